@@ -1,0 +1,1 @@
+"""Constants, residual norms and error bounds of reduced models."""

@@ -1,0 +1,1 @@
+"""The immutable problem and its solution."""

@@ -1,0 +1,1 @@
+"""Projection of a model onto given bases."""
