@@ -52,7 +52,7 @@ def test_values(text, expected):
     'name',
     [
         *('sin', 'cos', 'tan', 'arcsin', 'arccos', 'arctan', 'sinh', 'cosh', 'tanh', 'arcsinh', 'arccosh', 'arctanh'),
-        *('exp', 'exp2', 'log', 'log2', 'log10', 'sqrt', 'abs', 'sign', 'angle'),
+        *('exp', 'exp2', 'log', 'log2', 'log10', 'sqrt', 'abs', 'sign'),
     ],
 )
 def test_functions_agree_with_pymor(name):

@@ -32,7 +32,7 @@ _COMPARISONS: dict[type, Callable] = {
 }  # fmt: skip
 _UNARY = (
     'sin', 'cos', 'tan', 'arcsin', 'arccos', 'arctan', 'sinh', 'cosh', 'tanh', 'arcsinh', 'arccosh', 'arctanh',
-    'exp', 'exp2', 'expm1', 'log', 'log2', 'log10', 'log1p', 'sqrt', 'cbrt', 'abs', 'sign', 'angle', 'floor', 'ceil',
+    'exp', 'exp2', 'expm1', 'log', 'log2', 'log10', 'log1p', 'sqrt', 'cbrt', 'abs', 'sign', 'floor', 'ceil',
 )  # fmt: skip
 _BINARY = ('arctan2', 'hypot', 'power', 'mod')
 _ARITY = dict.fromkeys(_UNARY, 1) | dict.fromkeys(_BINARY, 2)
