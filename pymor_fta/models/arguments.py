@@ -1,0 +1,232 @@
+"""Users' arguments, checked and turned into pyMOR's objects."""
+
+from collections.abc import Iterator, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from pymor.operators.constructions import LincombOperator, VectorArrayOperator, ZeroOperator
+from pymor.operators.interface import Operator
+from pymor.parameters.base import Mu, Parameters
+from pymor.parameters.functionals import ParameterFunctional
+from pymor.vectorarrays.interface import VectorArray, VectorSpace
+from pymor.vectorarrays.numpy import NumpyVectorSpace
+
+from pymor_fta.numerics.expression import Expression
+from pymor_fta.numerics.matrices import dense
+from pymor_fta.numerics.operators import matrix_operator, real_matrix, to_array
+from pymor_fta.numerics.types import Array, Matrix
+
+SCALARS = NumpyVectorSpace(1)
+
+
+def as_parameters(parameters: Mapping[str, int] | None) -> Parameters:
+    """Declared parameters, without the time."""
+    if not isinstance(parameters, Mapping | None):
+        raise ValueError(f'parameters must map names to sizes, such as {{"mu": 2}}, but is {parameters!r}.')
+    for name, size in (parameters or {}).items():
+        if not (isinstance(name, str) and isinstance(size, Integral) and int(size) >= 1) or (name == 't' and size != 1):
+            raise ValueError(f'parameters must map names to positive sizes, but has {name!r}: {size!r}.')
+    return Parameters({name: int(size) for name, size in (parameters or {}).items() if name != 't'})
+
+
+def collect_parameters(declared: Mapping[str, int], operators: Mapping[str, Operator | None]) -> Parameters:
+    """The declared parameters and those that the named operators use, without the time."""
+    found = dict(declared)
+    for argument, operator in operators.items():
+        try:
+            used = {} if operator is None else operator.parameters
+        except AssertionError as error:
+            raise ValueError(f'{argument}: its terms disagree on the size of a parameter ({error}).') from None
+        for name, size in used.items():
+            if found.setdefault(name, size) != size:
+                raise ValueError(
+                    f'{argument} takes the parameter {name} with size {size}, but it has size {found[name]}.'
+                )
+    if 'input' in found:
+        raise ValueError("parameters: pyMOR reserves the name 'input'. Inputs enter through B.")
+    return as_parameters(found)
+
+
+def parse_mu(parameters: Parameters, mu: Any) -> Mu:
+    """What `Parameters.parse` takes, as copies of finite numbers. Only a `Mu` may hold more than the `parameters`."""
+    if isinstance(mu, Mu):
+        if varying := parameters.keys() & mu.time_dependent_values.keys():
+            raise ValueError(
+                f'mu: {", ".join(sorted(varying))} must be numbers. Put functions of t in the coefficients.'
+            )
+        mu = {name: mu[name] for name in parameters if name in mu}
+    elif mu is None:
+        mu = {}
+    elif not isinstance(mu, Mapping):
+        values = real_matrix(mu, 'mu').ravel()
+        if len(values) != parameters.dim:
+            raise ValueError(
+                f'mu has {len(values)} values, but the parameters {dict(parameters)} take {parameters.dim}.'
+            )
+        mu = dict(zip(parameters, np.split(values, np.cumsum(list(parameters.values()), dtype=int)), strict=False))
+    if mu.keys() != parameters.keys():
+        faults = [f'the parameter {name!r} is unknown' for name in mu if name not in parameters]
+        faults += [f'the parameter {name!r} is missing' for name in parameters if name not in mu]
+        raise ValueError(f'mu: {" and ".join(faults)}. The parameters and their sizes are {dict(parameters)}.')
+    parsed = {name: real_matrix(mu[name], f'mu: the parameter {name!r}').ravel() for name in parameters}
+    for name, size in parameters.items():
+        if len(parsed[name]) != size:
+            raise ValueError(f'mu: the parameter {name!r} has size {size}, but got {len(parsed[name])} values.')
+    return Mu(parsed)
+
+
+def as_signal(value: Any, name: str, inputs: int, steps: int, infinite: bool = False) -> Array:
+    """A number, a vector (m) or an array (m, K), as a new array (m, K)."""
+    array = np.asarray(value) if infinite and not isinstance(value, str) else real_matrix(value, name)
+    if array.dtype.kind not in 'biuf' or np.isnan(array := np.array(dense(array), dtype=float)).any():
+        raise ValueError(f'{name}: expected real numbers, and no NaN.')
+    if array.shape == (inputs,):
+        array = array[:, None]
+    elif array.shape not in ((), (inputs, steps)) and (inputs, *array.shape) != (1, steps):
+        raise ValueError(f'{name} must have the shape (inputs, steps) = {(inputs, steps)}, but has {array.shape}.')
+    return np.broadcast_to(array, (inputs, steps)).copy()
+
+
+def terms_of(value: Any, name: str, parameters: Mapping[str, int]) -> Iterator[tuple[Any, Any]]:
+    """The pairs of a coefficient and an Operator or a checked array that make up `value`."""
+    if isinstance(value, str | ParameterFunctional):
+        value = [(value, 1.0)]
+    elif isinstance(value, tuple) and _is_term(value) and np.ndim(value[0]) == 0:
+        value = [value]
+    elif not (isinstance(value, list | tuple) and any(map(_is_term, value))):
+        value = [(1.0, value)]
+    for term in value:
+        if not (isinstance(term, list | tuple) and len(term) == 2):
+            raise ValueError(f'{name}: each term must be a pair (coefficient, matrix).')
+        coefficient, part = term
+        if isinstance(coefficient, str):
+            try:
+                coefficient = Expression(coefficient, dict(parameters))
+            except ValueError as error:
+                raise ValueError(f'{name}: {error}') from None
+        elif isinstance(coefficient, Real):
+            coefficient = float(coefficient)
+        elif not isinstance(coefficient, ParameterFunctional):
+            kind = type(coefficient).__name__
+            raise ValueError(
+                f'{name}: a coefficient is a real number, an expression or a ParameterFunctional, not {kind}.'
+            )
+        yield coefficient, part if isinstance(part, Operator | VectorArray) else real_matrix(part, name)
+
+
+def _is_term(item: Any) -> bool:
+    return (
+        isinstance(item, list | tuple)
+        and len(item) == 2
+        and (isinstance(item[0], str | ParameterFunctional) or not np.isscalar(item[1]))
+    )
+
+
+def first_space(value: Any, name: str, parameters: Mapping[str, int]) -> VectorSpace | None:
+    """The space that a square `value` acts on, unless it consists of numbers only."""
+    for _, part in terms_of(value, name, parameters):
+        if isinstance(part, Operator):
+            return part.source
+        if isinstance(part, VectorArray):
+            return part.space
+        if part.ndim:
+            return NumpyVectorSpace(part.shape[0])
+    return None
+
+
+def as_operator(
+    value: Any,
+    name: str,
+    range: VectorSpace | None,
+    source: VectorSpace | None,
+    parameters: Mapping[str, int],
+    timeless: bool = False,
+) -> Operator:
+    """`value` as a linear Operator between the two spaces. A space that is None is taken from the value."""
+    coefficients, operators = [], []
+    square = range is not None and range is source
+    for coefficient, part in terms_of(value, name, parameters):
+        operator = part if isinstance(part, Operator) else _wrap(part, name, range, source, square)
+        range, source = range or operator.range, source or operator.source
+        _check_shape(name, (operator.range.dim, operator.source.dim), range, source)
+        if operator.range != range or operator.source != source:
+            raise ValueError(f'{name} must map {source} to {range}, but maps {operator.source} to {operator.range}.')
+        if not operator.linear:
+            raise ValueError(f'{name} must be a linear operator.')
+        coefficients.append(coefficient)
+        operators.append(operator)
+    plain = len(operators) == 1 and isinstance(coefficients[0], float) and coefficients[0] == 1
+    result = operators[0] if plain else LincombOperator(operators, coefficients)
+    collect_parameters({}, {name: result})
+    if timeless and 't' in result.parameters:
+        raise ValueError(f'{name} may depend on the parameters, but not on the time t.')
+    return result
+
+
+def as_vector(
+    value: Any, name: str, space: VectorSpace, parameters: Mapping[str, int], timeless: bool = False
+) -> Operator:
+    """`value` as an Operator from the numbers to `space`. None is zero, and a number fills the vector."""
+    if value is None:
+        return ZeroOperator(space, SCALARS)
+    terms = []
+    for coefficient, part in terms_of(value, name, parameters):
+        if not isinstance(part, Operator | VectorArray):
+            part = dense(part)
+            if part.ndim and (part.size != space.dim or part.size not in part.shape):
+                raise ValueError(f'{name} must be a vector of {space.dim} entries, but has the shape {part.shape}.')
+            part = np.broadcast_to(part.reshape(-1, 1), (space.dim, 1))
+        terms.append((coefficient, part))
+    return as_operator(terms, name, space, SCALARS, parameters, timeless)
+
+
+def _wrap(part: Matrix, name: str, range: VectorSpace | None, source: VectorSpace | None, square: bool) -> Operator:
+    if isinstance(part, VectorArray):
+        return VectorArrayOperator(part.copy(), adjoint=range is None)
+    known = range or source
+    assert known is not None
+    if part.ndim == 0:
+        part, range, source = (
+            sp.csr_array(sp.eye_array(known.dim) * float(part)),
+            range or NumpyVectorSpace(known.dim),
+            source,
+        )
+    elif part.ndim == 1:
+        part = sp.csr_array(sp.diags_array(part)) if square else part[None] if range is None else part[:, None]
+    if part.ndim != 2:
+        raise ValueError(f'{name} must be a matrix, but has the shape {part.shape}.')
+    _check_shape(name, part.shape, range, source)
+    return matrix_operator(part, range, source)
+
+
+def _check_shape(name: str, shape: tuple[int, int], range: VectorSpace | None, source: VectorSpace | None) -> None:
+    expected = tuple(size if space is None else space.dim for size, space in zip(shape, (range, source), strict=True))
+    if shape != expected:
+        raise ValueError(f'{name} must have the shape {expected}, but has the shape {shape}.')
+
+
+def as_columns(value: Any, name: str, space: VectorSpace) -> Array:
+    """A VectorArray of `space`, or an array of its entries, as a new array (dim, len)."""
+    if isinstance(value, VectorArray):
+        if value not in space:
+            raise ValueError(f'{name} must lie in {space}, but lies in {value.space}.')
+        value = to_array(value)
+    array = dense(real_matrix(value, name))
+    if array.ndim not in (1, 2) or len(array) != space.dim:
+        raise ValueError(f'{name} must have the dimension {space.dim}, but has the shape {array.shape}.')
+    return array if array.ndim == 2 else array[:, None]
+
+
+def as_column(value: Any, name: str, space: VectorSpace) -> Array:
+    array = as_columns(value, name, space)
+    if array.shape[1] != 1:
+        raise ValueError(f'{name} must be one vector, but holds {array.shape[1]}.')
+    return array
+
+
+def check_tolerance(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not (isinstance(value, Real) and 0 <= float(value) < np.inf):
+        raise ValueError(f'{name} must be a finite number that is not negative, but is {value!r}.')
+    return float(value)

@@ -1,0 +1,328 @@
+"""The optimal control problem."""
+
+from functools import cached_property
+from typing import Any, Literal, Self
+
+import numpy as np
+from pymor.models.interface import Model
+from pymor.operators.constructions import ConcatenationOperator
+from pymor.operators.interface import Operator
+from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_fta.models import arguments
+from pymor_fta.models.cost import Tracking, as_limits, as_tracking, weight_affine
+from pymor_fta.models.ltv import LTVModel
+from pymor_fta.models.model_map import ModelMap
+from pymor_fta.models.solution import ControlSolution, ErrorBounds, gap_bounds, no_bounds
+from pymor_fta.numerics.affine import Affine
+from pymor_fta.numerics.continuous_adjoint import ContinuousAdjointProblem
+from pymor_fta.numerics.gains import adjoint_gain, terminal_gain
+from pymor_fta.numerics.gap import relative_floor
+from pymor_fta.numerics.operators import to_affine, to_vectors
+from pymor_fta.numerics.problem import Candidate, ControlProblem, Cost, Miss, no_source
+from pymor_fta.numerics.system import Dynamics
+from pymor_fta.numerics.threads import single_blas_thread
+from pymor_fta.numerics.types import Array
+from pymor_fta.numerics.weights import ControlMetric
+
+CONTROL_QUANTITIES = {'solution', 'output', 'solution_error_estimate', 'output_error_estimate'}
+
+
+def compute_quantities(model: Any, quantities: set[str], data: dict[str, Any], mu: Mu) -> None:
+    """pyMOR's view of a control model: all that is asked for comes from one `optimize`."""
+    solution = model.optimize(mu, certify=bool(quantities - {'solution', 'output'}))
+    if 'solution' in quantities:
+        data['solution'] = solution.final_time_adjoint
+    if 'output' in quantities:
+        data['output'] = solution.final_output[:, None]
+    if 'solution_error_estimate' in quantities:
+        data['solution_error_estimate'] = np.array([solution.bounds.final_time_adjoint])
+    if 'output_error_estimate' in quantities:
+        data['output_error_estimate'] = np.array([solution.bounds.final_output])
+
+
+class OptimalControlModel(Model):
+    """Minimise ½ (C x_K − y_T)ᵀ W (C x_K − y_T) + ½ Σ τ_k u_kᵀ R_k u_k, plus an optional tracking cost.
+
+    As a pyMOR model, `solve` gives the final time adjoint and `output` the final output of shape (p, 1). Their
+    estimates are arrays of one bound. Weights and targets take the forms that the operators of `LTVModel` take, and
+    expressions in them use the system's parameters.
+
+    Parameters
+    ----------
+    system
+        The `LTVModel`.
+    control_weight
+        The symmetric positive definite R(μ,t) of shape (m, m).
+    target_output, target_state
+        y_T(μ), or a state x_T(μ) with y_T = C x_T. With neither there is no terminal cost.
+    terminal_weight
+        The symmetric positive semidefinite W(μ) of shape (p, p).
+    tracking
+        A `Tracking` cost.
+    control_bounds
+        A pair (lower, upper). Each is None, a number, or an array (m) or (m, K). R must then be diagonal.
+    adjoint
+        'continuous' discretises the continuous adjoint equation, as Kleikamp and Renelt's code does. The control then
+        does not minimise the discrete cost, and has no bound.
+
+    Examples
+    --------
+    >>> from pymor_fta import TimeGrid
+    >>> integrator = LTVModel([[0]], [[1]], [[1]], time_grid=TimeGrid.uniform(1, 2))
+    >>> solution = OptimalControlModel(integrator, control_weight=1, target_output=1).optimize()
+    >>> solution.control.round(12), round(solution.cost, 12), solution.bounds.control < 1e-9
+    (array([[0.5, 0.5]]), 0.25, True)
+    """
+
+    def __init__(
+        self,
+        system: LTVModel,
+        *,
+        control_weight: Any,
+        target_output: Any = None,
+        target_state: Any = None,
+        terminal_weight: Any = 1,
+        tracking: Tracking | None = None,
+        control_bounds: Any = None,
+        adjoint: Literal['discrete', 'continuous'] = 'discrete',
+        name: str | None = None,
+    ) -> None:
+        if not isinstance(system, LTVModel):
+            raise ValueError(f'system must be an LTVModel, but is a {type(system).__name__}. See LTVModel.from_model.')
+        if target_output is not None and target_state is not None:
+            raise ValueError('Give target_output or target_state, but not both.')
+        declared, inputs, outputs = system.parameters, system.B.source, system.C.range
+        self.system, self.adjoint = system, adjoint
+        self.control_weight = arguments.as_operator(control_weight, 'control_weight', inputs, inputs, declared)
+        self.terminal_weight = arguments.as_operator(
+            terminal_weight, 'terminal_weight', outputs, outputs, declared, True
+        )
+        self.target_output, self.target_state = (
+            None if value is None else arguments.as_vector(value, key, space, declared, timeless=True)
+            for key, value, space in (
+                ('target_output', target_output, outputs),
+                ('target_state', target_state, system.solution_space),
+            )
+        )
+        self.tracking = as_tracking(tracking, system)
+        self.control_bounds = as_limits(control_bounds, system)
+        operators = {
+            key: getattr(self, key) for key in ('control_weight', 'terminal_weight', 'target_output', 'target_state')
+        }
+        operators |= {f'tracking.{key}': part for key, part in (vars(self.tracking) if self.tracking else {}).items()}
+        self.parameters = arguments.collect_parameters(declared, operators)
+        self.solution_space, self.dim_output = system.solution_space, system.dim_output
+        self._cost = self._split_cost()
+        self._constant_adjoint_gain: float | None = None
+        self._check()
+        super().__init__(products=system.products, visualizer=system.visualizer, name=name)
+
+    def optimize(self, mu: Any = None, certify: bool = True) -> ControlSolution:
+        """The optimal control at `mu`. With `certify=False` its bounds are not computed."""
+        with single_blas_thread():
+            problem = self._problem(mu)
+            return self._solution(problem, *self._optimum(problem), certify)
+
+    def certify(self, control: Any, mu: Any = None) -> ControlSolution:
+        """The cost, the final output and the bounds of a feasible `control` of shape (m, K), wherever it came from."""
+        control = self._as_control(control)
+        if self.control_bounds is not None:
+            lower, upper = self.control_bounds
+            if (outside := (control < lower) | (control > upper)).any():
+                i, k = np.argwhere(outside)[0]
+                raise ValueError(
+                    f'control is not feasible: input {i} in step {k} is {control[i, k]:.17g}, outside the control_bounds '
+                    f'[{lower[i, k]:g}, {upper[i, k]:g}]. Clip it first.'
+                )
+        with single_blas_thread():
+            problem = self._problem(mu, discrete=True)
+            candidate = problem.candidate(control)
+            return self._solution(problem, candidate, self._adjoint_of(problem, candidate), True)
+
+    def control_from_adjoint(self, final_time_adjoint: VectorArray, mu: Any = None) -> Array:
+        """The feasible control of shape (m, K) that a final time adjoint in the model's own space determines."""
+        if self.tracking is not None:
+            raise ValueError('With tracking, the final time adjoint does not determine the control. Use optimize.')
+        adjoint = arguments.as_column(final_time_adjoint, 'final_time_adjoint', self.solution_space)
+        with single_blas_thread():
+            problem = self._problem(mu)
+            return problem.feasible_control(self._controls(problem, adjoint)[:, 0])
+
+    def control_norm(self, control: Any, mu: Any = None) -> float:
+        """(Σ τ uᵀRu)^½ for an array (m, K). The bounds measure the error of a control in this norm."""
+        metric = self._metric(arguments.parse_mu(self.parameters, mu))
+        return float(np.linalg.norm(metric.coordinates(self._as_control(control))))
+
+    def targets(self, mu: Any = None) -> tuple[Array | None, Array | None]:
+        """The target y_T of shape (p) and the tracked path of shape (q, K). Each is None if the cost has none."""
+        problem = self._problem(mu)
+        final, path = problem.split(problem.target.copy())
+        return final[:, 0] if self._cost.penalises_final else None, path[:, :, 0].T if self.tracking else None
+
+    @property
+    def gramian(self) -> Operator:
+        """Λ(μ): φ ↦ −x_K, for x₀ = 0, no forcing, and the unbounded control that the final time adjoint φ gives."""
+        transposed = (
+            self._apply_gramian_transposed if type(self) is OptimalControlModel and self.adjoint == 'discrete' else None
+        )
+        return ModelMap(
+            self._apply_gramian,
+            self.system.solution_space,
+            self.solution_space,
+            self.parameters,
+            True,
+            transposed,
+            'Gramian',
+        )
+
+    def with_(self, new_type: type | None = None, **kwargs: Any) -> Self:
+        """A copy with other arguments, as in pyMOR."""
+        if self.control_bounds is not None and all((side == side[:, :1]).all() for side in self.control_bounds):
+            # Bounds that are constant in time suit any grid.
+            kwargs.setdefault('control_bounds', tuple(side[:, 0] for side in self.control_bounds))
+        return super().with_(new_type, **kwargs)
+
+    @cached_property
+    def computable_quantities(self) -> set[str]:
+        return set(CONTROL_QUANTITIES)
+
+    def _compute(self, quantities: set[str], data: dict[str, Any], mu: Mu) -> None:
+        compute_quantities(self, quantities, data, mu)
+
+    def compute(self, data: Any = None, *, mu: Any = None, **quantities: Any) -> dict[str, Any]:
+        """As `Model.compute`."""
+        return super().compute(data, mu=arguments.parse_mu(self.parameters, mu), **quantities)
+
+    # Reduced models replace the following steps.
+
+    def _problem(self, mu: Any, discrete: bool = False) -> ControlProblem:
+        kind = ControlProblem if discrete or self.adjoint == 'discrete' else ContinuousAdjointProblem
+        return kind(Dynamics(self.system._system, arguments.parse_mu(self.parameters, mu)), self._cost)
+
+    def _optimum(self, problem: ControlProblem) -> tuple[Candidate, Array]:
+        candidate = problem.optimum()
+        return candidate, self._adjoint_of(problem, candidate)
+
+    def _adjoint_of(self, problem: ControlProblem, candidate: Candidate) -> Array:
+        """The final time adjoint that belongs to the candidate, in the model's own space."""
+        return problem.backward_data(candidate.multiplier[:, None])[0]
+
+    def _final_adjoints(self, problem: ControlProblem, adjoints: Array) -> Array:
+        """Where the backward sweep starts, for vectors of the model's own space."""
+        return adjoints
+
+    def _final_output(self, output: Array) -> Any:
+        return output
+
+    def _bounds(self, problem: ControlProblem, candidate: Candidate, adjoint: Array) -> ErrorBounds:
+        if isinstance(problem, ContinuousAdjointProblem):
+            return no_bounds(
+                "adjoint='continuous' does not minimise the discrete cost. Use the default, or certify the control."
+            )
+        floor = relative_floor(problem.dynamics.solve_error(), problem.dynamics.steps)
+        gap = problem.gap(candidate, floor)
+        output_bound = np.inf
+        if not self._cost.penalises_final:
+            output_bound = terminal_gain(problem) * gap.bound + floor * problem.output_norm(
+                problem.final_output(candidate)
+            )
+        method = 'exact duality gap of the full model, plus the round-off floor'
+        return gap_bounds(
+            problem, candidate, gap, method, adjoint_gain=self._adjoint_gain(problem), free_output_bound=output_bound
+        )
+
+    # The rest serves all models.
+
+    def _solution(
+        self, problem: ControlProblem, candidate: Candidate, adjoint: Array, certify: bool
+    ) -> ControlSolution:
+        control_norm = float(np.linalg.norm(candidate.coordinates))
+        return ControlSolution(
+            times=self.system.time_grid.stages.copy(),
+            control=candidate.control,
+            control_norm=control_norm,
+            cost=(problem.norm(candidate.observation) ** 2 + control_norm**2) / 2,
+            final_output=self._final_output(problem.final_output(candidate)),
+            final_time_adjoint=to_vectors(self.solution_space, adjoint),
+            bounds=self._bounds(problem, candidate, adjoint) if certify else None,
+        )
+
+    def _controls(self, problem: ControlProblem, adjoints: Array) -> Array:
+        return -problem.gradient(self._final_adjoints(problem, adjoints), no_source)
+
+    def _apply_gramian(self, adjoints: Array, mu: Mu) -> Array:
+        problem = self._problem(mu)
+        return -problem.final_state(self._controls(problem, adjoints))
+
+    def _apply_gramian_transposed(self, functionals: Array, mu: Mu) -> Array:
+        problem = self._problem(mu)
+        states = -problem.final_state(self._controls(problem, problem.dual.adjoint_state(functionals)))
+        return problem.dynamics.E.first @ states
+
+    def _adjoint_gain(self, problem: ControlProblem) -> float:
+        if self._constant_adjoint_gain is not None:
+            return self._constant_adjoint_gain
+        gain, final = adjoint_gain(problem), self._cost.final
+        if self.system._system.E.constant and final.operator.constant and final.weight.constant:
+            self._constant_adjoint_gain = gain
+        return gain
+
+    def _as_control(self, control: Any) -> Array:
+        return arguments.as_signal(control, 'control', self.system.dim_input, self.system.time_grid.steps)
+
+    def _metric(self, mu: Mu) -> ControlMetric:
+        grid = self.system.time_grid
+        return ControlMetric(self._cost.control_weight.at(mu, grid.stages), grid.widths, self._cost.diagonal)
+
+    def _split_cost(self) -> Cost:
+        system, hook = self.system, self.system.to_matrix
+        output, target = system._system.C, Affine('target_output', (system.dim_output, 1))
+        if self.target_output is not None:
+            target = to_affine(self.target_output, 'target_output', hook)
+        elif self.target_state is not None:
+            state = to_affine(self.target_state, 'target_state', hook)
+            if output.separable and state.separable:
+                target = (output @ state).renamed('target_state')
+            else:
+                target = to_affine(ConcatenationOperator([system.C, self.target_state]), 'target_state', hook)
+        final = Miss(output, target, weight_affine(self.terminal_weight, 'terminal_weight', system))
+        tracking = None
+        if self.tracking is not None:
+            operator = self.tracking.operator
+            tracking = Miss(
+                output if operator is None else to_affine(operator, 'tracking.operator', hook),
+                to_affine(self.tracking.target, 'tracking.target', hook),
+                weight_affine(self.tracking.weight, 'tracking.weight', system),
+            )
+        penalises_final = self.target_output is not None or self.target_state is not None
+        weight = weight_affine(self.control_weight, 'control_weight', system)
+        return Cost(weight, final, penalises_final, tracking, self.control_bounds)
+
+    def _check(self) -> None:
+        cost, grid = self._cost, self.system.time_grid
+        if self.adjoint not in ('discrete', 'continuous'):
+            raise ValueError(f"adjoint must be 'discrete' or 'continuous', but is {self.adjoint!r}.")
+        if self.adjoint == 'continuous' and (grid.theta != 1 or cost.tracking or cost.limits):
+            raise ValueError("adjoint='continuous' needs theta = 1, no tracking and no control_bounds.")
+        if cost.limits is not None and not cost.diagonal:
+            raise ValueError('control_bounds need a diagonal control_weight, but it couples the inputs.')
+        # Weights without parameters fail now, and the others at the first parameter where they are not definite.
+        if not arguments.collect_parameters({}, {'control_weight': self.control_weight}):
+            self._metric(Mu())
+        if not self.terminal_weight.parametric:
+            cost.final.weight_at(Mu())
+        if self.tracking and cost.tracking and not arguments.collect_parameters({}, {'tracking': self.tracking.weight}):
+            cost.tracking.weight_at(Mu(), grid.stages)
+
+    def _describe(self) -> str:
+        return f'{self.system.order} states'
+
+    def __repr__(self) -> str:
+        system = self.system
+        sizes = (
+            f'{self._describe()}, {system.dim_input} inputs, {self.dim_output} outputs, {system.time_grid.steps} steps'
+        )
+        extras = ', tracking' * (self.tracking is not None) + ', bounded' * (self.control_bounds is not None)
+        return f'<{self.name}: {sizes}{extras}, parameters {dict(self.parameters)}>'

@@ -1,0 +1,81 @@
+"""The parts of pyMOR's own models that make an `LTVModel`."""
+
+from typing import Any
+
+from pymor.algorithms.simplify import expand
+from pymor.algorithms.timestepping import ImplicitEulerTimeStepper, ImplicitMidpointTimeStepper
+from pymor.models.basic import InstationaryModel
+from pymor.models.interface import Model
+from pymor.models.iosys import LTIModel
+from pymor.operators.block import BlockRowOperator
+from pymor.operators.constructions import LincombOperator, LinearInputOperator, ZeroOperator
+from pymor.operators.interface import Operator
+from pymor.parameters.functionals import ProjectionParameterFunctional
+
+from pymor_fta.models.time_grid import TimeGrid
+from pymor_fta.numerics.matrices import is_zero
+from pymor_fta.numerics.operators import to_affine
+
+_THETAS = {ImplicitEulerTimeStepper: 1.0, ImplicitMidpointTimeStepper: 0.5}
+
+
+def ltv_arguments(model: Model, given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `LTVModel`: those `given` that are not None, and the rest from `model`."""
+    if isinstance(model, LTIModel):
+        found = _from_lti(model)
+    elif isinstance(model, InstationaryModel):
+        found = _from_instationary(model)
+    else:
+        raise ValueError(f'model must be an LTIModel or an InstationaryModel, but is a {type(model).__name__}.')
+    theta = _THETAS.get(type(model.time_stepper))
+    if theta is not None and model.T is not None:
+        found['time_grid'] = TimeGrid.uniform(model.T, model.time_stepper.nt, theta)
+    found |= {'initial_data': model.initial_data, 'visualizer': model.visualizer}
+    found |= {name: value for name, value in given.items() if value is not None}
+    found['parameters'] = dict(model.parameters) | dict(found.get('parameters', {}))
+    lacks = {'B': 'no input', 'C': 'no output', 'time_grid': 'no implicit Euler or midpoint time stepper'}
+    for name, lack in lacks.items():
+        if found.get(name) is None:
+            raise ValueError(f'The model has {lack}. Give the argument {name}.')
+    return found
+
+
+def _from_lti(model: LTIModel) -> dict[str, Any]:
+    if model.sampling_time:
+        raise ValueError('model must be in continuous time, but it has a sampling_time.')
+    if not all(map(is_zero, to_affine(model.D, 'D').terms)):
+        raise ValueError('model has a feedthrough D, which a cost on y = Cx would ignore. Pass model.with_(D=None).')
+    return {'A': model.A, 'B': model.B, 'C': model.C, 'E': model.E}
+
+
+def _from_instationary(model: InstationaryModel) -> dict[str, Any]:
+    if not model.operator.linear:
+        raise ValueError('model must be linear, but its operator is not.')
+    forcing, B = _split_inputs(model.rhs, model.dim_input)
+    C = model.output_functional if model.dim_output else None
+    return {'A': -model.operator, 'B': B, 'C': C, 'E': model.mass, 'forcing': forcing}
+
+
+def _split_inputs(rhs: Operator, inputs: int) -> tuple[Any, Any]:
+    """The terms of the forcing and of B in a right-hand side that is affine in the parameter `input`."""
+    if 'input' not in rhs.parameters:
+        return rhs, None
+    rhs = expand(rhs)
+    terms = zip(rhs.coefficients, rhs.operators, strict=True) if isinstance(rhs, LincombOperator) else [(1.0, rhs)]
+    forcing, B = [], []
+    for coefficient, part in terms:
+        in_coefficient = 'input' in getattr(coefficient, 'parameters', ())
+        if isinstance(part, LinearInputOperator) and not in_coefficient:
+            B.append((coefficient, part.B))
+        elif 'input' not in part.parameters and not in_coefficient:
+            forcing.append((coefficient, part))
+        elif 'input' not in part.parameters and isinstance(coefficient, ProjectionParameterFunctional):
+            columns = [part if j == coefficient.index else ZeroOperator(part.range, part.source) for j in range(inputs)]
+            B.append((1.0, BlockRowOperator(columns)))
+        else:
+            raise ValueError(
+                'model: the input must enter rhs through a LinearInputOperator, or as a plain coefficient.'
+            )
+    if len({part.source for _, part in B}) > 1:
+        raise ValueError('model: the input must enter rhs in one way only.')
+    return forcing or None, B

@@ -1,0 +1,108 @@
+"""The arguments that describe a cost."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pymor.operators.constructions import LincombOperator
+from pymor.operators.interface import Operator
+
+from pymor_fta.models import arguments
+from pymor_fta.models.ltv import LTVModel
+from pymor_fta.numerics.affine import Affine
+from pymor_fta.numerics.coefficients import Samples
+from pymor_fta.numerics.matrices import dense
+from pymor_fta.numerics.operators import OperatorAction, matrix_operator, real_matrix, to_affine
+from pymor_fta.numerics.types import Array
+from pymor_fta.numerics.weights import symmetric_weight
+
+
+@dataclass(frozen=True, eq=False)
+class Tracking:
+    """The cost ½ Σ τ_k (D x̄_k − z_k)ᵀ W_k (D x̄_k − z_k) of missing a path, where x̄_k is the θ-average of step k.
+
+    Each part may depend on μ and t, and takes the forms that the operators of `LTVModel` take.
+
+    Parameters
+    ----------
+    target
+        The path z: a vector of size q, or an array (q, K) of its values at `time_grid.stages`.
+    weight
+        The symmetric positive semidefinite W of shape (q, q).
+    operator
+        D of shape (q, n). It defaults to the system's C.
+
+    Examples
+    --------
+    >>> ramp = Tracking(target='0.25 * t', weight=4)
+    """
+
+    target: Any
+    weight: Any = 1
+    operator: Any = None
+
+
+def as_tracking(tracking: Tracking | None, system: LTVModel) -> Tracking | None:
+    """The same cost with Operators as its parts."""
+    if tracking is None:
+        return None
+    if not isinstance(tracking, Tracking):
+        raise ValueError(f'tracking must be a Tracking, but is a {type(tracking).__name__}.')
+    declared, operator = system.parameters, tracking.operator
+    if operator is not None:
+        operator = arguments.as_operator(operator, 'tracking.operator', None, system.solution_space, declared)
+    space = (system.C if operator is None else operator).range
+    stages = system.time_grid.stages
+    terms = []
+    for coefficient, part in arguments.terms_of(tracking.target, 'tracking.target', declared):
+        is_path = getattr(part, 'shape', None) in ((space.dim, len(stages)), (len(stages),) * (space.dim == 1))
+        if is_path and part.ndim and len(stages) > 1:
+            part = _sampled_path(dense(part).reshape(space.dim, -1), stages, space)
+        terms.append((coefficient, part))
+    target = arguments.as_vector(terms, 'tracking.target', space, declared)
+    return Tracking(target, arguments.as_operator(tracking.weight, 'tracking.weight', space, space, declared), operator)
+
+
+def _sampled_path(path: Array, times: Array, space: Any) -> Operator:
+    """A sum of as few terms as the shape of `path` allows."""
+    vectors, samples = (np.eye(len(path)), path) if len(path) <= len(times) else (path, np.eye(len(times)))
+    return LincombOperator(
+        [matrix_operator(vector[:, None].copy(), space) for vector in vectors.T],
+        [Samples(times, row) for row in samples],
+    )
+
+
+def as_limits(bounds: Any, system: LTVModel) -> tuple[Array, Array] | None:
+    """Lower and upper bounds of shape (m, K), or None if nothing is bounded."""
+    if bounds is None:
+        return None
+    if isinstance(bounds, str | Mapping) or not hasattr(bounds, '__len__') or len(bounds) != 2:
+        raise ValueError(f'control_bounds must be a pair (lower, upper), but is {bounds!r}.')
+    lower, upper = (
+        arguments.as_signal(
+            default if side is None else side, 'control_bounds', system.dim_input, system.time_grid.steps, True
+        )
+        for side, default in zip(bounds, (-np.inf, np.inf), strict=True)
+    )
+    empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+    if empty.any():
+        i, k = np.argwhere(empty)[0]
+        raise ValueError(
+            f'control_bounds are crossed: input {i} in step {k} has the lower bound {lower[i, k]:g} '
+            f'and the upper bound {upper[i, k]:g}, so no control is feasible.'
+        )
+    lower.setflags(write=False)
+    upper.setflags(write=False)
+    return (lower, upper) if np.isfinite([lower, upper]).any() else None
+
+
+def weight_affine(weight: Operator, name: str, system: LTVModel) -> Affine:
+    affine = to_affine(weight, name, system.to_matrix)
+    if not affine.separable:
+        return affine
+    if affine.shape[0] <= 64:
+        affine = affine.map(lambda t: real_matrix(dense(t), name) if isinstance(t, OperatorAction) else t, affine.shape)
+    affine = affine.map(lambda term: symmetric_weight(term, name), affine.shape)
+    # Products with small sparse matrices are all overhead.
+    return affine.map(dense, affine.shape) if affine.shape[0] <= 64 else affine

@@ -1,0 +1,237 @@
+"""Linear time-varying systems."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Literal, Self
+
+import numpy as np
+from pymor.models.interface import Model
+from pymor.operators.constructions import IdentityOperator, LincombOperator
+from pymor.operators.interface import Operator
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.parameters.base import Mu, Parameters
+from pymor.solvers.interface import Solver
+from pymor.vectorarrays.interface import VectorArray
+from pymor.vectorarrays.numpy import NumpyVectorSpace
+
+from pymor_fta.models import arguments
+from pymor_fta.models.conversion import ltv_arguments
+from pymor_fta.models.time_grid import TimeGrid
+from pymor_fta.numerics.dirichlet import Rows, clear_rows, decoupled_rows, find_dirichlet_rows
+from pymor_fta.numerics.matrices import has_entries, is_symmetric, symmetric_part
+from pymor_fta.numerics.operators import MatrixHook, constrained_rows, to_affine, to_vectors
+from pymor_fta.numerics.problem import no_source
+from pymor_fta.numerics.spectra import is_definite
+from pymor_fta.numerics.system import Dynamics, System
+from pymor_fta.numerics.threads import single_blas_thread
+from pymor_fta.numerics.types import Array
+
+MEMORY_BUDGET = 2 * 2**30
+
+
+class LTVModel(Model):
+    """The system E(μ) x' = A(μ,t) x + B(μ,t) u + f(μ,t), y = C(μ) x, discretised by a θ-scheme.
+
+    `solve` gives the K + 1 states, and `output` an array (p, K + 1). Both take an `input` of shape (m, K), a constant
+    one, or a function of `t` as in pyMOR. It defaults to zero.
+
+    Each operator is a pyMOR `Operator`, a matrix, or a list of terms `(coefficient, matrix)`. A coefficient is a number,
+    an expression or a `ParameterFunctional`. For a square matrix, a number is a multiple of the identity and a vector
+    is the diagonal. For a vector, a number fills it.
+
+    Parameters
+    ----------
+    A, B, C, E
+        Of the shapes (n, n), (n, m), (p, n) and (n, n). `E` defaults to the identity.
+    time_grid
+        The `TimeGrid`.
+    initial_data, forcing
+        Vectors of size n, zero by default.
+    product
+        The symmetric positive definite X of the state norm. It defaults to `E`, with all parameters at one, or to the
+        identity if that is not symmetric with a positive diagonal.
+    parameters
+        The names and sizes of the parameters that expressions use, here or in a cost.
+    solver
+        A pyMOR `Solver` for all linear systems. Its results are refined to rounding level.
+    to_matrix
+        Maps an `Operator` of a foreign back end to its SciPy matrix, or to None. With it the constants of the bounds
+        are computed. pyMOR's own operators and NGSolve's need none.
+    dirichlet_rows
+        The unknowns whose rows hold only a diagonal entry and no input. By default they are found.
+    memory_budget
+        The bytes that the factors of one solve may take. Beyond it, they are computed again when needed.
+
+    Examples
+    --------
+    >>> grid = TimeGrid.uniform(1, 2)
+    >>> system = LTVModel([('-k', [[1]])], [[1]], [[1]], time_grid=grid, parameters={'k': 1})
+    >>> system.output({'k': 2}, input=4)
+    array([[0. , 1. , 1.5]])
+    """
+
+    linear = True
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any,
+        C: Any,
+        E: Any = None,
+        *,
+        time_grid: TimeGrid,
+        initial_data: Any = None,
+        forcing: Any = None,
+        product: Any = None,
+        parameters: Mapping[str, int] | None = None,
+        solver: Solver | None = None,
+        to_matrix: MatrixHook | None = None,
+        dirichlet_rows: Sequence[int] | Literal['auto'] = 'auto',
+        memory_budget: float = MEMORY_BUDGET,
+        visualizer: Any = None,
+        name: str | None = None,
+    ) -> None:
+        if not isinstance(time_grid, TimeGrid):
+            raise ValueError(f'time_grid must be a TimeGrid, such as TimeGrid.uniform(1, 50), but is {time_grid!r}.')
+        if not isinstance(solver, Solver | None):
+            raise ValueError(f'solver must be a pyMOR Solver, but is {solver!r}.')
+        declared = arguments.as_parameters(parameters)
+        spaces = (arguments.first_space(v, n, declared) for n, v in (('A', A), ('E', E), ('B', B)) if v is not None)
+        space = next(filter(None, spaces), arguments.SCALARS)
+        self.A = arguments.as_operator(A, 'A', space, space, declared)
+        self.B = arguments.as_operator(B, 'B', space, None, declared)
+        self.C = arguments.as_operator(C, 'C', None, space, declared, timeless=True)
+        self.E = IdentityOperator(space) if E is None else arguments.as_operator(E, 'E', space, space, declared, True)
+        self.initial_data = arguments.as_vector(initial_data, 'initial_data', space, declared, timeless=True)
+        self.forcing = arguments.as_vector(forcing, 'forcing', space, declared)
+        self.time_grid, self.solver, self.to_matrix = time_grid, solver, to_matrix
+        self.dirichlet_rows = dirichlet_rows if isinstance(dirichlet_rows, str) else tuple(dirichlet_rows)
+        self.memory_budget = arguments.check_tolerance('memory_budget', memory_budget)
+        self.solution_space, self.dim_output = space, self.C.range.dim
+        operators = {key: getattr(self, key) for key in ('A', 'B', 'C', 'E', 'initial_data', 'forcing')}
+        self.parameters = arguments.collect_parameters(declared, operators)
+
+        system = self._split_operators()
+        self._default_product = product is None
+        if product is None:
+            self.product = self._mass_as_product(system)
+        else:
+            self.product = arguments.as_operator(product, 'product', space, space, declared)
+        self._system = replace(system, product=to_affine(self.product, 'product', to_matrix))
+        self._check()
+        super().__init__(self.B.source.dim, {'state': self.product}, visualizer=visualizer, name=name)
+
+    @classmethod
+    def from_matrices(cls, A: Any, B: Any, C: Any, E: Any = None, *, time_grid: TimeGrid, **options: Any) -> Self:
+        """The model of matrices, or of lists of terms `(coefficient, matrix)`. The keywords are those of `LTVModel`."""
+        return cls(A, B, C, E, time_grid=time_grid, **options)
+
+    @classmethod
+    def from_model(
+        cls, model: Model, *, B: Any = None, C: Any = None, time_grid: TimeGrid | None = None, **options: Any
+    ) -> Self:
+        """The system of a pyMOR `LTIModel`, or of a linear `InstationaryModel`.
+
+        The keywords are those of `LTVModel`. They supply what `model` lacks, or replace what it has.
+        """
+        return cls(**ltv_arguments(model, {'B': B, 'C': C, 'time_grid': time_grid, **options}))
+
+    def with_(self, new_type: type | None = None, **kwargs: Any) -> Self:
+        """A copy with other arguments, as in pyMOR."""
+        if self._default_product:
+            kwargs.setdefault('product', None)
+        return super().with_(new_type, **kwargs)
+
+    def solve_adjoint(self, final_time_adjoint: VectorArray, mu: Any = None) -> VectorArray:
+        """The K + 1 states of the adjoint system −Eᵀφ' = Aᵀφ, in the order of time."""
+        dynamics = Dynamics(self._system, arguments.parse_mu(self.parameters, mu))
+        final = arguments.as_column(final_time_adjoint, 'final_time_adjoint', self.solution_space)
+        final[self._system.rows.fixed] = 0
+        with single_blas_thread():
+            return to_vectors(self.solution_space, dynamics.trajectory(final, no_source, True)[:, :, 0].T)
+
+    def compute(self, data: Any = None, *, mu: Any = None, input: Any = None, **quantities: Any) -> dict[str, Any]:
+        """As `Model.compute`, with `input` also an array (m, K)."""
+        if input is None and isinstance(mu, Mu):
+            input = mu.time_dependent_values.get('input', mu.get('input'))
+        mu = arguments.parse_mu(self.parameters, mu).with_(input=self._sample_input(input).ravel())
+        return super().compute(data, mu=mu, **quantities)
+
+    @cached_property
+    def computable_quantities(self) -> set[str]:
+        return {'solution', 'output', 'solution_error_estimate', 'output_error_estimate'}
+
+    def _compute(self, quantities: set[str], data: dict[str, Any], mu: Mu) -> None:
+        if quantities & {'solution', 'output'}:
+            dynamics = Dynamics(self._system, arguments.parse_mu(self.parameters, mu))
+            inputs = mu['input'].reshape(self.dim_input, -1).T[:, :, None]
+            with single_blas_thread():
+                states = dynamics.trajectory(*dynamics.driven(inputs, with_data=True))[:, :, 0].T
+            data['solution'], data['output'] = to_vectors(self.solution_space, states), dynamics.C.first @ states
+        super()._compute(quantities - {'solution', 'output'}, data, mu)
+
+    def _sample_input(self, input: Any) -> Array:
+        entries = input if isinstance(input, list | tuple) else [input]
+        if any(isinstance(entry, str) or callable(entry) for entry in entries):
+            try:
+                function = Parameters(input=self.dim_input).parse(input).time_dependent_values['input']
+            except Exception as error:
+                raise ValueError(f'input is no function of t with {self.dim_input} components: {error}') from error
+            input = function(self.time_grid.stages[:, None]).T
+        return arguments.as_signal(0 if input is None else input, 'input', self.dim_input, self.time_grid.steps)
+
+    def _split_operators(self) -> System:
+        E, A, B, C, forcing, initial = (
+            to_affine(getattr(self, name), name, self.to_matrix)
+            for name in ('E', 'A', 'B', 'C', 'forcing', 'initial_data')
+        )
+        constrained = constrained_rows(self.solution_space)
+        if len(constrained) and all(map(has_entries, E.terms + A.terms)):
+            E, B, forcing = (clear_rows(affine, constrained) for affine in (E, B, forcing))
+            A = clear_rows(A, constrained, diagonal=-1)
+        if self.dirichlet_rows == 'auto':
+            fixed = find_dirichlet_rows(E, A, B, C)
+        else:
+            fixed = np.unique(np.array(self.dirichlet_rows))
+            if len(fixed) and not np.isin(fixed, np.flatnonzero(decoupled_rows(E, A, B)[0])).all():
+                raise ValueError("dirichlet_rows must be 'auto', or rows with only a diagonal entry and no input.")
+        rows = Rows(A.shape[0], fixed.astype(int))
+        return System(E, A, B, C, forcing, initial, E, self.time_grid, rows, self._own_solver(), self.memory_budget)
+
+    def _own_solver(self) -> Solver | None:
+        if self.solver is not None or not isinstance(self.solution_space, NumpyVectorSpace):
+            return self.solver
+        parts = self.A.operators if isinstance(self.A, LincombOperator) else ()
+        # Other operators carry solvers that suit only their own structure.
+        general = (op for op in (self.A, *parts, self.E) if isinstance(op, LincombOperator | NumpyMatrixOperator))
+        return next((op.solver for op in general if op.solver is not None), None)
+
+    def _mass_as_product(self, system: System) -> Operator:
+        ones = Mu({name: np.ones(size) for name, size in self.parameters.items()})
+        try:
+            mass = system.rows.interior(system.E.at(ones).first)
+        except ValueError:
+            return IdentityOperator(self.solution_space)
+        if has_entries(mass) and not (is_symmetric(mass, 1e-12) and (mass.diagonal() > 0).all()):
+            return IdentityOperator(self.solution_space)
+        if not self.E.parametric:
+            return self.E
+        if isinstance(self.E, LincombOperator) and not any(part.parametric for part in self.E.operators):
+            return LincombOperator(self.E.operators, self.E.evaluate_coefficients(ones))
+        return self.E.assemble(ones)
+
+    def _check(self) -> None:
+        for name, size in (('A', self.order), ('B', self.B.source.dim), ('C', self.dim_output)):
+            if not size:
+                raise ValueError(f'{name} is empty, but the system needs a state, an input and an output.')
+        if self.product.parametric:
+            raise ValueError('product must not depend on the parameters or on time.')
+        matrix = self._system.rows.interior(self._system.product.at(Mu()).first)
+        checkable = has_entries(matrix) and not self._default_product
+        if checkable and not (is_symmetric(matrix, 1e-10) and is_definite(symmetric_part(matrix))):
+            raise ValueError('product must be symmetric and positive definite.')
+
+    def __repr__(self) -> str:
+        sizes = f'{self.order} states, {self.dim_input} inputs, {self.dim_output} outputs, {self.time_grid.steps} steps'
+        return f'<{self.name}: {sizes}, parameters {dict(self.parameters)}>'

@@ -1,0 +1,79 @@
+"""Norms of the maps between states and weighted outputs."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from pymor_fta.numerics.matrices import dense, has_entries, is_symmetric, largest_eigenvalue, submatrix
+from pymor_fta.numerics.problem import FEW_OUTPUTS, ControlProblem
+from pymor_fta.numerics.spectra import Norm, is_definite
+from pymor_fta.numerics.types import Array, Matrix
+
+# Up to this many outputs, a gain that sparse factorisations cannot give comes from a dense eigenproblem.
+_MAX_DENSE_OUTPUTS = 2000
+
+
+def dense_gain(operator: Matrix, weight: Matrix, riesz: Callable[[Array], Array]) -> float:
+    """A bound on |xᵀCᵀWCx|^½ / ‖x‖ from a p × p eigenproblem. `riesz` inverts the product of the norm."""
+    if operator.shape[0] > _MAX_DENSE_OUTPUTS:
+        return np.inf
+    values, vectors = np.linalg.eigh(dense(weight))
+    functionals = dense(operator).T @ (vectors * np.sqrt(np.abs(values)))
+    return float(np.sqrt(largest_eigenvalue(functionals.T @ riesz(functionals))))
+
+
+def has_sparse_gain(operator: Matrix, weight: Matrix, product: Matrix) -> bool:
+    return operator.shape[0] > FEW_OUTPUTS and sp.issparse(operator) and sp.issparse(weight) and has_entries(product)
+
+
+def output_gain(operator: Matrix, weight: Matrix, norm: Norm) -> float:
+    """A bound on (xᵀCᵀWCx)^½ / ‖x‖. With many outputs it needs no dense matrix."""
+    if has_sparse_gain(operator, weight, norm.matrix):
+        return float(np.sqrt(max(norm.upper_bound(operator.T @ weight @ operator), 0)))
+    return dense_gain(operator, weight, norm.riesz)
+
+
+def adjoint_gain(problem: ControlProblem) -> float:
+    """‖Z‖ for Z = E⁻ᵀCᵀW, from the norm of the terminal weight to the state norm."""
+    if not problem.cost.penalises_final:
+        return 0.0
+    dynamics, weight = problem.dynamics, problem.final_weight
+    rows, product = dynamics.system.rows, dynamics.system.product.at(problem.mu).first
+    output = dynamics.C.first
+    if has_sparse_gain(output, weight, dynamics.E.first):
+        mass = rows.interior(dynamics.E.first)
+        if is_symmetric(mass) and is_definite(mass):
+            norm = Norm(mass, dynamics.system.solver)
+            gain = output_gain(submatrix(output, slice(None), rows.free), weight, norm)
+            return gain * float(np.sqrt(norm.upper_bound(rows.interior(product))))
+    if problem.outputs > _MAX_DENSE_OUTPUTS:
+        return np.inf
+    adjoints = problem.output_adjoints
+    gram = adjoints.T @ (product @ adjoints)
+    return dense_gain(np.eye(problem.outputs), weight, lambda block: gram @ block)
+
+
+def terminal_gain(problem: ControlProblem) -> float:
+    """The norm of the map from controls to the final output."""
+    if problem.outputs > FEW_OUTPUTS:
+        return np.inf
+    response = problem.final_response
+    return dense_gain(response, problem.final_weight, lambda block: block)
+
+
+def isometry(block: Array, gram: Callable[[Array], Array]) -> Array:
+    """A small F with ‖Fc‖ = ‖`block` c‖ in the norm of the product `gram`, without squaring `block`."""
+    basis, triangle = np.linalg.qr(block)
+    return gram_root(basis.T @ gram(basis)) @ triangle
+
+
+def gram_root(gram: Array) -> Array:
+    """An upper triangular U with UᵀU ⪰ `gram`, and equal up to rounding."""
+    gram = (gram + gram.T) / 2
+    margin = 4 * len(gram) * np.finfo(float).eps * np.abs(gram.diagonal())
+    try:
+        return np.linalg.cholesky(gram + np.diag(margin), upper=True)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(gram)
+        return np.linalg.qr((vectors * np.sqrt(np.abs(values) + margin.max())).T, 'r')

@@ -1,0 +1,47 @@
+"""The duality gap, from which every bound of the library follows.
+
+For a feasible control û and any multiplier λ̂, with e = û − u* and s = H*λ̂,
+
+    ‖e‖² + ‖He‖² + ‖λ̂ − λ*‖² ≤ g(s) + ‖Hû + d − λ̂‖²,    g(s) = ⟨û − c, (û − c) + 2(c + s)⟩,    c = clip(−s).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymor_fta.numerics.optimizers import Box
+from pymor_fta.numerics.types import Array
+
+# The least relative size of any bound: below it, the rounding errors of the solves are as large as the bound.
+ROUND_OFF = 1e-10
+
+
+def relative_floor(solve_error: float, steps: int) -> float:
+    """The round-off floor of a model whose solves have the given relative error."""
+    return max(ROUND_OFF, 10 * steps * solve_error)
+
+
+def control_gap(control: Array, gradient: Array, box: Box | None) -> float:
+    """√g(s) for the control and s = `gradient`. As a difference of squares it would cancel."""
+    nearest = -gradient if box is None else np.clip(-gradient, *box)
+    difference = control - nearest
+    return float(np.sqrt(max(difference @ (difference + 2 * (nearest + gradient)), 0)))
+
+
+@dataclass(frozen=True)
+class Gap:
+    """The terms of the bound η on the error of a control. A full model has only the first three."""
+
+    control: float
+    """√g, from the model's own adjoint."""
+    observation: float
+    """‖ŷ − λ̂‖ for the model's own observation ŷ."""
+    floor: float
+    adjoint_error: float = 0.0
+    """η_u ≥ ‖(H − Ĥ)*λ̂‖."""
+    primal_error: float = 0.0
+    """η_y ≥ ‖Hû + d − ŷ‖."""
+
+    @property
+    def bound(self) -> float:
+        return float(np.hypot(self.control + self.adjoint_error, self.observation + self.primal_error)) + self.floor

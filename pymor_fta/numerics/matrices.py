@@ -1,0 +1,83 @@
+"""Small operations on matrices of any of the three kinds: dense, sparse, or known only by their action."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from pymor_fta.numerics.types import EPSILON, Array, Matrix
+
+
+def has_entries(matrix: Matrix) -> bool:
+    return isinstance(matrix, np.ndarray) or sp.issparse(matrix)
+
+
+def dense(matrix: Matrix) -> Array:
+    """The entries of a matrix that is small in at least one direction."""
+    if has_entries(matrix):
+        return matrix.toarray() if sp.issparse(matrix) else matrix
+    rows, columns = matrix.shape
+    return matrix @ np.eye(columns) if columns <= rows else (matrix.T @ np.eye(rows)).T
+
+
+def alike(matrices: Sequence[Matrix]) -> list[Matrix]:
+    """The same matrices in one kind, so that they can be added."""
+    if not all(map(has_entries, matrices)):
+        return [sp.linalg.aslinearoperator(matrix) for matrix in matrices]
+    if any(isinstance(matrix, np.ndarray) for matrix in matrices):
+        return [dense(matrix) for matrix in matrices]
+    return list(matrices)
+
+
+def combine(weights: Iterable[float], matrices: Sequence[Matrix]) -> Matrix:
+    """The weighted sum of at least one matrix."""
+    parts = [m if w == 1 else m * float(w) for w, m in zip(weights, alike(matrices), strict=True)]
+    return sum(parts[1:], parts[0])
+
+
+def multiply(left: Matrix, right: Matrix) -> Matrix:
+    if all(map(has_entries, (left, right))) or isinstance(right, np.ndarray):
+        return left @ right
+    return sp.linalg.aslinearoperator(left) @ sp.linalg.aslinearoperator(right)
+
+
+def is_zero(matrix: Matrix) -> bool:
+    return has_entries(matrix) and not np.any(matrix.data if sp.issparse(matrix) else matrix)
+
+
+def is_diagonal(matrix: Matrix) -> bool:
+    if not has_entries(matrix):
+        return False
+    entries = matrix.count_nonzero() if sp.issparse(matrix) else np.count_nonzero(matrix)
+    return bool(entries == np.count_nonzero(matrix.diagonal()))
+
+
+def is_symmetric(matrix: Matrix, tolerance: float = 8 * EPSILON) -> bool:
+    """Whether each entry equals its mirror image up to rounding, measured against its two diagonal entries."""
+    if not has_entries(matrix):
+        return False
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    if isinstance(matrix, np.ndarray):
+        return bool(np.all(np.abs(matrix - matrix.T) <= tolerance * np.outer(scale, scale)))
+    skew = sp.coo_array(matrix - matrix.T)
+    return bool(np.all(np.abs(skew.data) <= tolerance * scale[skew.row] * scale[skew.col]))
+
+
+def symmetric_part(matrix: Matrix) -> Matrix:
+    return (matrix + matrix.T) * 0.5
+
+
+def submatrix(matrix: Matrix, rows: Array | slice, columns: Array | slice) -> Matrix:
+    """The selected block. Selecting everything by slices works for matrices without entries too."""
+    if not isinstance(rows, slice):
+        matrix = (sp.csr_array(matrix) if sp.issparse(matrix) else matrix)[rows]
+    return matrix if isinstance(columns, slice) else matrix[:, columns]
+
+
+def spectral_norm(matrix: Array) -> float:
+    return float(np.linalg.norm(matrix, 2)) if matrix.size else 0.0
+
+
+def largest_eigenvalue(gram: Array) -> float:
+    """Of a symmetric semidefinite matrix."""
+    return max(float(np.linalg.eigvalsh(gram)[-1]), 0.0) if gram.size else 0.0

@@ -1,0 +1,228 @@
+"""The discrete control problem at one parameter, as the least-squares problem ½‖Hv + d‖² + ½‖v‖².
+
+A control is a vector v of Km coordinates. An observation stacks the final miss and the K tracking misses.
+"""
+
+from collections import deque
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from pymor.parameters.base import Mu
+
+from pymor_fta.numerics.affine import Affine, Varying
+from pymor_fta.numerics.gap import Gap, control_gap
+from pymor_fta.numerics.matrices import dense, has_entries
+from pymor_fta.numerics.optimizers import Box, ExplicitLeastSquares, LeastSquares, minimize
+from pymor_fta.numerics.spectra import is_semidefinite
+from pymor_fta.numerics.system import Dynamics, Source
+from pymor_fta.numerics.types import Array
+from pymor_fta.numerics.weights import ControlMetric, all_diagonal, check_semidefinite
+
+# Up to this many outputs a block sweep costs no more than the iterations that it saves.
+FEW_OUTPUTS = 64
+# With bounds, H is built up to this many entries, since the active sets take many solves.
+_MAX_EXPLICIT_ENTRIES = 20_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Miss:
+    """The term ½‖operator x − target‖² of the cost, in the norm of `weight`."""
+
+    operator: Affine
+    target: Affine
+    weight: Affine
+
+    @cached_property
+    def semidefinite_terms(self) -> bool:
+        return all(has_entries(term) and is_semidefinite(term) for term in self.weight.terms)
+
+    def weight_at(self, mu: Mu, *times: Array) -> Varying:
+        weight = self.weight.at(mu, *times)
+        check_semidefinite(weight, self.weight.name, self.semidefinite_terms)
+        return weight
+
+
+@dataclass(frozen=True, eq=False)
+class Cost:
+    """The data of the cost. Without `penalises_final` the terminal weight only measures the final output."""
+
+    control_weight: Affine
+    final: Miss
+    penalises_final: bool
+    tracking: Miss | None
+    limits: Box | None
+
+    @cached_property
+    def diagonal(self) -> bool:
+        return all_diagonal(self.control_weight.terms)
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A feasible control with what the model knows of it. All but the control are flat vectors."""
+
+    control: Array
+    coordinates: Array
+    observation: Array
+    multiplier: Array
+    gradient: Array | None = None
+    """H* of the multiplier, if it is known already."""
+
+
+class ControlProblem:
+    """The problem with the `cost` on `dynamics`. A two-stage model runs its backward sweeps on `dual`."""
+
+    def __init__(self, dynamics: Dynamics, cost: Cost, dual: Dynamics | None = None) -> None:
+        self.dynamics, self.dual, self.cost, self.mu = dynamics, dual or dynamics, cost, dynamics.mu
+        mu, stages = self.mu, dynamics.system.grid.stages
+        self.metric = ControlMetric(cost.control_weight.at(mu, stages), dynamics.widths, cost.diagonal)
+        self.unknowns = self.metric.steps * self.metric.inputs
+        self.outputs = dynamics.C.shape[0]
+        self.final_weight = cost.final.weight_at(mu).first
+        self.target = dense(cost.final.target.at(mu).first)
+        self.tracked = 0 if cost.tracking is None else cost.tracking.operator.shape[0]
+        if cost.tracking is not None:
+            self.tracker = cost.tracking.operator.at(mu, stages)
+            self.tracking_weight = cost.tracking.weight_at(mu, stages)
+            path = cost.tracking.target.at(mu, stages).apply_each(np.ones((1, dynamics.steps)))
+            self.target = np.vstack([self.target, path.T.reshape(-1, 1)])
+        self.box: Box | None = None
+        if cost.limits is not None:
+            self.box = (self.metric.coordinates(cost.limits[0]), self.metric.coordinates(cost.limits[1]))
+
+    def split(self, observations: Array) -> tuple[Array, Array]:
+        """Views of the final part (p, columns) and of the tracking part (K, q, columns)."""
+        shape = (self.dynamics.steps, self.tracked, observations.shape[1])
+        return observations[: self.outputs], observations[self.outputs :].reshape(shape)
+
+    def weigh(self, observations: Array) -> Array:
+        final, path = self.split(observations)
+        final = self.final_weight @ final if self.cost.penalises_final else np.zeros_like(final)
+        if not self.tracked:
+            return final
+        steps, tracked, columns = path.shape
+        flat = path.transpose(1, 0, 2).reshape(tracked, -1)
+        flat = self.tracking_weight.apply_each(flat, np.arange(steps).repeat(columns)).reshape(tracked, steps, columns)
+        return np.vstack([final, (flat.transpose(1, 0, 2) * self.dynamics.widths[:, None, None]).reshape(-1, columns)])
+
+    def norm(self, observation: Array) -> float:
+        column = observation.reshape(-1, 1)
+        return float(np.sqrt(max(np.vdot(column, self.weigh(column)), 0)))
+
+    def output_norm(self, output: Array) -> float:
+        column = output.reshape(-1, 1)
+        return float(np.sqrt(max(np.vdot(column, self.final_weight @ column), 0)))
+
+    def apply(self, controls: Array, with_data: bool = False) -> Array:
+        """H applied to a block of controls by a forward sweep, or Hv + d `with_data`."""
+        observations = np.zeros((len(self.target), controls.shape[1]))
+        final, path = self.split(observations)
+        for k, mean, state in self.dynamics.sweep(*self.dynamics.driven(self.metric.inputs_of(controls), with_data)):  # noqa: B007
+            if self.tracked:
+                path[k] = self.tracker.apply(k, mean)
+        final[...] = self.dynamics.C.first @ state
+        return observations - self.target if with_data else observations
+
+    def final_state(self, controls: Array) -> Array:
+        """Where a block of controls leads from zero, without forcing."""
+        return deque(self.dynamics.sweep(*self.dynamics.driven(self.metric.inputs_of(controls), False)), 1)[0][2]
+
+    def final_output(self, candidate: Candidate) -> Array:
+        return candidate.observation[: self.outputs] + self.target[: self.outputs, 0]
+
+    @cached_property
+    def offset(self) -> Array:
+        """The observation d of the zero control."""
+        return self.apply(np.zeros((self.unknowns, 1)), True) if self.dynamics.system.has_data else -self.target
+
+    def backward_data(self, multipliers: Array) -> tuple[Array, Source]:
+        """The final time adjoint and the source of the backward sweep for a block of multipliers."""
+        final, path = self.split(self.weigh(multipliers))
+        adjoint = self.dual.adjoint_state(self.dual.C.first.T @ final)
+        if not self.tracked:
+            return adjoint, no_source
+        path = path / self.dual.widths[:, None, None]
+        return adjoint, lambda k: self.tracker.T.apply(k, path[k])
+
+    def gradient(self, adjoint: Array, source: Source) -> Array:
+        """The coordinates of R⁻¹Bᵀp along the backward sweep from the final time `adjoint`."""
+        pairings = np.empty((self.dual.steps, self.metric.inputs, adjoint.shape[1]))
+        pair = self.dual.B.T.apply
+        for k, mean, _ in self.dual.sweep(adjoint, source, True):
+            pairings[k] = pair(k, mean)
+        return self.metric.gradient(pairings)
+
+    def adjoint(self, multipliers: Array) -> Array:
+        """H* applied to a block of multipliers by a backward sweep."""
+        return self.gradient(*self.backward_data(multipliers))
+
+    @cached_property
+    def output_adjoints(self) -> Array:
+        """Z = E⁻ᵀCᵀ, whose columns span all final time adjoints."""
+        return self.dual.adjoint_state(dense(self.dual.C.first).T)
+
+    @cached_property
+    def final_response(self) -> Array:
+        """The rows of H that give the final output, from one block sweep on Z."""
+        return self.gradient(self.output_adjoints, no_source).T
+
+    @cached_property
+    def least_squares(self) -> LeastSquares:
+        """H as a matrix where that is cheaper than iterating on sweeps."""
+        if not self.tracked and self.outputs <= FEW_OUTPUTS:
+            return ExplicitLeastSquares(self.final_response, self.offset, self.weigh)
+        small = self.unknowns <= FEW_OUTPUTS and self.dynamics.size <= 1000
+        entries = self.unknowns * max(len(self.target), self.dynamics.size, self.unknowns)
+        if small or (self.box is not None and entries <= _MAX_EXPLICIT_ENTRIES):
+            return ExplicitLeastSquares(self.apply(np.eye(self.unknowns)), self.offset, self.weigh)
+        return self
+
+    def feasible_control(self, coordinates: Array) -> Array:
+        control = self.metric.control(coordinates)
+        if self.cost.limits is None or self.box is None:
+            return control
+        # An active bound is met exactly, since the gap grows with the root of the distance to it.
+        lower, upper = (
+            side.reshape(control.shape[::-1]).T for side in (coordinates <= self.box[0], coordinates >= self.box[1])
+        )
+        return np.where(
+            lower, self.cost.limits[0], np.where(upper, self.cost.limits[1], np.clip(control, *self.cost.limits))
+        )
+
+    def optimum(self) -> Candidate:
+        problem = self.least_squares
+        coordinates, multiplier = minimize(problem, self.box)
+        if not np.isfinite(coordinates).all():
+            raise ValueError(f'The control overflows at mu = {self.mu}. Check A for stability, and the weights.')
+        control = self.feasible_control(coordinates[:, 0])
+        coordinates = self.metric.coordinates(control)
+        observation = problem.apply(coordinates[:, None]) + problem.offset
+        gradient = problem.adjoint(multiplier)[:, 0] if isinstance(problem, ExplicitLeastSquares) else None
+        return Candidate(control, coordinates, observation[:, 0], multiplier[:, 0], gradient)
+
+    def candidate(self, control: Array) -> Candidate:
+        """A control from elsewhere. Its own observation serves as the multiplier."""
+        coordinates = self.metric.coordinates(control)
+        observation = self.apply(coordinates[:, None], True)[:, 0]
+        return Candidate(control, coordinates, observation, observation)
+
+    def scale(self, candidate: Candidate) -> float:
+        """The size of the numbers in which rounding errors arise."""
+        sizes = (self.norm(vector) for vector in (candidate.observation, self.offset, self.target))
+        return float(np.linalg.norm(candidate.coordinates)) + sum(sizes)
+
+    def gap(self, candidate: Candidate, relative_floor: float) -> Gap:
+        """The gap of this problem. For a reduced problem the errors of the reduction are still to be added."""
+        gradient = candidate.gradient
+        if gradient is None:
+            gradient = self.adjoint(candidate.multiplier[:, None])[:, 0]
+        return Gap(
+            control_gap(candidate.coordinates, gradient, self.box),
+            self.norm(candidate.observation - candidate.multiplier),
+            relative_floor * self.scale(candidate),
+        )
+
+
+def no_source(step: int) -> None:
+    return None

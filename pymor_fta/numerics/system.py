@@ -1,0 +1,180 @@
+"""The linear system E x' = A x + B u + f, y = C x, as affine sums, and its θ-scheme at one parameter."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pymor.parameters.base import Mu
+from pymor.solvers.interface import Solver
+
+from pymor_fta.numerics.affine import Affine, Varying
+from pymor_fta.numerics.dirichlet import Rows, rounded
+from pymor_fta.numerics.matrices import dense, is_zero
+from pymor_fta.numerics.types import Array, Factor, Grid, Pencil, SingularError
+
+# The right-hand side of step k, or None for zero.
+Source = Callable[[int], Array | None]
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """The data of a system, and the work that all parameters share."""
+
+    E: Affine
+    A: Affine
+    B: Affine
+    C: Affine
+    forcing: Affine
+    initial: Affine
+    product: Affine
+    grid: Grid
+    rows: Rows
+    solver: Solver | None
+    memory_budget: float
+    initial_mass: Affine | None = None
+    """If given, the initial state x solves initial_mass x = initial. That is a projection in a parametric product."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Factors do not pickle.
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @cached_property
+    def step_pencil(self) -> Pencil:
+        return self.rows.pencil(self.E.terms + self.A.terms, self.solver)
+
+    @cached_property
+    def mass_pencil(self) -> Pencil:
+        return self.rows.pencil(self.E.terms, self.solver)
+
+    @cached_property
+    def constant_mass_factor(self) -> Factor:
+        return self.mass_pencil.factorize(np.ones((1, len(self.E.terms))))[0]
+
+    @cached_property
+    def has_data(self) -> bool:
+        """Whether the state can leave zero without a control."""
+        return not all(map(is_zero, self.forcing.terms + self.initial.terms))
+
+
+class Dynamics:
+    """The steps of `system` at the parameter `mu`. States are blocks of shape (n, columns).
+
+    Each distinct step matrix E − θτA is factorised once, as long as the factors fit the memory budget.
+    """
+
+    def __init__(self, system: System, mu: Mu) -> None:
+        self.system, self.mu = system, mu
+        grid = system.grid
+        self.widths, self.theta, self.steps = grid.widths, grid.theta, len(grid.widths)
+        self.size = system.A.shape[0]
+        self.E, self.A = system.E.at(mu), system.A.at(mu, grid.stages)
+        self.B, self.C = system.B.at(mu, grid.stages), system.C.at(mu)
+        self._mass = (self.E.first, self.E.first.T)
+        self._reach = (self.theta * self.widths).tolist()
+        self._weights = np.hstack(
+            [self.E.table.repeat(self.steps, 0), self.A.table * -(self.theta * self.widths)[:, None]]
+        )
+        first_use: dict[bytes, int] = {}
+        self._slots = [first_use.setdefault(key.tobytes(), k) for k, key in enumerate(rounded(self._weights))]
+        self._factors: dict[int, Factor] = {}
+
+    def step(self, k: int, state: Array, source: Array | None, transposed: bool = False) -> tuple[Array, Array]:
+        """Advance `state` over step k, backwards if `transposed`. Returns the θ-average and the new state."""
+        rhs = self._mass[transposed] @ state
+        if source is not None:
+            rhs += self._reach[k] * source
+        try:
+            factor = self._factors.get(self._slots[k]) or self._factorize(k, transposed)
+            mean = factor.solve(rhs, transposed)
+        except SingularError as error:
+            raise SingularError(
+                f'A and E: the step matrix E - theta*tau*A is singular at mu = {self.mu} ({error}). '
+                'Check their signs and boundary conditions, or change the time_grid.'
+            ) from error
+        return mean, mean if self.theta == 1 else state + (mean - state) / self.theta
+
+    def sweep(self, state: Array, source: Source, transposed: bool = False) -> Iterator[tuple[int, Array, Array]]:
+        """Yield the step, the θ-average and the new state: forwards, or backwards for the adjoint if `transposed`."""
+        for k in reversed(range(self.steps)) if transposed else range(self.steps):
+            mean, state = self.step(k, state, source(k), transposed)
+            yield k, mean, state
+        if not np.isfinite(state).all():
+            raise ValueError(f'A: the states overflow at mu = {self.mu}, because the system is unstable there.')
+
+    def trajectory(self, state: Array, source: Source, transposed: bool = False) -> Array:
+        """All K + 1 states of a sweep in the order of time, of shape (K + 1, n, columns)."""
+        states = np.empty((self.steps + 1, *state.shape))
+        states[-1 if transposed else 0] = state
+        for k, _, new in self.sweep(state, source, transposed):
+            states[k if transposed else k + 1] = new
+        return states
+
+    def driven(self, inputs: Array, with_data: bool) -> tuple[Array, Source]:
+        """The start and the source of the forward sweep for `inputs` of shape (K, m, columns)."""
+        columns = inputs.shape[2]
+        if not (with_data and self.system.has_data):
+            return np.zeros((self.size, columns)), lambda k: self.B.apply(k, inputs[k])
+        ones = np.ones((1, columns))
+        return self.initial @ ones, lambda k: self.B.apply(k, inputs[k]) + self.forcing.apply(k, ones)
+
+    @cached_property
+    def initial(self) -> Array:
+        state, mass = dense(self.system.initial.at(self.mu).first), self.system.initial_mass
+        if mass is None or not self.size:
+            return state
+        try:
+            return np.linalg.solve(dense(mass.at(self.mu).first), state)
+        except np.linalg.LinAlgError as error:
+            raise SingularError(f'E is singular at mu = {self.mu}.') from error
+
+    @cached_property
+    def forcing(self) -> Varying:
+        return self.system.forcing.at(self.mu, self.system.grid.stages)
+
+    def adjoint_state(self, functional: Array) -> Array:
+        """E⁻ᵀ `functional`, which is zero in the Dirichlet rows."""
+        try:
+            return self._mass_factor.solve(functional, True)
+        except SingularError as error:
+            raise SingularError(
+                f'E is singular at mu = {self.mu} ({error}), so there is no final time adjoint. '
+                'Eliminate the algebraic unknowns first.'
+            ) from error
+
+    def solve_error(self) -> float:
+        """The relative error of one step's solve, measured by a step of iterative refinement."""
+        k = next(iter(self._factors), 0)
+        factor = self._factors.get(k) or self._pencil.factorize(self._weights[k : k + 1])[0]
+        rhs = self._mass[True] @ self.system.rows.embed(np.ones((self.size - len(self.system.rows.fixed), 1)))
+        solution = factor.solve(rhs, True)
+        residual = rhs - self._mass[True] @ solution + self._reach[k] * self.A.T.apply(k, solution)
+        return float(np.linalg.norm(factor.solve(residual, True)) / (np.linalg.norm(solution) or 1))
+
+    @cached_property
+    def _mass_factor(self) -> Factor:
+        system = self.system
+        if not system.E.terms:
+            raise SingularError('it is zero')
+        if system.E.constant:
+            return system.constant_mass_factor
+        pencil = system.mass_pencil if system.E.separable else system.rows.pencil(self.E.terms, system.solver)
+        return pencil.factorize(self.E.table)[0]
+
+    @cached_property
+    def _pencil(self) -> Pencil:
+        if self.system.E.separable and self.system.A.separable:
+            return self.system.step_pencil
+        return self.system.rows.pencil(self.E.terms + self.A.terms, self.system.solver)
+
+    def _factorize(self, k: int, backwards: bool) -> Factor:
+        """Factorise step k together with as many of the steps ahead as the budget holds."""
+        capacity = max(1, int(self.system.memory_budget // max(self._pencil.factor_bytes, 1)))
+        ahead = list(dict.fromkeys(self._slots[k::-1] if backwards else self._slots[k:]))[:capacity]
+        missing = [slot for slot in ahead if slot not in self._factors]
+        behind = sorted(self._factors.keys() - set(ahead), key=lambda slot: abs(slot - k))
+        for slot in behind[capacity - len(ahead) :]:
+            del self._factors[slot]
+        self._factors.update(zip(missing, self._pencil.factorize(self._weights[missing]), strict=True))
+        return self._factors[self._slots[k]]

@@ -1,0 +1,46 @@
+"""Control of BLAS threads."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+_lock = threading.Lock()
+_users = 0
+_limit: Any = None
+
+
+@cache
+def _blas() -> Any:
+    # Finding the loaded libraries takes milliseconds, as long as a reduced solve.
+    import scipy.linalg  # noqa: F401
+
+    return ThreadpoolController().select(user_api='blas')
+
+
+@contextmanager
+def single_blas_thread() -> Iterator[None]:
+    """Small dense calls are slower on several threads. The setting is global, so the last user restores it."""
+    global _users, _limit
+    with _lock:
+        if not _users:
+            _limit = _blas().limit(limits=1)
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _limit.restore_original_limits()
+
+
+def usable_cores() -> int:
+    """The cores that this process may use, capped by `OMP_NUM_THREADS` as batch systems set it."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, 'sched_getaffinity') else os.cpu_count() or 1
+    limit = os.environ.get('OMP_NUM_THREADS', '')
+    return max(1, min(cores, int(limit))) if limit.isdecimal() else cores

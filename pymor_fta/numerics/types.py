@@ -1,0 +1,52 @@
+"""Types that the numerical layers share."""
+
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+# An array, a sparse array or a SciPy LinearOperator: anything with `shape`, `@` and `.T`.
+Matrix: TypeAlias = Any
+
+EPSILON = float(np.finfo(float).eps)
+
+
+class Grid(Protocol):
+    """What the sweeps need to know of a time grid."""
+
+    @property
+    def widths(self) -> Array: ...
+
+    @property
+    def stages(self) -> Array: ...
+
+    @property
+    def theta(self) -> float: ...
+
+
+class Factor(Protocol):
+    """A matrix that is ready for solves."""
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        """Solve for each column of `rhs`, which is left as it is."""
+
+
+class Pencil(Protocol):
+    """Factorises linear combinations of fixed terms. This is all that a back end has to offer."""
+
+    @property
+    def factor_bytes(self) -> int:
+        """About the memory that one factor takes."""
+
+    def factorize(self, weights: Array) -> list[Factor]:
+        """One factor for each row of `weights`. Raises `SingularError`."""
+
+
+class SingularError(ValueError):
+    """A matrix that has to be inverted is singular to working precision."""
+
+
+class NoCertificateError(Exception):
+    """An assumption of a bound fails. The message gives the cause and the remedy."""
