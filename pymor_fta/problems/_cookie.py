@@ -1,0 +1,132 @@
+"""The cookie problem and its analogue in three dimensions."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from pymor.solvers.interface import Solver
+
+from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.models.ltv import LTVModel
+from pymor_fta.models.problem import Problem, ScaledParameterSpace
+from pymor_fta.models.time_grid import TimeGrid
+from pymor_fta.problems._cookie_mesh import SHIPPED_MESH_SIZE, generate_mesh, shipped_mesh
+from pymor_fta.problems._elements import LinearElements, unit_box
+from pymor_fta.problems._sizes import MAX_NODES, check_count, uniform_grid
+from pymor_fta.problems._visualizer import MeshVisualizer
+
+
+def cookie(refinements: int = 0, *, mesh_size: float | None = None, steps: int = 50) -> Problem:
+    """Heat four discs in the unit square to a mean temperature of 1/4 at time one, through the left side.
+
+    The conductivity is `mu[0]` in the discs at (0.3, 0.3) and (0.7, 0.7), `mu[1]` in those at (0.7, 0.3) and
+    (0.3, 0.7), and 14 (t − 1/4)² + 1/8 around them. Both lie in [0.1, 100], on a logarithmic scale. The right side
+    is held at zero. There is one input and there are four outputs. The problem is the experiment of Kleikamp and
+    Renelt, arXiv:2408.15900.
+
+    The mesh that comes with the package is that of `mesh_size=0.014`. To write it again, call
+    `pymor_fta.problems._cookie_mesh.write_shipped_mesh('pymor_fta/problems/cookie_mesh.npz')` in a checkout.
+
+    Parameters
+    ----------
+    refinements
+        How often to split each triangle into four, at most 4. The discs keep their polygonal outlines.
+    mesh_size
+        Mesh anew with edges of this length, from 0.001 to 0.1. It needs the extra `mesh`.
+        With the refinements, the mesh may have two million nodes.
+    steps
+        The number K of implicit Euler steps, at most 100000.
+
+    Examples
+    --------
+    >>> solution = cookie().fom.optimize({'mu': [100, 0.1]})
+    >>> solution.control.shape, round(solution.cost, 4)
+    ((1, 50), 0.0317)
+    """
+    refinements = check_count('refinements', refinements, 0, 4)
+    if mesh_size is not None:
+        _check_mesh_size(mesh_size, refinements)
+    time_grid = uniform_grid(1.0, steps)
+
+    from skfem import MeshTri
+
+    points, triangles, labels = shipped_mesh() if mesh_size is None else generate_mesh(float(mesh_size))
+    mesh = MeshTri(np.ascontiguousarray(points), np.ascontiguousarray(triangles))
+    mesh = mesh.with_subdomains({str(label): np.flatnonzero(labels == label) for label in range(5)}).refined(
+        refinements
+    )
+    parts = [mesh.subdomains[str(label)] for label in range(5)]
+    return _baking_problem('cookie', mesh, parts, '14 * (t - 0.25)**2 + 0.125', time_grid, solver=None)
+
+
+def cookie3d(cells: int = 48, *, steps: int = 50, solver: Solver | None = None) -> Problem:
+    """The problem of :func:`cookie` in the unit cube, with four cubes of side 1/4 for the discs.
+
+    Their centres have x and y in {1/4, 3/4}, and z = 1/2. The face x = 0 is heated and the face x = 1 held at zero.
+    The background conductivity is 1/2 until t = 1/4, then 2 until t = 3/4, then 5, so that each parameter has
+    only three distinct step matrices.
+
+    Parameters
+    ----------
+    cells
+        The number of intervals along each side: a multiple of 8, at most 120.
+        There are `cells * (cells + 1)**2` unknowns, 115248 by default.
+    steps
+        The number K of implicit Euler steps, at most 100000.
+    solver
+        A pyMOR `Solver` for the linear systems, handed to the :class:`LTVModel`.
+
+    Examples
+    --------
+    >>> fom = cookie3d(cells=8).fom
+    >>> fom.system.solution_space.dim, fom.optimize({'mu': [100, 0.1]}).final_output.shape
+    (648, (4,))
+    """
+    cells = check_count('cells', cells, 8, 120)
+    if cells % 8:
+        raise ValueError(f'cells must be a multiple of 8, so that the mesh follows the inclusions, not {cells}.')
+    if solver is not None and not isinstance(solver, Solver):
+        raise ValueError(f'solver must be a pyMOR Solver or None, not {solver!r}.')
+    time_grid = uniform_grid(1.0, steps)
+
+    mesh = unit_box(3, cells)
+    midpoints = sum(mesh.p[:, corner] for corner in mesh.t).T / 4
+    centres = [(0.25, 0.25, 0.5), (0.75, 0.25, 0.5), (0.75, 0.75, 0.5), (0.25, 0.75, 0.5)]
+    inclusions = [np.abs(midpoints - centre).max(axis=1) < 1 / 8 for centre in centres]
+    parts = [np.flatnonzero(part) for part in (~np.any(inclusions, axis=0), *inclusions)]
+    return _baking_problem('cookie3d', mesh, parts, '0.5 + 1.5 * (t > 0.25) + 3 * (t > 0.75)', time_grid, solver)
+
+
+def _check_mesh_size(mesh_size: object, refinements: int) -> None:
+    if not isinstance(mesh_size, Real) or not 0.001 <= float(mesh_size) <= 0.1:
+        raise ValueError(f'mesh_size must be a number from 0.001 to 0.1, not {mesh_size!r}.')
+    nodes = len(shipped_mesh().points.T) * (SHIPPED_MESH_SIZE / float(mesh_size)) ** 2 * 4**refinements
+    if nodes > MAX_NODES:
+        raise ValueError(
+            f'mesh_size={mesh_size} with refinements={refinements} gives about {nodes:.0f} nodes; '
+            f'the limit is {MAX_NODES}.'
+        )
+
+
+def _baking_problem(
+    name: str, mesh: Any, parts: list[np.ndarray], background: str, time_grid: TimeGrid, solver: Solver | None
+) -> Problem:
+    """`parts` holds the cells of the background, whose conductivity is `background`, and of the four inclusions."""
+    elements = LinearElements(mesh, dirichlet=lambda x: np.isclose(x[0], 1))
+    space = ScaledParameterSpace({'mu': 2}, {'mu': (0.1, 100)}, logarithmic=['mu'])
+    system = LTVModel.from_matrices(
+        A=[
+            (background, -elements.stiffness(parts[0])),
+            ('mu[0]', -elements.stiffness(np.concatenate([parts[1], parts[3]]))),
+            ('mu[1]', -elements.stiffness(np.concatenate([parts[2], parts[4]]))),
+        ],
+        B=elements.face_load(axis=0, position=0)[:, None],
+        C=np.array([elements.mean(part) for part in parts[1:]]),
+        E=elements.mass(),
+        time_grid=time_grid,
+        parameters=dict(space.parameters),
+        solver=solver,
+        visualizer=MeshVisualizer(elements, time_grid),
+        name=name,
+    )
+    return Problem(OptimalControlModel(system, control_weight=0.02, target_output=0.25), space)

@@ -1,0 +1,127 @@
+"""Pictures of states and adjoints on a mesh."""
+
+from collections.abc import Sequence
+from os import PathLike
+from typing import TYPE_CHECKING
+
+import numpy as np
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_fta.models.time_grid import TimeGrid
+from pymor_fta.problems._elements import LinearElements
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_DEFAULT_PANELS = 5
+_MAX_PANELS = 12
+
+
+class MeshVisualizer:
+    """Draws the first of the `fields` finite element functions that make up a state; in 3D, its slice at z = 1/2."""
+
+    def __init__(self, elements: LinearElements, time_grid: TimeGrid, fields: int = 1):
+        mesh = elements.mesh
+        self._is_slice = mesh.dim() == 3
+        nodes, triangles = np.unique(
+            elements.facets_in_plane(2, 0.5) if self._is_slice else mesh.t, return_inverse=True
+        )
+        self._points = mesh.p[:2, nodes]
+        self._triangles = triangles.T.astype(np.int32)
+        self._is_free = np.isin(nodes, elements.free)
+        self._unknowns = np.searchsorted(elements.free, nodes[self._is_free])
+        self._dim = fields * len(elements.free)
+        self._times = time_grid.points
+
+    def __repr__(self) -> str:
+        return f'MeshVisualizer({len(self._triangles)} triangles)'
+
+    def visualize(
+        self,
+        U: VectorArray,
+        *,
+        times: Sequence[float] | None = None,
+        title: str | None = None,
+        filename: str | PathLike[str] | None = None,
+    ) -> 'Figure':
+        """Draw a row of panels with one colour bar, and return the Matplotlib figure.
+
+        Parameters
+        ----------
+        U
+            A trajectory of K + 1 states or adjoints, or up to twelve single vectors.
+        times
+            For a trajectory, up to twelve times. Each panel shows the nearest point of the time grid.
+            The default is five, from the start to the end.
+        title
+            Plain text above the panels.
+        filename
+            Save the figure there, in the format of its suffix, instead of leaving it open in pyplot.
+        """
+        if not isinstance(U, VectorArray):
+            raise ValueError(f'U must be a VectorArray, such as the result of solve, not {type(U).__name__}.')
+        if U.dim != self._dim:
+            raise ValueError(
+                f'U has dimension {U.dim}, but the states have {self._dim}. Reconstruct a reduced solution first.'
+            )
+        indices, captions = self._panels(len(U), times)
+        values = np.zeros((len(indices), self._points.shape[1]))
+        values[:, self._is_free] = U[indices].dofs(self._unknowns).T
+        if not np.isfinite(values).all():
+            raise ValueError('U holds values that are not finite.')
+
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=(2.4 * len(indices) + 1.3, 2.9 + 0.3 * bool(title)), layout='compressed')
+        if filename is not None:
+            pyplot.close(figure)
+        self._draw(figure, values, captions)
+        if title:
+            figure.suptitle(title, parse_math=False)
+        if filename is not None:
+            figure.savefig(filename, dpi=150, bbox_inches='tight')
+        return figure
+
+    def _panels(self, count: int, times: Sequence[float] | None) -> tuple[list[int], list[str]]:
+        """Which of `count` vectors to draw, and their captions."""
+        if count == len(self._times):
+            indices = self._time_indices(times)
+            return indices, [f't = {self._times[k]:.4g}' for k in indices]
+        if times is not None:
+            raise ValueError(f'times needs a trajectory of {len(self._times)} vectors, but U has {count}.')
+        if not 1 <= count <= _MAX_PANELS:
+            raise ValueError(
+                f'U must have {len(self._times)} vectors (a trajectory) or 1 to {_MAX_PANELS}, not {count}.'
+            )
+        return list(range(count)), [f'vector {k}' if count > 1 else '' for k in range(count)]
+
+    def _time_indices(self, times: Sequence[float] | None) -> list[int]:
+        if times is None:
+            return sorted({round(k) for k in np.linspace(0, len(self._times) - 1, _DEFAULT_PANELS)})
+        first, last = self._times[0], self._times[-1]
+        message = f'times must be 1 to {_MAX_PANELS} numbers from {first:g} to {last:g}.'
+        try:
+            wanted = np.atleast_1d(np.asarray(times, dtype=float))
+        except (TypeError, ValueError) as error:
+            raise ValueError(message) from error
+        if wanted.ndim != 1 or not 1 <= len(wanted) <= _MAX_PANELS or not np.all((first <= wanted) & (wanted <= last)):
+            raise ValueError(message)
+        return [int(np.abs(self._times - time).argmin()) for time in wanted]
+
+    def _draw(self, figure: 'Figure', values: np.ndarray, captions: list[str]) -> None:
+        from matplotlib.colors import Normalize
+        from matplotlib.tri import Triangulation
+
+        # One scale for all panels; centred on zero unless the values have essentially one sign.
+        low, high = min(values.min(), 0.0), max(values.max(), 0.0)
+        if min(-low, high) > 0.02 * (high - low):
+            norm, colours = Normalize(-max(-low, high), max(-low, high)), 'RdBu_r'
+        else:
+            norm, colours = Normalize(low, high if high > low else 1.0), 'viridis'
+
+        triangulation = Triangulation(self._points[0], self._points[1], self._triangles)
+        axes = figure.subplots(1, len(values), sharey=True, squeeze=False)[0]
+        for ax, field, caption in zip(axes, values, captions, strict=True):
+            image = ax.tripcolor(triangulation, field, shading='gouraud', norm=norm, cmap=colours, rasterized=True)
+            ax.set(title=caption, aspect='equal', xlim=(0, 1), ylim=(0, 1), xticks=(0, 0.5, 1), yticks=(0, 0.5, 1))
+        figure.colorbar(image, ax=list(axes), label='slice at z = 0.5' if self._is_slice else '')
