@@ -1,0 +1,1 @@
+"""Models from files and to files: matrices, problem files and stored reduced models."""

@@ -1,0 +1,99 @@
+"""What every reader shares: size limits, checked sparse matrices, and the choice of one array among several."""
+
+import math
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+
+MAX_DIMENSION = 10_000_000
+MAX_BYTES = 2**31
+
+Matrix = np.ndarray | sp.csc_array
+
+
+@contextmanager
+def prefix_errors(place: object) -> Iterator[None]:
+    """Put `place`, a file or a key, before the message of an error about the user's input."""
+    try:
+        yield
+    except FileNotFoundError as error:
+        raise FileNotFoundError(f'{place}: {error}') from None
+    except ValueError as error:
+        raise ValueError(f'{place}: {error}') from None
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    """The content of a regular file of at most `limit` bytes."""
+    try:
+        size = path.stat().st_size
+        if not path.is_file():
+            raise ValueError('it is a folder' if path.is_dir() else 'it is not a regular file')
+        if size > limit:
+            raise ValueError(f'its {size} bytes are past the limit of {limit}')
+        return path.read_bytes()
+    except (FileNotFoundError, NotADirectoryError):
+        raise FileNotFoundError('no such file') from None
+    except OSError as error:
+        raise ValueError(f'it cannot be read ({error.strerror})') from None
+
+
+def check_shape(shape: Sequence[int], *, dense: bool) -> None:
+    """Refuse a declared shape before anything of that size is allocated."""
+    shown = ' × '.join(str(size) for size in shape[:5])
+    if len(shape) > 2:
+        raise ValueError(f'the array has {len(shape)} dimensions ({shown}), but a matrix has two')
+    if any(size <= 0 for size in shape):
+        raise ValueError(f'the matrix is empty ({shown})')
+    if any(size > MAX_DIMENSION for size in shape):
+        raise ValueError(f'the declared size {shown} is past the limit of {MAX_DIMENSION} rows or columns')
+    if dense and 8 * math.prod(shape) > MAX_BYTES:
+        raise ValueError(f'the declared size {shown} is past the limit of {MAX_BYTES // 8} entries of a dense matrix')
+
+
+def to_floats(values: np.ndarray) -> np.ndarray:
+    """A new float array from real, integer or boolean values."""
+    if values.dtype.kind == 'c':
+        raise ValueError('the entries are complex, but only real systems are supported')
+    if values.dtype.kind not in 'fiub':
+        raise ValueError(f'the entries are not numbers (their type is {values.dtype})')
+    with np.errstate(all='ignore'):
+        return values.astype(float)
+
+
+def from_triplets(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: Sequence[int]) -> sp.csc_array:
+    """A sparse matrix from zero-based positions; repeated ones are summed."""
+    check_shape(shape, dense=False)
+    if not (values.ndim == 1 and values.shape == rows.shape == columns.shape):
+        raise ValueError('the sparse matrix is damaged: its values and indices differ in number')
+    for kind, indices, size in zip(('row', 'column'), (rows, columns), shape, strict=True):
+        invalid = ~((indices >= 0) & (indices < size) & (indices == np.floor(indices)))
+        if invalid.any():
+            raise ValueError(f'entry {invalid.argmax() + 1} has a {kind} index that is not one of the {size} {kind}s')
+    positions = rows.astype(np.int32), columns.astype(np.int32)
+    return sp.coo_array((to_floats(values), positions), shape=tuple(shape)).tocsc()
+
+
+def expand_pointers(pointers: np.ndarray, size: int, capacity: int) -> np.ndarray:
+    """The row or column of each entry in a compressed format. SciPy would trust the pointers and could crash."""
+    if pointers.dtype.kind in 'iu' and pointers.shape == (size + 1,) and 0 <= pointers.min() <= pointers.max():
+        counts: np.ndarray = np.diff(pointers.astype(np.int64))
+        if pointers[0] == 0 and pointers.max() <= capacity and (counts >= 0).all():
+            return np.repeat(np.arange(size), counts)
+    raise ValueError('the sparse matrix is damaged: its index pointers do not fit its entries')
+
+
+def choose_key(key: str | None, keys: Collection[str]) -> str:
+    """`key` if the file has it, or the only one there is if none was given."""
+    if key is None and len(keys) == 1:
+        return next(iter(keys))
+    if key is not None and key in keys:
+        return key
+    if not keys:
+        raise ValueError('it holds no array' + (f' at {key!r}' if key else ''))
+    listed = ', '.join(repr(name) for name in list(keys)[:100]) + (', …' if len(keys) > 100 else '')
+    if key is None:
+        raise ValueError(f'it holds several arrays, so name one after a colon: {listed}')
+    raise ValueError(f'it has no array {key!r}; its keys are {listed}')

@@ -1,0 +1,75 @@
+"""Decoding text files and reading rows of numbers from them."""
+
+import codecs
+import re
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+# A line's number in its file, and its content.
+Line = tuple[int, str]
+
+NUMBER = re.compile(r'[+-]?((\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)', re.IGNORECASE | re.ASCII)
+# The mark of UTF-32 begins with that of UTF-16, so it goes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: 'utf-32', codecs.BOM_UTF32_BE: 'utf-32',
+    codecs.BOM_UTF16_LE: 'utf-16', codecs.BOM_UTF16_BE: 'utf-16',
+}  # fmt: skip
+# A spreadsheet's error values begin with # but stand for an entry.
+_COMMENT = re.compile(r'(?:^|(?<=\s))(?:#(?!N/A|NV\b|NAME\?|[A-Z/0]{3,6}!)|%|!|//)')
+_HAS_COMMENT = re.compile('[#%!/]')
+
+
+def decode_text(data: bytes) -> str:
+    """Text in UTF-8, UTF-16 or UTF-32, with plain line ends.
+
+    Bytes of a legacy code page become U+FFFD, which is harmless in a comment and an error in a value.
+    """
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), 'utf-8')
+    if encoding == 'utf-8' and b'\0' in data[:200]:
+        encoding = 'utf-16-be' if data[:200:2].count(0) > data[1:200:2].count(0) else 'utf-16-le'
+    text = data.decode(encoding, errors='replace').lstrip('\ufeff').rstrip('\x1a')
+    if re.search('[\0-\x08]', text) or (encoding != 'utf-8' and not re.search('[ -~]', text[:200])):
+        raise ValueError('it is neither text nor in a known binary format, or it is damaged')
+    return text.replace('\r\n', '\n').replace('\r', '\n')
+
+
+def content_lines(text: str) -> Iterator[Line]:
+    """The lines that hold more than a comment, without their comments."""
+    number, position = 1, 0
+    for match in re.finditer(r'[^\n]+', text.replace('−', '-')):
+        line = match.group()
+        number += match.start() - position
+        position = match.end()
+        if _HAS_COMMENT.search(line) and (comment := _COMMENT.search(line)):
+            line = line[: comment.start()]
+        if line and not line.isspace():
+            yield number, line
+
+
+def parse_rows(lines: Callable[[], Iterable[Line]]) -> np.ndarray:
+    """The 2-D array of at least one line of numbers that white space separates.
+
+    `lines` is called again to find the place of a fault, so that a large file need not be held as a list.
+    """
+    try:
+        return np.loadtxt((line.replace('D', 'e').replace('d', 'e') for _, line in lines()), comments=None, ndmin=2)
+    except ValueError:
+        width = None
+        for number, line in lines():
+            fields = line.split()
+            for field in fields:
+                check_number(field, number)
+            width = width or len(fields)
+            if len(fields) != width:
+                raise ValueError(f'line {number} has {len(fields)} entries, but those above have {width}') from None
+        raise
+
+
+def check_number(field: str, line: int) -> None:
+    """Raise an error that says why `field` is not a real number, if it is not."""
+    if NUMBER.fullmatch(field):
+        return
+    if re.fullmatch(r'\(?[\d.eE+-]*\d\.?[ij]\)?', field[:100]):
+        raise ValueError(f'line {line}: {field[:40]!r} is complex, but only real systems are supported')
+    raise ValueError(f'line {line}: {field[:40]!r} is not a number')
