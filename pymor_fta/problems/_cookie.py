@@ -90,7 +90,7 @@ def cookie3d(cells: int = 48, *, steps: int = 50, solver: Solver | None = None) 
     time_grid = uniform_grid(1.0, steps)
 
     mesh = unit_box(3, cells)
-    midpoints = sum(mesh.p[:, corner] for corner in mesh.t).T / 4
+    midpoints = np.column_stack([coordinate[mesh.t].mean(axis=0) for coordinate in mesh.p])
     centres = [(0.25, 0.25, 0.5), (0.75, 0.25, 0.5), (0.75, 0.75, 0.5), (0.25, 0.75, 0.5)]
     inclusions = [np.abs(midpoints - centre).max(axis=1) < 1 / 8 for centre in centres]
     parts = [np.flatnonzero(part) for part in (~np.any(inclusions, axis=0), *inclusions)]
@@ -98,7 +98,7 @@ def cookie3d(cells: int = 48, *, steps: int = 50, solver: Solver | None = None) 
 
 
 def _check_mesh_size(mesh_size: object, refinements: int) -> None:
-    if not isinstance(mesh_size, Real) or not 0.001 <= float(mesh_size) <= 0.1:
+    if not isinstance(mesh_size, Real) or mesh_size < 0.001 or not mesh_size <= 0.1:
         raise ValueError(f'mesh_size must be a number from 0.001 to 0.1, not {mesh_size!r}.')
     nodes = len(shipped_mesh().points.T) * (SHIPPED_MESH_SIZE / float(mesh_size)) ** 2 * 4**refinements
     if nodes > MAX_NODES:

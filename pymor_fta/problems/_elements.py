@@ -24,9 +24,13 @@ class LinearElements:
         self.mesh = mesh
         self.free = np.flatnonzero(~dirichlet(mesh.p))
 
-    def mass(self, weight: Field = lambda x: np.ones(())) -> sp.csr_array:
-        """The matrix of ∫ weight u v."""
-        return self._matrix(lambda u, v, w: weight(w.x) * u * v, np.arange(self.mesh.nelements))
+    def mass(self) -> sp.csr_array:
+        """The matrix of ∫ u v."""
+        return self._matrix(lambda u, v, _: u * v, np.arange(self.mesh.nelements))
+
+    def lumped_mass(self) -> sp.csr_array:
+        """The diagonal matrix of ∫ u v by quadrature in the nodes."""
+        return sp.diags_array(_hat_integrals(self.mesh.p, self.mesh.t)[self.free], format='csr')
 
     def stiffness(self, cells: np.ndarray | None = None) -> sp.csr_array:
         """The matrix of ∫ ∇u · ∇v."""

@@ -18,8 +18,8 @@ def wave(cells: int = 20, *, steps: int = 50) -> Problem:
     d = `damping` (1 + cos(πx) / 2) with `damping` in [0.1, 2], on a logarithmic scale. The target displacement is
     `target` sin(πx) sin(πy), with `target` in [0, 1].
 
-    The state is (q, q'). With the stiffness matrix S, the mass matrix M and the damping matrix D, the system has
-    E = diag(S, M) and A = [[0, S], [−S, −D]], so that xᵀEx / 2 is the energy. The output is the state, and the
+    The state is (q, q'). With the stiffness matrix S, the lumped mass matrix M and the damping matrix D, the system
+    has E = diag(S, M) and A = [[0, S], [−S, −D]], so that xᵀEx / 2 is the energy. The output is the state, and the
     terminal weight is E. `visualize` draws the displacement.
 
     Parameters
@@ -40,8 +40,9 @@ def wave(cells: int = 20, *, steps: int = 50) -> Problem:
     time_grid = uniform_grid(2.0, steps, theta=0.5)
 
     elements = LinearElements(unit_box(2, cells), dirichlet=on_box_boundary)
-    mass, stiffness = elements.mass(), elements.stiffness()
-    damping = elements.mass(weight=lambda x: 1 + np.cos(np.pi * x[0]) / 2)
+    # With a lumped mass the discrete modes are sines, so smooth data excite no modes on the scale of the mesh.
+    mass, stiffness = elements.lumped_mass(), elements.stiffness()
+    damping = mass * elements.interpolate(lambda x: 1 + np.cos(np.pi * x[0]) / 2)
     energy = sp.block_diag([stiffness, mass], format='csr')
     forces = mass @ np.column_stack([elements.interpolate(bump(centre, 0.3)) for centre in ((0.3, 0.35), (0.7, 0.6))])
 
