@@ -1,8 +1,56 @@
 """Certified reduced models for parametric linear-quadratic optimal control, built on pyMOR."""
 
+from pymor_fta import plot, problems
+from pymor_fta.algorithms.adaptive import AdaptiveControlModel
+from pymor_fta.algorithms.analysis import error_analysis
+from pymor_fta.algorithms.default import reduce
+from pymor_fta.algorithms.results import Reduction
+from pymor_fta.algorithms.strategies import (
+    combined_greedy,
+    double_greedy,
+    fta_greedy,
+    greedy_then_system,
+    system_then_greedy,
+)
+from pymor_fta.algorithms.time_error import estimate_time_error
+from pymor_fta.io.problem_file import load_problem
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.cost import Tracking
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.problem import Problem, ScaledParameterSpace
 from pymor_fta.models.solution import ControlSolution, ErrorBounds
 from pymor_fta.models.time_grid import TimeGrid
+from pymor_fta.reductors.fta import FTAReductor
+from pymor_fta.reductors.galerkin import GalerkinReductor
+from pymor_fta.reductors.ltv import LTVReductor
+from pymor_fta.reductors.two_stage import TwoStageReductor
+
+__version__ = '0.1.0'
+
+__all__ = [
+    'AdaptiveControlModel',
+    'ControlSolution',
+    'ErrorBounds',
+    'FTAReductor',
+    'GalerkinReductor',
+    'LTVModel',
+    'LTVReductor',
+    'OptimalControlModel',
+    'Problem',
+    'Reduction',
+    'ScaledParameterSpace',
+    'TimeGrid',
+    'Tracking',
+    'TwoStageReductor',
+    'combined_greedy',
+    'double_greedy',
+    'error_analysis',
+    'estimate_time_error',
+    'fta_greedy',
+    'greedy_then_system',
+    'load_problem',
+    'plot',
+    'problems',
+    'reduce',
+    'system_then_greedy',
+]

@@ -230,3 +230,9 @@ def check_tolerance(name: str, value: Any) -> float:
     if isinstance(value, bool) or not (isinstance(value, Real) and 0 <= float(value) < np.inf):
         raise ValueError(f'{name} must be a finite number that is not negative, but is {value!r}.')
     return float(value)
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not (isinstance(value, Integral) and int(value) >= least):
+        raise ValueError(f'{name} must be a whole number of at least {least}, but is {value!r}.')
+    return int(value)

@@ -8,7 +8,7 @@ from pymor.models.interface import Model
 from pymor.operators.constructions import ConcatenationOperator
 from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
-from pymor.vectorarrays.interface import VectorArray
+from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
 from pymor_fta.models import arguments
 from pymor_fta.models.cost import Tracking, as_limits, as_tracking, weight_affine
@@ -18,7 +18,6 @@ from pymor_fta.models.solution import ControlSolution, ErrorBounds, gap_bounds, 
 from pymor_fta.numerics.affine import Affine
 from pymor_fta.numerics.continuous_adjoint import ContinuousAdjointProblem
 from pymor_fta.numerics.gains import adjoint_gain, terminal_gain
-from pymor_fta.numerics.gap import relative_floor
 from pymor_fta.numerics.operators import to_affine, to_vectors
 from pymor_fta.numerics.problem import Candidate, ControlProblem, Cost, Miss, no_source
 from pymor_fta.numerics.system import Dynamics
@@ -113,11 +112,12 @@ class OptimalControlModel(Model):
         }
         operators |= {f'tracking.{key}': part for key, part in (vars(self.tracking) if self.tracking else {}).items()}
         self.parameters = arguments.collect_parameters(declared, operators)
-        self.solution_space, self.dim_output = system.solution_space, system.dim_output
+        self.solution_space, self.dim_output = self._spaces()
         self._cost = self._split_cost()
         self._constant_adjoint_gain: float | None = None
         self._check()
-        super().__init__(products=system.products, visualizer=system.visualizer, name=name)
+        products = system.products if self.solution_space == system.solution_space else None
+        super().__init__(products=products, visualizer=system.visualizer, name=name)
 
     def optimize(self, mu: Any = None, certify: bool = True) -> ControlSolution:
         """The optimal control at `mu`. With `certify=False` its bounds are not computed."""
@@ -143,12 +143,9 @@ class OptimalControlModel(Model):
 
     def control_from_adjoint(self, final_time_adjoint: VectorArray, mu: Any = None) -> Array:
         """The feasible control of shape (m, K) that a final time adjoint in the model's own space determines."""
-        if self.tracking is not None:
-            raise ValueError('With tracking, the final time adjoint does not determine the control. Use optimize.')
         adjoint = arguments.as_column(final_time_adjoint, 'final_time_adjoint', self.solution_space)
         with single_blas_thread():
-            problem = self._problem(mu)
-            return problem.feasible_control(self._controls(problem, adjoint)[:, 0])
+            return self._control_of_adjoint(self._problem(mu), adjoint)
 
     def control_norm(self, control: Any, mu: Any = None) -> float:
         """(Σ τ uᵀRu)^½ for an array (m, K). The bounds measure the error of a control in this norm."""
@@ -197,6 +194,10 @@ class OptimalControlModel(Model):
 
     # Reduced models replace the following steps.
 
+    def _spaces(self) -> tuple[VectorSpace, int]:
+        """The space of the final time adjoint, and the number of outputs."""
+        return self.system.solution_space, self.system.dim_output
+
     def _problem(self, mu: Any, discrete: bool = False) -> ControlProblem:
         kind = ControlProblem if discrete or self.adjoint == 'discrete' else ContinuousAdjointProblem
         return kind(Dynamics(self.system._system, arguments.parse_mu(self.parameters, mu)), self._cost)
@@ -221,7 +222,7 @@ class OptimalControlModel(Model):
             return no_bounds(
                 "adjoint='continuous' does not minimise the discrete cost. Use the default, or certify the control."
             )
-        floor = relative_floor(problem.dynamics.solve_error(), problem.dynamics.steps)
+        floor = problem.relative_floor
         gap = problem.gap(candidate, floor)
         output_bound = np.inf
         if not self._cost.penalises_final:
@@ -251,6 +252,11 @@ class OptimalControlModel(Model):
 
     def _controls(self, problem: ControlProblem, adjoints: Array) -> Array:
         return -problem.gradient(self._final_adjoints(problem, adjoints), no_source)
+
+    def _control_of_adjoint(self, problem: ControlProblem, adjoint: Array) -> Array:
+        if self.tracking is not None:
+            raise ValueError('With tracking, the final time adjoint does not determine the control. Use optimize.')
+        return problem.feasible_control(self._controls(problem, adjoint)[:, 0])
 
     def _apply_gramian(self, adjoints: Array, mu: Mu) -> Array:
         problem = self._problem(mu)

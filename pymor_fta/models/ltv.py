@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
+from pymor.bindings.scipy import ScipyLUSolveSolver, ScipySpSolveSolver
 from pymor.models.interface import Model
 from pymor.operators.constructions import IdentityOperator, LincombOperator
 from pymor.operators.interface import Operator
@@ -164,12 +165,16 @@ class LTVModel(Model):
 
     def _compute(self, quantities: set[str], data: dict[str, Any], mu: Mu) -> None:
         if quantities & {'solution', 'output'}:
-            dynamics = Dynamics(self._system, arguments.parse_mu(self.parameters, mu))
-            inputs = mu['input'].reshape(self.dim_input, -1).T[:, :, None]
+            dynamics, inputs = self._driven_dynamics(mu)
             with single_blas_thread():
                 states = dynamics.trajectory(*dynamics.driven(inputs, with_data=True))[:, :, 0].T
             data['solution'], data['output'] = to_vectors(self.solution_space, states), dynamics.C.first @ states
         super()._compute(quantities - {'solution', 'output'}, data, mu)
+
+    def _driven_dynamics(self, mu: Mu) -> tuple[Dynamics, Array]:
+        """The dynamics and the inputs (K, m, 1) for a `mu` into which `compute` has put the input."""
+        dynamics = Dynamics(self._system, arguments.parse_mu(self.parameters, mu))
+        return dynamics, mu['input'].reshape(self.dim_input, -1).T[:, :, None]
 
     def _sample_input(self, input: Any) -> Array:
         entries = input if isinstance(input, list | tuple) else [input]
@@ -205,7 +210,8 @@ class LTVModel(Model):
         parts = self.A.operators if isinstance(self.A, LincombOperator) else ()
         # Other operators carry solvers that suit only their own structure.
         general = (op for op in (self.A, *parts, self.E) if isinstance(op, LincombOperator | NumpyMatrixOperator))
-        return next((op.solver for op in general if op.solver is not None), None)
+        defaults = (type(None), ScipyLUSolveSolver, ScipySpSolveSolver)
+        return next((op.solver for op in general if type(op.solver) not in defaults), None)
 
     def _mass_as_product(self, system: System) -> Operator:
         ones = Mu({name: np.ones(size) for name, size in self.parameters.items()})

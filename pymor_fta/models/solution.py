@@ -69,11 +69,13 @@ def gap_bounds(
     adjoint_defect: float = 0.0,
     cost_error: float = 0.0,
     free_output_bound: float = np.inf,
+    parts_of_adjoint: bool = False,
 ) -> ErrorBounds:
     """All bounds that follow from the gap.
 
     `adjoint_gain` bounds ‖Z‖, `adjoint_defect` ‖φ̂ − Zλ̂‖ and `cost_error` |⟨ŷ, y − ŷ⟩|. Without a terminal cost the
-    gap says nothing of the final output, and `free_output_bound` takes its place.
+    gap says nothing of the final output, and `free_output_bound` takes its place. The parts are those of the bound on
+    the control, or those of the bound on the final time adjoint.
     """
     eta = gap.bound
     size = np.hypot(np.linalg.norm(candidate.coordinates), problem.norm(candidate.observation))
@@ -85,11 +87,14 @@ def gap_bounds(
         (adjoint_gain * eta if adjoint_gain and eta else 0.0) + adjoint_defect,
     )
     parts = {
-        'optimality': float(np.hypot(gap.control, gap.observation)),
+        'residual': float(np.hypot(gap.control, gap.observation)),
         'adjoint': gap.adjoint_error,
         'primal': gap.primal_error,
         'round-off': gap.floor,
     }
+    if parts_of_adjoint:
+        parts = {name: adjoint_gain * value if value else 0.0 for name, value in parts.items()}
+        parts['residual'] += adjoint_defect
     control, cost, suboptimality, output, adjoint = (np.inf if np.isnan(value) else float(value) for value in values)
     return ErrorBounds(control, cost, suboptimality, output, adjoint, method, parts)
 

@@ -22,3 +22,8 @@ def make_pencil(terms: Sequence[Matrix], solver: Solver | None = None) -> Pencil
     if solver is not None:
         return OperatorPencil(terms, NumpyVectorSpace(terms[0].shape[0]), solver)
     return DensePencil(terms) if isinstance(terms[0], np.ndarray) else SparsePencil(terms)
+
+
+def has_cholesky_factor(matrix: Matrix) -> bool:
+    """Whether the sparse symmetric `matrix` has a factorisation with positive pivots, none of them perturbed."""
+    return SparsePencil([matrix]).definite_factor(np.ones(1)) is not None

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from pymor_fta.numerics.problem import FEW_OUTPUTS, Candidate, ControlProblem
+from pymor_fta.numerics.problem import FEW_OUTPUTS, Candidate, ControlProblem, Recorder
 from pymor_fta.numerics.system import Source
 from pymor_fta.numerics.types import Array
 
@@ -11,7 +11,7 @@ from pymor_fta.numerics.types import Array
 class ContinuousAdjointProblem(ControlProblem):
     """The backward sweep skips its first solve. It is then not the adjoint of the forward sweep."""
 
-    def gradient(self, adjoint: Array, source: Source) -> Array:
+    def gradient(self, adjoint: Array, source: Source, record: Recorder | None = None) -> Array:
         dynamics = self.dynamics
         pairings = np.empty((dynamics.steps, self.metric.inputs, adjoint.shape[1]))
         for k in reversed(range(dynamics.steps)):

@@ -4,6 +4,7 @@ A control is a vector v of Km coordinates. An observation stacks the final miss 
 """
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,7 +12,7 @@ import numpy as np
 from pymor.parameters.base import Mu
 
 from pymor_fta.numerics.affine import Affine, Varying
-from pymor_fta.numerics.gap import Gap, control_gap
+from pymor_fta.numerics.gap import Gap, control_gap, relative_floor
 from pymor_fta.numerics.matrices import dense, has_entries
 from pymor_fta.numerics.optimizers import Box, ExplicitLeastSquares, LeastSquares, minimize
 from pymor_fta.numerics.spectra import is_semidefinite
@@ -23,6 +24,8 @@ from pymor_fta.numerics.weights import ControlMetric, all_diagonal, check_semide
 FEW_OUTPUTS = 64
 # With bounds, H is built up to this many entries, since the active sets take many solves.
 _MAX_EXPLICIT_ENTRIES = 20_000_000
+
+Recorder = Callable[[int, Array], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,12 +148,14 @@ class ControlProblem:
         path = path / self.dual.widths[:, None, None]
         return adjoint, lambda k: self.tracker.T.apply(k, path[k])
 
-    def gradient(self, adjoint: Array, source: Source) -> Array:
-        """The coordinates of R⁻¹Bᵀp along the backward sweep from the final time `adjoint`."""
+    def gradient(self, adjoint: Array, source: Source, record: Recorder | None = None) -> Array:
+        """The coordinates of R⁻¹Bᵀp along the backward sweep from the final time `adjoint`. `record` sees each p."""
         pairings = np.empty((self.dual.steps, self.metric.inputs, adjoint.shape[1]))
         pair = self.dual.B.T.apply
         for k, mean, _ in self.dual.sweep(adjoint, source, True):
             pairings[k] = pair(k, mean)
+            if record is not None:
+                record(k, mean)
         return self.metric.gradient(pairings)
 
     def adjoint(self, multipliers: Array) -> Array:
@@ -212,7 +217,12 @@ class ControlProblem:
         sizes = (self.norm(vector) for vector in (candidate.observation, self.offset, self.target))
         return float(np.linalg.norm(candidate.coordinates)) + sum(sizes)
 
-    def gap(self, candidate: Candidate, relative_floor: float) -> Gap:
+    @cached_property
+    def relative_floor(self) -> float:
+        """The round-off floor of the problem's own solves."""
+        return relative_floor(self.dynamics.solve_error(), self.dynamics.steps)
+
+    def gap(self, candidate: Candidate, floor: float) -> Gap:
         """The gap of this problem. For a reduced problem the errors of the reduction are still to be added."""
         gradient = candidate.gradient
         if gradient is None:
@@ -220,7 +230,7 @@ class ControlProblem:
         return Gap(
             control_gap(candidate.coordinates, gradient, self.box),
             self.norm(candidate.observation - candidate.multiplier),
-            relative_floor * self.scale(candidate),
+            floor * self.scale(candidate),
         )
 
 

@@ -10,9 +10,8 @@ import scipy.sparse as sp
 from pymor.solvers.interface import Solver
 from scipy.linalg.lapack import dpotrf
 
-from pymor_fta.numerics.backends import make_pencil
+from pymor_fta.numerics.backends import has_cholesky_factor, make_pencil
 from pymor_fta.numerics.matrices import alike, has_entries, is_diagonal, is_zero, symmetric_part
-from pymor_fta.numerics.sparse_backend import SparsePencil
 from pymor_fta.numerics.types import EPSILON, Array, Factor, Matrix
 
 # Taken off the diagonal before a factorisation, so that rounding cannot pass an indefinite matrix as definite.
@@ -30,7 +29,7 @@ def is_definite(matrix: Matrix, magnitude: Array | None = None) -> bool:
         return True
     if isinstance(matrix, np.ndarray):
         return not dpotrf(matrix - np.diag(margin), 1)[1]
-    return SparsePencil([symmetric_part(matrix - sp.diags_array(margin))]).definite_factor(np.ones(1)) is not None
+    return has_cholesky_factor(symmetric_part(matrix - sp.diags_array(margin)))
 
 
 def is_semidefinite(matrix: Matrix) -> bool:

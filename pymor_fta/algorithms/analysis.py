@@ -1,0 +1,189 @@
+"""The comparison of reduced models on a test set."""
+
+import html
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pymor.parallel.interface import WorkerPool
+from pymor.parameters.base import Mu
+from pymor.vectorarrays.numpy import NumpyVectorSpace
+
+from pymor_fta.algorithms.progress import progress_bar
+from pymor_fta.algorithms.results import Reduction
+from pymor_fta.algorithms.training import training_set
+from pymor_fta.algorithms.workers import check_pool, mapper
+from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.numerics.operators import to_array
+from pymor_fta.numerics.types import Array
+
+_BATCH = 8
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorRow:
+    """One reduced model in the table of `error_analysis`. Each array has an entry for every test parameter.
+
+    Attributes
+    ----------
+    offline_seconds, sizes
+        Of the reduction.
+    full_seconds, online_seconds, certified_seconds
+        Of the full solve, and of the reduced one without and with its bounds.
+    adjoint_errors, adjoint_bounds
+        Of the final time adjoint, in the state norm.
+    control_errors, control_bounds, control_norms
+        In the norm (Σ τ uᵀRu)^½.
+    control_l2_errors
+        In the norm (Σ τ uᵀu)^½, as the paper reports them.
+    """
+
+    offline_seconds: float
+    sizes: Mapping[str, int]
+    full_seconds: Array
+    online_seconds: Array
+    certified_seconds: Array
+    adjoint_errors: Array
+    adjoint_bounds: Array
+    control_errors: Array
+    control_bounds: Array
+    control_norms: Array
+    control_l2_errors: Array
+
+    @property
+    def effectivities(self) -> Array:
+        """The bound on the final time adjoint over its error. pyMOR's own analysis reports the inverse."""
+        return self.adjoint_bounds / np.maximum(self.adjoint_errors, np.finfo(float).tiny ** 0.5)
+
+    @property
+    def bounds_hold(self) -> bool:
+        """Whether every error of an adjoint and of a control is within its bound."""
+        return bool(
+            (self.adjoint_errors <= self.adjoint_bounds).all() and (self.control_errors <= self.control_bounds).all()
+        )
+
+    def _cells(self) -> dict[str, str]:
+        return {
+            'offline time [s]': f'{self.offline_seconds:.3g}',
+            'sizes': '/'.join(str(size) for name, size in self.sizes.items() if not name.endswith('_test')),
+            'online time [ms]': f'{1e3 * self.online_seconds.mean():.3g}',
+            'with bounds [ms]': f'{1e3 * self.certified_seconds.mean():.3g}',
+            'speed-up': f'{self.full_seconds.mean() / self.online_seconds.mean():.3g}',
+            'adjoint error': f'{self.adjoint_errors.mean():.2e}',
+            'adjoint estimate': f'{self.adjoint_bounds.mean():.2e}',
+            'effectivity': f'{self.effectivities.mean():.3g}',
+            'control error': f'{self.control_errors.mean():.2e}',
+            'control bound': f'{self.control_bounds.mean():.2e}',
+            'bounds hold': 'yes' if self.bounds_hold else 'NO',
+        }
+
+    def __repr__(self) -> str:
+        return f'<ErrorRow: {", ".join(f"{label} {cell}" for label, cell in self._cells().items())}>'
+
+
+class ErrorTable(dict[str, ErrorRow]):
+    """An `ErrorRow` for each name. It prints as the paper's table of means. See `error_analysis` for an example."""
+
+    def _lines(self) -> list[list[str]]:
+        columns = [row._cells() for row in self.values()]
+        labels = columns[0] if columns else ()
+        return [['', *map(str, self)], *([label, *(column[label] for column in columns)] for label in labels)]
+
+    def __repr__(self) -> str:
+        lines = self._lines()
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        return '\n'.join('  '.join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]) for line in lines)
+
+    def _repr_html_(self) -> str:
+        rows = (''.join(f'<td>{html.escape(cell)}</td>' for cell in line) for line in self._lines())
+        return f'<table>{"".join(f"<tr>{row}</tr>" for row in rows)}</table>'
+
+
+def error_analysis(
+    fom: OptimalControlModel,
+    reductions: Mapping[str, Reduction],
+    test_set: Any = None,
+    *,
+    pool: WorkerPool | None = None,
+    progress: bool | None = None,
+) -> ErrorTable:
+    """Times, errors and bounds of the named `reductions` of `fom`, as in Table 3 of Kleikamp and Renelt.
+
+    `test_set` is a list of parameters, each of which is solved once with the full model. `pool` and `progress` are as
+    for `reduce`.
+
+    Examples
+    --------
+    >>> import pymor_fta as fta
+    >>> grid = fta.TimeGrid.uniform(1, 20)
+    >>> system = fta.LTVModel([('k', [-1, -2, -3])], [1, 1, 1], [1, 0.5, 0.1], time_grid=grid, parameters={'k': 1})
+    >>> fom = OptimalControlModel(system, control_weight=0.1, target_output=1)
+    >>> error_analysis(fom, {'GC': fta.combined_greedy(fom, [1, 2])}, [1.2, 1.7])['GC'].bounds_hold
+    True
+    """
+    check_pool(pool)
+    if not (isinstance(reductions, Mapping) and all(isinstance(value, Reduction) for value in reductions.values())):
+        raise ValueError('reductions must map names to the results of reduce or of the other algorithms.')
+    parameters = training_set(fom.parameters, test_set, 'test_set')[0]
+    records: dict[str, list[tuple[float, ...]]] = {name: [] for name in reductions}
+    models = [fom, *(reduction.rom for reduction in reductions.values())]
+    with mapper(pool, models) as map_items, progress_bar('error analysis', progress, len(parameters)) as bar:
+        for start in range(0, len(parameters), _BATCH):
+            batch = parameters[start : start + _BATCH]
+            for mu, (exact, *answers) in zip(batch, map_items(_answers, batch), strict=True):
+                for (name, reduction), answer in zip(reductions.items(), answers, strict=True):
+                    records[name].append(_compare(fom, mu, exact, answer, reduction.reductor))
+            bar.update(len(batch))
+    return ErrorTable(
+        (name, ErrorRow(reduction.seconds, _sizes(reduction), *np.array(records[name]).T))
+        for name, reduction in reductions.items()
+    )
+
+
+@dataclass(frozen=True)
+class _Answer:
+    control: Array
+    adjoint: Array
+    seconds: float
+    certified_seconds: float
+    bounds: Any
+
+
+def _answers(models: list[OptimalControlModel], mu: Mu) -> list[_Answer]:
+    answers = []
+    for model in models:
+        start = time.perf_counter()
+        solution = model.optimize(mu, certify=False)
+        middle = time.perf_counter()
+        bounds = None if model is models[0] else model.optimize(mu).bounds
+        times = (middle - start, time.perf_counter() - middle)
+        answers.append(_Answer(solution.control, to_array(solution.final_time_adjoint), *times, bounds))
+    return answers
+
+
+def _compare(fom: OptimalControlModel, mu: Mu, exact: _Answer, answer: _Answer, reductor: Any) -> tuple[float, ...]:
+    adjoint = to_array(reductor.reconstruct(NumpyVectorSpace.make_array(answer.adjoint))) - exact.adjoint
+    product = fom.system._system.product.at(mu).first
+    control = answer.control - exact.control
+    return (
+        exact.seconds,
+        answer.seconds,
+        answer.certified_seconds,
+        float(np.sqrt(max(np.vdot(adjoint, product @ adjoint), 0))),
+        answer.bounds.final_time_adjoint,
+        fom.control_norm(control, mu),
+        answer.bounds.control,
+        fom.control_norm(exact.control, mu),
+        float(np.sqrt((control**2 @ fom.system.time_grid.widths).sum())),
+    )
+
+
+def _sizes(reduction: Reduction) -> dict[str, int]:
+    """Of the model itself, since its reductor may have grown on."""
+    rom = reduction.rom
+    dual = rom.system.adjoint_system if hasattr(rom, 'final_data') else None
+    if dual is None:
+        return {'RB': rom.order if hasattr(rom, 'basis') else rom.order - len(rom.system.dirichlet_rows)}
+    return {'fta': rom.order, 'primal': rom.system.order - len(rom.system.dirichlet_rows), 'adjoint': dual.order}

@@ -1,0 +1,123 @@
+"""The default reduction."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pymor.parallel.interface import WorkerPool
+from pymor.parameters.base import Mu
+
+from pymor_fta.algorithms.greedy import Greedy, Measurement, warn_unless_converged
+from pymor_fta.algorithms.results import Reduction
+from pymor_fta.algorithms.training import training_set
+from pymor_fta.models.arguments import check_count, check_tolerance
+from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.models.solution import ControlSolution
+from pymor_fta.numerics.threads import single_blas_thread
+from pymor_fta.reductors.galerkin import GalerkinReductor
+
+
+def reduce(
+    fom: OptimalControlModel,
+    training: Any = None,
+    *,
+    rtol: float = 1e-4,
+    atol: float = 0,
+    reductor: GalerkinReductor | None = None,
+    pool: WorkerPool | None = None,
+    product: Any = None,
+    coercivity: Any = None,
+    modes: int = 5,
+    max_steps: int = 200,
+    max_size: int = 1000,
+    progress: bool | None = None,
+) -> Reduction:
+    """Build a certified reduced model on one Galerkin basis, by a greedy search on the bound of the control.
+
+    It stops when `bounds.control <= max(atol, rtol * control_norm)`, or the bound is at its round-off floor. If it
+    stalls, it warns and returns its best model with `converged=False`. Where no cheap bound exists it trains on the
+    exact gap of `fom`, and says so in the same way.
+
+    Parameters
+    ----------
+    fom
+        The full model.
+    training
+        A list of parameters, a `ParameterSpace`, or None for a model without parameters. A space is sampled in its scale,
+        corners included, and 100 fresh samples must then meet the tolerance too.
+    rtol, atol
+        The tolerances.
+    reductor
+        A `GalerkinReductor` of `fom` to extend, which resumes a build.
+    pool
+        A pyMOR worker pool for the searches over the training set.
+    product, coercivity
+        As for `GalerkinReductor`.
+    modes
+        The POD modes that each of the two sweeps adds in a step.
+    max_steps, max_size
+        The search ends after this many extensions of the first basis, or once the basis has this size.
+    progress
+        Whether to show progress. By default it shows in a terminal and in Jupyter.
+
+    Examples
+    --------
+    >>> import pymor_fta as fta
+    >>> rates = -np.arange(1.0, 101) ** 2
+    >>> grid = fta.TimeGrid.uniform(1, 20)
+    >>> system = fta.LTVModel([('k', rates)], np.ones(100), np.ones(100), time_grid=grid, parameters={'k': 1})
+    >>> fom = fta.OptimalControlModel(system, control_weight=0.1, target_output=1)
+    >>> reduction = reduce(fom, system.parameters.space(0.5, 2), rtol=1e-6)
+    >>> solution = reduction.rom.optimize({'k': 1.5})
+    >>> reduction.converged, solution.bounds.control < 1e-6 * solution.control_norm
+    (True, True)
+    """
+    tolerances = {'rtol': check_tolerance('rtol', rtol), 'atol': check_tolerance('atol', atol)}
+    modes = check_count('modes', modes)
+    reductor = reductor_for(GalerkinReductor, fom, reductor, product=product, coercivity=coercivity)
+    parameters, fresh = training_set(fom.parameters, training)
+    greedy = Greedy(reductor, 'reduce', pool, progress, max_steps, max_size)
+    reductor._suggest_reference(parameters)
+
+    def extend(mu: Mu, _: Measurement | None = None) -> int:
+        return reductor._enrichment(fom._problem(mu), modes).add(modes)
+
+    def exact_gap(rom: OptimalControlModel, mu: Mu) -> Measurement:
+        solution = rom.optimize(mu)
+        caveat = measure_control(solution, **tolerances).caveat
+        return replace(measure_control(fom.certify(solution.control, mu), **tolerances), caveat=caveat)
+
+    with greedy.resumable(), single_blas_thread():
+        if not len(reductor.bases['RB']):
+            extend(parameters[0])
+        reduction = greedy.run(parameters, partial(_measure, **tolerances), extend, fresh, exact_gap)
+    return warn_unless_converged(reduction, 'reduce')
+
+
+def reductor_for(kind: type, fom: OptimalControlModel, reductor: Any, **options: Any) -> Any:
+    """The given reductor if it suits, or a new one with the `options` that are not None."""
+    options = {name: value for name, value in options.items() if value is not None}
+    if reductor is None:
+        return kind(fom, **options)
+    if not isinstance(reductor, kind) or reductor.fom is not fom:  # type: ignore[attr-defined]
+        raise ValueError(f'reductor must be a {kind.__name__} of this very model. Pass reductor.fom as the model.')
+    if clashes := [name for name, value in options.items() if getattr(reductor, name) != value]:
+        raise ValueError(f'The given reductor was made with another {" and ".join(clashes)}.')
+    return reductor
+
+
+def measure_control(solution: ControlSolution, rtol: float, atol: float) -> Measurement:
+    """The stopping rule."""
+    bounds = solution.bounds
+    assert bounds is not None
+    tolerance = max(atol, rtol * solution.control_norm, 2 * bounds.parts.get('round-off', 0))
+    return Measurement(bounds.control, tolerance, bounds.parts, '' if bounds.control < np.inf else bounds.method)
+
+
+def _measure(rom: OptimalControlModel, mu: Mu, rtol: float, atol: float) -> Measurement:
+    try:
+        return measure_control(rom.optimize(mu), rtol, atol)
+    except ValueError:
+        # A small basis can be unstable. If the fault lies with the parameter, the full solve there reports it.
+        return Measurement(np.inf, atol)

@@ -1,0 +1,71 @@
+"""What the reductions return."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pymor.parameters.base import Mu
+
+
+@dataclass(frozen=True)
+class GreedyStep:
+    """One search for the worst training parameter. See `reduce` for an example.
+
+    Attributes
+    ----------
+    mu
+        The parameter whose bound exceeds its tolerance most. The last step of a converged reduction compares all
+        training parameters, and the other steps those that are likely to be the worst.
+    max_bound, tolerance
+        The absolute bound at `mu`, and what it has to meet.
+    parts
+        The parts of that bound.
+    sizes
+        The size of each basis.
+    seconds
+        The time since the step before, or since the start.
+    """
+
+    mu: Mu
+    max_bound: float
+    tolerance: float
+    parts: Mapping[str, float]
+    sizes: Mapping[str, int]
+    seconds: float
+
+    def __repr__(self) -> str:
+        return f'<GreedyStep: bound {self.max_bound:.2g} at {self.mu}, sizes {dict(self.sizes)}, {self.seconds:.2g} s>'
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """A reduced model with the record of how it was built. See `reduce` for an example.
+
+    Attributes
+    ----------
+    rom
+        The reduced model. Its bounds hold whether or not the reduction converged.
+    reductor
+        Holds the bases. It reconstructs full vectors, and a later reduction can go on from it.
+    converged
+        Whether the bounds of `rom` meet the tolerance on the training set.
+    history
+        The list of `GreedyStep`s.
+    reason
+        Why the reduction did not converge, or an empty string.
+    """
+
+    rom: Any
+    reductor: Any
+    converged: bool
+    history: list[GreedyStep]
+    reason: str = ''
+
+    @property
+    def seconds(self) -> float:
+        """The offline time."""
+        return sum(step.seconds for step in self.history)
+
+    def __repr__(self) -> str:
+        status = 'converged' if self.converged else 'not converged'
+        return f'<Reduction: {status} after {len(self.history)} steps and {self.seconds:.3g} s, {self.rom!r}>'

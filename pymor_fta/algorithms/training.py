@@ -1,0 +1,63 @@
+"""Training parameters."""
+
+from collections.abc import Callable, Iterable, Mapping
+from itertools import product
+from typing import Any
+
+import numpy as np
+from pymor.parameters.base import Mu, Parameters, ParameterSpace
+
+from pymor_fta.models.arguments import parse_mu
+from pymor_fta.models.problem import points_of, random_points
+
+_SAMPLES_PER_DIMENSION = 50
+_MAX_SAMPLES = 400
+_MAX_CORNERS = 256
+_FRESH_SAMPLES = 100
+
+Sampler = Callable[[], list[Mu]]
+
+
+def training_set(parameters: Parameters, training: Any, name: str = 'training') -> tuple[list[Mu], Sampler | None]:
+    """The distinct parameters to train on, and for a parameter space a source of fresh ones. Both are reproducible."""
+    if isinstance(training, ParameterSpace):
+        if training.parameters != parameters:
+            raise ValueError(
+                f'{name} has the parameters {dict(training.parameters)}, but the model {dict(parameters)}.'
+            )
+        if not np.isfinite(list(training.ranges.values())).all():
+            raise ValueError(f'{name}: the ranges must be finite.')
+        if parameters:
+            rng = np.random.default_rng(240815900)
+            return _distinct(_sample(training, rng)), lambda: random_points(training, _FRESH_SAMPLES, rng)
+        training = None
+    if training is None and not parameters:
+        return [Mu()], None
+    if not isinstance(training, Iterable) or isinstance(training, Mapping | Mu | str):
+        raise ValueError(f'{name} must be a ParameterSpace or a list of values for the parameters {dict(parameters)}.')
+    try:
+        points = _distinct(parse_mu(parameters, mu) for mu in training)
+    except ValueError as error:
+        raise ValueError(f'{name}: {error}') from None
+    if not points:
+        raise ValueError(f'{name} is empty.')
+    return points, None
+
+
+def key_of(mu: Mu) -> bytes:
+    return mu.to_numpy().tobytes()
+
+
+def _sample(space: ParameterSpace, rng: np.random.Generator) -> list[Mu]:
+    """The centre, the corners, where bounds tend to be worst, and random points."""
+    size = space.parameters.dim
+    if 2**size <= _MAX_CORNERS:
+        corners = np.array(list(product((0.0, 1.0), repeat=size)))
+    else:
+        corners = rng.integers(0, 2, (_MAX_CORNERS, size)).astype(float)
+    fixed = points_of(space, np.vstack([np.full(size, 0.5), corners]))
+    return fixed + random_points(space, min(_SAMPLES_PER_DIMENSION * size, _MAX_SAMPLES), rng)
+
+
+def _distinct(points: Iterable[Mu]) -> list[Mu]:
+    return list({key_of(mu): mu for mu in points}.values())

@@ -1,0 +1,182 @@
+"""The steps that the paper's four strategies are made of."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pymor.parameters.base import Mu
+
+from pymor_fta.algorithms.compression import compress
+from pymor_fta.algorithms.greedy import Greedy, Measurement
+from pymor_fta.algorithms.progress import progress_bar
+from pymor_fta.algorithms.results import Reduction
+from pymor_fta.algorithms.snapshots import Snapshots
+from pymor_fta.algorithms.training import Sampler
+from pymor_fta.algorithms.workers import mapper
+from pymor_fta.numerics.pod import modes_needed
+from pymor_fta.numerics.types import Array
+
+SYSTEM_BASES = ('primal', 'adjoint')
+
+# Below this share, what a full solution adds to the adjoint basis is the rounding error of its solve.
+ADJOINT_INDEPENDENCE = 1e-10
+# The HaPOD keeps modes down to this share of its tolerance, so that tightening it needs no second pass.
+_RESERVE = 1e-3
+_SNAPSHOTS_PER_BATCH = 256
+_POD_GREEDY_MODES = 20
+
+
+def measure_adjoint(rom: Any, mu: Mu, atol: float, system_only: bool = False) -> Measurement:
+    """The bound on the final time adjoint, or just the part that the reduced systems cause."""
+    try:
+        bounds = rom.optimize(mu).bounds
+    except ValueError:
+        # A small basis can be unstable. If the fault lies with the parameter, the full solve there reports it.
+        return Measurement(np.inf, atol)
+    if bounds.final_time_adjoint == np.inf:
+        return Measurement(np.inf, atol, caveat=bounds.method)
+    bound = system_part(bounds.parts) if system_only else bounds.final_time_adjoint
+    return Measurement(bound, max(atol, 2 * bounds.parts['round-off']), bounds.parts)
+
+
+def system_part(parts: Any) -> float:
+    return sum(value for name, value in parts.items() if name not in ('residual', 'round-off')) if parts else np.inf
+
+
+class TwoStageBuild:
+    """The reductor of `greedy`, with the tolerances and the full solutions that its extensions share."""
+
+    def __init__(self, greedy: Greedy, atol: float, system_tol: float) -> None:
+        self.greedy, self.reductor, self.atol, self.system_tol = greedy, greedy.reductor, atol, system_tol
+        self.snapshots = Snapshots(self.reductor.fom)
+        self._reserve: list[Array] = []
+        self._snapshot_count = 0
+
+    def search(
+        self, training: Sequence[Mu], extend: Callable[[Mu, Measurement], Any], fresh: Sampler | None
+    ) -> Reduction:
+        """The greedy loop on the bound of the fully reduced model. It gives up at once where that has none."""
+
+        def extend_if_bounded(mu: Mu, found: Measurement) -> Any:
+            return not found.caveat and extend(mu, found)
+
+        return self.greedy.run(training, partial(measure_adjoint, atol=self.atol), extend_if_bounded, fresh)
+
+    def search_system(self, training: Sequence[Mu], tolerance: float, extend: Callable[[Mu], Any]) -> None:
+        """An inner greedy loop on the system's part of the bound. If it stalls, the outer loop takes over."""
+        measure = partial(measure_adjoint, atol=tolerance, system_only=True)
+        self.greedy.inner().run(training, measure, lambda mu, found: not found.caveat and extend(mu))
+
+    def extend_adjoint(self, mu: Mu) -> int:
+        return self.reductor._extend('fta', self.snapshots.final_adjoint(mu), ADJOINT_INDEPENDENCE)
+
+    def compress_adjoints(self, training: Sequence[Mu]) -> None:
+        """The adjoint basis by a HaPOD of the final time adjoints of all `training` parameters."""
+        batches = _batches(training, 32)
+
+        def adjoints(i: int) -> list[Array]:
+            return [np.hstack([self.snapshots.final_adjoint(mu) for mu in batches[i]])]
+
+        self.reductor._extend('fta', *compress(len(batches), adjoints, self.atol / 100, self.reductor._basis_norm))
+
+    def reduce_system(self, training: Sequence[Mu], method: str) -> None:
+        """The system bases from the optimal trajectories of `training`, unless a resumed build has them."""
+        if all(len(self.reductor.bases[name]) for name in SYSTEM_BASES):
+            return
+        if method == 'pod-greedy':
+            self._pod_greedy(training)
+            return
+        points = self.reductor.fom.system.time_grid.steps + 1
+        batches = _batches(training, max(2, _SNAPSHOTS_PER_BATCH // points // 2 * 2))
+        greedy = self.greedy
+        with (
+            mapper(greedy.pool, self.reductor.fom) as map_items,
+            progress_bar('HaPOD', greedy.progress, len(training)) as bar,
+        ):
+
+            def trajectories(i: int) -> list[Array]:
+                batch = self.snapshots.batch(batches[i], map_items)
+                bar.update(len(batches[i]))
+                return batch
+
+            self._reserve = compress(len(batches), trajectories, _RESERVE * self.system_tol, self.reductor._basis_norm)
+        self._snapshot_count = len(training) * points
+        self._release_modes()
+
+    def extend_system(
+        self, mu: Mu, target: float, names: Sequence[str] = SYSTEM_BASES, modes: int | None = None
+    ) -> int:
+        """Add the optimal trajectories of `mu`. The system tolerance is tightened until they are bounded by `target`."""
+        blocks = dict(zip(SYSTEM_BASES, self.snapshots.trajectories(mu), strict=True))
+        components = {name: self.reductor._new_components(name, blocks[name]) for name in names}
+        taken = dict.fromkeys(names, 0)
+        added = 0
+        while True:
+            for name, (vectors, values) in components.items():
+                count = min(
+                    modes_needed(values, self.system_tol * np.sqrt(blocks[name].shape[1])), modes or len(values)
+                )
+                added += self.reductor._extend(name, vectors[:, taken[name] : count])
+                taken[name] = count
+            exhausted = all(taken[name] == min(len(v), modes or len(v)) for name, (_, v) in components.items())
+            if exhausted or (added and (len(names) < 2 or modes or self._own_error(mu) <= target)):
+                return added
+            self.system_tol /= 10
+
+    def extend_either(self, mu: Mu, found: Measurement) -> int:
+        """The adjoint basis, and the system bases only if they are what keeps the bound up."""
+        added = self.extend_adjoint(mu)
+        if added and system_part(found.parts) <= max(found.parts.get('residual', 0), found.tolerance):
+            return added
+        while any(modes.shape[1] for modes in self._reserve):
+            self.system_tol /= 10
+            if released := self._release_modes():
+                return added + released
+        return added + self.extend_system(mu, self.atol / 2)
+
+    def extend_dominant(self, mu: Mu, found: Measurement) -> int:
+        """Only the basis whose part of the bound is the largest, or the next one if that has nothing new."""
+        names = {'primal': ['primal'], 'free dynamics': ['primal'], 'adjoint': ['adjoint']}
+        for part in sorted(found.parts.keys() - {'round-off'}, key=lambda name: (-found.parts[name], name)) or [
+            'gramian'
+        ]:
+            if part == 'residual':
+                added = self.extend_adjoint(mu)
+            else:
+                added = self.extend_system(mu, self.atol / 2, names.get(part, SYSTEM_BASES))
+            if added:
+                return added
+        return 0
+
+    def _own_error(self, mu: Mu) -> float:
+        """The system's part of the bound for the optimal control at `mu`."""
+        try:
+            return system_part(self.reductor.reduce().certify(self.snapshots.optimum(mu).control, mu).bounds.parts)
+        except ValueError:
+            return np.inf
+
+    def _release_modes(self) -> int:
+        """Move the modes that the system tolerance calls for from the reserve to the bases."""
+        added = 0
+        for i, name in enumerate(SYSTEM_BASES):
+            values = self.reductor._basis_norm.of(self._reserve[i])
+            count = modes_needed(values, self.system_tol * np.sqrt(self._snapshot_count))
+            added += self.reductor._extend(name, self._reserve[i][:, :count])
+            self._reserve[i] = self._reserve[i][:, count:]
+        return added
+
+    def _pod_greedy(self, training: Sequence[Mu]) -> None:
+        """The estimators need a control to judge the bases by, so the final time adjoints come along for the while."""
+        kept = self.reductor.bases['fta'].copy()
+
+        def extend(mu: Mu) -> int:
+            return self.extend_adjoint(mu) + self.extend_system(mu, self.atol / 2, modes=_POD_GREEDY_MODES)
+
+        extend(training[0])
+        self.search_system(training, self.atol / 2, extend)
+        self.reductor.bases['fta'] = kept
+
+
+def _batches(items: Sequence[Mu], size: int) -> list[Sequence[Mu]]:
+    return [items[start : start + size] for start in range(0, len(items), size)]

@@ -1,0 +1,147 @@
+"""The duality gap of a reduced model, with energy bounds on the errors of its two sweeps.
+
+With the residual norms Δ_pr and Δ_ad of the sweeps and the growth factor G,
+
+    η_u = G Δ_ad min(c_B, S_pr),    η_y = G Δ_pr min(c_Y, S_ad).
+
+The gains c_B and c_Y hold for any bases. The residual gains S hold for one Galerkin basis, and shrink as it grows.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from pymor.parameters.base import Mu
+
+from pymor_fta.estimators.base import ControlEstimator
+from pymor_fta.estimators.residuals import Defect, Residual, StepDefects, residual_gain
+from pymor_fta.estimators.stability import Constants, Gain, Stability
+from pymor_fta.models.solution import ErrorBounds, gap_bounds
+from pymor_fta.numerics.affine import Varying
+from pymor_fta.numerics.problem import Candidate, ControlProblem
+from pymor_fta.numerics.types import Array
+from pymor_fta.numerics.weights import ControlMetric, symmetric_stack, weight_root
+
+
+@dataclass(frozen=True, eq=False)
+class AdjointFit:
+    """Measures φ̂ − Zλ in the state norm. For a parametric E, `ratio` / e₋(μ) times the measure is a bound."""
+
+    defect: Defect
+    gain: Gain
+    """Of Z, in the same measure."""
+    ratio: float | None
+
+    def scale(self, stability: Stability | None, mu: Mu) -> float:
+        if self.ratio is None:
+            return 1.0
+        return np.inf if stability is None else self.ratio / stability.mass_range(mu)[0]
+
+
+@dataclass(frozen=True, eq=False)
+class GapEstimator(ControlEstimator):
+    """Residuals are in the dual of V, the initial defect in Ē, and the terminal defect in the dual of Ē."""
+
+    stability: Stability
+    primal: Residual
+    adjoint: Residual
+    initial: Defect | None
+    terminal: Defect
+    fit: AdjointFit
+    final_gain: Gain
+    tracking_gain: Gain | None
+    floor: float
+    galerkin: bool
+
+    def _bounds(self, problem: ControlProblem, candidate: Candidate, adjoint: Array) -> ErrorBounds:
+        mu, grid = problem.mu, problem.dynamics.system.grid
+        constants = self.stability.at(mu, grid)
+        weights, growth = grid.widths / constants.coercivity, constants.energy_growth
+        primal, dual = StepDefects(self.primal, mu, grid), StepDefects(self.adjoint, mu, grid, transposed=True)
+        multiplier = candidate.multiplier[:, None]
+        final, path = problem.split(multiplier)
+        final = final * problem.cost.penalises_final
+
+        inputs = candidate.control.T[:, :, None]
+        states = problem.dynamics.trajectory(*problem.dynamics.driven(inputs, with_data=True))
+        initial = 0.0 if self.initial is None else self.initial.norm(mu, np.ones((1, 1)), states[0])
+        primal_size = _root_sum(
+            np.sqrt(constants.mass_upper) * initial, weights, primal.norms(states, inputs, forced=True)
+        )
+        adjoints = problem.dual.trajectory(*problem.backward_data(multiplier), transposed=True)
+        terminal = self.terminal.norm(mu, final, adjoints[-1]) / np.sqrt(constants.mass_lower)
+        adjoint_size = _root_sum(terminal, weights, dual.norms(adjoints, path))
+
+        input_gain = float((input_gains(primal.B, problem.metric) / np.sqrt(constants.coercivity)).max())
+        final_gain = float(self.final_gain.at(mu)[0]) / np.sqrt(constants.mass_lower)
+        output_gain = final_gain if problem.cost.penalises_final else 0.0
+        if self.tracking_gain is not None:
+            output_gain = max(
+                output_gain, (self.tracking_gain.at(mu, grid.stages) / np.sqrt(constants.coercivity)).max()
+            )
+        primal_gain, adjoint_gain = input_gain, output_gain
+        if self.galerkin:
+            primal_gain = min(primal_gain, self._primal_residual_gain(problem, primal, weights))
+            adjoint_gain = min(adjoint_gain, self._adjoint_residual_gain(problem, dual, weights, constants))
+
+        gap = replace(
+            problem.gap(candidate, growth * self.floor),
+            adjoint_error=growth * adjoint_size * primal_gain,
+            primal_error=growth * primal_size * adjoint_gain if primal_size else 0.0,
+        )
+        cost_error = problem.norm(candidate.observation) * gap.primal_error
+        if self.galerkin:
+            cost_error = min(cost_error, growth * primal_size * adjoint_size + gap.observation * gap.primal_error)
+        output = problem.output_norm(problem.final_output(candidate))
+        scale = self.fit.scale(self.stability, mu)
+        return gap_bounds(
+            problem,
+            candidate,
+            gap,
+            f'duality gap with the {"product" if self.galerkin else "energy"} bound for {self.stability.description}',
+            adjoint_gain=scale * float(self.fit.gain.at(mu)[0]) if problem.cost.penalises_final else 0.0,
+            adjoint_defect=scale * defect if (defect := self.fit.defect.norm(mu, final, adjoint)) else 0.0,
+            cost_error=cost_error,
+            free_output_bound=growth * (final_gain * (input_gain * gap.bound + primal_size) + self.floor * output),
+            parts_of_adjoint=not self.galerkin,
+        )
+
+    def _primal_residual_gain(self, problem: ControlProblem, defects: StepDefects, weights: Array) -> float:
+        dynamics = problem.dynamics
+
+        def impulses(k: int) -> tuple[Array, Array]:
+            inputs = problem.metric.unit_inputs(k)
+            return inputs, dynamics.B.apply(k, inputs)
+
+        return residual_gain(dynamics, defects, weights, np.zeros((dynamics.size, 0)), np.zeros((0, 0)), impulses)
+
+    def _adjoint_residual_gain(
+        self, problem: ControlProblem, defects: StepDefects, weights: Array, constants: Constants
+    ) -> float:
+        penalised, tracked = problem.cost.penalises_final, self.tracking_gain
+        if (penalised and self.final_gain.compressed) or (tracked is not None and tracked.compressed):
+            return np.inf  # S_ad ranges over all outputs, and the reduced model holds only some.
+        dynamics = problem.dynamics
+        units = weight_root(problem.final_weight) if penalised else np.zeros((problem.outputs, 0))
+        start = dynamics.adjoint_state(dynamics.C.first.T @ (problem.final_weight @ units))
+        start_defect = self.terminal.of(problem.mu, units, start) / np.sqrt(constants.mass_lower)
+        if tracked is None:
+            return residual_gain(dynamics, defects, weights, start, start_defect, None)
+        stack = symmetric_stack(problem.tracking_weight)
+        paths = weight_root(stack) / np.sqrt(dynamics.widths)[:, None, None]
+        weighted = stack @ paths
+
+        def impulses(k: int) -> tuple[Array, Array]:
+            return paths[k], problem.tracker.T.apply(k, weighted[k])
+
+        return residual_gain(dynamics, defects, weights, start, start_defect, impulses)
+
+
+def input_gains(B: Varying, metric: ControlMetric) -> Array:
+    """‖B R^(−½)‖ in every step, for the small factor of B in some norm."""
+    stack = B.stack()
+    gram = metric.scaled(metric.scaled(stack.transpose(0, 2, 1) @ stack).transpose(0, 2, 1))
+    return np.sqrt(np.maximum(np.linalg.eigvalsh(gram)[:, -1], 0))
+
+
+def _root_sum(start: float, weights: Array, norms: Array) -> float:
+    return float(np.sqrt(start**2 + weights @ norms**2))

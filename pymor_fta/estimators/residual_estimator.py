@@ -1,0 +1,34 @@
+"""Kleikamp and Renelt's Lemma 4: the error of a final time adjoint φ̂ is at most γ times its residual ρ.
+
+The inverse of I + MΛ is I − ZH(I + H*H)⁻¹L, where L maps an adjoint to its control. Since ‖H(I + H*H)⁻¹‖ ≤ ½,
+
+    γ = 1 + ½ ‖Z‖ ‖Lρ‖ / ‖ρ‖_X
+
+serves, and ‖Lρ‖ is the control's part of the duality gap. So γ is computed for each residual, for any system.
+"""
+
+from dataclasses import dataclass
+
+from pymor_fta.estimators.base import ControlEstimator
+from pymor_fta.models.solution import ErrorBounds, gap_bounds
+from pymor_fta.numerics.problem import Candidate, ControlProblem
+
+
+@dataclass(frozen=True)
+class ResidualEstimator(ControlEstimator):
+    """For a model that runs the full sweeps, and whose candidates take their observation as the multiplier."""
+
+    def residual_bounds(
+        self, problem: ControlProblem, candidate: Candidate, residual: float, adjoint_gain: float
+    ) -> ErrorBounds:
+        gap = problem.gap(candidate, problem.relative_floor)
+        share = (gap.control / 2 + gap.floor) / gap.bound if gap.bound else 1.0
+        return gap_bounds(
+            problem,
+            candidate,
+            gap,
+            'exact duality gap, and the residual estimator with a computed γ for the final time adjoint',
+            adjoint_gain=adjoint_gain * share,
+            adjoint_defect=residual,
+            parts_of_adjoint=True,
+        )

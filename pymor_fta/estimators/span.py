@@ -1,0 +1,95 @@
+"""Norms of combinations of long vectors, at a cost that does not depend on their length.
+
+The columns are kept as QT with an orthonormal Q. In any product G, the norm of QTc is ‖chol(QᵀGQ) Tc‖. Unlike the
+expanded square, this loses no digits when the combination cancels.
+"""
+
+from collections.abc import Callable, Hashable
+
+import numpy as np
+from scipy.linalg import qr
+
+from pymor_fta.numerics.affine import Affine
+from pymor_fta.numerics.gains import gram_root
+from pymor_fta.numerics.matrices import dense
+from pymor_fta.numerics.types import Array
+
+# What is left of a column below this share of its length is the rounding error of forming it.
+_NEGLIGIBLE = 4e-15
+_CHUNK = 32
+
+
+class Span:
+    """A growing QR factorisation of the `rows` of columns. `scales` even out the sizes of the rows."""
+
+    def __init__(self, rows: Array | slice, scales: Array) -> None:
+        self._rows, self._scales = rows, scales[:, None]
+        self._storage = np.empty((len(scales), 0), order='F')
+        self.rank = 0
+        self._coordinates: dict[Hashable, Array] = {}
+        self._grams: dict[Hashable, Array] = {}
+
+    @property
+    def vectors(self) -> Array:
+        """The columns that the coordinates refer to."""
+        return self._storage[:, : self.rank] / self._scales
+
+    def add(
+        self, label: Hashable, affine: Affine, basis: Array | None = None, term_labels: list | None = None
+    ) -> Affine:
+        """The coordinates of `affine @ basis`. Columns that were added under the same labels are not computed again."""
+        count = affine.shape[1] if basis is None else basis.shape[1]
+        terms = []
+        for term_label, term in zip(term_labels or range(len(affine.terms)), affine.terms, strict=True):
+            known = self._coordinates.get((label, term_label), np.zeros((0, 0)))
+            if (start := known.shape[1]) < count:
+                new = self._absorb(dense(term) if basis is None else term @ basis[:, start:])
+                known = self._coordinates[label, term_label] = np.hstack([self._padded(known), new])
+            terms.append(known[:, :count])
+        return Affine(affine.name, (self.rank, count), affine.coefficients, tuple(terms))
+
+    def complete(self, affine: Affine) -> Affine:
+        """Coordinates from `add`, with respect to all columns that the span has by now."""
+        return affine.map(self._padded, (self.rank, affine.shape[1]))
+
+    def measure(self, label: Hashable, gram: Callable[[Array], Array], *affines: Affine) -> list[Affine]:
+        """Coordinates from `add`, in which the Euclidean norm is that of the product `gram`."""
+        known = self._grams.get(label, np.zeros((0, 0)))
+        matrix = np.zeros((self.rank, self.rank))
+        matrix[: len(known), : len(known)] = known
+        for start in range(len(known), self.rank, _CHUNK):
+            stop = min(start + _CHUNK, self.rank)
+            block = self._storage[:, :stop].T @ (gram(self._storage[:, start:stop] / self._scales) / self._scales)
+            matrix[:stop, start:stop], matrix[start:stop, :stop] = block, block.T
+        self._grams[label] = matrix
+        root = gram_root(matrix)
+        return [self.complete(a).map(lambda term: root @ term, (self.rank, a.shape[1])) for a in affines]
+
+    def _padded(self, coordinates: Array) -> Array:
+        return np.vstack([coordinates, np.zeros((self.rank - len(coordinates), coordinates.shape[1]))])
+
+    def _absorb(self, columns: Array) -> Array:
+        rest = columns[self._rows] * self._scales
+        largest = np.abs(rest).max(axis=0, initial=0)
+        lengths = largest * np.linalg.norm(rest / np.where(largest > 0, largest, 1), axis=0)
+        rest /= np.where(lengths > 0, lengths, 1)
+        coordinates = self._project_out(rest) + self._project_out(rest)
+        directions, triangle, order = qr(rest, mode='economic', pivoting=True, overwrite_a=True, check_finite=False)
+        kept = min(int((np.abs(triangle.diagonal()) > _NEGLIGIBLE).sum()), len(rest) - self.rank)
+        directions, triangle = directions[:, :kept], triangle[:kept, np.argsort(order)]
+        # Directions that came from a small rest are not yet orthogonal to the old ones.
+        coordinates += self._project_out(directions) @ triangle
+        directions, correction = np.linalg.qr(directions)
+        if self.rank + kept > self._storage.shape[1]:
+            storage = np.empty((len(rest), 2 * (self.rank + kept)), order='F')
+            storage[:, : self.rank] = self._storage[:, : self.rank]
+            self._storage = storage
+        self._storage[:, self.rank : self.rank + kept] = directions
+        self.rank += kept
+        return np.vstack([coordinates, correction @ triangle]) * lengths
+
+    def _project_out(self, block: Array) -> Array:
+        known = self._storage[:, : self.rank]
+        coordinates = known.T @ block
+        block -= known @ coordinates
+        return coordinates

@@ -1,0 +1,235 @@
+"""Reduced control models."""
+
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from pymor.operators.interface import Operator
+from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray, VectorSpace
+from pymor.vectorarrays.numpy import NumpyVectorSpace
+from scipy.linalg import lstsq
+
+from pymor_fta.models import arguments
+from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.models.cost import Tracking
+from pymor_fta.models.ltv import LTVModel
+from pymor_fta.models.model_map import ModelMap
+from pymor_fta.models.reduced_ltv import ReducedLTVModel, refuse_changes
+from pymor_fta.models.solution import ErrorBounds
+from pymor_fta.numerics.affine import Affine
+from pymor_fta.numerics.gains import isometry
+from pymor_fta.numerics.operators import to_array
+from pymor_fta.numerics.problem import Candidate, ControlProblem
+from pymor_fta.numerics.system import Dynamics
+from pymor_fta.numerics.threads import single_blas_thread
+from pymor_fta.numerics.types import Array
+
+
+class ReducedControlModel(OptimalControlModel):
+    """A small control problem whose `error_estimator` bounds the distance to the optimum of the full one.
+
+    With many outputs, `system` and the cost use coordinates in `output_basis`, which expands them on demand.
+    """
+
+    def __init__(
+        self,
+        system: LTVModel,
+        *,
+        control_weight: Operator,
+        target_output: Operator | None,
+        terminal_weight: Operator,
+        tracking: Tracking | None,
+        control_bounds: Any,
+        error_estimator: Any,
+        output_basis: Array | None,
+        name: str | None = None,
+    ) -> None:
+        self.error_estimator, self.output_basis = error_estimator, output_basis
+        super().__init__(
+            system,
+            control_weight=control_weight,
+            target_output=target_output,
+            terminal_weight=terminal_weight,
+            tracking=tracking,
+            control_bounds=control_bounds,
+            name=name,
+        )
+
+    def with_(self, new_type: type | None = None, **kwargs: Any) -> Self:
+        """A copy as in pyMOR. The bounds hold for any `control_weight` and `control_bounds`, so those may change."""
+        refuse_changes(self, kwargs, ['name', 'control_weight', 'control_bounds'])
+        return super().with_(new_type, **kwargs)
+
+    @property
+    def output_functional(self) -> Operator:
+        """From a final time adjoint to the final output of its control, as pyMOR's data-driven reductors need it."""
+        outputs = NumpyVectorSpace(self.dim_output)
+        return ModelMap(
+            self._outputs_of_adjoints, outputs, self.solution_space, self.parameters, False, name='final output'
+        )
+
+    def _spaces(self) -> tuple[VectorSpace, int]:
+        return self.system.solution_space, self.system.dim_output if self.output_basis is None else len(
+            self.output_basis
+        )
+
+    def _final_output(self, output: Array) -> Any:
+        return output if self.output_basis is None else partial(np.matmul, self.output_basis, output)
+
+    def _bounds(self, problem: ControlProblem, candidate: Candidate, adjoint: Array) -> ErrorBounds:
+        return self.error_estimator.bounds(problem, candidate, adjoint)
+
+    def _output_of_adjoint(self, problem: ControlProblem, adjoint: Array) -> Array:
+        return problem.final_output(problem.candidate(self._control_of_adjoint(problem, adjoint)))
+
+    def _outputs_of_adjoints(self, adjoints: Array, mu: Mu) -> Array:
+        problem = self._problem(mu)
+        outputs = np.column_stack([self._output_of_adjoint(problem, adjoint[:, None]) for adjoint in adjoints.T])
+        return outputs if self.output_basis is None else self.output_basis @ outputs
+
+    def _errors_of_adjoints(self, adjoints: VectorArray, mu: Mu) -> list[tuple[float, float]]:
+        """For any final time adjoints: bounds on their errors, and on those of their `output_functional`."""
+        errors = []
+        for adjoint in arguments.as_columns(adjoints, 'U', self.solution_space).T[:, :, None] if len(adjoints) else ():
+            with single_blas_thread():
+                problem = self._problem(mu)
+                optimum = self._optimum(problem)[0]
+                bounds = self._bounds(problem, optimum, adjoint)
+                distance = np.inf
+                if self.tracking is None:
+                    distance = problem.output_norm(
+                        self._output_of_adjoint(problem, adjoint) - problem.final_output(optimum)
+                    )
+            errors.append((bounds.final_time_adjoint, bounds.final_output + distance))
+        return errors
+
+
+class AdjointBasisModel(ReducedControlModel):
+    """Seeks the final time adjoint φ in a basis, by least squares on the optimality condition φ = Z(y(φ) − y_T)."""
+
+    def with_(self, new_type: type | None = None, **kwargs: Any) -> Self:
+        """A copy as in pyMOR, with another `name` or `control_weight`."""
+        refuse_changes(self, kwargs, ['name', 'control_weight'])
+        return super().with_(new_type, **kwargs)
+
+    def _defects(self, problem: ControlProblem, misses: Array, coefficients: Array) -> Array:
+        """Columns whose combinations have the length of Z `misses` − φ in the state norm."""
+        raise NotImplementedError
+
+    def _fit(self, problem: ControlProblem, responses: Array, miss: Array) -> Array:
+        size = self.solution_space.dim
+        defects = self._defects(problem, np.hstack([responses, miss]), np.eye(size, size + 1))
+        if not (size and len(defects)):
+            return np.zeros((size, 1))
+        return lstsq(defects[:, :size], -defects[:, size:], cond=1e-15, lapack_driver='gelsy')[0]
+
+    def _optimum(self, problem: ControlProblem) -> tuple[Candidate, Array]:
+        controls = self._controls(problem, np.eye(self.solution_space.dim))
+        responses = problem.apply(controls)
+        adjoint = self._fit(problem, responses, problem.offset)
+        coordinates, miss = (controls @ adjoint)[:, 0], (responses @ adjoint + problem.offset)[:, 0]
+        return Candidate(problem.metric.control(coordinates), coordinates, miss, miss), adjoint
+
+    def _adjoint_of(self, problem: ControlProblem, candidate: Candidate) -> Array:
+        return self._fit(problem, np.zeros((problem.outputs, self.solution_space.dim)), candidate.multiplier[:, None])
+
+
+class FTAModel(AdjointBasisModel):
+    """The final time adjoint in `basis`, with the sweeps of the full `system`."""
+
+    def __init__(
+        self,
+        system: LTVModel,
+        *,
+        control_weight: Operator,
+        target_output: Operator,
+        terminal_weight: Operator,
+        error_estimator: Any,
+        basis: VectorArray,
+        name: str | None = None,
+    ) -> None:
+        self.basis = basis
+        self._columns = to_array(basis)
+        super().__init__(
+            system,
+            control_weight=control_weight,
+            target_output=target_output,
+            terminal_weight=terminal_weight,
+            tracking=None,
+            control_bounds=None,
+            error_estimator=error_estimator,
+            output_basis=None,
+            name=name,
+        )
+
+    def _spaces(self) -> tuple[VectorSpace, int]:
+        return NumpyVectorSpace(len(self.basis)), self.system.dim_output
+
+    def _final_adjoints(self, problem: ControlProblem, adjoints: Array) -> Array:
+        return self._columns @ adjoints
+
+    def _defects(self, problem: ControlProblem, misses: Array, coefficients: Array) -> Array:
+        system = self.system._system
+        product = system.rows.interior(system.product.at(problem.mu).first)
+        defects = problem.backward_data(misses)[0] - self._columns @ coefficients
+        return isometry(defects[system.rows.free], lambda block: product @ block)
+
+    def _bounds(self, problem: ControlProblem, candidate: Candidate, adjoint: Array) -> ErrorBounds:
+        residual = float(np.linalg.norm(self._defects(problem, candidate.multiplier[:, None], adjoint)))
+        return self.error_estimator.residual_bounds(problem, candidate, residual, self._adjoint_gain(problem))
+
+    def _describe(self) -> str:
+        return f'{len(self.basis)} adjoint vectors, {self.system.order} states'
+
+
+class TwoStageModel(AdjointBasisModel):
+    """The fully reduced model: the final time adjoint in a basis, with the sweeps of two reduced systems.
+
+    `final_data` takes its coefficients to the right-hand side that starts the backward sweep, and `fit` measures the
+    defect of the optimality condition.
+    """
+
+    def __init__(
+        self,
+        system: ReducedLTVModel,
+        *,
+        control_weight: Operator,
+        target_output: Operator,
+        terminal_weight: Operator,
+        error_estimator: Any,
+        output_basis: Array | None,
+        final_data: Affine,
+        fit: Any,
+        name: str | None = None,
+    ) -> None:
+        self.final_data, self.fit = final_data, fit
+        super().__init__(
+            system,
+            control_weight=control_weight,
+            target_output=target_output,
+            terminal_weight=terminal_weight,
+            tracking=None,
+            control_bounds=None,
+            error_estimator=error_estimator,
+            output_basis=output_basis,
+            name=name,
+        )
+
+    def _spaces(self) -> tuple[VectorSpace, int]:
+        return NumpyVectorSpace(self.final_data.shape[1]), super()._spaces()[1]
+
+    def _problem(self, mu: Any, discrete: bool = False) -> ControlProblem:
+        mu = arguments.parse_mu(self.parameters, mu)
+        primal, dual = (Dynamics(system._system, mu) for system in (self.system, self.system.adjoint_system))
+        return ControlProblem(primal, self._cost, dual)
+
+    def _final_adjoints(self, problem: ControlProblem, adjoints: Array) -> Array:
+        return problem.dual.adjoint_state(self.final_data.at(problem.mu).first @ adjoints)
+
+    def _defects(self, problem: ControlProblem, misses: Array, coefficients: Array) -> Array:
+        return self.fit.of(problem.mu, misses, coefficients)
+
+    def _describe(self) -> str:
+        orders = f'{self.system.order} primal and {self.system.adjoint_system.order} adjoint states'
+        return f'{self.solution_space.dim} adjoint vectors, {orders}'

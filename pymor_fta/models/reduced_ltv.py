@@ -1,0 +1,110 @@
+"""Projected linear time-varying systems."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+from pymor.operators.interface import Operator
+from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_fta.models import arguments
+from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.models.ltv import LTVModel
+from pymor_fta.models.model_map import ModelMap
+from pymor_fta.models.time_grid import TimeGrid
+from pymor_fta.numerics.operators import to_affine, to_array
+from pymor_fta.numerics.problem import ControlProblem, no_source
+from pymor_fta.numerics.system import Dynamics, System
+from pymor_fta.numerics.types import Array
+
+
+def refuse_changes(model: Any, changes: Mapping[str, Any], allowed: Sequence[str]) -> None:
+    """An estimator belongs to the data that it was built for."""
+    if refused := sorted(changes.keys() - set(allowed)):
+        raise ValueError(
+            f'The bounds of {model.name} would not hold with another {", ".join(refused)}. '
+            'Change the full model and reduce it again.'
+        )
+
+
+class ReducedLTVModel(LTVModel):
+    """A projection of an `LTVModel`, as `LTVReductor.reduce` returns it. Its vectors are coefficients in the bases.
+
+    `estimate_error` gives K + 1 bounds in the state norm, and `estimate_output_error` in the Euclidean norm.
+    """
+
+    def __init__(
+        self,
+        A: Operator,
+        B: Operator,
+        C: Operator,
+        E: Operator,
+        *,
+        time_grid: TimeGrid,
+        initial_data: Operator,
+        forcing: Operator,
+        product: Operator,
+        parameters: Mapping[str, int],
+        dirichlet_rows: Sequence[int],
+        initial_mass: Operator | None = None,
+        adjoint_system: 'ReducedLTVModel | None' = None,
+        error_estimator: Any = None,
+        name: str | None = None,
+    ) -> None:
+        self.initial_mass, self.adjoint_system, self.error_estimator = initial_mass, adjoint_system, error_estimator
+        super().__init__(
+            A,
+            B,
+            C,
+            E,
+            time_grid=time_grid,
+            initial_data=initial_data,
+            forcing=forcing,
+            product=product,
+            parameters=parameters,
+            dirichlet_rows=dirichlet_rows,
+            name=name,
+        )
+
+    def with_(self, new_type: type | None = None, **kwargs: Any) -> Self:
+        """A copy as in pyMOR. With an estimator, only the name may change."""
+        if self.error_estimator is not None:
+            refuse_changes(self, kwargs, ['name'])
+        return super().with_(new_type, **kwargs)
+
+    def solve_adjoint(self, final_time_adjoint: VectorArray, mu: Any = None) -> VectorArray:
+        """The K + 1 reduced adjoints, from coefficients in the adjoint basis."""
+        return LTVModel.solve_adjoint(self.adjoint_system or self, final_time_adjoint, mu)
+
+    def estimate_adjoint_error(
+        self, final_time_adjoint: VectorArray, mu: Any = None, terminal_error: float = 0
+    ) -> Array:
+        """K + 1 bounds on the errors of `solve_adjoint` in the state norm.
+
+        `terminal_error` bounds the distance of the full final time adjoint to the given one. `LTVReductor.project_adjoint`
+        returns both.
+        """
+        if self.error_estimator is None:
+            raise ValueError('This model has no error estimator. LTVReductor builds one that has.')
+        adjoints = to_array(self.solve_adjoint(final_time_adjoint, mu)).T[:, :, None]
+        dual = Dynamics((self.adjoint_system or self)._system, arguments.parse_mu(self.parameters, mu))
+        error = arguments.check_tolerance('terminal_error', terminal_error)
+        return self.error_estimator.estimate_adjoint_error(dual, adjoints, error)
+
+    def gramian(self, control_weight: Any = 1) -> Operator:
+        """The reduced Gramian for a control weight R. It maps the adjoint basis's coefficients to the primal one's."""
+        model, dual = OptimalControlModel(self, control_weight=control_weight), self.adjoint_system or self
+
+        def apply(adjoints: Array, mu: Mu) -> Array:
+            problem = ControlProblem(Dynamics(self._system, mu), model._cost, Dynamics(dual._system, mu))
+            return problem.final_state(problem.gradient(adjoints, no_source))
+
+        return ModelMap(apply, self.solution_space, dual.solution_space, model.parameters, name='Gramian')
+
+    def _split_operators(self) -> System:
+        mass = None if self.initial_mass is None else to_affine(self.initial_mass, 'E')
+        return replace(super()._split_operators(), initial_mass=mass)
+
+    def _check(self) -> None:
+        """The full model has been checked, and an empty basis is allowed."""

@@ -1,0 +1,95 @@
+"""Reduction of the system's dynamics."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray
+from pymor.vectorarrays.numpy import NumpyVectorSpace
+
+from pymor_fta.estimators.assembly import Bases, Basis
+from pymor_fta.models import arguments
+from pymor_fta.models.ltv import LTVModel
+from pymor_fta.models.reduced_ltv import ReducedLTVModel
+from pymor_fta.reductors.base import Reductor, check_control_model
+from pymor_fta.reductors.projection import check_separable, project_affine
+
+
+class LTVReductor(Reductor):
+    """Petrov–Galerkin projection of a system and of its adjoint, with error bounds at every time.
+
+    This is Section 3 of Kleikamp and Renelt (arXiv:2408.15900). The bases are 'primal', 'adjoint', 'primal_test' and
+    'adjoint_test'. Until it is given or extended itself, a test basis is its trial basis, and the adjoint basis is the
+    primal one. They are kept orthonormal in the state norm.
+
+    Parameters
+    ----------
+    fom
+        An `LTVModel`, or an `OptimalControlModel` for its system.
+    primal, adjoint, primal_test, adjoint_test
+        Vectors to start the bases from.
+    transition_bound
+        C₁(μ), a bound in the state norm on every product of steps, forwards and backwards. By default it is computed,
+        which needs a symmetric positive definite E and a coercive or dissipative A.
+    product, coercivity, reference
+        As for `GalerkinReductor`.
+
+    Examples
+    --------
+    >>> import pymor_fta as fta
+    >>> system = LTVModel([-1, -2, -3], [1, 1, 1], [1, 0.5, 0.1], time_grid=fta.TimeGrid.uniform(1, 10))
+    >>> reductor = LTVReductor(system, primal=system.solve(input=1))
+    >>> bounds = reductor.reduce().estimate_error(input='sin(t[0])')
+    >>> bounds.shape, bool(bounds.max() < 1e-9)
+    ((11,), True)
+    """
+
+    _PARENTS: ClassVar = {'primal': None, 'adjoint': 'primal', 'primal_test': 'primal', 'adjoint_test': 'adjoint'}
+
+    def __init__(
+        self,
+        fom: Any,
+        primal: VectorArray | None = None,
+        adjoint: VectorArray | None = None,
+        primal_test: VectorArray | None = None,
+        adjoint_test: VectorArray | None = None,
+        *,
+        transition_bound: Any = None,
+        product: Any = None,
+        coercivity: Any = None,
+        reference: Sequence[Any] | None = None,
+    ) -> None:
+        if not isinstance(fom, LTVModel):
+            check_control_model(fom, terminal_only=False)
+            fom = fom.system.with_(parameters=fom.parameters) if fom.parameters != fom.system.parameters else fom.system
+        check_separable(fom._system, None)
+        bases = {'primal': primal, 'adjoint': adjoint, 'primal_test': primal_test, 'adjoint_test': adjoint_test}
+        super().__init__(fom, bases, product, coercivity, reference)
+        self.transition_bound = transition_bound
+        self._transition = self._scalar(transition_bound, 'transition_bound', timeless=True)
+
+    def project_adjoint(self, final_time_adjoint: VectorArray) -> tuple[VectorArray, float]:
+        """The coefficients of a full final time adjoint in the adjoint basis, and the error of this projection."""
+        column = arguments.as_column(final_time_adjoint, 'final_time_adjoint', self.fom.solution_space)
+        column, basis, norm = column[self._system.rows.free], self._columns('adjoint'), self._basis_norm
+        coefficients = basis.T @ norm.apply(column)
+        return NumpyVectorSpace.make_array(coefficients), float(norm.of(column - basis @ coefficients)[0])
+
+    def _build(self, bases: dict[str, Basis]) -> ReducedLTVModel:
+        primal, adjoint, test = bases['primal'], bases['adjoint'], bases['adjoint_test']
+        C, dual_C = (project_affine(self._system.C, None, basis.columns) for basis in (primal, test))
+        rom = self._projector.system(
+            primal,
+            bases['primal_test'],
+            C,
+            adjoint_system=self._projector.system(test, adjoint, dual_C, with_data=False),
+            error_estimator=self._assembler.state_estimator(Bases(primal, adjoint, adjoint), self._transition),
+        )
+        rom.disable_logging()
+        return rom
+
+    def _adapt(self, mu: Mu, solution: VectorArray | None) -> None:
+        if solution is None:
+            solution = self.fom.solve(mu, input=np.ones(self.fom.dim_input))
+        self._extend('primal', self._new_components('primal', self._free_rows(solution, 'fom_solution'))[0])

@@ -1,0 +1,177 @@
+"""The reduced operators, through pyMOR's `project`."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pymor.algorithms.projection import project
+from pymor.operators.interface import Operator
+from pymor.vectorarrays.numpy import NumpyVectorSpace
+
+from pymor_fta.estimators.assembly import Basis
+from pymor_fta.estimators.span import Span
+from pymor_fta.models.cost import Tracking
+from pymor_fta.models.ltv import LTVModel
+from pymor_fta.models.reduced_ltv import ReducedLTVModel
+from pymor_fta.numerics.affine import Affine
+from pymor_fta.numerics.dirichlet import lifting
+from pymor_fta.numerics.matrices import dense, has_entries, is_symmetric, symmetric_part
+from pymor_fta.numerics.operators import to_operator
+from pymor_fta.numerics.problem import FEW_OUTPUTS, Cost, Miss
+from pymor_fta.numerics.system import System
+from pymor_fta.numerics.types import Array, SingularError
+
+
+def project_affine(affine: Affine, test: Array | None, trial: Array | None) -> Affine:
+    """testᵀ `affine` trial, with dense terms. A basis that is None is the identity."""
+    shape = tuple(
+        size if basis is None else basis.shape[1] for size, basis in zip(affine.shape, (test, trial), strict=True)
+    )
+    if not all(shape) or not affine.terms:
+        return affine.map(lambda _: np.zeros(shape), (shape[0], shape[1]))
+    bases = (None if basis is None else NumpyVectorSpace.make_array(basis) for basis in (test, trial))
+    operator = project(to_operator(affine), *bases)
+    terms = tuple(np.array(dense(part.matrix)) for part in getattr(operator, 'operators', [operator]))
+    return Affine(affine.name, (shape[0], shape[1]), affine.coefficients, terms)
+
+
+def check_separable(system: System, cost: Cost | None) -> None:
+    """Raise unless all operators are sums of fixed terms."""
+    affines = [system.E, system.A, system.B, system.C, system.forcing, system.initial]
+    misses = [] if cost is None else [miss for miss in (cost.final, cost.tracking) if miss is not None]
+    affines += [cost.control_weight] if cost is not None else []
+    for affine in affines + [part for miss in misses for part in (miss.operator, miss.target, miss.weight)]:
+        if not affine.separable:
+            raise ValueError(
+                f'{affine.name} is not parameter-separable, so its projection would cost as much as the full model. Write '
+                "it as a LincombOperator, or approximate it by pyMOR's empirical interpolation (pymor.algorithms.ei)."
+            )
+    for miss in misses:
+        weight = miss.weight
+        if weight.shape[0] > FEW_OUTPUTS and all(map(has_entries, weight.terms)) and not miss.semidefinite_terms:
+            raise ValueError(f'{weight.name}: with more than {FEW_OUTPUTS} outputs, each term must be semidefinite.')
+
+
+class Projector:
+    """Projects a system and its cost. More than a few outputs are compressed to the span that the model can reach."""
+
+    def __init__(self, model: LTVModel, parameters: Mapping[str, int], cost: Cost | None) -> None:
+        self._model, self._system, self._parameters, self._cost = model, model._system, parameters, cost
+        self._spans: dict[str, Span] = {}
+
+    def forget_bases(self) -> None:
+        self._spans.clear()
+
+    @cached_property
+    def lifts(self) -> tuple[Array, Array]:
+        """The trial and the test vectors for the Dirichlet values."""
+        system = self._system
+        return lifting(system.rows, system.E, system.A, system.forcing, system.initial)
+
+    def system(
+        self, trial: Basis, test: Basis, C: Affine, with_data: bool = True, **attachments: Any
+    ) -> ReducedLTVModel:
+        """The Petrov–Galerkin projection with the reduced output operator `C`.
+
+        Without data it is the system whose transposed sweep is the reduced adjoint, and `test` spans those adjoints.
+        """
+        system, count = self._system, trial.lifts.shape[1]
+        if trial.vectors.shape != test.vectors.shape:
+            sizes = f'{trial.vectors.shape[1]} and {test.vectors.shape[1]}'
+            raise ValueError(
+                f'The bases {trial.name} and {test.name} must have the same size, but have {sizes} vectors.'
+            )
+        right, left = trial.columns, np.hstack([self.lifts[1][:, :count], test.vectors])
+        E, A = (project_affine(part, left, right) for part in (system.E, system.A))
+        if trial.name == test.name:
+            self._restore_symmetry(E, A, count)
+        else:
+            self._check_oblique(E, trial, test)
+        nothing = Affine('data', (left.shape[1], 1))
+        initial, initial_mass = self._initial(E, left, count) if with_data else (nothing, None)
+        states = right if with_data else left
+        return ReducedLTVModel(
+            *map(to_operator, (A, project_affine(system.B, left, None), C, E)),
+            time_grid=self._model.time_grid,
+            initial_data=to_operator(initial),
+            forcing=to_operator(project_affine(system.forcing, left, None) if with_data else nothing),
+            product=to_operator(project_affine(system.product, states, states)),
+            parameters=self._parameters,
+            dirichlet_rows=range(count),
+            initial_mass=initial_mass,
+            **attachments,
+        )
+
+    def miss(self, name: str, miss: Miss, *bases: Basis) -> tuple[list[Affine], Affine, Affine, Array | None]:
+        """The operator on each of the `bases`, the target, the weight, and the basis of the outputs if they have one."""
+        if miss.operator.shape[0] <= FEW_OUTPUTS:
+            operators = [project_affine(miss.operator, None, basis.columns) for basis in bases]
+            return operators, project_affine(miss.target, None, None), project_affine(miss.weight, None, None), None
+        if name not in self._spans:
+            diagonal = sum((t.diagonal() for t in miss.weight.terms if has_entries(t)), np.zeros(miss.weight.shape[0]))
+            self._spans[name] = Span(slice(None), np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1)))
+        span = self._spans[name]
+        parts = [span.add('target', miss.target)]
+        parts += [span.add((basis.name, basis.lifts.shape[1]), miss.operator, basis.columns) for basis in bases]
+        target, *operators = map(span.complete, parts)
+        outputs = span.vectors
+        weight = project_affine(miss.weight, outputs, outputs)
+        return operators, target, weight.map(symmetric_part, weight.shape), outputs
+
+    def cost(self, *bases: Basis) -> tuple[list[Affine], dict[str, Any]]:
+        """The output operator on each of the `bases`, and the reduced model's arguments for the terminal cost."""
+        assert self._cost is not None
+        operators, target, weight, outputs = self.miss('final', self._cost.final, *bases)
+        return operators, {
+            'control_weight': to_operator(self._cost.control_weight),
+            'target_output': to_operator(target) if self._cost.penalises_final else None,
+            'terminal_weight': to_operator(weight),
+            'output_basis': outputs,
+        }
+
+    def tracking(self, basis: Basis) -> tuple[Tracking | None, Array | None]:
+        """The reduced tracking cost, and the basis of the tracked outputs if they have one."""
+        if self._cost is None or self._cost.tracking is None:
+            return None, None
+        (operator,), target, weight, tracked = self.miss('tracking', self._cost.tracking, basis)
+        own = self._cost.tracking.operator is not self._system.C or tracked is not None
+        return Tracking(to_operator(target), to_operator(weight), to_operator(operator) if own else None), tracked
+
+    @cached_property
+    def _symmetric(self) -> list[bool]:
+        return [is_symmetric(self._system.rows.interior(term)) for term in self._system.E.terms + self._system.A.terms]
+
+    def _restore_symmetry(self, E: Affine, A: Affine, lifts: int) -> None:
+        for term, symmetric in zip(E.terms + A.terms, self._symmetric, strict=True):
+            term[:lifts, :lifts] *= np.eye(lifts)
+            if symmetric:
+                term[lifts:, lifts:] = symmetric_part(term[lifts:, lifts:])
+
+    def _check_oblique(self, E: Affine, trial: Basis, test: Basis) -> None:
+        lifts = trial.lifts.shape[1]
+        for term in E.terms:
+            term[:lifts, :lifts] *= np.eye(lifts)
+        if not (self._system.E.constant and trial.vectors.shape[1]):
+            return
+        # Compare with the angle that the two spaces would have if they were one.
+        own = [np.abs(project_affine(self._system.E, b.vectors, b.vectors).terms[0]).max() for b in (trial, test)]
+        if np.linalg.svd(E.terms[0][lifts:, lifts:], compute_uv=False)[-1] <= 1e-13 * np.sqrt(own[0] * own[1]):
+            raise SingularError(
+                f'The oblique projection is singular: WᵀEV has no inverse for the bases {trial.name} and {test.name}. '
+                'Choose a test basis that is not orthogonal to any direction of the trial basis.'
+            )
+
+    def _initial(self, E: Affine, left: Array, lifts: int) -> tuple[Affine, Operator | None]:
+        """x̂₀ from Ê(μ) x̂₀ = WᵀE(μ) x₀, as the product bound needs it. The Dirichlet values are taken as they are."""
+        system = self._system
+        if not system.initial.terms:
+            return Affine('initial_data', (left.shape[1], 1)), None
+        is_lift = np.arange(left.shape[1]) < lifts
+        values = project_affine(system.initial, np.hstack([self.lifts[0][:, :lifts], 0 * left[:, lifts:]]), None)
+        loads = project_affine(system.E @ system.initial.map(dense, system.initial.shape), left * ~is_lift, None)
+        pairs = [*zip(values.coefficients + loads.coefficients, values.terms + loads.terms, strict=True)]
+        data = Affine.merged('initial_data', values.shape, pairs)
+        rows = [(c, term * ~is_lift[:, None]) for c, term in zip(E.coefficients, E.terms, strict=True)]
+        mass = Affine.merged('E', E.shape, [((), np.diag(is_lift.astype(float))), *rows])
+        return data, to_operator(mass)

@@ -1,0 +1,119 @@
+"""Both reductions together."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_fta.estimators.assembly import Bases, Basis
+from pymor_fta.estimators.base import ControlEstimator
+from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.models.reduced import TwoStageModel
+from pymor_fta.numerics.problem import Candidate, ControlProblem
+from pymor_fta.numerics.types import Array
+from pymor_fta.reductors.base import Reductor, check_control_model
+from pymor_fta.reductors.projection import check_separable, project_affine
+
+# The relative error to which pyMOR's hierarchy has each trajectory resolved.
+_ADAPT_TOLERANCE = 1e-10
+
+
+def optimal_trajectories(problem: ControlProblem, optimum: Candidate) -> tuple[Array, Array]:
+    """The K + 1 states and adjoints of `optimum`, as columns of the free rows. The last adjoint is the final one."""
+    dynamics, free = problem.dynamics, problem.dynamics.system.rows.free
+    states = dynamics.trajectory(*dynamics.driven(optimum.control.T[:, :, None], with_data=True))
+    adjoints = dynamics.trajectory(*problem.backward_data(optimum.multiplier[:, None]), transposed=True)
+    return states[:, free, 0].T, adjoints[:, free, 0].T
+
+
+class TwoStageReductor(Reductor):
+    """The fully reduced model: a basis for the final time adjoint, and reduced systems for both sweeps.
+
+    This is Section 5 of Kleikamp and Renelt (arXiv:2408.15900). The bases are 'fta', 'primal', 'adjoint', 'primal_test'
+    and 'adjoint_test', all orthonormal in the state norm. A test basis is its trial basis until it is given or extended
+    itself.
+
+    Parameters
+    ----------
+    fom
+        An `OptimalControlModel` with a terminal cost only.
+    fta, primal, adjoint, primal_test, adjoint_test
+        Vectors to start the bases from.
+    estimator
+        'gap' bounds everything by the duality gap. 'gramian' bounds the final time adjoint by the paper's Theorem 2,
+        and reports its three parts in `ErrorBounds.parts`.
+    transition_bound
+        As for `LTVReductor`. Only the paper's estimator uses it.
+    product, coercivity, reference
+        As for `GalerkinReductor`.
+
+    Examples
+    --------
+    >>> import pymor_fta as fta
+    >>> system = fta.LTVModel([-1, -2, -3], [1, 1, 1], [1, 0.5, 0.1], time_grid=fta.TimeGrid.uniform(1, 10))
+    >>> fom = fta.OptimalControlModel(system, control_weight=0.1, target_output=1)
+    >>> final = fom.solve()
+    >>> reductor = TwoStageReductor(fom, final, system.solve(input=1), system.solve_adjoint(final), estimator='gramian')
+    >>> list(reductor.reduce().optimize().bounds.parts)
+    ['free dynamics', 'residual', 'gramian', 'round-off']
+    """
+
+    _PARENTS: ClassVar = {
+        'fta': None,
+        'primal': None,
+        'adjoint': None,
+        'primal_test': 'primal',
+        'adjoint_test': 'adjoint',
+    }
+
+    def __init__(
+        self,
+        fom: OptimalControlModel,
+        fta: VectorArray | None = None,
+        primal: VectorArray | None = None,
+        adjoint: VectorArray | None = None,
+        primal_test: VectorArray | None = None,
+        adjoint_test: VectorArray | None = None,
+        *,
+        estimator: Literal['gap', 'gramian'] = 'gap',
+        transition_bound: Any = None,
+        product: Any = None,
+        coercivity: Any = None,
+        reference: Sequence[Any] | None = None,
+    ) -> None:
+        check_control_model(fom, terminal_only=True)
+        check_separable(fom.system._system, fom._cost)
+        if estimator not in ('gap', 'gramian'):
+            raise ValueError(f"estimator must be 'gap' or 'gramian', but is {estimator!r}.")
+        bases = dict(zip(self._PARENTS, (fta, primal, adjoint, primal_test, adjoint_test), strict=True))
+        super().__init__(fom, bases, product, coercivity, reference)
+        self.estimator, self.transition_bound = estimator, transition_bound
+        self._transition = self._scalar(transition_bound, 'transition_bound', timeless=True)
+
+    def _build(self, bases: dict[str, Basis]) -> TwoStageModel:
+        projector, assembler = self._projector, self._assembler
+        primal, adjoint, test = bases['primal'], bases['adjoint'], bases['adjoint_test']
+        (C, dual_C), cost = projector.cost(primal, test)
+        dual = projector.system(test, adjoint, dual_C, with_data=False)
+        system = projector.system(primal, bases['primal_test'], C, adjoint_system=dual)
+        final_data = project_affine(self._system.E.T, test.vectors, bases['fta'].vectors)
+        trial = Bases(primal, adjoint, bases['fta'], cost['output_basis'])
+        estimator: ControlEstimator
+        if self.estimator == 'gap':
+            estimator = assembler.gap_estimator(trial, galerkin=False)
+        else:
+            estimator = assembler.gramian_estimator(trial, self._transition, final_data)
+        fit = assembler.adjoint_fit(trial).defect
+        rom = TwoStageModel(system, error_estimator=estimator, final_data=final_data, fit=fit, **cost)
+        rom.disable_logging()
+        return rom
+
+    def _adapt(self, mu: Mu, solution: VectorArray | None) -> None:
+        problem = self.fom._problem(mu)
+        states, adjoints = optimal_trajectories(problem, problem.optimum())
+        self._extend('fta', adjoints[:, -1:])
+        for name, block in (('primal', states), ('adjoint', adjoints)):
+            error = _ADAPT_TOLERANCE * float(np.linalg.norm(self._basis_norm.of(block)))
+            self._extend(name, self._new_components(name, block, error)[0])
