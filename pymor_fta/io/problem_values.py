@@ -107,7 +107,9 @@ class ValueReader:
         return expression if expression.parametric else read_number(expression.evaluate())
 
     def _read_file(self, reference: str, fits: ShapeTest | None) -> Matrix:
-        if not reference.strip() or len(reference) > 4096 or re.search('[\0-\x1f\ufffd]', reference):
+        if not reference.strip():
+            raise ValueError('the file name is empty')
+        if len(reference) > 4096 or re.search('[\0-\x1f\ufffd]', reference):
             raise ValueError(f'{show(reference)} is not a file name; use / in paths, and save the problem as UTF-8')
         name, key = reference.strip().replace('\\', '/'), None
         # The colon of a Windows drive is followed by a slash, which no key has.

@@ -32,7 +32,7 @@ def read_table(text: str, fits: ShapeTest | None = None) -> np.ndarray:
     delimiter = _find_delimiter(header, body, fits)
     rows = _split_fields(body, delimiter)
     table = parse_rows(lambda: rows)
-    _check_header(header, delimiter, table.shape[1])
+    _check_header(header, body[0], delimiter, table.shape[1])
     if text.startswith('%') and _is_coordinate_list(table):
         raise ValueError('it looks like a Matrix Market file whose %%MatrixMarket banner is missing or damaged')
     check_shape(table.shape, dense=True)
@@ -50,19 +50,21 @@ def _split_header(lines: list[Line]) -> tuple[list[Line], list[Line]]:
     raise ValueError('it holds no line that begins with a number' if lines else 'it holds no numbers')
 
 
-def _check_header(header: list[Line], delimiter: str | None, width: int) -> None:
-    """Make sure that no data was skipped as a header, and that no labels were read as data."""
+def _check_header(header: list[Line], first_row: Line, delimiter: str | None, width: int) -> None:
+    """Make sure that no data was skipped as a header, that no labels were read as data, and that no column is lost."""
     for number, line in header:
         words = _words(line)
-        if len(words) == width and 2 * sum(bool(NUMBER.fullmatch(word)) for word in words) >= width:
-            raise ValueError(
-                f'line {number}: {words[0][:40]!r} is not a number; if the line is a title, put # before it'
-            )
+        numeric = [bool(NUMBER.fullmatch(word)) for word in words]
+        is_numbered_name = width == 1 and words[-1].isdigit()
+        ends_as_a_row = all(numeric[-width:]) and not is_numbered_name
+        if ends_as_a_row or (len(words) == width and 2 * sum(numeric) >= width):
+            raise ValueError(f'line {number}: {words[0][:40]!r} is not a number; put # before a title')
     if header and delimiter:
-        number, line = header[-1]
         names = _cells(header[-1], delimiter)
         if len(names) == width and not names[0]:
-            raise ValueError(f'line {number}: the first column has no name and seems to number the rows; leave it out')
+            raise ValueError(f'line {header[-1][0]}: the first column has no name and seems to number the rows')
+        if len(_cells(first_row, delimiter)) < len(names) == first_row[1].count(delimiter) + 1:
+            raise ValueError(f'line {first_row[0]}: column {len(names)} is empty')
 
 
 def _find_delimiter(header: list[Line], body: list[Line], fits: ShapeTest | None) -> str | None:
@@ -116,7 +118,10 @@ def _split_fields(body: list[Line], delimiter: str | None) -> list[Line]:
     for line in body:
         cells = _cells(line, delimiter)
         empty = {column for column, cell in enumerate(cells) if not cell}
-        empty_columns = empty if empty_columns is None else empty_columns
+        if empty_columns is None:
+            # A margin on the left, or tabs that align, may leave the same columns empty in every line.
+            is_layout = empty == set(range(len(empty))) or (delimiter == '\t' and len(body) > 1)
+            empty_columns = empty if is_layout else set()
         if empty != empty_columns:
             column = min(empty ^ empty_columns)
             raise ValueError(f'line {line[0] if column in empty else body[0][0]}: column {column + 1} is empty')
