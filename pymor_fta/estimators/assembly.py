@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 
 from pymor_fta.estimators.base import ControlEstimator, NoEstimator
 from pymor_fta.estimators.gap_estimator import AdjointFit, GapEstimator
@@ -75,9 +76,12 @@ class Assembler:
         if norms.stability is None or mass is None:
             return NoEstimator(norms.obstacle)
         energy = ('energy', norms.energy.riesz)
+        primal, adjoint = self._residuals(bases, energy, energy, tracking, bases.primal if galerkin else None)
         return GapEstimator(
             norms.stability,
-            *self._residuals(bases, energy, energy, tracking),
+            primal,
+            adjoint,
+            self._inputs(norms.energy, 'energy'),
             self._initial_defect(bases.primal, ('mass', mass.apply)) if self.system.initial.terms else None,
             self._terminal_defect(bases.adjoint, bases.outputs, ('mass', mass.riesz)),
             self.adjoint_fit(bases),
@@ -109,7 +113,7 @@ class Assembler:
 
     def gramian_estimator(self, bases: Bases, transition: Affine | None, final_data: Affine) -> GramianEstimator:
         state = self.norms.state
-        span, inputs = self._span('adjoint states', state, dual=False), self._span('inputs', state, dual=True)
+        span = self._span('adjoint states', state, dual=False)
         columns = (self._add(span, self._identity, basis, False) for basis in (bases.final, bases.adjoint))
         return GramianEstimator(
             self.gap_estimator(bases, galerkin=False),
@@ -117,7 +121,7 @@ class Assembler:
             self.adjoint_fit(bases),
             final_data,
             Defect(*span.measure('state', state.apply, *columns)),
-            inputs.measure('state', state.riesz, inputs.add('B', self.system.B))[0],
+            self._inputs(state, 'state'),
             self._gain('final in state', lambda: self.norms.gain(self.cost.final, state)),
         )
 
@@ -156,8 +160,9 @@ class Assembler:
         return Affine(affine.name, (span.rank, count + columns.shape[1]), affine.coefficients, terms)
 
     def _residuals(
-        self, bases: Bases, forward: Product, backward: Product, tracking: Miss | None
+        self, bases: Bases, forward: Product, backward: Product, tracking: Miss | None, test: Basis | None = None
     ) -> tuple[Residual, Residual]:
+        """Residuals that vanish on a common `test` basis lose the coordinates in which they are zero."""
         system = self.system
         # With one basis, both residuals share the span and all symmetric terms.
         first, second = (
@@ -170,7 +175,26 @@ class Assembler:
             Affine('tracking', (system.rows.size, 0)) if tracking is None else tracking.operator.T @ tracking.weight
         )
         adjoint += [second.add('tracking', source, bases.tracked), Affine('forcing', (0, 1))]
-        return Residual(*first.measure(*forward, *primal)), Residual(*second.measure(*backward, *adjoint))
+        if test is None:
+            return Residual(*first.measure(*forward, *primal)), Residual(*second.measure(*backward, *adjoint))
+        tested = first.add('tested', self._energy, test.vectors)
+        *parts, tested = first.measure(*forward, *primal, *adjoint, tested)
+        directions = np.linalg.qr(tested.terms[0])[0]
+        return Residual(*parts[:4]).without(directions), Residual(*parts[4:]).without(directions)
+
+    @cached_property
+    def _energy(self) -> Affine:
+        """V on vectors of full size."""
+        rows, size = self.system.rows, self.system.rows.size
+
+        def apply(block: Array) -> Array:
+            return rows.embed(self.norms.energy.apply(block.reshape(size, -1)[rows.free]))
+
+        return Affine('V', (size, size), ((),), (LinearOperator((size, size), apply, matmat=apply, dtype=float),))
+
+    def _inputs(self, norm: Norm, name: str) -> Affine:
+        span = self._span('inputs', norm, dual=True)
+        return span.measure(name, norm.riesz, span.add('B', self.system.B))[0]
 
     def _initial_defect(self, basis: Basis, product: Product) -> Defect:
         span = self._span('initial', self.norms.state, dual=False)

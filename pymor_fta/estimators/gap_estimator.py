@@ -13,10 +13,11 @@ import numpy as np
 from pymor.parameters.base import Mu
 
 from pymor_fta.estimators.base import ControlEstimator
-from pymor_fta.estimators.residuals import Defect, Residual, StepDefects, residual_gain
+from pymor_fta.estimators.residual_gain import UnitData, residual_gain
+from pymor_fta.estimators.residuals import Defect, Residual, StepDefects
 from pymor_fta.estimators.stability import Constants, Gain, Stability
 from pymor_fta.models.solution import ErrorBounds, gap_bounds
-from pymor_fta.numerics.affine import Varying
+from pymor_fta.numerics.affine import Affine, Varying
 from pymor_fta.numerics.problem import Candidate, ControlProblem
 from pymor_fta.numerics.types import Array
 from pymor_fta.numerics.weights import ControlMetric, symmetric_stack, weight_root
@@ -44,6 +45,8 @@ class GapEstimator(ControlEstimator):
     stability: Stability
     primal: Residual
     adjoint: Residual
+    inputs: Affine
+    """B in the dual of V. A Galerkin residual holds only the part of B that the basis misses."""
     initial: Defect | None
     terminal: Defect
     fit: AdjointFit
@@ -71,7 +74,9 @@ class GapEstimator(ControlEstimator):
         terminal = self.terminal.norm(mu, final, adjoints[-1]) / np.sqrt(constants.mass_lower)
         adjoint_size = _root_sum(terminal, weights, dual.norms(adjoints, path))
 
-        input_gain = float((input_gains(primal.B, problem.metric) / np.sqrt(constants.coercivity)).max())
+        input_gain = float(
+            (input_gains(self.inputs.at(mu, grid.stages), problem.metric) / np.sqrt(constants.coercivity)).max()
+        )
         final_gain = float(self.final_gain.at(mu)[0]) / np.sqrt(constants.mass_lower)
         output_gain = final_gain if problem.cost.penalises_final else 0.0
         if self.tracking_gain is not None:
@@ -79,9 +84,12 @@ class GapEstimator(ControlEstimator):
                 output_gain, (self.tracking_gain.at(mu, grid.stages) / np.sqrt(constants.coercivity)).max()
             )
         primal_gain, adjoint_gain = input_gain, output_gain
-        if self.galerkin:
-            primal_gain = min(primal_gain, self._primal_residual_gain(problem, primal, weights))
-            adjoint_gain = min(adjoint_gain, self._adjoint_residual_gain(problem, dual, weights, constants))
+        if self.galerkin and adjoint_size:
+            data = _unit_controls(problem)
+            primal_gain = min(primal_gain, residual_gain(problem.dynamics, primal, weights, data, states, primal_size))
+        if self.galerkin and primal_size and self._holds_all_outputs(problem):
+            data = self._unit_multipliers(problem, constants)
+            adjoint_gain = min(adjoint_gain, residual_gain(problem.dual, dual, weights, data, adjoints, adjoint_size))
 
         gap = replace(
             problem.gap(candidate, growth * self.floor),
@@ -105,35 +113,30 @@ class GapEstimator(ControlEstimator):
             parts_of_adjoint=not self.galerkin,
         )
 
-    def _primal_residual_gain(self, problem: ControlProblem, defects: StepDefects, weights: Array) -> float:
-        dynamics = problem.dynamics
+    def _holds_all_outputs(self, problem: ControlProblem) -> bool:
+        """S_ad ranges over all outputs of the full model, so compressed ones do not give it."""
+        gains = (self.final_gain if problem.cost.penalises_final else None, self.tracking_gain)
+        return not any(gain is not None and gain.compressed for gain in gains)
 
-        def impulses(k: int) -> tuple[Array, Array]:
-            inputs = problem.metric.unit_inputs(k)
-            return inputs, dynamics.B.apply(k, inputs)
-
-        return residual_gain(dynamics, defects, weights, np.zeros((dynamics.size, 0)), np.zeros((0, 0)), impulses)
-
-    def _adjoint_residual_gain(
-        self, problem: ControlProblem, defects: StepDefects, weights: Array, constants: Constants
-    ) -> float:
-        penalised, tracked = problem.cost.penalises_final, self.tracking_gain
-        if (penalised and self.final_gain.compressed) or (tracked is not None and tracked.compressed):
-            return np.inf  # S_ad ranges over all outputs, and the reduced model holds only some.
-        dynamics = problem.dynamics
+    def _unit_multipliers(self, problem: ControlProblem, constants: Constants) -> UnitData:
+        dynamics, penalised = problem.dynamics, problem.cost.penalises_final
         units = weight_root(problem.final_weight) if penalised else np.zeros((problem.outputs, 0))
         start = dynamics.adjoint_state(dynamics.C.first.T @ (problem.final_weight @ units))
         start_defect = self.terminal.of(problem.mu, units, start) / np.sqrt(constants.mass_lower)
-        if tracked is None:
-            return residual_gain(dynamics, defects, weights, start, start_defect, None)
+        if self.tracking_gain is None:
+            return UnitData(start, start_defect)
         stack = symmetric_stack(problem.tracking_weight)
         paths = weight_root(stack) / np.sqrt(dynamics.widths)[:, None, None]
         weighted = stack @ paths
+        return UnitData(start, start_defect, lambda k: (paths[k], problem.tracker.T.apply(k, weighted[k])))
 
-        def impulses(k: int) -> tuple[Array, Array]:
-            return paths[k], problem.tracker.T.apply(k, weighted[k])
 
-        return residual_gain(dynamics, defects, weights, start, start_defect, impulses)
+def _unit_controls(problem: ControlProblem) -> UnitData:
+    def impulses(k: int) -> tuple[Array, Array]:
+        inputs = problem.metric.unit_inputs(k)
+        return inputs, problem.dynamics.B.apply(k, inputs)
+
+    return UnitData(np.zeros((problem.dynamics.size, 0)), np.zeros((0, 0)), impulses)
 
 
 def input_gains(B: Varying, metric: ControlMetric) -> Array:

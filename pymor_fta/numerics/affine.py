@@ -125,6 +125,17 @@ class Varying:
             result += self.terms[q] @ (block * weights[:, q])
         return result
 
+    def compact(self) -> 'Varying':
+        """The same matrices, with one term for all whose coefficients do not change in time."""
+        steady = (self.table == self.table[0]).all(axis=0)
+        if steady.sum() < 2:
+            return self
+        merged = combine(self.table[0, steady], [term for term, s in zip(self.terms, steady, strict=True) if s])
+        others = tuple(term for term, s in zip(self.terms, steady, strict=True) if not s)
+        return Varying(
+            self.shape, np.column_stack([np.ones(len(self.table)), self.table[:, ~steady]]), (merged, *others)
+        )
+
     def stack(self) -> Array:
         """The dense matrices of all steps, or just one if they are equal."""
         if self.steady:

@@ -3,13 +3,16 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf, dpotrs
+from scipy.linalg.blas import dtrsm
+from scipy.linalg.lapack import dgetrf, dgetrs, dorgqr, dpotrf, dpotrs, dpttrf, dpttrs, dsygst, dsytrd
 
 from pymor_fta.numerics.matrices import is_symmetric
 from pymor_fta.numerics.types import Array, Factor, SingularError
 
 # A pivot this far below the entries that it was computed from is rounding noise.
 PIVOT_TOLERANCE = 1e-14
+# One reduction to tridiagonal form costs about as much as this many Cholesky factorisations.
+_TRIDIAGONAL_FROM = 16
 
 
 def check_pivots(pivots: Array, magnitudes: Array) -> None:
@@ -33,6 +36,17 @@ class _LU:
         return dgetrs(self.packed, self.swaps, rhs, int(transposed))[0]
 
 
+class _Tridiagonal:
+    def __init__(self, congruence: Array, diagonal: Array, below: Array) -> None:
+        self.congruence, self.diagonal, self.below = congruence, diagonal, below
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        if not rhs.shape[1]:
+            return rhs
+        inner = dpttrs(self.diagonal, self.below, (rhs.T @ self.congruence).T, 1)[0]
+        return (inner.T @ self.congruence.T).T
+
+
 class _Empty:
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
         return rhs
@@ -51,6 +65,10 @@ class DensePencil:
     def factorize(self, weights: Array) -> list[Factor]:
         if not self.size:
             return [_Empty()] * len(weights)
+        if self._symmetric and self.size > 2 and len(weights) >= _TRIDIAGONAL_FROM:
+            shared = self._tridiagonal_factors(weights)
+            if shared is not None:
+                return shared
         # Each matrix of the stack is in Fortran order, so LAPACK works in place.
         stack = (weights @ self._columns).reshape(-1, self.size, self.size).transpose(0, 2, 1)
         factors: list[Factor] = []
@@ -65,3 +83,33 @@ class DensePencil:
             powers[i] = 1
         check_pivots(stack.diagonal(axis1=1, axis2=2) ** powers, np.abs(weights) @ self._diagonals)
         return factors
+
+    def _tridiagonal_factors(self, weights: Array) -> list[Factor] | None:
+        """If all matrices lie between two definite ones, as when one coefficient varies in time, one congruence makes
+        them all tridiagonal."""
+        low, high = weights.min(axis=0), weights.max(axis=0)
+        sizes = np.maximum(-low, high)
+        leading = np.argmax((high - low) / np.where(sizes > 0, sizes, 1))
+        if low[leading] == high[leading]:
+            return None
+        shares = (weights[:, leading] - low[leading]) / (high[leading] - low[leading])
+        ends = weights[[np.argmin(shares), np.argmax(shares)]]
+        between = np.outer(1 - shares, ends[0]) + np.outer(shares, ends[1])
+        if not (np.abs(between - weights) <= 1e-14 * np.abs(weights)).all():
+            return None
+        first, last = (ends @ self._columns).reshape(2, self.size, self.size).transpose(0, 2, 1)
+        if dpotrf(first, 1, 0, 1)[1] or not (first.diagonal() ** 2 > 1e-8 * (np.abs(ends[0]) @ self._diagonals)).all():
+            return None
+        reflectors, diagonal, below, scalars, _ = dsytrd(dsygst(last, first, 1, 1, 1)[0], 1, 32 * self.size, 1)
+        rotation = np.eye(self.size, order='F')
+        rotation[1:, 1:] = dorgqr(reflectors[1:, :-1], scalars, 32 * self.size)[0]
+        congruence = dtrsm(1.0, first, rotation, lower=1, trans_a=1, overwrite_b=1)
+        factors: list[Factor] = []
+        for entries in zip(np.outer(shares, diagonal) + (1 - shares)[:, None], np.outer(shares, below), strict=True):
+            *packed, failed = dpttrf(*entries, 1, 1)
+            if failed:
+                return None
+            factors.append(_Tridiagonal(congruence, *packed))
+        # The congruence is accurate against the largest eigenvalue, so the two ends must be of like size.
+        pivots = np.array([factor.diagonal for factor in factors])  # type: ignore[attr-defined]
+        return factors if pivots.max() <= 1e4 * pivots.min() else None

@@ -86,7 +86,10 @@ class Enrichment:
         problem, dynamics = self._problem, self._problem.dynamics
         optimal = self.optimum.coordinates[:, None]
         size = float(np.linalg.norm(optimal)) or problem.norm(problem.offset) or 1.0
-        controls = np.hstack([optimal / size, controls / (np.linalg.norm(controls, axis=0).max(initial=0) or 1)])
+        # The controls of the adjoints are smooth, and the random ones stand in for all others.
+        smooth = controls / (np.linalg.norm(controls, axis=0).max(initial=0) or 1)
+        noise = self._rng.standard_normal((problem.unknowns, _RANDOM_COLUMNS)) / np.sqrt(problem.unknowns)
+        controls = np.hstack([optimal / size, smooth, noise])
         state, source = dynamics.driven(problem.metric.inputs_of(controls), with_data=False)
         share = np.eye(1, controls.shape[1]) / size
         if dynamics.system.has_data:
