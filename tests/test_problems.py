@@ -12,7 +12,7 @@ from pymor.bindings.scipy import ScipySpSolveSolver
 from skfem import Basis, ElementTetP1, ElementTriP1
 from skfem.models import laplace, mass
 
-from pymor_fta import problems
+from pymor_fta import problems, reduce
 from pymor_fta.problems import _elements
 from pymor_fta.problems._cookie_mesh import CENTRES, RADIUS, SHIPPED_MESH_SIZE, generate_mesh, shipped_mesh
 
@@ -156,10 +156,23 @@ def test_sizes_of_the_large_problems():
     assert 410_000 < problems.cookie(3).fom.system.order < 430_000
 
 
-@pytest.mark.parametrize(('build', 'mu'), [(problems.heat, [0.05, 1, 0.3]), (problems.wave, [0.5, 1])])
-def test_cost_converges_at_second_order_in_space(build, mu):
-    coarse, middle, fine = (build(cells, steps=4).fom.optimize(mu, certify=False).cost for cells in (20, 40, 80))
+@pytest.mark.parametrize(('build', 'mu', 'cells'), [(problems.heat, [0.05, 1, 0.3], 20), (problems.wave, [0.5, 1], 10)])
+def test_cost_converges_at_second_order_in_space(build, mu, cells):
+    coarse, middle, fine = (build(k * cells, steps=4).fom.optimize(mu, certify=False).cost for k in (1, 2, 4))
     assert 3 < (coarse - middle) / (middle - fine) < 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize('build', [problems.heat, problems.wave, lambda: problems.cookie3d(8)])
+def test_problems_reduce_with_bounds_that_hold(build):
+    problem = build()
+    reduction = reduce(problem.fom, problem.parameter_space, rtol=1e-4)
+    assert reduction.converged
+    assert reduction.rom.system.order < 150
+    for mu in problem.parameter_space.sample_randomly(3):
+        reduced = reduction.rom.optimize(mu)
+        error = problem.fom.control_norm(reduced.control - problem.fom.optimize(mu).control, mu)
+        assert error <= reduced.bounds.control <= 2e-4 * reduced.control_norm
 
 
 def test_wave_keeps_its_energy_without_damping_and_loses_it_with():

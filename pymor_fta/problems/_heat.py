@@ -42,7 +42,7 @@ def heat(cells: int = 40, *, steps: int = 50) -> Problem:
     elements = LinearElements(mesh, dirichlet=on_box_boundary)
     mass = elements.mass()
     is_left = mesh.p[0, mesh.t].mean(axis=0) < 0.5
-    heaters = [elements.interpolate(bump(centre, 0.2)) for centre in ((0.3, 0.3), (0.3, 0.7), (0.7, 0.5))]
+    heaters = [elements.interpolate(bump(centre, 0.2)) for centre in ((0.25, 0.35), (0.45, 0.7), (0.7, 0.4))]
 
     def mode(frequency: int) -> np.ndarray:
         return elements.interpolate(lambda x: np.sin(frequency * np.pi * x[0]) * np.sin(np.pi * x[1]))
