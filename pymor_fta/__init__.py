@@ -20,6 +20,7 @@ from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.problem import Problem, ScaledParameterSpace
 from pymor_fta.models.solution import ControlSolution, ErrorBounds
 from pymor_fta.models.time_grid import TimeGrid
+from pymor_fta.numerics.pardiso_solver import PardisoSolver
 from pymor_fta.reductors.fta import FTAReductor
 from pymor_fta.reductors.galerkin import GalerkinReductor
 from pymor_fta.reductors.ltv import LTVReductor
@@ -36,6 +37,7 @@ __all__ = [
     'LTVModel',
     'LTVReductor',
     'OptimalControlModel',
+    'PardisoSolver',
     'Problem',
     'Reduction',
     'ScaledParameterSpace',

@@ -15,6 +15,8 @@ from pymor_fta.numerics.types import EPSILON, Array, Factor, Matrix, SingularErr
 
 _MAX_REFINEMENTS = 200
 _MAX_BACKWARD_ERROR = 1e-13
+# A huge vector near the kernel has a small backward error too, but it leaves much of the right-hand side.
+_MAX_RESIDUAL = 1e-2
 
 
 class _Inverse:
@@ -42,6 +44,8 @@ class _Inverse:
             previous, error = error, float(np.max(np.abs(residual).max(axis=0)[columns] / scale[columns]))
             stalls = 0 if error < 0.9 * previous else stalls + 1
             if error <= 4 * EPSILON or (stalls and error <= _MAX_BACKWARD_ERROR):
+                if (np.abs(residual).max(axis=0) > _MAX_RESIDUAL * np.abs(rhs).max(axis=0)).any():
+                    raise SingularError('the solver returns a vector that the matrix annihilates')
                 return solution
             if stalls > 3 or not np.isfinite(error):
                 break

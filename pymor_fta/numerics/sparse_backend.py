@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import qdldl
@@ -38,20 +38,78 @@ class CommonPattern:
     def matrix(self, weights: Array) -> Matrix:
         return sp.csc_matrix((weights @ self._values, self._rows, self._starts), shape=(self.size, self.size))
 
+    def definite_matrix(self) -> Matrix:
+        """A matrix of this pattern with a dominant diagonal, which is factorised without pivoting."""
+        columns = np.repeat(np.arange(self.size), np.diff(self._starts))
+        counts = np.bincount(self._rows, minlength=self.size) + np.diff(self._starts)
+        values = np.where(self._rows == columns, counts[columns] - 1.99, -1.0)
+        return sp.csc_matrix((values, self._rows, self._starts), shape=(self.size, self.size))
 
-class _LDL:
-    def __init__(self, solver: Any, idle: list[Any]) -> None:
-        self._solver, self._idle = solver, idle
 
-    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+class Cholesky(Protocol):
+    """Holds the analysis of the pattern of a lower triangle in CSC format, and one factor at a time."""
+
+    threaded: ClassVar[bool]
+    """Whether one factorisation or solve can use several threads."""
+
+    def __init__(self, lower: Matrix, threads: int) -> None: ...
+
+    @property
+    def bytes(self) -> int: ...
+
+    def factorize(self, lower: Matrix) -> tuple[Array, Array] | None:
+        """The pivots and the row of each, or None if `lower` is not positive definite."""
+
+    def solve(self, rhs: Array) -> Array: ...
+
+
+class QdldlCholesky:
+    """LDLᵀ without supernodes, which has the least overhead on small matrices."""
+
+    threaded: ClassVar[bool] = False
+
+    def __init__(self, lower: Matrix, threads: int) -> None:
+        self._pattern = lower
+        self._solver: Any = None
+        self._bytes = 0
+
+    @property
+    def bytes(self) -> int:
+        if not self._bytes:
+            # QDLDL tells the fill only after a factorisation.
+            self.factorize(self._pattern)
+        return self._bytes
+
+    def factorize(self, lower: Matrix) -> tuple[Array, Array] | None:
+        upper = lower.T.tocsc()
+        try:
+            if self._solver is None:
+                self._solver = qdldl.Solver(upper, upper=True)
+            else:
+                self._solver.update(upper, upper=True)
+        except (ValueError, RuntimeError):
+            return None
+        factor, pivots, order = self._solver.factors()
+        self._bytes = 16 * factor.nnz + 32 * lower.nnz + 80 * len(pivots)
+        return (pivots, order) if (pivots > 0).all() else None
+
+    def solve(self, rhs: Array) -> Array:
         result = np.empty(rhs.shape, order='F')
         for j in range(rhs.shape[1]):
             result[:, j] = self._solver.solve(np.ascontiguousarray(rhs[:, j]))
         return result
 
+
+class _Definite:
+    def __init__(self, cholesky: Cholesky, idle: list[Cholesky]) -> None:
+        self._cholesky, self._idle = cholesky, idle
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        return self._cholesky.solve(rhs)
+
     def __del__(self) -> None:
-        # The solver holds the analysis of the pattern, so the next factorisation takes it over.
-        self._idle.append(self._solver)
+        # The next factorisation takes over the analysis and the memory, so idle ones never add to the peak.
+        self._idle.append(self._cholesky)
 
 
 class _LU:
@@ -63,20 +121,32 @@ class _LU:
 
 
 class SparsePencil:
-    """LDLᵀ factors by QDLDL where the terms are symmetric and their sum is definite, and SuperLU's otherwise."""
+    """Factors by `cholesky` where the terms are symmetric and their sum is definite, and SuperLU's otherwise."""
 
-    def __init__(self, terms: Sequence[Matrix]) -> None:
-        self._terms = terms
-        self._upper = CommonPattern([sp.triu(term) for term in terms]) if all(map(is_symmetric, terms)) else None
+    def __init__(self, terms: Sequence[Matrix], cholesky: type[Cholesky] = QdldlCholesky) -> None:
+        self._terms, self._cholesky = terms, cholesky
+        self._lower = CommonPattern([sp.tril(term) for term in terms]) if all(map(is_symmetric, terms)) else None
         self._whole: CommonPattern | None = None
         self._diagonals = np.abs([term.diagonal() for term in terms])
-        self._idle: list[Any] = []
-        size = terms[0].shape[0]
-        # A guess for planar meshes, which the first factorisation replaces.
-        self.factor_bytes = int(100 * size * np.log2(size + 1))
+        self._idle: list[Cholesky] = []
+        self._bytes = 0
+        self._threads = 0
+
+    @property
+    def factor_bytes(self) -> int:
+        """The largest factor so far. Before the first, that of a definite matrix of the same pattern."""
+        if not self._bytes:
+            if self._lower is None:
+                self._lu(self._whole_pattern().definite_matrix())
+            else:
+                self._idle.append(self._cholesky(self._lower.definite_matrix(), self._threads or 1))
+                self._bytes = self._idle[-1].bytes
+        return self._bytes
 
     def factorize(self, weights: Array) -> list[Factor]:
-        workers = min(usable_cores(), len(weights))
+        cores = usable_cores()
+        self._choose_threads(len(weights))
+        workers = min(cores // self._threads, len(weights))
         if workers < 2 or self._diagonals.shape[1] < _THREADED_FROM:
             return [self._factorize(row) for row in weights]
         executor = ThreadPoolExecutor(workers)
@@ -85,43 +155,51 @@ class SparsePencil:
         finally:
             executor.shutdown(cancel_futures=True)
 
-    def definite_factor(self, weights: Array) -> Factor | None:
-        """The factor if the combination is symmetric positive definite, which its pivots show."""
-        found = self._ldl(weights)
-        return None if found is None else found[0]
+    def is_definite(self, weights: Array) -> bool:
+        """Whether the combination is symmetric positive definite, which its pivots show."""
+        self._choose_threads(1)
+        return self._definite(weights) is not None
+
+    def _choose_threads(self, matrices: int) -> None:
+        """Many matrices get a core each. A few get all cores in turn, for their solves too. The first call decides."""
+        if not self._threads:
+            cores = usable_cores()
+            few = self._cholesky.threaded and self._lower is not None and matrices < 2 * cores
+            self._threads = cores if few else 1
+            if self._threads > 1:
+                self._idle.clear()
 
     def _factorize(self, weights: Array) -> Factor:
-        factor, pivots, order = self._ldl(weights) or self._lu(weights)
+        factor, pivots, order = self._definite(weights) or self._lu(self._whole_pattern().matrix(weights))
         check_pivots(pivots, (np.abs(weights) @ self._diagonals)[order])
         return factor
 
-    def _ldl(self, weights: Array) -> tuple[Factor, Array, Array] | None:
-        if self._upper is None:
+    def _definite(self, weights: Array) -> tuple[Factor, Array, Array] | None:
+        if self._lower is None:
             return None
-        matrix = self._upper.matrix(weights)
+        lower = self._lower.matrix(weights)
+        if not np.isfinite(lower.data).all():
+            return None
         try:
-            try:
-                solver = self._idle.pop()
-            except IndexError:
-                solver = qdldl.Solver(matrix, upper=True)
-            else:
-                solver.update(matrix, upper=True)
-        except (ValueError, RuntimeError):
+            cholesky = self._idle.pop()
+        except IndexError:
+            cholesky = self._cholesky(lower, self._threads)
+        # After a failure the analysis is dropped, since an LU factor takes its place in the memory budget.
+        if (found := cholesky.factorize(lower)) is None:
             return None
-        factor = _LDL(solver, self._idle)
-        lower, pivots, order = solver.factors()
-        self.factor_bytes = 16 * lower.nnz + 24 * matrix.nnz + 80 * len(pivots)
-        return (factor, pivots, order) if (pivots > 0).all() else None
+        self._bytes = max(self._bytes, cholesky.bytes)
+        return _Definite(cholesky, self._idle), *found
 
-    def _lu(self, weights: Array) -> tuple[Factor, Array, Array]:
+    def _whole_pattern(self) -> CommonPattern:
         self._whole = self._whole or CommonPattern(self._terms)
+        return self._whole
+
+    def _lu(self, matrix: Matrix) -> tuple[Factor, Array, Array]:
         try:
             # Step matrices have a nearly symmetric pattern and a strong diagonal, which this ordering exploits.
-            solver = splu(
-                self._whole.matrix(weights), 'MMD_AT_PLUS_A', diag_pivot_thresh=0.1, options={'SymmetricMode': True}
-            )
+            solver = splu(matrix, 'MMD_AT_PLUS_A', diag_pivot_thresh=0.1, options={'SymmetricMode': True})
         except RuntimeError as error:
             raise SingularError(str(error)) from error
         # SciPy keeps the copies of L and U that reading the pivots makes.
-        self.factor_bytes = 24 * solver.nnz
+        self._bytes = max(self._bytes, 24 * solver.nnz)
         return _LU(solver), solver.U.diagonal(), np.argsort(solver.perm_c)

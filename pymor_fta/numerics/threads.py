@@ -1,9 +1,10 @@
-"""Control of BLAS threads."""
+"""Control of threads."""
 
 import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -12,6 +13,7 @@ from threadpoolctl import ThreadpoolController
 _lock = threading.Lock()
 _users = 0
 _limit: Any = None
+_single_core = ContextVar('single_core', default=False)
 
 
 @cache
@@ -39,8 +41,21 @@ def single_blas_thread() -> Iterator[None]:
                 _limit.restore_original_limits()
 
 
+@contextmanager
+def single_core() -> Iterator[None]:
+    """No threads for factorisations either. A pool has a worker for each core already."""
+    token = _single_core.set(True)
+    try:
+        with single_blas_thread():
+            yield
+    finally:
+        _single_core.reset(token)
+
+
 def usable_cores() -> int:
     """The cores that this process may use, capped by `OMP_NUM_THREADS` as batch systems set it."""
+    if _single_core.get():
+        return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, 'sched_getaffinity') else os.cpu_count() or 1
     limit = os.environ.get('OMP_NUM_THREADS', '')
     return max(1, min(cores, int(limit))) if limit.isdecimal() else cores
