@@ -292,6 +292,17 @@ def test_a_solve_frees_its_factors_without_the_collector(monkeypatch):
 
 
 @each_cholesky
+def test_an_analysis_outlives_a_factor_that_the_collector_frees(cholesky):
+    matrix = laplacian(9, 8)
+    pencil = SparsePencil([matrix], cholesky)
+    cycle = pencil.factorize(np.ones((1, 1)))
+    cycle.append(cycle)
+    del cycle
+    gc.collect()
+    np.testing.assert_allclose(matrix @ pencil.factorize(np.full((1, 1), 2.0))[0].solve(np.ones((72, 1))), 0.5)
+
+
+@each_cholesky
 def test_the_size_of_a_factor_is_known_beforehand(cholesky):
     matrix = laplacian(14, 14, 14)
     pencil = SparsePencil([matrix], cholesky)

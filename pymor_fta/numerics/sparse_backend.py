@@ -1,5 +1,6 @@
 """The back end for sparse matrices: one analysis of the pattern, and numerical factorisations on all cores."""
 
+import weakref
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ClassVar, Protocol
@@ -102,14 +103,13 @@ class QdldlCholesky:
 
 class _Definite:
     def __init__(self, cholesky: Cholesky, idle: list[Cholesky]) -> None:
-        self._cholesky, self._idle = cholesky, idle
+        self._cholesky = cholesky
+        # The next factorisation takes over the analysis and the memory, so idle ones never add to the peak.
+        # Unlike __del__, this keeps the collector from finalising `cholesky` along with a cycle that holds the factor.
+        weakref.finalize(self, idle.append, cholesky)
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
         return self._cholesky.solve(rhs)
-
-    def __del__(self) -> None:
-        # The next factorisation takes over the analysis and the memory, so idle ones never add to the peak.
-        self._idle.append(self._cholesky)
 
 
 class _LU:
