@@ -56,12 +56,8 @@ class TwoStageBuild:
     def search(
         self, training: Sequence[Mu], extend: Callable[[Mu, Measurement], Any], fresh: Sampler | None
     ) -> Reduction:
-        """The greedy loop on the bound of the fully reduced model. It gives up at once where that has none."""
-
-        def extend_if_bounded(mu: Mu, found: Measurement) -> Any:
-            return not found.caveat and extend(mu, found)
-
-        return self.greedy.run(training, partial(measure_adjoint, atol=self.atol), extend_if_bounded, fresh)
+        """The greedy loop on the bound of the fully reduced model, or on the exact gap where that has none."""
+        return self.greedy.run(training, partial(measure_adjoint, atol=self.atol), extend, fresh, self._exact_gap)
 
     def search_system(self, training: Sequence[Mu], tolerance: float, extend: Callable[[Mu], Any]) -> None:
         """An inner greedy loop on the system's part of the bound. If it stalls, the outer loop takes over."""
@@ -148,6 +144,12 @@ class TwoStageBuild:
             if added:
                 return added
         return 0
+
+    def _exact_gap(self, rom: Any, mu: Mu) -> Measurement:
+        fom, solution = self.reductor.fom, rom.optimize(mu)
+        exact = fom.certify(solution.control, mu)
+        distance = fom.state_norm(self.reductor.reconstruct(solution.final_time_adjoint) - exact.final_time_adjoint)[0]
+        return Measurement(exact.bounds.final_time_adjoint + distance, self.atol, caveat=solution.bounds.method)
 
     def _own_error(self, mu: Mu) -> float:
         """The system's part of the bound for the optimal control at `mu`."""

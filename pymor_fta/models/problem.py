@@ -85,7 +85,8 @@ def points_of(space: ParameterSpace, unit_points: Array) -> list[Mu]:
     for name, size in space.parameters.items():
         (low, high), shares = space.ranges[name], unit_points[:, start : start + size]
         if name in getattr(space, 'logarithmic', ()):
-            scaled = low ** (1 - shares) * high**shares
+            scaled = 10 ** (np.log10(low) * (1 - shares) + np.log10(high) * shares)
+            scaled = np.where(shares == 0, low, np.where(shares == 1, high, scaled))
         else:
             scaled = low * (1 - shares) + high * shares
         values[name], start = np.clip(scaled, low, high), start + size

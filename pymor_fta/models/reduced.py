@@ -1,5 +1,6 @@
 """Reduced control models."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, Self
 
@@ -19,7 +20,7 @@ from pymor_fta.models.reduced_ltv import ReducedLTVModel, refuse_changes
 from pymor_fta.models.solution import ErrorBounds
 from pymor_fta.numerics.affine import Affine
 from pymor_fta.numerics.gains import isometry
-from pymor_fta.numerics.operators import to_array
+from pymor_fta.numerics.operators import to_array, to_vectors
 from pymor_fta.numerics.problem import Candidate, ControlProblem
 from pymor_fta.numerics.system import Dynamics
 from pymor_fta.numerics.threads import single_blas_thread
@@ -30,6 +31,7 @@ class ReducedControlModel(OptimalControlModel):
     """A small control problem whose `error_estimator` bounds the distance to the optimum of the full one.
 
     With many outputs, `system` and the cost use coordinates in `output_basis`, which expands them on demand.
+    `stored_bases` holds the full vectors for `reconstruct`, if the model was saved with them.
     """
 
     def __init__(
@@ -43,9 +45,10 @@ class ReducedControlModel(OptimalControlModel):
         control_bounds: Any,
         error_estimator: Any,
         output_basis: Array | None,
+        stored_bases: Mapping[str, Array] | None = None,
         name: str | None = None,
     ) -> None:
-        self.error_estimator, self.output_basis = error_estimator, output_basis
+        self.error_estimator, self.output_basis, self.stored_bases = error_estimator, output_basis, stored_bases
         super().__init__(
             system,
             control_weight=control_weight,
@@ -58,8 +61,33 @@ class ReducedControlModel(OptimalControlModel):
 
     def with_(self, new_type: type | None = None, **kwargs: Any) -> Self:
         """A copy as in pyMOR. The bounds hold for any `control_weight` and `control_bounds`, so those may change."""
-        refuse_changes(self, kwargs, ['name', 'control_weight', 'control_bounds'])
+        refuse_changes(self, kwargs, ['name', 'control_weight', 'control_bounds', 'stored_bases'])
         return super().with_(new_type, **kwargs)
+
+    def reconstruct(self, u: VectorArray, basis: str | None = None) -> VectorArray:
+        """NumPy vectors of full size for final time adjoints from `solve`, or for states from `system.solve`.
+
+        This needs a model that was saved with its bases; see `save_rom` for an example. `basis` is the reductor's name
+        for the basis of `u`, and is needed only if several have its size.
+        """
+        if self.stored_bases is None:
+            raise ValueError(
+                'This model holds no basis. Use the reconstruct of its reductor, or store the basis with '
+                'save_rom(rom, path, reductor=reductor).'
+            )
+        spaces = self._basis_spaces()
+        if basis is not None and basis not in list(spaces):
+            raise ValueError(f'basis must be one of {list(spaces)}, but is {basis!r}.')
+        sizes = {name: space.dim for name, space in spaces.items() if basis in (None, name)}
+        fitting = [name for name, size in sizes.items() if isinstance(u, VectorArray) and u.dim == size]
+        if not fitting:
+            raise ValueError(f'u must be a VectorArray with as many coefficients as its basis has vectors: {sizes}.')
+        # Equal spaces are still distinct objects, and a result of the model carries the one that it came from.
+        name, *others = [name for name in fitting if u.space is spaces[name]] or fitting
+        if others:
+            raise ValueError(f'u fits each of the bases {fitting}. Name one as basis.')
+        columns = self.stored_bases[name]
+        return to_vectors(NumpyVectorSpace(len(columns)), columns @ to_array(u))
 
     @property
     def output_functional(self) -> Operator:
@@ -73,6 +101,10 @@ class ReducedControlModel(OptimalControlModel):
         return self.system.solution_space, self.system.dim_output if self.output_basis is None else len(
             self.output_basis
         )
+
+    def _basis_spaces(self) -> dict[str, VectorSpace]:
+        """The space of the coefficients for each of the `stored_bases`."""
+        return {'RB': self.solution_space}
 
     def _final_output(self, output: Array) -> Any:
         return output if self.output_basis is None else partial(np.matmul, self.output_basis, output)
@@ -110,7 +142,7 @@ class AdjointBasisModel(ReducedControlModel):
 
     def with_(self, new_type: type | None = None, **kwargs: Any) -> Self:
         """A copy as in pyMOR, with another `name` or `control_weight`."""
-        refuse_changes(self, kwargs, ['name', 'control_weight'])
+        refuse_changes(self, kwargs, ['name', 'control_weight', 'stored_bases'])
         return super().with_(new_type, **kwargs)
 
     def _defects(self, problem: ControlProblem, misses: Array, coefficients: Array) -> Array:
@@ -201,6 +233,7 @@ class TwoStageModel(AdjointBasisModel):
         output_basis: Array | None,
         final_data: Affine,
         fit: Any,
+        stored_bases: Mapping[str, Array] | None = None,
         name: str | None = None,
     ) -> None:
         self.final_data, self.fit = final_data, fit
@@ -213,11 +246,16 @@ class TwoStageModel(AdjointBasisModel):
             control_bounds=None,
             error_estimator=error_estimator,
             output_basis=output_basis,
+            stored_bases=stored_bases,
             name=name,
         )
 
     def _spaces(self) -> tuple[VectorSpace, int]:
         return NumpyVectorSpace(self.final_data.shape[1]), super()._spaces()[1]
+
+    def _basis_spaces(self) -> dict[str, VectorSpace]:
+        primal, adjoint = self.system.solution_space, self.system.adjoint_system.solution_space
+        return {'fta': self.solution_space, 'primal': primal, 'adjoint': adjoint}
 
     def _problem(self, mu: Any, discrete: bool = False) -> ControlProblem:
         mu = arguments.parse_mu(self.parameters, mu)

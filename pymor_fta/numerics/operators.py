@@ -157,10 +157,8 @@ def _entries(operator: Operator, hook: MatrixHook | None) -> Matrix | None:
         return sp.eye_array(operator.source.dim)
     if isinstance(operator, VectorArrayOperator):
         return to_array(operator.array).T if operator.adjoint else to_array(operator.array)
-    if type(operator).__name__ == 'NGSolveMatrixOperator' and hasattr(operator.matrix, 'COO'):
-        rows, columns, values = (np.array(part) for part in operator.matrix.COO())
-        if values.ndim == 1 and operator.matrix.height == operator.range.dim:
-            return sp.csr_array((values, (rows, columns)), shape=(operator.range.dim, operator.source.dim))
+    if (matrix := _ngsolve_entries(operator)) is not None:
+        return matrix
     if operator.source.dim != operator.range.dim and min(operator.source.dim, operator.range.dim) <= _THIN:
         return dense(OperatorAction(operator))
     if isinstance(operator, ConcatenationOperator):
@@ -170,6 +168,16 @@ def _entries(operator: Operator, hook: MatrixHook | None) -> Matrix | None:
         return to_matrix(operator)
     except (NoMatchingRuleError, NotImplementedError):
         return None
+
+
+def _ngsolve_entries(operator: Operator) -> Matrix | None:
+    # The classes are told by name, since importing pyMOR's binding would load NGSolve.
+    if 'NGSolveMatrixOperator' not in (kind.__name__ for kind in type(operator).__mro__):
+        return None
+    if not hasattr(operator.matrix, 'COO') or operator.matrix.height != operator.range.dim:
+        return None
+    rows, columns, values = (np.array(part) for part in operator.matrix.COO())
+    return sp.csr_array((values, (rows, columns)), shape=(operator.range.dim, operator.source.dim))
 
 
 def _product(factors: list[Matrix]) -> Matrix:

@@ -76,7 +76,7 @@ class Reductor(BasicObject):
 
     def reconstruct(self, u: VectorArray, basis: str | None = None) -> VectorArray:
         """The full vectors for the coefficients `u`. By default, those that the reduced model's `solve` returns."""
-        columns = self._basis(self._name(basis)).columns
+        columns = self._basis(self._basis_name(basis)).columns
         if not isinstance(u, VectorArray) or u.dim > columns.shape[1]:
             raise ValueError(f'u must be a VectorArray of at most {columns.shape[1]} coefficients.')
         return to_vectors(self._model.solution_space, columns[:, : u.dim] @ to_array(u))
@@ -88,7 +88,7 @@ class Reductor(BasicObject):
 
         Raises pyMOR's `ExtensionError` if nothing is new. `U` is left as it is.
         """
-        name, block = self._name(basis), self._free_rows(U, 'U')
+        name, block = self._basis_name(basis), self._free_rows(U, 'U')
         if method not in ('gram_schmidt', 'pod'):
             raise ValueError(f"method must be 'gram_schmidt' or 'pod', but is {method!r}.")
         if method == 'pod':
@@ -159,7 +159,7 @@ class Reductor(BasicObject):
             raise ValueError(f'{name} must be positive.')
         return affine
 
-    def _name(self, basis: str | None) -> str:
+    def _basis_name(self, basis: str | None) -> str:
         if basis is not None and basis not in self.bases:
             raise ValueError(f'basis must be one of {list(self.bases)}, but is {basis!r}.')
         return basis or next(iter(self.bases))
