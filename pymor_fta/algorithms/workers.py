@@ -1,11 +1,14 @@
 """Work on pyMOR's worker pools."""
 
+import traceback
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from pymor.core.pickle import dumps, loads
 from pymor.parallel.interface import WorkerPool
+
+from pymor_fta.numerics.threads import single_core
 
 Mapper = Callable[[Callable[..., Any], Sequence[Any]], list[Any]]
 
@@ -17,34 +20,57 @@ def check_pool(pool: Any) -> None:
 
 @contextmanager
 def mapper(pool: WorkerPool | None, shared: Any) -> Iterator[Mapper]:
-    """Send `shared` to the workers once, and yield a map of `function(shared, item)` over items."""
+    """Send `shared` to the workers once, and yield a map of `function(shared, item)` over items.
+
+    Under MPI, an exception on one rank leaves the others waiting for ever. So everything travels as bytes of pyMOR's
+    pickle, which handles lambdas, and a worker unpacks, works and packs under one guard.
+    """
     if not pool:
         yield lambda function, items: [function(shared, item) for item in items]
         return
-    with ExitStack() as stack:
-        try:
-            # pyMOR's pickle handles lambdas. Unpacking happens under the guard below, where a failure cannot hang.
-            packed = [dumps(shared)]
-        except Exception as error:
-            raise ValueError(f'pool: the model cannot be sent to the workers ({error}). Leave the pool out.') from error
-        remote = stack.enter_context(pool.push(packed))
+    try:
+        packed = [dumps(shared)]
+    except Exception as error:
+        raise ValueError(f'pool: the model cannot be sent to the workers ({error}). Leave the pool out.') from error
+    with _reporting_losses():
+        remote = pool.push(packed)
 
-        def map_remotely(function: Callable[..., Any], items: Sequence[Any]) -> list[Any]:
-            outcomes = pool.map(_guarded, list(items), task=function, packed=remote) if items else []
-            for failed, result in outcomes:
-                if failed:
-                    raise result
-            return [result for _, result in outcomes]
+    def map_remotely(function: Callable[..., Any], items: Sequence[Any]) -> list[Any]:
+        tasks = [dumps((function, item)) for item in items]
+        with _reporting_losses():
+            outcomes = pool.map(_guarded, tasks, packed=remote) if tasks else []
+        for outcome in outcomes:
+            if isinstance(outcome, BaseException):
+                raise outcome
+        return [loads(outcome) for outcome in outcomes]
 
+    try:
         yield map_remotely
+    finally:
+        # A pool that has lost a worker cannot tidy up, and that must not hide the first error.
+        with suppress(Exception):
+            remote.remove()
 
 
-def _guarded(item: Any, task: Callable[..., Any], packed: list[Any]) -> tuple[bool, Any]:
-    # Under MPI, an exception on one rank would leave the others waiting for ever.
+@contextmanager
+def _reporting_losses() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        raise RuntimeError(f'pool: a worker has died, or cannot import pymor_fta ({error})') from error
+
+
+def _guarded(task: bytes, packed: list[Any]) -> bytes | BaseException:
     try:
         if len(packed) == 1:
             packed.append(loads(packed[0]))
-        return False, task(packed[1], item)
+        function, item = loads(task)
+        with single_core():
+            return dumps(function(packed[1], item))
+    except KeyboardInterrupt:
+        return KeyboardInterrupt()
     except BaseException as error:
         kind = ValueError if isinstance(error, ValueError) else RuntimeError
-        return True, kind(f'A worker failed with {type(error).__name__}: {error}')
+        failure = kind(f'A worker failed with {type(error).__name__}: {error}')
+        failure.add_note(traceback.format_exc())
+        return failure
