@@ -14,6 +14,7 @@ from pymor_fta.algorithms.strategies import (
 )
 from pymor_fta.algorithms.time_error import estimate_time_error
 from pymor_fta.io.problem_file import load_problem
+from pymor_fta.io.rom_file import load_rom, save_rom
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.cost import Tracking
 from pymor_fta.models.ltv import LTVModel
@@ -51,8 +52,10 @@ __all__ = [
     'fta_greedy',
     'greedy_then_system',
     'load_problem',
+    'load_rom',
     'plot',
     'problems',
     'reduce',
+    'save_rom',
     'system_then_greedy',
 ]

@@ -97,6 +97,11 @@ class ReducedControlModel(OptimalControlModel):
             self._outputs_of_adjoints, outputs, self.solution_space, self.parameters, False, name='final output'
         )
 
+    def targets(self, mu: Any = None) -> tuple[Array | None, Array | None]:
+        """As for the full model, but a path of more than 64 outputs is in the model's own coordinates."""
+        final, path = super().targets(mu)
+        return final if final is None or self.output_basis is None else self.output_basis @ final, path
+
     def _spaces(self) -> tuple[VectorSpace, int]:
         return self.system.solution_space, self.system.dim_output if self.output_basis is None else len(
             self.output_basis

@@ -1,0 +1,198 @@
+"""The records of the stored format. Loading builds these types and no others.
+
+The names of records and fields belong to the format and never change within a version. Only the column that says
+where Python keeps a value follows the code. A change of the format raises `rom_archive.VERSION`, and adds a step to
+`MIGRATIONS`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from pymor.parameters.functionals import LincombParameterFunctional
+
+from pymor_fta.estimators.base import NoEstimator
+from pymor_fta.estimators.gap_estimator import AdjointFit, GapEstimator
+from pymor_fta.estimators.gramian_estimator import GramianEstimator
+from pymor_fta.estimators.residuals import Defect, Residual
+from pymor_fta.estimators.stability import Enclosure, Gain, Stability
+from pymor_fta.estimators.state_estimator import StateEstimator
+from pymor_fta.io import rom_parts as parts
+from pymor_fta.models.reduced import ReducedControlModel, TwoStageModel
+from pymor_fta.models.reduced_ltv import ReducedLTVModel
+from pymor_fta.models.time_grid import TimeGrid
+from pymor_fta.numerics.affine import Affine
+from pymor_fta.numerics.coefficients import Samples
+from pymor_fta.numerics.expression import Expression
+from pymor_fta.numerics.problem import Miss
+
+# Step v rewrites the model's record and the arrays of version v as those of version v + 1.
+MIGRATIONS: dict[int, Callable[[Any, dict[str, np.ndarray]], tuple[Any, dict[str, np.ndarray]]]] = {}
+
+
+class Record(NamedTuple):
+    """Each field has its kind in the format, and the attribute or function that gets it from a `python` object.
+
+    `build` takes the fields by their names in the format. Without it, `python` takes them by their attributes.
+    """
+
+    python: type
+    fields: dict[str, tuple[str, Any]]
+    build: Callable[..., Any] | None = None
+
+
+MODEL = 'galerkin_model or two_stage_model'
+
+_COEFFICIENTS = 'list of list of expression or samples or weighted_sum'
+_MODEL_FIELDS = {
+    'name':            ('text', 'name'),
+    'parameters':      ('sizes', 'parameters'),
+    'system':          ('system', 'system'),
+    'control_weight':  ('affine', '_cost.control_weight'),
+    'terminal_weight': ('affine', '_cost.final.weight'),
+    'target_output':   ('affine or null', lambda rom: rom._cost.final.target if rom._cost.penalises_final else None),
+    'output_basis':    ('matrix or null', 'output_basis'),
+}  # fmt: skip
+
+RECORDS = {
+    'galerkin_model': Record(ReducedControlModel, {
+        **_MODEL_FIELDS,
+        'tracking':          ('tracking or null', parts.tracking),
+        'lower_bounds':      ('extended matrix or null', lambda rom: rom.control_bounds and rom.control_bounds[0]),
+        'upper_bounds':      ('extended matrix or null', lambda rom: rom.control_bounds and rom.control_bounds[1]),
+        'certificate':       ('gap_certificate or no_certificate', 'error_estimator'),
+        'basis':             ('matrix or null', parts.stored_basis('RB')),
+    }, parts.galerkin_model),
+    'two_stage_model': Record(TwoStageModel, {
+        **_MODEL_FIELDS,
+        'final_data':        ('affine', 'final_data'),
+        'optimality_defect': ('defect', 'fit'),
+        'certificate':       ('gap_certificate or gramian_certificate or no_certificate', 'error_estimator'),
+        'final_basis':       ('matrix or null', parts.stored_basis('fta')),
+        'primal_basis':      ('matrix or null', parts.stored_basis('primal')),
+        'adjoint_basis':     ('matrix or null', parts.stored_basis('adjoint')),
+    }, parts.two_stage_model),
+    'system': Record(ReducedLTVModel, {
+        'parameters':        ('sizes', 'parameters'),
+        'time_grid':         ('time_grid', 'time_grid'),
+        'E':                 ('affine', '_system.E'),
+        'A':                 ('affine', '_system.A'),
+        'B':                 ('affine', '_system.B'),
+        'C':                 ('affine', '_system.C'),
+        'forcing':           ('affine', '_system.forcing'),
+        'initial_data':      ('affine', '_system.initial'),
+        'initial_mass':      ('affine or null', '_system.initial_mass'),
+        'product':           ('affine', '_system.product'),
+        'lifts':             ('count', lambda system: len(system.dirichlet_rows)),
+        'adjoint_system':    ('system or null', 'adjoint_system'),
+    }, parts.system),
+    'time_grid': Record(TimeGrid, {
+        'points':            ('vector', 'points'),
+        'theta':             ('number', 'theta'),
+    }),
+    'tracking': Record(Miss, {
+        'operator':          ('affine or null', 'operator'),
+        'target':            ('affine', 'target'),
+        'weight':            ('affine', 'weight'),
+    }),
+    'affine': Record(Affine, {
+        'label':             ('text', 'name'),
+        'rows':              ('count', lambda affine: affine.shape[0]),
+        'columns':           ('count', lambda affine: affine.shape[1]),
+        'coefficients':      (_COEFFICIENTS, 'coefficients'),
+        'terms':             ('list of matrix or sparse_matrix', parts.terms_with_entries),
+    }, parts.affine),
+    'sparse_matrix': Record(sp.coo_array, {
+        'rows':              ('count', lambda matrix: matrix.shape[0]),
+        'columns':           ('count', lambda matrix: matrix.shape[1]),
+        'row_indices':       ('indices', 'row'),
+        'column_indices':    ('indices', 'col'),
+        'values':            ('vector', 'data'),
+    }, parts.sparse_matrix),
+    'expression': Record(Expression, {
+        'text':              ('text', 'text'),
+        'parameters':        ('sizes', 'declared'),
+    }),
+    'samples': Record(Samples, {
+        'times':             ('vector', 'times'),
+        'values':            ('vector', 'values'),
+    }, parts.samples),
+    'weighted_sum': Record(LincombParameterFunctional, {
+        'weights':           ('list of number', lambda total: [weight for weight, _ in parts.summands(total)]),
+        'summands':          (_COEFFICIENTS, lambda total: [factors for _, factors in parts.summands(total)]),
+    }, parts.weighted_sum),
+    'no_certificate': Record(NoEstimator, {
+        'reason':            ('text', 'reason'),
+    }),
+    'gap_certificate': Record(GapEstimator, {
+        'stability':         ('stability', 'stability'),
+        'primal_residual':   ('residual', 'primal'),
+        'adjoint_residual':  ('residual', 'adjoint'),
+        'inputs':            ('affine', 'inputs'),
+        'initial_defect':    ('defect or null', 'initial'),
+        'terminal_defect':   ('defect', 'terminal'),
+        'adjoint_fit':       ('adjoint_fit', 'fit'),
+        'final_gain':        ('gain', 'final_gain'),
+        'tracking_gain':     ('gain or null', 'tracking_gain'),
+        'round_off':         ('extended number', 'floor'),
+        'galerkin':          ('flag', 'galerkin'),
+    }),
+    'gramian_certificate': Record(GramianEstimator, {
+        'other_bounds':      ('gap_certificate or no_certificate', 'others'),
+        'state_bounds':      ('state_certificate', 'states'),
+        'adjoint_fit':       ('adjoint_fit', 'fit'),
+        'final_data':        ('affine', 'final_data'),
+        'terminal_defect':   ('defect', 'terminal'),
+        'inputs':            ('affine', 'inputs'),
+        'final_gain':        ('gain', 'final_gain'),
+    }),
+    'state_certificate': Record(StateEstimator, {
+        'stability':         ('stability or null', 'stability'),
+        'obstacle':          ('text', 'obstacle'),
+        'transition_bound':  ('affine or null', 'given_transition'),
+        'norm_equivalence':  ('extended number', 'equivalence'),
+        'norm_ratio':        ('extended number or null', 'ratio'),
+        'primal_residual':   ('residual', 'primal'),
+        'adjoint_residual':  ('residual', 'adjoint'),
+        'initial_defect':    ('defect', 'initial'),
+        'output_gain':       ('gain', 'output_gain'),
+        'round_off':         ('extended number', 'floor'),
+    }),
+    'adjoint_fit': Record(AdjointFit, {
+        'defect':            ('defect', 'defect'),
+        'gain':              ('gain', 'gain'),
+        'norm_ratio':        ('extended number or null', 'ratio'),
+    }),
+    'residual': Record(Residual, {
+        'E':                 ('affine', 'E'),
+        'A':                 ('affine', 'A'),
+        'B':                 ('affine', 'B'),
+        'forcing':           ('affine', 'forcing'),
+    }),
+    'defect': Record(Defect, {
+        'data':              ('affine', 'data'),
+        'basis':             ('affine', 'basis'),
+    }),
+    'stability': Record(Stability, {
+        'kind':              ('text', 'kind'),
+        'mass':              ('enclosure', 'mass'),
+        'stiffness':         ('enclosure or null', 'stiffness'),
+        'coercivity':        ('affine or null', 'given'),
+        'shift':             ('number', 'shift'),
+    }),
+    'enclosure': Record(Enclosure, {
+        'coefficients':      (_COEFFICIENTS, 'coefficients'),
+        'reference':         ('vector', 'reference'),
+        'lower':             ('extended vector', 'lower'),
+        'upper':             ('extended vector', 'upper'),
+        'at_reference':      ('extended number', 'at_reference'),
+    }),
+    'gain': Record(Gain, {
+        'operator':          (_COEFFICIENTS, 'operator'),
+        'weight':            (_COEFFICIENTS, 'weight'),
+        # An unknown constant times zero is NaN, which means no bound, as infinity does.
+        'table':             ('extended matrix', lambda gain: np.where(np.isnan(gain.table), np.inf, gain.table)),
+        'compressed':        ('flag', 'compressed'),
+    }, Gain),
+}  # fmt: skip
