@@ -190,10 +190,10 @@ def _outputs_and_targets(model: Any, control: np.ndarray, mu: Any) -> list[Any]:
     terminal, tracked = model.targets(mu)
     if tracked is not None and model.tracking.operator is not None:
         tracked = None
-    arrays = [model.system.output(mu, input=control), terminal, tracked]
+    outputs = model.system.output(mu, input=control)
     # A reduced model with many outputs works with their coordinates in a basis.
     basis = getattr(model, 'output_basis', None)
-    return [array if basis is None or array is None else basis @ array for array in arrays]
+    return [outputs if basis is None else basis @ outputs, terminal, tracked]
 
 
 def _set_scale(ax: Axes, axis: str, scale: str, values: np.ndarray) -> None:

@@ -1,18 +1,18 @@
 """Reduction on the fly."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
-from pymor.models.interface import Model
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.algorithms.default import measure_control, reductor_for
 from pymor_fta.algorithms.training import training_set
 from pymor_fta.models.arguments import check_tolerance, parse_mu
-from pymor_fta.models.control import CONTROL_QUANTITIES, OptimalControlModel, compute_quantities
+from pymor_fta.models.base import ControlModel
+from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.solution import ControlSolution
 from pymor_fta.numerics.threads import single_blas_thread
 from pymor_fta.numerics.types import Array
@@ -23,8 +23,8 @@ from pymor_fta.reductors.galerkin import GalerkinReductor
 _MODES, _PORTION, _MARGIN = 30, 5, 0.1
 
 
-class AdaptiveControlModel(Model):
-    """Answers from a reduced model where its bound meets the tolerance. Otherwise it solves `fom`, and learns from that.
+class AdaptiveControlModel(ControlModel):
+    """Answers from a reduced model where its bound meets the tolerance. Otherwise it solves `fom` and learns.
 
     It needs no offline phase. Its final time adjoints lie in the space of `fom`, and are reconstructed on first use.
     Where no cheap bound exists, every answer is a full solve.
@@ -101,17 +101,6 @@ class AdaptiveControlModel(Model):
         """The control that a final time adjoint of the full model determines."""
         return self.fom.control_from_adjoint(final_time_adjoint, mu)
 
-    def compute(self, data: Any = None, *, mu: Any = None, **quantities: Any) -> dict[str, Any]:
-        """As `Model.compute`."""
-        return super().compute(data, mu=parse_mu(self.parameters, mu), **quantities)
-
-    @cached_property
-    def computable_quantities(self) -> set[str]:
-        return set(CONTROL_QUANTITIES)
-
-    def _compute(self, quantities: set[str], data: dict[str, Any], mu: Mu) -> None:
-        compute_quantities(self, quantities, data, mu)
-
     def _attempt(self, mu: Mu) -> tuple[ControlSolution | None, float]:
         try:
             solution = self.rom.optimize(mu)
@@ -137,8 +126,9 @@ class AdaptiveControlModel(Model):
         return solution
 
     def _in_full_space(self, solution: ControlSolution) -> ControlSolution:
-        adjoint = partial(self.reductor.reconstruct, solution.final_time_adjoint)
-        return replace(solution, **_deferred(solution) | {'final_time_adjoint': adjoint})
+        fields = _deferred(solution)
+        fields['final_time_adjoint'] = partial(self.reductor.reconstruct, solution.final_time_adjoint)
+        return replace(solution, **fields)
 
     def __repr__(self) -> str:
         return f'<{self.name}: {len(self.reductor.bases["RB"])} basis vectors after {self.full_solves} full solves>'

@@ -44,7 +44,7 @@ def reduce(
     fom
         The full model.
     training
-        A list of parameters, a `ParameterSpace`, or None for a model without parameters. A space is sampled in its scale,
+        A list of parameters, a `ParameterSpace`, or None without parameters. A space is sampled in its scale,
         corners included, and 100 fresh samples must then meet the tolerance too.
     rtol, atol
         The tolerances.
@@ -73,7 +73,7 @@ def reduce(
     >>> reduction.converged, solution.bounds.control < 1e-6 * solution.control_norm
     (True, True)
     """
-    tolerances = {'rtol': check_tolerance('rtol', rtol), 'atol': check_tolerance('atol', atol)}
+    tolerances: dict[str, Any] = {'rtol': check_tolerance('rtol', rtol), 'atol': check_tolerance('atol', atol)}
     modes = check_count('modes', modes)
     reductor = reductor_for(GalerkinReductor, fom, reductor, product=product, coercivity=coercivity)
     parameters, fresh = training_set(fom.parameters, training)

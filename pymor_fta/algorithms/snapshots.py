@@ -15,7 +15,7 @@ from pymor_fta.reductors.two_stage import optimal_trajectories
 
 
 class Snapshots:
-    """Keeps the optimal control and multiplier of each solved parameter. Trajectories follow from them by two sweeps."""
+    """Keeps the optimal control and multiplier of each solved parameter. Two sweeps give its trajectories."""
 
     def __init__(self, fom: OptimalControlModel) -> None:
         self.fom = fom

@@ -103,7 +103,7 @@ class TwoStageBuild:
     def extend_system(
         self, mu: Mu, target: float, names: Sequence[str] = SYSTEM_BASES, modes: int | None = None
     ) -> int:
-        """Add the optimal trajectories of `mu`. The system tolerance is tightened until they are bounded by `target`."""
+        """Add the optimal trajectories of `mu`. The system tolerance tightens until their bound meets `target`."""
         blocks = dict(zip(SYSTEM_BASES, self.snapshots.trajectories(mu), strict=True))
         components = {name: self.reductor._new_components(name, blocks[name]) for name in names}
         taken = dict.fromkeys(names, 0)

@@ -149,7 +149,7 @@ class Assembler:
         return {a.name: [is_symmetric(self.system.rows.interior(term)) for term in a.terms] for a in affines}
 
     def _add(self, span: Span, affine: Affine, basis: Basis, transposed: bool) -> Affine:
-        """The coordinates of `affine`, or of its transpose, applied to the lifts and the basis. Adjoints have no lifts."""
+        """The coordinates of `affine` or its transpose on the lifts and the basis. Adjoints are zero in the lifts."""
         labels = [(q, transposed and not symmetric) for q, symmetric in enumerate(self._symmetric[affine.name])]
         columns = span.add((affine.name, basis.name), affine.T if transposed else affine, basis.vectors, labels)
         if not (count := basis.lifts.shape[1]):

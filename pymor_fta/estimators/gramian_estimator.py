@@ -14,7 +14,7 @@ from pymor_fta.estimators.stability import Gain
 from pymor_fta.estimators.state_estimator import StateEstimator
 from pymor_fta.models.solution import ErrorBounds
 from pymor_fta.numerics.affine import Affine
-from pymor_fta.numerics.matrices import dense
+from pymor_fta.numerics.matrices import dense, triangle
 from pymor_fta.numerics.problem import Candidate, ControlProblem, no_source
 from pymor_fta.numerics.types import Array
 from pymor_fta.numerics.weights import weight_root
@@ -50,8 +50,8 @@ class GramianEstimator(ControlEstimator):
 
         pairing = self.inputs.at(mu, grid.stages)
         sources = problem.metric.scaled(self.states.primal.B.at(mu, grid.stages).stack())
-        triangles = (np.linalg.qr(stack, 'r') for stack in (sources, problem.metric.scaled(pairing.stack())))
-        coupling = scale * np.linalg.norm(next(triangles) @ next(triangles).transpose(0, 2, 1), 2, axis=(1, 2)).max()
+        left, right = (triangle(stack) for stack in (sources, problem.metric.scaled(pairing.stack())))
+        coupling = scale * np.linalg.norm(left @ right.transpose(0, 2, 1), 2, axis=(1, 2)).max()
         gramian_error = transition * coupling * (grid.widths @ adjoint_errors[:-1])
         gramian_error += self.states.primal_errors(dynamics, driven, inputs, False)[-1]
         free_error = self.states.primal_errors(dynamics, free, np.zeros_like(inputs), True)[-1]
@@ -76,7 +76,7 @@ class GramianEstimator(ControlEstimator):
         )
 
     def _gamma(self, problem: ControlProblem, adjoint: Array, general: float, residual: float) -> float:
-        """Within the span of Z its condition number serves, and `general` is needed only for the rest of the adjoint."""
+        """Within the span of Z its condition number serves, and `general` only for the rest of the adjoint."""
         if self.fit.ratio is not None or self.fit.gain.compressed or not residual:
             return general
         spanning = self.fit.defect.data.at(problem.mu).first @ weight_root(dense(problem.final_weight))

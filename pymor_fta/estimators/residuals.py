@@ -60,7 +60,7 @@ class StepDefects:
         self._factors = np.column_stack([-1 / grid.widths, stiffness.table])
 
     def stack(self, step: int | slice, means: Array, changes: Array, out: Array) -> None:
-        """Write the coefficients of the defects of `step` into the rows of `out`, one row for each column of `means`."""
+        """Write the coefficients of the defects of `step` into `out`, a row for each column of `means`."""
         factors, size = self._factors[step], self.size
         for q in range(factors.shape[-1]):
             np.multiply((means if q else changes).T, factors[..., q, None], out=out[:, q * size : (q + 1) * size])
@@ -73,7 +73,7 @@ class StepDefects:
         return coefficients @ self._columns[:rows].T
 
     def tail(self, rows: int, lengths: Array) -> float:
-        """A bound on the entries from `rows` on of all those defects, if column j of the coefficients has `lengths[j]`."""
+        """A bound on the other entries of all those defects, given the `lengths` of the coefficients' columns."""
         rest = self._columns[rows:]
         return float(np.sqrt(np.einsum('ij,ij->j', rest, rest)) @ lengths)
 

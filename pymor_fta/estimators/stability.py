@@ -46,7 +46,7 @@ class Enclosure:
     def least(self, table: Array) -> Array:
         """A lower bound for each row ϑ of `table`.
 
-        Any a ≥ 0 splits the sum into a Σ reference_q T_q and a rest. The best a lets one coefficient of the rest vanish.
+        Any a ≥ 0 splits the sum into a Σ reference_q T_q and a rest. The best a cancels a term of the rest.
         """
         ratios = np.divide(table, self.reference, out=np.zeros_like(table), where=self.reference != 0)
         shares = np.maximum(np.hstack([ratios, np.zeros((len(table), 1))]), 0)
@@ -104,7 +104,7 @@ class Stability:
         if not (coercivity > 0).all():
             raise NoCertificateError(
                 f'the coercivity bound of A is not positive at mu = {mu}, t = {grid.stages[np.argmin(coercivity)]:g}. '
-                f'If the system is dissipative there, reduce again with this parameter among the training ones. {USE_CERTIFY}'
+                f'If the system is dissipative there, reduce again with this parameter for training. {USE_CERTIFY}'
             )
         energy_growth = np.sqrt(_growth(2 * shift / mass_lower, grid))
         if not energy_growth <= _MAX_GROWTH:

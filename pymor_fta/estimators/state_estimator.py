@@ -26,7 +26,7 @@ GIVE_CONSTANT = 'Give the reductor a transition_bound C1 for all products of ste
 
 @dataclass(frozen=True, eq=False)
 class StateEstimator:
-    """All defects are in the state norm. For a parametric E, the residuals are so after scaling with `ratio` / e₋(μ)."""
+    """All defects are in the state norm. For a parametric E, the residuals need the factor `ratio` / e₋(μ)."""
 
     stability: Stability | None
     obstacle: str

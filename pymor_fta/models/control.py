@@ -1,47 +1,29 @@
 """The optimal control problem."""
 
-from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
-from pymor.models.interface import Model
-from pymor.operators.constructions import ConcatenationOperator
 from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
 from pymor_fta.models import arguments
-from pymor_fta.models.cost import Tracking, as_limits, as_tracking, weight_affine
+from pymor_fta.models.base import ControlModel
+from pymor_fta.models.cost import Tracking, as_limits, as_tracking, split_cost
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.model_map import ModelMap
 from pymor_fta.models.solution import ControlSolution, ErrorBounds, gap_bounds, no_bounds
-from pymor_fta.numerics.affine import Affine
 from pymor_fta.numerics.continuous_adjoint import ContinuousAdjointProblem
 from pymor_fta.numerics.gains import adjoint_gain, terminal_gain
-from pymor_fta.numerics.operators import to_affine, to_vectors
-from pymor_fta.numerics.problem import Candidate, ControlProblem, Cost, Miss, no_source
+from pymor_fta.numerics.operators import to_vectors
+from pymor_fta.numerics.problem import Candidate, ControlProblem, no_source
 from pymor_fta.numerics.system import Dynamics
 from pymor_fta.numerics.threads import single_blas_thread
 from pymor_fta.numerics.types import Array
 from pymor_fta.numerics.weights import ControlMetric
 
-CONTROL_QUANTITIES = {'solution', 'output', 'solution_error_estimate', 'output_error_estimate'}
 
-
-def compute_quantities(model: Any, quantities: set[str], data: dict[str, Any], mu: Mu) -> None:
-    """pyMOR's view of a control model: all that is asked for comes from one `optimize`."""
-    solution = model.optimize(mu, certify=bool(quantities - {'solution', 'output'}))
-    if 'solution' in quantities:
-        data['solution'] = solution.final_time_adjoint
-    if 'output' in quantities:
-        data['output'] = solution.final_output[:, None]
-    if 'solution_error_estimate' in quantities:
-        data['solution_error_estimate'] = np.array([solution.bounds.final_time_adjoint])
-    if 'output_error_estimate' in quantities:
-        data['output_error_estimate'] = np.array([solution.bounds.final_output])
-
-
-class OptimalControlModel(Model):
+class OptimalControlModel(ControlModel):
     """Minimise ½ (C x_K − y_T)ᵀ W (C x_K − y_T) + ½ Σ τ_k u_kᵀ R_k u_k, plus an optional tracking cost.
 
     As a pyMOR model, `solve` gives the final time adjoint and `output` the final output of shape (p, 1). Their
@@ -113,7 +95,7 @@ class OptimalControlModel(Model):
         operators |= {f'tracking.{key}': part for key, part in (vars(self.tracking) if self.tracking else {}).items()}
         self.parameters = arguments.collect_parameters(declared, operators)
         self.solution_space, self.dim_output = self._spaces()
-        self._cost = self._split_cost()
+        self._cost = split_cost(self)
         self._constant_adjoint_gain: float | None = None
         self._check()
         products = system.products if self.solution_space == system.solution_space else None
@@ -133,8 +115,8 @@ class OptimalControlModel(Model):
             if (outside := (control < lower) | (control > upper)).any():
                 i, k = np.argwhere(outside)[0]
                 raise ValueError(
-                    f'control is not feasible: input {i} in step {k} is {control[i, k]:.17g}, outside the control_bounds '
-                    f'[{lower[i, k]:g}, {upper[i, k]:g}]. Clip it first.'
+                    f'control is not feasible: input {i} in step {k} is {control[i, k]:.17g}, outside the '
+                    f'control_bounds [{lower[i, k]:g}, {upper[i, k]:g}]. Clip it first.'
                 )
         with single_blas_thread():
             problem = self._problem(mu, discrete=True)
@@ -181,17 +163,6 @@ class OptimalControlModel(Model):
             kwargs.setdefault('control_bounds', tuple(side[:, 0] for side in self.control_bounds))
         return super().with_(new_type, **kwargs)
 
-    @cached_property
-    def computable_quantities(self) -> set[str]:
-        return set(CONTROL_QUANTITIES)
-
-    def _compute(self, quantities: set[str], data: dict[str, Any], mu: Mu) -> None:
-        compute_quantities(self, quantities, data, mu)
-
-    def compute(self, data: Any = None, *, mu: Any = None, **quantities: Any) -> dict[str, Any]:
-        """As `Model.compute`."""
-        return super().compute(data, mu=arguments.parse_mu(self.parameters, mu), **quantities)
-
     # Reduced models replace the following steps.
 
     def _spaces(self) -> tuple[VectorSpace, int]:
@@ -226,9 +197,8 @@ class OptimalControlModel(Model):
         gap = problem.gap(candidate, floor)
         output_bound = np.inf
         if not self._cost.penalises_final:
-            output_bound = terminal_gain(problem) * gap.bound + floor * problem.output_norm(
-                problem.final_output(candidate)
-            )
+            rounding = floor * problem.output_norm(problem.final_output(candidate))
+            output_bound = terminal_gain(problem) * gap.bound + rounding
         method = 'exact duality gap of the full model, plus the round-off floor'
         return gap_bounds(
             problem, candidate, gap, method, adjoint_gain=self._adjoint_gain(problem), free_output_bound=output_bound
@@ -281,30 +251,6 @@ class OptimalControlModel(Model):
     def _metric(self, mu: Mu) -> ControlMetric:
         grid = self.system.time_grid
         return ControlMetric(self._cost.control_weight.at(mu, grid.stages), grid.widths, self._cost.diagonal)
-
-    def _split_cost(self) -> Cost:
-        system, hook = self.system, self.system.to_matrix
-        output, target = system._system.C, Affine('target_output', (system.dim_output, 1))
-        if self.target_output is not None:
-            target = to_affine(self.target_output, 'target_output', hook)
-        elif self.target_state is not None:
-            state = to_affine(self.target_state, 'target_state', hook)
-            if output.separable and state.separable:
-                target = (output @ state).renamed('target_state')
-            else:
-                target = to_affine(ConcatenationOperator([system.C, self.target_state]), 'target_state', hook)
-        final = Miss(output, target, weight_affine(self.terminal_weight, 'terminal_weight', system))
-        tracking = None
-        if self.tracking is not None:
-            operator = self.tracking.operator
-            tracking = Miss(
-                output if operator is None else to_affine(operator, 'tracking.operator', hook),
-                to_affine(self.tracking.target, 'tracking.target', hook),
-                weight_affine(self.tracking.weight, 'tracking.weight', system),
-            )
-        penalises_final = self.target_output is not None or self.target_state is not None
-        weight = weight_affine(self.control_weight, 'control_weight', system)
-        return Cost(weight, final, penalises_final, tracking, self.control_bounds)
 
     def _check(self) -> None:
         cost, grid = self._cost, self.system.time_grid

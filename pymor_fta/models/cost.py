@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pymor.operators.constructions import LincombOperator
+from pymor.operators.constructions import ConcatenationOperator, LincombOperator
 from pymor.operators.interface import Operator
 
 from pymor_fta.models import arguments
@@ -14,6 +14,7 @@ from pymor_fta.numerics.affine import Affine
 from pymor_fta.numerics.coefficients import Samples
 from pymor_fta.numerics.matrices import dense
 from pymor_fta.numerics.operators import OperatorAction, matrix_operator, real_matrix, to_affine
+from pymor_fta.numerics.problem import FEW_OUTPUTS, Cost, Miss
 from pymor_fta.numerics.types import Array
 from pymor_fta.numerics.weights import symmetric_weight
 
@@ -97,12 +98,38 @@ def as_limits(bounds: Any, system: LTVModel) -> tuple[Array, Array] | None:
     return (lower, upper) if np.isfinite([lower, upper]).any() else None
 
 
-def weight_affine(weight: Operator, name: str, system: LTVModel) -> Affine:
+def split_cost(model: Any) -> Cost:
+    """The affine sums behind the checked arguments of a control model."""
+    system, hook = model.system, model.system.to_matrix
+    output, target = system._system.C, Affine('target_output', (system.dim_output, 1))
+    if model.target_output is not None:
+        target = to_affine(model.target_output, 'target_output', hook)
+    elif model.target_state is not None:
+        state = to_affine(model.target_state, 'target_state', hook)
+        if output.separable and state.separable:
+            target = (output @ state).renamed('target_state')
+        else:
+            target = to_affine(ConcatenationOperator([system.C, model.target_state]), 'target_state', hook)
+    final = Miss(output, target, _weight_affine(model.terminal_weight, 'terminal_weight', system))
+    tracking = None
+    if model.tracking is not None:
+        operator = model.tracking.operator
+        tracking = Miss(
+            output if operator is None else to_affine(operator, 'tracking.operator', hook),
+            to_affine(model.tracking.target, 'tracking.target', hook),
+            _weight_affine(model.tracking.weight, 'tracking.weight', system),
+        )
+    penalises_final = model.target_output is not None or model.target_state is not None
+    weight = _weight_affine(model.control_weight, 'control_weight', system)
+    return Cost(weight, final, penalises_final, tracking, model.control_bounds)
+
+
+def _weight_affine(weight: Operator, name: str, system: LTVModel) -> Affine:
     affine = to_affine(weight, name, system.to_matrix)
     if not affine.separable:
         return affine
-    if affine.shape[0] <= 64:
+    if affine.shape[0] <= FEW_OUTPUTS:
         affine = affine.map(lambda t: real_matrix(dense(t), name) if isinstance(t, OperatorAction) else t, affine.shape)
     affine = affine.map(lambda term: symmetric_weight(term, name), affine.shape)
     # Products with small sparse matrices are all overhead.
-    return affine.map(dense, affine.shape) if affine.shape[0] <= 64 else affine
+    return affine.map(dense, affine.shape) if affine.shape[0] <= FEW_OUTPUTS else affine

@@ -37,9 +37,9 @@ class LTVModel(Model):
     `solve` gives the K + 1 states, and `output` an array (p, K + 1). Both take an `input` of shape (m, K), a constant
     one, or a function of `t` as in pyMOR. It defaults to zero.
 
-    Each operator is a pyMOR `Operator`, a matrix, or a list of terms `(coefficient, matrix)`. A coefficient is a number,
-    an expression or a `ParameterFunctional`. For a square matrix, a number is a multiple of the identity and a vector
-    is the diagonal. For a vector, a number fills it.
+    Each operator is a pyMOR `Operator`, a matrix, or a list of terms `(coefficient, matrix)`. A coefficient is a
+    number, an expression or a `ParameterFunctional`. For a square matrix, a number is a multiple of the identity and a
+    vector is the diagonal. For a vector, a number fills it.
 
     Parameters
     ----------

@@ -82,8 +82,8 @@ class ReducedLTVModel(LTVModel):
     ) -> Array:
         """K + 1 bounds on the errors of `solve_adjoint` in the state norm.
 
-        `terminal_error` bounds the distance of the full final time adjoint to the given one. `LTVReductor.project_adjoint`
-        returns both.
+        `terminal_error` bounds the distance of the full final time adjoint to the given one.
+        `LTVReductor.project_adjoint` returns both.
         """
         if self.error_estimator is None:
             raise ValueError('This model has no error estimator. LTVReductor builds one that has.')

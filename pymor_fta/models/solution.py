@@ -100,7 +100,7 @@ def gap_bounds(
 
 
 class _Deferred:
-    """A field that may be given as a `partial`, which runs on first use. Fields of full size then cost nothing online."""
+    """A field that may be given as a `partial`, to run on first use. Fields of full size then cost nothing online."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
@@ -144,8 +144,9 @@ class ControlSolution:
     cost: float
     final_output: Array = _Deferred()  # type: ignore[assignment]
     final_time_adjoint: VectorArray = _Deferred()
-    bounds: ErrorBounds | None
+    bounds: ErrorBounds | None  # type: ignore[misc]
 
     def __repr__(self) -> str:
         bound = 'not certified' if self.bounds is None else f'error at most {self.bounds.control:.2g}'
-        return f'<ControlSolution: cost {self.cost:.8g}, control {self.control.shape} of norm {self.control_norm:.4g}, {bound}>'
+        control = f'control {self.control.shape} of norm {self.control_norm:.4g}'
+        return f'<ControlSolution: cost {self.cost:.8g}, {control}, {bound}>'

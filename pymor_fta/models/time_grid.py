@@ -53,9 +53,9 @@ class TimeGrid(ImmutableObject):
             widths[:] = (times[-1] - times[0]) / len(widths)
         self.points: Array = times
         self.widths: Array = widths
-        self.theta = float(theta)
+        self.theta: float = float(theta)
         self.stages: Array = times[1:] - (1 - self.theta) * widths
-        self.steps = len(widths)
+        self.steps: int = len(widths)
         for array in (self.points, self.widths, self.stages):
             array.setflags(write=False)
 
@@ -66,7 +66,7 @@ class TimeGrid(ImmutableObject):
 
     @classmethod
     def graded(cls, final: float, steps: int, grading: float = 2, theta: float = 1.0) -> Self:
-        """The points t_k = final (1 − (1 − k/K)^grading), which crowd where the control for a terminal cost is steep."""
+        """The points t_k = final (1 − (1 − k/K)^grading), which crowd at the end, where controls are steep."""
         if isinstance(steps, bool) or not isinstance(steps, Integral) or not 1 <= int(steps) <= MAX_STEPS:
             raise ValueError(f'steps must be a whole number from 1 to {MAX_STEPS}, but is {steps!r}.')
         for name, value in (('final', final), ('grading', grading)):

@@ -71,7 +71,8 @@ class Affine:
         table = self.table(mu, times)
         if self.separable:
             return Varying(self.shape, table, self.terms)
-        columns, terms = [], []
+        columns: list[Array] = []
+        terms: list[Matrix] = []
         for column, term in zip(table.T, self.terms, strict=True):
             values = term.bind(mu, times) if hasattr(term, 'bind') else [term]
             columns.append(column[:, None] if len(values) == 1 else np.diag(column))

@@ -84,6 +84,7 @@ def _tabulate(functional: ParameterFunctional, mu: Mu, times: Array) -> Array | 
         return sum(
             c * _tabulate(f, mu, times) for c, f in zip(functional.coefficients, functional.functionals, strict=True)
         )
+    values: Array
     if 't' in functional.parameters:
         values = np.array([functional.evaluate(mu.at_time(t)) for t in times]).reshape(len(times))
     else:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from pymor_fta.numerics.matrices import dense, has_entries, is_symmetric, largest_eigenvalue, submatrix
+from pymor_fta.numerics.matrices import dense, has_entries, is_symmetric, largest_eigenvalue, submatrix, triangle
 from pymor_fta.numerics.problem import FEW_OUTPUTS, ControlProblem
 from pymor_fta.numerics.spectra import Norm, is_definite
 from pymor_fta.numerics.types import Array, Matrix
@@ -64,8 +64,8 @@ def terminal_gain(problem: ControlProblem) -> float:
 
 def isometry(block: Array, gram: Callable[[Array], Array]) -> Array:
     """A small F with ‖Fc‖ = ‖`block` c‖ in the norm of the product `gram`, without squaring `block`."""
-    basis, triangle = np.linalg.qr(block)
-    return gram_root(basis.T @ gram(basis)) @ triangle
+    basis, coordinates = np.linalg.qr(block)
+    return gram_root(basis.T @ gram(basis)) @ coordinates
 
 
 def gram_root(gram: Array) -> Array:
@@ -76,4 +76,4 @@ def gram_root(gram: Array) -> Array:
         return np.linalg.cholesky(gram + np.diag(margin), upper=True)
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(gram)
-        return np.linalg.qr((vectors * np.sqrt(np.abs(values) + margin.max())).T, 'r')
+        return triangle((vectors * np.sqrt(np.abs(values) + margin.max())).T)

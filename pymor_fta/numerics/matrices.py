@@ -74,8 +74,9 @@ def submatrix(matrix: Matrix, rows: Array | slice, columns: Array | slice) -> Ma
     return matrix if isinstance(columns, slice) else matrix[:, columns]
 
 
-def spectral_norm(matrix: Array) -> float:
-    return float(np.linalg.norm(matrix, 2)) if matrix.size else 0.0
+def triangle(matrix: Array) -> Array:
+    """The R of a QR factorisation, for one matrix or a stack."""
+    return np.asarray(np.linalg.qr(matrix, 'r'))
 
 
 def largest_eigenvalue(gram: Array) -> float:

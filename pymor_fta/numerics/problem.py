@@ -106,12 +106,13 @@ class ControlProblem:
             return final
         steps, tracked, columns = path.shape
         flat = path.transpose(1, 0, 2).reshape(tracked, -1)
-        flat = self.tracking_weight.apply_each(flat, np.arange(steps).repeat(columns)).reshape(tracked, steps, columns)
-        return np.vstack([final, (flat.transpose(1, 0, 2) * self.dynamics.widths[:, None, None]).reshape(-1, columns)])
+        flat = self.tracking_weight.apply_each(flat, np.arange(steps).repeat(columns))
+        path = flat.reshape(tracked, steps, columns).transpose(1, 0, 2) * self.dynamics.widths[:, None, None]
+        return np.vstack([final, path.reshape(-1, columns)])
 
     def norm(self, observation: Array) -> float:
         column = observation.reshape(-1, 1)
-        return float(np.sqrt(max(np.vdot(column, self.weigh(column)), 0)))
+        return float(np.sqrt(max(float(np.vdot(column, self.weigh(column))), 0)))
 
     def output_norm(self, output: Array) -> float:
         column = output.reshape(-1, 1)
@@ -188,12 +189,10 @@ class ControlProblem:
         if self.cost.limits is None or self.box is None:
             return control
         # An active bound is met exactly, since the gap grows with the root of the distance to it.
-        lower, upper = (
-            side.reshape(control.shape[::-1]).T for side in (coordinates <= self.box[0], coordinates >= self.box[1])
-        )
-        return np.where(
-            lower, self.cost.limits[0], np.where(upper, self.cost.limits[1], np.clip(control, *self.cost.limits))
-        )
+        lower, upper = self.cost.limits
+        sides = (coordinates <= self.box[0], coordinates >= self.box[1])
+        below, above = (side.reshape(control.shape[::-1]).T for side in sides)
+        return np.where(below, lower, np.where(above, upper, np.clip(control, lower, upper)))
 
     def optimum(self) -> Candidate:
         problem = self.least_squares

@@ -168,16 +168,14 @@ class Reductor(BasicObject):
         return arguments.as_columns(vectors, name, self._model.solution_space)[self._system.rows.free]
 
     def _sizes(self, dims: int | Mapping[str, int] | None) -> dict[str, int]:
-        if isinstance(dims, Mapping) and dims.keys() - self.bases.keys():
+        if not isinstance(dims, Mapping):
+            dims = {} if dims is None else dict.fromkeys(self.bases, dims)
+        if dims.keys() - self.bases.keys():
             raise ValueError(f'dims may name the bases {list(self.bases)}, but names {list(dims)}.')
-        wanted: Mapping[str, Any] = (
-            dims if isinstance(dims, Mapping) else dict.fromkeys(self.bases if dims is not None else (), dims)
-        )
         sizes: dict[str, int] = {}
         for name, vectors in self.bases.items():
-            parent = self._PARENTS[name]
-            follows = parent is not None and (name.endswith('_test') or vectors is self.bases[parent])
-            size = wanted.get(name, min(sizes[parent], len(vectors)) if follows and parent in wanted else len(vectors))
+            # A test basis is cut like its trial basis.
+            size = dims.get(name, dims.get(name.removesuffix('_test'), len(vectors)))
             if not (isinstance(size, Integral) and 0 <= int(size) <= len(vectors)):
                 raise ValueError(f'dims: the basis {name} has {len(vectors)} vectors, so it cannot give {size!r}.')
             sizes[name] = int(size)

@@ -58,7 +58,7 @@ class Enrichment:
         self._state_modes = states.result()
 
     def add(self, modes: int) -> int:
-        """Add the next `modes` of each sweep. Returns the number of vectors that the basis has gained since the last call."""
+        """Add the next `modes` of each sweep. Returns how many vectors the basis has gained since the last call."""
         block = np.hstack([self._adjoint_modes[:, :modes], self._state_modes[:, :modes]])
         self._adjoint_modes, self._state_modes = self._adjoint_modes[:, modes:], self._state_modes[:, modes:]
         added, self._added = self._added + self._extend(block), 0

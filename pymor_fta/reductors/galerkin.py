@@ -84,7 +84,7 @@ class GalerkinReductor(Reductor):
         return rom
 
     def _enrichment(self, problem: Any, modes: int) -> Enrichment:
-        """Run the full sweeps of `problem`. The basis gets the data at once, and up to `modes` of each sweep on request."""
+        """Run the full sweeps of `problem`. The basis gets its data now, and `modes` of each sweep on request."""
         return Enrichment(
             problem, lambda: self._columns('RB'), lambda block: self._extend('RB', block), self._basis_norm, modes
         )

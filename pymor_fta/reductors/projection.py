@@ -44,8 +44,9 @@ def check_separable(system: System, cost: Cost | None) -> None:
     for affine in affines + [part for miss in misses for part in (miss.operator, miss.target, miss.weight)]:
         if not affine.separable:
             raise ValueError(
-                f'{affine.name} is not parameter-separable, so its projection would cost as much as the full model. Write '
-                "it as a LincombOperator, or approximate it by pyMOR's empirical interpolation (pymor.algorithms.ei)."
+                f'{affine.name} is not parameter-separable, so its projection would cost as much as the full model. '
+                "Write it as a LincombOperator, or approximate it by pyMOR's empirical interpolation "
+                '(pymor.algorithms.ei).'
             )
     for miss in misses:
         weight = miss.weight
@@ -104,7 +105,7 @@ class Projector:
         )
 
     def miss(self, name: str, miss: Miss, *bases: Basis) -> tuple[list[Affine], Affine, Affine, Array | None]:
-        """The operator on each of the `bases`, the target, the weight, and the basis of the outputs if they have one."""
+        """The operator on each of the `bases`, the target, the weight, and the outputs' basis if they have one."""
         if miss.operator.shape[0] <= FEW_OUTPUTS:
             operators = [project_affine(miss.operator, None, basis.columns) for basis in bases]
             return operators, project_affine(miss.target, None, None), project_affine(miss.weight, None, None), None

@@ -1,0 +1,39 @@
+"""pyMOR's view of a control model."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pymor.models.interface import Model
+from pymor.parameters.base import Mu
+
+from pymor_fta.models.arguments import parse_mu
+from pymor_fta.models.solution import ControlSolution
+
+
+class ControlModel(Model):
+    """A model whose solution is the final time adjoint. All that `compute` asks for comes from one `optimize`."""
+
+    def optimize(self, mu: Any = None, certify: bool = True) -> ControlSolution:
+        raise NotImplementedError
+
+    def compute(self, data: Any = None, *, mu: Any = None, **quantities: Any) -> dict[str, Any]:
+        """As `Model.compute`."""
+        return super().compute(data, mu=parse_mu(self.parameters, mu), **quantities)
+
+    @cached_property
+    def computable_quantities(self) -> set[str]:
+        return {'solution', 'output', 'solution_error_estimate', 'output_error_estimate'}
+
+    def _compute(self, quantities: set[str], data: dict[str, Any], mu: Mu) -> None:
+        solution = self.optimize(mu, certify=bool(quantities - {'solution', 'output'}))
+        if 'solution' in quantities:
+            data['solution'] = solution.final_time_adjoint
+        if 'output' in quantities:
+            data['output'] = solution.final_output[:, None]
+        if solution.bounds is not None:
+            estimates = {
+                'solution_error_estimate': solution.bounds.final_time_adjoint,
+                'output_error_estimate': solution.bounds.final_output,
+            }
+            data.update({name: np.array([estimates[name]]) for name in quantities & estimates.keys()})
