@@ -1,0 +1,1 @@
+"""The benchmarks of pymor-fta. See run.py."""

@@ -1,0 +1,67 @@
+"""Measure pymor-fta: `python examples/benchmarks/run.py [SECTION ...]`.
+
+Tables go to standard output as Markdown, and raw figures and pictures to the output folder, where separate runs merge.
+S is the time of one scipy.sparse.linalg.spsolve with a step matrix of the cookie problem, or of --problem, in the same
+run. It needs Linux or macOS. The section rivals needs the extra `benchmarks`, and pool the extra `parallel`.
+"""
+
+import argparse
+from pathlib import Path
+
+import extensions
+import figures
+import pool
+import public
+import rivals
+import scale
+import speed
+import three_d
+from measuring import announce, silence_log
+from reporting import Store, add_common_options
+
+SECTIONS = {module.__name__: module for module in (speed, rivals, scale, three_d, extensions, pool, public)}
+DEFAULT_SECTIONS = ['speed', 'rivals', 'scale']
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        'sections',
+        nargs='*',
+        metavar='SECTION',
+        help=f'of {", ".join(SECTIONS)} (default: {" ".join(DEFAULT_SECTIONS)}); files or folders may follow public',
+    )
+    add_common_options(parser)
+    parser.add_argument('--time-limit', type=float, default=150, help='rivals: the seconds for one solve (default 150)')
+    parser.add_argument('--rivals', nargs='+', choices=list(rivals.METHODS), help='rivals: run only these')
+    parser.add_argument('--refinements', type=int, nargs='+', help='scale: the meshes (default 0 1 2 3)')
+    parser.add_argument('--cells', type=int, nargs='+', help='three_d: the cells along a side (default 48)')
+    parser.add_argument('--basis-size', type=int, help='scale, three_d: where to compare online times (default 60)')
+    parser.add_argument('--files', type=Path, nargs='+', default=[], help='public: problem files, or folders of them')
+    options = parser.parse_intermixed_args()
+
+    names = [word for word in options.sections if word in SECTIONS] or DEFAULT_SECTIONS
+    others = [word for word in options.sections if word not in SECTIONS]
+    if others and 'public' not in names:
+        parser.error(f'{others[0]} is no section. Choose from {", ".join(SECTIONS)}.')
+    options.files = [*options.files, *map(Path, others)]
+    for path in filter(None, [options.problem, *options.files]):
+        if not path.exists():
+            parser.error(f'{path} does not exist.')
+    if 'public' in names and not options.report_only and not public.problem_files(options.files):
+        parser.error('public needs problem files, or a folder that holds some.')
+    if not 0 < options.time_limit < 1e6:
+        parser.error('--time-limit must be a positive number of seconds, below a million.')
+
+    silence_log()
+    store = Store(options.output, options.quick)
+    for name in names:
+        if not options.report_only:
+            announce(name)
+            SECTIONS[name].measure(options, store)
+        SECTIONS[name].report(options, store)
+    figures.draw(options, store)
+
+
+if __name__ == '__main__':
+    main()

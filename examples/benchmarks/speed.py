@@ -1,0 +1,110 @@
+"""The full solve, the reduced solve and the build, against their targets."""
+
+import math
+from argparse import Namespace
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from measuring import (
+    RTOL,
+    accuracy,
+    chosen_problem,
+    in_fresh_process,
+    solve_seconds,
+    timed_reduction,
+    training_grid,
+    unit_seconds,
+    unseen_parameters,
+)
+from reporting import Record, Store, cell, print_heading, print_table, problem_label, ratio
+
+import pymor_fta as fta
+
+# Each with its target in S, and the figure for the code of Kleikamp and Renelt on their cookie matrices. Their code was
+# timed in a separate run, and the cost of their build is that of GC in the paper.
+WORK = {
+    'full_seconds': ('full solve', 12, 3000),
+    'online_seconds': ('reduced control', 0.1, 3),
+    'certified_seconds': ('reduced control with error bounds', 0.5, 6),
+    'build_seconds': ('building the reduced model', 800, '49 of its full solves'),
+}
+MEMORY_TARGET = 1.5e9
+
+
+def stages(options: Namespace) -> Iterator[Record]:
+    problem = chosen_problem(options)
+    fom, training = problem.fom, training_grid(problem, 16 if options.quick else 400)
+    tests = unseen_parameters(problem, 3 if options.quick else 50)
+    yield {'n': fom.order, 'training': len(training), 'S': unit_seconds(problem)}
+
+    reduction, figures = timed_reduction(fom, training)
+    yield figures
+
+    calls = 10 if options.quick else 200
+    yield {'full_seconds': solve_seconds(fom, tests[:15]), **_online(reduction.rom, tests, calls)}
+
+    size = reduction.rom.order
+    dims = np.unique(np.linspace(0, size, 9)[1:].round().clip(1).astype(int)).tolist()
+    truncated = {str(dim): replace(reduction, rom=reduction.reductor.reduce(dim)) for dim in dims}
+    rows = fta.error_analysis(fom, truncated, tests)
+    curve = [
+        {'basis_size': int(dim), **accuracy(row), **_online(truncated[dim].rom, tests, calls)}
+        for dim, row in rows.items()
+    ]
+    yield {**accuracy(rows[str(size)]), 'curve': curve}
+
+
+def _online(rom: fta.OptimalControlModel, tests: list, calls: int) -> Record:
+    return {
+        'online_seconds': solve_seconds(rom, tests, False, calls),
+        'certified_seconds': solve_seconds(rom, tests, True, calls),
+    }
+
+
+def measure(options: Namespace, store: Store) -> None:
+    for record in in_fresh_process(stages, options):
+        store.save('speed', problem_label(options.problem), record)
+
+
+def report(options: Namespace, store: Store) -> None:
+    record = store.load('speed').get(problem_label(options.problem))
+    if record is None:
+        return
+    print_heading(f'Speed: {problem_label(options.problem)}', [record])
+    if record['status'] != 'done':
+        print(f'The run is incomplete: {record["status"]}.\n')
+    if 'certified_seconds' not in record:
+        return
+    unit, full, certified, build = (record[key] for key in ('S', 'full_seconds', 'certified_seconds', 'build_seconds'))
+    pays = f'pays after {math.ceil(build / (full - certified))} queries' if full > certified else 'never pays'
+    print(
+        f'The reduced control is {cell(full / record["online_seconds"])} times as fast as our own full solve, and '
+        f'{cell(full / certified)} times with its bounds. With bounds, reducing {pays}.\n'
+        f'n = {record["n"]}, {record["training"]} training parameters, rtol = {RTOL:g}, S = {cell(1e3 * unit)} ms.\n'
+    )
+    print_table(
+        ['', 'time [ms]', 'in S', 'target in S', 'met', "the authors' code in S"],
+        (
+            [label, 1e3 * record[key], record[key] / unit, target, record[key] / unit <= target, authors]
+            for key, (label, target, authors) in WORK.items()
+        ),
+    )
+    peak = record['build_peak_bytes']
+    print_table(
+        ['basis size', 'converged', 'peak memory of the build [GB]', 'target [GB]', 'met'],
+        [[record['basis_size'], record['converged'], peak / 1e9, MEMORY_TARGET / 1e9, peak <= MEMORY_TARGET]],
+    )
+    if 'curve' in record:
+        print(f'The worst relative error of the control on {record["tests"]} unseen parameters:\n')
+        print_table(
+            ['basis size', 'control in S', 'with bounds in S', 'true error', 'bound', 'all bounds hold'],
+            (
+                [
+                    point['basis_size'],
+                    *(ratio(point[key], unit) for key in ('online_seconds', 'certified_seconds')),
+                    *(point[key] for key in ('error', 'bound', 'bounds_hold')),
+                ]
+                for point in record['curve']
+            ),
+        )
