@@ -1,0 +1,53 @@
+"""The code in the README and in the manual runs."""
+
+import re
+import textwrap
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / 'README.md', *sorted((ROOT / 'docs').glob('*.md'))]
+BLOCK = re.compile(r'^ *```python *\n(.*?)^ *```', re.MULTILINE | re.DOTALL)
+# These pages use small systems only. The others solve a built-in problem, or may come to.
+QUICK = {'contributing.md', 'own_systems.md', 'paper.md', 'choosing.md'}
+
+
+def blocks_of(text):
+    """Each block, padded so that a traceback gives the line of the page."""
+    return ['\n' * text.count('\n', 0, match.start(1)) + textwrap.dedent(match[1]) for match in BLOCK.finditer(text)]
+
+
+def test_blocks_keep_their_lines_and_other_languages_are_left_out():
+    text = '# Title\n```python\na = 1\n```\n```text\nb\n```\n- item\n  ```python\n  c = 2\n  ```\n'
+    assert blocks_of(text) == ['\n' * 2 + 'a = 1\n', '\n' * 9 + 'c = 2\n']
+
+
+@pytest.mark.filterwarnings('error::RuntimeWarning')  # A reduction that does not converge gives one.
+@pytest.mark.parametrize(
+    'page',
+    [
+        pytest.param(page, id=page.name, marks=() if page.name in QUICK else pytest.mark.slow)
+        for page in PAGES
+        if BLOCK.search(page.read_text(encoding='utf-8'))
+    ],
+)
+def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend('agg')
+    namespace = {'__name__': '__main__'}
+    try:
+        for block in blocks_of(page.read_text(encoding='utf-8')):
+            exec(compile(block, str(page), 'exec'), namespace)
+    finally:
+        plt.close('all')
+
+
+@pytest.mark.parametrize('page', PAGES, ids=lambda page: page.name)
+def test_the_links_of_a_page_lead_to_files(page):
+    prose = re.sub(
+        r'```.*?```|`[^`\n]*`|\$\$.*?\$\$|\$[^$\n]*\$', '', page.read_text(encoding='utf-8'), flags=re.DOTALL
+    )
+    targets = re.findall(r'\]\((?!\w+:)([^)#\s]+)', prose)
+    assert not [target for target in targets if not (page.parent / target).exists()]
