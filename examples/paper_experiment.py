@@ -6,6 +6,7 @@ S is the time of one scipy.sparse.linalg.spsolve with a step matrix of the probl
 """
 
 import argparse
+from functools import partial
 
 import numpy as np
 from benchmarks import paper_figures
@@ -14,10 +15,10 @@ from benchmarks.measuring import (
     chosen_problem,
     matrix_at,
     silence_log,
-    solve_seconds,
     training_grid,
     unit_seconds,
     unseen_parameters,
+    warm_times,
 )
 from benchmarks.reporting import Record, Store, add_common_options, cell, print_heading, print_table, problem_label
 
@@ -75,8 +76,9 @@ def run_method(name: str, problem: fta.Problem, quick: bool, store: Store, group
     row = fta.error_analysis(problem.fom, {name: reduction}, tests)[name]
     record |= vars(row) | {'effectivities': row.effectivities, 'bounds_hold': row.bounds_hold}
     # The row's own times each follow a full solve, which leaves the processor's caches cold.
-    for key, certify in (('online_median', False), ('certified_median', True)):
-        record[key] = solve_seconds(reduction.rom, tests[:5] if name == 'G' else tests, certify)
+    timed = tests[:10] if name == 'G' else tests  # G runs full sweeps.
+    for key, certify in (('online_seconds', False), ('certified_seconds', True)):
+        record[key] = warm_times(partial(reduction.rom.optimize, certify=certify), timed)
     store.save(group, name, record)
 
 
@@ -104,8 +106,8 @@ def our_column(record: Record) -> Record:
     def mean(key: str) -> float:
         return float(np.mean([np.inf if value is None else value for value in record[key]]))
 
-    unit, online, certified = record['S'], record['online_median'], record['certified_median']
-    full = float(np.median(record['full_seconds']))
+    unit = record['S']
+    full, online, certified = (float(np.median(record[f'{key}_seconds'])) for key in ('full', 'online', 'certified'))
     return {
         'offline time [s]': record['offline_seconds'],
         'offline time in S': record['offline_seconds'] / unit,

@@ -1,11 +1,13 @@
 """Problems, clocks and fresh processes."""
 
 import argparse
+import math
 import multiprocessing
 import resource
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -83,15 +85,16 @@ def seconds_of(call: Callable[[Any], Any], argument: Any) -> float:
     return time.perf_counter() - start
 
 
-def median_seconds(call: Callable[[Any], Any], arguments: Sequence[Any]) -> float:
+def warm_times(call: Callable[[Any], Any], arguments: Sequence[Any]) -> list[float]:
     """After a warm-up with the last argument, so that the first timed call cannot reuse its work."""
     call(arguments[-1])
-    return float(np.median([seconds_of(call, argument) for argument in arguments]))
+    return [seconds_of(call, argument) for argument in arguments]
 
 
 def solve_seconds(model: Any, parameters: Sequence[Mu], certify: bool = False, calls: int = 1) -> float:
     """The median time of `optimize` over at least `calls` calls."""
-    return median_seconds(lambda mu: model.optimize(mu, certify), list(parameters) * -(-calls // len(parameters)))
+    rounds = math.ceil(calls / len(parameters))
+    return float(np.median(warm_times(partial(model.optimize, certify=certify), list(parameters) * rounds)))
 
 
 def unit_seconds(problem: fta.Problem) -> float:
@@ -99,7 +102,7 @@ def unit_seconds(problem: fta.Problem) -> float:
     system, mu = problem.fom.system, unseen_parameters(problem, 1)[0]
     grid = system.time_grid
     step = matrix_at(system.E, mu) - grid.widths[0] * matrix_at(system.A, mu, grid.stages[grid.steps // 2])
-    return median_seconds(lambda load: spsolve(step, load), [np.ones(step.shape[0])] * 21)
+    return float(np.median(warm_times(partial(spsolve, step), [np.ones(step.shape[0])] * 21)))
 
 
 def accuracy(row: Any) -> dict[str, Any]:

@@ -134,6 +134,7 @@ def all_at_once_casadi(problem: DiscreteProblem) -> tuple[np.ndarray, str]:
         'jac_c_constant': 'yes',
         'constr_mult_init_max': 0,  # Saves the factorisation for a first guess of the multipliers.
         'mumps_pivot_order': 5,  # METIS suits the space-time mesh.
+        'mumps_pivtol': 1e-8,
         'mumps_mem_percent': 50,
         'print_level': 0,
         'sb': 'yes',

@@ -1,0 +1,139 @@
+"""The scripts in examples/, run as a user runs them, at their quick sizes."""
+
+import json
+import os
+import subprocess
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+from matplotlib.image import imread
+
+pytestmark = pytest.mark.slow
+
+ROOT = Path(__file__).resolve().parents[1]
+PAPER, BENCHMARKS = ROOT / 'examples' / 'paper_experiment.py', ROOT / 'examples' / 'benchmarks' / 'run.py'
+
+# Two inputs, a coupling weight, a nonsymmetric A, initial data, forcing and uneven steps.
+PROBLEM = """
+[parameters]
+k = { range = [0.5, 2] }
+[time]
+final = 1.0
+steps = 6
+grading = 2
+[system]
+A = [{ matrix = "A.txt", coefficient = "k * (1 + t)" }]
+B = "B.txt"
+C = 1
+E = [1, 2, 3]
+initial_state = [1, 0, -1]
+forcing = 0.5
+[cost]
+control_weight = "R.txt"
+terminal_weight = [1, 2, 3]
+target_output = 0.25
+"""
+
+
+def run(script, output, *arguments, status=0):
+    command = [sys.executable, script, *arguments, '--quick', '--output', output]
+    result = subprocess.run(command, capture_output=True, text=True, env=os.environ | {'OPENBLAS_NUM_THREADS': '1'})
+    assert result.returncode == status, result.stderr
+    assert str(ROOT) not in result.stdout and str(output) not in result.stdout
+    return result.stderr if status else result.stdout
+
+
+def records(output, group):
+    return {path.stem: json.loads(path.read_text()) for path in (output / 'quick' / group).glob('*.json')}
+
+
+def is_picture(path):
+    return imread(path)[..., :3].std() > 0.05
+
+
+@pytest.fixture
+def problem_file(tmp_path):
+    folder = tmp_path / 'own'
+    folder.mkdir()
+    files = {'A.txt': '-2 1 0\n0 -3 1\n0 0 -4', 'B.txt': '1 0\n0 1\n1 1', 'R.txt': '0.2 0.1\n0.1 0.3'}
+    for name, text in (files | {'problem.toml': PROBLEM}).items():
+        (folder / name).write_text(text + '\n')
+    return folder / 'problem.toml'
+
+
+def test_paper_experiment_merges_its_runs(tmp_path):
+    run(PAPER, tmp_path, '--only', 'G', 'SR-G', 'G-SR')
+    text = run(PAPER, tmp_path, '--only', 'GC', 'DouG', 'reduce', 'singular-values')
+    assert '|  | G | SR-G | G-SR | GC | DouG | reduce |' in text and '(4/180/148)' in text
+    assert all(f'- {key}: ' in text for key in ('Hardware', 'Libraries', 'BLAS'))
+
+    found = records(tmp_path, 'paper-built-in')
+    values = found.pop('singular-values')['final time adjoints']
+    assert values[1] > 1e-6 * values[0] and values[2] < 1e-12 * values[0]  # The quick problem has two outputs.
+    assert len(found) == 6
+    for name, record in found.items():
+        assert record['converged'] and record['bounds_hold'], name
+        assert max(record['adjoint_errors']) < 1e-3 and max(record['control_l2_errors']) < 1e-2, name
+        assert name == 'reduce' or next(iter(record['sizes'].values())) == 2
+    for name in ('singular_values', 'greedy_decay', 'errors_and_estimates', 'times'):
+        assert is_picture(tmp_path / 'quick' / 'paper-built-in' / f'{name}.png')
+
+
+def test_speed_and_scale_are_redrawn_from_their_records(tmp_path):
+    run(BENCHMARKS, tmp_path, 'scale', '--refinements', '0')
+    text = run(BENCHMARKS, tmp_path, 'speed', 'three_d')
+    speed = records(tmp_path, 'speed')['built-in']
+    for record in (speed, records(tmp_path, 'scale')['refinements-0'], records(tmp_path, 'three_d')['cells-8']):
+        assert record['status'] == 'done' and record['converged'] and record['bounds_hold']
+        assert 0 < record['error'] <= record['bound'] and record['build_peak_bytes'] > 1e7
+    assert speed['error'] < 1e-4 < speed['curve'][0]['error']
+
+    pictures = [tmp_path / 'quick' / name for name in ('error_against_time-built-in.png', 'time_against_n.png')]
+    for picture in pictures:
+        picture.unlink()
+    assert run(BENCHMARKS, tmp_path, 'speed', 'three_d', '--report-only') == text
+    assert all(map(is_picture, pictures))
+
+
+def test_rivals_find_our_control(tmp_path, problem_file):
+    run(BENCHMARKS, tmp_path, 'rivals', '--problem', problem_file)
+    found = records(tmp_path, 'rivals-own-problem')
+    tolerances = {'bicgstab': 1e-6, 'lbfgs': 1e-4} | ({'casadi': 1e-6} if find_spec('casadi') else {})
+    assert found.keys() == tolerances.keys()
+    for name, record in found.items():
+        assert record['status'] == 'done' and 'not converged' not in record['note'], name
+        assert record['error'] < tolerances[name], name
+
+
+def test_rival_over_the_limit_has_no_time(tmp_path):
+    text = run(BENCHMARKS, tmp_path, 'rivals', '--rivals', 'bicgstab', '--time-limit', '1e-9')
+    assert 'over the limit' in text and 'seconds' not in records(tmp_path, 'rivals-built-in')['bicgstab']
+
+
+def test_extensions(tmp_path):
+    text = run(BENCHMARKS, tmp_path, 'extensions')
+    found = records(tmp_path, 'extensions-built-in')
+    assert found['bounded']['converged'] and found['bounded']['bounds_hold']
+    assert found['adaptive']['bound'] <= 1e-4 and 0 < found['adaptive']['full_solves'] < found['adaptive']['queries']
+    assert found['tracking-fine']['basis_size'] == found['bounded']['basis_size']
+    assert text.count('5 → 50') == 4
+
+
+def test_pool_gives_the_serial_result(tmp_path):
+    pytest.importorskip('ipyparallel')
+    run(BENCHMARKS, tmp_path, 'pool')
+    assert records(tmp_path, 'pool')['built-in']['same_result']
+
+
+def test_public_goes_on_after_a_broken_file(tmp_path, problem_file):
+    problem_file.with_name('broken.toml').write_text('[tim]\n')
+    text = run(BENCHMARKS, tmp_path, 'public', problem_file.parent)
+    found = records(tmp_path, 'public')
+    assert found['own-broken']['status'].startswith('failed') and 'own-broken: failed' in text
+    assert found['own-problem']['n'] == 3 and found['own-problem']['converged'] and found['own-problem']['bounds_hold']
+
+
+def test_unknown_section_is_refused(tmp_path):
+    assert 'sped is no section' in run(BENCHMARKS, tmp_path, 'sped', status=2)
