@@ -1,5 +1,7 @@
 """Certified reduced models for parametric linear-quadratic optimal control, built on pyMOR."""
 
+import pymor  # noqa: F401  # Under MPI, the other ranks enter pyMOR's event loop here.
+
 from pymor_fta import plot, problems
 from pymor_fta.algorithms.adaptive import AdaptiveControlModel
 from pymor_fta.algorithms.analysis import error_analysis

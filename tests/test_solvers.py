@@ -279,7 +279,6 @@ def test_the_memory_budget_holds_and_changes_no_result(kind, allowed, monkeypatc
     assert not census.alive
 
 
-@pytest.mark.xfail(strict=True, reason='ControlProblem.least_squares caches a reference to the problem itself')
 def test_a_solve_frees_its_factors_without_the_collector(monkeypatch):
     fom, census = heat(5, 5, steps=12), Census(monkeypatch)
     gc.disable()
@@ -339,3 +338,12 @@ def test_a_worker_is_held_to_one_core():
     with single_core():
         assert usable_cores() == 1
     assert usable_cores() == before
+
+
+def test_a_weak_diagonal_does_not_fill_the_factor():
+    from pymor_fta.numerics.system import Dynamics
+
+    system = fta.problems.wave(30, steps=4).fom.system
+    dynamics = Dynamics(system._system, system.parameters.parse([0.5, 1]))
+    assert dynamics.solve_error() < 1e-12
+    assert system._system.step_pencil.factor_bytes < 24 * 200 * system.order

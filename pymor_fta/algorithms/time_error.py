@@ -52,11 +52,14 @@ def estimate_time_error(fom: OptimalControlModel, mu: Any = None) -> TimeErrorEs
     """
     if not isinstance(fom, OptimalControlModel) or isinstance(fom, ReducedControlModel):
         raise ValueError(f'fom must be a full OptimalControlModel, but is a {type(fom).__name__}.')
+    from scipy.interpolate import make_interp_spline
+
     grid = fom.system.time_grid
     halved = TimeGrid(np.interp(np.arange(2 * grid.steps + 1) / 2, np.arange(grid.steps + 1), grid.points), grid.theta)
     bounds = fom.control_bounds and tuple(side.repeat(2, axis=1) for side in fom.control_bounds)
     refined = fom.with_(system=fom.system.with_(time_grid=halved), control_bounds=bounds)
     coarse, fine = fom.optimize(mu, certify=False), refined.optimize(mu, certify=False)
-    difference = coarse.control - [np.interp(coarse.times, fine.times, row) for row in fine.control]
+    spline = make_interp_spline(fine.times, fine.control, k=min(3, 2 * grid.steps - 1), axis=1)
+    difference = coarse.control - spline(coarse.times)
     factor = 4 / 3 if grid.theta == 0.5 else 2
     return TimeErrorEstimate(factor * fom.control_norm(difference, mu), factor * abs(coarse.cost - fine.cost))

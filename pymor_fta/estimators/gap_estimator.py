@@ -101,13 +101,16 @@ class GapEstimator(ControlEstimator):
             cost_error = min(cost_error, growth * primal_size * adjoint_size + gap.observation * gap.primal_error)
         output = problem.output_norm(problem.final_output(candidate))
         scale = self.fit.scale(self.stability, mu)
+        defect = self.fit.defect.norm(mu, final, adjoint)
+        # The true adjoint vanishes in the Dirichlet rows, but coefficients from elsewhere need not.
+        stray = problem.dynamics.fixed_norms(adjoint)[0] if self.galerkin else 0.0
         return gap_bounds(
             problem,
             candidate,
             gap,
             f'duality gap with the {"product" if self.galerkin else "energy"} bound for {self.stability.description}',
             adjoint_gain=scale * float(self.fit.gain.at(mu)[0]) if problem.cost.penalises_final else 0.0,
-            adjoint_defect=scale * defect if (defect := self.fit.defect.norm(mu, final, adjoint)) else 0.0,
+            adjoint_defect=(scale * defect if defect else 0.0) + stray,
             cost_error=cost_error,
             free_output_bound=growth * (final_gain * (input_gain * gap.bound + primal_size) + self.floor * output),
             parts_of_adjoint=not self.galerkin,

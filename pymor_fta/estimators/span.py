@@ -16,7 +16,7 @@ from pymor_fta.numerics.types import Array
 
 # What is left of a column below this share of its length is the rounding error of forming it.
 _NEGLIGIBLE = 4e-15
-_CHUNK = 32
+_PANEL = 64
 
 
 class Span:
@@ -24,7 +24,8 @@ class Span:
 
     def __init__(self, rows: Array | slice, scales: Array) -> None:
         self._rows, self._scales = rows, scales[:, None]
-        self._storage = np.empty((len(scales), 0), order='F')
+        # Q is kept in panels, so that growing it never copies it.
+        self._panels: list[Array] = []
         self.rank = 0
         self._coordinates: dict[Hashable, Array] = {}
         self._grams: dict[Hashable, Array] = {}
@@ -32,7 +33,7 @@ class Span:
     @property
     def vectors(self) -> Array:
         """The columns that the coordinates refer to."""
-        return self._storage[:, : self.rank] / self._scales
+        return np.hstack([self._scales[:, :0], *self._blocks()]) / self._scales
 
     def add(
         self, label: Hashable, affine: Affine, basis: Array | None = None, term_labels: list | None = None
@@ -57,10 +58,12 @@ class Span:
         known = self._grams.get(label, np.zeros((0, 0)))
         matrix = np.zeros((self.rank, self.rank))
         matrix[: len(known), : len(known)] = known
-        for start in range(len(known), self.rank, _CHUNK):
-            stop = min(start + _CHUNK, self.rank)
-            block = self._storage[:, :stop].T @ (gram(self._storage[:, start:stop] / self._scales) / self._scales)
-            matrix[:stop, start:stop], matrix[start:stop, :stop] = block, block.T
+        for index, panel in enumerate(blocks := self._blocks()):
+            start, stop = max(len(known), index * _PANEL), index * _PANEL + panel.shape[1]
+            if start < stop:
+                images = gram(panel[:, start - index * _PANEL :] / self._scales) / self._scales
+                block = np.vstack([other.T @ images for other in blocks[: index + 1]])
+                matrix[:stop, start:stop], matrix[start:stop, :stop] = block, block.T
         self._grams[label] = matrix
         root = gram_root(matrix)
         return [self.complete(a).map(lambda term: root @ term, (self.rank, a.shape[1])) for a in affines]
@@ -69,7 +72,7 @@ class Span:
         return np.vstack([coordinates, np.zeros((self.rank - len(coordinates), coordinates.shape[1]))])
 
     def _absorb(self, columns: Array) -> Array:
-        rest = columns[self._rows] * self._scales
+        rest = np.multiply(columns[self._rows], self._scales, order='F')
         largest = np.abs(rest).max(axis=0, initial=0)
         lengths = largest * np.linalg.norm(rest / np.where(largest > 0, largest, 1), axis=0)
         rest /= np.where(lengths > 0, lengths, 1)
@@ -80,16 +83,19 @@ class Span:
         # Directions that came from a small rest are not yet orthogonal to the old ones.
         coordinates += self._project_out(directions) @ triangle
         directions, correction = np.linalg.qr(directions)
-        if self.rank + kept > self._storage.shape[1]:
-            storage = np.empty((len(rest), 2 * (self.rank + kept)), order='F')
-            storage[:, : self.rank] = self._storage[:, : self.rank]
-            self._storage = storage
-        self._storage[:, self.rank : self.rank + kept] = directions
-        self.rank += kept
+        for direction in directions.T:
+            if self.rank == _PANEL * len(self._panels):
+                self._panels.append(np.empty((len(rest), _PANEL), order='F'))
+            self._panels[-1][:, self.rank % _PANEL] = direction
+            self.rank += 1
         return np.vstack([coordinates, correction @ triangle]) * lengths
 
+    def _blocks(self) -> list[Array]:
+        return [panel[:, : self.rank - index * _PANEL] for index, panel in enumerate(self._panels)]
+
     def _project_out(self, block: Array) -> Array:
-        known = self._storage[:, : self.rank]
-        coordinates = known.T @ block
-        block -= known @ coordinates
-        return coordinates
+        coordinates = [np.zeros((0, block.shape[1]))]
+        for panel in self._blocks():
+            coordinates.append(panel.T @ block)
+            block -= (coordinates[-1].T @ panel.T).T
+        return np.vstack(coordinates)

@@ -80,7 +80,12 @@ class StateEstimator:
         """pyMOR's interface, for a reduced `LTVModel` `m`."""
         dynamics, inputs = m._driven_dynamics(mu)
         states = to_array(U).T[:, :, None]
-        return self._with_floor(dynamics, states, lambda: self.primal_errors(dynamics, states, inputs, True))
+        stray = np.zeros(states.shape)
+        if len(fixed := dynamics.system.rows.fixed):
+            # The residual takes the Dirichlet values to be exact. What `U` has wrong there is measured apart.
+            stray[:, fixed] = (states - dynamics.trajectory(*dynamics.driven(inputs, with_data=True)))[:, fixed]
+        bounds = self._with_floor(dynamics, states, lambda: self.primal_errors(dynamics, states - stray, inputs, True))
+        return bounds + dynamics.fixed_norms(stray[:, :, 0].T)
 
     def estimate_output_error(self, U: VectorArray, mu: Mu, m: Any) -> Array:
         return self.output_gain.at(mu)[0] * self.estimate_error(U, mu, m)

@@ -28,7 +28,7 @@ from pymor_fta.numerics.system import Dynamics, System
 from pymor_fta.numerics.threads import single_blas_thread
 from pymor_fta.numerics.types import Array
 
-MEMORY_BUDGET = 2 * 2**30
+MEMORY_BUDGET = 1.5e9
 
 
 class LTVModel(Model):

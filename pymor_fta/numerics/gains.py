@@ -55,11 +55,16 @@ def adjoint_gain(problem: ControlProblem) -> float:
 
 
 def terminal_gain(problem: ControlProblem) -> float:
-    """The norm of the map from controls to the final output."""
-    if problem.outputs > FEW_OUTPUTS:
-        return np.inf
-    response = problem.final_response
-    return dense_gain(response, problem.final_weight, lambda block: block)
+    """A bound on the norm of the map from controls to the final output."""
+    if problem.outputs <= FEW_OUTPUTS:
+        return dense_gain(problem.final_response, problem.final_weight, lambda block: block)
+    # The squared Frobenius norm bounds it, and adds up over as many block sweeps as the memory asks for.
+    total = 0.0
+    for start in range(0, problem.unknowns, FEW_OUTPUTS):
+        controls = np.eye(problem.unknowns, min(FEW_OUTPUTS, problem.unknowns - start), -start)
+        outputs = problem.dynamics.C.first @ problem.final_state(controls)
+        total += np.vdot(outputs, problem.final_weight @ outputs)
+    return float(np.sqrt(total))
 
 
 def isometry(block: Array, gram: Callable[[Array], Array]) -> Array:

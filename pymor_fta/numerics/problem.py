@@ -173,8 +173,7 @@ class ControlProblem:
         """The rows of H that give the final output, from one block sweep on Z."""
         return self.gradient(self.output_adjoints, no_source).T
 
-    @cached_property
-    def least_squares(self) -> LeastSquares:
+    def _least_squares(self) -> LeastSquares:
         """H as a matrix where that is cheaper than iterating on sweeps."""
         if not self.tracked and self.outputs <= FEW_OUTPUTS:
             return ExplicitLeastSquares(self.final_response, self.offset, self.weigh)
@@ -195,7 +194,7 @@ class ControlProblem:
         return np.where(below, lower, np.where(above, upper, np.clip(control, lower, upper)))
 
     def optimum(self) -> Candidate:
-        problem = self.least_squares
+        problem = self._least_squares()
         coordinates, multiplier = minimize(problem, self.box)
         if not np.isfinite(coordinates).all():
             raise ValueError(f'The control overflows at mu = {self.mu}. Check A for stability, and the weights.')

@@ -195,9 +195,11 @@ class SparsePencil:
         return self._whole
 
     def _lu(self, matrix: Matrix) -> tuple[Factor, Array, Array]:
+        # A symmetric ordering halves the work while the pivots stay on the diagonal, and is ruinous once they leave it.
+        strong = (np.abs(matrix.diagonal()) >= 0.3 * abs(matrix).max(axis=0).toarray().ravel()).all()
+        symmetric = {'permc_spec': 'MMD_AT_PLUS_A', 'diag_pivot_thresh': 0.1, 'options': {'SymmetricMode': True}}
         try:
-            # Step matrices have a nearly symmetric pattern and a strong diagonal, which this ordering exploits.
-            solver = splu(matrix, 'MMD_AT_PLUS_A', diag_pivot_thresh=0.1, options={'SymmetricMode': True})
+            solver = splu(matrix, **symmetric) if strong else splu(matrix)
         except RuntimeError as error:
             raise SingularError(str(error)) from error
         # SciPy keeps the copies of L and U that reading the pivots makes.

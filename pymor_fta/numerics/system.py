@@ -10,8 +10,9 @@ from pymor.parameters.base import Mu
 from pymor.solvers.interface import Solver
 
 from pymor_fta.numerics.affine import Affine, Varying
+from pymor_fta.numerics.dense_backend import DensePencil
 from pymor_fta.numerics.dirichlet import Rows, rounded
-from pymor_fta.numerics.matrices import dense, is_zero
+from pymor_fta.numerics.matrices import dense, is_zero, submatrix
 from pymor_fta.numerics.types import Array, Factor, Grid, Pencil, SingularError
 
 # The right-hand side of step k, or None for zero.
@@ -125,9 +126,9 @@ class Dynamics:
         if mass is None or not self.size:
             return state
         try:
-            return np.linalg.solve(dense(mass.at(self.mu).first), state)
-        except np.linalg.LinAlgError as error:
-            raise SingularError(f'E is singular at mu = {self.mu}.') from error
+            return DensePencil(mass.terms).factorize(mass.table(self.mu))[0].solve(state)
+        except SingularError as error:
+            raise SingularError(f'E, or its oblique projection, is singular at mu = {self.mu}.') from error
 
     @cached_property
     def forcing(self) -> Varying:
@@ -142,6 +143,14 @@ class Dynamics:
                 f'E is singular at mu = {self.mu} ({error}), so there is no final time adjoint. '
                 'Eliminate the algebraic unknowns first.'
             ) from error
+
+    def fixed_norms(self, states: Array) -> Array:
+        """The state norm of each column's Dirichlet rows."""
+        fixed = self.system.rows.fixed
+        if not len(fixed):
+            return np.zeros(states.shape[1])
+        product = dense(submatrix(self.system.product.at(self.mu).first, fixed, fixed))
+        return np.sqrt(np.abs(np.einsum('ij,ij->j', states[fixed], product @ states[fixed])))
 
     def solve_error(self) -> float:
         """The relative error of one step's solve, measured by a step of iterative refinement."""

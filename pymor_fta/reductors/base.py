@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from numbers import Integral
 from typing import Any, ClassVar
+from zlib import crc32
 
 import numpy as np
 from pymor.core.base import BasicObject
@@ -58,7 +59,7 @@ class Reductor(BasicObject):
         self.bases: dict[str, VectorArray] = {}
         for name, parent in self._PARENTS.items():
             self.bases[name] = space.empty() if parent is None else self.bases[parent]
-        self._known: dict[str, Array] = {}
+        self._checksums: dict[str, list[int]] = {}
         self._last: tuple[Any, Any] = (None, None)
         for name, vectors in bases.items():
             if vectors is not None:
@@ -76,7 +77,8 @@ class Reductor(BasicObject):
 
     def reconstruct(self, u: VectorArray, basis: str | None = None) -> VectorArray:
         """The full vectors for the coefficients `u`. By default, those that the reduced model's `solve` returns."""
-        columns = self._basis(self._basis_name(basis)).columns
+        name = self._basis_name(basis)
+        columns = Basis(name, self._view(name), self._lifts(name)).columns
         if not isinstance(u, VectorArray) or u.dim > columns.shape[1]:
             raise ValueError(f'u must be a VectorArray of at most {columns.shape[1]} coefficients.')
         return to_vectors(self._model.solution_space, columns[:, : u.dim] @ to_array(u))
@@ -184,15 +186,21 @@ class Reductor(BasicObject):
     def _basis(self, name: str) -> Basis:
         """The columns of a basis. Work that was done for other columns, which the user has replaced, is dropped."""
         owner = next(other for other, vectors in self.bases.items() if vectors is self.bases[name])
-        columns, known = to_array(self.bases[name]), self._known.get(owner)
-        columns[self._system.rows.fixed] = 0
-        if known is not None and not np.array_equal(columns[:, : known.shape[1]], known):
-            self._assembler.forget_bases()
-            self._projector.forget_bases()
+        columns = self._view(name)
+        checksums, known = [crc32(column.tobytes()) for column in columns.T], self._checksums.get(owner, [])
+        if checksums[: len(known)] != known:
+            self._forget_bases()
             self._last = (None, None)
-        self._known[owner] = columns
-        lifts = self._projector.lifts[0] if name in ('RB', 'primal') else columns[:, :0]
-        return Basis(owner, columns, lifts)
+        self._checksums[owner] = checksums
+        return Basis(owner, columns, self._lifts(name))
+
+    def _forget_bases(self) -> None:
+        self._assembler.forget_bases()
+        self._projector.forget_bases()
+
+    def _lifts(self, name: str) -> Array:
+        """The vectors for the Dirichlet values, which a basis for the states starts with."""
+        return self._projector.lifts[0] if name in ('RB', 'primal') else np.zeros((self._system.rows.size, 0))
 
     def _separate(self, name: str) -> None:
         """Give a basis that follows its parent, and those that follow it, vectors of their own."""
@@ -201,8 +209,14 @@ class Reductor(BasicObject):
             self.bases[name] = own = self._model.solution_space.empty()
             self.bases.update({c: own for c, p in self._PARENTS.items() if p == name and self.bases[c] is shared})
 
+    def _view(self, name: str) -> Array:
+        """The columns of a basis, not to be changed. They are not copied, since they may fill much of the memory."""
+        vectors, rows = self.bases[name], self._system.rows
+        columns = vectors.to_numpy() if len(vectors) else np.zeros((vectors.dim, 0))
+        return rows.embed(columns[rows.free]) if columns[rows.fixed].any() else columns
+
     def _columns(self, name: str) -> Array:
-        return to_array(self.bases[name])[self._system.rows.free]
+        return self._view(name)[self._system.rows.free]
 
     def _new_components(self, name: str, block: Array, error: float = 0.0) -> tuple[Array, Array]:
         """The principal components of what the basis leaves of `block`, without those that are rounding errors."""

@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from pymor.operators.constructions import ConcatenationOperator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
@@ -13,6 +14,7 @@ from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.reduced import FTAModel
 from pymor_fta.numerics.operators import to_array, to_vectors
 from pymor_fta.numerics.spectra import Norm
+from pymor_fta.numerics.types import Array
 from pymor_fta.reductors.base import Reductor, check_control_model
 
 
@@ -48,10 +50,11 @@ class FTAReductor(Reductor):
     def _basis_norm(self) -> Norm:
         return Norm(self._system.rows.interior(self._system.product.at(Mu()).first))
 
-    def _basis(self, name: str) -> Basis:
-        columns = self._system.rows.embed(self._columns(name))
-        self._last = (None, None)
-        return Basis(name, columns, columns[:, :0])
+    def _lifts(self, name: str) -> Array:
+        return np.zeros((self._system.rows.size, 0))
+
+    def _forget_bases(self) -> None:
+        """Nothing was computed from them."""
 
     def _build(self, bases: dict[str, Basis]) -> FTAModel:
         fom, target = self.fom, self.fom.target_output

@@ -85,6 +85,8 @@ class Projector:
             )
         right, left = trial.columns, np.hstack([self.lifts[1][:, :count], test.vectors])
         E, A = (project_affine(part, left, right) for part in (system.E, system.A))
+        for term in E.terms + A.terms:
+            term[:count, :count] *= np.eye(count)
         if trial.name == test.name:
             self._restore_symmetry(E, A, count)
         else:
@@ -145,19 +147,19 @@ class Projector:
 
     def _restore_symmetry(self, E: Affine, A: Affine, lifts: int) -> None:
         for term, symmetric in zip(E.terms + A.terms, self._symmetric, strict=True):
-            term[:lifts, :lifts] *= np.eye(lifts)
             if symmetric:
                 term[lifts:, lifts:] = symmetric_part(term[lifts:, lifts:])
 
     def _check_oblique(self, E: Affine, trial: Basis, test: Basis) -> None:
         lifts = trial.lifts.shape[1]
-        for term in E.terms:
-            term[:lifts, :lifts] *= np.eye(lifts)
-        if not (self._system.E.constant and trial.vectors.shape[1]):
+        if not trial.vectors.shape[1]:
             return
-        # Compare with the angle that the two spaces would have if they were one.
-        own = [np.abs(project_affine(self._system.E, b.vectors, b.vectors).terms[0]).max() for b in (trial, test)]
-        if np.linalg.svd(E.terms[0][lifts:, lifts:], compute_uv=False)[-1] <= 1e-13 * np.sqrt(own[0] * own[1]):
+        # Each term is measured against the size that it would have if the two spaces were one. A direction that all
+        # terms lose, on either side, makes E singular at every parameter.
+        own = [project_affine(self._system.E, basis.vectors, basis.vectors).terms for basis in (trial, test)]
+        sizes = [np.sqrt(np.abs(first).max() * np.abs(second).max()) or 1 for first, second in zip(*own, strict=True)]
+        terms = [term[lifts:, lifts:] / size for term, size in zip(E.terms, sizes, strict=True)]
+        if min(np.linalg.svd(stack(terms), compute_uv=False)[-1] for stack in (np.hstack, np.vstack)) <= 1e-13:
             raise SingularError(
                 f'The oblique projection is singular: WᵀEV has no inverse for the bases {trial.name} and {test.name}. '
                 'Choose a test basis that is not orthogonal to any direction of the trial basis.'
