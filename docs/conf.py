@@ -25,6 +25,7 @@ autodoc_preserve_defaults = True
 autodoc_inherit_docstrings = False
 autodoc_default_options = {'members': True}
 napoleon_google_docstring = False
+napoleon_attr_annotations = False
 napoleon_use_param = False
 # Napoleon's own Attributes section cannot take several names on a line.
 napoleon_custom_sections = [('Attributes', 'params_style')]
