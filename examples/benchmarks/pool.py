@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 from measuring import RTOL, chosen_problem, seconds_of, training_grid, unit_seconds
 from pymor.parallel.interface import WorkerPool
-from reporting import Store, print_heading, print_table, problem_label
+from reporting import Store, begin_report, print_table, problem_label
 
 import pymor_fta as fta
 
@@ -67,10 +67,8 @@ def measure(options: Namespace, store: Store) -> None:
 
 
 def report(options: Namespace, store: Store) -> None:
-    record = store.load('pool').get(problem_label(options.problem))
-    if record is None:
+    if not (record := begin_report(store, 'pool', 'Training sweep on a pool', options.problem)):
         return
-    print_heading(f'Training sweep on a pool: {problem_label(options.problem)}', [record])
     speed_up = record['serial_seconds'] / record['pool_seconds']
     columns = {
         'parameters': record['training'],

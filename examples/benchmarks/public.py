@@ -38,7 +38,7 @@ def stages(path: Path, quick: bool) -> Iterator[Record]:
         'full_seconds': float(np.median(row.full_seconds)),
         'online_seconds': solve_seconds(reduction.rom, tests, False, calls=30),
         'certified_seconds': solve_seconds(reduction.rom, tests, True, calls=30),
-        'certificate': '; '.join(sorted({reduction.rom.optimize(mu).bounds.method for mu in tests})),
+        'certificate': reduction.rom.optimize(tests[row.control_bounds.argmax()]).bounds.method,
     }
 
 
@@ -46,7 +46,8 @@ def measure(options: Namespace, store: Store) -> None:
     for path in problem_files(options.files):
         announce(f'public: {problem_label(path)}')
         unit = unit_seconds(chosen_problem(options))
-        for record in in_fresh_process(stages, path, options.quick):
+        for record in in_fresh_process(stages, path.absolute(), options.quick):
+            record['status'] = record['status'].replace(str(path.absolute()), path.name)  # The tables get published.
             store.save('public', problem_label(path), {'S': unit, **record})
 
 
@@ -74,7 +75,7 @@ def _columns(record: Record) -> Record:
         'tests': record.get('tests'),
         'true error': record.get('error'),
         'bound': 'infinite' if unbounded else record.get('bound'),
-        'all bounds hold': record.get('bounds_hold'),
+        'all bounds hold': None if unbounded else record.get('bounds_hold'),
         'speed-up': ratio(record.get('full_seconds'), record.get('online_seconds')),
         'with bounds': ratio(record.get('full_seconds'), record.get('certified_seconds')),
         'certificate': record.get('certificate'),

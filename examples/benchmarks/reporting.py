@@ -100,6 +100,13 @@ def print_heading(title: str, records: Iterable[Record]) -> None:
     print(*sorted(lines), '', sep='\n')
 
 
+def begin_report(store: Store, group: str, title: str, problem: Path | None) -> Record | None:
+    """The one record that `group` has for `problem`, after printing its heading."""
+    if record := store.load(group).get(problem_label(problem)):
+        print_heading(f'{title}: {problem_label(problem)}', [record])
+    return record
+
+
 def cell(value: Any) -> str:
     if value is None:
         return '–'

@@ -17,7 +17,7 @@ from measuring import (
     unit_seconds,
     unseen_parameters,
 )
-from reporting import Record, Store, cell, print_heading, print_table, problem_label, ratio
+from reporting import Record, Store, begin_report, cell, print_table, problem_label, ratio
 
 import pymor_fta as fta
 
@@ -68,10 +68,8 @@ def measure(options: Namespace, store: Store) -> None:
 
 
 def report(options: Namespace, store: Store) -> None:
-    record = store.load('speed').get(problem_label(options.problem))
-    if record is None:
+    if not (record := begin_report(store, 'speed', 'Speed', options.problem)):
         return
-    print_heading(f'Speed: {problem_label(options.problem)}', [record])
     if record['status'] != 'done':
         print(f'The run is incomplete: {record["status"]}.\n')
     if 'certified_seconds' not in record:
