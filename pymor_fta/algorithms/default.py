@@ -28,7 +28,7 @@ def reduce(
     pool: WorkerPool | None = None,
     product: Any = None,
     coercivity: Any = None,
-    modes: int = 5,
+    modes: int | None = None,
     max_steps: int = 200,
     max_size: int = 1000,
     progress: bool | None = None,
@@ -55,7 +55,8 @@ def reduce(
     product, coercivity
         As for `GalerkinReductor`.
     modes
-        The POD modes that each of the two sweeps adds in a step.
+        The POD modes that each of the two sweeps adds in a step. More modes mean fewer full solves and a slightly
+        larger basis. The default is 5, and 10 from 20000 states on.
     max_steps, max_size
         The search ends after this many extensions of the first basis, or once the basis has this size.
     progress
@@ -74,14 +75,14 @@ def reduce(
     (True, True)
     """
     tolerances: dict[str, Any] = {'rtol': check_tolerance('rtol', rtol), 'atol': check_tolerance('atol', atol)}
-    modes = check_count('modes', modes)
     reductor = reductor_for(GalerkinReductor, fom, reductor, product=product, coercivity=coercivity)
+    count = (5 if fom.order < 20_000 else 10) if modes is None else check_count('modes', modes)
     parameters, fresh = training_set(fom.parameters, training)
     greedy = Greedy(reductor, 'reduce', pool, progress, max_steps, max_size)
     reductor._suggest_reference(parameters)
 
     def extend(mu: Mu, _: Measurement | None = None) -> int:
-        return reductor._enrichment(fom._problem(mu), modes).add(modes)
+        return reductor._enrichment(fom._problem(mu), count).add(count)
 
     def exact_gap(rom: OptimalControlModel, mu: Mu) -> Measurement:
         solution = rom.optimize(mu)

@@ -112,13 +112,15 @@ class Dynamics:
             states[k if transposed else k + 1] = new
         return states
 
-    def driven(self, inputs: Array, with_data: bool) -> tuple[Array, Source]:
-        """The start and the source of the forward sweep for `inputs` of shape (K, m, columns)."""
-        columns = inputs.shape[2]
-        if not (with_data and self.system.has_data):
-            return np.zeros((self.size, columns)), lambda k: self.B.apply(k, inputs[k])
-        ones = np.ones((1, columns))
-        return self.initial @ ones, lambda k: self.B.apply(k, inputs[k]) + self.forcing.apply(k, ones)
+    def driven(self, inputs: Array, with_data: bool | Array) -> tuple[Array, Source]:
+        """The start and the source of the forward sweep for `inputs` of shape (K, m, columns).
+
+        `with_data` adds the initial state and the forcing to every column, or a row gives each column's share of them.
+        """
+        if with_data is False or not self.system.has_data:
+            return np.zeros((self.size, inputs.shape[2])), lambda k: self.B.apply(k, inputs[k])
+        shares = with_data * np.ones((1, inputs.shape[2]))
+        return self.initial @ shares, lambda k: self.B.apply(k, inputs[k]) + self.forcing.apply(k, shares)
 
     @cached_property
     def initial(self) -> Array:

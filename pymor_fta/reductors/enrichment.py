@@ -10,7 +10,7 @@ import numpy as np
 
 from pymor_fta.numerics.matrices import dense
 from pymor_fta.numerics.pod import DominantModes
-from pymor_fta.numerics.problem import FEW_OUTPUTS, Candidate, ControlProblem, no_source
+from pymor_fta.numerics.problem import FEW_OUTPUTS, Candidate, ControlProblem, Recorder, no_source
 from pymor_fta.numerics.spectra import Norm
 from pymor_fta.numerics.types import Array
 from pymor_fta.numerics.weights import weight_root
@@ -37,25 +37,26 @@ class Enrichment:
         self._rng = np.random.default_rng(columns().shape[1])
         self._added = extend(problem.dynamics.initial[self._free])
 
-        few = problem.outputs <= FEW_OUTPUTS
-        if few and problem.cost.penalises_final:
+        few = problem.outputs <= FEW_OUTPUTS and problem.cost.penalises_final
+        if few:
             units = problem.final_weight @ weight_root(dense(problem.final_weight))
             self._added += extend(problem.output_adjoints[self._free] @ units)
-        if few and problem.cost.penalises_final and not problem.tracked:
-            adjoints = DominantModes(columns(), norm, modes)
-            controls = self._sweep_outputs(adjoints, units)
+        if few and not problem.tracked:
+            snapshots = DominantModes(columns(), norm, modes)
+            # This is the sweep that solves the problem, so it need not run again.
+            record = self._recorder(snapshots, units)
+            problem.final_response = problem.gradient(problem.output_adjoints, no_source, record).T
             self.optimum: Candidate = problem.optimum()
         else:
             self.optimum = problem.optimum()
-            multipliers = self._multipliers()
-            start, source = problem.backward_data(multipliers)
+            start, source = problem.backward_data(self._multipliers())
             self._added += 0 if few else extend(start[self._free, :1])
-            adjoints = DominantModes(columns(), norm, modes)
-            controls = problem.gradient(start, source, lambda k, p: adjoints.add(self._roots[k] * p[self._free]))
-        self._adjoint_modes = adjoints.result()
-        states = DominantModes(columns(), norm, modes)
-        self._sweep_controls(states, controls)
-        self._state_modes = states.result()
+            snapshots = DominantModes(columns(), norm, modes)
+            problem.gradient(start, source, self._recorder(snapshots, np.eye(start.shape[1])))
+        self._adjoint_modes = snapshots.result()
+        snapshots = DominantModes(columns(), norm, modes)
+        self._sweep_controls(self._recorder(snapshots, np.eye(1 + _RANDOM_COLUMNS)))
+        self._state_modes = snapshots.result()
 
     def add(self, modes: int) -> int:
         """Add the next `modes` of each sweep. Returns how many vectors the basis has gained since the last call."""
@@ -64,15 +65,8 @@ class Enrichment:
         added, self._added = self._added + self._extend(block), 0
         return added
 
-    def _sweep_outputs(self, adjoints: DominantModes, units: Array) -> Array:
-        problem = self._problem
-
-        def record(k: int, mean: Array) -> None:
-            adjoints.add(mean[self._free] @ (self._roots[k] * units))
-
-        # This is the sweep that solves the problem, so it need not run again.
-        problem.final_response = problem.gradient(problem.output_adjoints, no_source, record).T
-        return problem.final_response.T @ units
+    def _recorder(self, snapshots: DominantModes, mix: Array) -> Recorder:
+        return lambda k, mean: snapshots.add(mean[self._free] @ (self._roots[k] * mix))
 
     def _multipliers(self) -> Array:
         """The optimal multiplier, and random ones where the bound ranges over all of them. Each has norm one."""
@@ -82,21 +76,12 @@ class Enrichment:
         multipliers = np.hstack([self.optimum.multiplier[:, None], noise])
         return multipliers / [problem.norm(column) or 1.0 for column in multipliers.T]
 
-    def _sweep_controls(self, states: DominantModes, controls: Array) -> None:
+    def _sweep_controls(self, record: Recorder) -> None:
+        """The optimal control with the data, and random controls without. Each has about the norm one."""
         problem, dynamics = self._problem, self._problem.dynamics
         optimal = self.optimum.coordinates[:, None]
         size = float(np.linalg.norm(optimal)) or problem.norm(problem.offset) or 1.0
-        # The controls of the adjoints are smooth, and the random ones stand in for all others.
-        smooth = controls / (np.linalg.norm(controls, axis=0).max(initial=0) or 1)
         noise = self._rng.standard_normal((problem.unknowns, _RANDOM_COLUMNS)) / np.sqrt(problem.unknowns)
-        controls = np.hstack([optimal / size, smooth, noise])
-        state, source = dynamics.driven(problem.metric.inputs_of(controls), with_data=False)
-        share = np.eye(1, controls.shape[1]) / size
-        if dynamics.system.has_data:
-            state, driven = dynamics.initial @ share, source
-
-            def source(k: int) -> Array:
-                return driven(k) + dynamics.forcing.apply(k, share)
-
-        for k, mean, _ in dynamics.sweep(state, source):
-            states.add(self._roots[k] * mean[self._free])
+        inputs = problem.metric.inputs_of(np.hstack([optimal / size, noise]))
+        for k, mean, _ in dynamics.sweep(*dynamics.driven(inputs, np.eye(1, inputs.shape[2]) / size)):
+            record(k, mean)
