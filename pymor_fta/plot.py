@@ -91,17 +91,19 @@ def convergence(reduction: Any, ax: Axes | None = None) -> Axes:
     """Plot the largest bound in each step of a `Reduction`, its parts and the tolerance, against the basis size.
 
     With several bases the size is their sum. Infinite values are marked on the upper edge, zeros on the lower one.
+    Parts that stay far below the tolerance are left out.
 
     >>> from pymor_fta import problems, reduce
     >>> convergence(reduce(problems.cookie3d(8, steps=5).fom, [{'mu': [1, 1]}])).get_xlabel()
     'basis vectors'
     """
     history = reduction.history
-    sizes = [sum(step.sizes.values()) for step in history]
+    sizes = [sum(size for name, size in step.sizes.items() if not name.endswith('_test')) for step in history]
     ax = _axes(ax)
     _log_curve(ax, sizes, [step.max_bound for step in history], 'largest bound', marker='o', color='black')
     for name in dict.fromkeys(name for step in history for name in step.parts):
-        _log_curve(ax, sizes, [step.parts.get(name, np.nan) for step in history], name, marker='.', linewidth=1)
+        if any(step.parts.get(name, 0) > 1e-3 * step.tolerance for step in history):
+            _log_curve(ax, sizes, [step.parts.get(name, np.nan) for step in history], name, marker='.', linewidth=1)
     _log_curve(ax, sizes, [step.tolerance for step in history], 'tolerance', linestyle=':', color='grey')
     ax.locator_params(axis='x', integer=True)
     return _finish(ax, 'basis vectors', 'bound at the worst parameter')

@@ -71,6 +71,8 @@ def test_bad_graded_grids_are_refused(arguments):
         ({'parameters': {'k': 1, 'input': 2}}, 'reserves'),
         ({'parameters': ['k']}, 'parameters must map'),
         ({'dirichlet_rows': [0]}, 'dirichlet_rows'),
+        ({'dirichlet_rows': None}, 'dirichlet_rows'),
+        ({'to_matrix': 3}, 'to_matrix'),
     ],
 )
 def test_bad_systems_are_refused_by_name(system, message):
@@ -145,6 +147,11 @@ def test_singular_matrices_are_named(kind):
         small({'A': [('k', kind(np.full((3, 3), 1 / 3)))]}).optimize(4)
     with pytest.raises(ValueError, match='E is singular'):
         small({'E': kind(np.ones((3, 3)))}).optimize(1)
+
+
+def test_an_input_in_a_dirichlet_row_is_pointed_out():
+    with pytest.raises(ValueError, match='Row 2 looks like a Dirichlet row'):
+        small({'A': [[-2, 1, 0], [1, -2, 1], [0, 0, -1]], 'E': [1, 1, 0]}).optimize(1)
 
 
 def test_a_weight_may_be_symmetric_only_up_to_rounding():

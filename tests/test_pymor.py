@@ -50,9 +50,6 @@ class Hidden(Operator):
     def apply_inverse(self, V, mu=None, **options):
         return self.inner.apply_inverse(V)
 
-    def apply_inverse_adjoint(self, U, mu=None, **options):
-        raise NotImplementedError
-
     def _assemble_lincomb(self, operators, coefficients, **options):
         return Hidden(LincombOperator([operator.inner for operator in operators], coefficients).assemble())
 

@@ -101,6 +101,14 @@ class AdaptiveControlModel(ControlModel):
         """The control that a final time adjoint of the full model determines."""
         return self.fom.control_from_adjoint(final_time_adjoint, mu)
 
+    def control_norm(self, control: Any, mu: Any = None) -> float:
+        """As for the full model."""
+        return self.fom.control_norm(control, mu)
+
+    def targets(self, mu: Any = None) -> tuple[Array | None, Array | None]:
+        """As for the full model."""
+        return self.fom.targets(mu)
+
     def _attempt(self, mu: Mu) -> tuple[ControlSolution | None, float]:
         try:
             solution = self.rom.optimize(mu)

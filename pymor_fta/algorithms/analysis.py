@@ -18,6 +18,7 @@ from pymor_fta.algorithms.workers import check_pool, mapper
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.numerics.operators import to_array
 from pymor_fta.numerics.types import Array
+from pymor_fta.reductors.base import check_control_model
 
 _BATCH = 8
 
@@ -67,12 +68,12 @@ class ErrorRow:
     def _cells(self) -> dict[str, str]:
         return {
             'offline time [s]': f'{self.offline_seconds:.3g}',
-            'sizes': '/'.join(str(size) for name, size in self.sizes.items() if not name.endswith('_test')),
+            'sizes (fta/primal/adjoint)': '/'.join(map(str, self.sizes.values())),
             'online time [ms]': f'{1e3 * self.online_seconds.mean():.3g}',
             'with bounds [ms]': f'{1e3 * self.certified_seconds.mean():.3g}',
             'speed-up': f'{self.full_seconds.mean() / self.online_seconds.mean():.3g}',
             'adjoint error': f'{self.adjoint_errors.mean():.2e}',
-            'adjoint estimate': f'{self.adjoint_bounds.mean():.2e}',
+            'adjoint bound': f'{self.adjoint_bounds.mean():.2e}',
             'effectivity': f'{self.effectivities.mean():.3g}',
             'control error': f'{self.control_errors.mean():.2e}',
             'control bound': f'{self.control_bounds.mean():.2e}',
@@ -97,8 +98,13 @@ class ErrorTable(dict[str, ErrorRow]):
         return '\n'.join('  '.join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]) for line in lines)
 
     def _repr_html_(self) -> str:
-        rows = (''.join(f'<td>{html.escape(cell)}</td>' for cell in line) for line in self._lines())
-        return f'<table>{"".join(f"<tr>{row}</tr>" for row in rows)}</table>'
+        rows = ''
+        for i, line in enumerate(self._lines()):
+            cells = (
+                f'<td>{cell}</td>' if i and j else f'<th>{cell}</th>' for j, cell in enumerate(map(html.escape, line))
+            )
+            rows += f'<tr>{"".join(cells)}</tr>'
+        return f'<table>{rows}</table>'
 
 
 def error_analysis(
@@ -123,6 +129,7 @@ def error_analysis(
     >>> error_analysis(fom, {'GC': fta.combined_greedy(fom, [1, 2])}, [1.2, 1.7])['GC'].bounds_hold
     True
     """
+    check_control_model(fom, terminal_only=False)
     check_pool(pool)
     if not (isinstance(reductions, Mapping) and all(isinstance(value, Reduction) for value in reductions.values())):
         raise ValueError('reductions must map names to the results of reduce or of the other algorithms.')

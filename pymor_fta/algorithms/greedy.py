@@ -74,7 +74,7 @@ class Greedy:
         with progress_bar(self.label, self.progress) as bar:
             while True:
                 rom = self.reductor.reduce()
-                with self._evaluator(rom, measure, fallback) as evaluate:
+                with self._evaluator(rom, measure, fallback, bar) as evaluate:
                     mu, worst = search.worst(evaluate)
                     if worst.excess <= 1 and fresh is not None:
                         mu, worst = search.validate(evaluate, fresh(), mu, worst)
@@ -119,10 +119,11 @@ class Greedy:
         return ''
 
     @contextmanager
-    def _evaluator(self, rom: Any, measure: Measure, fallback: Measure | None) -> Iterator[Evaluate]:
+    def _evaluator(self, rom: Any, measure: Measure, fallback: Measure | None, bar: Any) -> Iterator[Evaluate]:
         with mapper(self.pool, rom) as map_parameters:
 
             def evaluate(parameters: Sequence[Mu]) -> list[Measurement]:
+                bar.refresh()
                 pairs = zip(parameters, map_parameters(measure, parameters), strict=True)
                 return [fallback(rom, mu) if fallback and found.caveat else found for mu, found in pairs]
 

@@ -50,7 +50,7 @@ class Reduction:
     converged
         Whether the bounds of `rom` meet the tolerance on the training set.
     history
-        The list of `GreedyStep`s.
+        A `GreedyStep` for each search.
     reason
         Why the reduction did not converge, or an empty string.
     """

@@ -18,6 +18,7 @@ from pymor_fta.estimators.residuals import Defect, Residual, StepDefects
 from pymor_fta.estimators.stability import Constants, Gain, Stability
 from pymor_fta.models.solution import ErrorBounds, gap_bounds
 from pymor_fta.numerics.affine import Affine, Varying
+from pymor_fta.numerics.gap import CANCELLATION
 from pymor_fta.numerics.problem import Candidate, ControlProblem
 from pymor_fta.numerics.types import Array
 from pymor_fta.numerics.weights import ControlMetric, symmetric_stack, weight_root
@@ -91,15 +92,18 @@ class GapEstimator(ControlEstimator):
             data = self._unit_multipliers(problem, constants)
             adjoint_gain = min(adjoint_gain, residual_gain(problem.dual, dual, weights, data, adjoints, adjoint_size))
 
+        # The projection may have hidden an offset of the states that the outputs cancel.
+        energy = np.sqrt(abs(np.vdot(states[-1], problem.dynamics.E.first @ states[-1])))
+        hidden = CANCELLATION * final_gain * energy if final_gain < np.inf and problem.cost.penalises_final else 0.0
         gap = replace(
-            problem.gap(candidate, growth * self.floor),
+            problem.gap(candidate, growth * (problem.floor(candidate, self.floor) + hidden)),
             adjoint_error=growth * adjoint_size * primal_gain,
             primal_error=growth * primal_size * adjoint_gain if primal_size else 0.0,
         )
         cost_error = problem.norm(candidate.observation) * gap.primal_error
         if self.galerkin:
             cost_error = min(cost_error, growth * primal_size * adjoint_size + gap.observation * gap.primal_error)
-        output = problem.output_norm(problem.final_output(candidate))
+        output_floor = problem.output_floor(candidate, self.floor) if not problem.cost.penalises_final else 0.0
         scale = self.fit.scale(self.stability, mu)
         defect = self.fit.defect.norm(mu, final, adjoint)
         # The true adjoint vanishes in the Dirichlet rows, but coefficients from elsewhere need not.
@@ -112,7 +116,7 @@ class GapEstimator(ControlEstimator):
             adjoint_gain=scale * float(self.fit.gain.at(mu)[0]) if problem.cost.penalises_final else 0.0,
             adjoint_defect=(scale * defect if defect else 0.0) + stray,
             cost_error=cost_error,
-            free_output_bound=growth * (final_gain * (input_gain * gap.bound + primal_size) + self.floor * output),
+            free_output_bound=growth * (final_gain * (input_gain * gap.bound + primal_size) + output_floor),
             parts_of_adjoint=not self.galerkin,
         )
 

@@ -65,7 +65,7 @@ class GramianEstimator(ControlEstimator):
         gamma = self._gamma(problem, adjoint, 1 + adjoint_gain * control_gain / 2, float(errors.sum()))
 
         parts = dict(zip(('free dynamics', 'residual', 'gramian'), (gamma * errors).tolist(), strict=True))
-        parts['round-off'] = adjoint_gain * self.states.floor * problem.scale(candidate)
+        parts['round-off'] = adjoint_gain * problem.floor(candidate, self.states.floor)
         others = self.others.bounds(problem, candidate, adjoint)
         constants = f'C1 = {transition:.3g}, C2 = {coupling:.3g}, ‖M‖ = {terminal_gain:.3g}, γ = {gamma:.5g}'
         return replace(

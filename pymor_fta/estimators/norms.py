@@ -9,8 +9,9 @@ from pymor.parameters.base import Mu
 
 from pymor_fta.estimators.stability import USE_CERTIFY, Enclosure, Gain, Kind, Stability
 from pymor_fta.numerics.affine import Affine
+from pymor_fta.numerics.dirichlet import driven_rows_hint
 from pymor_fta.numerics.gains import dense_gain, output_gain
-from pymor_fta.numerics.gap import relative_floor
+from pymor_fta.numerics.gap import sweep_error
 from pymor_fta.numerics.matrices import combine, has_entries, is_symmetric, submatrix, symmetric_part
 from pymor_fta.numerics.operators import OperatorAction
 from pymor_fta.numerics.problem import FEW_OUTPUTS, Miss
@@ -42,11 +43,11 @@ class Norms:
             else:
                 self.stability = Stability('given', mass_range, None, coercivity, 0.0)
         except NoCertificateError as error:
-            self.obstacle = f'{error} {USE_CERTIFY}'
+            self.obstacle = f'{error}{driven_rows_hint(system.E, system.A, system.B)} {USE_CERTIFY}'
 
     @cached_property
     def floor(self) -> float:
-        """The relative round-off floor, at the reference parameters with the largest and the smallest coefficients."""
+        """The relative rounding error of a sweep, at the reference parameters with the largest and the smallest coefficients."""
         sizes = [np.log1p(np.abs(self.system.A.table(mu, self.system.grid.stages[:1]))).sum() for mu in self._reference]
         errors = [0.0]
         for i in {int(np.argmin(sizes)), int(np.argmax(sizes))}:
@@ -54,7 +55,7 @@ class Norms:
                 errors.append(Dynamics(self.system, self._reference[i]).solve_error())
             except SingularError:
                 continue
-        return relative_floor(max(errors), len(self.system.grid.widths))
+        return sweep_error(max(errors), len(self.system.grid.widths))
 
     @cached_property
     def state_over_mass(self) -> float:
@@ -121,10 +122,7 @@ class Norms:
         if not (terms and symmetric and _is_product(matrix := combine(centre, terms))):
             if has_entries(self.state.matrix) and not is_definite(self.state.matrix):
                 self.state = self.energy = Norm(sp.eye_array(self.state.matrix.shape[0], format='csr'))
-            raise NoCertificateError(
-                'E is not symmetric positive definite. If some of its rows are cleared for Dirichlet values, B must be '
-                'zero in them.'
-            )
+            raise NoCertificateError('E is not symmetric positive definite.')
         mass = self.state if _same(matrix, self.state.matrix) else self._norm(matrix)
         return mass, _enclose(mass, E.coefficients, centre, terms if not E.constant else [], 1.0)
 

@@ -21,7 +21,7 @@ class ResidualEstimator(ControlEstimator):
     def residual_bounds(
         self, problem: ControlProblem, candidate: Candidate, residual: float, adjoint_gain: float
     ) -> ErrorBounds:
-        gap = problem.gap(candidate, problem.relative_floor)
+        gap = problem.gap(candidate, problem.floor(candidate))
         share = (gap.control / 2 + gap.floor) / gap.bound if gap.bound else 1.0
         return gap_bounds(
             problem,

@@ -110,7 +110,8 @@ class Stability:
         if not energy_growth <= _MAX_GROWTH:
             raise NoCertificateError(
                 f'the system is neither coercive nor dissipative in the norm of E at mu = {mu}: errors may grow at the '
-                f'rate {np.max(rate) / mass_lower:.2g}. Write it with its energy as E to get a bound. {USE_CERTIFY}'
+                f'rate {np.max(rate) / mass_lower:.2g}. To get a bound, write it with its energy as E, and keep '
+                f'B zero in Dirichlet rows. {USE_CERTIFY}'
             )
         return Constants(coercivity, mass_lower, mass_upper, float(energy_growth), _growth(rate / mass_lower, grid))
 

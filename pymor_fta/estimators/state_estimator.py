@@ -16,6 +16,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_fta.estimators.residuals import Defect, Residual, StepDefects
 from pymor_fta.estimators.stability import Gain, Stability
 from pymor_fta.numerics.affine import Affine
+from pymor_fta.numerics.gap import ROUND_OFF
 from pymor_fta.numerics.matrices import dense
 from pymor_fta.numerics.operators import to_array
 from pymor_fta.numerics.system import Dynamics
@@ -100,4 +101,6 @@ class StateEstimator:
             warnings.warn(f'The error bound is infinite: {error}', RuntimeWarning, stacklevel=2)
             return np.full(len(states), np.inf)
         product = dense(dynamics.system.product.at(dynamics.mu).first)
-        return bounds + self.floor * np.sqrt(max(np.einsum('kic,kic->k', states, product @ states).max(), 0))
+        return bounds + max(ROUND_OFF, self.floor, dynamics.sweep_error) * np.sqrt(
+            max(np.einsum('kic,kic->k', states, product @ states).max(), 0)
+        )

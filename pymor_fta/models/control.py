@@ -10,7 +10,7 @@ from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor_fta.models import arguments
 from pymor_fta.models.base import ControlModel
 from pymor_fta.models.cost import Tracking, as_limits, as_tracking, split_cost
-from pymor_fta.models.ltv import LTVModel
+from pymor_fta.models.ltv import LTVModel, counted
 from pymor_fta.models.model_map import ModelMap
 from pymor_fta.models.solution import ControlSolution, ErrorBounds, gap_bounds, no_bounds
 from pymor_fta.numerics.continuous_adjoint import ContinuousAdjointProblem
@@ -142,7 +142,7 @@ class OptimalControlModel(ControlModel):
 
     @property
     def gramian(self) -> Operator:
-        """Λ(μ): φ ↦ −x_K, for x₀ = 0, no forcing, and the unbounded control that the final time adjoint φ gives."""
+        """The map Λ(μ) from a final time adjoint to −x_K, for its unbounded control, x₀ = 0 and no forcing."""
         transposed = (
             self._apply_gramian_transposed if type(self) is OptimalControlModel and self.adjoint == 'discrete' else None
         )
@@ -193,12 +193,10 @@ class OptimalControlModel(ControlModel):
             return no_bounds(
                 "adjoint='continuous' does not minimise the discrete cost. Use the default, or certify the control."
             )
-        floor = problem.relative_floor
-        gap = problem.gap(candidate, floor)
+        gap = problem.gap(candidate, problem.floor(candidate))
         output_bound = np.inf
         if not self._cost.penalises_final:
-            rounding = floor * problem.output_norm(problem.final_output(candidate))
-            output_bound = terminal_gain(problem) * gap.bound + rounding
+            output_bound = terminal_gain(problem) * gap.bound + problem.output_floor(candidate)
         method = 'exact duality gap of the full model, plus the round-off floor'
         return gap_bounds(
             problem, candidate, gap, method, adjoint_gain=self._adjoint_gain(problem), free_output_bound=output_bound
@@ -269,12 +267,9 @@ class OptimalControlModel(ControlModel):
             cost.tracking.weight_at(Mu(), grid.stages)
 
     def _describe(self) -> str:
-        return f'{self.system.order} states'
+        return counted(self.system.order, 'state')
 
     def __repr__(self) -> str:
-        system = self.system
-        sizes = (
-            f'{self._describe()}, {system.dim_input} inputs, {self.dim_output} outputs, {system.time_grid.steps} steps'
-        )
+        sizes = f'{self._describe()}, {self.system._shape(self.dim_output)}'
         extras = ', tracking' * (self.tracking is not None) + ', bounded' * (self.control_bounds is not None)
         return f'<{self.name}: {sizes}{extras}, parameters {dict(self.parameters)}>'

@@ -1,6 +1,6 @@
 """Linear time-varying systems."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, Self
@@ -97,6 +97,10 @@ class LTVModel(Model):
             raise ValueError(f'time_grid must be a TimeGrid, such as TimeGrid.uniform(1, 50), but is {time_grid!r}.')
         if not isinstance(solver, Solver | None):
             raise ValueError(f'solver must be a pyMOR Solver, but is {solver!r}.')
+        if not (to_matrix is None or callable(to_matrix)):
+            raise ValueError(f'to_matrix must be a function of an Operator, but is {to_matrix!r}.')
+        if not isinstance(dirichlet_rows, Iterable):
+            raise ValueError(f"dirichlet_rows must be 'auto' or a list of rows, but is {dirichlet_rows!r}.")
         declared = arguments.as_parameters(parameters)
         spaces = (arguments.first_space(v, n, declared) for n, v in (('A', A), ('E', E), ('B', B)) if v is not None)
         space = next(filter(None, spaces), arguments.SCALARS)
@@ -239,5 +243,12 @@ class LTVModel(Model):
             raise ValueError('product must be symmetric and positive definite.')
 
     def __repr__(self) -> str:
-        sizes = f'{self.order} states, {self.dim_input} inputs, {self.dim_output} outputs, {self.time_grid.steps} steps'
+        sizes = f'{counted(self.order, "state")}, {self._shape(self.dim_output)}'
         return f'<{self.name}: {sizes}, parameters {dict(self.parameters)}>'
+
+    def _shape(self, outputs: int) -> str:
+        return ', '.join(map(counted, (self.dim_input, outputs, self.time_grid.steps), ('input', 'output', 'step')))
+
+
+def counted(count: int, noun: str) -> str:
+    return f'{count} {noun}' + 's' * (count != 1)

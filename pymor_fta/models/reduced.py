@@ -28,10 +28,10 @@ from pymor_fta.numerics.types import Array
 
 
 class ReducedControlModel(OptimalControlModel):
-    """A small control problem whose `error_estimator` bounds the distance to the optimum of the full one.
+    """A small control problem whose bounds refer to the optimum of the full one.
 
-    With many outputs, `system` and the cost use coordinates in `output_basis`, which expands them on demand.
-    `stored_bases` holds the full vectors for `reconstruct`, if the model was saved with them.
+    `reduce`, the reductors and `load_rom` return it; see `reduce` for an example. With more than 64 outputs, its
+    `system` gives coordinates of the outputs, and `final_output` expands them on first use.
     """
 
     def __init__(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.numerics.gap import Gap
+from pymor_fta.numerics.gap import CANCELLATION, Gap
 from pymor_fta.numerics.problem import Candidate, ControlProblem
 from pymor_fta.numerics.types import Array
 
@@ -79,9 +79,10 @@ def gap_bounds(
     """
     eta = gap.bound
     size = np.hypot(np.linalg.norm(candidate.coordinates), problem.norm(candidate.observation))
+    rounding = CANCELLATION * problem.magnitude(candidate.observation) ** 2
     values = (
         eta,
-        cost_error + (gap.primal_error * gap.primal_error + eta * eta) / 2 + gap.floor * size,
+        cost_error + (gap.primal_error * gap.primal_error + eta * eta) / 2 + gap.floor * size + rounding,
         eta * eta / 2,
         eta + gap.observation if problem.cost.penalises_final else free_output_bound,
         (adjoint_gain * eta if adjoint_gain and eta else 0.0) + adjoint_defect,

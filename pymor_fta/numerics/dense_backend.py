@@ -20,6 +20,24 @@ def check_pivots(pivots: Array, magnitudes: Array) -> None:
         raise SingularError('a pivot vanishes')
 
 
+def balancing_scales(magnitudes: Array) -> Array | None:
+    """Factors for rows and columns that even out a diagonal of very unlike `magnitudes`, so that pivoting is sound."""
+    present = magnitudes[magnitudes > 0]
+    if not len(present) or present.max() < 1e6 * present.min():
+        return None
+    return 1 / np.sqrt(np.where(magnitudes > 0, magnitudes, np.median(present)))
+
+
+class Balanced:
+    """Solves with M from the `factor` of diag(`scales`) M diag(`scales`)."""
+
+    def __init__(self, factor: Factor, scales: Array) -> None:
+        self._factor, self._scales = factor, scales[:, None]
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        return self._scales * self._factor.solve(self._scales * rhs, transposed)
+
+
 class _Cholesky:
     def __init__(self, lower: Array) -> None:
         self.lower = lower
@@ -72,16 +90,20 @@ class DensePencil:
         # Each matrix of the stack is in Fortran order, so LAPACK works in place.
         stack = (weights @ self._columns).reshape(-1, self.size, self.size).transpose(0, 2, 1)
         factors: list[Factor] = []
-        powers = np.full((len(weights), 1), 2.0)
+        powers, magnitudes = np.full((len(weights), 1), 2.0), np.abs(weights) @ self._diagonals
         for i, matrix in enumerate(stack):
             if self._symmetric:
                 if not dpotrf(matrix, 1, 0, 1)[1]:
                     factors.append(_Cholesky(matrix))
                     continue
                 matrix[...] = (weights[i] @ self._columns).reshape(matrix.shape)
-            factors.append(_LU(*dgetrf(matrix, 1)[:2]))
+            if (scales := balancing_scales(magnitudes[i])) is not None:
+                matrix *= np.outer(scales, scales)
+                magnitudes[i] *= scales**2
+            factor = _LU(*dgetrf(matrix, 1)[:2])
+            factors.append(factor if scales is None else Balanced(factor, scales))
             powers[i] = 1
-        check_pivots(stack.diagonal(axis1=1, axis2=2) ** powers, np.abs(weights) @ self._diagonals)
+        check_pivots(stack.diagonal(axis1=1, axis2=2) ** powers, magnitudes)
         return factors
 
     def _tridiagonal_factors(self, weights: Array) -> list[Factor] | None:

@@ -4,6 +4,7 @@ Assemblers clear such a row to its diagonal and leave its column, which hides th
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -53,6 +54,13 @@ def decoupled_rows(E: Affine, A: Affine, B: Affine) -> tuple[Array, Array]:
     return decoupled & ~_occupied(B.terms, size), coupled_columns
 
 
+def driven_rows_hint(E: Affine, A: Affine, B: Affine) -> str:
+    """A sentence on rows that only an input keeps from being Dirichlet rows, if there are any."""
+    cleared, coupled_columns = decoupled_rows(E, A, Affine(B.name, B.shape))
+    rows = np.flatnonzero(cleared & coupled_columns & ~decoupled_rows(E, A, B)[0])
+    return f' Row {rows[0]} looks like a Dirichlet row. If it is one, B must be zero in it.' if len(rows) else ''
+
+
 def find_dirichlet_rows(E: Affine, A: Affine, B: Affine, C: Affine) -> Array:
     """The decoupled rows, but for observed modes of a diagonal system: those are ordinary states."""
     decoupled, coupled_columns = decoupled_rows(E, A, B)
@@ -78,30 +86,41 @@ def clear_rows(affine: Affine, rows: Array, diagonal: float = 0.0) -> Affine:
     return Affine.merged(affine.name, affine.shape, pairs)
 
 
-def lifting(rows: Rows, E: Affine, A: Affine, forcing: Affine, initial: Affine) -> tuple[Array, Array]:
-    """Trial and test vectors whose span holds the Dirichlet values at every parameter and time.
+class Lifts(NamedTuple):
+    """Columns for the Dirichlet values: their span, and their duals for the equations and for the states."""
+
+    trial: Array
+    test: Array
+    reading: Array
+
+
+def lifting(rows: Rows, E: Affine, A: Affine, forcing: Affine, initial: Affine) -> Lifts:
+    """Vectors whose span holds the Dirichlet values at every parameter and time.
 
     Rows that are multiples of each other share their recursion, so a few vectors serve them all.
     """
     fixed, count = rows.fixed, len(forcing.terms)
     data = np.hstack([np.zeros((len(fixed), 0)), *(dense(term)[fixed] for term in forcing.terms + initial.terms)])
     if not data.any():
-        return np.zeros((rows.size, 0)), np.zeros((rows.size, 0))
+        return Lifts(*np.zeros((3, rows.size, 0)))
     diagonals = np.column_stack([term.diagonal()[fixed] for term in E.terms + A.terms])
     scales = diagonals[np.arange(len(fixed)), np.argmax(diagonals != 0, axis=1)]
     scales[scales == 0] = 1
     data[:, :count] /= scales[:, None]
     groups = np.unique(rounded(diagonals / scales[:, None]), axis=0, return_inverse=True)[1].ravel()
-    trial, test = [], []
-    for group in np.unique(groups[data.any(axis=1)]):
-        members = groups == group
-        sizes = np.linalg.norm(data[members], axis=0)
-        for vector in orth(data[members][:, sizes > 0] / sizes[sizes > 0]).T:
-            trial.append(np.zeros(rows.size))
-            test.append(np.zeros(rows.size))
-            trial[-1][fixed[members]] = vector
-            test[-1][fixed[members]] = vector / scales[members]
-    return np.column_stack(trial), np.column_stack(test)
+    data /= np.where((sizes := np.abs(data).max(axis=0)) > 0, sizes, 1)
+    sizes = np.abs(data).max(axis=1)
+    lifts = []
+    for group in np.unique(groups[sizes > 0]):
+        members = (groups == group) & (sizes > 0)
+        # Rows and columns are evened out, so that small values are not taken for rounding errors.
+        block = data[members] / sizes[members, None]
+        lengths = np.linalg.norm(block, axis=0)
+        for vector in orth(block[:, lengths > 0] / lengths[lengths > 0]).T:
+            lifts.append(np.zeros((3, rows.size)))
+            reading = vector / sizes[members]
+            lifts[-1][:, fixed[members]] = vector * sizes[members], reading / scales[members], reading
+    return Lifts(*np.stack(lifts, axis=2))
 
 
 def rounded(values: Array) -> Array:

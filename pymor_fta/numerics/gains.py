@@ -18,8 +18,11 @@ def dense_gain(operator: Matrix, weight: Matrix, riesz: Callable[[Array], Array]
     """A bound on |xᵀCᵀWCx|^½ / ‖x‖ from a p × p eigenproblem. `riesz` inverts the product of the norm."""
     if operator.shape[0] > _MAX_DENSE_OUTPUTS:
         return np.inf
-    values, vectors = np.linalg.eigh(dense(weight))
-    functionals = dense(operator).T @ (vectors * np.sqrt(np.abs(values)))
+    # Outputs may be in unlike units, and the eigenvalues are accurate only against the largest.
+    units = np.sqrt(np.abs((weight := dense(weight)).diagonal()))[:, None]
+    units[units == 0] = 1
+    values, vectors = np.linalg.eigh(weight / units / units.T)
+    functionals = dense(operator).T @ (units * vectors * np.sqrt(np.abs(values)))
     return float(np.sqrt(largest_eigenvalue(functionals.T @ riesz(functionals))))
 
 

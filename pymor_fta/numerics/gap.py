@@ -14,11 +14,13 @@ from pymor_fta.numerics.types import Array
 
 # The least relative size of any bound: below it, the rounding errors of the solves are as large as the bound.
 ROUND_OFF = 1e-10
+# The least relative error of a sum whose terms cancel.
+CANCELLATION = 1e-14
 
 
-def relative_floor(solve_error: float, steps: int) -> float:
-    """The round-off floor of a model whose solves have the given relative error."""
-    return max(ROUND_OFF, 10 * steps * solve_error)
+def sweep_error(solve_error: float, steps: int) -> float:
+    """The allowance for the relative rounding error of a sweep whose solves have the given one."""
+    return max(CANCELLATION, 10 * steps * solve_error)
 
 
 def control_gap(control: Array, gradient: Array, box: Box | None) -> float:

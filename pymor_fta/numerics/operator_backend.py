@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
-from pymor.core.exceptions import InversionError, LinAlgError
+from pymor.core.exceptions import InversionError, LinAlgError, NoMatchingRuleError
+from pymor.core.logger import log_levels
 from pymor.operators.constructions import FixedParameterOperator, LincombOperator
 from pymor.operators.interface import Operator
 from pymor.solvers.interface import Solver
@@ -56,14 +57,20 @@ class _Inverse:
             return np.column_stack([self._transposed_by_gmres(column) for column in rhs.T])
         invert = self._operator.apply_inverse_adjoint if transposed else self._operator.apply_inverse
         try:
-            return to_array(invert(to_vectors(self._operator.range, rhs), solver=self._solver))
-        except NotImplementedError:
-            if not transposed:
-                raise
-            self._has_adjoint_solve = False
-            return self._attempt(rhs, transposed)
+            # The default solver would warn in every step that an operator has no entries.
+            with log_levels({'pymor.solvers.default': 'ERROR'}):
+                return to_array(invert(to_vectors(self._operator.range, rhs), solver=self._solver))
         except (InversionError, LinAlgError, np.linalg.LinAlgError, RuntimeError) as error:
-            raise SingularError(f'the solver failed: {error}') from error
+            # pyMOR's default solver reports a missing method as a failed inversion.
+            causes = (error, error.__cause__, error.__context__)
+            if not any(isinstance(cause, NotImplementedError | NoMatchingRuleError) for cause in causes):
+                raise SingularError(f'the solver failed: {error}') from error
+            if not transposed:
+                raise ValueError(
+                    'A and E: their back end cannot invert a step matrix. Give the LTVModel a solver or a to_matrix hook.'
+                ) from error
+        self._has_adjoint_solve = False
+        return self._attempt(rhs, transposed)
 
     def _transposed_by_gmres(self, rhs: Array) -> Array:
         # The forward solve is exact for a symmetric operator, and a good preconditioner otherwise.

@@ -3,21 +3,20 @@
 A control is a vector v of Km coordinates. An observation stacks the final miss and the K tracking misses.
 """
 
-from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from pymor.parameters.base import Mu
 
 from pymor_fta.numerics.affine import Affine, Varying
-from pymor_fta.numerics.gap import Gap, control_gap, relative_floor
+from pymor_fta.numerics.gap import CANCELLATION, ROUND_OFF, Gap, control_gap
 from pymor_fta.numerics.matrices import dense, has_entries
 from pymor_fta.numerics.optimizers import Box, ExplicitLeastSquares, LeastSquares, minimize
 from pymor_fta.numerics.spectra import is_semidefinite
 from pymor_fta.numerics.system import Dynamics, Source
-from pymor_fta.numerics.types import Array
+from pymor_fta.numerics.types import Array, Matrix
 from pymor_fta.numerics.weights import ControlMetric, all_diagonal, check_semidefinite
 
 # Up to this many outputs a block sweep costs no more than the iterations that it saves.
@@ -71,6 +70,8 @@ class Candidate:
     multiplier: Array
     gradient: Array | None = None
     """H* of the multiplier, if it is known already."""
+    gain: float = 0.0
+    """The Frobenius norm of H, if it is known."""
 
 
 class ControlProblem:
@@ -120,25 +121,37 @@ class ControlProblem:
 
     def apply(self, controls: Array, with_data: bool = False) -> Array:
         """H applied to a block of controls by a forward sweep, or Hv + d `with_data`."""
+        return self._observe(controls, with_data)[0]
+
+    def _observe(self, controls: Array, with_data: bool) -> tuple[Array, Array]:
+        """The observations and the final states."""
         observations = np.zeros((len(self.target), controls.shape[1]))
         final, path = self.split(observations)
-        for k, mean, state in self.dynamics.sweep(*self.dynamics.driven(self.metric.inputs_of(controls), with_data)):  # noqa: B007
+        state, source = self.dynamics.driven(self.metric.inputs_of(controls), with_data)
+        for k, mean, new in self.dynamics.sweep(state, source):
+            state = new
             if self.tracked:
                 path[k] = self.tracker.apply(k, mean)
         final[...] = self.dynamics.C.first @ state
-        return observations - self.target if with_data else observations
+        return observations - self.target if with_data else observations, state
 
     def final_state(self, controls: Array) -> Array:
         """Where a block of controls leads from zero, without forcing."""
-        return deque(self.dynamics.sweep(*self.dynamics.driven(self.metric.inputs_of(controls), False)), 1)[0][2]
+        return self._observe(controls, False)[1]
 
     def final_output(self, candidate: Candidate) -> Array:
         return candidate.observation[: self.outputs] + self.target[: self.outputs, 0]
 
     @cached_property
+    def _free_run(self) -> tuple[Array, Array]:
+        if not self.dynamics.system.has_data:
+            return -self.target, np.zeros((self.dynamics.size, 1))
+        return self._observe(np.zeros((self.unknowns, 1)), True)
+
+    @property
     def offset(self) -> Array:
         """The observation d of the zero control."""
-        return self.apply(np.zeros((self.unknowns, 1)), True) if self.dynamics.system.has_data else -self.target
+        return self._free_run[0]
 
     def backward_data(self, multipliers: Array) -> tuple[Array, Source]:
         """The final time adjoint and the source of the backward sweep for a block of multipliers."""
@@ -201,8 +214,11 @@ class ControlProblem:
         control = self.feasible_control(coordinates[:, 0])
         coordinates = self.metric.coordinates(control)
         observation = problem.apply(coordinates[:, None]) + problem.offset
-        gradient = problem.adjoint(multiplier)[:, 0] if isinstance(problem, ExplicitLeastSquares) else None
-        return Candidate(control, coordinates, observation[:, 0], multiplier[:, 0], gradient)
+        candidate = Candidate(control, coordinates, observation[:, 0], multiplier[:, 0])
+        if not isinstance(problem, ExplicitLeastSquares):
+            return candidate
+        gain = float(np.sqrt(abs(np.vdot(problem.matrix, problem.weighted))))
+        return replace(candidate, gradient=problem.adjoint(multiplier)[:, 0], gain=gain)
 
     def candidate(self, control: Array) -> Candidate:
         """A control from elsewhere. Its own observation serves as the multiplier."""
@@ -210,15 +226,41 @@ class ControlProblem:
         observation = self.apply(coordinates[:, None], True)[:, 0]
         return Candidate(control, coordinates, observation, observation)
 
-    def scale(self, candidate: Candidate) -> float:
-        """The size of the numbers in which rounding errors arise."""
-        sizes = (self.norm(vector) for vector in (candidate.observation, self.offset, self.target))
-        return float(np.linalg.norm(candidate.coordinates)) + sum(sizes)
+    def magnitude(self, observation: Array) -> float:
+        """The norm of `observation` if nothing cancelled in the weights."""
+        final, path = self.split(observation.reshape(-1, 1) ** 2)
+        total = _diagonal(self.final_weight) @ final[:, 0] if self.cost.penalises_final else 0.0
+        if self.tracked and self.tracking_weight.terms:
+            diagonals = np.abs(self.tracking_weight.table) @ [_diagonal(term) for term in self.tracking_weight.terms]
+            total += self.dynamics.widths @ (diagonals * path[:, :, 0]).sum(axis=1)
+        return float(np.sqrt(total))
 
     @cached_property
-    def relative_floor(self) -> float:
-        """The round-off floor of the problem's own solves."""
-        return relative_floor(self.dynamics.solve_error(), self.dynamics.steps)
+    def _uncancelled(self) -> Array:
+        """The size of the terms that make up the offset d."""
+        sizes = np.abs(self.target)
+        if self.dynamics.system.has_data:
+            state = np.maximum(np.abs(self.dynamics.initial), np.abs(self._free_run[1]))
+            final, path = self.split(sizes)
+            final += _absolute(self.dynamics.C.first, state)
+            for weights, term in zip(self.tracker.table.T, self.tracker.terms, strict=True) if self.tracked else ():
+                path += np.abs(weights)[:, None, None] * _absolute(term, state)
+        return sizes
+
+    def floor(self, candidate: Candidate, inherited: float = 0.0) -> float:
+        """The allowance for rounding in the gap. A reduced problem has `inherited` a sweep error from the full one."""
+        error = max(inherited, self.dynamics.sweep_error)
+        sizes = (self.norm(vector) for vector in (candidate.observation, self.offset, self.target))
+        scale = float(np.linalg.norm(candidate.coordinates)) + sum(sizes)
+        # H is known only to rounding, which matters where a large H meets a miss that it cannot reach.
+        conflict = CANCELLATION * candidate.gain * self.norm(candidate.multiplier)
+        return max(ROUND_OFF, error) * scale + error * self.magnitude(self._uncancelled) + conflict
+
+    def output_floor(self, candidate: Candidate, inherited: float = 0.0) -> float:
+        """The allowance for rounding in a final output that the cost does not see."""
+        error = max(inherited, self.dynamics.sweep_error)
+        terms = np.sqrt(_diagonal(self.final_weight) @ self._uncancelled[: self.outputs, 0] ** 2)
+        return max(ROUND_OFF, error) * self.output_norm(self.final_output(candidate)) + error * float(terms)
 
     def gap(self, candidate: Candidate, floor: float) -> Gap:
         """The gap of this problem. For a reduced problem the errors of the reduction are still to be added."""
@@ -228,8 +270,16 @@ class ControlProblem:
         return Gap(
             control_gap(candidate.coordinates, gradient, self.box),
             self.norm(candidate.observation - candidate.multiplier),
-            floor * self.scale(candidate),
+            floor,
         )
+
+
+def _diagonal(weight: Matrix) -> Array:
+    return np.abs(weight.diagonal()) if has_entries(weight) else np.zeros(weight.shape[0])
+
+
+def _absolute(operator: Matrix, state: Array) -> Array:
+    return abs(operator) @ state if has_entries(operator) else np.abs(operator @ state)
 
 
 def no_source(step: int) -> None:

@@ -10,7 +10,7 @@ import qdldl
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from pymor_fta.numerics.dense_backend import check_pivots
+from pymor_fta.numerics.dense_backend import Balanced, balancing_scales, check_pivots
 from pymor_fta.numerics.matrices import is_symmetric
 from pymor_fta.numerics.threads import usable_cores
 from pymor_fta.numerics.types import Array, Factor, Matrix, SingularError
@@ -170,9 +170,16 @@ class SparsePencil:
                 self._idle.clear()
 
     def _factorize(self, weights: Array) -> Factor:
-        factor, pivots, order = self._definite(weights) or self._lu(self._whole_pattern().matrix(weights))
-        check_pivots(pivots, (np.abs(weights) @ self._diagonals)[order])
-        return factor
+        magnitudes, scales = np.abs(weights) @ self._diagonals, None
+        if (found := self._definite(weights)) is None:
+            matrix = self._whole_pattern().matrix(weights)
+            if (scales := balancing_scales(magnitudes)) is not None:
+                matrix = sp.csc_matrix(sp.diags_array(scales) @ matrix @ sp.diags_array(scales))
+                magnitudes = magnitudes * scales**2
+            found = self._lu(matrix)
+        factor, pivots, order = found
+        check_pivots(pivots, magnitudes[order])
+        return factor if scales is None else Balanced(factor, scales)
 
     def _definite(self, weights: Array) -> tuple[Factor, Array, Array] | None:
         if self._lower is None:

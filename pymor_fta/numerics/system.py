@@ -11,7 +11,8 @@ from pymor.solvers.interface import Solver
 
 from pymor_fta.numerics.affine import Affine, Varying
 from pymor_fta.numerics.dense_backend import DensePencil
-from pymor_fta.numerics.dirichlet import Rows, rounded
+from pymor_fta.numerics.dirichlet import Rows, driven_rows_hint, rounded
+from pymor_fta.numerics.gap import sweep_error
 from pymor_fta.numerics.matrices import dense, is_zero, submatrix
 from pymor_fta.numerics.types import Array, Factor, Grid, Pencil, SingularError
 
@@ -143,7 +144,7 @@ class Dynamics:
         except SingularError as error:
             raise SingularError(
                 f'E is singular at mu = {self.mu} ({error}), so there is no final time adjoint. '
-                'Eliminate the algebraic unknowns first.'
+                f'Eliminate the algebraic unknowns first.{driven_rows_hint(self.system.E, self.system.A, self.system.B)}'
             ) from error
 
     def fixed_norms(self, states: Array) -> Array:
@@ -153,6 +154,10 @@ class Dynamics:
             return np.zeros(states.shape[1])
         product = dense(submatrix(self.system.product.at(self.mu).first, fixed, fixed))
         return np.sqrt(np.abs(np.einsum('ij,ij->j', states[fixed], product @ states[fixed])))
+
+    @cached_property
+    def sweep_error(self) -> float:
+        return sweep_error(self.solve_error(), self.steps)
 
     def solve_error(self) -> float:
         """The relative error of one step's solve, measured by a step of iterative refinement."""

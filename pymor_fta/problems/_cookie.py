@@ -24,8 +24,7 @@ def cookie(refinements: int = 0, *, mesh_size: float | None = None, steps: int =
     is held at zero. There is one input and there are four outputs. The problem is the experiment of Kleikamp and
     Renelt, arXiv:2408.15900.
 
-    The mesh that comes with the package is that of `mesh_size=0.014`. To write it again, call
-    `pymor_fta.problems._cookie_mesh.write_shipped_mesh('pymor_fta/problems/cookie_mesh.npz')` in a checkout.
+    The mesh that comes with the package is that of `mesh_size=0.014`.
 
     Parameters
     ----------

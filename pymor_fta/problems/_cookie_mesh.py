@@ -1,4 +1,7 @@
-"""The triangulation of the unit square with four discs, shipped or generated with pygmsh."""
+"""The triangulation of the unit square with four discs, shipped or generated with pygmsh.
+
+To write the shipped mesh again, call `write_shipped_mesh('pymor_fta/problems/cookie_mesh.npz')` in a checkout.
+"""
 
 from importlib.resources import files
 from os import PathLike

@@ -200,7 +200,7 @@ class Reductor(BasicObject):
 
     def _lifts(self, name: str) -> Array:
         """The vectors for the Dirichlet values, which a basis for the states starts with."""
-        return self._projector.lifts[0] if name in ('RB', 'primal') else np.zeros((self._system.rows.size, 0))
+        return self._projector.lifts.trial if name in ('RB', 'primal') else np.zeros((self._system.rows.size, 0))
 
     def _separate(self, name: str) -> None:
         """Give a basis that follows its parent, and those that follow it, vectors of their own."""
@@ -243,7 +243,8 @@ class Reductor(BasicObject):
 def check_control_model(fom: Any, terminal_only: bool) -> None:
     """Raise unless a reductor can take `fom`. The paper's methods are `terminal_only`."""
     if not isinstance(fom, OptimalControlModel) or isinstance(fom, ReducedControlModel):
-        raise ValueError(f'fom must be a full OptimalControlModel, but is a {type(fom).__name__}.')
+        hint = ' Pass its fom.' if hasattr(fom, 'parameter_space') else ''
+        raise ValueError(f'fom must be a full OptimalControlModel, but is a {type(fom).__name__}.{hint}')
     if fom.adjoint != 'discrete':
         raise ValueError(
             "A model with adjoint='continuous' cannot be reduced: its control does not minimise the discrete cost, so "

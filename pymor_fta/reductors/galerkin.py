@@ -46,7 +46,7 @@ class GalerkinReductor(Reductor):
     >>> reductor = GalerkinReductor(fta.OptimalControlModel(system, control_weight=0.1, target_output=1))
     >>> reductor.extend_basis(system.solve(input=1), method='pod', pod_modes=2)
     >>> reductor.reduce()
-    <ReducedControlModel: 2 states, 1 inputs, 1 outputs, 10 steps, parameters {}>
+    <ReducedControlModel: 2 states, 1 input, 1 output, 10 steps, parameters {}>
     """
 
     def __init__(

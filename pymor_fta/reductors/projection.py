@@ -15,10 +15,11 @@ from pymor_fta.models.cost import Tracking
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.reduced_ltv import ReducedLTVModel
 from pymor_fta.numerics.affine import Affine
-from pymor_fta.numerics.dirichlet import lifting
+from pymor_fta.numerics.dirichlet import Lifts, lifting
 from pymor_fta.numerics.matrices import dense, has_entries, is_symmetric, symmetric_part
 from pymor_fta.numerics.operators import to_operator
 from pymor_fta.numerics.problem import FEW_OUTPUTS, Cost, Miss
+from pymor_fta.numerics.spectra import is_semidefinite
 from pymor_fta.numerics.system import System
 from pymor_fta.numerics.types import Array, SingularError
 
@@ -34,6 +35,14 @@ def project_affine(affine: Affine, test: Array | None, trial: Array | None) -> A
     operator = project(to_operator(affine), *bases)
     terms = tuple(np.array(dense(part.matrix)) for part in getattr(operator, 'operators', [operator]))
     return Affine(affine.name, (shape[0], shape[1]), affine.coefficients, terms)
+
+
+def _semidefinite_part(weight: Array) -> Array:
+    """A projected weight without the negative eigenvalues that rounding gives it."""
+    if is_semidefinite(weight := symmetric_part(weight)):
+        return weight
+    values, vectors = np.linalg.eigh(weight)
+    return symmetric_part((vectors * np.maximum(values, 0)) @ vectors.T)
 
 
 def check_separable(system: System, cost: Cost | None) -> None:
@@ -65,8 +74,7 @@ class Projector:
         self._spans.clear()
 
     @cached_property
-    def lifts(self) -> tuple[Array, Array]:
-        """The trial and the test vectors for the Dirichlet values."""
+    def lifts(self) -> Lifts:
         system = self._system
         return lifting(system.rows, system.E, system.A, system.forcing, system.initial)
 
@@ -83,7 +91,7 @@ class Projector:
             raise ValueError(
                 f'The bases {trial.name} and {test.name} must have the same size, but have {sizes} vectors.'
             )
-        right, left = trial.columns, np.hstack([self.lifts[1][:, :count], test.vectors])
+        right, left = trial.columns, np.hstack([self.lifts.test[:, :count], test.vectors])
         E, A = (project_affine(part, left, right) for part in (system.E, system.A))
         for term in E.terms + A.terms:
             term[:count, :count] *= np.eye(count)
@@ -120,7 +128,7 @@ class Projector:
         target, *operators = map(span.complete, parts)
         outputs = span.vectors
         weight = project_affine(miss.weight, outputs, outputs)
-        return operators, target, weight.map(symmetric_part, weight.shape), outputs
+        return operators, target, weight.map(_semidefinite_part, weight.shape), outputs
 
     def cost(self, *bases: Basis) -> tuple[list[Affine], dict[str, Any]]:
         """The output operator on each of the `bases`, and the reduced model's arguments for the terminal cost."""
@@ -171,7 +179,7 @@ class Projector:
         if not system.initial.terms:
             return Affine('initial_data', (left.shape[1], 1)), None
         is_lift = np.arange(left.shape[1]) < lifts
-        values = project_affine(system.initial, np.hstack([self.lifts[0][:, :lifts], 0 * left[:, lifts:]]), None)
+        values = project_affine(system.initial, np.hstack([self.lifts.reading[:, :lifts], 0 * left[:, lifts:]]), None)
         loads = project_affine(system.E @ system.initial.map(dense, system.initial.shape), left * ~is_lift, None)
         pairs = [*zip(values.coefficients + loads.coefficients, values.terms + loads.terms, strict=True)]
         data = Affine.merged('initial_data', values.shape, pairs)
