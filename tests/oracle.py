@@ -60,7 +60,10 @@ class Oracle:
             matrix[k + 1, :, k] = -E - (1 - self.theta) * width * A[k]
         rhs = np.concatenate([start[None], self.widths[:, None, None] * sources])
         size = (K + 1) * n
-        states = np.linalg.solve(matrix.reshape(size, size), rhs.reshape(size, rhs.shape[2])).reshape(rhs.shape)
+        matrix, flat = matrix.reshape(size, size), rhs.reshape(size, rhs.shape[2])
+        # Pivoting needs rows of like size.
+        rows = np.abs(matrix).max(axis=1, keepdims=True, initial=0)
+        states = np.linalg.solve(matrix / rows, flat / rows).reshape(rhs.shape)
         return np.concatenate([start[None], states[1:]])
 
     def means(self, states):

@@ -74,6 +74,8 @@ class Case:
     skew: float = 0.0
     parametric: bool = False
     """E, C, the terminal weight and the data depend on the parameters."""
+    scaled_mass: bool = False
+    """E is b times one matrix."""
     varying: bool = False
     """A, B, R, the forcing and the tracking cost depend on time."""
     data: bool = False
@@ -115,7 +117,8 @@ class Case:
 
     def _mass_and_stiffness(self):
         n = self.states
-        E = [('1', self.definite('E', n))] + [('b', self.definite('Eb', n, 1))] * self.parametric
+        E = [('b' if self.scaled_mass else '1', self.definite('E', n))]
+        E += [('b', self.definite('Eb', n, 1))] * self.parametric
         first, second = self.definite('Aa', n), self.definite('Ab', n, max(n // 2, 1))
         if self.kind in ('neumann', 'wave'):
             # The constants are in the null space, up to rounding.

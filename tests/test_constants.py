@@ -28,6 +28,11 @@ def test_dissipative_systems_have_finite_bounds(case, size):
     assert_certifies(case, galerkin(case, size))
 
 
+@for_all(cases(kind=('neumann', 'wave'), scaled_mass=True, b=(0.01, 0.2, 100.0)), SIZES, share=0.25)
+def test_dissipative_systems_have_finite_bounds_for_any_mass(case, size):
+    assert_certifies(case, galerkin(case, size, [{'a': 1, 'b': b} for b in (0.01, 100)]))
+
+
 @for_all(cases(kind='unstable', a=0.2), SIZES)
 def test_growing_systems_have_true_bounds_or_a_reason(case, size):
     bounds = assert_certifies(case, galerkin(case, size), finite=()).bounds

@@ -1,5 +1,7 @@
 """Each term of a bound against its dense formula. A bound that is far above the error would hide a missing factor."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import strategies as st
@@ -10,6 +12,10 @@ from systems import CORNERS, TERMINAL_ONLY, assert_close, cases, for_all
 import pymor_fta as fta
 
 PLAIN = {'states': (5, 7), 'parametric': False, 'deficiency': ('none', 'repeated', 'weight')}
+# The constants that compare such an E with its reference, and with the state norm, are exact.
+SCALED_MASS = PLAIN | {'scaled_mass': True, 'own_product': False, 'b': (0.05, 20.0), 'horizon': 3.0}
+EXACT_CONSTANTS = cases(**PLAIN) | cases(**SCALED_MASS)
+EXACT_AND_TERMINAL = cases(**PLAIN, **TERMINAL_ONLY) | cases(**SCALED_MASS, **TERMINAL_ONLY)
 SIZES = st.integers(1, 4)
 
 
@@ -39,7 +45,7 @@ def adjoint_gain(oracle):
     return spectral(root(oracle.product) @ oracle.solve_mass_transposed(oracle.C.T @ oracle.final_root.T))
 
 
-@for_all(cases(**PLAIN), st.integers(0, 4), st.booleans())
+@for_all(EXACT_CONSTANTS, st.integers(0, 4), st.booleans())
 def test_product_bound_is_its_formula(case, size, foreign):
     oracle, basis, constants = case.oracle, case.good_basis(size), given_constants(case)
     reductor = fta.GalerkinReductor(case.fom, case.vectors(basis), **constants)
@@ -77,14 +83,18 @@ def test_merging_columns_keeps_the_residual_gains(case):
     assert_between(solution.bounds.parts['primal'], primal, 3)
 
 
-@for_all(cases(states=60, steps=(3, 5), inputs=2, parametric=False, limits='none', skew=0.0), share=0.15)
+@for_all(cases(states=60, steps=(3, 5), inputs=2, varying=False, parametric=False, limits='none', skew=0.0), share=0.15)
 def test_bounding_the_last_rows_keeps_the_residual_gains(case):
-    basis, constants = case.good_basis(24), given_constants(case)
-    solution = fta.GalerkinReductor(case.fom, case.vectors(basis), **constants).reduce().optimize(case.mu)
+    basis, constants = case.random_basis('RB', 16 + case.seed % 12), given_constants(case)
+    rom = fta.GalerkinReductor(case.fom, case.vectors(basis), **constants).reduce()
     coercivity = np.full(case.steps, constants['coercivity'])
-    adjoint, primal, *_ = product_terms(case, basis, solution, constants['product'], coercivity)
-    assert_between(solution.bounds.parts['adjoint'], adjoint, 2, 1e-13)
-    assert_between(solution.bounds.parts['primal'], primal, 2, 1e-13)
+    adjoint, primal, *_ = product_terms(case, basis, rom.optimize(case.mu), constants['product'], coercivity)
+    # Larger shares move rows that matter into the tail.
+    for share in (0.1, 1, 10, 100):
+        with mock.patch('pymor_fta.estimators.residual_gain._TAIL_SHARE', share):
+            parts = rom.optimize(case.mu).bounds.parts
+        assert_between(parts['adjoint'], adjoint, 2, 1e-13)
+        assert_between(parts['primal'], primal, 2, 1e-13)
 
 
 @for_all(cases(states=(5, 7), horizon=3.0, a=(1.0, 5.0)), SIZES)
@@ -99,7 +109,7 @@ def test_computed_constants_are_no_better_than_the_exact_ones(case, size):
     assert_between(solution.bounds.parts['primal'], primal, 1e3)
 
 
-@for_all(cases(**PLAIN, **TERMINAL_ONLY), SIZES, SIZES, share=0.5)
+@for_all(EXACT_AND_TERMINAL, SIZES, SIZES, share=0.5)
 def test_energy_bound_is_its_formula(case, primal_size, adjoint_size):
     oracle, constants = case.oracle, given_constants(case)
     bases = case.random_basis('primal', primal_size), case.random_basis('adjoint', adjoint_size)
@@ -137,7 +147,7 @@ def adjoint_errors(oracle, basis, final):
     return norms(oracle.product, final - adjoints[-1]) + sums[-1] - sums, adjoints
 
 
-@for_all(cases(**PLAIN, **TERMINAL_ONLY), SIZES, st.sampled_from([None, 3.0]), share=0.5)
+@for_all(EXACT_AND_TERMINAL, SIZES, st.sampled_from([None, 3.0]), share=0.5)
 def test_state_bounds_are_their_formulas(case, size, transition):
     oracle, basis, control = case.oracle, case.random_basis('RB', size), case.foreign_control()
     reductor = fta.LTVReductor(case.fom.system, case.vectors(basis), transition_bound=transition, reference=CORNERS)
@@ -160,7 +170,7 @@ def test_state_bounds_are_their_formulas(case, size, transition):
         assert_between(bound, formula, slack, 1e-7)
 
 
-@for_all(cases(**PLAIN | {'deficiency': 'none'}, **TERMINAL_ONLY), SIZES, st.booleans(), share=0.5)
+@for_all(EXACT_AND_TERMINAL.filter(lambda case: case.deficiency == 'none'), SIZES, st.booleans(), share=0.5)
 def test_gramian_estimator_is_its_formula(case, size, in_span):
     oracle, primal, dual = case.oracle, case.random_basis('primal', size), case.random_basis('adjoint', size)
     X, Z = root(oracle.product), oracle.solve_mass_transposed(oracle.C.T @ oracle.final_root.T)
@@ -184,7 +194,8 @@ def test_gramian_estimator_is_its_formula(case, size, in_span):
     gamma = 1 + spectral(X @ Z) * 3 * np.linalg.norm([spectral(pairing) for pairing in pairings]) / 2
     directions, values, _ = np.linalg.svd(X @ Z, full_matrices=False)
     outside = np.linalg.norm(X @ final - directions @ (directions.T @ X @ final))
-    gamma = min(gamma, values[0] / values[-1] + gamma * outside / terms.sum())
+    if not case.scaled_mass:
+        gamma = min(gamma, values[0] / values[-1] + gamma * outside / terms.sum())
     parts = solution.bounds.parts
     assert_close([parts['free dynamics'], parts['residual'], parts['gramian']], gamma * terms, 1e-6)
     assert_close(solution.bounds.final_time_adjoint, gamma * terms.sum(), 1e-6)
@@ -214,6 +225,14 @@ def test_growth_and_mass_constants_are_nearly_sharp(rate, theta, mass):
     for reductor in (fta.GalerkinReductor, fta.TwoStageReductor):
         bounds = reductor(fom, reference=[mu]).reduce().optimize(mu).bounds
         assert_between(bounds.final_output, fom.optimize(mu).final_output[0], 1.5)
+
+
+@pytest.mark.parametrize('rate', [0, 2])
+def test_growth_enters_the_error_of_the_adjoint(rate):
+    fom, mu = scalar_model(rate, 1, 0.5)
+    parts = fta.GalerkinReductor(fom.with_(target_output=1), reference=[mu]).reduce().optimize(mu).bounds.parts
+    # The term is exp(rate + α) ‖B‖ / √α for some α, and least for α = ½.
+    assert_between(parts['adjoint'], np.exp(rate + 0.5) * 1e-3 / np.sqrt(0.5), 1.3)
 
 
 @pytest.mark.parametrize('mass', [0.05, 20])

@@ -15,11 +15,13 @@ PROBLEMS = {
     'tracking': TERMINAL.but(tracked=2),
     'tracking only': TERMINAL.but(tracked=2, terminal=False),
 }
+# Graded grids crowd at the final time, which is for terminal costs.
+GRADINGS = [*((problem, 1) for problem in PROBLEMS), ('terminal', 2), ('tracking', 2)]
 
 
 @cache
 def riccati_solution(case):
-    """The least cost and the optimal control as a function of time. A constant last state carries forcing and targets."""
+    """The least cost and the optimal control as a function of time. A constant state carries the data."""
     n, inverse_mass = case.size, np.linalg.inv(case.at('E'))
 
     def quadratic(operator, target, weight):
@@ -61,9 +63,8 @@ def time_errors(case, grid):
     return np.array([fom.control_norm(error, case.mu), abs(solution.cost - cost)])
 
 
-@pytest.mark.parametrize('problem', PROBLEMS)
+@pytest.mark.parametrize(('problem', 'grading'), GRADINGS)
 @pytest.mark.parametrize(('theta', 'order'), [(1, 1), (0.75, 1), (0.5, 2)])
-@pytest.mark.parametrize('grading', [1, 2])
 def test_observed_order(problem, theta, order, grading):
     coarse, fine = (
         time_errors(PROBLEMS[problem], fta.TimeGrid.graded(1, steps, grading, theta)) for steps in (100, 200)
@@ -77,9 +78,8 @@ def test_limit_is_the_riccati_solution(problem):
     assert (time_errors(case, fta.TimeGrid.uniform(1, 1000, 0.5)) < 1e-5 * riccati_solution(case)[0]).all()
 
 
-@pytest.mark.parametrize('problem', PROBLEMS)
+@pytest.mark.parametrize(('problem', 'grading'), GRADINGS)
 @pytest.mark.parametrize('theta', [1, 0.75, 0.5])
-@pytest.mark.parametrize('grading', [1, 2])
 def test_time_error_estimate_is_near_the_true_error(problem, theta, grading):
     case, grid = PROBLEMS[problem], fta.TimeGrid.graded(1, 50, grading, theta)
     estimate = fta.estimate_time_error(on_grid(case, grid), case.mu)
