@@ -100,9 +100,8 @@ class ErrorTable(dict[str, ErrorRow]):
     def _repr_html_(self) -> str:
         rows = ''
         for i, line in enumerate(self._lines()):
-            cells = (
-                f'<td>{cell}</td>' if i and j else f'<th>{cell}</th>' for j, cell in enumerate(map(html.escape, line))
-            )
+            tags = ['th', *['td' if i else 'th'] * len(self)]
+            cells = (f'<{tag}>{html.escape(cell)}</{tag}>' for tag, cell in zip(tags, line, strict=True))
             rows += f'<tr>{"".join(cells)}</tr>'
         return f'<table>{rows}</table>'
 

@@ -19,6 +19,7 @@ from pymor_fta.estimators.stability import Constants, Gain, Stability
 from pymor_fta.models.solution import ErrorBounds, gap_bounds
 from pymor_fta.numerics.affine import Affine, Varying
 from pymor_fta.numerics.gap import CANCELLATION
+from pymor_fta.numerics.matrices import largest_eigenvalue
 from pymor_fta.numerics.problem import Candidate, ControlProblem
 from pymor_fta.numerics.types import Array
 from pymor_fta.numerics.weights import ControlMetric, symmetric_stack, weight_root
@@ -57,55 +58,32 @@ class GapEstimator(ControlEstimator):
     galerkin: bool
 
     def _bounds(self, problem: ControlProblem, candidate: Candidate, adjoint: Array) -> ErrorBounds:
-        mu, grid = problem.mu, problem.dynamics.system.grid
+        mu, grid, penalised = problem.mu, problem.dynamics.system.grid, problem.cost.penalises_final
         constants = self.stability.at(mu, grid)
-        weights, growth = grid.widths / constants.coercivity, constants.energy_growth
-        primal, dual = StepDefects(self.primal, mu, grid), StepDefects(self.adjoint, mu, grid, transposed=True)
-        multiplier = candidate.multiplier[:, None]
-        final, path = problem.split(multiplier)
-        final = final * problem.cost.penalises_final
-
-        inputs = candidate.control.T[:, :, None]
-        states = problem.dynamics.trajectory(*problem.dynamics.driven(inputs, with_data=True))
-        initial = 0.0 if self.initial is None else self.initial.norm(mu, np.ones((1, 1)), states[0])
-        primal_size = _root_sum(
-            np.sqrt(constants.mass_upper) * initial, weights, primal.norms(states, inputs, forced=True)
-        )
-        adjoints = problem.dual.trajectory(*problem.backward_data(multiplier), transposed=True)
-        terminal = self.terminal.norm(mu, final, adjoints[-1]) / np.sqrt(constants.mass_lower)
-        adjoint_size = _root_sum(terminal, weights, dual.norms(adjoints, path))
-
-        input_gain = float(
-            (input_gains(self.inputs.at(mu, grid.stages), problem.metric) / np.sqrt(constants.coercivity)).max()
-        )
+        growth, roots = constants.energy_growth, np.sqrt(constants.coercivity)
+        input_gain = float((input_gains(self.inputs.at(mu, grid.stages), problem.metric) / roots).max())
         final_gain = float(self.final_gain.at(mu)[0]) / np.sqrt(constants.mass_lower)
-        output_gain = final_gain if problem.cost.penalises_final else 0.0
+        output_gain = final_gain if penalised else 0.0
         if self.tracking_gain is not None:
-            output_gain = max(
-                output_gain, (self.tracking_gain.at(mu, grid.stages) / np.sqrt(constants.coercivity)).max()
-            )
-        primal_gain, adjoint_gain = input_gain, output_gain
-        if self.galerkin and adjoint_size:
-            data = _unit_controls(problem)
-            primal_gain = min(primal_gain, residual_gain(problem.dynamics, primal, weights, data, states, primal_size))
-        if self.galerkin and primal_size and self._holds_all_outputs(problem):
-            data = self._unit_multipliers(problem, constants)
-            adjoint_gain = min(adjoint_gain, residual_gain(problem.dual, dual, weights, data, adjoints, adjoint_size))
+            output_gain = max(output_gain, (self.tracking_gain.at(mu, grid.stages) / roots).max())
 
+        primal_size, primal_gain, final_state = self._primal(problem, candidate, constants)
+        adjoint_size, adjoint_gain = self._adjoint(problem, candidate, constants)
         # The projection may have hidden an offset of the states that the outputs cancel.
-        energy = np.sqrt(abs(np.vdot(states[-1], problem.dynamics.E.first @ states[-1])))
-        hidden = CANCELLATION * final_gain * energy if final_gain < np.inf and problem.cost.penalises_final else 0.0
+        energy = np.sqrt(abs(np.vdot(final_state, problem.dynamics.E.first @ final_state)))
+        hidden = CANCELLATION * final_gain * energy if penalised and final_gain < np.inf else 0.0
         gap = replace(
             problem.gap(candidate, growth * (problem.floor(candidate, self.floor) + hidden)),
-            adjoint_error=growth * adjoint_size * primal_gain,
-            primal_error=growth * primal_size * adjoint_gain if primal_size else 0.0,
+            adjoint_error=growth * adjoint_size * min(input_gain, primal_gain),
+            primal_error=growth * primal_size * min(output_gain, adjoint_gain) if primal_size else 0.0,
         )
+
         cost_error = problem.norm(candidate.observation) * gap.primal_error
         if self.galerkin:
             cost_error = min(cost_error, growth * primal_size * adjoint_size + gap.observation * gap.primal_error)
-        output_floor = problem.output_floor(candidate, self.floor) if not problem.cost.penalises_final else 0.0
+        output_floor = 0.0 if penalised else problem.output_floor(candidate, self.floor)
         scale = self.fit.scale(self.stability, mu)
-        defect = self.fit.defect.norm(mu, final, adjoint)
+        defect = self.fit.defect.norm(mu, candidate.multiplier[: problem.outputs, None] * penalised, adjoint)
         # The true adjoint vanishes in the Dirichlet rows, but coefficients from elsewhere need not.
         stray = problem.dynamics.fixed_norms(adjoint)[0] if self.galerkin else 0.0
         return gap_bounds(
@@ -113,37 +91,60 @@ class GapEstimator(ControlEstimator):
             candidate,
             gap,
             f'duality gap with the {"product" if self.galerkin else "energy"} bound for {self.stability.description}',
-            adjoint_gain=scale * float(self.fit.gain.at(mu)[0]) if problem.cost.penalises_final else 0.0,
+            adjoint_gain=scale * float(self.fit.gain.at(mu)[0]) if penalised else 0.0,
             adjoint_defect=(scale * defect if defect else 0.0) + stray,
             cost_error=cost_error,
             free_output_bound=growth * (final_gain * (input_gain * gap.bound + primal_size) + output_floor),
             parts_of_adjoint=not self.galerkin,
         )
 
-    def _holds_all_outputs(self, problem: ControlProblem) -> bool:
-        """S_ad ranges over all outputs of the full model, so compressed ones do not give it."""
-        gains = (self.final_gain if problem.cost.penalises_final else None, self.tracking_gain)
-        return not any(gain is not None and gain.compressed for gain in gains)
+    def _primal(
+        self, problem: ControlProblem, candidate: Candidate, constants: Constants
+    ) -> tuple[float, float, Array]:
+        """Δ_pr, S_pr and the final state."""
+        dynamics, grid = problem.dynamics, problem.dynamics.system.grid
+        defects, weights = StepDefects(self.primal, problem.mu, grid), grid.widths / constants.coercivity
+        inputs = candidate.control.T[:, :, None]
+        states = dynamics.trajectory(*dynamics.driven(inputs, with_data=True))
+        initial = 0.0 if self.initial is None else self.initial.norm(problem.mu, np.ones((1, 1)), states[0])
+        size = _root_sum(np.sqrt(constants.mass_upper) * initial, weights, defects.norms(states, inputs, forced=True))
+        if not self.galerkin:
+            return size, np.inf, states[-1]
 
-    def _unit_multipliers(self, problem: ControlProblem, constants: Constants) -> UnitData:
-        dynamics, penalised = problem.dynamics, problem.cost.penalises_final
-        units = weight_root(problem.final_weight) if penalised else np.zeros((problem.outputs, 0))
-        start = dynamics.adjoint_state(dynamics.C.first.T @ (problem.final_weight @ units))
-        start_defect = self.terminal.of(problem.mu, units, start) / np.sqrt(constants.mass_lower)
-        if self.tracking_gain is None:
-            return UnitData(start, start_defect)
+        def impulses(k: int) -> tuple[Array, Array]:
+            units = problem.metric.unit_inputs(k)
+            return units, dynamics.B.apply(k, units)
+
+        data = UnitData(np.zeros((dynamics.size, 0)), np.zeros((0, 0)), impulses)
+        return size, residual_gain(dynamics, defects, weights, data, states, size), states[-1]
+
+    def _adjoint(self, problem: ControlProblem, candidate: Candidate, constants: Constants) -> tuple[float, float]:
+        """Δ_ad and S_ad."""
+        dual, grid, penalised = problem.dual, problem.dual.system.grid, problem.cost.penalises_final
+        defects, weights = StepDefects(self.adjoint, problem.mu, grid, True), grid.widths / constants.coercivity
+        final, path = problem.split(candidate.multiplier[:, None])
+        # S_ad ranges over all outputs of the full model, so compressed ones do not give it.
+        gains = (self.final_gain if penalised else None, self.tracking_gain)
+        whole = self.galerkin and not any(gain is not None and gain.compressed for gain in gains)
+        units = weight_root(problem.final_weight) if penalised and whole else np.zeros((problem.outputs, 0))
+        # The first column is the multiplier, and the others have the norm one.
+        multipliers = np.hstack([final * penalised, units])
+        loads = problem.final_weight @ multipliers
+        starts = dual.adjoint_state(dual.C.first.T @ loads)
+        terminal = self.terminal.of(problem.mu, multipliers, starts) / np.sqrt(constants.mass_lower)
+
+        if whole and penalised and not problem.tracked:
+            rows = np.hstack([terminal.T, loads.T @ defects.weighted(problem.output_trajectory, weights)])
+            return float(np.linalg.norm(rows[0])), float(np.sqrt(largest_eigenvalue(rows[1:] @ rows[1:].T)))
+        adjoints = dual.trajectory(*problem.backward_data(candidate.multiplier[:, None]), transposed=True)
+        size = _root_sum(float(np.linalg.norm(terminal[:, 0])), weights, defects.norms(adjoints, path))
+        if not (whole and problem.tracked):
+            return size, np.inf
         stack = symmetric_stack(problem.tracking_weight)
-        paths = weight_root(stack) / np.sqrt(dynamics.widths)[:, None, None]
+        paths = weight_root(stack) / np.sqrt(grid.widths)[:, None, None]
         weighted = stack @ paths
-        return UnitData(start, start_defect, lambda k: (paths[k], problem.tracker.T.apply(k, weighted[k])))
-
-
-def _unit_controls(problem: ControlProblem) -> UnitData:
-    def impulses(k: int) -> tuple[Array, Array]:
-        inputs = problem.metric.unit_inputs(k)
-        return inputs, problem.dynamics.B.apply(k, inputs)
-
-    return UnitData(np.zeros((problem.dynamics.size, 0)), np.zeros((0, 0)), impulses)
+        data = UnitData(starts[:, 1:], terminal[:, 1:], lambda k: (paths[k], problem.tracker.T.apply(k, weighted[k])))
+        return size, residual_gain(dual, defects, weights, data, adjoints, size)
 
 
 def input_gains(B: Varying, metric: ControlMetric) -> Array:

@@ -47,7 +47,7 @@ class Norms:
 
     @cached_property
     def floor(self) -> float:
-        """The relative rounding error of a sweep, at the reference parameters with the largest and the smallest coefficients."""
+        """The relative rounding error of a sweep, at the references with the largest and the smallest coefficients."""
         sizes = [np.log1p(np.abs(self.system.A.table(mu, self.system.grid.stages[:1]))).sum() for mu in self._reference]
         errors = [0.0]
         for i in {int(np.argmin(sizes)), int(np.argmax(sizes))}:

@@ -11,11 +11,12 @@ from pymor_fta.numerics.matrices import largest_eigenvalue
 from pymor_fta.numerics.system import Dynamics
 from pymor_fta.numerics.types import Array
 
-# The columns that the sweep carries before it merges them, and the defects that it evaluates together.
-_WINDOW = 64
-_BATCH = 256
-# The last rows of the defects are bounded instead of computed, where on a typical sweep that costs at most this share.
-_TAIL_SHARE = 0.1
+# The columns that the sweep gains between two merges, and the merged ones that the Gram matrix holds.
+_WINDOW, _DORMANT = 10, 64
+# The defects that are evaluated together.
+_BATCH = 160
+# What the two shortcuts may add to S on a typical sweep: the rows that are only bounded, and the dropped states.
+_TAIL_SHARE, _DROP_SHARE = 0.1, 0.05
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class UnitData:
 
     start: Array
     start_defect: Array
-    impulses: Callable[[int], tuple[Array, Array]] | None = None
+    impulses: Callable[[int], tuple[Array, Array]]
     """The inputs of step k, and their source."""
 
 
@@ -48,44 +49,41 @@ def residual_gain(
 class _Sweep:
     """One causal block sweep, which sums the Gram matrix of the first `rows` entries of the defects.
 
-    As long as no columns are merged, its largest eigenvalue is the exact squared norm of those rows. To stay linear in
-    K, combinations of columns whose state has died out are closed. Their share of the norm is set aside, and the state
-    that is dropped counts as one more defect.
+    To stay linear in K, the columns are merged now and then. Combinations whose state has died out go dormant: the
+    state is dropped, which counts as one more defect, and they keep their place at the front of the Gram matrix. When
+    there are many, they are closed: their share of the norm is set aside.
     """
 
     def __init__(self, dynamics: Dynamics, defects: StepDefects, weights: Array, rows: int) -> None:
         self._dynamics, self._defects, self._weights, self._rows = dynamics, defects, weights, rows
         self._buffer = defects.buffer(0)
         self._used = 0
-        self._pending: list[tuple[int, int, Array | None]] = []
+        self._pending: list[tuple[int, int, Array]] = []
         self._squares, self._input_tail = np.zeros(self._buffer.shape[1]), 0.0
-        self._gram = np.zeros((0, 0))
+        self._gram, self._dormant = np.zeros((0, 0)), 0
+        self._closed = self._dropped = 0.0
 
     def run(self, data: UnitData) -> tuple[float, float, float]:
         """The squares of three bounds: on the first rows, on the other rows, and on the dropped states."""
         dynamics, backwards = self._dynamics, self._defects.transposed
         state, self._gram = data.start, data.start_defect.T @ data.start_defect
-        closed = dropped = 0.0
-        limit = _WINDOW
+        limit = 2 * _WINDOW
         for k in reversed(range(dynamics.steps)) if backwards else range(dynamics.steps):
-            if data.impulses is not None and state.shape[1] >= limit:
-                state, share, energy = self._merge(state, closed)
-                closed, dropped = closed + share, dropped + energy
-                limit = max(_WINDOW, state.shape[1] + _WINDOW // 2)
-            inputs = source = None
-            if data.impulses is not None:
-                inputs, fresh = data.impulses(k)
-                old, count = state, state.shape[1]
-                state, source = np.zeros((2, count + fresh.shape[1], len(fresh))).transpose(0, 2, 1)
-                state[:, :count], source[:, count:] = old, fresh
+            inputs, fresh = data.impulses(k)
+            if state.shape[1] >= limit:
+                state = self._merge(state, merges=dynamics.steps * min(fresh.shape[1] / _WINDOW, 1))
+                limit = state.shape[1] + _WINDOW
+            old, count = state, state.shape[1]
+            state, source = np.zeros((2, count + fresh.shape[1], len(fresh))).transpose(0, 2, 1)
+            state[:, :count], source[:, count:] = old, fresh
             mean, new = dynamics.step(k, state, source, backwards)
             self._queue(k, mean, new - state, inputs)
             state = new
         self._flush()
         tail = self._defects.tail(self._rows, np.sqrt(self._squares)) + np.sqrt(self._input_tail)
-        return closed + largest_eigenvalue(self._gram), tail**2, dropped
+        return self._closed + largest_eigenvalue(self._gram), tail**2, self._dropped
 
-    def _queue(self, k: int, means: Array, changes: Array, inputs: Array | None) -> None:
+    def _queue(self, k: int, means: Array, changes: Array, inputs: Array) -> None:
         count = means.shape[1]
         if self._used + count > len(self._buffer):
             self._flush()
@@ -98,31 +96,42 @@ class _Sweep:
     def _flush(self) -> None:
         if not self._pending:
             return
-        steps, counts, _ = zip(*self._pending, strict=True)
+        steps, counts, inputs = zip(*self._pending, strict=True)
+        weights, stops = self._weights[np.repeat(steps, counts)], np.cumsum(counts)
         coefficients = self._buffer[: self._used]
         defects = self._defects.of(coefficients, self._rows)
-        self._squares += self._weights[np.repeat(steps, counts)] @ np.square(coefficients, out=coefficients)
-        total = np.zeros((self._pending[-1][1],) * 2)
+        self._squares += weights @ np.square(coefficients, out=coefficients)
+
+        # The inputs of a step belong to its last columns.
+        width = inputs[0].shape[1]
+        fresh = (stops[:, None] - np.arange(width, 0, -1)).ravel()
+        direct = self._defects.B.apply_each(np.hstack(inputs), np.repeat(steps, width)).T
+        defects[fresh] += direct[:, : self._rows]
+        self._input_tail += weights[fresh] @ (direct[:, self._rows :] ** 2).sum(axis=1)
+
+        defects *= np.sqrt(weights)[:, None]
+        columns = np.zeros((counts[-1], len(steps), self._rows))
+        for i, (stop, count) in enumerate(zip(stops, counts, strict=True)):
+            columns[:count, i] = defects[stop - count : stop]
+        flat = columns.reshape(counts[-1], len(steps) * self._rows)
+        total = np.zeros((self._dormant + counts[-1],) * 2)
         total[: len(self._gram), : len(self._gram)] = self._gram
-        stop = 0
-        for k, count, inputs in self._pending:
-            stop += count
-            if inputs is not None:
-                direct = self._defects.B.apply(k, inputs)
-                defects[stop - inputs.shape[1] : stop] += direct[: self._rows].T
-                self._input_tail += self._weights[k] * np.vdot(direct[self._rows :], direct[self._rows :])
-            block = defects[stop - count : stop]
-            total[:count, :count] += self._weights[k] * (block @ block.T)
+        total[self._dormant :, self._dormant :] += flat @ flat.T
         self._gram, self._used, self._pending = total, 0, []
 
-    def _merge(self, state: Array, closed: float) -> tuple[Array, float, float]:
-        """The columns that live on, the squared norm of the closed ones, and the energy of their state."""
+    def _merge(self, state: Array, merges: float) -> Array:
+        """Rotate the columns, and return those that live on. The sweep has about so many `merges` in all."""
         self._flush()
-        mass, gram = self._dynamics.E.first, self._gram
-        # Each dropped state is small against S, and so is their root sum of squares.
-        threshold = 1e-3 * (closed + gram.trace() / len(gram)) / self._dynamics.steps
-        energies, directions = np.linalg.eigh(state.T @ (mass @ state))
+        mass, gram, start = self._dynamics.E.first, self._gram, self._dormant
+        threshold = _DROP_SHARE**2 * (self._closed + gram.diagonal().max()) / max(merges, 1)
+        energies, rotation = np.linalg.eigh(state.T @ (mass @ state))
         split = max(int((energies <= threshold).sum()), len(energies) - len(state))
-        kept, closing = directions[:, split:], directions[:, :split]
-        rest, self._gram = state @ closing, kept.T @ gram @ kept
-        return state @ kept, largest_eigenvalue(closing.T @ gram @ closing), largest_eigenvalue(rest.T @ (mass @ rest))
+        state = state @ rotation
+        self._dropped += largest_eigenvalue(state[:, :split].T @ (mass @ state[:, :split]))
+        gram[:, start:] = gram[:, start:] @ rotation
+        gram[start:] = rotation.T @ gram[start:]
+        self._dormant += split
+        if (dormant := self._dormant) > _DORMANT:
+            self._closed += largest_eigenvalue(gram[:dormant, :dormant])
+            self._gram, self._dormant = gram[dormant:, dormant:], 0
+        return state[:, split:]

@@ -54,37 +54,56 @@ class StepDefects:
         self.grid, self.transposed = grid, transposed
         self.rank, self.size = residual.E.shape
         self.B, self.forcing = residual.B.at(mu, grid.stages), residual.forcing.at(mu, grid.stages)
-        # One product with these columns gives the defects. The terms that are constant in time come as one.
-        stiffness = residual.A.at(mu, grid.stages).compact()
-        self._columns = np.hstack([residual.E.at(mu).first, *stiffness.terms])
-        self._factors = np.column_stack([-1 / grid.widths, stiffness.table])
+        # A defect is the sum of the `_blocks`, each times a change or a mean and a factor of its step. The terms of A
+        # that are constant in time come as one.
+        table = residual.A.table(mu, grid.stages)
+        steady = (table == table[0]).all(axis=0)
+        self._blocks = [residual.E.at(mu).first, *(residual.A.terms[q] for q in np.flatnonzero(~steady))]
+        self._factors = np.column_stack([-1 / grid.widths, table[:, ~steady]])
+        if steady.any():
+            self._blocks.append(np.tensordot(table[0] * steady, residual.A.dense_terms, 1))
+            self._factors = np.column_stack([self._factors, np.ones(len(table))])
 
-    def stack(self, step: int | slice, means: Array, changes: Array, out: Array) -> None:
+    def stack(self, step: int | Array, means: Array, changes: Array, out: Array) -> None:
         """Write the coefficients of the defects of `step` into `out`, a row for each column of `means`."""
         factors, size = self._factors[step], self.size
         for q in range(factors.shape[-1]):
             np.multiply((means if q else changes).T, factors[..., q, None], out=out[:, q * size : (q + 1) * size])
 
     def buffer(self, count: int) -> Array:
-        return np.empty((count, self._columns.shape[1]))
+        return np.empty((count, len(self._blocks) * self.size))
 
     def of(self, coefficients: Array, rows: int) -> Array:
         """The first `rows` entries of the defects without input and forcing, one defect a row."""
-        return coefficients @ self._columns[:rows].T
+        size = self.size
+        defects = coefficients[:, :size] @ self._blocks[0][:rows].T
+        for q, block in enumerate(self._blocks[1:], 1):
+            defects += coefficients[:, q * size : (q + 1) * size] @ block[:rows].T
+        return defects
 
     def tail(self, rows: int, lengths: Array) -> float:
         """A bound on the other entries of all those defects, given the `lengths` of the coefficients' columns."""
-        rest = self._columns[rows:]
-        return float(np.sqrt(np.einsum('ij,ij->j', rest, rest)) @ lengths)
+        squares = np.concatenate([np.einsum('ij,ij->j', block[rows:], block[rows:]) for block in self._blocks])
+        return float(np.sqrt(squares) @ lengths)
 
     def coefficients(self, states: Array) -> Array:
-        """Those of the K steps of a trajectory of shape (K + 1, k, 1) in the order of time."""
-        old, new = states[:-1, :, 0].T, states[1:, :, 0].T
+        """Those of a trajectory of shape (K + 1, k, columns) in the order of time: all columns of step 1 come first."""
+        columns = states.shape[2]
+        flat = states.transpose(0, 2, 1).reshape(len(states) * columns, self.size).T
+        old, new = flat[:, : flat.shape[1] - columns], flat[:, columns:]
         if self.transposed:
             old, new = new, old
-        coefficients = self.buffer(len(states) - 1)
-        self.stack(slice(None), old + self.grid.theta * (new - old), new - old, coefficients)
+        changes, coefficients = new - old, self.buffer(old.shape[1])
+        means = new if self.grid.theta == 1 else old + self.grid.theta * changes
+        self.stack(np.arange(len(states) - 1).repeat(columns), means, changes, coefficients)
         return coefficients
+
+    def weighted(self, states: Array, weights: Array) -> Array:
+        """For each column of a trajectory without inputs, a row of all its defects times the roots of `weights`."""
+        steps, columns = len(weights), states.shape[2]
+        defects = self.of(self.coefficients(states), self.rank).reshape(steps, columns, self.rank)
+        defects *= np.sqrt(weights)[:, None, None]
+        return defects.transpose(1, 0, 2).reshape(columns, steps * self.rank)
 
     def norms(self, states: Array, inputs: Array | None = None, forced: bool = False) -> Array:
         """The K norms for a trajectory with `inputs` of shape (K, m, 1)."""

@@ -100,7 +100,7 @@ class Stability:
     def at(self, mu: Mu, grid: Grid) -> Constants:
         """Raises `NoCertificateError` where the inequality cannot be shown."""
         mass_lower, mass_upper = self.mass_range(mu)
-        coercivity, shift, rate = self._inequality(mu, grid.stages)
+        coercivity, shift, rate = self._inequality(mu, grid.stages, self.shift * mass_lower)
         if not (coercivity > 0).all():
             raise NoCertificateError(
                 f'the coercivity bound of A is not positive at mu = {mu}, t = {grid.stages[np.argmin(coercivity)]:g}. '
@@ -115,7 +115,7 @@ class Stability:
             )
         return Constants(coercivity, mass_lower, mass_upper, float(energy_growth), _growth(rate / mass_lower, grid))
 
-    def _inequality(self, mu: Mu, times: Array) -> tuple[Array, Array, Array]:
+    def _inequality(self, mu: Mu, times: Array, shift: float) -> tuple[Array, Array, Array]:
         """α and ω against Ē, and the least rate ω₀ with vᵀAv ≤ ω₀ ‖v‖²_Ē that they show."""
         zero = np.zeros(len(times))
         if self.given is not None:
@@ -123,14 +123,14 @@ class Stability:
         assert self.stiffness is not None
         table = coefficient_table('A', self.stiffness.coefficients, mu, times)
         if self.kind == 'shifted':
-            table[:, -1] = self.shift
+            table[:, -1] = shift
         least = self.stiffness.least(table)
         if self.kind == 'mass':
-            coercivity = np.maximum(least, self.shift)
+            coercivity = np.maximum(least, shift)
             return coercivity, coercivity - least, np.maximum(-least, 0)
         if self.kind == 'shifted':
-            rate = np.maximum(self.shift - np.maximum(least, 0) / self.stiffness.upper[-1], 0)
-            return least, zero + self.shift, rate
+            rate = np.maximum(shift - np.maximum(least, 0) / self.stiffness.upper[-1], 0)
+            return least, zero + shift, rate
         return least, zero, zero
 
 

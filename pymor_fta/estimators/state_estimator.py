@@ -101,6 +101,5 @@ class StateEstimator:
             warnings.warn(f'The error bound is infinite: {error}', RuntimeWarning, stacklevel=2)
             return np.full(len(states), np.inf)
         product = dense(dynamics.system.product.at(dynamics.mu).first)
-        return bounds + max(ROUND_OFF, self.floor, dynamics.sweep_error) * np.sqrt(
-            max(np.einsum('kic,kic->k', states, product @ states).max(), 0)
-        )
+        size = np.sqrt(max(np.einsum('kic,kic->k', states, product @ states).max(), 0))
+        return bounds + max(ROUND_OFF, self.floor, dynamics.sweep_error) * size

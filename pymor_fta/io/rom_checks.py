@@ -49,7 +49,7 @@ def check_model(rom: ReducedControlModel) -> None:
     parts = [rom.error_estimator]
     if isinstance(rom, TwoStageModel):
         grids = system.time_grid, dual.time_grid
-        if not np.array_equal(*(np.append(grid.points, grid.theta) for grid in grids)):
+        if not (np.array_equal(grids[0].points, grids[1].points) and grids[0].theta == grids[1].theta):
             raise ValueError('the adjoint_system has another time_grid than the system')
         if dual.parameters != system.parameters or getattr(dual, 'adjoint_system', None) is not None:
             raise ValueError('the adjoint_system must have the parameters of the system, and no adjoint_system')

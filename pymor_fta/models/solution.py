@@ -96,6 +96,7 @@ def gap_bounds(
     if parts_of_adjoint:
         parts = {name: adjoint_gain * value if value else 0.0 for name, value in parts.items()}
         parts['residual'] += adjoint_defect
+    parts = {name: float(value) for name, value in parts.items()}
     control, cost, suboptimality, output, adjoint = (np.inf if np.isnan(value) else float(value) for value in values)
     return ErrorBounds(control, cost, suboptimality, output, adjoint, method, parts)
 

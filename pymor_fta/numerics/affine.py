@@ -63,6 +63,11 @@ class Affine:
         coefficients = tuple(left + right for left in self.coefficients for right in other.coefficients)
         return Affine(self.name, shape, coefficients, tuple(multiply(a, b) for a in self.terms for b in other.terms))
 
+    @cached_property
+    def dense_terms(self) -> Array:
+        """All terms in one array, for sums that are formed often."""
+        return np.array([dense(term) for term in self.terms]).reshape(len(self.terms), *self.shape)
+
     def table(self, mu: Mu, times: Array = _ANY_TIME) -> Array:
         """The coefficients, a row for each time."""
         return coefficient_table(self.name, self.coefficients, mu, times)
@@ -125,17 +130,6 @@ class Varying:
         for q in range(1, len(self.terms)):
             result += self.terms[q] @ (block * weights[:, q])
         return result
-
-    def compact(self) -> 'Varying':
-        """The same matrices, with one term for all whose coefficients do not change in time."""
-        steady = (self.table == self.table[0]).all(axis=0)
-        if steady.sum() < 2:
-            return self
-        merged = combine(self.table[0, steady], [term for term, s in zip(self.terms, steady, strict=True) if s])
-        others = tuple(term for term, s in zip(self.terms, steady, strict=True) if not s)
-        return Varying(
-            self.shape, np.column_stack([np.ones(len(self.table)), self.table[:, ~steady]]), (merged, *others)
-        )
 
     def stack(self) -> Array:
         """The dense matrices of all steps, or just one if they are equal."""

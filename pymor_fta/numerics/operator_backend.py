@@ -67,7 +67,7 @@ class _Inverse:
                 raise SingularError(f'the solver failed: {error}') from error
             if not transposed:
                 raise ValueError(
-                    'A and E: their back end cannot invert a step matrix. Give the LTVModel a solver or a to_matrix hook.'
+                    'A and E: their back end cannot invert a step matrix. Give the LTVModel a solver, or to_matrix.'
                 ) from error
         self._has_adjoint_solve = False
         return self._attempt(rhs, transposed)

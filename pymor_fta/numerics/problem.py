@@ -23,6 +23,8 @@ from pymor_fta.numerics.weights import ControlMetric, all_diagonal, check_semide
 FEW_OUTPUTS = 64
 # With bounds, H is built up to this many entries, since the active sets take many solves.
 _MAX_EXPLICIT_ENTRIES = 20_000_000
+# The size up to which a system is treated like a reduced one.
+_SMALL = 1000
 
 Recorder = Callable[[int, Array], None]
 
@@ -182,15 +184,25 @@ class ControlProblem:
         return self.dual.adjoint_state(dense(self.dual.C.first).T)
 
     @cached_property
+    def output_trajectory(self) -> Array:
+        """The backward sweep from Z, of shape (K + 1, n, p)."""
+        return self.dual.trajectory(self.output_adjoints, no_source, transposed=True)
+
+    @cached_property
     def final_response(self) -> Array:
         """The rows of H that give the final output, from one block sweep on Z."""
-        return self.gradient(self.output_adjoints, no_source).T
+        dual = self.dual
+        if dual.size > _SMALL or not dual.B.steady:
+            return self.gradient(self.output_adjoints, no_source).T
+        # A reduced model keeps the sweep, since its certificate needs it too.
+        pairings = dense(dual.B.first).T @ self.output_trajectory
+        return self.metric.gradient(dual.theta * pairings[:-1] + (1 - dual.theta) * pairings[1:]).T
 
     def _least_squares(self) -> LeastSquares:
         """H as a matrix where that is cheaper than iterating on sweeps."""
         if not self.tracked and self.outputs <= FEW_OUTPUTS:
             return ExplicitLeastSquares(self.final_response, self.offset, self.weigh)
-        small = self.unknowns <= FEW_OUTPUTS and self.dynamics.size <= 1000
+        small = self.unknowns <= FEW_OUTPUTS and self.dynamics.size <= _SMALL
         entries = self.unknowns * max(len(self.target), self.dynamics.size, self.unknowns)
         if small or (self.box is not None and entries <= _MAX_EXPLICIT_ENTRIES):
             return ExplicitLeastSquares(self.apply(np.eye(self.unknowns)), self.offset, self.weigh)

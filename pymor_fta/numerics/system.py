@@ -142,9 +142,10 @@ class Dynamics:
         try:
             return self._mass_factor.solve(functional, True)
         except SingularError as error:
+            hint = driven_rows_hint(self.system.E, self.system.A, self.system.B)
             raise SingularError(
                 f'E is singular at mu = {self.mu} ({error}), so there is no final time adjoint. '
-                f'Eliminate the algebraic unknowns first.{driven_rows_hint(self.system.E, self.system.A, self.system.B)}'
+                f'Eliminate the algebraic unknowns first.{hint}'
             ) from error
 
     def fixed_norms(self, states: Array) -> Array:

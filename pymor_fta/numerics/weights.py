@@ -1,5 +1,7 @@
 """The weights of the cost: their checks, and the coordinates in which the control norm is Euclidean."""
 
+from functools import cached_property
+
 import numpy as np
 
 from pymor_fta.numerics.affine import Varying
@@ -66,6 +68,10 @@ class ControlMetric:
                 raise _not_definite()
             self._root, self._inverse = root * np.sqrt(self._widths), np.linalg.inv(root) / np.sqrt(self._widths)
 
+    @cached_property
+    def _identity(self) -> Array:
+        return np.eye(self.inputs)
+
     def coordinates(self, control: Array) -> Array:
         inputs = control.T[:, :, None]
         return (self._root * inputs if self._diagonal else self._root @ inputs).ravel()
@@ -80,7 +86,7 @@ class ControlMetric:
 
     def unit_inputs(self, step: int) -> Array:
         """The inputs in one step, of shape (m, m), that its m coordinates stand for."""
-        return np.diag(self._inverse[step, :, 0]) if self._diagonal else self._inverse[step]
+        return self._identity * self._inverse[step] if self._diagonal else self._inverse[step]
 
     def gradient(self, pairings: Array) -> Array:
         """The coordinates of R⁻¹b for `pairings` b = Bᵀp of shape (K, m, columns)."""
