@@ -1,5 +1,6 @@
 """The default reduction."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -55,7 +56,7 @@ def reduce(
     product, coercivity
         As for `GalerkinReductor`.
     modes
-        The POD modes that each of the two sweeps adds in a step. More modes mean fewer full solves and a slightly
+        The most POD modes that each of the two sweeps adds in a step. More modes mean fewer full solves and a slightly
         larger basis. The default is 5, and 10 from 20000 states on.
     max_steps, max_size
         The search ends after this many extensions of the first basis, or once the basis has this size.
@@ -81,8 +82,10 @@ def reduce(
     greedy = Greedy(reductor, 'reduce', pool, progress, max_steps, max_size)
     reductor._suggest_reference(parameters)
 
-    def extend(mu: Mu, _: Measurement | None = None) -> int:
-        return reductor._enrichment(fom._problem(mu), count).add(count)
+    def extend(mu: Mu, found: Measurement | None = None) -> int:
+        # Close to the tolerance, fewer modes do, and every vector slows each answer down.
+        wanted = math.ceil(0.6 * count) if found is not None and found.excess < 10 else count
+        return reductor._enrichment(fom._problem(mu), wanted).add(wanted)
 
     def exact_gap(rom: OptimalControlModel, mu: Mu) -> Measurement:
         solution = rom.optimize(mu)

@@ -14,7 +14,7 @@ from pymor_fta.numerics.types import Array
 # The columns that the sweep gains between two merges, and the merged ones that the Gram matrix holds.
 _WINDOW, _DORMANT = 10, 64
 # The defects that are evaluated together.
-_BATCH = 160
+_BATCH = 256
 # What the two shortcuts may add to S on a typical sweep: the rows that are only bounded, and the dropped states.
 _TAIL_SHARE, _DROP_SHARE = 0.1, 0.05
 
@@ -36,9 +36,9 @@ def residual_gain(
 
     The trajectory `typical`, for which that sum is `size`, only guides how much work is spent.
     """
-    lengths = np.sqrt(weights @ defects.coefficients(typical) ** 2)
+    squares = defects.squares(*defects.split(typical), weights)
     choices = range(0, defects.rank, 16)
-    index = bisect_left(choices, True, key=lambda rows: defects.tail(rows, lengths) < _TAIL_SHARE * size)
+    index = bisect_left(choices, True, key=lambda rows: defects.tail(rows, squares) < _TAIL_SHARE * size)
     rows = choices[index] if index < len(choices) else defects.rank
     head, tail, dropped = _Sweep(dynamics, defects, weights, rows).run(data)
     if tail > 3 * head:
@@ -56,10 +56,9 @@ class _Sweep:
 
     def __init__(self, dynamics: Dynamics, defects: StepDefects, weights: Array, rows: int) -> None:
         self._dynamics, self._defects, self._weights, self._rows = dynamics, defects, weights, rows
-        self._buffer = defects.buffer(0)
-        self._used = 0
-        self._pending: list[tuple[int, int, Array]] = []
-        self._squares, self._input_tail = np.zeros(self._buffer.shape[1]), 0.0
+        self._pending: list[tuple[int, Array, Array, Array]] = []
+        self._squares: Array | float = 0.0
+        self._input_tail = 0.0
         self._gram, self._dormant = np.zeros((0, 0)), 0
         self._closed = self._dropped = 0.0
 
@@ -77,30 +76,23 @@ class _Sweep:
             state, source = np.zeros((2, count + fresh.shape[1], len(fresh))).transpose(0, 2, 1)
             state[:, :count], source[:, count:] = old, fresh
             mean, new = dynamics.step(k, state, source, backwards)
-            self._queue(k, mean, new - state, inputs)
+            self._pending.append((k, mean.T, (new - state).T, inputs))
+            if len(self._pending) * new.shape[1] >= _BATCH:
+                self._flush()
             state = new
         self._flush()
-        tail = self._defects.tail(self._rows, np.sqrt(self._squares)) + np.sqrt(self._input_tail)
+        tail = self._defects.tail(self._rows, np.asarray(self._squares)) + np.sqrt(self._input_tail)
         return self._closed + largest_eigenvalue(self._gram), tail**2, self._dropped
-
-    def _queue(self, k: int, means: Array, changes: Array, inputs: Array) -> None:
-        count = means.shape[1]
-        if self._used + count > len(self._buffer):
-            self._flush()
-            if count > len(self._buffer):
-                self._buffer = self._defects.buffer(max(_BATCH, 2 * count))
-        self._defects.stack(k, means, changes, self._buffer[self._used : self._used + count])
-        self._used += count
-        self._pending.append((k, count, inputs))
 
     def _flush(self) -> None:
         if not self._pending:
             return
-        steps, counts, inputs = zip(*self._pending, strict=True)
-        weights, stops = self._weights[np.repeat(steps, counts)], np.cumsum(counts)
-        coefficients = self._buffer[: self._used]
-        defects = self._defects.of(coefficients, self._rows)
-        self._squares += weights @ np.square(coefficients, out=coefficients)
+        steps, means, changes, inputs = zip(*self._pending, strict=True)
+        counts = [len(block) for block in means]
+        batch = np.repeat(steps, counts), np.concatenate(means), np.concatenate(changes)
+        weights, stops = self._weights[batch[0]], np.cumsum(counts)
+        defects = self._defects.of(*batch, self._rows)
+        self._squares = self._squares + self._defects.squares(*batch, self._weights)
 
         # The inputs of a step belong to its last columns.
         width = inputs[0].shape[1]
@@ -117,7 +109,7 @@ class _Sweep:
         total = np.zeros((self._dormant + counts[-1],) * 2)
         total[: len(self._gram), : len(self._gram)] = self._gram
         total[self._dormant :, self._dormant :] += flat @ flat.T
-        self._gram, self._used, self._pending = total, 0, []
+        self._gram, self._pending = total, []
 
     def _merge(self, state: Array, merges: float) -> Array:
         """Rotate the columns, and return those that live on. The sweep has about so many `merges` in all."""

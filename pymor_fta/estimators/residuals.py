@@ -48,66 +48,58 @@ class Residual:
 
 
 class StepDefects:
-    """A `Residual` at one parameter."""
+    """A `Residual` at one parameter. Means, changes and defects are rows here, each with the step it belongs to."""
 
     def __init__(self, residual: Residual, mu: Mu, grid: Grid, transposed: bool = False) -> None:
         self.grid, self.transposed = grid, transposed
         self.rank, self.size = residual.E.shape
         self.B, self.forcing = residual.B.at(mu, grid.stages), residual.forcing.at(mu, grid.stages)
-        # A defect is the sum of the `_blocks`, each times a change or a mean and a factor of its step. The terms of A
-        # that are constant in time come as one.
+        self._mass = residual.E.at(mu).first
+        # The terms of A that are constant in time come as one.
         table = residual.A.table(mu, grid.stages)
         steady = (table == table[0]).all(axis=0)
-        self._blocks = [residual.E.at(mu).first, *(residual.A.terms[q] for q in np.flatnonzero(~steady))]
-        self._factors = np.column_stack([-1 / grid.widths, table[:, ~steady]])
-        if steady.any():
-            self._blocks.append(np.tensordot(table[0] * steady, residual.A.dense_terms, 1))
-            self._factors = np.column_stack([self._factors, np.ones(len(table))])
+        self._steady = np.tensordot(table[0] * steady, residual.A.dense_terms, 1)
+        self._varying, self._table = [residual.A.terms[q] for q in np.flatnonzero(~steady)], table[:, ~steady]
 
-    def stack(self, step: int | Array, means: Array, changes: Array, out: Array) -> None:
-        """Write the coefficients of the defects of `step` into `out`, a row for each column of `means`."""
-        factors, size = self._factors[step], self.size
-        for q in range(factors.shape[-1]):
-            np.multiply((means if q else changes).T, factors[..., q, None], out=out[:, q * size : (q + 1) * size])
-
-    def buffer(self, count: int) -> Array:
-        return np.empty((count, len(self._blocks) * self.size))
-
-    def of(self, coefficients: Array, rows: int) -> Array:
-        """The first `rows` entries of the defects without input and forcing, one defect a row."""
-        size = self.size
-        defects = coefficients[:, :size] @ self._blocks[0][:rows].T
-        for q, block in enumerate(self._blocks[1:], 1):
-            defects += coefficients[:, q * size : (q + 1) * size] @ block[:rows].T
+    def of(self, steps: Array, means: Array, changes: Array, rows: int) -> Array:
+        """The first `rows` entries of the defects, without input and forcing."""
+        defects = means @ self._steady[:rows].T
+        defects -= (changes / self.grid.widths[steps, None]) @ self._mass[:rows].T
+        for q, term in enumerate(self._varying):
+            defects += (means * self._table[steps, q, None]) @ term[:rows].T
         return defects
 
-    def tail(self, rows: int, lengths: Array) -> float:
-        """A bound on the other entries of all those defects, given the `lengths` of the coefficients' columns."""
-        squares = np.concatenate([np.einsum('ij,ij->j', block[rows:], block[rows:]) for block in self._blocks])
-        return float(np.sqrt(squares) @ lengths)
+    def squares(self, steps: Array, means: Array, changes: Array, weights: Array) -> Array:
+        """For each column of the terms in `of`, the weighted sum of squares of what multiplies it."""
+        factors = weights[steps] * np.vstack([np.ones(len(steps)), self._table[steps].T ** 2])
+        return np.vstack([(weights / self.grid.widths**2)[steps] @ changes**2, factors @ means**2])
 
-    def coefficients(self, states: Array) -> Array:
-        """Those of a trajectory of shape (K + 1, k, columns) in the order of time: all columns of step 1 come first."""
+    def tail(self, rows: int, squares: Array) -> float:
+        """A bound on the weighted norm of the entries from `rows` on, by the triangle inequality over the columns."""
+        lengths = [np.einsum('ij,ij->j', t[rows:], t[rows:]) for t in (self._mass, self._steady, *self._varying)]
+        return float(np.sqrt(lengths * squares).sum())
+
+    def split(self, states: Array) -> tuple[Array, Array, Array]:
+        """The steps, means and changes of a trajectory of shape (K + 1, k, columns) in the order of time."""
         columns = states.shape[2]
-        flat = states.transpose(0, 2, 1).reshape(len(states) * columns, self.size).T
-        old, new = flat[:, : flat.shape[1] - columns], flat[:, columns:]
+        flat = states.transpose(0, 2, 1).reshape(len(states) * columns, self.size)
+        old, new = flat[: len(flat) - columns], flat[columns:]
         if self.transposed:
             old, new = new, old
-        changes, coefficients = new - old, self.buffer(old.shape[1])
+        changes = new - old
         means = new if self.grid.theta == 1 else old + self.grid.theta * changes
-        self.stack(np.arange(len(states) - 1).repeat(columns), means, changes, coefficients)
-        return coefficients
+        return np.arange(len(states) - 1).repeat(columns), means, changes
 
     def weighted(self, states: Array, weights: Array) -> Array:
         """For each column of a trajectory without inputs, a row of all its defects times the roots of `weights`."""
         steps, columns = len(weights), states.shape[2]
-        defects = self.of(self.coefficients(states), self.rank).reshape(steps, columns, self.rank)
+        defects = self.of(*self.split(states), self.rank).reshape(steps, columns, self.rank)
         defects *= np.sqrt(weights)[:, None, None]
         return defects.transpose(1, 0, 2).reshape(columns, steps * self.rank)
 
     def norms(self, states: Array, inputs: Array | None = None, forced: bool = False) -> Array:
-        """The K norms for a trajectory with `inputs` of shape (K, m, 1)."""
-        defects = self.of(self.coefficients(states), self.rank).T
+        """The K norms for a trajectory of one column, with `inputs` of shape (K, m, 1)."""
+        defects = self.of(*self.split(states), self.rank).T
         if inputs is not None and self.B.terms:
             defects += self.B.apply_each(inputs[:, :, 0].T)
         if forced and self.forcing.terms:
