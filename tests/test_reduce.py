@@ -49,7 +49,9 @@ def test_a_space_is_sampled_in_its_scale_with_its_corners():
 
 
 def test_fresh_samples_that_fail_keep_the_search_going(monkeypatch):
-    monkeypatch.setattr('pymor_fta.algorithms.training._sample', lambda space, rng: [space.parameters.parse([1, 1])])
+    monkeypatch.setattr(
+        'pymor_fta.algorithms.training.covering_points', lambda space, rng: [space.parameters.parse([1, 1])]
+    )
     fom = rod.model()
     validated, trained = (fta.reduce(fom, training, rtol=1e-4) for training in (rod.SPACE, [[1, 1]]))
     assert validated.converged
@@ -161,6 +163,14 @@ def test_the_adaptive_model_learns_and_meets_the_tolerance(cost):
     assert 1 <= model.full_solves <= 8
     assert model.optimize(mu, certify=False).bounds is None
     assert model.output(mu).shape == (2, 1)
+
+
+def test_a_reductor_takes_a_space_as_its_reference():
+    fom = rod.model(20)
+    reductor = fta.GalerkinReductor(fom, fom.solve(rod.MU), reference=rod.SPACE, product=rod.matrices(20)[0].toarray())
+    rod.assert_bounds_hold(fom, reductor.reduce(), reductor, rod.MU)
+    with pytest.raises(ValueError, match='another product'):
+        fta.reduce(fom, rod.SPACE, reductor=reductor, product=np.eye(20))
 
 
 def test_the_adaptive_model_answers_by_full_solves_where_there_is_no_bound():

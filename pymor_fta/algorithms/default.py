@@ -106,9 +106,14 @@ def reductor_for(kind: type, fom: OptimalControlModel, reductor: Any, **options:
         return kind(fom, **options)
     if not isinstance(reductor, kind) or reductor.fom is not fom:  # type: ignore[attr-defined]
         raise ValueError(f'reductor must be a {kind.__name__} of this very model. Pass reductor.fom as the model.')
-    if clashes := [name for name, value in options.items() if getattr(reductor, name) != value]:
+    clashes = [name for name, value in options.items() if not _same(getattr(reductor, name), value)]
+    if clashes:
         raise ValueError(f'The given reductor was made with another {" and ".join(clashes)}.')
     return reductor
+
+
+def _same(first: Any, second: Any) -> bool:
+    return first is second or (np.isscalar(first) and np.isscalar(second) and bool(first == second))
 
 
 def measure_control(solution: ControlSolution, rtol: float, atol: float) -> Measurement:

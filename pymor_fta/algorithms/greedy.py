@@ -19,8 +19,9 @@ from pymor_fta.models.arguments import check_count
 
 # The search compares this many parameters at a time. It does not depend on the pool, and so the result does not.
 _BATCH = 16
-# A reduction has stalled if its worst bound has not fallen by a tenth in this many steps.
-_PATIENCE = 20
+# A reduction has stalled if its worst bound has not fallen by a tenth in this many steps. Without a cheap bound the
+# reduced system may be unstable, and the error then wanders for long before it falls.
+_PATIENCE, _UNSTABLE_PATIENCE = 20, 60
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ class Greedy:
                 if best is None or worst.excess <= best[0]:
                     best = (worst.excess, rom, worst)
                 mark, waited = (worst.excess, 0) if worst.excess < 0.9 * mark else (mark, waited + 1)
-                if obstacle := self._obstacle(steps, waited, lambda: extend(mu, worst)):  # noqa: B023
+                if obstacle := self._obstacle(steps, waited, worst) or self._extend(extend, mu, worst):
                     figures = f'The worst bound is {best[2].bound:.2g}, for a tolerance of {best[2].tolerance:.2g}.'
                     reason = f'{obstacle} {figures}' + (f' The model has {best[2].caveat}' if best[2].caveat else '')
                     return Reduction(best[1], self.reductor, False, self.history, reason)
@@ -105,18 +106,17 @@ class Greedy:
             )
             raise
 
-    def _obstacle(self, steps: int, waited: int, extend: Callable[[], Any]) -> str:
+    def _obstacle(self, steps: int, waited: int, worst: Measurement) -> str:
         if steps >= self.max_steps:
             return f'The limit max_steps = {self.max_steps} was reached. Raise it, and pass the reductor to go on.'
         if max(map(len, self.reductor.bases.values())) >= self.max_size:
             return f'The limit max_size = {self.max_size} was reached. Raise it, or loosen the tolerance.'
-        if waited >= _PATIENCE:
-            return (
-                f'The bound has not fallen in {_PATIENCE} steps. Loosen the tolerance, or narrow the parameter ranges.'
-            )
-        if not extend():
-            return 'The bases already span the snapshots of the worst parameter. Loosen the tolerance.'
+        if waited >= (_UNSTABLE_PATIENCE if worst.caveat else _PATIENCE):
+            return f'The bound has not fallen in {waited} steps. Loosen the tolerance, or narrow the parameter ranges.'
         return ''
+
+    def _extend(self, extend: Callable[[Mu, Measurement], Any], mu: Mu, worst: Measurement) -> str:
+        return '' if extend(mu, worst) else 'The bases span the snapshots of the worst parameter. Loosen the tolerance.'
 
     @contextmanager
     def _evaluator(self, rom: Any, measure: Measure, fallback: Measure | None, bar: Any) -> Iterator[Evaluate]:

@@ -1,18 +1,14 @@
 """Training parameters."""
 
 from collections.abc import Callable, Iterable, Mapping
-from itertools import product
 from typing import Any
 
 import numpy as np
 from pymor.parameters.base import Mu, Parameters, ParameterSpace
 
 from pymor_fta.models.arguments import parse_mu
-from pymor_fta.models.problem import points_of, random_points
+from pymor_fta.models.problem import covering_points, random_points
 
-_SAMPLES_PER_DIMENSION = 50
-_MAX_SAMPLES = 400
-_MAX_CORNERS = 256
 _FRESH_SAMPLES = 100
 
 Sampler = Callable[[], list[Mu]]
@@ -29,7 +25,7 @@ def training_set(parameters: Parameters, training: Any, name: str = 'training') 
             raise ValueError(f'{name}: the ranges must be finite.')
         if parameters:
             rng = np.random.default_rng(240815900)
-            return _distinct(_sample(training, rng)), lambda: random_points(training, _FRESH_SAMPLES, rng)
+            return _distinct(covering_points(training, rng)), lambda: random_points(training, _FRESH_SAMPLES, rng)
         training = None
     if training is None and not parameters:
         return [Mu()], None
@@ -46,17 +42,6 @@ def training_set(parameters: Parameters, training: Any, name: str = 'training') 
 
 def key_of(mu: Mu) -> bytes:
     return mu.to_numpy().tobytes()
-
-
-def _sample(space: ParameterSpace, rng: np.random.Generator) -> list[Mu]:
-    """The centre, the corners, where bounds tend to be worst, and random points."""
-    size = space.parameters.dim
-    if 2**size <= _MAX_CORNERS:
-        corners = np.array(list(product((0.0, 1.0), repeat=size)))
-    else:
-        corners = rng.integers(0, 2, (_MAX_CORNERS, size)).astype(float)
-    fixed = points_of(space, np.vstack([np.full(size, 0.5), corners]))
-    return fixed + random_points(space, min(_SAMPLES_PER_DIMENSION * size, _MAX_SAMPLES), rng)
 
 
 def _distinct(points: Iterable[Mu]) -> list[Mu]:

@@ -15,6 +15,7 @@ from pymor_fta.numerics.operators import real_matrix
 from pymor_fta.numerics.types import Array
 
 _MAX_REJECTIONS = 100_000
+_SAMPLES_PER_DIMENSION, _MAX_SAMPLES, _MAX_CORNERS = 50, 400, 256
 
 
 class ScaledParameterSpace(ParameterSpace):
@@ -103,6 +104,17 @@ def random_points(space: ParameterSpace, count: int, rng: np.random.Generator) -
         points += points_of(space, rng.random((count, space.parameters.dim)))
         drawn += count
     return points[:count]
+
+
+def covering_points(space: ParameterSpace, rng: np.random.Generator) -> list[Mu]:
+    """The centre, the corners, where bounds tend to be worst, and random points."""
+    size = space.parameters.dim
+    if 2**size <= _MAX_CORNERS:
+        corners = np.array(list(product((0.0, 1.0), repeat=size)))
+    else:
+        corners = rng.integers(0, 2, (_MAX_CORNERS, size)).astype(float)
+    fixed = points_of(space, np.vstack([np.full(size, 0.5), corners]))
+    return fixed + random_points(space, min(_SAMPLES_PER_DIMENSION * size, _MAX_SAMPLES), rng)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from zlib import crc32
 import numpy as np
 from pymor.core.base import BasicObject
 from pymor.core.exceptions import ExtensionError
-from pymor.parameters.base import Mu
+from pymor.parameters.base import Mu, ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
@@ -18,6 +18,7 @@ from pymor_fta.estimators.norms import Norms
 from pymor_fta.models import arguments
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
+from pymor_fta.models.problem import covering_points
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.numerics.affine import Affine
 from pymor_fta.numerics.operators import to_affine, to_array, to_vectors
@@ -41,7 +42,7 @@ class Reductor(BasicObject):
         bases: Mapping[str, VectorArray | None],
         product: Any = None,
         coercivity: Any = None,
-        reference: Sequence[Any] | None = None,
+        reference: Sequence[Any] | ParameterSpace | None = None,
     ) -> None:
         self.fom = fom
         self._model: LTVModel = getattr(fom, 'system', fom)
@@ -55,6 +56,8 @@ class Reductor(BasicObject):
             if not self._product.constant:
                 raise ValueError('product must not depend on the parameters or on time.')
         self._coercivity = self._scalar(coercivity, 'coercivity', timeless=False)
+        if isinstance(reference, ParameterSpace):
+            reference = covering_points(reference, np.random.default_rng(0))
         self._reference = None if reference is None else [arguments.parse_mu(fom.parameters, mu) for mu in reference]
         self.bases: dict[str, VectorArray] = {}
         for name, parent in self._PARENTS.items():
@@ -151,10 +154,8 @@ class Reductor(BasicObject):
         if value is None:
             return None
         operator = arguments.as_vector(value, name, NumpyVectorSpace(1), self.fom.parameters, timeless)
-        if (
-            unknown := arguments.collect_parameters(self.fom.parameters, {name: operator}).keys()
-            - self.fom.parameters.keys()
-        ):
+        used = arguments.collect_parameters(self.fom.parameters, {name: operator})
+        if unknown := used.keys() - self.fom.parameters.keys():
             raise ValueError(f'{name} depends on {", ".join(sorted(unknown))}, which the model does not have.')
         affine = to_affine(operator, name)
         if affine.constant and not affine.at(Mu()).first[0, 0] > 0:

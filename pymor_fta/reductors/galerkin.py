@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from pymor.parameters.base import Mu
+from pymor.parameters.base import Mu, ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.estimators.assembly import Bases, Basis
@@ -37,7 +37,8 @@ class GalerkinReductor(Reductor):
         A lower bound α(μ,t) > 0 with −vᵀAv ≥ α vᵀVv: a number, an expression or a `ParameterFunctional`. The bounds
         then rest on it. By default it is computed.
     reference
-        Typical parameters, on which V is centred. `reduce` takes its training set. The default is all ones.
+        A list or a space of typical parameters, on which V is centred. `reduce` takes its training set. The default is
+        all ones.
 
     Examples
     --------
@@ -56,7 +57,7 @@ class GalerkinReductor(Reductor):
         *,
         product: Any = None,
         coercivity: Any = None,
-        reference: Sequence[Any] | None = None,
+        reference: Sequence[Any] | ParameterSpace | None = None,
     ) -> None:
         check_control_model(fom, terminal_only=False)
         check_separable(fom.system._system, fom._cost)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
-from pymor.parameters.base import Mu
+from pymor.parameters.base import Mu, ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
@@ -58,7 +58,7 @@ class LTVReductor(Reductor):
         transition_bound: Any = None,
         product: Any = None,
         coercivity: Any = None,
-        reference: Sequence[Any] | None = None,
+        reference: Sequence[Any] | ParameterSpace | None = None,
     ) -> None:
         if not isinstance(fom, LTVModel):
             check_control_model(fom, terminal_only=False)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Literal
 
 import numpy as np
-from pymor.parameters.base import Mu
+from pymor.parameters.base import Mu, ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.estimators.assembly import Bases, Basis
@@ -81,7 +81,7 @@ class TwoStageReductor(Reductor):
         transition_bound: Any = None,
         product: Any = None,
         coercivity: Any = None,
-        reference: Sequence[Any] | None = None,
+        reference: Sequence[Any] | ParameterSpace | None = None,
     ) -> None:
         check_control_model(fom, terminal_only=True)
         check_separable(fom.system._system, fom._cost)
