@@ -165,6 +165,13 @@ def test_the_adaptive_model_learns_and_meets_the_tolerance(cost):
     assert model.output(mu).shape == (2, 1)
 
 
+def test_a_given_coercivity_that_is_false_gives_no_bound():
+    rom = fta.reduce(rod.model(), [rod.MU], coercivity=0.9).rom
+    assert rom.optimize(rod.MU).bounds.control < 1e-4
+    assert rom.optimize([3, -0.01]).bounds.control == np.inf
+    assert 'given coercivity' in rom.optimize([3, 0.1]).bounds.method
+
+
 def test_a_reductor_takes_a_space_as_its_reference():
     fom = rod.model(20)
     reductor = fta.GalerkinReductor(fom, fom.solve(rod.MU), reference=rod.SPACE, product=rod.matrices(20)[0].toarray())

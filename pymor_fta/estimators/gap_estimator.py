@@ -19,9 +19,11 @@ from pymor_fta.estimators.stability import Constants, Gain, Stability
 from pymor_fta.models.solution import ErrorBounds, gap_bounds
 from pymor_fta.numerics.affine import Affine, Varying
 from pymor_fta.numerics.gap import CANCELLATION
-from pymor_fta.numerics.matrices import largest_eigenvalue
+from pymor_fta.numerics.matrices import combine, largest_eigenvalue, symmetric_part
 from pymor_fta.numerics.problem import Candidate, ControlProblem
-from pymor_fta.numerics.types import Array
+from pymor_fta.numerics.spectra import is_definite
+from pymor_fta.numerics.system import Dynamics
+from pymor_fta.numerics.types import Array, NoCertificateError
 from pymor_fta.numerics.weights import ControlMetric, symmetric_stack, weight_root
 
 
@@ -60,6 +62,8 @@ class GapEstimator(ControlEstimator):
     def _bounds(self, problem: ControlProblem, candidate: Candidate, adjoint: Array) -> ErrorBounds:
         mu, grid, penalised = problem.mu, problem.dynamics.system.grid, problem.cost.penalises_final
         constants = self.stability.at(mu, grid)
+        if self.galerkin and self.stability.given is not None:
+            _check_given_coercivity(problem.dynamics, constants.coercivity)
         growth, roots = constants.energy_growth, np.sqrt(constants.coercivity)
         input_gain = float((input_gains(self.inputs.at(mu, grid.stages), problem.metric) / roots).max())
         final_gain = float(self.final_gain.at(mu)[0]) / np.sqrt(constants.mass_lower)
@@ -145,6 +149,16 @@ class GapEstimator(ControlEstimator):
         weighted = stack @ paths
         data = UnitData(starts[:, 1:], terminal[:, 1:], lambda k: (paths[k], problem.tracker.T.apply(k, weighted[k])))
         return size, residual_gain(dual, defects, weights, data, adjoints, size)
+
+
+def _check_given_coercivity(dynamics: Dynamics, coercivity: Array) -> None:
+    """A user's bound cannot be proved here, but the reduced model can refute it. Its basis is orthonormal in V."""
+    rows = dynamics.system.rows
+    terms = [-symmetric_part(rows.interior(term)) for term in dynamics.A.terms]
+    identity = np.eye(dynamics.size - len(rows.fixed))
+    for weights in np.unique(np.column_stack([dynamics.A.table, -0.999 * coercivity]), axis=0):
+        if len(identity) and not is_definite(combine(weights, [*terms, identity])):
+            raise NoCertificateError(f'A is less coercive at mu = {dynamics.mu} than the given coercivity claims.')
 
 
 def input_gains(B: Varying, metric: ControlMetric) -> Array:

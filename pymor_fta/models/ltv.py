@@ -28,7 +28,10 @@ from pymor_fta.numerics.system import Dynamics, System
 from pymor_fta.numerics.threads import single_blas_thread
 from pymor_fta.numerics.types import Array
 
-MEMORY_BUDGET = 1.5e9
+
+def _default_budget(states: int) -> float:
+    """The larger the system, the more of a workstation's memory its bases and snapshots need."""
+    return max(4e9 - 30_000 * states, 1.5e9)
 
 
 class LTVModel(Model):
@@ -62,7 +65,8 @@ class LTVModel(Model):
     dirichlet_rows
         The unknowns whose rows hold only a diagonal entry and no input. By default they are found.
     memory_budget
-        The bytes that the factors of one solve may take. Beyond it, they are computed again when needed.
+        The bytes that the factors of one solve may take. Beyond it, they are computed again when needed. The
+        default falls from 4 GB for small systems to 1.5 GB for large ones.
 
     Examples
     --------
@@ -89,7 +93,7 @@ class LTVModel(Model):
         solver: Solver | None = None,
         to_matrix: MatrixHook | None = None,
         dirichlet_rows: Sequence[int] | Literal['auto'] = 'auto',
-        memory_budget: float = MEMORY_BUDGET,
+        memory_budget: float | None = None,
         visualizer: Any = None,
         name: str | None = None,
     ) -> None:
@@ -112,7 +116,7 @@ class LTVModel(Model):
         self.forcing = arguments.as_vector(forcing, 'forcing', space, declared)
         self.time_grid, self.solver, self.to_matrix = time_grid, solver, to_matrix
         self.dirichlet_rows = dirichlet_rows if isinstance(dirichlet_rows, str) else tuple(dirichlet_rows)
-        self.memory_budget = arguments.check_tolerance('memory_budget', memory_budget)
+        self.memory_budget = memory_budget
         self.solution_space, self.dim_output = space, self.C.range.dim
         operators = {key: getattr(self, key) for key in ('A', 'B', 'C', 'E', 'initial_data', 'forcing')}
         self.parameters = arguments.collect_parameters(declared, operators)
@@ -206,7 +210,9 @@ class LTVModel(Model):
             if len(fixed) and not np.isin(fixed, np.flatnonzero(decoupled_rows(E, A, B)[0])).all():
                 raise ValueError("dirichlet_rows must be 'auto', or rows with only a diagonal entry and no input.")
         rows = Rows(A.shape[0], fixed.astype(int))
-        return System(E, A, B, C, forcing, initial, E, self.time_grid, rows, self._own_solver(), self.memory_budget)
+        budget = _default_budget(rows.size) if self.memory_budget is None else self.memory_budget
+        budget = arguments.check_tolerance('memory_budget', budget)
+        return System(E, A, B, C, forcing, initial, E, self.time_grid, rows, self._own_solver(), budget)
 
     def _own_solver(self) -> Solver | None:
         if self.solver is not None or not isinstance(self.solution_space, NumpyVectorSpace):

@@ -1,6 +1,7 @@
 """The linear system E x' = A x + B u + f, y = C x, as affine sums, and its θ-scheme at one parameter."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -52,12 +53,25 @@ class System:
 
     @cached_property
     def constant_mass_factor(self) -> Factor:
-        return self.mass_pencil.factorize(np.ones((1, len(self.E.terms))))[0]
+        with _singular_mass(self):
+            return self.mass_pencil.factorize(np.ones((1, len(self.E.terms))))[0]
 
     @cached_property
     def has_data(self) -> bool:
         """Whether the state can leave zero without a control."""
         return not all(map(is_zero, self.forcing.terms + self.initial.terms))
+
+
+@contextmanager
+def _singular_mass(system: System, mu: Mu | None = None) -> Iterator[None]:
+    try:
+        yield
+    except SingularError as error:
+        where = '' if mu is None else f' at mu = {mu}'
+        raise SingularError(
+            f'E is singular{where} ({error}), so there is no final time adjoint. Eliminate the algebraic unknowns '
+            f'first.{driven_rows_hint(system.E, system.A, system.B)}'
+        ) from error
 
 
 class Dynamics:
@@ -139,14 +153,9 @@ class Dynamics:
 
     def adjoint_state(self, functional: Array) -> Array:
         """E⁻ᵀ `functional`, which is zero in the Dirichlet rows."""
-        try:
-            return self._mass_factor.solve(functional, True)
-        except SingularError as error:
-            hint = driven_rows_hint(self.system.E, self.system.A, self.system.B)
-            raise SingularError(
-                f'E is singular at mu = {self.mu} ({error}), so there is no final time adjoint. '
-                f'Eliminate the algebraic unknowns first.{hint}'
-            ) from error
+        factor = self._mass_factor
+        with _singular_mass(self.system, self.mu):
+            return factor.solve(functional, True)
 
     def fixed_norms(self, states: Array) -> Array:
         """The state norm of each column's Dirichlet rows."""
@@ -172,12 +181,13 @@ class Dynamics:
     @cached_property
     def _mass_factor(self) -> Factor:
         system = self.system
-        if not system.E.terms:
-            raise SingularError('it is zero')
-        if system.E.constant:
+        if system.E.terms and system.E.constant:
             return system.constant_mass_factor
-        pencil = system.mass_pencil if system.E.separable else system.rows.pencil(self.E.terms, system.solver)
-        return pencil.factorize(self.E.table)[0]
+        with _singular_mass(system, self.mu):
+            if not system.E.terms:
+                raise SingularError('it is zero')
+            pencil = system.mass_pencil if system.E.separable else system.rows.pencil(self.E.terms, system.solver)
+            return pencil.factorize(self.E.table)[0]
 
     @cached_property
     def _pencil(self) -> Pencil:
