@@ -56,6 +56,9 @@ class OperatorAction(LinearOperator):
     def _rmatmat(self, block: Array) -> Array:
         return self.scale * to_array(self.operator.apply_adjoint(to_vectors(self.operator.range, block), mu=self.mu))
 
+    def _rmatvec(self, vector: Array) -> Array:
+        return self._rmatmat(vector.reshape(-1, 1))
+
 
 class _ParametricAction(OperatorAction):
     def bind(self, mu: Mu, times: Array) -> list[Matrix]:
