@@ -41,7 +41,7 @@ def residual_gain(
     index = bisect_left(choices, True, key=lambda rows: defects.tail(rows, squares) < _TAIL_SHARE * size)
     rows = choices[index] if index < len(choices) else defects.rank
     head, tail, dropped = _Sweep(dynamics, defects, weights, rows).run(data)
-    if tail > 3 * head:
+    if tail > head:
         head, tail, dropped = _Sweep(dynamics, defects, weights, defects.rank).run(data)
     return float(np.sqrt(head + tail) + np.sqrt(dropped))
 
