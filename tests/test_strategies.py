@@ -117,3 +117,12 @@ def test_the_whole_state_problems_are_reduced(name, algorithm):
     assert reduction.converged
     for mu in rod.unseen(5, problem.parameter_space):
         rod.assert_bounds_hold(problem.fom, reduction.rom, reduction.reductor, mu)
+
+
+def test_fta_greedy_checks_every_parameter_in_the_end():
+    # Only the second parameter, which the first survey skips, needs a second basis vector.
+    system = fta.LTVModel([-1, -2], [1, 1], np.eye(2), time_grid=fta.TimeGrid.uniform(1, 2), parameters={'k': 1})
+    fom = fta.OptimalControlModel(system, control_weight=1, target_output=[('k', [1, 0]), ('k == 2', [0, 1])])
+    reduction = fta.fta_greedy(fom, range(1, 101))
+    assert reduction.converged
+    assert [step.mu['k'][0] for step in reduction.history[:2]] == [100, 2]

@@ -67,9 +67,13 @@ class Greedy:
         extend: Callable[[Mu, Measurement], Any],
         fresh: Sampler | None = None,
         fallback: Measure | None = None,
+        survey: int | None = None,
     ) -> Reduction:
-        """`extend` returns whether it added anything. `fallback` replaces measurements that have a caveat."""
-        search = _LazySearch(training)
+        """`extend` returns whether it added anything. `fallback` replaces measurements that have a caveat.
+
+        Where measuring is dear, `survey` spread parameters stand for the training set until they meet the tolerance.
+        """
+        search = _LazySearch(training, survey or len(training))
         best: tuple[float, Any, Measurement] | None = None
         mark, waited, steps = np.inf, 0, 0
         with progress_bar(self.label, self.progress) as bar:
@@ -152,9 +156,10 @@ class _LazySearch:
     That is a guess, which may cost a poorer choice. Convergence is decided on all parameters.
     """
 
-    def __init__(self, training: Sequence[Mu]) -> None:
+    def __init__(self, training: Sequence[Mu], survey: int) -> None:
         self._training = list(training)
-        self._excess = np.full(len(training), np.inf)
+        self._excess = np.zeros(len(training))
+        self._excess[np.linspace(0, len(training) - 1, survey).round().astype(int)] = np.inf
         self.caveat = ''
 
     def worst(self, evaluate: Evaluate) -> tuple[Mu, Measurement]:

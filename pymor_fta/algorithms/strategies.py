@@ -19,6 +19,9 @@ from pymor_fta.numerics.threads import single_blas_thread
 from pymor_fta.reductors.fta import FTAReductor
 from pymor_fta.reductors.two_stage import TwoStageReductor
 
+# Each measurement of `fta_greedy` costs a full solve.
+_SURVEY = 32
+
 Estimator = Literal['gap', 'gramian']
 SystemMethod = Literal['hapod', 'pod-greedy']
 AdjointMethod = Literal['greedy', 'pod']
@@ -184,7 +187,7 @@ def _adjoint_greedy(
     def extend(mu: Mu, _: Measurement) -> int:
         return greedy.reductor._extend('RB', snapshots.final_adjoint(mu), ADJOINT_INDEPENDENCE)
 
-    return greedy.run(training, partial(measure_adjoint, atol=atol), extend, fresh)
+    return greedy.run(training, partial(measure_adjoint, atol=atol), extend, fresh, survey=_SURVEY)
 
 
 def _adjoint_stage(build: TwoStageBuild, training: Sequence[Mu]) -> None:
