@@ -164,7 +164,8 @@ def double_greedy(
     """DouG-ROM (Algorithm 4 of the paper): after each new final time adjoint, an inner search enriches the systems.
 
     The inner search runs over `inner_training` (default `training`), until the systems' part of the bound is at most
-    `inner_tol` (default `atol / 10`). The other arguments are those of `system_then_greedy`.
+    `inner_tol` (default `atol / 10`). Where the adjoint basis still misses `atol`, it need only fall below that basis's
+    part. The other arguments are those of `system_then_greedy`.
     """
     build = _start('DouG', fom, reductor, estimator, atol, system_tol, pool, progress, max_steps, max_size)
     parameters, fresh, inner_parameters = _sets(build, training, inner_training, 'inner_training')

@@ -1,6 +1,7 @@
 """The steps that the paper's four strategies are made of."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -27,8 +28,8 @@ _SNAPSHOTS_PER_BATCH = 256
 _POD_GREEDY_MODES = 20
 
 
-def measure_adjoint(rom: Any, mu: Mu, atol: float, system_only: bool = False) -> Measurement:
-    """The bound on the final time adjoint, or just the part that the reduced systems cause."""
+def measure_adjoint(rom: Any, mu: Mu, atol: float) -> Measurement:
+    """The bound on the final time adjoint."""
     try:
         bounds = rom.optimize(mu).bounds
     except ValueError:
@@ -36,8 +37,16 @@ def measure_adjoint(rom: Any, mu: Mu, atol: float, system_only: bool = False) ->
         return Measurement(np.inf, atol)
     if bounds.final_time_adjoint == np.inf:
         return Measurement(np.inf, atol, caveat=bounds.method)
-    bound = system_part(bounds.parts) if system_only else bounds.final_time_adjoint
-    return Measurement(bound, max(atol, 2 * bounds.parts['round-off']), bounds.parts)
+    return Measurement(bounds.final_time_adjoint, max(atol, 2 * bounds.parts['round-off']), bounds.parts)
+
+
+def _measure_system(rom: Any, mu: Mu, tolerance: float, atol: float) -> Measurement:
+    """The part of that bound that the reduced systems cause."""
+    found = measure_adjoint(rom, mu, tolerance)
+    # While the adjoint basis still misses `atol`, the sweeps are not the optimal ones. Resolving them closely would
+    # double the system bases for nothing.
+    residual = found.parts.get('residual', 0.0)
+    return replace(found, bound=system_part(found.parts), tolerance=max(found.tolerance, residual * (residual > atol)))
 
 
 def system_part(parts: Any) -> float:
@@ -61,7 +70,7 @@ class TwoStageBuild:
 
     def search_system(self, training: Sequence[Mu], tolerance: float, extend: Callable[[Mu], Any]) -> None:
         """An inner greedy loop on the system's part of the bound. If it stalls, the outer loop takes over."""
-        measure = partial(measure_adjoint, atol=tolerance, system_only=True)
+        measure = partial(_measure_system, tolerance=tolerance, atol=self.atol)
         self.greedy.inner().run(training, measure, lambda mu, found: not found.caveat and extend(mu))
 
     def extend_adjoint(self, mu: Mu) -> int:
