@@ -57,7 +57,8 @@ class TwoStageBuild:
     """The reductor of `greedy`, with the tolerances and the full solutions that its extensions share."""
 
     def __init__(self, greedy: Greedy, atol: float, system_tol: float) -> None:
-        self.greedy, self.reductor, self.atol, self.system_tol = greedy, greedy.reductor, atol, system_tol
+        self.greedy, self.reductor, self.atol = greedy, greedy.reductor, atol
+        self._tolerances = dict.fromkeys(SYSTEM_BASES, system_tol)
         self.snapshots = Snapshots(self.reductor.fom)
         self._reserve: list[Array] = []
         self._snapshot_count = 0
@@ -105,7 +106,8 @@ class TwoStageBuild:
                 bar.update(len(batches[i]))
                 return batch
 
-            self._reserve = compress(len(batches), trajectories, _RESERVE * self.system_tol, self.reductor._basis_norm)
+            tolerance = _RESERVE * min(self._tolerances.values())
+            self._reserve = compress(len(batches), trajectories, tolerance, self.reductor._basis_norm)
         self._snapshot_count = len(training) * points
         self._release_modes()
 
@@ -119,15 +121,19 @@ class TwoStageBuild:
         added = 0
         while True:
             for name, (vectors, values) in components.items():
-                count = min(
-                    modes_needed(values, self.system_tol * np.sqrt(blocks[name].shape[1])), modes or len(values)
-                )
+                error = self._tolerances[name] * np.sqrt(blocks[name].shape[1])
+                count = min(modes_needed(values, error), modes or len(values))
                 added += self.reductor._extend(name, vectors[:, taken[name] : count])
                 taken[name] = count
-            exhausted = all(taken[name] == min(len(v), modes or len(v)) for name, (_, v) in components.items())
-            if exhausted or (added and (len(names) < 2 or modes or self._own_error(mu) <= target)):
+            open_bases = [name for name, (_, v) in components.items() if taken[name] < min(len(v), modes or len(v))]
+            if added and (len(names) < 2 or modes):
                 return added
-            self.system_tol /= 10
+            if added and open_bases:
+                lacking = self._lacking_bases(mu, target)
+                open_bases = [name for name in open_bases if name in lacking]
+            if not open_bases:
+                return added
+            self._tighten(open_bases)
 
     def extend_either(self, mu: Mu, found: Measurement) -> int:
         """The adjoint basis, and the system bases only if they are what keeps the bound up."""
@@ -135,7 +141,7 @@ class TwoStageBuild:
         if added and system_part(found.parts) <= max(found.parts.get('residual', 0), found.tolerance):
             return added
         while any(modes.shape[1] for modes in self._reserve):
-            self.system_tol /= 10
+            self._tighten(SYSTEM_BASES)
             if released := self._release_modes():
                 return added + released
         return added + self.extend_system(mu, self.atol / 2)
@@ -160,19 +166,26 @@ class TwoStageBuild:
         distance = fom.state_norm(self.reductor.reconstruct(solution.final_time_adjoint) - exact.final_time_adjoint)[0]
         return Measurement(exact.bounds.final_time_adjoint + distance, self.atol, caveat=solution.bounds.method)
 
-    def _own_error(self, mu: Mu) -> float:
-        """The system's part of the bound for the optimal control at `mu`."""
+    def _tighten(self, names: Sequence[str]) -> None:
+        for name in names:
+            self._tolerances[name] /= 10
+
+    def _lacking_bases(self, mu: Mu, target: float) -> Sequence[str]:
+        """The system bases that keep the bound for the optimal control at `mu` above `target`."""
         try:
-            return system_part(self.reductor.reduce().certify(self.snapshots.optimum(mu).control, mu).bounds.parts)
+            parts = self.reductor.reduce().certify(self.snapshots.optimum(mu).control, mu).bounds.parts
         except ValueError:
-            return np.inf
+            return SYSTEM_BASES
+        if system_part(parts) <= target:
+            return ()
+        return [name for name in SYSTEM_BASES if parts.get(name, np.inf) > target / 2]
 
     def _release_modes(self) -> int:
         """Move the modes that the system tolerance calls for from the reserve to the bases."""
         added = 0
         for i, name in enumerate(SYSTEM_BASES):
             values = self.reductor._basis_norm.of(self._reserve[i])
-            count = modes_needed(values, self.system_tol * np.sqrt(self._snapshot_count))
+            count = modes_needed(values, self._tolerances[name] * np.sqrt(self._snapshot_count))
             added += self.reductor._extend(name, self._reserve[i][:, :count])
             self._reserve[i] = self._reserve[i][:, count:]
         return added
