@@ -174,7 +174,9 @@ def double_greedy(
     def extend(mu: Mu, found: Measurement) -> int:
         # If the adjoint is not new, the inner search has missed this parameter or was too lenient with it.
         added = build.extend_adjoint(mu) or build.extend_system(mu, min(tolerance, build.atol) / 2)
-        build.search_system(inner_parameters, tolerance, partial(build.extend_system, target=tolerance / 2))
+        # An inner search that optimal trajectories cannot satisfy ends, and the next adjoint takes over.
+        extend_inner = partial(build.extend_system, target=tolerance / 2, insist=False)
+        build.search_system(inner_parameters, tolerance, extend_inner)
         return added
 
     with build.greedy.resumable(), single_blas_thread():

@@ -112,9 +112,12 @@ class TwoStageBuild:
         self._release_modes()
 
     def extend_system(
-        self, mu: Mu, target: float, names: Sequence[str] = SYSTEM_BASES, modes: int | None = None
+        self, mu: Mu, target: float, names: Sequence[str] = SYSTEM_BASES, modes: int | None = None, insist: bool = True
     ) -> int:
-        """Add the optimal trajectories of `mu`. The system tolerance tightens until their bound meets `target`."""
+        """Add the optimal trajectories of `mu`. The system tolerance tightens until their bound meets `target`.
+
+        With `insist` it also tightens until anything is added.
+        """
         blocks = dict(zip(SYSTEM_BASES, self.snapshots.trajectories(mu), strict=True))
         components = {name: self.reductor._new_components(name, blocks[name]) for name in names}
         taken = dict.fromkeys(names, 0)
@@ -128,7 +131,7 @@ class TwoStageBuild:
             open_bases = [name for name, (_, v) in components.items() if taken[name] < min(len(v), modes or len(v))]
             if added and (len(names) < 2 or modes):
                 return added
-            if added and open_bases:
+            if open_bases and (added or not insist):
                 lacking = self._lacking_bases(mu, target)
                 open_bases = [name for name in open_bases if name in lacking]
             if not open_bases:
