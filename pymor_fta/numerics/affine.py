@@ -1,18 +1,39 @@
 """Sums of fixed matrices with coefficients that depend on the parameter and on time."""
 
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
 from pymor_fta.numerics.coefficients import Coefficient, identity, tabulate
-from pymor_fta.numerics.matrices import combine, dense, multiply
+from pymor_fta.numerics.matrices import absolute, combine, dense, has_entries, multiply
 from pymor_fta.numerics.types import Array, Matrix
 
 _ANY_TIME = np.zeros(1)
+
+
+class Summand(NamedTuple):
+    """One term of an `Affine`."""
+
+    coefficient: Coefficient
+    term: Matrix
+    envelope: Matrix | None = None
+
+    @property
+    def magnitude(self) -> Matrix:
+        return absolute(self.term) if self.envelope is None else self.envelope
+
+
+def _total(group: list[Summand]) -> Summand:
+    if len(group) == 1:
+        return group[0]
+    ones = np.ones(len(group))
+    terms, magnitudes = [summand.term for summand in group], [summand.magnitude for summand in group]
+    return Summand(group[0].coefficient, combine(ones, terms), combine(ones, magnitudes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,22 +41,35 @@ class Affine:
     """The matrix Σ coefficients[q](μ, t) terms[q]. Errors call it `name`.
 
     A term that is not separable has a method `bind(mu, times)`. It gives the term's values: one, or one for each time.
+
+    A term that we computed differs from the exact one by a few units of rounding in its *envelope*: entry by entry, the
+    size of what was summed to give it. An envelope of None is the term's own absolute value.
     """
 
     name: str
     shape: tuple[int, int]
     coefficients: tuple[Coefficient, ...] = ()
     terms: tuple[Matrix, ...] = ()
+    envelopes: tuple[Matrix | None, ...] = ()
+    """One for each term, or none at all."""
 
     @classmethod
-    def merged(cls, name: str, shape: tuple[int, int], pairs: Iterable[tuple[Coefficient, Matrix]]) -> 'Affine':
-        """The sum of `pairs`, with one term for each distinct coefficient."""
-        groups: dict[Hashable, tuple[Coefficient, list[Matrix]]] = {}
-        for coefficient, term in pairs:
-            key = id(term) if hasattr(term, 'operator') else identity(coefficient)
-            groups.setdefault(key, (coefficient, []))[1].append(term)
-        terms = (g[0] if len(g) == 1 else combine(np.ones(len(g)), g) for _, g in groups.values())
-        return cls(name, shape, tuple(coefficient for coefficient, _ in groups.values()), tuple(terms))
+    def merged(cls, name: str, shape: tuple[int, int], summands: Iterable[Summand]) -> 'Affine':
+        """The sum of `summands`, with one term for each distinct coefficient."""
+        groups: dict[Hashable, list[Summand]] = {}
+        for summand in summands:
+            key = identity(summand.coefficient) if has_entries(summand.term) else id(summand.term)
+            groups.setdefault(key, []).append(summand)
+        return cls(name, shape, *zip(*map(_total, groups.values()), strict=True))
+
+    @property
+    def summands(self) -> list[Summand]:
+        return list(map(Summand, self.coefficients, self.terms, self.envelopes or [None] * len(self.terms)))
+
+    @cached_property
+    def magnitudes(self) -> tuple[Matrix, ...]:
+        """The envelope of every term."""
+        return tuple(summand.magnitude for summand in self.summands)
 
     @cached_property
     def separable(self) -> bool:
@@ -46,22 +80,25 @@ class Affine:
         return self.separable and not any(self.coefficients)
 
     def map(self, function: Callable[[Matrix], Matrix], shape: tuple[int, int]) -> 'Affine':
-        """The sum with a linear `function` applied to each term."""
+        """The sum with a linear `function` applied to each term. It has no envelopes."""
         return Affine(self.name, shape, self.coefficients, tuple(function(term) for term in self.terms))
 
     def renamed(self, name: str) -> 'Affine':
-        return Affine(name, self.shape, self.coefficients, self.terms)
+        return replace(self, name=name)
 
     @property
     def T(self) -> 'Affine':
-        return self.map(lambda term: term.T, self.shape[::-1])
+        envelopes = tuple(None if envelope is None else envelope.T for envelope in self.envelopes)
+        return replace(self.map(lambda term: term.T, self.shape[::-1]), envelopes=envelopes)
 
-    def __matmul__(self, other: 'Affine | Array') -> 'Affine':
-        shape = (self.shape[0], other.shape[1])
-        if not isinstance(other, Affine):
-            return self.map(lambda term: term @ other, shape)
-        coefficients = tuple(left + right for left in self.coefficients for right in other.coefficients)
-        return Affine(self.name, shape, coefficients, tuple(multiply(a, b) for a in self.terms for b in other.terms))
+    def __matmul__(self, other: 'Affine') -> 'Affine':
+        return Affine(
+            self.name,
+            (self.shape[0], other.shape[1]),
+            tuple(left + right for left in self.coefficients for right in other.coefficients),
+            tuple(multiply(left, right) for left in self.terms for right in other.terms),
+            tuple(multiply(left, right) for left in self.magnitudes for right in other.magnitudes),
+        )
 
     @cached_property
     def dense_terms(self) -> Array:
@@ -75,7 +112,7 @@ class Affine:
     def at(self, mu: Mu, times: Array = _ANY_TIME) -> 'Varying':
         table = self.table(mu, times)
         if self.separable:
-            return Varying(self.shape, table, self.terms)
+            return Varying(self.shape, table, self.terms, lambda: self.magnitudes)
         columns: list[Array] = []
         terms: list[Matrix] = []
         for column, term in zip(table.T, self.terms, strict=True):
@@ -100,13 +137,27 @@ def coefficient_table(name: str, coefficients: tuple[Coefficient, ...], mu: Mu, 
 class Varying:
     """An `Affine` at one parameter: in step k it is Σ table[k, q] terms[q]."""
 
-    def __init__(self, shape: tuple[int, int], table: Array, terms: tuple[Matrix, ...]) -> None:
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        table: Array,
+        terms: tuple[Matrix, ...],
+        envelopes: Callable[[], Iterable[Matrix]] | None = None,
+    ) -> None:
         self.shape, self.table, self.terms = shape, table, terms
+        self._envelopes = envelopes or (lambda: map(absolute, terms))
         self.steady = len(table) == 1 or bool((table == table[0]).all())
 
     @cached_property
     def T(self) -> 'Varying':
-        return Varying(self.shape[::-1], self.table, tuple(term.T for term in self.terms))
+        terms, envelopes = tuple(term.T for term in self.terms), self._envelopes
+        return Varying(self.shape[::-1], self.table, terms, lambda: (envelope.T for envelope in envelopes()))
+
+    @cached_property
+    def magnitude(self) -> 'Varying':
+        """The sum of the envelopes. Applied to |x|, it gives the size of all that is added up in the product with x."""
+        envelopes = tuple(self._envelopes())
+        return Varying(envelopes[0].shape if envelopes else self.shape, np.abs(self.table), envelopes)
 
     @cached_property
     def first(self) -> Matrix:

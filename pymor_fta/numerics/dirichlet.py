@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from pymor.solvers.interface import Solver
 from scipy.linalg import orth
 
-from pymor_fta.numerics.affine import Affine
+from pymor_fta.numerics.affine import Affine, Summand
 from pymor_fta.numerics.backends import make_pencil
 from pymor_fta.numerics.dense_backend import check_pivots
 from pymor_fta.numerics.matrices import combine, dense, has_entries, submatrix
@@ -80,10 +80,11 @@ def clear_rows(affine: Affine, rows: Array, diagonal: float = 0.0) -> Affine:
     """`affine` with the given rows replaced by a multiple of the identity's."""
     kept = np.ones(affine.shape[0])
     kept[rows] = 0
-    pairs = [(c, sp.diags_array(kept) @ term) for c, term in zip(affine.coefficients, affine.terms, strict=True)]
+    mask = sp.diags_array(kept)
+    summands = [Summand(part.coefficient, mask @ part.term, mask @ part.magnitude) for part in affine.summands]
     if diagonal:
-        pairs.append(((), sp.csr_array(sp.diags_array(diagonal * (1 - kept)))))
-    return Affine.merged(affine.name, affine.shape, pairs)
+        summands.append(Summand((), sp.csr_array(sp.diags_array(diagonal * (1 - kept)))))
+    return Affine.merged(affine.name, affine.shape, summands)
 
 
 class Lifts(NamedTuple):

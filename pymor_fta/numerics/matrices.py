@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 
 from pymor_fta.numerics.types import EPSILON, Array, Matrix
 
@@ -39,6 +40,28 @@ def multiply(left: Matrix, right: Matrix) -> Matrix:
     if all(map(has_entries, (left, right))) or isinstance(right, np.ndarray):
         return left @ right
     return sp.linalg.aslinearoperator(left) @ sp.linalg.aslinearoperator(right)
+
+
+def absolute(matrix: Matrix) -> Matrix:
+    """The absolute values of the entries, or a stand-in if they are hidden."""
+    return abs(matrix) if has_entries(matrix) else _SampledAbsolute(matrix)
+
+
+class _SampledAbsolute(LinearOperator):
+    """Estimates |M| x by products in which random factors keep the summands from cancelling."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        super().__init__(float, matrix.shape)
+        self._matrix = matrix
+
+    def _matmat(self, block: Array) -> Array:
+        factors = np.random.default_rng(0).standard_normal((2, *block.shape))
+        return sum(np.abs(self._matrix @ (block * factor)) for factor in factors) + np.abs(self._matrix @ block)
+
+    def _adjoint(self) -> '_SampledAbsolute':
+        return _SampledAbsolute(self._matrix.T)
+
+    _transpose = _adjoint
 
 
 def is_zero(matrix: Matrix) -> bool:

@@ -22,7 +22,7 @@ from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 from scipy.sparse.linalg import LinearOperator
 
-from pymor_fta.numerics.affine import Affine
+from pymor_fta.numerics.affine import Affine, Summand
 from pymor_fta.numerics.coefficients import Coefficient, as_functional, split_constant
 from pymor_fta.numerics.matrices import dense, has_entries
 from pymor_fta.numerics.types import Array, Matrix
@@ -91,17 +91,26 @@ def matrix_operator(matrix: Matrix, range: VectorSpace | None = None, source: Ve
     return MatrixOperator(matrix, range, source)
 
 
+class _SplitOperator(LincombOperator):
+    """A sum that remembers the `Affine` that it was made from, with its envelopes. A changed copy does not."""
+
+    _origin: Affine | None = None
+
+
 def to_operator(affine: Affine) -> Operator:
-    """A separable sum as an Operator between NumPy spaces."""
+    """A separable sum as an Operator between NumPy spaces. `to_affine` gives it back."""
     if not affine.terms:
         return ZeroOperator(*map(NumpyVectorSpace, affine.shape))
-    return LincombOperator(
-        [matrix_operator(term) for term in affine.terms], [as_functional(c) for c in affine.coefficients]
-    )
+    terms, coefficients = map(matrix_operator, affine.terms), map(as_functional, affine.coefficients)
+    operator = _SplitOperator(list(terms), list(coefficients), name='LincombOperator')
+    operator._origin = affine
+    return operator
 
 
 def to_affine(operator: Operator, name: str, hook: MatrixHook | None = None) -> Affine:
     """Split `operator` into coefficients and terms. A term is a matrix of its own wherever its entries can be had."""
+    if isinstance(operator, _SplitOperator) and operator._origin is not None:
+        return operator._origin.renamed(name)
     pairs = []
     for scale, coefficient, part in _summands(operator, name):
         if not np.isfinite(scale):
@@ -114,7 +123,7 @@ def to_affine(operator: Operator, name: str, hook: MatrixHook | None = None) -> 
             raise ValueError(f'{name}: the matrix of {part.name} has the shape {matrix.shape}, unlike the operator.')
         else:
             pairs.append((coefficient, real_matrix(matrix, name) * scale))
-    return Affine.merged(name, (operator.range.dim, operator.source.dim), pairs)
+    return Affine.merged(name, (operator.range.dim, operator.source.dim), (Summand(*pair) for pair in pairs))
 
 
 def real_matrix(value: Any, name: str) -> Matrix:

@@ -14,7 +14,7 @@ from pymor_fta.estimators.span import Span
 from pymor_fta.models.cost import Tracking
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.reduced_ltv import ReducedLTVModel
-from pymor_fta.numerics.affine import Affine
+from pymor_fta.numerics.affine import Affine, Summand
 from pymor_fta.numerics.dirichlet import Lifts, lifting
 from pymor_fta.numerics.matrices import dense, has_entries, is_symmetric, symmetric_part
 from pymor_fta.numerics.operators import to_operator
@@ -181,8 +181,7 @@ class Projector:
         is_lift = np.arange(left.shape[1]) < lifts
         values = project_affine(system.initial, np.hstack([self.lifts.reading[:, :lifts], 0 * left[:, lifts:]]), None)
         loads = project_affine(system.E @ system.initial.map(dense, system.initial.shape), left * ~is_lift, None)
-        pairs = [*zip(values.coefficients + loads.coefficients, values.terms + loads.terms, strict=True)]
-        data = Affine.merged('initial_data', values.shape, pairs)
-        rows = [(c, term * ~is_lift[:, None]) for c, term in zip(E.coefficients, E.terms, strict=True)]
-        mass = Affine.merged('E', E.shape, [((), np.diag(is_lift.astype(float))), *rows])
+        data = Affine.merged('initial_data', values.shape, values.summands + loads.summands)
+        rows = [Summand(c, term * ~is_lift[:, None]) for c, term in zip(E.coefficients, E.terms, strict=True)]
+        mass = Affine.merged('E', E.shape, [Summand((), np.diag(is_lift.astype(float))), *rows])
         return data, to_operator(mass)
