@@ -1,0 +1,116 @@
+"""A control problem as the doubles that a user hands over."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+import pymor_fta as fta
+
+
+def value_of(coefficient, mu, t=0.0):
+    """The double that a number or an expression stands for."""
+    if isinstance(coefficient, str):
+        return float(eval(coefficient, {'sin': np.sin, 'cos': np.cos, 't': float(t), **mu}))
+    return float(coefficient)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`terms` maps the name of each part to a list of (coefficient, matrix). Vectors are columns.
+
+    A, B, C and R are needed. E and W default to the identity, and `initial` and `forcing` to zero. A `target` adds
+    the terminal cost, and a `path` the tracking cost, with the operator D (default C) and the weight Q. X is the
+    product of the state norm.
+    """
+
+    terms: dict
+    points: np.ndarray
+    theta: float = 1.0
+    limits: tuple | None = None
+    """Two arrays (m, K)."""
+    sparse: bool = False
+    mu: dict = field(default_factory=dict)
+    training: tuple = ({},)
+    state_units: np.ndarray | float = 1.0
+    """A state of ordinary size has entries of this size."""
+    features: tuple = ()
+    """What makes the problem hard."""
+    recipe: dict = field(default_factory=dict)
+
+    @property
+    def terminal_only(self):
+        return 'path' not in self.terms and self.limits is None
+
+    @cached_property
+    def grid(self):
+        return fta.TimeGrid(self.points, self.theta)
+
+    @cached_property
+    def fom(self):
+        system = fta.LTVModel(
+            *map(self._argument, 'ABCE'),
+            time_grid=self.grid,
+            initial_data=self._argument('initial'),
+            forcing=self._argument('forcing'),
+            product=self._argument('X'),
+            parameters=dict.fromkeys(self.mu, 1),
+        )
+        tracking = None
+        if 'path' in self.terms:
+            tracking = fta.Tracking(self._argument('path'), self._argument('Q') or 1, self._argument('D'))
+        return fta.OptimalControlModel(
+            system,
+            control_weight=self._argument('R'),
+            target_output=self._argument('target'),
+            terminal_weight=self._argument('W') or 1,
+            tracking=tracking,
+            control_bounds=self.limits,
+        )
+
+    def _argument(self, name):
+        convert = sp.csr_array if self.sparse and name in ('E', 'A', 'B', 'C', 'D', 'X') else np.array
+        return [(coefficient, convert(matrix)) for coefficient, matrix in self.terms.get(name, ())] or None
+
+    def but(self, **changes):
+        return replace(self, **changes)
+
+    def with_terms(self, **terms):
+        """A copy with other parts. None removes one."""
+        return self.but(terms={name: part for name, part in (self.terms | terms).items() if part is not None})
+
+    def rescaled(self, states, equations, inputs, outputs, tracked):
+        """The same problem up to rounding, for x = `states` x', u = `inputs` u', and y' = `outputs` y.
+
+        Each equation is multiplied by its entry of `equations`. None divides it by the unit of its state, which
+        keeps E = I. `tracked` is for the outputs of D.
+        """
+        terms, one = dict(self.terms), np.ones(1)
+        if equations is not None:
+            terms.setdefault('E', [(1.0, np.eye(len(states)))])
+        rows = 1 / states if equations is None else equations
+        tracked = tracked if 'D' in terms else outputs
+        terms.setdefault('W', [(1.0, np.eye(len(outputs)))])
+        if 'path' in terms:
+            terms.setdefault('Q', [(1.0, np.eye(len(tracked)))])
+        sides = {
+            'E': (rows, states),
+            'A': (rows, states),
+            'B': (rows, inputs),
+            'C': (outputs, states),
+            'D': (tracked, states),
+            'X': (states, states),
+            'R': (inputs, inputs),
+            'W': (1 / outputs, 1 / outputs),
+            'Q': (1 / tracked, 1 / tracked),
+            'forcing': (rows, one),
+            'initial': (1 / states, one),
+            'target': (outputs, one),
+            'path': (tracked, one),
+        }
+        return self.but(
+            terms={name: [(c, term * np.outer(*sides[name])) for c, term in part] for name, part in terms.items()},
+            limits=self.limits and tuple(side / inputs[:, None] for side in self.limits),
+            state_units=self.state_units / states,
+        )

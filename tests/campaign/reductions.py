@@ -1,0 +1,186 @@
+"""The ways to reduce. Each takes a `Trial`, a random generator and a foreign control to certify."""
+
+import tempfile
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+from pymor.core.exceptions import ExtensionError
+
+import pymor_fta as fta
+
+MAX_STEPS = 4
+
+
+def _judge_model(trial, rng, rom, reconstruct, foreign):
+    mu = trial.problem.mu
+    with trial.step('reduced'):
+        trial.judge('reduced', rom.optimize(mu), reconstruct)
+    if rng.random() < 0.4:
+        with trial.step('reduced certify'):
+            trial.judge('reduced certify', rom.certify(foreign, mu), reconstruct)
+
+
+def _rtol(rng):
+    return float(rng.choice([1e-2, 1e-4, 1e-4, 1e-6]))
+
+
+def default(trial, rng, foreign, stored=False):
+    problem, rtol = trial.problem, _rtol(rng)
+    modes = int(rng.choice([1, 2, 5, 5]))
+    reduction = fta.reduce(problem.fom, problem.training, rtol=rtol, modes=modes, max_steps=MAX_STEPS, progress=False)
+    trial.record['converged'] = bool(reduction.converged)
+    rom, reconstruct = reduction.rom, reduction.reductor.reconstruct
+    if stored:
+        rom = _saved_and_loaded(reduction)
+        reconstruct = rom.reconstruct
+    for index, mu in enumerate(problem.training):
+        label = f'training {index}'
+        with trial.step(label, must_answer=True):
+            solution = rom.optimize(mu)
+            if reduction.converged:
+                trial.check_tolerance('converged above the tolerance', label, solution, mu, rtol)
+    _judge_model(trial, rng, rom, reconstruct, foreign)
+
+
+def _saved_and_loaded(reduction):
+    with tempfile.TemporaryDirectory() as folder:
+        fta.save_rom(reduction.rom, f'{folder}/model.rom', reductor=reduction.reductor)
+        return fta.load_rom(f'{folder}/model.rom')
+
+
+def adaptive(trial, rng, foreign):
+    problem, rtol = trial.problem, _rtol(rng)
+    model = fta.AdaptiveControlModel(problem.fom, rtol=rtol, reference=problem.training if rng.random() < 0.5 else None)
+    for index, mu in enumerate((problem.training[-1], problem.mu, problem.mu)):
+        label, solves = f'adaptive {index}' if index < 2 else 'reduced', model.full_solves
+        with trial.step(label):
+            solution = model.optimize(mu)
+            if mu == problem.mu:
+                trial.judge(label, solution)
+            if model.full_solves == solves:
+                trial.check_tolerance('adaptive above the tolerance', label, solution, mu, rtol)
+
+
+def _fill(trial, rng, reductor, name, quality, snapshots):
+    """Extend a basis by random vectors, by all unit vectors, or by the leading modes of `snapshots()`."""
+    problem = trial.problem
+    space, units = problem.fom.solution_space, np.reshape(problem.state_units, (-1, 1))
+    with suppress(ExtensionError):
+        if quality == 'good':
+            for vectors in snapshots():
+                reductor.extend_basis(vectors, name, 'pod', int(rng.integers(max(space.dim // 3, 1), space.dim + 1)))
+        else:
+            count = rng.integers(1, max(space.dim, 2))
+            columns = np.eye(space.dim) if quality == 'complete' else rng.standard_normal((space.dim, count))
+            reductor.extend_basis(space.from_numpy(units * columns), name)
+
+
+def _snapshots(trial):
+    """Functions that give lists of optimal trajectories, by the name of the basis that they suit."""
+    fom, mu = trial.problem.fom, trial.problem.mu
+
+    def states():
+        return [fom.system.solve(mu, input=trial.oracle.control)]
+
+    def adjoints():
+        return [fom.system.solve_adjoint(fom.solve(mu), mu)]
+
+    def finals():
+        return [fom.solve(trial.problem.training[0])]
+
+    return {'primal': states, 'adjoint': adjoints, 'fta': finals, 'RB': lambda: states() + adjoints()}
+
+
+def _quality(trial, rng):
+    trial.record['basis'] = str(rng.choice(['random', 'good', 'good', 'complete']))
+    return trial.record['basis']
+
+
+def galerkin(trial, rng, foreign, quality):
+    reductor = fta.GalerkinReductor(trial.problem.fom, reference=trial.problem.training)
+    _fill(trial, rng, reductor, 'RB', quality, _snapshots(trial)['RB'])
+    _judge_model(trial, rng, reductor.reduce(), reductor.reconstruct, foreign)
+
+
+def final_time_adjoint(trial, rng, foreign):
+    reductor = fta.FTAReductor(trial.problem.fom)
+    _fill(trial, rng, reductor, 'RB', _quality(trial, rng), _snapshots(trial)['fta'])
+    _judge_model(trial, rng, reductor.reduce(), reductor.reconstruct, foreign)
+
+
+def two_stage(trial, rng, foreign, estimator):
+    reductor = fta.TwoStageReductor(trial.problem.fom, estimator=estimator, reference=trial.problem.training)
+    quality, snapshots = _quality(trial, rng), _snapshots(trial)
+    for name in ('fta', 'primal', 'adjoint'):
+        _fill(trial, rng, reductor, name, quality, snapshots[name])
+    _judge_model(trial, rng, reductor.reduce(), reductor.reconstruct, foreign)
+
+
+def strategy(trial, rng, foreign, name):
+    problem = trial.problem
+    atol = _rtol(rng) * (trial.oracle.sizes['final_time_adjoint'] or 1)
+    options = {'atol': atol, 'max_steps': MAX_STEPS, 'progress': False}
+    if name != 'fta_greedy':
+        trial.record['estimator'] = str(rng.choice(['gap', 'gramian']))
+        options |= {'estimator': trial.record['estimator'], 'system_tol': 1e-5 * atol}
+    reduction = getattr(fta, name)(problem.fom, problem.training, **options)
+    trial.record['converged'] = bool(reduction.converged)
+    rom, reconstruct = reduction.rom, reduction.reductor.reconstruct
+    if name != 'fta_greedy' and rng.random() < 0.2:
+        rom = _saved_and_loaded(reduction)
+        reconstruct = partial(rom.reconstruct, basis='fta')
+    for index, mu in enumerate(problem.training if reduction.converged else ()):
+        label = f'training {index}'
+        with trial.step(label, must_answer=True):
+            if not (bound := rom.optimize(mu).bounds.final_time_adjoint) <= atol:
+                trial.fault('converged above the tolerance', label, f'bound {bound:.3g} for atol {atol:.3g} at {mu}')
+    _judge_model(trial, rng, rom, reconstruct, foreign)
+
+
+def system(trial, rng, foreign):
+    """The bounds of `LTVReductor` on the states, the outputs and the adjoints."""
+    problem, oracle, mu = trial.problem, trial.oracle, trial.problem.mu
+    reductor = fta.LTVReductor(problem.fom.system, reference=problem.training)
+    quality, snapshots = _quality(trial, rng), _snapshots(trial)
+    for name in ('primal', 'adjoint'):
+        _fill(trial, rng, reductor, name, quality, snapshots[name])
+    rom = reductor.reduce()
+    with trial.step('states'):
+        wanted = ('solution', 'output', 'solution_error_estimate', 'output_error_estimate')
+        data = rom.compute(mu=mu, input=foreign, **dict.fromkeys(wanted, True))
+        states = reductor.reconstruct(data['solution'], 'primal').to_numpy()
+        state_errors, output_errors = oracle.trajectory_errors(foreign, states, data['output'])
+        _compare_in_time(trial, 'states', data['solution_error_estimate'], state_errors)
+        _compare_in_time(trial, 'outputs', data['output_error_estimate'], output_errors)
+    with trial.step('adjoints'):
+        final = oracle.free * problem.state_units * rng.standard_normal(oracle.n)
+        coefficients, error = reductor.project_adjoint(problem.fom.solution_space.from_numpy(final[:, None]))
+        adjoints = reductor.reconstruct(rom.solve_adjoint(coefficients, mu), 'adjoint').to_numpy()
+        bounds = rom.estimate_adjoint_error(coefficients, mu, error)
+        _compare_in_time(trial, 'adjoints', bounds, oracle.adjoint_errors(final, adjoints))
+
+
+def _compare_in_time(trial, label, bounds, errors):
+    """Record the time at which the error comes closest to its bound, or passes it most."""
+    bounds, errors = np.ravel(bounds), np.array(errors)
+    with np.errstate(all='ignore'):
+        worst = np.argmax(np.where((errors == 0) & (bounds >= 0), 0, errors / bounds))
+    trial.compare(label, {label: float(bounds[worst])}, {label: float(errors[worst])}, step=int(worst))
+
+
+# Each with how often it is drawn. The dear ones are rare.
+GENERAL = {
+    'reduce': (default, 4),
+    'stored': (partial(default, stored=True), 1),
+    'adaptive': (adaptive, 2.5),
+    **{f'galerkin {name}': (partial(galerkin, quality=name), 2) for name in ('random', 'good', 'complete')},
+    'system': (system, 2),
+}
+# These take neither tracking nor limits.
+_STRATEGIES = ('fta_greedy', 'system_then_greedy', 'greedy_then_system', 'combined_greedy', 'double_greedy')
+TERMINAL_ONLY = {
+    'fta': (final_time_adjoint, 4),
+    **{f'two-stage {name}': (partial(two_stage, estimator=name), 3) for name in ('gap', 'gramian')},
+    **{name: (partial(strategy, name=name), 0.8) for name in _STRATEGIES},
+}

@@ -1,0 +1,126 @@
+"""Slices of the random campaign, and the checks of its oracle."""
+
+import json
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from campaign import Oracle, Problem, generate, precise, report, run
+from campaign.generator import FEATURES
+from campaign.oracle import FIELDS
+from campaign.trial import Trial
+from systems import Case
+
+import pymor_fta as fta
+
+_BATCH = 25
+
+
+def assert_no_fault(start):
+    faults = report.faults(map(run, range(start, start + _BATCH)))
+    assert not faults, '\n'.join([*faults, 'For details, in the folder tests: python -m campaign run --seed N'])
+
+
+@pytest.mark.parametrize('start', range(0, 125, _BATCH))
+def test_a_quick_slice_has_no_fault(start):
+    assert_no_fault(start)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize('start', range(125, 725, _BATCH))
+def test_a_larger_slice_has_no_fault(start):
+    assert_no_fault(start)
+
+
+def test_the_quick_slice_has_every_feature():
+    assert {feature for seed in range(125) for feature in generate(seed).features} == FEATURES.keys()
+
+
+def scalar_problem(rate, steps, **changes):
+    """x' = rate x + u from x = 1, in implicit steps of width one, with the cost ½ x_K² + ½ Σ u²."""
+    values = {'A': rate, 'B': 1, 'C': 1, 'R': 1, 'initial': 1, 'target': 0}
+    terms = {name: [(1.0, np.full((1, 1), float(value)))] for name, value in values.items()}
+    return Problem(terms, np.arange(steps + 1.0), **changes)
+
+
+@pytest.mark.parametrize(('rate', 'steps'), [(-1, 3), (0, 4), (0.75, 20)])
+def test_the_oracle_has_the_closed_form(rate, steps):
+    factor = 1 / (1 - Fraction(rate))
+    responses = [factor ** (steps - k) for k in range(steps)]
+    final = factor**steps / (1 + sum(h * h for h in responses))
+    oracle = Oracle(scalar_problem(rate, steps))
+    assert oracle.control[0].tolist() == [float(-h * final) for h in responses]
+    assert oracle.sizes['cost'] == float(final * factor**steps / 2)
+    assert oracle.sizes['final_output'] == oracle.sizes['final_time_adjoint'] == float(final)
+
+
+@pytest.mark.parametrize('guess', [None, [[-1 / 8, 1, 1]]])
+def test_the_oracle_finds_the_active_limit(guess):
+    lower = np.array([[-1 / 8, -np.inf, -1]])
+    oracle = Oracle(scalar_problem(0, 3, limits=(lower, np.ones((1, 3)))), guess=guess and np.array(guess))
+    assert oracle.control.tolist() == [[-1 / 8, -7 / 24, -7 / 24]]
+
+
+@pytest.mark.parametrize(
+    'case',
+    [
+        Case(1, inputs=2, outputs=2, theta=0.5, uneven=True, varying=True, data=True, tracked=2, skew=1.0),
+        Case(2, inputs=2, theta=0.7, parametric=True, data=True, limits='box', a=0.7, b=2.0),
+        Case(3, outputs=3, kind='unstable', deficiency='weight', limits='some equal', tracked=None, own_product=True),
+        Case(4, data=True, dirichlet='algebraic', theta=0.5, tracked=1),
+        Case(5, data=True, dirichlet='differential', terminal=False, tracked=7),
+    ],
+)
+def test_the_two_oracles_agree(case):
+    terms = {('Q' if name == 'tracking_weight' else name): part for name, part in case.terms.items() if part}
+    terms['X'] = None if case.product is None else [(1.0, case.product)]
+    if not case.terminal:
+        terms['target'] = None
+    if case.tracked == 0:
+        terms |= {'D': None, 'path': None}
+    oracle = Oracle(Problem({}, case.points, case.theta, case.control_bounds, mu=case.mu).with_terms(**terms))
+    solution = replace(case.fom.certify(case.foreign_control(), case.mu), bounds=None)
+    adjoint = case.random_basis('adjoint', 1)
+    expected = case.oracle.errors(solution, adjoint)
+    assert oracle.errors(solution, adjoint[:, 0]) == pytest.approx(expected, rel=1e-9)
+
+
+def test_more_digits_change_nothing(monkeypatch):
+    problems = [generate(seed) for seed in range(12)]
+    oracles = [Oracle(problem) for problem in problems]
+    monkeypatch.setattr(precise.CONTEXT, 'prec', 200)
+    for problem, oracle in zip(problems, oracles, strict=True):
+        finer = Oracle(problem, guess=oracle.control)
+        assert finer.sizes == pytest.approx(oracle.sizes, rel=1e-15, abs=1e-60)
+
+
+@pytest.mark.parametrize('name', FIELDS)
+@pytest.mark.parametrize(('bound', 'kind'), [(1e-3, 'false bound'), (np.nan, 'NaN bound')])
+def test_a_bad_bound_is_noticed(name, bound, kind):
+    trial = Trial(scalar_problem(0, 3))
+    solution = trial.problem.fom.certify(np.zeros((1, 3)))
+    trial.judge('honest', solution)
+    trial.judge('forged', replace(solution, bounds=replace(solution.bounds, **{name: bound})))
+    assert [(fault['kind'], fault['label']) for fault in trial.record['faults']] == [(kind, 'forged')]
+
+
+def test_only_the_librarys_own_value_errors_are_refusals():
+    trial = Trial(scalar_problem(0, 3))
+    with trial.step('ours'):
+        fta.TimeGrid([1, 0])
+    with trial.step('foreign'):
+        np.linalg.inv(np.zeros((2, 2)))
+    assert list(trial.record['refusals']) == ['ours']
+    assert [fault['label'] for fault in trial.record['faults']] == ['foreign']
+
+
+def test_a_lost_bound_is_listed():
+    old = run(0)
+    new = json.loads(json.dumps(old))
+    assert '1 problems' in report.summary([new])
+    assert 'full certify' in report.details(generate(0), new)
+    assert not report.lost_bounds([old], [new])
+    new['answers']['full']['bounds']['cost'] = np.inf
+    del new['answers']['full certify']
+    assert len(report.lost_bounds([old], [new])) == 2
