@@ -122,10 +122,8 @@ class AdaptiveControlModel(ControlModel):
             solution = self.fom.optimize(mu)
         else:
             with single_blas_thread():
-                problem = self.fom._problem(mu)
-                enrichment = self.reductor._enrichment(problem, _MODES)
-                optimum = enrichment.optimum
-                solution = self.fom._solution(problem, optimum, self.fom._adjoint_of(problem, optimum), True)
+                enrichment = self.reductor._enrichment(mu, _MODES)
+                solution = self.fom.optimize(mu)
                 while enrichment.add(_PORTION):
                     self._rom = None
                     if self._attempt(mu)[1] <= _MARGIN:

@@ -85,7 +85,7 @@ def reduce(
     def extend(mu: Mu, found: Measurement | None = None) -> int:
         # Close to the tolerance, fewer modes do, and every vector slows each answer down.
         wanted = math.ceil(0.6 * count) if found is not None and found.excess < 10 else count
-        return reductor._enrichment(fom._problem(mu), wanted).add(wanted)
+        return reductor._enrichment(mu, wanted).add(wanted)
 
     def exact_gap(rom: OptimalControlModel, mu: Mu) -> Measurement:
         solution = rom.optimize(mu)

@@ -8,6 +8,7 @@ from pymor.parameters.base import Mu
 from pymor_fta.algorithms.training import key_of
 from pymor_fta.algorithms.workers import Mapper
 from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.numerics.optimum import find_optimum
 from pymor_fta.numerics.problem import Candidate, ControlProblem
 from pymor_fta.numerics.threads import single_blas_thread
 from pymor_fta.numerics.types import Array
@@ -24,7 +25,7 @@ class Snapshots:
 
     def optimum(self, mu: Mu) -> Candidate:
         if key_of(mu) not in self._optima:
-            self._optima[key_of(mu)] = self._problem(mu).optimum()
+            self._optima[key_of(mu)] = find_optimum(self._problem(mu))
         return self._optima[key_of(mu)]
 
     def final_adjoint(self, mu: Mu) -> Array:
@@ -54,5 +55,5 @@ class Snapshots:
 def _solve(fom: OptimalControlModel, task: tuple[Mu, Candidate | None]) -> tuple[Candidate, Array, Array]:
     with single_blas_thread():
         problem = fom._problem(task[0])
-        optimum = task[1] or problem.optimum()
+        optimum = task[1] or find_optimum(problem)
         return optimum, *optimal_trajectories(problem, optimum)

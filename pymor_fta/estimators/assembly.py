@@ -87,8 +87,8 @@ class Assembler:
             self.adjoint_fit(bases),
             self._gain('final', lambda: norms.gain(self.cost.final, mass)),
             None if tracking is None else self._gain('tracking', lambda: norms.gain(tracking, norms.energy)),
-            norms.floor,
-            galerkin,
+            allowance=0.0,
+            galerkin=galerkin,
         )
 
     def adjoint_fit(self, bases: Bases) -> AdjointFit:
@@ -108,7 +108,7 @@ class Assembler:
             *self._residuals(bases, self._state_dual(False), self._state_dual(True), None),
             self._initial_defect(bases.primal, ('state', norms.state.apply)),
             self._gain('output', lambda: norms.gain(miss, norms.state)),
-            norms.floor,
+            allowance=0.0,
         )
 
     def gramian_estimator(self, bases: Bases, transition: Affine | None, final_data: Affine) -> GramianEstimator:
@@ -157,7 +157,8 @@ class Assembler:
         lifts = span.complete(span.add((affine.name, 'lifts'), affine, basis.lifts))
         pairs = zip(lifts.terms, span.complete(columns).terms, strict=True)
         terms = tuple(np.hstack([first * (not transposed), second]) for first, second in pairs)
-        return Affine(affine.name, (span.rank, count + columns.shape[1]), affine.coefficients, terms)
+        sizes = tuple(np.hstack(pair) for pair in zip(lifts.magnitudes, columns.magnitudes, strict=True))
+        return Affine(affine.name, (span.rank, count + columns.shape[1]), affine.coefficients, terms, sizes)
 
     def _residuals(
         self, bases: Bases, forward: Product, backward: Product, tracking: Miss | None, test: Basis | None = None

@@ -8,17 +8,17 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.models.solution import ErrorBounds, no_bounds
-from pymor_fta.numerics.problem import Candidate, ControlProblem
+from pymor_fta.numerics.answer import Answer
 from pymor_fta.numerics.types import Array, NoCertificateError
 
 
 class ControlEstimator:
     """Bounds for a reduced control model `m`, and pyMOR's interface, which is valid for any coefficients `U`."""
 
-    def bounds(self, problem: ControlProblem, candidate: Candidate, adjoint: Array) -> ErrorBounds:
-        """The bounds of `candidate`, and of the final time adjoint with the coefficients `adjoint`."""
+    def bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds:
+        """The bounds of `answer`, and of the final time adjoint with the coefficients `adjoint`."""
         try:
-            return self._bounds(problem, candidate, adjoint)
+            return self._bounds(answer, adjoint)
         except NoCertificateError as error:
             return no_bounds(str(error))
 
@@ -28,7 +28,7 @@ class ControlEstimator:
     def estimate_output_error(self, U: VectorArray, mu: Mu, m: Any) -> Array:
         return np.array([errors[1] for errors in m._errors_of_adjoints(U, mu)] or [np.inf])
 
-    def _bounds(self, problem: ControlProblem, candidate: Candidate, adjoint: Array) -> ErrorBounds:
+    def _bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds:
         raise NotImplementedError
 
 
@@ -38,5 +38,5 @@ class NoEstimator(ControlEstimator):
 
     reason: str
 
-    def _bounds(self, problem: ControlProblem, candidate: Candidate, adjoint: Array) -> ErrorBounds:
+    def _bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds:
         raise NoCertificateError(self.reason)

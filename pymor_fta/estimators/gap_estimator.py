@@ -8,6 +8,7 @@ The gains c_B and c_Y hold for any bases. The residual gains S hold for one Gale
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -18,9 +19,11 @@ from pymor_fta.estimators.residuals import Defect, Residual, StepDefects
 from pymor_fta.estimators.stability import Constants, Gain, Stability
 from pymor_fta.models.solution import ErrorBounds, gap_bounds
 from pymor_fta.numerics.affine import Affine, Varying
-from pymor_fta.numerics.gap import CANCELLATION
+from pymor_fta.numerics.answer import Answer
+from pymor_fta.numerics.defects import SweepCheck
+from pymor_fta.numerics.gap import ROUND_OFF
 from pymor_fta.numerics.matrices import combine, largest_eigenvalue, symmetric_part
-from pymor_fta.numerics.problem import Candidate, ControlProblem
+from pymor_fta.numerics.problem import ControlProblem
 from pymor_fta.numerics.spectra import is_definite
 from pymor_fta.numerics.system import Dynamics
 from pymor_fta.numerics.types import Array, NoCertificateError
@@ -42,6 +45,43 @@ class AdjointFit:
         return np.inf if stability is None else self.ratio / stability.mass_range(mu)[0]
 
 
+@dataclass(frozen=True)
+class SweepResidual:
+    """What the estimator knows of one of the two reduced sweeps."""
+
+    size: float
+    """Δ, as the stored factors give it."""
+    rounding: float
+    """By how much the true Δ may be larger."""
+    relative_rounding: float
+    """The same for any trajectory of energy one."""
+    gain: float = np.inf
+    """S, as the stored factors give it."""
+
+    @property
+    def bound(self) -> float:
+        return self.size + self.rounding
+
+
+def sweep_error(own: SweepResidual, opposite: SweepResidual, energy_gain: float, growth: float) -> tuple[float, float]:
+    """G Δ min(c, S) for the `energy_gain` c and the gain S of the opposite sweep, and what rounding adds to that."""
+    if not own.bound:
+        return 0.0, 0.0
+    # The opposite trajectories of S have at most the energy G c.
+    largest = min(energy_gain, opposite.gain + opposite.relative_rounding * growth * energy_gain)
+    error = growth * own.size * min(energy_gain, opposite.gain) if own.size else 0.0
+    return (error, growth * own.bound * largest - error) if largest < np.inf else (np.inf, 0.0)
+
+
+class _Gains(NamedTuple):
+    input: float
+    """c_B."""
+    output: float
+    """c_Y."""
+    final: float
+    """Of C from the norm of E, whether or not the cost sees it."""
+
+
 @dataclass(frozen=True, eq=False)
 class GapEstimator(ControlEstimator):
     """Residuals are in the dual of V, the initial defect in Ē, and the terminal defect in the dual of Ē."""
@@ -56,99 +96,134 @@ class GapEstimator(ControlEstimator):
     fit: AdjointFit
     final_gain: Gain
     tracking_gain: Gain | None
-    floor: float
+    allowance: float
+    """The relative error of a sweep, for a stored model that has no envelopes. Otherwise it is zero."""
     galerkin: bool
 
-    def _bounds(self, problem: ControlProblem, candidate: Candidate, adjoint: Array) -> ErrorBounds:
-        mu, grid, penalised = problem.mu, problem.dynamics.system.grid, problem.cost.penalises_final
-        constants = self.stability.at(mu, grid)
+    def _bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds:
+        problem, multiplier = answer.problem, answer.candidate.observation
+        mu, penalised = problem.mu, problem.cost.penalises_final
+        constants = self.stability.at(mu, problem.dynamics.system.grid)
         if self.galerkin and self.stability.given is not None:
             _check_given_coercivity(problem.dynamics, constants.coercivity)
-        growth, roots = constants.energy_growth, np.sqrt(constants.coercivity)
-        input_gain = float((input_gains(self.inputs.at(mu, grid.stages), problem.metric) / roots).max())
-        final_gain = float(self.final_gain.at(mu)[0]) / np.sqrt(constants.mass_lower)
-        output_gain = final_gain if penalised else 0.0
-        if self.tracking_gain is not None:
-            output_gain = max(output_gain, (self.tracking_gain.at(mu, grid.stages) / roots).max())
-
-        primal_size, primal_gain, final_state = self._primal(problem, candidate, constants)
-        adjoint_size, adjoint_gain = self._adjoint(problem, candidate, constants)
-        # The projection may have hidden an offset of the states that the outputs cancel.
-        energy = np.sqrt(abs(np.vdot(final_state, problem.dynamics.E.first @ final_state)))
-        hidden = CANCELLATION * final_gain * energy if penalised and final_gain < np.inf else 0.0
+        growth, gains = constants.energy_growth, self._gains(problem, constants)
+        primal, dual = self._primal(answer, constants), self._adjoint(answer, constants)
+        adjoint_error, adjoint_rounding = sweep_error(dual, primal, gains.input, growth)
+        primal_error, primal_rounding = sweep_error(primal, dual, gains.output, growth)
+        hidden = adjoint_rounding + primal_rounding + self._allowance(answer, gains.output, constants)
         gap = replace(
-            problem.gap(candidate, growth * (problem.floor(candidate, self.floor) + hidden)),
-            adjoint_error=growth * adjoint_size * min(input_gain, primal_gain),
-            primal_error=growth * primal_size * min(output_gain, adjoint_gain) if primal_size else 0.0,
+            answer.gap,
+            floor=answer.gap.floor + hidden,
+            adjoint_error=adjoint_error,
+            primal_error=primal_error,
+            distance=np.inf,
         )
 
-        cost_error = problem.norm(candidate.observation) * gap.primal_error
+        cost_error = problem.norm(multiplier) * primal_error
         if self.galerkin:
-            cost_error = min(cost_error, growth * primal_size * adjoint_size + gap.observation * gap.primal_error)
-        output_floor = 0.0 if penalised else problem.output_floor(candidate, self.floor)
+            cost_error = min(cost_error, growth * primal.bound * dual.bound)
+        output_bound = np.inf
+        if not penalised:
+            output_bound = growth * gains.final * (gains.input * gap.bound + primal.bound) + answer.output_floor
+            output_bound += self._allowance(answer, gains.final, constants)
         scale = self.fit.scale(self.stability, mu)
-        defect = self.fit.defect.norm(mu, candidate.multiplier[: problem.outputs, None] * penalised, adjoint)
+        defect = self.fit.defect.norm(mu, multiplier[: problem.outputs, None] * penalised, adjoint)
         # The true adjoint vanishes in the Dirichlet rows, but coefficients from elsewhere need not.
         stray = problem.dynamics.fixed_norms(adjoint)[0] if self.galerkin else 0.0
         return gap_bounds(
-            problem,
-            candidate,
+            answer,
             gap,
             f'duality gap with the {"product" if self.galerkin else "energy"} bound for {self.stability.description}',
             adjoint_gain=scale * float(self.fit.gain.at(mu)[0]) if penalised else 0.0,
             adjoint_defect=(scale * defect if defect else 0.0) + stray,
             cost_error=cost_error,
-            free_output_bound=growth * (final_gain * (input_gain * gap.bound + primal_size) + output_floor),
+            free_output_bound=output_bound,
             parts_of_adjoint=not self.galerkin,
         )
 
-    def _primal(
-        self, problem: ControlProblem, candidate: Candidate, constants: Constants
-    ) -> tuple[float, float, Array]:
-        """Δ_pr, S_pr and the final state."""
+    def _gains(self, problem: ControlProblem, constants: Constants) -> _Gains:
+        mu, stages, roots = problem.mu, problem.dynamics.system.grid.stages, np.sqrt(constants.coercivity)
+        final = float(self.final_gain.at(mu)[0]) / np.sqrt(constants.mass_lower)
+        output = final if problem.cost.penalises_final else 0.0
+        if self.tracking_gain is not None:
+            output = max(output, (self.tracking_gain.at(mu, stages) / roots).max())
+        return _Gains(float((input_gains(self.inputs.at(mu, stages), problem.metric) / roots).max()), output, final)
+
+    def _allowance(self, answer: Answer, gain: float, constants: Constants) -> float:
+        """The `allowance` times the size that the observation would have if the outputs cancelled nothing."""
+        if not self.allowance:
+            return 0.0
+        problem, states = answer.problem, answer.forward.trajectory.states[:, :, 0]
+        energy = np.sqrt(np.abs(np.einsum('ki,ki->k', states, states @ problem.dynamics.E.first)).max())
+        sizes = answer.least_floor / ROUND_OFF + problem.norm(problem.offset) + (gain * energy if gain < np.inf else 0)
+        return float(constants.energy_growth * self.allowance * sizes)
+
+    def _primal(self, answer: Answer, constants: Constants) -> SweepResidual:
+        problem, states = answer.problem, answer.forward.trajectory
         dynamics, grid = problem.dynamics, problem.dynamics.system.grid
         defects, weights = StepDefects(self.primal, problem.mu, grid), grid.widths / constants.coercivity
-        inputs = candidate.control.T[:, :, None]
-        states = dynamics.trajectory(*dynamics.driven(inputs, with_data=True))
-        initial = 0.0 if self.initial is None else self.initial.norm(problem.mu, np.ones((1, 1)), states[0])
-        size = _root_sum(np.sqrt(constants.mass_upper) * initial, weights, defects.norms(states, inputs, forced=True))
+        start = [0.0, 0.0]
+        if self.initial is not None:
+            start = _measure(self.initial, problem.mu, np.ones((1, 1)), states.states[0], np.sqrt(constants.mass_upper))
+        residual = self._residual(answer.forward, defects, start, answer.candidate.control.T[:, :, None], constants)
         if not self.galerkin:
-            return size, np.inf, states[-1]
+            return residual
 
         def impulses(k: int) -> tuple[Array, Array]:
             units = problem.metric.unit_inputs(k)
             return units, dynamics.B.apply(k, units)
 
         data = UnitData(np.zeros((dynamics.size, 0)), np.zeros((0, 0)), impulses)
-        return size, residual_gain(dynamics, defects, weights, data, states, size), states[-1]
+        return replace(residual, gain=residual_gain(dynamics, defects, weights, data, states, residual.size))
 
-    def _adjoint(self, problem: ControlProblem, candidate: Candidate, constants: Constants) -> tuple[float, float]:
-        """Δ_ad and S_ad."""
+    def _adjoint(self, answer: Answer, constants: Constants) -> SweepResidual:
+        problem, adjoints = answer.problem, answer.backward.trajectory
         dual, grid, penalised = problem.dual, problem.dual.system.grid, problem.cost.penalises_final
         defects, weights = StepDefects(self.adjoint, problem.mu, grid, True), grid.widths / constants.coercivity
-        final, path = problem.split(candidate.multiplier[:, None])
+        final, path = problem.split(answer.candidate.observation[:, None])
+        scale = 1 / np.sqrt(constants.mass_lower)
+        start = _measure(self.terminal, problem.mu, final * penalised, adjoints.states[-1], scale)
+        residual = self._residual(answer.backward, defects, start, path, constants)
         # S_ad ranges over all outputs of the full model, so compressed ones do not give it.
         gains = (self.final_gain if penalised else None, self.tracking_gain)
-        whole = self.galerkin and not any(gain is not None and gain.compressed for gain in gains)
-        units = weight_root(problem.final_weight) if penalised and whole else np.zeros((problem.outputs, 0))
-        # The first column is the multiplier, and the others have the norm one.
-        multipliers = np.hstack([final * penalised, units])
-        loads = problem.final_weight @ multipliers
-        starts = dual.adjoint_state(dual.C.first.T @ loads)
-        terminal = self.terminal.of(problem.mu, multipliers, starts) / np.sqrt(constants.mass_lower)
+        if not self.galerkin or any(gain is not None and gain.compressed for gain in gains):
+            return residual
 
-        if whole and penalised and not problem.tracked:
-            rows = np.hstack([terminal.T, loads.T @ defects.weighted(problem.output_trajectory, weights)])
-            return float(np.linalg.norm(rows[0])), float(np.sqrt(largest_eigenvalue(rows[1:] @ rows[1:].T)))
-        adjoints = dual.trajectory(*problem.backward_data(candidate.multiplier[:, None]), transposed=True)
-        size = _root_sum(float(np.linalg.norm(terminal[:, 0])), weights, defects.norms(adjoints, path))
-        if not (whole and problem.tracked):
-            return size, np.inf
+        units = weight_root(problem.final_weight) if penalised else np.zeros((problem.outputs, 0))
+        if not problem.tracked:
+            block = problem.adjoints(units)
+            terminal = scale * self.terminal.of(problem.mu, units, block.states[-1])
+            rows = np.hstack([terminal.T, defects.weighted(block, weights)])
+            return replace(residual, gain=float(np.sqrt(largest_eigenvalue(rows @ rows.T))))
+        starts = dual.adjoint_state(dual.C.first.T @ (problem.final_weight @ units))
         stack = symmetric_stack(problem.tracking_weight)
         paths = weight_root(stack) / np.sqrt(grid.widths)[:, None, None]
         weighted = stack @ paths
-        data = UnitData(starts[:, 1:], terminal[:, 1:], lambda k: (paths[k], problem.tracker.T.apply(k, weighted[k])))
-        return size, residual_gain(dual, defects, weights, data, adjoints, size)
+        terminal = scale * self.terminal.of(problem.mu, units, starts)
+        data = UnitData(starts, terminal, lambda k: (paths[k], problem.tracker.T.apply(k, weighted[k])))
+        return replace(residual, gain=residual_gain(dual, defects, weights, data, adjoints, residual.size))
+
+    def _residual(
+        self, check: SweepCheck, defects: StepDefects, start: list[float], inputs: Array, constants: Constants
+    ) -> SweepResidual:
+        """Δ² = start² + Σ τ_k ‖r_k‖² / α_k, and the same sum of what rounding may hide of its terms."""
+        trajectory, weights = check.trajectory, check.dynamics.widths / constants.coercivity
+        hidden = defects.rounding(trajectory, inputs, forced=True)
+        if self.galerkin:
+            # The factors leave out the part of the residual in the basis, which is the defect of the reduced sweep.
+            free = check.dynamics.system.rows.free
+            hidden += np.concatenate([np.linalg.norm(part.values[free], axis=0) for part in check.defects()])
+        return SweepResidual(
+            _root_sum(start[0], weights, defects.norms(trajectory, inputs, forced=True)),
+            _root_sum(start[1], weights, hidden),
+            ROUND_OFF + float((defects.relative_rounding() / constants.coercivity).max()),
+        )
+
+
+def _measure(defect: Defect, mu: Mu, values: Array, coefficients: Array, scale: float) -> list[float]:
+    """The norm of the defect at the start of a sweep, and its rounding."""
+    norm = float(np.linalg.norm(defect.of(mu, values, coefficients)))
+    return [scale * norm, scale * defect.rounding(mu, values, coefficients)]
 
 
 def _check_given_coercivity(dynamics: Dynamics, coercivity: Array) -> None:

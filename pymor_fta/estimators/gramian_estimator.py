@@ -14,8 +14,11 @@ from pymor_fta.estimators.stability import Gain
 from pymor_fta.estimators.state_estimator import StateEstimator
 from pymor_fta.models.solution import ErrorBounds
 from pymor_fta.numerics.affine import Affine
+from pymor_fta.numerics.answer import Answer
+from pymor_fta.numerics.gap import ROUND_OFF
 from pymor_fta.numerics.matrices import dense, triangle
-from pymor_fta.numerics.problem import Candidate, ControlProblem, no_source
+from pymor_fta.numerics.problem import ControlProblem
+from pymor_fta.numerics.system import no_source
 from pymor_fta.numerics.types import Array
 from pymor_fta.numerics.weights import weight_root
 
@@ -36,17 +39,18 @@ class GramianEstimator(ControlEstimator):
     final_gain: Gain
     """Of C, from X."""
 
-    def _bounds(self, problem: ControlProblem, candidate: Candidate, adjoint: Array) -> ErrorBounds:
+    def _bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds:
+        problem = answer.problem
         mu, dynamics, dual = problem.mu, problem.dynamics, problem.dual
         grid = dynamics.system.grid
         transition, scale = self.states.constants(mu, grid)
 
         start = dual.adjoint_state(self.final_data.at(mu).first @ adjoint)
-        adjoints = dual.trajectory(start, no_source, transposed=True)
+        adjoints = dual.run(start, no_source, transposed=True)
         adjoint_errors = self.states.adjoint_errors(dual, adjoints, self.terminal.norm(mu, adjoint, start))
         inputs = problem.metric.inputs_of(-problem.gradient(start, no_source))
-        driven = dynamics.trajectory(*dynamics.driven(inputs, with_data=False))
-        free = dynamics.trajectory(*dynamics.driven(np.zeros_like(inputs), with_data=True))
+        driven = dynamics.run(*dynamics.driven(inputs, with_data=False))
+        free = dynamics.run(*dynamics.driven(np.zeros_like(inputs), with_data=True))
 
         pairing = self.inputs.at(mu, grid.stages)
         sources = problem.metric.scaled(self.states.primal.B.at(mu, grid.stages).stack())
@@ -58,15 +62,16 @@ class GramianEstimator(ControlEstimator):
 
         adjoint_gain = scale * float(self.fit.gain.at(mu)[0])
         terminal_gain = adjoint_gain * float(self.final_gain.at(mu)[0])
-        miss = dynamics.C.first @ (driven[-1] + free[-1]) - problem.target
+        miss = dynamics.C.first @ (driven.states[-1] + free.states[-1]) - problem.target
         residual = scale * self.fit.defect.norm(mu, miss, adjoint)
         errors = np.array([terminal_gain * free_error, residual, terminal_gain * gramian_error])
         control_gain = transition * np.sqrt(grid.widths @ input_gains(pairing, problem.metric) ** 2)
         gamma = self._gamma(problem, adjoint, 1 + adjoint_gain * control_gain / 2, float(errors.sum()))
 
         parts = dict(zip(('free dynamics', 'residual', 'gramian'), (gamma * errors).tolist(), strict=True))
-        parts['round-off'] = adjoint_gain * problem.floor(candidate, self.states.floor)
-        others = self.others.bounds(problem, candidate, adjoint)
+        allowance = self.states.allowance / ROUND_OFF * answer.least_floor
+        parts['round-off'] = adjoint_gain * (answer.gap.floor + allowance)
+        others = self.others.bounds(answer, adjoint)
         constants = f'C1 = {transition:.3g}, C2 = {coupling:.3g}, ‖M‖ = {terminal_gain:.3g}, γ = {gamma:.5g}'
         return replace(
             others,

@@ -11,13 +11,12 @@ from pymor_fta.estimators.stability import USE_CERTIFY, Enclosure, Gain, Kind, S
 from pymor_fta.numerics.affine import Affine
 from pymor_fta.numerics.dirichlet import driven_rows_hint
 from pymor_fta.numerics.gains import dense_gain, output_gain
-from pymor_fta.numerics.gap import sweep_error
 from pymor_fta.numerics.matrices import combine, has_entries, is_symmetric, submatrix, symmetric_part
 from pymor_fta.numerics.operators import OperatorAction
 from pymor_fta.numerics.problem import FEW_OUTPUTS, Miss
 from pymor_fta.numerics.spectra import Norm, is_definite
-from pymor_fta.numerics.system import Dynamics, System
-from pymor_fta.numerics.types import Array, Matrix, NoCertificateError, SingularError
+from pymor_fta.numerics.system import System
+from pymor_fta.numerics.types import Array, Matrix, NoCertificateError
 
 
 class Norms:
@@ -44,18 +43,6 @@ class Norms:
                 self.stability = Stability('given', mass_range, None, coercivity, 0.0)
         except NoCertificateError as error:
             self.obstacle = f'{error}{driven_rows_hint(system.E, system.A, system.B)} {USE_CERTIFY}'
-
-    @cached_property
-    def floor(self) -> float:
-        """The relative rounding error of a sweep, at the references with the largest and the smallest coefficients."""
-        sizes = [np.log1p(np.abs(self.system.A.table(mu, self.system.grid.stages[:1]))).sum() for mu in self._reference]
-        errors = [0.0]
-        for i in {int(np.argmin(sizes)), int(np.argmax(sizes))}:
-            try:
-                errors.append(Dynamics(self.system, self._reference[i]).solve_error())
-            except SingularError:
-                continue
-        return sweep_error(max(errors), len(self.system.grid.widths))
 
     @cached_property
     def state_over_mass(self) -> float:

@@ -11,24 +11,21 @@ from dataclasses import dataclass
 
 from pymor_fta.estimators.base import ControlEstimator
 from pymor_fta.models.solution import ErrorBounds, gap_bounds
-from pymor_fta.numerics.problem import Candidate, ControlProblem
+from pymor_fta.numerics.answer import Answer
 
 
 @dataclass(frozen=True)
 class ResidualEstimator(ControlEstimator):
-    """For a model that runs the full sweeps, and whose candidates take their observation as the multiplier."""
+    """For a model that runs the full sweeps."""
 
-    def residual_bounds(
-        self, problem: ControlProblem, candidate: Candidate, residual: float, adjoint_gain: float
-    ) -> ErrorBounds:
-        gap = problem.gap(candidate, problem.floor(candidate))
-        share = (gap.control / 2 + gap.floor) / gap.bound if gap.bound else 1.0
+    def residual_bounds(self, answer: Answer, residual: float, adjoint_gain: float) -> ErrorBounds:
+        gap = answer.gap
+        share = (gap.control / 2 + gap.observation + gap.floor) / gap.bound if gap.bound else 1.0
         return gap_bounds(
-            problem,
-            candidate,
+            answer,
             gap,
             'exact duality gap, and the residual estimator with a computed γ for the final time adjoint',
             adjoint_gain=adjoint_gain * share,
-            adjoint_defect=residual,
+            adjoint_defect=residual + answer.adjoint_floor,
             parts_of_adjoint=True,
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymor_fta.estimators.residuals import StepDefects
 from pymor_fta.numerics.matrices import largest_eigenvalue
-from pymor_fta.numerics.system import Dynamics
+from pymor_fta.numerics.system import Dynamics, Trajectory
 from pymor_fta.numerics.types import Array
 
 # The columns that the sweep gains between two merges, and the merged ones that the Gram matrix holds.
@@ -30,7 +30,7 @@ class UnitData:
 
 
 def residual_gain(
-    dynamics: Dynamics, defects: StepDefects, weights: Array, data: UnitData, typical: Array, size: float
+    dynamics: Dynamics, defects: StepDefects, weights: Array, data: UnitData, typical: Trajectory, size: float
 ) -> float:
     """A bound on (‖start defect‖² + Σ weights_k ‖defect_k‖²)^½ over all `data` of norm one.
 
@@ -76,7 +76,7 @@ class _Sweep:
             state, source = np.zeros((2, count + fresh.shape[1], len(fresh))).transpose(0, 2, 1)
             state[:, :count], source[:, count:] = old, fresh
             mean, new = dynamics.step(k, state, source, backwards)
-            self._pending.append((k, mean.T, (new - state).T, inputs))
+            self._pending.append((k, mean.T, ((mean - state) / dynamics.theta).T, inputs))
             if len(self._pending) * new.shape[1] >= _BATCH:
                 self._flush()
             state = new

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from pymor.parameters.base import Mu
 
-from pymor_fta.numerics.affine import Affine
-from pymor_fta.numerics.types import Array, Grid
+from pymor_fta.numerics.affine import Affine, Varying
+from pymor_fta.numerics.system import Trajectory
+from pymor_fta.numerics.types import ROUNDING, Array, Grid
 
 _DECAY = 1e-4
 
@@ -21,8 +22,14 @@ class Defect:
     def of(self, mu: Mu, values: Array, coefficients: Array) -> Array:
         return self.data.at(mu).first @ values - self.basis.at(mu).first @ coefficients
 
+    def rounding(self, mu: Mu, values: Array, coefficients: Array) -> float:
+        """What the rounding of the two factors may hide of the defect."""
+        parts = ((self.data, values), (self.basis, coefficients))
+        return ROUNDING * sum(float(np.linalg.norm(part.at(mu).magnitude.first @ np.abs(v))) for part, v in parts)
+
     def norm(self, mu: Mu, values: Array, coefficients: Array) -> float:
-        return float(np.linalg.norm(self.of(mu, values, coefficients)))
+        """A bound on the norm of the defect."""
+        return float(np.linalg.norm(self.of(mu, values, coefficients))) + self.rounding(mu, values, coefficients)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +50,10 @@ class Residual:
         terms = [term / size for term in terms if (size := np.linalg.norm(term))]
         columns = np.hstack([directions[:, :0], *terms])
         complement = np.linalg.qr(directions, 'complete')[0][:, directions.shape[1] :]
-        rows = (complement @ np.linalg.svd(complement.T @ columns, full_matrices=False)[0]).T
-        return Residual(*(part.map(lambda term: rows @ term, (len(rows), part.shape[1])) for part in parts))
+        # Unlike the SVD, the QR factorisation keeps small columns in its span.
+        span, coordinates = np.linalg.qr(complement.T @ columns)
+        rows = (complement @ (span @ np.linalg.svd(coordinates, full_matrices=False)[0])).T
+        return Residual(*(part.rotated(lambda term: rows @ term, (len(rows), part.shape[1])) for part in parts))
 
 
 class StepDefects:
@@ -54,9 +63,10 @@ class StepDefects:
         self.grid, self.transposed = grid, transposed
         self.rank, self.size = residual.E.shape
         self.B, self.forcing = residual.B.at(mu, grid.stages), residual.forcing.at(mu, grid.stages)
-        self._mass = residual.E.at(mu).first
+        self._E, self._A = residual.E.at(mu), residual.A.at(mu, grid.stages)
+        self._mass = self._E.first
         # The terms of A that are constant in time come as one.
-        table = residual.A.table(mu, grid.stages)
+        table = self._A.table
         steady = (table == table[0]).all(axis=0)
         self._steady = np.tensordot(table[0] * steady, residual.A.dense_terms, 1)
         self._varying, self._table = [residual.A.terms[q] for q in np.flatnonzero(~steady)], table[:, ~steady]
@@ -79,29 +89,41 @@ class StepDefects:
         lengths = [np.einsum('ij,ij->j', t[rows:], t[rows:]) for t in (self._mass, self._steady, *self._varying)]
         return float(np.sqrt(lengths * squares).sum())
 
-    def split(self, states: Array) -> tuple[Array, Array, Array]:
-        """The steps, means and changes of a trajectory of shape (K + 1, k, columns) in the order of time."""
-        columns = states.shape[2]
-        flat = states.transpose(0, 2, 1).reshape(len(states) * columns, self.size)
-        old, new = flat[: len(flat) - columns], flat[columns:]
-        if self.transposed:
-            old, new = new, old
-        changes = new - old
-        means = new if self.grid.theta == 1 else old + self.grid.theta * changes
-        return np.arange(len(states) - 1).repeat(columns), means, changes
+    def split(self, trajectory: Trajectory) -> tuple[Array, Array, Array]:
+        """The steps, means and changes of a trajectory."""
+        steps, _, columns = trajectory.means.shape
+        means, old = (
+            part.transpose(0, 2, 1).reshape(steps * columns, self.size) for part in (trajectory.means, trajectory.old)
+        )
+        return np.arange(steps).repeat(columns), means, (means - old) / self.grid.theta
 
-    def weighted(self, states: Array, weights: Array) -> Array:
+    def weighted(self, trajectory: Trajectory, weights: Array) -> Array:
         """For each column of a trajectory without inputs, a row of all its defects times the roots of `weights`."""
-        steps, columns = len(weights), states.shape[2]
-        defects = self.of(*self.split(states), self.rank).reshape(steps, columns, self.rank)
+        steps, columns = len(weights), trajectory.means.shape[2]
+        defects = self.of(*self.split(trajectory), self.rank).reshape(steps, columns, self.rank)
         defects *= np.sqrt(weights)[:, None, None]
         return defects.transpose(1, 0, 2).reshape(columns, steps * self.rank)
 
-    def norms(self, states: Array, inputs: Array | None = None, forced: bool = False) -> Array:
+    def norms(self, trajectory: Trajectory, inputs: Array | None = None, forced: bool = False) -> Array:
         """The K norms for a trajectory of one column, with `inputs` of shape (K, m, 1)."""
-        defects = self.of(*self.split(states), self.rank).T
-        if inputs is not None and self.B.terms:
-            defects += self.B.apply_each(inputs[:, :, 0].T)
-        if forced and self.forcing.terms:
-            defects += self.forcing.apply_each(np.ones((1, defects.shape[1])))
+        defects = self.of(*self.split(trajectory), self.rank).T
+        for operator, values in self._loads(inputs, forced):
+            defects += operator.apply_each(values)
         return np.linalg.norm(defects, axis=0)
+
+    def rounding(self, trajectory: Trajectory, inputs: Array | None = None, forced: bool = False) -> Array:
+        """What the rounding of the factors may hide of each of the `norms`."""
+        _, means, changes = self.split(trajectory)
+        parts = [(self._E, changes.T / self.grid.widths), (self._A, means.T), *self._loads(inputs, forced)]
+        sizes = [np.linalg.norm(operator.magnitude.apply_each(np.abs(values)), axis=0) for operator, values in parts]
+        return ROUNDING * np.sum(sizes, axis=0)
+
+    def relative_rounding(self) -> Array:
+        """The part of A in `rounding`, for the worst mean of length one in each step."""
+        envelope = self._A.magnitude
+        return ROUNDING * envelope.table @ np.array([np.linalg.norm(term) for term in envelope.terms])
+
+    def _loads(self, inputs: Array | None, forced: bool) -> list[tuple[Varying, Array]]:
+        loads = [] if inputs is None else [(self.B, inputs[:, :, 0].T)]
+        loads += [(self.forcing, np.ones((1, len(self.grid.widths))))] * forced
+        return [(operator, values) for operator, values in loads if operator.terms]

@@ -5,6 +5,7 @@ expanded square, this loses no digits when the combination cancels.
 """
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import qr
@@ -12,7 +13,7 @@ from scipy.linalg import qr
 from pymor_fta.numerics.affine import Affine
 from pymor_fta.numerics.gains import gram_root
 from pymor_fta.numerics.matrices import dense
-from pymor_fta.numerics.types import Array
+from pymor_fta.numerics.types import ROUNDING_BIAS, Array
 
 # What is left of a column below this share of its length is the rounding error of forming it.
 _NEGLIGIBLE = 4e-15
@@ -27,7 +28,7 @@ class Span:
         # Q is kept in panels, so that growing it never copies it.
         self._panels: list[Array] = []
         self.rank = 0
-        self._coordinates: dict[Hashable, Array] = {}
+        self._coordinates: dict[Hashable, tuple[Array, Array]] = {}
         self._grams: dict[Hashable, Array] = {}
 
     @property
@@ -38,20 +39,28 @@ class Span:
     def add(
         self, label: Hashable, affine: Affine, basis: Array | None = None, term_labels: list | None = None
     ) -> Affine:
-        """The coordinates of `affine @ basis`. Columns that were added under the same labels are not computed again."""
+        """The coordinates of `affine @ basis`. Columns that were added under the same labels are not computed again.
+
+        Each envelope is one row, with the lengths that the columns would have if nothing had cancelled in them.
+        """
         count = affine.shape[1] if basis is None else basis.shape[1]
-        terms = []
-        for term_label, term in zip(term_labels or range(len(affine.terms)), affine.terms, strict=True):
-            known = self._coordinates.get((label, term_label), np.zeros((0, 0)))
+        terms, envelopes = [], []
+        for q, term_label in enumerate(term_labels or range(len(affine.terms))):
+            known, sizes = self._coordinates.get((label, term_label), (np.zeros((0, 0)), np.zeros((1, 0))))
             if (start := known.shape[1]) < count:
+                term, envelope = affine.terms[q], affine.magnitudes[q]
                 new = self._absorb(dense(term) if basis is None else term @ basis[:, start:])
-                known = self._coordinates[label, term_label] = np.hstack([self._padded(known), new])
+                uncancelled = dense(envelope) if basis is None else envelope @ np.abs(basis[:, start:])
+                sizes = np.hstack([sizes, _lengths(uncancelled[self._rows] * self._scales)[None]])
+                known = np.hstack([self._padded(known), new])
+                self._coordinates[label, term_label] = known, sizes
             terms.append(known[:, :count])
-        return Affine(affine.name, (self.rank, count), affine.coefficients, tuple(terms))
+            envelopes.append(sizes[:, :count])
+        return Affine(affine.name, (self.rank, count), affine.coefficients, tuple(terms), tuple(envelopes))
 
     def complete(self, affine: Affine) -> Affine:
         """Coordinates from `add`, with respect to all columns that the span has by now."""
-        return affine.map(self._padded, (self.rank, affine.shape[1]))
+        return affine.rotated(self._padded, (self.rank, affine.shape[1]))
 
     def measure(self, label: Hashable, gram: Callable[[Array], Array], *affines: Affine) -> list[Affine]:
         """Coordinates from `add`, in which the Euclidean norm is that of the product `gram`."""
@@ -66,15 +75,22 @@ class Span:
                 matrix[:stop, start:stop], matrix[start:stop, :stop] = block, block.T
         self._grams[label] = matrix
         root = gram_root(matrix)
-        return [self.complete(a).map(lambda term: root @ term, (self.rank, a.shape[1])) for a in affines]
+        # Rounding errors point anywhere, and only their bias in the direction that the product stretches most.
+        stretch = float(np.linalg.norm(root)) * max(ROUNDING_BIAS, max(self.rank, 1) ** -0.5)
+        return [
+            replace(
+                self.complete(affine).map(lambda term: root @ term, (self.rank, affine.shape[1])),
+                envelopes=tuple(stretch * sizes for sizes in affine.magnitudes),
+            )
+            for affine in affines
+        ]
 
     def _padded(self, coordinates: Array) -> Array:
         return np.vstack([coordinates, np.zeros((self.rank - len(coordinates), coordinates.shape[1]))])
 
     def _absorb(self, columns: Array) -> Array:
         rest = np.multiply(columns[self._rows], self._scales, order='F')
-        largest = np.abs(rest).max(axis=0, initial=0)
-        lengths = largest * np.linalg.norm(rest / np.where(largest > 0, largest, 1), axis=0)
+        lengths = _lengths(rest)
         rest /= np.where(lengths > 0, lengths, 1)
         coordinates = self._project_out(rest) + self._project_out(rest)
         directions, triangle, order = qr(rest, mode='economic', pivoting=True, overwrite_a=True, check_finite=False)
@@ -99,3 +115,9 @@ class Span:
             coordinates.append(panel.T @ block)
             block -= (coordinates[-1].T @ panel.T).T
         return np.vstack(coordinates)
+
+
+def _lengths(columns: Array) -> Array:
+    """The Euclidean norms, also where their squares would overflow or underflow."""
+    largest = np.abs(columns).max(axis=0, initial=0)
+    return largest * np.linalg.norm(columns / np.where(largest > 0, largest, 1), axis=0)

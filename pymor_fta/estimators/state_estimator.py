@@ -19,7 +19,7 @@ from pymor_fta.numerics.affine import Affine
 from pymor_fta.numerics.gap import ROUND_OFF
 from pymor_fta.numerics.matrices import dense
 from pymor_fta.numerics.operators import to_array
-from pymor_fta.numerics.system import Dynamics
+from pymor_fta.numerics.system import Dynamics, Trajectory
 from pymor_fta.numerics.types import Array, Grid, NoCertificateError
 
 GIVE_CONSTANT = 'Give the reductor a transition_bound C1 for all products of steps in the state norm.'
@@ -39,7 +39,8 @@ class StateEstimator:
     adjoint: Residual
     initial: Defect
     output_gain: Gain
-    floor: float
+    allowance: float
+    """The relative error of a sweep, for a stored model that has no envelopes. Otherwise it is zero."""
 
     def constants(self, mu: Mu, grid: Grid) -> tuple[float, float]:
         """C₁, and the factor that turns the norms of the residuals into ‖E⁻¹r‖_X."""
@@ -62,19 +63,21 @@ class StateEstimator:
             raise NoCertificateError(f'the state norm cannot be compared with that of E. {GIVE_CONSTANT}')
         return transition, scale
 
-    def primal_errors(self, dynamics: Dynamics, states: Array, inputs: Array, with_data: bool) -> Array:
-        """K + 1 bounds for any reduced `states` of shape (K + 1, k, 1)."""
+    def primal_errors(self, dynamics: Dynamics, states: Trajectory, inputs: Array, with_data: bool) -> Array:
+        """K + 1 bounds for any reduced `states` of one column."""
         mu, grid = dynamics.mu, dynamics.system.grid
         transition, scale = self.constants(mu, grid)
-        norms = StepDefects(self.primal, mu, grid).norms(states, inputs, with_data)
-        initial = self.initial.norm(mu, np.full((1, 1), float(with_data)), states[0])
+        defects = StepDefects(self.primal, mu, grid)
+        norms = defects.norms(states, inputs, with_data) + defects.rounding(states, inputs, with_data)
+        initial = self.initial.norm(mu, np.full((1, 1), float(with_data)), states.states[0])
         return transition * (initial + scale * np.append(0, np.cumsum(grid.widths * norms)))
 
-    def adjoint_errors(self, dual: Dynamics, adjoints: Array, terminal_error: float) -> Array:
-        """K + 1 bounds for any reduced `adjoints` of shape (K + 1, k, 1), in the order of time."""
+    def adjoint_errors(self, dual: Dynamics, adjoints: Trajectory, terminal_error: float) -> Array:
+        """K + 1 bounds for any reduced `adjoints` of one column, in the order of time."""
         mu, grid = dual.mu, dual.system.grid
         transition, scale = self.constants(mu, grid)
-        norms = StepDefects(self.adjoint, mu, grid, transposed=True).norms(adjoints)
+        defects = StepDefects(self.adjoint, mu, grid, transposed=True)
+        norms = defects.norms(adjoints) + defects.rounding(adjoints)
         return transition * (terminal_error + scale * np.append(np.cumsum((grid.widths * norms)[::-1])[::-1], 0))
 
     def estimate_error(self, U: VectorArray, mu: Mu, m: Any) -> Array:
@@ -84,15 +87,18 @@ class StateEstimator:
         stray = np.zeros(states.shape)
         if len(fixed := dynamics.system.rows.fixed):
             # The residual takes the Dirichlet values to be exact. What `U` has wrong there is measured apart.
-            stray[:, fixed] = (states - dynamics.trajectory(*dynamics.driven(inputs, with_data=True)))[:, fixed]
-        bounds = self._with_floor(dynamics, states, lambda: self.primal_errors(dynamics, states - stray, inputs, True))
+            stray[:, fixed] = (states - dynamics.run(*dynamics.driven(inputs, with_data=True)).states)[:, fixed]
+        trajectory = _with_means(states - stray, dynamics.theta, False)
+        bounds = self._with_floor(dynamics, states, lambda: self.primal_errors(dynamics, trajectory, inputs, True))
         return bounds + dynamics.fixed_norms(stray[:, :, 0].T)
 
     def estimate_output_error(self, U: VectorArray, mu: Mu, m: Any) -> Array:
-        return self.output_gain.at(mu)[0] * self.estimate_error(U, mu, m)
+        sizes = np.linalg.norm(m._system.C.at(mu).magnitude.first @ np.abs(to_array(U)), axis=0)
+        return self.output_gain.at(mu)[0] * self.estimate_error(U, mu, m) + ROUND_OFF * sizes
 
     def estimate_adjoint_error(self, dual: Dynamics, adjoints: Array, terminal_error: float) -> Array:
-        return self._with_floor(dual, adjoints, lambda: self.adjoint_errors(dual, adjoints, terminal_error))
+        trajectory = _with_means(adjoints, dual.theta, True)
+        return self._with_floor(dual, adjoints, lambda: self.adjoint_errors(dual, trajectory, terminal_error))
 
     def _with_floor(self, dynamics: Dynamics, states: Array, errors: Any) -> Array:
         try:
@@ -102,4 +108,9 @@ class StateEstimator:
             return np.full(len(states), np.inf)
         product = dense(dynamics.system.product.at(dynamics.mu).first)
         size = np.sqrt(max(np.einsum('kic,kic->k', states, product @ states).max(), 0))
-        return bounds + max(ROUND_OFF, self.floor, dynamics.sweep_error) * size
+        return bounds + max(ROUND_OFF, self.allowance) * size
+
+
+def _with_means(states: Array, theta: float, transposed: bool) -> Trajectory:
+    bare = Trajectory(states, states[1:], transposed)
+    return bare._replace(means=theta * bare.new + (1 - theta) * bare.old)

@@ -18,7 +18,7 @@ from pymor_fta.io.arrays import read_bytes
 from pymor_fta.io.numpy_files import read_npy
 
 FORMAT = 'pymor-fta reduced model'
-VERSION = 1
+VERSION = 2
 MAX_FILE_BYTES = 2**33
 MAX_MANIFEST_BYTES = 2**26
 

@@ -41,7 +41,7 @@ def bases_of(rom: ReducedControlModel, reductor: Any) -> dict[str, Array]:
             same = _projects_to(system, reductor, bases['RB'], bases['RB'], True)
     if not same:
         raise ValueError(_OTHER_MODEL.format('its bases give another reduced system'))
-    return {name: bases[name].columns for name in sizes}
+    return {name: reductor._split.folded(bases[name].columns) for name in sizes}
 
 
 def _leading(reductor: Any, name: str, size: int) -> Basis:

@@ -68,7 +68,7 @@ def _check_certificate(estimator: Any, sizes: _Sizes) -> None:
         _check_residual('primal_residual', estimator.primal, sizes.primal, sizes.inputs)
         _check_residual('adjoint_residual', estimator.adjoint, sizes.adjoint, sizes.tracked or 0)
         _check_defect('initial_defect', estimator.initial, 1, sizes.primal)
-        if not estimator.floor >= 0:
+        if not estimator.allowance >= 0:
             raise ValueError('round_off is negative')
     if isinstance(estimator, GapEstimator | GramianEstimator):
         check_shape('inputs', estimator.inputs, None, sizes.inputs)

@@ -45,6 +45,13 @@ def terms_with_entries(affine: Affine) -> list[Matrix]:
     return [sp.coo_array(term) if sp.issparse(term) else dense(term) for term in affine.terms]
 
 
+def envelopes(affine: Affine) -> list[Array]:
+    """One for each term, or none. A sparse term is the user's own, and was not computed."""
+    if all(envelope is None for envelope in affine.envelopes) or any(map(sp.issparse, affine.terms)):
+        return []
+    return [dense(envelope) for envelope in affine.magnitudes]
+
+
 def summands(total: LincombParameterFunctional) -> list[tuple[float, Coefficient]]:
     pairs = zip(total.coefficients, map(split_constant, total.functionals), strict=True)
     return [(split_constant(weight)[0] * scale, factors) for weight, (scale, factors) in pairs]
@@ -67,12 +74,18 @@ def sparse_matrix(rows: int, columns: int, row_indices: Array, column_indices: A
     return sp.csr_array(from_triplets(values, row_indices, column_indices, (rows, columns)))
 
 
-def affine(label: str, rows: int, columns: int, coefficients: tuple, terms: tuple) -> Affine:
+def affine(label: str, rows: int, columns: int, coefficients: tuple, terms: tuple, envelopes: tuple) -> Affine:
     if len(coefficients) != len(terms):
         raise ValueError(f'there are {len(coefficients)} coefficients for {len(terms)} terms')
     for term in terms:
         check_shape('a term', term, rows, columns)
-    return Affine(label, (rows, columns), coefficients, terms)
+    if len(envelopes) not in (0, len(terms)):
+        raise ValueError(f'there are {len(envelopes)} envelopes for {len(terms)} terms')
+    for envelope in envelopes:
+        check_shape('an envelope', envelope, 1 if len(envelopes[0]) == 1 else rows, columns)
+        if (envelope < 0).any():
+            raise ValueError('an envelope has a negative entry')
+    return Affine(label, (rows, columns), coefficients, terms, envelopes)
 
 
 def system(
@@ -159,4 +172,7 @@ def _model(
 
 
 def _operators(**affines: Affine | None) -> dict[str, Any]:
+    for name, part in affines.items():
+        for envelope in part.envelopes if part else ():
+            check_shape(f'an envelope of {name}', envelope, *part.shape if part else ())
     return {name: None if part is None else to_operator(part) for name, part in affines.items()}

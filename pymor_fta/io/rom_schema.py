@@ -27,8 +27,22 @@ from pymor_fta.numerics.coefficients import Samples
 from pymor_fta.numerics.expression import Expression
 from pymor_fta.numerics.problem import Miss
 
+Arrays = dict[str, np.ndarray]
+
+
+def _to_version_2(model: Any, arrays: Arrays) -> tuple[Any, Arrays]:
+    """Version 1 has no envelopes, and its certificates have an allowance for rounding instead."""
+    waiting = [model]
+    while waiting:
+        if isinstance(part := waiting.pop(), dict):
+            waiting += part.values()
+            if part.get('record') == 'affine':
+                part.setdefault('envelopes', [])
+    return {'twice_reduced': False} | model if isinstance(model, dict) else model, arrays
+
+
 # Step v rewrites the model's record and the arrays of version v as those of version v + 1.
-MIGRATIONS: dict[int, Callable[[Any, dict[str, np.ndarray]], tuple[Any, dict[str, np.ndarray]]]] = {}
+MIGRATIONS: dict[int, Callable[[Any, Arrays], tuple[Any, Arrays]]] = {1: _to_version_2}
 
 
 class Record(NamedTuple):
@@ -53,6 +67,7 @@ _MODEL_FIELDS = {
     'terminal_weight': ('affine', '_cost.final.weight'),
     'target_output':   ('affine or null', lambda rom: rom._cost.final.target if rom._cost.penalises_final else None),
     'output_basis':    ('matrix or null', 'output_basis'),
+    'twice_reduced':   ('flag', 'twice_reduced'),
 }  # fmt: skip
 
 RECORDS = {
@@ -102,6 +117,7 @@ RECORDS = {
         'columns':           ('count', lambda affine: affine.shape[1]),
         'coefficients':      (_COEFFICIENTS, 'coefficients'),
         'terms':             ('list of matrix or sparse_matrix', parts.terms_with_entries),
+        'envelopes':         ('list of matrix', parts.envelopes),
     }, parts.affine),
     'sparse_matrix': Record(sp.coo_array, {
         'rows':              ('count', lambda matrix: matrix.shape[0]),
@@ -135,7 +151,7 @@ RECORDS = {
         'adjoint_fit':       ('adjoint_fit', 'fit'),
         'final_gain':        ('gain', 'final_gain'),
         'tracking_gain':     ('gain or null', 'tracking_gain'),
-        'round_off':         ('extended number', 'floor'),
+        'round_off':         ('extended number', 'allowance'),
         'galerkin':          ('flag', 'galerkin'),
     }),
     'gramian_certificate': Record(GramianEstimator, {
@@ -157,7 +173,7 @@ RECORDS = {
         'adjoint_residual':  ('residual', 'adjoint'),
         'initial_defect':    ('defect', 'initial'),
         'output_gain':       ('gain', 'output_gain'),
-        'round_off':         ('extended number', 'floor'),
+        'round_off':         ('extended number', 'allowance'),
     }),
     'adjoint_fit': Record(AdjointFit, {
         'defect':            ('defect', 'defect'),

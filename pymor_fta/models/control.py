@@ -1,5 +1,7 @@
 """The optimal control problem."""
 
+import warnings
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -12,15 +14,19 @@ from pymor_fta.models.base import ControlModel
 from pymor_fta.models.cost import Tracking, as_limits, as_tracking, split_cost
 from pymor_fta.models.ltv import LTVModel, counted
 from pymor_fta.models.model_map import ModelMap
-from pymor_fta.models.solution import ControlSolution, ErrorBounds, gap_bounds, no_bounds
+from pymor_fta.models.solution import ROUNDING_REMEDY, ControlSolution, ErrorBounds, gap_bounds, no_bounds
+from pymor_fta.numerics.answer import Answer, checked_answer
 from pymor_fta.numerics.continuous_adjoint import ContinuousAdjointProblem
 from pymor_fta.numerics.gains import adjoint_gain, terminal_gain
 from pymor_fta.numerics.operators import to_vectors
-from pymor_fta.numerics.problem import Candidate, ControlProblem, no_source
-from pymor_fta.numerics.system import Dynamics
+from pymor_fta.numerics.optimum import find_optimum
+from pymor_fta.numerics.problem import Candidate, ControlProblem
+from pymor_fta.numerics.system import Dynamics, no_source
 from pymor_fta.numerics.threads import single_blas_thread
 from pymor_fta.numerics.types import Array
 from pymor_fta.numerics.weights import ControlMetric
+
+_OF_REDUCED_SYSTEM = 'These bounds refer to the reduced system that the cost was put on, and not to its full model'
 
 
 class OptimalControlModel(ControlModel):
@@ -102,10 +108,12 @@ class OptimalControlModel(ControlModel):
         super().__init__(products=products, visualizer=system.visualizer, name=name)
 
     def optimize(self, mu: Any = None, certify: bool = True) -> ControlSolution:
-        """The optimal control at `mu`. With `certify=False` its bounds are not computed."""
+        """The optimal control at `mu`. With `certify=False` its bounds are not computed.
+
+        A full model warns if the bound on the control exceeds the control.
+        """
         with single_blas_thread():
-            problem = self._problem(mu)
-            return self._solution(problem, *self._optimum(problem), certify)
+            return self._optimal_solution(*self._optimal_answer(mu, certify), certify)
 
     def certify(self, control: Any, mu: Any = None) -> ControlSolution:
         """The cost, the final output and the bounds of a feasible `control` of shape (m, K), wherever it came from."""
@@ -118,10 +126,13 @@ class OptimalControlModel(ControlModel):
                     f'control is not feasible: input {i} in step {k} is {control[i, k]:.17g}, outside the '
                     f'control_bounds [{lower[i, k]:g}, {upper[i, k]:g}]. Clip it first.'
                 )
-        with single_blas_thread():
-            problem = self._problem(mu, discrete=True)
+
+        def evaluate(problem: ControlProblem) -> tuple[Candidate, Array]:
             candidate = problem.candidate(control)
-            return self._solution(problem, candidate, self._adjoint_of(problem, candidate), True)
+            return candidate, self._adjoint_of(problem, candidate)
+
+        with single_blas_thread():
+            return self._solution(*checked_answer(self._problem(mu, True, refine=False), evaluate, True), True)
 
     def control_from_adjoint(self, final_time_adjoint: VectorArray, mu: Any = None) -> Array:
         """The feasible control of shape (m, K) that a final time adjoint in the model's own space determines."""
@@ -169,17 +180,17 @@ class OptimalControlModel(ControlModel):
         """The space of the final time adjoint, and the number of outputs."""
         return self.system.solution_space, self.system.dim_output
 
-    def _problem(self, mu: Any, discrete: bool = False) -> ControlProblem:
+    def _problem(self, mu: Any, discrete: bool = False, refine: bool | None = None) -> ControlProblem:
         kind = ControlProblem if discrete or self.adjoint == 'discrete' else ContinuousAdjointProblem
-        return kind(Dynamics(self.system._system, arguments.parse_mu(self.parameters, mu)), self._cost)
+        return kind(Dynamics(self.system._system, arguments.parse_mu(self.parameters, mu), refine), self._cost)
 
     def _optimum(self, problem: ControlProblem) -> tuple[Candidate, Array]:
-        candidate = problem.optimum()
+        candidate = problem.optimum() if isinstance(problem, ContinuousAdjointProblem) else find_optimum(problem)
         return candidate, self._adjoint_of(problem, candidate)
 
     def _adjoint_of(self, problem: ControlProblem, candidate: Candidate) -> Array:
         """The final time adjoint that belongs to the candidate, in the model's own space."""
-        return problem.backward_data(candidate.multiplier[:, None])[0]
+        return problem.final_adjoint(candidate.observation)
 
     def _final_adjoints(self, problem: ControlProblem, adjoints: Array) -> Array:
         """Where the backward sweep starts, for vectors of the model's own space."""
@@ -188,26 +199,58 @@ class OptimalControlModel(ControlModel):
     def _final_output(self, output: Array) -> Any:
         return output
 
-    def _bounds(self, problem: ControlProblem, candidate: Candidate, adjoint: Array) -> ErrorBounds:
+    def _bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds:
+        problem = answer.problem
         if isinstance(problem, ContinuousAdjointProblem):
             return no_bounds(
                 "adjoint='continuous' does not minimise the discrete cost. Use the default, or certify the control."
             )
-        gap = problem.gap(candidate, problem.floor(candidate))
-        output_bound = np.inf
+        gap, output_bound = answer.gap, np.inf
         if not self._cost.penalises_final:
-            output_bound = terminal_gain(problem) * gap.bound + problem.output_floor(candidate)
-        method = 'exact duality gap of the full model, plus the round-off floor'
+            output_bound = terminal_gain(problem) * gap.control_bound + answer.output_floor
         return gap_bounds(
-            problem, candidate, gap, method, adjoint_gain=self._adjoint_gain(problem), free_output_bound=output_bound
+            answer,
+            gap,
+            'exact duality gap of the full model, plus the round-off floor',
+            adjoint_gain=self._adjoint_gain(problem),
+            adjoint_defect=answer.adjoint_floor,
+            free_output_bound=output_bound,
         )
+
+    def _optimal_solution(self, answer: Answer, adjoint: Array, certify: bool) -> ControlSolution:
+        """The solution, with a warning if rounding may have made it worthless."""
+        solution = self._solution(answer, adjoint, certify)
+        if self.adjoint == 'discrete' and (certify or answer.candidate.doubtful):
+            bound, size = answer.gap.control_bound, solution.control_norm
+            # A control that is exactly zero has no size to lose, as long as its bound is the least one.
+            if not bound <= (size or 2 * answer.least_floor):
+                warnings.warn(
+                    f'The error bound of the control, {bound:.2g}, exceeds its norm, {size:.2g}, at mu = '
+                    f'{answer.problem.mu}: {answer.cause_of_floor}. {ROUNDING_REMEDY}',
+                    RuntimeWarning,
+                    stacklevel=3,
+                )
+        return solution
+
+    @property
+    def _of_reduced_system(self) -> bool:
+        """Whether the problem that the bounds refer to was posed on a projection of the user's system."""
+        return self.system._is_projection
 
     # The rest serves all models.
 
-    def _solution(
-        self, problem: ControlProblem, candidate: Candidate, adjoint: Array, certify: bool
-    ) -> ControlSolution:
+    def _optimal_answer(self, mu: Any, certify: bool) -> tuple[Answer, Array]:
+        if self.adjoint == 'continuous':
+            candidate, adjoint = self._optimum(problem := self._problem(mu))
+            return Answer(problem, candidate), adjoint
+        return checked_answer(self._problem(mu, refine=False), self._optimum, certify)
+
+    def _solution(self, answer: Answer, adjoint: Array, certify: bool) -> ControlSolution:
+        problem, candidate = answer.problem, answer.candidate
         control_norm = float(np.linalg.norm(candidate.coordinates))
+        bounds = self._bounds(answer, adjoint) if certify else None
+        if bounds is not None and self._of_reduced_system:
+            bounds = replace(bounds, method=f'{_OF_REDUCED_SYSTEM}: {bounds.method}')
         return ControlSolution(
             times=self.system.time_grid.stages.copy(),
             control=candidate.control,
@@ -215,7 +258,7 @@ class OptimalControlModel(ControlModel):
             cost=(problem.norm(candidate.observation) ** 2 + control_norm**2) / 2,
             final_output=self._final_output(problem.final_output(candidate)),
             final_time_adjoint=to_vectors(self.solution_space, adjoint),
-            bounds=self._bounds(problem, candidate, adjoint) if certify else None,
+            bounds=bounds,
         )
 
     def _controls(self, problem: ControlProblem, adjoints: Array) -> Array:

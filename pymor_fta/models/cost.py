@@ -129,7 +129,9 @@ def _weight_affine(weight: Operator, name: str, system: LTVModel) -> Affine:
     if not affine.separable:
         return affine
     if affine.shape[0] <= FEW_OUTPUTS:
-        affine = affine.map(lambda t: real_matrix(dense(t), name) if isinstance(t, OperatorAction) else t, affine.shape)
-    affine = affine.map(lambda term: symmetric_weight(term, name), affine.shape)
+        affine = affine.rotated(
+            lambda t: real_matrix(dense(t), name) if isinstance(t, OperatorAction) else t, affine.shape
+        )
+    affine = affine.rotated(lambda term: symmetric_weight(term, name), affine.shape)
     # Products with small sparse matrices are all overhead.
-    return affine.map(dense, affine.shape) if affine.shape[0] <= FEW_OUTPUTS else affine
+    return affine.rotated(dense, affine.shape) if affine.shape[0] <= FEW_OUTPUTS else affine

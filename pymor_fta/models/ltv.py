@@ -22,9 +22,8 @@ from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.numerics.dirichlet import Rows, clear_rows, decoupled_rows, find_dirichlet_rows
 from pymor_fta.numerics.matrices import has_entries, is_symmetric, symmetric_part
 from pymor_fta.numerics.operators import MatrixHook, constrained_rows, to_affine, to_vectors
-from pymor_fta.numerics.problem import no_source
 from pymor_fta.numerics.spectra import is_definite
-from pymor_fta.numerics.system import Dynamics, System
+from pymor_fta.numerics.system import Dynamics, System, no_source
 from pymor_fta.numerics.threads import single_blas_thread
 from pymor_fta.numerics.types import Array
 
@@ -77,6 +76,7 @@ class LTVModel(Model):
     """
 
     linear = True
+    _is_projection = False
 
     def __init__(
         self,
@@ -158,7 +158,7 @@ class LTVModel(Model):
         final = arguments.as_column(final_time_adjoint, 'final_time_adjoint', self.solution_space)
         final[self._system.rows.fixed] = 0
         with single_blas_thread():
-            return to_vectors(self.solution_space, dynamics.trajectory(final, no_source, True)[:, :, 0].T)
+            return to_vectors(self.solution_space, dynamics.run(final, no_source, True).states[:, :, 0].T)
 
     def compute(self, data: Any = None, *, mu: Any = None, input: Any = None, **quantities: Any) -> dict[str, Any]:
         """As `Model.compute`, with `input` also an array (m, K)."""
@@ -175,7 +175,7 @@ class LTVModel(Model):
         if quantities & {'solution', 'output'}:
             dynamics, inputs = self._driven_dynamics(mu)
             with single_blas_thread():
-                states = dynamics.trajectory(*dynamics.driven(inputs, with_data=True))[:, :, 0].T
+                states = dynamics.run(*dynamics.driven(inputs, with_data=True)).states[:, :, 0].T
             data['solution'], data['output'] = to_vectors(self.solution_space, states), dynamics.C.first @ states
         super()._compute(quantities - {'solution', 'output'}, data, mu)
 

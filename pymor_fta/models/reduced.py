@@ -17,8 +17,9 @@ from pymor_fta.models.cost import Tracking
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.model_map import ModelMap
 from pymor_fta.models.reduced_ltv import ReducedLTVModel, refuse_changes
-from pymor_fta.models.solution import ErrorBounds
+from pymor_fta.models.solution import ControlSolution, ErrorBounds
 from pymor_fta.numerics.affine import Affine
+from pymor_fta.numerics.answer import Answer
 from pymor_fta.numerics.gains import isometry
 from pymor_fta.numerics.operators import to_array, to_vectors
 from pymor_fta.numerics.problem import Candidate, ControlProblem
@@ -46,8 +47,10 @@ class ReducedControlModel(OptimalControlModel):
         error_estimator: Any,
         output_basis: Array | None,
         stored_bases: Mapping[str, Array] | None = None,
+        twice_reduced: bool = False,
         name: str | None = None,
     ) -> None:
+        self.twice_reduced = twice_reduced
         self.error_estimator, self.output_basis, self.stored_bases = error_estimator, output_basis, stored_bases
         super().__init__(
             system,
@@ -114,8 +117,16 @@ class ReducedControlModel(OptimalControlModel):
     def _final_output(self, output: Array) -> Any:
         return output if self.output_basis is None else partial(np.matmul, self.output_basis, output)
 
-    def _bounds(self, problem: ControlProblem, candidate: Candidate, adjoint: Array) -> ErrorBounds:
-        return self.error_estimator.bounds(problem, candidate, adjoint)
+    def _bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds:
+        return self.error_estimator.bounds(answer, adjoint)
+
+    def _optimal_solution(self, answer: Answer, adjoint: Array, certify: bool) -> ControlSolution:
+        # A large bound is no surprise here: it calls for a larger basis.
+        return self._solution(answer, adjoint, certify)
+
+    @property
+    def _of_reduced_system(self) -> bool:
+        return self.twice_reduced
 
     def _output_of_adjoint(self, problem: ControlProblem, adjoint: Array) -> Array:
         return problem.final_output(problem.candidate(self._control_of_adjoint(problem, adjoint)))
@@ -130,9 +141,8 @@ class ReducedControlModel(OptimalControlModel):
         errors = []
         for adjoint in arguments.as_columns(adjoints, 'U', self.solution_space).T[:, :, None] if len(adjoints) else ():
             with single_blas_thread():
-                problem = self._problem(mu)
-                optimum = self._optimum(problem)[0]
-                bounds = self._bounds(problem, optimum, adjoint)
+                answer = self._optimal_answer(mu, True)[0]
+                problem, optimum, bounds = answer.problem, answer.candidate, self._bounds(answer, adjoint)
                 distance = np.inf
                 if self.tracking is None:
                     distance = problem.output_norm(
@@ -166,10 +176,10 @@ class AdjointBasisModel(ReducedControlModel):
         responses = problem.apply(controls)
         adjoint = self._fit(problem, responses, problem.offset)
         coordinates, miss = (controls @ adjoint)[:, 0], (responses @ adjoint + problem.offset)[:, 0]
-        return Candidate(problem.metric.control(coordinates), coordinates, miss, miss), adjoint
+        return Candidate(problem.metric.control(coordinates), coordinates, miss), adjoint
 
     def _adjoint_of(self, problem: ControlProblem, candidate: Candidate) -> Array:
-        return self._fit(problem, np.zeros((problem.outputs, self.solution_space.dim)), candidate.multiplier[:, None])
+        return self._fit(problem, np.zeros((problem.outputs, self.solution_space.dim)), candidate.observation[:, None])
 
 
 class FTAModel(AdjointBasisModel):
@@ -197,6 +207,7 @@ class FTAModel(AdjointBasisModel):
             control_bounds=None,
             error_estimator=error_estimator,
             output_basis=None,
+            twice_reduced=system._is_projection,
             name=name,
         )
 
@@ -212,9 +223,10 @@ class FTAModel(AdjointBasisModel):
         defects = problem.backward_data(misses)[0] - self._columns @ coefficients
         return isometry(defects[system.rows.free], lambda block: product @ block)
 
-    def _bounds(self, problem: ControlProblem, candidate: Candidate, adjoint: Array) -> ErrorBounds:
-        residual = float(np.linalg.norm(self._defects(problem, candidate.multiplier[:, None], adjoint)))
-        return self.error_estimator.residual_bounds(problem, candidate, residual, self._adjoint_gain(problem))
+    def _bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds:
+        problem = answer.problem
+        residual = float(np.linalg.norm(self._defects(problem, answer.candidate.observation[:, None], adjoint)))
+        return self.error_estimator.residual_bounds(answer, residual, self._adjoint_gain(problem))
 
     def _describe(self) -> str:
         return f'{len(self.basis)} adjoint vectors, {self.system.order} states'
@@ -239,6 +251,7 @@ class TwoStageModel(AdjointBasisModel):
         final_data: Affine,
         fit: Any,
         stored_bases: Mapping[str, Array] | None = None,
+        twice_reduced: bool = False,
         name: str | None = None,
     ) -> None:
         self.final_data, self.fit = final_data, fit
@@ -252,6 +265,7 @@ class TwoStageModel(AdjointBasisModel):
             error_estimator=error_estimator,
             output_basis=output_basis,
             stored_bases=stored_bases,
+            twice_reduced=twice_reduced,
             name=name,
         )
 
@@ -262,9 +276,9 @@ class TwoStageModel(AdjointBasisModel):
         primal, adjoint = self.system.solution_space, self.system.adjoint_system.solution_space
         return {'fta': self.solution_space, 'primal': primal, 'adjoint': adjoint}
 
-    def _problem(self, mu: Any, discrete: bool = False) -> ControlProblem:
+    def _problem(self, mu: Any, discrete: bool = False, refine: bool | None = None) -> ControlProblem:
         mu = arguments.parse_mu(self.parameters, mu)
-        primal, dual = (Dynamics(system._system, mu) for system in (self.system, self.system.adjoint_system))
+        primal, dual = (Dynamics(system._system, mu, refine) for system in (self.system, self.system.adjoint_system))
         return ControlProblem(primal, self._cost, dual)
 
     def _final_adjoints(self, problem: ControlProblem, adjoints: Array) -> Array:

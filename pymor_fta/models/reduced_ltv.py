@@ -14,8 +14,8 @@ from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.model_map import ModelMap
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.numerics.operators import to_affine, to_array
-from pymor_fta.numerics.problem import ControlProblem, no_source
-from pymor_fta.numerics.system import Dynamics, System
+from pymor_fta.numerics.problem import ControlProblem
+from pymor_fta.numerics.system import Dynamics, System, no_source
 from pymor_fta.numerics.types import Array
 
 
@@ -33,6 +33,8 @@ class ReducedLTVModel(LTVModel):
 
     `estimate_error` gives K + 1 bounds in the state norm, and `estimate_output_error` in the Euclidean norm.
     """
+
+    _is_projection = True
 
     def __init__(
         self,

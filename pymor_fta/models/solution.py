@@ -8,9 +8,14 @@ from typing import Any
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.numerics.gap import CANCELLATION, Gap
-from pymor_fta.numerics.problem import Candidate, ControlProblem
-from pymor_fta.numerics.types import Array
+from pymor_fta.numerics.answer import Answer
+from pymor_fta.numerics.gap import Gap
+from pymor_fta.numerics.types import ROUNDING, Array
+
+ROUNDING_REMEDY = (
+    'Subtract large offsets from the states and targets, cap extreme coefficients, or raise a tiny control_weight. '
+    'If the system is unstable, shorten the horizon or stabilise it with a feedback first.'
+)
 
 
 @dataclass(frozen=True)
@@ -60,8 +65,7 @@ def no_bounds(reason: str) -> ErrorBounds:
 
 
 def gap_bounds(
-    problem: ControlProblem,
-    candidate: Candidate,
+    answer: Answer,
     gap: Gap,
     method: str,
     *,
@@ -71,20 +75,20 @@ def gap_bounds(
     free_output_bound: float = np.inf,
     parts_of_adjoint: bool = False,
 ) -> ErrorBounds:
-    """All bounds that follow from the gap.
+    """All bounds that follow from the gap. The observation that the answer reports is its multiplier λ̂.
 
-    `adjoint_gain` bounds ‖Z‖, `adjoint_defect` ‖φ̂ − Zλ̂‖ and `cost_error` |⟨ŷ, y − ŷ⟩|. Without a terminal cost the
+    `adjoint_gain` bounds ‖Z‖, `adjoint_defect` ‖φ̂ − Zλ̂‖ and `cost_error` |⟨λ̂, y − ŷ⟩|. Without a terminal cost the
     gap says nothing of the final output, and `free_output_bound` takes its place. The parts are those of the bound on
     the control, or those of the bound on the final time adjoint.
     """
-    eta = gap.bound
-    size = np.hypot(np.linalg.norm(candidate.coordinates), problem.norm(candidate.observation))
-    rounding = CANCELLATION * problem.magnitude(candidate.observation) ** 2
+    if np.isnan(gap.bound) or gap.floor == np.inf:
+        return no_bounds(f'rounding errors swamp the sweeps. {ROUNDING_REMEDY}')
+    eta = gap.control_bound
     values = (
         eta,
-        cost_error + (gap.primal_error * gap.primal_error + eta * eta) / 2 + gap.floor * size + rounding,
-        eta * eta / 2,
-        eta + gap.observation if problem.cost.penalises_final else free_output_bound,
+        _cost_bound(answer, gap, cost_error),
+        gap.bound * gap.bound / 2,
+        eta if answer.problem.cost.penalises_final else free_output_bound,
         (adjoint_gain * eta if adjoint_gain and eta else 0.0) + adjoint_defect,
     )
     parts = {
@@ -93,12 +97,25 @@ def gap_bounds(
         'primal': gap.primal_error,
         'round-off': gap.floor,
     }
+    if eta < gap.bound:
+        parts, method = dict.fromkeys(parts, 0.0) | {'round-off': eta}, f'{method}, measured under feedback'
     if parts_of_adjoint:
         parts = {name: adjoint_gain * value if value else 0.0 for name, value in parts.items()}
         parts['residual'] += adjoint_defect
     parts = {name: float(value) for name, value in parts.items()}
     control, cost, suboptimality, output, adjoint = (np.inf if np.isnan(value) else float(value) for value in values)
     return ErrorBounds(control, cost, suboptimality, output, adjoint, method, parts)
+
+
+def _cost_bound(answer: Answer, gap: Gap, cost_error: float) -> float:
+    """|⟨λ̂, y − λ̂⟩| + ½‖y − λ̂‖² + ½η², or (‖û‖² + ‖λ̂‖²)^½ δ + ½δ² for a distance δ, plus the rounding of the cost."""
+    problem, candidate = answer.problem, answer.candidate
+    size = float(np.hypot(np.linalg.norm(candidate.coordinates), problem.norm(candidate.observation)))
+    own = gap.observation + gap.floor
+    miss = own + gap.primal_error
+    by_gap = cost_error + size * own + (miss * miss + gap.bound * gap.bound) / 2
+    by_distance = (size + gap.distance / 2) * gap.distance
+    return min(by_gap, by_distance) + ROUNDING * problem.norm(candidate.observation, envelopes=True) ** 2
 
 
 class _Deferred:

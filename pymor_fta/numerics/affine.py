@@ -43,7 +43,8 @@ class Affine:
     A term that is not separable has a method `bind(mu, times)`. It gives the term's values: one, or one for each time.
 
     A term that we computed differs from the exact one by a few units of rounding in its *envelope*: entry by entry, the
-    size of what was summed to give it. An envelope of None is the term's own absolute value.
+    size of what was summed to give it. An envelope of None is the term's own absolute value. Where only the norm of a
+    term's image matters, its envelope may have one row, with the size of each column.
     """
 
     name: str
@@ -82,6 +83,10 @@ class Affine:
     def map(self, function: Callable[[Matrix], Matrix], shape: tuple[int, int]) -> 'Affine':
         """The sum with a linear `function` applied to each term. It has no envelopes."""
         return Affine(self.name, shape, self.coefficients, tuple(function(term) for term in self.terms))
+
+    def rotated(self, function: Callable[[Matrix], Matrix], shape: tuple[int, int]) -> 'Affine':
+        """As `map`, for a change of form or of coordinates that leaves the envelopes valid."""
+        return replace(self.map(function, shape), envelopes=self.envelopes)
 
     def renamed(self, name: str) -> 'Affine':
         return replace(self, name=name)
@@ -175,12 +180,21 @@ class Varying:
     def apply_each(self, block: Array, steps: Array | slice = slice(None)) -> Array:
         """Apply the matrix of `steps[j]` to column j."""
         if self.steady:
-            return self.first @ block
+            return self.first @ block if self.terms else np.zeros((self.shape[0], block.shape[1]))
         weights = self.table[steps]
         result = self.terms[0] @ (block * weights[:, 0])
         for q in range(1, len(self.terms)):
             result += self.terms[q] @ (block * weights[:, q])
         return result
+
+    def apply_steps(self, blocks: Array) -> Array:
+        """Apply the matrix of step k to `blocks[k]`, for all steps."""
+        if self.steady and isinstance(self.first, np.ndarray):
+            return self.first @ blocks
+        steps, size, columns = blocks.shape
+        flat = blocks.transpose(1, 0, 2).reshape(size, steps * columns)
+        images = self.apply_each(flat, np.arange(steps).repeat(columns))
+        return images.reshape(self.shape[0], steps, columns).transpose(1, 0, 2)
 
     def stack(self) -> Array:
         """The dense matrices of all steps, or just one if they are equal."""

@@ -24,8 +24,11 @@ _LARGE_SIZE, _LARGE_WIDTH = 10_000, 100
 _EXCESSIVE_WIDTH = 400
 
 
-def make_pencil(terms: Sequence[Matrix], solver: Solver | None = None) -> Pencil:
-    """The fastest back end that can factorise combinations of the square `terms` with the given solver."""
+def make_pencil(terms: Sequence[Matrix], solver: Solver | None = None, share: bool = False) -> Pencil:
+    """The fastest back end that can factorise combinations of the square `terms` with the given solver.
+
+    `share` allows one factorisation for many matrices, whose results the caller has to check.
+    """
     # A subclass may solve in its own way.
     by_pardiso = type(solver) is PardisoSolver
     if by_pardiso:
@@ -37,7 +40,7 @@ def make_pencil(terms: Sequence[Matrix], solver: Solver | None = None) -> Pencil
     if solver is not None and not by_pardiso:
         return OperatorPencil(terms, NumpyVectorSpace(terms[0].shape[0]), solver)
     if isinstance(terms[0], np.ndarray):
-        return DensePencil(terms)
+        return DensePencil(terms, share)
     return SparsePencil(terms, pardiso.PardisoCholesky if by_pardiso else _default_cholesky(terms))
 
 

@@ -7,6 +7,7 @@ from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dgetrf, dgetrs, dorgqr, dpotrf, dpotrs, dpttrf, dpttrs, dsygst, dsytrd
 
 from pymor_fta.numerics.matrices import is_symmetric
+from pymor_fta.numerics.scaling import Balanced, balancing_scales
 from pymor_fta.numerics.types import Array, Factor, SingularError
 
 # A pivot this far below the entries that it was computed from is rounding noise.
@@ -18,24 +19,6 @@ _TRIDIAGONAL_FROM = 16
 def check_pivots(pivots: Array, magnitudes: Array) -> None:
     if not (np.abs(pivots) > PIVOT_TOLERANCE * magnitudes).all():
         raise SingularError('a pivot vanishes')
-
-
-def balancing_scales(magnitudes: Array) -> Array | None:
-    """Factors for rows and columns that even out a diagonal of very unlike `magnitudes`, so that pivoting is sound."""
-    present = magnitudes[magnitudes > 0]
-    if not len(present) or present.max() < 1e6 * present.min():
-        return None
-    return 1 / np.sqrt(np.where(magnitudes > 0, magnitudes, np.median(present)))
-
-
-class Balanced:
-    """Solves with M from the `factor` of diag(`scales`) M diag(`scales`)."""
-
-    def __init__(self, factor: Factor, scales: Array) -> None:
-        self._factor, self._scales = factor, scales[:, None]
-
-    def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        return self._scales * self._factor.solve(self._scales * rhs, transposed)
 
 
 class _Cholesky:
@@ -71,9 +54,13 @@ class _Empty:
 
 
 class DensePencil:
-    """Cholesky factors where the terms are symmetric and their sum is definite, and LU factors otherwise."""
+    """Cholesky factors where the terms are symmetric and their sum is definite, and LU factors otherwise.
 
-    def __init__(self, terms: Sequence[Array]) -> None:
+    With `share`, many matrices may get one congruence. That is accurate only in norm, so its results need a check.
+    """
+
+    def __init__(self, terms: Sequence[Array], share: bool = False) -> None:
+        self._share = share
         self.size = len(terms[0])
         self.factor_bytes = 8 * self.size**2
         self._symmetric = all(map(is_symmetric, terms))
@@ -83,7 +70,7 @@ class DensePencil:
     def factorize(self, weights: Array) -> list[Factor]:
         if not self.size:
             return [_Empty()] * len(weights)
-        if self._symmetric and self.size > 2 and len(weights) >= _TRIDIAGONAL_FROM:
+        if self._share and self._symmetric and self.size > 2 and len(weights) >= _TRIDIAGONAL_FROM:
             shared = self._tridiagonal_factors(weights)
             if shared is not None:
                 return shared
@@ -97,9 +84,9 @@ class DensePencil:
                     factors.append(_Cholesky(matrix))
                     continue
                 matrix[...] = (weights[i] @ self._columns).reshape(matrix.shape)
-            if (scales := balancing_scales(magnitudes[i])) is not None:
-                matrix *= np.outer(scales, scales)
-                magnitudes[i] *= scales**2
+            if (scales := balancing_scales(matrix, magnitudes[i])) is not None:
+                matrix[...] = scales.apply(matrix)
+                magnitudes[i] *= scales.rows * scales.columns
             factor = _LU(*dgetrf(matrix, 1)[:2])
             factors.append(factor if scales is None else Balanced(factor, scales))
             powers[i] = 1

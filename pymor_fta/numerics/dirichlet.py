@@ -36,8 +36,9 @@ class Rows:
         result[self.free] = block
         return result
 
-    def pencil(self, terms: Sequence[Matrix], solver: Solver | None) -> Pencil:
-        return _TriangularPencil(terms, self, solver) if len(self.fixed) else make_pencil(terms, solver)
+    def pencil(self, terms: Sequence[Matrix], solver: Solver | None, share: bool = False) -> Pencil:
+        interior = make_pencil([self.interior(term) for term in terms], solver, share)
+        return _TriangularPencil(terms, self, interior) if len(self.fixed) else interior
 
 
 def decoupled_rows(E: Affine, A: Affine, B: Affine) -> tuple[Array, Array]:
@@ -149,11 +150,11 @@ class _TriangularFactor:
 
 
 class _TriangularPencil:
-    def __init__(self, terms: Sequence[Matrix], rows: Rows, solver: Solver | None) -> None:
+    def __init__(self, terms: Sequence[Matrix], rows: Rows, interior: Pencil) -> None:
         self.rows = rows
         self.diagonals = np.array([term.diagonal()[rows.fixed] for term in terms])
         self.couplings = [submatrix(term, rows.free, rows.fixed) for term in terms]
-        self._interior = make_pencil([rows.interior(term) for term in terms], solver)
+        self._interior = interior
 
     @property
     def factor_bytes(self) -> int:

@@ -14,13 +14,6 @@ from pymor_fta.numerics.types import Array
 
 # The least relative size of any bound: below it, the rounding errors of the solves are as large as the bound.
 ROUND_OFF = 1e-10
-# The least relative error of a sum whose terms cancel.
-CANCELLATION = 1e-14
-
-
-def sweep_error(solve_error: float, steps: int) -> float:
-    """The allowance for the relative rounding error of a sweep whose solves have the given one."""
-    return max(CANCELLATION, 10 * steps * solve_error)
 
 
 def control_gap(control: Array, gradient: Array, box: Box | None) -> float:
@@ -37,13 +30,21 @@ class Gap:
     control: float
     """√g, from the model's own adjoint."""
     observation: float
-    """‖ŷ − λ̂‖ for the model's own observation ŷ."""
+    """‖ŷ − λ̂‖ for the observation ŷ of the model's own forward sweep."""
     floor: float
+    """What rounding may have changed of ŷ and of the gradient."""
     adjoint_error: float = 0.0
     """η_u ≥ ‖(H − Ĥ)*λ̂‖."""
     primal_error: float = 0.0
     """η_y ≥ ‖Hû + d − ŷ‖."""
+    distance: float = np.inf
+    """A second bound on (‖û − u*‖² + ‖λ̂ − λ*‖²)^½, measured under feedback. It says nothing of He."""
 
     @property
     def bound(self) -> float:
         return float(np.hypot(self.control + self.adjoint_error, self.observation + self.primal_error)) + self.floor
+
+    @property
+    def control_bound(self) -> float:
+        """On the errors of the control and of the multiplier."""
+        return min(self.bound, self.distance)

@@ -4,9 +4,13 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator
 
 from pymor_fta.numerics.types import EPSILON, Array, Matrix
+
+# An entry that equals its mirror image to this share of itself links two unknowns.
+_LINK_TOLERANCE = 1e-6
 
 
 def has_entries(matrix: Matrix) -> bool:
@@ -76,14 +80,23 @@ def is_diagonal(matrix: Matrix) -> bool:
 
 
 def is_symmetric(matrix: Matrix, tolerance: float = 8 * EPSILON) -> bool:
-    """Whether each entry equals its mirror image up to rounding, measured against its two diagonal entries."""
+    """Whether each entry equals its mirror image up to rounding, in any units of the unknowns.
+
+    An entry in which an assembler's sums have cancelled is measured against its two diagonal entries. That is sound
+    only if symmetric entries link the two unknowns, and so fix the ratio of their units.
+    """
     if not has_entries(matrix):
         return False
-    scale = np.sqrt(np.abs(matrix.diagonal()))
-    if isinstance(matrix, np.ndarray):
-        return bool(np.all(np.abs(matrix - matrix.T) <= tolerance * np.outer(scale, scale)))
-    skew = sp.coo_array(matrix - matrix.T)
-    return bool(np.all(np.abs(skew.data) <= tolerance * scale[skew.row] * scale[skew.col]))
+    if isinstance(matrix, np.ndarray) and np.array_equal(matrix, matrix.T):
+        return True
+    skew, scale = sp.coo_array(matrix - matrix.T), np.sqrt(np.abs(matrix.diagonal()))
+    if not np.all(np.abs(skew.data) <= tolerance * scale[skew.row] * scale[skew.col]):
+        return False
+    margins = sp.coo_array(_LINK_TOLERANCE * abs(matrix) - abs(matrix - matrix.T))
+    if not (unlike := margins.data < 0).any():
+        return True
+    groups = connected_components(sp.csr_array(margins > 0), directed=False)[1]
+    return bool(np.all(groups[margins.row[unlike]] == groups[margins.col[unlike]]))
 
 
 def symmetric_part(matrix: Matrix) -> Matrix:

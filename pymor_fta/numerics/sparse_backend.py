@@ -1,5 +1,6 @@
 """The back end for sparse matrices: one analysis of the pattern, and numerical factorisations on all cores."""
 
+import threading
 import weakref
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -10,8 +11,9 @@ import qdldl
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from pymor_fta.numerics.dense_backend import Balanced, balancing_scales, check_pivots
+from pymor_fta.numerics.dense_backend import check_pivots
 from pymor_fta.numerics.matrices import is_symmetric
+from pymor_fta.numerics.scaling import Balanced, balancing_scales
 from pymor_fta.numerics.threads import usable_cores
 from pymor_fta.numerics.types import Array, Factor, Matrix, SingularError
 
@@ -104,12 +106,15 @@ class QdldlCholesky:
 class _Definite:
     def __init__(self, cholesky: Cholesky, idle: list[Cholesky]) -> None:
         self._cholesky = cholesky
+        # A solver has one work vector, and the factors of E and of the norms serve all threads.
+        self._lock = threading.Lock()
         # The next factorisation takes over the analysis and the memory, so idle ones never add to the peak.
         # Unlike __del__, this keeps the collector from finalising `cholesky` along with a cycle that holds the factor.
         weakref.finalize(self, idle.append, cholesky)
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        return self._cholesky.solve(rhs)
+        with self._lock:
+            return self._cholesky.solve(rhs)
 
 
 class _LU:
@@ -173,9 +178,8 @@ class SparsePencil:
         magnitudes, scales = np.abs(weights) @ self._diagonals, None
         if (found := self._definite(weights)) is None:
             matrix = self._whole_pattern().matrix(weights)
-            if (scales := balancing_scales(magnitudes)) is not None:
-                matrix = sp.csc_matrix(sp.diags_array(scales) @ matrix @ sp.diags_array(scales))
-                magnitudes = magnitudes * scales**2
+            if (scales := balancing_scales(matrix, magnitudes)) is not None:
+                matrix, magnitudes = scales.apply(matrix), magnitudes * scales.rows * scales.columns
             found = self._lu(matrix)
         factor, pivots, order = found
         check_pivots(pivots, magnitudes[order])

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -13,12 +13,46 @@ from pymor.solvers.interface import Solver
 from pymor_fta.numerics.affine import Affine, Varying
 from pymor_fta.numerics.dense_backend import DensePencil
 from pymor_fta.numerics.dirichlet import Rows, driven_rows_hint, rounded
-from pymor_fta.numerics.gap import sweep_error
-from pymor_fta.numerics.matrices import dense, is_zero, submatrix
-from pymor_fta.numerics.types import Array, Factor, Grid, Pencil, SingularError
+from pymor_fta.numerics.matrices import dense, has_entries, is_zero, submatrix
+from pymor_fta.numerics.types import ROUNDING, Array, Factor, Grid, OverflowingError, Pencil, SingularError
 
 # The right-hand side of step k, or None for zero.
 Source = Callable[[int], Array | None]
+
+# The size up to which a sparse system is treated like a reduced one.
+_SMALL = 1000
+_MAX_REFINEMENTS = 5
+
+
+def no_source(step: int) -> None:
+    return None
+
+
+class Trajectory(NamedTuple):
+    """The K + 1 `states` of a sweep and its K θ-averages, in the order of time. Each is a block (n, columns)."""
+
+    states: Array
+    means: Array
+    transposed: bool
+
+    @property
+    def old(self) -> Array:
+        """The state that each step starts from."""
+        return self.states[1:] if self.transposed else self.states[:-1]
+
+    @property
+    def new(self) -> Array:
+        return self.states[:-1] if self.transposed else self.states[1:]
+
+    def combined(self, weights: Array) -> 'Trajectory':
+        """The trajectory of the columns times `weights`."""
+
+        def mix(blocks: Array) -> Array:
+            steps, size, columns = blocks.shape
+            return (blocks.reshape(steps * size, columns) @ weights).reshape(steps, size, weights.shape[1])
+
+        result = self._replace(states=mix(self.states))
+        return result._replace(means=result.new if np.may_share_memory(self.states, self.means) else mix(self.means))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +80,20 @@ class System:
     @cached_property
     def step_pencil(self) -> Pencil:
         return self.rows.pencil(self.E.terms + self.A.terms, self.solver)
+
+    @cached_property
+    def shared_step_pencil(self) -> Pencil:
+        """As `step_pencil`, but dense steps may share a factorisation."""
+        return self.rows.pencil(self.E.terms + self.A.terms, self.solver, True) if self._dense else self.step_pencil
+
+    @cached_property
+    def small(self) -> bool:
+        """Whether a sweep costs so little, beside its factorisations, that each one can be checked."""
+        return self.rows.size <= _SMALL or self._dense
+
+    @cached_property
+    def _dense(self) -> bool:
+        return any(isinstance(term, np.ndarray) for term in self.E.terms + self.A.terms)
 
     @cached_property
     def mass_pencil(self) -> Pencil:
@@ -77,16 +125,22 @@ def _singular_mass(system: System, mu: Mu | None = None) -> Iterator[None]:
 class Dynamics:
     """The steps of `system` at the parameter `mu`. States are blocks of shape (n, columns).
 
-    Each distinct step matrix E − θτA is factorised once, as long as the factors fit the memory budget.
+    Each distinct step matrix E − θτA is factorised once, as long as the factors fit the memory budget. With `refine`,
+    each solve is refined until every row is met to rounding, which is the default for small systems. Without it,
+    steps may share a factorisation, and the caller checks the result.
     """
 
-    def __init__(self, system: System, mu: Mu) -> None:
+    def __init__(self, system: System, mu: Mu, refine: bool | None = None) -> None:
         self.system, self.mu = system, mu
         grid = system.grid
         self.widths, self.theta, self.steps = grid.widths, grid.theta, len(grid.widths)
         self.size = system.A.shape[0]
         self.E, self.A = system.E.at(mu), system.A.at(mu, grid.stages)
         self.B, self.C = system.B.at(mu, grid.stages), system.C.at(mu)
+        # Operators that hide their entries take no shortcut, and their solves are always refined.
+        has_rows = all(map(has_entries, self.E.terms + self.A.terms))
+        self._refine = has_rows and (system.small if refine is None else refine)
+        self.can_improve = has_rows and not self._refine
         self._mass = (self.E.first, self.E.first.T)
         self._reach = (self.theta * self.widths).tolist()
         self._weights = np.hstack(
@@ -96,6 +150,13 @@ class Dynamics:
         self._slots = [first_use.setdefault(key.tobytes(), k) for k, key in enumerate(rounded(self._weights))]
         self._factors: dict[int, Factor] = {}
 
+    def operators(self, transposed: bool) -> tuple[Varying, Varying]:
+        """E and A, or their transposes."""
+        return (self.E.T, self.A.T) if transposed else (self.E, self.A)
+
+    def release_factors(self) -> None:
+        self._factors.clear()
+
     def step(self, k: int, state: Array, source: Array | None, transposed: bool = False) -> tuple[Array, Array]:
         """Advance `state` over step k, backwards if `transposed`. Returns the θ-average and the new state."""
         rhs = self._mass[transposed] @ state
@@ -104,6 +165,8 @@ class Dynamics:
         try:
             factor = self._factors.get(self._slots[k]) or self._factorize(k, transposed)
             mean = factor.solve(rhs, transposed)
+            if self._refine:
+                mean = self._refined(k, factor, rhs, mean, transposed)
         except SingularError as error:
             raise SingularError(
                 f'A and E: the step matrix E - theta*tau*A is singular at mu = {self.mu} ({error}). '
@@ -111,21 +174,44 @@ class Dynamics:
             ) from error
         return mean, mean if self.theta == 1 else state + (mean - state) / self.theta
 
+    def _refined(self, k: int, factor: Factor, rhs: Array, mean: Array, transposed: bool) -> Array:
+        """Iterative refinement, until each row's residual is rounding, or stops falling."""
+        (E, A), free = self.operators(transposed), self.system.rows.free
+        previous = np.inf
+        for _ in range(_MAX_REFINEMENTS):
+            residual = rhs - E.first @ mean + self._reach[k] * A.apply(k, mean)
+            absolute = np.abs(mean)
+            sizes = np.abs(rhs) + E.magnitude.first @ absolute + self._reach[k] * A.magnitude.apply(k, absolute)
+            error = (np.abs(residual) / (sizes + 1e-290))[free].max(initial=0)
+            if not ROUNDING < error < previous / 2:
+                break
+            mean, previous = mean + factor.solve(residual, transposed), error
+        return mean
+
     def sweep(self, state: Array, source: Source, transposed: bool = False) -> Iterator[tuple[int, Array, Array]]:
         """Yield the step, the θ-average and the new state: forwards, or backwards for the adjoint if `transposed`."""
         for k in reversed(range(self.steps)) if transposed else range(self.steps):
             mean, state = self.step(k, state, source(k), transposed)
             yield k, mean, state
         if not np.isfinite(state).all():
-            raise ValueError(f'A: the states overflow at mu = {self.mu}, because the system is unstable there.')
+            raise OverflowingError(f'A: the states overflow at mu = {self.mu}, because the system is unstable there.')
 
-    def trajectory(self, state: Array, source: Source, transposed: bool = False) -> Array:
-        """All K + 1 states of a sweep in the order of time, of shape (K + 1, n, columns)."""
-        states = np.empty((self.steps + 1, *state.shape))
-        states[-1 if transposed else 0] = state
-        for k, _, new in self.sweep(state, source, transposed):
-            states[k if transposed else k + 1] = new
-        return states
+    def empty_trajectory(self, start: Array, transposed: bool = False) -> Trajectory:
+        """Room for a sweep from `start`. For θ = 1 the averages are the new states themselves."""
+        states = np.empty((self.steps + 1, *start.shape))
+        states[-1 if transposed else 0] = start
+        new = states[:-1] if transposed else states[1:]
+        return Trajectory(states, new if self.theta == 1 else np.empty(new.shape), transposed)
+
+    def run(self, start: Array, source: Source, transposed: bool = False) -> Trajectory:
+        """A whole sweep."""
+        trajectory = self.empty_trajectory(start, transposed)
+        means, states = trajectory.means, trajectory.new
+        for k, mean, new in self.sweep(start, source, transposed):
+            states[k] = new
+            if new is not mean:
+                means[k] = mean
+        return trajectory
 
     def driven(self, inputs: Array, with_data: bool | Array) -> tuple[Array, Source]:
         """The start and the source of the forward sweep for `inputs` of shape (K, m, columns).
@@ -139,11 +225,15 @@ class Dynamics:
 
     @cached_property
     def initial(self) -> Array:
-        state, mass = dense(self.system.initial.at(self.mu).first), self.system.initial_mass
+        return self.initial_state(dense(self.system.initial.at(self.mu).first))
+
+    def initial_state(self, data: Array) -> Array:
+        """The states that start from a block of initial `data`."""
+        mass = self.system.initial_mass
         if mass is None or not self.size:
-            return state
+            return data
         try:
-            return DensePencil(mass.terms).factorize(mass.table(self.mu))[0].solve(state)
+            return DensePencil(mass.terms).factorize(mass.table(self.mu))[0].solve(data)
         except SingularError as error:
             raise SingularError(f'E, or its oblique projection, is singular at mu = {self.mu}.') from error
 
@@ -166,19 +256,6 @@ class Dynamics:
         return np.sqrt(np.abs(np.einsum('ij,ij->j', states[fixed], product @ states[fixed])))
 
     @cached_property
-    def sweep_error(self) -> float:
-        return sweep_error(self.solve_error(), self.steps)
-
-    def solve_error(self) -> float:
-        """The relative error of one step's solve, measured by a step of iterative refinement."""
-        k = next(iter(self._factors), 0)
-        factor = self._factors.get(k) or self._pencil.factorize(self._weights[k : k + 1])[0]
-        rhs = self._mass[True] @ self.system.rows.embed(np.ones((self.size - len(self.system.rows.fixed), 1)))
-        solution = factor.solve(rhs, True)
-        residual = rhs - self._mass[True] @ solution + self._reach[k] * self.A.T.apply(k, solution)
-        return float(np.linalg.norm(factor.solve(residual, True)) / (np.linalg.norm(solution) or 1))
-
-    @cached_property
     def _mass_factor(self) -> Factor:
         system = self.system
         if system.E.terms and system.E.constant:
@@ -192,7 +269,7 @@ class Dynamics:
     @cached_property
     def _pencil(self) -> Pencil:
         if self.system.E.separable and self.system.A.separable:
-            return self.system.step_pencil
+            return self.system.step_pencil if self._refine else self.system.shared_step_pencil
         return self.system.rows.pencil(self.E.terms + self.A.terms, self.system.solver)
 
     def _factorize(self, k: int, backwards: bool) -> Factor:

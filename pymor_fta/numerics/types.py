@@ -11,6 +11,10 @@ Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any
 
 EPSILON = float(np.finfo(float).eps)
+# The allowance for the rounding of a sum of products, relative to the sum of their absolute values.
+ROUNDING = 4 * EPSILON
+# The share of it that may have the same sign in all rows: one rounding of every entry, as on a uniform mesh.
+ROUNDING_BIAS = 1 / 8
 
 
 class Grid(Protocol):
@@ -46,6 +50,10 @@ class Pencil(Protocol):
 
 class SingularError(ValueError):
     """A matrix that has to be inverted is singular to working precision."""
+
+
+class OverflowingError(ValueError):
+    """A result is too large for floating-point numbers."""
 
 
 class NoCertificateError(Exception):

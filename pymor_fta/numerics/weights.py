@@ -51,7 +51,7 @@ class ControlMetric:
     def __init__(self, weight: Varying, widths: Array, diagonal: bool) -> None:
         self.steps, self.inputs = len(widths), weight.shape[0]
         self._widths = widths[:, None, None]
-        self._diagonal = diagonal
+        self._weight, self._diagonal = weight, diagonal
         if diagonal:
             entries = weight.table @ np.reshape([term.diagonal() for term in weight.terms], (-1, self.inputs))
             if not (entries > 0).all():
@@ -72,6 +72,17 @@ class ControlMetric:
     def _identity(self) -> Array:
         return np.eye(self.inputs)
 
+    @cached_property
+    def condition(self) -> float:
+        """By how much a relative change of the entries of R can change the norm, in any units of the inputs."""
+        envelope = self._weight.magnitude
+        if self._diagonal:
+            entries = envelope.table @ np.reshape([term.diagonal() for term in envelope.terms], (-1, self.inputs))
+            return float((entries[:, :, None] * self._widths * self._inverse**2).max())
+        inverse = np.abs(self._inverse)
+        sums = inverse.transpose(0, 2, 1) @ (envelope.stack() @ inverse.sum(axis=2, keepdims=True))
+        return float((self._widths * sums).max())
+
     def coordinates(self, control: Array) -> Array:
         inputs = control.T[:, :, None]
         return (self._root * inputs if self._diagonal else self._root @ inputs).ravel()
@@ -88,9 +99,10 @@ class ControlMetric:
         """The inputs in one step, of shape (m, m), that its m coordinates stand for."""
         return self._identity * self._inverse[step] if self._diagonal else self._inverse[step]
 
-    def gradient(self, pairings: Array) -> Array:
-        """The coordinates of R⁻¹b for `pairings` b = Bᵀp of shape (K, m, columns)."""
-        block = self._inverse * pairings if self._diagonal else self._inverse.transpose(0, 2, 1) @ pairings
+    def gradient(self, pairings: Array, envelopes: bool = False) -> Array:
+        """The coordinates of R⁻¹b for `pairings` b = Bᵀp of shape (K, m, columns). With `envelopes`, their size."""
+        inverse = np.abs(self._inverse) if envelopes else self._inverse
+        block = inverse * pairings if self._diagonal else inverse.transpose(0, 2, 1) @ pairings
         return (self._widths * block).reshape(self.steps * self.inputs, pairings.shape[2])
 
     def scaled(self, stack: Array) -> Array:

@@ -25,9 +25,11 @@ from pymor_fta.numerics.operators import to_affine, to_array, to_vectors
 from pymor_fta.numerics.pod import INDEPENDENCE, orthonormal_extension, principal_components, unresolved
 from pymor_fta.numerics.problem import Cost
 from pymor_fta.numerics.spectra import Norm
+from pymor_fta.numerics.system import System
 from pymor_fta.numerics.threads import single_blas_thread
 from pymor_fta.numerics.types import Array
-from pymor_fta.reductors.projection import Projector
+from pymor_fta.reductors.penalties import PenaltySplit
+from pymor_fta.reductors.projection import Projector, with_skew_envelopes
 
 
 class Reductor(BasicObject):
@@ -46,7 +48,7 @@ class Reductor(BasicObject):
     ) -> None:
         self.fom = fom
         self._model: LTVModel = getattr(fom, 'system', fom)
-        self._system, self._cost = self._model._system, getattr(fom, '_cost', None)
+        self._rows = self._model._system.rows
         self.product, self.coercivity = product, coercivity
         space = self._model.solution_space
         self._product = None
@@ -84,7 +86,7 @@ class Reductor(BasicObject):
         columns = Basis(name, self._view(name), self._lifts(name)).columns
         if not isinstance(u, VectorArray) or u.dim > columns.shape[1]:
             raise ValueError(f'u must be a VectorArray of at most {columns.shape[1]} coefficients.')
-        return to_vectors(self._model.solution_space, columns[:, : u.dim] @ to_array(u))
+        return to_vectors(self._model.solution_space, self._split.folded(columns[:, : u.dim] @ to_array(u)))
 
     def extend_basis(
         self, U: VectorArray, basis: str | None = None, method: str = 'gram_schmidt', pod_modes: int = 1
@@ -122,8 +124,17 @@ class Reductor(BasicObject):
 
     def _suggest_reference(self, parameters: Sequence[Mu]) -> None:
         """Centre the norms on `parameters`, unless they are fixed already."""
-        if self._reference is None and '_norms' not in vars(self):
+        if self._reference is None and not vars(self).keys() & {'_norms', '_split'}:
             self._reference = list(parameters)
+
+    @cached_property
+    def _split(self) -> PenaltySplit:
+        """The system and the cost that are projected. Their free rows are those of the user's system."""
+        return PenaltySplit(self._model._system, getattr(self.fom, '_cost', None))
+
+    @cached_property
+    def _system(self) -> System:
+        return with_skew_envelopes(self._split.system)
 
     @cached_property
     def _norms(self) -> Norms:
@@ -131,10 +142,11 @@ class Reductor(BasicObject):
             return Norms(self._system, self._reference or [self._default_reference()], self._product, self._coercivity)
 
     def _default_reference(self) -> Mu:
+        system = self._model._system
         for value in (1.0, 0.5, 2.0):
             mu = Mu({name: np.full(size, value) for name, size in self.fom.parameters.items()})
             try:
-                self._system.E.table(mu), self._system.A.table(mu, self._system.grid.stages)
+                system.E.table(mu), system.A.table(mu, system.grid.stages)
             except ValueError:
                 continue
             return mu
@@ -144,11 +156,11 @@ class Reductor(BasicObject):
 
     @cached_property
     def _assembler(self) -> Assembler:
-        return Assembler(self._norms, self._cost)
+        return Assembler(self._norms, self._split.cost)
 
     @cached_property
     def _projector(self) -> Projector:
-        return Projector(self._model, self.fom.parameters, self._cost)
+        return Projector(self._model, self._system, self.fom.parameters, self._split.cost)
 
     def _scalar(self, value: Any, name: str, timeless: bool) -> Affine | None:
         if value is None:
@@ -168,7 +180,7 @@ class Reductor(BasicObject):
         return basis or next(iter(self.bases))
 
     def _free_rows(self, vectors: VectorArray, name: str) -> Array:
-        return arguments.as_columns(vectors, name, self._model.solution_space)[self._system.rows.free]
+        return arguments.as_columns(vectors, name, self._model.solution_space)[self._rows.free]
 
     def _sizes(self, dims: int | Mapping[str, int] | None) -> dict[str, int]:
         if not isinstance(dims, Mapping):
@@ -214,7 +226,8 @@ class Reductor(BasicObject):
         """The columns of a basis, not to be changed. They are not copied, since they may fill much of the memory."""
         vectors, rows = self.bases[name], self._system.rows
         columns = vectors.to_numpy() if len(vectors) else np.zeros((vectors.dim, 0))
-        return rows.embed(columns[rows.free]) if columns[rows.fixed].any() else columns
+        fits = len(columns) == rows.size and not columns[rows.fixed].any()
+        return columns if fits else rows.embed(columns[self._rows.free])
 
     def _columns(self, name: str) -> Array:
         return self._view(name)[self._system.rows.free]
@@ -230,7 +243,7 @@ class Reductor(BasicObject):
         self._separate(name)
         with single_blas_thread():
             new = orthonormal_extension(self._columns(name), block, self._basis_norm, independence)
-        self.bases[name].append(to_vectors(self._model.solution_space, self._system.rows.embed(new)))
+        self.bases[name].append(to_vectors(self._model.solution_space, self._rows.embed(new)))
         return new.shape[1]
 
     def __getstate__(self) -> dict[str, Any]:

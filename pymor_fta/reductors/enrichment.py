@@ -9,9 +9,11 @@ from collections.abc import Callable
 import numpy as np
 
 from pymor_fta.numerics.matrices import dense
+from pymor_fta.numerics.optimum import find_optimum
 from pymor_fta.numerics.pod import DominantModes
-from pymor_fta.numerics.problem import FEW_OUTPUTS, Candidate, ControlProblem, Recorder, no_source
+from pymor_fta.numerics.problem import FEW_OUTPUTS, Candidate, ControlProblem, Recorder
 from pymor_fta.numerics.spectra import Norm
+from pymor_fta.numerics.system import no_source
 from pymor_fta.numerics.types import Array
 from pymor_fta.numerics.weights import weight_root
 
@@ -46,9 +48,9 @@ class Enrichment:
             # This is the sweep that solves the problem, so it need not run again.
             record = self._recorder(snapshots, units)
             problem.final_response = problem.gradient(problem.output_adjoints, no_source, record).T
-            self.optimum: Candidate = problem.optimum()
+            self.optimum: Candidate = find_optimum(problem)
         else:
-            self.optimum = problem.optimum()
+            self.optimum = find_optimum(problem)
             start, source = problem.backward_data(self._multipliers())
             self._added += 0 if few else extend(start[self._free, :1])
             snapshots = DominantModes(columns(), norm, modes)
@@ -73,7 +75,7 @@ class Enrichment:
         problem = self._problem
         whole = max(problem.outputs * problem.cost.penalises_final, problem.tracked) <= FEW_OUTPUTS
         noise = self._rng.standard_normal((len(problem.target), _RANDOM_COLUMNS if whole else 0))
-        multipliers = np.hstack([self.optimum.multiplier[:, None], noise])
+        multipliers = np.hstack([self.optimum.observation[:, None], noise])
         return multipliers / [problem.norm(column) or 1.0 for column in multipliers.T]
 
     def _sweep_controls(self, record: Recorder) -> None:

@@ -14,6 +14,7 @@ from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.reduced import FTAModel
 from pymor_fta.numerics.operators import to_array, to_vectors
 from pymor_fta.numerics.spectra import Norm
+from pymor_fta.numerics.system import System
 from pymor_fta.numerics.types import Array
 from pymor_fta.reductors.base import Reductor, check_control_model
 
@@ -45,6 +46,10 @@ class FTAReductor(Reductor):
     def __init__(self, fom: OptimalControlModel, RB: VectorArray | None = None, *, coercivity: Any = None) -> None:
         check_control_model(fom, terminal_only=True)
         super().__init__(fom, {'RB': RB}, coercivity=coercivity)
+
+    @cached_property
+    def _system(self) -> System:
+        return self._model._system
 
     @cached_property
     def _basis_norm(self) -> Norm:

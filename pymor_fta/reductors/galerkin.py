@@ -1,17 +1,25 @@
 """The default reductor."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 from pymor.parameters.base import Mu, ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.estimators.assembly import Bases, Basis
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.reduced import ReducedControlModel
+from pymor_fta.numerics.matrices import has_entries
+from pymor_fta.numerics.pod import INDEPENDENCE
+from pymor_fta.numerics.problem import ControlProblem
 from pymor_fta.numerics.spectra import Norm
+from pymor_fta.numerics.system import Dynamics
+from pymor_fta.numerics.types import Array
 from pymor_fta.reductors.base import Reductor, check_control_model
 from pymor_fta.reductors.enrichment import Enrichment
+from pymor_fta.reductors.penalties import PenaltySplit, apart_from_penalties, split_penalties
 from pymor_fta.reductors.projection import check_separable
 
 # The modes that each of the two sweeps adds when pyMOR's hierarchy asks for more accuracy.
@@ -63,6 +71,14 @@ class GalerkinReductor(Reductor):
         check_separable(fom.system._system, fom._cost)
         super().__init__(fom, {'RB': RB}, product, coercivity, reference)
 
+    @cached_property
+    def _split(self) -> PenaltySplit:
+        system, cost = self._model._system, self.fom._cost
+        products = system.product.terms + (() if self._product is None else self._product.terms)
+        if not all(map(has_entries, system.E.terms + system.A.terms + products)):
+            return PenaltySplit(system, cost)
+        return split_penalties(system, cost, self._reference or [self._default_reference()])
+
     @property
     def _basis_norm(self) -> Norm:
         return self._norms.energy
@@ -84,11 +100,19 @@ class GalerkinReductor(Reductor):
         rom.disable_logging()
         return rom
 
-    def _enrichment(self, problem: Any, modes: int) -> Enrichment:
-        """Run the full sweeps of `problem`. The basis gets its data now, and `modes` of each sweep on request."""
+    def _enrichment(self, mu: Mu, modes: int) -> Enrichment:
+        """Run the full sweeps at `mu`. The basis gets their data now, and `modes` of each sweep on request."""
+        assert self._split.cost is not None
+        problem = ControlProblem(Dynamics(self._split.system, mu), self._split.cost)
         return Enrichment(
             problem, lambda: self._columns('RB'), lambda block: self._extend('RB', block), self._basis_norm, modes
         )
 
+    def _extend(self, name: str, block: Array, independence: float = INDEPENDENCE) -> int:
+        if len(self._split.rows):
+            on_boundary = np.isin(np.arange(self._rows.size), self._split.rows)[self._rows.free]
+            block = apart_from_penalties(block, on_boundary, self._basis_norm)
+        return super()._extend(name, block, independence)
+
     def _adapt(self, mu: Mu, solution: VectorArray | None) -> None:
-        self._enrichment(self.fom._problem(mu), _ADAPT_MODES).add(_ADAPT_MODES)
+        self._enrichment(mu, _ADAPT_MODES).add(_ADAPT_MODES)

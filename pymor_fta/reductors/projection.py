@@ -1,10 +1,12 @@
 """The reduced operators, through pyMOR's `project`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from pymor.algorithms.projection import project
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.numpy import NumpyVectorSpace
@@ -16,16 +18,19 @@ from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.reduced_ltv import ReducedLTVModel
 from pymor_fta.numerics.affine import Affine, Summand
 from pymor_fta.numerics.dirichlet import Lifts, lifting
-from pymor_fta.numerics.matrices import dense, has_entries, is_symmetric, symmetric_part
+from pymor_fta.numerics.matrices import combine, dense, has_entries, is_symmetric, is_zero, symmetric_part
 from pymor_fta.numerics.operators import to_operator
 from pymor_fta.numerics.problem import FEW_OUTPUTS, Cost, Miss
 from pymor_fta.numerics.spectra import is_semidefinite
 from pymor_fta.numerics.system import System
-from pymor_fta.numerics.types import Array, SingularError
+from pymor_fta.numerics.types import ROUNDING, ROUNDING_BIAS, Array, Matrix, SingularError
+
+# The columns of a basis whose envelopes are formed at a time.
+_PANEL = 32
 
 
 def project_affine(affine: Affine, test: Array | None, trial: Array | None) -> Affine:
-    """testᵀ `affine` trial, with dense terms. A basis that is None is the identity."""
+    """testᵀ `affine` trial, with dense terms and their envelopes. A basis that is None is the identity."""
     shape = tuple(
         size if basis is None else basis.shape[1] for size, basis in zip(affine.shape, (test, trial), strict=True)
     )
@@ -34,7 +39,44 @@ def project_affine(affine: Affine, test: Array | None, trial: Array | None) -> A
     bases = (None if basis is None else NumpyVectorSpace.make_array(basis) for basis in (test, trial))
     operator = project(to_operator(affine), *bases)
     terms = tuple(np.array(dense(part.matrix)) for part in getattr(operator, 'operators', [operator]))
-    return Affine(affine.name, (shape[0], shape[1]), affine.coefficients, terms)
+    envelopes = tuple(
+        np.abs(term) + _projected_envelope(envelope, test, trial)
+        for term, envelope in zip(terms, affine.magnitudes, strict=True)
+    )
+    return Affine(affine.name, (shape[0], shape[1]), affine.coefficients, terms, envelopes)
+
+
+def _projected_envelope(envelope: Matrix, test: Array | None, trial: Array | None) -> Array:
+    """The size of the rounding errors in WᵀTV, for the `envelope` M of T.
+
+    Each row of TV is off by rounding in M|V|. Over the rows those errors add up in squares, but for their bias WᵀMV.
+    """
+    if trial is None:
+        return dense(envelope) if test is None else np.abs(test).T @ dense(envelope)
+    if test is None:
+        return envelope @ np.abs(trial)
+    squares, parts = test**2, []
+    for columns in np.array_split(trial, -(-trial.shape[1] // _PANEL), axis=1):
+        sizes = envelope @ np.abs(columns)
+        bias = test.T @ (envelope @ columns if has_entries(envelope) else sizes)
+        parts.append(np.sqrt(squares.T @ sizes**2) + ROUNDING_BIAS * np.abs(bias))
+    return np.hstack(parts)
+
+
+def with_skew_envelopes(system: System) -> System:
+    """Reductors take a term that is symmetric up to rounding for symmetric. Its envelope has to cover the rest."""
+    free = sp.diags_array(system.rows.embed(np.ones((system.rows.size - len(system.rows.fixed), 1)))[:, 0])
+
+    def widened(summand: Summand) -> Matrix:
+        term = summand.term
+        if not is_symmetric(system.rows.interior(term)) or is_zero(skew := free @ abs(term - term.T) @ free):
+            return summand.envelope
+        return combine([1, 1 / ROUNDING], [summand.magnitude, skew])
+
+    E, A = (replace(part, envelopes=tuple(map(widened, part.summands))) for part in (system.E, system.A))
+    if all(envelope is None for envelope in E.envelopes + A.envelopes):
+        return system
+    return replace(system, E=E, A=A)
 
 
 def _semidefinite_part(weight: Array) -> Array:
@@ -43,6 +85,12 @@ def _semidefinite_part(weight: Array) -> Array:
         return weight
     values, vectors = np.linalg.eigh(weight)
     return symmetric_part((vectors * np.maximum(values, 0)) @ vectors.T)
+
+
+def _for_each_row(coordinates: Affine) -> Affine:
+    """The error of a column may fall on any of its coordinates."""
+    envelopes = tuple(sizes.repeat(coordinates.shape[0], axis=0) for sizes in coordinates.magnitudes)
+    return replace(coordinates, envelopes=envelopes)
 
 
 def check_separable(system: System, cost: Cost | None) -> None:
@@ -66,8 +114,8 @@ def check_separable(system: System, cost: Cost | None) -> None:
 class Projector:
     """Projects a system and its cost. More than a few outputs are compressed to the span that the model can reach."""
 
-    def __init__(self, model: LTVModel, parameters: Mapping[str, int], cost: Cost | None) -> None:
-        self._model, self._system, self._parameters, self._cost = model, model._system, parameters, cost
+    def __init__(self, model: LTVModel, system: System, parameters: Mapping[str, int], cost: Cost | None) -> None:
+        self._model, self._system, self._parameters, self._cost = model, system, parameters, cost
         self._spans: dict[str, Span] = {}
 
     def forget_bases(self) -> None:
@@ -93,7 +141,7 @@ class Projector:
             )
         right, left = trial.columns, np.hstack([self.lifts.test[:, :count], test.vectors])
         E, A = (project_affine(part, left, right) for part in (system.E, system.A))
-        for term in E.terms + A.terms:
+        for term in E.terms + A.terms + E.magnitudes + A.magnitudes:
             term[:count, :count] *= np.eye(count)
         if trial.name == test.name:
             self._restore_symmetry(E, A, count)
@@ -125,10 +173,10 @@ class Projector:
         span = self._spans[name]
         parts = [span.add('target', miss.target)]
         parts += [span.add((basis.name, basis.lifts.shape[1]), miss.operator, basis.columns) for basis in bases]
-        target, *operators = map(span.complete, parts)
+        target, *operators = (_for_each_row(span.complete(part)) for part in parts)
         outputs = span.vectors
         weight = project_affine(miss.weight, outputs, outputs)
-        return operators, target, weight.map(_semidefinite_part, weight.shape), outputs
+        return operators, target, weight.rotated(_semidefinite_part, weight.shape), outputs
 
     def cost(self, *bases: Basis) -> tuple[list[Affine], dict[str, Any]]:
         """The output operator on each of the `bases`, and the reduced model's arguments for the terminal cost."""
@@ -139,6 +187,7 @@ class Projector:
             'target_output': to_operator(target) if self._cost.penalises_final else None,
             'terminal_weight': to_operator(weight),
             'output_basis': outputs,
+            'twice_reduced': self._model._is_projection,
         }
 
     def tracking(self, basis: Basis) -> tuple[Tracking | None, Array | None]:
@@ -180,8 +229,12 @@ class Projector:
             return Affine('initial_data', (left.shape[1], 1)), None
         is_lift = np.arange(left.shape[1]) < lifts
         values = project_affine(system.initial, np.hstack([self.lifts.reading[:, :lifts], 0 * left[:, lifts:]]), None)
-        loads = project_affine(system.E @ system.initial.map(dense, system.initial.shape), left * ~is_lift, None)
+        loads = project_affine(system.E @ system.initial.rotated(dense, system.initial.shape), left * ~is_lift, None)
         data = Affine.merged('initial_data', values.shape, values.summands + loads.summands)
-        rows = [Summand(c, term * ~is_lift[:, None]) for c, term in zip(E.coefficients, E.terms, strict=True)]
+        kept = ~is_lift[:, None]
+        rows = [
+            Summand(c, term * kept, size * kept)
+            for c, term, size in zip(E.coefficients, E.terms, E.magnitudes, strict=True)
+        ]
         mass = Affine.merged('E', E.shape, [Summand((), np.diag(is_lift.astype(float))), *rows])
         return data, to_operator(mass)

@@ -11,6 +11,8 @@ from pymor_fta.estimators.assembly import Bases, Basis
 from pymor_fta.estimators.base import ControlEstimator
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.reduced import TwoStageModel
+from pymor_fta.numerics.answer import Answer
+from pymor_fta.numerics.optimum import find_optimum
 from pymor_fta.numerics.problem import Candidate, ControlProblem
 from pymor_fta.numerics.types import Array
 from pymor_fta.reductors.base import Reductor, check_control_model
@@ -22,10 +24,8 @@ _ADAPT_TOLERANCE = 1e-10
 
 def optimal_trajectories(problem: ControlProblem, optimum: Candidate) -> tuple[Array, Array]:
     """The K + 1 states and adjoints of `optimum`, as columns of the free rows. The last adjoint is the final one."""
-    dynamics, free = problem.dynamics, problem.dynamics.system.rows.free
-    states = dynamics.trajectory(*dynamics.driven(optimum.control.T[:, :, None], with_data=True))
-    adjoints = dynamics.trajectory(*problem.backward_data(optimum.multiplier[:, None]), transposed=True)
-    return states[:, free, 0].T, adjoints[:, free, 0].T
+    answer, free = Answer(problem, optimum), problem.dynamics.system.rows.free
+    return answer.forward.trajectory.states[:, free, 0].T, answer.backward.trajectory.states[:, free, 0].T
 
 
 class TwoStageReductor(Reductor):
@@ -112,7 +112,7 @@ class TwoStageReductor(Reductor):
 
     def _adapt(self, mu: Mu, solution: VectorArray | None) -> None:
         problem = self.fom._problem(mu)
-        states, adjoints = optimal_trajectories(problem, problem.optimum())
+        states, adjoints = optimal_trajectories(problem, find_optimum(problem))
         self._extend('fta', adjoints[:, -1:])
         for name, block in (('primal', states), ('adjoint', adjoints)):
             error = _ADAPT_TOLERANCE * float(np.linalg.norm(self._basis_norm.of(block)))

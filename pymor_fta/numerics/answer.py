@@ -1,0 +1,259 @@
+"""A control checked against the problem that it answers, and the round-off floor that the check measures.
+
+The proofs take the observation ŷ and the gradient ŝ to be exact. Here both sweeps are run for the answer, and the
+defect of every step is formed. One more sweep each way, driven by those defects, gives the errors of ŷ and ŝ.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from pymor_fta.numerics.defects import Defects, Load, SweepCheck
+from pymor_fta.numerics.gap import ROUND_OFF, Gap, control_gap
+from pymor_fta.numerics.optimum import ClosedLoopCandidate
+from pymor_fta.numerics.problem import Candidate, ControlProblem
+from pymor_fta.numerics.riccati import ClosedLoopOptimum, Data, is_affordable
+from pymor_fta.numerics.system import Source, Trajectory
+from pymor_fta.numerics.types import ROUNDING, Array
+
+# Few rows give chance too much room, so a small system gets several probes. They cost it little more than one.
+_PROBES = 4
+# The sweep that measures an error has an error of its own.
+_SAFETY = 2.0
+
+Extra = TypeVar('Extra')
+
+
+class Answer:
+    """A `candidate` of `problem`, with the trajectories that it rests on. Each part is computed on first use."""
+
+    def __init__(self, problem: ControlProblem, candidate: Candidate) -> None:
+        self.problem, self.candidate = problem, candidate
+        self._closed_loop = candidate.optimum if isinstance(candidate, ClosedLoopCandidate) else None
+        self._probes = _PROBES if problem.dynamics.system.small or self._closed_loop else 1
+
+    # The two sweeps
+
+    @cached_property
+    def forward(self) -> SweepCheck:
+        dynamics, control = self.problem.dynamics, self.candidate.control
+        if self._closed_loop is None:
+            states = dynamics.run(*dynamics.driven(control.T[:, :, None], with_data=True))
+        else:
+            states = self._closed_loop.states
+        ones = np.ones((1, dynamics.steps))
+        loads = [Load(dynamics.B, control, np.abs(control)), Load(dynamics.forcing, ones, ones)]
+        return SweepCheck(dynamics, states, loads)
+
+    @cached_property
+    def backward(self) -> SweepCheck:
+        problem, multiplier = self.problem, self.candidate.observation[:, None]
+        adjoints = problem.adjoints(multiplier) if self._closed_loop is None else self._closed_loop.adjoints
+        if not problem.tracked:
+            return SweepCheck(problem.dual, adjoints, [])
+        paths = (problem.split(load)[1][:, :, 0].T / problem.dual.widths for load in self._weighted_multiplier)
+        return SweepCheck(problem.dual, adjoints, [Load(problem.tracker.T, *paths)])
+
+    @cached_property
+    def _weighted_multiplier(self) -> tuple[Array, Array]:
+        """Wλ, and its size before cancellation."""
+        multiplier = self.candidate.observation[:, None]
+        return self.problem.weigh(multiplier), self.problem.weigh(np.abs(multiplier), envelopes=True)
+
+    @cached_property
+    def observation(self) -> Array:
+        return (self.problem.observe(self.forward.trajectory) - self.problem.target)[:, 0]
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self.problem.pair(self.backward.trajectory)[:, 0]
+
+    # The gap and its floor
+
+    @cached_property
+    def gap(self) -> Gap:
+        """The gap of this problem. For a reduced problem the errors of the reduction are still to be added."""
+        problem, candidate = self.problem, self.candidate
+        with np.errstate(all='ignore'):
+            return Gap(
+                control_gap(candidate.coordinates, self.gradient, problem.box),
+                problem.norm(self.observation - candidate.observation),
+                self.least_floor + self._observation_error + self._gradient_error + self._metric_error,
+                distance=self._distance_under_feedback,
+            )
+
+    @cached_property
+    def least_floor(self) -> float:
+        """1e-10 (‖u‖ + ‖y‖ + ‖targets‖), for the rounding of coefficients, of step widths and of the bound itself."""
+        sizes = map(self.problem.norm, (self.candidate.observation, self.problem.target))
+        return ROUND_OFF * (float(np.linalg.norm(self.candidate.coordinates)) + sum(sizes))
+
+    @cached_property
+    def output_floor(self) -> float:
+        """The rounding error of the final output, for a cost that does not see it."""
+        problem, outputs = self.problem, self.problem.outputs
+        measured = max(map(problem.output_norm, self._observation_probes[:outputs].T))
+        sizes = self._observation_sizes[:outputs]
+        own = problem.output_norm((self.observation - self.candidate.observation)[:outputs])
+        least = ROUND_OFF * problem.output_norm(problem.final_output(self.candidate))
+        return least + own + self._safety * measured + ROUNDING * problem.output_norm(sizes, envelopes=True)
+
+    @cached_property
+    def adjoint_floor(self) -> float:
+        """The rounding error of the final time adjoint Zλ̂, in the state norm."""
+        problem = self.problem
+        errors = problem.dual.adjoint_state(self._terminal_defect(problem.final_adjoint(self.candidate.observation)))
+        product = problem.dual.system.product.at(problem.mu).first
+        return _SAFETY * float(np.sqrt(np.abs(np.einsum('ij,ij->j', errors, product @ errors)).max()))
+
+    @property
+    def cause_of_floor(self) -> str:
+        """Why rounding keeps the bound as large as it is, for a message."""
+        if self.gap.control_bound <= 10 * self.least_floor:
+            return 'the control is zero to rounding, against the size of the targets'
+        if self.candidate.doubtful and not is_affordable(self.problem):
+            return 'the system is unstable or the control very cheap, and the problem too large to solve under feedback'
+        return 'an unstable system, a cancelling offset or an extreme coefficient amplifies rounding errors'
+
+    @cached_property
+    def _observation_error(self) -> float:
+        """The error of the forward sweep in the observation, and the rounding of Cx − target."""
+        problem = self.problem
+        measured = max(map(problem.norm, self._observation_probes.T))
+        rounding = ROUNDING * problem.norm(self._observation_sizes, envelopes=True)
+        return self._safety * measured + rounding
+
+    @cached_property
+    def _gradient_error(self) -> float:
+        """The error of the backward sweep in the gradient, and the rounding of Bᵀp."""
+        measured = np.linalg.norm(self.problem.gradient(*self._backward_probes()), axis=0).max()
+        return float(self._safety * measured + ROUNDING * np.linalg.norm(self._gradient_sizes))
+
+    @cached_property
+    def _metric_error(self) -> float:
+        """The coordinates of a control are those of an R that is off by rounding."""
+        return ROUNDING * self.problem.metric.condition * float(np.linalg.norm(self.candidate.coordinates))
+
+    @cached_property
+    def _safety(self) -> float:
+        """The factor on a measured error. Relative errors of the steps with the sum ρ compound to eᵖ − 1, not to ρ."""
+        if self.problem.dual is not self.problem.dynamics:
+            return _SAFETY  # The residuals of a two-stage model hold the defects of its sweeps too.
+        total = self.forward.step_errors(self.backward.trajectory)
+        return _SAFETY * float(np.expm1(total) / total if total else 1)
+
+    @cached_property
+    def _distance_under_feedback(self) -> float:
+        """(‖û − u*‖² + ‖ŷ − y*‖²)^½, from the response of the optimum to the defects. Growth does not amplify it."""
+        if self._closed_loop is None:
+            return np.inf
+        responses = [self._closed_loop.respond(data) for data in self._perturbations()]
+        distance = self.least_floor + self._metric_error
+        for response in responses:
+            sizes = np.hypot(np.linalg.norm(response.control, axis=0), [*map(self.problem.norm, response.multiplier.T)])
+            if not response.last_step <= sizes.max() / 4:
+                return np.inf
+            distance += self._safety * float(sizes.max())
+        distance += ROUNDING * self.problem.norm(self._observation_sizes, envelopes=True)
+        return distance if self._keeps_active_set(self._closed_loop.free, responses) else np.inf
+
+    def _keeps_active_set(self, free: Array, responses: list[ClosedLoopOptimum]) -> bool:
+        """Whether the same limits are active at the optimum, as the responses take for granted."""
+        if self.problem.box is None:
+            return True
+        (lower, upper), control = self.problem.box, self.candidate.coordinates
+        moves = sum(self._safety * np.abs(part.control).max(axis=1) for part in responses)
+        pulls = sum(self._safety * np.abs(part.gradient).max(axis=1) for part in responses)
+        inside = (lower <= control - moves) & (control + moves <= upper)
+        pressed_down = (control == lower) & (control + self.gradient >= pulls)
+        pressed_up = (control == upper) & (control + self.gradient <= -pulls)
+        return bool(np.where(free, inside, pressed_down | pressed_up | (lower == upper)).all())
+
+    # The probes
+
+    def _perturbations(self) -> tuple[Data, Data]:
+        """The probes of each sweep as data of the optimality system. The second has the rest of the gradient too."""
+        assert self._closed_loop is not None
+        start, source = self._forward_probes()
+        nothing = np.zeros_like(start)
+        rounding = Defects(self.observation - self.candidate.observation, self._observation_sizes)
+        observation = rounding.probes(np.zeros(len(self.observation)), self._probes)
+        rest = (self.candidate.coordinates + self.gradient) * self._closed_loop.free
+        gradient = Defects(rest, self._gradient_sizes).probes(np.zeros(len(rest)), self._probes)
+        backward = Data(nothing, lambda k: nothing, 0 * observation, *self._backward_probes(), gradient)
+        return Data(start, source, observation), backward
+
+    @cached_property
+    def _observation_probes(self) -> Array:
+        return self.problem.sweep_observations(*self._forward_probes())
+
+    def _forward_probes(self) -> tuple[Array, Source]:
+        dynamics, opposite = self.problem.dynamics, self._opposite(self.forward, self.backward)
+        system, state = dynamics.system, self.forward.trajectory.states[0]
+        data = system.initial.at(dynamics.mu)
+        values, sizes = data.first @ np.ones((1, 1)), data.magnitude.first @ np.ones((1, 1))
+        if system.initial_mass is not None:
+            mass = system.initial_mass.at(dynamics.mu)
+            state, sizes = mass.first @ state, sizes + mass.magnitude.first @ np.abs(state)
+        start = Defects((values - state)[:, 0], sizes[:, 0]).probes(np.sign(opposite.means[0, :, 0]), self._probes)
+        return dynamics.initial_state(start), self.forward.probes(opposite, self._probes)
+
+    def _backward_probes(self) -> tuple[Array, Source]:
+        start = self.problem.dual.adjoint_state(self._terminal_defect(self.backward.trajectory.states[-1]))
+        return start, self.backward.probes(self._opposite(self.backward, self.forward), self._probes)
+
+    def _terminal_defect(self, adjoint: Array) -> Array:
+        """Probes of CᵀWλ − Eᵀφ for the final time `adjoint` φ."""
+        dual, outputs = self.problem.dual, self.problem.outputs
+        load, size = (part[:outputs] for part in self._weighted_multiplier)
+        values = dual.C.T.first @ load - dual.E.T.first @ adjoint
+        sizes = dual.C.T.magnitude.first @ size + dual.E.T.magnitude.first @ np.abs(adjoint)
+        signs = np.sign(self._opposite(self.backward, self.forward).means[-1, :, 0])
+        return Defects(values[:, 0], sizes[:, 0]).probes(signs, self._probes)
+
+    def _opposite(self, own: SweepCheck, other: SweepCheck) -> Trajectory:
+        """The other trajectory. That of a two-stage model lies in another space, so its own has to do."""
+        return (other if other.dynamics is own.dynamics else own).trajectory
+
+    @cached_property
+    def _observation_sizes(self) -> Array:
+        """|C| |x| + |target|. For θ < 1 each new state is rounded, and its stiff components are not damped."""
+        trajectory = self.forward.trajectory
+        final = np.abs(trajectory.states[-1]) if self.problem.dynamics.theta == 1 else np.abs(trajectory.states).sum(0)
+        return self.problem.observation_sizes(final, trajectory.means)[:, 0]
+
+    @cached_property
+    def _gradient_sizes(self) -> Array:
+        return self.problem.pair(self.backward.trajectory, envelopes=True)[:, 0]
+
+    # Whether the shortcuts have held
+
+    def is_sound(self, certified: bool) -> bool:
+        """False if a sweep fails its check, and the plain path may do better.
+
+        A large sparse system shares no factorisation. It is checked only along with its certificate, and may fail in
+        rows that do not matter.
+        """
+        dynamics = self.problem.dynamics
+        if not dynamics.can_improve:
+            return True
+        if dynamics.system.small:
+            return self.backward.passes and (not (certified or dynamics.system.has_data) or self.forward.passes)
+        if not certified or self.gap.floor <= 2 * self.least_floor:
+            return True
+        return self.backward.passes and self.forward.passes
+
+
+def checked_answer(
+    problem: ControlProblem, solve: Callable[[ControlProblem], tuple[Candidate, Extra]], certified: bool
+) -> tuple[Answer, Extra]:
+    """The result of `solve` on the quick `problem`, or on its plain twin if that result fails the check."""
+    candidate, extra = solve(problem)
+    if (answer := Answer(problem, candidate)).is_sound(certified):
+        return answer, extra
+    del answer
+    problem = problem.refined()
+    candidate, extra = solve(problem)
+    return Answer(problem, candidate), extra

@@ -1,0 +1,170 @@
+"""The minimiser for systems whose sweeps amplify rounding: Newton's method under the optimal feedback.
+
+With the substitution v_k = w_k − F_k x_{k−1}, both sweeps are stable, and the Hessian in w is block diagonal. The
+feedback comes from a backward Riccati recursion on a factor Ψ of the cost to go, ½‖ΨᵀEx‖². That factor has no more
+columns than there are observations, so the recursion is a block sweep, and serves large systems too. An inexact
+feedback only slows the iteration down.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymor_fta.numerics.matrices import dense, triangle
+from pymor_fta.numerics.optimizers import Stationary
+from pymor_fta.numerics.problem import ControlProblem
+from pymor_fta.numerics.system import Source, Trajectory, no_source
+from pymor_fta.numerics.types import Array
+from pymor_fta.numerics.weights import symmetric_stack, weight_root
+
+# The recursion may hold so many numbers, and take about so many operations.
+_MAX_ENTRIES, _MAX_OPERATIONS = 2**26, 3e11
+_MAX_ITERATIONS = 12
+
+
+def is_affordable(problem: ControlProblem) -> bool:
+    size, steps, inputs = problem.dynamics.size, problem.dynamics.steps, problem.metric.inputs
+    fresh = problem.outputs * problem.cost.penalises_final, problem.tracked
+    columns = min(fresh[0] + steps * fresh[1], size + max(fresh)) + inputs
+    entries = (size + columns) * (columns + steps * inputs) + steps * problem.tracked**2
+    return entries <= _MAX_ENTRIES and steps * (size + columns) * columns**2 <= _MAX_OPERATIONS
+
+
+@dataclass(frozen=True)
+class Data:
+    """The right-hand sides of the optimality system, for a block of problems."""
+
+    start: Array
+    source: Source
+    observation: Array
+    """What is added to the observation."""
+    adjoint_start: Array | float = 0.0
+    adjoint_source: Source = no_source
+    gradient: Array | float = 0.0
+    """What is added to the gradient."""
+
+
+@dataclass(frozen=True, eq=False)
+class ClosedLoopOptimum(Stationary):
+    """A minimiser with its trajectories, which a sweep without the feedback could not reproduce."""
+
+    states: Trajectory
+    adjoints: Trajectory
+    last_step: float
+    """How far one more iteration would move the control and the observation."""
+    free: Array
+    """The entries that were not held."""
+    respond: Callable[[Data], 'ClosedLoopOptimum']
+    """Solves for other data, with the held entries at zero."""
+
+
+class RiccatiLeastSquares:
+    """Minimises `problem`, whose two sweeps run on one system."""
+
+    def __init__(self, problem: ControlProblem) -> None:
+        self.problem, self.unknowns, self.weigh = problem, problem.unknowns, problem.weigh
+
+    def minimize(self, control: Array, free: Array) -> ClosedLoopOptimum:
+        dynamics, one = self.problem.dynamics, np.ones((1, 1))
+        data = Data(dynamics.initial, lambda k: dynamics.forcing.apply(k, one), -self.problem.target)
+        return _Feedback(self, free).solve(data, control * ~free[:, None])
+
+    @cached_property
+    def final_factor(self) -> Array:
+        """Ψ at the final time."""
+        problem = self.problem
+        if not problem.cost.penalises_final:
+            return np.zeros((problem.dynamics.size, 0))
+        weight = dense(problem.final_weight)
+        return problem.output_adjoints @ (weight @ weight_root(weight))
+
+    @cached_property
+    def tracking_factors(self) -> Array:
+        """For each step an L with LLᵀ = W / τ."""
+        stack = symmetric_stack(self.problem.tracking_weight)
+        return stack @ weight_root(stack) / np.sqrt(self.problem.dynamics.widths)[:, None, None]
+
+
+class _Feedback:
+    """The optimal feedback v_k = −gains_kᵀ E x_{k−1} on the `free` entries, and the inverse Hessians of the steps."""
+
+    def __init__(self, least_squares: RiccatiLeastSquares, free: Array) -> None:
+        problem = self._problem = least_squares.problem
+        dynamics, inputs = problem.dynamics, problem.metric.inputs
+        self._free = free
+        self._gains = np.zeros((dynamics.steps, dynamics.size, inputs))
+        self._inverse_hessians = np.zeros((dynamics.steps, inputs, inputs))
+        factor = least_squares.final_factor
+        for k in reversed(range(dynamics.steps)):
+            source = None
+            if problem.tracked:
+                fresh = problem.tracker.T.apply(k, least_squares.tracking_factors[k])
+                factor, source = np.hstack([factor, 0 * fresh]), np.hstack([0 * factor, fresh])
+            mean, factor = dynamics.step(k, factor, source, True)
+            chosen = np.flatnonzero(free[k * inputs : (k + 1) * inputs])
+            response = self._pairing(k, mean)[chosen].T
+            rotation, upper = np.linalg.qr(np.vstack([response, np.eye(len(chosen))]), 'complete')
+            inverse = np.linalg.inv(upper[: len(chosen)])
+            factor = factor @ rotation[: len(response)]
+            self._gains[k][:, chosen] = factor[:, : len(chosen)] @ inverse.T
+            self._inverse_hessians[k][np.ix_(chosen, chosen)] = inverse @ inverse.T
+            factor = factor[:, len(chosen) :]
+            if factor.shape[1] > dynamics.size:
+                factor = triangle(factor.T).T
+
+    def respond(self, data: Data) -> ClosedLoopOptimum:
+        return self.solve(data, np.zeros((self._problem.unknowns, data.start.shape[1])))
+
+    def solve(self, data: Data, control: Array) -> ClosedLoopOptimum:
+        """Iterate from `control` until the steps stop falling."""
+        problem = self._problem
+        shape = (problem.dynamics.steps, problem.metric.inputs, control.shape[1])
+        aim, states = control.reshape(shape), None
+        best: ClosedLoopOptimum | None = None
+        for _ in range(_MAX_ITERATIONS):
+            control, states = self._forward(data, aim, states)
+            observation = problem.observe(states) + data.observation
+            gradient, adjoints = self._backward(data, control, observation)
+            step = -self._inverse_hessians @ (control + gradient)
+            size = float(np.sqrt(abs(np.vdot(step, control + gradient))))
+            if best is not None and not size < best.last_step / 2:
+                break
+            flat = (block.reshape(problem.unknowns, -1) for block in (control, gradient))
+            best = ClosedLoopOptimum(
+                next(flat), observation, next(flat), states, adjoints, size, self._free, self.respond
+            )
+            aim = control + step
+        assert best is not None
+        return best
+
+    def _pairing(self, k: int, mean: Array) -> Array:
+        """The gradient in the coordinates of step k, for the adjoints `mean`."""
+        dynamics = self._problem.dynamics
+        return dynamics.widths[k] * self._problem.metric.unit_inputs(k).T @ dynamics.B.T.apply(k, mean)
+
+    def _forward(self, data: Data, aim: Array, reference: Trajectory | None) -> tuple[Array, Trajectory]:
+        """The sweep with the control `aim`, plus the feedback on the distance to the `reference`."""
+        dynamics, metric = self._problem.dynamics, self._problem.metric
+        control, trajectory = aim.copy(), dynamics.empty_trajectory(data.start)
+        for k, state in enumerate(trajectory.old):
+            distance = state if reference is None else state - reference.states[k]
+            control[k] -= self._gains[k].T @ (dynamics.E.first @ distance)
+            source = dynamics.B.apply(k, metric.unit_inputs(k) @ control[k]) + data.source(k)
+            trajectory.means[k], trajectory.new[k] = dynamics.step(k, state, source)
+        return control, trajectory
+
+    def _backward(self, data: Data, control: Array, observation: Array) -> tuple[Array, Trajectory]:
+        """The adjoint of `_forward`. At the minimiser the feedback adds nothing to it."""
+        problem, dynamics = self._problem, self._problem.dynamics
+        start, source = problem.backward_data(observation)
+        trajectory = dynamics.empty_trajectory(start + data.adjoint_start, True)
+        gradient = np.zeros(control.shape) + np.reshape(data.gradient, control.shape if np.ndim(data.gradient) else ())
+        for k in reversed(range(dynamics.steps)):
+            parts = [part for part in (source(k), data.adjoint_source(k)) if part is not None]
+            mean, new = dynamics.step(k, trajectory.old[k], np.sum(parts, axis=0) if parts else None, True)
+            gradient[k] += self._pairing(k, mean)
+            jump = self._gains[k] @ (control[k] + gradient[k])
+            trajectory.means[k], trajectory.new[k] = mean - dynamics.theta * jump, new - jump
+        return gradient, trajectory
