@@ -26,6 +26,6 @@ class ResidualEstimator(ControlEstimator):
             gap,
             'exact duality gap, and the residual estimator with a computed γ for the final time adjoint',
             adjoint_gain=adjoint_gain * share,
-            adjoint_defect=residual + answer.adjoint_floor,
+            adjoint_defect=residual + answer.adjoint_floor(adjoint_gain),
             parts_of_adjoint=True,
         )

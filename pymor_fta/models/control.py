@@ -205,15 +205,15 @@ class OptimalControlModel(ControlModel):
             return no_bounds(
                 "adjoint='continuous' does not minimise the discrete cost. Use the default, or certify the control."
             )
-        gap, output_bound = answer.gap, np.inf
+        gap, gain, output_bound = answer.gap, self._adjoint_gain(problem), np.inf
         if not self._cost.penalises_final:
             output_bound = terminal_gain(problem) * gap.control_bound + answer.output_floor
         return gap_bounds(
             answer,
             gap,
             'exact duality gap of the full model, plus the round-off floor',
-            adjoint_gain=self._adjoint_gain(problem),
-            adjoint_defect=answer.adjoint_floor,
+            adjoint_gain=gain,
+            adjoint_defect=answer.adjoint_floor(gain),
             free_output_bound=output_bound,
         )
 
@@ -235,7 +235,7 @@ class OptimalControlModel(ControlModel):
     @property
     def _of_reduced_system(self) -> bool:
         """Whether the problem that the bounds refer to was posed on a projection of the user's system."""
-        return self.system._is_projection
+        return self.system._system.projected
 
     # The rest serves all models.
 

@@ -76,7 +76,6 @@ class LTVModel(Model):
     """
 
     linear = True
-    _is_projection = False
 
     def __init__(
         self,

@@ -207,7 +207,7 @@ class FTAModel(AdjointBasisModel):
             control_bounds=None,
             error_estimator=error_estimator,
             output_basis=None,
-            twice_reduced=system._is_projection,
+            twice_reduced=system._system.projected,
             name=name,
         )
 

@@ -34,8 +34,6 @@ class ReducedLTVModel(LTVModel):
     `estimate_error` gives K + 1 bounds in the state norm, and `estimate_output_error` in the Euclidean norm.
     """
 
-    _is_projection = True
-
     def __init__(
         self,
         A: Operator,
@@ -106,7 +104,7 @@ class ReducedLTVModel(LTVModel):
 
     def _split_operators(self) -> System:
         mass = None if self.initial_mass is None else to_affine(self.initial_mass, 'E')
-        return replace(super()._split_operators(), initial_mass=mass)
+        return replace(super()._split_operators(), initial_mass=mass, projected=True)
 
     def _check(self) -> None:
         """The full model has been checked, and an empty basis is allowed."""

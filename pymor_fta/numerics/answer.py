@@ -100,13 +100,13 @@ class Answer:
         least = ROUND_OFF * problem.output_norm(problem.final_output(self.candidate))
         return least + own + self._safety * measured + ROUNDING * problem.output_norm(sizes, envelopes=True)
 
-    @cached_property
-    def adjoint_floor(self) -> float:
-        """The rounding error of the final time adjoint Zλ̂, in the state norm."""
+    def adjoint_floor(self, adjoint_gain: float) -> float:
+        """The rounding error of Zλ̂ in the state norm, beyond the half of the least floor that ‖Z‖ passes on to it."""
         problem = self.problem
         errors = problem.dual.adjoint_state(self._terminal_defect(problem.final_adjoint(self.candidate.observation)))
         product = problem.dual.system.product.at(problem.mu).first
-        return _SAFETY * float(np.sqrt(np.abs(np.einsum('ij,ij->j', errors, product @ errors)).max()))
+        error = _SAFETY * float(np.sqrt(np.abs(np.einsum('ij,ij->j', errors, product @ errors)).max()))
+        return max(0.0, error - adjoint_gain * self.least_floor / 2)
 
     @property
     def cause_of_floor(self) -> str:
@@ -127,9 +127,25 @@ class Answer:
 
     @cached_property
     def _gradient_error(self) -> float:
-        """The error of the backward sweep in the gradient, and the rounding of Bᵀp."""
-        measured = np.linalg.norm(self.problem.gradient(*self._backward_probes()), axis=0).max()
-        return float(self._safety * measured + ROUNDING * np.linalg.norm(self._gradient_sizes))
+        """The error of the backward sweep in the gradient, and the rounding of Bᵀp.
+
+        An entry that is pressed against its limit by more than the whole error adds nothing to the gap.
+        """
+        probes = self.problem.gradient(*self._backward_probes())
+
+        def error(entries: Array | slice) -> float:
+            measured = np.linalg.norm(probes[entries], axis=0).max()
+            return float(self._safety * measured + ROUNDING * np.linalg.norm(self._gradient_sizes[entries]))
+
+        whole = error(slice(None))
+        return whole if self.problem.box is None or not whole < np.inf else error(~self._pressed(whole))
+
+    def _pressed(self, margin: Array | float) -> Array:
+        """The entries that stay at their limits if the gradient changes by the `margin`."""
+        assert self.problem.box is not None
+        (lower, upper), control = self.problem.box, self.candidate.coordinates
+        down, up = control + self.gradient >= margin, control + self.gradient <= -margin
+        return (lower == upper) | ((control == lower) & down) | ((control == upper) & up)
 
     @cached_property
     def _metric_error(self) -> float:
@@ -167,9 +183,7 @@ class Answer:
         moves = sum(self._safety * np.abs(part.control).max(axis=1) for part in responses)
         pulls = sum(self._safety * np.abs(part.gradient).max(axis=1) for part in responses)
         inside = (lower <= control - moves) & (control + moves <= upper)
-        pressed_down = (control == lower) & (control + self.gradient >= pulls)
-        pressed_up = (control == upper) & (control + self.gradient <= -pulls)
-        return bool(np.where(free, inside, pressed_down | pressed_up | (lower == upper)).all())
+        return bool(np.where(free, inside, self._pressed(pulls)).all())
 
     # The probes
 

@@ -23,6 +23,11 @@ Source = Callable[[int], Array | None]
 _SMALL = 1000
 _MAX_REFINEMENTS = 5
 
+_REDUCED_CAUSES = (
+    'Unless the full model is singular there too, the basis is unstable or oblique, or it mixes rows of very unlike '
+    'size, as penalties and extreme units give them. Use reduce, which keeps penalties apart, or rescale the states.'
+)
+
 
 def no_source(step: int) -> None:
     return None
@@ -72,6 +77,7 @@ class System:
     memory_budget: float
     initial_mass: Affine | None = None
     """If given, the initial state x solves initial_mass x = initial. That is a projection in a parametric product."""
+    projected: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
         # Factors do not pickle.
@@ -116,6 +122,8 @@ def _singular_mass(system: System, mu: Mu | None = None) -> Iterator[None]:
         yield
     except SingularError as error:
         where = '' if mu is None else f' at mu = {mu}'
+        if system.projected:
+            raise SingularError(f'The reduced E is singular{where}. {_REDUCED_CAUSES}') from error
         raise SingularError(
             f'E is singular{where} ({error}), so there is no final time adjoint. Eliminate the algebraic unknowns '
             f'first.{driven_rows_hint(system.E, system.A, system.B)}'
@@ -168,6 +176,10 @@ class Dynamics:
             if self._refine:
                 mean = self._refined(k, factor, rhs, mean, transposed)
         except SingularError as error:
+            if self.system.projected:
+                raise SingularError(
+                    f'The reduced step matrix is singular at mu = {self.mu}. {_REDUCED_CAUSES}'
+                ) from error
             raise SingularError(
                 f'A and E: the step matrix E - theta*tau*A is singular at mu = {self.mu} ({error}). '
                 'Check their signs and boundary conditions, or change the time_grid.'
@@ -235,7 +247,7 @@ class Dynamics:
         try:
             return DensePencil(mass.terms).factorize(mass.table(self.mu))[0].solve(data)
         except SingularError as error:
-            raise SingularError(f'E, or its oblique projection, is singular at mu = {self.mu}.') from error
+            raise SingularError(f'The reduced E is singular at mu = {self.mu}. {_REDUCED_CAUSES}') from error
 
     @cached_property
     def forcing(self) -> Varying:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 from pymor.parameters.base import Mu, ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 
@@ -19,7 +18,7 @@ from pymor_fta.numerics.system import Dynamics
 from pymor_fta.numerics.types import Array
 from pymor_fta.reductors.base import Reductor, check_control_model
 from pymor_fta.reductors.enrichment import Enrichment
-from pymor_fta.reductors.penalties import PenaltySplit, apart_from_penalties, split_penalties
+from pymor_fta.reductors.penalties import PenaltySplit, split_penalties
 from pymor_fta.reductors.projection import check_separable
 
 # The modes that each of the two sweeps adds when pyMOR's hierarchy asks for more accuracy.
@@ -109,10 +108,7 @@ class GalerkinReductor(Reductor):
         )
 
     def _extend(self, name: str, block: Array, independence: float = INDEPENDENCE) -> int:
-        if len(self._split.rows):
-            on_boundary = np.isin(np.arange(self._rows.size), self._split.rows)[self._rows.free]
-            block = apart_from_penalties(block, on_boundary, self._basis_norm)
-        return super()._extend(name, block, independence)
+        return super()._extend(name, self._split.for_basis(block, self._basis_norm), independence)
 
     def _adapt(self, mu: Mu, solution: VectorArray | None) -> None:
         self._enrichment(mu, _ADAPT_MODES).add(_ADAPT_MODES)

@@ -7,7 +7,7 @@ is neglected. The adjoint of z is the adjoint of x.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,19 +25,36 @@ from pymor_fta.numerics.types import ROUNDING, Array, Matrix
 _DOMINANCE = 1e4
 # Each distinct recursion costs the reduced model a few states.
 _MAX_RECURSIONS = 16
+# A column parts if its penalty rows are this much larger than those of a state. Below the second share they are noise.
+_EXCESS, _NEGLIGIBLE = 1e3, 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class PenaltySplit:
-    """The `system` and `cost` for the unknowns (z, g). `fold` takes those to x, and `rows` are the penalty rows."""
+    """The `system` and `cost` for the unknowns (z, g), and the matrix `fold` that takes those to x."""
 
     system: System
     cost: Cost | None
-    rows: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
+    dominance: Array | None = None
+    """For each free row, by what factor its penalty exceeds the rest. It is zero in an ordinary row."""
     fold: Matrix | None = None
 
     def folded(self, columns: Array) -> Array:
         return columns if self.fold is None else self.fold @ columns
+
+    def for_basis(self, block: Array, norm: Norm) -> Array:
+        """Columns that span `block` and keep the reduced mass matrix regular in a basis that is orthonormal in `norm`.
+
+        The states are as small in a penalty row as the penalty is large. A column that is not, such as a final time
+        adjoint, parts into those rows and the rest. Otherwise its huge norm would drown the rest.
+        """
+        if self.dominance is None:
+            return block
+        boundary, interior = block * (self.dominance > 0)[:, None], block * (self.dominance == 0)[:, None]
+        sizes = norm.of(interior)
+        parting = np.linalg.norm((norm.row_scales * np.sqrt(self.dominance))[:, None] * block, axis=0) > _EXCESS * sizes
+        kept = parting & (norm.of(boundary) > _NEGLIGIBLE * sizes)
+        return np.hstack([boundary[:, kept], np.where(parting, interior, block)])
 
 
 def split_penalties(system: System, cost: Cost, reference: Sequence[Mu]) -> PenaltySplit:
@@ -48,32 +65,25 @@ def split_penalties(system: System, cost: Cost, reference: Sequence[Mu]) -> Pena
     weights = _largest_coefficients(system, reference)
     sizes = sp.csr_array(combine(weights, [abs(term) for term in terms]))
     beside = sizes - sp.diags_array(sizes.diagonal())
-    rows = _penalty_rows(sizes.diagonal(), beside)
+    dominance = _dominance(sizes.diagonal(), beside)
+    if not len(rows := np.flatnonzero(dominance)):
+        return PenaltySplit(system, cost)
+    dominance = dominance[system.rows.free]
     loaded = [dense(term)[rows, 0] != 0 for term in system.forcing.terms + system.initial.terms]
     chosen = rows[np.any(loaded, axis=0)] if loaded else rows[:0]
     diagonals = np.column_stack([term.diagonal()[chosen] for term in terms])
     slack = np.sqrt(sizes.diagonal() * beside.sum(axis=1))[chosen]
     recursions, scales = _common_recursions(diagonals, weights, slack)
     if not (found := scales != 0).any():
-        return PenaltySplit(system, cost, rows)
+        return PenaltySplit(system, cost, dominance)
     larger, fold = _larger_system(system, chosen[found], recursions[found], scales[found])
     tracking = cost.tracking
     if tracking is not None:
         operator = larger.C if tracking.operator is system.C else tracking.operator @ _constant(fold)
         tracking = replace(tracking, operator=operator)
     return PenaltySplit(
-        larger, replace(cost, final=replace(cost.final, operator=larger.C), tracking=tracking), rows, fold
+        larger, replace(cost, final=replace(cost.final, operator=larger.C), tracking=tracking), dominance, fold
     )
-
-
-def apart_from_penalties(block: Array, penalised: Array, norm: Norm) -> Array:
-    """Columns with the span of `block` or more. Where the `penalised` rows drown the rest in `norm`, the two part.
-
-    Orthogonalising would take that rest for rounding. A final time adjoint is such a column.
-    """
-    boundary, interior = block * penalised[:, None], block * ~penalised[:, None]
-    drowned = norm.of(boundary) > _DOMINANCE * norm.of(interior)
-    return np.hstack([boundary[:, drowned], np.where(drowned, interior, block)])
 
 
 def _largest_coefficients(system: System, reference: Sequence[Mu]) -> Array:
@@ -84,12 +94,12 @@ def _largest_coefficients(system: System, reference: Sequence[Mu]) -> Array:
     return np.append(np.abs(mass).max(axis=0), grid.widths.sum() * stiffness.max(axis=0))
 
 
-def _penalty_rows(diagonal: Array, beside: Matrix) -> Array:
-    """The rows whose diagonal entry dwarfs their couplings, in the given units and in any others."""
+def _dominance(diagonal: Array, beside: Matrix) -> Array:
+    """By what factor each diagonal entry dwarfs its couplings in any units. Zero, unless it does in the given ones."""
     relative = sp.diags_array(1 / np.where(diagonal > 0, diagonal, np.inf)) @ beside
     mutual = relative.multiply(relative.T).sum(axis=1)
     penalised = (mutual > 0) & (np.maximum(mutual, relative.sum(axis=1)) < 1 / _DOMINANCE)
-    return np.flatnonzero(penalised & ~penalised.all())
+    return np.divide(1, mutual, out=np.zeros(len(mutual)), where=penalised & ~penalised.all())
 
 
 def _common_recursions(diagonals: Array, weights: Array, slack: Array) -> tuple[Array, Array]:

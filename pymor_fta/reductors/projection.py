@@ -187,7 +187,7 @@ class Projector:
             'target_output': to_operator(target) if self._cost.penalises_final else None,
             'terminal_weight': to_operator(weight),
             'output_basis': outputs,
-            'twice_reduced': self._model._is_projection,
+            'twice_reduced': self._system.projected,
         }
 
     def tracking(self, basis: Basis) -> tuple[Tracking | None, Array | None]:
