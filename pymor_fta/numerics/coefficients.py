@@ -1,13 +1,15 @@
 """Coefficients of affine sums, evaluated for all time steps at once."""
 
-from collections.abc import Hashable
+import math
+from collections.abc import Hashable, Iterable
+from contextlib import suppress
 from numbers import Real
+from typing import Any
 
 import numpy as np
 from pymor.parameters.base import Mu
 from pymor.parameters.functionals import (
     ConjugateParameterFunctional,
-    ConstantParameterFunctional,
     ExpressionParameterFunctional,
     LincombParameterFunctional,
     ParameterFunctional,
@@ -16,6 +18,7 @@ from pymor.parameters.functionals import (
 )
 
 from pymor_fta.numerics.expression import Expression
+from pymor_fta.numerics.translation import translate
 from pymor_fta.numerics.types import Array
 
 # A product of functionals. The empty product is the constant one.
@@ -36,37 +39,47 @@ class Samples(ParameterFunctional):
         return np.interp(times, self.times, self.values)
 
 
-def split_constant(value: float | ParameterFunctional) -> tuple[float, Coefficient]:
-    """Write `value` as a number times functionals, which are in a vectorised form where there is one."""
-    if isinstance(value, ProductParameterFunctional):
-        parts = [split_constant(factor) for factor in value.factors]
-        return float(np.prod([number for number, _ in parts])), tuple(f for _, factors in parts for f in factors)
-    if isinstance(value, ConjugateParameterFunctional):
+def evaluates_as(value: object, kind: type[ParameterFunctional]) -> bool:
+    """Whether `value` is of that kind, and not of a subclass with an `evaluate` of its own."""
+    return isinstance(value, kind) and type(value).evaluate is kind.evaluate
+
+
+def split_constant(value: Any) -> tuple[float, Coefficient]:
+    """Write a number or a functional as a number times functionals, in a vectorised form where there is one."""
+    if evaluates_as(value, ProductParameterFunctional):
+        return split_product(value.factors)
+    if evaluates_as(value, ConjugateParameterFunctional):
         return split_constant(value.functional)
-    if isinstance(value, ConstantParameterFunctional):
-        return split_constant(value.constant_value)
     if not isinstance(value, ParameterFunctional):
-        if not isinstance(value, Real):
+        if not isinstance(value, Real | np.bool_):
             raise ValueError(f'the coefficient {value!r} is not a real number')
         return float(value), ()
-    functional = _as_expression(value)
+    functional = _as_expression(value) or value
     return (1.0, (functional,)) if functional.parametric else split_constant(functional.evaluate(Mu()))
 
 
-def _as_expression(functional: ParameterFunctional) -> ParameterFunctional:
-    try:
-        if type(functional) is ProjectionParameterFunctional:
+def split_product(factors: Iterable[float | ParameterFunctional]) -> tuple[float, Coefficient]:
+    """`split_constant` for the product of `factors`, which is formed in double precision."""
+    parts = [split_constant(factor) for factor in factors]
+    return math.prod((number for number, _ in parts), start=1.0), tuple(f for _, rest in parts for f in rest)
+
+
+def _as_expression(functional: ParameterFunctional) -> Expression | None:
+    if type(functional) is ExpressionParameterFunctional:
+        return translate(functional)
+    # Any other name could read as a formula.
+    if type(functional) is ProjectionParameterFunctional and functional.parameter.isidentifier():
+        with suppress(ValueError):
             return Expression(f'{functional.parameter}[{functional.index}]', functional.parameters)
-        if type(functional) is ExpressionParameterFunctional:
-            return Expression(functional.expression, functional.parameters)
-    except ValueError:
-        pass  # pyMOR's language has vector operations, and pyMOR evaluates those.
-    return functional
+    return None
 
 
 def identity(coefficient: Coefficient) -> Hashable:
-    """A key that two coefficients share only if they are the same function."""
-    return tuple(sorted(f.canonical if isinstance(f, Expression) else f.uid for f in coefficient))
+    """A key that two living coefficients share only if they are the same function."""
+    # The parameters tell the constant e from a parameter of that name.
+    return tuple(
+        sorted((f.canonical, *f.parameters) if type(f) is Expression else ('', str(id(f))) for f in coefficient)
+    )
 
 
 def tabulate(coefficient: Coefficient, mu: Mu, times: Array) -> Array | float:
@@ -78,18 +91,20 @@ def tabulate(coefficient: Coefficient, mu: Mu, times: Array) -> Array | float:
 
 
 def _tabulate(functional: ParameterFunctional, mu: Mu, times: Array) -> Array | float:
-    if isinstance(functional, Expression | Samples):
+    if evaluates_as(functional, Expression) or evaluates_as(functional, Samples):
         return functional.tabulate(mu, times)
-    if isinstance(functional, LincombParameterFunctional):
-        return sum(
-            c * _tabulate(f, mu, times) for c, f in zip(functional.coefficients, functional.functionals, strict=True)
-        )
+    if evaluates_as(functional, LincombParameterFunctional) and all(
+        isinstance(c, Real) for c in functional.coefficients
+    ):
+        pairs = zip(functional.coefficients, functional.functionals, strict=True)
+        return sum(float(weight) * _tabulate(summand, mu, times) for weight, summand in pairs)
     values: Array
     if 't' in functional.parameters:
         values = np.array([functional.evaluate(mu.at_time(t)) for t in times]).reshape(len(times))
     else:
         values = np.asarray(functional.evaluate(mu)).reshape(())
-    return np.where(np.imag(values) == 0, np.real(values), np.nan)
+    values = values.astype(complex)
+    return np.where(values.imag == 0, values.real, np.nan)
 
 
 def as_functional(coefficient: Coefficient) -> float | ParameterFunctional:
