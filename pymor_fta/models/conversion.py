@@ -2,17 +2,18 @@
 
 from typing import Any
 
-from pymor.algorithms.simplify import expand
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper, ImplicitMidpointTimeStepper
 from pymor.models.basic import InstationaryModel
 from pymor.models.interface import Model
 from pymor.models.iosys import LTIModel
 from pymor.operators.block import BlockRowOperator
-from pymor.operators.constructions import LincombOperator, LinearInputOperator, ZeroOperator
+from pymor.operators.constructions import LinearInputOperator, ZeroOperator
 from pymor.operators.interface import Operator
-from pymor.parameters.functionals import ProjectionParameterFunctional
+from pymor.parameters.functionals import ProductParameterFunctional, ProjectionParameterFunctional
 
 from pymor_fta.models.time_grid import TimeGrid
+from pymor_fta.numerics.coefficients import evaluates_as
+from pymor_fta.numerics.expansion import acts_as, expand
 from pymor_fta.numerics.matrices import is_zero
 from pymor_fta.numerics.operators import to_affine
 
@@ -60,18 +61,18 @@ def _split_inputs(rhs: Operator, inputs: int) -> tuple[Any, Any]:
     """The terms of the forcing and of B in a right-hand side that is affine in the parameter `input`."""
     if 'input' not in rhs.parameters:
         return rhs, None
-    rhs = expand(rhs)
-    terms = zip(rhs.coefficients, rhs.operators, strict=True) if isinstance(rhs, LincombOperator) else [(1.0, rhs)]
     forcing, B = [], []
-    for coefficient, part in terms:
-        in_coefficient = 'input' in getattr(coefficient, 'parameters', ())
-        if isinstance(part, LinearInputOperator) and not in_coefficient:
+    for factors, part in expand(rhs):
+        driven = [factor for factor in factors if 'input' in getattr(factor, 'parameters', ())]
+        coefficient = ProductParameterFunctional([1.0, *(factor for factor in factors if factor not in driven)])
+        plain = len(driven) == 1 and evaluates_as(driven[0], ProjectionParameterFunctional)
+        if acts_as(part, LinearInputOperator) and not driven:
             B.append((coefficient, part.B))
-        elif 'input' not in part.parameters and not in_coefficient:
+        elif 'input' not in part.parameters and not driven:
             forcing.append((coefficient, part))
-        elif 'input' not in part.parameters and isinstance(coefficient, ProjectionParameterFunctional):
-            columns = [part if j == coefficient.index else ZeroOperator(part.range, part.source) for j in range(inputs)]
-            B.append((1.0, BlockRowOperator(columns)))
+        elif 'input' not in part.parameters and plain:
+            columns = [part if j == driven[0].index else ZeroOperator(part.range, part.source) for j in range(inputs)]
+            B.append((coefficient, BlockRowOperator(columns)))
         else:
             raise ValueError(
                 'model: the input must enter rhs through a LinearInputOperator, or as a plain coefficient.'
