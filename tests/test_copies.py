@@ -184,7 +184,13 @@ def model_in_every_role(operator, space, size):
     )
 
 
-@pytest.mark.parametrize('name', NAMES)
+# One for each way in which a term reaches the solvers.
+QUICK = ('int8 product', 'components', 'toeplitz', 'generic', 'selection', 'in time', 'subclass of a parametric sum')
+
+
+@pytest.mark.parametrize(
+    'name', [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in NAMES]
+)
 def test_an_operator_gives_the_control_of_its_matrix(name):
     operator = CATALOGUES[6][name]
     early, late = (Matrix(applied(operator, MU.at_time(time))) for time in (0.2, 0.9))
@@ -223,6 +229,14 @@ def test_components_serve_as_outputs(outputs):
     expected, solution = reference.optimize(), fta.reduce(fom, [{}]).rom.optimize()
     assert_close(fom.optimize().control, expected.control, 1e-9)
     assert reference.control_norm(solution.control - expected.control) <= solution.bounds.control < 1e-3
+
+
+@pytest.mark.parametrize('n', [4, 200])
+def test_the_adjoint_of_an_operator_without_one_is_its_transpose(n):
+    picked = ops.ComponentProjectionOperator([2, 0], NumpyVectorSpace(n))
+    for operator in (picked, Forward(picked)):
+        (weight,) = to_affine(operator.H @ operator, 'terminal_weight').terms
+        np.testing.assert_array_equal(dense(weight), np.diag(np.isin(np.arange(n), [0, 2])))
 
 
 def test_sparse_stays_sparse():

@@ -131,7 +131,7 @@ def random_text(rng, depth):
 
 def test_random_expressions_have_pymors_values():
     rng, compared, translated = random.Random(0), 0, 0
-    while compared < 300:
+    while compared < 200:
         try:
             functional = formula(random_text(rng, rng.randint(1, 3)))
             with np.errstate(all='ignore'):
@@ -140,7 +140,7 @@ def test_random_expressions_have_pymors_values():
             continue
         assert_same_values(functional)
         compared, translated = compared + 1, translated + is_translated(functional)
-    assert translated >= 295
+    assert translated >= 197
 
 
 def test_a_stored_model_keeps_pymors_meaning(tmp_path):

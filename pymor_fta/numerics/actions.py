@@ -1,5 +1,6 @@
 """pyMOR's vectors as arrays, and its Operators as maps of arrays."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -67,29 +68,27 @@ class OperatorAction(LinearOperator):
         self.operator, self.scale, self.mu, self.name = operator, scale, mu, name
 
     def _matmat(self, block: Array) -> Array:
-        return self._scaled(self.operator.apply(_doubles(self.operator.source, block), mu=self.mu))
+        return self._images(self.operator.apply, self.operator.source, block)
 
     def _rmatmat(self, block: Array) -> Array:
+        return self._images(self.operator.apply_adjoint, self.operator.range, block)
+
+    def _rmatvec(self, vector: Array) -> Array:
+        return self._rmatmat(vector.reshape(-1, 1))
+
+    def _images(self, apply: Callable, space: VectorSpace, block: Array) -> Array:
         try:
-            return self._scaled(self.operator.apply_adjoint(_doubles(self.operator.range, block), mu=self.mu))
+            images = apply(to_vectors(space, block.astype(np.result_type(block, float), copy=False)), mu=self.mu)
         except (NotImplementedError, LinAlgError, ValueError) as error:
+            # This happens in `apply` too, inside an AdjointOperator.
             if not (isinstance(error, NotImplementedError) or str(error).endswith(_NO_ADJOINT)):
                 raise
             raise NoAdjointError(
                 f'{self.name}: an operator has no apply_adjoint, and its entries are not known. '
                 'Implement apply_adjoint, or give the LTVModel a to_matrix hook.'
             ) from error
-
-    def _rmatvec(self, vector: Array) -> Array:
-        return self._rmatmat(vector.reshape(-1, 1))
-
-    def _scaled(self, vectors: VectorArray) -> Array:
         # A Python float would leave single precision as it is.
-        return np.float64(self.scale) * to_array(vectors)
-
-
-def _doubles(space: VectorSpace, block: Array) -> VectorArray:
-    return to_vectors(space, block.astype(np.result_type(block, float), copy=False))
+        return np.float64(self.scale) * to_array(images)
 
 
 class MatrixOperator(Operator):

@@ -1,6 +1,7 @@
 """Comparisons of a matrix with an operator's action on seeded random vectors."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 import scipy.sparse as sp
@@ -27,13 +28,14 @@ _TINY = float(np.finfo(float).tiny) / EPSILON
 
 
 def is_copy(entries: Entries, action: OperatorAction) -> bool:
-    """Whether the entries agree with `apply`, and with `apply_adjoint` if there is one."""
+    """Whether the entries agree with `apply` and with `apply_adjoint`, as far as these exist."""
     if entries.matrix.shape != action.shape:
         return False
-    try:
-        return not all(action.shape) or (agrees(entries, action) and agrees(entries.T, action.T))
-    except NoAdjointError:
-        return True
+    for copy, definition in ((entries, action), (entries.T, action.T)):
+        with suppress(NoAdjointError):
+            if all(action.shape) and not agrees(copy, definition):
+                return False
+    return True
 
 
 def agrees(entries: Entries, action: Matrix) -> bool:
@@ -93,10 +95,10 @@ def _deviations(matrix: Matrix, magnitude: Matrix, action: Matrix, block: Array)
 def _probes(magnitude: Matrix) -> Iterator[Array]:
     """Blocks of vectors such that no entry hides behind larger ones in its row, whatever the units."""
     rng, columns = np.random.default_rng(0), magnitude.shape[1]
-    yield _balanced(magnitude, rng)
     if columns <= _FEW_COLUMNS:
-        yield np.eye(columns)
+        yield np.hstack([np.eye(columns), _signed(rng, columns)])
         return
+    yield _balanced(magnitude, rng)
     # No balancing lifts a small coupling that runs one way only. But if the components of a vector are spread over 120
     # decades, each row sees little else than one entry, and chance picks which.
     for _ in range(_GRADED_BLOCKS):
