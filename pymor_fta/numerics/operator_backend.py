@@ -1,5 +1,6 @@
 """The back end for any pyMOR Operator and any pyMOR Solver. It defines what the two fast ones must compute."""
 
+import threading
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,6 +19,8 @@ _MAX_REFINEMENTS = 200
 _MAX_BACKWARD_ERROR = 1e-13
 # A huge vector near the kernel has a small backward error too, but it leaves much of the right-hand side.
 _MAX_RESIDUAL = 1e-2
+# A foreign solver may keep work vectors or factors, as pyMOR's own do for all their users, and log levels are global.
+_solver_lock = threading.RLock()
 
 
 class _Inverse:
@@ -58,7 +61,7 @@ class _Inverse:
         invert = self._operator.apply_inverse_adjoint if transposed else self._operator.apply_inverse
         try:
             # The default solver would warn in every step that an operator has no entries.
-            with log_levels({'pymor.solvers.default': 'ERROR'}):
+            with _solver_lock, log_levels({'pymor.solvers.default': 'ERROR'}):
                 return to_array(invert(to_vectors(self._operator.range, rhs), solver=self._solver))
         except (InversionError, LinAlgError, np.linalg.LinAlgError, RuntimeError) as error:
             # pyMOR's default solver reports a missing method as a failed inversion.

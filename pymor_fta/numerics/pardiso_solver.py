@@ -15,6 +15,7 @@ from pymor_fta.numerics.matrices import has_entries
 from pymor_fta.numerics.operators import to_affine, to_array, to_vectors
 from pymor_fta.numerics.pardiso import PardisoCholesky, library
 from pymor_fta.numerics.sparse_backend import SparsePencil
+from pymor_fta.numerics.threads import lock_of
 from pymor_fta.numerics.types import Array, Factor, SingularError
 
 # A factor lives as long as its operator. It is kept outside the solver, which therefore pickles.
@@ -47,12 +48,14 @@ class PardisoSolver(Solver):
 def _solution(operator: Operator, mu: Mu | None, rhs: Array, transposed: bool) -> Array:
     if operator.parametric:
         operator = operator.assemble(mu)
-    if operator not in _factors:
-        try:
-            _factors[operator] = _factorize(operator)
-        except SingularError as error:
-            raise InversionError(f'{operator.name} is singular: {error}.') from error
-    factor = _factors[operator]
+    # Threads that meet at a new operator would each factorise it, at a multiple of the memory.
+    with lock_of(operator):
+        if operator not in _factors:
+            try:
+                _factors[operator] = _factorize(operator)
+            except SingularError as error:
+                raise InversionError(f'{operator.name} is singular: {error}.') from error
+        factor = _factors[operator]
     if np.iscomplexobj(rhs):
         return factor.solve(rhs.real, transposed) + 1j * factor.solve(rhs.imag, transposed)
     return factor.solve(rhs, transposed)

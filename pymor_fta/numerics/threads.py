@@ -3,10 +3,11 @@
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from threadpoolctl import ThreadpoolController
 
@@ -14,6 +15,14 @@ _lock = threading.Lock()
 _users = 0
 _limit: Any = None
 _single_core = ContextVar('single_core', default=False)
+_locks: WeakKeyDictionary[object, AbstractContextManager[bool]] = WeakKeyDictionary()
+_locks_lock = threading.Lock()
+
+
+def lock_of(owner: object) -> AbstractContextManager[bool]:
+    """The reentrant lock of `owner`. It is kept outside, so that `owner` still pickles and all its users share it."""
+    with _locks_lock:
+        return _locks.setdefault(owner, threading.RLock())
 
 
 @cache
