@@ -130,6 +130,14 @@ def test_a_model_that_missed_the_tolerance_is_stored(run, monkeypatch):
     assert np.isfinite(load_rom('model.rom').optimize(MU).cost)
 
 
+def test_a_tolerance_below_rounding_is_reported_with_one_that_works(run):
+    out, err = run('reduce problem.toml --output model.rom --rtol 1e-13')
+    assert re.search('result: +not converged', out)
+    assert re.fullmatch('warning: not converged.*Rounding is the limit.*\n', err)
+    atol = re.search(r'atol = (\S+),', err)[1]
+    assert run(f'reduce problem.toml --output model.rom --rtol 1e-13 --atol {atol} --quiet') == ('', '')
+
+
 def test_demo(run, monkeypatch):
     monkeypatch.setattr(cli.problems, 'cookie', lambda: load_problem('problem.toml'))
     rows = [line.split() for line in run('demo')[0].splitlines() if line.endswith('x')]

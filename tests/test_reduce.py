@@ -94,10 +94,12 @@ def test_an_interrupt_loses_no_finished_work(monkeypatch, victim):
     rod.assert_bounds_hold(fom, resumed.rom, reductor, rod.MU)
 
 
-def test_a_tolerance_below_rounding_stops_at_the_floor():
-    reduction = fta.reduce(rod.model(), [rod.MU], rtol=0)
+def test_a_tolerance_below_rounding_stops_at_the_floor_and_has_not_converged():
+    with pytest.warns(RuntimeWarning, match='Rounding is the limit'):
+        reduction = fta.reduce(rod.model(), [rod.MU], rtol=0)
     bounds = reduction.rom.optimize(rod.MU).bounds
-    assert reduction.converged
+    assert not reduction.converged
+    assert reduction.history[-1].tolerance == 0
     assert bounds.control <= 2 * bounds.parts['round-off'] < 1e-8
 
 

@@ -1,21 +1,23 @@
 """Reduction on the fly."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.algorithms.default import measure_control, reductor_for
+from pymor_fta.algorithms.default import reductor_for
+from pymor_fta.algorithms.measurement import Measurement, judge_control, measure_control
 from pymor_fta.algorithms.training import training_set
 from pymor_fta.models.arguments import check_tolerance, parse_mu
 from pymor_fta.models.base import ControlModel
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.solution import ControlSolution
-from pymor_fta.numerics.threads import single_blas_thread
+from pymor_fta.numerics.threads import lock_of, single_blas_thread
 from pymor_fta.numerics.types import Array
+from pymor_fta.reductors.enrichment import Enrichment
 from pymor_fta.reductors.galerkin import GalerkinReductor
 
 # A full solve offers this many modes of each sweep. They are added in portions, until the bound is well within the
@@ -27,7 +29,9 @@ class AdaptiveControlModel(ControlModel):
     """Answers from a reduced model where its bound meets the tolerance. Otherwise it solves `fom` and learns.
 
     It needs no offline phase. Its final time adjoints lie in the space of `fom`, and are reconstructed on first use.
-    Where no cheap bound exists, every answer is a full solve.
+    Where no cheap bound exists, or its round-off floor is above the tolerance, every answer is a full solve.
+
+    Threads may share it. Reduced answers run side by side, and one thread learns at a time.
 
     Parameters
     ----------
@@ -42,6 +46,7 @@ class AdaptiveControlModel(ControlModel):
 
     Examples
     --------
+    >>> import numpy as np
     >>> import pymor_fta as fta
     >>> grid = fta.TimeGrid.uniform(1, 20)
     >>> system = fta.LTVModel([('k', [-1, -2, -3])], [1, 1, 1], [1, 0.5, 0.1], time_grid=grid, parameters={'k': 1})
@@ -65,10 +70,12 @@ class AdaptiveControlModel(ControlModel):
         self.rtol, self.atol = check_tolerance('rtol', rtol), check_tolerance('atol', atol)
         self.reductor = reductor_for(GalerkinReductor, fom, reductor)
         if reference is not None:
-            self.reductor._suggest_reference(training_set(fom.parameters, reference, 'reference')[0])
+            with lock_of(self.reductor):
+                self.reductor._suggest_reference(training_set(fom.parameters, reference, 'reference')[0])
         self.parameters, self.solution_space, self.dim_output = fom.parameters, fom.solution_space, fom.dim_output
         self._full_solves = 0
         self._rom: OptimalControlModel | None = None
+        self._empty_rom: OptimalControlModel | None = None
         super().__init__(products=fom.products, visualizer=fom.visualizer, name=name)
 
     @property
@@ -79,18 +86,24 @@ class AdaptiveControlModel(ControlModel):
     @property
     def rom(self) -> OptimalControlModel:
         """The reduced model so far."""
-        if self._rom is None:
-            self._rom = self.reductor.reduce()
-        return self._rom
+        if self._rom is not None:
+            return self._rom
+        with lock_of(self.reductor):
+            return self._latest_rom()
 
     def optimize(self, mu: Any = None, certify: bool = True) -> ControlSolution:
-        """The optimal control within the tolerance. The bounds are always computed, and `certify=False` drops them."""
+        """The optimal control within the tolerance. The bounds are always computed, and `certify=False` drops them.
+
+        It warns if even the full model's bound misses the tolerance.
+        """
         mu = parse_mu(self.parameters, mu)
-        solution, excess = self._attempt(mu)
-        if solution is not None and excess <= 1:
-            solution = self._in_full_space(solution)
-        else:
-            solution = self._solve_and_learn(mu, learn=solution is None or excess < np.inf)
+        found = self._answer(mu)
+        if not found.met:
+            cause = f' It has {found.caveat}' if found.caveat else ''
+            message = f'Even the full model misses the tolerance. {found.describe(mu)}{cause}'
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        solution = found.solution
+        assert solution is not None
         return solution if certify else replace(solution, bounds=None, **_deferred(solution))
 
     def certify(self, control: Any, mu: Any = None) -> ControlSolution:
@@ -109,35 +122,87 @@ class AdaptiveControlModel(ControlModel):
         """As for the full model."""
         return self.fom.targets(mu)
 
-    def _attempt(self, mu: Mu) -> tuple[ControlSolution | None, float]:
-        try:
-            solution = self.rom.optimize(mu)
-        except ValueError:
-            return None, np.inf  # If the fault lies with the parameter, the full solve reports it.
-        measurement = measure_control(solution, self.rtol, self.atol)
-        return solution, np.inf if measurement.caveat else min(measurement.excess, 1e300)
+    def _answer(self, mu: Mu) -> Measurement:
+        rom = self.rom
+        found = self._reduced_answer(rom, mu)
+        if found.met:
+            return found
+        exact = None
+        if not self._can_learn(found):
+            exact = self._full_answer(mu, self.fom.optimize(mu))
+            # A control of zero passes at its floor, so there it pays to bring the bound down to it.
+            if found.at_floor or found.caveat or not exact.near_zero:
+                return exact
+        with lock_of(self.reductor):
+            # Another thread, or a copy that shares the reductor, may have learnt meanwhile.
+            if (latest := self._latest_rom()) is not rom and (found := self._reduced_answer(latest, mu)).met:
+                return found
+            if not (exact or self._can_learn(found)):
+                return self._full_answer(mu, self.fom.optimize(mu))
+            solution = self._learn(mu)
+        exact = exact or self._full_answer(mu, solution)
+        # The full solve of a large system can leave more noise in a control of zero than the reduced one.
+        return exact if exact.met or not (found := self._reduced_answer(self.rom, mu)).met else found
 
-    def _solve_and_learn(self, mu: Mu, learn: bool) -> ControlSolution:
-        if not learn:
-            solution = self.fom.optimize(mu)
-        else:
-            with single_blas_thread():
-                enrichment = self.reductor._enrichment(mu, _MODES)
-                solution = self.fom.optimize(mu)
-                while enrichment.add(_PORTION):
-                    self._rom = None
-                    if self._attempt(mu)[1] <= _MARGIN:
-                        break
-        self._full_solves += 1
+    def _reduced_answer(self, rom: OptimalControlModel, mu: Mu) -> Measurement:
+        found = measure_control(rom, mu, self.rtol, self.atol)
+        if (solution := found.solution) is None:
+            return found
+        if found.zero and rom is self._empty_rom:
+            # Without a basis every control is zero, whatever lies below the floor.
+            found = replace(found, zero=False, floor=0.0)
+        fields = _deferred(solution)
+        fields['final_time_adjoint'] = partial(_reconstruct, self.reductor, solution.final_time_adjoint)
+        return replace(found, solution=replace(solution, **fields))
+
+    def _full_answer(self, mu: Mu, solution: ControlSolution) -> Measurement:
+        with lock_of(self):
+            self._full_solves += 1
+        return judge_control(solution, self.fom, mu, self.rtol, self.atol)
+
+    def _can_learn(self, found: Measurement) -> bool:
+        """Whether a larger basis can bring the bound within the tolerance, for any control that the bound allows."""
+        if found.solution is None:
+            return True
+        if found.caveat or found.at_floor:
+            return False
+        return found.floor < max(self.atol, self.rtol * (found.solution.control_norm + found.bound))
+
+    def _learn(self, mu: Mu) -> ControlSolution:
+        """Extend the basis at `mu`, under the reductor's lock. The full model's solution comes with it."""
+        with single_blas_thread():
+            solution, enrichment = self._solve_with_snapshots(mu)
+            near_zero = judge_control(solution, self.fom, mu, self.rtol, self.atol).near_zero
+            while enrichment.add(_PORTION):
+                found = measure_control(self._latest_rom(), mu, self.rtol, self.atol)
+                if found.bound <= max(_MARGIN * found.tolerance, (1 + _MARGIN) * found.floor):
+                    break
+                if not (near_zero or found.at_floor or self._can_learn(found)):
+                    break
         return solution
 
-    def _in_full_space(self, solution: ControlSolution) -> ControlSolution:
-        fields = _deferred(solution)
-        fields['final_time_adjoint'] = partial(self.reductor.reconstruct, solution.final_time_adjoint)
-        return replace(solution, **fields)
+    def _solve_with_snapshots(self, mu: Mu) -> tuple[ControlSolution, Enrichment]:
+        problem = self.fom._problem(mu)
+        enrichment = self.reductor._enrichment(problem, _MODES)
+        optimum = enrichment.optimum
+        return self.fom._solution(problem, optimum, self.fom._adjoint_of(problem, optimum), True), enrichment
+
+    def _latest_rom(self) -> OptimalControlModel:
+        """Under the reductor's lock. Other threads answer from the old model until the new one is complete."""
+        rom = self.reductor.reduce()
+        if not len(self.reductor.bases['RB']):
+            self._empty_rom = rom
+        self._rom = rom
+        return rom
 
     def __repr__(self) -> str:
         return f'<{self.name}: {len(self.reductor.bases["RB"])} basis vectors after {self.full_solves} full solves>'
+
+
+def _reconstruct(reductor: GalerkinReductor, coefficients: VectorArray) -> VectorArray:
+    # This runs on first use, when another thread may be extending the basis.
+    with lock_of(reductor):
+        return reductor.reconstruct(coefficients)
 
 
 def _deferred(solution: ControlSolution) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """The default reduction."""
 
 import math
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,12 +8,13 @@ import numpy as np
 from pymor.parallel.interface import WorkerPool
 from pymor.parameters.base import Mu
 
-from pymor_fta.algorithms.greedy import Greedy, Measurement, warn_unless_converged
+from pymor_fta.algorithms.exact_gap import ControlReview
+from pymor_fta.algorithms.greedy import Greedy, warn_unless_converged
+from pymor_fta.algorithms.measurement import Measurement, measure_control
 from pymor_fta.algorithms.results import Reduction
 from pymor_fta.algorithms.training import training_set
 from pymor_fta.models.arguments import check_count, check_tolerance
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.models.solution import ControlSolution
 from pymor_fta.numerics.threads import single_blas_thread
 from pymor_fta.reductors.galerkin import GalerkinReductor
 
@@ -36,9 +36,10 @@ def reduce(
 ) -> Reduction:
     """Build a certified reduced model on one Galerkin basis, by a greedy search on the bound of the control.
 
-    It stops when `bounds.control <= max(atol, rtol * control_norm)`, or the bound is at its round-off floor. If it
-    stalls, it warns and returns its best model with `converged=False`. Where no cheap bound exists it trains on the
-    exact gap of `fom`, and says so in the same way.
+    It has converged when `bounds.control <= max(atol, rtol * control_norm)` at all training parameters, apart from
+    those whose optimal control is zero. If it stalls, or the round-off floor of the bound is above the tolerance, it
+    warns and returns its best model with `converged=False`. Where no cheap bound exists it trains on the exact gap of
+    `fom`, and says so in the same way. It raises a `ValueError` if no model can be evaluated at all of `training`.
 
     Parameters
     ----------
@@ -75,7 +76,7 @@ def reduce(
     >>> reduction.converged, solution.bounds.control < 1e-6 * solution.control_norm
     (True, True)
     """
-    tolerances: dict[str, Any] = {'rtol': check_tolerance('rtol', rtol), 'atol': check_tolerance('atol', atol)}
+    rtol, atol = check_tolerance('rtol', rtol), check_tolerance('atol', atol)
     reductor = reductor_for(GalerkinReductor, fom, reductor, product=product, coercivity=coercivity)
     count = (5 if fom.order < 20_000 else 10) if modes is None else check_count('modes', modes)
     parameters, fresh = training_set(fom.parameters, training)
@@ -87,15 +88,11 @@ def reduce(
         wanted = math.ceil(0.6 * count) if found is not None and found.excess < 10 else count
         return reductor._enrichment(mu, wanted).add(wanted)
 
-    def exact_gap(rom: OptimalControlModel, mu: Mu) -> Measurement:
-        solution = rom.optimize(mu)
-        caveat = measure_control(solution, **tolerances).caveat
-        return replace(measure_control(fom.certify(solution.control, mu), **tolerances), caveat=caveat)
-
     with greedy.resumable(), single_blas_thread():
         if not len(reductor.bases['RB']):
             extend(parameters[0])
-        reduction = greedy.run(parameters, partial(_measure, **tolerances), extend, fresh, exact_gap)
+        measure = partial(measure_control, rtol=rtol, atol=atol)
+        reduction = greedy.run(parameters, measure, extend, fresh, ControlReview(fom, rtol, atol))
     return warn_unless_converged(reduction, 'reduce')
 
 
@@ -114,19 +111,3 @@ def reductor_for(kind: type, fom: OptimalControlModel, reductor: Any, **options:
 
 def _same(first: Any, second: Any) -> bool:
     return first is second or (np.isscalar(first) and np.isscalar(second) and bool(first == second))
-
-
-def measure_control(solution: ControlSolution, rtol: float, atol: float) -> Measurement:
-    """The stopping rule."""
-    bounds = solution.bounds
-    assert bounds is not None
-    tolerance = max(atol, rtol * solution.control_norm, 2 * bounds.parts.get('round-off', 0))
-    return Measurement(bounds.control, tolerance, bounds.parts, '' if bounds.control < np.inf else bounds.method)
-
-
-def _measure(rom: OptimalControlModel, mu: Mu, rtol: float, atol: float) -> Measurement:
-    try:
-        return measure_control(rom.optimize(mu), rtol, atol)
-    except ValueError:
-        # A small basis can be unstable. If the fault lies with the parameter, the full solve there reports it.
-        return Measurement(np.inf, atol)

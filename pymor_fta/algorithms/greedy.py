@@ -4,44 +4,54 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from pymor.parallel.interface import WorkerPool
 from pymor.parameters.base import Mu
 
+from pymor_fta.algorithms.measurement import Measurement
 from pymor_fta.algorithms.progress import logger, progress_bar
 from pymor_fta.algorithms.results import GreedyStep, Reduction
+from pymor_fta.algorithms.search import Evaluate, LazySearch, Sample, worst_of
 from pymor_fta.algorithms.training import Sampler
 from pymor_fta.algorithms.workers import check_pool, mapper
 from pymor_fta.models.arguments import check_count
+from pymor_fta.models.control import OptimalControlModel
 
-# The search compares this many parameters at a time. It does not depend on the pool, and so the result does not.
-_BATCH = 16
 # A reduction has stalled if its worst bound has not fallen by a tenth in this many steps. Without a cheap bound the
 # reduced system may be unstable, and the error then wanders for long before it falls.
 _PATIENCE, _UNSTABLE_PATIENCE = 20, 60
 
-
-@dataclass(frozen=True)
-class Measurement:
-    """A bound with the tolerance that it has to meet. `caveat` says why it is not the reduced model's own bound."""
-
-    bound: float
-    tolerance: float
-    parts: Mapping[str, float] = field(default_factory=dict)
-    caveat: str = ''
-
-    @property
-    def excess(self) -> float:
-        if self.bound == 0:
-            return 0.0
-        return self.bound / self.tolerance if self.tolerance and self.bound < np.inf else np.inf
+Measure = Callable[[OptimalControlModel, Mu], Measurement]
+Extend = Callable[[Mu, Measurement], int]
+# Has the last word on a measurement, with the help of the full model.
+Review = Callable[[Mu, Measurement], Measurement]
 
 
-Measure = Callable[[Any, Mu], Measurement]
-Evaluate = Callable[[Sequence[Mu]], list[Measurement]]
+@dataclass
+class _Trail:
+    """What a loop leaves behind: its best model, and the way back to the others."""
+
+    best: OptimalControlModel | None = None
+    stages: list[tuple[float, Mapping[str, int]]] = field(default_factory=list)
+    """The worst excess and the sizes of each model that was not seen to fail."""
+    failures: list[Sample] = field(default_factory=list)
+    """The first failure of each of the others."""
+    obstacle: str = ''
+    final: list[Sample] = field(default_factory=list)
+    """The measurements of `best` at all parameters, if it left nothing to improve."""
+
+    def note(self, rom: OptimalControlModel, sizes: Mapping[str, int], samples: Sequence[Sample]) -> None:
+        if failures := [sample for sample in samples if sample.found.failure]:
+            self.failures.append(failures[0])
+            return
+        excess = max(1.0, *(sample.found.excess for sample in samples))
+        if all(excess <= other for other, _ in self.stages):
+            self.best = rom
+        self.stages.append((excess, sizes))
 
 
 class Greedy:
@@ -64,39 +74,39 @@ class Greedy:
         self,
         training: Sequence[Mu],
         measure: Measure,
-        extend: Callable[[Mu, Measurement], Any],
+        extend: Extend,
         fresh: Sampler | None = None,
-        fallback: Measure | None = None,
+        review: Review | None = None,
         survey: int | None = None,
     ) -> Reduction:
-        """`extend` returns whether it added anything. `fallback` replaces measurements that have a caveat.
+        """The best model that answers at all training parameters. `extend` returns how many vectors it added.
 
         Where measuring is dear, `survey` spread parameters stand for the training set until they meet the tolerance.
         """
-        search = _LazySearch(training, survey or len(training))
-        best: tuple[float, Any, Measurement] | None = None
-        mark, waited, steps = np.inf, 0, 0
-        with progress_bar(self.label, self.progress) as bar:
-            while True:
-                rom = self.reductor.reduce()
-                with self._evaluator(rom, measure, fallback, bar) as evaluate:
-                    mu, worst = search.worst(evaluate)
-                    if worst.excess <= 1 and fresh is not None:
-                        mu, worst = search.validate(evaluate, fresh(), mu, worst)
-                self._record(mu, worst, bar)
-                if worst.excess <= 1:
-                    caveat = (
-                        search.caveat and f'The model meets the tolerance by the exact gap, but it has {search.caveat}'
-                    )
-                    return Reduction(rom, self.reductor, not caveat, self.history, caveat)
-                if best is None or worst.excess <= best[0]:
-                    best = (worst.excess, rom, worst)
-                mark, waited = (worst.excess, 0) if worst.excess < 0.9 * mark else (mark, waited + 1)
-                if obstacle := self._obstacle(steps, waited, worst) or self._extend(extend, mu, worst):
-                    figures = f'The worst bound is {best[2].bound:.2g}, for a tolerance of {best[2].tolerance:.2g}.'
-                    reason = f'{obstacle} {figures}' + (f' The model has {best[2].caveat}' if best[2].caveat else '')
-                    return Reduction(best[1], self.reductor, False, self.history, reason)
-                steps += 1
+        search, first = LazySearch(training, survey or len(training)), self._sizes()
+        trail = self._loop(search, measure, extend, fresh, review)
+        if trail.final:
+            reason = _reason('', trail.final)
+            return Reduction(trail.best, self.reductor, not reason, self.history, reason)
+        for rom in self._candidates(trail, first):
+            with self._evaluator(rom, measure, review) as evaluate:
+                # The lazy search has skipped parameters. Those where another model failed are the likeliest to fail.
+                for parameters in ([sample.mu for sample in trail.failures], search.training):
+                    samples = evaluate(parameters)
+                    if failures := [sample for sample in samples if sample.found.failure]:
+                        trail.failures.append(failures[0])
+                        break
+                else:
+                    return Reduction(rom, self.reductor, False, self.history, _reason(trail.obstacle, samples))
+        mu, found = trail.failures[0]
+        raise ValueError(
+            f'No reduced model can be evaluated at all training parameters. {trail.obstacle} '
+            f'At mu = {mu}, the reduced model fails with: {found.failure}'
+        )
+
+    def enrich(self, training: Sequence[Mu], measure: Measure, extend: Extend, survey: int | None = None) -> None:
+        """The loop of `run` as one stage of a build, which needs the bases and no model."""
+        self._loop(LazySearch(training, survey or len(training)), measure, extend, None, None)
 
     @contextmanager
     def resumable(self) -> Iterator[None]:
@@ -110,31 +120,66 @@ class Greedy:
             )
             raise
 
+    def _loop(
+        self, search: LazySearch, measure: Measure, extend: Extend, fresh: Sampler | None, review: Review | None
+    ) -> _Trail:
+        trail = _Trail()
+        mark, waited, steps = np.inf, 0, 0
+        with progress_bar(self.label, self.progress) as bar:
+            while True:
+                rom = self.reductor.reduce()
+                with self._evaluator(rom, measure, review, bar.refresh) as evaluate:
+                    samples = search.samples(evaluate, fresh)
+                mu, worst = worst_of(samples)
+                self._record(mu, worst, bar)
+                trail.note(rom, self._sizes(), samples)
+                if not worst.improvable:
+                    return replace(trail, final=samples)
+                mark, waited = (worst.excess, 0) if worst.excess < 0.9 * mark else (mark, waited + 1)
+                if obstacle := self._obstacle(steps, waited, worst) or self._extend(extend, mu, worst):
+                    return replace(trail, obstacle=obstacle)
+                steps += 1
+
+    def _candidates(self, trail: _Trail, first: Mapping[str, int]) -> Iterator[OptimalControlModel]:
+        """The models of the loop from the best to the worst, and then ever smaller parts of the `first` bases."""
+        if trail.best is not None:
+            yield trail.best
+        for _, sizes in sorted(trail.stages, key=lambda stage: (stage[0], -sum(stage[1].values())))[1:]:
+            yield self.reductor.reduce(sizes)
+        while max(first.values()) > 1:
+            first = {name: (size + 1) // 2 for name, size in first.items()}
+            yield self.reductor.reduce(first)
+
     def _obstacle(self, steps: int, waited: int, worst: Measurement) -> str:
         if steps >= self.max_steps:
             return f'The limit max_steps = {self.max_steps} was reached. Raise it, and pass the reductor to go on.'
-        if max(map(len, self.reductor.bases.values())) >= self.max_size:
+        if max(self._sizes().values()) >= self.max_size:
             return f'The limit max_size = {self.max_size} was reached. Raise it, or loosen the tolerance.'
         if waited >= (_UNSTABLE_PATIENCE if worst.caveat else _PATIENCE):
             return f'The bound has not fallen in {waited} steps. Loosen the tolerance, or narrow the parameter ranges.'
         return ''
 
-    def _extend(self, extend: Callable[[Mu, Measurement], Any], mu: Mu, worst: Measurement) -> str:
+    def _extend(self, extend: Extend, mu: Mu, worst: Measurement) -> str:
         return '' if extend(mu, worst) else 'The bases span the snapshots of the worst parameter. Loosen the tolerance.'
 
     @contextmanager
-    def _evaluator(self, rom: Any, measure: Measure, fallback: Measure | None, bar: Any) -> Iterator[Evaluate]:
+    def _evaluator(
+        self, rom: OptimalControlModel, measure: Measure, review: Review | None, tick: Callable[[], object] = tuple
+    ) -> Iterator[Evaluate]:
         with mapper(self.pool, rom) as map_parameters:
 
-            def evaluate(parameters: Sequence[Mu]) -> list[Measurement]:
-                bar.refresh()
-                pairs = zip(parameters, map_parameters(measure, parameters), strict=True)
-                return [fallback(rom, mu) if fallback and found.caveat else found for mu, found in pairs]
+            def evaluate(parameters: Sequence[Mu]) -> list[Sample]:
+                tick()
+                pairs = zip(parameters, map_parameters(partial(_travelling, measure), parameters), strict=True)
+                return [Sample(mu, review(mu, found) if review else found) for mu, found in pairs]
 
             yield evaluate
 
+    def _sizes(self) -> dict[str, int]:
+        return {name: len(vectors) for name, vectors in self.reductor.bases.items()}
+
     def _record(self, mu: Mu, worst: Measurement, bar: Any) -> None:
-        sizes = {name: len(vectors) for name, vectors in self.reductor.bases.items()}
+        sizes = self._sizes()
         start, self._clock = self._clock, time.perf_counter()
         self.history.append(GreedyStep(mu, worst.bound, worst.tolerance, worst.parts, sizes, self._clock - start))
         trial = '/'.join(str(size) for name, size in sizes.items() if not name.endswith('_test'))
@@ -150,47 +195,18 @@ def warn_unless_converged(reduction: Reduction, name: str) -> Reduction:
     return reduction
 
 
-class _LazySearch:
-    """Remembers each parameter's last excess, to evaluate again only those that can still be the worst.
+def _travelling(measure: Measure, rom: OptimalControlModel, mu: Mu) -> Measurement:
+    """Only the exact gap needs the solution, and not its final output, which may be of full size."""
+    found = measure(rom, mu)
+    needed = found.solution if found.caveat else None
+    return replace(found, solution=needed and replace(needed, final_output=np.zeros(0)))
 
-    That is a guess, which may cost a poorer choice. Convergence is decided on all parameters.
-    """
 
-    def __init__(self, training: Sequence[Mu], survey: int) -> None:
-        self._training = list(training)
-        self._excess = np.zeros(len(training))
-        self._excess[np.linspace(0, len(training) - 1, survey).round().astype(int)] = np.inf
-        self.caveat = ''
-
-    def worst(self, evaluate: Evaluate) -> tuple[Mu, Measurement]:
-        waiting = np.argsort(-self._excess, kind='stable')
-        found: dict[int, Measurement] = {}
-        shrinkage: list[float] = []
-        largest = 0.0
-        while len(waiting):
-            unknown = int(np.isinf(self._excess[waiting]).sum())
-            count = max(_BATCH, unknown if largest < np.inf else 0, len(found) if largest <= 1 else 0)
-            batch, waiting = waiting[:count], waiting[count:]
-            for i, measurement in zip(batch.tolist(), evaluate([self._training[i] for i in batch]), strict=True):
-                if 0 < self._excess[i] < np.inf:
-                    shrinkage.append(measurement.excess / self._excess[i])
-                found[i], self._excess[i] = measurement, measurement.excess
-                largest = max(largest, measurement.excess)
-            factor = min(max(shrinkage, default=1.0), 1.0)
-            if len(waiting) and largest > 1 and largest >= factor * self._excess[waiting[0]]:
-                self._excess[waiting] *= factor or 1.0
-                break
-        self.caveat = next((measurement.caveat for measurement in found.values() if measurement.caveat), '')
-        index = max(found, key=lambda i: found[i].excess)
-        return self._training[index], found[index]
-
-    def validate(self, evaluate: Evaluate, fresh: list[Mu], mu: Mu, worst: Measurement) -> tuple[Mu, Measurement]:
-        """The worst of `mu` and the `fresh` parameters. Those that fail join the training set."""
-        for candidate, measurement in zip(fresh, evaluate(fresh), strict=True):
-            self.caveat = self.caveat or measurement.caveat
-            if measurement.excess > 1:
-                self._training.append(candidate)
-                self._excess = np.append(self._excess, measurement.excess)
-            if measurement.excess > worst.excess:
-                mu, worst = candidate, measurement
-        return mu, worst
+def _reason(obstacle: str, samples: Sequence[Sample]) -> str:
+    """Why a model with these measurements at all its training parameters has not converged, if it has not."""
+    mu, worst = worst_of(samples)
+    caveat = worst.caveat or next((found.caveat for _, found in samples if found.caveat), '')
+    if worst.met and not obstacle:
+        return caveat and f'The model meets the tolerance by the exact gap, but it has {caveat}'
+    figures = worst.describe(mu, max((found.goal for _, found in samples if not found.met), default=0.0))
+    return ' '.join(filter(None, [obstacle, figures, caveat and f'The model has {caveat}']))

@@ -14,10 +14,11 @@ class GreedyStep:
     Attributes
     ----------
     mu
-        The parameter whose bound exceeds its tolerance most. The last step of a converged reduction compares all
-        training parameters, and the other steps those that are likely to be the worst.
+        The parameter whose bound exceeds its tolerance most. Bounds at their round-off floor come last. The last step
+        of a converged reduction compares all training parameters, and the other steps those that are likely the worst.
     max_bound, tolerance
-        The absolute bound at `mu`, and what it has to meet.
+        The absolute bound at `mu`, and the tolerance that was asked for there. Only the bound of an optimal control of
+        zero may exceed it in a converged reduction.
     parts
         The parts of that bound.
     sizes
@@ -44,11 +45,11 @@ class Reduction:
     Attributes
     ----------
     rom
-        The reduced model. Its bounds hold whether or not the reduction converged.
+        The reduced model. It answers at all training parameters, and its bounds hold, converged or not.
     reductor
         Holds the bases. It reconstructs full vectors, and a later reduction can go on from it.
     converged
-        Whether the bounds of `rom` meet the tolerance on the training set.
+        Whether the bounds of `rom` meet the tolerance on the training set. Reaching the round-off floor is not enough.
     history
         A `GreedyStep` for each search.
     reason

@@ -8,11 +8,12 @@ from pymor.parallel.interface import WorkerPool
 from pymor.parameters.base import Mu
 
 from pymor_fta.algorithms.default import reductor_for
-from pymor_fta.algorithms.greedy import Greedy, Measurement, warn_unless_converged
+from pymor_fta.algorithms.greedy import Greedy, warn_unless_converged
+from pymor_fta.algorithms.measurement import Measurement, measure_adjoint
 from pymor_fta.algorithms.results import Reduction
 from pymor_fta.algorithms.snapshots import Snapshots
 from pymor_fta.algorithms.training import Sampler, training_set
-from pymor_fta.algorithms.two_stage_build import ADJOINT_INDEPENDENCE, TwoStageBuild, measure_adjoint
+from pymor_fta.algorithms.two_stage_build import ADJOINT_INDEPENDENCE, TwoStageBuild
 from pymor_fta.models.arguments import check_tolerance
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.numerics.threads import single_blas_thread
@@ -44,8 +45,10 @@ def fta_greedy(
     """
     greedy = Greedy(reductor_for(FTAReductor, fom, reductor), 'G', pool, progress, max_steps, max_size)
     parameters, fresh = training_set(fom.parameters, training)
+    measure = partial(measure_adjoint, atol=check_tolerance('atol', atol))
+    extend = partial(_add_adjoint, greedy.reductor, Snapshots(fom))
     with greedy.resumable(), single_blas_thread():
-        reduction = _adjoint_greedy(greedy, Snapshots(fom), parameters, fresh, check_tolerance('atol', atol))
+        reduction = greedy.run(parameters, measure, extend, fresh, survey=_SURVEY)
     return warn_unless_converged(reduction, 'fta_greedy')
 
 
@@ -175,8 +178,7 @@ def double_greedy(
         # If the adjoint is not new, the inner search has missed this parameter or was too lenient with it.
         added = build.extend_adjoint(mu) or build.extend_system(mu, min(tolerance, build.atol) / 2)
         # An inner search that optimal trajectories cannot satisfy ends, and the next adjoint takes over.
-        extend_inner = partial(build.extend_system, target=tolerance / 2, insist=False)
-        build.search_system(inner_parameters, tolerance, extend_inner)
+        build.search_system(inner_parameters, tolerance, partial(build.resolve_system, target=tolerance / 2))
         return added
 
     with build.greedy.resumable(), single_blas_thread():
@@ -184,21 +186,17 @@ def double_greedy(
     return warn_unless_converged(reduction, 'double_greedy')
 
 
-def _adjoint_greedy(
-    greedy: Greedy, snapshots: Snapshots, training: Sequence[Mu], fresh: Sampler | None, atol: float
-) -> Reduction:
-    def extend(mu: Mu, _: Measurement) -> int:
-        return greedy.reductor._extend('RB', snapshots.final_adjoint(mu), ADJOINT_INDEPENDENCE)
-
-    return greedy.run(training, partial(measure_adjoint, atol=atol), extend, fresh, survey=_SURVEY)
+def _add_adjoint(reductor: FTAReductor, snapshots: Snapshots, mu: Mu, _: Measurement) -> int:
+    return reductor._extend('RB', snapshots.final_adjoint(mu), ADJOINT_INDEPENDENCE)
 
 
 def _adjoint_stage(build: TwoStageBuild, training: Sequence[Mu]) -> None:
     """`fta_greedy` as a part of the build: it adds to its history and its adjoint basis, even if it is interrupted."""
     greedy, two_stage = build.greedy, build.reductor
     greedy.reductor = FTAReductor(two_stage.fom, two_stage.bases['fta'])
+    extend = partial(_add_adjoint, greedy.reductor, build.snapshots)
     try:
-        _adjoint_greedy(greedy, build.snapshots, training, None, build.atol)
+        greedy.enrich(training, partial(measure_adjoint, atol=build.atol), extend, _SURVEY)
     finally:
         two_stage._extend('fta', greedy.reductor._columns('RB'))
         greedy.reductor = two_stage

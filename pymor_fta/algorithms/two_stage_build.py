@@ -1,22 +1,25 @@
 """The steps that the paper's four strategies are made of."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from pymor.parameters.base import Mu
 
 from pymor_fta.algorithms.compression import compress
-from pymor_fta.algorithms.greedy import Greedy, Measurement
+from pymor_fta.algorithms.exact_gap import review_adjoint
+from pymor_fta.algorithms.greedy import Extend, Greedy
+from pymor_fta.algorithms.measurement import Measurement, attempt, measure_adjoint
 from pymor_fta.algorithms.progress import progress_bar
 from pymor_fta.algorithms.results import Reduction
 from pymor_fta.algorithms.snapshots import Snapshots
 from pymor_fta.algorithms.training import Sampler
 from pymor_fta.algorithms.workers import mapper
+from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.numerics.pod import modes_needed
 from pymor_fta.numerics.types import Array
+from pymor_fta.reductors.two_stage import TwoStageReductor
 
 SYSTEM_BASES = ('primal', 'adjoint')
 
@@ -28,29 +31,45 @@ _SNAPSHOTS_PER_BATCH = 256
 _POD_GREEDY_MODES = 20
 
 
-def measure_adjoint(rom: Any, mu: Mu, atol: float) -> Measurement:
-    """The bound on the final time adjoint."""
-    try:
-        bounds = rom.optimize(mu).bounds
-    except ValueError:
-        # A small basis can be unstable. If the fault lies with the parameter, the full solve there reports it.
-        return Measurement(np.inf, atol)
-    if bounds.final_time_adjoint == np.inf:
-        return Measurement(np.inf, atol, caveat=bounds.method)
-    return Measurement(bounds.final_time_adjoint, max(atol, 2 * bounds.parts['round-off']), bounds.parts)
-
-
-def _measure_system(rom: Any, mu: Mu, tolerance: float, atol: float) -> Measurement:
-    """The part of that bound that the reduced systems cause."""
+def _measure_system(rom: OptimalControlModel, mu: Mu, tolerance: float, atol: float) -> Measurement:
+    """The part of the bound on the final time adjoint that the reduced systems cause."""
     found = measure_adjoint(rom, mu, tolerance)
     # While the adjoint basis still misses `atol`, the sweeps are not the optimal ones. Resolving them closely would
     # double the system bases for nothing.
     residual = found.parts.get('residual', 0.0)
-    return replace(found, bound=system_part(found.parts), tolerance=max(found.tolerance, residual * (residual > atol)))
+    goal = max(found.goal, residual * (residual > atol))
+    return replace(found, bound=system_part(found.parts), tolerance=goal, floor=0.0)
 
 
-def system_part(parts: Any) -> float:
+def system_part(parts: Mapping[str, float]) -> float:
     return sum(value for name, value in parts.items() if name not in ('residual', 'round-off')) if parts else np.inf
+
+
+class _TrajectoryModes:
+    """What the bases miss of one parameter's trajectories, as at most `limit` modes for each. They wait to be added."""
+
+    def __init__(self, reductor: TwoStageReductor, blocks: Mapping[str, Array], limit: int | None) -> None:
+        self._reductor, self._limit = reductor, limit
+        self._components = {name: reductor._new_components(name, block) for name, block in blocks.items()}
+        self._counts = {name: block.shape[1] for name, block in blocks.items()}
+        self._taken = dict.fromkeys(blocks, 0)
+
+    @property
+    def waiting(self) -> list[str]:
+        """The bases for which modes are left."""
+        return [name for name, (_, values) in self._components.items() if self._taken[name] < self._cap(len(values))]
+
+    def add(self, tolerances: Mapping[str, float]) -> int:
+        """Add the modes that the mean errors `tolerances` call for."""
+        added = 0
+        for name, (vectors, values) in self._components.items():
+            count = self._cap(modes_needed(values, tolerances[name] * np.sqrt(self._counts[name])))
+            added += self._reductor._extend(name, vectors[:, self._taken[name] : count])
+            self._taken[name] = count
+        return added
+
+    def _cap(self, count: int) -> int:
+        return count if self._limit is None else min(count, self._limit)
 
 
 class TwoStageBuild:
@@ -63,16 +82,15 @@ class TwoStageBuild:
         self._reserve: list[Array] = []
         self._snapshot_count = 0
 
-    def search(
-        self, training: Sequence[Mu], extend: Callable[[Mu, Measurement], Any], fresh: Sampler | None
-    ) -> Reduction:
+    def search(self, training: Sequence[Mu], extend: Extend, fresh: Sampler | None) -> Reduction:
         """The greedy loop on the bound of the fully reduced model, or on the exact gap where that has none."""
-        return self.greedy.run(training, partial(measure_adjoint, atol=self.atol), extend, fresh, self._exact_gap)
+        review = partial(review_adjoint, self.reductor.fom, self.reductor.reconstruct)
+        return self.greedy.run(training, partial(measure_adjoint, atol=self.atol), extend, fresh, review)
 
-    def search_system(self, training: Sequence[Mu], tolerance: float, extend: Callable[[Mu], Any]) -> None:
+    def search_system(self, training: Sequence[Mu], tolerance: float, extend: Callable[[Mu], int]) -> None:
         """An inner greedy loop on the system's part of the bound. If it stalls, the outer loop takes over."""
         measure = partial(_measure_system, tolerance=tolerance, atol=self.atol)
-        self.greedy.inner().run(training, measure, lambda mu, found: not found.caveat and extend(mu))
+        self.greedy.inner().enrich(training, measure, lambda mu, found: 0 if found.caveat else extend(mu))
 
     def extend_adjoint(self, mu: Mu) -> int:
         return self.reductor._extend('fta', self.snapshots.final_adjoint(mu), ADJOINT_INDEPENDENCE)
@@ -111,37 +129,20 @@ class TwoStageBuild:
         self._snapshot_count = len(training) * points
         self._release_modes()
 
-    def extend_system(
-        self, mu: Mu, target: float, names: Sequence[str] = SYSTEM_BASES, modes: int | None = None, insist: bool = True
-    ) -> int:
-        """Add the optimal trajectories of `mu`. The system tolerance tightens until their bound meets `target`.
+    def extend_system(self, mu: Mu, target: float) -> int:
+        """Add something of the optimal trajectories of `mu`, and then more until their bound meets `target`."""
+        modes = self._modes(mu)
+        return self._add_any(modes) + self._add_until(modes, mu, target)
 
-        With `insist` it also tightens until anything is added.
-        """
-        blocks = dict(zip(SYSTEM_BASES, self.snapshots.trajectories(mu), strict=True))
-        components = {name: self.reductor._new_components(name, blocks[name]) for name in names}
-        taken = dict.fromkeys(names, 0)
-        added = 0
-        while True:
-            for name, (vectors, values) in components.items():
-                error = self._tolerances[name] * np.sqrt(blocks[name].shape[1])
-                count = min(modes_needed(values, error), modes or len(values))
-                added += self.reductor._extend(name, vectors[:, taken[name] : count])
-                taken[name] = count
-            open_bases = [name for name, (_, v) in components.items() if taken[name] < min(len(v), modes or len(v))]
-            if added and (len(names) < 2 or modes):
-                return added
-            if open_bases and (added or not insist):
-                lacking = self._lacking_bases(mu, target)
-                open_bases = [name for name in open_bases if name in lacking]
-            if not open_bases:
-                return added
-            self._tighten(open_bases)
+    def resolve_system(self, mu: Mu, target: float) -> int:
+        """As `extend_system`, but trajectories that meet both the system tolerance and `target` add nothing."""
+        modes = self._modes(mu)
+        return modes.add(self._tolerances) + self._add_until(modes, mu, target)
 
     def extend_either(self, mu: Mu, found: Measurement) -> int:
         """The adjoint basis, and the system bases only if they are what keeps the bound up."""
         added = self.extend_adjoint(mu)
-        if added and system_part(found.parts) <= max(found.parts.get('residual', 0), found.tolerance):
+        if added and system_part(found.parts) <= max(found.parts.get('residual', 0), found.goal):
             return added
         while any(modes.shape[1] for modes in self._reserve):
             self._tighten(SYSTEM_BASES)
@@ -151,23 +152,36 @@ class TwoStageBuild:
 
     def extend_dominant(self, mu: Mu, found: Measurement) -> int:
         """Only the basis whose part of the bound is the largest, or the next one if that has nothing new."""
-        names = {'primal': ['primal'], 'free dynamics': ['primal'], 'adjoint': ['adjoint']}
-        for part in sorted(found.parts.keys() - {'round-off'}, key=lambda name: (-found.parts[name], name)) or [
-            'gramian'
-        ]:
+        bases = {'primal': 'primal', 'free dynamics': 'primal', 'adjoint': 'adjoint'}
+        parts = sorted(found.parts.keys() - {'round-off'}, key=lambda name: (-found.parts[name], name))
+        for part in parts or ['gramian']:
             if part == 'residual':
                 added = self.extend_adjoint(mu)
+            elif part in bases:
+                added = self._add_any(self._modes(mu, [bases[part]]))
             else:
-                added = self.extend_system(mu, self.atol / 2, names.get(part, SYSTEM_BASES))
+                added = self.extend_system(mu, self.atol / 2)
             if added:
                 return added
         return 0
 
-    def _exact_gap(self, rom: Any, mu: Mu) -> Measurement:
-        fom, solution = self.reductor.fom, rom.optimize(mu)
-        exact = fom.certify(solution.control, mu)
-        distance = fom.state_norm(self.reductor.reconstruct(solution.final_time_adjoint) - exact.final_time_adjoint)[0]
-        return Measurement(exact.bounds.final_time_adjoint + distance, self.atol, caveat=solution.bounds.method)
+    def _modes(self, mu: Mu, names: Sequence[str] = SYSTEM_BASES, limit: int | None = None) -> _TrajectoryModes:
+        blocks = dict(zip(SYSTEM_BASES, self.snapshots.trajectories(mu), strict=True))
+        return _TrajectoryModes(self.reductor, {name: blocks[name] for name in names}, limit)
+
+    def _add_any(self, modes: _TrajectoryModes) -> int:
+        """Tighten the system tolerance until it calls for any of the `modes`."""
+        while not (added := modes.add(self._tolerances)) and modes.waiting:
+            self._tighten(modes.waiting)
+        return added
+
+    def _add_until(self, modes: _TrajectoryModes, mu: Mu, target: float) -> int:
+        """Tighten the system tolerance until the bound for the optimal control at `mu` meets `target`."""
+        added = 0
+        while (waiting := modes.waiting) and (lacking := [n for n in self._lacking_bases(mu, target) if n in waiting]):
+            self._tighten(lacking)
+            added += modes.add(self._tolerances)
+        return added
 
     def _tighten(self, names: Sequence[str]) -> None:
         for name in names:
@@ -175,10 +189,10 @@ class TwoStageBuild:
 
     def _lacking_bases(self, mu: Mu, target: float) -> Sequence[str]:
         """The system bases that keep the bound for the optimal control at `mu` above `target`."""
-        try:
-            parts = self.reductor.reduce().certify(self.snapshots.optimum(mu).control, mu).bounds.parts
-        except ValueError:
+        outcome = attempt(lambda: self.reductor.reduce().certify(self.snapshots.optimum(mu).control, mu))
+        if isinstance(outcome, Measurement) or outcome.bounds is None:
             return SYSTEM_BASES
+        parts = outcome.bounds.parts
         if system_part(parts) <= target:
             return ()
         return [name for name in SYSTEM_BASES if parts.get(name, np.inf) > target / 2]
@@ -198,7 +212,7 @@ class TwoStageBuild:
         kept = self.reductor.bases['fta'].copy()
 
         def extend(mu: Mu) -> int:
-            return self.extend_adjoint(mu) + self.extend_system(mu, self.atol / 2, modes=_POD_GREEDY_MODES)
+            return self.extend_adjoint(mu) + self._add_any(self._modes(mu, limit=_POD_GREEDY_MODES))
 
         extend(training[0])
         self.search_system(training, self.atol / 2, extend)
