@@ -345,5 +345,9 @@ def test_a_weak_diagonal_does_not_fill_the_factor():
 
     system = fta.problems.wave(30, steps=4).fom.system
     dynamics = Dynamics(system._system, system.parameters.parse([0.5, 1]))
-    assert dynamics.solve_error() < 1e-12
+    state = np.ones((system.order, 1))
+    mean = dynamics.step(0, state, None)[0]
+    reach = dynamics.theta * dynamics.widths[0]
+    residual = dynamics.E.first @ (state - mean) + reach * dynamics.A.apply(0, mean)
+    assert np.linalg.norm(dynamics.step(0, 0 * state, residual / reach)[0]) < 1e-12 * np.linalg.norm(mean)
     assert system._system.step_pencil.factor_bytes < 24 * 200 * system.order

@@ -109,10 +109,7 @@ def test_a_model_gives_the_serial_answers(kind, tmp_path):
     assert warnings.filters == filters
 
 
-DENSE_LU = pytest.param(np.array, 0.1, marks=pytest.mark.xfail(run=False, reason='dgetrs changes its pivots in place'))
-
-
-@pytest.mark.parametrize(('kind', 'skew'), [(np.array, 0), DENSE_LU, (sp.csr_array, 0), (sp.csr_array, 0.1)])
+@pytest.mark.parametrize(('kind', 'skew'), [(np.array, 0), (np.array, 0.1), (sp.csr_array, 0), (sp.csr_array, 0.1)])
 def test_the_factor_of_a_constant_mass_matrix_is_shared(kind, skew):
     factor = full(kind, 300, skew).system._system.constant_mass_factor
     blocks = list(np.random.default_rng(0).standard_normal((200, 300, 8)))

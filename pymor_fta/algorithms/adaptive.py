@@ -17,7 +17,6 @@ from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.solution import ControlSolution
 from pymor_fta.numerics.threads import lock_of, single_blas_thread
 from pymor_fta.numerics.types import Array
-from pymor_fta.reductors.enrichment import Enrichment
 from pymor_fta.reductors.galerkin import GalerkinReductor
 
 # A full solve offers this many modes of each sweep. They are added in portions, until the bound is well within the
@@ -129,7 +128,7 @@ class AdaptiveControlModel(ControlModel):
             return found
         exact = None
         if not self._can_learn(found):
-            exact = self._full_answer(mu, self.fom.optimize(mu))
+            exact = self._full_answer(mu)
             # A control of zero passes at its floor, so there it pays to bring the bound down to it.
             if found.at_floor or found.caveat or not exact.near_zero:
                 return exact
@@ -137,10 +136,9 @@ class AdaptiveControlModel(ControlModel):
             # Another thread, or a copy that shares the reductor, may have learnt meanwhile.
             if (latest := self._latest_rom()) is not rom and (found := self._reduced_answer(latest, mu)).met:
                 return found
-            if not (exact or self._can_learn(found)):
-                return self._full_answer(mu, self.fom.optimize(mu))
-            solution = self._learn(mu)
-        exact = exact or self._full_answer(mu, solution)
+            exact = exact or self._full_answer(mu)
+            if exact.near_zero or self._can_learn(found):
+                self._learn(mu, exact.near_zero)
         # The full solve of a large system can leave more noise in a control of zero than the reduced one.
         return exact if exact.met or not (found := self._reduced_answer(self.rom, mu)).met else found
 
@@ -155,7 +153,10 @@ class AdaptiveControlModel(ControlModel):
         fields['final_time_adjoint'] = partial(_reconstruct, self.reductor, solution.final_time_adjoint)
         return replace(found, solution=replace(solution, **fields))
 
-    def _full_answer(self, mu: Mu, solution: ControlSolution) -> Measurement:
+    def _full_answer(self, mu: Mu) -> Measurement:
+        # The warning of `fom.optimize` would not know the tolerance.
+        with single_blas_thread():
+            solution = self.fom._solution(*self.fom._optimal_answer(mu, True), True)
         with lock_of(self):
             self._full_solves += 1
         return judge_control(solution, self.fom, mu, self.rtol, self.atol)
@@ -168,24 +169,16 @@ class AdaptiveControlModel(ControlModel):
             return False
         return found.floor < max(self.atol, self.rtol * (found.solution.control_norm + found.bound))
 
-    def _learn(self, mu: Mu) -> ControlSolution:
-        """Extend the basis at `mu`, under the reductor's lock. The full model's solution comes with it."""
+    def _learn(self, mu: Mu, near_zero: bool) -> None:
+        """Extend the basis at `mu`, under the reductor's lock."""
         with single_blas_thread():
-            solution, enrichment = self._solve_with_snapshots(mu)
-            near_zero = judge_control(solution, self.fom, mu, self.rtol, self.atol).near_zero
+            enrichment = self.reductor._enrichment(mu, _MODES)
             while enrichment.add(_PORTION):
                 found = measure_control(self._latest_rom(), mu, self.rtol, self.atol)
                 if found.bound <= max(_MARGIN * found.tolerance, (1 + _MARGIN) * found.floor):
                     break
                 if not (near_zero or found.at_floor or self._can_learn(found)):
                     break
-        return solution
-
-    def _solve_with_snapshots(self, mu: Mu) -> tuple[ControlSolution, Enrichment]:
-        problem = self.fom._problem(mu)
-        enrichment = self.reductor._enrichment(problem, _MODES)
-        optimum = enrichment.optimum
-        return self.fom._solution(problem, optimum, self.fom._adjoint_of(problem, optimum), True), enrichment
 
     def _latest_rom(self) -> OptimalControlModel:
         """Under the reductor's lock. Other threads answer from the old model until the new one is complete."""

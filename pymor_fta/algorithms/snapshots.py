@@ -1,6 +1,7 @@
 """Full solutions, each computed once."""
 
 from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -25,7 +26,8 @@ class Snapshots:
 
     def optimum(self, mu: Mu) -> Candidate:
         if key_of(mu) not in self._optima:
-            self._optima[key_of(mu)] = find_optimum(self._problem(mu))
+            # The copy lets go of the feedback of an unstable system, and so of its factors.
+            self._optima[key_of(mu)] = copy(find_optimum(self._problem(mu)))
         return self._optima[key_of(mu)]
 
     def final_adjoint(self, mu: Mu) -> Array:

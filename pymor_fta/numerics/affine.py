@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
 from pymor_fta.numerics.coefficients import Coefficient, identity, tabulate
+from pymor_fta.numerics.lazy import lazy_property
 from pymor_fta.numerics.matrices import absolute, combine, dense, has_entries, multiply
 from pymor_fta.numerics.types import Array, Matrix
 
@@ -59,7 +60,7 @@ class Affine:
         """The sum of `summands`, with one term for each distinct coefficient."""
         groups: dict[Hashable, list[Summand]] = {}
         for summand in summands:
-            key = identity(summand.coefficient) if has_entries(summand.term) else id(summand.term)
+            key = identity(summand.coefficient) if has_entries(summand.term) else len(groups)
             groups.setdefault(key, []).append(summand)
         return cls(name, shape, *zip(*map(_total, groups.values()), strict=True))
 
@@ -153,18 +154,18 @@ class Varying:
         self._envelopes = envelopes or (lambda: map(absolute, terms))
         self.steady = len(table) == 1 or bool((table == table[0]).all())
 
-    @cached_property
+    @lazy_property
     def T(self) -> 'Varying':
         terms, envelopes = tuple(term.T for term in self.terms), self._envelopes
         return Varying(self.shape[::-1], self.table, terms, lambda: (envelope.T for envelope in envelopes()))
 
-    @cached_property
+    @lazy_property
     def magnitude(self) -> 'Varying':
         """The sum of the envelopes. Applied to |x|, it gives the size of all that is added up in the product with x."""
         envelopes = tuple(self._envelopes())
         return Varying(envelopes[0].shape if envelopes else self.shape, np.abs(self.table), envelopes)
 
-    @cached_property
+    @lazy_property
     def first(self) -> Matrix:
         """The matrix of the first step, and so of every step if it is `steady`."""
         return combine(self.table[0], self.terms) if self.terms else sp.csr_array(self.shape)

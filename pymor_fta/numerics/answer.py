@@ -5,13 +5,13 @@ defect of every step is formed. One more sweep each way, driven by those defects
 """
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
 from pymor_fta.numerics.defects import Defects, Load, SweepCheck
 from pymor_fta.numerics.gap import ROUND_OFF, Gap, control_gap
+from pymor_fta.numerics.lazy import lazy_property
 from pymor_fta.numerics.optimum import ClosedLoopCandidate
 from pymor_fta.numerics.problem import Candidate, ControlProblem
 from pymor_fta.numerics.riccati import ClosedLoopOptimum, Data, is_affordable
@@ -36,7 +36,7 @@ class Answer:
 
     # The two sweeps
 
-    @cached_property
+    @lazy_property
     def forward(self) -> SweepCheck:
         dynamics, control = self.problem.dynamics, self.candidate.control
         if self._closed_loop is None:
@@ -47,7 +47,7 @@ class Answer:
         loads = [Load(dynamics.B, control, np.abs(control)), Load(dynamics.forcing, ones, ones)]
         return SweepCheck(dynamics, states, loads)
 
-    @cached_property
+    @lazy_property
     def backward(self) -> SweepCheck:
         problem, multiplier = self.problem, self.candidate.observation[:, None]
         adjoints = problem.adjoints(multiplier) if self._closed_loop is None else self._closed_loop.adjoints
@@ -56,23 +56,23 @@ class Answer:
         paths = (problem.split(load)[1][:, :, 0].T / problem.dual.widths for load in self._weighted_multiplier)
         return SweepCheck(problem.dual, adjoints, [Load(problem.tracker.T, *paths)])
 
-    @cached_property
+    @lazy_property
     def _weighted_multiplier(self) -> tuple[Array, Array]:
         """Wλ, and its size before cancellation."""
         multiplier = self.candidate.observation[:, None]
         return self.problem.weigh(multiplier), self.problem.weigh(np.abs(multiplier), envelopes=True)
 
-    @cached_property
+    @lazy_property
     def observation(self) -> Array:
         return (self.problem.observe(self.forward.trajectory) - self.problem.target)[:, 0]
 
-    @cached_property
+    @lazy_property
     def gradient(self) -> Array:
         return self.problem.pair(self.backward.trajectory)[:, 0]
 
     # The gap and its floor
 
-    @cached_property
+    @lazy_property
     def gap(self) -> Gap:
         """The gap of this problem. For a reduced problem the errors of the reduction are still to be added."""
         problem, candidate = self.problem, self.candidate
@@ -84,13 +84,13 @@ class Answer:
                 distance=self._distance_under_feedback,
             )
 
-    @cached_property
+    @lazy_property
     def least_floor(self) -> float:
         """1e-10 (‖u‖ + ‖y‖ + ‖targets‖), for the rounding of coefficients, of step widths and of the bound itself."""
         sizes = map(self.problem.norm, (self.candidate.observation, self.problem.target))
         return ROUND_OFF * (float(np.linalg.norm(self.candidate.coordinates)) + sum(sizes))
 
-    @cached_property
+    @lazy_property
     def output_floor(self) -> float:
         """The rounding error of the final output, for a cost that does not see it."""
         problem, outputs = self.problem, self.problem.outputs
@@ -117,7 +117,7 @@ class Answer:
             return 'the system is unstable or the control very cheap, and the problem too large to solve under feedback'
         return 'an unstable system, a cancelling offset or an extreme coefficient amplifies rounding errors'
 
-    @cached_property
+    @lazy_property
     def _observation_error(self) -> float:
         """The error of the forward sweep in the observation, and the rounding of Cx − target."""
         problem = self.problem
@@ -125,7 +125,7 @@ class Answer:
         rounding = ROUNDING * problem.norm(self._observation_sizes, envelopes=True)
         return self._safety * measured + rounding
 
-    @cached_property
+    @lazy_property
     def _gradient_error(self) -> float:
         """The error of the backward sweep in the gradient, and the rounding of Bᵀp.
 
@@ -147,12 +147,12 @@ class Answer:
         down, up = control + self.gradient >= margin, control + self.gradient <= -margin
         return (lower == upper) | ((control == lower) & down) | ((control == upper) & up)
 
-    @cached_property
+    @lazy_property
     def _metric_error(self) -> float:
         """The coordinates of a control are those of an R that is off by rounding."""
         return ROUNDING * self.problem.metric.condition * float(np.linalg.norm(self.candidate.coordinates))
 
-    @cached_property
+    @lazy_property
     def _safety(self) -> float:
         """The factor on a measured error. Relative errors of the steps with the sum ρ compound to eᵖ − 1, not to ρ."""
         if self.problem.dual is not self.problem.dynamics:
@@ -160,7 +160,7 @@ class Answer:
         total = self.forward.step_errors(self.backward.trajectory)
         return _SAFETY * float(np.expm1(total) / total if total else 1)
 
-    @cached_property
+    @lazy_property
     def _distance_under_feedback(self) -> float:
         """(‖û − u*‖² + ‖ŷ − y*‖²)^½, from the response of the optimum to the defects. Growth does not amplify it."""
         if self._closed_loop is None:
@@ -199,7 +199,7 @@ class Answer:
         backward = Data(nothing, lambda k: nothing, 0 * observation, *self._backward_probes(), gradient)
         return Data(start, source, observation), backward
 
-    @cached_property
+    @lazy_property
     def _observation_probes(self) -> Array:
         return self.problem.sweep_observations(*self._forward_probes())
 
@@ -231,14 +231,14 @@ class Answer:
         """The other trajectory. That of a two-stage model lies in another space, so its own has to do."""
         return (other if other.dynamics is own.dynamics else own).trajectory
 
-    @cached_property
+    @lazy_property
     def _observation_sizes(self) -> Array:
         """|C| |x| + |target|. For θ < 1 each new state is rounded, and its stiff components are not damped."""
         trajectory = self.forward.trajectory
         final = np.abs(trajectory.states[-1]) if self.problem.dynamics.theta == 1 else np.abs(trajectory.states).sum(0)
         return self.problem.observation_sizes(final, trajectory.means)[:, 0]
 
-    @cached_property
+    @lazy_property
     def _gradient_sizes(self) -> Array:
         return self.problem.pair(self.backward.trajectory, envelopes=True)[:, 0]
 
@@ -251,7 +251,7 @@ class Answer:
         rows that do not matter.
         """
         dynamics = self.problem.dynamics
-        if not dynamics.can_improve:
+        if dynamics.refines:
             return True
         if dynamics.system.small:
             return self.backward.passes and (not (certified or dynamics.system.has_data) or self.forward.passes)

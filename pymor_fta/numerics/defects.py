@@ -5,12 +5,13 @@ envelopes for the operators and absolute values for the vectors. Both scale alik
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cache, cached_property
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from pymor_fta.numerics.affine import Varying
+from pymor_fta.numerics.lazy import lazy_property
 from pymor_fta.numerics.system import Dynamics, Source, Trajectory
 from pymor_fta.numerics.types import ROUNDING, Array
 
@@ -62,7 +63,7 @@ class SweepCheck:
         self._length = max(1, _CHUNK // max(dynamics.size, 1))
         self._latest: tuple[int, _Chunk] | None = None
 
-    @cached_property
+    @lazy_property
     def passes(self) -> bool:
         """Whether every row of every step is met to rounding."""
         return all((np.abs(values) <= BACKWARD_ERROR * sizes + _UNDERFLOW).all() for values, sizes in self.defects())

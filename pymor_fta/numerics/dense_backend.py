@@ -12,6 +12,8 @@ from pymor_fta.numerics.types import Array, Factor, SingularError
 
 # A pivot this far below the entries that it was computed from is rounding noise.
 PIVOT_TOLERANCE = 1e-14
+# A pivot above this share of them is far from being noise.
+SAFE_PIVOT = 1e-8
 # One reduction to tridiagonal form costs about as much as this many Cholesky factorisations.
 _TRIDIAGONAL_FROM = 16
 
@@ -19,6 +21,20 @@ _TRIDIAGONAL_FROM = 16
 def check_pivots(pivots: Array, magnitudes: Array) -> None:
     if not (np.abs(pivots) > PIVOT_TOLERANCE * magnitudes).all():
         raise SingularError('a pivot vanishes')
+
+
+def segment(weights: Array) -> tuple[Array, Array] | None:
+    """If the rows of `weights` lie between two of them, as when one coefficient varies in time: those two, and the
+    share of the second in each row."""
+    low, high = weights.min(axis=0), weights.max(axis=0)
+    sizes = np.maximum(-low, high)
+    leading = np.argmax((high - low) / np.where(sizes > 0, sizes, 1))
+    if low[leading] == high[leading]:
+        return None
+    shares = (weights[:, leading] - low[leading]) / (high[leading] - low[leading])
+    ends = np.array([np.argmin(shares), np.argmax(shares)])
+    between = np.outer(1 - shares, weights[ends[0]]) + np.outer(shares, weights[ends[1]])
+    return (ends, shares) if (np.abs(between - weights) <= 1e-14 * np.abs(weights)).all() else None
 
 
 class _Cholesky:
@@ -34,7 +50,8 @@ class _LU:
         self.packed, self.swaps = packed, swaps
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        return dgetrs(self.packed, self.swaps, rhs, int(transposed))[0]
+        # SciPy shifts the pivots in place during the call, and other threads may be using them.
+        return dgetrs(self.packed, self.swaps.copy(), rhs, int(transposed))[0]
 
 
 class _Tridiagonal:
@@ -94,20 +111,15 @@ class DensePencil:
         return factors
 
     def _tridiagonal_factors(self, weights: Array) -> list[Factor] | None:
-        """If all matrices lie between two definite ones, as when one coefficient varies in time, one congruence makes
-        them all tridiagonal."""
-        low, high = weights.min(axis=0), weights.max(axis=0)
-        sizes = np.maximum(-low, high)
-        leading = np.argmax((high - low) / np.where(sizes > 0, sizes, 1))
-        if low[leading] == high[leading]:
+        """If all matrices lie between two definite ones, one congruence makes them all tridiagonal."""
+        if (found := segment(weights)) is None:
             return None
-        shares = (weights[:, leading] - low[leading]) / (high[leading] - low[leading])
-        ends = weights[[np.argmin(shares), np.argmax(shares)]]
-        between = np.outer(1 - shares, ends[0]) + np.outer(shares, ends[1])
-        if not (np.abs(between - weights) <= 1e-14 * np.abs(weights)).all():
-            return None
+        ends, shares = weights[found[0]], found[1]
         first, last = (ends @ self._columns).reshape(2, self.size, self.size).transpose(0, 2, 1)
-        if dpotrf(first, 1, 0, 1)[1] or not (first.diagonal() ** 2 > 1e-8 * (np.abs(ends[0]) @ self._diagonals)).all():
+        if (
+            dpotrf(first, 1, 0, 1)[1]
+            or not (first.diagonal() ** 2 > SAFE_PIVOT * (np.abs(ends[0]) @ self._diagonals)).all()
+        ):
             return None
         reflectors, diagonal, below, scalars, _ = dsytrd(dsygst(last, first, 1, 1, 1)[0], 1, 32 * self.size, 1)
         rotation = np.eye(self.size, order='F')

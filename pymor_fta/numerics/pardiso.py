@@ -14,7 +14,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pymor_fta.numerics.extras import import_extra
-from pymor_fta.numerics.types import Array, Matrix
+from pymor_fta.numerics.types import Array, Matrix, SingularError
 
 _ANALYSE, _FACTORISE, _SOLVE, _RELEASE = 11, 22, 33, -1
 _POSITIVE_DEFINITE = 2
@@ -82,6 +82,10 @@ class PardisoCholesky:
         if error := _call('pardiso_getdiag', self._handle, pivots, diagonal, 1):
             raise RuntimeError(f'PARDISO cannot report its pivots (error {error}).')
         return (pivots, self._order) if (pivots > 0).all() else None
+
+    def factorize_definite(self, lower: Matrix) -> None:
+        if self.factorize(lower) is None:
+            raise SingularError('a pivot vanishes')
 
     def solve(self, rhs: Array) -> Array:
         solution = np.empty(rhs.shape, order='F')

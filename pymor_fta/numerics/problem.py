@@ -11,6 +11,7 @@ import numpy as np
 from pymor.parameters.base import Mu
 
 from pymor_fta.numerics.affine import Affine, Varying
+from pymor_fta.numerics.lazy import lazy_property
 from pymor_fta.numerics.matrices import dense, has_entries
 from pymor_fta.numerics.optimizers import Box
 from pymor_fta.numerics.spectra import is_semidefinite
@@ -165,7 +166,7 @@ class ControlProblem:
     def final_output(self, candidate: Candidate) -> Array:
         return candidate.observation[: self.outputs] + self.target[: self.outputs, 0]
 
-    @cached_property
+    @lazy_property
     def offset(self) -> Array:
         """The observation d of the zero control."""
         return self.apply(np.zeros((self.unknowns, 1)), True) if self.dynamics.system.has_data else -self.target
@@ -197,17 +198,17 @@ class ControlProblem:
         """H* applied to a block of multipliers by a backward sweep."""
         return self.gradient(*self.backward_data(multipliers))
 
-    @cached_property
+    @lazy_property
     def output_adjoints(self) -> Array:
         """Z = E⁻ᵀCᵀ, whose columns span all final time adjoints."""
         return self.dual.adjoint_state(dense(self.dual.C.first).T)
 
-    @cached_property
+    @lazy_property
     def output_trajectory(self) -> Trajectory:
         """The backward sweep from Z."""
         return self.dual.run(self.output_adjoints, no_source, transposed=True)
 
-    @cached_property
+    @lazy_property
     def final_response(self) -> Array:
         """The rows of H that give the final output, from one block sweep on Z."""
         if self.dual.size * self.dual.steps * self.outputs > _MAX_KEPT_ENTRIES:

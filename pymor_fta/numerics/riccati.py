@@ -8,10 +8,10 @@ feedback only slows the iteration down.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from pymor_fta.numerics.lazy import lazy_property
 from pymor_fta.numerics.matrices import dense, triangle
 from pymor_fta.numerics.optimizers import Stationary
 from pymor_fta.numerics.problem import ControlProblem
@@ -21,7 +21,7 @@ from pymor_fta.numerics.weights import symmetric_stack, weight_root
 
 # The recursion may hold so many numbers, and take about so many operations.
 _MAX_ENTRIES, _MAX_OPERATIONS = 2**26, 3e11
-_MAX_ITERATIONS = 12
+_MAX_ITERATIONS, _TOLERANCE = 12, 1e-16
 
 
 def is_affordable(problem: ControlProblem) -> bool:
@@ -71,7 +71,7 @@ class RiccatiLeastSquares:
         data = Data(dynamics.initial, lambda k: dynamics.forcing.apply(k, one), -self.problem.target)
         return _Feedback(self, free).solve(data, control * ~free[:, None])
 
-    @cached_property
+    @lazy_property
     def final_factor(self) -> Array:
         """Ψ at the final time."""
         problem = self.problem
@@ -80,7 +80,7 @@ class RiccatiLeastSquares:
         weight = dense(problem.final_weight)
         return problem.output_adjoints @ (weight @ weight_root(weight))
 
-    @cached_property
+    @lazy_property
     def tracking_factors(self) -> Array:
         """For each step an L with LLᵀ = W / τ."""
         stack = symmetric_stack(self.problem.tracking_weight)
@@ -120,38 +120,44 @@ class _Feedback:
     def solve(self, data: Data, control: Array) -> ClosedLoopOptimum:
         """Iterate from `control` until the steps stop falling."""
         problem = self._problem
-        shape = (problem.dynamics.steps, problem.metric.inputs, control.shape[1])
-        aim, states = control.reshape(shape), None
-        best: ClosedLoopOptimum | None = None
-        for _ in range(_MAX_ITERATIONS):
-            control, states = self._forward(data, aim, states)
-            observation = problem.observe(states) + data.observation
+        step = control.reshape(problem.dynamics.steps, problem.metric.inputs, control.shape[1])
+        control, states = self._forward(data, step, None)
+        observation = problem.observe(states) + data.observation
+        results: list[ClosedLoopOptimum] = []
+        for iteration in range(_MAX_ITERATIONS):
             gradient, adjoints = self._backward(data, control, observation)
             step = -self._inverse_hessians @ (control + gradient)
             size = float(np.sqrt(abs(np.vdot(step, control + gradient))))
-            if best is not None and not size < best.last_step / 2:
+            flat = [block.reshape(problem.unknowns, -1) for block in (control, gradient)]
+            latest = ClosedLoopOptimum(flat[0], observation, flat[1], states, adjoints, size, self._free, self.respond)
+            results = [*results[-1:], latest]
+            if size <= _TOLERANCE * np.linalg.norm(control) or (iteration > 1 and not size < results[0].last_step / 2):
                 break
-            flat = (block.reshape(problem.unknowns, -1) for block in (control, gradient))
-            best = ClosedLoopOptimum(
-                next(flat), observation, next(flat), states, adjoints, size, self._free, self.respond
-            )
-            aim = control + step
-        assert best is not None
-        return best
+            if not iteration:
+                # The first states may be far larger than the optimal ones, and so may their rounding errors.
+                control, states = self._forward(data, control + step, states)
+                observation = problem.observe(states) + data.observation
+            else:
+                # A new sweep would feed the rounding of the states back into the control. An increment does not.
+                step, change = self._forward(None, step, None)
+                control, observation = control + step, observation + problem.observe(change)
+                states = Trajectory(states.states + change.states, states.means + change.means, False)
+        return min(results, key=lambda result: result.last_step)
 
     def _pairing(self, k: int, mean: Array) -> Array:
         """The gradient in the coordinates of step k, for the adjoints `mean`."""
         dynamics = self._problem.dynamics
         return dynamics.widths[k] * self._problem.metric.unit_inputs(k).T @ dynamics.B.T.apply(k, mean)
 
-    def _forward(self, data: Data, aim: Array, reference: Trajectory | None) -> tuple[Array, Trajectory]:
+    def _forward(self, data: Data | None, aim: Array, reference: Trajectory | None) -> tuple[Array, Trajectory]:
         """The sweep with the control `aim`, plus the feedback on the distance to the `reference`."""
         dynamics, metric = self._problem.dynamics, self._problem.metric
-        control, trajectory = aim.copy(), dynamics.empty_trajectory(data.start)
+        start = np.zeros((dynamics.size, aim.shape[2])) if data is None else data.start
+        control, trajectory = aim.copy(), dynamics.empty_trajectory(start)
         for k, state in enumerate(trajectory.old):
             distance = state if reference is None else state - reference.states[k]
             control[k] -= self._gains[k].T @ (dynamics.E.first @ distance)
-            source = dynamics.B.apply(k, metric.unit_inputs(k) @ control[k]) + data.source(k)
+            source = dynamics.B.apply(k, metric.unit_inputs(k) @ control[k]) + (0 if data is None else data.source(k))
             trajectory.means[k], trajectory.new[k] = dynamics.step(k, state, source)
         return control, trajectory
 

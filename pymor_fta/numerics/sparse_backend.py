@@ -2,16 +2,16 @@
 
 import threading
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import numpy as np
 import qdldl
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from pymor_fta.numerics.dense_backend import check_pivots
+from pymor_fta.numerics.dense_backend import SAFE_PIVOT, check_pivots, segment
 from pymor_fta.numerics.matrices import is_symmetric
 from pymor_fta.numerics.scaling import Balanced, balancing_scales
 from pymor_fta.numerics.threads import usable_cores
@@ -19,6 +19,8 @@ from pymor_fta.numerics.types import Array, Factor, Matrix, SingularError
 
 # Below this many unknowns, starting threads takes longer than the factorisations.
 _THREADED_FROM = 1000
+
+_Result = TypeVar('_Result')
 
 
 class CommonPattern:
@@ -63,6 +65,9 @@ class Cholesky(Protocol):
     def factorize(self, lower: Matrix) -> tuple[Array, Array] | None:
         """The pivots and the row of each, or None if `lower` is not positive definite."""
 
+    def factorize_definite(self, lower: Matrix) -> None:
+        """For a matrix that is known to be definite."""
+
     def solve(self, rhs: Array) -> Array: ...
 
 
@@ -84,17 +89,20 @@ class QdldlCholesky:
         return self._bytes
 
     def factorize(self, lower: Matrix) -> tuple[Array, Array] | None:
-        upper = lower.T.tocsc()
         try:
-            if self._solver is None:
-                self._solver = qdldl.Solver(upper, upper=True)
-            else:
-                self._solver.update(upper, upper=True)
+            self.factorize_definite(lower)
         except (ValueError, RuntimeError):
             return None
         factor, pivots, order = self._solver.factors()
         self._bytes = 16 * factor.nnz + 32 * lower.nnz + 80 * len(pivots)
         return (pivots, order) if (pivots > 0).all() else None
+
+    def factorize_definite(self, lower: Matrix) -> None:
+        upper = lower.T.tocsc()
+        if self._solver is None:
+            self._solver = qdldl.Solver(upper, upper=True)
+        else:
+            self._solver.update(upper, upper=True)
 
     def solve(self, rhs: Array) -> Array:
         result = np.empty(rhs.shape, order='F')
@@ -136,6 +144,7 @@ class SparsePencil:
         self._idle: list[Cholesky] = []
         self._bytes = 0
         self._threads = 0
+        self._lock = threading.Lock()
 
     @property
     def factor_bytes(self) -> int:
@@ -144,19 +153,34 @@ class SparsePencil:
             if self._lower is None:
                 self._lu(self._whole_pattern().definite_matrix())
             else:
-                self._idle.append(self._cholesky(self._lower.definite_matrix(), self._threads or 1))
-                self._bytes = self._idle[-1].bytes
+                cholesky = self._cholesky(self._lower.definite_matrix(), self._threads or 1)
+                self._bytes = cholesky.bytes
+                self._idle.append(cholesky)
         return self._bytes
 
     def factorize(self, weights: Array) -> list[Factor]:
-        cores = usable_cores()
         self._choose_threads(len(weights))
-        workers = min(cores // self._threads, len(weights))
+        return self._between_definite_ends(weights) or self._map(self._factorize, weights)
+
+    def _between_definite_ends(self, weights: Array) -> list[Factor]:
+        """Pivots are concave in the matrix, so those of two ends vouch for all between. Reading them is dear."""
+        if self._lower is None or len(weights) < 3 or (found := segment(weights)) is None:
+            return []
+        ends = found[0].tolist()
+        first, last = self._map(self._safely_definite, weights[ends])
+        if first is None or last is None:
+            return []
+        inner = [i for i in range(len(weights)) if i not in ends]
+        factors = dict(zip(inner + ends, [*self._map(self._known_definite, weights[inner]), first, last], strict=True))
+        return [factors[i] for i in range(len(weights))]
+
+    def _map(self, function: Callable[[Array], _Result], weights: Array) -> list[_Result]:
+        workers = min(usable_cores() // self._threads, len(weights))
         if workers < 2 or self._diagonals.shape[1] < _THREADED_FROM:
-            return [self._factorize(row) for row in weights]
+            return [function(row) for row in weights]
         executor = ThreadPoolExecutor(workers)
         try:
-            return list(executor.map(self._factorize, weights))
+            return list(executor.map(function, weights))
         finally:
             executor.shutdown(cancel_futures=True)
 
@@ -167,7 +191,9 @@ class SparsePencil:
 
     def _choose_threads(self, matrices: int) -> None:
         """Many matrices get a core each. A few get all cores in turn, for their solves too. The first call decides."""
-        if not self._threads:
+        with self._lock:
+            if self._threads:
+                return
             cores = usable_cores()
             few = self._cholesky.threaded and self._lower is not None and matrices < 2 * cores
             self._threads = cores if few else 1
@@ -191,15 +217,30 @@ class SparsePencil:
         lower = self._lower.matrix(weights)
         if not np.isfinite(lower.data).all():
             return None
-        try:
-            cholesky = self._idle.pop()
-        except IndexError:
-            cholesky = self._cholesky(lower, self._threads)
+        cholesky = self._take_cholesky(lower)
         # After a failure the analysis is dropped, since an LU factor takes its place in the memory budget.
         if (found := cholesky.factorize(lower)) is None:
             return None
         self._bytes = max(self._bytes, cholesky.bytes)
         return _Definite(cholesky, self._idle), *found
+
+    def _safely_definite(self, weights: Array) -> Factor | None:
+        if (found := self._definite(weights)) is None:
+            return None
+        factor, pivots, order = found
+        return factor if (pivots > SAFE_PIVOT * (np.abs(weights) @ self._diagonals)[order]).all() else None
+
+    def _known_definite(self, weights: Array) -> Factor:
+        assert self._lower is not None
+        cholesky = self._take_cholesky(lower := self._lower.matrix(weights))
+        cholesky.factorize_definite(lower)
+        return _Definite(cholesky, self._idle)
+
+    def _take_cholesky(self, lower: Matrix) -> Cholesky:
+        try:
+            return self._idle.pop()
+        except IndexError:
+            return self._cholesky(lower, self._threads)
 
     def _whole_pattern(self) -> CommonPattern:
         self._whole = self._whole or CommonPattern(self._terms)

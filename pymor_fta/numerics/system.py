@@ -13,6 +13,7 @@ from pymor.solvers.interface import Solver
 from pymor_fta.numerics.affine import Affine, Varying
 from pymor_fta.numerics.dense_backend import DensePencil
 from pymor_fta.numerics.dirichlet import Rows, driven_rows_hint, rounded
+from pymor_fta.numerics.lazy import lazy_property
 from pymor_fta.numerics.matrices import dense, has_entries, is_zero, submatrix
 from pymor_fta.numerics.types import ROUNDING, Array, Factor, Grid, OverflowingError, Pencil, SingularError
 
@@ -145,10 +146,10 @@ class Dynamics:
         self.size = system.A.shape[0]
         self.E, self.A = system.E.at(mu), system.A.at(mu, grid.stages)
         self.B, self.C = system.B.at(mu, grid.stages), system.C.at(mu)
-        # Operators that hide their entries take no shortcut, and their solves are always refined.
-        has_rows = all(map(has_entries, self.E.terms + self.A.terms))
-        self._refine = has_rows and (system.small if refine is None else refine)
-        self.can_improve = has_rows and not self._refine
+        if refine is None:
+            # The solves of operators that hide their entries are refined in norm anyway.
+            refine = system.small and all(map(has_entries, self.E.terms + self.A.terms))
+        self.refines = refine
         self._mass = (self.E.first, self.E.first.T)
         self._reach = (self.theta * self.widths).tolist()
         self._weights = np.hstack(
@@ -173,7 +174,7 @@ class Dynamics:
         try:
             factor = self._factors.get(self._slots[k]) or self._factorize(k, transposed)
             mean = factor.solve(rhs, transposed)
-            if self._refine:
+            if self.refines:
                 mean = self._refined(k, factor, rhs, mean, transposed)
         except SingularError as error:
             if self.system.projected:
@@ -235,7 +236,7 @@ class Dynamics:
         shares = with_data * np.ones((1, inputs.shape[2]))
         return self.initial @ shares, lambda k: self.B.apply(k, inputs[k]) + self.forcing.apply(k, shares)
 
-    @cached_property
+    @lazy_property
     def initial(self) -> Array:
         return self.initial_state(dense(self.system.initial.at(self.mu).first))
 
@@ -249,7 +250,7 @@ class Dynamics:
         except SingularError as error:
             raise SingularError(f'The reduced E is singular at mu = {self.mu}. {_REDUCED_CAUSES}') from error
 
-    @cached_property
+    @lazy_property
     def forcing(self) -> Varying:
         return self.system.forcing.at(self.mu, self.system.grid.stages)
 
@@ -267,7 +268,7 @@ class Dynamics:
         product = dense(submatrix(self.system.product.at(self.mu).first, fixed, fixed))
         return np.sqrt(np.abs(np.einsum('ij,ij->j', states[fixed], product @ states[fixed])))
 
-    @cached_property
+    @lazy_property
     def _mass_factor(self) -> Factor:
         system = self.system
         if system.E.terms and system.E.constant:
@@ -278,10 +279,10 @@ class Dynamics:
             pencil = system.mass_pencil if system.E.separable else system.rows.pencil(self.E.terms, system.solver)
             return pencil.factorize(self.E.table)[0]
 
-    @cached_property
+    @lazy_property
     def _pencil(self) -> Pencil:
         if self.system.E.separable and self.system.A.separable:
-            return self.system.step_pencil if self._refine else self.system.shared_step_pencil
+            return self.system.step_pencil if self.refines else self.system.shared_step_pencil
         return self.system.rows.pencil(self.E.terms + self.A.terms, self.system.solver)
 
     def _factorize(self, k: int, backwards: bool) -> Factor:

@@ -1,10 +1,9 @@
 """The weights of the cost: their checks, and the coordinates in which the control norm is Euclidean."""
 
-from functools import cached_property
-
 import numpy as np
 
 from pymor_fta.numerics.affine import Varying
+from pymor_fta.numerics.lazy import lazy_property
 from pymor_fta.numerics.matrices import combine, dense, has_entries, is_diagonal, is_symmetric, symmetric_part
 from pymor_fta.numerics.spectra import is_semidefinite
 from pymor_fta.numerics.types import Array, Matrix
@@ -68,11 +67,11 @@ class ControlMetric:
                 raise _not_definite()
             self._root, self._inverse = root * np.sqrt(self._widths), np.linalg.inv(root) / np.sqrt(self._widths)
 
-    @cached_property
+    @lazy_property
     def _identity(self) -> Array:
         return np.eye(self.inputs)
 
-    @cached_property
+    @lazy_property
     def condition(self) -> float:
         """By how much a relative change of the entries of R can change the norm, in any units of the inputs."""
         envelope = self._weight.magnitude

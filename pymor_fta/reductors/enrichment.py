@@ -11,7 +11,7 @@ import numpy as np
 from pymor_fta.numerics.matrices import dense
 from pymor_fta.numerics.optimum import find_optimum
 from pymor_fta.numerics.pod import DominantModes
-from pymor_fta.numerics.problem import FEW_OUTPUTS, Candidate, ControlProblem, Recorder
+from pymor_fta.numerics.problem import FEW_OUTPUTS, ControlProblem, Recorder
 from pymor_fta.numerics.spectra import Norm
 from pymor_fta.numerics.system import no_source
 from pymor_fta.numerics.types import Array
@@ -48,9 +48,9 @@ class Enrichment:
             # This is the sweep that solves the problem, so it need not run again.
             record = self._recorder(snapshots, units)
             problem.final_response = problem.gradient(problem.output_adjoints, no_source, record).T
-            self.optimum: Candidate = find_optimum(problem)
+            self._optimum = find_optimum(problem)
         else:
-            self.optimum = find_optimum(problem)
+            self._optimum = find_optimum(problem)
             start, source = problem.backward_data(self._multipliers())
             self._added += 0 if few else extend(start[self._free, :1])
             snapshots = DominantModes(columns(), norm, modes)
@@ -75,13 +75,13 @@ class Enrichment:
         problem = self._problem
         whole = max(problem.outputs * problem.cost.penalises_final, problem.tracked) <= FEW_OUTPUTS
         noise = self._rng.standard_normal((len(problem.target), _RANDOM_COLUMNS if whole else 0))
-        multipliers = np.hstack([self.optimum.observation[:, None], noise])
+        multipliers = np.hstack([self._optimum.observation[:, None], noise])
         return multipliers / [problem.norm(column) or 1.0 for column in multipliers.T]
 
     def _sweep_controls(self, record: Recorder) -> None:
         """The optimal control with the data, and random controls without. Each has about the norm one."""
         problem, dynamics = self._problem, self._problem.dynamics
-        optimal = self.optimum.coordinates[:, None]
+        optimal = self._optimum.coordinates[:, None]
         size = float(np.linalg.norm(optimal)) or problem.norm(problem.offset) or 1.0
         noise = self._rng.standard_normal((problem.unknowns, _RANDOM_COLUMNS)) / np.sqrt(problem.unknowns)
         inputs = problem.metric.inputs_of(np.hstack([optimal / size, noise]))
