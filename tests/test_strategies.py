@@ -5,7 +5,7 @@ import pytest
 import rod
 
 import pymor_fta as fta
-from pymor_fta.numerics.problem import ControlProblem
+from pymor_fta.numerics import optimum
 
 TRAINING = rod.SPACE.sample_uniformly(3)
 TWO_STAGE = [fta.system_then_greedy, fta.greedy_then_system, fta.combined_greedy, fta.double_greedy]
@@ -25,9 +25,9 @@ VARIANTS = [
 
 @pytest.mark.parametrize(('algorithm', 'options'), VARIANTS, ids=lambda v: getattr(v, '__name__', None) or '-'.join(v))
 def test_each_algorithm_converges_and_solves_no_parameter_twice(monkeypatch, algorithm, options):
-    fom, solved, optimum = rod.model(), [], ControlProblem.optimum
+    fom, solved, minimize = rod.model(), [], optimum._without_feedback
     with monkeypatch.context() as patch:
-        patch.setattr(ControlProblem, 'optimum', lambda self: solved.append(str(self.mu)) or optimum(self))
+        patch.setattr(optimum, '_without_feedback', lambda p, gain: solved.append(str(p.mu)) or minimize(p, gain))
         reduction = algorithm(fom, TRAINING, atol=1e-4, **options)
     assert reduction.converged
     assert reduction.rom.order == fom.dim_output

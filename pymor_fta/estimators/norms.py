@@ -11,7 +11,7 @@ from pymor_fta.estimators.stability import USE_CERTIFY, Enclosure, Gain, Kind, S
 from pymor_fta.numerics.affine import Affine
 from pymor_fta.numerics.dirichlet import driven_rows_hint
 from pymor_fta.numerics.gains import dense_gain, output_gain
-from pymor_fta.numerics.matrices import combine, has_entries, is_symmetric, submatrix, symmetric_part
+from pymor_fta.numerics.matrices import combine, has_entries, is_nearly_symmetric, submatrix, symmetric_part
 from pymor_fta.numerics.operators import OperatorAction
 from pymor_fta.numerics.problem import FEW_OUTPUTS, Miss
 from pymor_fta.numerics.spectra import Norm, is_definite
@@ -105,7 +105,7 @@ class Norms:
     def _find_mass(self) -> tuple[Norm, Enclosure]:
         E = self.system.E
         terms, centre = [self.system.rows.interior(term) for term in E.terms], self._centre(E)
-        symmetric = all(is_symmetric(term, 1e-12) for term in terms if has_entries(term))
+        symmetric = all(is_nearly_symmetric(term, 1e-12) for term in terms if has_entries(term))
         if not (terms and symmetric and _is_product(matrix := combine(centre, terms))):
             if has_entries(self.state.matrix) and not is_definite(self.state.matrix):
                 self.state = self.energy = Norm(sp.eye_array(self.state.matrix.shape[0], format='csr'))
@@ -175,7 +175,7 @@ def _holds(stability: Stability, mu: Mu, system: System) -> bool:
 def _is_product(matrix: Matrix) -> bool:
     """Whether `matrix` is symmetric positive definite. Without entries, random vectors can only refute that."""
     if has_entries(matrix):
-        return is_symmetric(matrix, 1e-10) and is_definite(symmetric_part(matrix))
+        return is_nearly_symmetric(matrix, 1e-10) and is_definite(symmetric_part(matrix))
     probes = np.linalg.qr(np.random.default_rng(0).standard_normal((matrix.shape[0], 8)))[0]
     return _is_product(probes.T @ (matrix @ probes))
 

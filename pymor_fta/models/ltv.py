@@ -20,7 +20,7 @@ from pymor_fta.models import arguments
 from pymor_fta.models.conversion import ltv_arguments
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.numerics.dirichlet import Rows, clear_rows, decoupled_rows, find_dirichlet_rows
-from pymor_fta.numerics.matrices import has_entries, is_symmetric, symmetric_part
+from pymor_fta.numerics.matrices import has_entries, is_nearly_symmetric, symmetric_part
 from pymor_fta.numerics.operators import MatrixHook, constrained_rows, to_affine, to_vectors
 from pymor_fta.numerics.spectra import is_definite
 from pymor_fta.numerics.system import Dynamics, System, no_source
@@ -228,7 +228,7 @@ class LTVModel(Model):
             mass = system.rows.interior(system.E.at(ones).first)
         except ValueError:
             return IdentityOperator(self.solution_space)
-        if has_entries(mass) and not (is_symmetric(mass, 1e-12) and (mass.diagonal() > 0).all()):
+        if has_entries(mass) and not (is_nearly_symmetric(mass, 1e-12) and (mass.diagonal() > 0).all()):
             return IdentityOperator(self.solution_space)
         if not self.E.parametric:
             return self.E
@@ -244,7 +244,7 @@ class LTVModel(Model):
             raise ValueError('product must not depend on the parameters or on time.')
         matrix = self._system.rows.interior(self._system.product.at(Mu()).first)
         checkable = has_entries(matrix) and not self._default_product
-        if checkable and not (is_symmetric(matrix, 1e-10) and is_definite(symmetric_part(matrix))):
+        if checkable and not (is_nearly_symmetric(matrix, 1e-10) and is_definite(symmetric_part(matrix))):
             raise ValueError('product must be symmetric and positive definite.')
 
     def __repr__(self) -> str:

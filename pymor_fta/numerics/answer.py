@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from pymor_fta.numerics.defects import Defects, Load, SweepCheck
+from pymor_fta.numerics.defects import Load, SweepCheck, probes_of
 from pymor_fta.numerics.gap import ROUND_OFF, Gap, control_gap
 from pymor_fta.numerics.lazy import lazy_property
 from pymor_fta.numerics.optimum import ClosedLoopCandidate
@@ -192,16 +192,28 @@ class Answer:
         assert self._closed_loop is not None
         start, source = self._forward_probes()
         nothing = np.zeros_like(start)
-        rounding = Defects(self.observation - self.candidate.observation, self._observation_sizes)
-        observation = rounding.probes(np.zeros(len(self.observation)), self._probes)
+        observation = probes_of(self.observation - self.candidate.observation, self._observation_sizes, 0, self._probes)
         rest = (self.candidate.coordinates + self.gradient) * self._closed_loop.free
-        gradient = Defects(rest, self._gradient_sizes).probes(np.zeros(len(rest)), self._probes)
+        gradient = probes_of(rest, self._gradient_sizes, 0, self._probes)
         backward = Data(nothing, lambda k: nothing, 0 * observation, *self._backward_probes(), gradient)
         return Data(start, source, observation), backward
 
     @lazy_property
     def _observation_probes(self) -> Array:
-        return self.problem.sweep_observations(*self._forward_probes())
+        problem, (start, source) = self.problem, self._forward_probes()
+        dynamics, adjoints = problem.dynamics, problem.kept_output_trajectory
+        # The adjoints do not see the Dirichlet rows.
+        if (
+            adjoints is None
+            or problem.dual is not dynamics
+            or self.forward.trajectory.states[:, dynamics.system.rows.fixed].any()
+        ):
+            return problem.sweep_observations(start, source)
+        # Summation by parts gives the result of that sweep.
+        outputs = adjoints.states[0].T @ (dynamics.E.first @ start)
+        for k, width in enumerate(dynamics.widths):
+            outputs += width * (adjoints.means[k].T @ source(k))
+        return outputs
 
     def _forward_probes(self) -> tuple[Array, Source]:
         dynamics, opposite = self.problem.dynamics, self._opposite(self.forward, self.backward)
@@ -211,7 +223,7 @@ class Answer:
         if system.initial_mass is not None:
             mass = system.initial_mass.at(dynamics.mu)
             state, sizes = mass.first @ state, sizes + mass.magnitude.first @ np.abs(state)
-        start = Defects((values - state)[:, 0], sizes[:, 0]).probes(np.sign(opposite.means[0, :, 0]), self._probes)
+        start = probes_of((values - state)[:, 0], sizes[:, 0], np.sign(opposite.means[0, :, 0]), self._probes)
         return dynamics.initial_state(start), self.forward.probes(opposite, self._probes)
 
     def _backward_probes(self) -> tuple[Array, Source]:
@@ -225,7 +237,7 @@ class Answer:
         values = dual.C.T.first @ load - dual.E.T.first @ adjoint
         sizes = dual.C.T.magnitude.first @ size + dual.E.T.magnitude.first @ np.abs(adjoint)
         signs = np.sign(self._opposite(self.backward, self.forward).means[-1, :, 0])
-        return Defects(values[:, 0], sizes[:, 0]).probes(signs, self._probes)
+        return probes_of(values[:, 0], sizes[:, 0], signs, self._probes)
 
     def _opposite(self, own: SweepCheck, other: SweepCheck) -> Trajectory:
         """The other trajectory. That of a two-stage model lies in another space, so its own has to do."""

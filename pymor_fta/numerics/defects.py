@@ -4,6 +4,7 @@ The defect of step k is r_k = A_k x̄_k + s_k − E (x̄_k − x_{k−1}) / θτ
 envelopes for the operators and absolute values for the vectors. Both scale alike with the units of a row.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import NamedTuple
@@ -19,8 +20,8 @@ from pymor_fta.numerics.types import ROUNDING, Array
 BACKWARD_ERROR = 1e-11
 # Below this, numbers lose digits to underflow.
 _UNDERFLOW = 1e-290
-# The entries of the defects that are held at a time.
-_CHUNK = 2**20
+# The defects are formed in portions that fit the cache, and are kept if there are few.
+_PORTION, _LEAST_STEPS, _MAX_KEPT_ENTRIES = 2**16, 4, 2**22
 
 
 class Load(NamedTuple):
@@ -32,26 +33,25 @@ class Load(NamedTuple):
 
 
 class Defects(NamedTuple):
-    """The defects of some steps and their sizes, a column a step."""
+    """The defects of some steps and their sizes, a row a step."""
 
     values: Array
     sizes: Array
+    sizes_without_A: Array
 
     def probes(self, signs: Array, count: int) -> Array:
-        """`count` guesses at the exact defects, along a new last axis.
-
-        Each adds the full allowance for rounding twice: with the given `signs`, and with random factors.
-        """
-        probes = _noise((*self.values.shape, count)) + signs[..., None]
-        probes *= ROUNDING * self.sizes[..., None]
-        probes += self.values[..., None]
-        return probes
+        return probes_of(self.values, self.sizes, signs, count)
 
 
-class _Chunk(NamedTuple):
-    defects: Defects
-    stiffness: Array
-    """The part of the sizes that comes from A."""
+def probes_of(values: Array, sizes: Array, signs: Array | float, count: int) -> Array:
+    """`count` guesses at the exact defects, for the computed `values`, along a new last axis.
+
+    Each adds the full allowance for rounding twice: with the given `signs`, and with random factors.
+    """
+    probes = _noise((count, *values.shape)) + signs
+    probes *= ROUNDING * sizes
+    probes += values
+    return np.moveaxis(probes, 0, -1)
 
 
 class SweepCheck:
@@ -60,17 +60,20 @@ class SweepCheck:
     def __init__(self, dynamics: Dynamics, trajectory: Trajectory, loads: Sequence[Load]) -> None:
         self.dynamics, self.trajectory = dynamics, trajectory
         self._loads = [load for load in loads if load.operator.terms]
-        self._length = max(1, _CHUNK // max(dynamics.size, 1))
-        self._latest: tuple[int, _Chunk] | None = None
+        self._length = max(_LEAST_STEPS, _PORTION // max(dynamics.size, 1))
+        self._portions: dict[int, Defects] = {}
 
     @lazy_property
     def passes(self) -> bool:
         """Whether every row of every step is met to rounding."""
-        return all((np.abs(values) <= BACKWARD_ERROR * sizes + _UNDERFLOW).all() for values, sizes in self.defects())
+        return all(
+            (np.abs(part.values) <= BACKWARD_ERROR * part.sizes + _UNDERFLOW).all() for _, part in self.defects()
+        )
 
-    def defects(self) -> Iterator[Defects]:
+    def defects(self) -> Iterator[tuple[slice, Defects]]:
         """Of all steps, in portions and in the order of time."""
-        return (self._chunk(start).defects for start in range(0, self.dynamics.steps, self._length))
+        for start in range(0, self.dynamics.steps, self._length):
+            yield slice(start, start + self._length), self._portion(start)
 
     def probes(self, opposite: Trajectory, count: int) -> Source:
         """The source of a sweep that gives `count` guesses at the error of the trajectory.
@@ -82,9 +85,9 @@ class SweepCheck:
         def source(k: int) -> Array:
             start = k - k % self._length
             if start not in held:
-                signs = np.sign(opposite.means[start : start + self._length, :, 0].T)
                 held.clear()
-                held[start] = np.ascontiguousarray(self._chunk(start).defects.probes(signs, count).transpose(1, 0, 2))
+                signs = np.sign(opposite.means[start : start + self._length, :, 0])
+                held[start] = self._portion(start).probes(signs, count)
             return held[start][k - start]
 
         return source
@@ -92,40 +95,41 @@ class SweepCheck:
     def step_errors(self, opposite: Trajectory) -> float:
         """The sum over the steps of what rounding in A may change of the state, relative to that state."""
         total = 0.0
-        for start in range(0, self.dynamics.steps, self._length):
-            chunk, weights = self._chunk(start), np.abs(opposite.means[start : start + self._length, :, 0].T)
-            stiffness = np.einsum('ik,ik->k', weights, chunk.stiffness)
-            rest = np.einsum('ik,ik->k', weights, chunk.defects.sizes - chunk.stiffness)
-            # Where the subtraction has left nothing, the rest is below the rounding of the sizes.
-            total += (ROUNDING * stiffness / np.maximum(rest, ROUNDING * stiffness / 8 + _UNDERFLOW)).sum()
+        for steps, part in self.defects():
+            weights = np.abs(opposite.means[steps, :, 0])
+            whole, rest = (np.einsum('ki,ki->k', weights, sizes) for sizes in (part.sizes, part.sizes_without_A))
+            total += (ROUNDING * (whole - rest) / (rest + _UNDERFLOW)).sum()
         return float(total)
 
-    def _chunk(self, start: int) -> _Chunk:
-        if self._latest is None or self._latest[0] != start:
-            self._latest = (start, self._compute(slice(start, start + self._length)))
-        return self._latest[1]
+    def _portion(self, start: int) -> Defects:
+        if start not in self._portions:
+            if self.trajectory.means.size > _MAX_KEPT_ENTRIES:
+                self._portions.clear()
+            self._portions[start] = self._compute(slice(start, start + self._length))
+        return self._portions[start]
 
-    def _compute(self, steps: slice) -> _Chunk:
+    def _compute(self, steps: slice) -> Defects:
         dynamics, trajectory = self.dynamics, self.trajectory
         E, A = dynamics.operators(trajectory.transposed)
         means, old = (np.ascontiguousarray(part[steps, :, 0].T) for part in (trajectory.means, trajectory.old))
         reach = dynamics.theta * dynamics.widths[steps]
-        values = A.apply_each(means, steps) - E.first @ (means - old) / reach
-        means, old = np.abs(means), np.abs(old)
-        stiffness = A.magnitude.apply_each(means, steps)
-        sizes = stiffness + E.magnitude.first @ (means + old) / reach
+        values = A.apply_each(means, steps)
+        values -= E.first @ (means - old) / reach
+        means = np.abs(means)
+        rest = E.magnitude.first @ (means + np.abs(old)) / reach
         for load in self._loads:
             values += load.operator.apply_each(load.values[:, steps], steps)
-            sizes += load.operator.magnitude.apply_each(load.sizes[:, steps], steps)
+            rest += load.operator.magnitude.apply_each(load.sizes[:, steps], steps)
         if trajectory.transposed:
             # The adjoint has no equations in the Dirichlet rows.
             values[dynamics.system.rows.fixed] = 0
-        return _Chunk(Defects(values, sizes), stiffness)
+        return Defects(values.T, (A.magnitude.apply_each(means, steps) + rest).T, rest.T)
 
 
 def _noise(shape: tuple[int, ...]) -> Array:
     """Standard normal numbers, the same in every call."""
-    return np.resize(_noise_table()[: max(int(np.prod(shape)), 1)], shape)
+    size, table = math.prod(shape), _noise_table()
+    return table[:size].reshape(shape) if size <= len(table) else np.resize(table, shape)
 
 
 @cache

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from pymor_fta.numerics.matrices import dense, has_entries, is_symmetric, largest_eigenvalue, submatrix, triangle
+from pymor_fta.numerics.matrices import dense, has_entries, is_nearly_symmetric, largest_eigenvalue, submatrix, triangle
 from pymor_fta.numerics.problem import FEW_OUTPUTS, ControlProblem
 from pymor_fta.numerics.spectra import Norm, is_definite
 from pymor_fta.numerics.types import Array, Matrix
@@ -46,7 +46,7 @@ def adjoint_gain(problem: ControlProblem) -> float:
     output = dynamics.C.first
     if has_sparse_gain(output, weight, dynamics.E.first):
         mass = rows.interior(dynamics.E.first)
-        if is_symmetric(mass) and is_definite(mass):
+        if is_nearly_symmetric(mass) and is_definite(mass):
             norm = Norm(mass, dynamics.system.solver)
             gain = output_gain(submatrix(output, slice(None), rows.free), weight, norm)
             return gain * float(np.sqrt(norm.upper_bound(rows.interior(product))))

@@ -79,18 +79,23 @@ def is_diagonal(matrix: Matrix) -> bool:
     return bool(entries == np.count_nonzero(matrix.diagonal()))
 
 
-def is_symmetric(matrix: Matrix, tolerance: float = 8 * EPSILON) -> bool:
-    """Whether each entry equals its mirror image up to rounding, in any units of the unknowns.
-
-    An entry in which an assembler's sums have cancelled is measured against its two diagonal entries. That is sound
-    only if symmetric entries link the two unknowns, and so fix the ratio of their units.
-    """
+def is_nearly_symmetric(matrix: Matrix, tolerance: float = 8 * EPSILON) -> bool:
+    """Whether each entry is close to its mirror image, against its two diagonal entries. That will do for a norm."""
     if not has_entries(matrix):
         return False
+    skew, scale = sp.coo_array(matrix - matrix.T), np.sqrt(np.abs(matrix.diagonal()))
+    return bool(np.all(np.abs(skew.data) <= tolerance * scale[skew.row] * scale[skew.col]))
+
+
+def is_symmetric(matrix: Matrix) -> bool:
+    """Whether each entry equals its mirror image up to rounding, in any units of the unknowns.
+
+    An entry in which an assembler's sums have cancelled can only be measured against the diagonal. That is sound if
+    symmetric entries link its two unknowns, and so fix the ratio of their units.
+    """
     if isinstance(matrix, np.ndarray) and np.array_equal(matrix, matrix.T):
         return True
-    skew, scale = sp.coo_array(matrix - matrix.T), np.sqrt(np.abs(matrix.diagonal()))
-    if not np.all(np.abs(skew.data) <= tolerance * scale[skew.row] * scale[skew.col]):
+    if not is_nearly_symmetric(matrix):
         return False
     margins = sp.coo_array(_LINK_TOLERANCE * abs(matrix) - abs(matrix - matrix.T))
     if not (unlike := margins.data < 0).any():

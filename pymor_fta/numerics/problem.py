@@ -208,6 +208,11 @@ class ControlProblem:
         """The backward sweep from Z."""
         return self.dual.run(self.output_adjoints, no_source, transposed=True)
 
+    @property
+    def kept_output_trajectory(self) -> Trajectory | None:
+        """The `output_trajectory`, if it has been computed and spans all backward sweeps."""
+        return None if self.tracked else vars(self).get('output_trajectory')
+
     @lazy_property
     def final_response(self) -> Array:
         """The rows of H that give the final output, from one block sweep on Z."""
@@ -217,8 +222,8 @@ class ControlProblem:
 
     def adjoints(self, multipliers: Array) -> Trajectory:
         """The backward sweep for a block of multipliers."""
-        if not self.tracked and 'output_trajectory' in vars(self):
-            return self.output_trajectory.combined(self.weigh(multipliers))
+        if (kept := self.kept_output_trajectory) is not None:
+            return kept.combined(self.weigh(multipliers))
         return self.dual.run(*self.backward_data(multipliers), transposed=True)
 
     def pair(self, adjoints: Trajectory, envelopes: bool = False) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 
 from pymor_fta.numerics.affine import Varying
 from pymor_fta.numerics.lazy import lazy_property
-from pymor_fta.numerics.matrices import combine, dense, has_entries, is_diagonal, is_symmetric, symmetric_part
+from pymor_fta.numerics.matrices import combine, dense, has_entries, is_diagonal, is_nearly_symmetric, symmetric_part
 from pymor_fta.numerics.spectra import is_semidefinite
 from pymor_fta.numerics.types import Array, Matrix
 
@@ -15,7 +15,7 @@ def symmetric_weight(term: Matrix, name: str) -> Matrix:
     """The symmetric part of a term that is symmetric up to rounding."""
     if not has_entries(term):
         return term
-    if not (is_symmetric(term) or abs(term - term.T).max() <= _SYMMETRY_TOLERANCE * abs(term).max()):
+    if not (is_nearly_symmetric(term) or abs(term - term.T).max() <= _SYMMETRY_TOLERANCE * abs(term).max()):
         raise ValueError(f'{name} must be symmetric.')
     return symmetric_part(term)
 

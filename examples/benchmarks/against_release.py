@@ -1,0 +1,72 @@
+"""Times of this checkout over those of another: `python examples/benchmarks/against_release.py FOLDER`.
+
+FOLDER holds the other version's package, as `git archive COMMIT | tar -x -C FOLDER` leaves it. Each version runs in a
+process of its own and builds its own reduced model. Then they answer the same queries in turn, so that a change in the
+machine's speed hits both alike. A ratio is the median over those pairs.
+"""
+
+import argparse
+import multiprocessing
+import sys
+import time
+from multiprocessing.connection import Connection
+from pathlib import Path
+
+import numpy as np
+
+# The model, whether it certifies, and the number of queries.
+QUERIES = {
+    'full solve, certified': ('full', True, 40),
+    'full solve': ('full', False, 20),
+    'reduced control with its bounds': ('reduced', True, 400),
+    'reduced control': ('reduced', False, 400),
+}
+
+
+def serve(connection: Connection, folder: Path, options: argparse.Namespace) -> None:
+    """Build, and then time each query that comes."""
+    sys.path.insert(0, str(folder))
+    import measuring
+
+    measuring.silence_log()
+    problem = measuring.chosen_problem(options)
+    reduction, figures = measuring.timed_reduction(problem.fom, problem.parameter_space)
+    models, parameters = {'full': problem.fom, 'reduced': reduction.rom}, measuring.unseen_parameters(problem, 20)
+    connection.send(figures['build_seconds'])
+    for model, certify, index in iter(connection.recv, None):
+        start = time.perf_counter()
+        models[model].optimize(parameters[index % len(parameters)], certify)
+        connection.send(time.perf_counter() - start)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument('folder', type=Path, help='the other version')
+    parser.add_argument('--problem', type=Path, help='a problem file (default: the built-in cookie problem)')
+    parser.add_argument('--quick', action='store_true', help='a small problem, to try the script')
+    options = parser.parse_args()
+    if not (options.folder / 'pymor_fta' / '__init__.py').is_file():
+        parser.error(f'{options.folder} holds no package pymor_fta.')
+
+    context, servers, times = multiprocessing.get_context('spawn'), [], {'reduce': [[]]}
+    for folder in (options.folder.resolve(), Path(__file__).resolve().parents[2]):
+        own, other = context.Pipe()
+        context.Process(target=serve, args=(other, folder, options), daemon=True).start()
+        other.close()
+        times['reduce'][0].append(own.recv())
+        servers.append(own)
+
+    def seconds(server: Connection, query: tuple[str, bool, int]) -> float:
+        server.send(query)
+        return server.recv()
+
+    for label, (model, certify, count) in QUERIES.items():
+        times[label] = [[seconds(server, (model, certify, index)) for server in servers] for index in range(count)]
+    print('| | the other [ms] | this checkout [ms] | ratio |\n| --- | --- | --- | --- |')
+    for label, pairs in times.items():
+        theirs, ours = 1e3 * np.transpose(pairs)
+        print(f'| {label} | {np.median(theirs):.1f} | {np.median(ours):.1f} | {np.median(ours / theirs):.2f} |')
+
+
+if __name__ == '__main__':
+    main()
