@@ -14,7 +14,7 @@ import numpy as np
 from pymor.parameters.base import Mu
 
 from pymor_fta.estimators.base import ControlEstimator
-from pymor_fta.estimators.residual_gain import UnitData, residual_gain
+from pymor_fta.estimators.residual_gain import UnitData, block_gain, residual_gain
 from pymor_fta.estimators.residuals import Defect, Residual, StepDefects
 from pymor_fta.estimators.stability import Constants, Gain, Stability
 from pymor_fta.models.solution import ErrorBounds, gap_bounds
@@ -22,7 +22,7 @@ from pymor_fta.numerics.affine import Affine, Varying
 from pymor_fta.numerics.answer import Answer
 from pymor_fta.numerics.defects import SweepCheck
 from pymor_fta.numerics.gap import ROUND_OFF
-from pymor_fta.numerics.matrices import combine, largest_eigenvalue, symmetric_part
+from pymor_fta.numerics.matrices import combine, symmetric_part
 from pymor_fta.numerics.problem import ControlProblem
 from pymor_fta.numerics.spectra import is_definite
 from pymor_fta.numerics.system import Dynamics
@@ -193,8 +193,7 @@ class GapEstimator(ControlEstimator):
         if not problem.tracked:
             block = problem.adjoints(units)
             terminal = scale * self.terminal.of(problem.mu, units, block.states[-1])
-            rows = np.hstack([terminal.T, defects.weighted(block, weights)])
-            return replace(residual, gain=float(np.sqrt(largest_eigenvalue(rows @ rows.T))))
+            return replace(residual, gain=block_gain(defects, weights, block, terminal, adjoints, residual.size))
         starts = dual.adjoint_state(dual.C.first.T @ (problem.final_weight @ units))
         stack = symmetric_stack(problem.tracking_weight)
         paths = weight_root(stack) / np.sqrt(grid.widths)[:, None, None]

@@ -1,12 +1,11 @@
 """The residual gains S of the product bound: the largest residual of a reduced sweep over all data of norm one."""
 
-from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from pymor_fta.estimators.residuals import StepDefects
+from pymor_fta.estimators.residuals import ROW_GROUP, StepDefects
 from pymor_fta.numerics.matrices import largest_eigenvalue
 from pymor_fta.numerics.system import Dynamics, Trajectory
 from pymor_fta.numerics.types import Array
@@ -36,14 +35,33 @@ def residual_gain(
 
     The trajectory `typical`, for which that sum is `size`, only guides how much work is spent.
     """
-    squares = defects.squares(*defects.split(typical), weights)
-    choices = range(0, defects.rank, 16)
-    index = bisect_left(choices, True, key=lambda rows: defects.tail(rows, squares) < _TAIL_SHARE * size)
-    rows = choices[index] if index < len(choices) else defects.rank
+    rows = _leading_rows(defects, weights, typical, size)
     head, tail, dropped = _Sweep(dynamics, defects, weights, rows).run(data)
     if tail > head:
         head, tail, dropped = _Sweep(dynamics, defects, weights, defects.rank).run(data)
     return float(np.sqrt(head + tail) + np.sqrt(dropped))
+
+
+def block_gain(
+    defects: StepDefects, weights: Array, block: Trajectory, start_defect: Array, typical: Trajectory, size: float
+) -> float:
+    """As `residual_gain` without impulses, where the sweep of all starts of norm one is at hand as a `block`."""
+
+    def squared_parts(rows: int) -> tuple[float, float]:
+        head = np.hstack([start_defect.T, defects.weighted(block, weights, rows)])
+        return largest_eigenvalue(head @ head.T), defects.tail(rows, squares) ** 2
+
+    squares = defects.squares(defects.split(block), weights)
+    head, tail = squared_parts(_leading_rows(defects, weights, typical, size))
+    if tail > _TAIL_SHARE * head:
+        head, tail = squared_parts(defects.rank)
+    return float(np.sqrt(head + tail))
+
+
+def _leading_rows(defects: StepDefects, weights: Array, typical: Trajectory, size: float) -> int:
+    """How many rows of the defects to multiply out, so that the bound on the others is small for `typical`."""
+    small = np.flatnonzero(defects.tails(defects.squares(defects.split(typical), weights)) < _TAIL_SHARE * size)
+    return min(ROW_GROUP * int(small[0]), defects.rank) if len(small) else defects.rank
 
 
 class _Sweep:
@@ -72,11 +90,9 @@ class _Sweep:
             if state.shape[1] >= limit:
                 state = self._merge(state, merges=dynamics.steps * min(fresh.shape[1] / _WINDOW, 1))
                 limit = state.shape[1] + _WINDOW
-            old, count = state, state.shape[1]
-            state, source = np.zeros((2, count + fresh.shape[1], len(fresh))).transpose(0, 2, 1)
-            state[:, :count], source[:, count:] = old, fresh
-            mean, new = dynamics.step(k, state, source, backwards)
-            self._pending.append((k, mean.T, ((mean - state) / dynamics.theta).T, inputs))
+            state = np.concatenate([state.T, np.zeros(fresh.shape[::-1])]).T
+            mean, new = dynamics.step(k, state, fresh, backwards)
+            self._pending.append((k, mean.T, state.T, inputs))
             if len(self._pending) * new.shape[1] >= _BATCH:
                 self._flush()
             state = new
@@ -87,12 +103,12 @@ class _Sweep:
     def _flush(self) -> None:
         if not self._pending:
             return
-        steps, means, changes, inputs = zip(*self._pending, strict=True)
+        steps, means, starts, inputs = zip(*self._pending, strict=True)
         counts = [len(block) for block in means]
-        batch = np.repeat(steps, counts), np.concatenate(means), np.concatenate(changes)
-        weights, stops = self._weights[batch[0]], np.cumsum(counts)
-        defects = self._defects.of(*batch, self._rows)
-        self._squares = self._squares + self._defects.squares(*batch, self._weights)
+        batch = self._defects.motion(np.repeat(steps, counts), np.concatenate(means), np.concatenate(starts))
+        weights, stops = self._weights[batch.steps], np.cumsum(counts)
+        defects = self._defects.of(batch, self._rows)
+        self._squares = self._squares + self._defects.squares(batch, self._weights)
 
         # The inputs of a step belong to its last columns.
         width = inputs[0].shape[1]

@@ -1,6 +1,8 @@
 """Defects of reduced solutions, in small coordinates whose Euclidean norm is the norm of the defect."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -10,6 +12,8 @@ from pymor_fta.numerics.system import Trajectory
 from pymor_fta.numerics.types import ROUNDING, Array, Grid
 
 _DECAY = 1e-4
+# The last rows of a residual are bounded in groups of this size.
+ROW_GROUP = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +45,12 @@ class Residual:
     B: Affine
     forcing: Affine
 
+    @cached_property
+    def tail_lengths(self) -> Array:
+        """For each multiple of `ROW_GROUP` and each term of E and of A, the lengths of its columns from that row on."""
+        squares = np.concatenate([self.E.dense_terms, self.A.dense_terms]).transpose(1, 0, 2) ** 2
+        return np.sqrt(np.cumsum(squares[::-1], axis=0)[::-1][::ROW_GROUP])
+
     def without(self, directions: Array) -> 'Residual':
         """The residual less its part in the orthonormal `directions`, with the rows in order of falling weight."""
         parts = (self.E, self.A, self.B, self.forcing)
@@ -56,8 +66,16 @@ class Residual:
         return Residual(*(part.rotated(lambda term: rows @ term, (len(rows), part.shape[1])) for part in parts))
 
 
+class Motion(NamedTuple):
+    """θ-averages x̄ and rates of change Δx / τ as rows, each with the step that it belongs to."""
+
+    steps: Array
+    means: Array
+    rates: Array
+
+
 class StepDefects:
-    """A `Residual` at one parameter. Means, changes and defects are rows here, each with the step it belongs to."""
+    """A `Residual` at one parameter. Its defects are rows, as those of a `Motion` are."""
 
     def __init__(self, residual: Residual, mu: Mu, grid: Grid, transposed: bool = False) -> None:
         self.grid, self.transposed = grid, transposed
@@ -68,53 +86,67 @@ class StepDefects:
         # The terms of A that are constant in time come as one.
         table = self._A.table
         steady = (table == table[0]).all(axis=0)
-        self._steady = np.tensordot(table[0] * steady, residual.A.dense_terms, 1)
+        self._steady = (table[0] * steady @ residual.A.dense_terms.reshape(len(steady), self.rank * self.size)).reshape(
+            self.rank, self.size
+        )
         self._varying, self._table = [residual.A.terms[q] for q in np.flatnonzero(~steady)], table[:, ~steady]
+        self._squared_factors = np.vstack([np.ones(len(table)), self._table.T**2])
+        of_mass, of_stiffness = np.split(residual.tail_lengths, [len(residual.E.terms)], axis=1)
+        sums = np.abs(self._E.table[0]) @ of_mass, np.abs(table[0] * steady) @ of_stiffness
+        self._tail_lengths = np.concatenate([np.stack(sums, axis=1), of_stiffness[:, ~steady]], axis=1)
 
-    def of(self, steps: Array, means: Array, changes: Array, rows: int) -> Array:
+    def motion(self, steps: Array, means: Array, starts: Array) -> Motion:
+        """For rows of `means`, and of the states that their `steps` started from."""
+        rates = means - starts
+        rates *= (1 / (self.grid.theta * self.grid.widths))[steps, None]
+        return Motion(steps, means, rates)
+
+    def of(self, motion: Motion, rows: int) -> Array:
         """The first `rows` entries of the defects, without input and forcing."""
-        defects = means @ self._steady[:rows].T
-        defects -= (changes / self.grid.widths[steps, None]) @ self._mass[:rows].T
+        defects = motion.means @ self._steady[:rows].T
+        defects -= motion.rates @ self._mass[:rows].T
         for q, term in enumerate(self._varying):
-            defects += (means * self._table[steps, q, None]) @ term[:rows].T
+            defects += (motion.means * self._table[motion.steps, q, None]) @ term[:rows].T
         return defects
 
-    def squares(self, steps: Array, means: Array, changes: Array, weights: Array) -> Array:
+    def squares(self, motion: Motion, weights: Array) -> Array:
         """For each column of the terms in `of`, the weighted sum of squares of what multiplies it."""
-        factors = weights[steps] * np.vstack([np.ones(len(steps)), self._table[steps].T ** 2])
-        return np.vstack([(weights / self.grid.widths**2)[steps] @ changes**2, factors @ means**2])
+        factors = (weights * self._squared_factors)[:, motion.steps]
+        return np.concatenate([factors[:1] @ motion.rates**2, factors @ motion.means**2])
 
     def tail(self, rows: int, squares: Array) -> float:
-        """A bound on the weighted norm of the entries from `rows` on, by the triangle inequality over the columns."""
-        lengths = [np.einsum('ij,ij->j', t[rows:], t[rows:]) for t in (self._mass, self._steady, *self._varying)]
-        return float(np.sqrt(lengths * squares).sum())
+        """A bound on the weighted norm of the entries from `rows` on, a multiple of `ROW_GROUP` or the rank."""
+        return float(self.tails(squares)[rows // ROW_GROUP]) if rows < self.rank else 0.0
 
-    def split(self, trajectory: Trajectory) -> tuple[Array, Array, Array]:
-        """The steps, means and changes of a trajectory."""
+    def tails(self, squares: Array) -> Array:
+        """`tail` for each multiple of `ROW_GROUP`, by the triangle inequality over the columns."""
+        return np.einsum('gtj,tj->g', self._tail_lengths, np.sqrt(squares))
+
+    def split(self, trajectory: Trajectory) -> Motion:
         steps, _, columns = trajectory.means.shape
         means, old = (
             part.transpose(0, 2, 1).reshape(steps * columns, self.size) for part in (trajectory.means, trajectory.old)
         )
-        return np.arange(steps).repeat(columns), means, (means - old) / self.grid.theta
+        return self.motion(np.arange(steps).repeat(columns), means, old)
 
-    def weighted(self, trajectory: Trajectory, weights: Array) -> Array:
-        """For each column of a trajectory without inputs, a row of all its defects times the roots of `weights`."""
+    def weighted(self, trajectory: Trajectory, weights: Array, rows: int) -> Array:
+        """For each column of a trajectory without inputs, the first `rows` of all its defects, times √`weights`."""
         steps, columns = len(weights), trajectory.means.shape[2]
-        defects = self.of(*self.split(trajectory), self.rank).reshape(steps, columns, self.rank)
+        defects = self.of(self.split(trajectory), rows).reshape(steps, columns, rows)
         defects *= np.sqrt(weights)[:, None, None]
-        return defects.transpose(1, 0, 2).reshape(columns, steps * self.rank)
+        return defects.transpose(1, 0, 2).reshape(columns, steps * rows)
 
     def norms(self, trajectory: Trajectory, inputs: Array | None = None, forced: bool = False) -> Array:
         """The K norms for a trajectory of one column, with `inputs` of shape (K, m, 1)."""
-        defects = self.of(*self.split(trajectory), self.rank).T
+        defects = self.of(self.split(trajectory), self.rank).T
         for operator, values in self._loads(inputs, forced):
             defects += operator.apply_each(values)
         return np.linalg.norm(defects, axis=0)
 
     def rounding(self, trajectory: Trajectory, inputs: Array | None = None, forced: bool = False) -> Array:
         """What the rounding of the factors may hide of each of the `norms`."""
-        _, means, changes = self.split(trajectory)
-        parts = [(self._E, changes.T / self.grid.widths), (self._A, means.T), *self._loads(inputs, forced)]
+        _, means, rates = self.split(trajectory)
+        parts = [(self._E, rates.T), (self._A, means.T), *self._loads(inputs, forced)]
         sizes = [np.linalg.norm(operator.magnitude.apply_each(np.abs(values)), axis=0) for operator, values in parts]
         return ROUNDING * np.sum(sizes, axis=0)
 

@@ -152,7 +152,7 @@ class Varying:
     ) -> None:
         self.shape, self.table, self.terms = shape, table, terms
         self._envelopes = envelopes or (lambda: map(absolute, terms))
-        self.steady = len(table) == 1 or bool((table == table[0]).all())
+        self.steady = len(table) == 1 or not terms or bool((table == table[0]).all())
 
     @lazy_property
     def T(self) -> 'Varying':
@@ -168,7 +168,12 @@ class Varying:
     @lazy_property
     def first(self) -> Matrix:
         """The matrix of the first step, and so of every step if it is `steady`."""
-        return combine(self.table[0], self.terms) if self.terms else sp.csr_array(self.shape)
+        if not self.terms:
+            # Making a sparse matrix takes longer than a reduced step.
+            return np.zeros(self.shape) if 1 in self.shape else sp.csr_array(self.shape)
+        if len(self.terms) == 1 and self.table[0, 0] == 1:
+            return self.terms[0]
+        return combine(self.table[0], self.terms)
 
     def apply(self, step: int, block: Array) -> Array:
         if self.steady:

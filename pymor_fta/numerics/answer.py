@@ -4,6 +4,7 @@ The proofs take the observation ŷ and the gradient ŝ to be exact. Here both sw
 defect of every step is formed. One more sweep each way, driven by those defects, gives the errors of ŷ and ŝ.
 """
 
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -16,10 +17,11 @@ from pymor_fta.numerics.optimum import ClosedLoopCandidate
 from pymor_fta.numerics.problem import Candidate, ControlProblem
 from pymor_fta.numerics.riccati import ClosedLoopOptimum, Data, is_affordable
 from pymor_fta.numerics.system import Source, Trajectory
+from pymor_fta.numerics.threads import side_by_side
 from pymor_fta.numerics.types import ROUNDING, Array
 
-# Few rows give chance too much room, so a small system gets several probes. They cost it little more than one.
-_PROBES = 4
+# Few defects give chance too much room. So there are up to this many probes, until they hold the second number.
+_MAX_PROBES, _ENOUGH_DEFECTS = 4, 10_000
 # The sweep that measures an error has an error of its own.
 _SAFETY = 2.0
 
@@ -32,7 +34,8 @@ class Answer:
     def __init__(self, problem: ControlProblem, candidate: Candidate) -> None:
         self.problem, self.candidate = problem, candidate
         self._closed_loop = candidate.optimum if isinstance(candidate, ClosedLoopCandidate) else None
-        self._probes = _PROBES if problem.dynamics.system.small or self._closed_loop else 1
+        defects = max(problem.dynamics.size * problem.dynamics.steps, 1)
+        self._probes = _MAX_PROBES if self._closed_loop else min(_MAX_PROBES, math.ceil(_ENOUGH_DEFECTS / defects))
 
     # The two sweeps
 
@@ -77,6 +80,10 @@ class Answer:
         """The gap of this problem. For a reduced problem the errors of the reduction are still to be added."""
         problem, candidate = self.problem, self.candidate
         with np.errstate(all='ignore'):
+            if problem.dual is problem.dynamics and problem.dynamics.serves_threads():
+                # The probes of each sweep need the signs of the other, so there are two rounds.
+                side_by_side(lambda: self.forward, lambda: self.backward.prepare())
+                side_by_side(lambda: self._observation_probes, lambda: self._gradient_probes)
             return Gap(
                 control_gap(candidate.coordinates, self.gradient, problem.box),
                 problem.norm(self.observation - candidate.observation),
@@ -131,10 +138,9 @@ class Answer:
 
         An entry that is pressed against its limit by more than the whole error adds nothing to the gap.
         """
-        probes = self.problem.gradient(*self._backward_probes())
 
         def error(entries: Array | slice) -> float:
-            measured = np.linalg.norm(probes[entries], axis=0).max()
+            measured = np.linalg.norm(self._gradient_probes[entries], axis=0).max()
             return float(self._safety * measured + ROUNDING * np.linalg.norm(self._gradient_sizes[entries]))
 
         whole = error(slice(None))
@@ -211,9 +217,14 @@ class Answer:
             return problem.sweep_observations(start, source)
         # Summation by parts gives the result of that sweep.
         outputs = adjoints.states[0].T @ (dynamics.E.first @ start)
-        for k, width in enumerate(dynamics.widths):
-            outputs += width * (adjoints.means[k].T @ source(k))
+        for steps, defects in self.forward.defects():
+            probes = defects.probes(np.sign(self.backward.trajectory.means[steps, :, 0]), self._probes)
+            outputs += np.tensordot(dynamics.widths[steps], adjoints.means[steps].mT @ probes, 1)
         return outputs
+
+    @lazy_property
+    def _gradient_probes(self) -> Array:
+        return self.problem.gradient(*self._backward_probes())
 
     def _forward_probes(self) -> tuple[Array, Source]:
         dynamics, opposite = self.problem.dynamics, self._opposite(self.forward, self.backward)

@@ -75,6 +75,11 @@ class SweepCheck:
         for start in range(0, self.dynamics.steps, self._length):
             yield slice(start, start + self._length), self._portion(start)
 
+    def prepare(self) -> None:
+        """Form the defects now, if they will be kept."""
+        if self.trajectory.means.size <= _MAX_KEPT_ENTRIES:
+            list(self.defects())
+
     def probes(self, opposite: Trajectory, count: int) -> Source:
         """The source of a sweep that gives `count` guesses at the error of the trajectory.
 

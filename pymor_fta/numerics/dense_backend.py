@@ -54,15 +54,20 @@ class _LU:
         return dgetrs(self.packed, self.swaps.copy(), rhs, int(transposed))[0]
 
 
-class _Tridiagonal:
+class CongruentFactor:
+    """Solves with a symmetric M from the factors of the tridiagonal matrix CᵀMC, for the `congruence` C."""
+
     def __init__(self, congruence: Array, diagonal: Array, below: Array) -> None:
-        self.congruence, self.diagonal, self.below = congruence, diagonal, below
+        self.congruence, self._diagonal, self._below = congruence, diagonal, below
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        return self.solve_transformed((rhs.T @ self.congruence).T)
+
+    def solve_transformed(self, rhs: Array) -> Array:
+        """M⁻¹b for `rhs` = Cᵀb, which is overwritten."""
         if not rhs.shape[1]:
             return rhs
-        inner = dpttrs(self.diagonal, self.below, (rhs.T @ self.congruence).T, 1)[0]
-        return (inner.T @ self.congruence.T).T
+        return (dpttrs(self._diagonal, self._below, rhs, 1)[0].T @ self.congruence.T).T
 
 
 class _Empty:
@@ -125,12 +130,11 @@ class DensePencil:
         rotation = np.eye(self.size, order='F')
         rotation[1:, 1:] = dorgqr(reflectors[1:, :-1], scalars, 32 * self.size)[0]
         congruence = dtrsm(1.0, first, rotation, lower=1, trans_a=1, overwrite_b=1)
-        factors: list[Factor] = []
-        for entries in zip(np.outer(shares, diagonal) + (1 - shares)[:, None], np.outer(shares, below), strict=True):
-            *packed, failed = dpttrf(*entries, 1, 1)
-            if failed:
-                return None
-            factors.append(_Tridiagonal(congruence, *packed))
+        # One call factorises all of them, as the blocks of one tridiagonal matrix.
+        diagonals, belows = np.outer(shares, diagonal) + (1 - shares)[:, None], np.outer(shares, np.append(below, 0))
+        pivots, factors, failed = dpttrf(diagonals.ravel(), belows.ravel()[:-1], 1, 1)
         # The congruence is accurate against the largest eigenvalue, so the two ends must be of like size.
-        pivots = np.array([factor.diagonal for factor in factors])  # type: ignore[attr-defined]
-        return factors if pivots.max() <= 1e4 * pivots.min() else None
+        if failed or not pivots.max() <= 1e4 * pivots.min():
+            return None
+        starts = range(0, len(pivots), self.size)
+        return [CongruentFactor(congruence, pivots[i : i + self.size], factors[i : i + self.size - 1]) for i in starts]

@@ -100,8 +100,8 @@ class _Feedback:
         for k in reversed(range(dynamics.steps)):
             source = None
             if problem.tracked:
-                fresh = problem.tracker.T.apply(k, least_squares.tracking_factors[k])
-                factor, source = np.hstack([factor, 0 * fresh]), np.hstack([0 * factor, fresh])
+                source = problem.tracker.T.apply(k, least_squares.tracking_factors[k])
+                factor = np.hstack([factor, np.zeros_like(source)])
             mean, factor = dynamics.step(k, factor, source, True)
             chosen = np.flatnonzero(free[k * inputs : (k + 1) * inputs])
             response = self._pairing(k, mean)[chosen].T

@@ -11,10 +11,11 @@ from pymor.parameters.base import Mu
 from pymor.solvers.interface import Solver
 
 from pymor_fta.numerics.affine import Affine, Varying
-from pymor_fta.numerics.dense_backend import DensePencil
+from pymor_fta.numerics.dense_backend import CongruentFactor, DensePencil
 from pymor_fta.numerics.dirichlet import Rows, driven_rows_hint, rounded
 from pymor_fta.numerics.lazy import lazy_property
 from pymor_fta.numerics.matrices import dense, has_entries, is_zero, submatrix
+from pymor_fta.numerics.threads import side_by_side, usable_cores
 from pymor_fta.numerics.types import ROUNDING, Array, Factor, Grid, OverflowingError, Pencil, SingularError
 
 # The right-hand side of step k, or None for zero.
@@ -146,10 +147,9 @@ class Dynamics:
         self.size = system.A.shape[0]
         self.E, self.A = system.E.at(mu), system.A.at(mu, grid.stages)
         self.B, self.C = system.B.at(mu, grid.stages), system.C.at(mu)
-        if refine is None:
-            # The solves of operators that hide their entries are refined in norm anyway.
-            refine = system.small and all(map(has_entries, self.E.terms + self.A.terms))
-        self.refines = refine
+        self._has_entries = all(map(has_entries, self.E.terms + self.A.terms))
+        # The solves of operators that hide their entries are refined in norm anyway.
+        self.refines = system.small and self._has_entries if refine is None else refine
         self._mass = (self.E.first, self.E.first.T)
         self._reach = (self.theta * self.widths).tolist()
         self._weights = np.hstack(
@@ -158,6 +158,7 @@ class Dynamics:
         first_use: dict[bytes, int] = {}
         self._slots = [first_use.setdefault(key.tobytes(), k) for k, key in enumerate(rounded(self._weights))]
         self._factors: dict[int, Factor] = {}
+        self._congruent_mass = (np.zeros(0), np.zeros(0))
 
     def operators(self, transposed: bool) -> tuple[Varying, Varying]:
         """E and A, or their transposes."""
@@ -167,25 +168,31 @@ class Dynamics:
         self._factors.clear()
 
     def step(self, k: int, state: Array, source: Array | None, transposed: bool = False) -> tuple[Array, Array]:
-        """Advance `state` over step k, backwards if `transposed`. Returns the θ-average and the new state."""
+        """Advance `state` over step k, backwards if `transposed`. Returns the θ-average and the new state.
+
+        A `source` with fewer columns drives the last ones.
+        """
+        factor = self._factors.get(self._slots[k]) or self._factorize(k, transposed)
+        mean = self._solve_step(k, factor, state, source, transposed)
+        return mean, mean if self.theta == 1 else state + (mean - state) / self.theta
+
+    def _solve_step(self, k: int, factor: Factor, state: Array, source: Array | None, transposed: bool) -> Array:
+        if isinstance(factor, CongruentFactor):
+            # Taking E through the congruence once saves a third of the work of each step.
+            if self._congruent_mass[0] is not factor.congruence:
+                self._congruent_mass = (factor.congruence, self._mass[0] @ factor.congruence)
+            rhs = (state.T @ self._congruent_mass[1]).T
+            if source is not None:
+                rhs[:, rhs.shape[1] - source.shape[1] :] += self._reach[k] * (source.T @ factor.congruence).T
+            return factor.solve_transformed(rhs)
         rhs = self._mass[transposed] @ state
         if source is not None:
-            rhs += self._reach[k] * source
+            rhs[:, rhs.shape[1] - source.shape[1] :] += self._reach[k] * source
         try:
-            factor = self._factors.get(self._slots[k]) or self._factorize(k, transposed)
             mean = factor.solve(rhs, transposed)
-            if self.refines:
-                mean = self._refined(k, factor, rhs, mean, transposed)
+            return self._refined(k, factor, rhs, mean, transposed) if self.refines else mean
         except SingularError as error:
-            if self.system.projected:
-                raise SingularError(
-                    f'The reduced step matrix is singular at mu = {self.mu}. {_REDUCED_CAUSES}'
-                ) from error
-            raise SingularError(
-                f'A and E: the step matrix E - theta*tau*A is singular at mu = {self.mu} ({error}). '
-                'Check their signs and boundary conditions, or change the time_grid.'
-            ) from error
-        return mean, mean if self.theta == 1 else state + (mean - state) / self.theta
+            raise self._singular_step(error) from error
 
     def _refined(self, k: int, factor: Factor, rhs: Array, mean: Array, transposed: bool) -> Array:
         """Iterative refinement, until each row's residual is rounding, or stops falling."""
@@ -219,12 +226,30 @@ class Dynamics:
     def run(self, start: Array, source: Source, transposed: bool = False) -> Trajectory:
         """A whole sweep."""
         trajectory = self.empty_trajectory(start, transposed)
-        means, states = trajectory.means, trajectory.new
-        for k, mean, new in self.sweep(start, source, transposed):
-            states[k] = new
-            if new is not mean:
-                means[k] = mean
+
+        def fill(columns: slice) -> None:
+            means, states = trajectory.means[:, :, columns], trajectory.new[:, :, columns]
+            for k, mean, new in self.sweep(start[:, columns], source, transposed):
+                states[k] = new
+                if new is not mean:
+                    means[k] = mean
+
+        if source is no_source and (half := start.shape[1] // 2) and self.serves_threads():
+            side_by_side(lambda: fill(slice(half)), lambda: fill(slice(half, None)))
+        else:
+            fill(slice(None))
         return trajectory
+
+    def serves_threads(self) -> bool:
+        """Whether two sweeps gain by running side by side. If so, all steps are factorised now, and stay so."""
+        system = self.system
+        if system.small or system.solver is not None or not self._has_entries or usable_cores() < 2:
+            return False
+        if len(slots := set(self._slots)) > self._capacity():
+            return False
+        if slots - self._factors.keys():
+            self._factorize(0, False)
+        return len(self._factors) == len(slots)
 
     def driven(self, inputs: Array, with_data: bool | Array) -> tuple[Array, Source]:
         """The start and the source of the forward sweep for `inputs` of shape (K, m, columns).
@@ -285,13 +310,27 @@ class Dynamics:
             return self.system.step_pencil if self.refines else self.system.shared_step_pencil
         return self.system.rows.pencil(self.E.terms + self.A.terms, self.system.solver)
 
+    def _capacity(self) -> int:
+        return max(1, int(self.system.memory_budget // max(self._pencil.factor_bytes, 1)))
+
+    def _singular_step(self, cause: SingularError) -> SingularError:
+        if self.system.projected:
+            return SingularError(f'The reduced step matrix is singular at mu = {self.mu}. {_REDUCED_CAUSES}')
+        return SingularError(
+            f'A and E: the step matrix E - theta*tau*A is singular at mu = {self.mu} ({cause}). '
+            'Check their signs and boundary conditions, or change the time_grid.'
+        )
+
     def _factorize(self, k: int, backwards: bool) -> Factor:
         """Factorise step k together with as many of the steps ahead as the budget holds."""
-        capacity = max(1, int(self.system.memory_budget // max(self._pencil.factor_bytes, 1)))
+        capacity = self._capacity()
         ahead = list(dict.fromkeys(self._slots[k::-1] if backwards else self._slots[k:]))[:capacity]
         missing = [slot for slot in ahead if slot not in self._factors]
         behind = sorted(self._factors.keys() - set(ahead), key=lambda slot: abs(slot - k))
         for slot in behind[capacity - len(ahead) :]:
             del self._factors[slot]
-        self._factors.update(zip(missing, self._pencil.factorize(self._weights[missing]), strict=True))
+        try:
+            self._factors.update(zip(missing, self._pencil.factorize(self._weights[missing]), strict=True))
+        except SingularError as error:
+            raise self._singular_step(error) from error
         return self._factors[self._slots[k]]

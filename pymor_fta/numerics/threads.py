@@ -2,9 +2,10 @@
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -59,6 +60,14 @@ def single_core() -> Iterator[None]:
             yield
     finally:
         _single_core.reset(token)
+
+
+def side_by_side(first: Callable[[], object], second: Callable[[], object]) -> None:
+    """Run both, the second in a thread of its own."""
+    with ThreadPoolExecutor(1) as executor:
+        other = executor.submit(copy_context().run, second)
+        first()
+        other.result()
 
 
 def usable_cores() -> int:
