@@ -109,6 +109,10 @@ class Norms:
         if not (terms and symmetric and _is_product(matrix := combine(centre, terms))):
             if has_entries(self.state.matrix) and not is_definite(self.state.matrix):
                 self.state = self.energy = Norm(sp.eye_array(self.state.matrix.shape[0], format='csr'))
+            if terms and all(map(has_entries, terms)) and self.energy is self.state:
+                # Any norm will do for a basis, if it follows the units of the states and of the equations.
+                diagonal = np.abs(centre) @ np.abs([term.diagonal() for term in terms])
+                self.energy = Norm(sp.diags_array(diagonal, format='csr')) if diagonal.all() else self.energy
             raise NoCertificateError('E is not symmetric positive definite.')
         mass = self.state if _same(matrix, self.state.matrix) else self._norm(matrix)
         return mass, _enclose(mass, E.coefficients, centre, terms if not E.constant else [], 1.0)
