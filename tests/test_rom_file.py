@@ -501,9 +501,10 @@ def test_a_sum_with_one_more_row_or_column_is_refused(name, file):
                 load_with(content | terms, path, {**record, size: record[size] + 1}, file)
 
 
+@pytest.mark.parametrize('version', range(1, rom_archive.VERSION + 1))
 @given(st.sampled_from(list(PINNED_CASES)), st.data())
-def test_any_value_in_the_manifest_gives_a_model_that_works_or_a_value_error(tmp_path, name, data):
-    content = members(DATA / f'{name}_v1.rom')
+def test_any_value_in_the_manifest_gives_a_model_that_works_or_a_value_error(tmp_path, version, name, data):
+    content = members(DATA / f'{name}_v{version}.rom')
     paths, values = zip(*list(places(json.loads(content['manifest.json'])))[1:], strict=True)
     oddities = [None, True, -1, 0, 3, 10**7, 10**400, 0.5, 'inf', 'x', 'given', [], [[]], {}, {'k': 3}, {'record': []}]
     path = paths[data.draw(st.integers(0, len(paths) - 1))]
@@ -516,7 +517,7 @@ def test_any_value_in_the_manifest_gives_a_model_that_works_or_a_value_error(tmp
         assert rom.optimize(MU).bounds.control >= 0
 
 
-# The promise of version 1
+# The promise that stored files keep opening
 
 
 PINNED = {
@@ -535,10 +536,11 @@ PINNED = {
 }
 
 
+@pytest.mark.parametrize('version', range(1, rom_archive.VERSION + 1))
 @pytest.mark.parametrize('name', PINNED_CASES)
-def test_files_of_version_1_give_their_results(name):
+def test_files_of_every_version_give_their_results(name, version):
     """These files stand for those of users. Never write them again: add a migration instead."""
-    rom, expected = fta.load_rom(DATA / f'{name}_v1.rom'), PINNED[name]
+    rom, expected = fta.load_rom(DATA / f'{name}_v{version}.rom'), PINNED[name]
     solution = rom.optimize(MU)
     state = rom.reconstruct(rom.system.solve(MU, input=solution.control)[-1])
     found = [solution.cost, solution.control_norm, *solution.final_output, state.norm()[0]]
@@ -550,6 +552,13 @@ def test_files_of_version_1_give_their_results(name):
     bounds = np.array([solution.bounds.control, solution.bounds.final_time_adjoint])
     # A later release may sharpen a bound, as long as it holds.
     assert (errors <= bounds).all() and (bounds <= 1.001 * np.array(expected['bounds'])).all()
+
+
+@pytest.mark.parametrize('name', PINNED_CASES)
+def test_a_file_of_version_1_can_be_saved_again(name, file):
+    rom = fta.load_rom(DATA / f'{name}_v1.rom')
+    fta.save_rom(rom, file)
+    assert_same_answers(rom, fta.load_rom(file))
 
 
 def test_an_older_file_passes_through_the_migrations(monkeypatch):

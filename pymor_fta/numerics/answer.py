@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from pymor_fta.numerics.defects import Load, SweepCheck, probes_of
+from pymor_fta.numerics.defects import Load, SweepCheck, are_rounding, probes_of
 from pymor_fta.numerics.gap import ROUND_OFF, Gap, control_gap
 from pymor_fta.numerics.lazy import lazy_property
 from pymor_fta.numerics.optimum import ClosedLoopCandidate
@@ -110,7 +110,7 @@ class Answer:
     def adjoint_floor(self, adjoint_gain: float) -> float:
         """The rounding error of Zλ̂ in the state norm, beyond the half of the least floor that ‖Z‖ passes on to it."""
         problem = self.problem
-        errors = problem.dual.adjoint_state(self._terminal_defect(problem.final_adjoint(self.candidate.observation)))
+        errors = self._final_adjoint_probes(problem.final_adjoint(self.candidate.observation))
         product = problem.dual.system.product.at(problem.mu).first
         error = _SAFETY * float(np.sqrt(np.abs(np.einsum('ij,ij->j', errors, product @ errors)).max()))
         return max(0.0, error - adjoint_gain * self.least_floor / 2)
@@ -238,17 +238,21 @@ class Answer:
         return dynamics.initial_state(start), self.forward.probes(opposite, self._probes)
 
     def _backward_probes(self) -> tuple[Array, Source]:
-        start = self.problem.dual.adjoint_state(self._terminal_defect(self.backward.trajectory.states[-1]))
+        start = self._final_adjoint_probes(self.backward.trajectory.states[-1])
         return start, self.backward.probes(self._opposite(self.backward, self.forward), self._probes)
 
-    def _terminal_defect(self, adjoint: Array) -> Array:
-        """Probes of CᵀWλ − Eᵀφ for the final time `adjoint` φ."""
+    def _final_adjoint_probes(self, adjoint: Array) -> Array:
+        signs = np.sign(self._opposite(self.backward, self.forward).means[-1, :, 0])
+        return self.problem.dual.adjoint_state(probes_of(*self._terminal_defect(adjoint), signs, self._probes))
+
+    def _terminal_defect(self, adjoint: Array) -> tuple[Array, Array]:
+        """CᵀWλ − Eᵀφ for the final time `adjoint` φ, and its size."""
         dual, outputs = self.problem.dual, self.problem.outputs
         load, size = (part[:outputs] for part in self._weighted_multiplier)
         values = dual.C.T.first @ load - dual.E.T.first @ adjoint
         sizes = dual.C.T.magnitude.first @ size + dual.E.T.magnitude.first @ np.abs(adjoint)
-        signs = np.sign(self._opposite(self.backward, self.forward).means[-1, :, 0])
-        return probes_of(values[:, 0], sizes[:, 0], signs, self._probes)
+        values[dual.system.rows.fixed] = 0
+        return values[:, 0], sizes[:, 0]
 
     def _opposite(self, own: SweepCheck, other: SweepCheck) -> Trajectory:
         """The other trajectory. That of a two-stage model lies in another space, so its own has to do."""
@@ -276,11 +280,12 @@ class Answer:
         dynamics = self.problem.dynamics
         if dynamics.refines:
             return True
-        if dynamics.system.small:
-            return self.backward.passes and (not (certified or dynamics.system.has_data) or self.forward.passes)
-        if not certified or self.gap.floor <= 2 * self.least_floor:
+        if not dynamics.system.small and (not certified or self.gap.floor <= 2 * self.least_floor):
             return True
-        return self.backward.passes and self.forward.passes
+        if not (self.backward.passes and are_rounding(*self._terminal_defect(self.backward.trajectory.states[-1]))):
+            return False
+        # Without data, the control rests on the backward sweep alone.
+        return not (certified or dynamics.system.has_data or self.problem.tracked) or self.forward.passes
 
 
 def checked_answer(

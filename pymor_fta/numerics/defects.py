@@ -14,12 +14,10 @@ import numpy as np
 from pymor_fta.numerics.affine import Varying
 from pymor_fta.numerics.lazy import lazy_property
 from pymor_fta.numerics.system import Dynamics, Source, Trajectory
-from pymor_fta.numerics.types import ROUNDING, Array
+from pymor_fta.numerics.types import ROUNDING, UNDERFLOW, Array
 
 # A sweep passes if no defect exceeds this share of its size.
-BACKWARD_ERROR = 1e-11
-# Below this, numbers lose digits to underflow.
-_UNDERFLOW = 1e-290
+_BACKWARD_ERROR = 1e-11
 # The defects are formed in portions that fit the cache, and are kept if there are few.
 _PORTION, _LEAST_STEPS, _MAX_KEPT_ENTRIES = 2**16, 4, 2**22
 
@@ -41,6 +39,11 @@ class Defects(NamedTuple):
 
     def probes(self, signs: Array, count: int) -> Array:
         return probes_of(self.values, self.sizes, signs, count)
+
+
+def are_rounding(values: Array, sizes: Array) -> bool:
+    """The check: whether each defect is negligible against its own size."""
+    return bool((np.abs(values) <= _BACKWARD_ERROR * sizes + UNDERFLOW).all())
 
 
 def probes_of(values: Array, sizes: Array, signs: Array | float, count: int) -> Array:
@@ -66,9 +69,7 @@ class SweepCheck:
     @lazy_property
     def passes(self) -> bool:
         """Whether every row of every step is met to rounding."""
-        return all(
-            (np.abs(part.values) <= BACKWARD_ERROR * part.sizes + _UNDERFLOW).all() for _, part in self.defects()
-        )
+        return all(are_rounding(part.values, part.sizes) for _, part in self.defects())
 
     def defects(self) -> Iterator[tuple[slice, Defects]]:
         """Of all steps, in portions and in the order of time."""
@@ -103,7 +104,7 @@ class SweepCheck:
         for steps, part in self.defects():
             weights = np.abs(opposite.means[steps, :, 0])
             whole, rest = (np.einsum('ki,ki->k', weights, sizes) for sizes in (part.sizes, part.sizes_without_A))
-            total += (ROUNDING * (whole - rest) / (rest + _UNDERFLOW)).sum()
+            total += (ROUNDING * (whole - rest) / (rest + UNDERFLOW)).sum()
         return float(total)
 
     def _portion(self, start: int) -> Defects:

@@ -16,7 +16,7 @@ from pymor_fta.numerics.dirichlet import Rows, driven_rows_hint, rounded
 from pymor_fta.numerics.lazy import lazy_property
 from pymor_fta.numerics.matrices import dense, has_entries, is_zero, submatrix
 from pymor_fta.numerics.threads import side_by_side, usable_cores
-from pymor_fta.numerics.types import ROUNDING, Array, Factor, Grid, OverflowingError, Pencil, SingularError
+from pymor_fta.numerics.types import ROUNDING, UNDERFLOW, Array, Factor, Grid, OverflowingError, Pencil, SingularError
 
 # The right-hand side of step k, or None for zero.
 Source = Callable[[int], Array | None]
@@ -190,23 +190,25 @@ class Dynamics:
             rhs[:, rhs.shape[1] - source.shape[1] :] += self._reach[k] * source
         try:
             mean = factor.solve(rhs, transposed)
-            return self._refined(k, factor, rhs, mean, transposed) if self.refines else mean
+            return self._refined(factor, rhs, mean, transposed, k) if self.refines else mean
         except SingularError as error:
             raise self._singular_step(error) from error
 
-    def _refined(self, k: int, factor: Factor, rhs: Array, mean: Array, transposed: bool) -> Array:
-        """Iterative refinement, until each row's residual is rounding, or stops falling."""
+    def _refined(self, factor: Factor, rhs: Array, solution: Array, transposed: bool, k: int | None = None) -> Array:
+        """Iterative refinement with the matrix of step k, or with E, until each row is met or stops improving."""
         (E, A), free = self.operators(transposed), self.system.rows.free
         previous = np.inf
         for _ in range(_MAX_REFINEMENTS):
-            residual = rhs - E.first @ mean + self._reach[k] * A.apply(k, mean)
-            absolute = np.abs(mean)
-            sizes = np.abs(rhs) + E.magnitude.first @ absolute + self._reach[k] * A.magnitude.apply(k, absolute)
-            error = (np.abs(residual) / (sizes + 1e-290))[free].max(initial=0)
+            absolute = np.abs(solution)
+            residual, sizes = rhs - E.first @ solution, np.abs(rhs) + E.magnitude.first @ absolute
+            if k is not None:
+                residual += self._reach[k] * A.apply(k, solution)
+                sizes += self._reach[k] * A.magnitude.apply(k, absolute)
+            error = (np.abs(residual) / (sizes + UNDERFLOW))[free].max(initial=0)
             if not ROUNDING < error < previous / 2:
                 break
-            mean, previous = mean + factor.solve(residual, transposed), error
-        return mean
+            solution, previous = solution + factor.solve(residual, transposed), error
+        return solution
 
     def sweep(self, state: Array, source: Source, transposed: bool = False) -> Iterator[tuple[int, Array, Array]]:
         """Yield the step, the θ-average and the new state: forwards, or backwards for the adjoint if `transposed`."""
@@ -283,7 +285,8 @@ class Dynamics:
         """E⁻ᵀ `functional`, which is zero in the Dirichlet rows."""
         factor = self._mass_factor
         with _singular_mass(self.system, self.mu):
-            return factor.solve(functional, True)
+            state = factor.solve(functional, True)
+            return self._refined(factor, functional, state, True) if self.refines else state
 
     def fixed_norms(self, states: Array) -> Array:
         """The state norm of each column's Dirichlet rows."""

@@ -15,6 +15,8 @@ EPSILON = float(np.finfo(float).eps)
 ROUNDING = 4 * EPSILON
 # The share of it that may have the same sign in all rows: one rounding of every entry, as on a uniform mesh.
 ROUNDING_BIAS = 1 / 8
+# Below this, numbers may have lost digits to underflow.
+UNDERFLOW = 1e-290
 
 
 class Grid(Protocol):
