@@ -1,4 +1,4 @@
-"""What an answer does when a shortcut fails its check, when rounding defeats it, or when its system is a reduced one."""
+"""What an answer does when a shortcut fails, when rounding defeats it, or when its system is a reduced one."""
 
 import warnings
 

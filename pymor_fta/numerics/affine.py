@@ -15,6 +15,7 @@ from pymor_fta.numerics.matrices import absolute, combine, dense, has_entries, m
 from pymor_fta.numerics.types import Array, Matrix
 
 _ANY_TIME = np.zeros(1)
+_PORTION = 2**18
 
 
 class Summand(NamedTuple):
@@ -185,22 +186,33 @@ class Varying:
 
     def apply_each(self, block: Array, steps: Array | slice = slice(None)) -> Array:
         """Apply the matrix of `steps[j]` to column j."""
-        if self.steady:
-            return self.first @ block if self.terms else np.zeros((self.shape[0], block.shape[1]))
-        weights = self.table[steps]
-        result = self.terms[0] @ (block * weights[:, 0])
-        for q in range(1, len(self.terms)):
-            result += self.terms[q] @ (block * weights[:, q])
+        return self.first @ block if self.steady and self.terms else self.apply_terms(block, steps)
+
+    def apply_terms(self, block: Array, steps: Array | slice) -> Array:
+        """As `apply_each`, but always term by term, since their sum would be a rounded copy."""
+        weights = self.table if len(self.table) == 1 else self.table[steps]
+        used = weights != 0
+        result = np.zeros((self.shape[0], block.shape[1]))
+        for q in np.flatnonzero(used.any(axis=0)):
+            # An operator that is not separable has a term for each step.
+            columns = slice(None) if used[:, q].all() else used[:, q]
+            result[:, columns] += self.terms[q] @ (block[:, columns] * weights[columns, q])
         return result
 
-    def apply_steps(self, blocks: Array) -> Array:
-        """Apply the matrix of step k to `blocks[k]`, for all steps."""
+    def apply_steps(self, blocks: Array, start: int = 0) -> Array:
+        """Apply the matrix of step `start` + k to `blocks[k]`."""
         if self.steady and isinstance(self.first, np.ndarray):
             return self.first @ blocks
         steps, size, columns = blocks.shape
         flat = blocks.transpose(1, 0, 2).reshape(size, steps * columns)
-        images = self.apply_each(flat, np.arange(steps).repeat(columns))
+        images = self.apply_each(flat, np.arange(start, start + steps).repeat(columns))
         return images.reshape(self.shape[0], steps, columns).transpose(1, 0, 2)
+
+    def sizes_of(self, blocks: Array) -> Array:
+        """The size of what `apply_steps` adds up. It takes a few steps at a time, so as not to copy a trajectory."""
+        length = max(1, _PORTION // max(blocks[0].size, 1))
+        starts = range(0, len(blocks), length)
+        return np.concatenate([self.magnitude.apply_steps(np.abs(blocks[k : k + length]), k) for k in starts])
 
     def stack(self) -> Array:
         """The dense matrices of all steps, or just one if they are equal."""

@@ -6,6 +6,7 @@ defect of every step is formed. One more sweep each way, driven by those defects
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from typing import TypeVar
 
 import numpy as np
@@ -15,13 +16,13 @@ from pymor_fta.numerics.gap import ROUND_OFF, Gap, control_gap
 from pymor_fta.numerics.lazy import lazy_property
 from pymor_fta.numerics.optimum import ClosedLoopCandidate
 from pymor_fta.numerics.problem import Candidate, ControlProblem
-from pymor_fta.numerics.riccati import ClosedLoopOptimum, Data, is_affordable
+from pymor_fta.numerics.riccati import Data, is_affordable
 from pymor_fta.numerics.system import Source, Trajectory
 from pymor_fta.numerics.threads import side_by_side
 from pymor_fta.numerics.types import ROUNDING, Array
 
-# Few defects give chance too much room. So there are up to this many probes, until they hold the second number.
-_MAX_PROBES, _ENOUGH_DEFECTS = 4, 10_000
+# Few defects give chance too much room. So there are up to this many random probes, until they hold the second number.
+_RANDOM_PROBES, _ENOUGH_DEFECTS = 4, 5000
 # The sweep that measures an error has an error of its own.
 _SAFETY = 2.0
 
@@ -34,8 +35,8 @@ class Answer:
     def __init__(self, problem: ControlProblem, candidate: Candidate) -> None:
         self.problem, self.candidate = problem, candidate
         self._closed_loop = candidate.optimum if isinstance(candidate, ClosedLoopCandidate) else None
-        defects = max(problem.dynamics.size * problem.dynamics.steps, 1)
-        self._probes = _MAX_PROBES if self._closed_loop else min(_MAX_PROBES, math.ceil(_ENOUGH_DEFECTS / defects))
+        needed = math.ceil(_ENOUGH_DEFECTS / max(problem.dynamics.size * problem.dynamics.steps, 1))
+        self._probes = 1 + (_RANDOM_PROBES if self._closed_loop else min(_RANDOM_PROBES, needed))
 
     # The two sweeps
 
@@ -79,13 +80,15 @@ class Answer:
     def gap(self) -> Gap:
         """The gap of this problem. For a reduced problem the errors of the reduction are still to be added."""
         problem, candidate = self.problem, self.candidate
+        # The coordinates of a control and of its limits are rounded apart.
+        blur = 0.0 if problem.box is None else ROUNDING * np.abs(candidate.coordinates) * ~self._held
         with np.errstate(all='ignore'):
             if problem.dual is problem.dynamics and problem.dynamics.serves_threads():
                 # The probes of each sweep need the signs of the other, so there are two rounds.
                 side_by_side(lambda: self.forward, lambda: self.backward.prepare())
                 side_by_side(lambda: self._observation_probes, lambda: self._gradient_probes)
             return Gap(
-                control_gap(candidate.coordinates, self.gradient, problem.box),
+                control_gap(candidate.coordinates, self.gradient, problem.box, blur),
                 problem.norm(self.observation - candidate.observation),
                 self.least_floor + self._observation_error + self._gradient_error + self._metric_error,
                 distance=self._distance_under_feedback,
@@ -144,26 +147,34 @@ class Answer:
             return float(self._safety * measured + ROUNDING * np.linalg.norm(self._gradient_sizes[entries]))
 
         whole = error(slice(None))
-        return whole if self.problem.box is None or not whole < np.inf else error(~self._pressed(whole))
+        return whole if self.problem.box is None or not whole < np.inf else error(self._pressure < whole)
 
-    def _pressed(self, margin: Array | float) -> Array:
-        """The entries that stay at their limits if the gradient changes by the `margin`."""
-        assert self.problem.box is not None
-        (lower, upper), control = self.problem.box, self.candidate.coordinates
-        down, up = control + self.gradient >= margin, control + self.gradient <= -margin
-        return (lower == upper) | ((control == lower) & down) | ((control == upper) & up)
+    @lazy_property
+    def _held(self) -> Array:
+        """The entries of the control that are exactly at a limit."""
+        return np.logical_or(*self.problem.at_limits(self.candidate.control))
+
+    @lazy_property
+    def _pressure(self) -> Array:
+        """By how much the gradient may change before each entry leaves its limit. It is negative for the others."""
+        low, high = self.problem.at_limits(self.candidate.control)
+        slope = self.candidate.coordinates + self.gradient
+        return np.select([low & high, low, high], [np.inf, slope, -slope], -np.inf)
 
     @lazy_property
     def _metric_error(self) -> float:
-        """The coordinates of a control are those of an R that is off by rounding."""
-        return ROUNDING * self.problem.metric.condition * float(np.linalg.norm(self.candidate.coordinates))
+        """The coordinates of a control are those of an R that is off by rounding. The optimum is near clip(−ŝ)."""
+        box = self.problem.box or (-np.inf, np.inf)
+        sizes = np.linalg.norm([self.candidate.coordinates, np.clip(-self.gradient, *box)], axis=1)
+        return ROUNDING * self.problem.metric.condition * float(sizes.max())
 
     @lazy_property
     def _safety(self) -> float:
         """The factor on a measured error. Relative errors of the steps with the sum ρ compound to eᵖ − 1, not to ρ."""
         if self.problem.dual is not self.problem.dynamics:
             return _SAFETY  # The residuals of a two-stage model hold the defects of its sweeps too.
-        total = self.forward.step_errors(self.backward.trajectory)
+        _ = self._observation_probes
+        total = self.forward.step_errors.sum()
         return _SAFETY * float(np.expm1(total) / total if total else 1)
 
     @lazy_property
@@ -171,36 +182,37 @@ class Answer:
         """(‖û − u*‖² + ‖ŷ − y*‖²)^½, from the response of the optimum to the defects. Growth does not amplify it."""
         if self._closed_loop is None:
             return np.inf
-        responses = [self._closed_loop.respond(data) for data in self._perturbations()]
+        problem, control = self.problem, self.candidate.coordinates
+        nothing = np.zeros((len(control), self._probes))
+        responses = [self._closed_loop.solver.solve(data, nothing, ~self._held) for data in self._perturbations()]
         distance = self.least_floor + self._metric_error
+        distance += ROUNDING * problem.norm(self._observation_sizes, envelopes=True)
         for response in responses:
-            sizes = np.hypot(np.linalg.norm(response.control, axis=0), [*map(self.problem.norm, response.multiplier.T)])
+            sizes = np.hypot(np.linalg.norm(response.control, axis=0), [*map(problem.norm, response.multiplier.T)])
             if not response.last_step <= sizes.max() / 4:
                 return np.inf
             distance += self._safety * float(sizes.max())
-        distance += ROUNDING * self.problem.norm(self._observation_sizes, envelopes=True)
-        return distance if self._keeps_active_set(self._closed_loop.free, responses) else np.inf
-
-    def _keeps_active_set(self, free: Array, responses: list[ClosedLoopOptimum]) -> bool:
-        """Whether the same limits are active at the optimum, as the responses take for granted."""
-        if self.problem.box is None:
-            return True
-        (lower, upper), control = self.problem.box, self.candidate.coordinates
-        moves = sum(self._safety * np.abs(part.control).max(axis=1) for part in responses)
-        pulls = sum(self._safety * np.abs(part.gradient).max(axis=1) for part in responses)
-        inside = (lower <= control - moves) & (control + moves <= upper)
-        return bool(np.where(free, inside, self._pressed(pulls)).all())
+        if problem.box is None:
+            return distance
+        # The responses take the free entries to stay within their limits.
+        moves = sum(self._safety * np.abs(response.control).max(axis=1) for response in responses)
+        if not ((problem.box[0] <= control - moves) & (control + moves <= problem.box[1])).all():
+            return np.inf
+        # A gradient that pulls held entries off their limits moves the optimum by at most its own norm.
+        pulls = sum(self._safety * np.abs(response.gradient).max(axis=1) for response in responses)
+        return distance + float(np.linalg.norm(np.maximum(pulls - self._pressure, 0)[self._held]))
 
     # The probes
 
     def _perturbations(self) -> tuple[Data, Data]:
         """The probes of each sweep as data of the optimality system. The second has the rest of the gradient too."""
-        assert self._closed_loop is not None
         start, source = self._forward_probes()
         nothing = np.zeros_like(start)
-        observation = probes_of(self.observation - self.candidate.observation, self._observation_sizes, 0, self._probes)
-        rest = (self.candidate.coordinates + self.gradient) * self._closed_loop.free
-        gradient = probes_of(rest, self._gradient_sizes, 0, self._probes)
+        observation = probes_of(
+            self.observation - self.candidate.observation, self._observation_sizes, 1, 0, self._probes
+        )
+        rest = (self.candidate.coordinates + self.gradient) * ~self._held
+        gradient = probes_of(rest, self._gradient_sizes, 1, 0, self._probes)
         backward = Data(nothing, lambda k: nothing, 0 * observation, *self._backward_probes(), gradient)
         return Data(start, source, observation), backward
 
@@ -217,8 +229,8 @@ class Answer:
             return problem.sweep_observations(start, source)
         # Summation by parts gives the result of that sweep.
         outputs = adjoints.states[0].T @ (dynamics.E.first @ start)
-        for steps, defects in self.forward.defects():
-            probes = defects.probes(np.sign(self.backward.trajectory.means[steps, :, 0]), self._probes)
+        for steps in self.forward.portions:
+            probes = self.forward.probes(steps, self.backward.trajectory, self._probes)
             outputs += np.tensordot(dynamics.widths[steps], adjoints.means[steps].mT @ probes, 1)
         return outputs
 
@@ -234,16 +246,16 @@ class Answer:
         if system.initial_mass is not None:
             mass = system.initial_mass.at(dynamics.mu)
             state, sizes = mass.first @ state, sizes + mass.magnitude.first @ np.abs(state)
-        start = probes_of((values - state)[:, 0], sizes[:, 0], np.sign(opposite.means[0, :, 0]), self._probes)
-        return dynamics.initial_state(start), self.forward.probes(opposite, self._probes)
+        start = probes_of((values - state)[:, 0], sizes[:, 0], values[:, 0], opposite.means[0, :, 0], self._probes)
+        return dynamics.initial_state(start), self.forward.probe_source(opposite, self._probes)
 
     def _backward_probes(self) -> tuple[Array, Source]:
         start = self._final_adjoint_probes(self.backward.trajectory.states[-1])
-        return start, self.backward.probes(self._opposite(self.backward, self.forward), self._probes)
+        return start, self.backward.probe_source(self._opposite(self.backward, self.forward), self._probes)
 
     def _final_adjoint_probes(self, adjoint: Array) -> Array:
-        signs = np.sign(self._opposite(self.backward, self.forward).means[-1, :, 0])
-        return self.problem.dual.adjoint_state(probes_of(*self._terminal_defect(adjoint), signs, self._probes))
+        signs = adjoint[:, 0], self._opposite(self.backward, self.forward).means[-1, :, 0]
+        return self.problem.dual.adjoint_state(probes_of(*self._terminal_defect(adjoint), *signs, self._probes))
 
     def _terminal_defect(self, adjoint: Array) -> tuple[Array, Array]:
         """CᵀWλ − Eᵀφ for the final time `adjoint` φ, and its size."""
@@ -262,7 +274,9 @@ class Answer:
     def _observation_sizes(self) -> Array:
         """|C| |x| + |target|. For θ < 1 each new state is rounded, and its stiff components are not damped."""
         trajectory = self.forward.trajectory
-        final = np.abs(trajectory.states[-1]) if self.problem.dynamics.theta == 1 else np.abs(trajectory.states).sum(0)
+        final = reduce(
+            np.add, map(np.abs, trajectory.states[-1:] if self.problem.dynamics.theta == 1 else trajectory.states)
+        )
         return self.problem.observation_sizes(final, trajectory.means)[:, 0]
 
     @lazy_property

@@ -37,21 +37,21 @@ class Defects(NamedTuple):
     sizes: Array
     sizes_without_A: Array
 
-    def probes(self, signs: Array, count: int) -> Array:
-        return probes_of(self.values, self.sizes, signs, count)
-
 
 def are_rounding(values: Array, sizes: Array) -> bool:
     """The check: whether each defect is negligible against its own size."""
     return bool((np.abs(values) <= _BACKWARD_ERROR * sizes + UNDERFLOW).all())
 
 
-def probes_of(values: Array, sizes: Array, signs: Array | float, count: int) -> Array:
+def probes_of(values: Array, sizes: Array, own: Array | float, opposite: Array | float, count: int) -> Array:
     """`count` guesses at the exact defects, for the computed `values`, along a new last axis.
 
-    Each adds the full allowance for rounding twice: with the given `signs`, and with random factors.
+    Each adds the full allowance for rounding. The first gives it the signs of the `own` states, as if all entries of a
+    matrix were rounded alike. The others give it those of the `opposite` states, which weigh the defects, plus noise.
     """
-    probes = _noise((count, *values.shape)) + signs
+    probes = np.empty((count, *values.shape))
+    probes[0] = np.sign(own)
+    np.add(_noise(probes[1:].shape), np.sign(opposite), out=probes[1:])
     probes *= ROUNDING * sizes
     probes += values
     return np.moveaxis(probes, 0, -1)
@@ -64,67 +64,64 @@ class SweepCheck:
         self.dynamics, self.trajectory = dynamics, trajectory
         self._loads = [load for load in loads if load.operator.terms]
         self._length = max(_LEAST_STEPS, _PORTION // max(dynamics.size, 1))
-        self._portions: dict[int, Defects] = {}
+        self._kept: dict[int, Defects] = {}
+        self.portions = [slice(start, start + self._length) for start in range(0, dynamics.steps, self._length)]
+        self.step_errors = np.full(dynamics.steps, np.nan)
+        """What rounding in A may change of each state, relative to that state. The `probes` fill it in."""
 
     @lazy_property
     def passes(self) -> bool:
         """Whether every row of every step is met to rounding."""
-        return all(are_rounding(part.values, part.sizes) for _, part in self.defects())
+        return all(are_rounding(part.values, part.sizes) for part in self.defects())
 
-    def defects(self) -> Iterator[tuple[slice, Defects]]:
-        """Of all steps, in portions and in the order of time."""
-        for start in range(0, self.dynamics.steps, self._length):
-            yield slice(start, start + self._length), self._portion(start)
+    def defects(self) -> Iterator[Defects]:
+        """Of all `portions`."""
+        return (self._portion(steps.start) for steps in self.portions)
 
     def prepare(self) -> None:
         """Form the defects now, if they will be kept."""
         if self.trajectory.means.size <= _MAX_KEPT_ENTRIES:
             list(self.defects())
 
-    def probes(self, opposite: Trajectory, count: int) -> Source:
-        """The source of a sweep that gives `count` guesses at the error of the trajectory.
+    def probes(self, steps: slice, opposite: Trajectory, count: int) -> Array:
+        """The probes of one portion of the steps, of shape (steps, n, `count`)."""
+        defects, weights = self._portion(steps.start), opposite.means[steps, :, 0]
+        # The defects of a long sweep are not kept, so this is the time to take the step errors from them.
+        whole, rest = (np.einsum('ki,ki->k', np.abs(weights), sizes) for sizes in defects[1:])
+        self.step_errors[steps] = ROUNDING * (whole - rest) / (rest + UNDERFLOW)
+        return probes_of(defects.values, defects.sizes, self.trajectory.means[steps, :, 0], weights, count)
 
-        The `opposite` trajectory weighs the defects, so with its signs their rounding errors do most harm.
-        """
+    def probe_source(self, opposite: Trajectory, count: int) -> Source:
+        """The source of a sweep that gives `count` guesses at the error of the trajectory."""
         held: dict[int, Array] = {}
 
         def source(k: int) -> Array:
-            start = k - k % self._length
-            if start not in held:
+            index, offset = divmod(k, self._length)
+            if index not in held:
                 held.clear()
-                signs = np.sign(opposite.means[start : start + self._length, :, 0])
-                held[start] = self._portion(start).probes(signs, count)
-            return held[start][k - start]
+                held[index] = self.probes(self.portions[index], opposite, count)
+            return held[index][offset]
 
         return source
 
-    def step_errors(self, opposite: Trajectory) -> float:
-        """The sum over the steps of what rounding in A may change of the state, relative to that state."""
-        total = 0.0
-        for steps, part in self.defects():
-            weights = np.abs(opposite.means[steps, :, 0])
-            whole, rest = (np.einsum('ki,ki->k', weights, sizes) for sizes in (part.sizes, part.sizes_without_A))
-            total += (ROUNDING * (whole - rest) / (rest + UNDERFLOW)).sum()
-        return float(total)
-
     def _portion(self, start: int) -> Defects:
-        if start not in self._portions:
+        if start not in self._kept:
             if self.trajectory.means.size > _MAX_KEPT_ENTRIES:
-                self._portions.clear()
-            self._portions[start] = self._compute(slice(start, start + self._length))
-        return self._portions[start]
+                self._kept.clear()
+            self._kept[start] = self._compute(slice(start, start + self._length))
+        return self._kept[start]
 
     def _compute(self, steps: slice) -> Defects:
         dynamics, trajectory = self.dynamics, self.trajectory
         E, A = dynamics.operators(trajectory.transposed)
         means, old = (np.ascontiguousarray(part[steps, :, 0].T) for part in (trajectory.means, trajectory.old))
         reach = dynamics.theta * dynamics.widths[steps]
-        values = A.apply_each(means, steps)
-        values -= E.first @ (means - old) / reach
+        values = A.apply_terms(means, steps)
+        values -= E.apply_terms((means - old) / reach, steps)
         means = np.abs(means)
         rest = E.magnitude.first @ (means + np.abs(old)) / reach
         for load in self._loads:
-            values += load.operator.apply_each(load.values[:, steps], steps)
+            values += load.operator.apply_terms(load.values[:, steps], steps)
             rest += load.operator.magnitude.apply_each(load.sizes[:, steps], steps)
         if trajectory.transposed:
             # The adjoint has no equations in the Dirichlet rows.

@@ -16,11 +16,15 @@ from pymor_fta.numerics.types import Array
 ROUND_OFF = 1e-10
 
 
-def control_gap(control: Array, gradient: Array, box: Box | None) -> float:
-    """√g(s) for the control and s = `gradient`. As a difference of squares it would cancel."""
+def control_gap(control: Array, gradient: Array, box: Box | None, blur: Array | float = 0.0) -> float:
+    """√g(s) for the control and s = `gradient`. As a difference of squares it would cancel.
+
+    Each entry may be farther from its limit by the `blur`.
+    """
     nearest = -gradient if box is None else np.clip(-gradient, *box)
     difference = control - nearest
-    return float(np.sqrt(max(difference @ (difference + 2 * (nearest + gradient)), 0)))
+    pressure = nearest + gradient
+    return float(np.sqrt(max(difference @ (difference + 2 * pressure) + 2 * np.sum(blur * np.abs(pressure)), 0)))
 
 
 @dataclass(frozen=True)

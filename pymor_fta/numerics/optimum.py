@@ -14,7 +14,7 @@ from pymor_fta.numerics.optimizers import (
 )
 from pymor_fta.numerics.problem import FEW_OUTPUTS, Candidate, ControlProblem
 from pymor_fta.numerics.riccati import ClosedLoopOptimum, RiccatiLeastSquares, is_affordable
-from pymor_fta.numerics.types import EPSILON, Array, OverflowingError
+from pymor_fta.numerics.types import EPSILON, ROUNDING, Array, OverflowingError
 
 # With bounds, H is built up to this many entries, since the active sets take many solves.
 _MAX_EXPLICIT_ENTRIES = 20_000_000
@@ -51,7 +51,9 @@ def find_optimum(problem: ControlProblem) -> Candidate:
     assert found is not None
     if not (np.isfinite(found.control).all() and np.isfinite(found.multiplier).all()):
         raise OverflowingError(f'The control overflows at mu = {problem.mu}. Check A for stability, and the weights.')
-    control = problem.feasible_control(found.control[:, 0])
+    # The bound under feedback needs each entry at its limit, or clear of it.
+    reach = ROUNDING * float(np.linalg.norm(found.control)) if isinstance(found, ClosedLoopOptimum) else 0.0
+    control = problem.feasible_control(found.control[:, 0], reach)
     fields = control, problem.metric.coordinates(control), found.multiplier[:, 0]
     doubtful = not doubt <= _DOUBT * _size(problem, found)
     if isinstance(found, ClosedLoopOptimum):

@@ -22,7 +22,7 @@ from pymor_fta.numerics.weights import ControlMetric, all_diagonal, check_semide
 # Up to this many outputs a block sweep costs no more than the iterations that it saves.
 FEW_OUTPUTS = 64
 # Up to this many entries the backward sweep of the outputs is kept, since the certificate needs it too.
-_MAX_KEPT_ENTRIES = 2**24
+_MAX_KEPT_ENTRIES = 2**23
 
 Recorder = Callable[[int, Array], None]
 
@@ -152,7 +152,7 @@ class ControlProblem:
         final = self.dynamics.C.magnitude.first @ np.abs(final_state) + self._final_target.magnitude.first @ one
         if not self.tracked:
             return final
-        path = self.tracker.magnitude.apply_steps(np.abs(means))
+        path = self.tracker.sizes_of(means)
         path += self._tracking_target.magnitude.apply_steps(np.ones((len(means), 1, 1)))
         return np.vstack([final, path.reshape(-1, 1)])
 
@@ -229,16 +229,22 @@ class ControlProblem:
     def pair(self, adjoints: Trajectory, envelopes: bool = False) -> Array:
         """The coordinates of R⁻¹Bᵀp. With `envelopes`, their size before cancellation."""
         if envelopes:
-            return self.metric.gradient(self.dual.B.T.magnitude.apply_steps(np.abs(adjoints.means)), True)
+            return self.metric.gradient(self.dual.B.T.sizes_of(adjoints.means), True)
         return self.metric.gradient(self.dual.B.T.apply_steps(adjoints.means))
 
-    def feasible_control(self, coordinates: Array) -> Array:
+    def at_limits(self, control: Array) -> tuple[Array, Array]:
+        """Which coordinates of `control` are exactly at their lower limit, and which at their upper one."""
+        lower, upper = self.cost.limits or (-np.inf, np.inf)
+        return (control == lower).T.ravel(), (control == upper).T.ravel()
+
+    def feasible_control(self, coordinates: Array, reach: float = 0.0) -> Array:
+        """The control of the `coordinates`. Those beyond a limit, or within `reach` of it, take that limit."""
         control = self.metric.control(coordinates)
         if self.cost.limits is None or self.box is None:
             return control
         # An active bound is met exactly, since the gap grows with the root of the distance to it.
         lower, upper = self.cost.limits
-        sides = (coordinates <= self.box[0], coordinates >= self.box[1])
+        sides = (coordinates <= self.box[0] + reach, coordinates >= self.box[1] - reach)
         below, above = (side.reshape(control.shape[::-1]).T for side in sides)
         return np.where(below, lower, np.where(above, upper, np.clip(control, lower, upper)))
 

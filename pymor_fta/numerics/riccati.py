@@ -6,7 +6,6 @@ columns than there are observations, so the recursion is a block sweep, and serv
 feedback only slows the iteration down.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,10 +53,7 @@ class ClosedLoopOptimum(Stationary):
     adjoints: Trajectory
     last_step: float
     """How far one more iteration would move the control and the observation."""
-    free: Array
-    """The entries that were not held."""
-    respond: Callable[[Data], 'ClosedLoopOptimum']
-    """Solves for other data, with the held entries at zero."""
+    solver: 'RiccatiLeastSquares'
 
 
 class RiccatiLeastSquares:
@@ -65,11 +61,18 @@ class RiccatiLeastSquares:
 
     def __init__(self, problem: ControlProblem) -> None:
         self.problem, self.unknowns, self.weigh = problem, problem.unknowns, problem.weigh
+        self._latest: _Feedback | None = None
 
     def minimize(self, control: Array, free: Array) -> ClosedLoopOptimum:
         dynamics, one = self.problem.dynamics, np.ones((1, 1))
         data = Data(dynamics.initial, lambda k: dynamics.forcing.apply(k, one), -self.problem.target)
-        return _Feedback(self, free).solve(data, control * ~free[:, None])
+        return self.solve(data, control * ~free[:, None], free)
+
+    def solve(self, data: Data, control: Array, free: Array) -> ClosedLoopOptimum:
+        """The optimum for any `data`, with the entries that are not `free` held as they are in `control`."""
+        if self._latest is None or not np.array_equal(self._latest.free, free):
+            self._latest = _Feedback(self, free)
+        return self._latest.solve(data, control, self)
 
     @lazy_property
     def final_factor(self) -> Array:
@@ -93,7 +96,7 @@ class _Feedback:
     def __init__(self, least_squares: RiccatiLeastSquares, free: Array) -> None:
         problem = self._problem = least_squares.problem
         dynamics, inputs = problem.dynamics, problem.metric.inputs
-        self._free = free
+        self.free = free
         self._gains = np.zeros((dynamics.steps, dynamics.size, inputs))
         self._inverse_hessians = np.zeros((dynamics.steps, inputs, inputs))
         factor = least_squares.final_factor
@@ -114,10 +117,7 @@ class _Feedback:
             if factor.shape[1] > dynamics.size:
                 factor = triangle(factor.T).T
 
-    def respond(self, data: Data) -> ClosedLoopOptimum:
-        return self.solve(data, np.zeros((self._problem.unknowns, data.start.shape[1])))
-
-    def solve(self, data: Data, control: Array) -> ClosedLoopOptimum:
+    def solve(self, data: Data, control: Array, solver: RiccatiLeastSquares) -> ClosedLoopOptimum:
         """Iterate from `control` until the steps stop falling."""
         problem = self._problem
         step = control.reshape(problem.dynamics.steps, problem.metric.inputs, control.shape[1])
@@ -129,7 +129,7 @@ class _Feedback:
             step = -self._inverse_hessians @ (control + gradient)
             size = float(np.sqrt(abs(np.vdot(step, control + gradient))))
             flat = [block.reshape(problem.unknowns, -1) for block in (control, gradient)]
-            latest = ClosedLoopOptimum(flat[0], observation, flat[1], states, adjoints, size, self._free, self.respond)
+            latest = ClosedLoopOptimum(flat[0], observation, flat[1], states, adjoints, size, solver)
             results = [*results[-1:], latest]
             if size <= _TOLERANCE * np.linalg.norm(control) or (iteration > 1 and not size < results[0].last_step / 2):
                 break
