@@ -116,3 +116,9 @@ def test_the_check_of_an_operator_that_is_not_separable_is_linear_in_the_steps()
         assert fta.OptimalControlModel(system, control_weight=1, target_output=1).optimize().bounds.control < 1e-9
         totals.append(sum(columns))
     assert 0 < totals[1] <= 5 * totals[0]
+
+
+def test_a_state_bound_that_is_attained_allows_for_its_own_rounding():
+    system = fta.LTVModel([-1, -2], [1, 1], [1, 1], time_grid=fta.TimeGrid.uniform(1, 2))
+    rom = fta.LTVReductor(system).reduce()
+    assert 0.6 < rom.estimate_adjoint_error(rom.solution_space.zeros(), terminal_error=0.6)[-1] < 0.6 + 1e-9

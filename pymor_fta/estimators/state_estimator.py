@@ -108,7 +108,8 @@ class StateEstimator:
             return np.full(len(states), np.inf)
         product = dense(dynamics.system.product.at(dynamics.mu).first)
         size = np.sqrt(max(np.einsum('kic,kic->k', states, product @ states).max(), 0))
-        return bounds + max(ROUND_OFF, self.allowance) * size
+        # Where the reduced states are zero, a bound can be the error itself, and is rounded like it.
+        return (1 + ROUND_OFF) * bounds + max(ROUND_OFF, self.allowance) * size
 
 
 def _with_means(states: Array, theta: float, transposed: bool) -> Trajectory:
