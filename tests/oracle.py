@@ -232,10 +232,13 @@ class Oracle:
 
 
 class EnergyBound:
-    """The terms of the energy and the product bound of `full` on two Galerkin bases, in the norm V = `energy`."""
+    """The terms of the energy and the product bound of `full` on two Galerkin bases, in the norm V = `energy`.
 
-    def __init__(self, full, primal, adjoint, energy, coercivity):
-        self.full, self.primal, self.adjoint = full, primal, adjoint
+    `mass_lower` is what the bound knows of the least ratio of E to its reference, which is E itself.
+    """
+
+    def __init__(self, full, primal, adjoint, energy, coercivity, mass_lower=1.0):
+        self.full, self.primal, self.adjoint, self.mass_lower = full, primal, adjoint, mass_lower
         self.forward, self.backward = full.projected(primal), full.projected(adjoint)
         self.dual_root = root(np.linalg.inv(energy)) / np.sqrt(coercivity)[:, None, None]
 
@@ -253,7 +256,7 @@ class EnergyBound:
         final, sources = reduced.adjoint_data(multipliers)
         adjoints = self.adjoint @ reduced.adjoints(reduced.solve_mass_transposed(final), sources)
         final, sources = full.adjoint_data(multipliers)
-        start = root(full.E) @ (full.solve_mass_transposed(final) - adjoints[-1])
+        start = root(full.E / self.mass_lower) @ (full.solve_mass_transposed(final) - adjoints[-1])
         return self._size(start, full.adjoint_defects(adjoints, sources))
 
     @property
@@ -272,7 +275,12 @@ class EnergyBound:
         return max(map(spectral, self.dual_root @ self.full.B @ inverse_roots))
 
     @property
+    def final_gain(self):
+        full = self.full
+        return spectral(full.final_root @ full.C @ root(np.linalg.inv(self.mass_lower * full.E)).T)
+
+    @property
     def output_gain(self):
         full = self.full
         paths = self.dual_root @ full.D.mT @ full.path_roots.mT / np.sqrt(full.widths)[:, None, None]
-        return max(spectral(full.final_root @ full.C @ root(np.linalg.inv(full.E)).T), *map(spectral, paths))
+        return max(self.final_gain, *map(spectral, paths))

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import strategies as st
 from oracle import EnergyBound, norms, root, spectral
 from scipy.linalg import eigh
-from systems import CORNERS, TERMINAL_ONLY, assert_close, cases, for_all
+from systems import COEFFICIENTS, CORNERS, TERMINAL_ONLY, Case, assert_close, cases, for_all
 
 import pymor_fta as fta
 
@@ -45,6 +45,35 @@ def adjoint_gain(oracle):
     return spectral(root(oracle.product) @ oracle.solve_mass_transposed(oracle.C.T @ oracle.final_root.T))
 
 
+def termwise_output_gain(case, formulas):
+    """c_Y as it can be had online: the terms of D and of its weight are measured pair by pair, and cannot cancel."""
+    gains = [formulas.final_gain]
+    for t, dual_root in zip(case.points[:-1] + case.theta * case.oracle.widths, formulas.dual_root, strict=True):
+        operators, weights = (
+            [abs(COEFFICIENTS[c](case.a, case.b, t)) * term for c, term in case.terms[name]]
+            for name in ('D', 'tracking_weight')
+        )
+        gains.append(np.linalg.norm([sum(spectral(root(W) @ D @ dual_root.T) for D in operators) for W in weights]))
+    return max(gains)
+
+
+def assert_product(value, size, energy_gain, residual_gain):
+    """Only the residual gain has slack, for the rows that it bounds and the states that it drops."""
+    least, most = (size * min(energy_gain, slack * residual_gain) for slack in (1, 1.5))
+    assert least * (1 - 1e-6) - 1e-9 <= value <= most * (1 + 1e-6) + 1e-9, (value, least, most)
+
+
+def test_terms_of_a_varying_tracker_do_not_cancel_in_its_gain():
+    case = Case(212, states=5, inputs=2, outputs=3, steps=2, skew=30.0, varying=True, tracked=2, limits='active', a=0.2)
+    basis, constants = case.good_basis(2), given_constants(case)
+    solution = fta.GalerkinReductor(case.fom, case.vectors(basis), **constants).reduce().optimize(case.mu)
+    coercivity = np.full(case.steps, constants['coercivity'])
+    _, primal, _, formulas = product_terms(case, basis, solution, constants['product'], coercivity)
+    excess = termwise_output_gain(case, formulas) / formulas.output_gain
+    assert_close(excess, 1.6227, 1e-4)
+    assert_close(solution.bounds.parts['primal'], excess * primal)
+
+
 @for_all(EXACT_CONSTANTS, st.integers(0, 4), st.booleans())
 def test_product_bound_is_its_formula(case, size, foreign):
     oracle, basis, constants = case.oracle, case.good_basis(size), given_constants(case)
@@ -53,14 +82,15 @@ def test_product_bound_is_its_formula(case, size, foreign):
     solution = rom.certify(case.foreign_control(), case.mu) if foreign else rom.optimize(case.mu)
     bounds, parts = solution.bounds, solution.bounds.parts
     coercivity = np.full(case.steps, constants['coercivity'])
-    adjoint, primal, product, formulas = product_terms(case, basis, solution, constants['product'], coercivity)
-    assert_between(parts['adjoint'], adjoint, 1.5)
-    assert_between(parts['primal'], primal, 1.5)
+    *_, product, formulas = product_terms(case, basis, solution, constants['product'], coercivity)
+    miss = formulas.forward.observation(solution.control)
+    adjoint, primal = formulas.adjoint_size(miss[:, None]), formulas.primal_size(solution.control)
+    assert_product(parts['adjoint'], adjoint, formulas.input_gain, formulas.primal_residual_gain)
+    assert_product(parts['primal'], primal, termwise_output_gain(case, formulas), formulas.adjoint_residual_gain)
 
     gap = np.sqrt(max(formulas.forward.gap(solution.control), 0)) if foreign else 0
     assert_close(bounds.control, np.hypot(gap + parts['adjoint'], parts['primal']), 1e-6, oracle.scale)
     assert_close(bounds.suboptimality, bounds.control**2 / 2)
-    miss = formulas.forward.observation(solution.control)
     cost = min(product, np.linalg.norm(miss) * parts['primal']) + parts['primal'] ** 2 / 2 + bounds.suboptimality
     assert_close(bounds.cost, cost, 1e-6, oracle.scale**2)
     exact = oracle.solve_mass_transposed(oracle.adjoint_data(miss[:, None])[0])
