@@ -1,0 +1,65 @@
+"""Every term of the envelopes, which say how far rounding may have moved what was computed offline."""
+
+import numpy as np
+import pytest
+from pytest import approx
+from systems import Case
+
+import pymor_fta as fta
+from pymor_fta.estimators.span import Span
+from pymor_fta.numerics.affine import Affine, Summand
+from pymor_fta.reductors.projection import project_affine, with_skew_envelopes
+
+normal, EPSILON = Case().normal, np.finfo(float).eps
+
+
+def with_envelope(name, rows, columns):
+    term = normal(name, rows, columns)
+    return Affine(name, term.shape, ((),), (term,), (np.abs(term) + np.abs(normal('more', rows, columns)),))
+
+
+def test_envelopes_of_sums_and_products():
+    left, right = with_envelope('left', 3, 3), with_envelope('right', 3, 3)
+    total = Affine.merged('sum', (3, 3), [*left.summands, Summand((), right.terms[0])])
+    assert total.magnitudes[0] == approx(left.magnitudes[0] + np.abs(right.terms[0]))
+    assert (left @ right).T.magnitudes[0] == approx((left.magnitudes[0] @ right.magnitudes[0]).T)
+
+
+def test_envelopes_of_a_projection():
+    affine, W, V = with_envelope('A', 5, 5), normal('test', 5, 2), normal('trial', 5, 3)
+    (T,), (M,) = affine.terms, affine.magnitudes
+    both = np.abs(W.T @ T @ V) + np.sqrt(W.T**2 @ (M @ np.abs(V)) ** 2) + np.abs(W.T @ M @ V) / 8
+    assert project_affine(affine, W, V).magnitudes[0] == approx(both)
+    assert project_affine(affine, W, None).magnitudes[0] == approx(np.abs(W.T @ T) + np.abs(W.T) @ M)
+    assert project_affine(affine, None, V).magnitudes[0] == approx(np.abs(T @ V) + M @ np.abs(V))
+    assert project_affine(affine, None, None).magnitudes[0] == approx(np.abs(T) + M)
+
+
+def test_envelope_of_a_term_that_is_symmetric_up_to_rounding():
+    A = np.array([[-2, 1], [1 + EPSILON, -2]])
+    system = fta.LTVModel(A, [1, 0], [0, 1], time_grid=fta.TimeGrid.uniform(1, 2))._system
+    envelope = with_skew_envelopes(system).A.magnitudes[0]
+    assert envelope @ np.eye(2) == approx(np.abs(A) + np.abs(A - A.T) / (4 * EPSILON))
+
+
+@pytest.mark.parametrize('rank', [3, 81])
+def test_envelopes_of_a_span(rank):
+    size = rank + 2
+    affine, basis, scales = with_envelope('A', size, size), normal('basis', size, rank), np.geomspace(0.1, 10, size)
+    span = Span(slice(None), scales)
+    coordinates = span.add('A', affine, basis)
+    lengths = np.linalg.norm(scales[:, None] * (affine.magnitudes[0] @ np.abs(basis)), axis=0)
+    assert coordinates.magnitudes[0][0] == approx(lengths)
+    # This product stretches every direction by 5. Over many of them, only the bias of the errors is left.
+    (measured,) = span.measure('product', lambda block: 25 * scales[:, None] ** 2 * block, coordinates)
+    assert measured.magnitudes[0][0] == approx(5 * max(1, np.sqrt(rank) / 8) * lengths)
+
+
+def test_envelopes_of_compressed_outputs_and_of_the_initial_projection():
+    case = Case(outputs=70, data=True)
+    fom = case.fom.with_(terminal_weight=1)
+    reductor = fta.GalerkinReductor(fom, case.vectors(case.random_basis('RB', 2)))
+    system, basis = reductor.reduce().system._system, reductor.bases['RB'].to_numpy()
+    lengths = np.linalg.norm(np.abs(case.oracle.C) @ np.abs(basis), axis=0)
+    assert system.C.magnitudes[0] == approx(np.tile(lengths, (system.C.shape[0], 1)))
+    assert system.initial_mass.magnitudes[0] == approx(system.E.magnitudes[0])

@@ -1,0 +1,149 @@
+"""Every term of the floor, and of the bounds that follow from a gap. Coarse arithmetic makes them all count."""
+
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+import pytest
+from floors import ROUNDING, Floor, coarse_arithmetic, disturbed, lengths, sloppy_sweeps, with_answer
+from oracle import norms, root, spectral
+from pytest import approx
+from systems import Case
+
+import pymor_fta as fta
+from pymor_fta.models.solution import gap_bounds
+from pymor_fta.numerics.affine import Affine
+from pymor_fta.numerics.answer import Answer
+from pymor_fta.numerics.defects import probes_of
+from pymor_fta.numerics.gap import Gap, control_gap
+from pymor_fta.numerics.problem import ControlProblem
+from pymor_fta.numerics.system import Dynamics
+
+RICH = Case(3, inputs=2, outputs=2, theta=0.7, uneven=True, skew=1.0, parametric=True, varying=True, data=True, a=0.7)
+TRACKING = RICH.but(tracked=2)
+
+
+def adjoint_gain(oracle):
+    return spectral(root(oracle.product) @ oracle.solve_mass_transposed(oracle.C.T @ oracle.final_root.T))
+
+
+def answer_under_feedback(case):
+    with mock.patch('pymor_fta.numerics.optimum._MAX_GAIN', 0):
+        return with_answer(case.fom.optimize, case.mu, False)[1]
+
+
+def test_allowances_for_rounding():
+    size = 10_000
+    probes = probes_of(np.zeros(size), np.ones(size), 1, 2) / np.finfo(float).eps
+    assert [probes.mean(), probes.std()] == approx([4, 4], rel=0.03)
+    solution, answer = with_answer(RICH.fom.optimize, RICH.mu)
+    sizes = norms(RICH.oracle.W, np.hstack([solution.final_output[:, None] - RICH.oracle.target, RICH.oracle.target]))
+    assert answer.least_floor / 1e-10 == approx(solution.control_norm + sizes.sum())
+
+
+@pytest.mark.parametrize('case', [TRACKING, RICH.but(theta=1.0), TRACKING.but(terminal=False)])
+def test_bounds_of_the_full_model(case):
+    oracle = case.oracle
+    with coarse_arithmetic(), sloppy_sweeps():
+        solution, answer = with_answer(case.fom.certify, case.foreign_control(), case.mu)
+        bounds, floor, gain = solution.bounds, Floor(case, answer), adjoint_gain(oracle)
+        residual = np.hypot(np.linalg.norm(floor.control + floor.gradient), lengths(floor.weight, floor.miss)[0])
+        assert bounds.parts['round-off'] == approx(floor.total)
+        assert bounds.control == approx(residual + floor.total)
+        assert bounds.final_time_adjoint == approx(gain * bounds.control + floor.of_adjoint(gain))
+
+
+def test_final_output_of_the_full_model_without_a_terminal_cost():
+    case = TRACKING.but(terminal=False)
+    gain = spectral(root(case.oracle.W) @ case.oracle.C @ case.oracle.responses[-1])
+    # The gain comes from a backward sweep.
+    with coarse_arithmetic(), sloppy_sweeps(backward=False):
+        solution, answer = with_answer(case.fom.certify, case.foreign_control(), case.mu)
+        assert solution.bounds.final_output == approx(gain * solution.bounds.control + Floor(case, answer).of_output)
+
+
+@pytest.mark.filterwarnings('ignore:The error bound of the control')
+def test_floor_from_the_kept_adjoints():
+    with coarse_arithmetic(), sloppy_sweeps(backward=False):
+        solution, answer = with_answer(RICH.fom.optimize, RICH.mu)
+        assert answer.problem.kept_output_trajectory is not None
+        assert solution.bounds.parts['round-off'] == approx(Floor(RICH, answer).total)
+
+
+@pytest.mark.parametrize('two_stage', [False, True])
+def test_floor_of_a_projected_initial_state(two_stage):
+    plain, mass = with_answer(RICH.fom.optimize, RICH.mu)[1].problem, RICH.definite('mass', RICH.size)
+    system = replace(plain.dynamics.system, initial_mass=Affine('mass', mass.shape, ((),), (mass,)))
+    problem = ControlProblem(Dynamics(system, plain.mu), plain.cost, Dynamics(system, plain.mu) if two_stage else None)
+    with coarse_arithmetic(), sloppy_sweeps():
+        answer = Answer(problem, problem.candidate(RICH.foreign_control()))
+        assert answer.gap.floor == approx(Floor(RICH, answer, initial_mass=mass, two_stage=two_stage).total)
+
+
+def test_only_entries_that_are_pressed_by_more_than_the_error_leave_the_floor():
+    case = TRACKING.but(limits='box', steps=12)
+    optimum = with_answer(case.fom.optimize, case.mu)[1]
+    with coarse_arithmetic(2e-4):
+        answer = Answer(optimum.problem, optimum.candidate)
+        floor = Floor(case, answer, 2e-4)
+        pressure, error = floor.pressure(), floor.gradient_error()
+        assert ((error / 2 < pressure) & (pressure < error)).any() and (pressure > error).any()
+        assert answer.gap.floor == approx(floor.total)
+
+
+def test_distance_under_feedback():
+    exact = answer_under_feedback(TRACKING)
+    optimum = exact.candidate.optimum
+    states, adjoints = (disturbed(part, TRACKING.theta) for part in (optimum.states, optimum.adjoints))
+    with coarse_arithmetic():
+        candidate = replace(exact.candidate, optimum=replace(optimum, states=states, adjoints=adjoints))
+        answer = Answer(exact.problem, candidate)
+        assert answer.gap.distance == approx(Floor(TRACKING, answer).distance(optimum.free))
+
+
+@pytest.mark.parametrize(('seed', 'first_to_change'), [(24, 'free'), (15, 'held')])
+def test_distance_under_feedback_ends_where_the_active_limits_may_change(seed, first_to_change):
+    case = TRACKING.but(seed=seed, limits='box')
+    exact = answer_under_feedback(case)
+    free, (lower, upper) = exact.candidate.optimum.free, case.oracle.box
+    with coarse_arithmetic(1e-8):
+        floor = Floor(case, exact, 1e-8)
+        moves, _, pulls = zip(*floor.responses(free), strict=True)
+        moves, pulls = (floor.safety * np.abs(parts).max(axis=2).sum(axis=0) for parts in (moves, pulls))
+    room = np.minimum(floor.control - lower, upper - floor.control)
+    margins = {'free': (room[free] / moves[free]).min(), 'held': (floor.pressure() / pulls)[~free].min()}
+    assert margins[first_to_change] < max(margins.values()) / 2
+    for share in (0.9, 1.1):
+        with coarse_arithmetic(share * 1e-8 * margins[first_to_change]):
+            assert np.isfinite(Answer(exact.problem, exact.candidate).gap.distance) == (share < 1)
+
+
+def test_gap_of_a_control_off_its_limit():
+    # g = (û + s)² − (c + s)² for c = 1, the limit.
+    assert control_gap(np.array([0.5]), np.array([-3.0]), (np.zeros(1), np.ones(1))) ** 2 == approx(2.5**2 - 2**2)
+
+
+@pytest.mark.parametrize('distance', [np.inf, 0.01])
+def test_fields_that_follow_from_a_gap(distance):
+    solution, answer = with_answer(TRACKING.fom.optimize, TRACKING.mu)
+    gap = Gap(control=0.1, observation=0.15, floor=0.07, adjoint_error=0.2, primal_error=0.25, distance=distance)
+    with coarse_arithmetic():
+        bounds = gap_bounds(answer, gap, '', adjoint_gain=3, adjoint_defect=0.4, cost_error=0.6)
+    eta, size, floor = min(0.57, distance), np.sqrt(2 * solution.cost), Floor(TRACKING, answer)
+    cost = min(0.6 + size * 0.22 + 0.47**2 / 2 + 0.57**2 / 2, size * distance + distance**2 / 2)
+    assert [bounds.control, bounds.final_output] == approx([eta, eta])
+    assert bounds.suboptimality == approx(0.57**2 / 2)
+    assert bounds.final_time_adjoint == approx(3 * eta + 0.4)
+    assert bounds.cost == approx(cost + ROUNDING * lengths(floor.weight_sizes, np.abs(floor.multiplier))[0] ** 2)
+
+
+def test_floor_of_the_residual_estimator():
+    oracle, reductor = RICH.oracle, fta.FTAReductor(RICH.fom, RICH.vectors(RICH.random_basis('fta', 2)))
+    rom, gain = reductor.reduce(), adjoint_gain(RICH.oracle)
+    with coarse_arithmetic(), sloppy_sweeps():
+        solution, answer = with_answer(rom.optimize, RICH.mu)
+        floor = Floor(RICH, answer)
+        exact = oracle.solve_mass_transposed(oracle.C.T @ oracle.W @ floor.multiplier)
+        residual = norms(oracle.product, exact - reductor.reconstruct(solution.final_time_adjoint).to_numpy())[0]
+        gap = np.linalg.norm(floor.control + floor.gradient) / 2 + lengths(floor.weight, floor.miss)[0] + floor.total
+        assert solution.bounds.final_time_adjoint == approx(residual + gain * gap + floor.of_adjoint(gain))
