@@ -15,7 +15,6 @@ from pymor_fta.numerics.system import Dynamics
 
 # What stands in for the allowance for rounding and for the least relative size of a bound.
 ROUNDING, ROUND_OFF = 2e-3, 3e-4
-PROBES = 4
 
 
 @contextmanager
@@ -66,9 +65,9 @@ def lengths(weight, columns):
 class Floor:
     """The floor of an `answer` to `case`. It takes only the candidate and the two trajectories from the library."""
 
-    def __init__(self, case, answer, rounding=ROUNDING, initial_mass=None, two_stage=False):
+    def __init__(self, case, answer, rounding=ROUNDING, initial_mass=None, two_stage=False, random_probes=4):
         self.case, self.oracle, self.rounding = case, case.oracle, rounding
-        self.initial_mass, self.two_stage = initial_mass, two_stage
+        self.initial_mass, self.two_stage, self.random_probes = initial_mass, two_stage, random_probes
         self.inputs, self.multiplier = answer.candidate.control.T[:, :, None], answer.candidate.observation[:, None]
         self.control = self.oracle.coordinates(answer.candidate.control)
         self.x, self.p = answer.forward.trajectory, answer.backward.trajectory
@@ -88,11 +87,12 @@ class Floor:
     def sizes(self, name):
         return np.array([self.size(name, t) for t in self.case.points[:-1] + self.case.theta * self.oracle.widths])
 
-    def probes(self, values, sizes, opposite):
+    def probes(self, values, sizes, own, opposite):
         """Guesses at exact defects, in place of the last axis. The random factors are the library's."""
         shape = values.shape[:-1]
-        noise = probes_of(np.zeros(shape), np.ones(shape), 0, PROBES) / self.rounding
-        return values + self.rounding * sizes * (np.sign(opposite) + noise)
+        noise = probes_of(np.zeros(shape), np.ones(shape), 0, 0, 1 + self.random_probes)[..., 1:] / self.rounding
+        factors = np.concatenate([np.sign(own) + 0 * values, np.sign(opposite) + noise], axis=-1)
+        return values + self.rounding * sizes * factors
 
     def _weight(self, final, path):
         return block_diag(final * self.case.terminal, *(self.widths * path))
@@ -129,12 +129,14 @@ class Floor:
     def observation_probes(self):
         oracle, first, opposite = self.oracle, self.x.states[0], (self.x if self.two_stage else self.p).means
         if (mass := self.initial_mass) is None:
-            start = self.probes(oracle.initial - first, self.size('initial'), opposite[0])
+            start = self.probes(oracle.initial - first, self.size('initial'), oracle.initial, opposite[0])
         else:
             sizes = self.size('initial') + np.abs(mass) @ np.abs(first)
-            start = np.linalg.solve(mass, self.probes(oracle.initial - mass @ first, sizes, opposite[0]))
+            start = np.linalg.solve(
+                mass, self.probes(oracle.initial - mass @ first, sizes, oracle.initial, opposite[0])
+            )
         defects = oracle.defects(self.x.states, oracle.B @ self.inputs + oracle.forcing)
-        sources = self.probes(defects, sum(self.forward_sizes), opposite)
+        sources = self.probes(defects, sum(self.forward_sizes), self.x.means, opposite)
         return self._observe(oracle.march(oracle.E, oracle.A, start, sources))
 
     def terminal_probes(self, adjoint):
@@ -142,9 +144,8 @@ class Floor:
         values = oracle.C.T @ (self.weight @ self.multiplier)[:outputs] - oracle.E.T @ adjoint
         sizes = self.size('C').T @ (self.weight_sizes @ np.abs(self.multiplier))[:outputs]
         sizes += self.size('E').T @ np.abs(adjoint)
-        return oracle.solve_mass_transposed(
-            self.probes(values, sizes, (self.p if self.two_stage else self.x).means[-1])
-        )
+        opposite = (self.p if self.two_stage else self.x).means[-1]
+        return oracle.solve_mass_transposed(self.probes(values, sizes, adjoint, opposite))
 
     @cached_property
     def gradient_probes(self):
@@ -152,7 +153,7 @@ class Floor:
         defects = oracle.adjoint_defects(self.p.states, oracle.D.mT @ self._split(self.weight @ self.multiplier)[1])
         sizes = self.sizes('A').mT @ np.abs(self.p.means) + self._mass_sizes(self.size('E').T, self.p)
         sizes += self.sizes('D').mT @ self._split(self.weight_sizes @ np.abs(self.multiplier))[1]
-        sources = self.probes(defects, sizes, (self.p if self.two_stage else self.x).means)
+        sources = self.probes(defects, sizes, self.p.means, (self.p if self.two_stage else self.x).means)
         return self._pair(oracle.adjoints(self.terminal_probes(self.p.states[-1]), sources))
 
     @cached_property
@@ -163,6 +164,10 @@ class Floor:
     @cached_property
     def gradient(self):
         return self._pair(self.p.states)[:, 0]
+
+    @property
+    def nearest(self):
+        return np.clip(-self.gradient, *self.oracle.box)
 
     @cached_property
     def observation_sizes(self):
@@ -184,17 +189,17 @@ class Floor:
     def metric_error(self):
         inverse = np.abs(self.oracle.unit_inputs)
         condition = (self.widths * inverse.mT @ self.sizes('R') @ inverse).sum(axis=2).max()
-        return self.rounding * condition * np.linalg.norm(self.control)
+        return self.rounding * condition * max(np.linalg.norm(self.control), np.linalg.norm(self.nearest))
 
     @property
     def observation_rounding(self):
         return self.rounding * lengths(self.weight_sizes, self.observation_sizes)[0]
 
     def pressure(self):
-        """By how much the gradient may change before each entry leaves its limit. It is negative for free ones."""
+        """By how much the gradient may change before each entry leaves its limit. It is −∞ for free ones."""
         (lower, upper), slope = self.oracle.box, self.control + self.gradient
         at_lower, at_upper = (np.isclose(self.control, side, rtol=1e-12, atol=0) for side in (lower, upper))
-        return np.where(at_lower, slope, np.where(at_upper, -slope, -1))
+        return np.where(at_lower, slope, np.where(at_upper, -slope, -np.inf))
 
     def gradient_error(self, entries=slice(None)):
         measured = np.linalg.norm(self.gradient_probes[entries], axis=0).max()
@@ -219,12 +224,12 @@ class Floor:
         adjoint = oracle.solve_mass_transposed(oracle.C.T @ self._split(self.weight @ self.multiplier)[0])
         return max(0, 2 * norms(oracle.product, self.terminal_probes(adjoint)).max() - gain * self.least / 2)
 
-    def responses(self, free):
+    def responses(self):
         """How the control, the multiplier and the gradient of the optimum follow the probes of each sweep."""
-        H = self._observe(self.oracle.responses)
-        observation = self.observation_probes + self.probes(self.miss, self.observation_sizes, 0)
+        H, free = self._observe(self.oracle.responses), np.isinf(self.pressure())
+        observation = self.observation_probes + self.probes(self.miss, self.observation_sizes, 1, 0)
         rest = ((self.control + self.gradient) * free)[:, None]
-        gradient = self.gradient_probes + self.probes(rest, self.gradient_sizes, 0)
+        gradient = self.gradient_probes + self.probes(rest, self.gradient_sizes, 1, 0)
         hessian = (np.eye(len(free)) + H.T @ self.weight @ H)[np.ix_(free, free)]
         for offset, slope in ((observation, 0 * gradient), (0 * observation, gradient)):
             control = np.zeros_like(gradient)
@@ -232,6 +237,18 @@ class Floor:
             multiplier = H @ control + offset
             yield control, multiplier, H.T @ self.weight @ multiplier + slope
 
-    def distance(self, free):
-        sizes = (np.hypot(np.linalg.norm(u, axis=0), lengths(self.weight, y)) for u, y, _ in self.responses(free))
-        return self.least + self.metric_error + self.safety * sum(map(max, sizes)) + self.observation_rounding
+    def reach(self, part):
+        """How far each entry of the control (`part` 0) or of the gradient (2) may be from that of the optimum."""
+        return self.safety * sum(np.abs(response[part]).max(axis=1) for response in self.responses())
+
+    @property
+    def pull(self):
+        """What may pull the held entries off their limits."""
+        pressure = self.pressure()
+        return np.linalg.norm(np.maximum(self.reach(2) - pressure, 0)[np.isfinite(pressure)])
+
+    @property
+    def distance(self):
+        sizes = (np.hypot(np.linalg.norm(u, axis=0), lengths(self.weight, y)) for u, y, _ in self.responses())
+        measured = self.safety * sum(map(max, sizes))
+        return self.least + self.metric_error + measured + self.observation_rounding + self.pull

@@ -19,10 +19,11 @@ import pytest
 from mutant_table import TABLE
 
 ROOT = Path(__file__).resolve().parents[1]
-_MARKED = re.compile('⟦(?P<term>.*?)⟧|⟪(?P<factor>.*?)⟫', re.DOTALL)
+_MARKED = re.compile('⟦(?P<term>.*?)⟧|⟪(?P<factor>.*?)⟫|‹(?P<direction>.*?)›', re.DOTALL)
 _CHANGES = {
     'term': {'halved': '(0.5 * ({}))', 'dropped': '(0 * ({}))'},
     'factor': {'halved': '(0.5 * ({}))', 'dropped': '(({}) ** 0)'},
+    'direction': {'dropped': '(0 * ({}))'},
 }
 _OUTCOMES = ('survived', 'caught', 'crashed')
 
@@ -36,7 +37,7 @@ class Mutant(NamedTuple):
 
 
 def _unmarked(text):
-    return re.sub('[⟦⟧⟪⟫]', '', text)
+    return re.sub('[⟦⟧⟪⟫‹›]', '', text)
 
 
 def all_mutants():

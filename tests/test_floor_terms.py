@@ -15,7 +15,7 @@ from pymor_fta.models.solution import gap_bounds
 from pymor_fta.numerics.affine import Affine
 from pymor_fta.numerics.answer import Answer
 from pymor_fta.numerics.defects import probes_of
-from pymor_fta.numerics.gap import Gap, control_gap
+from pymor_fta.numerics.gap import Gap
 from pymor_fta.numerics.problem import ControlProblem
 from pymor_fta.numerics.system import Dynamics
 
@@ -34,7 +34,7 @@ def answer_under_feedback(case):
 
 def test_allowances_for_rounding():
     size = 10_000
-    probes = probes_of(np.zeros(size), np.ones(size), 1, 2) / np.finfo(float).eps
+    probes = probes_of(np.zeros(size), np.ones(size), 0, 1, 2)[:, 1] / np.finfo(float).eps
     assert [probes.mean(), probes.std()] == approx([4, 4], rel=0.03)
     solution, answer = with_answer(RICH.fom.optimize, RICH.mu)
     sizes = norms(RICH.oracle.W, np.hstack([solution.final_output[:, None] - RICH.oracle.target, RICH.oracle.target]))
@@ -70,6 +70,13 @@ def test_floor_from_the_kept_adjoints():
         assert solution.bounds.parts['round-off'] == approx(Floor(RICH, answer).total)
 
 
+def test_floor_from_the_probe_for_a_bias():
+    # It is rarely the largest one, so the others are left out.
+    with coarse_arithmetic(), mock.patch('pymor_fta.numerics.answer._RANDOM_PROBES', 0):
+        solution, answer = with_answer(TRACKING.fom.certify, TRACKING.foreign_control(), TRACKING.mu)
+        assert solution.bounds.parts['round-off'] == approx(Floor(TRACKING, answer, random_probes=0).total)
+
+
 @pytest.mark.parametrize('two_stage', [False, True])
 def test_floor_of_a_projected_initial_state(two_stage):
     plain, mass = with_answer(RICH.fom.optimize, RICH.mu)[1].problem, RICH.definite('mass', RICH.size)
@@ -91,36 +98,48 @@ def test_only_entries_that_are_pressed_by_more_than_the_error_leave_the_floor():
         assert answer.gap.floor == approx(floor.total)
 
 
-def test_distance_under_feedback():
+@pytest.mark.parametrize('random_probes', [0, 4])
+def test_distance_under_feedback(random_probes):
     exact = answer_under_feedback(TRACKING)
     optimum = exact.candidate.optimum
     states, adjoints = (disturbed(part, TRACKING.theta) for part in (optimum.states, optimum.adjoints))
-    with coarse_arithmetic():
+    with coarse_arithmetic(), mock.patch('pymor_fta.numerics.answer._RANDOM_PROBES', random_probes):
         candidate = replace(exact.candidate, optimum=replace(optimum, states=states, adjoints=adjoints))
         answer = Answer(exact.problem, candidate)
-        assert answer.gap.distance == approx(Floor(TRACKING, answer).distance(optimum.free))
+        assert answer.gap.distance == approx(Floor(TRACKING, answer, random_probes=random_probes).distance)
 
 
-@pytest.mark.parametrize(('seed', 'first_to_change'), [(24, 'free'), (15, 'held')])
-def test_distance_under_feedback_ends_where_the_active_limits_may_change(seed, first_to_change):
-    case = TRACKING.but(seed=seed, limits='box')
+def test_distance_under_feedback_pays_for_a_pull_on_held_entries():
+    case = TRACKING.but(seed=15, limits='box')
     exact = answer_under_feedback(case)
-    free, (lower, upper) = exact.candidate.optimum.free, case.oracle.box
+    with coarse_arithmetic():
+        answer = Answer(exact.problem, exact.candidate)
+        floor = Floor(case, answer)
+        assert floor.pull > 0
+        assert answer.gap.distance == approx(floor.distance)
+
+
+def test_distance_under_feedback_ends_where_a_free_entry_may_reach_its_limit():
+    case = TRACKING.but(seed=24, limits='box')
+    exact, (lower, upper) = answer_under_feedback(case), case.oracle.box
     with coarse_arithmetic(1e-8):
         floor = Floor(case, exact, 1e-8)
-        moves, _, pulls = zip(*floor.responses(free), strict=True)
-        moves, pulls = (floor.safety * np.abs(parts).max(axis=2).sum(axis=0) for parts in (moves, pulls))
-    room = np.minimum(floor.control - lower, upper - floor.control)
-    margins = {'free': (room[free] / moves[free]).min(), 'held': (floor.pressure() / pulls)[~free].min()}
-    assert margins[first_to_change] < max(margins.values()) / 2
+        free, room = np.isinf(floor.pressure()), np.minimum(floor.control - lower, upper - floor.control)
+        critical = 1e-8 * (room[free] / floor.reach(0)[free]).min()
     for share in (0.9, 1.1):
-        with coarse_arithmetic(share * 1e-8 * margins[first_to_change]):
+        with coarse_arithmetic(share * critical):
             assert np.isfinite(Answer(exact.problem, exact.candidate).gap.distance) == (share < 1)
 
 
-def test_gap_of_a_control_off_its_limit():
-    # g = (û + s)² − (c + s)² for c = 1, the limit.
-    assert control_gap(np.array([0.5]), np.array([-3.0]), (np.zeros(1), np.ones(1))) ** 2 == approx(2.5**2 - 2**2)
+def test_gap_of_a_control_that_may_be_off_its_limits():
+    case = TRACKING.but(limits='box')
+    with coarse_arithmetic():
+        answer = with_answer(case.fom.certify, case.foreign_control(0.2), case.mu)[1]
+    floor = Floor(case, answer)
+    u, s, nearest = floor.control, floor.gradient, floor.nearest
+    blur = ROUNDING * np.abs(u) * np.isinf(floor.pressure()) @ np.abs(nearest + s)
+    assert blur > 0
+    assert answer.gap.control**2 == approx(np.sum((u + s) ** 2 - (nearest + s) ** 2) + 2 * blur)
 
 
 @pytest.mark.parametrize('distance', [np.inf, 0.01])

@@ -72,7 +72,9 @@ def made():
     return HandMade()
 
 
-def test_head_and_tails_of_the_residual_gain(made):
+@pytest.mark.parametrize('batch', [1, 256])
+def test_head_and_tails_of_the_residual_gain(made, batch, monkeypatch):
+    monkeypatch.setattr('pymor_fta.estimators.residual_gain._BATCH', batch)
     units = CASE.normal('units', 4, 2, 2)
     data = UnitData(made.start, made.start_defect, lambda k: (units[k], CASE.oracle.B[k] @ units[k]))
     inputs = np.zeros((4, 2, 10))
