@@ -188,7 +188,7 @@ TABLE = {
         '⟪transition⟫ * (⟦terminal_error⟧ +',
         '⟦dynamics.fixed_norms(stray[:, :, 0].T)⟧',
         '⟪self.output_gain.at(mu)[0]⟫ * self.estimate_error(U, mu, m) + ⟦ROUND_OFF * sizes⟧',
-        'max(⟦ROUND_OFF⟧, ⟦self.allowance⟧) * size',
+        '(1 + ⟦ROUND_OFF⟧) * bounds + max(⟦ROUND_OFF⟧, ⟦self.allowance⟧) * size',
     ],
     ('estimators/state_estimator.py', STATES): [
         'scale = ⟦self.ratio⟧ / ⟪self.stability.mass_range(mu)[0]⟫',
@@ -211,6 +211,15 @@ TABLE = {
         '(⟪gamma⟫ * errors)',
         '⟦values[0] / values[rank - 1]⟧ + ⟦general * outside / residual⟧',
     ],
+    ('estimators/norms.py', CONSTANT): ['⟪ratio⟫ * ⟪output_gain(operator, weight, mass)⟫'],
+    ('numerics/gains.py', CONSTANT): [
+        '⟪gain⟫ * ⟪float(np.sqrt(norm.upper_bound(rows.interior(product))))⟫',
+        'total += ⟦np.vdot(outputs, problem.final_weight @ outputs)⟧',
+        'gram + ⟦np.diag(margin)⟧',
+    ],
+    ('numerics/spectra.py', CONSTANT): ['_ROUNDING_MARGIN = ⟦64 * EPSILON⟧'],
+    ('estimators/assembly.py', ENVELOPE): ['sizes = tuple(⟦np.hstack(pair)⟧'],
+    ('reductors/penalties.py', ENVELOPE): ['enlarged(⟦summand.magnitude⟧, np.abs(remainder), ⟦np.abs(recursion)⟧)'],
     ('estimators/span.py', ENVELOPE): [
         '⟦uncancelled[self._rows]⟧ * ⟪self._scales⟫',
         '⟪float(np.linalg.norm(root))⟫ * max(⟦ROUNDING_BIAS⟧, ⟦max(self.rank, 1) ** -0.5⟧)',

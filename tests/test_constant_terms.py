@@ -2,11 +2,14 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from pymor.parameters.base import Mu
 from pytest import approx
 
 import pymor_fta as fta
 from pymor_fta.estimators.stability import Enclosure, Gain, Stability
+from pymor_fta.numerics.gains import gram_root
+from pymor_fta.numerics.spectra import is_definite
 
 GRID = fta.TimeGrid([0, 0.1, 0.4, 1], 0.7)
 MU = Mu(a=3.0, b=0.5)
@@ -51,3 +54,25 @@ def test_coercivity_and_growth(coefficients, kind):
 def test_gain_of_several_terms(coefficients):
     gain = Gain(coefficients, coefficients, np.array([[1.0, 2.0], [3.0, 4.0]]), False)
     assert gain.at(Mu(a=-3.0, b=0.5)) == approx([np.sqrt(3 * 4.5**2 + 0.5 * 8**2)])
+
+
+def test_margins_of_the_factorisations():
+    epsilon = np.finfo(float).eps
+    # The least eigenvalue is so many units of rounding, and has to exceed 64.
+    assert [is_definite(1 - units * epsilon * (1 - np.eye(2))) for units in (48, 80)] == [False, True]
+    assert (gram_root(np.eye(8)).diagonal() ** 2 - 1) / epsilon == approx(np.full(8, 32))
+
+
+def test_gains_of_many_outputs():
+    size = 70
+    identity = sp.eye_array(size, format='csr')
+    system = fta.LTVModel(-identity, np.ones(size), 3 * identity, 2 * identity, time_grid=GRID, product=5 * identity)
+    fom = fta.OptimalControlModel(system, control_weight=1, target_output=1)
+    for model in (fom, fta.GalerkinReductor(fom, np.ones(size)).reduce()):
+        bounds = model.certify(np.zeros((1, 3))).bounds
+        assert bounds.final_time_adjoint == approx(np.sqrt(5) * 3 / 2 * bounds.control)
+
+    fom = fta.OptimalControlModel(system, control_weight=1, tracking=fta.Tracking(1, 1))
+    outputs = [fom.certify(unit[None]).final_output for unit in np.diag(GRID.widths**-0.5)]
+    bounds = fom.certify(np.zeros((1, 3))).bounds
+    assert bounds.final_output == approx(np.linalg.norm(outputs) * bounds.control)

@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+from pymor.parameters.base import Mu
 from pytest import approx
 from systems import Case
 
 import pymor_fta as fta
 from pymor_fta.estimators.span import Span
 from pymor_fta.numerics.affine import Affine, Summand
+from pymor_fta.reductors.penalties import split_penalties
 from pymor_fta.reductors.projection import project_affine, with_skew_envelopes
 
 normal, EPSILON = Case().normal, np.finfo(float).eps
@@ -63,3 +65,20 @@ def test_envelopes_of_compressed_outputs_and_of_the_initial_projection():
     lengths = np.linalg.norm(np.abs(case.oracle.C) @ np.abs(basis), axis=0)
     assert system.C.magnitudes[0] == approx(np.tile(lengths, (system.C.shape[0], 1)))
     assert system.initial_mass.magnitudes[0] == approx(system.E.magnitudes[0])
+
+
+def test_envelopes_of_the_residual_of_dirichlet_values():
+    system = fta.LTVModel([[-1, 3], [0, -1]], [1, 0], [1, 0], time_grid=fta.TimeGrid.uniform(1, 2), initial_data=[0, 1])
+    reductor = fta.GalerkinReductor(fta.OptimalControlModel(system, control_weight=1, target_output=1))
+    residual = reductor.reduce().error_estimator.primal.A
+    assert residual.terms[0].any()
+    assert residual.magnitudes[0] == approx(np.abs(residual.terms[0]))
+
+
+def test_envelope_of_a_system_whose_penalty_is_split_off():
+    A = [[-1e20, 1, 0], [1, -2, 1], [0, 1, -2]]
+    system = fta.LTVModel(A, [0, 0, 1], [0, 1, 0], time_grid=fta.TimeGrid.uniform(1, 2), forcing=[1e20, 0, 0])
+    fom = fta.OptimalControlModel(system, control_weight=1, target_output=1)
+    larger = split_penalties(system._system, fom._cost, [Mu()]).system.A
+    assert larger.shape == (4, 4)
+    assert larger.magnitudes[0] @ np.eye(4) == approx(np.abs(larger.terms[0] @ np.eye(4)))

@@ -17,6 +17,8 @@ from pymor_fta.estimators.stability import Constants, Stability
 from pymor_fta.numerics.system import Dynamics, Trajectory
 
 CASE = Case(2, states=6, inputs=2, outputs=2, theta=0.7, uneven=True, skew=1.0, data=True, own_product=True)
+WEAK_TRACKING = CASE.but(tracked=1)
+WEAK_TRACKING.terms['D'][0][1][...] /= 10
 LOWER, UPPER, GROWTH, TRANSITION, ALLOWANCE = 0.6, 2.5, 1.7, 1.3, 5e-3
 ENERGY = CASE.definite('V', CASE.size)
 COERCIVITY = CASE.oracle.coercivity(ENERGY).min() * np.array([0.9, 0.6, 0.8, 0.7])
@@ -75,8 +77,15 @@ def columns(reductor, name):
 
 @pytest.mark.parametrize(
     ('case', 'size'),
-    [(CASE, 5), (CASE.but(tracked=2), 5), (CASE.but(tracked=2, terminal=False), 2), (CASE, None)],
-    ids=['terminal', 'tracking', 'no terminal cost', 'two stages'],
+    [
+        pytest.param(CASE, 5, id='the output gain is the smaller one'),
+        pytest.param(CASE.but(outputs=1, horizon=0.05), 5, id='the residual gain is the smaller one'),
+        pytest.param(CASE.but(tracked=2), 5, id='tracking'),
+        pytest.param(WEAK_TRACKING, 2, id='the final output has the larger gain'),
+        pytest.param(CASE.but(tracked=2, terminal=False), 2, id='no terminal cost'),
+        pytest.param(CASE.but(tracked=2, terminal=False, horizon=0.05), 5, id='the floor of the final output counts'),
+        pytest.param(CASE, None, id='two stages'),
+    ],
 )
 @pytest.mark.usefixtures('given_constants')
 def test_terms_of_the_gap_estimator(case, size):
@@ -152,7 +161,7 @@ def test_terms_of_the_state_estimator(allowance):
     )
     ratios = eigh(oracle.product, oracle.E, eigvals_only=True)
     assert 1 <= estimator.equivalence / np.sqrt(ratios[-1] / ratios[0]) < 1.2
-    constant = estimator.equivalence * np.sqrt(UPPER / LOWER) * TRANSITION
+    constant = (1 + ROUND_OFF) * estimator.equivalence * np.sqrt(UPPER / LOWER) * TRANSITION
     states, inputs = oracle.projected(basis).states(control), control.T[:, :, None]
     forward, backward = Trajectory(states, oracle.means(states), False), Trajectory(states, None, True)
     backward = backward._replace(means=oracle.means(states[::-1])[::-1])
