@@ -11,7 +11,7 @@ from systems import COEFFICIENTS
 
 from pymor_fta.numerics.answer import Answer
 from pymor_fta.numerics.defects import probes_of
-from pymor_fta.numerics.system import Dynamics
+from pymor_fta.numerics.dynamics import Dynamics
 
 # What stands in for the allowance for rounding and for the least relative size of a bound.
 ROUNDING, ROUND_OFF = 2e-3, 3e-4
@@ -21,7 +21,13 @@ ROUNDING, ROUND_OFF = 2e-3, 3e-4
 def coarse_arithmetic(rounding=ROUNDING, round_off=ROUND_OFF):
     """Bounds allow for the errors of a far shorter mantissa. The solvers are left alone."""
     users = {
-        ('ROUNDING', rounding): ('numerics.answer', 'numerics.defects', 'models.solution', 'estimators.residuals'),
+        ('ROUNDING', rounding): (
+            'numerics.answer',
+            'numerics.feedback_response',
+            'numerics.defects',
+            'models.solution',
+            'estimators.residuals',
+        ),
         ('ROUND_OFF', round_off): (
             'numerics.answer',
             *(f'estimators.{name}_estimator' for name in ('gap', 'state', 'gramian')),

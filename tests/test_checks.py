@@ -110,3 +110,21 @@ def test_bounds_for_a_cost_on_a_reduced_system_say_so(tmp_path):
     for solution in [*solutions, posed.certify(0, rod.MU)]:
         assert 'refer to the reduced system' in solution.bounds.method
     assert not any('reduced system' in model.optimize(rod.MU).bounds.method for model in (fom, rom))
+
+
+@pytest.mark.parametrize('cost', [{'target_output': 0}, {'tracking': fta.Tracking(0)}])
+def test_a_plant_is_stabilised_although_its_sweeps_would_overflow(cost):
+    # x' = 9x + u grows tenfold in each step, and its optimum soon forgets the horizon.
+    short, long = (
+        fta.OptimalControlModel(
+            fta.LTVModel(9, 1, 1, time_grid=fta.TimeGrid.uniform(steps / 10, steps), initial_data=1),
+            control_weight=1,
+            **cost,
+        )
+        for steps in (20, 400)
+    )
+    with warnings.catch_warnings(action='error'):
+        expected, found = short.optimize(), long.optimize()
+    np.testing.assert_allclose(found.control[:, :20], expected.control, rtol=0, atol=1e-12)
+    assert max(found.bounds.control, found.bounds.cost, found.bounds.final_output) < 1e-7
+    assert found.bounds.suboptimality == np.inf

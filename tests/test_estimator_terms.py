@@ -14,7 +14,8 @@ from systems import Case
 import pymor_fta as fta
 from pymor_fta.estimators.residuals import StepDefects
 from pymor_fta.estimators.stability import Constants, Stability
-from pymor_fta.numerics.system import Dynamics, Trajectory
+from pymor_fta.numerics.dynamics import Dynamics
+from pymor_fta.numerics.trajectory import Trajectory
 
 CASE = Case(2, states=6, inputs=2, outputs=2, theta=0.7, uneven=True, skew=1.0, data=True, own_product=True)
 WEAK_TRACKING = CASE.but(tracked=1)

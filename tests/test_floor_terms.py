@@ -5,7 +5,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from floors import ROUNDING, Floor, coarse_arithmetic, disturbed, lengths, sloppy_sweeps, with_answer
+from floors import ROUND_OFF, ROUNDING, Floor, coarse_arithmetic, disturbed, lengths, sloppy_sweeps, with_answer
 from oracle import norms, root, spectral
 from pytest import approx
 from systems import Case
@@ -15,9 +15,9 @@ from pymor_fta.models.solution import gap_bounds
 from pymor_fta.numerics.affine import Affine
 from pymor_fta.numerics.answer import Answer
 from pymor_fta.numerics.defects import probes_of
+from pymor_fta.numerics.dynamics import Dynamics
 from pymor_fta.numerics.gap import Gap
 from pymor_fta.numerics.problem import ControlProblem
-from pymor_fta.numerics.system import Dynamics
 
 RICH = Case(3, inputs=2, outputs=2, theta=0.7, uneven=True, skew=1.0, parametric=True, varying=True, data=True, a=0.7)
 TRACKING = RICH.but(tracked=2)
@@ -72,7 +72,7 @@ def test_floor_from_the_kept_adjoints():
 
 def test_floor_from_the_probe_for_a_bias():
     # It is rarely the largest one, so the others are left out.
-    with coarse_arithmetic(), mock.patch('pymor_fta.numerics.answer._RANDOM_PROBES', 0):
+    with coarse_arithmetic(), mock.patch('pymor_fta.numerics.checked_sweeps._RANDOM_PROBES', 0):
         solution, answer = with_answer(TRACKING.fom.certify, TRACKING.foreign_control(), TRACKING.mu)
         assert solution.bounds.parts['round-off'] == approx(Floor(TRACKING, answer, random_probes=0).total)
 
@@ -103,10 +103,21 @@ def test_distance_under_feedback(random_probes):
     exact = answer_under_feedback(TRACKING)
     optimum = exact.candidate.optimum
     states, adjoints = (disturbed(part, TRACKING.theta) for part in (optimum.states, optimum.adjoints))
-    with coarse_arithmetic(), mock.patch('pymor_fta.numerics.answer._RANDOM_PROBES', random_probes):
+    with coarse_arithmetic(), mock.patch('pymor_fta.numerics.checked_sweeps._RANDOM_PROBES', random_probes):
         candidate = replace(exact.candidate, optimum=replace(optimum, states=states, adjoints=adjoints))
         answer = Answer(exact.problem, candidate)
         assert answer.gap.distance == approx(Floor(TRACKING, answer, random_probes=random_probes).distance)
+
+
+def test_final_output_under_feedback_without_a_terminal_cost():
+    case = TRACKING.but(terminal=False)
+    exact, outputs = answer_under_feedback(case), case.outputs
+    with coarse_arithmetic():
+        answer = Answer(exact.problem, exact.candidate)
+        floor = Floor(case, answer)
+        least = ROUND_OFF * lengths(floor.size('W'), floor.observation_sizes[:outputs])[0]
+        measured = sum(lengths(case.oracle.W, response[1][:outputs]).max() for response in floor.responses())
+        assert answer.output_distance == approx(least + floor.safety * measured)
 
 
 def test_distance_under_feedback_pays_for_a_pull_on_held_entries():

@@ -12,7 +12,7 @@ import pymor_fta as fta
 from pymor_fta.estimators.residual_gain import UnitData, block_gain, residual_gain
 from pymor_fta.estimators.residuals import ROW_GROUP, Defect, Residual, StepDefects
 from pymor_fta.numerics.affine import Affine
-from pymor_fta.numerics.system import no_source
+from pymor_fta.numerics.trajectory import no_source
 
 CASE = Case(5, states=3, inputs=2, steps=4, theta=0.7, uneven=True, varying=True, a=0.7)
 WEIGHTS = np.array([0.5, 2.0, 1.5, 0.7])

@@ -341,7 +341,7 @@ def test_a_worker_is_held_to_one_core():
 
 
 def test_a_weak_diagonal_does_not_fill_the_factor():
-    from pymor_fta.numerics.system import Dynamics
+    from pymor_fta.numerics.dynamics import Dynamics
 
     system = fta.problems.wave(30, steps=4).fom.system
     dynamics = Dynamics(system._system, system.parameters.parse([0.5, 1]))

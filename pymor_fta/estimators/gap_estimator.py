@@ -21,11 +21,11 @@ from pymor_fta.models.solution import ErrorBounds, gap_bounds
 from pymor_fta.numerics.affine import Affine, Varying
 from pymor_fta.numerics.answer import Answer
 from pymor_fta.numerics.defects import SweepCheck
+from pymor_fta.numerics.dynamics import Dynamics
 from pymor_fta.numerics.gap import ROUND_OFF
 from pymor_fta.numerics.matrices import combine, symmetric_part
 from pymor_fta.numerics.problem import ControlProblem
 from pymor_fta.numerics.spectra import is_definite
-from pymor_fta.numerics.system import Dynamics
 from pymor_fta.numerics.types import Array, NoCertificateError
 from pymor_fta.numerics.weights import ControlMetric, symmetric_stack, weight_root
 

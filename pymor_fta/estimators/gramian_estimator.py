@@ -18,7 +18,7 @@ from pymor_fta.numerics.answer import Answer
 from pymor_fta.numerics.gap import ROUND_OFF
 from pymor_fta.numerics.matrices import dense, triangle
 from pymor_fta.numerics.problem import ControlProblem
-from pymor_fta.numerics.system import no_source
+from pymor_fta.numerics.trajectory import no_source
 from pymor_fta.numerics.types import Array
 from pymor_fta.numerics.weights import weight_root
 

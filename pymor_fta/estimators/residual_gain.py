@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymor_fta.estimators.residuals import ROW_GROUP, StepDefects
+from pymor_fta.numerics.dynamics import Dynamics
 from pymor_fta.numerics.matrices import largest_eigenvalue
-from pymor_fta.numerics.system import Dynamics, Trajectory
+from pymor_fta.numerics.trajectory import Trajectory
 from pymor_fta.numerics.types import Array
 
 # The columns that the sweep gains between two merges, and the merged ones that the Gram matrix holds.

@@ -8,7 +8,7 @@ import numpy as np
 from pymor.parameters.base import Mu
 
 from pymor_fta.numerics.affine import Affine, Varying
-from pymor_fta.numerics.system import Trajectory
+from pymor_fta.numerics.trajectory import Trajectory
 from pymor_fta.numerics.types import ROUNDING, Array, Grid
 
 _DECAY = 1e-4

@@ -16,10 +16,11 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_fta.estimators.residuals import Defect, Residual, StepDefects
 from pymor_fta.estimators.stability import Gain, Stability
 from pymor_fta.numerics.affine import Affine
+from pymor_fta.numerics.dynamics import Dynamics
 from pymor_fta.numerics.gap import ROUND_OFF
 from pymor_fta.numerics.matrices import dense
 from pymor_fta.numerics.operators import to_array
-from pymor_fta.numerics.system import Dynamics, Trajectory
+from pymor_fta.numerics.trajectory import Trajectory
 from pymor_fta.numerics.types import Array, Grid, NoCertificateError
 
 GIVE_CONSTANT = 'Give the reductor a transition_bound C1 for all products of steps in the state norm.'

@@ -17,12 +17,13 @@ from pymor_fta.models.model_map import ModelMap
 from pymor_fta.models.solution import ROUNDING_REMEDY, ControlSolution, ErrorBounds, gap_bounds, no_bounds
 from pymor_fta.numerics.answer import Answer, checked_answer
 from pymor_fta.numerics.continuous_adjoint import ContinuousAdjointProblem
+from pymor_fta.numerics.dynamics import Dynamics
 from pymor_fta.numerics.gains import adjoint_gain, terminal_gain
 from pymor_fta.numerics.operators import to_vectors
 from pymor_fta.numerics.optimum import find_optimum
 from pymor_fta.numerics.problem import Candidate, ControlProblem
-from pymor_fta.numerics.system import Dynamics, no_source
 from pymor_fta.numerics.threads import single_blas_thread
+from pymor_fta.numerics.trajectory import no_source
 from pymor_fta.numerics.types import Array
 from pymor_fta.numerics.weights import ControlMetric
 
@@ -206,7 +207,7 @@ class OptimalControlModel(ControlModel):
                 "adjoint='continuous' does not minimise the discrete cost. Use the default, or certify the control."
             )
         gap, gain, output_bound = answer.gap, self._adjoint_gain(problem), np.inf
-        if not self._cost.penalises_final:
+        if not self._cost.penalises_final and (output_bound := answer.output_distance) == np.inf:
             output_bound = terminal_gain(problem) * gap.control_bound + answer.output_floor
         return gap_bounds(
             answer,

@@ -20,11 +20,13 @@ from pymor_fta.models import arguments
 from pymor_fta.models.conversion import ltv_arguments
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.numerics.dirichlet import Rows, clear_rows, decoupled_rows, find_dirichlet_rows
+from pymor_fta.numerics.dynamics import Dynamics
 from pymor_fta.numerics.matrices import has_entries, is_nearly_symmetric, symmetric_part
 from pymor_fta.numerics.operators import MatrixHook, constrained_rows, to_affine, to_vectors
 from pymor_fta.numerics.spectra import is_definite
-from pymor_fta.numerics.system import Dynamics, System, no_source
+from pymor_fta.numerics.system import System
 from pymor_fta.numerics.threads import single_blas_thread
+from pymor_fta.numerics.trajectory import no_source
 from pymor_fta.numerics.types import Array
 
 

@@ -20,10 +20,10 @@ from pymor_fta.models.reduced_ltv import ReducedLTVModel, refuse_changes
 from pymor_fta.models.solution import ControlSolution, ErrorBounds
 from pymor_fta.numerics.affine import Affine
 from pymor_fta.numerics.answer import Answer
+from pymor_fta.numerics.dynamics import Dynamics
 from pymor_fta.numerics.gains import isometry
 from pymor_fta.numerics.operators import to_array, to_vectors
 from pymor_fta.numerics.problem import Candidate, ControlProblem
-from pymor_fta.numerics.system import Dynamics
 from pymor_fta.numerics.threads import single_blas_thread
 from pymor_fta.numerics.types import Array
 

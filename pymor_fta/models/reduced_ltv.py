@@ -13,9 +13,11 @@ from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.model_map import ModelMap
 from pymor_fta.models.time_grid import TimeGrid
+from pymor_fta.numerics.dynamics import Dynamics
 from pymor_fta.numerics.operators import to_affine, to_array
 from pymor_fta.numerics.problem import ControlProblem
-from pymor_fta.numerics.system import Dynamics, System, no_source
+from pymor_fta.numerics.system import System
+from pymor_fta.numerics.trajectory import no_source
 from pymor_fta.numerics.types import Array
 
 

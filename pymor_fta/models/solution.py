@@ -81,7 +81,7 @@ def gap_bounds(
     gap says nothing of the final output, and `free_output_bound` takes its place. The parts are those of the bound on
     the control, or those of the bound on the final time adjoint.
     """
-    if np.isnan(gap.bound) or gap.floor == np.inf:
+    if not gap.control_bound < np.inf and not gap.floor + gap.control < np.inf:
         return no_bounds(f'rounding errors swamp the sweeps. {ROUNDING_REMEDY}')
     eta = gap.control_bound
     values = (
@@ -97,7 +97,7 @@ def gap_bounds(
         'primal': gap.primal_error,
         'round-off': gap.floor,
     }
-    if eta < gap.bound:
+    if eta == gap.distance < np.inf:
         parts, method = dict.fromkeys(parts, 0.0) | {'round-off': eta}, f'{method}, measured under feedback'
     if parts_of_adjoint:
         parts = {name: adjoint_gain * value if value else 0.0 for name, value in parts.items()}
@@ -115,7 +115,7 @@ def _cost_bound(answer: Answer, gap: Gap, cost_error: float) -> float:
     miss = own + gap.primal_error
     by_gap = cost_error + size * own + (miss * miss + gap.bound * gap.bound) / 2
     by_distance = (size + gap.distance / 2) * gap.distance
-    return min(by_gap, by_distance) + ROUNDING * problem.norm(candidate.observation, envelopes=True) ** 2
+    return float(np.fmin(by_gap, by_distance)) + ROUNDING * problem.norm(candidate.observation, envelopes=True) ** 2
 
 
 class _Deferred:

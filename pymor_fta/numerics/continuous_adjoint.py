@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from pymor_fta.numerics.problem import FEW_OUTPUTS, Candidate, ControlProblem, Recorder
-from pymor_fta.numerics.system import Source
+from pymor_fta.numerics.trajectory import Source
 from pymor_fta.numerics.types import Array
 
 

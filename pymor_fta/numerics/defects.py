@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymor_fta.numerics.affine import Varying
+from pymor_fta.numerics.dynamics import Dynamics
 from pymor_fta.numerics.lazy import lazy_property
-from pymor_fta.numerics.system import Dynamics, Source, Trajectory
+from pymor_fta.numerics.trajectory import Source, Trajectory
 from pymor_fta.numerics.types import ROUNDING, UNDERFLOW, Array
 
 # A sweep passes if no defect exceeds this share of its size.

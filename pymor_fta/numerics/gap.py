@@ -51,4 +51,4 @@ class Gap:
     @property
     def control_bound(self) -> float:
         """On the errors of the control and of the multiplier."""
-        return min(self.bound, self.distance)
+        return float(np.fmin(self.bound, self.distance))

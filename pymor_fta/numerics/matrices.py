@@ -121,5 +121,7 @@ def triangle(matrix: Array) -> Array:
 
 
 def largest_eigenvalue(gram: Array) -> float:
-    """Of a symmetric semidefinite matrix."""
+    """Of a symmetric semidefinite matrix. It is infinite if the entries have overflowed."""
+    if not np.isfinite(gram).all():
+        return np.inf
     return max(float(np.linalg.eigvalsh(gram)[-1]), 0.0) if gram.size else 0.0

@@ -11,11 +11,12 @@ import numpy as np
 from pymor.parameters.base import Mu
 
 from pymor_fta.numerics.affine import Affine, Varying
+from pymor_fta.numerics.dynamics import Dynamics
 from pymor_fta.numerics.lazy import lazy_property
 from pymor_fta.numerics.matrices import dense, has_entries
 from pymor_fta.numerics.optimizers import Box
 from pymor_fta.numerics.spectra import is_semidefinite
-from pymor_fta.numerics.system import Dynamics, Source, Trajectory, no_source
+from pymor_fta.numerics.trajectory import Source, Trajectory, no_source
 from pymor_fta.numerics.types import Array
 from pymor_fta.numerics.weights import ControlMetric, all_diagonal, check_semidefinite
 

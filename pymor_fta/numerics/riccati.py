@@ -14,7 +14,7 @@ from pymor_fta.numerics.lazy import lazy_property
 from pymor_fta.numerics.matrices import dense, triangle
 from pymor_fta.numerics.optimizers import Stationary
 from pymor_fta.numerics.problem import ControlProblem
-from pymor_fta.numerics.system import Source, Trajectory, no_source
+from pymor_fta.numerics.trajectory import Source, Trajectory, no_source
 from pymor_fta.numerics.types import Array
 from pymor_fta.numerics.weights import symmetric_stack, weight_root
 

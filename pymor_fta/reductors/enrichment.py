@@ -13,7 +13,7 @@ from pymor_fta.numerics.optimum import find_optimum
 from pymor_fta.numerics.pod import DominantModes
 from pymor_fta.numerics.problem import FEW_OUTPUTS, ControlProblem, Recorder
 from pymor_fta.numerics.spectra import Norm
-from pymor_fta.numerics.system import no_source
+from pymor_fta.numerics.trajectory import no_source
 from pymor_fta.numerics.types import Array
 from pymor_fta.numerics.weights import weight_root
 

@@ -10,11 +10,11 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_fta.estimators.assembly import Bases, Basis
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.reduced import ReducedControlModel
+from pymor_fta.numerics.dynamics import Dynamics
 from pymor_fta.numerics.matrices import has_entries
 from pymor_fta.numerics.pod import INDEPENDENCE
 from pymor_fta.numerics.problem import ControlProblem
 from pymor_fta.numerics.spectra import Norm
-from pymor_fta.numerics.system import Dynamics
 from pymor_fta.numerics.types import Array
 from pymor_fta.reductors.base import Reductor, check_control_model
 from pymor_fta.reductors.enrichment import Enrichment
