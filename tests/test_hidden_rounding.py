@@ -122,3 +122,12 @@ def test_a_state_bound_that_is_attained_allows_for_its_own_rounding():
     system = fta.LTVModel([-1, -2], [1, 1], [1, 1], time_grid=fta.TimeGrid.uniform(1, 2))
     rom = fta.LTVReductor(system).reduce()
     assert 0.6 < rom.estimate_adjoint_error(rom.solution_space.zeros(), terminal_error=0.6)[-1] < 0.6 + 1e-9
+
+
+def test_a_weakly_coupled_unstable_state_is_no_penalty():
+    A = [[9, 1e-6, 0], [1e-6, -2, 1], [0, 1, -2]]
+    system = fta.LTVModel(A, [1, 1, 0], np.eye(3), time_grid=fta.TimeGrid.uniform(1.4, 14), initial_data=[1, 0, 0])
+    fom = fta.OptimalControlModel(system, control_weight=1, target_output=0)
+    rom = fta.GalerkinReductor(fom, np.eye(3)).reduce()
+    assert rom.order == 3
+    np.testing.assert_allclose(rom.optimize().control, fom.optimize().control, rtol=0, atol=1e-8)

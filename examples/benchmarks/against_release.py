@@ -66,6 +66,8 @@ def main() -> None:
     for label, pairs in times.items():
         theirs, ours = 1e3 * np.transpose(pairs)
         print(f'| {label} | {np.median(theirs):.1f} | {np.median(ours):.1f} | {np.median(ours / theirs):.2f} |')
+    for server in servers:
+        server.send(None)
 
 
 if __name__ == '__main__':

@@ -127,7 +127,8 @@ class SweepCheck:
         if trajectory.transposed:
             # The adjoint has no equations in the Dirichlet rows.
             values[dynamics.system.rows.fixed] = 0
-        return Defects(values.T, (A.magnitude.apply_each(means, steps) + rest).T, rest.T)
+        parts = values, (A.magnitude.apply_each(means, steps) + rest), rest
+        return Defects(*(np.ascontiguousarray(part.T) for part in parts))
 
 
 def _noise(shape: tuple[int, ...]) -> Array:

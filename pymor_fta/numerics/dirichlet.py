@@ -14,7 +14,7 @@ from scipy.linalg import orth
 from pymor_fta.numerics.affine import Affine, Summand
 from pymor_fta.numerics.backends import make_pencil
 from pymor_fta.numerics.dense_backend import check_pivots
-from pymor_fta.numerics.matrices import combine, dense, has_entries, submatrix
+from pymor_fta.numerics.matrices import FEW_COLUMNS, combine, dense, has_entries, submatrix
 from pymor_fta.numerics.types import Array, Factor, Matrix, Pencil
 
 
@@ -32,9 +32,14 @@ class Rows:
         """Fill the fixed rows with zeros."""
         if not len(self.fixed):
             return block
-        result = np.zeros((self.size, block.shape[1]))
-        result[self.free] = block
-        return result
+        if block.shape[1] > FEW_COLUMNS:
+            result = np.zeros((self.size, block.shape[1]))
+            result[self.free] = block
+            return result
+        columns = np.zeros((block.shape[1], self.size))
+        for column, values in zip(columns, block.T, strict=True):
+            column[self.free] = values
+        return columns.T
 
     def pencil(self, terms: Sequence[Matrix], solver: Solver | None, share: bool = False) -> Pencil:
         interior = make_pencil([self.interior(term) for term in terms], solver, share)
@@ -133,13 +138,13 @@ def rounded(values: Array) -> Array:
 class _TriangularFactor:
     def __init__(self, pencil: '_TriangularPencil', weights: Array, interior: Factor) -> None:
         self._rows, self._couplings, self._weights, self._interior = pencil.rows, pencil.couplings, weights, interior
-        self._diagonals = pencil.diagonals
+        self._diagonals, self._free = pencil.diagonals, np.asarray(pencil.rows.free)
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
         """Transposed, this solves the free rows alone: the adjoint is zero in the fixed ones."""
         rows = self._rows
         if transposed or not rhs[rows.fixed].any():
-            return rows.embed(self._interior.solve(rhs[rows.free], transposed))
+            return rows.embed(self._interior.solve(rhs.T.take(self._free, axis=1).T, transposed))
         diagonal = self._weights @ self._diagonals
         check_pivots(diagonal, np.abs(self._weights) @ np.abs(self._diagonals))
         values = rhs[rows.fixed] / diagonal[:, None]

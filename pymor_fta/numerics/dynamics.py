@@ -9,7 +9,7 @@ from pymor_fta.numerics.affine import Varying
 from pymor_fta.numerics.dense_backend import CongruentFactor, DensePencil
 from pymor_fta.numerics.dirichlet import rounded
 from pymor_fta.numerics.lazy import lazy_property
-from pymor_fta.numerics.matrices import dense, has_entries, submatrix
+from pymor_fta.numerics.matrices import apply_to_columns, dense, has_entries, submatrix
 from pymor_fta.numerics.system import REDUCED_CAUSES, System, explaining_singular_mass
 from pymor_fta.numerics.threads import side_by_side, usable_cores
 from pymor_fta.numerics.trajectory import Source, Trajectory, no_source
@@ -71,7 +71,7 @@ class Dynamics:
             if source is not None:
                 rhs[:, rhs.shape[1] - source.shape[1] :] += self._reach[k] * (source.T @ factor.congruence).T
             return factor.solve_transformed(rhs)
-        rhs = self._mass[transposed] @ state
+        rhs = apply_to_columns(self._mass[transposed], state)
         if source is not None:
             rhs[:, rhs.shape[1] - source.shape[1] :] += self._reach[k] * source
         try:

@@ -11,6 +11,8 @@ from pymor_fta.numerics.types import EPSILON, Array, Matrix
 
 # An entry that equals its mirror image to this share of itself links two unknowns.
 _LINK_TOLERANCE = 1e-6
+# Up to this many long columns, working on each in turn is faster than on all at once.
+FEW_COLUMNS = 4
 
 
 def has_entries(matrix: Matrix) -> bool:
@@ -44,6 +46,13 @@ def multiply(left: Matrix, right: Matrix) -> Matrix:
     if all(map(has_entries, (left, right))) or isinstance(right, np.ndarray):
         return left @ right
     return sp.linalg.aslinearoperator(left) @ sp.linalg.aslinearoperator(right)
+
+
+def apply_to_columns(matrix: Matrix, block: Array) -> Array:
+    """`matrix @ block`. SciPy's product with a few columns is slower than a product with each."""
+    if not (1 < block.shape[1] <= FEW_COLUMNS and block.size > 1000 and sp.issparse(matrix)):
+        return matrix @ block
+    return np.array([matrix @ column for column in block.T]).T
 
 
 def absolute(matrix: Matrix) -> Matrix:

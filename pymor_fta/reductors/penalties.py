@@ -70,7 +70,7 @@ def split_penalties(system: System, cost: Cost, reference: Sequence[Mu]) -> Pena
         return PenaltySplit(system, cost)
     dominance = dominance[system.rows.free]
     loaded = [dense(term)[rows, 0] != 0 for term in system.forcing.terms + system.initial.terms]
-    chosen = rows[np.any(loaded, axis=0)] if loaded else rows[:0]
+    chosen = rows[np.any(loaded, axis=0) & ~_grow(system, rows, reference[0])] if loaded else rows[:0]
     diagonals = np.column_stack([term.diagonal()[chosen] for term in terms])
     slack = np.sqrt(sizes.diagonal() * beside.sum(axis=1))[chosen]
     recursions, scales = _common_recursions(diagonals, weights, slack)
@@ -92,6 +92,15 @@ def _largest_coefficients(system: System, reference: Sequence[Mu]) -> Array:
     mass = np.vstack([system.E.table(mu) for mu in reference])
     stiffness = np.vstack([np.abs(system.A.table(mu, grid.stages)).max(axis=0) for mu in reference])
     return np.append(np.abs(mass).max(axis=0), grid.widths.sum() * stiffness.max(axis=0))
+
+
+def _grow(system: System, rows: Array, mu: Mu) -> Array:
+    """Which `rows` are unstable by themselves. Where the control holds such a state, z would have to cancel g."""
+    mass, rates = (
+        part.table(mu, system.grid.stages) @ np.reshape([term.diagonal()[rows] for term in part.terms], (-1, len(rows)))
+        for part in (system.E, system.A)
+    )
+    return np.sign(mass[0]) * (system.grid.widths @ rates) > np.abs(mass[0])
 
 
 def _dominance(diagonal: Array, beside: Matrix) -> Array:
