@@ -66,7 +66,7 @@ TABLE = {
         'probes_of(⟦(values - state)[:, 0]⟧, ⟦sizes[:, 0]⟧, ‹values[:, 0]›, ‹opposite.means[0, :, 0]›,',
         '⟦dual.C.T.magnitude.first @ size⟧ + ⟦dual.E.T.magnitude.first @ np.abs(adjoint)⟧',
         'return ⟦values[:, 0]⟧, sizes[:, 0]',
-        'signs = ‹adjoint[:, 0]›, ‹self._opposite(self.backward, self.forward).means[-1, :, 0]›',
+        'signs = ‹adjoint[:, 0]›, ‹opposite.means[-1, :, 0]›',
         '⟦trajectory.states[-1:]⟧ if self.problem.dynamics.theta == 1 else ⟦trajectory.states⟧',
     ],
     ('numerics/feedback_response.py', FLOOR): [

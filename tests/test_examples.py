@@ -63,6 +63,12 @@ def problem_file(tmp_path):
     return folder / 'problem.toml'
 
 
+def test_times_against_another_version():
+    command = [sys.executable, BENCHMARKS.with_name('against_release.py'), ROOT, '--quick']
+    rows = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[2:]
+    assert len(rows) == 5 and all(float(row.split('|')[-2]) > 0 for row in rows)
+
+
 def test_paper_experiment_merges_its_runs(tmp_path):
     run(PAPER, tmp_path, '--only', 'G', 'SR-G', 'G-SR')
     text = run(PAPER, tmp_path, '--only', 'GC', 'DouG', 'reduce', 'singular-values')

@@ -48,10 +48,11 @@ def main() -> None:
     if not (options.folder / 'pymor_fta' / '__init__.py').is_file():
         parser.error(f'{options.folder} holds no package pymor_fta.')
 
-    context, servers, times = multiprocessing.get_context('spawn'), [], {'reduce': [[]]}
+    context, processes, servers, times = multiprocessing.get_context('spawn'), [], [], {'reduce': [[]]}
     for folder in (options.folder.resolve(), Path(__file__).resolve().parents[2]):
         own, other = context.Pipe()
-        context.Process(target=serve, args=(other, folder, options), daemon=True).start()
+        processes.append(context.Process(target=serve, args=(other, folder, options), daemon=True))
+        processes[-1].start()
         other.close()
         times['reduce'][0].append(own.recv())
         servers.append(own)
@@ -66,8 +67,9 @@ def main() -> None:
     for label, pairs in times.items():
         theirs, ours = 1e3 * np.transpose(pairs)
         print(f'| {label} | {np.median(theirs):.1f} | {np.median(ours):.1f} | {np.median(ours / theirs):.2f} |')
-    for server in servers:
+    for server, process in zip(servers, processes, strict=True):
         server.send(None)
+        process.join()
 
 
 if __name__ == '__main__':

@@ -7,6 +7,7 @@ defect of every step is formed. One more sweep each way, driven by probes of tho
 import math
 from collections.abc import Callable
 from functools import reduce
+from typing import cast
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from pymor_fta.numerics.defects import Load, SweepCheck, are_rounding, probes_of
 from pymor_fta.numerics.lazy import lazy_property
 from pymor_fta.numerics.optimum import ClosedLoopCandidate
 from pymor_fta.numerics.problem import Candidate, ControlProblem
-from pymor_fta.numerics.threads import side_by_side
+from pymor_fta.numerics.threads import second_thread
 from pymor_fta.numerics.trajectory import Source, Trajectory
 from pymor_fta.numerics.types import Array, OverflowingError
 
@@ -27,6 +28,14 @@ SAFETY = 2.0
 def largest(norm: Callable[[Array], float], probes: Array) -> float:
     """The largest `norm` of a column. Unlike `max`, it does not pass over a NaN."""
     return float(np.max([norm(column) for column in probes.T]))
+
+
+def _unless_overflowing(sweep: Callable[[], Array], rows: int, columns: int) -> Array:
+    """A plant that the feedback holds may grow without it beyond all numbers."""
+    try:
+        return sweep()
+    except OverflowingError:
+        return np.full((rows, columns), np.inf)
 
 
 class CheckedSweeps:
@@ -92,10 +101,16 @@ class CheckedSweeps:
 
     def run_side_by_side(self) -> None:
         """Compute both sweeps and their probes now, if two cores can share the work."""
-        if self.problem.dual is self.problem.dynamics and self.problem.dynamics.serves_threads():
-            # The probes of each sweep need the signs of the other, so there are two rounds.
-            side_by_side(lambda: self.forward, lambda: self.backward.prepare())
-            side_by_side(lambda: self.observation_probes, lambda: self.gradient_probes)
+        if self.problem.dual is not self.problem.dynamics or not self.problem.dynamics.serves_threads():
+            return
+        adjoints = self.backward.trajectory
+        with second_thread() as submit:
+            # The first probe has the adjoint's own signs, so it need not wait for the states.
+            first = submit(lambda: self._gradient_of(*self._backward_probes(adjoints, 1)))
+            start, source = self.backward_probes()
+            submit(lambda: self.observation_probes)
+            others = self._gradient_of(start[:, 1:], lambda k: cast(Array, source(k))[:, 1:])
+        self.gradient_probes = np.hstack([first.result(), others])
 
     @lazy_property
     def safety(self) -> float:
@@ -117,7 +132,8 @@ class CheckedSweeps:
             or problem.dual is not dynamics
             or self.forward.trajectory.states[:, dynamics.system.rows.fixed].any()
         ):
-            return self._unless_overflowing(lambda: problem.sweep_observations(start, source), len(problem.target))
+            shape = len(problem.target), self.probe_count
+            return _unless_overflowing(lambda: problem.sweep_observations(start, source), *shape)
         # Summation by parts gives the result of that sweep.
         outputs = adjoints.states[0].T @ (dynamics.E.first @ start)
         for steps in self.forward.portions:
@@ -128,14 +144,10 @@ class CheckedSweeps:
     @lazy_property
     def gradient_probes(self) -> Array:
         """Guesses at the error of the `gradient`, as columns."""
-        return self._unless_overflowing(lambda: self.problem.gradient(*self.backward_probes()), self.problem.unknowns)
+        return self._gradient_of(*self.backward_probes())
 
-    def _unless_overflowing(self, sweep: Callable[[], Array], rows: int) -> Array:
-        """A plant that the feedback holds may grow without it beyond all numbers."""
-        try:
-            return sweep()
-        except OverflowingError:
-            return np.full((rows, self.probe_count), np.inf)
+    def _gradient_of(self, start: Array, source: Source) -> Array:
+        return _unless_overflowing(lambda: self.problem.gradient(start, source), self.problem.unknowns, start.shape[1])
 
     def forward_probes(self) -> tuple[Array, Source]:
         """The start and the source of the sweep that gives the errors of the states."""
@@ -150,12 +162,20 @@ class CheckedSweeps:
         return dynamics.initial_state(start), self.forward.probe_source(opposite, self.probe_count)
 
     def backward_probes(self) -> tuple[Array, Source]:
-        start = self.final_adjoint_probes(self.backward.trajectory.states[-1])
-        return start, self.backward.probe_source(self._opposite(self.backward, self.forward), self.probe_count)
+        """The same for the adjoints."""
+        return self._backward_probes(self._opposite(self.backward, self.forward), self.probe_count)
+
+    def _backward_probes(self, opposite: Trajectory, count: int) -> tuple[Array, Source]:
+        start = self._terminal_probes(self.backward.trajectory.states[-1], opposite, count)
+        return start, self.backward.probe_source(opposite, count)
 
     def final_adjoint_probes(self, adjoint: Array) -> Array:
-        signs = adjoint[:, 0], self._opposite(self.backward, self.forward).means[-1, :, 0]
-        return self.problem.dual.adjoint_state(probes_of(*self._terminal_defect(adjoint), *signs, self.probe_count))
+        """Guesses at the error of the final time `adjoint` that was computed for the multiplier."""
+        return self._terminal_probes(adjoint, self._opposite(self.backward, self.forward), self.probe_count)
+
+    def _terminal_probes(self, adjoint: Array, opposite: Trajectory, count: int) -> Array:
+        signs = adjoint[:, 0], opposite.means[-1, :, 0]
+        return self.problem.dual.adjoint_state(probes_of(*self._terminal_defect(adjoint), *signs, count))
 
     def _terminal_defect(self, adjoint: Array) -> tuple[Array, Array]:
         """CᵀWλ − Eᵀφ for the final time `adjoint` φ, and its size."""

@@ -79,11 +79,6 @@ class SweepCheck:
         """Of all `portions`."""
         return (self._portion(steps.start) for steps in self.portions)
 
-    def prepare(self) -> None:
-        """Form the defects now, if they will be kept."""
-        if self.trajectory.means.size <= _MAX_KEPT_ENTRIES:
-            list(self.defects())
-
     def probes(self, steps: slice, opposite: Trajectory, count: int) -> Array:
         """The probes of one portion of the steps, of shape (steps, n, `count`)."""
         defects, weights = self._portion(steps.start), opposite.means[steps, :, 0]
@@ -106,11 +101,11 @@ class SweepCheck:
         return source
 
     def _portion(self, start: int) -> Defects:
-        if start not in self._kept:
-            if self.trajectory.means.size > _MAX_KEPT_ENTRIES:
-                self._kept.clear()
-            self._kept[start] = self._compute(slice(start, start + self._length))
-        return self._kept[start]
+        if (defects := self._kept.get(start)) is None:
+            defects = self._compute(slice(start, start + self._length))
+            if self.trajectory.means.size <= _MAX_KEPT_ENTRIES:
+                self._kept[start] = defects
+        return defects
 
     def _compute(self, steps: slice) -> Defects:
         dynamics, trajectory = self.dynamics, self.trajectory

@@ -11,7 +11,7 @@ from pymor_fta.numerics.dirichlet import rounded
 from pymor_fta.numerics.lazy import lazy_property
 from pymor_fta.numerics.matrices import apply_to_columns, dense, has_entries, submatrix
 from pymor_fta.numerics.system import REDUCED_CAUSES, System, explaining_singular_mass
-from pymor_fta.numerics.threads import side_by_side, usable_cores
+from pymor_fta.numerics.threads import second_thread, usable_cores
 from pymor_fta.numerics.trajectory import Source, Trajectory, no_source
 from pymor_fta.numerics.types import ROUNDING, UNDERFLOW, Array, Factor, OverflowingError, Pencil, SingularError
 
@@ -123,7 +123,9 @@ class Dynamics:
                     means[k] = mean
 
         if source is no_source and (half := start.shape[1] // 2) and self.serves_threads():
-            side_by_side(lambda: fill(slice(half)), lambda: fill(slice(half, None)))
+            with second_thread() as submit:
+                submit(lambda: fill(slice(half)))
+                fill(slice(half, None))
         else:
             fill(slice(None))
         return trajectory

@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
@@ -62,12 +62,20 @@ def single_core() -> Iterator[None]:
         _single_core.reset(token)
 
 
-def side_by_side(first: Callable[[], object], second: Callable[[], object]) -> None:
-    """Run both, the second in a thread of its own."""
+@contextmanager
+def second_thread() -> Iterator[Callable[[Callable[[], Any]], Future[Any]]]:
+    """Yields a function that queues work for one more thread. The work is done, or has raised, when the block ends."""
+    futures: list[Future[Any]] = []
+
+    def submit(work: Callable[[], Any]) -> Future[Any]:
+        # The context holds NumPy's handling of overflow.
+        futures.append(executor.submit(copy_context().run, work))
+        return futures[-1]
+
     with ThreadPoolExecutor(1) as executor:
-        other = executor.submit(copy_context().run, second)
-        first()
-        other.result()
+        yield submit
+    for future in futures:
+        future.result()
 
 
 def usable_cores() -> int:
