@@ -7,7 +7,7 @@ import pytest
 import rod
 import scipy.sparse as sp
 from floors import with_answer
-from test_hard_cases import cart_pole, judged
+from test_hard_cases import cart_pole, judged, offset, switch
 
 import pymor_fta as fta
 from pymor_fta.numerics import dense_backend, optimum, riccati, sparse_backend
@@ -96,6 +96,15 @@ def test_a_control_of_exactly_zero_does_not_warn():
 def test_a_control_below_its_floor_warns():
     with pytest.warns(RuntimeWarning, match='zero to rounding'):
         rod.model(10, control_weight=1e24).optimize(rod.MU)
+
+
+@pytest.mark.parametrize(
+    ('problem', 'mu', 'cause'),
+    [(switch(), 1e14, 'extreme coefficient of A'), (offset(1e14, 'tracking', 1), 1, 'cancels')],
+)
+def test_the_warning_names_its_cause(problem, mu, cause):
+    with pytest.warns(RuntimeWarning, match=f'exceeds its norm.*{cause}'):
+        problem.fom.optimize(mu)
 
 
 def test_bounds_for_a_cost_on_a_reduced_system_say_so(tmp_path):

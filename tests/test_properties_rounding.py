@@ -118,6 +118,7 @@ def test_units_of_the_states_change_nothing(spread, case):
     assert_same_answers(solutions(scaled.fom, basis / units, case.mu), plain, case.oracle.scale)
 
 
+@pytest.mark.filterwarnings('ignore:The error bound of the control')
 @pytest.mark.parametrize('weight', [1e-8, 1e-12, 1e-13, 1e-20])
 @pytest.mark.parametrize('seed', [2, 56, 86, 125])
 def test_conflicting_targets_with_a_tiny_control_weight(weight, seed):

@@ -13,6 +13,9 @@ from pymor_fta.numerics.problem import Candidate, ControlProblem
 from pymor_fta.numerics.riccati import is_affordable
 from pymor_fta.numerics.types import ROUNDING, Array
 
+# From this relative error of the steps on, they are named as the cause of a large floor.
+_STIFF = 1e-6
+
 Extra = TypeVar('Extra')
 
 
@@ -73,10 +76,14 @@ class Answer(CheckedSweeps):
     def cause_of_floor(self) -> str:
         """Why rounding keeps the bound as large as it is, for a message."""
         if self.gap.control_bound <= 10 * self.least_floor:
-            return 'the control is zero to rounding, against the size of the targets'
+            return 'the control is zero to rounding, against the targets or the misses that it cannot remove'
         if self.candidate.doubtful and not is_affordable(self.problem):
             return 'the system is unstable or the control very cheap, and the problem too large to solve under feedback'
-        return 'an unstable system, a cancelling offset or an extreme coefficient amplifies rounding errors'
+        if self.candidate.doubtful or self.closed_loop:
+            return 'the system is unstable or the control very cheap, which amplifies rounding errors'
+        if self.forward.step_errors.sum() > _STIFF:
+            return 'an extreme coefficient of A leaves the step matrices few digits of E'
+        return 'the cost cancels a large offset of the states or of the targets'
 
     @lazy_property
     def _observation_error(self) -> float:

@@ -12,7 +12,7 @@ from pymor.operators.numpy import NumpyMatrixBasedOperator, NumpyMatrixOperator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.numerics import probes
+from pymor_fta.numerics import comparison
 from pymor_fta.numerics.actions import MatrixOperator, NoAdjointError, OperatorAction, matrix_operator, real_matrix
 from pymor_fta.numerics.entries import Construction, Entries, NoEntriesError
 from pymor_fta.numerics.expansion import acts_as
@@ -84,7 +84,7 @@ class Copier:
             entries = construction.entries(operator)
         except NoEntriesError as error:
             return self._hidden(action, sealed=isinstance(error, _SealedError))
-        if type(operator) in _PLAIN or probes.is_copy(entries, action):
+        if type(operator) in _PLAIN or comparison.is_copy(entries, action):
             return entries
         return self.plain(operator)
 
@@ -100,9 +100,9 @@ class Copier:
         described = f'{self._name}: the matrix of {action.operator.name}'
         if entries.matrix.shape != action.shape:
             raise ValueError(f'{described} has the shape {entries.matrix.shape}, unlike the operator.')
-        if probes.is_copy(entries, action):
+        if comparison.is_copy(entries, action):
             return entries
-        if by_user and (deviation := probes.row_deviations(entries, action).max()) > _WRONG_MATRIX:
+        if by_user and (deviation := comparison.row_deviations(entries, action).max()) > _WRONG_MATRIX:
             raise ValueError(
                 f'{described} that to_matrix returns does not act as its apply does: a row differs by {deviation:.1e} '
                 'of its size. Correct the hook, or let it return None for this operator.'
@@ -120,25 +120,25 @@ class Copier:
         if acts_as(operator, NumpyMatrixBasedOperator):
             # That is what its `apply` applies.
             return self.term(operator.assemble())
-        if acts_as(operator, pymor.ConcatenationOperator) and not probes.has_transpose(action):
+        if acts_as(operator, pymor.ConcatenationOperator) and not comparison.has_transpose(action):
             # The factors that lack a transpose may be the ones that tell their entries.
             operator = pymor.ConcatenationOperator([as_operator(self.term(f), f) for f in operator.operators])
             action = OperatorAction(operator, name=self._name)
-        if action.shape[1] < _THIN or not probes.has_transpose(action):
+        if action.shape[1] < _THIN or not comparison.has_transpose(action):
             if (read := self._read(action)) is not None:
                 return read
             self._check_adjoint(action)
         elif action.shape[0] < _THIN:
             rows = self._columns(action.T).T
-            found = rows if probes.agrees(rows, action) else self._read(action) or self._widened(rows, action)
+            found = rows if comparison.agrees(rows, action) else self._read(action) or self._widened(rows, action)
             if found is not None:
                 return found
-        return _Opaque(operator) if sealed or not probes.is_assembly(operator.assemble(), action) else operator
+        return _Opaque(operator) if sealed or not comparison.is_assembly(operator.assemble(), action) else operator
 
     def _check_adjoint(self, action: OperatorAction) -> None:
         # A missing one is reported when it is needed: a simulation, for one, does without.
         with suppress(NoAdjointError):
-            if not probes.adjoint_defect(action) <= probes.WRONG_ACTION:
+            if not comparison.adjoint_defect(action) <= comparison.WRONG_ACTION:
                 raise ValueError(
                     f'{self._name}: the apply_adjoint of {action.operator.name} is not the transpose of its apply. '
                     'Correct it, or give the operator as a matrix.'
@@ -164,11 +164,14 @@ class Copier:
 
     def _widened(self, entries: Entries, action: OperatorAction) -> Entries | None:
         """Entries that the operator itself gave, with an envelope that covers how far it is from linear."""
-        if not all(action.shape) or ((deviations := probes.row_deviations(entries, action)) <= probes.ROUNDING).all():
+        if (
+            not all(action.shape)
+            or ((deviations := comparison.row_deviations(entries, action)) <= comparison.TOLERANCE).all()
+        ):
             return entries
-        if not probes.linearity_defect(action) <= probes.WRONG_ACTION:
+        if not comparison.linearity_defect(action) <= comparison.WRONG_ACTION:
             raise ValueError(f'{self._name} must be a linear operator, but the apply of {action.operator.name} is not.')
-        if deviations.max() > 1 / probes.ROUNDING:
+        if deviations.max() > 1 / comparison.TOLERANCE:
             return None
         factors = np.maximum(deviations / EPSILON, 1)
         return Entries(entries.matrix, sp.diags_array(factors) @ entries.magnitude)

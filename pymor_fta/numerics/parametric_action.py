@@ -6,7 +6,7 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_fta.numerics import probes
+from pymor_fta.numerics import comparison
 from pymor_fta.numerics.actions import (
     NoAdjointError,
     OperatorAction,
@@ -33,7 +33,7 @@ class ParametricAction(OperatorAction):
             return [OperatorAction(self.operator.assemble(mu), self.scale, mu, self.name)]
         points = [mu.at_time(t) for t in times]
         # The assemblies of all steps would take much memory. They are kept only to stand in for a wrong transpose.
-        direct = probes.has_transpose(OperatorAction(self.operator, mu=points[0], name=self.name))
+        direct = comparison.has_transpose(OperatorAction(self.operator, mu=points[0], name=self.name))
         operators = (self.operator if direct else self.operator.assemble(point) for point in points)
         return [OperatorAction(op, self.scale, point, self.name) for op, point in zip(operators, points, strict=True)]
 
@@ -66,14 +66,14 @@ class _CheckedAssembly(Operator):
             # The `apply` of the first kind is that of its assembly.
             if acts_as(self.operator, NumpyMatrixBasedOperator) or self._is_matrix_of(assembled, definition):
                 return assembled
-        elif probes.is_assembly(assembled, definition):
+        elif comparison.is_assembly(assembled, definition):
             # pyMOR adds a subclass to a step matrix by its entries, whatever its `apply` does.
             subclass = isinstance(assembled, NumpyMatrixOperator) and isinstance(self.source, NumpyVectorSpace)
-            usable = not subclass and probes.has_transpose(OperatorAction(assembled, mu=mu))
+            usable = not subclass and comparison.has_transpose(OperatorAction(assembled, mu=mu))
             return assembled if usable else as_operator(copier.term(assembled), self)
         return as_operator(copier.plain(self.operator, mu), self)
 
     def _is_matrix_of(self, assembled: NumpyMatrixOperator, definition: OperatorAction) -> bool:
         # The envelope of an assembled sum is unknown, so single entries may have cancelled.
         entries = Entries(real_matrix(assembled.matrix, self.name))
-        return bool((probes.row_deviations(entries, definition) <= probes.UNKNOWN_ENVELOPE).all())
+        return bool((comparison.row_deviations(entries, definition) <= comparison.UNKNOWN_ENVELOPE).all())

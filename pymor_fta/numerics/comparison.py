@@ -13,9 +13,9 @@ from pymor_fta.numerics.entries import Entries
 from pymor_fta.numerics.types import EPSILON, Array, Matrix
 
 # The rounding of a copy, of its product with a vector and of the operator's own, in units of the envelope.
-ROUNDING = 16 * EPSILON
+TOLERANCE = 16 * EPSILON
 # The same, if only the size of the results is known.
-UNKNOWN_ENVELOPE = 16 * ROUNDING
+UNKNOWN_ENVELOPE = 16 * TOLERANCE
 # Beyond this, an action is mistaken, even one that solves iteratively.
 WRONG_ACTION = 1e-4
 
@@ -42,7 +42,7 @@ def agrees(entries: Entries, action: Matrix) -> bool:
     """Whether the two give the same products, up to rounding in each row's own envelope."""
     magnitude = entries.magnitude
     return all(
-        (_deviations(entries.matrix, magnitude, action, block) <= ROUNDING).all() for block in _probes(magnitude)
+        (_deviations(entries.matrix, magnitude, action, block) <= TOLERANCE).all() for block in _probes(magnitude)
     )
 
 
