@@ -161,8 +161,8 @@ TABLE = {
     ('estimators/residuals.py', GAIN): [
         '((self.data, ⟦values⟧), (self.basis, ⟦coefficients⟧))',
         '⟦float(np.linalg.norm(self.of(mu, values, coefficients)))⟧ + ⟦self.rounding(mu, values, coefficients)⟧',
-        '⟦np.abs(self._E.table[0]) @ of_mass⟧, ⟦np.abs(table[0] * steady) @ of_stiffness⟧',
-        '⟦of_stiffness[:, ~steady]⟧',
+        '_tail_lengths(term) for term in (⟦self._mass⟧, ⟦self._steady⟧, *self._varying)',
+        "⟦np.einsum('gij,gij->gj', groups, groups)⟧",
         '⟦motion.means @ self._steady[:rows].T⟧',
         '⟦motion.rates @ self._mass[:rows].T⟧',
         '⟦(motion.means * self._table[motion.steps, q, None]) @ term[:rows].T⟧',

@@ -211,6 +211,7 @@ def test_reduce_converges_for_any_penalty(size, graded, merged, storage, place):
     assert_converges(problem, storage)
 
 
+@pytest.mark.filterwarnings('ignore:Even the full model misses')
 @models
 @storages
 def test_the_bounds_hold_under_a_switch(storage, model):

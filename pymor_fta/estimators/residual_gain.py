@@ -53,8 +53,9 @@ def block_gain(
         return largest_eigenvalue(head @ head.T), defects.tail(rows, squares) ** 2
 
     squares = defects.squares(defects.split(block), weights)
-    head, tail = squared_parts(_leading_rows(defects, weights, typical, size))
-    if tail > _TAIL_SHARE * head:
+    # Rows cost little here, so the tail is kept smaller.
+    head, tail = squared_parts(_leading_rows(defects, weights, typical, size / 4))
+    if tail > _TAIL_SHARE**2 * head:
         head, tail = squared_parts(defects.rank)
     return float(np.sqrt(head + tail))
 

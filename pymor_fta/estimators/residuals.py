@@ -1,7 +1,6 @@
 """Defects of reduced solutions, in small coordinates whose Euclidean norm is the norm of the defect."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -45,12 +44,6 @@ class Residual:
     B: Affine
     forcing: Affine
 
-    @cached_property
-    def tail_lengths(self) -> Array:
-        """For each multiple of `ROW_GROUP` and each term of E and of A, the lengths of its columns from that row on."""
-        squares = np.concatenate([self.E.dense_terms, self.A.dense_terms]).transpose(1, 0, 2) ** 2
-        return np.sqrt(np.cumsum(squares[::-1], axis=0)[::-1][::ROW_GROUP])
-
     def without(self, directions: Array) -> 'Residual':
         """The residual less its part in the orthonormal `directions`, with the rows in order of falling weight."""
         parts = (self.E, self.A, self.B, self.forcing)
@@ -74,6 +67,14 @@ class Motion(NamedTuple):
     rates: Array
 
 
+def _tail_lengths(term: Array) -> Array:
+    """For each multiple of `ROW_GROUP`, the lengths of the columns from that row on."""
+    whole = len(term) - len(term) % ROW_GROUP
+    groups, rest = term[:whole].reshape(whole // ROW_GROUP, ROW_GROUP, term.shape[1]), term[whole:]
+    squares = np.vstack([np.einsum('gij,gij->gj', groups, groups), np.einsum('ij,ij->j', rest, rest)])
+    return np.sqrt(np.cumsum(squares[::-1], axis=0)[::-1])
+
+
 class StepDefects:
     """A `Residual` at one parameter. Its defects are rows, as those of a `Motion` are."""
 
@@ -91,9 +92,9 @@ class StepDefects:
         )
         self._varying, self._table = [residual.A.terms[q] for q in np.flatnonzero(~steady)], table[:, ~steady]
         self._squared_factors = np.vstack([np.ones(len(table)), self._table.T**2])
-        of_mass, of_stiffness = np.split(residual.tail_lengths, [len(residual.E.terms)], axis=1)
-        sums = np.abs(self._E.table[0]) @ of_mass, np.abs(table[0] * steady) @ of_stiffness
-        self._tail_lengths = np.concatenate([np.stack(sums, axis=1), of_stiffness[:, ~steady]], axis=1)
+        self._tail_lengths = np.stack(
+            [_tail_lengths(term) for term in (self._mass, self._steady, *self._varying)], axis=1
+        )
 
     def motion(self, steps: Array, means: Array, starts: Array) -> Motion:
         """For rows of `means`, and of the states that their `steps` started from."""
