@@ -131,3 +131,13 @@ def test_a_weakly_coupled_unstable_state_is_no_penalty():
     rom = fta.GalerkinReductor(fom, np.eye(3)).reduce()
     assert rom.order == 3
     np.testing.assert_allclose(rom.optimize().control, fom.optimize().control, rtol=0, atol=1e-8)
+
+
+def test_the_residual_of_an_adjoint_counts_a_state_in_a_huge_unit():
+    units = np.array([1e20, 1, 1])
+    A = units[:, None] * np.array([[-2, 1, 0], [1, -2, 1], [0, 1, -2]]) * units
+    system = fta.LTVModel(A, units, units * [1, 0.01, 0.01], units**2, time_grid=fta.TimeGrid.uniform(1, 4))
+    fom = fta.OptimalControlModel(system, control_weight=1, target_output=1)
+    exact = fom.optimize()
+    bound = fta.FTAReductor(fom).reduce().certify(exact.control).bounds.final_time_adjoint
+    assert bound == pytest.approx(exact.final_time_adjoint.norm(system.product)[0], rel=1e-6)

@@ -24,6 +24,7 @@ from pymor_fta.numerics.dynamics import Dynamics
 from pymor_fta.numerics.gains import isometry
 from pymor_fta.numerics.operators import to_array, to_vectors
 from pymor_fta.numerics.problem import Candidate, ControlProblem
+from pymor_fta.numerics.spectra import Norm
 from pymor_fta.numerics.threads import single_blas_thread
 from pymor_fta.numerics.types import Array
 
@@ -221,7 +222,7 @@ class FTAModel(AdjointBasisModel):
         system = self.system._system
         product = system.rows.interior(system.product.at(problem.mu).first)
         defects = problem.backward_data(misses)[0] - self._columns @ coefficients
-        return isometry(defects[system.rows.free], lambda block: product @ block)
+        return isometry(defects[system.rows.free], Norm(product))
 
     def _bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds:
         problem = answer.problem

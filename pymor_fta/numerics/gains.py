@@ -70,10 +70,12 @@ def terminal_gain(problem: ControlProblem) -> float:
     return float(np.sqrt(total))
 
 
-def isometry(block: Array, gram: Callable[[Array], Array]) -> Array:
-    """A small F with ‖Fc‖ = ‖`block` c‖ in the norm of the product `gram`, without squaring `block`."""
-    basis, coordinates = np.linalg.qr(block)
-    return gram_root(basis.T @ gram(basis)) @ coordinates
+def isometry(block: Array, norm: Norm) -> Array:
+    """A small F with ‖Fc‖ = ‖`block` c‖ in the `norm`, without squaring `block`."""
+    # The QR factorisation would lose the rows that are small only because of their unit.
+    scales = norm.row_scales[:, None]
+    basis, coordinates = np.linalg.qr(block * scales)
+    return gram_root(basis.T @ (norm.apply(basis / scales) / scales)) @ coordinates
 
 
 def gram_root(gram: Array) -> Array:

@@ -41,8 +41,7 @@ def principal_components(block: Array, norm: Norm, error: float = 0.0) -> tuple[
     """
     if not block.size:
         return block[:, :0], np.zeros(0)
-    scales = norm.row_scales[:, None]
-    _, values, directions = np.linalg.svd(isometry(block * scales, lambda b: norm.apply(b / scales) / scales), False)
+    _, values, directions = np.linalg.svd(isometry(block, norm), False)
     count = min(modes_needed(values, error), int((values > 1e-15 * values[0]).sum()))
     return block @ directions[:count].T, values[:count]
 
