@@ -23,6 +23,7 @@ def coarse_arithmetic(rounding=ROUNDING, round_off=ROUND_OFF):
     users = {
         ('ROUNDING', rounding): (
             'numerics.answer',
+            'numerics.checked_sweeps',
             'numerics.feedback_response',
             'numerics.defects',
             'models.solution',

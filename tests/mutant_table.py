@@ -55,6 +55,9 @@ TABLE = {
     ],
     ('numerics/checked_sweeps.py', FLOOR): [
         'SAFETY = ⟦2.0⟧',
+        '[⟦self._own_gradient_probe⟧, ⟦self._worst_pairing⟧ * control',
+        'total = ⟦np.abs(states.states[-1, :, 0])⟧ @',
+        'total += ⟦widths[steps]⟧ @',
         'control, ⟦np.abs(control)⟧), Load(dynamics.forcing, ones, ⟦ones⟧)',
         '⟦self.problem.weigh(np.abs(multiplier), envelopes=True)⟧',
         '[np.inf, ⟦slope⟧, ⟦-slope⟧]',

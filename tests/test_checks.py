@@ -146,6 +146,6 @@ def test_two_cores_give_the_answer_and_the_floor_of_one(monkeypatch, cost):
     for cores in (1, 2):
         monkeypatch.setattr('pymor_fta.numerics.dynamics.usable_cores', lambda cores=cores: cores)
         answers.append(with_answer(fom.optimize, rod.MU)[1])
-        assert answers[-1].problem.dynamics.serves_threads() == (cores == 2)
+        assert answers[-1].problem.dynamics.serves_threads == (cores == 2)
     for name in ('observation', 'gradient', 'observation_probes', 'gradient_probes'):
         np.testing.assert_array_equal(*(getattr(answer, name) for answer in answers))

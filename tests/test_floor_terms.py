@@ -18,6 +18,7 @@ from pymor_fta.numerics.defects import probes_of
 from pymor_fta.numerics.dynamics import Dynamics
 from pymor_fta.numerics.gap import Gap
 from pymor_fta.numerics.problem import ControlProblem
+from pymor_fta.numerics.system import System
 
 RICH = Case(3, inputs=2, outputs=2, theta=0.7, uneven=True, skew=1.0, parametric=True, varying=True, data=True, a=0.7)
 TRACKING = RICH.but(tracked=2)
@@ -107,6 +108,18 @@ def test_distance_under_feedback(random_probes):
         candidate = replace(exact.candidate, optimum=replace(optimum, states=states, adjoints=adjoints))
         answer = Answer(exact.problem, candidate)
         assert answer.gap.distance == approx(Floor(TRACKING, answer, random_probes=random_probes).distance)
+
+
+def test_a_large_system_pairs_in_place_of_one_probe():
+    case = TRACKING.but(data=False)
+    large = mock.patch.object(System, 'small', False), mock.patch('pymor_fta.numerics.checked_sweeps._RANDOM_PROBES', 1)
+    with coarse_arithmetic(), large[0], large[1]:
+        answer = with_answer(case.fom.certify, case.foreign_control(), case.mu)[1]
+        floor, found = Floor(case, answer, random_probes=1), answer.gradient_probes
+        # For a two-stage model the signs are the adjoint's own.
+        assert found[:, 0] == approx(Floor(case, answer, two_stage=True, random_probes=1).gradient_probes[:, 1])
+        with mock.patch('pymor_fta.numerics.defects._noise', np.zeros):
+            assert found[:, 1] @ floor.control == approx(floor.gradient_probes[:, 1] @ floor.control)
 
 
 def test_final_output_under_feedback_without_a_terminal_cost():

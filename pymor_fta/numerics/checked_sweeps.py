@@ -17,7 +17,7 @@ from pymor_fta.numerics.optimum import ClosedLoopCandidate
 from pymor_fta.numerics.problem import Candidate, ControlProblem
 from pymor_fta.numerics.threads import second_thread
 from pymor_fta.numerics.trajectory import Source, Trajectory
-from pymor_fta.numerics.types import Array, OverflowingError
+from pymor_fta.numerics.types import ROUNDING, Array, OverflowingError
 
 # Few defects give chance too much room. So there are up to this many random probes, until they hold the second number.
 _RANDOM_PROBES, _ENOUGH_DEFECTS = 4, 5000
@@ -101,16 +101,17 @@ class CheckedSweeps:
 
     def run_side_by_side(self) -> None:
         """Compute both sweeps and their probes now, if two cores can share the work."""
-        if self.problem.dual is not self.problem.dynamics or not self.problem.dynamics.serves_threads():
+        if self.problem.dual is not self.problem.dynamics or not self.problem.dynamics.serves_threads:
             return
-        adjoints = self.backward.trajectory
+        _ = self.backward
         with second_thread() as submit:
-            # The first probe has the adjoint's own signs, so it need not wait for the states.
-            first = submit(lambda: self._gradient_of(*self._backward_probes(adjoints, 1)))
-            start, source = self.backward_probes()
-            submit(lambda: self.observation_probes)
-            others = self._gradient_of(start[:, 1:], lambda k: cast(Array, source(k))[:, 1:])
-        self.gradient_probes = np.hstack([first.result(), others])
+            if self._spares_opposite_sweep:
+                submit(lambda: self._own_gradient_probe)
+                _ = self.observation_probes
+            else:
+                _ = self.forward
+                submit(lambda: self.observation_probes)
+                _ = self.gradient_probes
 
     @lazy_property
     def safety(self) -> float:
@@ -144,7 +145,33 @@ class CheckedSweeps:
     @lazy_property
     def gradient_probes(self) -> Array:
         """Guesses at the error of the `gradient`, as columns."""
-        return self._gradient_of(*self.backward_probes())
+        if not self._spares_opposite_sweep:
+            return self._gradient_of(*self.backward_probes())
+        control = self.candidate.coordinates[:, None]
+        return np.hstack([self._own_gradient_probe, self._worst_pairing * control / np.vdot(control, control)])
+
+    @lazy_property
+    def _spares_opposite_sweep(self) -> bool:
+        """Whether a sweep is dear, and `_worst_pairing` can do for the probe that has the signs of the states."""
+        problem, system = self.problem, self.problem.dynamics.system
+        if system.small or self.probe_count > 2 or problem.dual is not problem.dynamics:
+            return False
+        return problem.box is None and not system.has_data and bool(self.candidate.coordinates.any())
+
+    @lazy_property
+    def _own_gradient_probe(self) -> Array:
+        """The probe with the adjoint's own signs, here with the noise too."""
+        start, source = self._backward_probes(self.backward.trajectory, 2)
+        return self._gradient_of(start[:, 1:], lambda k: cast(Array, source(k))[:, 1:])
+
+    @property
+    def _worst_pairing(self) -> float:
+        """The most that rounding can do to ⟨û, ŝ⟩. Without data, summation by parts gives it from the states of û."""
+        states, widths = self.forward.trajectory, self.problem.dynamics.widths
+        total = np.abs(states.states[-1, :, 0]) @ self._terminal_defect(self.backward.trajectory.states[-1])[1]
+        for steps, defects in zip(self.backward.portions, self.backward.defects(), strict=True):
+            total += widths[steps] @ np.einsum('ki,ki->k', np.abs(states.means[steps, :, 0]), defects.sizes)
+        return ROUNDING * float(total)
 
     def _gradient_of(self, start: Array, source: Source) -> Array:
         return _unless_overflowing(lambda: self.problem.gradient(start, source), self.problem.unknowns, start.shape[1])

@@ -11,8 +11,8 @@ from pymor_fta.numerics.dirichlet import rounded
 from pymor_fta.numerics.lazy import lazy_property
 from pymor_fta.numerics.matrices import apply_to_columns, dense, has_entries, submatrix
 from pymor_fta.numerics.system import REDUCED_CAUSES, System, explaining_singular_mass
-from pymor_fta.numerics.threads import second_thread, usable_cores
-from pymor_fta.numerics.trajectory import Source, Trajectory, no_source
+from pymor_fta.numerics.threads import usable_cores
+from pymor_fta.numerics.trajectory import Source, Trajectory
 from pymor_fta.numerics.types import ROUNDING, UNDERFLOW, Array, Factor, OverflowingError, Pencil, SingularError
 
 _MAX_REFINEMENTS = 5
@@ -114,32 +114,19 @@ class Dynamics:
     def run(self, start: Array, source: Source, transposed: bool = False) -> Trajectory:
         """A whole sweep."""
         trajectory = self.empty_trajectory(start, transposed)
-
-        def fill(columns: slice) -> None:
-            means, states = trajectory.means[:, :, columns], trajectory.new[:, :, columns]
-            for k, mean, new in self.sweep(start[:, columns], source, transposed):
-                states[k] = new
-                if new is not mean:
-                    means[k] = mean
-
-        if source is no_source and (half := start.shape[1] // 2) and self.serves_threads():
-            with second_thread() as submit:
-                submit(lambda: fill(slice(half)))
-                fill(slice(half, None))
-        else:
-            fill(slice(None))
+        means, states = trajectory.means, trajectory.new
+        for k, mean, new in self.sweep(start, source, transposed):
+            states[k] = new
+            if new is not mean:
+                means[k] = mean
         return trajectory
 
+    @property
     def serves_threads(self) -> bool:
-        """Whether two sweeps gain by running side by side. If so, all steps are factorised now, and stay so."""
-        system = self.system
-        if system.small or system.solver is not None or not self._has_entries or usable_cores() < 2:
+        """Whether two sweeps can run side by side, and gain by it. For that all steps have to be factorised."""
+        if self.system.small or self.system.solver is not None or not self._has_entries:
             return False
-        if len(slots := set(self._slots)) > self._capacity():
-            return False
-        if slots - self._factors.keys():
-            self._factorize(0, False)
-        return len(self._factors) == len(slots)
+        return usable_cores() > 1 and self._factors.keys() == set(self._slots)
 
     def driven(self, inputs: Array, with_data: bool | Array) -> tuple[Array, Source]:
         """The start and the source of the forward sweep for `inputs` of shape (K, m, columns).

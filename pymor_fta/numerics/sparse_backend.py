@@ -3,7 +3,7 @@
 import threading
 import weakref
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, ClassVar, Protocol, TypeVar
 
 import numpy as np
@@ -125,6 +125,18 @@ class _Definite:
             return self._cholesky.solve(rhs)
 
 
+class _Pending:
+    """A factor that another thread is making."""
+
+    def __init__(self, future: Future[Factor]) -> None:
+        self._future = future
+        # An interrupted sweep leaves no work behind.
+        weakref.finalize(self, future.cancel)
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        return self._future.result().solve(rhs, transposed)
+
+
 class _LU:
     def __init__(self, solver: Any) -> None:
         self._solver = solver
@@ -171,18 +183,29 @@ class SparsePencil:
         if first is None or last is None:
             return []
         inner = [i for i in range(len(weights)) if i not in ends]
-        factors = dict(zip(inner + ends, [*self._map(self._known_definite, weights[inner]), first, last], strict=True))
+        factors = dict(zip(inner + ends, [*self._in_background(weights[inner]), first, last], strict=True))
         return [factors[i] for i in range(len(weights))]
 
+    def _in_background(self, weights: Array) -> list[Factor]:
+        """Factors of definite matrices, which cannot fail. So a sweep may start on the first while others are made."""
+        if (workers := self._workers(len(weights))) < 2:
+            return [self._known_definite(row) for row in weights]
+        executor = ThreadPoolExecutor(workers)
+        factors: list[Factor] = [_Pending(executor.submit(self._known_definite, row)) for row in weights]
+        executor.shutdown(wait=False)
+        return factors
+
     def _map(self, function: Callable[[Array], _Result], weights: Array) -> list[_Result]:
-        workers = min(usable_cores() // self._threads, len(weights))
-        if workers < 2 or self._diagonals.shape[1] < _THREADED_FROM:
+        if (workers := self._workers(len(weights))) < 2:
             return [function(row) for row in weights]
         executor = ThreadPoolExecutor(workers)
         try:
             return list(executor.map(function, weights))
         finally:
             executor.shutdown(cancel_futures=True)
+
+    def _workers(self, matrices: int) -> int:
+        return 1 if self._diagonals.shape[1] < _THREADED_FROM else min(usable_cores() // self._threads, matrices)
 
     def is_definite(self, weights: Array) -> bool:
         """Whether the combination is symmetric positive definite, which its pivots show."""
