@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import iadd
 from typing import NamedTuple
 
 import numpy as np
@@ -192,6 +193,8 @@ class Varying:
         """As `apply_each`, but always term by term, since their sum would be a rounded copy."""
         weights = self.table if len(self.table) == 1 else self.table[steps]
         used = weights != 0
+        if self.terms and used.all():
+            return reduce(iadd, (term @ (block * column) for term, column in zip(self.terms, weights.T, strict=True)))
         result = np.zeros((self.shape[0], block.shape[1]))
         for q in np.flatnonzero(used.any(axis=0)):
             # An operator that is not separable has a term for each step.

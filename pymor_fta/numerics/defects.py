@@ -66,6 +66,8 @@ class SweepCheck:
         self._loads = [load for load in loads if load.operator.terms]
         self._length = max(_LEAST_STEPS, _PORTION // max(dynamics.size, 1))
         self._kept: dict[int, Defects] = {}
+        # Fresh memory is dear, and the defects of a large forward sweep are mostly needed once.
+        self._keeps = trajectory.means.size <= _MAX_KEPT_ENTRIES and (dynamics.system.small or trajectory.transposed)
         self.portions = [slice(start, start + self._length) for start in range(0, dynamics.steps, self._length)]
         self.step_errors = np.full(dynamics.steps, np.nan)
         """What rounding in A may change of each state, relative to that state. The `probes` fill it in."""
@@ -103,7 +105,7 @@ class SweepCheck:
     def _portion(self, start: int) -> Defects:
         if (defects := self._kept.get(start)) is None:
             defects = self._compute(slice(start, start + self._length))
-            if self.trajectory.means.size <= _MAX_KEPT_ENTRIES:
+            if self._keeps:
                 self._kept[start] = defects
         return defects
 
