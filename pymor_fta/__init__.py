@@ -5,29 +5,30 @@ import pymor  # noqa: F401  # Under MPI, the other ranks enter pyMOR's event loo
 from pymor_fta import plot, problems
 from pymor_fta.algorithms.adaptive import AdaptiveControlModel
 from pymor_fta.algorithms.analysis import error_analysis
-from pymor_fta.algorithms.default import reduce
+from pymor_fta.algorithms.reduction import reduce
 from pymor_fta.algorithms.results import Reduction
-from pymor_fta.algorithms.strategies import (
+from pymor_fta.algorithms.time_error import estimate_time_error
+from pymor_fta.algorithms.two_stage.strategies import (
     combined_greedy,
     double_greedy,
     fta_greedy,
     greedy_then_system,
     system_then_greedy,
 )
-from pymor_fta.algorithms.time_error import estimate_time_error
-from pymor_fta.io.problem_file import load_problem
-from pymor_fta.io.rom_file import load_rom, save_rom
+from pymor_fta.discrete.gap.bounds import ErrorBounds
+from pymor_fta.io.problem_file.reader import load_problem
+from pymor_fta.io.rom.file import load_rom, save_rom
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.cost import Tracking
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.problem import Problem, ScaledParameterSpace
-from pymor_fta.models.solution import ControlSolution, ErrorBounds
+from pymor_fta.models.solution import ControlSolution
 from pymor_fta.models.time_grid import TimeGrid
-from pymor_fta.numerics.pardiso_solver import PardisoSolver
 from pymor_fta.reductors.fta import FTAReductor
 from pymor_fta.reductors.galerkin import GalerkinReductor
 from pymor_fta.reductors.ltv import LTVReductor
 from pymor_fta.reductors.two_stage import TwoStageReductor
+from pymor_fta.solvers.pardiso_solver import PardisoSolver
 
 __version__ = '0.1.0'
 

@@ -23,14 +23,14 @@ from pymor.parameters.base import ParameterSpace
 from pymor.tools.random import new_rng
 
 from pymor_fta import plot, problems
-from pymor_fta.algorithms.default import reduce
+from pymor_fta.algorithms.reduction import reduce
 from pymor_fta.algorithms.time_error import estimate_time_error
-from pymor_fta.io.problem_file import load_problem
-from pymor_fta.io.rom_file import load_rom, save_rom
+from pymor_fta.io.problem_file.reader import load_problem
+from pymor_fta.io.rom.file import load_rom, save_rom
 from pymor_fta.models.arguments import check_tolerance
 from pymor_fta.models.problem import Problem
 from pymor_fta.models.solution import ControlSolution
-from pymor_fta.numerics.expression import describe_unknown
+from pymor_fta.parameters.expression import describe_unknown
 
 __all__ = ['main']
 

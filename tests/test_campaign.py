@@ -6,11 +6,11 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from campaign import Oracle, Problem, generate, precise, report, run
-from campaign.generator import FEATURES
-from campaign.oracle import FIELDS
-from campaign.trial import Trial
-from systems import Case
+from support.campaign import Oracle, Problem, generate, precise, report, run
+from support.campaign.generator import FEATURES
+from support.campaign.oracle import FIELDS
+from support.campaign.trial import Trial
+from support.systems import Case
 
 import pymor_fta as fta
 
@@ -19,7 +19,7 @@ _BATCH = 25
 
 def assert_no_fault(start):
     faults = report.faults(map(run, range(start, start + _BATCH)))
-    assert not faults, '\n'.join([*faults, 'For details, in the folder tests: python -m campaign run --seed N'])
+    assert not faults, '\n'.join([*faults, 'For details, in the folder tests: python -m support.campaign run --seed N'])
 
 
 @pytest.mark.parametrize('start', range(0, 125, _BATCH))

@@ -1,7 +1,7 @@
 """The table of `mutants.py` still fits the code."""
 
-from mutant_table import TABLE
-from mutants import ROOT, all_mutants
+from support.mutant_table import TABLE
+from support.mutants import ROOT, all_mutants
 
 
 def test_each_text_occurs_exactly_once_in_its_file():

@@ -21,12 +21,16 @@ API_PAGE = (Path(__file__).resolve().parents[1] / 'docs' / 'api.md').read_text(e
 
 # From the bottom up. The names of one entry may import each other.
 LAYERS = [
-    {'numerics'},
+    {'types', 'extras', 'lazy'},
+    {'parameters'},
+    {'solvers'},
+    {'discrete'},
     {'models'},
     {'estimators'},
     {'reductors'},
     {'algorithms'},
-    {'problems', 'io'},
+    {'io'},
+    {'problems'},
     {'cli', 'plot', '__init__', '__main__'},
 ]
 LEVELS = {name: level for level, names in enumerate(LAYERS) for name in names}
@@ -62,12 +66,12 @@ def test_imports_point_down_the_layers():
     'source',
     [
         'import pymor_fta',
-        'import pymor_fta.io.text as text',
+        'import pymor_fta.io.matrices.text as text',
         'from pymor_fta import reduce',
         'from pymor_fta import estimators',
         'from ..reductors import base',
         'from .. import plot',
-        'def late():\n    from pymor_fta.algorithms.default import reduce',
+        'def late():\n    from pymor_fta.algorithms.reduction import reduce',
     ],
 )
 def test_an_upward_import_is_noticed(source):

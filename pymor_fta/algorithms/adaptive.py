@@ -8,16 +8,16 @@ from typing import Any
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.algorithms.default import reductor_for
 from pymor_fta.algorithms.measurement import Measurement, judge_control, measure_control
+from pymor_fta.algorithms.reduction import reductor_for
 from pymor_fta.algorithms.training import training_set
 from pymor_fta.models.arguments import check_tolerance, parse_mu
 from pymor_fta.models.base import ControlModel
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.solution import ControlSolution
-from pymor_fta.numerics.threads import lock_of, single_blas_thread
-from pymor_fta.numerics.types import Array
 from pymor_fta.reductors.galerkin import GalerkinReductor
+from pymor_fta.solvers.threads import lock_of, single_blas_thread
+from pymor_fta.types import Array
 
 # A full solve offers this many modes of each sweep. They are added in portions, until the bound is well within the
 # tolerance, so that nearby parameters meet it too.
@@ -70,7 +70,7 @@ class AdaptiveControlModel(ControlModel):
         self.reductor = reductor_for(GalerkinReductor, fom, reductor)
         if reference is not None:
             with lock_of(self.reductor):
-                self.reductor._suggest_reference(training_set(fom.parameters, reference, 'reference')[0])
+                self.reductor.workspace.suggest_reference(training_set(fom.parameters, reference, 'reference')[0])
         self.parameters, self.solution_space, self.dim_output = fom.parameters, fom.solution_space, fom.dim_output
         self._full_solves = 0
         self._rom: OptimalControlModel | None = None
@@ -155,8 +155,7 @@ class AdaptiveControlModel(ControlModel):
 
     def _full_answer(self, mu: Mu) -> Measurement:
         # The warning of `fom.optimize` would not know the tolerance.
-        with single_blas_thread():
-            solution = self.fom._solution(*self.fom._optimal_answer(mu, True), True)
+        solution = self.fom.optimize_quietly(mu)
         with lock_of(self):
             self._full_solves += 1
         return judge_control(solution, self.fom, mu, self.rtol, self.atol)
@@ -172,7 +171,7 @@ class AdaptiveControlModel(ControlModel):
     def _learn(self, mu: Mu, near_zero: bool) -> None:
         """Extend the basis at `mu`, under the reductor's lock."""
         with single_blas_thread():
-            enrichment = self.reductor._enrichment(mu, _MODES)
+            enrichment = self.reductor.workspace.enrichment(mu, _MODES)
             while enrichment.add(_PORTION):
                 found = measure_control(self._latest_rom(), mu, self.rtol, self.atol)
                 if found.bound <= max(_MARGIN * found.tolerance, (1 + _MARGIN) * found.floor):

@@ -16,9 +16,9 @@ from pymor_fta.algorithms.results import Reduction
 from pymor_fta.algorithms.training import training_set
 from pymor_fta.algorithms.workers import check_pool, mapper
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.numerics.operators import to_array
-from pymor_fta.numerics.types import Array
 from pymor_fta.reductors.base import check_control_model
+from pymor_fta.solvers.operators.actions import to_array
+from pymor_fta.types import Array
 
 _BATCH = 8
 
@@ -65,30 +65,31 @@ class ErrorRow:
             (self.adjoint_errors <= self.adjoint_bounds).all() and (self.control_errors <= self.control_bounds).all()
         )
 
-    def _cells(self) -> dict[str, str]:
-        return {
-            'offline time [s]': f'{self.offline_seconds:.3g}',
-            'sizes (fta/primal/adjoint)': '/'.join(map(str, self.sizes.values())),
-            'online time [ms]': f'{1e3 * self.online_seconds.mean():.3g}',
-            'with bounds [ms]': f'{1e3 * self.certified_seconds.mean():.3g}',
-            'speed-up': f'{self.full_seconds.mean() / self.online_seconds.mean():.3g}',
-            'adjoint error': f'{self.adjoint_errors.mean():.2e}',
-            'adjoint bound': f'{self.adjoint_bounds.mean():.2e}',
-            'effectivity': f'{self.effectivities.mean():.3g}',
-            'control error': f'{self.control_errors.mean():.2e}',
-            'control bound': f'{self.control_bounds.mean():.2e}',
-            'bounds hold': 'yes' if self.bounds_hold else 'NO',
-        }
-
     def __repr__(self) -> str:
-        return f'<ErrorRow: {", ".join(f"{label} {cell}" for label, cell in self._cells().items())}>'
+        return f'<ErrorRow: {", ".join(f"{label} {cell}" for label, cell in _cells(self).items())}>'
+
+
+def _cells(row: ErrorRow) -> dict[str, str]:
+    return {
+        'offline time [s]': f'{row.offline_seconds:.3g}',
+        'sizes (fta/primal/adjoint)': '/'.join(map(str, row.sizes.values())),
+        'online time [ms]': f'{1e3 * row.online_seconds.mean():.3g}',
+        'with bounds [ms]': f'{1e3 * row.certified_seconds.mean():.3g}',
+        'speed-up': f'{row.full_seconds.mean() / row.online_seconds.mean():.3g}',
+        'adjoint error': f'{row.adjoint_errors.mean():.2e}',
+        'adjoint bound': f'{row.adjoint_bounds.mean():.2e}',
+        'effectivity': f'{row.effectivities.mean():.3g}',
+        'control error': f'{row.control_errors.mean():.2e}',
+        'control bound': f'{row.control_bounds.mean():.2e}',
+        'bounds hold': 'yes' if row.bounds_hold else 'NO',
+    }
 
 
 class ErrorTable(dict[str, ErrorRow]):
     """An `ErrorRow` for each name. It prints as the paper's table of means. See `error_analysis` for an example."""
 
     def _lines(self) -> list[list[str]]:
-        columns = [row._cells() for row in self.values()]
+        columns = [_cells(row) for row in self.values()]
         labels = columns[0] if columns else ()
         return [['', *map(str, self)], *([label, *(column[label] for column in columns)] for label in labels)]
 
@@ -171,7 +172,7 @@ def _answers(models: list[OptimalControlModel], mu: Mu) -> list[_Answer]:
 
 def _compare(fom: OptimalControlModel, mu: Mu, exact: _Answer, answer: _Answer, reductor: Any) -> tuple[float, ...]:
     adjoint = to_array(reductor.reconstruct(NumpyVectorSpace.make_array(answer.adjoint))) - exact.adjoint
-    product = fom.system._system.product.at(mu).first
+    product = fom.system.discrete_system.product.at(mu).first
     control = answer.control - exact.control
     return (
         exact.seconds,

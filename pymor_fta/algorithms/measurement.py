@@ -135,7 +135,7 @@ def _measurement(solution: ControlSolution, bound: float, tolerance: float) -> M
 
 def _scale(solution: ControlSolution, model: OptimalControlModel, mu: Mu) -> float:
     """√(2 cost) plus the weighted norm of the targets. It has the unit of a control's norm."""
-    problem = model._problem(mu)
+    problem = model.problem_at(mu)
     return float(np.sqrt(2 * solution.cost)) + problem.norm(problem.target)
 
 

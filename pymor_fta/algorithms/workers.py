@@ -8,7 +8,7 @@ from typing import Any
 from pymor.core.pickle import dumps, loads
 from pymor.parallel.interface import WorkerPool
 
-from pymor_fta.numerics.threads import single_core
+from pymor_fta.solvers.threads import single_core
 
 Mapper = Callable[[Callable[..., Any], Sequence[Any]], list[Any]]
 

@@ -13,10 +13,10 @@ from pymor.parameters.functionals import ParameterFunctional
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_fta.numerics.expression import Expression
-from pymor_fta.numerics.matrices import dense
-from pymor_fta.numerics.operators import matrix_operator, real_matrix, to_array
-from pymor_fta.numerics.types import Array, Matrix
+from pymor_fta.parameters.expression import Expression
+from pymor_fta.solvers.matrices import dense
+from pymor_fta.solvers.operators.actions import matrix_operator, real_matrix, to_array
+from pymor_fta.types import Array, Matrix
 
 SCALARS = NumpyVectorSpace(1)
 

@@ -9,23 +9,24 @@ from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
+from pymor_fta.discrete.continuous_adjoint import ContinuousAdjointProblem
+from pymor_fta.discrete.dynamics import Dynamics
+from pymor_fta.discrete.gains import adjoint_gain, terminal_gain
+from pymor_fta.discrete.gap.answer import Answer, checked_answer
+from pymor_fta.discrete.gap.bounds import ROUNDING_REMEDY, ErrorBounds, gap_bounds, no_bounds
+from pymor_fta.discrete.optimum import find_optimum
+from pymor_fta.discrete.problem import Candidate, ControlProblem
+from pymor_fta.discrete.trajectory import no_source
+from pymor_fta.discrete.weights import ControlMetric
 from pymor_fta.models import arguments
 from pymor_fta.models.base import ControlModel
 from pymor_fta.models.cost import Tracking, as_limits, as_tracking, split_cost
-from pymor_fta.models.ltv import LTVModel, counted
+from pymor_fta.models.ltv import LTVModel, counted, describe_sizes
 from pymor_fta.models.model_map import ModelMap
-from pymor_fta.models.solution import ROUNDING_REMEDY, ControlSolution, ErrorBounds, gap_bounds, no_bounds
-from pymor_fta.numerics.answer import Answer, checked_answer
-from pymor_fta.numerics.continuous_adjoint import ContinuousAdjointProblem
-from pymor_fta.numerics.dynamics import Dynamics
-from pymor_fta.numerics.gains import adjoint_gain, terminal_gain
-from pymor_fta.numerics.operators import to_vectors
-from pymor_fta.numerics.optimum import find_optimum
-from pymor_fta.numerics.problem import Candidate, ControlProblem
-from pymor_fta.numerics.threads import single_blas_thread
-from pymor_fta.numerics.trajectory import no_source
-from pymor_fta.numerics.types import Array
-from pymor_fta.numerics.weights import ControlMetric
+from pymor_fta.models.solution import ControlSolution
+from pymor_fta.solvers.operators.actions import to_vectors
+from pymor_fta.solvers.threads import single_blas_thread
+from pymor_fta.types import Array
 
 _OF_REDUCED_SYSTEM = 'These bounds refer to the reduced system that the cost was put on, and not to its full model'
 
@@ -102,7 +103,7 @@ class OptimalControlModel(ControlModel):
         operators |= {f'tracking.{key}': part for key, part in (vars(self.tracking) if self.tracking else {}).items()}
         self.parameters = arguments.collect_parameters(declared, operators)
         self.solution_space, self.dim_output = self._spaces()
-        self._cost = split_cost(self)
+        self.discrete_cost = split_cost(self)
         self._constant_adjoint_gain: float | None = None
         self._check()
         products = system.products if self.solution_space == system.solution_space else None
@@ -130,16 +131,16 @@ class OptimalControlModel(ControlModel):
 
         def evaluate(problem: ControlProblem) -> tuple[Candidate, Array]:
             candidate = problem.candidate(control)
-            return candidate, self._adjoint_of(problem, candidate)
+            return candidate, self.adjoint_of(problem, candidate)
 
         with single_blas_thread():
-            return self._solution(*checked_answer(self._problem(mu, True, refine=False), evaluate, True), True)
+            return self._solution(*checked_answer(self.problem_at(mu, True, refine=False), evaluate, True), True)
 
     def control_from_adjoint(self, final_time_adjoint: VectorArray, mu: Any = None) -> Array:
         """The feasible control of shape (m, K) that a final time adjoint in the model's own space determines."""
         adjoint = arguments.as_column(final_time_adjoint, 'final_time_adjoint', self.solution_space)
         with single_blas_thread():
-            return self._control_of_adjoint(self._problem(mu), adjoint)
+            return self._control_of_adjoint(self.problem_at(mu), adjoint)
 
     def control_norm(self, control: Any, mu: Any = None) -> float:
         """(Σ τ uᵀRu)^½ for an array (m, K). The bounds measure the error of a control in this norm."""
@@ -148,9 +149,9 @@ class OptimalControlModel(ControlModel):
 
     def targets(self, mu: Any = None) -> tuple[Array | None, Array | None]:
         """The target y_T of shape (p) and the tracked path of shape (q, K). Each is None if the cost has none."""
-        problem = self._problem(mu)
+        problem = self.problem_at(mu)
         final, path = problem.split(problem.target.copy())
-        return final[:, 0] if self._cost.penalises_final else None, path[:, :, 0].T if self.tracking else None
+        return final[:, 0] if self.discrete_cost.penalises_final else None, path[:, :, 0].T if self.tracking else None
 
     @property
     def gramian(self) -> Operator:
@@ -181,16 +182,25 @@ class OptimalControlModel(ControlModel):
         """The space of the final time adjoint, and the number of outputs."""
         return self.system.solution_space, self.system.dim_output
 
-    def _problem(self, mu: Any, discrete: bool = False, refine: bool | None = None) -> ControlProblem:
+    def problem_at(self, mu: Any, discrete: bool = False, refine: bool | None = None) -> ControlProblem:
+        """The discrete problem at `mu`. `refine` is as for `Dynamics`.
+
+        :meta private:
+        """
         kind = ControlProblem if discrete or self.adjoint == 'discrete' else ContinuousAdjointProblem
-        return kind(Dynamics(self.system._system, arguments.parse_mu(self.parameters, mu), refine), self._cost)
+        return kind(
+            Dynamics(self.system.discrete_system, arguments.parse_mu(self.parameters, mu), refine), self.discrete_cost
+        )
 
     def _optimum(self, problem: ControlProblem) -> tuple[Candidate, Array]:
         candidate = problem.optimum() if isinstance(problem, ContinuousAdjointProblem) else find_optimum(problem)
-        return candidate, self._adjoint_of(problem, candidate)
+        return candidate, self.adjoint_of(problem, candidate)
 
-    def _adjoint_of(self, problem: ControlProblem, candidate: Candidate) -> Array:
-        """The final time adjoint that belongs to the candidate, in the model's own space."""
+    def adjoint_of(self, problem: ControlProblem, candidate: Candidate) -> Array:
+        """The final time adjoint that belongs to the candidate, in the model's own space.
+
+        :meta private:
+        """
         return problem.final_adjoint(candidate.observation)
 
     def _final_adjoints(self, problem: ControlProblem, adjoints: Array) -> Array:
@@ -207,7 +217,7 @@ class OptimalControlModel(ControlModel):
                 "adjoint='continuous' does not minimise the discrete cost. Use the default, or certify the control."
             )
         gap, gain, output_bound = answer.gap, self._adjoint_gain(problem), np.inf
-        if not self._cost.penalises_final and (output_bound := answer.output_distance) == np.inf:
+        if not self.discrete_cost.penalises_final and (output_bound := answer.output_distance) == np.inf:
             output_bound = terminal_gain(problem) * gap.control_bound + answer.output_floor
         return gap_bounds(
             answer,
@@ -236,15 +246,23 @@ class OptimalControlModel(ControlModel):
     @property
     def _of_reduced_system(self) -> bool:
         """Whether the problem that the bounds refer to was posed on a projection of the user's system."""
-        return self.system._system.projected
+        return self.system.discrete_system.projected
 
     # The rest serves all models.
 
+    def optimize_quietly(self, mu: Mu) -> ControlSolution:
+        """As `optimize`, for a caller that judges the bound itself.
+
+        :meta private:
+        """
+        with single_blas_thread():
+            return self._solution(*self._optimal_answer(mu, True), True)
+
     def _optimal_answer(self, mu: Any, certify: bool) -> tuple[Answer, Array]:
         if self.adjoint == 'continuous':
-            candidate, adjoint = self._optimum(problem := self._problem(mu))
+            candidate, adjoint = self._optimum(problem := self.problem_at(mu))
             return Answer(problem, candidate), adjoint
-        return checked_answer(self._problem(mu, refine=False), self._optimum, certify)
+        return checked_answer(self.problem_at(mu, refine=False), self._optimum, certify)
 
     def _solution(self, answer: Answer, adjoint: Array, certify: bool) -> ControlSolution:
         problem, candidate = answer.problem, answer.candidate
@@ -271,19 +289,19 @@ class OptimalControlModel(ControlModel):
         return problem.feasible_control(self._controls(problem, adjoint)[:, 0])
 
     def _apply_gramian(self, adjoints: Array, mu: Mu) -> Array:
-        problem = self._problem(mu)
+        problem = self.problem_at(mu)
         return -problem.final_state(self._controls(problem, adjoints))
 
     def _apply_gramian_transposed(self, functionals: Array, mu: Mu) -> Array:
-        problem = self._problem(mu)
+        problem = self.problem_at(mu)
         states = -problem.final_state(self._controls(problem, problem.dual.adjoint_state(functionals)))
         return problem.dynamics.E.first @ states
 
     def _adjoint_gain(self, problem: ControlProblem) -> float:
         if self._constant_adjoint_gain is not None:
             return self._constant_adjoint_gain
-        gain, final = adjoint_gain(problem), self._cost.final
-        if self.system._system.E.constant and final.operator.constant and final.weight.constant:
+        gain, final = adjoint_gain(problem), self.discrete_cost.final
+        if self.system.discrete_system.E.constant and final.operator.constant and final.weight.constant:
             self._constant_adjoint_gain = gain
         return gain
 
@@ -292,10 +310,12 @@ class OptimalControlModel(ControlModel):
 
     def _metric(self, mu: Mu) -> ControlMetric:
         grid = self.system.time_grid
-        return ControlMetric(self._cost.control_weight.at(mu, grid.stages), grid.widths, self._cost.diagonal)
+        return ControlMetric(
+            self.discrete_cost.control_weight.at(mu, grid.stages), grid.widths, self.discrete_cost.diagonal
+        )
 
     def _check(self) -> None:
-        cost, grid = self._cost, self.system.time_grid
+        cost, grid = self.discrete_cost, self.system.time_grid
         if self.adjoint not in ('discrete', 'continuous'):
             raise ValueError(f"adjoint must be 'discrete' or 'continuous', but is {self.adjoint!r}.")
         if self.adjoint == 'continuous' and (grid.theta != 1 or cost.tracking or cost.limits):
@@ -314,6 +334,6 @@ class OptimalControlModel(ControlModel):
         return counted(self.system.order, 'state')
 
     def __repr__(self) -> str:
-        sizes = f'{self._describe()}, {self.system._shape(self.dim_output)}'
+        sizes = f'{self._describe()}, {describe_sizes(self.system, self.dim_output)}'
         extras = ', tracking' * (self.tracking is not None) + ', bounded' * (self.control_bounds is not None)
         return f'<{self.name}: {sizes}{extras}, parameters {dict(self.parameters)}>'

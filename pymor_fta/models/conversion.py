@@ -12,10 +12,10 @@ from pymor.operators.interface import Operator
 from pymor.parameters.functionals import ProductParameterFunctional, ProjectionParameterFunctional
 
 from pymor_fta.models.time_grid import TimeGrid
-from pymor_fta.numerics.coefficients import evaluates_as
-from pymor_fta.numerics.expansion import acts_as, expand
-from pymor_fta.numerics.matrices import is_zero
-from pymor_fta.numerics.operators import to_affine
+from pymor_fta.parameters.coefficients import evaluates_as
+from pymor_fta.solvers.matrices import is_zero
+from pymor_fta.solvers.operators.expansion import acts_as, expand
+from pymor_fta.solvers.operators.splitting import to_affine
 
 _THETAS = {ImplicitEulerTimeStepper: 1.0, ImplicitMidpointTimeStepper: 0.5}
 

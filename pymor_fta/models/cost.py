@@ -8,15 +8,16 @@ import numpy as np
 from pymor.operators.constructions import ConcatenationOperator, LincombOperator
 from pymor.operators.interface import Operator
 
+from pymor_fta.discrete.problem import FEW_OUTPUTS, Cost, OutputCost
+from pymor_fta.discrete.weights import symmetric_weight
 from pymor_fta.models import arguments
 from pymor_fta.models.ltv import LTVModel
-from pymor_fta.numerics.affine import Affine
-from pymor_fta.numerics.coefficients import Samples
-from pymor_fta.numerics.matrices import dense
-from pymor_fta.numerics.operators import OperatorAction, matrix_operator, real_matrix, to_affine
-from pymor_fta.numerics.problem import FEW_OUTPUTS, Cost, Miss
-from pymor_fta.numerics.types import Array
-from pymor_fta.numerics.weights import symmetric_weight
+from pymor_fta.parameters.coefficients import Samples
+from pymor_fta.solvers.matrices import dense
+from pymor_fta.solvers.operators.actions import OperatorAction, matrix_operator, real_matrix
+from pymor_fta.solvers.operators.affine import Affine
+from pymor_fta.solvers.operators.splitting import to_affine
+from pymor_fta.types import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +102,7 @@ def as_limits(bounds: Any, system: LTVModel) -> tuple[Array, Array] | None:
 def split_cost(model: Any) -> Cost:
     """The affine sums behind the checked arguments of a control model."""
     system, hook = model.system, model.system.to_matrix
-    output, target = system._system.C, Affine('target_output', (system.dim_output, 1))
+    output, target = system.discrete_system.C, Affine('target_output', (system.dim_output, 1))
     if model.target_output is not None:
         target = to_affine(model.target_output, 'target_output', hook)
     elif model.target_state is not None:
@@ -110,11 +111,11 @@ def split_cost(model: Any) -> Cost:
             target = (output @ state).renamed('target_state')
         else:
             target = to_affine(ConcatenationOperator([system.C, model.target_state]), 'target_state', hook)
-    final = Miss(output, target, _weight_affine(model.terminal_weight, 'terminal_weight', system))
+    final = OutputCost(output, target, _weight_affine(model.terminal_weight, 'terminal_weight', system))
     tracking = None
     if model.tracking is not None:
         operator = model.tracking.operator
-        tracking = Miss(
+        tracking = OutputCost(
             output if operator is None else to_affine(operator, 'tracking.operator', hook),
             to_affine(model.tracking.target, 'tracking.target', hook),
             _weight_affine(model.tracking.weight, 'tracking.weight', system),

@@ -16,18 +16,19 @@ from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
+from pymor_fta.discrete.dynamics import Dynamics
+from pymor_fta.discrete.system import System
+from pymor_fta.discrete.trajectory import no_source
 from pymor_fta.models import arguments
 from pymor_fta.models.conversion import ltv_arguments
 from pymor_fta.models.time_grid import TimeGrid
-from pymor_fta.numerics.dirichlet import Rows, clear_rows, decoupled_rows, find_dirichlet_rows
-from pymor_fta.numerics.dynamics import Dynamics
-from pymor_fta.numerics.matrices import has_entries, is_nearly_symmetric, symmetric_part
-from pymor_fta.numerics.operators import MatrixHook, constrained_rows, to_affine, to_vectors
-from pymor_fta.numerics.spectra import is_definite
-from pymor_fta.numerics.system import System
-from pymor_fta.numerics.threads import single_blas_thread
-from pymor_fta.numerics.trajectory import no_source
-from pymor_fta.numerics.types import Array
+from pymor_fta.solvers.dirichlet import DirichletRows, clear_rows, decoupled_rows, find_dirichlet_rows
+from pymor_fta.solvers.matrices import has_entries, is_nearly_symmetric, symmetric_part
+from pymor_fta.solvers.operators.actions import to_vectors
+from pymor_fta.solvers.operators.splitting import MatrixHook, constrained_rows, to_affine
+from pymor_fta.solvers.spectra import is_definite
+from pymor_fta.solvers.threads import single_blas_thread
+from pymor_fta.types import Array
 
 
 def _default_budget(states: int) -> float:
@@ -128,7 +129,7 @@ class LTVModel(Model):
             self.product = self._mass_as_product(system)
         else:
             self.product = arguments.as_operator(product, 'product', space, space, declared)
-        self._system = replace(system, product=to_affine(self.product, 'product', to_matrix))
+        self.discrete_system = replace(system, product=to_affine(self.product, 'product', to_matrix))
         self._check()
         super().__init__(self.B.source.dim, {'state': self.product}, visualizer=visualizer, name=name)
 
@@ -155,9 +156,9 @@ class LTVModel(Model):
 
     def solve_adjoint(self, final_time_adjoint: VectorArray, mu: Any = None) -> VectorArray:
         """The K + 1 states of the adjoint system −Eᵀφ' = Aᵀφ, in the order of time."""
-        dynamics = Dynamics(self._system, arguments.parse_mu(self.parameters, mu))
+        dynamics = Dynamics(self.discrete_system, arguments.parse_mu(self.parameters, mu))
         final = arguments.as_column(final_time_adjoint, 'final_time_adjoint', self.solution_space)
-        final[self._system.rows.fixed] = 0
+        final[self.discrete_system.rows.fixed] = 0
         with single_blas_thread():
             return to_vectors(self.solution_space, dynamics.run(final, no_source, True).states[:, :, 0].T)
 
@@ -174,15 +175,18 @@ class LTVModel(Model):
 
     def _compute(self, quantities: set[str], data: dict[str, Any], mu: Mu) -> None:
         if quantities & {'solution', 'output'}:
-            dynamics, inputs = self._driven_dynamics(mu)
+            dynamics, inputs = self.driven_dynamics(mu)
             with single_blas_thread():
                 states = dynamics.run(*dynamics.driven(inputs, with_data=True)).states[:, :, 0].T
             data['solution'], data['output'] = to_vectors(self.solution_space, states), dynamics.C.first @ states
         super()._compute(quantities - {'solution', 'output'}, data, mu)
 
-    def _driven_dynamics(self, mu: Mu) -> tuple[Dynamics, Array]:
-        """The dynamics and the inputs (K, m, 1) for a `mu` into which `compute` has put the input."""
-        dynamics = Dynamics(self._system, arguments.parse_mu(self.parameters, mu))
+    def driven_dynamics(self, mu: Mu) -> tuple[Dynamics, Array]:
+        """The dynamics and the inputs (K, m, 1) for a `mu` into which `compute` has put the input.
+
+        :meta private:
+        """
+        dynamics = Dynamics(self.discrete_system, arguments.parse_mu(self.parameters, mu))
         return dynamics, mu['input'].reshape(self.dim_input, -1).T[:, :, None]
 
     def _sample_input(self, input: Any) -> Array:
@@ -210,7 +214,7 @@ class LTVModel(Model):
             fixed = np.unique(np.array(self.dirichlet_rows))
             if len(fixed) and not np.isin(fixed, np.flatnonzero(decoupled_rows(E, A, B)[0])).all():
                 raise ValueError("dirichlet_rows must be 'auto', or rows with only a diagonal entry and no input.")
-        rows = Rows(A.shape[0], fixed.astype(int))
+        rows = DirichletRows(A.shape[0], fixed.astype(int))
         budget = _default_budget(rows.size) if self.memory_budget is None else self.memory_budget
         budget = arguments.check_tolerance('memory_budget', budget)
         return System(E, A, B, C, forcing, initial, E, self.time_grid, rows, self._own_solver(), budget)
@@ -244,17 +248,18 @@ class LTVModel(Model):
                 raise ValueError(f'{name} is empty, but the system needs a state, an input and an output.')
         if self.product.parametric:
             raise ValueError('product must not depend on the parameters or on time.')
-        matrix = self._system.rows.interior(self._system.product.at(Mu()).first)
+        matrix = self.discrete_system.rows.interior(self.discrete_system.product.at(Mu()).first)
         checkable = has_entries(matrix) and not self._default_product
         if checkable and not (is_nearly_symmetric(matrix, 1e-10) and is_definite(symmetric_part(matrix))):
             raise ValueError('product must be symmetric and positive definite.')
 
     def __repr__(self) -> str:
-        sizes = f'{counted(self.order, "state")}, {self._shape(self.dim_output)}'
+        sizes = f'{counted(self.order, "state")}, {describe_sizes(self, self.dim_output)}'
         return f'<{self.name}: {sizes}, parameters {dict(self.parameters)}>'
 
-    def _shape(self, outputs: int) -> str:
-        return ', '.join(map(counted, (self.dim_input, outputs, self.time_grid.steps), ('input', 'output', 'step')))
+
+def describe_sizes(system: LTVModel, outputs: int) -> str:
+    return ', '.join(map(counted, (system.dim_input, outputs, system.time_grid.steps), ('input', 'output', 'step')))
 
 
 def counted(count: int, noun: str) -> str:

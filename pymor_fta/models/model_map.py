@@ -8,9 +8,9 @@ from pymor.parameters.base import Mu, Parameters
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
 from pymor_fta.models.arguments import as_columns, parse_mu
-from pymor_fta.numerics.operators import to_vectors
-from pymor_fta.numerics.threads import single_blas_thread
-from pymor_fta.numerics.types import Array
+from pymor_fta.solvers.operators.actions import to_vectors
+from pymor_fta.solvers.threads import single_blas_thread
+from pymor_fta.types import Array
 
 ArrayMap = Callable[[Array, Mu], Array]
 

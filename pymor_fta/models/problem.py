@@ -11,8 +11,8 @@ from pymor.tools.random import get_rng
 
 from pymor_fta.models.arguments import as_parameters
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.numerics.operators import real_matrix
-from pymor_fta.numerics.types import Array
+from pymor_fta.solvers.operators.actions import real_matrix
+from pymor_fta.types import Array
 
 _MAX_REJECTIONS = 100_000
 _SAMPLES_PER_DIMENSION, _MAX_SAMPLES, _MAX_CORNERS = 50, 400, 256

@@ -11,22 +11,23 @@ from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 from scipy.linalg import lstsq
 
+from pymor_fta.discrete.dynamics import Dynamics
+from pymor_fta.discrete.gap.answer import Answer
+from pymor_fta.discrete.gap.bounds import ErrorBounds
+from pymor_fta.discrete.problem import Candidate, ControlProblem
 from pymor_fta.models import arguments
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.cost import Tracking
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.model_map import ModelMap
 from pymor_fta.models.reduced_ltv import ReducedLTVModel, refuse_changes
-from pymor_fta.models.solution import ControlSolution, ErrorBounds
-from pymor_fta.numerics.affine import Affine
-from pymor_fta.numerics.answer import Answer
-from pymor_fta.numerics.dynamics import Dynamics
-from pymor_fta.numerics.gains import isometry
-from pymor_fta.numerics.operators import to_array, to_vectors
-from pymor_fta.numerics.problem import Candidate, ControlProblem
-from pymor_fta.numerics.spectra import Norm
-from pymor_fta.numerics.threads import single_blas_thread
-from pymor_fta.numerics.types import Array
+from pymor_fta.models.solution import ControlSolution
+from pymor_fta.solvers.operators.actions import to_array, to_vectors
+from pymor_fta.solvers.operators.affine import Affine
+from pymor_fta.solvers.pod import isometry
+from pymor_fta.solvers.spectra import Norm
+from pymor_fta.solvers.threads import single_blas_thread
+from pymor_fta.types import Array
 
 
 class ReducedControlModel(OptimalControlModel):
@@ -79,7 +80,7 @@ class ReducedControlModel(OptimalControlModel):
                 'This model holds no basis. Use the reconstruct of its reductor, or store the basis with '
                 'save_rom(rom, path, reductor=reductor).'
             )
-        spaces = self._basis_spaces()
+        spaces = self.basis_spaces()
         if basis is not None and basis not in list(spaces):
             raise ValueError(f'basis must be one of {list(spaces)}, but is {basis!r}.')
         sizes = {name: space.dim for name, space in spaces.items() if basis in (None, name)}
@@ -111,8 +112,11 @@ class ReducedControlModel(OptimalControlModel):
             self.output_basis
         )
 
-    def _basis_spaces(self) -> dict[str, VectorSpace]:
-        """The space of the coefficients for each of the `stored_bases`."""
+    def basis_spaces(self) -> dict[str, VectorSpace]:
+        """The space of the coefficients for each of the `stored_bases`.
+
+        :meta private:
+        """
         return {'RB': self.solution_space}
 
     def _final_output(self, output: Array) -> Any:
@@ -133,12 +137,15 @@ class ReducedControlModel(OptimalControlModel):
         return problem.final_output(problem.candidate(self._control_of_adjoint(problem, adjoint)))
 
     def _outputs_of_adjoints(self, adjoints: Array, mu: Mu) -> Array:
-        problem = self._problem(mu)
+        problem = self.problem_at(mu)
         outputs = np.column_stack([self._output_of_adjoint(problem, adjoint[:, None]) for adjoint in adjoints.T])
         return outputs if self.output_basis is None else self.output_basis @ outputs
 
-    def _errors_of_adjoints(self, adjoints: VectorArray, mu: Mu) -> list[tuple[float, float]]:
-        """For any final time adjoints: bounds on their errors, and on those of their `output_functional`."""
+    def errors_of_adjoints(self, adjoints: VectorArray, mu: Mu) -> list[tuple[float, float]]:
+        """For any final time adjoints: bounds on their errors, and on those of their `output_functional`.
+
+        :meta private:
+        """
         errors = []
         for adjoint in arguments.as_columns(adjoints, 'U', self.solution_space).T[:, :, None] if len(adjoints) else ():
             with single_blas_thread():
@@ -179,7 +186,7 @@ class AdjointBasisModel(ReducedControlModel):
         coordinates, miss = (controls @ adjoint)[:, 0], (responses @ adjoint + problem.offset)[:, 0]
         return Candidate(problem.metric.control(coordinates), coordinates, miss), adjoint
 
-    def _adjoint_of(self, problem: ControlProblem, candidate: Candidate) -> Array:
+    def adjoint_of(self, problem: ControlProblem, candidate: Candidate) -> Array:
         return self._fit(problem, np.zeros((problem.outputs, self.solution_space.dim)), candidate.observation[:, None])
 
 
@@ -208,7 +215,7 @@ class FTAModel(AdjointBasisModel):
             control_bounds=None,
             error_estimator=error_estimator,
             output_basis=None,
-            twice_reduced=system._system.projected,
+            twice_reduced=system.discrete_system.projected,
             name=name,
         )
 
@@ -219,7 +226,7 @@ class FTAModel(AdjointBasisModel):
         return self._columns @ adjoints
 
     def _defects(self, problem: ControlProblem, misses: Array, coefficients: Array) -> Array:
-        system = self.system._system
+        system = self.system.discrete_system
         product = system.rows.interior(system.product.at(problem.mu).first)
         defects = problem.backward_data(misses)[0] - self._columns @ coefficients
         return isometry(defects[system.rows.free], Norm(product))
@@ -273,14 +280,16 @@ class TwoStageModel(AdjointBasisModel):
     def _spaces(self) -> tuple[VectorSpace, int]:
         return NumpyVectorSpace(self.final_data.shape[1]), super()._spaces()[1]
 
-    def _basis_spaces(self) -> dict[str, VectorSpace]:
+    def basis_spaces(self) -> dict[str, VectorSpace]:
         primal, adjoint = self.system.solution_space, self.system.adjoint_system.solution_space
         return {'fta': self.solution_space, 'primal': primal, 'adjoint': adjoint}
 
-    def _problem(self, mu: Any, discrete: bool = False, refine: bool | None = None) -> ControlProblem:
+    def problem_at(self, mu: Any, discrete: bool = False, refine: bool | None = None) -> ControlProblem:
         mu = arguments.parse_mu(self.parameters, mu)
-        primal, dual = (Dynamics(system._system, mu, refine) for system in (self.system, self.system.adjoint_system))
-        return ControlProblem(primal, self._cost, dual)
+        primal, dual = (
+            Dynamics(system.discrete_system, mu, refine) for system in (self.system, self.system.adjoint_system)
+        )
+        return ControlProblem(primal, self.discrete_cost, dual)
 
     def _final_adjoints(self, problem: ControlProblem, adjoints: Array) -> Array:
         return problem.dual.adjoint_state(self.final_data.at(problem.mu).first @ adjoints)

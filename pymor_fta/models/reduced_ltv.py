@@ -8,17 +8,18 @@ from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_fta.discrete.dynamics import Dynamics
+from pymor_fta.discrete.problem import ControlProblem
+from pymor_fta.discrete.system import System
+from pymor_fta.discrete.trajectory import no_source
 from pymor_fta.models import arguments
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.model_map import ModelMap
 from pymor_fta.models.time_grid import TimeGrid
-from pymor_fta.numerics.dynamics import Dynamics
-from pymor_fta.numerics.operators import to_affine, to_array
-from pymor_fta.numerics.problem import ControlProblem
-from pymor_fta.numerics.system import System
-from pymor_fta.numerics.trajectory import no_source
-from pymor_fta.numerics.types import Array
+from pymor_fta.solvers.operators.actions import to_array
+from pymor_fta.solvers.operators.splitting import to_affine
+from pymor_fta.types import Array
 
 
 def refuse_changes(model: Any, changes: Mapping[str, Any], allowed: Sequence[str]) -> None:
@@ -90,7 +91,7 @@ class ReducedLTVModel(LTVModel):
         if self.error_estimator is None:
             raise ValueError('This model has no error estimator. LTVReductor builds one that has.')
         adjoints = to_array(self.solve_adjoint(final_time_adjoint, mu)).T[:, :, None]
-        dual = Dynamics((self.adjoint_system or self)._system, arguments.parse_mu(self.parameters, mu))
+        dual = Dynamics((self.adjoint_system or self).discrete_system, arguments.parse_mu(self.parameters, mu))
         error = arguments.check_tolerance('terminal_error', terminal_error)
         return self.error_estimator.estimate_adjoint_error(dual, adjoints, error)
 
@@ -99,7 +100,9 @@ class ReducedLTVModel(LTVModel):
         model, dual = OptimalControlModel(self, control_weight=control_weight), self.adjoint_system or self
 
         def apply(adjoints: Array, mu: Mu) -> Array:
-            problem = ControlProblem(Dynamics(self._system, mu), model._cost, Dynamics(dual._system, mu))
+            problem = ControlProblem(
+                Dynamics(self.discrete_system, mu), model.discrete_cost, Dynamics(dual.discrete_system, mu)
+            )
             return problem.final_state(problem.gradient(adjoints, no_source))
 
         return ModelMap(apply, self.solution_space, dual.solution_space, model.parameters, name='Gramian')

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymor_fta.numerics.extras import import_extra
+from pymor_fta.extras import import_extra
 
 CENTRES = ((0.3, 0.3), (0.7, 0.3), (0.7, 0.7), (0.3, 0.7))
 RADIUS = 0.1

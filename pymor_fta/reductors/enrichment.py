@@ -4,36 +4,27 @@ The product bound multiplies the residual of the actual sweep with the largest r
 basis has to resolve the adjoints of all outputs, and the states of many controls, and not just the optimal pair.
 """
 
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from pymor_fta.numerics.matrices import dense
-from pymor_fta.numerics.optimum import find_optimum
-from pymor_fta.numerics.pod import DominantModes
-from pymor_fta.numerics.problem import FEW_OUTPUTS, ControlProblem, Recorder
-from pymor_fta.numerics.spectra import Norm
-from pymor_fta.numerics.trajectory import no_source
-from pymor_fta.numerics.types import Array
-from pymor_fta.numerics.weights import weight_root
+from pymor_fta.discrete.optimum import find_optimum
+from pymor_fta.discrete.problem import FEW_OUTPUTS, ControlProblem, Recorder
+from pymor_fta.discrete.trajectory import no_source
+from pymor_fta.discrete.weights import weight_root
+from pymor_fta.reductors.workspace import Workspace
+from pymor_fta.solvers.matrices import dense
+from pymor_fta.solvers.pod import DominantModes
+from pymor_fta.types import Array
 
 _RANDOM_COLUMNS = 3
 
 
 class Enrichment:
-    """Solves `problem`, and keeps the leading modes of the parts of its two block sweeps that the basis misses.
+    """Solves `problem`, and keeps the leading modes of the parts of its two block sweeps that the basis misses."""
 
-    `columns` gives the basis and `extend` adds to it, both on the free rows.
-    """
-
-    def __init__(
-        self,
-        problem: ControlProblem,
-        columns: Callable[[], Array],
-        extend: Callable[[Array], int],
-        norm: Norm,
-        modes: int,
-    ) -> None:
+    def __init__(self, problem: ControlProblem, workspace: Workspace, modes: int) -> None:
+        columns, extend, norm = partial(workspace.columns, 'RB'), partial(workspace.extend, 'RB'), workspace.basis_norm
         self._problem, self._extend = problem, extend
         self._free, self._roots = problem.dynamics.system.rows.free, np.sqrt(problem.dynamics.widths)
         self._rng = np.random.default_rng(columns().shape[1])

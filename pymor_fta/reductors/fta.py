@@ -8,15 +8,31 @@ from pymor.operators.constructions import ConcatenationOperator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.estimators.assembly import Basis
-from pymor_fta.estimators.residual_estimator import ResidualEstimator
+from pymor_fta.discrete.system import System
+from pymor_fta.estimators.offline.assembly import Basis
+from pymor_fta.estimators.online.residual_estimator import ResidualEstimator
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.reduced import FTAModel
-from pymor_fta.numerics.operators import to_array, to_vectors
-from pymor_fta.numerics.spectra import Norm
-from pymor_fta.numerics.system import System
-from pymor_fta.numerics.types import Array
 from pymor_fta.reductors.base import Reductor, check_control_model
+from pymor_fta.reductors.workspace import Workspace
+from pymor_fta.solvers.operators.actions import to_vectors
+from pymor_fta.solvers.spectra import Norm
+from pymor_fta.types import Array
+
+
+class _AdjointWorkspace(Workspace):
+    """Nothing is projected, so no constant is needed."""
+
+    @property
+    def system(self) -> System:
+        return self.model.discrete_system
+
+    @cached_property
+    def basis_norm(self) -> Norm:
+        return Norm(self.system.rows.interior(self.system.product.at(Mu()).first))
+
+    def lifts(self, name: str) -> Array:
+        return np.zeros((self.system.rows.size, 0))
 
 
 class FTAReductor(Reductor):
@@ -43,23 +59,11 @@ class FTAReductor(Reductor):
     True
     """
 
+    _WORKSPACE = _AdjointWorkspace
+
     def __init__(self, fom: OptimalControlModel, RB: VectorArray | None = None, *, coercivity: Any = None) -> None:
         check_control_model(fom, terminal_only=True)
         super().__init__(fom, {'RB': RB}, coercivity=coercivity)
-
-    @cached_property
-    def _system(self) -> System:
-        return self._model._system
-
-    @cached_property
-    def _basis_norm(self) -> Norm:
-        return Norm(self._system.rows.interior(self._system.product.at(Mu()).first))
-
-    def _lifts(self, name: str) -> Array:
-        return np.zeros((self._system.rows.size, 0))
-
-    def _forget_bases(self) -> None:
-        """Nothing was computed from them."""
 
     def _build(self, bases: dict[str, Basis]) -> FTAModel:
         fom, target = self.fom, self.fom.target_output
@@ -75,4 +79,5 @@ class FTAReductor(Reductor):
         return rom
 
     def _adapt(self, mu: Mu, solution: VectorArray | None) -> None:
-        self._extend('RB', to_array(self.fom.solve(mu) if solution is None else solution)[self._system.rows.free])
+        adjoint = self.fom.solve(mu) if solution is None else solution
+        self.workspace.extend('RB', self.workspace.free_rows(adjoint, 'fom_solution'))

@@ -7,22 +7,47 @@ from typing import Any
 from pymor.parameters.base import Mu, ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.estimators.assembly import Bases, Basis
+from pymor_fta.discrete.dynamics import Dynamics
+from pymor_fta.discrete.problem import ControlProblem
+from pymor_fta.estimators.offline.assembly import Bases, Basis
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.reduced import ReducedControlModel
-from pymor_fta.numerics.dynamics import Dynamics
-from pymor_fta.numerics.matrices import has_entries
-from pymor_fta.numerics.pod import INDEPENDENCE
-from pymor_fta.numerics.problem import ControlProblem
-from pymor_fta.numerics.spectra import Norm
-from pymor_fta.numerics.types import Array
 from pymor_fta.reductors.base import Reductor, check_control_model
 from pymor_fta.reductors.enrichment import Enrichment
 from pymor_fta.reductors.penalties import PenaltySplit, split_penalties
 from pymor_fta.reductors.projection import check_separable
+from pymor_fta.reductors.workspace import Workspace
+from pymor_fta.solvers.matrices import has_entries
+from pymor_fta.solvers.pod import INDEPENDENCE
+from pymor_fta.solvers.spectra import Norm
+from pymor_fta.types import Array
 
 # The modes that each of the two sweeps adds when pyMOR's hierarchy asks for more accuracy.
 _ADAPT_MODES = 15
+
+
+class GalerkinWorkspace(Workspace):
+    """Keeps penalties apart, and the basis orthonormal in the energy norm."""
+
+    @cached_property
+    def split(self) -> PenaltySplit:
+        system = self.model.discrete_system
+        products = system.product.terms + (() if self.product is None else self.product.terms)
+        if self.cost is None or not all(map(has_entries, system.E.terms + system.A.terms + products)):
+            return PenaltySplit(system, self.cost)
+        return split_penalties(system, self.cost, self.reference)
+
+    @property
+    def basis_norm(self) -> Norm:
+        return self.norms.energy
+
+    def extend(self, name: str, block: Array, independence: float = INDEPENDENCE) -> int:
+        return super().extend(name, self.split.for_basis(block, self.basis_norm), independence)
+
+    def enrichment(self, mu: Mu, modes: int) -> Enrichment:
+        """Run the full sweeps at `mu`. The basis gets their data now, and `modes` of each sweep on request."""
+        assert self.split.cost is not None
+        return Enrichment(ControlProblem(Dynamics(self.split.system, mu), self.split.cost), self, modes)
 
 
 class GalerkinReductor(Reductor):
@@ -57,6 +82,9 @@ class GalerkinReductor(Reductor):
     <ReducedControlModel: 2 states, 1 input, 1 output, 10 steps, parameters {}>
     """
 
+    _WORKSPACE = GalerkinWorkspace
+    workspace: GalerkinWorkspace
+
     def __init__(
         self,
         fom: OptimalControlModel,
@@ -67,26 +95,14 @@ class GalerkinReductor(Reductor):
         reference: Sequence[Any] | ParameterSpace | None = None,
     ) -> None:
         check_control_model(fom, terminal_only=False)
-        check_separable(fom.system._system, fom._cost)
+        check_separable(fom.system.discrete_system, fom.discrete_cost)
         super().__init__(fom, {'RB': RB}, product, coercivity, reference)
 
-    @cached_property
-    def _split(self) -> PenaltySplit:
-        system, cost = self._model._system, self.fom._cost
-        products = system.product.terms + (() if self._product is None else self._product.terms)
-        if not all(map(has_entries, system.E.terms + system.A.terms + products)):
-            return PenaltySplit(system, cost)
-        return split_penalties(system, cost, self._reference or [self._default_reference()])
-
-    @property
-    def _basis_norm(self) -> Norm:
-        return self._norms.energy
-
     def _build(self, bases: dict[str, Basis]) -> ReducedControlModel:
-        basis, projector = bases['RB'], self._projector
+        basis, projector = bases['RB'], self.workspace.projector
         (C,), cost = projector.cost(basis)
         tracking, tracked = projector.tracking(basis)
-        estimator = self._assembler.gap_estimator(
+        estimator = self.workspace.assembler.gap_estimator(
             Bases(basis, basis, basis, cost['output_basis'], tracked), galerkin=True
         )
         rom = ReducedControlModel(
@@ -99,16 +115,5 @@ class GalerkinReductor(Reductor):
         rom.disable_logging()
         return rom
 
-    def _enrichment(self, mu: Mu, modes: int) -> Enrichment:
-        """Run the full sweeps at `mu`. The basis gets their data now, and `modes` of each sweep on request."""
-        assert self._split.cost is not None
-        problem = ControlProblem(Dynamics(self._split.system, mu), self._split.cost)
-        return Enrichment(
-            problem, lambda: self._columns('RB'), lambda block: self._extend('RB', block), self._basis_norm, modes
-        )
-
-    def _extend(self, name: str, block: Array, independence: float = INDEPENDENCE) -> int:
-        return super()._extend(name, self._split.for_basis(block, self._basis_norm), independence)
-
     def _adapt(self, mu: Mu, solution: VectorArray | None) -> None:
-        self._enrichment(mu, _ADAPT_MODES).add(_ADAPT_MODES)
+        self.workspace.enrichment(mu, _ADAPT_MODES).add(_ADAPT_MODES)

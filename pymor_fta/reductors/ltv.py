@@ -8,7 +8,7 @@ from pymor.parameters.base import Mu, ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_fta.estimators.assembly import Bases, Basis
+from pymor_fta.estimators.offline.assembly import Bases, Basis
 from pymor_fta.models import arguments
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.reduced_ltv import ReducedLTVModel
@@ -63,7 +63,7 @@ class LTVReductor(Reductor):
         if not isinstance(fom, LTVModel):
             check_control_model(fom, terminal_only=False)
             fom = fom.system.with_(parameters=fom.parameters) if fom.parameters != fom.system.parameters else fom.system
-        check_separable(fom._system, None)
+        check_separable(fom.discrete_system, None)
         bases = {'primal': primal, 'adjoint': adjoint, 'primal_test': primal_test, 'adjoint_test': adjoint_test}
         super().__init__(fom, bases, product, coercivity, reference)
         self.transition_bound = transition_bound
@@ -72,19 +72,23 @@ class LTVReductor(Reductor):
     def project_adjoint(self, final_time_adjoint: VectorArray) -> tuple[VectorArray, float]:
         """The coefficients of a full final time adjoint in the adjoint basis, and the error of this projection."""
         column = arguments.as_column(final_time_adjoint, 'final_time_adjoint', self.fom.solution_space)
-        column, basis, norm = column[self._system.rows.free], self._columns('adjoint'), self._basis_norm
+        column, basis, norm = (
+            column[self.workspace.system.rows.free],
+            self.workspace.columns('adjoint'),
+            self.workspace.basis_norm,
+        )
         coefficients = basis.T @ norm.apply(column)
         return NumpyVectorSpace.make_array(coefficients), float(norm.of(column - basis @ coefficients)[0])
 
     def _build(self, bases: dict[str, Basis]) -> ReducedLTVModel:
         primal, adjoint, test = bases['primal'], bases['adjoint'], bases['adjoint_test']
-        C, dual_C = (project_affine(self._system.C, None, basis.columns) for basis in (primal, test))
-        rom = self._projector.system(
+        C, dual_C = (project_affine(self.workspace.system.C, None, basis.columns) for basis in (primal, test))
+        rom = self.workspace.projector.system(
             primal,
             bases['primal_test'],
             C,
-            adjoint_system=self._projector.system(test, adjoint, dual_C, with_data=False),
-            error_estimator=self._assembler.state_estimator(Bases(primal, adjoint, adjoint), self._transition),
+            adjoint_system=self.workspace.projector.system(test, adjoint, dual_C, with_data=False),
+            error_estimator=self.workspace.assembler.state_estimator(Bases(primal, adjoint, adjoint), self._transition),
         )
         rom.disable_logging()
         return rom
@@ -92,4 +96,6 @@ class LTVReductor(Reductor):
     def _adapt(self, mu: Mu, solution: VectorArray | None) -> None:
         if solution is None:
             solution = self.fom.solve(mu, input=np.ones(self.fom.dim_input))
-        self._extend('primal', self._new_components('primal', self._free_rows(solution, 'fom_solution'))[0])
+        self.workspace.extend(
+            'primal', self.workspace.new_components('primal', self.workspace.free_rows(solution, 'fom_solution'))[0]
+        )

@@ -13,13 +13,13 @@ import numpy as np
 import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
-from pymor_fta.numerics.affine import Affine, Summand
-from pymor_fta.numerics.dirichlet import Rows
-from pymor_fta.numerics.matrices import combine, dense
-from pymor_fta.numerics.problem import Cost
-from pymor_fta.numerics.spectra import Norm
-from pymor_fta.numerics.system import System
-from pymor_fta.numerics.types import ROUNDING, Array, Matrix
+from pymor_fta.discrete.problem import Cost
+from pymor_fta.discrete.system import System
+from pymor_fta.solvers.dirichlet import DirichletRows
+from pymor_fta.solvers.matrices import combine, dense
+from pymor_fta.solvers.operators.affine import Affine, Summand
+from pymor_fta.solvers.spectra import Norm
+from pymor_fta.types import ROUNDING, Array, Matrix
 
 # A penalty exceeds the rest of its row by this factor. Any choice of rows is exact, and a poor one only wastes work.
 _DOMINANCE = 1e4
@@ -165,7 +165,7 @@ def _larger_system(system: System, rows: Array, recursions: Array, scales: Array
         forcing=moved(system.forcing, 1 / scales),
         initial=moved(system.initial, np.ones(count)),
         product=(_constant(fold.T) @ system.product @ _constant(fold)).renamed('product'),
-        rows=Rows(size + count, np.append(system.rows.fixed, size + np.arange(count))),
+        rows=DirichletRows(size + count, np.append(system.rows.fixed, size + np.arange(count))),
     )
     return larger, fold
 

@@ -11,19 +11,19 @@ from pymor.algorithms.projection import project
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_fta.estimators.assembly import Basis
-from pymor_fta.estimators.span import Span
+from pymor_fta.discrete.problem import FEW_OUTPUTS, Cost, OutputCost
+from pymor_fta.discrete.system import System
+from pymor_fta.estimators.offline.assembly import Basis
 from pymor_fta.models.cost import Tracking
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.reduced_ltv import ReducedLTVModel
-from pymor_fta.numerics.affine import Affine, Summand
-from pymor_fta.numerics.dirichlet import Lifts, lifting
-from pymor_fta.numerics.matrices import combine, dense, has_entries, is_symmetric, is_zero, symmetric_part
-from pymor_fta.numerics.operators import to_operator
-from pymor_fta.numerics.problem import FEW_OUTPUTS, Cost, Miss
-from pymor_fta.numerics.spectra import is_semidefinite
-from pymor_fta.numerics.system import System
-from pymor_fta.numerics.types import ROUNDING, ROUNDING_BIAS, Array, Matrix, SingularError
+from pymor_fta.solvers.dirichlet import Lifts, lifting
+from pymor_fta.solvers.matrices import combine, dense, has_entries, is_symmetric, is_zero, symmetric_part
+from pymor_fta.solvers.operators.affine import Affine, Summand
+from pymor_fta.solvers.operators.splitting import to_operator
+from pymor_fta.solvers.span import Span
+from pymor_fta.solvers.spectra import is_semidefinite
+from pymor_fta.types import ROUNDING, ROUNDING_BIAS, Array, Matrix, SingularError
 
 # The columns of a basis whose envelopes are formed at a time.
 _PANEL = 32
@@ -162,7 +162,7 @@ class Projector:
             **attachments,
         )
 
-    def miss(self, name: str, miss: Miss, *bases: Basis) -> tuple[list[Affine], Affine, Affine, Array | None]:
+    def miss(self, name: str, miss: OutputCost, *bases: Basis) -> tuple[list[Affine], Affine, Affine, Array | None]:
         """The operator on each of the `bases`, the target, the weight, and the outputs' basis if they have one."""
         if miss.operator.shape[0] <= FEW_OUTPUTS:
             operators = [project_affine(miss.operator, None, basis.columns) for basis in bases]

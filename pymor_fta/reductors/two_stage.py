@@ -7,16 +7,16 @@ import numpy as np
 from pymor.parameters.base import Mu, ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.estimators.assembly import Bases, Basis
-from pymor_fta.estimators.base import ControlEstimator
+from pymor_fta.discrete.gap.answer import Answer
+from pymor_fta.discrete.optimum import find_optimum
+from pymor_fta.discrete.problem import Candidate, ControlProblem
+from pymor_fta.estimators.offline.assembly import Bases, Basis
+from pymor_fta.estimators.online.base import ControlEstimator
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.reduced import TwoStageModel
-from pymor_fta.numerics.answer import Answer
-from pymor_fta.numerics.optimum import find_optimum
-from pymor_fta.numerics.problem import Candidate, ControlProblem
-from pymor_fta.numerics.types import Array
 from pymor_fta.reductors.base import Reductor, check_control_model
 from pymor_fta.reductors.projection import check_separable, project_affine
+from pymor_fta.types import Array
 
 # The relative error to which pyMOR's hierarchy has each trajectory resolved.
 _ADAPT_TOLERANCE = 1e-10
@@ -84,7 +84,7 @@ class TwoStageReductor(Reductor):
         reference: Sequence[Any] | ParameterSpace | None = None,
     ) -> None:
         check_control_model(fom, terminal_only=True)
-        check_separable(fom.system._system, fom._cost)
+        check_separable(fom.system.discrete_system, fom.discrete_cost)
         if estimator not in ('gap', 'gramian'):
             raise ValueError(f"estimator must be 'gap' or 'gramian', but is {estimator!r}.")
         bases = dict(zip(self._PARENTS, (fta, primal, adjoint, primal_test, adjoint_test), strict=True))
@@ -93,12 +93,12 @@ class TwoStageReductor(Reductor):
         self._transition = self._scalar(transition_bound, 'transition_bound', timeless=True)
 
     def _build(self, bases: dict[str, Basis]) -> TwoStageModel:
-        projector, assembler = self._projector, self._assembler
+        projector, assembler = self.workspace.projector, self.workspace.assembler
         primal, adjoint, test = bases['primal'], bases['adjoint'], bases['adjoint_test']
         (C, dual_C), cost = projector.cost(primal, test)
         dual = projector.system(test, adjoint, dual_C, with_data=False)
         system = projector.system(primal, bases['primal_test'], C, adjoint_system=dual)
-        final_data = project_affine(self._system.E.T, test.vectors, bases['fta'].vectors)
+        final_data = project_affine(self.workspace.system.E.T, test.vectors, bases['fta'].vectors)
         trial = Bases(primal, adjoint, bases['fta'], cost['output_basis'])
         estimator: ControlEstimator
         if self.estimator == 'gap':
@@ -111,9 +111,9 @@ class TwoStageReductor(Reductor):
         return rom
 
     def _adapt(self, mu: Mu, solution: VectorArray | None) -> None:
-        problem = self.fom._problem(mu)
+        problem = self.fom.problem_at(mu)
         states, adjoints = optimal_trajectories(problem, find_optimum(problem))
-        self._extend('fta', adjoints[:, -1:])
+        self.workspace.extend('fta', adjoints[:, -1:])
         for name, block in (('primal', states), ('adjoint', adjoints)):
-            error = _ADAPT_TOLERANCE * float(np.linalg.norm(self._basis_norm.of(block)))
-            self._extend(name, self._new_components(name, block, error)[0])
+            error = _ADAPT_TOLERANCE * float(np.linalg.norm(self.workspace.basis_norm.of(block)))
+            self.workspace.extend(name, self.workspace.new_components(name, block, error)[0])

@@ -1,0 +1,113 @@
+"""The default reduction."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pymor.parallel.interface import WorkerPool
+from pymor.parameters.base import Mu
+
+from pymor_fta.algorithms.exact_gap import ControlReview
+from pymor_fta.algorithms.greedy import Greedy, warn_unless_converged
+from pymor_fta.algorithms.measurement import Measurement, measure_control
+from pymor_fta.algorithms.results import Reduction
+from pymor_fta.algorithms.training import training_set
+from pymor_fta.models.arguments import check_count, check_tolerance
+from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.reductors.galerkin import GalerkinReductor
+from pymor_fta.solvers.threads import single_blas_thread
+
+
+def reduce(
+    fom: OptimalControlModel,
+    training: Any = None,
+    *,
+    rtol: float = 1e-4,
+    atol: float = 0,
+    reductor: GalerkinReductor | None = None,
+    pool: WorkerPool | None = None,
+    product: Any = None,
+    coercivity: Any = None,
+    modes: int | None = None,
+    max_steps: int = 200,
+    max_size: int = 1000,
+    progress: bool | None = None,
+) -> Reduction:
+    """Build a certified reduced model on one Galerkin basis, by a greedy search on the bound of the control.
+
+    It has converged when `bounds.control <= max(atol, rtol * control_norm)` at all training parameters, apart from
+    those whose optimal control is zero. If it stalls, or the round-off floor of the bound is above the tolerance, it
+    warns and returns its best model with `converged=False`. Where no cheap bound exists it trains on the exact gap of
+    `fom`, and says so in the same way. It raises a `ValueError` if no model can be evaluated at all of `training`.
+
+    Parameters
+    ----------
+    fom
+        The full model.
+    training
+        A list of parameters, a `ParameterSpace`, or None without parameters. A space is sampled in its scale,
+        corners included, and 100 fresh samples must then meet the tolerance too.
+    rtol, atol
+        The tolerances.
+    reductor
+        A `GalerkinReductor` of `fom` to extend, which resumes a build.
+    pool
+        A pyMOR worker pool for the searches over the training set.
+    product, coercivity
+        As for `GalerkinReductor`.
+    modes
+        The most POD modes that each of the two sweeps adds in a step. More modes mean fewer full solves and a slightly
+        larger basis. The default is 5, and 10 from 20000 states on.
+    max_steps, max_size
+        The search ends after this many extensions of the first basis, or once the basis has this size.
+    progress
+        Whether to show progress. By default it shows in a terminal and in Jupyter.
+
+    Examples
+    --------
+    >>> import pymor_fta as fta
+    >>> rates = -np.arange(1.0, 101) ** 2
+    >>> grid = fta.TimeGrid.uniform(1, 20)
+    >>> system = fta.LTVModel([('k', rates)], np.ones(100), np.ones(100), time_grid=grid, parameters={'k': 1})
+    >>> fom = fta.OptimalControlModel(system, control_weight=0.1, target_output=1)
+    >>> reduction = reduce(fom, system.parameters.space(0.5, 2), rtol=1e-6)
+    >>> solution = reduction.rom.optimize({'k': 1.5})
+    >>> reduction.converged, solution.bounds.control < 1e-6 * solution.control_norm
+    (True, True)
+    """
+    rtol, atol = check_tolerance('rtol', rtol), check_tolerance('atol', atol)
+    reductor = reductor_for(GalerkinReductor, fom, reductor, product=product, coercivity=coercivity)
+    count = (5 if fom.order < 20_000 else 10) if modes is None else check_count('modes', modes)
+    parameters, fresh = training_set(fom.parameters, training)
+    greedy = Greedy(reductor, 'reduce', pool, progress, max_steps, max_size)
+    reductor.workspace.suggest_reference(parameters)
+
+    def extend(mu: Mu, found: Measurement | None = None) -> int:
+        # Close to the tolerance, fewer modes do, and every vector slows each answer down.
+        wanted = math.ceil(0.6 * count) if found is not None and found.excess < 10 else count
+        return reductor.workspace.enrichment(mu, wanted).add(wanted)
+
+    with greedy.resumable(), single_blas_thread():
+        if not len(reductor.bases['RB']):
+            extend(parameters[0])
+        measure = partial(measure_control, rtol=rtol, atol=atol)
+        reduction = greedy.run(parameters, measure, extend, fresh, ControlReview(fom, rtol, atol))
+    return warn_unless_converged(reduction, 'reduce')
+
+
+def reductor_for(kind: type, fom: OptimalControlModel, reductor: Any, **options: Any) -> Any:
+    """The given reductor if it suits, or a new one with the `options` that are not None."""
+    options = {name: value for name, value in options.items() if value is not None}
+    if reductor is None:
+        return kind(fom, **options)
+    if not isinstance(reductor, kind) or reductor.fom is not fom:  # type: ignore[attr-defined]
+        raise ValueError(f'reductor must be a {kind.__name__} of this very model. Pass reductor.fom as the model.')
+    clashes = [name for name, value in options.items() if not _same(getattr(reductor, name), value)]
+    if clashes:
+        raise ValueError(f'The given reductor was made with another {" and ".join(clashes)}.')
+    return reductor
+
+
+def _same(first: Any, second: Any) -> bool:
+    return first is second or (np.isscalar(first) and np.isscalar(second) and bool(first == second))

@@ -1,0 +1,225 @@
+"""The steps that the paper's four strategies are made of."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from pymor.parameters.base import Mu
+
+from pymor_fta.algorithms.exact_gap import review_adjoint
+from pymor_fta.algorithms.greedy import Extend, Greedy
+from pymor_fta.algorithms.measurement import Measurement, attempt, measure_adjoint
+from pymor_fta.algorithms.progress import progress_bar
+from pymor_fta.algorithms.results import Reduction
+from pymor_fta.algorithms.training import Sampler
+from pymor_fta.algorithms.two_stage.compression import compress
+from pymor_fta.algorithms.two_stage.snapshots import Snapshots
+from pymor_fta.algorithms.workers import mapper
+from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.reductors.two_stage import TwoStageReductor
+from pymor_fta.solvers.pod import modes_needed
+from pymor_fta.types import Array
+
+SYSTEM_BASES = ('primal', 'adjoint')
+
+# Below this share, what a full solution adds to the adjoint basis is the rounding error of its solve.
+ADJOINT_INDEPENDENCE = 1e-10
+# The HaPOD keeps modes down to this share of its tolerance, so that tightening it needs no second pass.
+_RESERVE = 1e-3
+_SNAPSHOTS_PER_BATCH = 256
+_POD_GREEDY_MODES = 20
+
+
+def _measure_system(rom: OptimalControlModel, mu: Mu, tolerance: float, atol: float) -> Measurement:
+    """The part of the bound on the final time adjoint that the reduced systems cause."""
+    found = measure_adjoint(rom, mu, tolerance)
+    # While the adjoint basis still misses `atol`, the sweeps are not the optimal ones. Resolving them closely would
+    # double the system bases for nothing.
+    residual = found.parts.get('residual', 0.0)
+    goal = max(found.goal, residual * (residual > atol))
+    return replace(found, bound=system_part(found.parts), tolerance=goal, floor=0.0)
+
+
+def system_part(parts: Mapping[str, float]) -> float:
+    return sum(value for name, value in parts.items() if name not in ('residual', 'round-off')) if parts else np.inf
+
+
+class _TrajectoryModes:
+    """What the bases miss of one parameter's trajectories, as at most `limit` modes for each. They wait to be added."""
+
+    def __init__(self, reductor: TwoStageReductor, blocks: Mapping[str, Array], limit: int | None) -> None:
+        self._reductor, self._limit = reductor, limit
+        self._components = {name: reductor.workspace.new_components(name, block) for name, block in blocks.items()}
+        self._counts = {name: block.shape[1] for name, block in blocks.items()}
+        self._taken = dict.fromkeys(blocks, 0)
+
+    @property
+    def waiting(self) -> list[str]:
+        """The bases for which modes are left."""
+        return [name for name, (_, values) in self._components.items() if self._taken[name] < self._cap(len(values))]
+
+    def add(self, tolerances: Mapping[str, float]) -> int:
+        """Add the modes that the mean errors `tolerances` call for."""
+        added = 0
+        for name, (vectors, values) in self._components.items():
+            count = self._cap(modes_needed(values, tolerances[name] * np.sqrt(self._counts[name])))
+            added += self._reductor.workspace.extend(name, vectors[:, self._taken[name] : count])
+            self._taken[name] = count
+        return added
+
+    def _cap(self, count: int) -> int:
+        return count if self._limit is None else min(count, self._limit)
+
+
+class TwoStageBuild:
+    """The reductor of `greedy`, with the tolerances and the full solutions that its extensions share."""
+
+    def __init__(self, greedy: Greedy, atol: float, system_tol: float) -> None:
+        self.greedy, self.reductor, self.atol = greedy, greedy.reductor, atol
+        self._tolerances = dict.fromkeys(SYSTEM_BASES, system_tol)
+        self.snapshots = Snapshots(self.reductor.fom)
+        self._reserve: list[Array] = []
+        self._snapshot_count = 0
+
+    def search(self, training: Sequence[Mu], extend: Extend, fresh: Sampler | None) -> Reduction:
+        """The greedy loop on the bound of the fully reduced model, or on the exact gap where that has none."""
+        review = partial(review_adjoint, self.reductor.fom, self.reductor.reconstruct)
+        return self.greedy.run(training, partial(measure_adjoint, atol=self.atol), extend, fresh, review)
+
+    def search_system(self, training: Sequence[Mu], tolerance: float, extend: Callable[[Mu], int]) -> None:
+        """An inner greedy loop on the system's part of the bound. If it stalls, the outer loop takes over."""
+        measure = partial(_measure_system, tolerance=tolerance, atol=self.atol)
+        self.greedy.inner().enrich(training, measure, lambda mu, found: 0 if found.caveat else extend(mu))
+
+    def extend_adjoint(self, mu: Mu) -> int:
+        return self.reductor.workspace.extend('fta', self.snapshots.final_adjoint(mu), ADJOINT_INDEPENDENCE)
+
+    def compress_adjoints(self, training: Sequence[Mu]) -> None:
+        """The adjoint basis by a HaPOD of the final time adjoints of all `training` parameters."""
+        batches = _batches(training, 32)
+
+        def adjoints(i: int) -> list[Array]:
+            return [np.hstack([self.snapshots.final_adjoint(mu) for mu in batches[i]])]
+
+        self.reductor.workspace.extend(
+            'fta', *compress(len(batches), adjoints, self.atol / 100, self.reductor.workspace.basis_norm)
+        )
+
+    def reduce_system(self, training: Sequence[Mu], method: str) -> None:
+        """The system bases from the optimal trajectories of `training`, unless a resumed build has them."""
+        if all(len(self.reductor.bases[name]) for name in SYSTEM_BASES):
+            return
+        if method == 'pod-greedy':
+            self._pod_greedy(training)
+            return
+        points = self.reductor.fom.system.time_grid.steps + 1
+        batches = _batches(training, max(2, _SNAPSHOTS_PER_BATCH // points // 2 * 2))
+        greedy = self.greedy
+        with (
+            mapper(greedy.pool, self.reductor.fom) as map_items,
+            progress_bar('HaPOD', greedy.progress, len(training)) as bar,
+        ):
+
+            def trajectories(i: int) -> list[Array]:
+                batch = self.snapshots.batch(batches[i], map_items)
+                bar.update(len(batches[i]))
+                return batch
+
+            tolerance = _RESERVE * min(self._tolerances.values())
+            self._reserve = compress(len(batches), trajectories, tolerance, self.reductor.workspace.basis_norm)
+        self._snapshot_count = len(training) * points
+        self._release_modes()
+
+    def extend_system(self, mu: Mu, target: float) -> int:
+        """Add something of the optimal trajectories of `mu`, and then more until their bound meets `target`."""
+        modes = self._modes(mu)
+        return self._add_any(modes) + self._add_until(modes, mu, target)
+
+    def resolve_system(self, mu: Mu, target: float) -> int:
+        """As `extend_system`, but trajectories that meet both the system tolerance and `target` add nothing."""
+        modes = self._modes(mu)
+        return modes.add(self._tolerances) + self._add_until(modes, mu, target)
+
+    def extend_either(self, mu: Mu, found: Measurement) -> int:
+        """The adjoint basis, and the system bases only if they are what keeps the bound up."""
+        added = self.extend_adjoint(mu)
+        if added and system_part(found.parts) <= max(found.parts.get('residual', 0), found.goal):
+            return added
+        while any(modes.shape[1] for modes in self._reserve):
+            self._tighten(SYSTEM_BASES)
+            if released := self._release_modes():
+                return added + released
+        return added + self.extend_system(mu, self.atol / 2)
+
+    def extend_dominant(self, mu: Mu, found: Measurement) -> int:
+        """Only the basis whose part of the bound is the largest, or the next one if that has nothing new."""
+        bases = {'primal': 'primal', 'free dynamics': 'primal', 'adjoint': 'adjoint'}
+        parts = sorted(found.parts.keys() - {'round-off'}, key=lambda name: (-found.parts[name], name))
+        for part in parts or ['gramian']:
+            if part == 'residual':
+                added = self.extend_adjoint(mu)
+            elif part in bases:
+                added = self._add_any(self._modes(mu, [bases[part]]))
+            else:
+                added = self.extend_system(mu, self.atol / 2)
+            if added:
+                return added
+        return 0
+
+    def _modes(self, mu: Mu, names: Sequence[str] = SYSTEM_BASES, limit: int | None = None) -> _TrajectoryModes:
+        blocks = dict(zip(SYSTEM_BASES, self.snapshots.trajectories(mu), strict=True))
+        return _TrajectoryModes(self.reductor, {name: blocks[name] for name in names}, limit)
+
+    def _add_any(self, modes: _TrajectoryModes) -> int:
+        """Tighten the system tolerance until it calls for any of the `modes`."""
+        while not (added := modes.add(self._tolerances)) and modes.waiting:
+            self._tighten(modes.waiting)
+        return added
+
+    def _add_until(self, modes: _TrajectoryModes, mu: Mu, target: float) -> int:
+        """Tighten the system tolerance until the bound for the optimal control at `mu` meets `target`."""
+        added = 0
+        while (waiting := modes.waiting) and (lacking := [n for n in self._lacking_bases(mu, target) if n in waiting]):
+            self._tighten(lacking)
+            added += modes.add(self._tolerances)
+        return added
+
+    def _tighten(self, names: Sequence[str]) -> None:
+        for name in names:
+            self._tolerances[name] /= 10
+
+    def _lacking_bases(self, mu: Mu, target: float) -> Sequence[str]:
+        """The system bases that keep the bound for the optimal control at `mu` above `target`."""
+        outcome = attempt(lambda: self.reductor.reduce().certify(self.snapshots.optimum(mu).control, mu))
+        if isinstance(outcome, Measurement) or outcome.bounds is None:
+            return SYSTEM_BASES
+        parts = outcome.bounds.parts
+        if system_part(parts) <= target:
+            return ()
+        return [name for name in SYSTEM_BASES if parts.get(name, np.inf) > target / 2]
+
+    def _release_modes(self) -> int:
+        """Move the modes that the system tolerance calls for from the reserve to the bases."""
+        added = 0
+        for i, name in enumerate(SYSTEM_BASES):
+            values = self.reductor.workspace.basis_norm.of(self._reserve[i])
+            count = modes_needed(values, self._tolerances[name] * np.sqrt(self._snapshot_count))
+            added += self.reductor.workspace.extend(name, self._reserve[i][:, :count])
+            self._reserve[i] = self._reserve[i][:, count:]
+        return added
+
+    def _pod_greedy(self, training: Sequence[Mu]) -> None:
+        """The estimators need a control to judge the bases by, so the final time adjoints come along for the while."""
+        kept = self.reductor.bases['fta'].copy()
+
+        def extend(mu: Mu) -> int:
+            return self.extend_adjoint(mu) + self._add_any(self._modes(mu, limit=_POD_GREEDY_MODES))
+
+        extend(training[0])
+        self.search_system(training, self.atol / 2, extend)
+        self.reductor.bases['fta'] = kept
+
+
+def _batches(items: Sequence[Mu], size: int) -> list[Sequence[Mu]]:
+    return [items[start : start + size] for start in range(0, len(items), size)]

@@ -1,0 +1,61 @@
+"""Full solutions, each computed once."""
+
+from collections.abc import Sequence
+from copy import copy
+
+import numpy as np
+from pymor.parameters.base import Mu
+
+from pymor_fta.algorithms.training import key_of
+from pymor_fta.algorithms.workers import Mapper
+from pymor_fta.discrete.optimum import find_optimum
+from pymor_fta.discrete.problem import Candidate, ControlProblem
+from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.reductors.two_stage import optimal_trajectories
+from pymor_fta.solvers.threads import single_blas_thread
+from pymor_fta.types import Array
+
+
+class Snapshots:
+    """Keeps the optimal control and multiplier of each solved parameter. Two sweeps give its trajectories."""
+
+    def __init__(self, fom: OptimalControlModel) -> None:
+        self.fom = fom
+        self._optima: dict[bytes, Candidate] = {}
+        self._latest: ControlProblem | None = None
+
+    def optimum(self, mu: Mu) -> Candidate:
+        if key_of(mu) not in self._optima:
+            # The copy lets go of the feedback of an unstable system, and so of its factors.
+            self._optima[key_of(mu)] = copy(find_optimum(self._problem(mu)))
+        return self._optima[key_of(mu)]
+
+    def final_adjoint(self, mu: Mu) -> Array:
+        """One column of the free rows."""
+        adjoint = self.fom.adjoint_of(self._problem(mu), self.optimum(mu))
+        return adjoint[self.fom.system.discrete_system.rows.free]
+
+    def trajectories(self, mu: Mu) -> tuple[Array, Array]:
+        return optimal_trajectories(self._problem(mu), self.optimum(mu))
+
+    def batch(self, parameters: Sequence[Mu], map_items: Mapper) -> list[Array]:
+        """The states and the adjoints of all `parameters`, from workers that share the model."""
+        self._latest = None
+        optima, *families = zip(
+            *map_items(_solve, [(mu, self._optima.get(key_of(mu))) for mu in parameters]), strict=True
+        )
+        self._optima.update(zip(map(key_of, parameters), optima, strict=True))
+        return [np.hstack(family) for family in families]
+
+    def _problem(self, mu: Mu) -> ControlProblem:
+        # The latest problem holds its factorisations.
+        if self._latest is None or key_of(self._latest.mu) != key_of(mu):
+            self._latest = self.fom.problem_at(mu)
+        return self._latest
+
+
+def _solve(fom: OptimalControlModel, task: tuple[Mu, Candidate | None]) -> tuple[Candidate, Array, Array]:
+    with single_blas_thread():
+        problem = fom.problem_at(task[0])
+        optimum = task[1] or find_optimum(problem)
+        return optimum, *optimal_trajectories(problem, optimum)

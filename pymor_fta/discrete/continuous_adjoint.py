@@ -1,0 +1,35 @@
+"""The time stepping of Kleikamp and Renelt's code, which discretises the continuous adjoint equation."""
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from pymor_fta.discrete.problem import FEW_OUTPUTS, Candidate, ControlProblem, Recorder
+from pymor_fta.discrete.trajectory import Source
+from pymor_fta.types import Array
+
+
+class ContinuousAdjointProblem(ControlProblem):
+    """The backward sweep skips its first solve. It is then not the adjoint of the forward sweep."""
+
+    def gradient(self, adjoint: Array, source: Source, record: Recorder | None = None) -> Array:
+        dynamics = self.dynamics
+        pairings = np.empty((dynamics.steps, self.metric.inputs, adjoint.shape[1]))
+        for k in reversed(range(dynamics.steps)):
+            if k < dynamics.steps - 1:
+                adjoint = dynamics.step(k, adjoint, None, True)[1]
+            pairings[k] = dynamics.B.T.apply(k, adjoint)
+        return self.metric.gradient(pairings)
+
+    def optimum(self) -> Candidate:
+        def apply(multipliers: Array) -> Array:
+            multipliers = multipliers.reshape(self.outputs, -1)
+            return multipliers + self.apply(self.adjoint(multipliers))
+
+        if self.outputs <= FEW_OUTPUTS:
+            multiplier = np.linalg.solve(apply(np.eye(self.outputs)), self.offset)
+        else:
+            operator = LinearOperator((self.outputs, self.outputs), apply, dtype=float)
+            multiplier, failed = gmres(operator, self.offset[:, 0], rtol=1e-10, restart=200, maxiter=10)
+            if failed:
+                raise ValueError(f"adjoint='continuous': GMRES did not converge at mu = {self.mu}. Use the default.")
+        return self.candidate(self.metric.control(-self.adjoint(multiplier.reshape(-1, 1))[:, 0]))

@@ -1,0 +1,214 @@
+"""The θ-scheme of a system at one parameter."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from pymor.parameters.base import Mu
+
+from pymor_fta.discrete.system import REDUCED_CAUSES, System, explaining_singular_mass
+from pymor_fta.discrete.trajectory import Source, Trajectory
+from pymor_fta.lazy import lazy_property
+from pymor_fta.solvers.dirichlet import rounded
+from pymor_fta.solvers.factors.dense import CongruentFactor, DensePencil
+from pymor_fta.solvers.matrices import apply_to_columns, dense, has_entries, submatrix
+from pymor_fta.solvers.operators.affine import AffineTable
+from pymor_fta.solvers.threads import usable_cores
+from pymor_fta.types import ROUNDING, UNDERFLOW, Array, Factor, OverflowingError, Pencil, SingularError
+
+_MAX_REFINEMENTS = 5
+
+
+class Dynamics:
+    """The steps of `system` at the parameter `mu`. States are blocks of shape (n, columns).
+
+    Each distinct step matrix E − θτA is factorised once, as long as the factors fit the memory budget. With `refine`,
+    each solve is refined until every row is met to rounding, which is the default for small systems. Without it,
+    steps may share a factorisation, and the caller checks the result.
+    """
+
+    def __init__(self, system: System, mu: Mu, refine: bool | None = None) -> None:
+        self.system, self.mu = system, mu
+        grid = system.grid
+        self.widths, self.theta, self.steps = grid.widths, grid.theta, len(grid.widths)
+        self.size = system.A.shape[0]
+        self.E, self.A = system.E.at(mu), system.A.at(mu, grid.stages)
+        self.B, self.C = system.B.at(mu, grid.stages), system.C.at(mu)
+        self._has_entries = all(map(has_entries, self.E.terms + self.A.terms))
+        # The solves of operators that hide their entries are refined in norm anyway.
+        self.refines = system.small and self._has_entries if refine is None else refine
+        self._mass = (self.E.first, self.E.first.T)
+        self._reach = (self.theta * self.widths).tolist()
+        self._weights = np.hstack(
+            [self.E.table.repeat(self.steps, 0), self.A.table * -(self.theta * self.widths)[:, None]]
+        )
+        first_use: dict[bytes, int] = {}
+        self._slots = [first_use.setdefault(key.tobytes(), k) for k, key in enumerate(rounded(self._weights))]
+        self._factors: dict[int, Factor] = {}
+        self._congruent_mass = (np.zeros(0), np.zeros(0))
+
+    def operators(self, transposed: bool) -> tuple[AffineTable, AffineTable]:
+        """E and A, or their transposes."""
+        return (self.E.T, self.A.T) if transposed else (self.E, self.A)
+
+    def release_factors(self) -> None:
+        self._factors.clear()
+
+    def step(self, k: int, state: Array, source: Array | None, transposed: bool = False) -> tuple[Array, Array]:
+        """Advance `state` over step k, backwards if `transposed`. Returns the θ-average and the new state.
+
+        A `source` with fewer columns drives the last ones.
+        """
+        factor = self._factors.get(self._slots[k]) or self._factorize(k, transposed)
+        mean = self._solve_step(k, factor, state, source, transposed)
+        return mean, mean if self.theta == 1 else state + (mean - state) / self.theta
+
+    def _solve_step(self, k: int, factor: Factor, state: Array, source: Array | None, transposed: bool) -> Array:
+        if isinstance(factor, CongruentFactor):
+            # Taking E through the congruence once saves a third of the work of each step.
+            if self._congruent_mass[0] is not factor.congruence:
+                self._congruent_mass = (factor.congruence, self._mass[0] @ factor.congruence)
+            rhs = (state.T @ self._congruent_mass[1]).T
+            if source is not None:
+                rhs[:, rhs.shape[1] - source.shape[1] :] += self._reach[k] * (source.T @ factor.congruence).T
+            return factor.solve_transformed(rhs)
+        rhs = apply_to_columns(self._mass[transposed], state)
+        if source is not None:
+            rhs[:, rhs.shape[1] - source.shape[1] :] += self._reach[k] * source
+        try:
+            mean = factor.solve(rhs, transposed)
+            return self._refined(factor, rhs, mean, transposed, k) if self.refines else mean
+        except SingularError as error:
+            raise self._singular_step(error) from error
+
+    def _refined(self, factor: Factor, rhs: Array, solution: Array, transposed: bool, k: int | None = None) -> Array:
+        """Iterative refinement with the matrix of step k, or with E, until each row is met or stops improving."""
+        (E, A), free = self.operators(transposed), self.system.rows.free
+        previous = np.inf
+        for _ in range(_MAX_REFINEMENTS):
+            absolute = np.abs(solution)
+            residual, sizes = rhs - E.first @ solution, np.abs(rhs) + E.magnitude.first @ absolute
+            if k is not None:
+                residual += self._reach[k] * A.apply(k, solution)
+                sizes += self._reach[k] * A.magnitude.apply(k, absolute)
+            error = (np.abs(residual) / (sizes + UNDERFLOW))[free].max(initial=0)
+            if not ROUNDING < error < previous / 2:
+                break
+            solution, previous = solution + factor.solve(residual, transposed), error
+        return solution
+
+    def sweep(self, state: Array, source: Source, transposed: bool = False) -> Iterator[tuple[int, Array, Array]]:
+        """Yield the step, the θ-average and the new state: forwards, or backwards for the adjoint if `transposed`."""
+        for k in reversed(range(self.steps)) if transposed else range(self.steps):
+            mean, state = self.step(k, state, source(k), transposed)
+            yield k, mean, state
+        if not np.isfinite(state).all():
+            raise OverflowingError(f'A: the states overflow at mu = {self.mu}, because the system is unstable there.')
+
+    def empty_trajectory(self, start: Array, transposed: bool = False) -> Trajectory:
+        """Room for a sweep from `start`. For θ = 1 the averages are the new states themselves."""
+        states = np.empty((self.steps + 1, *start.shape))
+        states[-1 if transposed else 0] = start
+        new = states[:-1] if transposed else states[1:]
+        return Trajectory(states, new if self.theta == 1 else np.empty(new.shape), transposed)
+
+    def run(self, start: Array, source: Source, transposed: bool = False) -> Trajectory:
+        """A whole sweep."""
+        trajectory = self.empty_trajectory(start, transposed)
+        means, states = trajectory.means, trajectory.new
+        for k, mean, new in self.sweep(start, source, transposed):
+            states[k] = new
+            if new is not mean:
+                means[k] = mean
+        return trajectory
+
+    @property
+    def serves_threads(self) -> bool:
+        """Whether two sweeps can run side by side, and gain by it. For that all steps have to be factorised."""
+        if self.system.small or self.system.solver is not None or not self._has_entries:
+            return False
+        return usable_cores() > 1 and self._factors.keys() == set(self._slots)
+
+    def driven(self, inputs: Array, with_data: bool | Array) -> tuple[Array, Source]:
+        """The start and the source of the forward sweep for `inputs` of shape (K, m, columns).
+
+        `with_data` adds the initial state and the forcing to every column, or a row gives each column's share of them.
+        """
+        if with_data is False or not self.system.has_data:
+            return np.zeros((self.size, inputs.shape[2])), lambda k: self.B.apply(k, inputs[k])
+        shares = with_data * np.ones((1, inputs.shape[2]))
+        return self.initial @ shares, lambda k: self.B.apply(k, inputs[k]) + self.forcing.apply(k, shares)
+
+    @lazy_property
+    def initial(self) -> Array:
+        return self.initial_state(dense(self.system.initial.at(self.mu).first))
+
+    def initial_state(self, data: Array) -> Array:
+        """The states that start from a block of initial `data`."""
+        mass = self.system.initial_mass
+        if mass is None or not self.size:
+            return data
+        try:
+            return DensePencil(mass.terms).factorize(mass.table(self.mu))[0].solve(data)
+        except SingularError as error:
+            raise SingularError(f'The reduced E is singular at mu = {self.mu}. {REDUCED_CAUSES}') from error
+
+    @lazy_property
+    def forcing(self) -> AffineTable:
+        return self.system.forcing.at(self.mu, self.system.grid.stages)
+
+    def adjoint_state(self, functional: Array) -> Array:
+        """E⁻ᵀ `functional`, which is zero in the Dirichlet rows."""
+        factor = self._mass_factor
+        with explaining_singular_mass(self.system, self.mu):
+            state = factor.solve(functional, True)
+            return self._refined(factor, functional, state, True) if self.refines else state
+
+    def fixed_norms(self, states: Array) -> Array:
+        """The state norm of each column's Dirichlet rows."""
+        fixed = self.system.rows.fixed
+        if not len(fixed):
+            return np.zeros(states.shape[1])
+        product = dense(submatrix(self.system.product.at(self.mu).first, fixed, fixed))
+        return np.sqrt(np.abs(np.einsum('ij,ij->j', states[fixed], product @ states[fixed])))
+
+    @lazy_property
+    def _mass_factor(self) -> Factor:
+        system = self.system
+        if system.E.terms and system.E.constant:
+            return system.constant_mass_factor
+        with explaining_singular_mass(system, self.mu):
+            if not system.E.terms:
+                raise SingularError('it is zero')
+            pencil = system.mass_pencil if system.E.separable else system.rows.pencil(self.E.terms, system.solver)
+            return pencil.factorize(self.E.table)[0]
+
+    @lazy_property
+    def _pencil(self) -> Pencil:
+        if self.system.E.separable and self.system.A.separable:
+            return self.system.step_pencil if self.refines else self.system.shared_step_pencil
+        return self.system.rows.pencil(self.E.terms + self.A.terms, self.system.solver)
+
+    def _capacity(self) -> int:
+        return max(1, int(self.system.memory_budget // max(self._pencil.factor_bytes, 1)))
+
+    def _singular_step(self, cause: SingularError) -> SingularError:
+        if self.system.projected:
+            return SingularError(f'The reduced step matrix is singular at mu = {self.mu}. {REDUCED_CAUSES}')
+        return SingularError(
+            f'A and E: the step matrix E - theta*tau*A is singular at mu = {self.mu} ({cause}). '
+            'Check their signs and boundary conditions, or change the time_grid.'
+        )
+
+    def _factorize(self, k: int, backwards: bool) -> Factor:
+        """Factorise step k together with as many of the steps ahead as the budget holds."""
+        capacity = self._capacity()
+        ahead = list(dict.fromkeys(self._slots[k::-1] if backwards else self._slots[k:]))[:capacity]
+        missing = [slot for slot in ahead if slot not in self._factors]
+        behind = sorted(self._factors.keys() - set(ahead), key=lambda slot: abs(slot - k))
+        for slot in behind[capacity - len(ahead) :]:
+            del self._factors[slot]
+        try:
+            self._factors.update(zip(missing, self._pencil.factorize(self._weights[missing]), strict=True))
+        except SingularError as error:
+            raise self._singular_step(error) from error
+        return self._factors[self._slots[k]]

@@ -1,0 +1,70 @@
+"""Norms of the maps between states and weighted outputs."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from pymor_fta.discrete.problem import FEW_OUTPUTS, ControlProblem
+from pymor_fta.solvers.matrices import dense, has_entries, is_nearly_symmetric, largest_eigenvalue, submatrix
+from pymor_fta.solvers.spectra import Norm, is_definite
+from pymor_fta.types import Array, Matrix
+
+# Up to this many outputs, a gain that sparse factorisations cannot give comes from a dense eigenproblem.
+_MAX_DENSE_OUTPUTS = 2000
+
+
+def dense_gain(operator: Matrix, weight: Matrix, riesz: Callable[[Array], Array]) -> float:
+    """A bound on |xᵀCᵀWCx|^½ / ‖x‖ from a p × p eigenproblem. `riesz` inverts the product of the norm."""
+    if operator.shape[0] > _MAX_DENSE_OUTPUTS:
+        return np.inf
+    # Outputs may be in unlike units, and the eigenvalues are accurate only against the largest.
+    units = np.sqrt(np.abs((weight := dense(weight)).diagonal()))[:, None]
+    units[units == 0] = 1
+    values, vectors = np.linalg.eigh(weight / units / units.T)
+    functionals = dense(operator).T @ (units * vectors * np.sqrt(np.abs(values)))
+    return float(np.sqrt(largest_eigenvalue(functionals.T @ riesz(functionals))))
+
+
+def has_sparse_gain(operator: Matrix, weight: Matrix, product: Matrix) -> bool:
+    return operator.shape[0] > FEW_OUTPUTS and sp.issparse(operator) and sp.issparse(weight) and has_entries(product)
+
+
+def output_gain(operator: Matrix, weight: Matrix, norm: Norm) -> float:
+    """A bound on (xᵀCᵀWCx)^½ / ‖x‖. With many outputs it needs no dense matrix."""
+    if has_sparse_gain(operator, weight, norm.matrix):
+        return float(np.sqrt(max(norm.upper_bound(operator.T @ weight @ operator), 0)))
+    return dense_gain(operator, weight, norm.riesz)
+
+
+def adjoint_gain(problem: ControlProblem) -> float:
+    """‖Z‖ for Z = E⁻ᵀCᵀW, from the norm of the terminal weight to the state norm."""
+    if not problem.cost.penalises_final:
+        return 0.0
+    dynamics, weight = problem.dynamics, problem.final_weight
+    rows, product = dynamics.system.rows, dynamics.system.product.at(problem.mu).first
+    output = dynamics.C.first
+    if has_sparse_gain(output, weight, dynamics.E.first):
+        mass = rows.interior(dynamics.E.first)
+        if is_nearly_symmetric(mass) and is_definite(mass):
+            norm = Norm(mass, dynamics.system.solver)
+            gain = output_gain(submatrix(output, slice(None), rows.free), weight, norm)
+            return gain * float(np.sqrt(norm.upper_bound(rows.interior(product))))
+    if problem.outputs > _MAX_DENSE_OUTPUTS:
+        return np.inf
+    adjoints = problem.output_adjoints
+    gram = adjoints.T @ (product @ adjoints)
+    return dense_gain(np.eye(problem.outputs), weight, lambda block: gram @ block)
+
+
+def terminal_gain(problem: ControlProblem) -> float:
+    """A bound on the norm of the map from controls to the final output."""
+    if problem.outputs <= FEW_OUTPUTS:
+        return dense_gain(problem.final_response, problem.final_weight, lambda block: block)
+    # The squared Frobenius norm bounds it, and adds up over as many block sweeps as the memory asks for.
+    total = 0.0
+    for start in range(0, problem.unknowns, FEW_OUTPUTS):
+        controls = np.eye(problem.unknowns, min(FEW_OUTPUTS, problem.unknowns - start), -start)
+        outputs = problem.dynamics.C.first @ problem.final_state(controls)
+        total += np.vdot(outputs, problem.final_weight @ outputs)
+    return float(np.sqrt(total))

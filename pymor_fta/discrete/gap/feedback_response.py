@@ -1,0 +1,58 @@
+"""How far a control that was found under feedback is from the optimum.
+
+Its trajectories are the exact optimum of a problem whose data differ by their defects. So the response of the optimum
+to those defects is the error. Unlike a sweep without feedback, it does not grow with an unstable system.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymor_fta.discrete.gap.checked_sweeps import CheckedSweeps, largest
+from pymor_fta.discrete.gap.defects import probes_of
+from pymor_fta.discrete.riccati import Data
+from pymor_fta.types import ROUNDING
+
+
+class Distances(NamedTuple):
+    control: float = np.inf
+    """(‖û − u*‖² + ‖ŷ − y*‖²)^½."""
+    final_output: float = np.inf
+    """In the norm of the terminal weight, whether or not the cost sees it."""
+
+
+def distances_under_feedback(sweeps: CheckedSweeps) -> Distances:
+    """They are infinite for any other control, and where the response cannot be trusted."""
+    if sweeps.closed_loop is None:
+        return Distances()
+    problem, control = sweeps.problem, sweeps.candidate.coordinates
+    nothing = np.zeros((len(control), sweeps.probe_count))
+    responses = [sweeps.closed_loop.solver.solve(data, nothing, ~sweeps.held) for data in _perturbations(sweeps)]
+    distance, output = ROUNDING * problem.norm(sweeps.observation_sizes, envelopes=True), 0.0
+    for response in responses:
+        sizes = np.hypot(np.linalg.norm(response.control, axis=0), [*map(problem.norm, response.multiplier.T)])
+        if not response.last_step <= sizes.max() / 4:
+            return Distances()
+        distance += sweeps.safety * float(sizes.max())
+        output += sweeps.safety * largest(problem.output_norm, response.multiplier[: problem.outputs])
+    if problem.box is None:
+        return Distances(distance, output)
+    # The responses take the free entries to stay within their limits.
+    moves = sum(sweeps.safety * np.abs(response.control).max(axis=1) for response in responses)
+    if not ((problem.box[0] <= control - moves) & (control + moves <= problem.box[1])).all():
+        return Distances()
+    # A gradient that pulls held entries off their limits moves the optimum by at most its own norm.
+    pulls = sum(sweeps.safety * np.abs(response.gradient).max(axis=1) for response in responses)
+    pull = float(np.linalg.norm(np.maximum(pulls - sweeps.pressure, 0)[sweeps.held]))
+    return Distances(distance + pull, np.inf if pull else output)
+
+
+def _perturbations(sweeps: CheckedSweeps) -> tuple[Data, Data]:
+    """The probes of each sweep as data of the optimality system. The second has the rest of the gradient too."""
+    (start, source), candidate, count = sweeps.forward_probes(), sweeps.candidate, sweeps.probe_count
+    nothing = np.zeros_like(start)
+    observation = probes_of(sweeps.observation - candidate.observation, sweeps.observation_sizes, 1, 0, count)
+    rest = (candidate.coordinates + sweeps.gradient) * ~sweeps.held
+    gradient = probes_of(rest, sweeps.gradient_sizes, 1, 0, count)
+    backward = Data(nothing, lambda k: nothing, 0 * observation, *sweeps.backward_probes(), gradient)
+    return Data(start, source, observation), backward

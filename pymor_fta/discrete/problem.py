@@ -1,0 +1,256 @@
+"""The discrete control problem at one parameter, as the least-squares problem ½‖Hv + d‖² + ½‖v‖².
+
+A control is a vector v of Km coordinates. An observation stacks the final miss and the K tracking misses.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from pymor.parameters.base import Mu
+
+from pymor_fta.discrete.dynamics import Dynamics
+from pymor_fta.discrete.optimizers import Box
+from pymor_fta.discrete.trajectory import Source, Trajectory, no_source
+from pymor_fta.discrete.weights import ControlMetric, all_diagonal, check_semidefinite
+from pymor_fta.lazy import lazy_property
+from pymor_fta.solvers.matrices import dense, has_entries
+from pymor_fta.solvers.operators.affine import Affine, AffineTable
+from pymor_fta.solvers.spectra import is_semidefinite
+from pymor_fta.types import Array
+
+# Up to this many outputs a block sweep costs no more than the iterations that it saves.
+FEW_OUTPUTS = 64
+# Up to this many entries the backward sweep of the outputs is kept, since the certificate needs it too.
+_MAX_KEPT_ENTRIES = 2**23
+
+Recorder = Callable[[int, Array], None]
+
+
+@dataclass(frozen=True, eq=False)
+class OutputCost:
+    """The term ½‖operator x − target‖² of the cost, in the norm of `weight`."""
+
+    operator: Affine
+    target: Affine
+    weight: Affine
+
+    @cached_property
+    def semidefinite_terms(self) -> bool:
+        return all(has_entries(term) and is_semidefinite(term) for term in self.weight.terms)
+
+    def weight_at(self, mu: Mu, *times: Array) -> AffineTable:
+        weight = self.weight.at(mu, *times)
+        check_semidefinite(weight, self.weight.name, self.semidefinite_terms)
+        return weight
+
+
+@dataclass(frozen=True, eq=False)
+class Cost:
+    """The data of the cost. Without `penalises_final` the terminal weight only measures the final output."""
+
+    control_weight: Affine
+    final: OutputCost
+    penalises_final: bool
+    tracking: OutputCost | None
+    limits: Box | None
+
+    @cached_property
+    def diagonal(self) -> bool:
+        return all_diagonal(self.control_weight.terms)
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A feasible control, its coordinates, and its observation in the model. That serves as the multiplier too."""
+
+    control: Array
+    coordinates: Array
+    observation: Array
+    doubtful: bool = field(default=False, kw_only=True)
+    """Whether the optimiser has reason to doubt it."""
+
+
+class ControlProblem:
+    """The problem with the `cost` on `dynamics`. A two-stage model runs its backward sweeps on `dual`."""
+
+    def __init__(self, dynamics: Dynamics, cost: Cost, dual: Dynamics | None = None) -> None:
+        self.dynamics, self.dual, self.cost, self.mu = dynamics, dual or dynamics, cost, dynamics.mu
+        mu, stages = self.mu, dynamics.system.grid.stages
+        self.metric = ControlMetric(cost.control_weight.at(mu, stages), dynamics.widths, cost.diagonal)
+        self.unknowns = self.metric.steps * self.metric.inputs
+        self.outputs = dynamics.C.shape[0]
+        self._final_weight, self._final_target = cost.final.weight_at(mu), cost.final.target.at(mu)
+        self.final_weight, self.target = self._final_weight.first, dense(self._final_target.first)
+        self.tracked = 0 if cost.tracking is None else cost.tracking.operator.shape[0]
+        if cost.tracking is not None:
+            self.tracker = cost.tracking.operator.at(mu, stages)
+            self.tracking_weight = cost.tracking.weight_at(mu, stages)
+            self._tracking_target = cost.tracking.target.at(mu, stages)
+            path = self._tracking_target.apply_each(np.ones((1, dynamics.steps)))
+            self.target = np.vstack([self.target, path.T.reshape(-1, 1)])
+        self.box: Box | None = None
+        if cost.limits is not None:
+            self.box = (self.metric.coordinates(cost.limits[0]), self.metric.coordinates(cost.limits[1]))
+
+    def split(self, observations: Array) -> tuple[Array, Array]:
+        """Views of the final part (p, columns) and of the tracking part (K, q, columns)."""
+        shape = (self.dynamics.steps, self.tracked, observations.shape[1])
+        return observations[: self.outputs], observations[self.outputs :].reshape(shape)
+
+    def refined(self) -> 'ControlProblem':
+        """The same problem without shortcuts, and with every solve refined. This one gives up its factors."""
+        own, dual = (Dynamics(part.system, self.mu, refine=True) for part in (self.dynamics, self.dual))
+        self.dynamics.release_factors()
+        return type(self)(own, self.cost, None if self.dual is self.dynamics else dual)
+
+    def weigh(self, observations: Array, envelopes: bool = False) -> Array:
+        """Apply the weights of the cost, or their `envelopes`."""
+        final, path = self.split(observations)
+        weight = self._final_weight.magnitude.first if envelopes else self.final_weight
+        final = weight @ final if self.cost.penalises_final else np.zeros_like(final)
+        if not self.tracked:
+            return final
+        path = (self.tracking_weight.magnitude if envelopes else self.tracking_weight).apply_steps(path)
+        return np.vstack([final, (path * self.dynamics.widths[:, None, None]).reshape(-1, path.shape[2])])
+
+    def norm(self, observation: Array, envelopes: bool = False) -> float:
+        """The norm of the cost. With `envelopes`, what it would be if nothing cancelled in the weights."""
+        column = np.abs(observation).reshape(-1, 1) if envelopes else observation.reshape(-1, 1)
+        return float(np.sqrt(abs(np.vdot(column, self.weigh(column, envelopes)))))
+
+    def output_norm(self, output: Array, envelopes: bool = False) -> float:
+        column, weight = output.reshape(-1, 1), self._final_weight.magnitude.first if envelopes else self.final_weight
+        return float(np.sqrt(abs(np.vdot(column, weight @ column))))
+
+    def apply(self, controls: Array, with_data: bool = False) -> Array:
+        """H applied to a block of controls by a forward sweep, or Hv + d `with_data`."""
+        observations = self.sweep_observations(*self.dynamics.driven(self.metric.inputs_of(controls), with_data))
+        return observations - self.target if with_data else observations
+
+    def sweep_observations(self, state: Array, source: Source) -> Array:
+        """As `observe`, along a forward sweep that is not kept."""
+        observations = np.zeros((len(self.target), state.shape[1]))
+        final, path = self.split(observations)
+        for k, mean, new in self.dynamics.sweep(state, source):
+            state = new
+            if self.tracked:
+                path[k] = self.tracker.apply(k, mean)
+        final[...] = self.dynamics.C.first @ state
+        return observations
+
+    def observe(self, trajectory: Trajectory) -> Array:
+        """The final and the tracked outputs of the states, without the targets."""
+        final = self.dynamics.C.first @ trajectory.states[-1]
+        if not self.tracked:
+            return final
+        return np.vstack([final, self.tracker.apply_steps(trajectory.means).reshape(-1, final.shape[1])])
+
+    def observation_sizes(self, final_state: Array, means: Array) -> Array:
+        """The size of what is added up in the observation of one trajectory, the targets included."""
+        one = np.ones((1, 1))
+        final = self.dynamics.C.magnitude.first @ np.abs(final_state) + self._final_target.magnitude.first @ one
+        if not self.tracked:
+            return final
+        path = self.tracker.sizes_of(means)
+        path += self._tracking_target.magnitude.apply_steps(np.ones((len(means), 1, 1)))
+        return np.vstack([final, path.reshape(-1, 1)])
+
+    def final_state(self, controls: Array) -> Array:
+        """Where a block of controls leads from zero, without forcing."""
+        state, source = self.dynamics.driven(self.metric.inputs_of(controls), False)
+        for _, _, new in self.dynamics.sweep(state, source):
+            state = new
+        return state
+
+    def final_output(self, candidate: Candidate) -> Array:
+        return candidate.observation[: self.outputs] + self.target[: self.outputs, 0]
+
+    @lazy_property
+    def offset(self) -> Array:
+        """The observation d of the zero control."""
+        return self.apply(np.zeros((self.unknowns, 1)), True) if self.dynamics.system.has_data else -self.target
+
+    def final_adjoint(self, multiplier: Array) -> Array:
+        """Zλ for one flat multiplier, as a column."""
+        return self.backward_data(multiplier[:, None])[0]
+
+    def backward_data(self, multipliers: Array) -> tuple[Array, Source]:
+        """The final time adjoint and the source of the backward sweep for a block of multipliers."""
+        final, path = self.split(self.weigh(multipliers))
+        adjoint = self.dual.adjoint_state(self.dual.C.first.T @ final)
+        if not self.tracked:
+            return adjoint, no_source
+        path = path / self.dual.widths[:, None, None]
+        return adjoint, lambda k: self.tracker.T.apply(k, path[k])
+
+    def gradient(self, adjoint: Array, source: Source, record: Recorder | None = None) -> Array:
+        """The coordinates of R⁻¹Bᵀp along the backward sweep from the final time `adjoint`. `record` sees each p."""
+        pairings = np.empty((self.dual.steps, self.metric.inputs, adjoint.shape[1]))
+        pair = self.dual.B.T.apply
+        for k, mean, _ in self.dual.sweep(adjoint, source, True):
+            pairings[k] = pair(k, mean)
+            if record is not None:
+                record(k, mean)
+        return self.metric.gradient(pairings)
+
+    def adjoint(self, multipliers: Array) -> Array:
+        """H* applied to a block of multipliers by a backward sweep."""
+        return self.gradient(*self.backward_data(multipliers))
+
+    @lazy_property
+    def output_adjoints(self) -> Array:
+        """Z = E⁻ᵀCᵀ, whose columns span all final time adjoints."""
+        return self.dual.adjoint_state(dense(self.dual.C.first).T)
+
+    @lazy_property
+    def output_trajectory(self) -> Trajectory:
+        """The backward sweep from Z."""
+        return self.dual.run(self.output_adjoints, no_source, transposed=True)
+
+    @property
+    def kept_output_trajectory(self) -> Trajectory | None:
+        """The `output_trajectory`, if it has been computed and spans all backward sweeps."""
+        return None if self.tracked else vars(self).get('output_trajectory')
+
+    @lazy_property
+    def final_response(self) -> Array:
+        """The rows of H that give the final output, from one block sweep on Z."""
+        if self.dual.size * self.dual.steps * self.outputs > _MAX_KEPT_ENTRIES:
+            return self.gradient(self.output_adjoints, no_source).T
+        return self.pair(self.output_trajectory).T
+
+    def adjoints(self, multipliers: Array) -> Trajectory:
+        """The backward sweep for a block of multipliers."""
+        if (kept := self.kept_output_trajectory) is not None:
+            return kept.combined(self.weigh(multipliers))
+        return self.dual.run(*self.backward_data(multipliers), transposed=True)
+
+    def pair(self, adjoints: Trajectory, envelopes: bool = False) -> Array:
+        """The coordinates of R⁻¹Bᵀp. With `envelopes`, their size before cancellation."""
+        if envelopes:
+            return self.metric.gradient(self.dual.B.T.sizes_of(adjoints.means), True)
+        return self.metric.gradient(self.dual.B.T.apply_steps(adjoints.means))
+
+    def at_limits(self, control: Array) -> tuple[Array, Array]:
+        """Which coordinates of `control` are exactly at their lower limit, and which at their upper one."""
+        lower, upper = self.cost.limits or (-np.inf, np.inf)
+        return (control == lower).T.ravel(), (control == upper).T.ravel()
+
+    def feasible_control(self, coordinates: Array, reach: float = 0.0) -> Array:
+        """The control of the `coordinates`. Those beyond a limit, or within `reach` of it, take that limit."""
+        control = self.metric.control(coordinates)
+        if self.cost.limits is None or self.box is None:
+            return control
+        # An active bound is met exactly, since the gap grows with the root of the distance to it.
+        lower, upper = self.cost.limits
+        sides = (coordinates <= self.box[0] + reach, coordinates >= self.box[1] - reach)
+        below, above = (side.reshape(control.shape[::-1]).T for side in sides)
+        return np.where(below, lower, np.where(above, upper, np.clip(control, lower, upper)))
+
+    def candidate(self, control: Array) -> Candidate:
+        """A control from elsewhere."""
+        coordinates = self.metric.coordinates(control)
+        observation = self.apply(coordinates[:, None], True)[:, 0]
+        return Candidate(control, coordinates, observation)

@@ -1,0 +1,94 @@
+"""The linear system E x' = A x + B u + f, y = C x, as affine sums."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pymor.parameters.base import Mu
+from pymor.solvers.interface import Solver
+
+from pymor_fta.solvers.dirichlet import DirichletRows, driven_rows_hint
+from pymor_fta.solvers.matrices import is_zero
+from pymor_fta.solvers.operators.affine import Affine
+from pymor_fta.types import Factor, Grid, Pencil, SingularError
+
+# The size up to which a sparse system is treated like a reduced one.
+_SMALL = 1000
+
+REDUCED_CAUSES = (
+    'Unless the full model is singular there too, the basis is unstable or oblique, or it mixes rows of very unlike '
+    'size, as penalties and extreme units give them. Use reduce, which keeps penalties apart, or rescale the states.'
+)
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """The data of a system, and the work that all parameters share."""
+
+    E: Affine
+    A: Affine
+    B: Affine
+    C: Affine
+    forcing: Affine
+    initial: Affine
+    product: Affine
+    grid: Grid
+    rows: DirichletRows
+    solver: Solver | None
+    memory_budget: float
+    initial_mass: Affine | None = None
+    """If given, the initial state x solves initial_mass x = initial. That is a projection in a parametric product."""
+    projected: bool = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Factors do not pickle.
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @cached_property
+    def step_pencil(self) -> Pencil:
+        return self.rows.pencil(self.E.terms + self.A.terms, self.solver)
+
+    @cached_property
+    def shared_step_pencil(self) -> Pencil:
+        """As `step_pencil`, but dense steps may share a factorisation."""
+        return self.rows.pencil(self.E.terms + self.A.terms, self.solver, True) if self._dense else self.step_pencil
+
+    @cached_property
+    def small(self) -> bool:
+        """Whether a sweep costs so little, beside its factorisations, that each one can be checked."""
+        return self.rows.size <= _SMALL or self._dense
+
+    @cached_property
+    def _dense(self) -> bool:
+        return any(isinstance(term, np.ndarray) for term in self.E.terms + self.A.terms)
+
+    @cached_property
+    def mass_pencil(self) -> Pencil:
+        return self.rows.pencil(self.E.terms, self.solver)
+
+    @cached_property
+    def constant_mass_factor(self) -> Factor:
+        with explaining_singular_mass(self):
+            return self.mass_pencil.factorize(np.ones((1, len(self.E.terms))))[0]
+
+    @cached_property
+    def has_data(self) -> bool:
+        """Whether the state can leave zero without a control."""
+        return not all(map(is_zero, self.forcing.terms + self.initial.terms))
+
+
+@contextmanager
+def explaining_singular_mass(system: System, mu: Mu | None = None) -> Iterator[None]:
+    try:
+        yield
+    except SingularError as error:
+        where = '' if mu is None else f' at mu = {mu}'
+        if system.projected:
+            raise SingularError(f'The reduced E is singular{where}. {REDUCED_CAUSES}') from error
+        raise SingularError(
+            f'E is singular{where} ({error}), so there is no final time adjoint. Eliminate the algebraic unknowns '
+            f'first.{driven_rows_hint(system.E, system.A, system.B)}'
+        ) from error

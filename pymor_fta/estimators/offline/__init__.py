@@ -1,0 +1,1 @@
+"""The half of the estimators that touches vectors of the full dimension."""

@@ -1,0 +1,162 @@
+"""Defects of reduced solutions, in small coordinates whose Euclidean norm is the norm of the defect."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from pymor.parameters.base import Mu
+
+from pymor_fta.discrete.trajectory import Trajectory
+from pymor_fta.solvers.operators.affine import Affine, AffineTable
+from pymor_fta.types import ROUNDING, Array, Grid
+
+_DECAY = 1e-4
+# The last rows of a residual are bounded in groups of this size.
+ROW_GROUP = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Defect:
+    """The difference between `data` applied to some values and its approximation in a `basis`."""
+
+    data: Affine
+    basis: Affine
+
+    def of(self, mu: Mu, values: Array, coefficients: Array) -> Array:
+        return self.data.at(mu).first @ values - self.basis.at(mu).first @ coefficients
+
+    def rounding(self, mu: Mu, values: Array, coefficients: Array) -> float:
+        """What the rounding of the two factors may hide of the defect."""
+        parts = ((self.data, values), (self.basis, coefficients))
+        return ROUNDING * sum(float(np.linalg.norm(part.at(mu).magnitude.first @ np.abs(v))) for part, v in parts)
+
+    def norm(self, mu: Mu, values: Array, coefficients: Array) -> float:
+        """A bound on the norm of the defect."""
+        return float(np.linalg.norm(self.of(mu, values, coefficients))) + self.rounding(mu, values, coefficients)
+
+
+@dataclass(frozen=True, eq=False)
+class Residual:
+    """The defect A x̄ + B u + f − E Δx / τ of a step. For the adjoint, the parts are those of the backward sweep."""
+
+    E: Affine
+    A: Affine
+    B: Affine
+    forcing: Affine
+
+    def without(self, directions: Array) -> 'Residual':
+        """The residual less its part in the orthonormal `directions`, with the rows in order of falling weight."""
+        parts = (self.E, self.A, self.B, self.forcing)
+        # Later vectors of a greedy basis get smaller coefficients. This guess only orders the rows.
+        decay = np.geomspace(1, _DECAY, self.E.shape[1])
+        terms = [term * decay for term in self.E.terms + self.A.terms] + [*self.B.terms, *self.forcing.terms]
+        terms = [term / size for term in terms if (size := np.linalg.norm(term))]
+        columns = np.hstack([directions[:, :0], *terms])
+        complement = np.linalg.qr(directions, 'complete')[0][:, directions.shape[1] :]
+        # Unlike the SVD, the QR factorisation keeps small columns in its span.
+        span, coordinates = np.linalg.qr(complement.T @ columns)
+        rows = (complement @ (span @ np.linalg.svd(coordinates, full_matrices=False)[0])).T
+        return Residual(*(part.rotated(lambda term: rows @ term, (len(rows), part.shape[1])) for part in parts))
+
+
+class Motion(NamedTuple):
+    """θ-averages x̄ and rates of change Δx / τ as rows, each with the step that it belongs to."""
+
+    steps: Array
+    means: Array
+    rates: Array
+
+
+def _tail_lengths(term: Array) -> Array:
+    """For each multiple of `ROW_GROUP`, the lengths of the columns from that row on."""
+    whole = len(term) - len(term) % ROW_GROUP
+    groups, rest = term[:whole].reshape(whole // ROW_GROUP, ROW_GROUP, term.shape[1]), term[whole:]
+    squares = np.vstack([np.einsum('gij,gij->gj', groups, groups), np.einsum('ij,ij->j', rest, rest)])
+    return np.sqrt(np.cumsum(squares[::-1], axis=0)[::-1])
+
+
+class StepDefects:
+    """A `Residual` at one parameter. Its defects are rows, as those of a `Motion` are."""
+
+    def __init__(self, residual: Residual, mu: Mu, grid: Grid, transposed: bool = False) -> None:
+        self.grid, self.transposed = grid, transposed
+        self.rank, self.size = residual.E.shape
+        self.B, self.forcing = residual.B.at(mu, grid.stages), residual.forcing.at(mu, grid.stages)
+        self._E, self._A = residual.E.at(mu), residual.A.at(mu, grid.stages)
+        self._mass = self._E.first
+        # The terms of A that are constant in time come as one.
+        table = self._A.table
+        steady = (table == table[0]).all(axis=0)
+        self._steady = (table[0] * steady @ residual.A.dense_terms.reshape(len(steady), self.rank * self.size)).reshape(
+            self.rank, self.size
+        )
+        self._varying, self._table = [residual.A.terms[q] for q in np.flatnonzero(~steady)], table[:, ~steady]
+        self._squared_factors = np.vstack([np.ones(len(table)), self._table.T**2])
+        self._tail_lengths = np.stack(
+            [_tail_lengths(term) for term in (self._mass, self._steady, *self._varying)], axis=1
+        )
+
+    def motion(self, steps: Array, means: Array, starts: Array) -> Motion:
+        """For rows of `means`, and of the states that their `steps` started from."""
+        rates = means - starts
+        rates *= (1 / (self.grid.theta * self.grid.widths))[steps, None]
+        return Motion(steps, means, rates)
+
+    def of(self, motion: Motion, rows: int) -> Array:
+        """The first `rows` entries of the defects, without input and forcing."""
+        defects = motion.means @ self._steady[:rows].T
+        defects -= motion.rates @ self._mass[:rows].T
+        for q, term in enumerate(self._varying):
+            defects += (motion.means * self._table[motion.steps, q, None]) @ term[:rows].T
+        return defects
+
+    def squares(self, motion: Motion, weights: Array) -> Array:
+        """For each column of the terms in `of`, the weighted sum of squares of what multiplies it."""
+        factors = (weights * self._squared_factors)[:, motion.steps]
+        return np.concatenate([factors[:1] @ motion.rates**2, factors @ motion.means**2])
+
+    def tail(self, rows: int, squares: Array) -> float:
+        """A bound on the weighted norm of the entries from `rows` on, a multiple of `ROW_GROUP` or the rank."""
+        return float(self.tails(squares)[rows // ROW_GROUP]) if rows < self.rank else 0.0
+
+    def tails(self, squares: Array) -> Array:
+        """`tail` for each multiple of `ROW_GROUP`, by the triangle inequality over the columns."""
+        return np.einsum('gtj,tj->g', self._tail_lengths, np.sqrt(squares))
+
+    def split(self, trajectory: Trajectory) -> Motion:
+        steps, _, columns = trajectory.means.shape
+        means, old = (
+            part.transpose(0, 2, 1).reshape(steps * columns, self.size) for part in (trajectory.means, trajectory.old)
+        )
+        return self.motion(np.arange(steps).repeat(columns), means, old)
+
+    def weighted(self, trajectory: Trajectory, weights: Array, rows: int) -> Array:
+        """For each column of a trajectory without inputs, the first `rows` of all its defects, times √`weights`."""
+        steps, columns = len(weights), trajectory.means.shape[2]
+        defects = self.of(self.split(trajectory), rows).reshape(steps, columns, rows)
+        defects *= np.sqrt(weights)[:, None, None]
+        return defects.transpose(1, 0, 2).reshape(columns, steps * rows)
+
+    def norms(self, trajectory: Trajectory, inputs: Array | None = None, forced: bool = False) -> Array:
+        """The K norms for a trajectory of one column, with `inputs` of shape (K, m, 1)."""
+        defects = self.of(self.split(trajectory), self.rank).T
+        for operator, values in self._loads(inputs, forced):
+            defects += operator.apply_each(values)
+        return np.linalg.norm(defects, axis=0)
+
+    def rounding(self, trajectory: Trajectory, inputs: Array | None = None, forced: bool = False) -> Array:
+        """What the rounding of the factors may hide of each of the `norms`."""
+        _, means, rates = self.split(trajectory)
+        parts = [(self._E, rates.T), (self._A, means.T), *self._loads(inputs, forced)]
+        sizes = [np.linalg.norm(operator.magnitude.apply_each(np.abs(values)), axis=0) for operator, values in parts]
+        return ROUNDING * np.sum(sizes, axis=0)
+
+    def relative_rounding(self) -> Array:
+        """The part of A in `rounding`, for the worst mean of length one in each step."""
+        envelope = self._A.magnitude
+        return ROUNDING * envelope.table @ np.array([np.linalg.norm(term) for term in envelope.terms])
+
+    def _loads(self, inputs: Array | None, forced: bool) -> list[tuple[AffineTable, Array]]:
+        loads = [] if inputs is None else [(self.B, inputs[:, :, 0].T)]
+        loads += [(self.forcing, np.ones((1, len(self.grid.widths))))] * forced
+        return [(operator, values) for operator, values in loads if operator.terms]

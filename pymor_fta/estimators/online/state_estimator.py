@@ -1,0 +1,118 @@
+"""Kleikamp and Renelt's Lemmas 2 and 3: bounds on the errors of reduced states and adjoints at every time.
+
+    ‖x_k − x̂_k‖_X ≤ C₁ (‖x_0 − x̂_0‖_X + Σ_{j ≤ k} τ_j ‖E⁻¹r_j‖_X),
+
+and the same backwards for the adjoint. C₁ bounds every product of steps in the state norm X.
+"""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_fta.discrete.dynamics import Dynamics
+from pymor_fta.discrete.gap.formula import ROUND_OFF
+from pymor_fta.discrete.trajectory import Trajectory
+from pymor_fta.estimators.online.residuals import Defect, Residual, StepDefects
+from pymor_fta.estimators.online.stability import OutputGain, Stability
+from pymor_fta.solvers.matrices import dense
+from pymor_fta.solvers.operators.actions import to_array
+from pymor_fta.solvers.operators.affine import Affine
+from pymor_fta.types import Array, Grid, NoCertificateError
+
+GIVE_CONSTANT = 'Give the reductor a transition_bound C1 for all products of steps in the state norm.'
+
+
+@dataclass(frozen=True, eq=False)
+class StateEstimator:
+    """All defects are in the state norm. For a parametric E, the residuals need the factor `ratio` / e₋(μ)."""
+
+    stability: Stability | None
+    obstacle: str
+    given_transition: Affine | None
+    equivalence: float
+    """The product of the two constants that compare X with Ē."""
+    ratio: float | None
+    primal: Residual
+    adjoint: Residual
+    initial: Defect
+    output_gain: OutputGain
+    allowance: float
+    """The relative error of a sweep, for a stored model that has no envelopes. Otherwise it is zero."""
+
+    def constants(self, mu: Mu, grid: Grid) -> tuple[float, float]:
+        """C₁, and the factor that turns the norms of the residuals into ‖E⁻¹r‖_X."""
+        if self.stability is None and (self.given_transition is None or self.ratio is not None):
+            raise NoCertificateError(f'{self.obstacle} {GIVE_CONSTANT}')
+        scale = 1.0
+        if self.stability is not None and self.ratio is not None:
+            scale = self.ratio / self.stability.mass_range(mu)[0]
+        if self.given_transition is not None:
+            transition = float(self.given_transition.at(mu).first[0, 0])
+            if transition < 1:
+                raise ValueError(f'transition_bound must be at least 1, but is {transition:g} at mu = {mu}.')
+        elif self.stability is not None:
+            try:
+                found = self.stability.at(mu, grid)
+            except NoCertificateError as error:
+                raise NoCertificateError(f'{error} {GIVE_CONSTANT}') from None
+            transition = self.equivalence * np.sqrt(found.mass_upper / found.mass_lower) * found.transition
+        if not np.isfinite(transition * scale):
+            raise NoCertificateError(f'the state norm cannot be compared with that of E. {GIVE_CONSTANT}')
+        return transition, scale
+
+    def primal_errors(self, dynamics: Dynamics, states: Trajectory, inputs: Array, with_data: bool) -> Array:
+        """K + 1 bounds for any reduced `states` of one column."""
+        mu, grid = dynamics.mu, dynamics.system.grid
+        transition, scale = self.constants(mu, grid)
+        defects = StepDefects(self.primal, mu, grid)
+        norms = defects.norms(states, inputs, with_data) + defects.rounding(states, inputs, with_data)
+        initial = self.initial.norm(mu, np.full((1, 1), float(with_data)), states.states[0])
+        return transition * (initial + scale * np.append(0, np.cumsum(grid.widths * norms)))
+
+    def adjoint_errors(self, dual: Dynamics, adjoints: Trajectory, terminal_error: float) -> Array:
+        """K + 1 bounds for any reduced `adjoints` of one column, in the order of time."""
+        mu, grid = dual.mu, dual.system.grid
+        transition, scale = self.constants(mu, grid)
+        defects = StepDefects(self.adjoint, mu, grid, transposed=True)
+        norms = defects.norms(adjoints) + defects.rounding(adjoints)
+        return transition * (terminal_error + scale * np.append(np.cumsum((grid.widths * norms)[::-1])[::-1], 0))
+
+    def estimate_error(self, U: VectorArray, mu: Mu, m: Any) -> Array:
+        """pyMOR's interface, for a reduced `LTVModel` `m`."""
+        dynamics, inputs = m.driven_dynamics(mu)
+        states = to_array(U).T[:, :, None]
+        stray = np.zeros(states.shape)
+        if len(fixed := dynamics.system.rows.fixed):
+            # The residual takes the Dirichlet values to be exact. What `U` has wrong there is measured apart.
+            stray[:, fixed] = (states - dynamics.run(*dynamics.driven(inputs, with_data=True)).states)[:, fixed]
+        trajectory = _with_means(states - stray, dynamics.theta, False)
+        bounds = self._with_floor(dynamics, states, lambda: self.primal_errors(dynamics, trajectory, inputs, True))
+        return bounds + dynamics.fixed_norms(stray[:, :, 0].T)
+
+    def estimate_output_error(self, U: VectorArray, mu: Mu, m: Any) -> Array:
+        sizes = np.linalg.norm(m.discrete_system.C.at(mu).magnitude.first @ np.abs(to_array(U)), axis=0)
+        return self.output_gain.at(mu)[0] * self.estimate_error(U, mu, m) + ROUND_OFF * sizes
+
+    def estimate_adjoint_error(self, dual: Dynamics, adjoints: Array, terminal_error: float) -> Array:
+        trajectory = _with_means(adjoints, dual.theta, True)
+        return self._with_floor(dual, adjoints, lambda: self.adjoint_errors(dual, trajectory, terminal_error))
+
+    def _with_floor(self, dynamics: Dynamics, states: Array, errors: Any) -> Array:
+        try:
+            bounds = errors()
+        except NoCertificateError as error:
+            warnings.warn(f'The error bound is infinite: {error}', RuntimeWarning, stacklevel=2)
+            return np.full(len(states), np.inf)
+        product = dense(dynamics.system.product.at(dynamics.mu).first)
+        size = np.sqrt(max(np.einsum('kic,kic->k', states, product @ states).max(), 0))
+        # Where the reduced states are zero, a bound can be the error itself, and is rounded like it.
+        return (1 + ROUND_OFF) * bounds + max(ROUND_OFF, self.allowance) * size
+
+
+def _with_means(states: Array, theta: float, transposed: bool) -> Trajectory:
+    bare = Trajectory(states, states[1:], transposed)
+    return bare._replace(means=theta * bare.new + (1 - theta) * bare.old)

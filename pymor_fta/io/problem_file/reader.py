@@ -1,0 +1,279 @@
+"""The problem file: an optimal control problem in TOML, with its matrices beside it."""
+
+import re
+import tomllib
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pymor_fta.io.matrices.arrays import Matrix, check_shape, prefix_errors, read_bytes
+from pymor_fta.io.matrices.text import decode_text
+from pymor_fta.io.matrices.text_table import ShapeTest
+from pymor_fta.io.problem_file.values import (
+    Term,
+    ValueReader,
+    as_matrix,
+    as_signal,
+    as_vector,
+    as_weight,
+    check_table,
+    is_square,
+    is_vector,
+    read_count,
+    read_number,
+    shape_terms,
+    show,
+)
+from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.models.cost import Tracking
+from pymor_fta.models.ltv import LTVModel
+from pymor_fta.models.problem import Problem, ScaledParameterSpace
+from pymor_fta.models.time_grid import MAX_STEPS, TimeGrid
+from pymor_fta.parameters.expression import Expression, describe_unknown
+
+MAX_FILE_BYTES = 2**22
+MAX_PARAMETER_SIZE = 1000
+
+# The work of tomllib grows with the square of the number of dots in a key.
+_LONG_KEY = re.compile(
+    r"""(?:^|[{,])[ \t\[]*+(?:(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){20}""", re.M
+)
+
+
+def load_problem(path: str | PathLike) -> Problem:
+    """Read an optimal control problem from a TOML file and the matrix files that it names.
+
+    The format is described in docs/problem_file.md. Loading runs no code from any of the files.
+
+    Raises
+    ------
+    FileNotFoundError
+        If one of the files is missing.
+    ValueError
+        For any other fault. The message names the file, the key and the cause.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, 'problem.toml')
+    ...     _ = path.write_text('''
+    ...         time = { final = 1, steps = 1 }
+    ...         system = { A = 0, B = 1, C = 1 }
+    ...         cost = { control_weight = 1, target_output = 2 }
+    ...     ''')
+    ...     problem = load_problem(path)
+    >>> problem.fom.optimize(None).control.round(12)
+    array([[1.]])
+    """
+    path = Path(path)
+    with prefix_errors(path):
+        document = check_table(_read_toml(path), ('time', 'system', 'cost'), ('parameters',))
+        sizes, space = _read_parameters(document.get('parameters', {}))
+        # A misspelt key is reported before any large file is read.
+        with prefix_errors('system'):
+            check_table(document['system'], ('A', 'B', 'C'), ('E', 'product', 'initial_state', 'forcing'))
+        with prefix_errors('cost'):
+            optional = 'target_output', 'target_state', 'terminal_weight', 'tracking', 'control_bounds'
+            check_table(document['cost'], ('control_weight',), optional)
+        reader = ValueReader(path.parent, sizes)
+        grid = _read_time(document['time'], reader)
+        arguments = _read_system(document['system'], reader)
+        states, inputs = arguments['B'][0][1].shape
+        outputs = arguments['C'][0][1].shape[0]
+        cost = _read_cost(document['cost'], reader, grid, states=states, inputs=inputs, outputs=outputs)
+        with prefix_errors('system'):
+            system = LTVModel.from_matrices(**arguments, time_grid=grid, parameters=sizes, name=path.stem)
+        with prefix_errors('cost'):
+            return Problem(OptimalControlModel(system, **cost), space)
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    text = decode_text(read_bytes(path, MAX_FILE_BYTES))
+    if _LONG_KEY.search(text):
+        raise ValueError('a key is nested too deeply')
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise ValueError('its lists or tables are nested too deeply') from None
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r'at line (\d+)', str(error))
+        line = ': ' + show(text.split('\n')[int(place[1]) - 1].strip()) if place else ''
+        raise ValueError(f'it is not valid TOML: {error}{line}') from None
+
+
+def _read_parameters(table: Any) -> tuple[dict[str, int], ScaledParameterSpace | None]:
+    if not isinstance(table, dict):
+        raise ValueError('parameters: must be a table with entries such as mu = { range = [0, 1] }')
+    sizes, ranges, logarithmic = {}, {}, []
+    for name, entry in table.items():
+        if not name.isidentifier() or name == 't':
+            raise ValueError(f'parameters: {show(name)} cannot name a parameter; use letters, digits and _, and not t')
+        with prefix_errors(f'parameters.{name}'):
+            check_table(entry, ('range',), ('dim', 'scale'))
+            with prefix_errors('dim'):
+                sizes[name] = read_count(entry.get('dim', 1), MAX_PARAMETER_SIZE)
+            with prefix_errors('range'):
+                low, high = map(read_number, _pair(entry['range'], '[low, high]'))
+                ranges[name] = low, high
+                if low > high:
+                    raise ValueError(f'its low end {low:g} is above its high end {high:g}')
+            scale = entry.get('scale', 'linear')
+            if scale not in ('linear', 'log'):
+                raise ValueError(describe_unknown('scale', str(scale), ['linear', 'log']))
+            if scale == 'log':
+                if low <= 0:
+                    raise ValueError(f'a logarithmic range must be positive, but starts at {low:g}')
+                logarithmic.append(name)
+    return sizes, ScaledParameterSpace(sizes, ranges, logarithmic) if sizes else None
+
+
+def _pair(value: Any, form: str) -> list[Any]:
+    if not isinstance(value, list) or len(value) != 2:
+        raise ValueError(f'must be {form}, not {show(value)}')
+    return value
+
+
+def _read_time(table: Any, reader: ValueReader) -> TimeGrid:
+    with prefix_errors('time'):
+        check_table(table, (), ('final', 'steps', 'grading', 'points', 'theta'))
+        if 'points' not in table:
+            check_table(table, ('final', 'steps'), ('grading', 'theta'))
+        elif clash := sorted(table.keys() - {'points', 'theta'}):
+            raise ValueError(f'points cannot be combined with {" and ".join(clash)}')
+    numbers: dict[str, Any] = {'theta': 1.0, 'grading': 1.0}
+    for key, value in table.items():
+        with prefix_errors(f'time.{key}'):
+            if key == 'points':
+                numbers[key] = _read_points(value, reader)
+            else:
+                numbers[key] = read_count(value, MAX_STEPS) if key == 'steps' else read_number(value)
+    with prefix_errors('time'):
+        if 'points' in numbers:
+            return TimeGrid(numbers['points'], numbers['theta'])
+        if numbers['grading'] == 1:
+            return TimeGrid.uniform(numbers['final'], numbers['steps'], theta=numbers['theta'])
+        return TimeGrid.graded(**numbers)
+
+
+def _read_points(value: Any, reader: ValueReader) -> np.ndarray:
+    terms = reader.terms(value, is_vector)
+    if any(isinstance(term.coefficient, Expression) or term.data.ndim == 0 for term in terms):
+        raise ValueError('must be a list or a file of times, and cannot depend on parameters')
+    shaped = shape_terms(terms, lambda data: as_vector(data, max(terms[0].data.shape)))
+    return np.sum([data * coefficient for coefficient, data in shaped], axis=0)
+
+
+def _read_system(table: dict[str, Any], reader: ValueReader) -> dict[str, Any]:
+    """The arguments of `LTVModel.from_matrices` that the table gives."""
+    tests: dict[str, ShapeTest] = {
+        'A': is_square,
+        'E': _is_weight,
+        'product': _is_weight,
+        'initial_state': is_vector,
+        'forcing': is_vector,
+    }
+    terms: dict[str, list[Term]] = {}
+
+    def read(key: str, fits: ShapeTest) -> None:
+        with prefix_errors(f'system.{key}'):
+            terms[key] = reader.terms(table[key], fits)
+
+    def state_size() -> int | None:
+        """The size of the first value that has one."""
+        for key, entries in terms.items():
+            for shape in (term.data.shape for term in entries if term.data.ndim):
+                return max(shape) if len(shape) == 1 or is_vector(shape) else shape[1 if key == 'C' else 0]
+        return None
+
+    for key, fits in tests.items():
+        if key in table:
+            read(key, fits)
+    known = state_size()
+    read('B', lambda shape: known in (None, shape[0]) or shape == (1, known))
+    read('C', lambda shape: known in (None, shape[1]) or shape == (known, 1))
+    n = state_size() or 1
+    shapes: dict[str, Callable[[Matrix], Matrix]] = {
+        'A': lambda data: as_matrix(data, n, n),
+        'B': lambda data: as_matrix(data, n, None),
+        'C': lambda data: as_matrix(data, None, n),
+        'E': lambda data: as_weight(data, n),
+        'product': lambda data: as_weight(data, n),
+        'initial_state': lambda data: as_vector(data, n),
+        'forcing': lambda data: as_vector(data, n),
+    }
+    arguments = {}
+    for key, entries in terms.items():
+        with prefix_errors(f'system.{key}'):
+            arguments['initial_data' if key == 'initial_state' else key] = shape_terms(entries, shapes[key])
+    return arguments
+
+
+def _is_weight(shape: tuple[int, int]) -> bool:
+    # Two lines of two numbers are a matrix, not a diagonal with decimal commas.
+    return is_square(shape) or (is_vector(shape) and max(shape) > 2)
+
+
+def _read_cost(
+    table: dict[str, Any], reader: ValueReader, grid: TimeGrid, *, states: int, inputs: int, outputs: int
+) -> dict[str, Any]:
+    """The keywords of `OptimalControlModel` that the table gives."""
+
+    def vector(key: str, value: Any, size: int) -> Any:
+        with prefix_errors(f'cost.{key}'):
+            terms = reader.terms(value, lambda shape: shape in ((size, 1), (1, size)))
+            return shape_terms(terms, lambda data: as_vector(data, size))
+
+    def weight(key: str, value: Any, size: int) -> Any:
+        with prefix_errors(f'cost.{key}'):
+            terms = reader.terms(value, lambda shape: _is_weight(shape) if size != 1 else shape == (1, 1))
+            return shape_terms(terms, lambda data: as_weight(data, size))
+
+    has_target = 'target_output' in table or 'target_state' in table
+    if not has_target and 'tracking' not in table:
+        raise ValueError('cost: there is nothing to aim at; give target_output, target_state or tracking')
+    if not has_target and 'terminal_weight' in table:
+        raise ValueError('cost: terminal_weight needs target_output or target_state')
+    cost: dict[str, Any] = {}
+    for key, read, size in (
+        ('control_weight', weight, inputs),
+        ('terminal_weight', weight, outputs),
+        ('target_output', vector, outputs),
+        ('target_state', vector, states),
+    ):
+        if key in table:
+            cost[key] = read(key, table[key], size)
+    if 'tracking' in table:
+        with prefix_errors('cost.tracking'):
+            tracking = check_table(table['tracking'], ('target',), ('weight',))
+        with prefix_errors('cost.tracking.target'):
+            target = _read_signal(tracking['target'], reader, outputs, len(grid.stages))
+        cost['tracking'] = Tracking(target, weight('tracking.weight', tracking.get('weight', 1), outputs))
+    if 'control_bounds' in table:
+        with prefix_errors('cost.control_bounds'):
+            sides = _pair(table['control_bounds'], '[lower, upper]')
+            cost['control_bounds'] = tuple(_read_bound(side, reader, inputs, grid.stages) for side in sides)
+    return cost
+
+
+def _read_signal(value: Any, reader: ValueReader, size: int, steps: int, infinite: bool = False) -> list[Any]:
+    shapes = {(size, steps), (size, 1), (1, size)} | ({(steps, 1)} if size == 1 else set())
+    terms = reader.terms(value, shapes.__contains__, infinite=infinite)
+    return shape_terms(terms, lambda data: as_signal(data, size, steps))
+
+
+def _read_bound(value: Any, reader: ValueReader, inputs: int, times: np.ndarray) -> np.ndarray:
+    """One side of the control bounds, of shape (m, K)."""
+    check_shape((inputs, len(times)), dense=True)
+    bound = np.zeros((inputs, len(times)))
+    for coefficient, data in _read_signal(value, reader, inputs, len(times), infinite=True):
+        if isinstance(coefficient, Expression):
+            if coefficient.parameters.keys() != {'t'}:
+                raise ValueError(f'a bound may depend on t, but not on parameters as {coefficient.text!r} does')
+            coefficient = coefficient.tabulate(None, times)
+        with np.errstate(all='ignore'):
+            bound += coefficient * data.reshape(inputs, -1)
+    return bound

@@ -1,0 +1,1 @@
+"""Stored reduced models."""

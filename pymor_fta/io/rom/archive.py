@@ -1,0 +1,157 @@
+"""The container of a stored model: an uncompressed zip archive of a manifest, arrays and their checksums."""
+
+import hashlib
+import io
+import json
+import os
+import shutil
+import uuid
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from pymor_fta.io.matrices.arrays import read_bytes
+from pymor_fta.io.matrices.numpy_files import read_npy
+
+FORMAT = 'pymor-fta reduced model'
+VERSION = 2
+MAX_FILE_BYTES = 2**33
+MAX_MANIFEST_BYTES = 2**26
+
+_MANIFEST, _CHECKSUMS = 'manifest.json', 'SHA256SUMS'
+_FOREIGN = 'it is not a reduced model written by save_rom'
+
+
+def write_archive(path: Path, model: Any, arrays: Mapping[str, np.ndarray]) -> None:
+    """Write the record `model` and its `arrays`. Equal content gives equal bytes."""
+    manifest = json.dumps({'format': FORMAT, 'version': VERSION, 'model': model}, allow_nan=False, indent=1).encode()
+    if len(manifest) > MAX_MANIFEST_BYTES:
+        raise ValueError(f'the manifest of {len(manifest)} bytes would be past the limit of {MAX_MANIFEST_BYTES}')
+    with _replacing(path) as stream:
+        with zipfile.ZipFile(stream, 'w') as archive:
+            lines = [_add(archive, _MANIFEST, manifest)]
+            for name, array in arrays.items():
+                buffer = io.BytesIO()
+                np.lib.format.write_array(buffer, array, (1, 0), allow_pickle=False)
+                lines.append(_add(archive, name, buffer.getvalue()))
+            _add(archive, _CHECKSUMS, b''.join(lines))
+        if stream.tell() > MAX_FILE_BYTES:
+            raise ValueError(f'its {stream.tell()} bytes would be past the limit of {MAX_FILE_BYTES}')
+
+
+def read_archive(path: Path) -> tuple[int, Any, dict[str, np.ndarray]]:
+    """The version, the model's record and the arrays, once all checksums agree."""
+    data = read_bytes(path, MAX_FILE_BYTES)
+    if not data.startswith(b'PK\x03\x04'):
+        raise ValueError(_FOREIGN if data else 'it is empty')
+    with _damage('it is cut short or damaged'):
+        archive = zipfile.ZipFile(io.BytesIO(data))
+    with archive:
+        members = archive.infolist()
+        names = [member.filename for member in members]
+        if _MANIFEST not in names:
+            raise ValueError(f'{_FOREIGN}: the zip archive has no {_MANIFEST}')
+
+        def read(name: str) -> bytes:
+            if name not in archive.NameToInfo:
+                raise ValueError(f'it is damaged: {name} is missing')
+            if archive.getinfo(name).compress_type != zipfile.ZIP_STORED:
+                raise ValueError(f'its member {name!r} is compressed, which save_rom never does; use the original file')
+            with _damage('it is damaged'):
+                return archive.read(name)
+
+        if sum(max(member.file_size, member.compress_size) for member in members if not member.compress_type) > len(
+            data
+        ):
+            raise ValueError('it is damaged: its members declare more bytes than the file has')
+        if archive.getinfo(_MANIFEST).file_size > MAX_MANIFEST_BYTES:
+            raise ValueError(f'its manifest is past the limit of {MAX_MANIFEST_BYTES} bytes')
+        # The version comes first, since a later one may change everything else.
+        manifest = _parse_manifest(read(_MANIFEST))
+        checksums = set(read(_CHECKSUMS).splitlines(keepends=True))
+        if len(set(names)) != len(names) or len(checksums) != len(names) - 1:
+            raise ValueError(f'it is damaged: its members are not those that {_CHECKSUMS} lists')
+        arrays = {}
+        for name in names:
+            if name == _CHECKSUMS:
+                continue
+            if _checksum_line(name, content := read(name)) not in checksums:
+                raise ValueError(f'it is damaged or was edited: the checksum of {name!r} does not match')
+            if name != _MANIFEST:
+                with _damage(f'its array {name!r} is damaged'):
+                    arrays[name] = read_npy(io.BytesIO(content))
+    return manifest['version'], manifest.get('model'), arrays
+
+
+def _parse_manifest(content: bytes) -> dict[str, Any]:
+    with _damage('its manifest is not valid JSON'):
+        manifest = json.loads(content.decode(), parse_constant=_refuse_constant)
+    if not isinstance(manifest, dict) or manifest.get('format') != FORMAT:
+        raise ValueError(f'{_FOREIGN}: its manifest names another format')
+    version = manifest.get('version')
+    if type(version) is not int or version < 1:
+        raise ValueError('it is damaged: its manifest has no valid version')
+    if version > VERSION:
+        raise ValueError(
+            f'it has the newer format version {version}, and this release reads up to version {VERSION}; '
+            'upgrade pymor-fta'
+        )
+    return manifest
+
+
+def _refuse_constant(name: str) -> None:
+    raise ValueError(f'{name} is no number')
+
+
+@contextmanager
+def _damage(reason: str) -> Iterator[None]:
+    """The parsers of zip archives, JSON and .npy headers each raise many kinds of error."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise ValueError(f'{reason} ({str(error)[:200] or type(error).__name__})') from None
+
+
+def _checksum_line(name: str, content: bytes) -> bytes:
+    return f'{hashlib.sha256(content).hexdigest()}  {name}\n'.encode()
+
+
+def _add(archive: zipfile.ZipFile, name: str, content: bytes) -> bytes:
+    member = zipfile.ZipInfo(name)
+    member.create_system, member.external_attr = 3, 0o100644 << 16  # An ordinary Unix file, on every platform.
+    archive.writestr(member, content)
+    return _checksum_line(name, content)
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A new file that takes the place of `path` only when it is complete and on the disk."""
+    target = Path(os.path.realpath(path))
+    temporary = target.parent / f'.{uuid.uuid4().hex}.tmp'
+    try:
+        if exists := target.exists():
+            if not target.is_file():
+                raise ValueError('it is a folder' if target.is_dir() else 'it is not a regular file')
+            if not os.access(target, os.W_OK):
+                raise ValueError('it is write-protected')
+        stream = temporary.open('xb')
+        try:
+            with stream:
+                if exists:
+                    shutil.copymode(target, temporary)
+                yield stream
+                stream.flush()
+                os.fsync(stream.fileno())
+            os.replace(temporary, target)
+        finally:
+            temporary.unlink(missing_ok=True)
+    except (FileNotFoundError, NotADirectoryError):
+        raise FileNotFoundError('its folder does not exist') from None
+    except OSError as error:
+        raise ValueError(f'it cannot be written ({error.strerror})') from None

@@ -1,0 +1,72 @@
+"""The bases of a reduced model, taken from a reductor that may have grown since."""
+
+from typing import Any
+
+import numpy as np
+
+from pymor_fta.estimators.offline.assembly import Basis
+from pymor_fta.models.reduced import ReducedControlModel, TwoStageModel
+from pymor_fta.reductors.galerkin import GalerkinReductor
+from pymor_fta.reductors.projection import project_affine
+from pymor_fta.reductors.two_stage import TwoStageReductor
+from pymor_fta.solvers.operators.affine import Affine
+from pymor_fta.solvers.threads import single_blas_thread
+from pymor_fta.types import Array, SingularError
+
+_TOLERANCE = 1e-9
+_OTHER_MODEL = 'reductor did not build this rom: {}. Pass the rom and the reductor of one Reduction.'
+
+
+def bases_of(rom: ReducedControlModel, reductor: Any) -> dict[str, Array]:
+    """The bases of `rom`, known by the fact that they project the full system to the reduced one."""
+    kind = TwoStageReductor if isinstance(rom, TwoStageModel) else GalerkinReductor
+    if not isinstance(reductor, kind):
+        raise ValueError(
+            f'reductor must be the {kind.__name__} that built the rom, but is a {type(reductor).__name__}.'
+        )
+    system: Any = rom.system
+    sizes = {name: space.dim for name, space in rom.basis_spaces().items()}
+    sizes['primal' if 'primal' in sizes else 'RB'] -= len(system.dirichlet_rows)
+    bases = {name: _leading(reductor, name, sizes[name.removesuffix('_test')]) for name in reductor.bases}
+    with single_blas_thread():
+        if isinstance(rom, TwoStageModel):
+            test = bases['adjoint_test']
+            final_data = project_affine(reductor.workspace.system.E.T, test.vectors, bases['fta'].vectors)
+            same = (
+                _projects_to(system, reductor, bases['primal'], bases['primal_test'], True)
+                and _projects_to(system.adjoint_system, reductor, test, bases['adjoint'], False)
+                and _agree(rom.final_data, final_data)
+            )
+        else:
+            same = _projects_to(system, reductor, bases['RB'], bases['RB'], True)
+    if not same:
+        raise ValueError(_OTHER_MODEL.format('its bases give another reduced system'))
+    return {name: reductor.workspace.split.folded(bases[name].columns) for name in sizes}
+
+
+def _leading(reductor: Any, name: str, size: int) -> Basis:
+    if (available := len(reductor.bases[name])) < size:
+        raise ValueError(_OTHER_MODEL.format(f'its basis {name} has {available} vectors, and the rom uses {size}'))
+    return reductor.workspace.basis(name).first(size)
+
+
+def _projects_to(system: Any, reductor: Any, trial: Basis, test: Basis, with_data: bool) -> bool:
+    if trial.lifts.shape[1] != len(system.dirichlet_rows):
+        return False
+    stored = system.discrete_system
+    try:
+        projected = reductor.workspace.projector.system(
+            trial, test, Affine('C', stored.C.shape), with_data
+        ).discrete_system
+    except SingularError:
+        return False
+    names = ('E', 'A', 'B', 'forcing', 'initial', 'product')
+    return all(_agree(getattr(stored, name), getattr(projected, name)) for name in names)
+
+
+def _agree(first: Affine, second: Affine) -> bool:
+    if first.shape != second.shape or len(first.terms) != len(second.terms):
+        return False
+    scale = max((np.abs(term).max(initial=0) for term in first.terms), default=0)
+    pairs = zip(first.terms, second.terms, strict=True)
+    return all(np.abs(one - other).max(initial=0) <= _TOLERANCE * scale for one, other in pairs)

@@ -1,0 +1,139 @@
+"""Whether the parts of a stored model fit together, so that a faulty file fails when loaded and not when solved."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import fields, is_dataclass
+from typing import Any, NamedTuple, get_args
+
+import numpy as np
+from pymor.parameters.functionals import ParameterFunctional
+
+from pymor_fta.estimators.online.gap_estimator import AdjointFit, GapEstimator
+from pymor_fta.estimators.online.gramian_estimator import GramianEstimator
+from pymor_fta.estimators.online.residuals import Defect, Residual
+from pymor_fta.estimators.online.stability import Enclosure, Kind, OutputGain, Stability
+from pymor_fta.estimators.online.state_estimator import StateEstimator
+from pymor_fta.io.matrices.arrays import prefix_errors
+from pymor_fta.models.reduced import ReducedControlModel, TwoStageModel
+
+
+class _Sizes(NamedTuple):
+    primal: int
+    adjoint: int
+    final: int
+    inputs: int
+    outputs: int
+    tracked: int | None
+    galerkin: bool
+
+
+def check_shape(name: str, part: Any, *expected: int | None) -> None:
+    """Raise unless `part` is None or has the `expected` shape, in which None is any size."""
+    if part is None:
+        return
+    shape = tuple(found if size is None else size for found, size in zip(part.shape, expected, strict=True))
+    if part.shape != shape:
+        raise ValueError(f'{name} has the shape {part.shape}, but the rest of the model needs {shape}')
+
+
+def check_model(rom: ReducedControlModel) -> None:
+    """Check what the constructors of the models take on trust."""
+    system = rom.system
+    dual = getattr(system, 'adjoint_system', None) or system
+    tracked = None if rom.discrete_cost.tracking is None else rom.discrete_cost.tracking.operator.shape[0]
+    orders = system.order, dual.order, rom.solution_space.dim
+    sizes = _Sizes(*orders, system.dim_input, system.dim_output, tracked, dual is system)
+    check_shape('output_basis', rom.output_basis, None, sizes.outputs)
+    bases = rom.stored_bases or {}
+    for name, basis in bases.items():
+        check_shape(f'the basis {name}', basis, max(map(len, bases.values())), rom.basis_spaces()[name].dim)
+    parts = [rom.error_estimator]
+    if isinstance(rom, TwoStageModel):
+        grids = system.time_grid, dual.time_grid
+        if not (np.array_equal(grids[0].points, grids[1].points) and grids[0].theta == grids[1].theta):
+            raise ValueError('the adjoint_system has another time_grid than the system')
+        if dual.parameters != system.parameters or getattr(dual, 'adjoint_system', None) is not None:
+            raise ValueError('the adjoint_system must have the parameters of the system, and no adjoint_system')
+        check_shape('B of the adjoint_system', dual.discrete_system.B, None, sizes.inputs)
+        check_shape('C of the adjoint_system', dual.discrete_system.C, sizes.outputs, None)
+        check_shape('final_data', rom.final_data, sizes.adjoint, None)
+        _check_defect('optimality_defect', rom.fit, sizes.outputs, sizes.final)
+        parts += [rom.final_data, rom.fit]
+    with prefix_errors('certificate'):
+        _check_certificate(rom.error_estimator, sizes)
+    _check_parts(tuple(parts), {**rom.parameters, 't': 1})
+
+
+def _check_certificate(estimator: Any, sizes: _Sizes) -> None:
+    if isinstance(estimator, GapEstimator | StateEstimator):
+        _check_residual('primal_residual', estimator.primal, sizes.primal, sizes.inputs)
+        _check_residual('adjoint_residual', estimator.adjoint, sizes.adjoint, sizes.tracked or 0)
+        _check_defect('initial_defect', estimator.initial, 1, sizes.primal)
+        if not estimator.allowance >= 0:
+            raise ValueError('round_off is negative')
+    if isinstance(estimator, GapEstimator | GramianEstimator):
+        check_shape('inputs', estimator.inputs, None, sizes.inputs)
+        _check_defect('adjoint_fit', estimator.fit.defect, sizes.outputs, sizes.final)
+    if isinstance(estimator, GapEstimator):
+        _check_defect('terminal_defect', estimator.terminal, sizes.outputs, sizes.adjoint)
+        if estimator.galerkin != sizes.galerkin or (estimator.tracking_gain is None) != (sizes.tracked is None):
+            raise ValueError('it belongs to another kind of model')
+    if isinstance(estimator, StateEstimator):
+        check_shape('transition_bound', estimator.given_transition, 1, 1)
+    if isinstance(estimator, GramianEstimator):
+        check_shape('final_data', estimator.final_data, sizes.adjoint, sizes.final)
+        _check_defect('terminal_defect', estimator.terminal, sizes.final, sizes.adjoint)
+        _check_certificate(estimator.others, sizes)
+        _check_certificate(estimator.states, sizes)
+
+
+def _check_residual(name: str, residual: Residual, order: int, inputs: int) -> None:
+    for part, columns in (('E', order), ('A', order), ('B', inputs), ('forcing', 1)):
+        check_shape(f'{part} of {name}', getattr(residual, part), residual.E.shape[0], columns)
+
+
+def _check_defect(name: str, defect: Defect | None, values: int, coefficients: int) -> None:
+    if defect is not None:
+        check_shape(f'the data of {name}', defect.data, None, values)
+        check_shape(f'the basis of {name}', defect.basis, defect.data.shape[0], coefficients)
+
+
+def _check_parts(root: Any, parameters: Mapping[str, int]) -> None:
+    """The checks that need no sizes of the model."""
+    for part in _walk(root):
+        match part:
+            case ParameterFunctional() if not part.parameters.items() <= parameters.items():
+                raise ValueError(f'a coefficient takes the parameters {dict(part.parameters)}, which the model lacks')
+            case OutputGain():
+                check_shape('the table of a gain', part.table, len(part.operator), len(part.weight))
+            case AdjointFit() | StateEstimator() if part.ratio is not None and part.ratio < 0:
+                raise ValueError('norm_ratio is negative')
+            case Stability():
+                _check_stability(part)
+
+
+def _check_stability(stability: Stability) -> None:
+    if stability.kind not in get_args(Kind):
+        raise ValueError(f'the kind of stability {stability.kind[:60]!r} is unknown')
+    given = stability.kind == 'given'
+    if (stability.given is None) == given or (stability.stiffness is None) != given:
+        raise ValueError(
+            f'a stability of the kind {stability.kind!r} has only a {"coercivity" if given else "stiffness"}'
+        )
+    check_shape('coercivity', stability.given, 1, 1)
+    _check_enclosure('mass', stability.mass, any(stability.mass.coefficients))
+    if stability.stiffness is not None:
+        _check_enclosure('stiffness', stability.stiffness, True)
+        if stability.kind == 'shifted' and not stability.stiffness.coefficients:
+            raise ValueError('the stiffness lacks the term of its shift')
+
+
+def _check_enclosure(name: str, enclosure: Enclosure, needs_bounds: bool) -> None:
+    for part in ('reference', 'lower', 'upper') if needs_bounds else ('reference',):
+        check_shape(f'{part} of the {name}', getattr(enclosure, part), len(enclosure.coefficients))
+
+
+def _walk(part: Any) -> Iterator[Any]:
+    yield part
+    children = [getattr(part, field.name) for field in fields(part)] if is_dataclass(part) else ()
+    for child in part if isinstance(part, tuple) else children:
+        yield from _walk(child)

@@ -1,0 +1,186 @@
+"""The records of the stored format that are not just a list of attributes: how to take them apart and build them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from pymor.operators.constructions import LincombOperator, ZeroOperator
+from pymor.parameters.functionals import (
+    ConstantParameterFunctional,
+    LincombParameterFunctional,
+    ProjectionParameterFunctional,
+)
+
+from pymor_fta.discrete.problem import OutputCost
+from pymor_fta.estimators.online.residuals import Defect
+from pymor_fta.io.matrices.arrays import from_triplets
+from pymor_fta.io.rom.checks import check_model, check_shape
+from pymor_fta.models.cost import Tracking
+from pymor_fta.models.reduced import ReducedControlModel, TwoStageModel
+from pymor_fta.models.reduced_ltv import ReducedLTVModel
+from pymor_fta.parameters.coefficients import Coefficient, Samples, as_functional, split_constant
+from pymor_fta.solvers.matrices import dense
+from pymor_fta.solvers.operators.affine import Affine
+from pymor_fta.solvers.operators.splitting import to_operator
+from pymor_fta.types import Array, Matrix
+
+
+def stored_basis(name: str) -> Callable[[ReducedControlModel], Array | None]:
+    return lambda rom: None if rom.stored_bases is None else rom.stored_bases[name]
+
+
+def final_target(rom: ReducedControlModel) -> Affine | None:
+    return rom.discrete_cost.final.target if rom.discrete_cost.penalises_final else None
+
+
+def tracking(rom: Any) -> OutputCost | None:
+    """The tracking cost, without its operator if that is the system's C."""
+    miss = rom.discrete_cost.tracking
+    return miss if miss is None or rom.tracking.operator is not None else replace(miss, operator=None)
+
+
+def terms_with_entries(affine: Affine) -> list[Matrix]:
+    if not affine.separable:
+        raise ValueError(
+            f'{affine.name} is not parameter-separable. Write it as a list of terms (coefficient, matrix).'
+        )
+    return [sp.coo_array(term) if sp.issparse(term) else dense(term) for term in affine.terms]
+
+
+def envelopes(affine: Affine) -> list[Array]:
+    """One for each term, or none. A sparse term is the user's own, and was not computed."""
+    if all(envelope is None for envelope in affine.envelopes) or any(map(sp.issparse, affine.terms)):
+        return []
+    return [dense(envelope) for envelope in affine.magnitudes]
+
+
+def summands(total: LincombParameterFunctional) -> list[tuple[float, Coefficient]]:
+    pairs = zip(total.coefficients, map(split_constant, total.functionals), strict=True)
+    return [(split_constant(weight)[0] * scale, factors) for weight, (scale, factors) in pairs]
+
+
+def weighted_sum(weights: tuple[float, ...], summands: tuple[Coefficient, ...]) -> LincombParameterFunctional:
+    if not 0 < len(weights) == len(summands):
+        raise ValueError(f'a sum has {len(weights)} weights for {len(summands)} summands')
+    functionals = [as_functional(factors) if factors else ConstantParameterFunctional(1.0) for factors in summands]
+    return LincombParameterFunctional(functionals, weights)
+
+
+def samples(times: Array, values: Array) -> Samples:
+    if not 0 < len(times) == len(values) or (np.diff(times) < 0).any():
+        raise ValueError('samples need increasing times, and one value for each')
+    return Samples(times, values)
+
+
+def sparse_matrix(rows: int, columns: int, row_indices: Array, column_indices: Array, values: Array) -> Matrix:
+    return sp.csr_array(from_triplets(values, row_indices, column_indices, (rows, columns)))
+
+
+def affine(label: str, rows: int, columns: int, coefficients: tuple, terms: tuple, envelopes: tuple) -> Affine:
+    if len(coefficients) != len(terms):
+        raise ValueError(f'there are {len(coefficients)} coefficients for {len(terms)} terms')
+    for term in terms:
+        check_shape('a term', term, rows, columns)
+    if len(envelopes) not in (0, len(terms)):
+        raise ValueError(f'there are {len(envelopes)} envelopes for {len(terms)} terms')
+    for envelope in envelopes:
+        check_shape('an envelope', envelope, 1 if len(envelopes[0]) == 1 else rows, columns)
+        if (envelope < 0).any():
+            raise ValueError('an envelope has a negative entry')
+    return Affine(label, (rows, columns), coefficients, terms, envelopes)
+
+
+def system(
+    parameters: dict[str, int], time_grid: Any, lifts: int, adjoint_system: Any, **affines: Any
+) -> ReducedLTVModel:
+    order = affines['product'].shape[0]
+    # Dense terms prove that the file is as large as the order that it declares.
+    if not affines['product'].terms or any(sp.issparse(t) for part in affines.values() if part for t in part.terms):
+        raise ValueError('a reduced system needs a product, and dense terms')
+    if lifts > order:
+        raise ValueError(f'there are {lifts} lifts among {order} states')
+    shapes = {'B': (order, None), 'C': (None, order), 'forcing': (order, 1), 'initial_data': (order, 1)}
+    for name, part in affines.items():
+        check_shape(name, part, *shapes.get(name, (order, order)))
+    return ReducedLTVModel(
+        **_operators(**affines),
+        time_grid=time_grid,
+        parameters=parameters,
+        dirichlet_rows=range(lifts),
+        adjoint_system=adjoint_system,
+    )
+
+
+def galerkin_model(
+    tracking: OutputCost | None,
+    lower_bounds: Array | None,
+    upper_bounds: Array | None,
+    basis: Array | None,
+    **fields: Any,
+) -> ReducedControlModel:
+    reduced = fields['system']
+    if reduced.adjoint_system is not None:
+        raise ValueError('a Galerkin model has no adjoint_system')
+    if (lower_bounds is None) != (upper_bounds is None):
+        raise ValueError('lower_bounds and upper_bounds must come together')
+    check_shape('lower_bounds', lower_bounds, reduced.dim_input, reduced.time_grid.steps)
+    check_shape('upper_bounds', upper_bounds, reduced.dim_input, reduced.time_grid.steps)
+    return _model(
+        ReducedControlModel,
+        {'RB': basis},
+        tracking=tracking
+        and Tracking(**_operators(target=tracking.target, weight=tracking.weight, operator=tracking.operator)),
+        control_bounds=None if lower_bounds is None else (lower_bounds, upper_bounds),
+        **fields,
+    )
+
+
+def two_stage_model(
+    optimality_defect: Defect,
+    final_basis: Array | None,
+    primal_basis: Array | None,
+    adjoint_basis: Array | None,
+    **fields: Any,
+) -> ReducedControlModel:
+    if fields['system'].adjoint_system is None or fields['target_output'] is None:
+        raise ValueError('a two-stage model needs an adjoint_system and a target_output')
+    bases = {'fta': final_basis, 'primal': primal_basis, 'adjoint': adjoint_basis}
+    return _model(TwoStageModel, bases, fit=optimality_defect, **fields)
+
+
+def _model(
+    kind: type[ReducedControlModel],
+    bases: dict[str, Array | None],
+    parameters: dict[str, int],
+    system: ReducedLTVModel,
+    control_weight: Affine,
+    terminal_weight: Affine,
+    target_output: Affine | None,
+    certificate: Any,
+    **arguments: Any,
+) -> ReducedControlModel:
+    present = {name: basis for name, basis in bases.items() if basis is not None}
+    if len(present) not in (0, len(bases)):
+        raise ValueError('only some of the bases are stored')
+    if sum(term.size for term in control_weight.terms) < system.dim_input:
+        raise ValueError(f'control_weight has too few entries for {system.dim_input} inputs')
+    cost = _operators(control_weight=control_weight, terminal_weight=terminal_weight, target_output=target_output)
+    for name in parameters.keys() - system.parameters.keys():
+        # A control weight that was exchanged after the reduction may declare a parameter without using it.
+        weight, unused = cost['control_weight'], ProjectionParameterFunctional(name, parameters[name], 0)
+        cost['control_weight'] = LincombOperator([weight, ZeroOperator(weight.range, weight.source)], [1.0, unused])
+    rom = kind(system, error_estimator=certificate, stored_bases=present or None, **cost, **arguments)
+    if dict(rom.parameters) != parameters:
+        raise ValueError(f'the model declares the parameters {parameters}, but uses {dict(rom.parameters)}')
+    check_model(rom)
+    rom.disable_logging()
+    return rom
+
+
+def _operators(**affines: Affine | None) -> dict[str, Any]:
+    for name, part in affines.items():
+        for envelope in part.envelopes if part else ():
+            check_shape(f'an envelope of {name}', envelope, *part.shape if part else ())
+    return {name: None if part is None else to_operator(part) for name, part in affines.items()}

@@ -1,0 +1,214 @@
+"""The records of the stored format. Loading builds these types and no others.
+
+The names of records and fields belong to the format and never change within a version. Only the column that says
+where Python keeps a value follows the code. A change of the format raises `archive.VERSION`, and adds a step to
+`MIGRATIONS`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from pymor.parameters.functionals import LincombParameterFunctional
+
+from pymor_fta.discrete.problem import OutputCost
+from pymor_fta.estimators.online.base import NoEstimator
+from pymor_fta.estimators.online.gap_estimator import AdjointFit, GapEstimator
+from pymor_fta.estimators.online.gramian_estimator import GramianEstimator
+from pymor_fta.estimators.online.residuals import Defect, Residual
+from pymor_fta.estimators.online.stability import Enclosure, OutputGain, Stability
+from pymor_fta.estimators.online.state_estimator import StateEstimator
+from pymor_fta.io.rom import parts
+from pymor_fta.models.reduced import ReducedControlModel, TwoStageModel
+from pymor_fta.models.reduced_ltv import ReducedLTVModel
+from pymor_fta.models.time_grid import TimeGrid
+from pymor_fta.parameters.coefficients import Samples
+from pymor_fta.parameters.expression import Expression
+from pymor_fta.solvers.operators.affine import Affine
+
+Arrays = dict[str, np.ndarray]
+
+
+def _to_version_2(model: Any, arrays: Arrays) -> tuple[Any, Arrays]:
+    """Version 1 has no envelopes, and its certificates have an allowance for rounding instead."""
+    waiting = [model]
+    while waiting:
+        if isinstance(part := waiting.pop(), dict):
+            waiting += part.values()
+            if part.get('record') == 'affine':
+                part.setdefault('envelopes', [])
+    return {'twice_reduced': False} | model if isinstance(model, dict) else model, arrays
+
+
+# Step v rewrites the model's record and the arrays of version v as those of version v + 1.
+MIGRATIONS: dict[int, Callable[[Any, Arrays], tuple[Any, Arrays]]] = {1: _to_version_2}
+
+
+class Record(NamedTuple):
+    """Each field has its kind in the format, and the attribute or function that gets it from a `python` object.
+
+    `build` takes the fields by their names in the format. Without it, `python` takes them by their attributes.
+    """
+
+    python: type
+    fields: dict[str, tuple[str, Any]]
+    build: Callable[..., Any] | None = None
+
+
+MODEL = 'galerkin_model or two_stage_model'
+
+_COEFFICIENTS = 'list of list of expression or samples or weighted_sum'
+_MODEL_FIELDS = {
+    'name':            ('text', 'name'),
+    'parameters':      ('sizes', 'parameters'),
+    'system':          ('system', 'system'),
+    'control_weight':  ('affine', 'discrete_cost.control_weight'),
+    'terminal_weight': ('affine', 'discrete_cost.final.weight'),
+    'target_output':   ('affine or null', parts.final_target),
+    'output_basis':    ('matrix or null', 'output_basis'),
+    'twice_reduced':   ('flag', 'twice_reduced'),
+}  # fmt: skip
+
+RECORDS = {
+    'galerkin_model': Record(ReducedControlModel, {
+        **_MODEL_FIELDS,
+        'tracking':          ('tracking or null', parts.tracking),
+        'lower_bounds':      ('extended matrix or null', lambda rom: rom.control_bounds and rom.control_bounds[0]),
+        'upper_bounds':      ('extended matrix or null', lambda rom: rom.control_bounds and rom.control_bounds[1]),
+        'certificate':       ('gap_certificate or no_certificate', 'error_estimator'),
+        'basis':             ('matrix or null', parts.stored_basis('RB')),
+    }, parts.galerkin_model),
+    'two_stage_model': Record(TwoStageModel, {
+        **_MODEL_FIELDS,
+        'final_data':        ('affine', 'final_data'),
+        'optimality_defect': ('defect', 'fit'),
+        'certificate':       ('gap_certificate or gramian_certificate or no_certificate', 'error_estimator'),
+        'final_basis':       ('matrix or null', parts.stored_basis('fta')),
+        'primal_basis':      ('matrix or null', parts.stored_basis('primal')),
+        'adjoint_basis':     ('matrix or null', parts.stored_basis('adjoint')),
+    }, parts.two_stage_model),
+    'system': Record(ReducedLTVModel, {
+        'parameters':        ('sizes', 'parameters'),
+        'time_grid':         ('time_grid', 'time_grid'),
+        'E':                 ('affine', 'discrete_system.E'),
+        'A':                 ('affine', 'discrete_system.A'),
+        'B':                 ('affine', 'discrete_system.B'),
+        'C':                 ('affine', 'discrete_system.C'),
+        'forcing':           ('affine', 'discrete_system.forcing'),
+        'initial_data':      ('affine', 'discrete_system.initial'),
+        'initial_mass':      ('affine or null', 'discrete_system.initial_mass'),
+        'product':           ('affine', 'discrete_system.product'),
+        'lifts':             ('count', lambda system: len(system.dirichlet_rows)),
+        'adjoint_system':    ('system or null', 'adjoint_system'),
+    }, parts.system),
+    'time_grid': Record(TimeGrid, {
+        'points':            ('vector', 'points'),
+        'theta':             ('number', 'theta'),
+    }),
+    'tracking': Record(OutputCost, {
+        'operator':          ('affine or null', 'operator'),
+        'target':            ('affine', 'target'),
+        'weight':            ('affine', 'weight'),
+    }),
+    'affine': Record(Affine, {
+        'label':             ('text', 'name'),
+        'rows':              ('count', lambda affine: affine.shape[0]),
+        'columns':           ('count', lambda affine: affine.shape[1]),
+        'coefficients':      (_COEFFICIENTS, 'coefficients'),
+        'terms':             ('list of matrix or sparse_matrix', parts.terms_with_entries),
+        'envelopes':         ('list of matrix', parts.envelopes),
+    }, parts.affine),
+    'sparse_matrix': Record(sp.coo_array, {
+        'rows':              ('count', lambda matrix: matrix.shape[0]),
+        'columns':           ('count', lambda matrix: matrix.shape[1]),
+        'row_indices':       ('indices', 'row'),
+        'column_indices':    ('indices', 'col'),
+        'values':            ('vector', 'data'),
+    }, parts.sparse_matrix),
+    'expression': Record(Expression, {
+        'text':              ('text', 'text'),
+        'parameters':        ('sizes', 'declared'),
+    }),
+    'samples': Record(Samples, {
+        'times':             ('vector', 'times'),
+        'values':            ('vector', 'values'),
+    }, parts.samples),
+    'weighted_sum': Record(LincombParameterFunctional, {
+        'weights':           ('list of number', lambda total: [weight for weight, _ in parts.summands(total)]),
+        'summands':          (_COEFFICIENTS, lambda total: [factors for _, factors in parts.summands(total)]),
+    }, parts.weighted_sum),
+    'no_certificate': Record(NoEstimator, {
+        'reason':            ('text', 'reason'),
+    }),
+    'gap_certificate': Record(GapEstimator, {
+        'stability':         ('stability', 'stability'),
+        'primal_residual':   ('residual', 'primal'),
+        'adjoint_residual':  ('residual', 'adjoint'),
+        'inputs':            ('affine', 'inputs'),
+        'initial_defect':    ('defect or null', 'initial'),
+        'terminal_defect':   ('defect', 'terminal'),
+        'adjoint_fit':       ('adjoint_fit', 'fit'),
+        'final_gain':        ('gain', 'final_gain'),
+        'tracking_gain':     ('gain or null', 'tracking_gain'),
+        'round_off':         ('extended number', 'allowance'),
+        'galerkin':          ('flag', 'galerkin'),
+    }),
+    'gramian_certificate': Record(GramianEstimator, {
+        'other_bounds':      ('gap_certificate or no_certificate', 'others'),
+        'state_bounds':      ('state_certificate', 'states'),
+        'adjoint_fit':       ('adjoint_fit', 'fit'),
+        'final_data':        ('affine', 'final_data'),
+        'terminal_defect':   ('defect', 'terminal'),
+        'inputs':            ('affine', 'inputs'),
+        'final_gain':        ('gain', 'final_gain'),
+    }),
+    'state_certificate': Record(StateEstimator, {
+        'stability':         ('stability or null', 'stability'),
+        'obstacle':          ('text', 'obstacle'),
+        'transition_bound':  ('affine or null', 'given_transition'),
+        'norm_equivalence':  ('extended number', 'equivalence'),
+        'norm_ratio':        ('extended number or null', 'ratio'),
+        'primal_residual':   ('residual', 'primal'),
+        'adjoint_residual':  ('residual', 'adjoint'),
+        'initial_defect':    ('defect', 'initial'),
+        'output_gain':       ('gain', 'output_gain'),
+        'round_off':         ('extended number', 'allowance'),
+    }),
+    'adjoint_fit': Record(AdjointFit, {
+        'defect':            ('defect', 'defect'),
+        'gain':              ('gain', 'gain'),
+        'norm_ratio':        ('extended number or null', 'ratio'),
+    }),
+    'residual': Record(Residual, {
+        'E':                 ('affine', 'E'),
+        'A':                 ('affine', 'A'),
+        'B':                 ('affine', 'B'),
+        'forcing':           ('affine', 'forcing'),
+    }),
+    'defect': Record(Defect, {
+        'data':              ('affine', 'data'),
+        'basis':             ('affine', 'basis'),
+    }),
+    'stability': Record(Stability, {
+        'kind':              ('text', 'kind'),
+        'mass':              ('enclosure', 'mass'),
+        'stiffness':         ('enclosure or null', 'stiffness'),
+        'coercivity':        ('affine or null', 'given'),
+        'shift':             ('number', 'shift'),
+    }),
+    'enclosure': Record(Enclosure, {
+        'coefficients':      (_COEFFICIENTS, 'coefficients'),
+        'reference':         ('vector', 'reference'),
+        'lower':             ('extended vector', 'lower'),
+        'upper':             ('extended vector', 'upper'),
+        'at_reference':      ('extended number', 'at_reference'),
+    }),
+    'gain': Record(OutputGain, {
+        'operator':          (_COEFFICIENTS, 'operator'),
+        'weight':            (_COEFFICIENTS, 'weight'),
+        # An unknown constant times zero is NaN, which means no bound, as infinity does.
+        'table':             ('extended matrix', lambda gain: np.where(np.isnan(gain.table), np.inf, gain.table)),
+        'compressed':        ('flag', 'compressed'),
+    }, OutputGain),
+}  # fmt: skip

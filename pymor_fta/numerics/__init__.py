@@ -1,1 +1,0 @@
-"""Sweeps, factorisations, coefficient tables, small optimisers and the gap formula. Nothing here knows a model."""

@@ -1,0 +1,1 @@
+"""Expressions, and tables of coefficients over time."""

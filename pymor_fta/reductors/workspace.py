@@ -1,0 +1,165 @@
+"""The state of a reductor: its growing bases, and the work on the full model that all its reduced models share."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from zlib import crc32
+
+import numpy as np
+from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_fta.discrete.system import System
+from pymor_fta.estimators.offline.assembly import Assembler, Basis
+from pymor_fta.estimators.offline.norms import Norms
+from pymor_fta.models import arguments
+from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.models.ltv import LTVModel
+from pymor_fta.reductors.penalties import PenaltySplit
+from pymor_fta.reductors.projection import Projector, with_skew_envelopes
+from pymor_fta.solvers.operators.actions import to_vectors
+from pymor_fta.solvers.operators.affine import Affine
+from pymor_fta.solvers.pod import INDEPENDENCE, orthonormal_extension, principal_components, unresolved
+from pymor_fta.solvers.spectra import Norm
+from pymor_fta.solvers.threads import single_blas_thread
+from pymor_fta.types import Array
+
+
+class Workspace:
+    """The algorithms extend the `bases` through this object. Its blocks of columns hold the free rows only.
+
+    `parents` names the bases, the default first. A basis with a parent is that parent until it is extended itself.
+    """
+
+    def __init__(
+        self,
+        fom: LTVModel | OptimalControlModel,
+        parents: Mapping[str, str | None],
+        product: Affine | None,
+        coercivity: Affine | None,
+        reference: Sequence[Mu] | None,
+    ) -> None:
+        self.model = fom if isinstance(fom, LTVModel) else fom.system
+        self.cost = None if isinstance(fom, LTVModel) else fom.discrete_cost
+        self.product, self._coercivity, self._reference = product, coercivity, reference
+        self._parameters, self._parents, self._rows = fom.parameters, parents, self.model.discrete_system.rows
+        self.bases: dict[str, VectorArray] = {}
+        for name, parent in parents.items():
+            self.bases[name] = self.model.solution_space.empty() if parent is None else self.bases[parent]
+        self.replacements = 0
+        """How often the user has changed vectors that were in use."""
+        self._checksums: dict[str, list[int]] = {}
+
+    # What is computed once from the full model
+
+    def suggest_reference(self, parameters: Sequence[Mu]) -> None:
+        """Centre the norms on `parameters`, unless they are fixed already."""
+        if self._reference is None and not vars(self).keys() & {'norms', 'split'}:
+            self._reference = list(parameters)
+
+    @property
+    def reference(self) -> Sequence[Mu]:
+        """The typical parameters."""
+        return self._reference or [self._default_reference()]
+
+    @cached_property
+    def split(self) -> PenaltySplit:
+        """The system and the cost that are projected. Their free rows are those of the user's system."""
+        return PenaltySplit(self.model.discrete_system, self.cost)
+
+    @cached_property
+    def system(self) -> System:
+        return with_skew_envelopes(self.split.system)
+
+    @cached_property
+    def norms(self) -> Norms:
+        with single_blas_thread():
+            return Norms(self.system, self.reference, self.product, self._coercivity)
+
+    @property
+    def basis_norm(self) -> Norm:
+        """The norm in which the bases are orthonormal."""
+        return self.norms.state
+
+    @cached_property
+    def assembler(self) -> Assembler:
+        return Assembler(self.norms, self.split.cost)
+
+    @cached_property
+    def projector(self) -> Projector:
+        return Projector(self.model, self.system, self._parameters, self.split.cost)
+
+    # Reading the bases
+
+    def basis(self, name: str) -> Basis:
+        """The columns of a basis. Work that was done for other columns, which the user has replaced, is dropped."""
+        owner = next(other for other, vectors in self.bases.items() if vectors is self.bases[name])
+        columns = self._view(name)
+        checksums, known = [crc32(column.tobytes()) for column in columns.T], self._checksums.get(owner, [])
+        if checksums[: len(known)] != known:
+            self.replacements += 1
+            for worker in vars(self).keys() & {'assembler', 'projector'}:
+                getattr(self, worker).forget_bases()
+        self._checksums[owner] = checksums
+        return Basis(owner, columns, self.lifts(name))
+
+    def columns(self, name: str) -> Array:
+        return self._view(name)[self.system.rows.free]
+
+    def columns_with_lifts(self, name: str) -> Array:
+        """All rows of the vectors that a reduced model's coefficients refer to."""
+        return Basis(name, self._view(name), self.lifts(name)).columns
+
+    def lifts(self, name: str) -> Array:
+        """The vectors for the Dirichlet values, which a basis for the states starts with."""
+        return self.projector.lifts.trial if name in ('RB', 'primal') else np.zeros((self.system.rows.size, 0))
+
+    def free_rows(self, vectors: VectorArray, argument: str) -> Array:
+        """The user's `vectors` as a block."""
+        return arguments.as_columns(vectors, argument, self.model.solution_space)[self._rows.free]
+
+    # Extending the bases
+
+    def new_components(self, name: str, block: Array, error: float = 0.0) -> tuple[Array, Array]:
+        """The principal components of what the basis leaves of `block`, without those that are rounding errors."""
+        norm, columns = self.basis_norm, self.columns(name)
+        rest = unresolved(unresolved(block, columns, norm), columns, norm)
+        return principal_components(rest, norm, max(error, 1e-14 * float(np.linalg.norm(norm.of(block)))))
+
+    def extend(self, name: str, block: Array, independence: float = INDEPENDENCE) -> int:
+        """Add the columns of `block`. Returns how many were new."""
+        self.separate(name)
+        with single_blas_thread():
+            new = orthonormal_extension(self.columns(name), block, self.basis_norm, independence)
+        self.bases[name].append(to_vectors(self.model.solution_space, self._rows.embed(new)))
+        return new.shape[1]
+
+    def separate(self, name: str) -> None:
+        """Give a basis that follows its parent, and those that follow it, vectors of their own."""
+        parent, shared = self._parents[name], self.bases[name]
+        if parent is not None and shared is self.bases[parent]:
+            self.bases[name] = own = self.model.solution_space.empty()
+            self.bases.update({c: own for c, p in self._parents.items() if p == name and self.bases[c] is shared})
+
+    def _view(self, name: str) -> Array:
+        """The columns of a basis, not to be changed. They are not copied, since they may fill much of the memory."""
+        vectors, rows = self.bases[name], self.system.rows
+        columns = vectors.to_numpy() if len(vectors) else np.zeros((vectors.dim, 0))
+        fits = len(columns) == rows.size and not columns[rows.fixed].any()
+        return columns if fits else rows.embed(columns[self._rows.free])
+
+    def _default_reference(self) -> Mu:
+        system = self.model.discrete_system
+        for value in (1.0, 0.5, 2.0):
+            mu = Mu({name: np.full(size, value) for name, size in self._parameters.items()})
+            try:
+                system.E.table(mu), system.A.table(mu, system.grid.stages)
+            except ValueError:
+                continue
+            return mu
+        raise ValueError(
+            'The coefficients are not finite near mu = 1. Give the reductor typical parameters as reference.'
+        )
+
+    def __getstate__(self) -> dict[str, object]:
+        # The factorisations are large, and follow from the rest.
+        return {name: value for name, value in vars(self).items() if name not in ('assembler', 'projector')}

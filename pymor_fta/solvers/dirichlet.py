@@ -1,0 +1,170 @@
+"""Dirichlet rows: unknowns that follow a scalar recursion of their own, which the control does not reach.
+
+Assemblers clear such a row to its diagonal and leave its column, which hides the symmetry of the rest.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from pymor.solvers.interface import Solver
+from scipy.linalg import orth
+
+from pymor_fta.solvers.factors.choice import make_pencil
+from pymor_fta.solvers.factors.dense import check_pivots
+from pymor_fta.solvers.matrices import FEW_COLUMNS, combine, dense, has_entries, submatrix
+from pymor_fta.solvers.operators.affine import Affine, Summand
+from pymor_fta.types import Array, Factor, Matrix, Pencil
+
+
+class DirichletRows:
+    """A split of `size` unknowns into `fixed` Dirichlet ones and the `free` rest."""
+
+    def __init__(self, size: int, fixed: Array) -> None:
+        self.size, self.fixed = size, fixed
+        self.free: Array | slice = np.setdiff1d(np.arange(size), fixed) if len(fixed) else slice(None)
+
+    def interior(self, matrix: Matrix) -> Matrix:
+        return submatrix(matrix, self.free, self.free)
+
+    def embed(self, block: Array) -> Array:
+        """Fill the fixed rows with zeros."""
+        if not len(self.fixed):
+            return block
+        if block.shape[1] > FEW_COLUMNS:
+            result = np.zeros((self.size, block.shape[1]))
+            result[self.free] = block
+            return result
+        columns = np.zeros((block.shape[1], self.size))
+        for column, values in zip(columns, block.T, strict=True):
+            column[self.free] = values
+        return columns.T
+
+    def pencil(self, terms: Sequence[Matrix], solver: Solver | None, share: bool = False) -> Pencil:
+        interior = make_pencil([self.interior(term) for term in terms], solver, share)
+        return _TriangularPencil(terms, self, interior) if len(self.fixed) else interior
+
+
+def decoupled_rows(E: Affine, A: Affine, B: Affine) -> tuple[Array, Array]:
+    """Two masks: the rows that hold only a diagonal entry and no input, and the columns that hold more."""
+    size = A.shape[0]
+    decoupled, coupled_columns = np.ones(size, dtype=bool), np.zeros(size, dtype=bool)
+    if not all(map(has_entries, E.terms + A.terms + B.terms)):
+        return ~decoupled, coupled_columns
+    for term in E.terms + A.terms:
+        entries = sp.coo_array(term)
+        beside = (entries.row != entries.col) & (entries.data != 0)
+        decoupled[entries.row[beside]] = False
+        coupled_columns[entries.col[beside]] = True
+    return decoupled & ~_occupied(B.terms, size), coupled_columns
+
+
+def driven_rows_hint(E: Affine, A: Affine, B: Affine) -> str:
+    """A sentence on rows that only an input keeps from being Dirichlet rows, if there are any."""
+    cleared, coupled_columns = decoupled_rows(E, A, Affine(B.name, B.shape))
+    rows = np.flatnonzero(cleared & coupled_columns & ~decoupled_rows(E, A, B)[0])
+    return f' Row {rows[0]} looks like a Dirichlet row. If it is one, B must be zero in it.' if len(rows) else ''
+
+
+def find_dirichlet_rows(E: Affine, A: Affine, B: Affine, C: Affine) -> Array:
+    """The decoupled rows, but for observed modes of a diagonal system: those are ordinary states."""
+    decoupled, coupled_columns = decoupled_rows(E, A, B)
+    if not decoupled.any():
+        return np.zeros(0, dtype=int)
+    size = len(decoupled)
+    observed = _occupied(C.T.terms, size) if all(map(has_entries, C.terms)) else True
+    fixed = decoupled & (coupled_columns | ~(observed & _occupied(E.terms, size)))
+    return np.flatnonzero(fixed & ~fixed.all())
+
+
+def _occupied(terms: Sequence[Matrix], size: int) -> Array:
+    return sum((np.ravel(abs(term).sum(axis=1)) for term in terms), np.zeros(size)) > 0
+
+
+def clear_rows(affine: Affine, rows: Array, diagonal: float = 0.0) -> Affine:
+    """`affine` with the given rows replaced by a multiple of the identity's."""
+    kept = np.ones(affine.shape[0])
+    kept[rows] = 0
+    mask = sp.diags_array(kept)
+    summands = [Summand(part.coefficient, mask @ part.term, mask @ part.magnitude) for part in affine.summands]
+    if diagonal:
+        summands.append(Summand((), sp.csr_array(sp.diags_array(diagonal * (1 - kept)))))
+    return Affine.merged(affine.name, affine.shape, summands)
+
+
+class Lifts(NamedTuple):
+    """Columns for the Dirichlet values: their span, and their duals for the equations and for the states."""
+
+    trial: Array
+    test: Array
+    reading: Array
+
+
+def lifting(rows: DirichletRows, E: Affine, A: Affine, forcing: Affine, initial: Affine) -> Lifts:
+    """Vectors whose span holds the Dirichlet values at every parameter and time.
+
+    Rows that are multiples of each other share their recursion, so a few vectors serve them all.
+    """
+    fixed, count = rows.fixed, len(forcing.terms)
+    data = np.hstack([np.zeros((len(fixed), 0)), *(dense(term)[fixed] for term in forcing.terms + initial.terms)])
+    if not data.any():
+        return Lifts(*np.zeros((3, rows.size, 0)))
+    diagonals = np.column_stack([term.diagonal()[fixed] for term in E.terms + A.terms])
+    scales = diagonals[np.arange(len(fixed)), np.argmax(diagonals != 0, axis=1)]
+    scales[scales == 0] = 1
+    data[:, :count] /= scales[:, None]
+    groups = np.unique(rounded(diagonals / scales[:, None]), axis=0, return_inverse=True)[1].ravel()
+    data /= np.where((sizes := np.abs(data).max(axis=0)) > 0, sizes, 1)
+    sizes = np.abs(data).max(axis=1)
+    lifts = []
+    for group in np.unique(groups[sizes > 0]):
+        members = (groups == group) & (sizes > 0)
+        # Rows and columns are evened out, so that small values are not taken for rounding errors.
+        block = data[members] / sizes[members, None]
+        lengths = np.linalg.norm(block, axis=0)
+        for vector in orth(block[:, lengths > 0] / lengths[lengths > 0]).T:
+            lifts.append(np.zeros((3, rows.size)))
+            reading = vector / sizes[members]
+            lifts[-1][:, fixed[members]] = vector * sizes[members], reading / scales[members], reading
+    return Lifts(*np.stack(lifts, axis=2))
+
+
+def rounded(values: Array) -> Array:
+    """Integers that are equal where the values agree in all but their last seven bits, or about 14 digits."""
+    return ((values + 0.0).view(np.int64) + 64) >> 7
+
+
+class _TriangularFactor:
+    def __init__(self, pencil: '_TriangularPencil', weights: Array, interior: Factor) -> None:
+        self._rows, self._couplings, self._weights, self._interior = pencil.rows, pencil.couplings, weights, interior
+        self._diagonals, self._free = pencil.diagonals, np.asarray(pencil.rows.free)
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        """Transposed, this solves the free rows alone: the adjoint is zero in the fixed ones."""
+        rows = self._rows
+        if transposed or not rhs[rows.fixed].any():
+            return rows.embed(self._interior.solve(rhs.T.take(self._free, axis=1).T, transposed))
+        diagonal = self._weights @ self._diagonals
+        check_pivots(diagonal, np.abs(self._weights) @ np.abs(self._diagonals))
+        values = rhs[rows.fixed] / diagonal[:, None]
+        load = combine(self._weights, [coupling @ values for coupling in self._couplings])
+        solution = rows.embed(self._interior.solve(rhs[rows.free] - load))
+        solution[rows.fixed] = values
+        return solution
+
+
+class _TriangularPencil:
+    def __init__(self, terms: Sequence[Matrix], rows: DirichletRows, interior: Pencil) -> None:
+        self.rows = rows
+        self.diagonals = np.array([term.diagonal()[rows.fixed] for term in terms])
+        self.couplings = [submatrix(term, rows.free, rows.fixed) for term in terms]
+        self._interior = interior
+
+    @property
+    def factor_bytes(self) -> int:
+        return self._interior.factor_bytes
+
+    def factorize(self, weights: Array) -> list[Factor]:
+        factors = self._interior.factorize(weights)
+        return [_TriangularFactor(self, row, factor) for row, factor in zip(weights, factors, strict=True)]

@@ -1,0 +1,1 @@
+"""Factorisations of step matrices: dense, sparse, or through any pyMOR Solver."""

@@ -1,0 +1,88 @@
+"""The choice of the back end."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+import scipy.sparse as sp
+from pymor.core.logger import getLogger
+from pymor.solvers.interface import Solver
+from pymor.vectorarrays.numpy import NumpyVectorSpace
+from scipy.sparse.csgraph import breadth_first_order
+
+from pymor_fta.solvers.factors import pardiso
+from pymor_fta.solvers.factors.dense import DensePencil
+from pymor_fta.solvers.factors.operator import OperatorPencil
+from pymor_fta.solvers.factors.sparse import Cholesky, QdldlCholesky, SparsePencil
+from pymor_fta.solvers.matrices import alike, has_entries, is_symmetric
+from pymor_fta.solvers.pardiso_solver import PardisoSolver, require_entries
+from pymor_fta.types import Matrix, Pencil
+
+# From this size and this width of the graph on, PARDISO wins back the time that loading it takes.
+_LARGE_SIZE, _LARGE_WIDTH = 10_000, 100
+# From this width on, QDLDL takes many seconds for each matrix.
+_EXCESSIVE_WIDTH = 400
+
+
+def make_pencil(terms: Sequence[Matrix], solver: Solver | None = None, share: bool = False) -> Pencil:
+    """The fastest back end that can factorise combinations of the square `terms` with the given solver.
+
+    `share` allows one factorisation for many matrices, whose results the caller has to check.
+    """
+    # A subclass may solve in its own way.
+    by_pardiso = type(solver) is PardisoSolver
+    if by_pardiso:
+        require_entries(terms)
+    if not all(map(has_entries, terms)):
+        spaces = [term.operator.source for term in terms if hasattr(term, 'operator')]
+        return OperatorPencil(terms, spaces[0] if spaces else NumpyVectorSpace(terms[0].shape[0]), solver)
+    terms = alike(terms)
+    if solver is not None and not by_pardiso:
+        return OperatorPencil(terms, NumpyVectorSpace(terms[0].shape[0]), solver)
+    if isinstance(terms[0], np.ndarray):
+        return DensePencil(terms, share)
+    return SparsePencil(terms, pardiso.PardisoCholesky if by_pardiso else _default_cholesky(terms))
+
+
+def has_cholesky_factor(matrix: Matrix) -> bool:
+    """Whether the sparse symmetric `matrix` has a factorisation with positive pivots, none of them perturbed."""
+    return SparsePencil([matrix], _default_cholesky([matrix])).is_definite(np.ones(1))
+
+
+def _default_cholesky(terms: Sequence[Matrix]) -> type[Cholesky]:
+    if terms[0].shape[0] < _LARGE_SIZE or not all(map(is_symmetric, terms)):
+        return QdldlCholesky
+    width = _width(sp.csr_array(sum(map(abs, terms[1:]), abs(terms[0]))))
+    if width >= _LARGE_WIDTH and _has_pardiso():
+        return pardiso.PardisoCholesky
+    if width >= _EXCESSIVE_WIDTH:
+        _recommend_extra()
+    return QdldlCholesky
+
+
+def _width(graph: Matrix) -> float:
+    """The nodes of the graph over its diameter. That is about a cut through the mesh, whose cube is the work."""
+    start = int(np.diff(graph.indptr).argmax())
+    start = breadth_first_order(graph, start, directed=False)[0][-1]
+    nodes, predecessors = breadth_first_order(graph, start, directed=False)
+    node, levels = nodes[-1], 1
+    while node != start:
+        node, levels = predecessors[node], levels + 1
+    return len(nodes) / levels
+
+
+@cache
+def _has_pardiso() -> bool:
+    try:
+        pardiso.library()
+    except ImportError:
+        return False
+    return True
+
+
+@cache
+def _recommend_extra() -> None:
+    getLogger('pymor_fta').warning(
+        'This system is too large for the default sparse solver to be quick. '
+        'The extra "large" brings a faster one. Install it from the checkout: pip install ".[large]"'
+    )

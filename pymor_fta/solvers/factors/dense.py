@@ -1,0 +1,140 @@
+"""The back end for reduced models: stacks of dense matrices, handed straight to LAPACK."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg.blas import dtrsm
+from scipy.linalg.lapack import dgetrf, dgetrs, dorgqr, dpotrf, dpotrs, dpttrf, dpttrs, dsygst, dsytrd
+
+from pymor_fta.solvers.factors.scaling import Balanced, balancing_scales
+from pymor_fta.solvers.matrices import is_symmetric
+from pymor_fta.types import Array, Factor, SingularError
+
+# A pivot this far below the entries that it was computed from is rounding noise.
+PIVOT_TOLERANCE = 1e-14
+# A pivot above this share of them is far from being noise.
+SAFE_PIVOT = 1e-8
+# One reduction to tridiagonal form costs about as much as this many Cholesky factorisations.
+_TRIDIAGONAL_FROM = 16
+
+
+def check_pivots(pivots: Array, magnitudes: Array) -> None:
+    if not (np.abs(pivots) > PIVOT_TOLERANCE * magnitudes).all():
+        raise SingularError('a pivot vanishes')
+
+
+def segment(weights: Array) -> tuple[Array, Array] | None:
+    """If the rows of `weights` lie between two of them, as when one coefficient varies in time: those two, and the
+    share of the second in each row."""
+    low, high = weights.min(axis=0), weights.max(axis=0)
+    sizes = np.maximum(-low, high)
+    leading = np.argmax((high - low) / np.where(sizes > 0, sizes, 1))
+    if low[leading] == high[leading]:
+        return None
+    shares = (weights[:, leading] - low[leading]) / (high[leading] - low[leading])
+    ends = np.array([np.argmin(shares), np.argmax(shares)])
+    between = np.outer(1 - shares, weights[ends[0]]) + np.outer(shares, weights[ends[1]])
+    return (ends, shares) if (np.abs(between - weights) <= 1e-14 * np.abs(weights)).all() else None
+
+
+class _Cholesky:
+    def __init__(self, lower: Array) -> None:
+        self.lower = lower
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        return dpotrs(self.lower, rhs, 1)[0]
+
+
+class _LU:
+    def __init__(self, packed: Array, swaps: Array) -> None:
+        self.packed, self.swaps = packed, swaps
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        # SciPy shifts the pivots in place during the call, and other threads may be using them.
+        return dgetrs(self.packed, self.swaps.copy(), rhs, int(transposed))[0]
+
+
+class CongruentFactor:
+    """Solves with a symmetric M from the factors of the tridiagonal matrix CᵀMC, for the `congruence` C."""
+
+    def __init__(self, congruence: Array, diagonal: Array, below: Array) -> None:
+        self.congruence, self._diagonal, self._below = congruence, diagonal, below
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        return self.solve_transformed((rhs.T @ self.congruence).T)
+
+    def solve_transformed(self, rhs: Array) -> Array:
+        """M⁻¹b for `rhs` = Cᵀb, which is overwritten."""
+        if not rhs.shape[1]:
+            return rhs
+        return (dpttrs(self._diagonal, self._below, rhs, 1)[0].T @ self.congruence.T).T
+
+
+class _Empty:
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        return rhs
+
+
+class DensePencil:
+    """Cholesky factors where the terms are symmetric and their sum is definite, and LU factors otherwise.
+
+    With `share`, many matrices may get one congruence. That is accurate only in norm, so its results need a check.
+    """
+
+    def __init__(self, terms: Sequence[Array], share: bool = False) -> None:
+        self._share = share
+        self.size = len(terms[0])
+        self.factor_bytes = 8 * self.size**2
+        self._symmetric = all(map(is_symmetric, terms))
+        self._columns = np.array([term.ravel(order='F') for term in terms])
+        self._diagonals = np.abs([term.diagonal() for term in terms])
+
+    def factorize(self, weights: Array) -> list[Factor]:
+        if not self.size:
+            return [_Empty()] * len(weights)
+        if self._share and self._symmetric and self.size > 2 and len(weights) >= _TRIDIAGONAL_FROM:
+            shared = self._tridiagonal_factors(weights)
+            if shared is not None:
+                return shared
+        # Each matrix of the stack is in Fortran order, so LAPACK works in place.
+        stack = (weights @ self._columns).reshape(-1, self.size, self.size).transpose(0, 2, 1)
+        factors: list[Factor] = []
+        powers, magnitudes = np.full((len(weights), 1), 2.0), np.abs(weights) @ self._diagonals
+        for i, matrix in enumerate(stack):
+            if self._symmetric:
+                if not dpotrf(matrix, 1, 0, 1)[1]:
+                    factors.append(_Cholesky(matrix))
+                    continue
+                matrix[...] = (weights[i] @ self._columns).reshape(matrix.shape)
+            if (scales := balancing_scales(matrix, magnitudes[i])) is not None:
+                matrix[...] = scales.apply(matrix)
+                magnitudes[i] *= scales.rows * scales.columns
+            factor = _LU(*dgetrf(matrix, 1)[:2])
+            factors.append(factor if scales is None else Balanced(factor, scales))
+            powers[i] = 1
+        check_pivots(stack.diagonal(axis1=1, axis2=2) ** powers, magnitudes)
+        return factors
+
+    def _tridiagonal_factors(self, weights: Array) -> list[Factor] | None:
+        """If all matrices lie between two definite ones, one congruence makes them all tridiagonal."""
+        if (found := segment(weights)) is None:
+            return None
+        ends, shares = weights[found[0]], found[1]
+        first, last = (ends @ self._columns).reshape(2, self.size, self.size).transpose(0, 2, 1)
+        if (
+            dpotrf(first, 1, 0, 1)[1]
+            or not (first.diagonal() ** 2 > SAFE_PIVOT * (np.abs(ends[0]) @ self._diagonals)).all()
+        ):
+            return None
+        reflectors, diagonal, below, scalars, _ = dsytrd(dsygst(last, first, 1, 1, 1)[0], 1, 32 * self.size, 1)
+        rotation = np.eye(self.size, order='F')
+        rotation[1:, 1:] = dorgqr(reflectors[1:, :-1], scalars, 32 * self.size)[0]
+        congruence = dtrsm(1.0, first, rotation, lower=1, trans_a=1, overwrite_b=1)
+        # One call factorises all of them, as the blocks of one tridiagonal matrix.
+        diagonals, belows = np.outer(shares, diagonal) + (1 - shares)[:, None], np.outer(shares, np.append(below, 0))
+        pivots, factors, failed = dpttrf(diagonals.ravel(), belows.ravel()[:-1], 1, 1)
+        # The congruence is accurate against the largest eigenvalue, so the two ends must be of like size.
+        if failed or not pivots.max() <= 1e4 * pivots.min():
+            return None
+        starts = range(0, len(pivots), self.size)
+        return [CongruentFactor(congruence, pivots[i : i + self.size], factors[i : i + self.size - 1]) for i in starts]

@@ -1,0 +1,136 @@
+"""Small operations on matrices of any of the three kinds: dense, sparse, or known only by their action."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import LinearOperator
+
+from pymor_fta.types import EPSILON, Array, Matrix
+
+# An entry that equals its mirror image to this share of itself links two unknowns.
+_LINK_TOLERANCE = 1e-6
+# Up to this many long columns, working on each in turn is faster than on all at once.
+FEW_COLUMNS = 4
+
+
+def has_entries(matrix: Matrix) -> bool:
+    return isinstance(matrix, np.ndarray) or sp.issparse(matrix)
+
+
+def dense(matrix: Matrix) -> Array:
+    """The entries of a matrix that is small in at least one direction."""
+    if has_entries(matrix):
+        return matrix.toarray() if sp.issparse(matrix) else matrix
+    rows, columns = matrix.shape
+    return matrix @ np.eye(columns) if columns <= rows else (matrix.T @ np.eye(rows)).T
+
+
+def alike(matrices: Sequence[Matrix]) -> list[Matrix]:
+    """The same matrices in one kind, so that they can be added."""
+    if not all(map(has_entries, matrices)):
+        return [sp.linalg.aslinearoperator(matrix) for matrix in matrices]
+    if any(isinstance(matrix, np.ndarray) for matrix in matrices):
+        return [dense(matrix) for matrix in matrices]
+    return list(matrices)
+
+
+def combine(weights: Iterable[float], matrices: Sequence[Matrix]) -> Matrix:
+    """The weighted sum of at least one matrix."""
+    parts = [m if w == 1 else m * float(w) for w, m in zip(weights, alike(matrices), strict=True)]
+    return sum(parts[1:], parts[0])
+
+
+def multiply(left: Matrix, right: Matrix) -> Matrix:
+    if all(map(has_entries, (left, right))) or isinstance(right, np.ndarray):
+        return left @ right
+    return sp.linalg.aslinearoperator(left) @ sp.linalg.aslinearoperator(right)
+
+
+def apply_to_columns(matrix: Matrix, block: Array) -> Array:
+    """`matrix @ block`. SciPy's product with a few columns is slower than a product with each."""
+    if not (1 < block.shape[1] <= FEW_COLUMNS and block.size > 1000 and sp.issparse(matrix)):
+        return matrix @ block
+    return np.array([matrix @ column for column in block.T]).T
+
+
+def absolute(matrix: Matrix) -> Matrix:
+    """The absolute values of the entries, or a stand-in if they are hidden."""
+    return abs(matrix) if has_entries(matrix) else _SampledAbsolute(matrix)
+
+
+class _SampledAbsolute(LinearOperator):
+    """Estimates |M| x by products in which random factors keep the summands from cancelling."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        super().__init__(float, matrix.shape)
+        self._matrix = matrix
+
+    def _matmat(self, block: Array) -> Array:
+        factors = np.random.default_rng(0).standard_normal((2, *block.shape))
+        return sum(np.abs(self._matrix @ (block * factor)) for factor in factors) + np.abs(self._matrix @ block)
+
+    def _adjoint(self) -> '_SampledAbsolute':
+        return _SampledAbsolute(self._matrix.T)
+
+    _transpose = _adjoint
+
+
+def is_zero(matrix: Matrix) -> bool:
+    return has_entries(matrix) and not np.any(matrix.data if sp.issparse(matrix) else matrix)
+
+
+def is_diagonal(matrix: Matrix) -> bool:
+    if not has_entries(matrix):
+        return False
+    entries = matrix.count_nonzero() if sp.issparse(matrix) else np.count_nonzero(matrix)
+    return bool(entries == np.count_nonzero(matrix.diagonal()))
+
+
+def is_nearly_symmetric(matrix: Matrix, tolerance: float = 8 * EPSILON) -> bool:
+    """Whether each entry is close to its mirror image, against its two diagonal entries. That will do for a norm."""
+    if not has_entries(matrix):
+        return False
+    skew, scale = sp.coo_array(matrix - matrix.T), np.sqrt(np.abs(matrix.diagonal()))
+    return bool(np.all(np.abs(skew.data) <= tolerance * scale[skew.row] * scale[skew.col]))
+
+
+def is_symmetric(matrix: Matrix) -> bool:
+    """Whether each entry equals its mirror image up to rounding, in any units of the unknowns.
+
+    An entry in which an assembler's sums have cancelled can only be measured against the diagonal. That is sound if
+    symmetric entries link its two unknowns, and so fix the ratio of their units.
+    """
+    if isinstance(matrix, np.ndarray) and np.array_equal(matrix, matrix.T):
+        return True
+    if not is_nearly_symmetric(matrix):
+        return False
+    margins = sp.coo_array(_LINK_TOLERANCE * abs(matrix) - abs(matrix - matrix.T))
+    if not (unlike := margins.data < 0).any():
+        return True
+    groups = connected_components(sp.csr_array(margins > 0), directed=False)[1]
+    return bool(np.all(groups[margins.row[unlike]] == groups[margins.col[unlike]]))
+
+
+def symmetric_part(matrix: Matrix) -> Matrix:
+    return (matrix + matrix.T) * 0.5
+
+
+def submatrix(matrix: Matrix, rows: Array | slice, columns: Array | slice) -> Matrix:
+    """The selected block. Selecting everything by slices works for matrices without entries too."""
+    if not isinstance(rows, slice):
+        matrix = (sp.csr_array(matrix) if sp.issparse(matrix) else matrix)[rows]
+    return matrix if isinstance(columns, slice) else matrix[:, columns]
+
+
+def triangle(matrix: Array) -> Array:
+    """The R of a QR factorisation, for one matrix or a stack."""
+    return np.asarray(np.linalg.qr(matrix, 'r'))
+
+
+def largest_eigenvalue(gram: Array) -> float:
+    """Of a symmetric semidefinite matrix. It is infinite if the entries have overflowed."""
+    if not np.isfinite(gram).all():
+        return np.inf
+    return max(float(np.linalg.eigvalsh(gram)[-1]), 0.0) if gram.size else 0.0

@@ -1,0 +1,1 @@
+"""From pyMOR's Operators to affine sums, with checked copies of their entries where those can be had."""

@@ -1,0 +1,125 @@
+"""Verified bounds on the eigenvalues of symmetric matrices.
+
+Lanczos proposes a bound. It counts only once a shifted matrix has a Cholesky factor, by Sylvester's law of inertia.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from pymor.solvers.interface import Solver
+from scipy.linalg.lapack import dpotrf
+
+from pymor_fta.solvers.factors.choice import has_cholesky_factor, make_pencil
+from pymor_fta.solvers.matrices import alike, has_entries, is_diagonal, is_zero, symmetric_part
+from pymor_fta.types import EPSILON, Array, Factor, Matrix
+
+# Taken off the diagonal before a factorisation, so that rounding cannot pass an indefinite matrix as definite.
+_ROUNDING_MARGIN = 64 * EPSILON
+_LANCZOS_STEPS = 30
+
+
+def is_definite(matrix: Matrix, magnitude: Array | None = None) -> bool:
+    """Whether the symmetric `matrix` is positive definite. `magnitude` is its diagonal before any cancellation."""
+    diagonal = matrix.diagonal()
+    margin = _ROUNDING_MARGIN * (np.abs(diagonal) if magnitude is None else magnitude)
+    if not (diagonal > margin).all():
+        return False
+    if is_diagonal(matrix):
+        return True
+    if isinstance(matrix, np.ndarray):
+        return not dpotrf(matrix - np.diag(margin), 1)[1]
+    return has_cholesky_factor(symmetric_part(matrix - sp.diags_array(margin)))
+
+
+def is_semidefinite(matrix: Matrix) -> bool:
+    """Whether the symmetric `matrix` is positive semidefinite up to rounding."""
+    diagonal = matrix.diagonal()
+    if is_diagonal(matrix):
+        return bool((diagonal >= 0).all())
+    shift = 1e-11 * np.abs(diagonal) + 1e-14 * np.abs(diagonal).max()
+    return is_definite(matrix + (np.diag(shift) if isinstance(matrix, np.ndarray) else sp.diags_array(shift)))
+
+
+class Norm:
+    """The norm of a symmetric positive definite `matrix`, with its dual."""
+
+    def __init__(self, matrix: Matrix, solver: Solver | None = None) -> None:
+        self.matrix, self._solver = matrix, solver
+
+    def __getstate__(self) -> dict[str, object]:
+        return {'matrix': self.matrix, '_solver': self._solver}
+
+    @cached_property
+    def _factor(self) -> Factor:
+        return make_pencil([self.matrix], self._solver).factorize(np.ones((1, 1)))[0]
+
+    @cached_property
+    def row_scales(self) -> Array:
+        """The norms of the unit vectors, or ones where they cannot be had."""
+        return np.sqrt(self.matrix.diagonal()) if has_entries(self.matrix) else np.ones(self.matrix.shape[0])
+
+    def apply(self, block: Array) -> Array:
+        return self.matrix @ block
+
+    def riesz(self, block: Array) -> Array:
+        return self._factor.solve(block)
+
+    def of(self, block: Array) -> Array:
+        """The norm of each column."""
+        return np.sqrt(np.maximum(np.einsum('ij,ij->j', block, self.apply(block)), 0))
+
+    def enclosure(self, matrix: Matrix) -> tuple[float, float]:
+        """Numbers l and h with l ‖v‖² ≤ vᵀ `matrix` v ≤ h ‖v‖² for all v."""
+        return self.lower_bound(matrix), self.upper_bound(matrix)
+
+    def upper_bound(self, matrix: Matrix) -> float:
+        return -self.lower_bound(-matrix)
+
+    def lower_bound(self, matrix: Matrix) -> float:
+        """A number at most a few percent below the least eigenvalue. It is −∞ where the entries are hidden."""
+        if not (has_entries(matrix) and has_entries(self.matrix)):
+            return -np.inf
+        matrix, norm = alike([symmetric_part(matrix), self.matrix])
+        if is_zero(matrix) or not matrix.shape[0]:
+            return 0.0
+        ratios = matrix.diagonal() / norm.diagonal()
+        if is_zero(matrix - ratios[0] * norm) or (is_diagonal(matrix) and is_diagonal(norm)):
+            return float(ratios.min())
+        estimates = np.concatenate([self._ritz_values(matrix), ratios])
+        least, scale = float(estimates.min()), float(np.abs(estimates).max())
+
+        def holds(bound: float) -> bool:
+            return is_definite(matrix - bound * norm, np.abs(matrix.diagonal()) + abs(bound) * norm.diagonal())
+
+        if least > 0.02 * scale:
+            for share in (0.999, 0.95, 0.5):
+                if holds(share * least):
+                    return share * least
+        # The bound is negative from here on. Its size grows until it holds, and then bisection wins some back.
+        clearly_negative = least < -1e-8 * scale
+        failed, growth = (-least, 1.02) if clearly_negative else (1e-14 * scale, 100.0)
+        while not holds(-failed * growth):
+            failed, growth = failed * growth, min(growth**4, 100.0)
+            if not 0 < failed < 1e30 * scale:
+                return -np.inf
+        size = failed * growth
+        while size > 1.1 * failed and size > 1e-7 * scale:
+            middle = np.sqrt(size) * np.sqrt(failed)
+            failed, size = (failed, middle) if holds(-middle) else (middle, size)
+        return -float(size)
+
+    def _ritz_values(self, matrix: Matrix) -> Array:
+        vector = np.random.default_rng(0).standard_normal((matrix.shape[0], 1)) / self.row_scales[:, None]
+        basis = np.zeros((len(vector), min(_LANCZOS_STEPS, len(vector))), order='F')
+        for j in range(basis.shape[1]):
+            before = self.of(vector)[0]
+            for _ in range(2):
+                vector = vector - basis[:, :j] @ (basis[:, :j].T @ self.apply(vector))
+            length = self.of(vector)[0]
+            if not length > 1e-8 * before:
+                basis = basis[:, :j]
+                break
+            basis[:, j : j + 1] = vector / length
+            vector = self.riesz(matrix @ basis[:, j : j + 1])
+        return np.linalg.eigvalsh(basis.T @ (matrix @ basis))

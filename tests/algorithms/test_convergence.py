@@ -1,0 +1,193 @@
+"""What `converged` promises, and what the adaptive model accepts."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from pymor.parameters.base import Mu
+from support import rod
+
+import pymor_fta as fta
+from pymor_fta.algorithms.greedy import Greedy
+from pymor_fta.algorithms.measurement import Measurement, judge_control
+from pymor_fta.models.reduced import ReducedControlModel
+
+pytestmark = pytest.mark.filterwarnings('error')
+
+STRATEGIES = [fta.fta_greedy, fta.system_then_greedy, fta.greedy_then_system, fta.combined_greedy, fta.double_greedy]
+GRID = fta.TimeGrid.uniform(0.5, 8)
+
+
+def small_rod(**cost):
+    return rod.model(40, GRID, **cost)
+
+
+def without_cheap_bound():
+    system = fta.LTVModel([[-1, 500], [0, -1]], [0, 1], [1, 0], time_grid=fta.TimeGrid.uniform(1, 5))
+    return fta.OptimalControlModel(system, control_weight=1, target_output=1)
+
+
+def on_target_without_control():
+    system = rod.system(initial_data=np.linspace(1, 0, 120))
+    return fta.OptimalControlModel(system, control_weight=0.01, target_output=system.output(mu=rod.MU)[:, -1])
+
+
+def break_models(monkeypatch, condition):
+    """Reduced models raise where `condition(rom, mu)` holds."""
+    optimize = ReducedControlModel.optimize
+
+    def fragile(rom, mu=None, certify=True):
+        if condition(rom, mu):
+            raise ValueError('the step matrix is singular')
+        return optimize(rom, mu, certify)
+
+    monkeypatch.setattr(ReducedControlModel, 'optimize', fragile)
+
+
+@pytest.mark.parametrize('algorithm', [fta.reduce, *STRATEGIES])
+def test_the_floor_is_no_convergence_and_the_reason_names_a_tolerance_that_works(algorithm):
+    fom, training = small_rod(), [rod.MU, [1, 2]]
+    options = {'rtol': 0} if algorithm is fta.reduce else {}
+    with pytest.warns(RuntimeWarning, match='Rounding is the limit'):
+        reduction = algorithm(fom, training, atol=1e-14, **options)
+    assert not reduction.converged
+    assert {step.tolerance for step in reduction.history} == {1e-14}
+    atol = float(re.search(r'atol = (\S+),', reduction.reason)[1])
+    assert atol < 1e-7
+    assert algorithm(fom, training, atol=atol, **options).converged
+
+
+def test_a_tolerance_between_the_floor_and_twice_the_floor_is_met():
+    fom = small_rod()
+    with pytest.warns(RuntimeWarning):
+        first = fta.reduce(fom, [rod.MU], rtol=0, modes=1)
+    bounds = first.rom.optimize(rod.MU).bounds
+    atol = (bounds.control + bounds.parts['round-off']) / 2
+    second = fta.reduce(fom, [rod.MU], rtol=0, atol=atol, reductor=first.reductor)
+    assert second.converged
+    assert second.rom.optimize(rod.MU).bounds.control <= atol
+
+
+@pytest.mark.parametrize('order', [1, -1])
+def test_a_parameter_at_its_floor_does_not_keep_the_others_from_their_tolerance(order):
+    system = rod.system(40, GRID).with_(parameters={'mu': 2, 'price': 1})
+    fom = fta.OptimalControlModel(system, control_weight='price', target_output=[1, 0.3])
+    cheap = [{'mu': mu['mu'], 'price': 0.01} for mu in rod.SPACE.sample_uniformly(2)]
+    with pytest.warns(RuntimeWarning, match=r'price: \[1e\+20\].*Rounding is the limit'):
+        reduction = fta.reduce(fom, [{'mu': [1, 1], 'price': 1e20}, *cheap][::order], rtol=1e-6, modes=2)
+    assert not reduction.converged
+    for solution in map(reduction.rom.optimize, cheap):
+        assert solution.bounds.control <= 1e-6 * solution.control_norm
+
+
+def test_a_control_that_is_zero_up_to_the_noise_of_the_basis_converges():
+    fom = on_target_without_control()
+    reduction = fta.reduce(fom, [rod.MU])
+    assert reduction.converged
+    assert reduction.rom.optimize(rod.MU).control_norm < 1e-10
+    with pytest.warns(RuntimeWarning, match='Rounding is the limit'):
+        assert not fta.reduce(fom, [rod.MU], rtol=0, atol=1e-20).converged
+
+
+@pytest.mark.parametrize(('floor', 'bound', 'zero'), [(1e-9, 1.9e-9, True), (1e-9, 2.1e-9, False), (1e-3, 1e-3, False)])
+def test_zero_needs_a_bound_that_is_at_its_floor_and_small(floor, bound, zero):
+    fom, mu = small_rod(control_bounds=(None, 0)), Mu(rod.MU)
+    solution = fom.optimize(mu, certify=False)
+    bounds = fta.ErrorBounds(bound, 0, 0, 0, 0, '', {'round-off': floor})
+    assert judge_control(replace(solution, bounds=bounds), fom, mu, 1e-4, 0).met == zero
+
+
+def test_a_model_that_fails_at_a_training_parameter_gives_way_to_an_earlier_one(monkeypatch):
+    fom, training = small_rod(), rod.SPACE.sample_uniformly(5)
+    options = {'rtol': 1e-7, 'modes': 1, 'max_steps': 2}
+    seen = []
+    with monkeypatch.context() as patch, pytest.warns(RuntimeWarning):
+        break_models(patch, lambda rom, mu: seen.append((rom.order, mu)))
+        last = fta.reduce(fom, training, **options).rom.order
+    # The search looks at this parameter last, if at all.
+    skipped = [mu for order, mu in seen if order == last][:16]
+    victim = next(mu for mu in training if mu not in skipped)
+    break_models(monkeypatch, lambda rom, mu: rom.order == last and mu == victim)
+    with pytest.warns(RuntimeWarning, match='max_steps'):
+        reduction = fta.reduce(fom, training, **options)
+    best = min(reduction.history[:-1], key=lambda step: step.max_bound / step.tolerance)
+    assert reduction.rom.order == best.sizes['RB']
+    worst = max(map(reduction.rom.optimize, training), key=lambda s: s.bounds.control / s.control_norm)
+    assert f'{worst.bounds.control:.2g}' in reduction.reason
+
+
+def test_a_first_model_that_fails_gives_way_to_a_smaller_one(monkeypatch):
+    break_models(monkeypatch, lambda rom, mu: rom.order > 3)
+    fom = small_rod()
+    with pytest.warns(RuntimeWarning):
+        reduction = fta.reduce(fom, [rod.MU], max_steps=1)
+    assert 1 < reduction.rom.order <= 3
+    rod.assert_bounds_hold(fom, reduction.rom, reduction.reductor, rod.MU)
+
+
+def test_a_basis_on_which_the_steps_are_singular_is_refused():
+    # The full step matrix is regular, but it vanishes on the first unit vector.
+    system = fta.LTVModel([[1, 1], [-1, 0]], [1, 0], [1, 0], time_grid=fta.TimeGrid.uniform(2, 2))
+    fom = fta.OptimalControlModel(system, control_weight=1, target_output=1)
+    reductor = fta.GalerkinReductor(fom, system.solution_space.from_numpy(np.eye(2, 1)))
+    with pytest.raises(ValueError, match=r'No reduced model.*max_steps.*singular'):
+        fta.reduce(fom, reductor=reductor, max_steps=0)
+
+
+@pytest.mark.parametrize('algorithm', [fta.fta_greedy, fta.combined_greedy])
+def test_a_strategy_without_any_working_model_names_the_cause(monkeypatch, algorithm):
+    break_models(monkeypatch, lambda rom, mu: True)
+    with pytest.raises(ValueError, match=r'No reduced model.*singular'):
+        algorithm(small_rod(), [rod.MU], max_steps=1)
+
+
+@pytest.mark.parametrize('algorithm', [fta.reduce, fta.combined_greedy])
+def test_the_exact_gap_solves_once_and_may_overflow(monkeypatch, algorithm):
+    fom, solves, certify = without_cheap_bound(), [], fta.OptimalControlModel.certify
+    break_models(monkeypatch, lambda rom, mu: solves.append(rom))
+    with pytest.warns(RuntimeWarning, match='meets the tolerance by the exact gap'):
+        assert len(algorithm(fom).history) == len(solves)
+
+    def overflowing(model, *arguments):
+        if model is fom:
+            raise ValueError('the states overflow')
+        return certify(model, *arguments)
+
+    monkeypatch.setattr(fta.OptimalControlModel, 'certify', overflowing)
+    with pytest.warns(RuntimeWarning, match='The bound is inf'):
+        assert np.isfinite(algorithm(fom).rom.optimize().cost)
+
+
+def test_fresh_samples_are_checked_when_the_training_set_is_at_its_floor():
+    greedy = Greedy(fta.GalerkinReductor(small_rod()), '', None, False, 5, 100)
+    extended = []
+
+    def measure(rom, mu):
+        hopeless = mu['k'][0] == 0
+        return Measurement(1.0, 1e-6, 0.9) if hopeless else Measurement(1e-7 if extended else 1e-5, 1e-6)
+
+    reduction = greedy.run([Mu(k=0)], measure, lambda mu, _: extended.append(mu) or 1, lambda: [Mu(k=1)])
+    assert extended == [Mu(k=1)]
+    assert not reduction.converged
+
+
+@pytest.mark.parametrize(('cost', 'rtol'), [({}, 1e-13), ({'control_weight': 1e20}, 1e-4)])
+def test_the_adaptive_model_answers_in_full_and_stops_learning_at_the_floor(cost, rtol):
+    fom = small_rod(**cost)
+    model, sizes = fta.AdaptiveControlModel(fom, rtol=rtol), []
+    for mu in rod.unseen(6):
+        with pytest.warns(RuntimeWarning) as caught:
+            control = model.optimize(mu).control
+            np.testing.assert_allclose(control, fom.optimize(mu).control, rtol=1e-9)
+        assert re.search('Even the full model.*Rounding is the limit', str(caught[0].message))
+        sizes.append(model.rom.order)
+    assert model.full_solves == 6
+    assert len(set(sizes)) == 1
+
+
+@pytest.mark.parametrize('cost', [{'target_output': 0}, {'control_bounds': (None, 0)}, {'control_weight': 1e40}])
+def test_the_adaptive_model_learns_a_control_of_zero(cost):
+    model = fta.AdaptiveControlModel(small_rod(**cost))
+    assert all(model.optimize(mu).control_norm < 1e-15 for mu in rod.unseen(4) * 2)
+    assert model.full_solves <= 4

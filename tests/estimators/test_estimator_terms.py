@@ -1,0 +1,217 @@
+"""Every term of the reduced estimators, with constants that are all unlike one and rounding that counts."""
+
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy.linalg import eigh
+from support.floors import ROUND_OFF, coarse_arithmetic, sloppy_sweeps, with_answer
+from support.oracle import EnergyBound, norms, root, spectral
+from support.systems import Case
+
+import pymor_fta as fta
+from pymor_fta.discrete.dynamics import Dynamics
+from pymor_fta.discrete.trajectory import Trajectory
+from pymor_fta.estimators.online.residuals import StepDefects
+from pymor_fta.estimators.online.stability import Constants, Stability
+
+CASE = Case(2, states=6, inputs=2, outputs=2, theta=0.7, uneven=True, skew=1.0, data=True, own_product=True)
+WEAK_TRACKING = CASE.but(tracked=1)
+WEAK_TRACKING.terms['D'][0][1][...] /= 10
+LOWER, UPPER, GROWTH, TRANSITION, ALLOWANCE = 0.6, 2.5, 1.7, 1.3, 5e-3
+ENERGY = CASE.definite('V', CASE.size)
+COERCIVITY = CASE.oracle.coercivity(ENERGY).min() * np.array([0.9, 0.6, 0.8, 0.7])
+
+
+@pytest.fixture
+def given_constants():
+    with mock.patch.object(Stability, 'at', return_value=Constants(COERCIVITY, LOWER, UPPER, GROWTH, TRANSITION)):
+        yield
+
+
+def sweep_sizes(case, estimator, answer, primal, adjoint):
+    """For each sweep: Δ, its rounding, and the relative rounding. `test_gain_terms` checks the factors' own."""
+    oracle, mu, grid, galerkin = case.oracle, answer.problem.mu, answer.problem.dynamics.system.grid, primal is adjoint
+    x, p, inputs = answer.forward.trajectory, answer.backward.trajectory, answer.candidate.control.T[:, :, None]
+    final, path = answer.problem.split(answer.candidate.observation[:, None])
+    final = final * case.terminal
+    forward, backward = StepDefects(estimator.primal, mu, grid), StepDefects(estimator.adjoint, mu, grid, True)
+
+    def sizes(start, start_rounding, defects, factors, rounding):
+        whole = norms(np.linalg.inv(ENERGY), np.hstack(defects))
+        # The basis is orthonormal in V, and the factors of a Galerkin residual leave its part out.
+        inside = np.linalg.norm(primal.T @ np.hstack(defects), axis=0) * galerkin
+        return (
+            np.sqrt(start**2 + oracle.widths / COERCIVITY @ (whole**2 - inside**2)),
+            np.sqrt(start_rounding**2 + oracle.widths / COERCIVITY @ (rounding + inside) ** 2),
+            ROUND_OFF + (factors.relative_rounding() / COERCIVITY).max(),
+        )
+
+    exact = oracle.solve_mass_transposed(oracle.C.T @ oracle.W @ final)
+    return sizes(
+        np.sqrt(UPPER) * norms(oracle.E, oracle.initial - primal @ x.states[0])[0],
+        np.sqrt(UPPER) * estimator.initial.rounding(mu, np.ones((1, 1)), x.states[0]),
+        oracle.defects(primal @ x.states, oracle.B @ inputs + oracle.forcing),
+        forward,
+        forward.rounding(x, inputs, True),
+    ), sizes(
+        norms(oracle.E, exact - adjoint @ p.states[-1])[0] / np.sqrt(LOWER),
+        estimator.terminal.rounding(mu, final, p.states[-1]) / np.sqrt(LOWER),
+        oracle.adjoint_defects(adjoint @ p.states, oracle.D.mT @ oracle.tracking_weight @ path),
+        backward,
+        backward.rounding(p, path, True),
+    )
+
+
+def old_allowance(case, answer, basis, gain):
+    reduced = case.oracle.projected(basis)
+    energy = norms(reduced.E, np.hstack(answer.forward.trajectory.states)).max()
+    offset = np.linalg.norm(reduced.observation(0 * answer.candidate.control))
+    return GROWTH * ALLOWANCE * (answer.least_floor / ROUND_OFF + offset + gain * energy)
+
+
+def columns(reductor, name):
+    return reductor.bases[name].to_numpy()
+
+
+@pytest.mark.parametrize(
+    ('case', 'size'),
+    [
+        pytest.param(CASE, 5, id='the output gain is the smaller one'),
+        pytest.param(CASE.but(outputs=1, horizon=0.05), 5, id='the residual gain is the smaller one'),
+        pytest.param(CASE.but(tracked=2), 5, id='tracking'),
+        pytest.param(WEAK_TRACKING, 2, id='the final output has the larger gain'),
+        pytest.param(CASE.but(tracked=2, terminal=False), 2, id='no terminal cost'),
+        pytest.param(CASE.but(tracked=2, terminal=False, horizon=0.05), 5, id='the floor of the final output counts'),
+        pytest.param(CASE, None, id='two stages'),
+    ],
+)
+@pytest.mark.usefixtures('given_constants')
+def test_terms_of_the_gap_estimator(case, size):
+    oracle, options = case.oracle, {'product': ENERGY, 'coercivity': COERCIVITY.min()}
+    if size is None:
+        bases = (case.vectors(case.random_basis(name, 3)) for name in ('fta', 'primal', 'adjoint'))
+        reductor = fta.TwoStageReductor(case.fom, *bases, **options)
+        bases = columns(reductor, 'primal'), columns(reductor, 'adjoint')
+    else:
+        reductor = fta.GalerkinReductor(case.fom, case.vectors(case.good_basis(size)), **options)
+        bases = (columns(reductor, 'RB'),) * 2
+    rom, formulas = reductor.reduce(), EnergyBound(oracle, *bases, ENERGY, COERCIVITY, LOWER)
+    estimator = replace(rom.error_estimator, allowance=ALLOWANCE)
+    # Without tracking, the gain S rests on a kept backward sweep.
+    with coarse_arithmetic(1e-5), sloppy_sweeps(backward=bool(case.tracked)):
+        solution, answer = with_answer(rom.optimize, case.mu)
+        adjoint = solution.final_time_adjoint.to_numpy()
+        bounds, gap = estimator.bounds(answer, adjoint), answer.gap
+        primal, dual = sweep_sizes(case, estimator, answer, *bases)
+        multiplier = answer.candidate.observation[: case.outputs, None] * case.terminal
+        fit_rounding = estimator.fit.defect.rounding(answer.problem.mu, multiplier, adjoint)
+        cost_rounding = 1e-5 * answer.problem.norm(answer.candidate.observation, envelopes=True) ** 2
+
+    errors, floor = [], gap.floor + old_allowance(case, answer, bases[0], formulas.output_gain)
+    for own, opposite, energy_gain, gain in (
+        (dual, primal, formulas.input_gain, formulas.primal_residual_gain if size else np.inf),
+        (primal, dual, formulas.output_gain, formulas.adjoint_residual_gain if size else np.inf),
+    ):
+        errors.append(GROWTH * own[0] * min(energy_gain, gain))
+        floor += GROWTH * sum(own[:2]) * min(energy_gain, gain + opposite[2] * GROWTH * energy_gain) - errors[-1]
+    eta = np.hypot(gap.control + errors[0], gap.observation + errors[1]) + floor
+    assert bounds.control == approx(eta, rel=1e-9)
+
+    cost = answer.problem.norm(answer.candidate.observation) * errors[1]
+    cost = min(cost, GROWTH * sum(primal[:2]) * sum(dual[:2])) if size else cost
+    own = gap.observation + floor
+    cost += np.sqrt(2 * solution.cost) * own + ((own + errors[1]) ** 2 + eta**2) / 2 + cost_rounding
+    assert bounds.cost == approx(cost, rel=1e-9)
+
+    Z = oracle.solve_mass_transposed(oracle.C.T @ oracle.final_root.T)
+    defect = Z @ oracle.final_root @ multiplier - reductor.reconstruct(solution.final_time_adjoint).to_numpy()
+    fit = norms(oracle.product, defect)[0] + fit_rounding
+    assert bounds.final_time_adjoint == approx(spectral(root(oracle.product) @ Z) * eta + fit, rel=1e-9)
+    if not case.terminal:
+        gain = spectral(root(oracle.W) @ oracle.C @ root(np.linalg.inv(LOWER * oracle.E)).T)
+        output = GROWTH * gain * (formulas.input_gain * eta + sum(primal[:2])) + answer.output_floor
+        assert bounds.final_output == approx(output + old_allowance(case, answer, bases[0], gain), rel=1e-9)
+
+
+def test_an_adjoint_pays_for_what_it_has_in_dirichlet_rows():
+    case = CASE.but(dirichlet='differential')
+    reductor = fta.GalerkinReductor(case.fom, case.vectors(case.random_basis('RB', 2)))
+    rom = reductor.reduce()
+    own = rom.solve(case.mu)
+    stray = rom.solution_space.from_numpy(np.eye(own.dim, 1))
+    size = norms(case.oracle.product, reductor.reconstruct(stray).to_numpy())[0]
+    plain, wrong = (
+        rom.error_estimator.estimate_error(U, rom.parameters.parse(case.mu), rom) for U in (own, own + stray)
+    )
+    assert wrong - plain == approx([size])
+
+
+@pytest.mark.parametrize('allowance', [0, ALLOWANCE])
+@pytest.mark.usefixtures('given_constants')
+def test_terms_of_the_state_estimator(allowance):
+    oracle, control = CASE.oracle, CASE.foreign_control()
+    reductor = fta.LTVReductor(CASE.fom.system, CASE.vectors(CASE.random_basis('RB', 3)))
+    rom, basis = reductor.reduce(), columns(reductor, 'primal')
+    estimator, mu, grid = (
+        replace(rom.error_estimator, allowance=allowance),
+        rom.parameters.parse(CASE.mu),
+        rom.time_grid,
+    )
+    ratios = eigh(oracle.product, oracle.E, eigvals_only=True)
+    assert 1 <= estimator.equivalence / np.sqrt(ratios[-1] / ratios[0]) < 1.2
+    constant = (1 + ROUND_OFF) * estimator.equivalence * np.sqrt(UPPER / LOWER) * TRANSITION
+    states, inputs = oracle.projected(basis).states(control), control.T[:, :, None]
+    forward, backward = Trajectory(states, oracle.means(states), False), Trajectory(states, None, True)
+    backward = backward._replace(means=oracle.means(states[::-1])[::-1])
+    floor = max(ROUND_OFF, allowance) * norms(oracle.product, np.hstack(basis @ states)).max()
+
+    def steps(defects, rounding):
+        return oracle.widths * (norms(oracle.product, np.linalg.solve(oracle.E, np.hstack(defects))) + rounding)
+
+    with coarse_arithmetic(), mock.patch.dict(vars(rom), error_estimator=estimator):
+        start = norms(oracle.product, oracle.initial - basis @ states[0])
+        start += estimator.initial.rounding(mu, np.ones((1, 1)), states[0])
+        defects = oracle.defects(basis @ states, oracle.B @ inputs + oracle.forcing)
+        rounding = StepDefects(estimator.primal, mu, grid).rounding(forward, inputs, True)
+        bounds = constant * np.cumsum(np.append(start, steps(defects, rounding))) + floor
+        assert rom.estimate_error(mu, input=control) == approx(bounds)
+
+        gain = spectral(oracle.C @ root(np.linalg.inv(oracle.product)).T)
+        # The envelope of the reduced C is |CΦ| + |C| |Φ|.
+        sizes = (np.abs(oracle.C @ basis) + np.abs(oracle.C) @ np.abs(basis)) @ np.abs(np.hstack(states))
+        outputs = gain * bounds + ROUND_OFF * np.linalg.norm(sizes, axis=0)
+        assert np.ravel(rom.estimate_output_error(mu, input=control)) == approx(outputs)
+
+        rounding = StepDefects(estimator.adjoint, mu, grid, True).rounding(backward)
+        sums = np.cumsum(np.append(0.5, steps(oracle.adjoint_defects(basis @ states, 0), rounding)[::-1]))[::-1]
+        dynamics = Dynamics(rom.discrete_system, mu)
+        assert estimator.estimate_adjoint_error(dynamics, states, 0.5) == approx(constant * sums + floor)
+
+
+def test_states_pay_for_what_they_have_wrong_in_dirichlet_rows():
+    case = CASE.but(dirichlet='differential')
+    reductor = fta.LTVReductor(case.fom.system, case.vectors(case.random_basis('RB', 2)))
+    rom = reductor.reduce()
+    estimate, own = rom.error_estimator.estimate_error, rom.solve(case.mu, input=0)
+    stray = rom.solution_space.from_numpy(np.eye(own.dim, 1).repeat(len(own), axis=1))
+    with mock.patch.object(type(rom.error_estimator), 'estimate_error', autospec=True) as spy:
+        rom.estimate_error(case.mu, input=0)
+    mu = spy.call_args.args[2]
+    sizes = norms(case.oracle.product, reductor.reconstruct(stray).to_numpy())
+    assert estimate(own + stray, mu, rom) - estimate(own, mu, rom) == approx(sizes)
+
+
+def test_floor_of_the_gramian_estimator():
+    oracle = CASE.oracle
+    bases = (CASE.vectors(CASE.random_basis(name, 3)) for name in ('fta', 'primal', 'adjoint'))
+    rom = fta.TwoStageReductor(CASE.fom, *bases, estimator='gramian').reduce()
+    estimator = replace(rom.error_estimator, states=replace(rom.error_estimator.states, allowance=ALLOWANCE))
+    gain = spectral(root(oracle.product) @ oracle.solve_mass_transposed(oracle.C.T @ oracle.final_root.T))
+    with coarse_arithmetic():
+        solution, answer = with_answer(rom.optimize, CASE.mu)
+        bounds = estimator.bounds(answer, solution.final_time_adjoint.to_numpy())
+    assert bounds.parts['round-off'] == approx(gain * (answer.gap.floor + ALLOWANCE / ROUND_OFF * answer.least_floor))
+    assert bounds.final_time_adjoint == approx(sum(bounds.parts.values()), rel=1e-12)

@@ -1,0 +1,135 @@
+"""Every term of the residual gains and of the rounding of defects, on residuals that are made by hand."""
+
+import numpy as np
+import pytest
+from pymor.parameters.base import Mu
+from pytest import approx
+from support.floors import ROUNDING, coarse_arithmetic, with_answer
+from support.oracle import spectral
+from support.systems import Case
+
+import pymor_fta as fta
+from pymor_fta.discrete.trajectory import no_source
+from pymor_fta.estimators.online.residual_gain import UnitData, block_gain, residual_gain
+from pymor_fta.estimators.online.residuals import ROW_GROUP, Defect, Residual, StepDefects
+from pymor_fta.solvers.operators.affine import Affine
+
+CASE = Case(5, states=3, inputs=2, steps=4, theta=0.7, uneven=True, varying=True, a=0.7)
+WEIGHTS = np.array([0.5, 2.0, 1.5, 0.7])
+
+
+def constant(matrix, envelope=None):
+    return Affine('part', np.shape(matrix), ((),), (np.array(matrix, dtype=float),), (envelope,))
+
+
+class HandMade:
+    """A residual on the dynamics of `CASE`, with the coefficients of its A. The second group of rows is small."""
+
+    def __init__(self):
+        self.dynamics = with_answer(CASE.fom.optimize, CASE.mu, False)[1].problem.dynamics
+        system, rows = self.dynamics.system, np.repeat([[1.0], [0.01]], ROW_GROUP, axis=0)
+        widths = {'E': 3, 'steady': 3, 'varying': 3, 'B': 2, 'f': 1}
+        self.terms = {name: rows * CASE.normal(name, len(rows), width) for name, width in widths.items()}
+        self.sizes = {name: np.abs(CASE.normal(f'size of {name}', 1, width)) for name, width in widths.items()}
+        E, B, forcing = (constant(self.terms[name], self.sizes[name]) for name in 'EBf')
+        terms, sizes = ((part['steady'], part['varying']) for part in (self.terms, self.sizes))
+        A = Affine('A', (len(rows), 3), system.A.coefficients, terms, sizes)
+        self.defects = StepDefects(Residual(E, A, B, forcing), self.dynamics.mu, system.grid)
+        self.coefficients = A.table(self.dynamics.mu, system.grid.stages).T[:, :, None, None]
+        self.start, self.start_defect = CASE.normal('start', 3, 2), 100 * CASE.normal('start defect', 3, 2)
+        self.typical = self.dynamics.run(self.start[:, :1], no_source)
+
+    def factors(self, states, inputs):
+        """What multiplies each term in each step."""
+        means, rates = CASE.oracle.means(states), np.diff(states, axis=0) / CASE.oracle.widths[:, None, None]
+        return {
+            'E': -rates,
+            'steady': self.coefficients[0] * means,
+            'varying': self.coefficients[1] * means,
+            'B': inputs,
+        }
+
+    def gain(self, start, inputs):
+        """The first group of rows multiplied out and the other bounded column by column, and the exact gain."""
+        oracle = CASE.oracle
+        factors = self.factors(oracle.march(oracle.E, oracle.A, start, oracle.B @ inputs), inputs)
+        factors = {name: np.sqrt(WEIGHTS)[:, None, None] * factor for name, factor in factors.items()}
+        defects = sum(self.terms[name] @ factor for name, factor in factors.items())
+        first = np.pad(self.start_defect, [(0, 0), (0, start.shape[1] - 2)])
+        tail = np.linalg.norm(self.terms['B'][ROW_GROUP:] @ factors.pop('B'))
+        for name, factor in factors.items():
+            tail += np.linalg.norm(self.terms[name][ROW_GROUP:], axis=0) @ np.linalg.norm(factor, axis=(0, 2))
+        head = spectral(np.vstack([first, *defects[:, :ROW_GROUP]]))
+        return np.hypot(head, tail), spectral(np.vstack([first, *defects]))
+
+    @property
+    def typical_size(self):
+        return 2 * np.sqrt(WEIGHTS @ self.defects.norms(self.typical) ** 2)
+
+
+@pytest.fixture(scope='module')
+def made():
+    return HandMade()
+
+
+@pytest.mark.parametrize('batch', [1, 256])
+def test_head_and_tails_of_the_residual_gain(made, batch, monkeypatch):
+    monkeypatch.setattr('pymor_fta.estimators.online.residual_gain._BATCH', batch)
+    units = CASE.normal('units', 4, 2, 2)
+    data = UnitData(made.start, made.start_defect, lambda k: (units[k], CASE.oracle.B[k] @ units[k]))
+    inputs = np.zeros((4, 2, 10))
+    for k in range(4):
+        inputs[k, :, 2 * k + 2 : 2 * k + 4] = units[k]
+    formula, exact = made.gain(np.pad(made.start, [(0, 0), (0, 8)]), inputs)
+    gain = residual_gain(made.dynamics, made.defects, WEIGHTS, data, made.typical, made.typical_size)
+    assert exact < gain == approx(formula, rel=1e-11)
+
+
+def test_head_and_tail_of_the_block_gain(made):
+    formula, exact = made.gain(made.start, np.zeros((4, 2, 2)))
+    block = made.dynamics.run(made.start, no_source)
+    gain = block_gain(made.defects, WEIGHTS, block, made.start_defect, made.typical, made.typical_size)
+    assert exact < gain == approx(formula, rel=1e-11)
+
+
+def integrator_gain(direct, jumps, mass=4.0):
+    """The input of step k leaves the defect `direct[k]`, and a state of the energy norm `jumps[k]` that stays."""
+    steps = len(direct)
+    system = fta.LTVModel([[0]], [[1]], [[1]], [[mass]], time_grid=fta.TimeGrid.uniform(steps, steps))
+    fom = fta.OptimalControlModel(system, control_weight=1, target_output=1)
+    dynamics = with_answer(fom.optimize, None, False)[1].problem.dynamics
+    residual = Residual(*(constant([[value]]) for value in (0, 0, 1, 0)))
+    defects = StepDefects(residual, Mu(), dynamics.system.grid)
+    direct, sources = (np.reshape(values, (steps, 1, 1)) for values in (direct, np.sqrt(mass) * jumps))
+    data = UnitData(np.zeros((1, 0)), np.zeros((0, 0)), lambda k: (direct[k], sources[k]))
+    return residual_gain(dynamics, defects, np.ones(steps), data, dynamics.run(np.ones((1, 1)), no_source), 0)
+
+
+def test_dropped_states_are_added_to_the_residual_gain():
+    # The states are too small to be kept, and arise early enough for several merges to drop them all.
+    jumps = 1e-3 * (np.arange(60) < 35)
+    assert integrator_gain(np.ones(60), jumps) - 1 == approx(np.linalg.norm(jumps))
+
+
+def test_closed_columns_are_added_to_the_residual_gain():
+    direct = np.zeros(200)
+    direct[[0, 100, 199]] = 3, 4, 12
+    assert integrator_gain(direct, 0 * direct) == approx(13)
+
+
+def test_norms_and_rounding_of_the_defects_of_steps(made):
+    inputs = CASE.normal('inputs', 4, 2, 1)
+    factors = made.factors(made.typical.states, inputs) | {'f': np.ones((4, 1, 1))}
+    defects = sum(made.terms[name] @ factor for name, factor in factors.items())
+    sizes = sum(made.sizes[name] @ np.abs(factor) for name, factor in factors.items())
+    lengths = [np.linalg.norm(made.sizes[name]) for name in ('steady', 'varying')]
+    with coarse_arithmetic():
+        assert made.defects.norms(made.typical, inputs, True) == approx(np.linalg.norm(defects, axis=(1, 2)))
+        assert made.defects.rounding(made.typical, inputs, True) == approx(ROUNDING * sizes.ravel())
+        assert made.defects.relative_rounding() == approx(ROUNDING * (lengths @ np.abs(made.coefficients[..., 0, 0])))
+
+
+def test_norm_and_rounding_of_a_start_defect():
+    defect = Defect(constant([[3], [1]], np.array([[5.0]])), constant([[1], [1]], np.array([[7.0]])))
+    with coarse_arithmetic():
+        assert defect.norm(Mu(), np.array([[-2.0]]), np.array([[-3.0]])) == approx(np.sqrt(10) + ROUNDING * 31)

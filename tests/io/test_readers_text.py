@@ -1,0 +1,146 @@
+"""The spellings of text tables and Matrix Market files."""
+
+import io
+import re
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as hnp
+
+from pymor_fta.io.matrices.matrix_file import read_matrix
+
+ENCODINGS = st.sampled_from(['utf-8', 'utf-8-sig', 'utf-16', 'utf-16-le', 'utf-16-be', 'utf-32', 'cp1252'])
+NEWLINES = st.sampled_from(['\n', '\r\n', '\r', '\n\n', '  \n'])
+ENTRIES = st.just(0.0) | st.floats(-1e100, 1e100)
+BANNER = '%%MatrixMarket matrix '
+
+
+@pytest.fixture(scope='module')
+def read(tmp_path_factory):
+    path = tmp_path_factory.mktemp('text') / 'model.B'
+
+    def read(text, encoding='utf-8', fits=None):
+        path.write_bytes(text.encode(encoding))
+        matrix = read_matrix(path, fits=fits)
+        return matrix.toarray() if sp.issparse(matrix) else matrix
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ('delimiter', 'point'),
+    [(' ', '.'), ('   ', '.'), ('\t', '.'), (',', '.'), (', ', '.'), (';', '.'), (';', ','), ('\t', ','), (' ', ',')],
+)
+@given(
+    matrix=hnp.arrays(float, st.tuples(st.integers(1, 4), st.integers(2, 4)), elements=ENTRIES),
+    encoding=ENCODINGS,
+    newline=NEWLINES,
+    exponent=st.sampled_from('eEdD'),
+    preamble=st.sampled_from(['', '# Maße', '% 1 2', '! 3', 'Matrix B of the 2D model in °C']),
+    header=st.booleans(),
+    ending=st.sampled_from(['', ' # note', ';']),
+    quote=st.sampled_from(['', '"']),
+)
+def test_tables(read, delimiter, point, matrix, encoding, newline, exponent, preamble, header, ending, quote):
+    names = delimiter.join(f'u{column}' for column in range(matrix.shape[1])) if header else ''
+    fields = [[quote + f'{x:.17e}'.replace('.', point).replace('e', exponent) + quote for x in row] for row in matrix]
+    text = newline.join([preamble, names, *(delimiter.join(row) + ending for row in fields)])
+    np.testing.assert_array_equal(read(text, encoding), matrix, strict=True)
+
+
+@pytest.mark.parametrize('symmetry', ['general', 'symmetric', 'skew-symmetric'])
+@pytest.mark.parametrize('storage', [np.asarray, sp.coo_array])
+@given(
+    matrix=hnp.arrays(float, st.integers(2, 5).map(lambda n: (n, n)), elements=ENTRIES),
+    encoding=ENCODINGS,
+    newline=NEWLINES,
+    exponent=st.sampled_from('ED'),
+    space=st.sampled_from([' ', '\t', '  ']),
+)
+def test_matrix_market(read, symmetry, storage, matrix, encoding, newline, exponent, space):
+    matrix = {'general': matrix, 'symmetric': matrix + matrix.T, 'skew-symmetric': matrix - matrix.T}[symmetry]
+    stream = io.BytesIO()
+    scipy.io.mmwrite(stream, storage(matrix), comment='Maße', symmetry=symmetry)
+    text = re.sub(r'(?<=\d)[eE]', exponent, stream.getvalue().decode()).replace(' ', space).replace('\n', newline)
+    np.testing.assert_array_equal(read(text, encoding), matrix, strict=True)
+
+
+@pytest.mark.parametrize(
+    ('text', 'expected'),
+    [
+        ('1\n−2\n+.5', [[1], [-2], [0.5]]),
+        ('Input 1\n3\n', [[3]]),
+        ('1\t\t2\n3\t\t4\n', [[1, 2], [3, 4]]),
+        ('0\n1,5\n', [[0], [1.5]]),
+        ('0,05\n1,5\n', [[0.05], [1.5]]),
+        ('1,-5\n2,5\n', [[1, -5], [2, 5]]),
+        ('a,b\n1,5\n2,5\n', [[1, 5], [2, 5]]),
+        ('1,2,3\n,,\n4,5,6\n', [[1, 2, 3], [4, 5, 6]]),
+        ('sep=;\n;1,234;2;\n;3;4;\n', [[1.234, 2], [3, 4]]),
+        ('# name: A\n# type: matrix\n# rows: 1\n 1 2\n', [[1, 2]]),
+        (BANNER + 'coordinate pattern symmetric\n2 2 2\n1 1\n2 1\n', [[1, 1], [1, 0]]),
+        (BANNER + 'coordinate integer symmetric\n2 2 1\n1 2 3\n', [[0, 3], [3, 0]]),
+        (BANNER + 'coordinate real general\n1 2 2\n1 2 3\n% note\n1 2 4\n', [[0, 7]]),
+        (BANNER + 'coordinate real general\n1;2;1\n1;2;3,5\n', [[0, 3.5]]),
+        (BANNER + 'array real general\n2 1\n1,5\n2\n', [[1.5], [2]]),
+        (BANNER + 'coordinate real general\n1 2 0\n', [[0, 0]]),
+        (BANNER.upper() + 'ARRAY DOUBLE HERMITIAN\n2 2\n1\n2\n3\n', [[1, 2], [2, 3]]),
+        ('%%MatrixMarket vector coordinate real general\n2 1\n2 5\n', [[0], [5]]),
+    ],
+)
+def test_readings(read, text, expected):
+    np.testing.assert_array_equal(read(text), np.array(expected, float), strict=True)
+
+
+def test_the_shape_that_is_due_decides_what_a_comma_means(read):
+    np.testing.assert_array_equal(read('1,5\n2,5\n', fits=lambda shape: shape[1] == 1), [[1.5], [2.5]])
+    np.testing.assert_array_equal(read('1,5\n2,5\n', fits=lambda shape: shape[1] == 2), [[1, 5], [2, 5]])
+
+
+@pytest.mark.parametrize(
+    ('text', 'cause'),
+    [
+        ('', 'no numbers'),
+        ('a 1 2\nb 3 4\n', 'no line that begins with a number'),
+        ('1,5\n2,5\n', "line 1: '1,5' is ambiguous"),
+        ('1,234\t5\n', 'decimals or thousands'),
+        ('1.234,5;2\n', 'both commas and points'),
+        ('1 234;5\n', "'1 234' is not a number"),
+        ('1 2\n\n# note\n3\n', 'line 4 has 1 entries'),
+        ('1,,3\n4,5,\n', 'column 2 is empty'),
+        ('1\t\t3\n\t5\t6\n', 'is empty'),
+        ('1 2\n3 x\n', "line 2: 'x' is not a number"),
+        ('1.0x\n2\n', "line 1: '1.0x' is not a number"),
+        ('l.0 2 3\n4 5 6\n', 'line 1.*not a number'),
+        ('about 1.5,2,3\n4,5,6\n', "'about' is not a number"),
+        ('about 1.5\n2\n', "'about' is not a number"),
+        ('a,b,c\n1.5,2,\n3,4,\n', 'column 3 is empty'),
+        ('1,,3\n', 'column 2 is empty'),
+        ('NA NA\n1 2\n', "'NA' is not a number"),
+        ('1\n#N/A\n2\n', "'#N/A' is not a number"),
+        ('1_0 2\n', 'not a number'),
+        ('1 2\nTotal 3\n', "'Total' is not a number"),
+        (',a,b\n0,1.5,2.5\n1,3.5,4.5\n', 'number the rows'),
+        (',0,1\n0,1.5,2.5\n1,3.5,4.5\n', 'column 1 is empty'),
+        ('1e999 1\n', 'infinite'),
+        ('# name: A\n# type: sparse matrix\n1 1 2\n', 'Octave'),
+        ('%%MatrixMarkte matrix coordinate real general\n2 2 1\n1 1 5\n', 'banner is missing or damaged'),
+        (BANNER + 'coordinate real\n1 1 1\n1 1 1\n', 'four words'),
+        (BANNER + 'coordinate real general\n2 2\n1 1 1\n', 'line 2 must give'),
+        (BANNER + 'coordinate real general\n2 2 1\n1 1 1\n2 2 1\n', 'declares 1 entries but has 2'),
+        (BANNER + 'coordinate real general\n2 2 1\n0 1 1\n', 'from 1'),
+        (BANNER + 'coordinate real general\n2 2 1\n3 1 1\n', 'row index'),
+        (BANNER + 'coordinate real general\n2 2 1\n1 1.5 1\n', 'column index'),
+        (BANNER + 'coordinate real general\n2 2 1\n1 1 1 1\n', 'calls for 3'),
+        (BANNER + 'coordinate real symmetric\n2 2 2\n1 2 1\n2 1 1\n', 'both triangles'),
+        (BANNER + 'coordinate real skew-symmetric\n2 2 1\n1 1 1\n', 'diagonal'),
+        (BANNER + 'array real symmetric\n2 1\n1\n1\n', 'declared symmetric'),
+    ],
+)
+def test_refusals_name_the_file_and_the_cause(read, text, cause):
+    with pytest.raises(ValueError, match=rf'model\.B.*{cause}'):
+        read(text)

@@ -1,0 +1,1 @@
+"""Oracles, generators and back ends that the tests share."""

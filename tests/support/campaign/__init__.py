@@ -1,0 +1,18 @@
+"""Seeded random problems, whose bounds are judged by an oracle in high precision.
+
+In the folder `tests`:
+
+    python -m support.campaign run 0 20000 --output new.jsonl
+    python -m support.campaign run --seed 17
+    python -m support.campaign summary new.jsonl
+    python -m support.campaign compare old.jsonl new.jsonl
+
+`generate(seed)` gives the `Problem`, with its `fom`, `mu` and `training`.
+"""
+
+from support.campaign.generator import generate
+from support.campaign.oracle import Oracle
+from support.campaign.problem import Problem
+from support.campaign.runner import run
+
+__all__ = ['Oracle', 'Problem', 'generate', 'run']

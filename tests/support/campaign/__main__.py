@@ -1,0 +1,77 @@
+"""The command line. It exits with 1 if it finds a fault or a lost bound."""
+
+import argparse
+import json
+import os
+import sys
+from pathlib import Path
+
+from pymor.core.logger import set_log_levels
+from threadpoolctl import threadpool_limits
+
+from support import campaign
+from support.campaign import report
+from support.campaign.runner import WAYS
+
+
+def _read(path):
+    # A run that is still going may have left half a line.
+    return [json.loads(line) for line in Path(path).read_text().split('\n')[:-1]]
+
+
+def _run(options):
+    if options.seed is not None:
+        record = campaign.run(options.seed, options.way)
+        print(report.details(campaign.generate(options.seed), record))
+        return bool(record['faults'])
+    records = []
+    with open(options.output, 'w', buffering=1) as output:
+        for seed in range(options.start, options.stop):
+            if options.feature is None or options.feature in campaign.generate(seed).features:
+                records.append(campaign.run(seed, options.way))
+                output.write(json.dumps(records[-1]) + '\n')
+    return _summarise(records, options)
+
+
+def _summarise(records, options):
+    faults = report.faults(records)
+    print(*(faults if options.faults else ()), report.summary(records), sep='\n')
+    return bool(faults)
+
+
+def _compare(options):
+    lines = report.lost_bounds(_read(options.old), _read(options.new))
+    print(*lines, f'{len(lines)} answers have lost a true finite bound', sep='\n')
+    return bool(lines)
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        'campaign', description=campaign.__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    commands = parser.add_subparsers(required=True)
+    run = commands.add_parser('run', help='run the seeds from start up to, but not including, stop')
+    run.add_argument('start', type=int, nargs='?', default=0)
+    run.add_argument('stop', type=int, nargs='?', default=200)
+    run.add_argument('--seed', type=int, help='run this seed alone, and print its recipe and all its results')
+    run.add_argument('--output', default=os.devnull, help='a file for the records, one line of JSON each')
+    run.add_argument('--feature', choices=campaign.generator.FEATURES, help='skip the problems without it')
+    run.add_argument('--way', choices=WAYS, help="reduce in this way, instead of the seed's own")
+    run.set_defaults(command=_run)
+    summary = commands.add_parser('summary', help='summarise files of records')
+    summary.add_argument('files', nargs='+')
+    summary.set_defaults(command=lambda options: _summarise([r for f in options.files for r in _read(f)], options))
+    for command in (run, summary):
+        command.add_argument('--faults', action='store_true', help='list every fault')
+    compare = commands.add_parser('compare', help='list the true finite bounds of old that new has lost')
+    compare.add_argument('old')
+    compare.add_argument('new')
+    compare.set_defaults(command=_compare)
+    options = parser.parse_args()
+    set_log_levels({'pymor': 'WARNING', 'pymor_fta': 'WARNING'})
+    with threadpool_limits(1):
+        return options.command(options)
+
+
+if __name__ == '__main__':
+    sys.exit(main())

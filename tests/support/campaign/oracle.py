@@ -1,0 +1,264 @@
+"""The exact optimum of a `Problem`, by a Riccati recursion and an active-set method in decimal arithmetic.
+
+Nothing here is shared with the library. A step acts on z = (x, 1, u), so that data and targets are columns of its
+matrices.
+"""
+
+from decimal import Decimal
+from functools import cached_property
+
+import numpy as np
+
+from support.campaign.precise import ONE, ZERO, exact, identity, norm, precisely, root, solve, zeros
+from support.campaign.problem import value_of
+
+FIELDS = ('control', 'cost', 'suboptimality', 'final_output', 'final_time_adjoint')
+
+# The optimality conditions must prove the control right to this share of the root of its cost.
+_ACCURACY = Decimal('1e-30')
+
+
+def dirichlet_rows(terms):
+    """A mask of the rows with only a diagonal entry and no input, but for the observed modes of a diagonal system."""
+    size = len(terms['A'][0][1])
+
+    def pattern(name):
+        return np.any([matrix != 0 for _, matrix in terms.get(name, [(1, np.eye(size))])], axis=0)
+
+    couplings = (pattern('E') | pattern('A')) & ~np.eye(size, dtype=bool)
+    mode = ~couplings.any(axis=0) & pattern('C').any(axis=0) & pattern('E').any(axis=1)
+    rows = ~couplings.any(axis=1) & ~pattern('B').any(axis=1) & ~mode
+    return rows & ~rows.all()
+
+
+class Oracle:
+    """The truth about `problem` at `mu`. A `guess` of the control only shortens the search for the active limits."""
+
+    @precisely
+    def __init__(self, problem, mu=None, guess=None):
+        self.problem, self.mu = problem, problem.mu if mu is None else mu
+        self._terms = {name: [(c, exact(matrix)) for c, matrix in part] for name, part in problem.terms.items()}
+        self._sums, self._memory = {}, {}
+        self.n, self.m = problem.terms['B'][0][1].shape
+        outputs = len(problem.terms['C'][0][1])
+        self._terms.setdefault('E', [(1, identity(self.n))])
+        self._terms.setdefault('W', [(1, identity(outputs))])
+        self._terms.setdefault('D', self._terms['C'])
+        self._terms.setdefault('Q', [(1, identity(len(self._terms['D'][0][1])))])
+        for name in ('initial', 'forcing'):
+            self._terms.setdefault(name, [(1, zeros(self.n, 1))])
+
+        self.free = ~dirichlet_rows(problem.terms)
+        self._theta, self._widths = Decimal(problem.theta), np.diff(exact(problem.points))
+        self._times = problem.grid.stages
+        steps = list(zip(self._widths, self._times, strict=True))
+        self._transitions = [self._transition(width, t) for width, t in steps]
+        self._control_weights = [width * self._at('R', t) for width, t in steps]
+        self._stage_costs = [self._stage_cost(k) for k in range(len(steps))]
+        self._final_cost = zeros(self.n + 1, self.n + 1)
+        if 'target' in self._terms:
+            self._final_cost = self._miss_cost('C', 'target', 'W', 0.0)
+
+        self._control = self._optimum(guess)
+        states, self._cost = self._simulate(self._control)
+        self._verify(states)
+        self._output = self._at('C') @ states[-1][:-1]
+        self._adjoint = zeros(self.n)
+        load = (self._final_cost @ states[-1])[:-1][self.free, None]
+        self._adjoint[self.free] = solve(self._interior(self._at('E')).T, load)[:, 0]
+
+    @property
+    def control(self):
+        """The optimal control (m, K), rounded to doubles."""
+        return self._control.T.astype(float)
+
+    @cached_property
+    @precisely
+    def sizes(self):
+        """The size of what each field of `ErrorBounds` refers to."""
+        output, adjoint = norm(self._at('W'), self._output), self._state_norm(self._adjoint)
+        values = (self._control_norm(self._control), self._cost, self._cost, output, adjoint)
+        return dict(zip(FIELDS, map(float, values), strict=True))
+
+    @precisely
+    def errors(self, solution, adjoint):
+        """The true values of the fields of `ErrorBounds`. `adjoint` holds the entries of the final time adjoint."""
+        control = exact(solution.control.T)
+        values = (
+            self._control_norm(control - self._control),
+            abs(Decimal(float(solution.cost)) - self._cost),
+            self._simulate(control)[1] - self._cost,
+            norm(self._at('W'), exact(solution.final_output) - self._output),
+            self._state_norm(exact(adjoint) - self._adjoint),
+        )
+        return dict(zip(FIELDS, map(float, values), strict=True))
+
+    @precisely
+    def control_error(self, control):
+        return float(self._control_norm(exact(control.T) - self._control))
+
+    @precisely
+    def trajectory_errors(self, control, states, outputs):
+        """The K + 1 errors of `states` (n, K + 1) in the state norm, and of `outputs` in the Euclidean norm."""
+        truth = np.array(self._simulate(exact(control.T))[0])[:, :-1]
+        misses = exact(outputs.T) - truth @ self._at('C').T
+        errors = [float(self._state_norm(error)) for error in exact(states.T) - truth]
+        return errors, [float(root(miss @ miss)) for miss in misses]
+
+    @precisely
+    def adjoint_errors(self, final, adjoints):
+        """The K + 1 errors of `adjoints` (n, K + 1) in the state norm, for the sweep that starts at `final`."""
+        E, truth = self._interior(self._at('E')).T, zeros(len(self._widths) + 1, self.n)
+        truth[-1, self.free] = exact(final)[self.free]
+        for k in reversed(range(len(self._widths))):
+            A = self._widths[k] * self._interior(self._at('A', self._times[k])).T
+            load = (E + (1 - self._theta) * A) @ truth[k + 1, self.free]
+            truth[k, self.free] = solve(E - self._theta * A, load[:, None])[:, 0]
+        return [float(self._state_norm(error)) for error in exact(adjoints.T) - truth]
+
+    def _key(self, name, t):
+        if (name, t) not in self._memory:
+            self._memory[name, t] = (name, *(value_of(c, self.mu, t) for c, _ in self._terms[name]))
+        return self._memory[name, t]
+
+    def _at(self, name, t=0.0):
+        key = self._key(name, t)
+        if key not in self._sums:
+            self._sums[key] = sum(Decimal(c) * term for c, (_, term) in zip(key[1:], self._terms[name], strict=True))
+        return self._sums[key]
+
+    def _interior(self, matrix):
+        return matrix[np.ix_(self.free, self.free)]
+
+    def _transition(self, width, t):
+        """From z to the next (x, 1)."""
+        key = (width, *(self._key(name, t) for name in ('A', 'B', 'forcing')))
+        if key not in self._memory:
+            A = width * self._at('A', t)
+            implicit = self._at('E') - self._theta * A
+            rhs = np.hstack([implicit + A, width * self._at('forcing', t), width * self._at('B', t)])
+            self._memory[key] = np.vstack([solve(implicit, rhs), identity(self.n + 1 + self.m)[self.n]])
+        return self._memory[key]
+
+    def _miss_cost(self, operator, target, weight, t):
+        """Twice the cost of a miss, as a quadratic form in (x, 1)."""
+        key = tuple(self._key(name, t) for name in (operator, target, weight))
+        if key not in self._memory:
+            miss = np.hstack([self._at(operator, t), -self._at(target, t)])
+            self._memory[key] = miss.T @ (self._at(weight, t) @ miss)
+        return self._memory[key]
+
+    def _stage_cost(self, k):
+        """Twice the cost of step k, as a quadratic form in z."""
+        size, t = self.n + 1, self._times[k]
+        form = zeros(size + self.m, size + self.m)
+        if 'path' in self._terms:
+            mean = self._theta * self._transitions[k] + (1 - self._theta) * identity(size + self.m)[:size]
+            if len(self._at('D', t)) < size:
+                miss = np.hstack([self._at('D', t), -self._at('path', t)]) @ mean
+                form = miss.T @ (self._widths[k] * self._at('Q', t) @ miss)
+            else:
+                form = mean.T @ (self._widths[k] * self._miss_cost('D', 'path', 'Q', t) @ mean)
+        form[size:, size:] += self._control_weights[k]
+        return form
+
+    def _simulate(self, control):
+        """The K + 1 vectors (x, 1) of a control (K, m), and its cost."""
+        states, total = [np.append(self._at('initial'), ONE)], ZERO
+        for k, inputs in enumerate(control):
+            z = np.append(states[-1], inputs)
+            tracks = 'path' in self._terms
+            total += z @ (self._stage_costs[k] @ z) if tracks else inputs @ self._control_weights[k] @ inputs
+            states.append(self._transitions[k] @ z)
+        return states, (total + states[-1] @ self._final_cost @ states[-1]) / 2
+
+    def _gradient(self, control, states):
+        gradient, costate = zeros(*control.shape), self._final_cost @ states[-1]
+        for k in reversed(range(len(control))):
+            slope = self._stage_costs[k] @ np.append(states[k], control[k]) + costate @ self._transitions[k]
+            costate, gradient[k] = slope[: self.n + 1], slope[self.n + 1 :]
+        return gradient
+
+    def _minimise(self, control, held):
+        """The best control that agrees with `control` where it is `held`."""
+        size, value, laws = self.n + 1, self._final_cost, []
+        for k in reversed(range(len(control))):
+            form = self._stage_costs[k] + self._transitions[k].T @ (value @ self._transitions[k])
+            # The inputs as a linear function of (x, 1).
+            law, loose = zeros(self.m, size), ~held[k]
+            law[held[k], -1] = control[k, held[k]]
+            mixed, inner = form[size:, :size], form[size:, size:]
+            if loose.any():
+                law[loose] = -solve(inner[np.ix_(loose, loose)], (mixed + inner @ law)[loose])
+            value = form[:size, :size] + mixed.T @ law
+            if held[k].any():
+                value[-1] += control[k, held[k]] @ (mixed + inner @ law)[held[k]]
+            # An unsymmetric rounding error would grow with the open loop.
+            value = np.where(np.tri(size, dtype=bool), value, value.T)
+            laws.append(law)
+        states, best = [np.append(self._at('initial'), ONE)], []
+        for law, transition in zip(reversed(laws), self._transitions, strict=True):
+            best.append(law @ states[-1])
+            states.append(transition @ np.append(states[-1], best[-1]))
+        return np.where(held, control, np.array(best)), states
+
+    def _optimum(self, guess):
+        shape = (len(self._widths), self.m)
+        if self.problem.limits is None:
+            return self._minimise(zeros(*shape), np.zeros(shape, dtype=bool))[0]
+        lower, upper = (exact(side.T) for side in self.problem.limits)
+        start = exact(guess.T) if guess is not None and np.isfinite(guess).all() else zeros(*shape)
+        control = np.minimum(np.maximum(start, lower), upper)
+        held = (control == lower) | (control == upper)
+        for _ in range(50 * control.size):
+            best, states = self._minimise(control, held)
+            nearest = np.minimum(np.maximum(best, lower), upper)
+            if (outside := nearest != best).any():
+                # Take all limits that are crossed if that pays. Otherwise go as far as the first one.
+                if self._simulate(nearest)[1] < self._simulate(control)[1]:
+                    control, held = nearest, held | outside
+                    continue
+                shares = np.full(shape, ONE + ONE)
+                shares[outside] = (nearest - control)[outside] / (best - control)[outside]
+                first = shares == shares.min()
+                control = np.minimum(np.maximum(control + shares.min() * (best - control), lower), upper)
+                control[first], held = nearest[first], held | first
+                continue
+            control = best
+            violations = np.where(held, self._violations(control, states), ZERO)
+            if violations.max() <= _ACCURACY**2 * self._simulate(control)[1] / control.size:
+                return control
+            held[np.unravel_index(np.argmax(violations), shape)] = False
+        raise ArithmeticError('The oracle did not find the active limits.')
+
+    def _violations(self, control, states):
+        """The squares of the feasible part of the gradient. For a diagonal R, their sum bounds the squared error."""
+        gradient = self._gradient(control, states)
+        if self.problem.limits is not None:
+            lower, upper = (exact(side.T) for side in self.problem.limits)
+            gradient[((control == lower) & (gradient > 0)) | ((control == upper) & (gradient < 0))] = ZERO
+        return gradient * gradient / np.array([weight.diagonal() for weight in self._control_weights])
+
+    def _verify(self, states):
+        if self._violations(self._control, states).sum() > 4 * _ACCURACY**2 * abs(self._cost):
+            raise ArithmeticError('The control of the oracle misses its optimality conditions. It needs more digits.')
+
+    def _control_norm(self, control):
+        return root(sum(u @ weight @ u for u, weight in zip(control, self._control_weights, strict=True)))
+
+    @cached_property
+    def _product(self):
+        """X, as `LTVModel` documents it. Dirichlet rows are not symmetric, so they count with their diagonal."""
+        if 'X' in self._terms:
+            product = self._at('X')
+        else:
+            ones = dict.fromkeys(self.mu, 1.0)
+            product = sum(Decimal(value_of(c, ones)) * term for c, term in self._terms['E'])
+            mass = self._interior(product).astype(float)
+            roots = np.sqrt(np.abs(mass.diagonal()))
+            if not ((mass.diagonal() > 0).all() and (np.abs(mass - mass.T) <= 1e-12 * np.outer(roots, roots)).all()):
+                product = identity(self.n)
+        return np.where(np.outer(self.free, self.free) | np.eye(self.n, dtype=bool), product, ZERO)
+
+    def _state_norm(self, vector):
+        return norm(self._product, vector)

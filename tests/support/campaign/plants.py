@@ -1,0 +1,128 @@
+"""The matrices E and A of small systems, as lists of (coefficient, matrix), and what makes them hard."""
+
+import numpy as np
+from scipy.linalg import eigvals
+from scipy.optimize import brentq
+
+from support.campaign.problem import value_of
+
+
+def assemble(element, factors):
+    """Linear elements on a line: the sum of the 2 × 2 `element` times each of the `factors`."""
+    matrix = np.zeros((len(factors) + 1,) * 2)
+    for i, factor in enumerate(factors):
+        matrix[i : i + 2, i : i + 2] += factor * np.array(element)
+    return matrix
+
+
+def mass(densities):
+    return assemble([[2, 1], [1, 2]], densities) / (6 * len(densities))
+
+
+def stiffness(conductivities):
+    """For whole conductivities, the constants lie exactly in the null space."""
+    return assemble([[1, -1], [-1, 1]], conductivities) * len(conductivities)
+
+
+def ends(size, left=1.0, right=1.0):
+    """A column with values in its first and last entry."""
+    return np.r_[left, np.zeros(size - 2), right][:, None]
+
+
+def definite(rng, size):
+    factor = rng.standard_normal((size, size))
+    matrix = factor @ factor.T / size + 0.3 * np.eye(size)
+    return (matrix + matrix.T) / 2
+
+
+def rod(rng, size, coefficient, nonnormal):
+    """Heat conduction, with a Robin or a Neumann boundary. Convection makes it non-normal."""
+    E = [(1.0, mass(np.ones(size - 1)))]
+    if rng.random() < 0.15:
+        E.append(('a', mass(np.arange(size - 1) < size // 2)))
+    A = [(coefficient, -stiffness(rng.integers(1, 4, size - 1)) / 8)]
+    if rng.random() < 0.7:
+        A.append((1.0, -np.diag(ends(size, 1, rng.integers(2))[:, 0])))
+    if nonnormal:
+        A.append((10 ** rng.uniform(0.5, 2.5), assemble([[0, 0], [1, -1]], np.ones(size - 1))))
+    return {'E': E, 'A': A}
+
+
+def dense(rng, size, coefficient, nonnormal):
+    """Full matrices with a coercive A."""
+    A = [(coefficient, -definite(rng, size)), (1.0, -0.5 * definite(rng, size))]
+    if nonnormal or rng.random() < 0.3:
+        skew = rng.standard_normal((size, size)) * (10 ** rng.uniform(1, 3) if nonnormal else 1)
+        A.append((1.0, skew - skew.T))
+    return {'A': A} | ({'E': [(1.0, definite(rng, size))]} if rng.random() < 0.7 else {})
+
+
+def chain(rng, size, coefficient, nonnormal):
+    """E = I, and each state drives its neighbour, but not the other way round."""
+    couplings = rng.uniform(0.3, 1, size - 1) * (10 ** rng.uniform(0.5, 3) if nonnormal else 1)
+    decay, coupling = -np.diag(rng.uniform(1, 3, size)), np.diag(couplings, rng.choice([-1, 1]))
+    return {'A': [(coefficient, decay), (1.0, coupling)] if rng.random() < 0.5 else [(coefficient, decay + coupling)]}
+
+
+def springs(rng, size, coefficient, nonnormal):
+    """Positions and velocities, in the norm of their energy unless they are to be non-normal."""
+    half = size // 2
+    spring, one, zero = 10 * definite(rng, half), np.eye(half), np.zeros((half, half))
+    damping = (coefficient, -0.1 * np.block([[zero, zero], [zero, one]]))
+    if nonnormal:
+        return {'A': [damping, (1.0, np.block([[zero, one], [-spring, zero]]))]}
+    energy = np.block([[spring, zero], [zero, one]])
+    return {'E': [(1.0, energy)], 'A': [damping, (1.0, np.block([[zero, spring], [-spring, zero]]))]}
+
+
+def destabilise(terms, growth, points, theta, parameters, inner):
+    """Add a multiple of E to A, so that the steps amplify by up to `growth`. `inner` are the rows that stay free."""
+    widths, size = np.diff(points), len(terms['A'][0][1])
+
+    def excess(rate):
+        return np.log((1 + (1 - theta) * widths * rate) / (1 - theta * widths * rate)).sum() - np.log(growth)
+
+    # Beyond this rate, a step would be nearly singular.
+    fastest = 0.9 / (theta * widths.max())
+    rate = fastest if excess(fastest) < 0 else brentq(excess, 0, fastest)
+    E = terms.get('E', [(1.0, np.eye(size))])
+
+    def abscissa(mu, t):
+        pencil = (sum(value_of(c, mu, t) * term for c, term in part)[inner, inner] for part in (terms['A'], E))
+        return eigvals(*pencil).real.max()
+
+    shift = rate - max(abscissa(mu, t) for mu in parameters for t in (points[0], points[-1]))
+    terms['A'] += [(c, float(f'{shift:.6g}') * term) for c, term in E]
+
+
+def add_conductor(rng, terms, coefficient):
+    """A part of a rod whose conductivity has the `coefficient`."""
+    elements = len(terms['A'][0][1]) - 1
+    start = rng.integers(1, elements - 1)
+    inside = (start <= np.arange(elements)) & (np.arange(elements) < start + rng.integers(1, 5))
+    terms['A'].append((coefficient, -stiffness(inside * rng.integers(1, 8, elements))))
+
+
+def add_penalty(terms, penalty, place, merged, values, signal):
+    """Hold the ends of a rod at `values` by a penalty in A, in E, or in both. It is `merged` into the first term."""
+    diagonal = penalty * np.diag(ends(len(values))[:, 0])
+    for name, sign in (('E', 1), ('A', -1)):
+        if name in place:
+            coefficient, first = terms[name][0]
+            if merged:
+                terms[name][0] = (coefficient, first + sign * diagonal)
+            else:
+                terms[name].append((1.0, sign * diagonal))
+    if 'A' in place:
+        terms['forcing'].append((f'({terms["A"][0][0] if merged else 1})*({signal})', penalty * values))
+    else:
+        terms['initial'].append((1.0, values))
+
+
+def add_dirichlet_rows(terms, rows, algebraic, values, signal):
+    """Clear `rows` to their diagonal, as assemblers do, and leave their columns."""
+    for name in ('E', 'A', 'B', 'forcing'):
+        terms[name] = [(c, np.where(rows[:, None], 0.0, term)) for c, term in terms[name]]
+    terms['A'].append((1.0, -np.diag(1.0 * rows)))
+    terms['E'][0][1][rows, rows] = not algebraic
+    terms['forcing'].append((signal, values * rows[:, None]))
