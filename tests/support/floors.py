@@ -26,7 +26,7 @@ def coarse_arithmetic(rounding=ROUNDING, round_off=ROUND_OFF):
             'discrete.gap.checked_sweeps',
             'discrete.gap.feedback_response',
             'discrete.gap.defects',
-            'models.solution',
+            'discrete.gap.bounds',
             'estimators.online.residuals',
         ),
         ('ROUND_OFF', round_off): (

@@ -4,22 +4,12 @@ Without its marks, each text occurs once in its file. A ⟦term⟧ is halved and
 set to one, each in a mutant of its own. Of a ‹direction› only the signs count, so it is just set to zero.
 """
 
-FLOOR, GAIN, ESTIMATOR = (
-    'discrete/test_floor_terms.py',
-    'estimators/test_gain_terms.py',
-    'estimators/test_estimator_terms.py',
-)
-ENVELOPE, CONSTANT, SHARPNESS = (
-    'reductors/test_envelope_terms.py',
-    'estimators/test_constant_terms.py',
-    'estimators/test_properties_sharpness.py',
-)
-GRAMIAN, STATES = (
-    f'{SHARPNESS}::test_gramian_estimator_is_its_formula',
-    f'{SHARPNESS}::test_state_bounds_are_their_formulas',
-)
+from support.mutant_table_online import ONLINE
 
-TABLE = {
+FLOOR, ESTIMATOR = 'discrete/test_floor_terms.py', 'estimators/test_estimator_terms.py'
+ENVELOPE, CONSTANT = 'reductors/test_envelope_terms.py', 'estimators/test_constant_terms.py'
+
+TABLE = ONLINE | {
     ('types.py', FLOOR): ['ROUNDING = ⟦4 * EPSILON⟧'],
     ('types.py', ENVELOPE): ['ROUNDING_BIAS = ⟦1 / 8⟧'],
     ('discrete/gap/formula.py', FLOOR): [
@@ -114,76 +104,6 @@ TABLE = {
         'rest += ⟦load.operator.magnitude.apply_each(load.sizes[:, steps], steps)⟧',
         '(⟦A.magnitude.apply_each(means, steps)⟧ + ⟦rest⟧)',
     ],
-    ('estimators/online/residual_estimator.py', FLOOR): [
-        '(⟦gap.control / 2⟧ + ⟦gap.observation⟧ + ⟦gap.floor⟧)',
-        '⟦residual⟧ + ⟦answer.adjoint_floor(adjoint_gain)⟧',
-    ],
-    ('estimators/online/gap_estimator.py', ESTIMATOR): [
-        'return ⟦self.size⟧ + ⟦self.rounding⟧',
-        'min(⟦energy_gain⟧, ⟦opposite.gain⟧ + ⟦opposite.relative_rounding⟧ * ⟪growth⟫ * ⟪energy_gain⟫)',
-        'error = ⟪growth⟫ * ⟦own.size⟧ * min(⟦energy_gain⟧, ⟦opposite.gain⟧)',
-        '⟪growth⟫ * own.bound * largest',
-        '⟦adjoint_rounding⟧ + ⟦primal_rounding⟧ + ⟦self._allowance(answer, gains.output, constants)⟧',
-        'floor=⟦answer.gap.floor⟧',
-        '⟦problem.norm(multiplier) * primal_error⟧',
-        'min(cost_error, ⟪growth⟫ * ⟦primal.bound * dual.bound⟧)',
-        '⟪growth⟫ * ⟪gains.final⟫ * (⟦gains.input * gap.bound⟧ + ⟦primal.bound⟧) + ⟦answer.output_floor⟧',
-        'output_bound += ⟦self._allowance(answer, gains.final, constants)⟧',
-        '⟦defect⟧ if defect',
-        '⟦float(self.fit.gain.at(mu)[0])⟧',
-        'stray = ⟦problem.dynamics.fixed_norms(adjoint)[0]⟧',
-        '⟦float(self.final_gain.at(mu)[0])⟧ / ⟪np.sqrt(constants.mass_lower)⟫',
-        'max(⟦output⟧, (⟦self.tracking_gain.at(mu, stages)⟧ / ⟪roots⟫).max())',
-        '⟦input_gains(self.inputs.at(mu, stages), problem.metric)⟧ / ⟪roots⟫',
-        '⟦answer.least_floor / ROUND_OFF⟧ + ⟦problem.norm(problem.offset)⟧ + (⟦gain * energy⟧ if',
-        '⟪constants.energy_growth⟫ * self.allowance',
-        '⟪np.sqrt(constants.mass_upper)⟫',
-        'scale = ⟪1 / np.sqrt(constants.mass_lower)⟫',
-        'terminal = ⟪scale⟫ * ⟦self.terminal.of(problem.mu, units, block.states[-1])⟧',
-        'terminal = ⟪scale⟫ * ⟦self.terminal.of(problem.mu, units, starts)⟧',
-        'return ⟦units⟧, ⟦dynamics.B.apply(k, units)⟧',
-        'UnitData(⟦starts⟧, terminal, lambda k: (⟦paths[k]⟧, ⟦problem.tracker.T.apply(k, weighted[k])⟧))',
-        'hidden = ⟦defects.rounding(trajectory, inputs, forced=True)⟧',
-        '⟦np.linalg.norm(part.values[:, free], axis=1)⟧',
-        '⟦ROUND_OFF⟧ + ⟦float((defects.relative_rounding() / constants.coercivity).max())⟧',
-        '[⟦scale * norm⟧, ⟦scale * defect.rounding(mu, values, coefficients)⟧]',
-        '⟦start**2⟧ + ⟦weights @ norms**2⟧',
-    ],
-    ('estimators/online/gap_estimator.py', f'{SHARPNESS}::test_product_bound_is_its_formula'): [
-        'else ⟦self.ratio⟧ / ⟪stability.mass_range(mu)[0]⟫',
-        'adjoint_gain=⟪scale⟫',
-        'adjoint_defect=(⟪scale⟫',
-    ],
-    ('estimators/online/residual_gain.py', GAIN): [
-        'np.sqrt(⟦head⟧ + ⟦tail⟧) + ⟦np.sqrt(dropped)⟧',
-        'np.hstack([⟦start_defect.T⟧, ⟦defects.weighted(block, weights, rows)⟧])',
-        'return float(np.sqrt(⟦head⟧ + ⟦tail⟧))',
-        '⟦data.start⟧, ⟦data.start_defect.T @ data.start_defect⟧',
-        '⟦self._defects.tail(self._rows, np.asarray(self._squares))⟧ + ⟦np.sqrt(self._input_tail)⟧',
-        'return ⟦self._closed⟧ + ⟦largest_eigenvalue(self._gram)⟧',
-        'defects = ⟦self._defects.of(batch, self._rows)⟧',
-        '= ⟦self._squares⟧ + self._defects',
-        'defects[fresh] += ⟦direct[:, : self._rows]⟧',
-        'defects *= ⟪np.sqrt(weights)[:, None]⟫',
-        ': len(self._gram)] = ⟦self._gram⟧',
-        'self._dropped += ⟦largest_eigenvalue(state[:, :split].T @ (mass @ state[:, :split]))⟧',
-        'self._closed += ⟦largest_eigenvalue(gram[:dormant, :dormant])⟧',
-    ],
-    ('estimators/online/residuals.py', GAIN): [
-        '((self.data, ⟦values⟧), (self.basis, ⟦coefficients⟧))',
-        '⟦float(np.linalg.norm(self.of(mu, values, coefficients)))⟧ + ⟦self.rounding(mu, values, coefficients)⟧',
-        '_tail_lengths(term) for term in (⟦self._mass⟧, ⟦self._steady⟧, *self._varying)',
-        "⟦np.einsum('gij,gij->gj', groups, groups)⟧",
-        '⟦motion.means @ self._steady[:rows].T⟧',
-        '⟦motion.rates @ self._mass[:rows].T⟧',
-        '⟦(motion.means * self._table[motion.steps, q, None]) @ term[:rows].T⟧',
-        '[⟦factors[:1] @ motion.rates**2⟧, ⟦factors @ motion.means**2⟧]',
-        'defects += ⟦operator.apply_each(values)⟧',
-        '[(self._E, ⟦rates.T⟧), (self._A, ⟦means.T⟧)',
-        '⟦ROUNDING * envelope.table⟧',
-        '(self.B, ⟦inputs[:, :, 0].T⟧)',
-        '(self.forcing, ⟦np.ones((1, len(self.grid.widths)))⟧)',
-    ],
     ('estimators/online/stability.py', CONSTANT): [
         '(⟦shares * np.where(shares > 0, self.at_reference, 0)⟧ + ⟦(rest * bounds).sum(axis=2)⟧)',
         '⟪float(self.least(table)[0])⟫, -⟪float(negated.least(table)[0])⟫',
@@ -197,37 +117,7 @@ TABLE = {
         '(implicit + ⟦grid.widths * rate⟧)',
         '(⟦operator⟧ @ self.table) ** 2 * ⟪np.abs(weight)⟫',
     ],
-    ('estimators/online/state_estimator.py', ESTIMATOR): [
-        '⟪self.equivalence⟫ * ⟪np.sqrt(found.mass_upper / found.mass_lower)⟫ * ⟪found.transition⟫',
-        '⟦defects.norms(states, inputs, with_data)⟧ + ⟦defects.rounding(states, inputs, with_data)⟧',
-        '⟪transition⟫ * (⟦initial⟧ +',
-        '⟦defects.norms(adjoints)⟧ + ⟦defects.rounding(adjoints)⟧',
-        '⟪transition⟫ * (⟦terminal_error⟧ +',
-        '⟦dynamics.fixed_norms(stray[:, :, 0].T)⟧',
-        '⟪self.output_gain.at(mu)[0]⟫ * self.estimate_error(U, mu, m) + ⟦ROUND_OFF * sizes⟧',
-        '(1 + ⟦ROUND_OFF⟧) * bounds + max(⟦ROUND_OFF⟧, ⟦self.allowance⟧) * size',
-    ],
-    ('estimators/online/state_estimator.py', STATES): [
-        'scale = ⟦self.ratio⟧ / ⟪self.stability.mass_range(mu)[0]⟫',
-        '⟪scale⟫ * np.append(0,',
-        '⟪scale⟫ * np.append(np.cumsum',
-    ],
     ('estimators/offline/assembly.py', ESTIMATOR): ['⟪norms.state_over_mass⟫ * ⟪norms.mass_over_state⟫'],
-    ('estimators/online/gramian_estimator.py', ESTIMATOR): ['⟪adjoint_gain⟫ * (⟦answer.gap.floor⟧ + ⟦allowance⟧)'],
-    ('estimators/online/gramian_estimator.py', GRAMIAN): [
-        '⟦self.terminal.norm(mu, adjoint, start)⟧',
-        'coupling = ⟪scale⟫',
-        '⟪transition⟫ * ⟦coupling⟧ * (grid.widths',
-        '⟦self.states.primal_errors(dynamics, driven, inputs, False)[-1]⟧',
-        'adjoint_gain = ⟪scale⟫',
-        '⟪adjoint_gain⟫ * ⟪float(self.final_gain.at(mu)[0])⟫',
-        'residual = ⟪scale⟫',
-        '[⟦terminal_gain * free_error⟧, ⟦residual⟧, ⟦terminal_gain * gramian_error⟧]',
-        'control_gain = ⟪transition⟫',
-        '⟦1⟧ + ⟦adjoint_gain * control_gain / 2⟧',
-        '(⟪gamma⟫ * errors)',
-        '⟦values[0] / values[rank - 1]⟧ + ⟦general * outside / residual⟧',
-    ],
     ('estimators/offline/norms.py', CONSTANT): ['⟪ratio⟫ * ⟪output_gain(operator, weight, mass)⟫'],
     ('discrete/gains.py', CONSTANT): [
         '⟪gain⟫ * ⟪float(np.sqrt(norm.upper_bound(rows.interior(product))))⟫',
