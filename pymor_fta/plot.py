@@ -22,14 +22,14 @@ if TYPE_CHECKING:
 
 __all__ = ['bound_map', 'control', 'convergence', 'errors', 'outputs']
 
+Limits = tuple[ArrayLike | None, ArrayLike | None]
+
 # Matplotlib's default cycle has this many colours.
 _COLOURS = 10
 _MAX_SAMPLES = 200
 
 
-def control(
-    solution: Any, limits: tuple[ArrayLike | None, ArrayLike | None] | None = None, ax: Axes | None = None
-) -> Axes:
+def control(solution: Any, limits: Limits | None = None, ax: Axes | None = None) -> Axes:
     """Plot each input of a `ControlSolution` over time.
 
     `limits` is `(lower, upper)`, such as `model.control_bounds`. Each is `None`, a number, or an array of shape (m)
@@ -250,7 +250,7 @@ def _cell_edges(centres: np.ndarray, scale: str) -> np.ndarray:
     return np.concatenate([centres[:1], between, centres[-1:]])
 
 
-def _limit_curves(limits: Any, shape: tuple[int, int]) -> list[np.ndarray]:
+def _limit_curves(limits: Limits, shape: tuple[int, int]) -> list[np.ndarray]:
     """The limits that are given, as arrays (m, K) with NaN where they are infinite."""
     if not isinstance(limits, tuple | list | np.ndarray) or len(limits) != 2:
         raise ValueError(f'limits must be a pair (lower, upper), not {limits!r}.')

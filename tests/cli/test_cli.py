@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from pymor_fta import cli
+from pymor_fta import cli, estimate_time_error, problems, reduce
 from pymor_fta.io.problem_file.reader import load_problem
 from pymor_fta.io.rom.file import load_rom
 
@@ -94,7 +94,7 @@ def test_a_bound_that_cannot_be_had(run, monkeypatch):
 
 
 def test_time_error(run):
-    estimate = cli.estimate_time_error(load_problem('problem.toml').fom, MU)
+    estimate = estimate_time_error(load_problem('problem.toml').fom, MU)
     printed = json.loads(run(f'solve problem.toml {SET} --time-error --json')[0])
     assert printed['time_error'] == pytest.approx({'control': estimate.control, 'cost': estimate.cost})
     assert 'estimate' in run(f'solve problem.toml {SET} --time-error')[0]
@@ -121,8 +121,9 @@ def test_a_problem_without_parameters_reduces_quietly(run, folder):
 
 
 def test_a_model_that_missed_the_tolerance_is_stored(run, monkeypatch):
-    reduce = cli.reduce
-    monkeypatch.setattr(cli, 'reduce', lambda *args, **kwargs: reduce(*args, **kwargs, max_steps=1, modes=1))
+    monkeypatch.setattr(
+        'pymor_fta.cli.reduce.reduce', lambda *args, **kwargs: reduce(*args, **kwargs, max_steps=1, modes=1)
+    )
     out, err = run('reduce problem.toml --output model.rom --rtol 1e-10')
     assert 'not converged' in out
     assert len(re.findall('^warning: ', err, re.MULTILINE)) == 1
@@ -139,7 +140,7 @@ def test_a_tolerance_below_rounding_is_reported_with_one_that_works(run):
 
 
 def test_demo(run, monkeypatch):
-    monkeypatch.setattr(cli.problems, 'cookie', lambda: load_problem('problem.toml'))
+    monkeypatch.setattr(problems, 'cookie', lambda: load_problem('problem.toml'))
     rows = [line.split() for line in run('demo')[0].splitlines() if line.endswith('x')]
     assert len(rows) == 5
     for *_, error, bound, _, _, _, _, _ in rows:
@@ -174,7 +175,7 @@ def test_demo(run, monkeypatch):
     ],
 )
 def test_a_mistake_gives_one_line_and_changes_nothing(run, folder, monkeypatch, line, status, cause):
-    monkeypatch.setattr(cli, 'reduce', raising(AssertionError('the long work began')))
+    monkeypatch.setattr('pymor_fta.cli.reduce.reduce', raising(AssertionError('the long work began')))
     before = {path: path.read_bytes() for path in folder.iterdir()}
     out, err = run(line, status)
     assert not out
@@ -192,7 +193,7 @@ def test_a_mistake_gives_one_line_and_changes_nothing(run, folder, monkeypatch, 
     ],
 )
 def test_failures_have_no_traceback(run, monkeypatch, error, status, message):
-    monkeypatch.setattr(cli, 'load_problem', raising(error))
+    monkeypatch.setattr('pymor_fta.cli.reduce.load_problem', raising(error))
     assert run('reduce problem.toml --output model.rom', status) == ('', f'error: {message}\n')
 
 
@@ -201,7 +202,7 @@ def test_a_warning_is_one_line_on_standard_error(run, monkeypatch):
         warnings.warn('take\ncare', stacklevel=1)
         return load_problem(path)
 
-    monkeypatch.setattr(cli, 'load_problem', load_with_warning)
+    monkeypatch.setattr('pymor_fta.cli.solve.load_problem', load_with_warning)
     out, err = run(f'solve problem.toml {SET} --json')
     assert err == 'warning: take care\n'
     assert 'cost' in json.loads(out)

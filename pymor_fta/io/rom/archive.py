@@ -10,12 +10,14 @@ import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 
 from pymor_fta.io.matrices.arrays import read_bytes
 from pymor_fta.io.matrices.numpy_files import read_npy
+
+Json: TypeAlias = 'dict[str, Json] | list[Json] | str | float | bool | None'
 
 FORMAT = 'pymor-fta reduced model'
 VERSION = 2
