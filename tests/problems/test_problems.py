@@ -13,8 +13,8 @@ from skfem import Basis, ElementTetP1, ElementTriP1
 from skfem.models import laplace, mass
 
 from pymor_fta import problems, reduce
-from pymor_fta.problems import _elements
-from pymor_fta.problems._cookie_mesh import CENTRES, RADIUS, SHIPPED_MESH_SIZE, generate_mesh, shipped_mesh
+from pymor_fta.problems.cookie_mesh import CENTRES, RADIUS, SHIPPED_MESH_SIZE, generate_mesh, shipped_mesh
+from pymor_fta.problems.elements import LinearElements, on_box_boundary, unit_box
 
 SMALL = {
     'cookie': lambda: problems.cookie(steps=4),
@@ -103,9 +103,9 @@ def test_meshing_without_the_extra_names_it(monkeypatch):
 
 @pytest.mark.parametrize(('dim', 'element'), [(2, ElementTriP1), (3, ElementTetP1)])
 def test_assembly_in_pieces_equals_assembly_at_once(monkeypatch, dim, element):
-    monkeypatch.setattr(_elements, '_CELLS_AT_ONCE', 13)
-    mesh = _elements.unit_box(dim, 4)
-    elements = _elements.LinearElements(mesh, dirichlet=lambda x: x[0] == 1)
+    monkeypatch.setattr('pymor_fta.problems.elements._CELLS_AT_ONCE', 13)
+    mesh = unit_box(dim, 4)
+    elements = LinearElements(mesh, dirichlet=lambda x: x[0] == 1)
     for ours, form in ((elements.mass(), mass), (elements.stiffness(), laplace)):
         whole = form.assemble(Basis(mesh, element()))
         assert abs(ours - whole[elements.free][:, elements.free]).max() < 1e-14
@@ -227,8 +227,8 @@ def test_trajectories_share_one_scale_and_survive_pickling(problem):
 @pytest.mark.parametrize(('name', 'dim'), [('wave', 2), ('cookie3d', 3)])
 def test_values_land_on_their_nodes(name, dim):
     fom = SMALL[name]().fom
-    dirichlet = _elements.on_box_boundary if name == 'wave' else lambda x: x[0] == 1
-    points = _elements.unit_box(dim, 8).p
+    dirichlet = on_box_boundary if name == 'wave' else lambda x: x[0] == 1
+    points = unit_box(dim, 8).p
     field = np.where(dirichlet(points), 0, 10.0 ** np.arange(dim) @ points)
     state = np.full(fom.system.order, 1e6)
     state[: np.sum(~dirichlet(points))] = field[~dirichlet(points)]

@@ -22,7 +22,7 @@ def read_matlab73(data: bytes, key: str | None) -> Matrix:
     import_extra('h5py', 'hdf5', 'Reading a MATLAB v7.3 file')
     request = {'key': key, 'max_bytes': MAX_BYTES, 'max_arrays': MAX_ARRAYS, 'max_nesting': MAX_NESTING}
     # -P keeps the modules beside the script from hiding those of the standard library.
-    command = [sys.executable, '-P', str(Path(__file__).with_name('_hdf5_process.py')), json.dumps(request)]
+    command = [sys.executable, '-P', str(Path(__file__).with_name('hdf5_process.py')), json.dumps(request)]
     seconds = _SECONDS + _SECONDS_PER_BYTE * len(data)
     try:
         process = subprocess.run(command, input=data, capture_output=True, timeout=seconds, check=False)

@@ -10,10 +10,10 @@ from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.problem import Problem, ScaledParameterSpace
 from pymor_fta.models.time_grid import TimeGrid
-from pymor_fta.problems._cookie_mesh import SHIPPED_MESH_SIZE, generate_mesh, shipped_mesh
-from pymor_fta.problems._elements import LinearElements, unit_box
-from pymor_fta.problems._sizes import MAX_NODES, check_count, uniform_grid
-from pymor_fta.problems._visualizer import MeshVisualizer
+from pymor_fta.problems.cookie_mesh import SHIPPED_MESH_SIZE, generate_mesh, shipped_mesh
+from pymor_fta.problems.elements import LinearElements, unit_box
+from pymor_fta.problems.sizes import MAX_NODES, check_count, uniform_grid
+from pymor_fta.problems.visualizer import MeshVisualizer
 
 
 def cookie(refinements: int = 0, *, mesh_size: float | None = None, steps: int = 50) -> Problem:

@@ -8,7 +8,7 @@ import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.models.time_grid import TimeGrid
-from pymor_fta.problems._elements import LinearElements
+from pymor_fta.problems.elements import LinearElements
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,9 +6,9 @@ import scipy.sparse as sp
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.problem import Problem, ScaledParameterSpace
-from pymor_fta.problems._elements import LinearElements, bump, on_box_boundary, unit_box
-from pymor_fta.problems._sizes import check_count, uniform_grid
-from pymor_fta.problems._visualizer import MeshVisualizer
+from pymor_fta.problems.elements import LinearElements, bump, on_box_boundary, unit_box
+from pymor_fta.problems.sizes import check_count, uniform_grid
+from pymor_fta.problems.visualizer import MeshVisualizer
 
 
 def wave(cells: int = 20, *, steps: int = 50) -> Problem:
