@@ -5,17 +5,21 @@ Each function draws on the Matplotlib axes `ax`, or on a new pyplot figure, and 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pymor.parameters.base import Mu, ParameterSpace
 
 from pymor_fta.algorithms.adaptive import AdaptiveControlModel
+from pymor_fta.algorithms.results import Reduction
+from pymor_fta.discrete.gap.bounds import ErrorBounds
 from pymor_fta.models.arguments import as_signal, parse_mu
+from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.problem import ScaledParameterSpace, points_of
+from pymor_fta.models.solution import ControlSolution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,13 +27,15 @@ if TYPE_CHECKING:
 __all__ = ['bound_map', 'control', 'convergence', 'errors', 'outputs']
 
 Limits = tuple[ArrayLike | None, ArrayLike | None]
+_Model: TypeAlias = OptimalControlModel | AdaptiveControlModel
+_MuLike: TypeAlias = Mapping[str, ArrayLike] | ArrayLike | None
 
 # Matplotlib's default cycle has this many colours.
 _COLOURS = 10
 _MAX_SAMPLES = 200
 
 
-def control(solution: Any, limits: Limits | None = None, ax: Axes | None = None) -> Axes:
+def control(solution: ControlSolution, limits: Limits | None = None, ax: Axes | None = None) -> Axes:
     """Plot each input of a `ControlSolution` over time.
 
     `limits` is `(lower, upper)`, such as `model.control_bounds`. Each is `None`, a number, or an array of shape (m)
@@ -52,7 +58,12 @@ def control(solution: Any, limits: Limits | None = None, ax: Axes | None = None)
 
 
 def outputs(
-    model: Any, solution: Any, mu: Any, ax: Axes | None = None, *, indices: Sequence[int] | None = None
+    model: _Model,
+    solution: ControlSolution,
+    mu: _MuLike,
+    ax: Axes | None = None,
+    *,
+    indices: Sequence[int] | None = None,
 ) -> Axes:
     """Plot the outputs that the control of `solution` drives in `model`, with their terminal and tracking targets.
 
@@ -87,7 +98,7 @@ def outputs(
     return _finish(ax, 'time', 'output' if len(indices) == count else f'output ({len(indices)} of {count})')
 
 
-def convergence(reduction: Any, ax: Axes | None = None) -> Axes:
+def convergence(reduction: Reduction, ax: Axes | None = None) -> Axes:
     """Plot the largest bound in each step of a `Reduction`, its parts and the tolerance, against the basis size.
 
     With several bases the size is their sum. Infinite values are marked on the upper edge, zeros on the lower one.
@@ -136,12 +147,12 @@ def errors(errors: ArrayLike, bounds: ArrayLike, ax: Axes | None = None) -> Axes
 
 
 def bound_map(
-    rom: Any,
+    rom: _Model,
     parameter_space: ParameterSpace,
     ax: Axes | None = None,
     *,
     components: Sequence[str] | None = None,
-    mu: Any = None,
+    mu: _MuLike = None,
     samples: int = 21,
 ) -> Axes:
     """Plot `bounds.control / control_norm` over one or two components of the parameters, each in its scale.
@@ -188,14 +199,16 @@ def bound_map(
     return _finish(ax, *labels)
 
 
-def _outputs_and_targets(model: Any, control: np.ndarray, mu: Any) -> list[Any]:
+def _outputs_and_targets(
+    model: OptimalControlModel, control: np.ndarray, mu: _MuLike
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
     terminal, tracked = model.targets(mu)
-    if tracked is not None and model.tracking.operator is not None:
+    if model.tracking is not None and model.tracking.operator is not None:
         tracked = None
     outputs = model.system.output(mu, input=control)
     # A reduced model with many outputs works with their coordinates in a basis.
     basis = getattr(model, 'output_basis', None)
-    return [outputs if basis is None else basis @ outputs, terminal, tracked]
+    return outputs if basis is None else basis @ outputs, terminal, tracked
 
 
 def _set_scale(ax: Axes, axis: str, scale: str, values: np.ndarray) -> None:
@@ -224,7 +237,7 @@ def _components(space: ParameterSpace, labels: Sequence[str] | str | None) -> di
 
 
 def _relative_bounds(
-    rom: Any, space: ParameterSpace, components: list[tuple[str, int]], fixed: Mu | None, samples: int
+    rom: _Model, space: ParameterSpace, components: list[tuple[str, int]], fixed: Mu | None, samples: int
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """The values of each component, and the bounds on their tensor grid, with NaN where a constraint is broken."""
     box = ScaledParameterSpace(
@@ -240,8 +253,9 @@ def _relative_bounds(
         mu = Mu(values)
         if not space.constraints or space.constraints(mu):
             solution = rom.optimize(mu)
+            bound = cast(ErrorBounds, solution.bounds).control
             with np.errstate(divide='ignore'):
-                bounds[position] = solution.bounds.control and np.divide(solution.bounds.control, solution.control_norm)
+                bounds[position] = bound and np.divide(bound, solution.control_norm)
     return grids, _saturate(bounds)
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from numbers import Real
-from typing import Any
+from typing import TypeGuard, TypeVar
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -24,6 +24,8 @@ from pymor_fta.types import Array
 # A product of functionals. The empty product is the constant one.
 Coefficient = tuple[ParameterFunctional, ...]
 
+_Functional = TypeVar('_Functional', bound=ParameterFunctional)
+
 # Stands for the times of what does not depend on time.
 ANY_TIME = np.zeros(1)
 
@@ -42,12 +44,12 @@ class Samples(ParameterFunctional):
         return np.interp(times, self.times, self.values)
 
 
-def evaluates_as(value: object, kind: type[ParameterFunctional]) -> bool:
+def evaluates_as(value: object, kind: type[_Functional]) -> TypeGuard[_Functional]:
     """Whether `value` is of that kind, and not of a subclass with an `evaluate` of its own."""
     return isinstance(value, kind) and type(value).evaluate is kind.evaluate
 
 
-def split_constant(value: Any) -> tuple[float, Coefficient]:
+def split_constant(value: float | ParameterFunctional) -> tuple[float, Coefficient]:
     """Write a number or a functional as a number times functionals, in a vectorised form where there is one."""
     if evaluates_as(value, ProductParameterFunctional):
         return split_product(value.factors)

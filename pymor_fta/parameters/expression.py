@@ -9,7 +9,6 @@ import re
 import textwrap
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -18,8 +17,10 @@ from pymor.parameters.functionals import ParameterFunctional
 MAX_LENGTH = 10_000
 MAX_DEPTH = 200
 
-# Maps the parameter values and the times to one value, or to one for each time.
-_Formula = Callable[[Any, Any], Any]
+# One number, or one for each time.
+_Values = np.float64 | np.ndarray
+# A function of the parameter values and the times.
+_Formula = Callable[[Mu, _Values], _Values]
 
 _CONSTANTS = {'pi': np.pi, 'e': np.e}
 _ARITHMETIC: dict[type, Callable] = {
@@ -92,7 +93,7 @@ class Expression(ParameterFunctional):
         for name, size in self.parameters.items():
             if mu is None or name not in mu or len(mu[name]) != size:
                 raise ValueError(f'expression {self.text!r} needs the parameter {name!r} of size {size}')
-        time = np.float64(mu['t'][0]) if mu is not None and 't' in self.parameters else None
+        time = np.float64(mu['t'][0] if mu is not None and 't' in self.parameters else np.nan)
         with np.errstate(all='ignore'):
             return float(self._formula(mu, time))
 
@@ -272,8 +273,8 @@ def _apply(function: Callable, *arguments: _Formula) -> _Formula:
 
 
 def _comparison(tests: list[Callable]) -> Callable:
-    def compare(*sides: Any) -> Any:
-        result = np.float64(1)
+    def compare(*sides: _Values) -> _Values:
+        result: _Values = np.float64(1)
         for test, left, right in zip(tests, sides, sides[1:], strict=False):
             result = result * test(left, right)
         return result

@@ -8,7 +8,7 @@ values. So each operation on it is tried on all of them, and is spelt in a way t
 import ast
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, SupportsFloat
 
 import numpy as np
 from pymor.analyticalproblems import expressions as pymor
@@ -62,7 +62,7 @@ def translate(functional: ExpressionParameterFunctional) -> Expression | None:
         return None
 
 
-def _part(node: Any, declared: Mapping[str, int]) -> _Part:
+def _part(node: pymor.Expression, declared: Mapping[str, int]) -> _Part:
     kind = type(node)
     if node.shape not in ((), (1,)):
         raise ValueError('a vector')
@@ -85,7 +85,7 @@ def _part(node: Any, declared: Mapping[str, int]) -> _Part:
     raise ValueError('an operation that we lack')
 
 
-def _reduction(kind: type, argument: Any, declared: Mapping[str, int]) -> _Part:
+def _reduction(kind: type, argument: pymor.Expression, declared: Mapping[str, int]) -> _Part:
     if type(argument) is pymor.Parameter:
         if kind is not pymor.norm or argument.dim > _MAX_SPELT_ENTRIES:
             return _Part(_call(kind.__name__, ast.Name(argument.name)))
@@ -168,7 +168,7 @@ def _entry(name: str, index: int) -> _Part:
     return _Part(ast.Subscript(ast.Name(name), ast.Constant(int(index))))
 
 
-def _number(value: Any) -> ast.expr:
+def _number(value: SupportsFloat) -> ast.expr:
     if not np.isfinite(value := float(value)):
         raise ValueError('a number that is not finite')
     return ast.UnaryOp(ast.USub(), ast.Constant(-value)) if np.signbit(value) else ast.Constant(value)

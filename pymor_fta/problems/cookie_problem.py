@@ -1,7 +1,7 @@
 """The cookie problem and its analogue in three dimensions."""
 
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from pymor.solvers.interface import Solver
@@ -14,6 +14,9 @@ from pymor_fta.problems.cookie_mesh import SHIPPED_MESH_SIZE, generate_mesh, shi
 from pymor_fta.problems.elements import LinearElements, unit_box
 from pymor_fta.problems.sizes import MAX_NODES, check_count, uniform_grid
 from pymor_fta.problems.visualizer import MeshVisualizer
+
+if TYPE_CHECKING:
+    from skfem import Mesh
 
 
 def cookie(refinements: int = 0, *, mesh_size: float | None = None, steps: int = 50) -> Problem:
@@ -108,7 +111,7 @@ def _check_mesh_size(mesh_size: object, refinements: int) -> None:
 
 
 def _baking_problem(
-    name: str, mesh: Any, parts: list[np.ndarray], background: str, time_grid: TimeGrid, solver: Solver | None
+    name: str, mesh: 'Mesh', parts: list[np.ndarray], background: str, time_grid: TimeGrid, solver: Solver | None
 ) -> Problem:
     """`parts` holds the cells of the background, whose conductivity is `background`, and of the four inclusions."""
     elements = LinearElements(mesh, dirichlet=lambda x: np.isclose(x[0], 1))

@@ -1,10 +1,13 @@
 """Linear finite elements from scikit-fem, without the unknowns on the Dirichlet boundary."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
+
+if TYPE_CHECKING:
+    from skfem import Basis, Mesh
 
 Field = Callable[[np.ndarray], np.ndarray]
 """Maps points (d, ...) to values (...)."""
@@ -20,7 +23,7 @@ class LinearElements:
     `cells` selects a part of the mesh by the indices of its cells.
     """
 
-    def __init__(self, mesh: Any, dirichlet: Field):
+    def __init__(self, mesh: 'Mesh', dirichlet: Field):
         self.mesh = mesh
         self.free = np.flatnonzero(~dirichlet(mesh.p))
 
@@ -72,7 +75,7 @@ class LinearElements:
         return (matrix + matrix.T) / 2
 
 
-def unit_box(dim: int, cells: int) -> Any:
+def unit_box(dim: int, cells: int) -> 'Mesh':
     """A scikit-fem mesh of the unit square or cube, with `cells` intervals along each side."""
     from skfem import MeshTet, MeshTri
 
@@ -95,12 +98,12 @@ def bump(centre: tuple[float, float], width: float) -> Field:
     return lambda x: profile(x[0], centre[0]) * profile(x[1], centre[1])
 
 
-def _basis(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, Any]:
+def _basis(points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, 'Basis']:
     """The nodes of some simplices, and the P1 basis on a mesh of these alone."""
     from skfem import Basis, MeshLine, MeshTet, MeshTri
 
     nodes, local_cells = np.unique(cells, return_inverse=True)
-    mesh_type: Any = {1: MeshLine, 2: MeshTri, 3: MeshTet}[len(points)]
+    mesh_type = {1: MeshLine, 2: MeshTri, 3: MeshTet}[len(points)]
     mesh = mesh_type(np.ascontiguousarray(points[:, nodes]), np.ascontiguousarray(local_cells))
     return nodes, Basis(mesh, mesh.elem(), intorder=2)
 

@@ -13,6 +13,8 @@ MAX_BYTES = 2**31
 
 Matrix = np.ndarray | sp.csc_array
 
+COMPLEX_ENTRIES = 'the entries are complex, but only real systems are supported'
+
 
 @contextmanager
 def prefix_errors(place: object) -> Iterator[None]:
@@ -56,7 +58,7 @@ def check_shape(shape: Sequence[int], *, dense: bool) -> None:
 def to_floats(values: np.ndarray) -> np.ndarray:
     """A new float array from real, integer or boolean values."""
     if values.dtype.kind == 'c':
-        raise ValueError('the entries are complex, but only real systems are supported')
+        raise ValueError(COMPLEX_ENTRIES)
     if values.dtype.kind not in 'fiub':
         raise ValueError(f'the entries are not numbers (their type is {values.dtype})')
     with np.errstate(all='ignore'):

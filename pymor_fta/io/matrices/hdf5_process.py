@@ -8,11 +8,24 @@ import io
 import json
 import sys
 from collections.abc import Iterator
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict
 
 import numpy as np
 
+if TYPE_CHECKING:
+    from h5py import Dataset, Group
+
+_Node: TypeAlias = 'Dataset | Group'
+
 _NUMERIC_CLASSES = {'double', 'single', 'logical'} | {f'{u}int{bits}' for u in ('', 'u') for bits in (8, 16, 32, 64)}
+
+
+class _Request(TypedDict):
+    key: str | None
+    max_bytes: int
+    max_arrays: int
+    max_nesting: int
 
 
 class _RefusalError(Exception):
@@ -20,18 +33,18 @@ class _RefusalError(Exception):
 
 
 class _File:
-    def __init__(self, h5py: Any, data: bytes, request: dict[str, Any]) -> None:
+    def __init__(self, h5py: ModuleType, data: bytes, request: _Request) -> None:
         self.h5py = h5py
         self.root = h5py.File(io.BytesIO(data), 'r')
         self.request = request
         self.visited = 0
 
-    def members(self, group: Any) -> dict[str, Any]:
+    def members(self, group: 'Group') -> dict[str, _Node]:
         # Links of other kinds can lead to other files.
         names = [name for name in group if isinstance(group.get(name, getlink=True), self.h5py.HardLink)]
         return {name: group[name] for name in names if not name.startswith('#')}
 
-    def values(self, dataset: Any) -> np.ndarray:
+    def values(self, dataset: 'Dataset') -> np.ndarray:
         if dataset.external or dataset.is_virtual:
             raise _RefusalError('its entries are stored in other files, which are not followed')
         if dataset.dtype.names == ('real', 'imag'):
@@ -41,10 +54,10 @@ class _File:
             raise _RefusalError(f'the declared size {dataset.shape[::-1]} is past the limit of a dense array')
         return np.asarray(dataset[()])
 
-    def holds_references(self, node: Any) -> bool:
+    def holds_references(self, node: _Node) -> bool:
         return isinstance(node, self.h5py.Dataset) and self.h5py.check_ref_dtype(node.dtype) is not None
 
-    def children(self, node: Any) -> Iterator[tuple[str, Any]]:
+    def children(self, node: _Node) -> Iterator[tuple[str, _Node]]:
         """The entries of a cell or struct, each with its part of a key. HDF5's order is MATLAB's linear one."""
         if self.holds_references(node):
             for index, reference in enumerate(self.values(node).flat):
@@ -58,7 +71,7 @@ class _File:
             else:
                 yield f'.{name}', member
 
-    def leaves(self, path: str, node: Any, depth: int) -> Iterator[tuple[str, Any]]:
+    def leaves(self, path: str, node: _Node, depth: int) -> Iterator[tuple[str, _Node]]:
         self.visited += 1
         if depth > self.request['max_nesting'] or self.visited > self.request['max_arrays']:
             raise _RefusalError('its cells and structs are past the limit on their nesting or number')
@@ -68,7 +81,7 @@ class _File:
         else:
             yield path, node
 
-    def arrays(self, node: Any) -> dict[str, Any]:
+    def arrays(self, node: _Node) -> dict[str, Any]:
         """The matrix in the layout of `numpy.savez` or `scipy.sparse.save_npz`."""
         kind = np.asarray(node.attrs.get('MATLAB_class', 'double')).astype(str).item()
         if kind not in _NUMERIC_CLASSES:

@@ -14,8 +14,16 @@ from itertools import islice
 
 import numpy as np
 
-from pymor_fta.io.matrices.arrays import MAX_BYTES, Matrix, check_shape, choose_key, expand_pointers, from_triplets
-from pymor_fta.io.matrices.matlab4 import is_matlab4
+from pymor_fta.io.matrices.arrays import (
+    COMPLEX_ENTRIES,
+    MAX_BYTES,
+    Matrix,
+    check_shape,
+    choose_key,
+    expand_pointers,
+    from_triplets,
+)
+from pymor_fta.io.matrices.matlab4 import DAMAGED, TEXT_ENTRIES, is_matlab4
 
 MAX_NESTING = 32
 MAX_ARRAYS = 100_000
@@ -24,7 +32,6 @@ _NUMBER_TYPES = {1: 'i1', 2: 'u1', 3: 'i2', 4: 'u2', 5: 'i4', 6: 'u4', 7: 'f4', 
 _MATRIX, _COMPRESSED = 14, 15
 _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _DOUBLE, _UINT64, _OPAQUE = 1, 2, 3, 4, 5, 6, 15, 17
 _COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
-_DAMAGED = 'the MATLAB file is damaged or cut short'
 
 # A type code and the bytes that it describes.
 _Element = tuple[int, memoryview]
@@ -68,7 +75,7 @@ def _elements(data: memoryview, order: str) -> Iterator[_Element]:
     position = 0
     while position < len(data):
         if position + 8 > len(data):
-            raise ValueError(_DAMAGED)
+            raise ValueError(DAMAGED)
         code, size = struct.unpack_from(f'{order}II', data, position)
         if code >> 16:  # A small element shares eight bytes with its tag.
             code, size, start, position = code & 0xFFFF, code >> 16, position + 4, position + 8
@@ -76,7 +83,7 @@ def _elements(data: memoryview, order: str) -> Iterator[_Element]:
             start = position + 8
             position = start + size + (0 if code == _COMPRESSED else -size % 8)
         if start + size > min(position, len(data)):
-            raise ValueError(_DAMAGED)
+            raise ValueError(DAMAGED)
         yield code, data[start : start + size]
 
 
@@ -93,13 +100,13 @@ def _unpack(element: _Element, order: str, head_only: bool) -> _Element:
     content = stream.decompress(stream.unconsumed_tail, size + 8)
     # Only a stream that was read to its end has had its checksum verified.
     if not stream.eof:
-        raise ValueError(_DAMAGED)
+        raise ValueError(DAMAGED)
     return code, memoryview(content)[:size]
 
 
 def _numbers(element: _Element | None, order: str) -> np.ndarray:
     if element is None or element[0] not in _NUMBER_TYPES:
-        raise ValueError(_DAMAGED)
+        raise ValueError(DAMAGED)
     return np.frombuffer(element[1], order + _NUMBER_TYPES[element[0]])
 
 
@@ -116,7 +123,7 @@ class _Array:
     @classmethod
     def parse(cls, element: _Element, order: str) -> '_Array':
         if element[0] != _MATRIX:
-            raise ValueError(_DAMAGED)
+            raise ValueError(DAMAGED)
         parts = _elements(element[1], order)
         if not element[1]:
             return cls('', _DOUBLE, (0, 0), parts, order)
@@ -154,16 +161,16 @@ class _Array:
     def to_matrix(self) -> Matrix:
         kind = self.flags & 0xFF
         if kind == _CHAR:
-            raise ValueError('it is text, not a matrix')
+            raise ValueError(TEXT_ENTRIES)
         if not _SPARSE <= kind <= _UINT64:
             raise ValueError('it is a MATLAB object, not a matrix; save the matrices themselves')
         if self.flags & _COMPLEX_FLAG:
-            raise ValueError('the entries are complex, but only real systems are supported')
+            raise ValueError(COMPLEX_ENTRIES)
         check_shape(self.shape, dense=kind != _SPARSE)
         if kind != _SPARSE:
             values = _numbers(next(self.content, None), self.order)
             if values.size != math.prod(self.shape):
-                raise ValueError(_DAMAGED)
+                raise ValueError(DAMAGED)
             return values.reshape(self.shape, order='F')
         rows, pointers = (_numbers(next(self.content, None), self.order) for _ in range(2))
         columns = expand_pointers(pointers, self.shape[1], len(rows))

@@ -4,7 +4,10 @@ import struct
 
 import numpy as np
 
-from pymor_fta.io.matrices.arrays import Matrix, check_shape, choose_key, from_triplets
+from pymor_fta.io.matrices.arrays import COMPLEX_ENTRIES, Matrix, check_shape, choose_key, from_triplets
+
+DAMAGED = 'the MATLAB file is damaged or cut short'
+TEXT_ENTRIES = 'it is text, not a matrix'
 
 _HEADER_BYTES = 20
 _TYPES = ('f8', 'f4', 'i4', 'i2', 'u2', 'u1')
@@ -21,20 +24,20 @@ def read_matlab4(data: bytes, key: str | None) -> Matrix:
     variables, position = {}, 0
     while position < len(data):
         if (header := _read_header(data, position)) is None:
-            raise ValueError('the MATLAB file is damaged or cut short')
+            raise ValueError(DAMAGED)
         dtype, kind, rows, columns, imaginary, name_length = header
         start = position + _HEADER_BYTES + name_length
         name = data[position + _HEADER_BYTES : start].rstrip(b'\0').decode(errors='replace')
         position = start + rows * columns * dtype.itemsize * (1 + imaginary)
         if position > len(data):
-            raise ValueError('the MATLAB file is damaged or cut short')
+            raise ValueError(DAMAGED)
         values = np.frombuffer(data, dtype, rows * columns, start).reshape((rows, columns), order='F')
         variables[name] = values, kind, imaginary
     values, kind, imaginary = variables[choose_key(key, variables)]
     if kind == _TEXT:
-        raise ValueError('it is text, not a matrix')
+        raise ValueError(TEXT_ENTRIES)
     if imaginary or (kind == _SPARSE and values.shape[1] == 4):
-        raise ValueError('the entries are complex, but only real systems are supported')
+        raise ValueError(COMPLEX_ENTRIES)
     if kind == _DENSE:
         return values
     # A sparse matrix is a table of row, column and value, whose last line is the shape.

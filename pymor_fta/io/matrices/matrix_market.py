@@ -10,7 +10,7 @@ from itertools import islice
 import numpy as np
 import scipy.sparse as sp
 
-from pymor_fta.io.matrices.arrays import Matrix, check_shape, from_triplets
+from pymor_fta.io.matrices.arrays import COMPLEX_ENTRIES, Matrix, check_shape, from_triplets
 from pymor_fta.io.matrices.text import Line, content_lines, parse_rows
 
 _BANNER = re.compile(r'^[ \t]*%+[ \t]*Matrix ?Market\b(.*)', re.IGNORECASE | re.MULTILINE)
@@ -70,7 +70,7 @@ def _read_banner(text: str) -> list[str]:
     banner = _BANNER.search(text)
     words = banner.group(1).lower().split() if banner else []
     if 'complex' in words:
-        raise ValueError('the entries are complex, but only real systems are supported')
+        raise ValueError(COMPLEX_ENTRIES)
     if len(words) != len(_WORDS):
         raise ValueError('the banner must have four words, as in %%MatrixMarket matrix coordinate real general')
     for word, known in zip(words, _WORDS, strict=True):

@@ -3,9 +3,9 @@
 import re
 import tomllib
 from collections.abc import Callable
+from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from pymor_fta.io.matrices.arrays import Matrix, check_shape, prefix_errors, rea
 from pymor_fta.io.matrices.text import decode_text
 from pymor_fta.io.matrices.text_table import ShapeTest
 from pymor_fta.io.problem_file.values import (
+    Sum,
     Term,
     ValueReader,
     as_matrix,
@@ -75,23 +76,25 @@ def load_problem(path: str | PathLike) -> Problem:
         sizes, space = _read_parameters(document.get('parameters', {}))
         # A misspelt key is reported before any large file is read.
         with prefix_errors('system'):
-            check_table(document['system'], ('A', 'B', 'C'), ('E', 'product', 'initial_state', 'forcing'))
+            system_table = check_table(
+                document['system'], ('A', 'B', 'C'), ('E', 'product', 'initial_state', 'forcing')
+            )
         with prefix_errors('cost'):
             optional = 'target_output', 'target_state', 'terminal_weight', 'tracking', 'control_bounds'
-            check_table(document['cost'], ('control_weight',), optional)
+            cost_table = check_table(document['cost'], ('control_weight',), optional)
         reader = ValueReader(path.parent, sizes)
         grid = _read_time(document['time'], reader)
-        arguments = _read_system(document['system'], reader)
+        arguments = _read_system(system_table, reader)
         states, inputs = arguments['B'][0][1].shape
         outputs = arguments['C'][0][1].shape[0]
-        cost = _read_cost(document['cost'], reader, grid, states=states, inputs=inputs, outputs=outputs)
+        add_cost = _read_cost(cost_table, reader, grid, states=states, inputs=inputs, outputs=outputs)
         with prefix_errors('system'):
             system = LTVModel.from_matrices(**arguments, time_grid=grid, parameters=sizes, name=path.stem)
         with prefix_errors('cost'):
-            return Problem(OptimalControlModel(system, **cost), space)
+            return Problem(add_cost(system), space)
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def _read_toml(path: Path) -> dict[str, object]:
     text = decode_text(read_bytes(path, MAX_FILE_BYTES))
     if _LONG_KEY.search(text):
         raise ValueError('a key is nested too deeply')
@@ -105,7 +108,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise ValueError(f'it is not valid TOML: {error}{line}') from None
 
 
-def _read_parameters(table: Any) -> tuple[dict[str, int], ScaledParameterSpace | None]:
+def _read_parameters(table: object) -> tuple[dict[str, int], ScaledParameterSpace | None]:
     if not isinstance(table, dict):
         raise ValueError('parameters: must be a table with entries such as mu = { range = [0, 1] }')
     sizes, ranges, logarithmic = {}, {}, []
@@ -131,35 +134,33 @@ def _read_parameters(table: Any) -> tuple[dict[str, int], ScaledParameterSpace |
     return sizes, ScaledParameterSpace(sizes, ranges, logarithmic) if sizes else None
 
 
-def _pair(value: Any, form: str) -> list[Any]:
+def _pair(value: object, form: str) -> list[object]:
     if not isinstance(value, list) or len(value) != 2:
         raise ValueError(f'must be {form}, not {show(value)}')
     return value
 
 
-def _read_time(table: Any, reader: ValueReader) -> TimeGrid:
+def _read_time(table: object, reader: ValueReader) -> TimeGrid:
     with prefix_errors('time'):
-        check_table(table, (), ('final', 'steps', 'grading', 'points', 'theta'))
+        table = check_table(table, (), ('final', 'steps', 'grading', 'points', 'theta'))
         if 'points' not in table:
             check_table(table, ('final', 'steps'), ('grading', 'theta'))
         elif clash := sorted(table.keys() - {'points', 'theta'}):
             raise ValueError(f'points cannot be combined with {" and ".join(clash)}')
-    numbers: dict[str, Any] = {'theta': 1.0, 'grading': 1.0}
+    points, numbers = None, {'theta': 1.0, 'grading': 1.0}
     for key, value in table.items():
         with prefix_errors(f'time.{key}'):
             if key == 'points':
-                numbers[key] = _read_points(value, reader)
+                points = _read_points(value, reader)
             else:
                 numbers[key] = read_count(value, MAX_STEPS) if key == 'steps' else read_number(value)
     with prefix_errors('time'):
-        if 'points' in numbers:
-            return TimeGrid(numbers['points'], numbers['theta'])
-        if numbers['grading'] == 1:
-            return TimeGrid.uniform(numbers['final'], numbers['steps'], theta=numbers['theta'])
-        return TimeGrid.graded(**numbers)
+        if points is not None:
+            return TimeGrid(points, numbers['theta'])
+        return TimeGrid.graded(numbers['final'], int(numbers['steps']), numbers['grading'], numbers['theta'])
 
 
-def _read_points(value: Any, reader: ValueReader) -> np.ndarray:
+def _read_points(value: object, reader: ValueReader) -> np.ndarray:
     terms = reader.terms(value, is_vector)
     if any(isinstance(term.coefficient, Expression) or term.data.ndim == 0 for term in terms):
         raise ValueError('must be a list or a file of times, and cannot depend on parameters')
@@ -167,7 +168,7 @@ def _read_points(value: Any, reader: ValueReader) -> np.ndarray:
     return np.sum([data * coefficient for coefficient, data in shaped], axis=0)
 
 
-def _read_system(table: dict[str, Any], reader: ValueReader) -> dict[str, Any]:
+def _read_system(table: dict[str, object], reader: ValueReader) -> dict[str, Sum]:
     """The arguments of `LTVModel.from_matrices` that the table gives."""
     tests: dict[str, ShapeTest] = {
         'A': is_square,
@@ -218,62 +219,75 @@ def _is_weight(shape: tuple[int, int]) -> bool:
 
 
 def _read_cost(
-    table: dict[str, Any], reader: ValueReader, grid: TimeGrid, *, states: int, inputs: int, outputs: int
-) -> dict[str, Any]:
-    """The keywords of `OptimalControlModel` that the table gives."""
+    table: dict[str, object], reader: ValueReader, grid: TimeGrid, *, states: int, inputs: int, outputs: int
+) -> Callable[[LTVModel], OptimalControlModel]:
+    """A function that gives a system the cost of the table."""
 
-    def vector(key: str, value: Any, size: int) -> Any:
+    def read(key: str, read_value: Callable[[object, ValueReader, int], Sum], size: int) -> Sum | None:
         with prefix_errors(f'cost.{key}'):
-            terms = reader.terms(value, lambda shape: shape in ((size, 1), (1, size)))
-            return shape_terms(terms, lambda data: as_vector(data, size))
-
-    def weight(key: str, value: Any, size: int) -> Any:
-        with prefix_errors(f'cost.{key}'):
-            terms = reader.terms(value, lambda shape: _is_weight(shape) if size != 1 else shape == (1, 1))
-            return shape_terms(terms, lambda data: as_weight(data, size))
+            return read_value(table[key], reader, size) if key in table else None
 
     has_target = 'target_output' in table or 'target_state' in table
     if not has_target and 'tracking' not in table:
         raise ValueError('cost: there is nothing to aim at; give target_output, target_state or tracking')
     if not has_target and 'terminal_weight' in table:
         raise ValueError('cost: terminal_weight needs target_output or target_state')
-    cost: dict[str, Any] = {}
-    for key, read, size in (
-        ('control_weight', weight, inputs),
-        ('terminal_weight', weight, outputs),
-        ('target_output', vector, outputs),
-        ('target_state', vector, states),
-    ):
-        if key in table:
-            cost[key] = read(key, table[key], size)
-    if 'tracking' in table:
-        with prefix_errors('cost.tracking'):
-            tracking = check_table(table['tracking'], ('target',), ('weight',))
-        with prefix_errors('cost.tracking.target'):
-            target = _read_signal(tracking['target'], reader, outputs, len(grid.stages))
-        cost['tracking'] = Tracking(target, weight('tracking.weight', tracking.get('weight', 1), outputs))
-    if 'control_bounds' in table:
-        with prefix_errors('cost.control_bounds'):
-            sides = _pair(table['control_bounds'], '[lower, upper]')
-            cost['control_bounds'] = tuple(_read_bound(side, reader, inputs, grid.stages) for side in sides)
-    return cost
+    return partial(
+        OptimalControlModel,
+        control_weight=read('control_weight', _read_weight, inputs),
+        terminal_weight=read('terminal_weight', _read_weight, outputs) or 1,
+        target_output=read('target_output', _read_vector, outputs),
+        target_state=read('target_state', _read_vector, states),
+        tracking=_read_tracking(table.get('tracking'), reader, outputs, len(grid.stages)),
+        control_bounds=_read_bounds(table.get('control_bounds'), reader, inputs, grid.stages),
+    )
 
 
-def _read_signal(value: Any, reader: ValueReader, size: int, steps: int, infinite: bool = False) -> list[Any]:
+def _read_vector(value: object, reader: ValueReader, size: int) -> Sum:
+    terms = reader.terms(value, lambda shape: shape in ((size, 1), (1, size)))
+    return shape_terms(terms, lambda data: as_vector(data, size))
+
+
+def _read_weight(value: object, reader: ValueReader, size: int) -> Sum:
+    terms = reader.terms(value, lambda shape: _is_weight(shape) if size != 1 else shape == (1, 1))
+    return shape_terms(terms, lambda data: as_weight(data, size))
+
+
+def _read_tracking(table: object, reader: ValueReader, outputs: int, steps: int) -> Tracking | None:
+    if table is None:
+        return None
+    with prefix_errors('cost.tracking'):
+        table = check_table(table, ('target',), ('weight',))
+    with prefix_errors('cost.tracking.target'):
+        target = _read_signal(table['target'], reader, outputs, steps)
+    with prefix_errors('cost.tracking.weight'):
+        return Tracking(target, _read_weight(table.get('weight', 1), reader, outputs))
+
+
+def _read_signal(value: object, reader: ValueReader, size: int, steps: int, infinite: bool = False) -> Sum:
     shapes = {(size, steps), (size, 1), (1, size)} | ({(steps, 1)} if size == 1 else set())
     terms = reader.terms(value, shapes.__contains__, infinite=infinite)
     return shape_terms(terms, lambda data: as_signal(data, size, steps))
 
 
-def _read_bound(value: Any, reader: ValueReader, inputs: int, times: np.ndarray) -> np.ndarray:
+def _read_bounds(
+    value: object, reader: ValueReader, inputs: int, times: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    if value is None:
+        return None
+    with prefix_errors('cost.control_bounds'):
+        lower, upper = (_read_bound(side, reader, inputs, times) for side in _pair(value, '[lower, upper]'))
+    return lower, upper
+
+
+def _read_bound(value: object, reader: ValueReader, inputs: int, times: np.ndarray) -> np.ndarray:
     """One side of the control bounds, of shape (m, K)."""
     check_shape((inputs, len(times)), dense=True)
     bound = np.zeros((inputs, len(times)))
     for coefficient, data in _read_signal(value, reader, inputs, len(times), infinite=True):
-        if isinstance(coefficient, Expression):
-            if coefficient.parameters.keys() != {'t'}:
-                raise ValueError(f'a bound may depend on t, but not on parameters as {coefficient.text!r} does')
-            coefficient = coefficient.tabulate(None, times)
+        if isinstance(coefficient, Expression) and coefficient.parameters.keys() != {'t'}:
+            raise ValueError(f'a bound may depend on t, but not on parameters as {coefficient.text!r} does')
+        factor = coefficient.tabulate(None, times) if isinstance(coefficient, Expression) else coefficient
         with np.errstate(all='ignore'):
-            bound += coefficient * data.reshape(inputs, -1)
+            bound += factor * data.reshape(inputs, -1)
     return bound

@@ -6,7 +6,6 @@ import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,6 +18,9 @@ from pymor_fta.parameters.expression import Expression, describe_unknown
 
 MAX_TERMS = 1000
 
+# A sum as the models take it: pairs of a coefficient and an array.
+Sum = list[tuple[Expression | float, Matrix]]
+
 
 @dataclass(frozen=True)
 class Term:
@@ -29,7 +31,7 @@ class Term:
     source: str
 
 
-def check_table(table: Any, required: Collection[str], optional: Collection[str]) -> dict[str, Any]:
+def check_table(table: object, required: Collection[str], optional: Collection[str]) -> dict[str, object]:
     """`table`, if it has all required keys and no unknown one."""
     if not isinstance(table, dict):
         raise ValueError(f'must be a table with the keys {", ".join([*required, *optional])}, not {show(table)}')
@@ -42,13 +44,13 @@ def check_table(table: Any, required: Collection[str], optional: Collection[str]
     return table
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """A value, cut to fit into a message."""
     text = repr(value)
     return text if len(text) <= 60 else text[:57] + '...'
 
 
-def read_number(value: Any, *, infinite: bool = False) -> float:
+def read_number(value: object, *, infinite: bool = False) -> float:
     """A TOML number as a float."""
     if isinstance(value, bool) or not isinstance(value, int | float):
         hint = '; remove the quotes' if isinstance(value, str) and NUMBER.fullmatch(value[:100]) else ''
@@ -60,7 +62,7 @@ def read_number(value: Any, *, infinite: bool = False) -> float:
     return float(value)
 
 
-def read_count(value: Any, limit: int) -> int:
+def read_count(value: object, limit: int) -> int:
     """A whole number from 1 to `limit`."""
     number = read_number(value)
     if not number.is_integer() or not 1 <= number <= limit:
@@ -75,13 +77,9 @@ class ValueReader:
     folder: Path
     declared: dict[str, int]
 
-    def terms(self, value: Any, fits: ShapeTest | None, *, infinite: bool = False) -> list[Term]:
+    def terms(self, value: object, fits: ShapeTest, *, infinite: bool = False) -> list[Term]:
         """The summands of any value. `fits` is that of `read_matrix`; `infinite` admits inf among numbers."""
-        is_sum = isinstance(value, list) and (
-            any(isinstance(entry, dict) for entry in value)
-            or (value and all(isinstance(entry, str) for entry in value))
-        )
-        if not is_sum:
+        if not (isinstance(value, list) and _lists_terms(value)):
             return [self._term(value, fits, infinite)]
         if len(value) > MAX_TERMS:
             raise ValueError(f'its {len(value)} terms are past the limit of {MAX_TERMS}')
@@ -91,7 +89,7 @@ class ValueReader:
                 terms.append(self._term(entry, fits, infinite))
         return terms
 
-    def _term(self, value: Any, fits: ShapeTest | None, infinite: bool) -> Term:
+    def _term(self, value: object, fits: ShapeTest, infinite: bool) -> Term:
         term = check_table(value, (), ('matrix', 'coefficient')) if isinstance(value, dict) else {'matrix': value}
         with prefix_errors('coefficient'):
             coefficient = self._read_coefficient(term.get('coefficient', 1))
@@ -100,13 +98,13 @@ class ValueReader:
             return Term(coefficient, self._read_file(matrix, fits), matrix)
         return Term(coefficient, _read_numbers(matrix, infinite), show(matrix))
 
-    def _read_coefficient(self, value: Any) -> Expression | float:
+    def _read_coefficient(self, value: object) -> Expression | float:
         if not isinstance(value, str):
             return read_number(value)
         expression = Expression(value, self.declared)
         return expression if expression.parametric else read_number(expression.evaluate())
 
-    def _read_file(self, reference: str, fits: ShapeTest | None) -> Matrix:
+    def _read_file(self, reference: str, fits: ShapeTest) -> Matrix:
         if not reference.strip():
             raise ValueError('the file name is empty')
         if len(reference) > 4096 or re.search('[\0-\x1f\ufffd]', reference):
@@ -130,7 +128,13 @@ class ValueReader:
         return f'; for an expression, write {{ coefficient = "{reference}" }}'
 
 
-def _read_numbers(value: Any, infinite: bool) -> np.ndarray:
+def _lists_terms(entries: list[object]) -> bool:
+    """Whether a list is a sum of tables or files, and not the numbers of one array."""
+    kinds = {type(entry) for entry in entries}
+    return dict in kinds or kinds == {str}
+
+
+def _read_numbers(value: object, infinite: bool) -> np.ndarray:
     if not isinstance(value, list):
         return np.array(read_number(value, infinite=infinite))
     if not value or value[0] == []:
@@ -152,7 +156,7 @@ def is_vector(shape: tuple[int, ...]) -> bool:
     return 1 in shape
 
 
-def to_dense(data: Matrix) -> np.ndarray:
+def _to_dense(data: Matrix) -> np.ndarray:
     """`data` as an array, within the limit on dense arrays."""
     if isinstance(data, np.ndarray):
         return data
@@ -166,7 +170,7 @@ def as_vector(data: Matrix, size: int) -> np.ndarray:
         return np.full(size, data)
     if data.shape not in ((size,), (size, 1), (1, size)):
         raise ValueError(f'must be a vector of {size} entries, but has the shape {data.shape}')
-    return to_dense(data).ravel()
+    return _to_dense(data).ravel()
 
 
 def as_matrix(data: Matrix, rows: int | None, columns: int | None) -> Matrix:
@@ -199,13 +203,13 @@ def as_weight(data: Matrix, size: int) -> Matrix:
 def as_signal(data: Matrix, size: int, steps: int) -> np.ndarray:
     """A vector of `size` entries, or a table (size, steps) of its values in time."""
     if data.shape == (size, steps) or (size == 1 and data.shape in ((steps,), (steps, 1))):
-        return to_dense(data).reshape(size, steps)
+        return _to_dense(data).reshape(size, steps)
     if data.shape not in ((), (size,), (size, 1), (1, size)):
         raise ValueError(f'must have {size} entries or the shape {(size, steps)}, but has the shape {data.shape}')
     return as_vector(data, size)
 
 
-def shape_terms(terms: list[Term], shape: Callable[[Matrix], Matrix]) -> list[tuple[Expression | float, Matrix]]:
+def shape_terms(terms: list[Term], shape: Callable[[Matrix], Matrix]) -> Sum:
     """The terms as the models take them, each passed through `shape`."""
     shaped = []
     for term in terms:

@@ -7,10 +7,10 @@ import os
 import shutil
 import uuid
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import IO, TypeAlias
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from pymor_fta.io.matrices.arrays import read_bytes
 from pymor_fta.io.matrices.numpy_files import read_npy
 
 Json: TypeAlias = 'dict[str, Json] | list[Json] | str | float | bool | None'
+# The arrays that a record names, by their members of the archive.
+Arrays = dict[str, np.ndarray]
 
 FORMAT = 'pymor-fta reduced model'
 VERSION = 2
@@ -28,7 +30,7 @@ _MANIFEST, _CHECKSUMS = 'manifest.json', 'SHA256SUMS'
 _FOREIGN = 'it is not a reduced model written by save_rom'
 
 
-def write_archive(path: Path, model: Any, arrays: Mapping[str, np.ndarray]) -> None:
+def write_archive(path: Path, model: Json, arrays: Arrays) -> None:
     """Write the record `model` and its `arrays`. Equal content gives equal bytes."""
     manifest = json.dumps({'format': FORMAT, 'version': VERSION, 'model': model}, allow_nan=False, indent=1).encode()
     if len(manifest) > MAX_MANIFEST_BYTES:
@@ -45,7 +47,7 @@ def write_archive(path: Path, model: Any, arrays: Mapping[str, np.ndarray]) -> N
             raise ValueError(f'its {stream.tell()} bytes would be past the limit of {MAX_FILE_BYTES}')
 
 
-def read_archive(path: Path) -> tuple[int, Any, dict[str, np.ndarray]]:
+def read_archive(path: Path) -> tuple[int, Json, Arrays]:
     """The version, the model's record and the arrays, once all checksums agree."""
     data = read_bytes(path, MAX_FILE_BYTES)
     if not data.startswith(b'PK\x03\x04'):
@@ -66,14 +68,13 @@ def read_archive(path: Path) -> tuple[int, Any, dict[str, np.ndarray]]:
             with _damage('it is damaged'):
                 return archive.read(name)
 
-        if sum(max(member.file_size, member.compress_size) for member in members if not member.compress_type) > len(
-            data
-        ):
+        declared = sum(max(member.file_size, member.compress_size) for member in members if not member.compress_type)
+        if declared > len(data):
             raise ValueError('it is damaged: its members declare more bytes than the file has')
         if archive.getinfo(_MANIFEST).file_size > MAX_MANIFEST_BYTES:
             raise ValueError(f'its manifest is past the limit of {MAX_MANIFEST_BYTES} bytes')
         # The version comes first, since a later one may change everything else.
-        manifest = _parse_manifest(read(_MANIFEST))
+        version, model = _parse_manifest(read(_MANIFEST))
         checksums = set(read(_CHECKSUMS).splitlines(keepends=True))
         if len(set(names)) != len(names) or len(checksums) != len(names) - 1:
             raise ValueError(f'it is damaged: its members are not those that {_CHECKSUMS} lists')
@@ -86,10 +87,11 @@ def read_archive(path: Path) -> tuple[int, Any, dict[str, np.ndarray]]:
             if name != _MANIFEST:
                 with _damage(f'its array {name!r} is damaged'):
                     arrays[name] = read_npy(io.BytesIO(content))
-    return manifest['version'], manifest.get('model'), arrays
+    return version, model, arrays
 
 
-def _parse_manifest(content: bytes) -> dict[str, Any]:
+def _parse_manifest(content: bytes) -> tuple[int, Json]:
+    """The version and the model's record."""
     with _damage('its manifest is not valid JSON'):
         manifest = json.loads(content.decode(), parse_constant=_refuse_constant)
     if not isinstance(manifest, dict) or manifest.get('format') != FORMAT:
@@ -102,7 +104,7 @@ def _parse_manifest(content: bytes) -> dict[str, Any]:
             f'it has the newer format version {version}, and this release reads up to version {VERSION}; '
             'upgrade pymor-fta'
         )
-    return manifest
+    return version, manifest.get('model')
 
 
 def _refuse_constant(name: str) -> None:

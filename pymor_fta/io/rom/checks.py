@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
-from typing import Any, NamedTuple, get_args
+from typing import NamedTuple, get_args
 
 import numpy as np
 from pymor.parameters.functionals import ParameterFunctional
@@ -12,8 +12,9 @@ from pymor_fta.estimators.online.gramian_estimator import GramianEstimator
 from pymor_fta.estimators.online.residuals import Defect, Residual
 from pymor_fta.estimators.online.stability import Enclosure, Kind, OutputGain, Stability
 from pymor_fta.estimators.online.state_estimator import StateEstimator
-from pymor_fta.io.matrices.arrays import prefix_errors
+from pymor_fta.io.matrices.arrays import Matrix, prefix_errors
 from pymor_fta.models.reduced import ReducedControlModel, TwoStageModel
+from pymor_fta.solvers.operators.affine import Affine
 
 
 class _Sizes(NamedTuple):
@@ -26,7 +27,7 @@ class _Sizes(NamedTuple):
     galerkin: bool
 
 
-def check_shape(name: str, part: Any, *expected: int | None) -> None:
+def check_shape(name: str, part: Affine | Matrix | None, *expected: int | None) -> None:
     """Raise unless `part` is None or has the `expected` shape, in which None is any size."""
     if part is None:
         return
@@ -63,7 +64,7 @@ def check_model(rom: ReducedControlModel) -> None:
     _check_parts(tuple(parts), {**rom.parameters, 't': 1})
 
 
-def _check_certificate(estimator: Any, sizes: _Sizes) -> None:
+def _check_certificate(estimator: object, sizes: _Sizes) -> None:
     if isinstance(estimator, GapEstimator | StateEstimator):
         _check_residual('primal_residual', estimator.primal, sizes.primal, sizes.inputs)
         _check_residual('adjoint_residual', estimator.adjoint, sizes.adjoint, sizes.tracked or 0)
@@ -97,7 +98,7 @@ def _check_defect(name: str, defect: Defect | None, values: int, coefficients: i
         check_shape(f'the basis of {name}', defect.basis, defect.data.shape[0], coefficients)
 
 
-def _check_parts(root: Any, parameters: Mapping[str, int]) -> None:
+def _check_parts(root: object, parameters: Mapping[str, int]) -> None:
     """The checks that need no sizes of the model."""
     for part in _walk(root):
         match part:
@@ -132,7 +133,7 @@ def _check_enclosure(name: str, enclosure: Enclosure, needs_bounds: bool) -> Non
         check_shape(f'{part} of the {name}', getattr(enclosure, part), len(enclosure.coefficients))
 
 
-def _walk(part: Any) -> Iterator[Any]:
+def _walk(part: object) -> Iterator[object]:
     yield part
     children = [getattr(part, field.name) for field in fields(part)] if is_dataclass(part) else ()
     for child in part if isinstance(part, tuple) else children:

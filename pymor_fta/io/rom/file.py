@@ -2,20 +2,21 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 from pymor.models.interface import Model
 
 from pymor_fta.io.matrices.arrays import prefix_errors
-from pymor_fta.io.rom.archive import VERSION, read_archive, write_archive
+from pymor_fta.io.rom.archive import VERSION, Arrays, Json, read_archive, write_archive
 from pymor_fta.io.rom.bases import bases_of
-from pymor_fta.io.rom.records import Arrays, decode, encode
+from pymor_fta.io.rom.records import decode, encode
 from pymor_fta.io.rom.schema import MIGRATIONS, MODEL
 from pymor_fta.models.reduced import FTAModel, ReducedControlModel, TwoStageModel
 from pymor_fta.models.reduced_ltv import ReducedLTVModel
+from pymor_fta.reductors.base import Reductor
 
 
-def save_rom(rom: ReducedControlModel, path: str | os.PathLike[str], *, reductor: Any = None) -> None:
+def save_rom(rom: ReducedControlModel, path: str | os.PathLike[str], *, reductor: Reductor | None = None) -> None:
     """Store a reduced model with its certificate, and without the full model.
 
     The file holds arrays and JSON, and no code. An existing file is replaced only by a complete new one.
@@ -70,7 +71,7 @@ def load_rom(path: str | os.PathLike[str]) -> ReducedControlModel:
             return _build(record, arrays)
 
 
-def _build(record: Any, arrays: Arrays) -> ReducedControlModel:
+def _build(record: Json, arrays: Arrays) -> ReducedControlModel:
     try:
         rom = decode(record, MODEL, arrays)
     except RecursionError:
@@ -80,16 +81,16 @@ def _build(record: Any, arrays: Arrays) -> ReducedControlModel:
         raise ValueError(f'its parts do not fit together ({error})') from None
     if arrays:
         raise ValueError(f'the array {next(iter(arrays))!r} belongs to no record')
-    return rom
+    return cast(ReducedControlModel, rom)
 
 
-def _as_path(path: Any) -> Path:
+def _as_path(path: str | os.PathLike[str]) -> Path:
     if not isinstance(path, str | os.PathLike) or not os.path.basename(path):
         raise ValueError(f'path must name a file, but is {repr(path)[:80]}.')
     return Path(path)
 
 
-def _why_not_stored(model: Any) -> str:
+def _why_not_stored(model: object) -> str:
     kind = type(model).__name__
     if isinstance(model, FTAModel):
         return (

@@ -1,30 +1,39 @@
 """The records of the stored format that are not just a list of attributes: how to take them apart and build them."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from pymor.operators.constructions import LincombOperator, ZeroOperator
+from pymor.operators.interface import Operator
 from pymor.parameters.functionals import (
     ConstantParameterFunctional,
     LincombParameterFunctional,
     ProjectionParameterFunctional,
 )
 
-from pymor_fta.discrete.problem import OutputCost
+from pymor_fta.estimators.online.base import ControlEstimator
 from pymor_fta.estimators.online.residuals import Defect
 from pymor_fta.io.matrices.arrays import from_triplets
 from pymor_fta.io.rom.checks import check_model, check_shape
 from pymor_fta.models.cost import Tracking
 from pymor_fta.models.reduced import ReducedControlModel, TwoStageModel
 from pymor_fta.models.reduced_ltv import ReducedLTVModel
+from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.parameters.coefficients import Coefficient, Samples, as_functional, split_constant
 from pymor_fta.solvers.matrices import dense
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.operators.splitting import to_operator
 from pymor_fta.types import Array, Matrix
+
+
+class StoredTracking(NamedTuple):
+    """The tracking cost, without its operator if that is the system's C."""
+
+    operator: Affine | None
+    target: Affine
+    weight: Affine
 
 
 def stored_basis(name: str) -> Callable[[ReducedControlModel], Array | None]:
@@ -35,10 +44,11 @@ def final_target(rom: ReducedControlModel) -> Affine | None:
     return rom.discrete_cost.final.target if rom.discrete_cost.penalises_final else None
 
 
-def tracking(rom: Any) -> OutputCost | None:
-    """The tracking cost, without its operator if that is the system's C."""
-    miss = rom.discrete_cost.tracking
-    return miss if miss is None or rom.tracking.operator is not None else replace(miss, operator=None)
+def tracking(rom: ReducedControlModel) -> StoredTracking | None:
+    cost = rom.discrete_cost.tracking
+    if cost is None or rom.tracking is None:
+        return None
+    return StoredTracking(None if rom.tracking.operator is None else cost.operator, cost.target, cost.weight)
 
 
 def terms_with_entries(affine: Affine) -> list[Matrix]:
@@ -93,11 +103,16 @@ def affine(label: str, rows: int, columns: int, coefficients: tuple, terms: tupl
 
 
 def system(
-    parameters: dict[str, int], time_grid: Any, lifts: int, adjoint_system: Any, **affines: Any
+    parameters: dict[str, int],
+    time_grid: TimeGrid,
+    lifts: int,
+    adjoint_system: ReducedLTVModel | None,
+    product: Affine,
+    **others: Affine | None,
 ) -> ReducedLTVModel:
-    order = affines['product'].shape[0]
+    order, affines = product.shape[0], {**others, 'product': product}
     # Dense terms prove that the file is as large as the order that it declares.
-    if not affines['product'].terms or any(sp.issparse(t) for part in affines.values() if part for t in part.terms):
+    if not product.terms or any(sp.issparse(t) for part in affines.values() if part for t in part.terms):
         raise ValueError('a reduced system needs a product, and dense terms')
     if lifts > order:
         raise ValueError(f'there are {lifts} lifts among {order} states')
@@ -114,7 +129,7 @@ def system(
 
 
 def galerkin_model(
-    tracking: OutputCost | None,
+    tracking: StoredTracking | None,
     lower_bounds: Array | None,
     upper_bounds: Array | None,
     basis: Array | None,
@@ -158,7 +173,7 @@ def _model(
     control_weight: Affine,
     terminal_weight: Affine,
     target_output: Affine | None,
-    certificate: Any,
+    certificate: ControlEstimator,
     **arguments: Any,
 ) -> ReducedControlModel:
     present = {name: basis for name, basis in bases.items() if basis is not None}
@@ -179,8 +194,12 @@ def _model(
     return rom
 
 
-def _operators(**affines: Affine | None) -> dict[str, Any]:
-    for name, part in affines.items():
-        for envelope in part.envelopes if part else ():
-            check_shape(f'an envelope of {name}', envelope, *part.shape if part else ())
-    return {name: None if part is None else to_operator(part) for name, part in affines.items()}
+def _operators(**affines: Affine | None) -> dict[str, Operator]:
+    """A part that is None stays None."""
+    return {name: None if part is None else _operator(name, part) for name, part in affines.items()}
+
+
+def _operator(name: str, affine: Affine) -> Operator:
+    for envelope in affine.envelopes:
+        check_shape(f'an envelope of {name}', envelope, *affine.shape)
+    return to_operator(affine)

@@ -1,32 +1,32 @@
 """Between Python objects and the JSON values and arrays of the stored format, as its schema prescribes."""
 
 import math
+from collections.abc import Iterable, Mapping
 from operator import attrgetter
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 from pymor.parameters.functionals import ExpressionParameterFunctional, ParameterFunctional
 
 from pymor_fta.io.matrices.arrays import MAX_BYTES, MAX_DIMENSION, prefix_errors
+from pymor_fta.io.rom.archive import Arrays, Json
 from pymor_fta.io.rom.schema import RECORDS
-
-Arrays = dict[str, np.ndarray]
 
 _LIST, _EXTENDED = 'list of ', 'extended '
 _ARRAYS = {'indices': (1, '<i8'), 'vector': (1, '<f8'), 'matrix': (2, '<f8')}
 _SCALARS = {'text': str, 'flag': bool, 'count': int, 'number': float}
 
 
-def encode(value: Any, kind: str, arrays: Arrays) -> Any:
+def encode(value: object, kind: str, arrays: Arrays) -> Json:
     """The JSON value of `value`. Its arrays are added to `arrays`, and stand in it by name."""
-    if kind.startswith(_LIST):
+    if kind.startswith(_LIST) and isinstance(value, Iterable):
         return [encode(item, kind.removeprefix(_LIST), arrays) for item in value]
     options = kind.split(' or ')
     if value is None and 'null' in options:
         return None
     for name in options:
         if name in RECORDS and type(value) is RECORDS[name].python:
-            record = {'record': name}
+            record: dict[str, Json] = {'record': name}
             for field, (field_kind, source) in RECORDS[name].fields.items():
                 with prefix_errors(field):
                     part = (attrgetter(source) if isinstance(source, str) else source)(value)
@@ -34,12 +34,13 @@ def encode(value: Any, kind: str, arrays: Arrays) -> Any:
             return record
     plain = options[0].removeprefix(_EXTENDED)
     if plain in _ARRAYS:
-        if 8 * np.size(value) > MAX_BYTES:
-            raise ValueError(f'an array of the shape {np.shape(value)} is past the limit of {MAX_BYTES // 8} entries')
+        array = np.asarray(value)
+        if 8 * array.size > MAX_BYTES:
+            raise ValueError(f'an array of the shape {array.shape} is past the limit of {MAX_BYTES // 8} entries')
         member = f'arrays/{len(arrays)}.npy'
-        arrays[member] = np.asarray(value, _ARRAYS[plain][1])
+        arrays[member] = np.asarray(array, _ARRAYS[plain][1])
         return member
-    if plain == 'sizes':
+    if plain == 'sizes' and isinstance(value, Mapping):
         return {name: int(size) for name, size in value.items()}
     if plain in _SCALARS:
         scalar = _SCALARS[plain](value)
@@ -47,7 +48,7 @@ def encode(value: Any, kind: str, arrays: Arrays) -> Any:
     raise ValueError(_why_not_stored(value))
 
 
-def decode(value: Any, kind: str, arrays: Arrays) -> Any:
+def decode(value: Json, kind: str, arrays: Arrays) -> object:
     """The object for a JSON `value`. It uses up its `arrays`, so a small file cannot make a large model."""
     if kind.startswith(_LIST):
         if not isinstance(value, list):
@@ -61,7 +62,7 @@ def decode(value: Any, kind: str, arrays: Arrays) -> Any:
     plain, extended = options[0].removeprefix(_EXTENDED), options[0].startswith(_EXTENDED)
     if plain in _ARRAYS and isinstance(value, str):
         return _take_array(value, *_ARRAYS[plain], extended, arrays)
-    if plain == 'number' and (_is_finite(value) or (extended and value in ('inf', '-inf'))):
+    if plain == 'number' and _is_number(value, extended):
         return float(value)
     if plain == 'sizes' and isinstance(value, dict) and all(_is_count(size) and size for size in value.values()):
         return value
@@ -71,14 +72,14 @@ def decode(value: Any, kind: str, arrays: Arrays) -> Any:
     raise ValueError(f'expected {kind}, but found {found[:60]}')
 
 
-def _decode_record(value: dict[str, Any], arrays: Arrays) -> Any:
-    record = RECORDS[value['record']]
+def _decode_record(value: dict[str, Json], arrays: Arrays) -> object:
+    record = RECORDS[str(value['record'])]
     if odd := sorted((value.keys() - {'record'}) ^ record.fields.keys()):
         raise ValueError(f'the field {odd[0][:60]!r} is {"unknown" if odd[0] in value else "missing"}')
     fields = {}
     for field, (kind, source) in record.fields.items():
         with prefix_errors(field):
-            fields[field if record.build else source] = decode(value[field], kind, arrays)
+            fields[field if record.build else str(source)] = decode(value[field], kind, arrays)
     return (record.build or record.python)(**fields)
 
 
@@ -96,15 +97,17 @@ def _take_array(member: str, dimensions: int, dtype: str, extended: bool, arrays
     return array
 
 
-def _is_count(value: Any) -> bool:
+def _is_count(value: Json) -> bool:
     return type(value) is int and 0 <= value <= MAX_DIMENSION
 
 
-def _is_finite(value: Any) -> bool:
-    return type(value) in (int, float) and abs(value) <= float(np.finfo(float).max)
+def _is_number(value: Json, extended: bool) -> TypeGuard[float | str]:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return abs(value) <= float(np.finfo(float).max)
+    return extended and value in ('inf', '-inf')
 
 
-def _why_not_stored(value: Any) -> str:
+def _why_not_stored(value: object) -> str:
     kind = type(value).__name__
     if not isinstance(value, ParameterFunctional):
         return f'a {kind} is not part of the format. Save a model as a reductor of this package returns it.'

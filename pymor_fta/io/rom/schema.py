@@ -6,13 +6,12 @@ where Python keeps a value follows the code. A change of the format raises `arch
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from pymor.parameters.functionals import LincombParameterFunctional
 
-from pymor_fta.discrete.problem import OutputCost
 from pymor_fta.estimators.online.base import NoEstimator
 from pymor_fta.estimators.online.gap_estimator import AdjointFit, GapEstimator
 from pymor_fta.estimators.online.gramian_estimator import GramianEstimator
@@ -20,6 +19,7 @@ from pymor_fta.estimators.online.residuals import Defect, Residual
 from pymor_fta.estimators.online.stability import Enclosure, OutputGain, Stability
 from pymor_fta.estimators.online.state_estimator import StateEstimator
 from pymor_fta.io.rom import parts
+from pymor_fta.io.rom.archive import Arrays, Json
 from pymor_fta.models.reduced import ReducedControlModel, TwoStageModel
 from pymor_fta.models.reduced_ltv import ReducedLTVModel
 from pymor_fta.models.time_grid import TimeGrid
@@ -27,10 +27,10 @@ from pymor_fta.parameters.coefficients import Samples
 from pymor_fta.parameters.expression import Expression
 from pymor_fta.solvers.operators.affine import Affine
 
-Arrays = dict[str, np.ndarray]
+_Source = str | Callable[..., object]
 
 
-def _to_version_2(model: Any, arrays: Arrays) -> tuple[Any, Arrays]:
+def _to_version_2(model: Json, arrays: Arrays) -> tuple[Json, Arrays]:
     """Version 1 has no envelopes, and its certificates have an allowance for rounding instead."""
     waiting = [model]
     while waiting:
@@ -42,7 +42,7 @@ def _to_version_2(model: Any, arrays: Arrays) -> tuple[Any, Arrays]:
 
 
 # Step v rewrites the model's record and the arrays of version v as those of version v + 1.
-MIGRATIONS: dict[int, Callable[[Any, Arrays], tuple[Any, Arrays]]] = {1: _to_version_2}
+MIGRATIONS: dict[int, Callable[[Json, Arrays], tuple[Json, Arrays]]] = {1: _to_version_2}
 
 
 class Record(NamedTuple):
@@ -52,14 +52,14 @@ class Record(NamedTuple):
     """
 
     python: type
-    fields: dict[str, tuple[str, Any]]
-    build: Callable[..., Any] | None = None
+    fields: dict[str, tuple[str, _Source]]
+    build: Callable[..., object] | None = None
 
 
 MODEL = 'galerkin_model or two_stage_model'
 
 _COEFFICIENTS = 'list of list of expression or samples or weighted_sum'
-_MODEL_FIELDS = {
+_MODEL_FIELDS: dict[str, tuple[str, _Source]] = {
     'name':            ('text', 'name'),
     'parameters':      ('sizes', 'parameters'),
     'system':          ('system', 'system'),
@@ -106,7 +106,7 @@ RECORDS = {
         'points':            ('vector', 'points'),
         'theta':             ('number', 'theta'),
     }),
-    'tracking': Record(OutputCost, {
+    'tracking': Record(parts.StoredTracking, {
         'operator':          ('affine or null', 'operator'),
         'target':            ('affine', 'target'),
         'weight':            ('affine', 'weight'),
