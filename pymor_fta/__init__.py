@@ -8,13 +8,11 @@ from pymor_fta.algorithms.analysis import error_analysis
 from pymor_fta.algorithms.reduction import reduce
 from pymor_fta.algorithms.results import Reduction
 from pymor_fta.algorithms.time_error import estimate_time_error
-from pymor_fta.algorithms.two_stage.strategies import (
-    combined_greedy,
-    double_greedy,
-    fta_greedy,
-    greedy_then_system,
-    system_then_greedy,
-)
+from pymor_fta.algorithms.two_stage.combined_greedy import combined_greedy
+from pymor_fta.algorithms.two_stage.double_greedy import double_greedy
+from pymor_fta.algorithms.two_stage.fta_greedy import fta_greedy
+from pymor_fta.algorithms.two_stage.greedy_then_system import greedy_then_system
+from pymor_fta.algorithms.two_stage.system_then_greedy import system_then_greedy
 from pymor_fta.discrete.gap.bounds import ErrorBounds
 from pymor_fta.io.problem_file.reader import load_problem
 from pymor_fta.io.rom.file import load_rom, save_rom

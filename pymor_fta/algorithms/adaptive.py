@@ -5,15 +5,17 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from numpy.typing import ArrayLike
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.algorithms.measurement import Measurement, judge_control, measure_control
 from pymor_fta.algorithms.reduction import reductor_for
-from pymor_fta.algorithms.training import training_set
+from pymor_fta.algorithms.training import Training, training_set
 from pymor_fta.models.arguments import check_tolerance, parse_mu
 from pymor_fta.models.base import ControlModel
 from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.solution import ControlSolution
 from pymor_fta.reductors.galerkin import GalerkinReductor
 from pymor_fta.solvers.threads import lock_of, single_blas_thread
@@ -62,7 +64,7 @@ class AdaptiveControlModel(ControlModel):
         rtol: float = 1e-4,
         atol: float = 0,
         reductor: GalerkinReductor | None = None,
-        reference: Any = None,
+        reference: Training = None,
         name: str | None = None,
     ) -> None:
         self.fom, self.reference = fom, reference
@@ -73,8 +75,8 @@ class AdaptiveControlModel(ControlModel):
                 self.reductor.workspace.suggest_reference(training_set(fom.parameters, reference, 'reference')[0])
         self.parameters, self.solution_space, self.dim_output = fom.parameters, fom.solution_space, fom.dim_output
         self._full_solves = 0
-        self._rom: OptimalControlModel | None = None
-        self._empty_rom: OptimalControlModel | None = None
+        self._rom: ReducedControlModel | None = None
+        self._empty_rom: ReducedControlModel | None = None
         super().__init__(products=fom.products, visualizer=fom.visualizer, name=name)
 
     @property
@@ -83,7 +85,7 @@ class AdaptiveControlModel(ControlModel):
         return self._full_solves
 
     @property
-    def rom(self) -> OptimalControlModel:
+    def rom(self) -> ReducedControlModel:
         """The reduced model so far."""
         if self._rom is not None:
             return self._rom
@@ -103,9 +105,9 @@ class AdaptiveControlModel(ControlModel):
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         solution = found.solution
         assert solution is not None
-        return solution if certify else replace(solution, bounds=None, **_deferred(solution))
+        return solution if certify else _replace_lazily(solution, bounds=None)
 
-    def certify(self, control: Any, mu: Any = None) -> ControlSolution:
+    def certify(self, control: ArrayLike, mu: Any = None) -> ControlSolution:
         """The exact gap of a feasible `control`, from the full model."""
         return self.fom.certify(control, mu)
 
@@ -113,7 +115,7 @@ class AdaptiveControlModel(ControlModel):
         """The control that a final time adjoint of the full model determines."""
         return self.fom.control_from_adjoint(final_time_adjoint, mu)
 
-    def control_norm(self, control: Any, mu: Any = None) -> float:
+    def control_norm(self, control: ArrayLike, mu: Any = None) -> float:
         """As for the full model."""
         return self.fom.control_norm(control, mu)
 
@@ -142,16 +144,15 @@ class AdaptiveControlModel(ControlModel):
         # The full solve of a large system can leave more noise in a control of zero than the reduced one.
         return exact if exact.met or not (found := self._reduced_answer(self.rom, mu)).met else found
 
-    def _reduced_answer(self, rom: OptimalControlModel, mu: Mu) -> Measurement:
+    def _reduced_answer(self, rom: ReducedControlModel, mu: Mu) -> Measurement:
         found = measure_control(rom, mu, self.rtol, self.atol)
         if (solution := found.solution) is None:
             return found
         if found.zero and rom is self._empty_rom:
             # Without a basis every control is zero, whatever lies below the floor.
             found = replace(found, zero=False, floor=0.0)
-        fields = _deferred(solution)
-        fields['final_time_adjoint'] = partial(_reconstruct, self.reductor, solution.final_time_adjoint)
-        return replace(found, solution=replace(solution, **fields))
+        adjoint = partial(_reconstruct, self.reductor, solution.final_time_adjoint)
+        return replace(found, solution=_replace_lazily(solution, final_time_adjoint=adjoint))
 
     def _full_answer(self, mu: Mu) -> Measurement:
         # The warning of `fom.optimize` would not know the tolerance.
@@ -179,7 +180,7 @@ class AdaptiveControlModel(ControlModel):
                 if not (near_zero or found.at_floor or self._can_learn(found)):
                     break
 
-    def _latest_rom(self) -> OptimalControlModel:
+    def _latest_rom(self) -> ReducedControlModel:
         """Under the reductor's lock. Other threads answer from the old model until the new one is complete."""
         rom = self.reductor.reduce()
         if not len(self.reductor.bases['RB']):
@@ -197,6 +198,8 @@ def _reconstruct(reductor: GalerkinReductor, coefficients: VectorArray) -> Vecto
         return reductor.reconstruct(coefficients)
 
 
-def _deferred(solution: ControlSolution) -> dict[str, Any]:
-    """The fields of full size as they are stored, so that copying does not compute them."""
-    return {name: vars(solution)[name] for name in ('final_output', 'final_time_adjoint')}
+def _replace_lazily(solution: ControlSolution, **changes: object) -> ControlSolution:
+    """As `replace`, but the fields of full size are copied as they are stored, and so are not computed."""
+    fields = vars(solution).copy()
+    fields.update(changes)
+    return ControlSolution(**fields)

@@ -4,7 +4,6 @@ import html
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from pymor.parallel.interface import WorkerPool
@@ -13,10 +12,12 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_fta.algorithms.progress import progress_bar
 from pymor_fta.algorithms.results import Reduction
-from pymor_fta.algorithms.training import training_set
+from pymor_fta.algorithms.training import Training, training_set
 from pymor_fta.algorithms.workers import check_pool, mapper
+from pymor_fta.discrete.gap.bounds import ErrorBounds
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.reductors.base import check_control_model
+from pymor_fta.models.reduced import FTAModel, TwoStageModel
+from pymor_fta.reductors.base import Reductor, check_control_model
 from pymor_fta.solvers.operators.actions import to_array
 from pymor_fta.types import Array
 
@@ -110,7 +111,7 @@ class ErrorTable(dict[str, ErrorRow]):
 def error_analysis(
     fom: OptimalControlModel,
     reductions: Mapping[str, Reduction],
-    test_set: Any = None,
+    test_set: Training = None,
     *,
     pool: WorkerPool | None = None,
     progress: bool | None = None,
@@ -155,7 +156,7 @@ class _Answer:
     adjoint: Array
     seconds: float
     certified_seconds: float
-    bounds: Any
+    bounds: ErrorBounds | None
 
 
 def _answers(models: list[OptimalControlModel], mu: Mu) -> list[_Answer]:
@@ -170,10 +171,13 @@ def _answers(models: list[OptimalControlModel], mu: Mu) -> list[_Answer]:
     return answers
 
 
-def _compare(fom: OptimalControlModel, mu: Mu, exact: _Answer, answer: _Answer, reductor: Any) -> tuple[float, ...]:
+def _compare(
+    fom: OptimalControlModel, mu: Mu, exact: _Answer, answer: _Answer, reductor: Reductor
+) -> tuple[float, ...]:
     adjoint = to_array(reductor.reconstruct(NumpyVectorSpace.make_array(answer.adjoint))) - exact.adjoint
     product = fom.system.discrete_system.product.at(mu).first
     control = answer.control - exact.control
+    assert answer.bounds is not None
     return (
         exact.seconds,
         answer.seconds,
@@ -190,7 +194,7 @@ def _compare(fom: OptimalControlModel, mu: Mu, exact: _Answer, answer: _Answer, 
 def _sizes(reduction: Reduction) -> dict[str, int]:
     """Of the model itself, since its reductor may have grown on."""
     rom = reduction.rom
-    dual = rom.system.adjoint_system if hasattr(rom, 'final_data') else None
-    if dual is None:
-        return {'RB': rom.order if hasattr(rom, 'basis') else rom.order - len(rom.system.dirichlet_rows)}
-    return {'fta': rom.order, 'primal': rom.system.order - len(rom.system.dirichlet_rows), 'adjoint': dual.order}
+    states = rom.system.order - len(rom.system.dirichlet_rows)
+    if isinstance(rom, TwoStageModel):
+        return {'fta': rom.order, 'primal': states, 'adjoint': rom.system.adjoint_system.order}
+    return {'RB': rom.order if isinstance(rom, FTAModel) else states}

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from pymor.parallel.interface import WorkerPool
@@ -19,13 +18,14 @@ from pymor_fta.algorithms.search import Evaluate, LazySearch, Sample, worst_of
 from pymor_fta.algorithms.training import Sampler
 from pymor_fta.algorithms.workers import check_pool, mapper
 from pymor_fta.models.arguments import check_count
-from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.models.reduced import ReducedControlModel
+from pymor_fta.reductors.base import Reductor
 
 # A reduction has stalled if its worst bound has not fallen by a tenth in this many steps. Without a cheap bound the
 # reduced system may be unstable, and the error then wanders for long before it falls.
 _PATIENCE, _UNSTABLE_PATIENCE = 20, 60
 
-Measure = Callable[[OptimalControlModel, Mu], Measurement]
+Measure = Callable[[ReducedControlModel, Mu], Measurement]
 Extend = Callable[[Mu, Measurement], int]
 # Has the last word on a measurement, with the help of the full model.
 Review = Callable[[Mu, Measurement], Measurement]
@@ -35,7 +35,7 @@ Review = Callable[[Mu, Measurement], Measurement]
 class _Trail:
     """What a loop leaves behind: its best model, and the way back to the others."""
 
-    best: OptimalControlModel | None = None
+    best: ReducedControlModel | None = None
     stages: list[tuple[float, Mapping[str, int]]] = field(default_factory=list)
     """The worst excess and the sizes of each model that was not seen to fail."""
     failures: list[Sample] = field(default_factory=list)
@@ -44,7 +44,7 @@ class _Trail:
     final: list[Sample] = field(default_factory=list)
     """The measurements of `best` at all parameters, if it left nothing to improve."""
 
-    def note(self, rom: OptimalControlModel, sizes: Mapping[str, int], samples: Sequence[Sample]) -> None:
+    def note(self, rom: ReducedControlModel, sizes: Mapping[str, int], samples: Sequence[Sample]) -> None:
         if failures := [sample for sample in samples if sample.found.failure]:
             self.failures.append(failures[0])
             return
@@ -58,7 +58,13 @@ class Greedy:
     """Extends `reductor` at the worst training parameter until all meet their tolerance. It keeps the history."""
 
     def __init__(
-        self, reductor: Any, label: str, pool: WorkerPool | None, progress: bool | None, max_steps: int, max_size: int
+        self,
+        reductor: Reductor,
+        label: str,
+        pool: WorkerPool | None,
+        progress: bool | None,
+        max_steps: int,
+        max_size: int,
     ) -> None:
         check_pool(pool)
         self.reductor, self.label, self.pool, self.progress = reductor, label, pool, progress
@@ -85,7 +91,7 @@ class Greedy:
         """
         search, first = LazySearch(training, survey or len(training)), self._sizes()
         trail = self._loop(search, measure, extend, fresh, review)
-        if trail.final:
+        if trail.final and trail.best is not None:
             reason = _reason('', trail.final)
             return Reduction(trail.best, self.reductor, not reason, self.history, reason)
         for rom in self._candidates(trail, first):
@@ -131,7 +137,8 @@ class Greedy:
                 with self._evaluator(rom, measure, review, bar.refresh) as evaluate:
                     samples = search.samples(evaluate, fresh)
                 mu, worst = worst_of(samples)
-                self._record(mu, worst, bar)
+                bar.set_postfix_str(self._record(mu, worst), refresh=False)
+                bar.update()
                 trail.note(rom, self._sizes(), samples)
                 if not worst.improvable:
                     return replace(trail, final=samples)
@@ -140,7 +147,7 @@ class Greedy:
                     return replace(trail, obstacle=obstacle)
                 steps += 1
 
-    def _candidates(self, trail: _Trail, first: Mapping[str, int]) -> Iterator[OptimalControlModel]:
+    def _candidates(self, trail: _Trail, first: Mapping[str, int]) -> Iterator[ReducedControlModel]:
         """The models of the loop from the best to the worst, and then ever smaller parts of the `first` bases."""
         if trail.best is not None:
             yield trail.best
@@ -164,7 +171,7 @@ class Greedy:
 
     @contextmanager
     def _evaluator(
-        self, rom: OptimalControlModel, measure: Measure, review: Review | None, tick: Callable[[], object] = tuple
+        self, rom: ReducedControlModel, measure: Measure, review: Review | None, tick: Callable[[], object] = tuple
     ) -> Iterator[Evaluate]:
         with mapper(self.pool, rom) as map_parameters:
 
@@ -178,24 +185,25 @@ class Greedy:
     def _sizes(self) -> dict[str, int]:
         return {name: len(vectors) for name, vectors in self.reductor.bases.items()}
 
-    def _record(self, mu: Mu, worst: Measurement, bar: Any) -> None:
+    def _record(self, mu: Mu, worst: Measurement) -> str:
+        """Add a step to the history and to the log, and return its summary."""
         sizes = self._sizes()
         start, self._clock = self._clock, time.perf_counter()
         self.history.append(GreedyStep(mu, worst.bound, worst.tolerance, worst.parts, sizes, self._clock - start))
         trial = '/'.join(str(size) for name, size in sizes.items() if not name.endswith('_test'))
         summary = f'size {trial}, bound {worst.bound:.1e}, tolerance {worst.tolerance:.1e}'
         logger.info(f'{self.label}: {summary} at {mu}')
-        bar.set_postfix_str(summary, refresh=False)
-        bar.update()
+        return summary
 
 
 def warn_unless_converged(reduction: Reduction, name: str) -> Reduction:
+    """To be called by the public function `name` itself, so that the warning points at its caller."""
     if not reduction.converged:
         warnings.warn(f'{name} did not converge. {reduction.reason}', RuntimeWarning, stacklevel=3)
     return reduction
 
 
-def _travelling(measure: Measure, rom: OptimalControlModel, mu: Mu) -> Measurement:
+def _travelling(measure: Measure, rom: ReducedControlModel, mu: Mu) -> Measurement:
     """Only the exact gap needs the solution, and not its final output, which may be of full size."""
     found = measure(rom, mu)
     needed = found.solution if found.caveat else None

@@ -1,14 +1,17 @@
 """Progress on the screen and in pyMOR's log."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING
 
 from pymor.core.logger import getLogger
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 logger = getLogger('pymor_fta')
 
 
-def progress_bar(label: str, progress: bool | None, total: int | None = None) -> Any:
+def progress_bar(label: str, progress: bool | None, total: int | None = None) -> 'tqdm':
     """A bar that by default shows in a terminal and in Jupyter, and stays quiet in a pipe."""
     from tqdm import tqdm
 

@@ -1,34 +1,42 @@
 """The default reduction."""
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
+from pymor.operators.interface import Operator
 from pymor.parallel.interface import WorkerPool
 from pymor.parameters.base import Mu
+from pymor.parameters.functionals import ParameterFunctional
+from scipy.sparse import sparray, spmatrix
 
 from pymor_fta.algorithms.exact_gap import ControlReview
 from pymor_fta.algorithms.greedy import Greedy, warn_unless_converged
 from pymor_fta.algorithms.measurement import Measurement, measure_control
 from pymor_fta.algorithms.results import Reduction
-from pymor_fta.algorithms.training import training_set
+from pymor_fta.algorithms.training import Training, training_set
 from pymor_fta.models.arguments import check_count, check_tolerance
 from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.reductors.base import Reductor
 from pymor_fta.reductors.galerkin import GalerkinReductor
 from pymor_fta.solvers.threads import single_blas_thread
+
+_Kind = TypeVar('_Kind', bound=Reductor)
 
 
 def reduce(
     fom: OptimalControlModel,
-    training: Any = None,
+    training: Training = None,
     *,
     rtol: float = 1e-4,
     atol: float = 0,
     reductor: GalerkinReductor | None = None,
     pool: WorkerPool | None = None,
-    product: Any = None,
-    coercivity: Any = None,
+    product: Operator | ArrayLike | sparray | spmatrix | None = None,
+    coercivity: float | str | ParameterFunctional | None = None,
     modes: int | None = None,
     max_steps: int = 200,
     max_size: int = 1000,
@@ -96,12 +104,13 @@ def reduce(
     return warn_unless_converged(reduction, 'reduce')
 
 
-def reductor_for(kind: type, fom: OptimalControlModel, reductor: Any, **options: Any) -> Any:
+def reductor_for(kind: type[_Kind], fom: OptimalControlModel, reductor: _Kind | None, **options: object) -> _Kind:
     """The given reductor if it suits, or a new one with the `options` that are not None."""
     options = {name: value for name, value in options.items() if value is not None}
     if reductor is None:
-        return kind(fom, **options)
-    if not isinstance(reductor, kind) or reductor.fom is not fom:  # type: ignore[attr-defined]
+        create: Callable[..., _Kind] = kind  # Each kind has its own options.
+        return create(fom, **options)
+    if not isinstance(reductor, kind) or reductor.fom is not fom:
         raise ValueError(f'reductor must be a {kind.__name__} of this very model. Pass reductor.fom as the model.')
     clashes = [name for name, value in options.items() if not _same(getattr(reductor, name), value)]
     if clashes:
@@ -109,5 +118,5 @@ def reductor_for(kind: type, fom: OptimalControlModel, reductor: Any, **options:
     return reductor
 
 
-def _same(first: Any, second: Any) -> bool:
+def _same(first: object, second: object) -> bool:
     return first is second or (np.isscalar(first) and np.isscalar(second) and bool(first == second))

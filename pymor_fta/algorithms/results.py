@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from pymor.parameters.base import Mu
+
+from pymor_fta.models.reduced import ReducedControlModel
+from pymor_fta.reductors.base import Reductor
 
 
 @dataclass(frozen=True)
@@ -56,8 +58,8 @@ class Reduction:
         Why the reduction did not converge, or an empty string.
     """
 
-    rom: Any
-    reductor: Any
+    rom: ReducedControlModel
+    reductor: Reductor
     converged: bool
     history: list[GreedyStep]
     reason: str = ''

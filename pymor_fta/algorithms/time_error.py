@@ -30,7 +30,7 @@ class TimeErrorEstimate(float):
     def __new__(cls, control: float, cost: float) -> Self:
         return super().__new__(cls, control)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type[Self], tuple[float, float]]:
         return type(self), (self.control, self.cost)
 
     def __repr__(self) -> str:

@@ -1,7 +1,7 @@
 """Training parameters."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from pymor.parameters.base import Mu, Parameters, ParameterSpace
@@ -11,10 +11,12 @@ from pymor_fta.models.problem import covering_points, random_points
 
 _FRESH_SAMPLES = 100
 
+# What a user may give as a set of parameters. A model without parameters needs none.
+Training: TypeAlias = ParameterSpace | Iterable[object] | None
 Sampler = Callable[[], list[Mu]]
 
 
-def training_set(parameters: Parameters, training: Any, name: str = 'training') -> tuple[list[Mu], Sampler | None]:
+def training_set(parameters: Parameters, training: Training, name: str = 'training') -> tuple[list[Mu], Sampler | None]:
     """The distinct parameters to train on, and for a parameter space a source of fresh ones. Both are reproducible."""
     if isinstance(training, ParameterSpace):
         if training.parameters != parameters:

@@ -3,23 +3,30 @@
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Protocol, TypeVar
 
 from pymor.core.pickle import dumps, loads
 from pymor.parallel.interface import WorkerPool
 
 from pymor_fta.solvers.threads import single_core
 
-Mapper = Callable[[Callable[..., Any], Sequence[Any]], list[Any]]
+_Shared = TypeVar('_Shared')
+_Shared_co = TypeVar('_Shared_co', covariant=True)
+_Item = TypeVar('_Item')
+_Result = TypeVar('_Result')
 
 
-def check_pool(pool: Any) -> None:
+class Mapper(Protocol[_Shared_co]):
+    def __call__(self, function: Callable[[_Shared_co, _Item], _Result], items: Sequence[_Item]) -> list[_Result]: ...
+
+
+def check_pool(pool: object) -> None:
     if not isinstance(pool, WorkerPool | None):
         raise ValueError(f'pool must be a pyMOR WorkerPool, but is a {type(pool).__name__}.')
 
 
 @contextmanager
-def mapper(pool: WorkerPool | None, shared: Any) -> Iterator[Mapper]:
+def mapper(pool: WorkerPool | None, shared: _Shared) -> Iterator[Mapper[_Shared]]:
     """Send `shared` to the workers once, and yield a map of `function(shared, item)` over items.
 
     Under MPI, an exception on one rank leaves the others waiting for ever. So everything travels as bytes of pyMOR's
@@ -35,7 +42,7 @@ def mapper(pool: WorkerPool | None, shared: Any) -> Iterator[Mapper]:
     with _reporting_losses():
         remote = pool.push(packed)
 
-    def map_remotely(function: Callable[..., Any], items: Sequence[Any]) -> list[Any]:
+    def map_remotely(function: Callable[[_Shared, _Item], _Result], items: Sequence[_Item]) -> list[_Result]:
         tasks = [dumps((function, item)) for item in items]
         with _reporting_losses():
             outcomes = pool.map(_guarded, tasks, packed=remote) if tasks else []
@@ -60,7 +67,7 @@ def _reporting_losses() -> Iterator[None]:
         raise RuntimeError(f'pool: a worker has died, or cannot import pymor_fta ({error})') from error
 
 
-def _guarded(task: bytes, packed: list[Any]) -> bytes | BaseException:
+def _guarded(task: bytes, packed: list[object]) -> bytes | BaseException:
     try:
         if len(packed) == 1:
             packed.append(loads(packed[0]))

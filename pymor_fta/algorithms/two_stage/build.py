@@ -1,8 +1,9 @@
-"""The steps that the paper's four strategies are made of."""
+"""The steps that the paper's four two-stage algorithms are made of."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -12,14 +13,19 @@ from pymor_fta.algorithms.greedy import Extend, Greedy
 from pymor_fta.algorithms.measurement import Measurement, attempt, measure_adjoint
 from pymor_fta.algorithms.progress import progress_bar
 from pymor_fta.algorithms.results import Reduction
-from pymor_fta.algorithms.training import Sampler
+from pymor_fta.algorithms.training import Training, training_set
 from pymor_fta.algorithms.two_stage.compression import compress
 from pymor_fta.algorithms.two_stage.snapshots import Snapshots
 from pymor_fta.algorithms.workers import mapper
+from pymor_fta.models.arguments import check_tolerance
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.reductors.two_stage import TwoStageReductor
+from pymor_fta.reductors.base import Reductor
 from pymor_fta.solvers.pod import modes_needed
 from pymor_fta.types import Array
+
+Estimator = Literal['gap', 'gramian']
+SystemMethod = Literal['hapod', 'pod-greedy']
+AdjointMethod = Literal['greedy', 'pod']
 
 SYSTEM_BASES = ('primal', 'adjoint')
 
@@ -31,6 +37,13 @@ _SNAPSHOTS_PER_BATCH = 256
 _POD_GREEDY_MODES = 20
 
 
+def check_methods(system_method: str, adjoint_method: str) -> None:
+    if system_method not in ('hapod', 'pod-greedy'):
+        raise ValueError(f"system_method must be 'hapod' or 'pod-greedy', but is {system_method!r}.")
+    if adjoint_method not in ('greedy', 'pod'):
+        raise ValueError(f"adjoint_method must be 'greedy' or 'pod', but is {adjoint_method!r}.")
+
+
 def _measure_system(rom: OptimalControlModel, mu: Mu, tolerance: float, atol: float) -> Measurement:
     """The part of the bound on the final time adjoint that the reduced systems cause."""
     found = measure_adjoint(rom, mu, tolerance)
@@ -38,17 +51,17 @@ def _measure_system(rom: OptimalControlModel, mu: Mu, tolerance: float, atol: fl
     # double the system bases for nothing.
     residual = found.parts.get('residual', 0.0)
     goal = max(found.goal, residual * (residual > atol))
-    return replace(found, bound=system_part(found.parts), tolerance=goal, floor=0.0)
+    return replace(found, bound=_system_part(found.parts), tolerance=goal, floor=0.0)
 
 
-def system_part(parts: Mapping[str, float]) -> float:
+def _system_part(parts: Mapping[str, float]) -> float:
     return sum(value for name, value in parts.items() if name not in ('residual', 'round-off')) if parts else np.inf
 
 
 class _TrajectoryModes:
     """What the bases miss of one parameter's trajectories, as at most `limit` modes for each. They wait to be added."""
 
-    def __init__(self, reductor: TwoStageReductor, blocks: Mapping[str, Array], limit: int | None) -> None:
+    def __init__(self, reductor: Reductor, blocks: Mapping[str, Array], limit: int | None) -> None:
         self._reductor, self._limit = reductor, limit
         self._components = {name: reductor.workspace.new_components(name, block) for name, block in blocks.items()}
         self._counts = {name: block.shape[1] for name, block in blocks.items()}
@@ -73,19 +86,36 @@ class _TrajectoryModes:
 
 
 class TwoStageBuild:
-    """The reductor of `greedy`, with the tolerances and the full solutions that its extensions share."""
+    """The `TwoStageReductor` of `greedy`, with the parameters, tolerances and full solutions that its extensions share.
 
-    def __init__(self, greedy: Greedy, atol: float, system_tol: float) -> None:
-        self.greedy, self.reductor, self.atol = greedy, greedy.reductor, atol
-        self._tolerances = dict.fromkeys(SYSTEM_BASES, system_tol)
+    The system bases may have training parameters of their own, which the user knows as `argument`.
+    """
+
+    def __init__(
+        self,
+        greedy: Greedy,
+        atol: float,
+        system_tol: float,
+        training: Training,
+        system_training: Training = None,
+        argument: str = 'system_training',
+    ) -> None:
+        self.greedy, self.reductor, self.atol = greedy, greedy.reductor, check_tolerance('atol', atol)
+        self._tolerances = dict.fromkeys(SYSTEM_BASES, check_tolerance('system_tol', system_tol))
+        parameters = self.reductor.fom.parameters
+        self.training, self._fresh = training_set(parameters, training)
+        self.system_training = self.training
+        if system_training is not None:
+            self.system_training = training_set(parameters, system_training, argument)[0]
+        self.reductor.workspace.suggest_reference(self.training + self.system_training)
         self.snapshots = Snapshots(self.reductor.fom)
         self._reserve: list[Array] = []
         self._snapshot_count = 0
 
-    def search(self, training: Sequence[Mu], extend: Extend, fresh: Sampler | None) -> Reduction:
+    def search(self, extend: Extend) -> Reduction:
         """The greedy loop on the bound of the fully reduced model, or on the exact gap where that has none."""
         review = partial(review_adjoint, self.reductor.fom, self.reductor.reconstruct)
-        return self.greedy.run(training, partial(measure_adjoint, atol=self.atol), extend, fresh, review)
+        return self.greedy.run(self.training, partial(measure_adjoint, atol=self.atol), extend, self._fresh, review)
 
     def search_system(self, training: Sequence[Mu], tolerance: float, extend: Callable[[Mu], int]) -> None:
         """An inner greedy loop on the system's part of the bound. If it stalls, the outer loop takes over."""
@@ -102,11 +132,10 @@ class TwoStageBuild:
         def adjoints(i: int) -> list[Array]:
             return [np.hstack([self.snapshots.final_adjoint(mu) for mu in batches[i]])]
 
-        self.reductor.workspace.extend(
-            'fta', *compress(len(batches), adjoints, self.atol / 100, self.reductor.workspace.basis_norm)
-        )
+        (modes,) = compress(len(batches), adjoints, self.atol / 100, self.reductor.workspace.basis_norm)
+        self.reductor.workspace.extend('fta', modes)
 
-    def reduce_system(self, training: Sequence[Mu], method: str) -> None:
+    def reduce_system(self, training: Sequence[Mu], method: SystemMethod) -> None:
         """The system bases from the optimal trajectories of `training`, unless a resumed build has them."""
         if all(len(self.reductor.bases[name]) for name in SYSTEM_BASES):
             return
@@ -136,6 +165,10 @@ class TwoStageBuild:
         modes = self._modes(mu)
         return self._add_any(modes) + self._add_until(modes, mu, target)
 
+    def extend_system_basis(self, mu: Mu, name: str) -> int:
+        """Add something of one optimal trajectory of `mu` to the basis `name`."""
+        return self._add_any(self._modes(mu, [name]))
+
     def resolve_system(self, mu: Mu, target: float) -> int:
         """As `extend_system`, but trajectories that meet both the system tolerance and `target` add nothing."""
         modes = self._modes(mu)
@@ -144,28 +177,13 @@ class TwoStageBuild:
     def extend_either(self, mu: Mu, found: Measurement) -> int:
         """The adjoint basis, and the system bases only if they are what keeps the bound up."""
         added = self.extend_adjoint(mu)
-        if added and system_part(found.parts) <= max(found.parts.get('residual', 0), found.goal):
+        if added and _system_part(found.parts) <= max(found.parts.get('residual', 0), found.goal):
             return added
         while any(modes.shape[1] for modes in self._reserve):
             self._tighten(SYSTEM_BASES)
             if released := self._release_modes():
                 return added + released
         return added + self.extend_system(mu, self.atol / 2)
-
-    def extend_dominant(self, mu: Mu, found: Measurement) -> int:
-        """Only the basis whose part of the bound is the largest, or the next one if that has nothing new."""
-        bases = {'primal': 'primal', 'free dynamics': 'primal', 'adjoint': 'adjoint'}
-        parts = sorted(found.parts.keys() - {'round-off'}, key=lambda name: (-found.parts[name], name))
-        for part in parts or ['gramian']:
-            if part == 'residual':
-                added = self.extend_adjoint(mu)
-            elif part in bases:
-                added = self._add_any(self._modes(mu, [bases[part]]))
-            else:
-                added = self.extend_system(mu, self.atol / 2)
-            if added:
-                return added
-        return 0
 
     def _modes(self, mu: Mu, names: Sequence[str] = SYSTEM_BASES, limit: int | None = None) -> _TrajectoryModes:
         blocks = dict(zip(SYSTEM_BASES, self.snapshots.trajectories(mu), strict=True))
@@ -195,7 +213,7 @@ class TwoStageBuild:
         if isinstance(outcome, Measurement) or outcome.bounds is None:
             return SYSTEM_BASES
         parts = outcome.bounds.parts
-        if system_part(parts) <= target:
+        if _system_part(parts) <= target:
             return ()
         return [name for name in SYSTEM_BASES if parts.get(name, np.inf) > target / 2]
 

@@ -17,8 +17,9 @@ def compress(batches: int, snapshots: Callable[[int], list[Array]], tolerance: f
     """The modes, times their singular values, of several families of snapshots, each to a mean error `tolerance`.
 
     `snapshots(i)` gives batch i of every family, all of one shape. Each batch is computed once and then dropped.
-    The tree and its local tolerances are pyMOR's. Its `hapod` would walk the tree in a thread of its own, which
-    swallows exceptions and goes on using the pool after an interrupt.
+    The tree and its local tolerances are pyMOR's. Its `hapod` walks the tree in a thread of its own, whatever the
+    `executor`: it returns None after an exception, and goes on using the pool after an interrupt. It also takes one
+    family at a time, so a second one would need each batch to be computed again, or kept.
     """
     tree = inc_hapod_tree(batches)
     local_error = std_local_eps(tree, tolerance, _OMEGA, pod_on_leafs=False)

@@ -38,7 +38,7 @@ class Snapshots:
     def trajectories(self, mu: Mu) -> tuple[Array, Array]:
         return optimal_trajectories(self._problem(mu), self.optimum(mu))
 
-    def batch(self, parameters: Sequence[Mu], map_items: Mapper) -> list[Array]:
+    def batch(self, parameters: Sequence[Mu], map_items: Mapper[OptimalControlModel]) -> list[Array]:
         """The states and the adjoints of all `parameters`, from workers that share the model."""
         self._latest = None
         optima, *families = zip(
