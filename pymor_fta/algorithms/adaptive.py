@@ -3,7 +3,7 @@
 import warnings
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 from numpy.typing import ArrayLike
 from pymor.parameters.base import Mu
@@ -122,6 +122,12 @@ class AdaptiveControlModel(ControlModel):
     def targets(self, mu: Any = None) -> tuple[Array | None, Array | None]:
         """As for the full model."""
         return self.fom.targets(mu)
+
+    def with_(self, new_type: type | None = None, **kwargs: object) -> Self:
+        """A copy as in pyMOR. It shares the reductor, and so what has been learnt, unless it has another `fom`."""
+        if kwargs.get('fom', self.fom) is not self.fom:
+            kwargs.setdefault('reductor', None)
+        return super().with_(new_type, **kwargs)
 
     def _answer(self, mu: Mu) -> Measurement:
         rom = self.rom
