@@ -63,6 +63,14 @@ def test_a_strategy_that_cannot_converge_ends_with_the_reason(algorithm):
         assert not algorithm(rod.model(), TRAINING, atol=1e-9, system_tol=1, max_steps=0).converged
 
 
+@pytest.mark.parametrize('algorithm', [fta.reduce, fta.fta_greedy, *TWO_STAGE])
+def test_the_warning_of_an_algorithm_points_at_its_caller(algorithm):
+    tolerances = {'rtol': 1e-12} if algorithm is fta.reduce else {'atol': 1e-16}
+    with pytest.warns(RuntimeWarning, match=f'{algorithm.__name__} did not converge') as caught:
+        algorithm(rod.model(20), TRAINING[:2], max_steps=0, **tolerances)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
 def test_the_papers_estimator_takes_a_constant_that_cannot_be_computed():
     system = fta.LTVModel([[-1, 500], [0, -1]], [0, 1], [1, 0], time_grid=fta.TimeGrid.uniform(1, 5))
     fom = fta.OptimalControlModel(system, control_weight=1e4, target_output=1)
