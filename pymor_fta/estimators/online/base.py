@@ -1,7 +1,6 @@
 """What all estimators of reduced control models share."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -9,11 +8,22 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.discrete.gap.answer import Answer
 from pymor_fta.discrete.gap.bounds import ErrorBounds, no_bounds
+from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.types import Array, NoCertificateError
 
 
-class ControlEstimator:
-    """Bounds for a reduced control model `m`, and pyMOR's interface, which is valid for any coefficients `U`."""
+class FinalAdjointEstimator:
+    """pyMOR's interface for a reduced control model `m`. It is valid for any coefficients `U`."""
+
+    def estimate_error(self, U: VectorArray, mu: Mu, m: ReducedControlModel) -> Array:
+        return np.array([errors[0] for errors in m.errors_of_adjoints(U, mu)] or [np.inf])
+
+    def estimate_output_error(self, U: VectorArray, mu: Mu, m: ReducedControlModel) -> Array:
+        return np.array([errors[1] for errors in m.errors_of_adjoints(U, mu)] or [np.inf])
+
+
+class ControlEstimator(FinalAdjointEstimator):
+    """Bounds from reduced data alone."""
 
     def bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds:
         """The bounds of `answer`, and of the final time adjoint with the coefficients `adjoint`."""
@@ -21,12 +31,6 @@ class ControlEstimator:
             return self._bounds(answer, adjoint)
         except NoCertificateError as error:
             return no_bounds(str(error))
-
-    def estimate_error(self, U: VectorArray, mu: Mu, m: Any) -> Array:
-        return np.array([errors[0] for errors in m.errors_of_adjoints(U, mu)] or [np.inf])
-
-    def estimate_output_error(self, U: VectorArray, mu: Mu, m: Any) -> Array:
-        return np.array([errors[1] for errors in m.errors_of_adjoints(U, mu)] or [np.inf])
 
     def _bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds:
         raise NotImplementedError

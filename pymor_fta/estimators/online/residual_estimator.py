@@ -11,15 +11,17 @@ from dataclasses import dataclass
 
 from pymor_fta.discrete.gap.answer import Answer
 from pymor_fta.discrete.gap.bounds import ErrorBounds, gap_bounds
-from pymor_fta.estimators.online.base import ControlEstimator
+from pymor_fta.estimators.online.base import FinalAdjointEstimator
 
 
 @dataclass(frozen=True)
-class ResidualEstimator(ControlEstimator):
+class ResidualEstimator(FinalAdjointEstimator):
     """For a model that runs the full sweeps."""
 
     def residual_bounds(self, answer: Answer, residual: float, adjoint_gain: float) -> ErrorBounds:
+        """γ ‖ρ‖_X = ‖ρ‖_X + ½ ‖Z‖ √g plus rounding, for the `residual` ‖ρ‖_X and the `adjoint_gain` ‖Z‖."""
         gap = answer.gap
+        # `gap_bounds` multiplies the gain by η, of which only this share is needed.
         share = (gap.control / 2 + gap.observation + gap.floor) / gap.bound if gap.bound else 1.0
         return gap_bounds(
             answer,
