@@ -24,6 +24,7 @@ from pymor_fta.estimators.online.base import ControlEstimator
 from pymor_fta.estimators.online.residual_gain import UnitData, block_gain, residual_gain
 from pymor_fta.estimators.online.residuals import Defect, Residual, StepDefects
 from pymor_fta.estimators.online.stability import Constants, OutputGain, Stability
+from pymor_fta.estimators.online.state_estimator import mass_scale
 from pymor_fta.solvers.matrices import combine, symmetric_part
 from pymor_fta.solvers.operators.affine import Affine, AffineTable
 from pymor_fta.solvers.spectra import is_definite
@@ -38,11 +39,6 @@ class AdjointFit:
     gain: OutputGain
     """Of Z, in the same measure."""
     ratio: float | None
-
-    def scale(self, stability: Stability | None, mu: Mu) -> float:
-        if self.ratio is None:
-            return 1.0
-        return np.inf if stability is None else self.ratio / stability.mass_range(mu)[0]
 
 
 @dataclass(frozen=True)
@@ -126,7 +122,7 @@ class GapEstimator(ControlEstimator):
         if not penalised:
             output_bound = growth * gains.final * (gains.input * gap.bound + primal.bound) + answer.output_floor
             output_bound += self._allowance(answer, gains.final, constants)
-        scale = self.fit.scale(self.stability, mu)
+        scale = mass_scale(self.fit.ratio, self.stability, mu)
         defect = self.fit.defect.norm(mu, multiplier[: problem.outputs, None] * penalised, adjoint)
         # The true adjoint vanishes in the Dirichlet rows, but coefficients from elsewhere need not.
         stray = problem.dynamics.fixed_norms(adjoint)[0] if self.galerkin else 0.0

@@ -6,8 +6,8 @@ and the same backwards for the adjoint. C₁ bounds every product of steps in th
 """
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -18,6 +18,7 @@ from pymor_fta.discrete.gap.formula import ROUND_OFF
 from pymor_fta.discrete.trajectory import Trajectory
 from pymor_fta.estimators.online.residuals import Defect, Residual, StepDefects
 from pymor_fta.estimators.online.stability import OutputGain, Stability
+from pymor_fta.models.ltv import LTVModel
 from pymor_fta.solvers.matrices import dense
 from pymor_fta.solvers.operators.actions import to_array
 from pymor_fta.solvers.operators.affine import Affine
@@ -44,12 +45,13 @@ class StateEstimator:
     """The relative error of a sweep, for a stored model that has no envelopes. Otherwise it is zero."""
 
     def constants(self, mu: Mu, grid: Grid) -> tuple[float, float]:
-        """C₁, and the factor that turns the norms of the residuals into ‖E⁻¹r‖_X."""
+        """C₁, and the factor that turns the norms of the residuals into ‖E⁻¹r‖_X.
+
+        Unless C₁ is given, it is the growth of the steps in E(μ), times the constants that compare X with E(μ).
+        """
         if self.stability is None and (self.given_transition is None or self.ratio is not None):
             raise NoCertificateError(f'{self.obstacle} {GIVE_CONSTANT}')
-        scale = 1.0
-        if self.stability is not None and self.ratio is not None:
-            scale = self.ratio / self.stability.mass_range(mu)[0]
+        scale = mass_scale(self.ratio, self.stability, mu)
         if self.given_transition is not None:
             transition = float(self.given_transition.at(mu).first[0, 0])
             if transition < 1:
@@ -65,24 +67,20 @@ class StateEstimator:
         return transition, scale
 
     def primal_errors(self, dynamics: Dynamics, states: Trajectory, inputs: Array, with_data: bool) -> Array:
-        """K + 1 bounds for any reduced `states` of one column."""
-        mu, grid = dynamics.mu, dynamics.system.grid
-        transition, scale = self.constants(mu, grid)
-        defects = StepDefects(self.primal, mu, grid)
-        norms = defects.norms(states, inputs, with_data) + defects.rounding(states, inputs, with_data)
-        initial = self.initial.norm(mu, np.full((1, 1), float(with_data)), states.states[0])
-        return transition * (initial + scale * np.append(0, np.cumsum(grid.widths * norms)))
+        """δ_k = C₁ (‖e_0‖_X + Σ_{j ≤ k} τ_j ‖E⁻¹r_j‖_X) for k = 0, …, K, and any reduced `states` of one column."""
+        transition, scale = self.constants(dynamics.mu, dynamics.system.grid)
+        residuals = _step_residuals(self.primal, dynamics, states, inputs, with_data)
+        initial = self.initial.norm(dynamics.mu, np.full((1, 1), float(with_data)), states.states[0])
+        return transition * (initial + scale * np.append(0, np.cumsum(residuals)))
 
     def adjoint_errors(self, dual: Dynamics, adjoints: Trajectory, terminal_error: float) -> Array:
-        """K + 1 bounds for any reduced `adjoints` of one column, in the order of time."""
-        mu, grid = dual.mu, dual.system.grid
-        transition, scale = self.constants(mu, grid)
-        defects = StepDefects(self.adjoint, mu, grid, transposed=True)
-        norms = defects.norms(adjoints) + defects.rounding(adjoints)
-        return transition * (terminal_error + scale * np.append(np.cumsum((grid.widths * norms)[::-1])[::-1], 0))
+        """δ_k^ad = C₁ (`terminal_error` + Σ_{j > k} τ_j ‖E⁻ᵀρ_j‖_X), likewise."""
+        transition, scale = self.constants(dual.mu, dual.system.grid)
+        residuals = _step_residuals(self.adjoint, dual, adjoints)
+        return transition * (terminal_error + scale * np.append(np.cumsum(residuals[::-1])[::-1], 0))
 
-    def estimate_error(self, U: VectorArray, mu: Mu, m: Any) -> Array:
-        """pyMOR's interface, for a reduced `LTVModel` `m`."""
+    def estimate_error(self, U: VectorArray, mu: Mu, m: LTVModel) -> Array:
+        """pyMOR's interface, for a reduced model `m`."""
         dynamics, inputs = m.driven_dynamics(mu)
         states = to_array(U).T[:, :, None]
         stray = np.zeros(states.shape)
@@ -93,7 +91,8 @@ class StateEstimator:
         bounds = self._with_floor(dynamics, states, lambda: self.primal_errors(dynamics, trajectory, inputs, True))
         return bounds + dynamics.fixed_norms(stray[:, :, 0].T)
 
-    def estimate_output_error(self, U: VectorArray, mu: Mu, m: Any) -> Array:
+    def estimate_output_error(self, U: VectorArray, mu: Mu, m: LTVModel) -> Array:
+        """‖C‖ δ_k, plus the rounding of Cx̂_k."""
         sizes = np.linalg.norm(m.discrete_system.C.at(mu).magnitude.first @ np.abs(to_array(U)), axis=0)
         return self.output_gain.at(mu)[0] * self.estimate_error(U, mu, m) + ROUND_OFF * sizes
 
@@ -101,7 +100,8 @@ class StateEstimator:
         trajectory = _with_means(adjoints, dual.theta, True)
         return self._with_floor(dual, adjoints, lambda: self.adjoint_errors(dual, trajectory, terminal_error))
 
-    def _with_floor(self, dynamics: Dynamics, states: Array, errors: Any) -> Array:
+    def _with_floor(self, dynamics: Dynamics, states: Array, errors: Callable[[], Array]) -> Array:
+        """The `errors` plus a floor relative to max_k ‖x̂_k‖_X. They are infinite where C₁ cannot be had."""
         try:
             bounds = errors()
         except NoCertificateError as error:
@@ -111,6 +111,21 @@ class StateEstimator:
         size = np.sqrt(max(np.einsum('kic,kic->k', states, product @ states).max(), 0))
         # Where the reduced states are zero, a bound can be the error itself, and is rounded like it.
         return (1 + ROUND_OFF) * bounds + max(ROUND_OFF, self.allowance) * size
+
+
+def mass_scale(ratio: float | None, stability: Stability | None, mu: Mu) -> float:
+    """`ratio` / e₋(μ), which bounds E(μ)⁻¹ from the dual of Ē to X. Without a `ratio`, the factors hold E⁻¹."""
+    if ratio is None:
+        return 1.0
+    return np.inf if stability is None else ratio / stability.mass_range(mu)[0]
+
+
+def _step_residuals(
+    residual: Residual, dynamics: Dynamics, trajectory: Trajectory, inputs: Array | None = None, forced: bool = False
+) -> Array:
+    """τ_k ‖r_k‖ in each step, with what rounding may hide of it."""
+    defects = StepDefects(residual, dynamics.mu, dynamics.system.grid, trajectory.transposed)
+    return dynamics.widths * (defects.norms(trajectory, inputs, forced) + defects.rounding(trajectory, inputs, forced))
 
 
 def _with_means(states: Array, theta: float, transposed: bool) -> Trajectory:
