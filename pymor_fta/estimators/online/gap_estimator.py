@@ -17,7 +17,7 @@ from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.gap.answer import Answer
 from pymor_fta.discrete.gap.bounds import ErrorBounds, gap_bounds
 from pymor_fta.discrete.gap.defects import SweepCheck
-from pymor_fta.discrete.gap.formula import ROUND_OFF
+from pymor_fta.discrete.gap.formula import ROUND_OFF, Gap
 from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.discrete.weights import ControlMetric, symmetric_stack, weight_root
 from pymor_fta.estimators.online.base import ControlEstimator
@@ -48,9 +48,9 @@ class SweepResidual:
     size: float
     """Δ, as the stored factors give it."""
     rounding: float
-    """By how much the true Δ may be larger."""
+    """δ, by how much the true Δ may be larger."""
     relative_rounding: float
-    """The same for any trajectory of energy one."""
+    """κ, the same for any trajectory of energy one."""
     gain: float = np.inf
     """S, as the stored factors give it."""
 
@@ -71,11 +71,11 @@ def sweep_error(own: SweepResidual, opposite: SweepResidual, energy_gain: float,
 
 class _Gains(NamedTuple):
     input: float
-    """c_B."""
+    """c_B = max_k ‖B_k R_k^(−½)‖_V′ / √α_k."""
     output: float
-    """c_Y."""
+    """c_Y, the larger of ‖C‖_{E→W} and max_k ‖D_k‖_{V→W_k} / √α_k."""
     final: float
-    """Of C from the norm of E, whether or not the cost sees it."""
+    """‖C‖_{E→W}, whether or not the cost sees it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,45 +97,58 @@ class GapEstimator(ControlEstimator):
     galerkin: bool
 
     def _bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds:
-        problem, multiplier = answer.problem, answer.candidate.observation
-        mu, penalised = problem.mu, problem.cost.penalises_final
+        """The constants and the residuals of both sweeps give η, and all bounds follow from η."""
+        problem, mu = answer.problem, answer.problem.mu
         constants = self.stability.at(mu, problem.dynamics.system.grid)
         if self.galerkin and self.stability.given is not None:
             _check_given_coercivity(problem.dynamics, constants.coercivity)
-        growth, gains = constants.energy_growth, self._gains(problem, constants)
-        primal, dual = self._primal(answer, constants), self._adjoint(answer, constants)
-        adjoint_error, adjoint_rounding = sweep_error(dual, primal, gains.input, growth)
-        primal_error, primal_rounding = sweep_error(primal, dual, gains.output, growth)
-        hidden = adjoint_rounding + primal_rounding + self._allowance(answer, gains.output, constants)
-        gap = replace(
-            answer.gap,
-            floor=answer.gap.floor + hidden,
-            adjoint_error=adjoint_error,
-            primal_error=primal_error,
-            distance=np.inf,
-        )
-
-        cost_error = problem.norm(multiplier) * primal_error
-        if self.galerkin:
-            cost_error = min(cost_error, growth * primal.bound * dual.bound)
-        output_bound = np.inf
-        if not penalised:
-            output_bound = growth * gains.final * (gains.input * gap.bound + primal.bound) + answer.output_floor
-            output_bound += self._allowance(answer, gains.final, constants)
+        gains = self._gains(problem, constants)
+        primal, dual = self._primal_residual(answer, constants), self._adjoint_residual(answer, constants)
+        gap = self._gap(answer, primal, dual, gains, constants)
         scale = mass_scale(self.fit.ratio, self.stability, mu)
-        defect = self.fit.defect.norm(mu, multiplier[: problem.outputs, None] * penalised, adjoint)
-        # The true adjoint vanishes in the Dirichlet rows, but coefficients from elsewhere need not.
-        stray = problem.dynamics.fixed_norms(adjoint)[0] if self.galerkin else 0.0
         return gap_bounds(
             answer,
             gap,
             f'duality gap with the {"product" if self.galerkin else "energy"} bound for {self.stability.description}',
-            adjoint_gain=scale * float(self.fit.gain.at(mu)[0]) if penalised else 0.0,
-            adjoint_defect=(scale * defect if defect else 0.0) + stray,
-            cost_error=cost_error,
-            free_output_bound=output_bound,
+            adjoint_gain=scale * float(self.fit.gain.at(mu)[0]) if problem.cost.penalises_final else 0.0,
+            adjoint_defect=self._adjoint_defect(answer, adjoint, scale),
+            cost_error=self._cost_error(answer, gap, primal, dual, constants.energy_growth),
+            free_output_bound=self._free_output_bound(answer, gap, primal, gains, constants),
             parts_of_adjoint=not self.galerkin,
         )
+
+    def _gap(
+        self, answer: Answer, primal: SweepResidual, dual: SweepResidual, gains: _Gains, constants: Constants
+    ) -> Gap:
+        """η² = (√g(ŝ) + η_u)² + (‖ŷ − λ̂‖ + η_y)². What rounding adds to η_u and η_y joins the floor."""
+        adjoint_error, adjoint_rounding = sweep_error(dual, primal, gains.input, constants.energy_growth)
+        primal_error, primal_rounding = sweep_error(primal, dual, gains.output, constants.energy_growth)
+        hidden = adjoint_rounding + primal_rounding + self._allowance(answer, gains.output, constants)
+        floor = answer.gap.floor + hidden
+        return replace(answer.gap, floor=floor, adjoint_error=adjoint_error, primal_error=primal_error, distance=np.inf)
+
+    def _adjoint_defect(self, answer: Answer, adjoint: Array, scale: float) -> float:
+        """‖φ̂ − Zλ̂_T‖_X."""
+        problem = answer.problem
+        multiplier = answer.candidate.observation[: problem.outputs, None] * problem.cost.penalises_final
+        defect = self.fit.defect.norm(problem.mu, multiplier, adjoint)
+        # The true adjoint vanishes in the Dirichlet rows, but coefficients from elsewhere need not.
+        stray = problem.dynamics.fixed_norms(adjoint)[0] if self.galerkin else 0.0
+        return (scale * defect if defect else 0.0) + stray
+
+    def _cost_error(self, answer: Answer, gap: Gap, primal: SweepResidual, dual: SweepResidual, growth: float) -> float:
+        """|⟨λ̂, y − ŷ⟩| ≤ ‖λ̂‖ η_y. For one Galerkin basis it is also at most G Δ_pr Δ_ad."""
+        error = answer.problem.norm(answer.candidate.observation) * gap.primal_error
+        return min(error, growth * primal.bound * dual.bound) if self.galerkin else error
+
+    def _free_output_bound(
+        self, answer: Answer, gap: Gap, primal: SweepResidual, gains: _Gains, constants: Constants
+    ) -> float:
+        """‖C(x*_K − x̂_K)‖_W ≤ G ‖C‖_{E→W} (c_B η + Δ_pr), which only a cost without a terminal term needs."""
+        if answer.problem.cost.penalises_final:
+            return np.inf
+        error = constants.energy_growth * gains.final * (gains.input * gap.bound + primal.bound)
+        return error + answer.output_floor + self._allowance(answer, gains.final, constants)
 
     def _gains(self, problem: ControlProblem, constants: Constants) -> _Gains:
         mu, stages, roots = problem.mu, problem.dynamics.system.grid.stages, np.sqrt(constants.coercivity)
@@ -154,7 +167,8 @@ class GapEstimator(ControlEstimator):
         sizes = answer.least_floor / ROUND_OFF + problem.norm(problem.offset) + (gain * energy if gain < np.inf else 0)
         return float(constants.energy_growth * self.allowance * sizes)
 
-    def _primal(self, answer: Answer, constants: Constants) -> SweepResidual:
+    def _primal_residual(self, answer: Answer, constants: Constants) -> SweepResidual:
+        """Δ_pr from ‖e_0‖_E and the r_k. S_pr is the largest Δ_pr of a control of norm one with zero data."""
         problem, states = answer.problem, answer.forward.trajectory
         dynamics, grid = problem.dynamics, problem.dynamics.system.grid
         defects, weights = StepDefects(self.primal, problem.mu, grid), grid.widths / constants.coercivity
@@ -164,15 +178,11 @@ class GapEstimator(ControlEstimator):
         residual = self._residual(answer.forward, defects, start, answer.candidate.control.T[:, :, None], constants)
         if not self.galerkin:
             return residual
-
-        def impulses(k: int) -> tuple[Array, Array]:
-            units = problem.metric.unit_inputs(k)
-            return units, dynamics.B.apply(k, units)
-
-        data = UnitData(np.zeros((dynamics.size, 0)), np.zeros((0, 0)), impulses)
+        data = _unit_controls(problem)
         return replace(residual, gain=residual_gain(dynamics, defects, weights, data, states, residual.size))
 
-    def _adjoint(self, answer: Answer, constants: Constants) -> SweepResidual:
+    def _adjoint_residual(self, answer: Answer, constants: Constants) -> SweepResidual:
+        """Δ_ad from ‖Zλ̂_T − φ̂_K‖_E and the ρ_k. S_ad is the largest Δ_ad of a multiplier of norm one."""
         problem, adjoints = answer.problem, answer.backward.trajectory
         dual, grid, penalised = problem.dual, problem.dual.system.grid, problem.cost.penalises_final
         defects, weights = StepDefects(self.adjoint, problem.mu, grid, True), grid.widths / constants.coercivity
@@ -186,17 +196,22 @@ class GapEstimator(ControlEstimator):
             return residual
 
         units = weight_root(problem.final_weight) if penalised else np.zeros((problem.outputs, 0))
-        if not problem.tracked:
-            block = problem.adjoints(units)
-            terminal = scale * self.terminal.of(problem.mu, units, block.states[-1])
-            return replace(residual, gain=block_gain(defects, weights, block, terminal, adjoints, residual.size))
+        if problem.tracked:
+            data = self._unit_multipliers(problem, units, scale)
+            return replace(residual, gain=residual_gain(dual, defects, weights, data, adjoints, residual.size))
+        block = problem.adjoints(units)
+        terminal = scale * self.terminal.of(problem.mu, units, block.states[-1])
+        return replace(residual, gain=block_gain(defects, weights, block, terminal, adjoints, residual.size))
+
+    def _unit_multipliers(self, problem: ControlProblem, units: Array, scale: float) -> UnitData:
+        """An orthonormal basis of the multipliers: the `units` for λ_T, and (τ_k W_k)^(−½) for each w_k."""
+        dual = problem.dual
         starts = dual.adjoint_state(dual.C.first.T @ (problem.final_weight @ units))
         stack = symmetric_stack(problem.tracking_weight)
-        paths = weight_root(stack) / np.sqrt(grid.widths)[:, None, None]
+        paths = weight_root(stack) / np.sqrt(dual.widths)[:, None, None]
         weighted = stack @ paths
         terminal = scale * self.terminal.of(problem.mu, units, starts)
-        data = UnitData(starts, terminal, lambda k: (paths[k], problem.tracker.T.apply(k, weighted[k])))
-        return replace(residual, gain=residual_gain(dual, defects, weights, data, adjoints, residual.size))
+        return UnitData(starts, terminal, lambda k: (paths[k], problem.tracker.T.apply(k, weighted[k])))
 
     def _residual(
         self, check: SweepCheck, defects: StepDefects, start: list[float], inputs: Array, constants: Constants
@@ -213,6 +228,16 @@ class GapEstimator(ControlEstimator):
             _root_sum(start[1], weights, hidden),
             ROUND_OFF + float((defects.relative_rounding() / constants.coercivity).max()),
         )
+
+
+def _unit_controls(problem: ControlProblem) -> UnitData:
+    """An orthonormal basis of the controls: (τ_k R_k)^(−½) for each u_k."""
+
+    def impulses(k: int) -> tuple[Array, Array]:
+        units = problem.metric.unit_inputs(k)
+        return units, problem.dynamics.B.apply(k, units)
+
+    return UnitData(np.zeros((problem.dynamics.size, 0)), np.zeros((0, 0)), impulses)
 
 
 def _measure(defect: Defect, mu: Mu, values: Array, coefficients: Array, scale: float) -> list[float]:
