@@ -1,6 +1,6 @@
 """Kleikamp and Renelt's Theorem 2: the bound on the final time adjoint of the fully reduced model,
 
-γ (‖M‖ Δ_pr(T) + ‖reduced residual‖_X + ‖M‖ Δ_Λ),    Δ_Λ = C₁ C₂ Σ τ_k Δ_ad(t_{k−1}) + C₁ Σ τ_k ‖E⁻¹r_k‖_X.
+γ (‖M‖ δ_K^free + ‖ρ̂‖_X + ‖M‖ Δ_Λ),    Δ_Λ = C₁ C₂ Σ τ_k δ_{k−1}^ad + C₁ Σ τ_k ‖E⁻¹r_k‖_X.
 """
 
 from dataclasses import dataclass, replace
@@ -19,7 +19,7 @@ from pymor_fta.estimators.online.residuals import Defect
 from pymor_fta.estimators.online.stability import OutputGain
 from pymor_fta.estimators.online.state_estimator import StateEstimator
 from pymor_fta.solvers.matrices import dense, triangle
-from pymor_fta.solvers.operators.affine import Affine
+from pymor_fta.solvers.operators.affine import Affine, AffineTable
 from pymor_fta.types import Array
 
 
@@ -40,33 +40,20 @@ class GramianEstimator(ControlEstimator):
     """Of C, from X."""
 
     def _bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds:
-        problem = answer.problem
-        mu, dynamics, dual = problem.mu, problem.dynamics, problem.dual
-        grid = dynamics.system.grid
+        """‖φ* − φ̂‖_X ≤ γ (‖M‖ δ_K^free + ‖ρ̂‖_X + ‖M‖ Δ_Λ), where ‖M‖ ≤ ‖Z‖ ‖C‖_{X→W}."""
+        problem, mu, grid = answer.problem, answer.problem.mu, answer.problem.dynamics.system.grid
         transition, scale = self.states.constants(mu, grid)
-
-        start = dual.adjoint_state(self.final_data.at(mu).first @ adjoint)
-        adjoints = dual.run(start, no_source, transposed=True)
-        adjoint_errors = self.states.adjoint_errors(dual, adjoints, self.terminal.norm(mu, adjoint, start))
-        inputs = problem.metric.inputs_of(-problem.gradient(start, no_source))
-        driven = dynamics.run(*dynamics.driven(inputs, with_data=False))
-        free = dynamics.run(*dynamics.driven(np.zeros_like(inputs), with_data=True))
-
-        pairing = self.inputs.at(mu, grid.stages)
-        sources = problem.metric.scaled(self.states.primal.B.at(mu, grid.stages).stack())
-        left, right = (triangle(stack) for stack in (sources, problem.metric.scaled(pairing.stack())))
-        coupling = scale * np.linalg.norm(left @ right.transpose(0, 2, 1), 2, axis=(1, 2)).max()
-        gramian_error = transition * coupling * (grid.widths @ adjoint_errors[:-1])
-        gramian_error += self.states.primal_errors(dynamics, driven, inputs, False)[-1]
-        free_error = self.states.primal_errors(dynamics, free, np.zeros_like(inputs), True)[-1]
-
+        B = self.inputs.at(mu, grid.stages)
+        coupling = scale * self._coupling(problem, B)
         adjoint_gain = scale * float(self.fit.gain.at(mu)[0])
         terminal_gain = adjoint_gain * float(self.final_gain.at(mu)[0])
-        miss = dynamics.C.first @ (driven.states[-1] + free.states[-1]) - problem.target
-        residual = scale * self.fit.defect.norm(mu, miss, adjoint)
+
+        driven_state, gramian_error = self._apply_gramian(problem, adjoint, transition, coupling)
+        free_state, free_error = self._free_dynamics(problem)
+        residual = scale * self._reduced_residual(problem, adjoint, driven_state + free_state)
         errors = np.array([terminal_gain * free_error, residual, terminal_gain * gramian_error])
-        control_gain = transition * np.sqrt(grid.widths @ input_gains(pairing, problem.metric) ** 2)
-        gamma = self._gamma(problem, adjoint, 1 + adjoint_gain * control_gain / 2, float(errors.sum()))
+        general_gamma = 1 + adjoint_gain * _control_gain(problem, B, transition) / 2
+        gamma = self._gamma(problem, adjoint, general_gamma, float(errors.sum()))
 
         parts = dict(zip(('free dynamics', 'residual', 'gramian'), (gamma * errors).tolist(), strict=True))
         allowance = self.states.allowance / ROUND_OFF * answer.least_floor
@@ -80,8 +67,37 @@ class GramianEstimator(ControlEstimator):
             parts=parts,
         )
 
+    def _coupling(self, problem: ControlProblem, B: AffineTable) -> float:
+        """C₂ = max_k ‖E⁻¹B_k R_k⁻¹ B_kᵀ‖_X, up to the scale of a parametric E."""
+        sources = self.states.primal.B.at(problem.mu, problem.dynamics.system.grid.stages)
+        left, right = (triangle(problem.metric.scaled(factor.stack())) for factor in (sources, B))
+        return np.linalg.norm(left @ right.transpose(0, 2, 1), 2, axis=(1, 2)).max()
+
+    def _apply_gramian(
+        self, problem: ControlProblem, adjoint: Array, transition: float, coupling: float
+    ) -> tuple[Array, float]:
+        """The final state −Λ̂φ̂, and the bound Δ_Λ = C₁ C₂ Σ τ_k δ_{k−1}^ad + C₁ Σ τ_k ‖E⁻¹r_k‖_X on its error."""
+        mu, dynamics, dual = problem.mu, problem.dynamics, problem.dual
+        start = dual.adjoint_state(self.final_data.at(mu).first @ adjoint)
+        adjoints = dual.run(start, no_source, transposed=True)
+        adjoint_errors = self.states.adjoint_errors(dual, adjoints, self.terminal.norm(mu, adjoint, start))
+        inputs = problem.metric.inputs_of(-problem.gradient(start, no_source))
+        driven = dynamics.run(*dynamics.driven(inputs, with_data=False))
+        primal_error = self.states.primal_errors(dynamics, driven, inputs, False)[-1]
+        return driven.states[-1], transition * coupling * (dynamics.widths @ adjoint_errors[:-1]) + primal_error
+
+    def _free_dynamics(self, problem: ControlProblem) -> tuple[Array, float]:
+        """The final state without control, and the bound δ_K^free on its error."""
+        dynamics, inputs = problem.dynamics, problem.metric.inputs_of(np.zeros((problem.unknowns, 1)))
+        free = dynamics.run(*dynamics.driven(inputs, with_data=True))
+        return free.states[-1], self.states.primal_errors(dynamics, free, inputs, True)[-1]
+
+    def _reduced_residual(self, problem: ControlProblem, adjoint: Array, final_state: Array) -> float:
+        """‖ρ̂‖_X = ‖Z(Cx̂_K − y_T) − φ̂‖_X, up to the scale of a parametric E."""
+        return self.fit.defect.norm(problem.mu, problem.dynamics.C.first @ final_state - problem.target, adjoint)
+
     def _gamma(self, problem: ControlProblem, adjoint: Array, general: float, residual: float) -> float:
-        """Within the span of Z its condition number serves, and `general` only for the rest of the adjoint."""
+        """γ is the condition number of Z within its span. The `general` 1 + ½ ‖Z‖ ‖L‖ serves for the rest of φ̂."""
         if self.fit.ratio is not None or self.fit.gain.compressed or not residual:
             return general
         spanning = self.fit.defect.data.at(problem.mu).first @ weight_root(dense(problem.final_weight))
@@ -92,3 +108,8 @@ class GramianEstimator(ControlEstimator):
         vector = self.fit.defect.basis.at(problem.mu).first @ adjoint
         outside = np.linalg.norm(vector - directions[:, :rank] @ (directions[:, :rank].T @ vector))
         return float(min(general, values[0] / values[rank - 1] + general * outside / residual))
+
+
+def _control_gain(problem: ControlProblem, B: AffineTable, transition: float) -> float:
+    """‖L‖ ≤ C₁ (Σ τ_k ‖B_k R_k^(−½)‖²_X′)^½, for the map L from a final time adjoint to its control."""
+    return transition * np.sqrt(problem.dynamics.widths @ input_gains(B, problem.metric) ** 2)
