@@ -1,14 +1,19 @@
 """Types that the numerical layers share."""
 
+from collections.abc import Mapping
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Array: TypeAlias = NDArray[Any]
 
-# An array, a sparse array or a SciPy LinearOperator: anything with `shape`, `@` and `.T`.
+# An array, a sparse array or a `MatrixFree`: anything with `shape`, `@` and `.T`. SciPy's sparse arrays are untyped.
 Matrix: TypeAlias = Any
+# Columns of the full dimension: an array, or `Vectors` of a pyMOR space. See `solvers/vectors`.
+Block: TypeAlias = Any
+# What users may give for a parameter: a dictionary, a `Mu`, numbers, or None.
+MuLike: TypeAlias = Mapping[str, ArrayLike] | ArrayLike | None
 
 EPSILON = float(np.finfo(float).eps)
 # The allowance for the rounding of a sum of products, relative to the sum of their absolute values.
@@ -35,7 +40,7 @@ class Grid(Protocol):
 class Factor(Protocol):
     """A matrix that is ready for solves."""
 
-    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+    def solve(self, rhs: Block, transposed: bool = False) -> Block:
         """Solve for each column of `rhs`, which is left as it is."""
 
 

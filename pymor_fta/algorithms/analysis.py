@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from pymor.parallel.interface import WorkerPool
 from pymor.parameters.base import Mu
-from pymor.vectorarrays.numpy import NumpyVectorSpace
+from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.algorithms.progress import progress_bar
 from pymor_fta.algorithms.results import Reduction
@@ -18,7 +18,6 @@ from pymor_fta.discrete.gap.bounds import ErrorBounds
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.reduced import FTAModel, TwoStageModel
 from pymor_fta.reductors.base import Reductor, check_control_model
-from pymor_fta.solvers.operators.actions import to_array
 from pymor_fta.types import Array
 
 _BATCH = 8
@@ -153,7 +152,7 @@ def error_analysis(
 @dataclass(frozen=True)
 class _Answer:
     control: Array
-    adjoint: Array
+    adjoint: VectorArray
     seconds: float
     certified_seconds: float
     bounds: ErrorBounds | None
@@ -167,22 +166,21 @@ def _answers(models: list[OptimalControlModel], mu: Mu) -> list[_Answer]:
         middle = time.perf_counter()
         bounds = None if model is models[0] else model.optimize(mu).bounds
         times = (middle - start, time.perf_counter() - middle)
-        answers.append(_Answer(solution.control, to_array(solution.final_time_adjoint), *times, bounds))
+        answers.append(_Answer(solution.control, solution.final_time_adjoint, *times, bounds))
     return answers
 
 
 def _compare(
     fom: OptimalControlModel, mu: Mu, exact: _Answer, answer: _Answer, reductor: Reductor
 ) -> tuple[float, ...]:
-    adjoint = to_array(reductor.reconstruct(NumpyVectorSpace.make_array(answer.adjoint))) - exact.adjoint
-    product = fom.system.discrete_system.product.at(mu).first
+    adjoint = reductor.reconstruct(answer.adjoint) - exact.adjoint
     control = answer.control - exact.control
     assert answer.bounds is not None
     return (
         exact.seconds,
         answer.seconds,
         answer.certified_seconds,
-        float(np.sqrt(max(np.vdot(adjoint, product @ adjoint), 0))),
+        float(np.sqrt(max(fom.system.product.pairwise_apply2(adjoint, adjoint)[0], 0))),
         answer.bounds.final_time_adjoint,
         fom.control_norm(control, mu),
         answer.bounds.control,

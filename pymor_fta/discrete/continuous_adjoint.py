@@ -5,13 +5,13 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from pymor_fta.discrete.problem import FEW_OUTPUTS, Candidate, ControlProblem, Recorder
 from pymor_fta.discrete.trajectory import Source
-from pymor_fta.types import Array
+from pymor_fta.types import Array, Block
 
 
 class ContinuousAdjointProblem(ControlProblem):
     """The backward sweep skips its first solve. It is then not the adjoint of the forward sweep."""
 
-    def gradient(self, adjoint: Array, source: Source, record: Recorder | None = None) -> Array:
+    def gradient(self, adjoint: Block, source: Source, record: Recorder | None = None) -> Array:
         dynamics = self.dynamics
         pairings = np.empty((dynamics.steps, self.metric.inputs, adjoint.shape[1]))
         for k in reversed(range(dynamics.steps)):

@@ -10,10 +10,12 @@ from pymor_fta.discrete.trajectory import Source, Trajectory
 from pymor_fta.lazy import lazy_property
 from pymor_fta.solvers.dirichlet import rounded
 from pymor_fta.solvers.factors.dense import CongruentFactor, DensePencil
-from pymor_fta.solvers.matrices import apply_to_columns, dense, has_entries, submatrix
+from pymor_fta.solvers.matrices import apply_to_columns, columns_of, dense, has_entries, submatrix
 from pymor_fta.solvers.operators.affine import AffineTable
 from pymor_fta.solvers.threads import usable_cores
-from pymor_fta.types import ROUNDING, UNDERFLOW, Array, Factor, OverflowingError, Pencil, SingularError
+from pymor_fta.solvers.vectors.blocks import add_to, empty_stack, is_finite, zeros
+from pymor_fta.solvers.vectors.rounding import entry_sizes
+from pymor_fta.types import ROUNDING, UNDERFLOW, Array, Block, Factor, OverflowingError, Pencil, SingularError
 
 _MAX_REFINEMENTS = 5
 
@@ -53,7 +55,7 @@ class Dynamics:
     def release_factors(self) -> None:
         self._factors.clear()
 
-    def step(self, k: int, state: Array, source: Array | None, transposed: bool = False) -> tuple[Array, Array]:
+    def step(self, k: int, state: Block, source: Block | None, transposed: bool = False) -> tuple[Block, Block]:
         """Advance `state` over step k, backwards if `transposed`. Returns the θ-average and the new state.
 
         A `source` with fewer columns drives the last ones.
@@ -62,7 +64,7 @@ class Dynamics:
         mean = self._solve_step(k, factor, state, source, transposed)
         return mean, mean if self.theta == 1 else state + (mean - state) / self.theta
 
-    def _solve_step(self, k: int, factor: Factor, state: Array, source: Array | None, transposed: bool) -> Array:
+    def _solve_step(self, k: int, factor: Factor, state: Block, source: Block | None, transposed: bool) -> Block:
         if isinstance(factor, CongruentFactor):
             # Taking E through the congruence once saves a third of the work of each step.
             if self._congruent_mass[0] is not factor.congruence:
@@ -73,45 +75,45 @@ class Dynamics:
             return factor.solve_transformed(rhs)
         rhs = apply_to_columns(self._mass[transposed], state)
         if source is not None:
-            rhs[:, rhs.shape[1] - source.shape[1] :] += self._reach[k] * source
+            rhs = add_to(rhs, slice(rhs.shape[1] - source.shape[1], None), self._reach[k] * source)
         try:
             mean = factor.solve(rhs, transposed)
             return self._refined(factor, rhs, mean, transposed, k) if self.refines else mean
         except SingularError as error:
             raise self._singular_step(error) from error
 
-    def _refined(self, factor: Factor, rhs: Array, solution: Array, transposed: bool, k: int | None = None) -> Array:
+    def _refined(self, factor: Factor, rhs: Block, solution: Block, transposed: bool, k: int | None = None) -> Block:
         """Iterative refinement with the matrix of step k, or with E, until each row is met or stops improving."""
         (E, A), free = self.operators(transposed), self.system.rows.free
         previous = np.inf
         for _ in range(_MAX_REFINEMENTS):
-            absolute = np.abs(solution)
-            residual, sizes = rhs - E.first @ solution, np.abs(rhs) + E.magnitude.first @ absolute
+            absolute = abs(solution)
+            residual, sizes = rhs - E.first @ solution, entry_sizes(rhs) + E.magnitude.first @ absolute
             if k is not None:
                 residual += self._reach[k] * A.apply(k, solution)
                 sizes += self._reach[k] * A.magnitude.apply(k, absolute)
-            error = (np.abs(residual) / (sizes + UNDERFLOW))[free].max(initial=0)
+            error = (entry_sizes(residual) / (sizes + UNDERFLOW))[free].max(initial=0)
             if not ROUNDING < error < previous / 2:
                 break
             solution, previous = solution + factor.solve(residual, transposed), error
         return solution
 
-    def sweep(self, state: Array, source: Source, transposed: bool = False) -> Iterator[tuple[int, Array, Array]]:
+    def sweep(self, state: Block, source: Source, transposed: bool = False) -> Iterator[tuple[int, Block, Block]]:
         """Yield the step, the θ-average and the new state: forwards, or backwards for the adjoint if `transposed`."""
         for k in reversed(range(self.steps)) if transposed else range(self.steps):
             mean, state = self.step(k, state, source(k), transposed)
             yield k, mean, state
-        if not np.isfinite(state).all():
+        if not is_finite(state):
             raise OverflowingError(f'A: the states overflow at mu = {self.mu}, because the system is unstable there.')
 
-    def empty_trajectory(self, start: Array, transposed: bool = False) -> Trajectory:
+    def empty_trajectory(self, start: Block, transposed: bool = False) -> Trajectory:
         """Room for a sweep from `start`. For θ = 1 the averages are the new states themselves."""
-        states = np.empty((self.steps + 1, *start.shape))
+        states = empty_stack(self.steps + 1, *start.shape)
         states[-1 if transposed else 0] = start
         new = states[:-1] if transposed else states[1:]
-        return Trajectory(states, new if self.theta == 1 else np.empty(new.shape), transposed)
+        return Trajectory(states, new if self.theta == 1 else np.empty_like(new), transposed)
 
-    def run(self, start: Array, source: Source, transposed: bool = False) -> Trajectory:
+    def run(self, start: Block, source: Source, transposed: bool = False) -> Trajectory:
         """A whole sweep."""
         trajectory = self.empty_trajectory(start, transposed)
         means, states = trajectory.means, trajectory.new
@@ -128,21 +130,21 @@ class Dynamics:
             return False
         return usable_cores() > 1 and self._factors.keys() == set(self._slots)
 
-    def driven(self, inputs: Array, with_data: bool | Array) -> tuple[Array, Source]:
+    def driven(self, inputs: Array, with_data: bool | Array) -> tuple[Block, Source]:
         """The start and the source of the forward sweep for `inputs` of shape (K, m, columns).
 
         `with_data` adds the initial state and the forcing to every column, or a row gives each column's share of them.
         """
         if with_data is False or not self.system.has_data:
-            return np.zeros((self.size, inputs.shape[2])), lambda k: self.B.apply(k, inputs[k])
+            return zeros(self.size, inputs.shape[2]), lambda k: self.B.apply(k, inputs[k])
         shares = with_data * np.ones((1, inputs.shape[2]))
         return self.initial @ shares, lambda k: self.B.apply(k, inputs[k]) + self.forcing.apply(k, shares)
 
     @lazy_property
-    def initial(self) -> Array:
-        return self.initial_state(dense(self.system.initial.at(self.mu).first))
+    def initial(self) -> Block:
+        return self.initial_state(columns_of(self.system.initial.at(self.mu).first))
 
-    def initial_state(self, data: Array) -> Array:
+    def initial_state(self, data: Block) -> Block:
         """The states that start from a block of initial `data`."""
         mass = self.system.initial_mass
         if mass is None or not self.size:
@@ -156,7 +158,7 @@ class Dynamics:
     def forcing(self) -> AffineTable:
         return self.system.forcing.at(self.mu, self.system.grid.stages)
 
-    def adjoint_state(self, functional: Array) -> Array:
+    def adjoint_state(self, functional: Block) -> Block:
         """E⁻ᵀ `functional`, which is zero in the Dirichlet rows."""
         factor = self._mass_factor
         with explaining_singular_mass(self.system, self.mu):

@@ -6,15 +6,22 @@ import numpy as np
 import scipy.sparse as sp
 
 from pymor_fta.discrete.problem import FEW_OUTPUTS, ControlProblem
-from pymor_fta.solvers.matrices import dense, has_entries, is_nearly_symmetric, largest_eigenvalue, submatrix
+from pymor_fta.solvers.matrices import (
+    columns_of,
+    dense,
+    has_entries,
+    is_nearly_symmetric,
+    largest_eigenvalue,
+    submatrix,
+)
 from pymor_fta.solvers.spectra import Norm, is_definite
-from pymor_fta.types import Array, Matrix
+from pymor_fta.types import Block, Matrix
 
 # Up to this many outputs, a gain that sparse factorisations cannot give comes from a dense eigenproblem.
 _MAX_DENSE_OUTPUTS = 2000
 
 
-def dense_gain(operator: Matrix, weight: Matrix, riesz: Callable[[Array], Array]) -> float:
+def dense_gain(operator: Matrix, weight: Matrix, riesz: Callable[[Block], Block]) -> float:
     """A bound on |xᵀCᵀWCx|^½ / ‖x‖ from a p × p eigenproblem. `riesz` inverts the product of the norm."""
     if operator.shape[0] > _MAX_DENSE_OUTPUTS:
         return np.inf
@@ -22,7 +29,7 @@ def dense_gain(operator: Matrix, weight: Matrix, riesz: Callable[[Array], Array]
     units = np.sqrt(np.abs((weight := dense(weight)).diagonal()))[:, None]
     units[units == 0] = 1
     values, vectors = np.linalg.eigh(weight / units / units.T)
-    functionals = dense(operator).T @ (units * vectors * np.sqrt(np.abs(values)))
+    functionals = columns_of(operator.T) @ (units * vectors * np.sqrt(np.abs(values)))
     return float(np.sqrt(largest_eigenvalue(functionals.T @ riesz(functionals))))
 
 

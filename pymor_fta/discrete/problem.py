@@ -15,17 +15,17 @@ from pymor_fta.discrete.optimizers import Box
 from pymor_fta.discrete.trajectory import Source, Trajectory, no_source
 from pymor_fta.discrete.weights import ControlMetric, all_diagonal, check_semidefinite
 from pymor_fta.lazy import lazy_property
-from pymor_fta.solvers.matrices import dense, has_entries
+from pymor_fta.solvers.matrices import columns_of, dense, has_entries
 from pymor_fta.solvers.operators.affine import Affine, AffineTable
 from pymor_fta.solvers.spectra import is_semidefinite
-from pymor_fta.types import Array
+from pymor_fta.types import Array, Block
 
 # Up to this many outputs a block sweep costs no more than the iterations that it saves.
 FEW_OUTPUTS = 64
 # Up to this many entries the backward sweep of the outputs is kept, since the certificate needs it too.
 _MAX_KEPT_ENTRIES = 2**23
 
-Recorder = Callable[[int, Array], None]
+Recorder = Callable[[int, Block], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +129,7 @@ class ControlProblem:
         observations = self.sweep_observations(*self.dynamics.driven(self.metric.inputs_of(controls), with_data))
         return observations - self.target if with_data else observations
 
-    def sweep_observations(self, state: Array, source: Source) -> Array:
+    def sweep_observations(self, state: Block, source: Source) -> Array:
         """As `observe`, along a forward sweep that is not kept."""
         observations = np.zeros((len(self.target), state.shape[1]))
         final, path = self.split(observations)
@@ -147,17 +147,17 @@ class ControlProblem:
             return final
         return np.vstack([final, self.tracker.apply_steps(trajectory.means).reshape(-1, final.shape[1])])
 
-    def observation_sizes(self, final_state: Array, means: Array) -> Array:
+    def observation_sizes(self, final_state: Block, means: Array) -> Array:
         """The size of what is added up in the observation of one trajectory, the targets included."""
         one = np.ones((1, 1))
-        final = self.dynamics.C.magnitude.first @ np.abs(final_state) + self._final_target.magnitude.first @ one
+        final = self.dynamics.C.magnitude.first @ abs(final_state) + self._final_target.magnitude.first @ one
         if not self.tracked:
             return final
         path = self.tracker.sizes_of(means)
         path += self._tracking_target.magnitude.apply_steps(np.ones((len(means), 1, 1)))
         return np.vstack([final, path.reshape(-1, 1)])
 
-    def final_state(self, controls: Array) -> Array:
+    def final_state(self, controls: Array) -> Block:
         """Where a block of controls leads from zero, without forcing."""
         state, source = self.dynamics.driven(self.metric.inputs_of(controls), False)
         for _, _, new in self.dynamics.sweep(state, source):
@@ -172,20 +172,20 @@ class ControlProblem:
         """The observation d of the zero control."""
         return self.apply(np.zeros((self.unknowns, 1)), True) if self.dynamics.system.has_data else -self.target
 
-    def final_adjoint(self, multiplier: Array) -> Array:
+    def final_adjoint(self, multiplier: Array) -> Block:
         """Zλ for one flat multiplier, as a column."""
         return self.backward_data(multiplier[:, None])[0]
 
-    def backward_data(self, multipliers: Array) -> tuple[Array, Source]:
+    def backward_data(self, multipliers: Array) -> tuple[Block, Source]:
         """The final time adjoint and the source of the backward sweep for a block of multipliers."""
         final, path = self.split(self.weigh(multipliers))
-        adjoint = self.dual.adjoint_state(self.dual.C.first.T @ final)
+        adjoint = self.dual.adjoint_state(self.dual.C.T.first @ final)
         if not self.tracked:
             return adjoint, no_source
         path = path / self.dual.widths[:, None, None]
         return adjoint, lambda k: self.tracker.T.apply(k, path[k])
 
-    def gradient(self, adjoint: Array, source: Source, record: Recorder | None = None) -> Array:
+    def gradient(self, adjoint: Block, source: Source, record: Recorder | None = None) -> Array:
         """The coordinates of R⁻¹Bᵀp along the backward sweep from the final time `adjoint`. `record` sees each p."""
         pairings = np.empty((self.dual.steps, self.metric.inputs, adjoint.shape[1]))
         pair = self.dual.B.T.apply
@@ -200,9 +200,9 @@ class ControlProblem:
         return self.gradient(*self.backward_data(multipliers))
 
     @lazy_property
-    def output_adjoints(self) -> Array:
+    def output_adjoints(self) -> Block:
         """Z = E⁻ᵀCᵀ, whose columns span all final time adjoints."""
-        return self.dual.adjoint_state(dense(self.dual.C.first).T)
+        return self.dual.adjoint_state(columns_of(self.dual.C.T.first))
 
     @lazy_property
     def output_trajectory(self) -> Trajectory:

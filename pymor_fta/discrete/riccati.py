@@ -15,8 +15,10 @@ from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.discrete.trajectory import Source, Trajectory, no_source
 from pymor_fta.discrete.weights import symmetric_stack, weight_root
 from pymor_fta.lazy import lazy_property
-from pymor_fta.solvers.matrices import dense, triangle
-from pymor_fta.types import Array
+from pymor_fta.solvers.matrices import dense
+from pymor_fta.solvers.vectors.blocks import empty_stack, hstack, zeros
+from pymor_fta.solvers.vectors.qr import narrowed
+from pymor_fta.types import Array, Block
 
 # The recursion may hold so many numbers, and take about so many operations.
 _MAX_ENTRIES, _MAX_OPERATIONS = 2**26, 3e11
@@ -35,11 +37,11 @@ def is_affordable(problem: ControlProblem) -> bool:
 class Data:
     """The right-hand sides of the optimality system, for a block of problems."""
 
-    start: Array
+    start: Block
     source: Source
     observation: Array
     """What is added to the observation."""
-    adjoint_start: Array | float = 0.0
+    adjoint_start: Block = 0.0
     adjoint_source: Source = no_source
     gradient: Array | float = 0.0
     """What is added to the gradient."""
@@ -75,11 +77,11 @@ class RiccatiLeastSquares:
         return self._latest.solve(data, control, self)
 
     @lazy_property
-    def final_factor(self) -> Array:
+    def final_factor(self) -> Block:
         """Ψ at the final time."""
         problem = self.problem
         if not problem.cost.penalises_final:
-            return np.zeros((problem.dynamics.size, 0))
+            return zeros(problem.dynamics.size, 0)
         weight = dense(problem.final_weight)
         return problem.output_adjoints @ (weight @ weight_root(weight))
 
@@ -97,25 +99,25 @@ class _Feedback:
         problem = self._problem = least_squares.problem
         dynamics, inputs = problem.dynamics, problem.metric.inputs
         self.free = free
-        self._gains = np.zeros((dynamics.steps, dynamics.size, inputs))
+        self._gains = empty_stack(dynamics.steps, dynamics.size, inputs)
         self._inverse_hessians = np.zeros((dynamics.steps, inputs, inputs))
         factor = least_squares.final_factor
         for k in reversed(range(dynamics.steps)):
             source = None
             if problem.tracked:
                 source = problem.tracker.T.apply(k, least_squares.tracking_factors[k])
-                factor = np.hstack([factor, np.zeros_like(source)])
+                factor = hstack([factor, zeros(*source.shape)])
             mean, factor = dynamics.step(k, factor, source, True)
             chosen = np.flatnonzero(free[k * inputs : (k + 1) * inputs])
             response = self._pairing(k, mean)[chosen].T
             rotation, upper = np.linalg.qr(np.vstack([response, np.eye(len(chosen))]), 'complete')
             inverse = np.linalg.inv(upper[: len(chosen)])
             factor = factor @ rotation[: len(response)]
-            self._gains[k][:, chosen] = factor[:, : len(chosen)] @ inverse.T
+            self._gains[k] = factor[:, : len(chosen)] @ (inverse.T @ np.eye(inputs)[chosen])
             self._inverse_hessians[k][np.ix_(chosen, chosen)] = inverse @ inverse.T
             factor = factor[:, len(chosen) :]
             if factor.shape[1] > dynamics.size:
-                factor = triangle(factor.T).T
+                factor = narrowed(factor)
 
     def solve(self, data: Data, control: Array, solver: RiccatiLeastSquares) -> ClosedLoopOptimum:
         """Iterate from `control` until the steps stop falling."""
@@ -144,7 +146,7 @@ class _Feedback:
                 states = Trajectory(states.states + change.states, states.means + change.means, False)
         return min(results, key=lambda result: result.last_step)
 
-    def _pairing(self, k: int, mean: Array) -> Array:
+    def _pairing(self, k: int, mean: Block) -> Array:
         """The gradient in the coordinates of step k, for the adjoints `mean`."""
         dynamics = self._problem.dynamics
         return dynamics.widths[k] * self._problem.metric.unit_inputs(k).T @ dynamics.B.T.apply(k, mean)
@@ -152,7 +154,7 @@ class _Feedback:
     def _forward(self, data: Data | None, aim: Array, reference: Trajectory | None) -> tuple[Array, Trajectory]:
         """The sweep with the control `aim`, plus the feedback on the distance to the `reference`."""
         dynamics, metric = self._problem.dynamics, self._problem.metric
-        start = np.zeros((dynamics.size, aim.shape[2])) if data is None else data.start
+        start = zeros(dynamics.size, aim.shape[2]) if data is None else data.start
         control, trajectory = aim.copy(), dynamics.empty_trajectory(start)
         for k, state in enumerate(trajectory.old):
             distance = state if reference is None else state - reference.states[k]
@@ -169,7 +171,7 @@ class _Feedback:
         gradient = np.zeros(control.shape) + np.reshape(data.gradient, control.shape if np.ndim(data.gradient) else ())
         for k in reversed(range(dynamics.steps)):
             parts = [part for part in (source(k), data.adjoint_source(k)) if part is not None]
-            mean, new = dynamics.step(k, trajectory.old[k], np.sum(parts, axis=0) if parts else None, True)
+            mean, new = dynamics.step(k, trajectory.old[k], sum(parts) if parts else None, True)
             gradient[k] += self._pairing(k, mean)
             jump = self._gains[k] @ (control[k] + gradient[k])
             trajectory.means[k], trajectory.new[k] = mean - dynamics.theta * jump, new - jump

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -42,8 +41,12 @@ class System:
     initial_mass: Affine | None = None
     """If given, the initial state x solves initial_mass x = initial. That is a projection in a parametric product."""
     projected: bool = False
+    assume_semidefinite: bool = False
+    """The user's word on the terms of E and of A."""
+    product_mu: Mu | None = None
+    """If given, the product is E at this parameter."""
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # Factors do not pickle.
         return {field.name: getattr(self, field.name) for field in fields(self)}
 

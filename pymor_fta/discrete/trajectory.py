@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymor_fta.types import Array
+from pymor_fta.solvers.vectors.blocks import stack_times
+from pymor_fta.types import Array, Block
 
 # The right-hand side of step k, or None for zero.
-Source = Callable[[int], Array | None]
+Source = Callable[[int], Block | None]
 
 
 def no_source(step: int) -> None:
@@ -16,7 +17,7 @@ def no_source(step: int) -> None:
 
 
 class Trajectory(NamedTuple):
-    """The K + 1 `states` of a sweep and its K θ-averages, in the order of time. Each is a block (n, columns)."""
+    """The K + 1 `states` of a sweep and its K θ-averages, in the order of time. Both are stacks of blocks."""
 
     states: Array
     means: Array
@@ -33,10 +34,6 @@ class Trajectory(NamedTuple):
 
     def combined(self, weights: Array) -> 'Trajectory':
         """The trajectory of the columns times `weights`."""
-
-        def mix(blocks: Array) -> Array:
-            steps, size, columns = blocks.shape
-            return (blocks.reshape(steps * size, columns) @ weights).reshape(steps, size, weights.shape[1])
-
-        result = self._replace(states=mix(self.states))
-        return result._replace(means=result.new if np.may_share_memory(self.states, self.means) else mix(self.means))
+        result = self._replace(states=stack_times(self.states, weights))
+        shared = np.may_share_memory(self.states, self.means)
+        return result._replace(means=result.new if shared else stack_times(self.means, weights))

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from pymor.operators.constructions import LincombOperator, VectorArrayOperator, ZeroOperator
+from numpy.typing import ArrayLike
+from pymor.operators.constructions import IdentityOperator, LincombOperator, VectorArrayOperator, ZeroOperator
 from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu, Parameters
 from pymor.parameters.functionals import ParameterFunctional
@@ -15,8 +16,10 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_fta.parameters.expression import Expression
 from pymor_fta.solvers.matrices import dense
-from pymor_fta.solvers.operators.actions import matrix_operator, real_matrix, to_array
-from pymor_fta.types import Array, Matrix
+from pymor_fta.solvers.operators.actions import matrix_operator, real_matrix
+from pymor_fta.solvers.vectors.blocks import is_finite
+from pymor_fta.solvers.vectors.native import is_native, to_block, to_vectors
+from pymor_fta.types import Array, Block, Matrix
 
 SCALARS = NumpyVectorSpace(1)
 
@@ -187,12 +190,10 @@ def _wrap(part: Matrix, name: str, range: VectorSpace | None, source: VectorSpac
         return VectorArrayOperator(part.copy(), adjoint=range is None)
     known = range or source
     assert known is not None
+    if part.ndim == 0 and square and not isinstance(known, NumpyVectorSpace):
+        return IdentityOperator(known) * float(part)
     if part.ndim == 0:
-        part, range, source = (
-            sp.csr_array(sp.eye_array(known.dim) * float(part)),
-            range or NumpyVectorSpace(known.dim),
-            source,
-        )
+        part, range = sp.csr_array(sp.eye_array(known.dim) * float(part)), range or NumpyVectorSpace(known.dim)
     elif part.ndim == 1:
         part = sp.csr_array(sp.diags_array(part)) if square else part[None] if range is None else part[:, None]
     if part.ndim != 2:
@@ -207,23 +208,28 @@ def _check_shape(name: str, shape: tuple[int, int], range: VectorSpace | None, s
         raise ValueError(f'{name} must have the shape {expected}, but has the shape {shape}.')
 
 
-def as_columns(value: Any, name: str, space: VectorSpace) -> Array:
-    """A VectorArray of `space`, or an array of its entries, as a new array (dim, len)."""
+def as_columns(value: VectorArray | ArrayLike, name: str, space: VectorSpace, rows: int) -> Block:
+    """A VectorArray of `space`, or an array of its entries, as a new block with the given `rows`."""
     if isinstance(value, VectorArray):
         if value not in space:
             raise ValueError(f'{name} must lie in {space}, but lies in {value.space}.')
-        value = to_array(value)
+        value = to_block(value, rows)
+        if is_native(rows):
+            if not is_finite(value):
+                raise ValueError(f'{name}: the entries must be finite, but there is a NaN or an infinity.')
+            return value
     array = dense(real_matrix(value, name))
-    if array.ndim not in (1, 2) or len(array) != space.dim:
-        raise ValueError(f'{name} must have the dimension {space.dim}, but has the shape {array.shape}.')
-    return array if array.ndim == 2 else array[:, None]
+    if array.ndim not in (1, 2) or len(array) != rows:
+        raise ValueError(f'{name} must have the dimension {rows}, but has the shape {array.shape}.')
+    array = array if array.ndim == 2 else array[:, None]
+    return to_block(to_vectors(space, array), rows) if is_native(rows) else array
 
 
-def as_column(value: Any, name: str, space: VectorSpace) -> Array:
-    array = as_columns(value, name, space)
-    if array.shape[1] != 1:
-        raise ValueError(f'{name} must be one vector, but holds {array.shape[1]}.')
-    return array
+def as_column(value: VectorArray | ArrayLike, name: str, space: VectorSpace, rows: int) -> Block:
+    block = as_columns(value, name, space, rows)
+    if block.shape[1] != 1:
+        raise ValueError(f'{name} must be one vector, but holds {block.shape[1]}.')
+    return block
 
 
 def check_tolerance(name: str, value: Any) -> float:

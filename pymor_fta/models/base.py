@@ -2,13 +2,18 @@
 
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from pymor.models.interface import Model
 from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.models.arguments import parse_mu
 from pymor_fta.models.solution import ControlSolution
+
+# The model's uid and the parameter of each solution in use. It is kept outside, so that models and vectors pickle.
+_origins: WeakKeyDictionary[VectorArray, tuple[str, Mu]] = WeakKeyDictionary()
 
 
 class ControlModel(Model):
@@ -19,7 +24,19 @@ class ControlModel(Model):
 
     def compute(self, data: Any = None, *, mu: Any = None, **quantities: Any) -> dict[str, Any]:
         """As `Model.compute`."""
-        return super().compute(data, mu=parse_mu(self.parameters, mu), **quantities)
+        mu = parse_mu(self.parameters, mu)
+        data = super().compute(data, mu=mu, **quantities)
+        if 'solution' in data:
+            _origins[data['solution']] = self.uid, mu
+        return data
+
+    def parameter_of(self, solution: VectorArray) -> Mu | None:
+        """The `mu` for which `solve` returned this very array. pyMOR's greedy searches do not tell it to a reductor.
+
+        :meta private:
+        """
+        uid, mu = _origins.get(solution, (None, None))
+        return mu if uid == self.uid else None
 
     @cached_property
     def computable_quantities(self) -> set[str]:

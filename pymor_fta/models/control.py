@@ -24,9 +24,9 @@ from pymor_fta.models.cost import Tracking, as_limits, as_tracking, split_cost
 from pymor_fta.models.ltv import LTVModel, counted, describe_sizes
 from pymor_fta.models.model_map import ModelMap
 from pymor_fta.models.solution import ControlSolution
-from pymor_fta.solvers.operators.actions import to_vectors
 from pymor_fta.solvers.threads import single_blas_thread
-from pymor_fta.types import Array
+from pymor_fta.solvers.vectors.native import to_vectors
+from pymor_fta.types import Array, Block
 
 _OF_REDUCED_SYSTEM = 'These bounds refer to the reduced system that the cost was put on, and not to its full model'
 
@@ -129,7 +129,7 @@ class OptimalControlModel(ControlModel):
                     f'control_bounds [{lower[i, k]:g}, {upper[i, k]:g}]. Clip it first.'
                 )
 
-        def evaluate(problem: ControlProblem) -> tuple[Candidate, Array]:
+        def evaluate(problem: ControlProblem) -> tuple[Candidate, Block]:
             candidate = problem.candidate(control)
             return candidate, self.adjoint_of(problem, candidate)
 
@@ -138,7 +138,7 @@ class OptimalControlModel(ControlModel):
 
     def control_from_adjoint(self, final_time_adjoint: VectorArray, mu: Any = None) -> Array:
         """The feasible control of shape (m, K) that a final time adjoint in the model's own space determines."""
-        adjoint = arguments.as_column(final_time_adjoint, 'final_time_adjoint', self.solution_space)
+        adjoint = arguments.as_column(final_time_adjoint, 'final_time_adjoint', self.solution_space, self._adjoint_rows)
         with single_blas_thread():
             return self._control_of_adjoint(self.problem_at(mu), adjoint)
 
@@ -167,6 +167,7 @@ class OptimalControlModel(ControlModel):
             True,
             transposed,
             'Gramian',
+            (self.system.discrete_system.rows.size, self._adjoint_rows),
         )
 
     def with_(self, new_type: type | None = None, **kwargs: Any) -> Self:
@@ -182,6 +183,11 @@ class OptimalControlModel(ControlModel):
         """The space of the final time adjoint, and the number of outputs."""
         return self.system.solution_space, self.system.dim_output
 
+    @property
+    def _adjoint_rows(self) -> int:
+        """The rows of a block of vectors of the model's own space."""
+        return self.system.discrete_system.rows.size
+
     def problem_at(self, mu: Any, discrete: bool = False, refine: bool | None = None) -> ControlProblem:
         """The discrete problem at `mu`. `refine` is as for `Dynamics`.
 
@@ -192,25 +198,25 @@ class OptimalControlModel(ControlModel):
             Dynamics(self.system.discrete_system, arguments.parse_mu(self.parameters, mu), refine), self.discrete_cost
         )
 
-    def _optimum(self, problem: ControlProblem) -> tuple[Candidate, Array]:
+    def _optimum(self, problem: ControlProblem) -> tuple[Candidate, Block]:
         candidate = problem.optimum() if isinstance(problem, ContinuousAdjointProblem) else find_optimum(problem)
         return candidate, self.adjoint_of(problem, candidate)
 
-    def adjoint_of(self, problem: ControlProblem, candidate: Candidate) -> Array:
+    def adjoint_of(self, problem: ControlProblem, candidate: Candidate) -> Block:
         """The final time adjoint that belongs to the candidate, in the model's own space.
 
         :meta private:
         """
         return problem.final_adjoint(candidate.observation)
 
-    def _final_adjoints(self, problem: ControlProblem, adjoints: Array) -> Array:
+    def _final_adjoints(self, problem: ControlProblem, adjoints: Block) -> Block:
         """Where the backward sweep starts, for vectors of the model's own space."""
         return adjoints
 
     def _final_output(self, output: Array) -> Any:
         return output
 
-    def _bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds:
+    def _bounds(self, answer: Answer, adjoint: Block) -> ErrorBounds:
         problem = answer.problem
         if isinstance(problem, ContinuousAdjointProblem):
             return no_bounds(
@@ -228,7 +234,7 @@ class OptimalControlModel(ControlModel):
             free_output_bound=output_bound,
         )
 
-    def _optimal_solution(self, answer: Answer, adjoint: Array, certify: bool) -> ControlSolution:
+    def _optimal_solution(self, answer: Answer, adjoint: Block, certify: bool) -> ControlSolution:
         """The solution, with a warning if rounding may have made it worthless."""
         solution = self._solution(answer, adjoint, certify)
         if self.adjoint == 'discrete' and (certify or answer.candidate.doubtful):
@@ -258,13 +264,13 @@ class OptimalControlModel(ControlModel):
         with single_blas_thread():
             return self._solution(*self._optimal_answer(mu, True), True)
 
-    def _optimal_answer(self, mu: Any, certify: bool) -> tuple[Answer, Array]:
+    def _optimal_answer(self, mu: Any, certify: bool) -> tuple[Answer, Block]:
         if self.adjoint == 'continuous':
             candidate, adjoint = self._optimum(problem := self.problem_at(mu))
             return Answer(problem, candidate), adjoint
         return checked_answer(self.problem_at(mu, refine=False), self._optimum, certify)
 
-    def _solution(self, answer: Answer, adjoint: Array, certify: bool) -> ControlSolution:
+    def _solution(self, answer: Answer, adjoint: Block, certify: bool) -> ControlSolution:
         problem, candidate = answer.problem, answer.candidate
         control_norm = float(np.linalg.norm(candidate.coordinates))
         bounds = self._bounds(answer, adjoint) if certify else None
@@ -280,19 +286,19 @@ class OptimalControlModel(ControlModel):
             bounds=bounds,
         )
 
-    def _controls(self, problem: ControlProblem, adjoints: Array) -> Array:
+    def _controls(self, problem: ControlProblem, adjoints: Block) -> Array:
         return -problem.gradient(self._final_adjoints(problem, adjoints), no_source)
 
-    def _control_of_adjoint(self, problem: ControlProblem, adjoint: Array) -> Array:
+    def _control_of_adjoint(self, problem: ControlProblem, adjoint: Block) -> Array:
         if self.tracking is not None:
             raise ValueError('With tracking, the final time adjoint does not determine the control. Use optimize.')
         return problem.feasible_control(self._controls(problem, adjoint)[:, 0])
 
-    def _apply_gramian(self, adjoints: Array, mu: Mu) -> Array:
+    def _apply_gramian(self, adjoints: Block, mu: Mu) -> Block:
         problem = self.problem_at(mu)
         return -problem.final_state(self._controls(problem, adjoints))
 
-    def _apply_gramian_transposed(self, functionals: Array, mu: Mu) -> Array:
+    def _apply_gramian_transposed(self, functionals: Block, mu: Mu) -> Block:
         problem = self.problem_at(mu)
         states = -problem.final_state(self._controls(problem, problem.dual.adjoint_state(functionals)))
         return problem.dynamics.E.first @ states

@@ -31,6 +31,7 @@ def ltv_arguments(model: Model, given: dict[str, Any]) -> dict[str, Any]:
     theta = _THETAS.get(type(model.time_stepper))
     if theta is not None and model.T is not None:
         found['time_grid'] = TimeGrid.uniform(model.T, model.time_stepper.nt, theta)
+    found['solver'] = getattr(model.time_stepper, 'solver', None)
     found |= {'initial_data': model.initial_data, 'visualizer': model.visualizer}
     found |= {name: value for name, value in given.items() if value is not None}
     found['parameters'] = dict(model.parameters) | dict(found.get('parameters', {}))

@@ -101,12 +101,12 @@ def as_limits(bounds: Any, system: LTVModel) -> tuple[Array, Array] | None:
 
 def split_cost(model: Any) -> Cost:
     """The affine sums behind the checked arguments of a control model."""
-    system, hook = model.system, model.system.to_matrix
+    system, hook, size = model.system, model.system.to_matrix, model.system.discrete_system.rows.size
     output, target = system.discrete_system.C, Affine('target_output', (system.dim_output, 1))
     if model.target_output is not None:
         target = to_affine(model.target_output, 'target_output', hook)
     elif model.target_state is not None:
-        state = to_affine(model.target_state, 'target_state', hook)
+        state = to_affine(model.target_state, 'target_state', hook, rows=size)
         if output.separable and state.separable:
             target = (output @ state).renamed('target_state')
         else:
@@ -116,7 +116,7 @@ def split_cost(model: Any) -> Cost:
     if model.tracking is not None:
         operator = model.tracking.operator
         tracking = OutputCost(
-            output if operator is None else to_affine(operator, 'tracking.operator', hook),
+            output if operator is None else to_affine(operator, 'tracking.operator', hook, columns=size),
             to_affine(model.tracking.target, 'tracking.target', hook),
             _weight_affine(model.tracking.weight, 'tracking.weight', system),
         )

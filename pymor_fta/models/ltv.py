@@ -24,10 +24,11 @@ from pymor_fta.models.conversion import ltv_arguments
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.solvers.dirichlet import DirichletRows, clear_rows, decoupled_rows, find_dirichlet_rows
 from pymor_fta.solvers.matrices import has_entries, is_nearly_symmetric, symmetric_part
-from pymor_fta.solvers.operators.actions import to_vectors
-from pymor_fta.solvers.operators.splitting import MatrixHook, constrained_rows, to_affine
+from pymor_fta.solvers.operators.splitting import MatrixHook, constrained_rows, dimension_of, to_affine
 from pymor_fta.solvers.spectra import is_definite
 from pymor_fta.solvers.threads import single_blas_thread
+from pymor_fta.solvers.vectors.blocks import side_by_side
+from pymor_fta.solvers.vectors.native import to_vectors
 from pymor_fta.types import Array
 
 
@@ -69,6 +70,9 @@ class LTVModel(Model):
     memory_budget
         The bytes that the factors of one solve may take. Beyond it, they are computed again when needed. The
         default falls from 4 GB for small systems to 1.5 GB for large ones.
+    assume_semidefinite
+        Your word that every term of E, and the symmetric part of every term of −A, times its coefficient, is positive
+        semidefinite. The bounds of reduced models then need no entry of a matrix. They rest on your word, and say so.
 
     Examples
     --------
@@ -96,6 +100,7 @@ class LTVModel(Model):
         to_matrix: MatrixHook | None = None,
         dirichlet_rows: Sequence[int] | Literal['auto'] = 'auto',
         memory_budget: float | None = None,
+        assume_semidefinite: bool = False,
         visualizer: Any = None,
         name: str | None = None,
     ) -> None:
@@ -107,6 +112,8 @@ class LTVModel(Model):
             raise ValueError(f'to_matrix must be a function of an Operator, but is {to_matrix!r}.')
         if not isinstance(dirichlet_rows, Iterable):
             raise ValueError(f"dirichlet_rows must be 'auto' or a list of rows, but is {dirichlet_rows!r}.")
+        if not isinstance(assume_semidefinite, bool | np.bool_):
+            raise ValueError(f'assume_semidefinite must be True or False, but is {assume_semidefinite!r}.')
         declared = arguments.as_parameters(parameters)
         spaces = (arguments.first_space(v, n, declared) for n, v in (('A', A), ('E', E), ('B', B)) if v is not None)
         space = next(filter(None, spaces), arguments.SCALARS)
@@ -118,7 +125,7 @@ class LTVModel(Model):
         self.forcing = arguments.as_vector(forcing, 'forcing', space, declared)
         self.time_grid, self.solver, self.to_matrix = time_grid, solver, to_matrix
         self.dirichlet_rows = dirichlet_rows if isinstance(dirichlet_rows, str) else tuple(dirichlet_rows)
-        self.memory_budget = memory_budget
+        self.memory_budget, self.assume_semidefinite = memory_budget, bool(assume_semidefinite)
         self.solution_space, self.dim_output = space, self.C.range.dim
         operators = {key: getattr(self, key) for key in ('A', 'B', 'C', 'E', 'initial_data', 'forcing')}
         self.parameters = arguments.collect_parameters(declared, operators)
@@ -126,10 +133,11 @@ class LTVModel(Model):
         system = self._split_operators()
         self._default_product = product is None
         if product is None:
-            self.product = self._mass_as_product(system)
+            self.product, product_mu = self._mass_as_product(system)
         else:
-            self.product = arguments.as_operator(product, 'product', space, space, declared)
-        self.discrete_system = replace(system, product=to_affine(self.product, 'product', to_matrix))
+            self.product, product_mu = arguments.as_operator(product, 'product', space, space, declared), None
+        affine = to_affine(self.product, 'product', to_matrix, *system.A.shape)
+        self.discrete_system: System = replace(system, product=affine, product_mu=product_mu)
         self._check()
         super().__init__(self.B.source.dim, {'state': self.product}, visualizer=visualizer, name=name)
 
@@ -157,10 +165,10 @@ class LTVModel(Model):
     def solve_adjoint(self, final_time_adjoint: VectorArray, mu: Any = None) -> VectorArray:
         """The K + 1 states of the adjoint system −Eᵀφ' = Aᵀφ, in the order of time."""
         dynamics = Dynamics(self.discrete_system, arguments.parse_mu(self.parameters, mu))
-        final = arguments.as_column(final_time_adjoint, 'final_time_adjoint', self.solution_space)
-        final[self.discrete_system.rows.fixed] = 0
+        final = arguments.as_column(final_time_adjoint, 'final_time_adjoint', self.solution_space, dynamics.size)
         with single_blas_thread():
-            return to_vectors(self.solution_space, dynamics.run(final, no_source, True).states[:, :, 0].T)
+            adjoints = dynamics.run(dynamics.system.rows.cleared(final), no_source, transposed=True)
+        return to_vectors(self.solution_space, side_by_side(adjoints.states))
 
     def compute(self, data: Any = None, *, mu: Any = None, input: Any = None, **quantities: Any) -> dict[str, Any]:
         """As `Model.compute`, with `input` also an array (m, K)."""
@@ -177,7 +185,7 @@ class LTVModel(Model):
         if quantities & {'solution', 'output'}:
             dynamics, inputs = self.driven_dynamics(mu)
             with single_blas_thread():
-                states = dynamics.run(*dynamics.driven(inputs, with_data=True)).states[:, :, 0].T
+                states = side_by_side(dynamics.run(*dynamics.driven(inputs, with_data=True)).states)
             data['solution'], data['output'] = to_vectors(self.solution_space, states), dynamics.C.first @ states
         super()._compute(quantities - {'solution', 'output'}, data, mu)
 
@@ -200,11 +208,15 @@ class LTVModel(Model):
         return arguments.as_signal(0 if input is None else input, 'input', self.dim_input, self.time_grid.steps)
 
     def _split_operators(self) -> System:
-        E, A, B, C, forcing, initial = (
-            to_affine(getattr(self, name), name, self.to_matrix)
-            for name in ('E', 'A', 'B', 'C', 'forcing', 'initial_data')
+        space, hook = self.solution_space, self.to_matrix
+        # Inputs and outputs are arrays, also where they are whole states.
+        size = dimension_of(space, prefers_arrays=hook is not None or space in (self.B.source, self.C.range))
+        E, A = (to_affine(getattr(self, name), name, hook, size, size) for name in 'EA')
+        B, forcing, initial = (
+            to_affine(getattr(self, name), name, hook, size) for name in ('B', 'forcing', 'initial_data')
         )
-        constrained = constrained_rows(self.solution_space)
+        C = to_affine(self.C, 'C', hook, columns=size)
+        constrained = constrained_rows(space)
         if len(constrained) and all(map(has_entries, E.terms + A.terms)):
             E, B, forcing = (clear_rows(affine, constrained) for affine in (E, B, forcing))
             A = clear_rows(A, constrained, diagonal=-1)
@@ -214,10 +226,11 @@ class LTVModel(Model):
             fixed = np.unique(np.array(self.dirichlet_rows))
             if len(fixed) and not np.isin(fixed, np.flatnonzero(decoupled_rows(E, A, B)[0])).all():
                 raise ValueError("dirichlet_rows must be 'auto', or rows with only a diagonal entry and no input.")
-        rows = DirichletRows(A.shape[0], fixed.astype(int))
+        rows = DirichletRows(size, fixed.astype(int))
         budget = _default_budget(rows.size) if self.memory_budget is None else self.memory_budget
         budget = arguments.check_tolerance('memory_budget', budget)
-        return System(E, A, B, C, forcing, initial, E, self.time_grid, rows, self._own_solver(), budget)
+        parts = (E, A, B, C, forcing, initial, E, self.time_grid, rows, self._own_solver(), budget)
+        return System(*parts, assume_semidefinite=self.assume_semidefinite)
 
     def _own_solver(self) -> Solver | None:
         if self.solver is not None or not isinstance(self.solution_space, NumpyVectorSpace):
@@ -228,19 +241,20 @@ class LTVModel(Model):
         defaults = (type(None), ScipyLUSolveSolver, ScipySpSolveSolver)
         return next((op.solver for op in general if type(op.solver) not in defaults), None)
 
-    def _mass_as_product(self, system: System) -> Operator:
+    def _mass_as_product(self, system: System) -> tuple[Operator, Mu | None]:
+        """The default product, and the parameter at which it is E."""
         ones = Mu({name: np.ones(size) for name, size in self.parameters.items()})
         try:
             mass = system.rows.interior(system.E.at(ones).first)
         except ValueError:
-            return IdentityOperator(self.solution_space)
+            return IdentityOperator(self.solution_space), None
         if has_entries(mass) and not (is_nearly_symmetric(mass, 1e-12) and (mass.diagonal() > 0).all()):
-            return IdentityOperator(self.solution_space)
+            return IdentityOperator(self.solution_space), None
         if not self.E.parametric:
-            return self.E
+            return self.E, ones
         if isinstance(self.E, LincombOperator) and not any(part.parametric for part in self.E.operators):
-            return LincombOperator(self.E.operators, self.E.evaluate_coefficients(ones))
-        return self.E.assemble(ones)
+            return LincombOperator(self.E.operators, self.E.evaluate_coefficients(ones)), ones
+        return self.E.assemble(ones), ones
 
     def _check(self) -> None:
         for name, size in (('A', self.order), ('B', self.B.source.dim), ('C', self.dim_output)):

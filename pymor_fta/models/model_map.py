@@ -8,44 +8,44 @@ from pymor.parameters.base import Mu, Parameters
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
 from pymor_fta.models.arguments import as_columns, parse_mu
-from pymor_fta.solvers.operators.actions import to_vectors
 from pymor_fta.solvers.threads import single_blas_thread
-from pymor_fta.types import Array
+from pymor_fta.solvers.vectors.native import to_vectors
+from pymor_fta.types import Block, MuLike
 
-ArrayMap = Callable[[Array, Mu], Array]
+BlockMap = Callable[[Block, Mu], Block]
 
 
 class ModelMap(Operator):
-    """An Operator that a model evaluates by its sweeps."""
+    """An Operator that a model evaluates by its sweeps. `shape` gives the rows of the blocks, if they are states."""
 
     def __init__(
         self,
-        function: ArrayMap,
+        function: BlockMap,
         range: VectorSpace,
         source: VectorSpace,
         parameters: Mapping[str, int],
         linear: bool = True,
-        transposed: ArrayMap | None = None,
+        transposed: BlockMap | None = None,
         name: str | None = None,
+        shape: tuple[int, int] | None = None,
     ) -> None:
         self.function, self.range, self.source, self.transposed = function, range, source, transposed
         self.parameters, self.linear, self.name = Parameters(parameters), linear, name
+        self.shape = shape or (range.dim, source.dim)
 
     def apply(self, U: VectorArray, mu: Any = None) -> VectorArray:
-        return self._evaluate(self.function, U, self.source, self.range, mu)
+        return self._evaluate(self.function, as_columns(U, 'U', self.source, self.shape[1]), self.range, mu)
 
     def apply_adjoint(self, V: VectorArray, mu: Any = None) -> VectorArray:
         if self.transposed is None:
             raise NotImplementedError(f'{self.name} has no adjoint.')
-        return self._evaluate(self.transposed, V, self.range, self.source, mu)
+        return self._evaluate(self.transposed, as_columns(V, 'V', self.range, self.shape[0]), self.source, mu)
 
-    def _evaluate(
-        self, function: ArrayMap, U: VectorArray, source: VectorSpace, range: VectorSpace, mu: Any
-    ) -> VectorArray:
-        if not len(U):
+    def _evaluate(self, function: BlockMap, block: Block, range: VectorSpace, mu: MuLike) -> VectorArray:
+        if not block.shape[1]:
             return range.empty()
         with single_blas_thread():
-            return to_vectors(range, function(as_columns(U, 'U', source), parse_mu(self.parameters, mu)))
+            return to_vectors(range, function(block, parse_mu(self.parameters, mu)))
 
     def __repr__(self) -> str:
         return f'<{self.name}: {self.source} to {self.range}>'

@@ -22,11 +22,11 @@ from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.model_map import ModelMap
 from pymor_fta.models.reduced_ltv import ReducedLTVModel, refuse_changes
 from pymor_fta.models.solution import ControlSolution
-from pymor_fta.solvers.operators.actions import to_array, to_vectors
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.pod import isometry
 from pymor_fta.solvers.spectra import Norm
 from pymor_fta.solvers.threads import single_blas_thread
+from pymor_fta.solvers.vectors.native import to_array, to_block, to_vectors
 from pymor_fta.types import Array
 
 
@@ -112,6 +112,10 @@ class ReducedControlModel(OptimalControlModel):
             self.output_basis
         )
 
+    @property
+    def _adjoint_rows(self) -> int:
+        return self.solution_space.dim
+
     def basis_spaces(self) -> dict[str, VectorSpace]:
         """The space of the coefficients for each of the `stored_bases`.
 
@@ -147,7 +151,11 @@ class ReducedControlModel(OptimalControlModel):
         :meta private:
         """
         errors = []
-        for adjoint in arguments.as_columns(adjoints, 'U', self.solution_space).T[:, :, None] if len(adjoints) else ():
+        for adjoint in (
+            arguments.as_columns(adjoints, 'U', self.solution_space, self._adjoint_rows).T[:, :, None]
+            if len(adjoints)
+            else ()
+        ):
             with single_blas_thread():
                 answer = self._optimal_answer(mu, True)[0]
                 problem, optimum, bounds = answer.problem, answer.candidate, self._bounds(answer, adjoint)
@@ -205,7 +213,7 @@ class FTAModel(AdjointBasisModel):
         name: str | None = None,
     ) -> None:
         self.basis = basis
-        self._columns = to_array(basis)
+        self._columns = to_block(basis, system.discrete_system.rows.size)
         super().__init__(
             system,
             control_weight=control_weight,

@@ -17,8 +17,8 @@ from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.model_map import ModelMap
 from pymor_fta.models.time_grid import TimeGrid
-from pymor_fta.solvers.operators.actions import to_array
 from pymor_fta.solvers.operators.splitting import to_affine
+from pymor_fta.solvers.vectors.native import to_array
 from pymor_fta.types import Array
 
 

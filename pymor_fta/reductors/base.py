@@ -20,10 +20,10 @@ from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.problem import covering_points
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.reductors.workspace import Workspace
-from pymor_fta.solvers.operators.actions import to_array, to_vectors
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.operators.splitting import to_affine
 from pymor_fta.solvers.threads import single_blas_thread
+from pymor_fta.solvers.vectors.native import to_array, to_vectors
 
 
 class Reductor(BasicObject):
@@ -32,6 +32,8 @@ class Reductor(BasicObject):
     # The names of the bases, the default first. A basis with a parent is that parent until it is extended itself.
     _PARENTS: ClassVar[dict[str, str | None]] = {'RB': None}
     _WORKSPACE: ClassVar[type[Workspace]] = Workspace
+    # Whether the bases must resolve the sweeps behind a solution, which is only a final time adjoint.
+    _NEEDS_SWEEPS: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -96,13 +98,23 @@ class Reductor(BasicObject):
 
         Raises pyMOR's `ExtensionError` if nothing is new. The last two arguments are those that pyMOR's algorithms
         pass. Whatever they say, the basis stays orthonormal and `U` is left as it is.
+
+        pyMOR's `rb_greedy` hands over the result of `fom.solve(mu)` with `copy_U=False`. A final time adjoint alone
+        cannot reduce a system, so `GalerkinReductor` and `TwoStageReductor` then add the sweeps at `mu`, unless `basis`
+        is given: as `adapt` does, or with `method='pod'` the first `pod_modes` modes of each.
         """
         name, block = self._basis_name(basis), self.workspace.free_rows(U, 'U')
         if method not in ('gram_schmidt', 'pod'):
             raise ValueError(f"method must be 'gram_schmidt' or 'pod', but is {method!r}.")
+        modes = arguments.check_count('pod_modes', pod_modes) if method == 'pod' else None
+        if self._NEEDS_SWEEPS and not copy_U and basis is None and (mu := self.fom.parameter_of(U)) is not None:
+            with single_blas_thread():
+                if not self._add_sweeps(mu, modes):
+                    raise ExtensionError(f'The bases span the sweeps at mu = {mu} already.')
+            return
         if method == 'pod':
             self.workspace.separate(name)
-            block = self.workspace.new_components(name, block)[0][:, : arguments.check_count('pod_modes', pod_modes)]
+            block = self.workspace.new_components(name, block)[0][:, :modes]
         if not self.workspace.extend(name, block):
             raise ExtensionError(f'The basis {name} spans U already.')
 
@@ -118,6 +130,10 @@ class Reductor(BasicObject):
         raise NotImplementedError
 
     def _adapt(self, mu: Mu, solution: VectorArray | None) -> None:
+        self._add_sweeps(mu, None)
+
+    def _add_sweeps(self, mu: Mu, modes: int | None) -> int:
+        """Add `modes` modes of each full sweep at `mu`, or the reductor's own choice. Returns how many were new."""
         raise NotImplementedError
 
     def _scalar(self, value: Any, name: str, timeless: bool) -> Affine | None:
@@ -160,7 +176,8 @@ class Reductor(BasicObject):
 
 def _as_product(product: Any, system: LTVModel) -> Affine:
     space = system.solution_space
-    affine = to_affine(arguments.as_operator(product, 'product', space, space, {}), 'product', system.to_matrix)
+    operator = arguments.as_operator(product, 'product', space, space, {})
+    affine = to_affine(operator, 'product', system.to_matrix, *system.discrete_system.A.shape)
     if not affine.constant:
         raise ValueError('product must not depend on the parameters or on time.')
     return affine

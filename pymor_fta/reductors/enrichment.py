@@ -15,6 +15,7 @@ from pymor_fta.discrete.weights import weight_root
 from pymor_fta.reductors.workspace import Workspace
 from pymor_fta.solvers.matrices import dense
 from pymor_fta.solvers.pod import DominantModes
+from pymor_fta.solvers.vectors.blocks import hstack
 from pymor_fta.types import Array
 
 _RANDOM_COLUMNS = 3
@@ -53,7 +54,7 @@ class Enrichment:
 
     def add(self, modes: int) -> int:
         """Add the next `modes` of each sweep. Returns how many vectors the basis has gained since the last call."""
-        block = np.hstack([self._adjoint_modes[:, :modes], self._state_modes[:, :modes]])
+        block = hstack([self._adjoint_modes[:, :modes], self._state_modes[:, :modes]])
         self._adjoint_modes, self._state_modes = self._adjoint_modes[:, modes:], self._state_modes[:, modes:]
         added, self._added = self._added + self._extend(block), 0
         return added

@@ -3,7 +3,6 @@
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 from pymor.operators.constructions import ConcatenationOperator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
@@ -15,9 +14,10 @@ from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.reduced import FTAModel
 from pymor_fta.reductors.base import Reductor, check_control_model
 from pymor_fta.reductors.workspace import Workspace
-from pymor_fta.solvers.operators.actions import to_vectors
 from pymor_fta.solvers.spectra import Norm
-from pymor_fta.types import Array
+from pymor_fta.solvers.vectors.blocks import zeros
+from pymor_fta.solvers.vectors.native import to_vectors
+from pymor_fta.types import Block
 
 
 class _AdjointWorkspace(Workspace):
@@ -31,8 +31,8 @@ class _AdjointWorkspace(Workspace):
     def basis_norm(self) -> Norm:
         return Norm(self.system.rows.interior(self.system.product.at(Mu()).first))
 
-    def lifts(self, name: str) -> Array:
-        return np.zeros((self.system.rows.size, 0))
+    def lifts(self, name: str) -> Block:
+        return zeros(self.system.rows.size, 0)
 
 
 class FTAReductor(Reductor):

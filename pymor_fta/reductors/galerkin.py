@@ -20,7 +20,7 @@ from pymor_fta.reductors.workspace import Workspace
 from pymor_fta.solvers.matrices import has_entries
 from pymor_fta.solvers.pod import INDEPENDENCE
 from pymor_fta.solvers.spectra import Norm
-from pymor_fta.types import Array
+from pymor_fta.types import Block
 
 # The modes that each of the two sweeps adds when pyMOR's hierarchy asks for more accuracy.
 _ADAPT_MODES = 15
@@ -33,7 +33,7 @@ class GalerkinWorkspace(Workspace):
     def split(self) -> PenaltySplit:
         system = self.model.discrete_system
         products = system.product.terms + (() if self.product is None else self.product.terms)
-        if self.cost is None or not all(map(has_entries, system.E.terms + system.A.terms + products)):
+        if self.cost is None or not all(map(has_entries, products)):
             return PenaltySplit(system, self.cost)
         return split_penalties(system, self.cost, self.reference)
 
@@ -41,7 +41,7 @@ class GalerkinWorkspace(Workspace):
     def basis_norm(self) -> Norm:
         return self.norms.energy
 
-    def extend(self, name: str, block: Array, independence: float = INDEPENDENCE) -> int:
+    def extend(self, name: str, block: Block, independence: float = INDEPENDENCE) -> int:
         return super().extend(name, self.split.for_basis(block, self.basis_norm), independence)
 
     def enrichment(self, mu: Mu, modes: int) -> Enrichment:
@@ -83,6 +83,7 @@ class GalerkinReductor(Reductor):
     """
 
     _WORKSPACE = GalerkinWorkspace
+    _NEEDS_SWEEPS = True
     workspace: GalerkinWorkspace
 
     def __init__(
@@ -115,5 +116,6 @@ class GalerkinReductor(Reductor):
         rom.disable_logging()
         return rom
 
-    def _adapt(self, mu: Mu, solution: VectorArray | None) -> None:
-        self.workspace.enrichment(mu, _ADAPT_MODES).add(_ADAPT_MODES)
+    def _add_sweeps(self, mu: Mu, modes: int | None) -> int:
+        modes = modes or _ADAPT_MODES
+        return self.workspace.enrichment(mu, modes).add(modes)

@@ -13,7 +13,8 @@ from pymor_fta.models import arguments
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.reduced_ltv import ReducedLTVModel
 from pymor_fta.reductors.base import Reductor, check_control_model
-from pymor_fta.reductors.projection import check_separable, project_affine
+from pymor_fta.reductors.projection import check_separable
+from pymor_fta.solvers.operators.projection import project_affine
 
 
 class LTVReductor(Reductor):
@@ -71,12 +72,9 @@ class LTVReductor(Reductor):
 
     def project_adjoint(self, final_time_adjoint: VectorArray) -> tuple[VectorArray, float]:
         """The coefficients of a full final time adjoint in the adjoint basis, and the error of this projection."""
-        column = arguments.as_column(final_time_adjoint, 'final_time_adjoint', self.fom.solution_space)
-        column, basis, norm = (
-            column[self.workspace.system.rows.free],
-            self.workspace.columns('adjoint'),
-            self.workspace.basis_norm,
-        )
+        rows = self.fom.discrete_system.rows
+        column = arguments.as_column(final_time_adjoint, 'final_time_adjoint', self.fom.solution_space, rows.size)
+        column, basis, norm = column[rows.free], self.workspace.columns('adjoint'), self.workspace.basis_norm
         coefficients = basis.T @ norm.apply(column)
         return NumpyVectorSpace.make_array(coefficients), float(norm.of(column - basis @ coefficients)[0])
 

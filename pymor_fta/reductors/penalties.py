@@ -16,10 +16,10 @@ from pymor.parameters.base import Mu
 from pymor_fta.discrete.problem import Cost
 from pymor_fta.discrete.system import System
 from pymor_fta.solvers.dirichlet import DirichletRows
-from pymor_fta.solvers.matrices import combine, dense
+from pymor_fta.solvers.matrices import combine, dense, has_entries
 from pymor_fta.solvers.operators.affine import Affine, Summand
 from pymor_fta.solvers.spectra import Norm
-from pymor_fta.types import ROUNDING, Array, Matrix
+from pymor_fta.types import ROUNDING, Array, Block, Matrix
 
 # A penalty exceeds the rest of its row by this factor. Any choice of rows is exact, and a poor one only wastes work.
 _DOMINANCE = 1e4
@@ -39,10 +39,10 @@ class PenaltySplit:
     """For each free row, by what factor its penalty exceeds the rest. It is zero in an ordinary row."""
     fold: Matrix | None = None
 
-    def folded(self, columns: Array) -> Array:
+    def folded(self, columns: Block) -> Block:
         return columns if self.fold is None else self.fold @ columns
 
-    def for_basis(self, block: Array, norm: Norm) -> Array:
+    def for_basis(self, block: Block, norm: Norm) -> Block:
         """Columns that span `block` and keep the reduced mass matrix regular in a basis that is orthonormal in `norm`.
 
         The states are as small in a penalty row as the penalty is large. A column that is not, such as a final time
@@ -52,7 +52,7 @@ class PenaltySplit:
             return block
         boundary, interior = block * (self.dominance > 0)[:, None], block * (self.dominance == 0)[:, None]
         sizes = norm.of(interior)
-        parting = np.linalg.norm((norm.row_scales * np.sqrt(self.dominance))[:, None] * block, axis=0) > _EXCESS * sizes
+        parting = np.linalg.norm(norm.row_scales * np.sqrt(self.dominance)[:, None] * block, axis=0) > _EXCESS * sizes
         kept = parting & (norm.of(boundary) > _NEGLIGIBLE * sizes)
         return np.hstack([boundary[:, kept], np.where(parting, interior, block)])
 
@@ -60,7 +60,7 @@ class PenaltySplit:
 def split_penalties(system: System, cost: Cost, reference: Sequence[Mu]) -> PenaltySplit:
     """Without penalties that impose a value other than zero, the system stays as it is."""
     terms = system.E.terms + system.A.terms
-    if not terms:
+    if not terms or not all(map(has_entries, terms)):
         return PenaltySplit(system, cost)
     weights = _largest_coefficients(system, reference)
     sizes = sp.csr_array(combine(weights, [abs(term) for term in terms]))

@@ -1,4 +1,4 @@
-"""The reduced operators, through pyMOR's `project`."""
+"""The reduced system and the reduced cost."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from pymor.algorithms.projection import project
 from pymor.operators.interface import Operator
-from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_fta.discrete.problem import FEW_OUTPUTS, Cost, OutputCost
 from pymor_fta.discrete.system import System
@@ -20,52 +18,19 @@ from pymor_fta.models.reduced_ltv import ReducedLTVModel
 from pymor_fta.solvers.dirichlet import Lifts, lifting
 from pymor_fta.solvers.matrices import combine, dense, has_entries, is_symmetric, is_zero, symmetric_part
 from pymor_fta.solvers.operators.affine import Affine, Summand
+from pymor_fta.solvers.operators.projection import project_affine
 from pymor_fta.solvers.operators.splitting import to_operator
 from pymor_fta.solvers.span import Span
 from pymor_fta.solvers.spectra import is_semidefinite
-from pymor_fta.types import ROUNDING, ROUNDING_BIAS, Array, Matrix, SingularError
-
-# The columns of a basis whose envelopes are formed at a time.
-_PANEL = 32
-
-
-def project_affine(affine: Affine, test: Array | None, trial: Array | None) -> Affine:
-    """testᵀ `affine` trial, with dense terms and their envelopes. A basis that is None is the identity."""
-    shape = tuple(
-        size if basis is None else basis.shape[1] for size, basis in zip(affine.shape, (test, trial), strict=True)
-    )
-    if not all(shape) or not affine.terms:
-        return affine.map(lambda _: np.zeros(shape), (shape[0], shape[1]))
-    bases = (None if basis is None else NumpyVectorSpace.make_array(basis) for basis in (test, trial))
-    operator = project(to_operator(affine), *bases)
-    terms = tuple(np.array(dense(part.matrix)) for part in getattr(operator, 'operators', [operator]))
-    envelopes = tuple(
-        np.abs(term) + _projected_envelope(envelope, test, trial)
-        for term, envelope in zip(terms, affine.magnitudes, strict=True)
-    )
-    return Affine(affine.name, (shape[0], shape[1]), affine.coefficients, terms, envelopes)
-
-
-def _projected_envelope(envelope: Matrix, test: Array | None, trial: Array | None) -> Array:
-    """The size of the rounding errors in WᵀTV, for the `envelope` M of T.
-
-    Each row of TV is off by rounding in M|V|. Over the rows those errors add up in squares, but for their bias WᵀMV.
-    """
-    if trial is None:
-        return dense(envelope) if test is None else np.abs(test).T @ dense(envelope)
-    if test is None:
-        return envelope @ np.abs(trial)
-    squares, parts = test**2, []
-    for columns in np.array_split(trial, -(-trial.shape[1] // _PANEL), axis=1):
-        sizes = envelope @ np.abs(columns)
-        bias = test.T @ (envelope @ columns if has_entries(envelope) else sizes)
-        parts.append(np.sqrt(squares.T @ sizes**2) + ROUNDING_BIAS * np.abs(bias))
-    return np.hstack(parts)
+from pymor_fta.solvers.vectors.blocks import hstack
+from pymor_fta.types import ROUNDING, Array, Block, Matrix, SingularError
 
 
 def with_skew_envelopes(system: System) -> System:
     """Reductors take a term that is symmetric up to rounding for symmetric. Its envelope has to cover the rest."""
-    free = sp.diags_array(system.rows.embed(np.ones((system.rows.size - len(system.rows.fixed), 1)))[:, 0])
+    if not any(map(has_entries, system.E.terms + system.A.terms)):
+        return system
+    free = sp.diags_array(system.rows.cleared(np.ones(system.rows.size)))
 
     def widened(summand: Summand) -> Matrix:
         term = summand.term
@@ -139,7 +104,7 @@ class Projector:
             raise ValueError(
                 f'The bases {trial.name} and {test.name} must have the same size, but have {sizes} vectors.'
             )
-        right, left = trial.columns, np.hstack([self.lifts.test[:, :count], test.vectors])
+        right, left = trial.columns, hstack([self.lifts.test[:, :count], test.vectors])
         E, A = (project_affine(part, left, right) for part in (system.E, system.A))
         for term in E.terms + A.terms + E.magnitudes + A.magnitudes:
             term[:count, :count] *= np.eye(count)
@@ -169,7 +134,9 @@ class Projector:
             return operators, project_affine(miss.target, None, None), project_affine(miss.weight, None, None), None
         if name not in self._spans:
             diagonal = sum((t.diagonal() for t in miss.weight.terms if has_entries(t)), np.zeros(miss.weight.shape[0]))
-            self._spans[name] = Span(slice(None), np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1)))
+            self._spans[name] = Span(
+                slice(None), np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1))[:, None]
+            )
         span = self._spans[name]
         parts = [span.add('target', miss.target)]
         parts += [span.add((basis.name, basis.lifts.shape[1]), miss.operator, basis.columns) for basis in bases]
@@ -199,11 +166,18 @@ class Projector:
         return Tracking(to_operator(target), to_operator(weight), to_operator(operator) if own else None), tracked
 
     @cached_property
-    def _symmetric(self) -> list[bool]:
-        return [is_symmetric(self._system.rows.interior(term)) for term in self._system.E.terms + self._system.A.terms]
+    def _symmetric(self) -> list[bool | None]:
+        """For each term of E and A. It is None where the entries are hidden."""
+        terms = self._system.E.terms + self._system.A.terms
+        return [is_symmetric(self._system.rows.interior(term)) if has_entries(term) else None for term in terms]
 
     def _restore_symmetry(self, E: Affine, A: Affine, lifts: int) -> None:
-        for term, symmetric in zip(E.terms + A.terms, self._symmetric, strict=True):
+        """Symmetric steps are much faster. A hidden term may lose a skew part that its envelope then covers."""
+        terms, envelopes = E.terms + A.terms, E.magnitudes + A.magnitudes
+        for term, envelope, symmetric in zip(terms, envelopes, self._symmetric, strict=True):
+            if symmetric is None and ((skew := np.abs(term - term.T) / 2) <= ROUNDING * (envelope + envelope.T)).all():
+                symmetric = True
+                envelope += skew / ROUNDING
             if symmetric:
                 term[lifts:, lifts:] = symmetric_part(term[lifts:, lifts:])
 
@@ -222,14 +196,15 @@ class Projector:
                 'Choose a test basis that is not orthogonal to any direction of the trial basis.'
             )
 
-    def _initial(self, E: Affine, left: Array, lifts: int) -> tuple[Affine, Operator | None]:
+    def _initial(self, E: Affine, left: Block, lifts: int) -> tuple[Affine, Operator | None]:
         """x̂₀ from Ê(μ) x̂₀ = WᵀE(μ) x₀, as the product bound needs it. The Dirichlet values are taken as they are."""
         system = self._system
         if not system.initial.terms:
             return Affine('initial_data', (left.shape[1], 1)), None
         is_lift = np.arange(left.shape[1]) < lifts
-        values = project_affine(system.initial, np.hstack([self.lifts.reading[:, :lifts], 0 * left[:, lifts:]]), None)
-        loads = project_affine(system.E @ system.initial.rotated(dense, system.initial.shape), left * ~is_lift, None)
+        values = project_affine(system.initial, hstack([self.lifts.reading[:, :lifts], 0 * left[:, lifts:]]), None)
+        initial = system.initial.rotated(lambda term: dense(term) if has_entries(term) else term, system.initial.shape)
+        loads = project_affine(system.E @ initial, left * ~is_lift, None)
         data = Affine.merged('initial_data', values.shape, values.summands + loads.summands)
         kept = ~is_lift[:, None]
         rows = [

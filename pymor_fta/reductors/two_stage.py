@@ -15,17 +15,19 @@ from pymor_fta.estimators.online.base import ControlEstimator
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.reduced import TwoStageModel
 from pymor_fta.reductors.base import Reductor, check_control_model
-from pymor_fta.reductors.projection import check_separable, project_affine
-from pymor_fta.types import Array
+from pymor_fta.reductors.projection import check_separable
+from pymor_fta.solvers.operators.projection import project_affine
+from pymor_fta.solvers.vectors.blocks import side_by_side
+from pymor_fta.types import Block
 
 # The relative error to which pyMOR's hierarchy has each trajectory resolved.
 _ADAPT_TOLERANCE = 1e-10
 
 
-def optimal_trajectories(problem: ControlProblem, optimum: Candidate) -> tuple[Array, Array]:
+def optimal_trajectories(problem: ControlProblem, optimum: Candidate) -> tuple[Block, Block]:
     """The K + 1 states and adjoints of `optimum`, as columns of the free rows. The last adjoint is the final one."""
     answer, free = Answer(problem, optimum), problem.dynamics.system.rows.free
-    return answer.forward.trajectory.states[:, free, 0].T, answer.backward.trajectory.states[:, free, 0].T
+    return side_by_side(answer.forward.trajectory.states)[free], side_by_side(answer.backward.trajectory.states)[free]
 
 
 class TwoStageReductor(Reductor):
@@ -67,6 +69,7 @@ class TwoStageReductor(Reductor):
         'primal_test': 'primal',
         'adjoint_test': 'adjoint',
     }
+    _NEEDS_SWEEPS = True
 
     def __init__(
         self,
@@ -110,10 +113,11 @@ class TwoStageReductor(Reductor):
         rom.disable_logging()
         return rom
 
-    def _adapt(self, mu: Mu, solution: VectorArray | None) -> None:
+    def _add_sweeps(self, mu: Mu, modes: int | None) -> int:
         problem = self.fom.problem_at(mu)
         states, adjoints = optimal_trajectories(problem, find_optimum(problem))
-        self.workspace.extend('fta', adjoints[:, -1:])
+        added = self.workspace.extend('fta', adjoints[:, -1:])
         for name, block in (('primal', states), ('adjoint', adjoints)):
             error = _ADAPT_TOLERANCE * float(np.linalg.norm(self.workspace.basis_norm.of(block)))
-            self.workspace.extend(name, self.workspace.new_components(name, block, error)[0])
+            added += self.workspace.extend(name, self.workspace.new_components(name, block, error)[0][:, :modes])
+        return added

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from zlib import crc32
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -16,12 +15,13 @@ from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.reductors.penalties import PenaltySplit
 from pymor_fta.reductors.projection import Projector, with_skew_envelopes
-from pymor_fta.solvers.operators.actions import to_vectors
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.pod import INDEPENDENCE, orthonormal_extension, principal_components, unresolved
 from pymor_fta.solvers.spectra import Norm
 from pymor_fta.solvers.threads import single_blas_thread
-from pymor_fta.types import Array
+from pymor_fta.solvers.vectors.blocks import Fingerprint, zeros
+from pymor_fta.solvers.vectors.native import to_block, to_vectors
+from pymor_fta.types import Array, Block
 
 
 class Workspace:
@@ -47,7 +47,7 @@ class Workspace:
             self.bases[name] = self.model.solution_space.empty() if parent is None else self.bases[parent]
         self.replacements = 0
         """How often the user has changed vectors that were in use."""
-        self._checksums: dict[str, list[int]] = {}
+        self._fingerprints: dict[str, Fingerprint] = {}
 
     # What is computed once from the full model
 
@@ -94,38 +94,38 @@ class Workspace:
         """The columns of a basis. Work that was done for other columns, which the user has replaced, is dropped."""
         owner = next(other for other, vectors in self.bases.items() if vectors is self.bases[name])
         columns = self._view(name)
-        checksums, known = [crc32(column.tobytes()) for column in columns.T], self._checksums.get(owner, [])
-        if checksums[: len(known)] != known:
+        fingerprint = Fingerprint(columns)
+        if owner in self._fingerprints and not fingerprint.extends(self._fingerprints[owner]):
             self.replacements += 1
             for worker in vars(self).keys() & {'assembler', 'projector'}:
                 getattr(self, worker).forget_bases()
-        self._checksums[owner] = checksums
+        self._fingerprints[owner] = fingerprint
         return Basis(owner, columns, self.lifts(name))
 
-    def columns(self, name: str) -> Array:
+    def columns(self, name: str) -> Block:
         return self._view(name)[self.system.rows.free]
 
-    def columns_with_lifts(self, name: str) -> Array:
+    def columns_with_lifts(self, name: str) -> Block:
         """All rows of the vectors that a reduced model's coefficients refer to."""
         return Basis(name, self._view(name), self.lifts(name)).columns
 
-    def lifts(self, name: str) -> Array:
+    def lifts(self, name: str) -> Block:
         """The vectors for the Dirichlet values, which a basis for the states starts with."""
-        return self.projector.lifts.trial if name in ('RB', 'primal') else np.zeros((self.system.rows.size, 0))
+        return self.projector.lifts.trial if name in ('RB', 'primal') else zeros(self.system.rows.size, 0)
 
-    def free_rows(self, vectors: VectorArray, argument: str) -> Array:
+    def free_rows(self, vectors: VectorArray, argument: str) -> Block:
         """The user's `vectors` as a block."""
-        return arguments.as_columns(vectors, argument, self.model.solution_space)[self._rows.free]
+        return arguments.as_columns(vectors, argument, self.model.solution_space, self._rows.size)[self._rows.free]
 
     # Extending the bases
 
-    def new_components(self, name: str, block: Array, error: float = 0.0) -> tuple[Array, Array]:
+    def new_components(self, name: str, block: Block, error: float = 0.0) -> tuple[Block, Array]:
         """The principal components of what the basis leaves of `block`, without those that are rounding errors."""
         norm, columns = self.basis_norm, self.columns(name)
         rest = unresolved(unresolved(block, columns, norm), columns, norm)
         return principal_components(rest, norm, max(error, 1e-14 * float(np.linalg.norm(norm.of(block)))))
 
-    def extend(self, name: str, block: Array, independence: float = INDEPENDENCE) -> int:
+    def extend(self, name: str, block: Block, independence: float = INDEPENDENCE) -> int:
         """Add the columns of `block`. Returns how many were new."""
         self.separate(name)
         with single_blas_thread():
@@ -140,11 +140,10 @@ class Workspace:
             self.bases[name] = own = self.model.solution_space.empty()
             self.bases.update({c: own for c, p in self._parents.items() if p == name and self.bases[c] is shared})
 
-    def _view(self, name: str) -> Array:
+    def _view(self, name: str) -> Block:
         """The columns of a basis, not to be changed. They are not copied, since they may fill much of the memory."""
-        vectors, rows = self.bases[name], self.system.rows
-        columns = vectors.to_numpy() if len(vectors) else np.zeros((vectors.dim, 0))
-        fits = len(columns) == rows.size and not columns[rows.fixed].any()
+        columns, rows = to_block(self.bases[name], self._rows.size, copy=False), self.system.rows
+        fits = columns.shape[0] == rows.size and not rows.any_fixed(columns)
         return columns if fits else rows.embed(columns[self._rows.free])
 
     def _default_reference(self) -> Mu:

@@ -15,7 +15,9 @@ from pymor_fta.solvers.factors.choice import make_pencil
 from pymor_fta.solvers.factors.dense import check_pivots
 from pymor_fta.solvers.matrices import FEW_COLUMNS, combine, dense, has_entries, submatrix
 from pymor_fta.solvers.operators.affine import Affine, Summand
-from pymor_fta.types import Array, Factor, Matrix, Pencil
+from pymor_fta.solvers.vectors.blocks import zeros
+from pymor_fta.solvers.vectors.native import is_native
+from pymor_fta.types import Array, Block, Factor, Matrix, Pencil
 
 
 class DirichletRows:
@@ -24,11 +26,22 @@ class DirichletRows:
     def __init__(self, size: int, fixed: Array) -> None:
         self.size, self.fixed = size, fixed
         self.free: Array | slice = np.setdiff1d(np.arange(size), fixed) if len(fixed) else slice(None)
+        self.free_size = size - len(fixed) if len(fixed) else size
 
     def interior(self, matrix: Matrix) -> Matrix:
         return submatrix(matrix, self.free, self.free)
 
-    def embed(self, block: Array) -> Array:
+    def cleared(self, block: Block) -> Block:
+        """`block` with zeros in the fixed rows. It is changed in place."""
+        if len(self.fixed):
+            block[self.fixed] = 0
+        return block
+
+    def any_fixed(self, block: Block) -> bool:
+        """Whether a block, or a stack of them, has a value in a fixed row."""
+        return bool(len(self.fixed) and block[..., self.fixed, :].any())
+
+    def embed(self, block: Block) -> Block:
         """Fill the fixed rows with zeros."""
         if not len(self.fixed):
             return block
@@ -47,11 +60,13 @@ class DirichletRows:
 
 
 def decoupled_rows(E: Affine, A: Affine, B: Affine) -> tuple[Array, Array]:
-    """Two masks: the rows that hold only a diagonal entry and no input, and the columns that hold more."""
-    size = A.shape[0]
+    """Two masks: the rows that hold only a diagonal entry and no input, and the columns that hold more.
+
+    They are empty where the entries are hidden.
+    """
+    if is_native(size := A.shape[0]) or not all(map(has_entries, E.terms + A.terms + B.terms)):
+        return np.zeros(0, dtype=bool), np.zeros(0, dtype=bool)
     decoupled, coupled_columns = np.ones(size, dtype=bool), np.zeros(size, dtype=bool)
-    if not all(map(has_entries, E.terms + A.terms + B.terms)):
-        return ~decoupled, coupled_columns
     for term in E.terms + A.terms:
         entries = sp.coo_array(term)
         beside = (entries.row != entries.col) & (entries.data != 0)
@@ -63,7 +78,8 @@ def decoupled_rows(E: Affine, A: Affine, B: Affine) -> tuple[Array, Array]:
 def driven_rows_hint(E: Affine, A: Affine, B: Affine) -> str:
     """A sentence on rows that only an input keeps from being Dirichlet rows, if there are any."""
     cleared, coupled_columns = decoupled_rows(E, A, Affine(B.name, B.shape))
-    rows = np.flatnonzero(cleared & coupled_columns & ~decoupled_rows(E, A, B)[0])
+    undriven = decoupled_rows(E, A, B)[0]
+    rows = np.flatnonzero(cleared & coupled_columns & ~undriven) if len(undriven) else undriven
     return f' Row {rows[0]} looks like a Dirichlet row. If it is one, B must be zero in it.' if len(rows) else ''
 
 
@@ -96,9 +112,9 @@ def clear_rows(affine: Affine, rows: Array, diagonal: float = 0.0) -> Affine:
 class Lifts(NamedTuple):
     """Columns for the Dirichlet values: their span, and their duals for the equations and for the states."""
 
-    trial: Array
-    test: Array
-    reading: Array
+    trial: Block
+    test: Block
+    reading: Block
 
 
 def lifting(rows: DirichletRows, E: Affine, A: Affine, forcing: Affine, initial: Affine) -> Lifts:
@@ -107,9 +123,10 @@ def lifting(rows: DirichletRows, E: Affine, A: Affine, forcing: Affine, initial:
     Rows that are multiples of each other share their recursion, so a few vectors serve them all.
     """
     fixed, count = rows.fixed, len(forcing.terms)
-    data = np.hstack([np.zeros((len(fixed), 0)), *(dense(term)[fixed] for term in forcing.terms + initial.terms)])
+    terms = forcing.terms + initial.terms if len(fixed) else ()
+    data = np.hstack([np.zeros((len(fixed), 0)), *(dense(term)[fixed] for term in terms)])
     if not data.any():
-        return Lifts(*np.zeros((3, rows.size, 0)))
+        return Lifts(*[zeros(rows.size, 0)] * 3)
     diagonals = np.column_stack([term.diagonal()[fixed] for term in E.terms + A.terms])
     scales = diagonals[np.arange(len(fixed)), np.argmax(diagonals != 0, axis=1)]
     scales[scales == 0] = 1

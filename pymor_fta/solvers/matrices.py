@@ -5,9 +5,10 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import LinearOperator
 
-from pymor_fta.types import EPSILON, Array, Matrix
+from pymor_fta.solvers.matrix_free import Envelope, Product, Sum, SymmetricPart
+from pymor_fta.solvers.vectors.native import is_native
+from pymor_fta.types import EPSILON, Array, Block, Matrix
 
 # An entry that equals its mirror image to this share of itself links two unknowns.
 _LINK_TOLERANCE = 1e-6
@@ -24,13 +25,16 @@ def dense(matrix: Matrix) -> Array:
     if has_entries(matrix):
         return matrix.toarray() if sp.issparse(matrix) else matrix
     rows, columns = matrix.shape
-    return matrix @ np.eye(columns) if columns <= rows else (matrix.T @ np.eye(rows)).T
+    return columns_of(matrix) if columns <= rows else columns_of(matrix.T).T
+
+
+def columns_of(matrix: Matrix) -> Block:
+    """The few columns of a matrix, as a block."""
+    return dense(matrix) if has_entries(matrix) else matrix @ np.eye(matrix.shape[1])
 
 
 def alike(matrices: Sequence[Matrix]) -> list[Matrix]:
-    """The same matrices in one kind, so that they can be added."""
-    if not all(map(has_entries, matrices)):
-        return [sp.linalg.aslinearoperator(matrix) for matrix in matrices]
+    """The same matrices with entries in one kind, so that they can be added."""
     if any(isinstance(matrix, np.ndarray) for matrix in matrices):
         return [dense(matrix) for matrix in matrices]
     return list(matrices)
@@ -38,43 +42,38 @@ def alike(matrices: Sequence[Matrix]) -> list[Matrix]:
 
 def combine(weights: Iterable[float], matrices: Sequence[Matrix]) -> Matrix:
     """The weighted sum of at least one matrix."""
+    if not all(map(has_entries, matrices)):
+        return Sum(matrices[0].shape, weights, matrices)
     parts = [m if w == 1 else m * float(w) for w, m in zip(weights, alike(matrices), strict=True)]
     return sum(parts[1:], parts[0])
 
 
 def multiply(left: Matrix, right: Matrix) -> Matrix:
-    if all(map(has_entries, (left, right))) or isinstance(right, np.ndarray):
-        return left @ right
-    return sp.linalg.aslinearoperator(left) @ sp.linalg.aslinearoperator(right)
+    formed = has_entries(left) and has_entries(right)
+    return (
+        left @ right
+        if formed or (isinstance(right, np.ndarray) and not is_native(left.shape[0]))
+        else Product(left, right)
+    )
 
 
-def apply_to_columns(matrix: Matrix, block: Array) -> Array:
+def zero_matrix(shape: tuple[int, int]) -> Matrix:
+    if any(map(is_native, shape)):
+        return Sum(shape, [], [])
+    # Making a sparse matrix takes longer than a reduced step.
+    return np.zeros(shape) if 1 in shape else sp.csr_array(shape)
+
+
+def apply_to_columns(matrix: Matrix, block: Block) -> Block:
     """`matrix @ block`. SciPy's product with a few columns is slower than a product with each."""
-    if not (1 < block.shape[1] <= FEW_COLUMNS and block.size > 1000 and sp.issparse(matrix)):
+    if not (1 < block.shape[1] <= FEW_COLUMNS and sp.issparse(matrix) and block.size > 1000):
         return matrix @ block
     return np.array([matrix @ column for column in block.T]).T
 
 
 def absolute(matrix: Matrix) -> Matrix:
     """The absolute values of the entries, or a stand-in if they are hidden."""
-    return abs(matrix) if has_entries(matrix) else _SampledAbsolute(matrix)
-
-
-class _SampledAbsolute(LinearOperator):
-    """Estimates |M| x by products in which random factors keep the summands from cancelling."""
-
-    def __init__(self, matrix: Matrix) -> None:
-        super().__init__(float, matrix.shape)
-        self._matrix = matrix
-
-    def _matmat(self, block: Array) -> Array:
-        factors = np.random.default_rng(0).standard_normal((2, *block.shape))
-        return sum(np.abs(self._matrix @ (block * factor)) for factor in factors) + np.abs(self._matrix @ block)
-
-    def _adjoint(self) -> '_SampledAbsolute':
-        return _SampledAbsolute(self._matrix.T)
-
-    _transpose = _adjoint
+    return abs(matrix) if has_entries(matrix) else Envelope(matrix)
 
 
 def is_zero(matrix: Matrix) -> bool:
@@ -114,7 +113,7 @@ def is_symmetric(matrix: Matrix) -> bool:
 
 
 def symmetric_part(matrix: Matrix) -> Matrix:
-    return (matrix + matrix.T) * 0.5
+    return (matrix + matrix.T) * 0.5 if has_entries(matrix) else SymmetricPart(matrix)
 
 
 def submatrix(matrix: Matrix, rows: Array | slice, columns: Array | slice) -> Matrix:

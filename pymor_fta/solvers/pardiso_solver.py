@@ -14,9 +14,9 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_fta.solvers.factors.pardiso import PardisoCholesky, library
 from pymor_fta.solvers.factors.sparse import SparsePencil
 from pymor_fta.solvers.matrices import has_entries
-from pymor_fta.solvers.operators.actions import to_array, to_vectors
 from pymor_fta.solvers.operators.splitting import to_affine
 from pymor_fta.solvers.threads import lock_of
+from pymor_fta.solvers.vectors.native import to_array, to_vectors
 from pymor_fta.types import Array, Factor, SingularError
 
 # A factor lives as long as its operator. It is kept outside the solver, which therefore pickles.

@@ -8,12 +8,13 @@ from collections.abc import Callable, Hashable
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import qr
 
-from pymor_fta.solvers.matrices import dense
+from pymor_fta.solvers.matrices import columns_of
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.pod import gram_root
-from pymor_fta.types import ROUNDING_BIAS, Array
+from pymor_fta.solvers.vectors.blocks import GrowingBlock, laid_out, lengths, lincomb
+from pymor_fta.solvers.vectors.qr import qr, truncated_qr
+from pymor_fta.types import ROUNDING_BIAS, UNDERFLOW, Array, Block
 
 # What is left of a column below this share of its length is the rounding error of forming it.
 _NEGLIGIBLE = 4e-15
@@ -21,23 +22,26 @@ _PANEL = 64
 
 
 class Span:
-    """A growing QR factorisation of the `rows` of columns. `scales` even out the sizes of the rows."""
+    """A growing QR factorisation of the `rows` of columns. The column `scales` evens out the sizes of the rows.
 
-    def __init__(self, rows: Array | slice, scales: Array) -> None:
-        self._rows, self._scales = rows, scales[:, None]
+    Where the scales are unknown, `norms` gives the columns' lengths in a norm like those that they are measured in.
+    """
+
+    def __init__(self, rows: Array | slice, scales: Array, norms: Callable[[Block], Array] | None = None) -> None:
+        self._rows, self._scales, self._norms = rows, scales, norms
         # Q is kept in panels, so that growing it never copies it.
-        self._panels: list[Array] = []
+        self._panels: list[GrowingBlock] = []
         self.rank = 0
         self._coordinates: dict[Hashable, tuple[Array, Array]] = {}
         self._grams: dict[Hashable, Array] = {}
 
     @property
     def vectors(self) -> Array:
-        """The columns that the coordinates refer to."""
+        """The columns that the coordinates refer to, if they are arrays."""
         return np.hstack([self._scales[:, :0], *self._blocks()]) / self._scales
 
     def add(
-        self, label: Hashable, affine: Affine, basis: Array | None = None, term_labels: list | None = None
+        self, label: Hashable, affine: Affine, basis: Block | None = None, term_labels: list | None = None
     ) -> Affine:
         """The coordinates of `affine @ basis`. Columns that were added under the same labels are not computed again.
 
@@ -49,9 +53,9 @@ class Span:
             known, sizes = self._coordinates.get((label, term_label), (np.zeros((0, 0)), np.zeros((1, 0))))
             if (start := known.shape[1]) < count:
                 term, envelope = affine.terms[q], affine.magnitudes[q]
-                new = self._absorb(dense(term) if basis is None else term @ basis[:, start:])
-                uncancelled = dense(envelope) if basis is None else envelope @ np.abs(basis[:, start:])
-                sizes = np.hstack([sizes, _lengths(uncancelled[self._rows] * self._scales)[None]])
+                new = self._absorb(columns_of(term) if basis is None else term @ basis[:, start:])
+                uncancelled = columns_of(envelope) if basis is None else envelope @ abs(basis[:, start:])
+                sizes = np.hstack([sizes, lengths(uncancelled[self._rows] * self._scales)[None]])
                 known = np.hstack([self._padded(known), new])
                 self._coordinates[label, term_label] = known, sizes
             terms.append(known[:, :count])
@@ -62,7 +66,7 @@ class Span:
         """Coordinates from `add`, with respect to all columns that the span has by now."""
         return affine.rotated(self._padded, (self.rank, affine.shape[1]))
 
-    def measure(self, label: Hashable, gram: Callable[[Array], Array], *affines: Affine) -> list[Affine]:
+    def measure(self, label: Hashable, gram: Callable[[Block], Block], *affines: Affine) -> list[Affine]:
         """Coordinates from `add`, in which the Euclidean norm is that of the product `gram`."""
         known = self._grams.get(label, np.zeros((0, 0)))
         matrix = np.zeros((self.rank, self.rank))
@@ -88,36 +92,34 @@ class Span:
     def _padded(self, coordinates: Array) -> Array:
         return np.vstack([coordinates, np.zeros((self.rank - len(coordinates), coordinates.shape[1]))])
 
-    def _absorb(self, columns: Array) -> Array:
-        rest = np.multiply(columns[self._rows], self._scales, order='F')
-        lengths = _lengths(rest)
-        rest /= np.where(lengths > 0, lengths, 1)
-        coordinates = self._project_out(rest) + self._project_out(rest)
-        directions, triangle, order = qr(rest, mode='economic', pivoting=True, overwrite_a=True, check_finite=False)
-        kept = min(int((np.abs(triangle.diagonal()) > _NEGLIGIBLE).sum()), len(rest) - self.rank)
-        directions, triangle = directions[:, :kept], triangle[:kept, np.argsort(order)]
+    def _absorb(self, columns: Block) -> Array:
+        scaled = laid_out(columns[self._rows], 'F') * self._scales
+        sizes = lengths(scaled)
+        scaled /= np.where(sizes > UNDERFLOW, sizes, 1)
+        rest, first = self._project_out(scaled)
+        rest, second = self._project_out(rest)
+        if self._norms is not None and (short := lengths(rest) <= _NEGLIGIBLE).any():
+            short[short] = self._norms(rest[:, short]) <= _NEGLIGIBLE * self._norms(scaled[:, short])
+            rest = rest * ~short
+        directions, triangle = truncated_qr(rest, _NEGLIGIBLE, rest.shape[0] - self.rank)
         # Directions that came from a small rest are not yet orthogonal to the old ones.
-        coordinates += self._project_out(directions) @ triangle
-        directions, correction = np.linalg.qr(directions)
-        for direction in directions.T:
+        directions, third = self._project_out(directions)
+        directions, correction = qr(directions)
+        for j in range(directions.shape[1]):
             if self.rank == _PANEL * len(self._panels):
-                self._panels.append(np.empty((len(rest), _PANEL), order='F'))
-            self._panels[-1][:, self.rank % _PANEL] = direction
+                self._panels.append(GrowingBlock(rest.shape[0], _PANEL))
+            self._panels[-1].append(directions[:, j : j + 1])
             self.rank += 1
-        return np.vstack([coordinates, correction @ triangle]) * lengths
+        coordinates = np.vstack([first + second + third @ triangle, correction @ triangle])
+        return coordinates * np.where(sizes > UNDERFLOW, sizes, 1)
 
-    def _blocks(self) -> list[Array]:
-        return [panel[:, : self.rank - index * _PANEL] for index, panel in enumerate(self._panels)]
+    def _blocks(self) -> list[Block]:
+        return [panel.block for panel in self._panels]
 
-    def _project_out(self, block: Array) -> Array:
+    def _project_out(self, block: Block) -> tuple[Block, Array]:
+        """What the span leaves of `block`, and the coordinates of the other part. An array is overwritten."""
         coordinates = [np.zeros((0, block.shape[1]))]
         for panel in self._blocks():
             coordinates.append(panel.T @ block)
-            block -= (coordinates[-1].T @ panel.T).T
-        return np.vstack(coordinates)
-
-
-def _lengths(columns: Array) -> Array:
-    """The Euclidean norms, also where their squares would overflow or underflow."""
-    largest = np.abs(columns).max(axis=0, initial=0)
-    return largest * np.linalg.norm(columns / np.where(largest > 0, largest, 1), axis=0)
+            block -= lincomb(panel, coordinates[-1])
+        return block, np.vstack(coordinates)

@@ -12,7 +12,8 @@ from scipy.linalg.lapack import dpotrf
 
 from pymor_fta.solvers.factors.choice import has_cholesky_factor, make_pencil
 from pymor_fta.solvers.matrices import alike, has_entries, is_diagonal, is_zero, symmetric_part
-from pymor_fta.types import EPSILON, Array, Factor, Matrix
+from pymor_fta.solvers.vectors.blocks import lengths, pairwise_inner
+from pymor_fta.types import EPSILON, Array, Block, Factor, Matrix
 
 # Taken off the diagonal before a factorisation, so that rounding cannot pass an indefinite matrix as definite.
 _ROUNDING_MARGIN = 64 * EPSILON
@@ -46,9 +47,11 @@ class Norm:
 
     def __init__(self, matrix: Matrix, solver: Solver | None = None) -> None:
         self.matrix, self._solver = matrix, solver
+        self.refuted = False
+        """Whether a vector has shown that a matrix without entries is not definite after all."""
 
     def __getstate__(self) -> dict[str, object]:
-        return {'matrix': self.matrix, '_solver': self._solver}
+        return {'matrix': self.matrix, 'refuted': self.refuted, '_solver': self._solver}
 
     @cached_property
     def _factor(self) -> Factor:
@@ -56,18 +59,25 @@ class Norm:
 
     @cached_property
     def row_scales(self) -> Array:
-        """The norms of the unit vectors, or ones where they cannot be had."""
-        return np.sqrt(self.matrix.diagonal()) if has_entries(self.matrix) else np.ones(self.matrix.shape[0])
+        """The norms of the unit vectors as a column, or a single one where they cannot be had."""
+        return np.sqrt(self.matrix.diagonal())[:, None] if has_entries(self.matrix) else np.ones((1, 1))
 
-    def apply(self, block: Array) -> Array:
+    def apply(self, block: Block) -> Block:
         return self.matrix @ block
 
-    def riesz(self, block: Array) -> Array:
+    def riesz(self, block: Block) -> Block:
         return self._factor.solve(block)
 
-    def of(self, block: Array) -> Array:
+    def of(self, block: Block) -> Array:
         """The norm of each column."""
-        return np.sqrt(np.maximum(np.einsum('ij,ij->j', block, self.apply(block)), 0))
+        squares = pairwise_inner(block, images := self.apply(block))
+        if (squares < 0).any() and not has_entries(self.matrix):
+            self.refuted |= bool((squares < -1e-6 * lengths(block) * lengths(images)).any())
+        return np.sqrt(np.maximum(squares, 0))
+
+    def dual_of(self, block: Block) -> Array:
+        """The dual norm of each column."""
+        return np.sqrt(np.abs(pairwise_inner(block, self.riesz(block))))
 
     def enclosure(self, matrix: Matrix) -> tuple[float, float]:
         """Numbers l and h with l ‖v‖² ≤ vᵀ `matrix` v ≤ h ‖v‖² for all v."""
@@ -110,7 +120,7 @@ class Norm:
         return -float(size)
 
     def _ritz_values(self, matrix: Matrix) -> Array:
-        vector = np.random.default_rng(0).standard_normal((matrix.shape[0], 1)) / self.row_scales[:, None]
+        vector = np.random.default_rng(0).standard_normal((matrix.shape[0], 1)) / self.row_scales
         basis = np.zeros((len(vector), min(_LANCZOS_STEPS, len(vector))), order='F')
         for j in range(basis.shape[1]):
             before = self.of(vector)[0]

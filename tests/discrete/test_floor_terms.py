@@ -14,11 +14,11 @@ import pymor_fta as fta
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.gap.answer import Answer
 from pymor_fta.discrete.gap.bounds import gap_bounds
-from pymor_fta.discrete.gap.defects import probes_of
 from pymor_fta.discrete.gap.formula import Gap
 from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.discrete.system import System
 from pymor_fta.solvers.operators.affine import Affine
+from pymor_fta.solvers.vectors.rounding import probes_of
 
 RICH = Case(3, inputs=2, outputs=2, theta=0.7, uneven=True, skew=1.0, parametric=True, varying=True, data=True, a=0.7)
 TRACKING = RICH.but(tracked=2)
@@ -35,7 +35,8 @@ def answer_under_feedback(case):
 
 def test_allowances_for_rounding():
     size = 10_000
-    probes = probes_of(np.zeros(size), np.ones(size), 0, 1, 2)[:, 1] / np.finfo(float).eps
+    ones = np.ones((size, 1))
+    probes = probes_of(0 * ones, ones, 0 * ones, ones, 2)[0, :, 1] / np.finfo(float).eps
     assert [probes.mean(), probes.std()] == approx([4, 4], rel=0.03)
     solution, answer = with_answer(RICH.fom.optimize, RICH.mu)
     sizes = norms(RICH.oracle.W, np.hstack([solution.final_output[:, None] - RICH.oracle.target, RICH.oracle.target]))
@@ -121,7 +122,7 @@ def test_a_large_system_pairs_in_place_of_one_probe():
         floor, found = Floor(case, answer, random_probes=1), answer.gradient_probes
         # For a two-stage model the signs are the adjoint's own.
         assert found[:, 0] == approx(Floor(case, answer, two_stage=True, random_probes=1).gradient_probes[:, 1])
-        with mock.patch('pymor_fta.discrete.gap.defects._noise', np.zeros):
+        with mock.patch('pymor_fta.solvers.vectors.rounding._noise', np.zeros):
             assert found[:, 1] @ floor.control == approx(floor.gradient_probes[:, 1] @ floor.control)
 
 

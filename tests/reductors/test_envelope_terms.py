@@ -8,8 +8,9 @@ from support.systems import Case
 
 import pymor_fta as fta
 from pymor_fta.reductors.penalties import split_penalties
-from pymor_fta.reductors.projection import project_affine, with_skew_envelopes
+from pymor_fta.reductors.projection import with_skew_envelopes
 from pymor_fta.solvers.operators.affine import Affine, Summand
+from pymor_fta.solvers.operators.projection import project_affine
 from pymor_fta.solvers.span import Span
 
 normal, EPSILON = Case().normal, np.finfo(float).eps
@@ -48,7 +49,7 @@ def test_envelope_of_a_term_that_is_symmetric_up_to_rounding():
 def test_envelopes_of_a_span(rank):
     size = rank + 2
     affine, basis, scales = with_envelope('A', size, size), normal('basis', size, rank), np.geomspace(0.1, 10, size)
-    span = Span(slice(None), scales)
+    span = Span(slice(None), scales[:, None])
     coordinates = span.add('A', affine, basis)
     lengths = np.linalg.norm(scales[:, None] * (affine.magnitudes[0] @ np.abs(basis)), axis=0)
     assert coordinates.magnitudes[0][0] == approx(lengths)

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.gap.answer import Answer
-from pymor_fta.discrete.gap.defects import probes_of
+from pymor_fta.solvers.vectors.rounding import probes_of
 from support.oracle import norms
 from support.systems import COEFFICIENTS
 
@@ -26,6 +26,7 @@ def coarse_arithmetic(rounding=ROUNDING, round_off=ROUND_OFF):
             'discrete.gap.checked_sweeps',
             'discrete.gap.feedback_response',
             'discrete.gap.defects',
+            'solvers.vectors.rounding',
             'discrete.gap.bounds',
             'estimators.online.residuals',
         ),
@@ -97,7 +98,10 @@ class Floor:
     def probes(self, values, sizes, own, opposite):
         """Guesses at exact defects, in place of the last axis. The random factors are the library's."""
         shape = values.shape[:-1]
-        noise = probes_of(np.zeros(shape), np.ones(shape), 0, 0, 1 + self.random_probes)[..., 1:] / self.rounding
+        ones = np.ones(shape).reshape(-1, shape[-1]).T
+        noise = (
+            probes_of(0 * ones, ones, 0 * ones, 0 * ones, 1 + self.random_probes)[..., 1:] / self.rounding
+        ).reshape(*shape, -1)
         factors = np.concatenate([np.sign(own) + 0 * values, np.sign(opposite) + noise], axis=-1)
         return values + self.rounding * sizes * factors
 

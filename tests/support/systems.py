@@ -14,6 +14,7 @@ from scipy.linalg import block_diag
 
 import pymor_fta as fta
 from support.oracle import Oracle
+from support.strict import STATE_PARTS, like, reveal, strict_operator
 
 FIELDS = ('control', 'cost', 'suboptimality', 'final_output', 'final_time_adjoint')
 
@@ -89,6 +90,7 @@ class Case:
     dirichlet: str = 'none'
     units: float = 1.0
     back_end: str = 'dense'
+    assumed: bool = False
     a: float = 1.0
     b: float = 1.0
 
@@ -210,8 +212,12 @@ class Case:
         return self.definite('X', self.size) if self.own_product or self.dirichlet != 'none' else None
 
     def operator(self, name):
-        convert = BACK_ENDS[self.back_end] if name in ('E', 'A', 'B', 'C', 'D') else np.array
-        return [(c, convert(matrix)) for c, matrix in self.terms[name]] or None
+        return [(c, self.in_back_end(name, matrix)) for c, matrix in self.terms[name]] or None
+
+    def in_back_end(self, name, matrix):
+        if self.back_end == 'strict':
+            return strict_operator(name, matrix) if name in STATE_PARTS else matrix
+        return BACK_ENDS[self.back_end](matrix) if name in ('E', 'A', 'B', 'C', 'D') else np.array(matrix)
 
     @cached_property
     def fom(self):
@@ -220,7 +226,8 @@ class Case:
             time_grid=fta.TimeGrid(self.points, self.theta),
             initial_data=self.operator('initial'),
             forcing=self.operator('forcing'),
-            product=self.product,
+            product=None if self.product is None else self.in_back_end('X', self.product),
+            assume_semidefinite=self.assumed,
             parameters={'a': 1, 'b': 1},
             solver=ProbingSolver() if self.back_end == 'hidden' else None,
         )
@@ -259,7 +266,7 @@ class Case:
         )
 
     def vectors(self, columns):
-        return self.fom.solution_space.from_numpy(columns) if columns.shape[1] else self.fom.solution_space.empty()
+        return like(self.fom.solution_space, columns) if columns.shape[1] else self.fom.solution_space.empty()
 
     def random_basis(self, purpose, size):
         columns = self.normal(purpose, self.size, min(size, self.states))
@@ -336,7 +343,7 @@ def for_all(*strategies, share=1.0):
 def assert_bounds_hold(case, solution, adjoint, finite=FIELDS):
     """Check each bound against the true error, and that those in `finite` are so. `adjoint` is a full VectorArray."""
     oracle = case.oracle
-    errors = oracle.errors(solution, adjoint.to_numpy())
+    errors = oracle.errors(solution, reveal(adjoint))
     for name, error in errors.items():
         bound = getattr(solution.bounds, name)
         # The oracle's own rounding error, far below the library's floor.

@@ -21,7 +21,8 @@ from pymor_fta.models.arguments import check_tolerance
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.reductors.base import Reductor
 from pymor_fta.solvers.pod import modes_needed
-from pymor_fta.types import Array
+from pymor_fta.solvers.vectors.blocks import hstack
+from pymor_fta.types import Block
 
 Estimator = Literal['gap', 'gramian']
 SystemMethod = Literal['hapod', 'pod-greedy']
@@ -61,7 +62,7 @@ def _system_part(parts: Mapping[str, float]) -> float:
 class _TrajectoryModes:
     """What the bases miss of one parameter's trajectories, as at most `limit` modes for each. They wait to be added."""
 
-    def __init__(self, reductor: Reductor, blocks: Mapping[str, Array], limit: int | None) -> None:
+    def __init__(self, reductor: Reductor, blocks: Mapping[str, Block], limit: int | None) -> None:
         self._reductor, self._limit = reductor, limit
         self._components = {name: reductor.workspace.new_components(name, block) for name, block in blocks.items()}
         self._counts = {name: block.shape[1] for name, block in blocks.items()}
@@ -109,7 +110,7 @@ class TwoStageBuild:
             self.system_training = training_set(parameters, system_training, argument)[0]
         self.reductor.workspace.suggest_reference(self.training + self.system_training)
         self.snapshots = Snapshots(self.reductor.fom)
-        self._reserve: list[Array] = []
+        self._reserve: list[Block] = []
         self._snapshot_count = 0
 
     def search(self, extend: Extend) -> Reduction:
@@ -129,8 +130,8 @@ class TwoStageBuild:
         """The adjoint basis by a HaPOD of the final time adjoints of all `training` parameters."""
         batches = _batches(training, 32)
 
-        def adjoints(i: int) -> list[Array]:
-            return [np.hstack([self.snapshots.final_adjoint(mu) for mu in batches[i]])]
+        def adjoints(i: int) -> list[Block]:
+            return [hstack([self.snapshots.final_adjoint(mu) for mu in batches[i]])]
 
         (modes,) = compress(len(batches), adjoints, self.atol / 100, self.reductor.workspace.basis_norm)
         self.reductor.workspace.extend('fta', modes)
@@ -150,7 +151,7 @@ class TwoStageBuild:
             progress_bar('HaPOD', greedy.progress, len(training)) as bar,
         ):
 
-            def trajectories(i: int) -> list[Array]:
+            def trajectories(i: int) -> list[Block]:
                 batch = self.snapshots.batch(batches[i], map_items)
                 bar.update(len(batches[i]))
                 return batch

@@ -2,18 +2,18 @@
 
 from collections.abc import Callable
 
-import numpy as np
 from pymor.algorithms.hapod import inc_hapod_tree, std_local_eps
 
 from pymor_fta.solvers.pod import principal_components
 from pymor_fta.solvers.spectra import Norm
-from pymor_fta.types import Array
+from pymor_fta.solvers.vectors.blocks import hstack, lengths
+from pymor_fta.types import Block
 
 # The share of the error that the last POD may spend, as in the paper.
 _OMEGA = 0.9
 
 
-def compress(batches: int, snapshots: Callable[[int], list[Array]], tolerance: float, norm: Norm) -> list[Array]:
+def compress(batches: int, snapshots: Callable[[int], list[Block]], tolerance: float, norm: Norm) -> list[Block]:
     """The modes, times their singular values, of several families of snapshots, each to a mean error `tolerance`.
 
     `snapshots(i)` gives batch i of every family, all of one shape. Each batch is computed once and then dropped.
@@ -24,14 +24,14 @@ def compress(batches: int, snapshots: Callable[[int], list[Array]], tolerance: f
     tree = inc_hapod_tree(batches)
     local_error = std_local_eps(tree, tolerance, _OMEGA, pod_on_leafs=False)
     merges = {node.tag: node.parent for node in tree.traverse() if node.is_leaf}
-    modes: list[Array] = []
+    modes: list[Block] = []
     count = 0
     for i in range(batches):
         families = snapshots(i)
         count += families[0].shape[1]
         if modes:
-            families = [np.hstack(pair) for pair in zip(modes, families, strict=True)]
+            families = [hstack(pair) for pair in zip(modes, families, strict=True)]
         error = local_error(merges[i], count, families[0].shape[1])
-        modes = [principal_components(family[:, family.any(axis=0)], norm, error)[0] for family in families]
+        modes = [principal_components(family[:, lengths(family) > 0], norm, error)[0] for family in families]
         del families
     return modes

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from copy import copy
 
-import numpy as np
 from pymor.parameters.base import Mu
 
 from pymor_fta.algorithms.training import key_of
@@ -13,7 +12,8 @@ from pymor_fta.discrete.problem import Candidate, ControlProblem
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.reductors.two_stage import optimal_trajectories
 from pymor_fta.solvers.threads import single_blas_thread
-from pymor_fta.types import Array
+from pymor_fta.solvers.vectors.blocks import hstack
+from pymor_fta.types import Block
 
 
 class Snapshots:
@@ -30,22 +30,22 @@ class Snapshots:
             self._optima[key_of(mu)] = copy(find_optimum(self._problem(mu)))
         return self._optima[key_of(mu)]
 
-    def final_adjoint(self, mu: Mu) -> Array:
+    def final_adjoint(self, mu: Mu) -> Block:
         """One column of the free rows."""
         adjoint = self.fom.adjoint_of(self._problem(mu), self.optimum(mu))
         return adjoint[self.fom.system.discrete_system.rows.free]
 
-    def trajectories(self, mu: Mu) -> tuple[Array, Array]:
+    def trajectories(self, mu: Mu) -> tuple[Block, Block]:
         return optimal_trajectories(self._problem(mu), self.optimum(mu))
 
-    def batch(self, parameters: Sequence[Mu], map_items: Mapper[OptimalControlModel]) -> list[Array]:
+    def batch(self, parameters: Sequence[Mu], map_items: Mapper[OptimalControlModel]) -> list[Block]:
         """The states and the adjoints of all `parameters`, from workers that share the model."""
         self._latest = None
         optima, *families = zip(
             *map_items(_solve, [(mu, self._optima.get(key_of(mu))) for mu in parameters]), strict=True
         )
         self._optima.update(zip(map(key_of, parameters), optima, strict=True))
-        return [np.hstack(family) for family in families]
+        return [hstack(family) for family in families]
 
     def _problem(self, mu: Mu) -> ControlProblem:
         # The latest problem holds its factorisations.
@@ -54,7 +54,7 @@ class Snapshots:
         return self._latest
 
 
-def _solve(fom: OptimalControlModel, task: tuple[Mu, Candidate | None]) -> tuple[Candidate, Array, Array]:
+def _solve(fom: OptimalControlModel, task: tuple[Mu, Candidate | None]) -> tuple[Candidate, Block, Block]:
     with single_blas_thread():
         problem = fom.problem_at(task[0])
         optimum = task[1] or find_optimum(problem)

@@ -11,6 +11,7 @@ from pymor_fta.discrete.gap.formula import ROUND_OFF, Gap, control_gap
 from pymor_fta.discrete.problem import Candidate, ControlProblem
 from pymor_fta.discrete.riccati import is_affordable
 from pymor_fta.lazy import lazy_property
+from pymor_fta.solvers.vectors.blocks import pairwise_inner
 from pymor_fta.types import ROUNDING, Array
 
 # From this relative error of the steps on, they are named as the cause of a large floor.
@@ -69,7 +70,7 @@ class Answer(CheckedSweeps):
         problem = self.problem
         errors = self.final_adjoint_probes(problem.final_adjoint(self.candidate.observation))
         product = problem.dual.system.product.at(problem.mu).first
-        error = SAFETY * float(np.sqrt(np.abs(np.einsum('ij,ij->j', errors, product @ errors)).max()))
+        error = SAFETY * float(np.sqrt(np.abs(pairwise_inner(errors, product @ errors)).max()))
         return max(0.0, error - adjoint_gain * self.least_floor / 2)
 
     @property

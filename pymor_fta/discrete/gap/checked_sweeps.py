@@ -7,17 +7,20 @@ defect of every step is formed. One more sweep each way, driven by probes of tho
 import math
 from collections.abc import Callable
 from functools import reduce
+from operator import add
 from typing import cast
 
 import numpy as np
 
-from pymor_fta.discrete.gap.defects import Load, SweepCheck, are_rounding, probes_of
+from pymor_fta.discrete.gap.defects import Load, SweepCheck, are_rounding
 from pymor_fta.discrete.optimum import ClosedLoopCandidate
 from pymor_fta.discrete.problem import Candidate, ControlProblem
 from pymor_fta.discrete.trajectory import Source, Trajectory
 from pymor_fta.lazy import lazy_property
 from pymor_fta.solvers.threads import second_thread
-from pymor_fta.types import ROUNDING, Array, OverflowingError
+from pymor_fta.solvers.vectors.blocks import pairwise_inner, side_by_side, stack_inner
+from pymor_fta.solvers.vectors.rounding import entry_sizes, probes_of
+from pymor_fta.types import ROUNDING, Array, Block, OverflowingError
 
 # Few defects give chance too much room. So there are up to this many random probes, until they hold the second number.
 _RANDOM_PROBES, _ENOUGH_DEFECTS = 4, 5000
@@ -128,18 +131,15 @@ class CheckedSweeps:
         problem, (start, source) = self.problem, self.forward_probes()
         dynamics, adjoints = problem.dynamics, problem.kept_output_trajectory
         # The adjoints do not see the Dirichlet rows.
-        if (
-            adjoints is None
-            or problem.dual is not dynamics
-            or self.forward.trajectory.states[:, dynamics.system.rows.fixed].any()
-        ):
+        fixed = dynamics.system.rows.any_fixed(self.forward.trajectory.states)
+        if adjoints is None or problem.dual is not dynamics or fixed:
             shape = len(problem.target), self.probe_count
             return _unless_overflowing(lambda: problem.sweep_observations(start, source), *shape)
         # Summation by parts gives the result of that sweep.
         outputs = adjoints.states[0].T @ (dynamics.E.first @ start)
         for steps in self.forward.portions:
             probes = self.forward.probes(steps, self.backward.trajectory, self.probe_count)
-            outputs += np.tensordot(dynamics.widths[steps], adjoints.means[steps].mT @ probes, 1)
+            outputs += np.tensordot(dynamics.widths[steps], stack_inner(adjoints.means[steps], probes), 1)
         return outputs
 
     @lazy_property
@@ -162,21 +162,21 @@ class CheckedSweeps:
     def _own_gradient_probe(self) -> Array:
         """The probe with the adjoint's own signs, here with the noise too."""
         start, source = self._backward_probes(self.backward.trajectory, 2)
-        return self._gradient_of(start[:, 1:], lambda k: cast(Array, source(k))[:, 1:])
+        return self._gradient_of(start[:, 1:], lambda k: cast(Block, source(k))[:, 1:])
 
     @property
     def _worst_pairing(self) -> float:
         """The most that rounding can do to ⟨û, ŝ⟩. Without data, summation by parts gives it from the states of û."""
         states, widths = self.forward.trajectory, self.problem.dynamics.widths
-        total = np.abs(states.states[-1, :, 0]) @ self._terminal_defect(self.backward.trajectory.states[-1])[1]
+        total = np.vdot(entry_sizes(states.states[-1]), self._terminal_defect(self.backward.trajectory.states[-1])[1])
         for steps, defects in zip(self.backward.portions, self.backward.defects(), strict=True):
-            total += widths[steps] @ np.einsum('ki,ki->k', np.abs(states.means[steps, :, 0]), defects.sizes)
+            total += widths[steps] @ pairwise_inner(entry_sizes(side_by_side(states.means[steps])), defects.sizes)
         return ROUNDING * float(total)
 
-    def _gradient_of(self, start: Array, source: Source) -> Array:
+    def _gradient_of(self, start: Block, source: Source) -> Array:
         return _unless_overflowing(lambda: self.problem.gradient(start, source), self.problem.unknowns, start.shape[1])
 
-    def forward_probes(self) -> tuple[Array, Source]:
+    def forward_probes(self) -> tuple[Block, Source]:
         """The start and the source of the sweep that gives the errors of the states."""
         dynamics, opposite = self.problem.dynamics, self._opposite(self.forward, self.backward)
         system, state = dynamics.system, self.forward.trajectory.states[0]
@@ -184,34 +184,33 @@ class CheckedSweeps:
         values, sizes = data.first @ np.ones((1, 1)), data.magnitude.first @ np.ones((1, 1))
         if system.initial_mass is not None:
             mass = system.initial_mass.at(dynamics.mu)
-            state, sizes = mass.first @ state, sizes + mass.magnitude.first @ np.abs(state)
-        start = probes_of((values - state)[:, 0], sizes[:, 0], values[:, 0], opposite.means[0, :, 0], self.probe_count)
+            state, sizes = mass.first @ state, sizes + mass.magnitude.first @ abs(state)
+        start = probes_of(values - state, sizes, values, opposite.means[0], self.probe_count)[0]
         return dynamics.initial_state(start), self.forward.probe_source(opposite, self.probe_count)
 
-    def backward_probes(self) -> tuple[Array, Source]:
+    def backward_probes(self) -> tuple[Block, Source]:
         """The same for the adjoints."""
         return self._backward_probes(self._opposite(self.backward, self.forward), self.probe_count)
 
-    def _backward_probes(self, opposite: Trajectory, count: int) -> tuple[Array, Source]:
+    def _backward_probes(self, opposite: Trajectory, count: int) -> tuple[Block, Source]:
         start = self._terminal_probes(self.backward.trajectory.states[-1], opposite, count)
         return start, self.backward.probe_source(opposite, count)
 
-    def final_adjoint_probes(self, adjoint: Array) -> Array:
+    def final_adjoint_probes(self, adjoint: Block) -> Block:
         """Guesses at the error of the final time `adjoint` that was computed for the multiplier."""
         return self._terminal_probes(adjoint, self._opposite(self.backward, self.forward), self.probe_count)
 
-    def _terminal_probes(self, adjoint: Array, opposite: Trajectory, count: int) -> Array:
-        signs = adjoint[:, 0], opposite.means[-1, :, 0]
-        return self.problem.dual.adjoint_state(probes_of(*self._terminal_defect(adjoint), *signs, count))
+    def _terminal_probes(self, adjoint: Block, opposite: Trajectory, count: int) -> Block:
+        signs = adjoint, opposite.means[-1]
+        return self.problem.dual.adjoint_state(probes_of(*self._terminal_defect(adjoint), *signs, count)[0])
 
-    def _terminal_defect(self, adjoint: Array) -> tuple[Array, Array]:
+    def _terminal_defect(self, adjoint: Block) -> tuple[Block, Array]:
         """CᵀWλ − Eᵀφ for the final time `adjoint` φ, and its size."""
         dual, outputs = self.problem.dual, self.problem.outputs
         load, size = (part[:outputs] for part in self._weighted_multiplier)
         values = dual.C.T.first @ load - dual.E.T.first @ adjoint
-        sizes = dual.C.T.magnitude.first @ size + dual.E.T.magnitude.first @ np.abs(adjoint)
-        values[dual.system.rows.fixed] = 0
-        return values[:, 0], sizes[:, 0]
+        sizes = dual.C.T.magnitude.first @ size + dual.E.T.magnitude.first @ abs(adjoint)
+        return dual.system.rows.cleared(values), sizes
 
     def _opposite(self, own: SweepCheck, other: SweepCheck) -> Trajectory:
         """The other trajectory. That of a two-stage model lies in another space, so its own has to do."""
@@ -221,9 +220,7 @@ class CheckedSweeps:
     def observation_sizes(self) -> Array:
         """|C| |x| + |target|. For θ < 1 each new state is rounded, and its stiff components are not damped."""
         trajectory = self.forward.trajectory
-        final = reduce(
-            np.add, map(np.abs, trajectory.states[-1:] if self.problem.dynamics.theta == 1 else trajectory.states)
-        )
+        final = reduce(add, map(abs, trajectory.states[-1:] if self.problem.dynamics.theta == 1 else trajectory.states))
         return self.problem.observation_sizes(final, trajectory.means)[:, 0]
 
     @lazy_property

@@ -4,9 +4,7 @@ The defect of step k is r_k = A_k x̄_k + s_k − E (x̄_k − x_{k−1}) / θτ
 envelopes for the operators and absolute values for the vectors. Both scale alike with the units of a row.
 """
 
-import math
 from collections.abc import Iterator, Sequence
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +13,9 @@ from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.trajectory import Source, Trajectory
 from pymor_fta.lazy import lazy_property
 from pymor_fta.solvers.operators.affine import AffineTable
-from pymor_fta.types import ROUNDING, UNDERFLOW, Array
+from pymor_fta.solvers.vectors.blocks import laid_out, pairwise_inner, side_by_side
+from pymor_fta.solvers.vectors.rounding import entry_sizes, probes_of
+from pymor_fta.types import ROUNDING, UNDERFLOW, Array, Block
 
 # A sweep passes if no defect exceeds this share of its size.
 _BACKWARD_ERROR = 1e-11
@@ -32,30 +32,16 @@ class Load(NamedTuple):
 
 
 class Defects(NamedTuple):
-    """The defects of some steps and their sizes, a row a step."""
+    """The defects of some steps and their sizes, a column a step."""
 
-    values: Array
+    values: Block
     sizes: Array
     sizes_without_A: Array
 
 
-def are_rounding(values: Array, sizes: Array) -> bool:
+def are_rounding(values: Block, sizes: Array) -> bool:
     """The check: whether each defect is negligible against its own size."""
-    return bool((np.abs(values) <= _BACKWARD_ERROR * sizes + UNDERFLOW).all())
-
-
-def probes_of(values: Array, sizes: Array, own: Array | float, opposite: Array | float, count: int) -> Array:
-    """`count` guesses at the exact defects, for the computed `values`, along a new last axis.
-
-    Each adds the full allowance for rounding. The first gives it the signs of the `own` states, as if all entries of a
-    matrix were rounded alike. The others give it those of the `opposite` states, which weigh the defects, plus noise.
-    """
-    probes = np.empty((count, *values.shape))
-    probes[0] = np.sign(own)
-    np.add(_noise(probes[1:].shape), np.sign(opposite), out=probes[1:])
-    probes *= ROUNDING * sizes
-    probes += values
-    return np.moveaxis(probes, 0, -1)
+    return bool((entry_sizes(values) <= _BACKWARD_ERROR * sizes + UNDERFLOW).all())
 
 
 class SweepCheck:
@@ -66,8 +52,9 @@ class SweepCheck:
         self._loads = [load for load in loads if load.operator.terms]
         self._length = max(_LEAST_STEPS, _PORTION // max(dynamics.size, 1))
         self._kept: dict[int, Defects] = {}
+        few = dynamics.size * dynamics.steps <= _MAX_KEPT_ENTRIES
         # Fresh memory is dear, and the defects of a large forward sweep are mostly needed once.
-        self._keeps = trajectory.means.size <= _MAX_KEPT_ENTRIES and (dynamics.system.small or trajectory.transposed)
+        self._keeps = few and (dynamics.system.small or trajectory.transposed)
         self.portions = [slice(start, start + self._length) for start in range(0, dynamics.steps, self._length)]
         self.step_errors = np.full(dynamics.steps, np.nan)
         """What rounding in A may change of each state, relative to that state. The `probes` fill it in."""
@@ -82,18 +69,19 @@ class SweepCheck:
         return (self._portion(steps.start) for steps in self.portions)
 
     def probes(self, steps: slice, opposite: Trajectory, count: int) -> Array:
-        """The probes of one portion of the steps, of shape (steps, n, `count`)."""
-        defects, weights = self._portion(steps.start), opposite.means[steps, :, 0]
+        """The probes of one portion of the steps: a stack of blocks with `count` columns."""
+        defects, weights = self._portion(steps.start), side_by_side(opposite.means[steps])
         # The defects of a long sweep are not kept, so this is the time to take the step errors from them.
-        whole, rest = (np.einsum('ki,ki->k', np.abs(weights), sizes) for sizes in defects[1:])
+        moduli = entry_sizes(weights)
+        whole, rest = (pairwise_inner(moduli, sizes) for sizes in defects[1:])
         self.step_errors[steps] = ROUNDING * (whole - rest) / (rest + UNDERFLOW)
-        return probes_of(defects.values, defects.sizes, self.trajectory.means[steps, :, 0], weights, count)
+        return probes_of(defects.values, defects.sizes, side_by_side(self.trajectory.means[steps]), weights, count)
 
     def probe_source(self, opposite: Trajectory, count: int) -> Source:
         """The source of a sweep that gives `count` guesses at the error of the trajectory."""
         held: dict[int, Array] = {}
 
-        def source(k: int) -> Array:
+        def source(k: int) -> Block:
             index, offset = divmod(k, self._length)
             if index not in held:
                 held.clear()
@@ -112,28 +100,17 @@ class SweepCheck:
     def _compute(self, steps: slice) -> Defects:
         dynamics, trajectory = self.dynamics, self.trajectory
         E, A = dynamics.operators(trajectory.transposed)
-        means, old = (np.ascontiguousarray(part[steps, :, 0].T) for part in (trajectory.means, trajectory.old))
+        means, old = (laid_out(side_by_side(part[steps]), 'C') for part in (trajectory.means, trajectory.old))
         reach = dynamics.theta * dynamics.widths[steps]
         values = A.apply_terms(means, steps)
         values -= E.apply_terms((means - old) / reach, steps)
-        means = np.abs(means)
-        rest = E.magnitude.first @ (means + np.abs(old)) / reach
+        means = abs(means)
+        rest = E.magnitude.first @ (means + abs(old)) / reach
         for load in self._loads:
             values += load.operator.apply_terms(load.values[:, steps], steps)
             rest += load.operator.magnitude.apply_each(load.sizes[:, steps], steps)
         if trajectory.transposed:
             # The adjoint has no equations in the Dirichlet rows.
-            values[dynamics.system.rows.fixed] = 0
+            values = dynamics.system.rows.cleared(values)
         parts = values, (A.magnitude.apply_each(means, steps) + rest), rest
-        return Defects(*(np.ascontiguousarray(part.T) for part in parts))
-
-
-def _noise(shape: tuple[int, ...]) -> Array:
-    """Standard normal numbers, the same in every call."""
-    size, table = math.prod(shape), _noise_table()
-    return table[:size].reshape(shape) if size <= len(table) else np.resize(table, shape)
-
-
-@cache
-def _noise_table() -> Array:
-    return np.random.default_rng(0).standard_normal(131_071)
+        return Defects(*(laid_out(part, 'F') for part in parts))

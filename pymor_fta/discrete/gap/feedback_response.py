@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymor_fta.discrete.gap.checked_sweeps import CheckedSweeps, largest
-from pymor_fta.discrete.gap.defects import probes_of
 from pymor_fta.discrete.riccati import Data
-from pymor_fta.types import ROUNDING
+from pymor_fta.solvers.vectors.blocks import zeros
+from pymor_fta.solvers.vectors.rounding import probes_of
+from pymor_fta.types import ROUNDING, Array
 
 
 class Distances(NamedTuple):
@@ -50,9 +51,14 @@ def distances_under_feedback(sweeps: CheckedSweeps) -> Distances:
 def _perturbations(sweeps: CheckedSweeps) -> tuple[Data, Data]:
     """The probes of each sweep as data of the optimality system. The second has the rest of the gradient too."""
     (start, source), candidate, count = sweeps.forward_probes(), sweeps.candidate, sweeps.probe_count
-    nothing = np.zeros_like(start)
-    observation = probes_of(sweeps.observation - candidate.observation, sweeps.observation_sizes, 1, 0, count)
+    nothing = zeros(*start.shape)
+    observation = _probes(sweeps.observation - candidate.observation, sweeps.observation_sizes, count)
     rest = (candidate.coordinates + sweeps.gradient) * ~sweeps.held
-    gradient = probes_of(rest, sweeps.gradient_sizes, 1, 0, count)
+    gradient = _probes(rest, sweeps.gradient_sizes, count)
     backward = Data(nothing, lambda k: nothing, 0 * observation, *sweeps.backward_probes(), gradient)
     return Data(start, source, observation), backward
+
+
+def _probes(values: Array, sizes: Array, count: int) -> Array:
+    """For a flat vector, which has no states to take signs from."""
+    return probes_of(values[:, None], sizes[:, None], np.ones((1, 1)), np.zeros((1, 1)), count)[0]

@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
 
 from pymor_fta.discrete.problem import Cost, OutputCost
 from pymor_fta.estimators.offline.norms import Norms
@@ -17,12 +16,15 @@ from pymor_fta.estimators.online.residuals import Defect, Residual
 from pymor_fta.estimators.online.stability import OutputGain
 from pymor_fta.estimators.online.state_estimator import StateEstimator
 from pymor_fta.solvers.matrices import is_symmetric
+from pymor_fta.solvers.matrix_free import Product
+from pymor_fta.solvers.operators.actions import identity
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.span import Span
 from pymor_fta.solvers.spectra import Norm
-from pymor_fta.types import Array
+from pymor_fta.solvers.vectors.native import is_native
+from pymor_fta.types import Array, Block
 
-Product = tuple[str, Callable[[Array], Array]]
+Gram = tuple[str, Callable[[Block], Block]]
 
 
 @dataclass(frozen=True)
@@ -30,11 +32,11 @@ class Basis:
     """Columns that only ever grow under their `name`, after the Dirichlet `lifts`."""
 
     name: str
-    vectors: Array
-    lifts: Array
+    vectors: Block
+    lifts: Block
 
     @property
-    def columns(self) -> Array:
+    def columns(self) -> Block:
         return np.hstack([self.lifts, self.vectors]) if self.lifts.shape[1] else self.vectors
 
     def first(self, count: int) -> 'Basis':
@@ -59,9 +61,7 @@ class Assembler:
         self.norms, self.system, self._cost = norms, norms.system, cost
         self._spans: dict[Hashable, Span] = {}
         self._gains: dict[str, OutputGain] = {}
-        self._identity = Affine(
-            'identity', self.system.A.shape, ((),), (sp.eye_array(self.system.rows.size, format='csr'),)
-        )
+        self._identity = Affine('identity', self.system.A.shape, ((),), (identity(self.system.rows.size),))
 
     @property
     def cost(self) -> Cost:
@@ -72,6 +72,7 @@ class Assembler:
         self._spans.clear()
 
     def gap_estimator(self, bases: Bases, galerkin: bool) -> ControlEstimator:
+        self._test_assumptions(bases)
         norms, mass, tracking = self.norms, self.norms.mass, self.cost.tracking
         if norms.stability is None or mass is None:
             return NoEstimator(norms.obstacle)
@@ -96,6 +97,7 @@ class Assembler:
         return AdjointFit(defect, self._gain('adjoint', lambda: self.norms.adjoint_gain(self.cost.final)), self._ratio)
 
     def state_estimator(self, bases: Bases, transition: Affine | None) -> StateEstimator:
+        self._test_assumptions(bases)
         norms, outputs = self.norms, self.system.C.shape[0]
         euclidean = Affine('weight', (outputs, outputs), ((),), (sp.eye_array(outputs, format='csr'),))
         miss = OutputCost(self.system.C, Affine('target', (outputs, 1)), euclidean)
@@ -125,11 +127,15 @@ class Assembler:
             self._gain('final in state', lambda: self.norms.gain(self.cost.final, state)),
         )
 
+    def _test_assumptions(self, bases: Bases) -> None:
+        for basis in {basis.name: basis for basis in (bases.primal, bases.adjoint)}.values():
+            self.norms.test_assumptions(basis.vectors[self.system.rows.free])
+
     @property
     def _ratio(self) -> float | None:
         return None if self.norms.exact_state_dual else self.norms.state_over_mass
 
-    def _state_dual(self, transposed: bool) -> Product:
+    def _state_dual(self, transposed: bool) -> Gram:
         name = 'mass' if self.norms.state is self.norms.mass else f'state dual {transposed}'
         return name, self.norms.state_dual(transposed)
 
@@ -140,7 +146,11 @@ class Assembler:
 
     def _span(self, name: Hashable, norm: Norm, dual: bool) -> Span:
         if name not in self._spans:
-            self._spans[name] = Span(self.system.rows.free, 1 / norm.row_scales if dual else norm.row_scales)
+            rows, (scales, norms) = (
+                self.system.rows,
+                (1 / norm.row_scales, norm.dual_of) if dual else (norm.row_scales, norm.of),
+            )
+            self._spans[name] = Span(rows.free, scales, norms if is_native(rows.size) else None)
         return self._spans[name]
 
     @cached_property
@@ -161,7 +171,7 @@ class Assembler:
         return Affine(affine.name, (span.rank, count + columns.shape[1]), affine.coefficients, terms, sizes)
 
     def _residuals(
-        self, bases: Bases, forward: Product, backward: Product, tracking: OutputCost | None, test: Basis | None = None
+        self, bases: Bases, forward: Gram, backward: Gram, tracking: OutputCost | None, test: Basis | None = None
     ) -> tuple[Residual, Residual]:
         """Residuals that vanish on a common `test` basis lose the coordinates in which they are zero."""
         system = self.system
@@ -186,23 +196,22 @@ class Assembler:
     @cached_property
     def _energy(self) -> Affine:
         """V on vectors of full size."""
-        rows, size = self.system.rows, self.system.rows.size
-
-        def apply(block: Array) -> Array:
-            return rows.embed(self.norms.energy.apply(block.reshape(size, -1)[rows.free]))
-
-        return Affine('V', (size, size), ((),), (LinearOperator((size, size), apply, matmat=apply, dtype=float),))
+        rows, energy = self.system.rows, self.norms.energy.matrix
+        if len(rows.fixed):
+            restriction = identity(rows.size)[rows.free]
+            energy = Product(restriction.T, Product(energy, restriction))
+        return Affine('V', self.system.A.shape, ((),), (energy,))
 
     def _inputs(self, norm: Norm, name: str) -> Affine:
         span = self._span('inputs', norm, dual=True)
         return span.measure(name, norm.riesz, span.add('B', self.system.B))[0]
 
-    def _initial_defect(self, basis: Basis, product: Product) -> Defect:
+    def _initial_defect(self, basis: Basis, product: Gram) -> Defect:
         span = self._span('initial', self.norms.state, dual=False)
         data, columns = span.add('initial', self.system.initial), self._add(span, self._identity, basis, False)
         return Defect(*span.measure(*product, data, columns))
 
-    def _terminal_defect(self, basis: Basis, outputs: Array | None, product: Product) -> Defect:
+    def _terminal_defect(self, basis: Basis, outputs: Array | None, product: Gram) -> Defect:
         span = self._span(('terminal', basis.name), self.norms.mass or self.norms.state, dual=True)
         final = self.cost.final
         data = span.add('C', final.operator.T @ final.weight, outputs)

@@ -222,7 +222,7 @@ class GapEstimator(ControlEstimator):
         if self.galerkin:
             # The factors leave out the part of the residual in the basis, which is the defect of the reduced sweep.
             free = check.dynamics.system.rows.free
-            hidden += np.concatenate([np.linalg.norm(part.values[:, free], axis=1) for part in check.defects()])
+            hidden += np.concatenate([np.linalg.norm(part.values[free], axis=0) for part in check.defects()])
         return SweepResidual(
             _root_sum(start[0], weights, defects.norms(trajectory, inputs, forced=True)),
             _root_sum(start[1], weights, hidden),

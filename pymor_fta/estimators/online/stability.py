@@ -6,7 +6,6 @@ All energy bounds rest on one inequality, with α > 0 and ω ≥ 0 in every step
 """
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -20,14 +19,18 @@ USE_CERTIFY = "The full model's certify bounds the error of this control without
 # Errors that may grow by more than this factor make a bound that says nothing.
 _MAX_GROWTH = 1e4
 
-Kind = Literal['coercive', 'shifted', 'mass', 'given']
-
+# The kind of a `Stability` starts with this if its enclosures rest on the user's word.
+ASSUMED = 'assumed '
 _DESCRIPTIONS = {
     'coercive': 'a coercive system, with computed constants',
     'shifted': 'a dissipative system in a shifted energy norm, with computed constants',
     'mass': 'a dissipative system in the norm of E, with computed constants',
     'given': 'a coercive system, with the given coercivity',
+    f'{ASSUMED}shifted': 'a dissipative system in a shifted energy norm, with constants from assume_semidefinite',
+    f'{ASSUMED}mass': 'a dissipative system in the norm of E, with constants from assume_semidefinite',
+    f'{ASSUMED}given': 'a coercive system, with the given coercivity, and assume_semidefinite for E',
 }
+KINDS = frozenset(_DESCRIPTIONS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,11 +84,15 @@ class Constants:
 class Stability:
     """How to get the `Constants`. With a `shift` σ, the last term of the `stiffness` is Ē, with the coefficient σ."""
 
-    kind: Kind
+    kind: str
     mass: Enclosure
     stiffness: Enclosure | None
     given: Affine | None
     shift: float
+
+    @property
+    def inequality(self) -> str:
+        return self.kind.removeprefix(ASSUMED)
 
     @property
     def description(self) -> str:
@@ -94,7 +101,9 @@ class Stability:
     def mass_range(self, mu: Mu) -> tuple[float, float]:
         lower, upper = self.mass.extremes(mu)
         if not lower > 0:
-            raise NoCertificateError(f'E is not provably positive definite at mu = {mu}. {USE_CERTIFY}')
+            hidden = not self.kind.startswith(ASSUMED) and bool(np.isinf(self.mass.lower).any())
+            remedy = ' Its terms hide their entries: give the LTVModel assume_semidefinite=True or to_matrix.' * hidden
+            raise NoCertificateError(f'E is not provably positive definite at mu = {mu}.{remedy} {USE_CERTIFY}')
         return lower, upper
 
     def at(self, mu: Mu, grid: Grid) -> Constants:
@@ -122,13 +131,13 @@ class Stability:
             return self.given.at(mu, times).apply_each(np.ones((1, len(times))))[0], zero, zero
         assert self.stiffness is not None
         table = coefficient_table('A', self.stiffness.coefficients, mu, times)
-        if self.kind == 'shifted':
+        if self.inequality == 'shifted':
             table[:, -1] = shift
         least = self.stiffness.least(table)
-        if self.kind == 'mass':
+        if self.inequality == 'mass':
             coercivity = np.maximum(least, shift)
             return coercivity, coercivity - least, np.maximum(-least, 0)
-        if self.kind == 'shifted':
+        if self.inequality == 'shifted':
             rate = np.maximum(shift - np.maximum(least, 0) / self.stiffness.upper[-1], 0)
             return least, zero + shift, rate
         return least, zero, zero

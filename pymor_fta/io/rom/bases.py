@@ -11,6 +11,7 @@ from pymor_fta.reductors.projection import project_affine
 from pymor_fta.reductors.two_stage import TwoStageReductor
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.threads import single_blas_thread
+from pymor_fta.solvers.vectors.native import Vectors, to_array
 from pymor_fta.types import Array, SingularError
 
 _TOLERANCE = 1e-9
@@ -41,7 +42,8 @@ def bases_of(rom: ReducedControlModel, reductor: Any) -> dict[str, Array]:
             same = _projects_to(system, reductor, bases['RB'], bases['RB'], True)
     if not same:
         raise ValueError(_OTHER_MODEL.format('its bases give another reduced system'))
-    return {name: reductor.workspace.split.folded(bases[name].columns) for name in sizes}
+    columns = {name: reductor.workspace.split.folded(bases[name].columns) for name in sizes}
+    return {name: to_array(block.array) if isinstance(block, Vectors) else block for name, block in columns.items()}
 
 
 def _leading(reductor: Any, name: str, size: int) -> Basis:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
-from typing import NamedTuple, get_args
+from typing import NamedTuple
 
 import numpy as np
 from pymor.parameters.functionals import ParameterFunctional
@@ -10,7 +10,7 @@ from pymor.parameters.functionals import ParameterFunctional
 from pymor_fta.estimators.online.gap_estimator import AdjointFit, GapEstimator
 from pymor_fta.estimators.online.gramian_estimator import GramianEstimator
 from pymor_fta.estimators.online.residuals import Defect, Residual
-from pymor_fta.estimators.online.stability import Enclosure, Kind, OutputGain, Stability
+from pymor_fta.estimators.online.stability import KINDS, Enclosure, OutputGain, Stability
 from pymor_fta.estimators.online.state_estimator import StateEstimator
 from pymor_fta.io.matrices.arrays import Matrix, prefix_errors
 from pymor_fta.models.reduced import ReducedControlModel, TwoStageModel
@@ -113,9 +113,9 @@ def _check_parts(root: object, parameters: Mapping[str, int]) -> None:
 
 
 def _check_stability(stability: Stability) -> None:
-    if stability.kind not in get_args(Kind):
+    if stability.kind not in KINDS:
         raise ValueError(f'the kind of stability {stability.kind[:60]!r} is unknown')
-    given = stability.kind == 'given'
+    given = stability.inequality == 'given'
     if (stability.given is None) == given or (stability.stiffness is None) != given:
         raise ValueError(
             f'a stability of the kind {stability.kind!r} has only a {"coercivity" if given else "stiffness"}'
@@ -124,7 +124,7 @@ def _check_stability(stability: Stability) -> None:
     _check_enclosure('mass', stability.mass, any(stability.mass.coefficients))
     if stability.stiffness is not None:
         _check_enclosure('stiffness', stability.stiffness, True)
-        if stability.kind == 'shifted' and not stability.stiffness.coefficients:
+        if stability.inequality == 'shifted' and not stability.stiffness.coefficients:
             raise ValueError('the stiffness lacks the term of its shift')
 
 

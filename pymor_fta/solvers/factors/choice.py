@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse as sp
 from pymor.core.logger import getLogger
 from pymor.solvers.interface import Solver
-from pymor.vectorarrays.numpy import NumpyVectorSpace
 from scipy.sparse.csgraph import breadth_first_order
 
 from pymor_fta.solvers.factors import pardiso
@@ -34,11 +33,10 @@ def make_pencil(terms: Sequence[Matrix], solver: Solver | None = None, share: bo
     if by_pardiso:
         require_entries(terms)
     if not all(map(has_entries, terms)):
-        spaces = [term.operator.source for term in terms if hasattr(term, 'operator')]
-        return OperatorPencil(terms, spaces[0] if spaces else NumpyVectorSpace(terms[0].shape[0]), solver)
+        return OperatorPencil(terms, solver)
     terms = alike(terms)
     if solver is not None and not by_pardiso:
-        return OperatorPencil(terms, NumpyVectorSpace(terms[0].shape[0]), solver)
+        return OperatorPencil(terms, solver)
     if isinstance(terms[0], np.ndarray):
         return DensePencil(terms, share)
     return SparsePencil(terms, pardiso.PardisoCholesky if by_pardiso else _default_cholesky(terms))

@@ -1,19 +1,24 @@
 """The back end for any pyMOR Operator and any pyMOR Solver. It defines what the two fast ones must compute."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from pymor.core.exceptions import InversionError, LinAlgError, NoMatchingRuleError
 from pymor.core.logger import log_levels
-from pymor.operators.constructions import FixedParameterOperator, LincombOperator
+from pymor.operators.constructions import FixedParameterOperator, IdentityOperator, LincombOperator
 from pymor.operators.interface import Operator
+from pymor.solvers.generic import lgmres
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorSpace
-from scipy.sparse.linalg import LinearOperator, gmres
 
-from pymor_fta.solvers.operators.actions import OperatorAction, matrix_operator, to_array, to_vectors
-from pymor_fta.types import EPSILON, Array, Factor, Matrix, SingularError
+from pymor_fta.solvers.matrix_free import Envelope, MatrixFree, Product, Sum, SymmetricPart
+from pymor_fta.solvers.operators.actions import OperatorAction, matrix_operator
+from pymor_fta.solvers.vectors.blocks import add_to, hstack, lengths, zeros
+from pymor_fta.solvers.vectors.native import ConversionError, space_of, to_block, to_vectors
+from pymor_fta.solvers.vectors.rounding import entry_sizes
+from pymor_fta.types import EPSILON, UNDERFLOW, Array, Block, Factor, Matrix, SingularError
 
 _MAX_REFINEMENTS = 200
 _MAX_BACKWARD_ERROR = 1e-13
@@ -23,88 +28,137 @@ _MAX_RESIDUAL = 1e-2
 _solver_lock = threading.RLock()
 
 
+class _BackEndSolve(MatrixFree):
+    """The inverse of `scale` times `operator`, or of its transpose, as well as the back end computes it."""
+
+    def __init__(self, operator: Operator, scale: float, size: int, solver: Solver | None, transposed: bool) -> None:
+        self._operator, self._scale, self.shape, self._transposed = operator, scale, (size, size), transposed
+        self._solver = None if type(operator) is IdentityOperator else solver
+        self.only_forward = False
+        """Whether the forward solve stands in for a transposed one that the back end lacks."""
+
+    def __matmul__(self, rhs: Block) -> Block:
+        operator, adjoint = self._operator, self._transposed and not self.only_forward
+        invert = operator.apply_inverse_adjoint if adjoint else operator.apply_inverse
+        try:
+            # The default solver would warn in every step that an operator has no entries.
+            with _solver_lock, log_levels({'pymor.solvers.default': 'ERROR'}):
+                solution = invert(to_vectors(operator.range, rhs), solver=self._solver)
+            return to_block(solution, self.shape[0]) / self._scale
+        except (InversionError, LinAlgError, np.linalg.LinAlgError, RuntimeError, ConversionError) as error:
+            # pyMOR's default solver reports a missing method as a failed inversion.
+            causes = (error, error.__cause__, error.__context__)
+            if not any(isinstance(cause, NotImplementedError | NoMatchingRuleError) for cause in causes):
+                raise SingularError(f'the solver failed: {error}') from error
+            if not adjoint:
+                raise ValueError(
+                    'A and E: their back end cannot invert a step matrix. Give the LTVModel a solver, or to_matrix.'
+                ) from error
+        self.only_forward = True
+        return self @ rhs
+
+
 class _Inverse:
-    """Solves through pyMOR, refined to rounding level, because the bounds take every solve to be exact."""
+    """Solves with `matrix`, refined to rounding level. Where the `solves` belong to a nearby matrix, by GMRES."""
 
-    def __init__(self, operator: Operator, solver: Solver | None) -> None:
-        self._operator, self._solver = operator, solver
-        self._action = OperatorAction(operator)
-        self._has_adjoint_solve = True
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (operator.source.dim, 1))
-        self._norm = float(np.abs(self._action @ signs).max())
+    def __init__(self, matrix: MatrixFree, solves: Sequence[_BackEndSolve], nearby: bool) -> None:
+        self._matrices, self._solves, self._nearby = (matrix, matrix.T), solves, nearby
+        self._norm = 0.0
 
-    def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        action = self._action.T if transposed else self._action
-        solution = np.zeros(rhs.shape)
-        error, residual, stalls = np.inf, rhs, 0
+    def solve(self, rhs: Block, transposed: bool = False) -> Block:
+        matrix, inverse, count = self._matrices[transposed], self._solves[transposed], rhs.shape[1]
+        solution, residual, error, stalls = zeros(rhs.shape[0], count), rhs, np.inf, 0
         for _ in range(_MAX_REFINEMENTS):
             # Solvers with an absolute tolerance would return zero for a small residual.
-            sizes = np.linalg.norm(residual, axis=0)
-            if not (columns := np.flatnonzero(sizes)).size:
+            sizes = lengths(residual)
+            if not (columns := np.flatnonzero(~(sizes <= UNDERFLOW))).size:
                 return solution
-            solution[:, columns] += self._attempt(residual[:, columns] / sizes[columns], transposed) * sizes[columns]
-            residual = rhs - action @ solution
-            scale = np.abs(rhs).max(axis=0) + self._norm * np.abs(solution).max(axis=0)
-            previous, error = error, float(np.max(np.abs(residual).max(axis=0)[columns] / scale[columns]))
+            units = residual[:, columns] / sizes[columns]
+            # For a symmetric operator the nearby one is the same, which the first solve shows.
+            iterates = (self._nearby or inverse.only_forward) and _MAX_BACKWARD_ERROR < error < np.inf
+            step = (_by_gmres(matrix, inverse, units) if iterates else inverse @ units) * sizes[columns]
+            solution = add_to(solution, columns, step)
+            residual = rhs - matrix @ solution
+            left, given, found = (_largest(block) for block in (residual, rhs, solution))
+            if not self._norm or error < np.inf:
+                sums = (Envelope(matrix) @ abs(solution)).max(axis=0)
+                self._norm = max(self._norm, float((sums / (found + UNDERFLOW)).max()))
+            previous, error = error, float(np.max(left[columns] / (given + self._norm * found)[columns]))
             stalls = 0 if error < 0.9 * previous else stalls + 1
             if error <= 4 * EPSILON or (stalls and error <= _MAX_BACKWARD_ERROR):
-                if (np.abs(residual).max(axis=0) > _MAX_RESIDUAL * np.abs(rhs).max(axis=0)).any():
+                if (left > _MAX_RESIDUAL * given + UNDERFLOW).any():
                     raise SingularError('the solver returns a vector that the matrix annihilates')
                 return solution
             if stalls > 3 or not np.isfinite(error):
                 break
         raise SingularError(f'the solver leaves a relative residual of {error:.1e}, so it is too inexact for a bound')
 
-    def _attempt(self, rhs: Array, transposed: bool) -> Array:
-        if transposed and not self._has_adjoint_solve:
-            return np.column_stack([self._transposed_by_gmres(column) for column in rhs.T])
-        invert = self._operator.apply_inverse_adjoint if transposed else self._operator.apply_inverse
-        try:
-            # The default solver would warn in every step that an operator has no entries.
-            with _solver_lock, log_levels({'pymor.solvers.default': 'ERROR'}):
-                return to_array(invert(to_vectors(self._operator.range, rhs), solver=self._solver))
-        except (InversionError, LinAlgError, np.linalg.LinAlgError, RuntimeError) as error:
-            # pyMOR's default solver reports a missing method as a failed inversion.
-            causes = (error, error.__cause__, error.__context__)
-            if not any(isinstance(cause, NotImplementedError | NoMatchingRuleError) for cause in causes):
-                raise SingularError(f'the solver failed: {error}') from error
-            if not transposed:
-                raise ValueError(
-                    'A and E: their back end cannot invert a step matrix. Give the LTVModel a solver, or to_matrix.'
-                ) from error
-        self._has_adjoint_solve = False
-        return self._attempt(rhs, transposed)
 
-    def _transposed_by_gmres(self, rhs: Array) -> Array:
-        # The forward solve is exact for a symmetric operator, and a good preconditioner otherwise.
-        forward = LinearOperator(self._action.shape, lambda v: self._attempt(v.reshape(-1, 1), False), dtype=float)
-        return gmres(self._action.T, rhs, M=forward, rtol=1e-10, restart=100, maxiter=5)[0]
+def _largest(block: Block) -> Array:
+    return entry_sizes(block).max(axis=0)
+
+
+def _by_gmres(matrix: MatrixFree, preconditioner: MatrixFree, rhs: Block) -> Block:
+    # pyMOR's GMRES ignores its argument for a preconditioner.
+    operator, rows = matrix_operator(Product(matrix, preconditioner)), rhs.shape[0]
+    columns = to_vectors(operator.range, rhs)
+    found = (lgmres(operator, columns[j], tol=1e-8, maxiter=5, inner_m=min(rows, 100))[0] for j in range(len(columns)))
+    return preconditioner @ hstack([to_block(vector, rows) for vector in found])
+
+
+class _Part(NamedTuple):
+    weight: float
+    operator: Operator
+    symmetrised: bool
 
 
 class OperatorPencil:
-    """Assembles each combination as a pyMOR Operator on `space`, to be inverted by `solver` or by its own."""
+    """Assembles each combination as a pyMOR Operator, to be inverted by `solver` or by its own."""
 
-    def __init__(self, terms: Sequence[Matrix], space: VectorSpace, solver: Solver | None) -> None:
-        self._solver = solver
-        self._scales = np.array([getattr(term, 'scale', 1.0) for term in terms])
-        self._operators = [_operator(term, space) for term in terms]
+    def __init__(self, terms: Sequence[Matrix], solver: Solver | None) -> None:
+        self._terms, self._solver, self._size = terms, solver, terms[0].shape[0]
+        spaces = (term.operator.source for _, term, _ in _leaves(terms) if isinstance(term, OperatorAction))
+        space = next(spaces, None) or space_of(self._size)
+        self._parts = [[_part(*leaf, space) for leaf in _leaves([term])] for term in terms]
         # What a foreign solver keeps is unknown. This is the size of a sparse factor on a planar mesh.
-        self.factor_bytes = int(100 * space.dim * np.log2(space.dim + 1))
+        self.factor_bytes = int(100 * self._size * np.log2(self._size + 1))
 
     def factorize(self, weights: Array) -> list[Factor]:
-        return [_Inverse(self._assemble(row * self._scales), self._solver) for row in weights]
+        return [self._inverse(row) for row in weights]
 
-    def _assemble(self, weights: Array) -> Operator:
-        used = np.flatnonzero(weights)
-        if not used.size:
+    def _inverse(self, weights: Array) -> _Inverse:
+        scaled = (
+            (weight * part.weight, part) for weight, parts in zip(weights, self._parts, strict=True) for part in parts
+        )
+        if not (used := [(float(weight), part) for weight, part in scaled if weight]):
             raise SingularError('it is zero')
-        return LincombOperator([self._operators[q] for q in used], weights[used].tolist()).assemble()
+        # A back end need not be able to assemble the multiple of one operator.
+        scale, operator = used[0][0], used[0][1].operator
+        if len(used) > 1:
+            scale, operator = 1.0, LincombOperator([part.operator for _, part in used], [w for w, _ in used]).assemble()
+        shape = (self._size, self._size)
+        # Nor can it assemble a symmetric part, so it inverts the whole terms.
+        nearby = any(part.symmetrised for _, part in used)
+        matrix = Sum(shape, weights, self._terms) if nearby else OperatorAction(operator, scale, shape=shape)
+        solves = [_BackEndSolve(operator, scale, self._size, self._solver, transposed) for transposed in (False, True)]
+        return _Inverse(matrix, solves, nearby)
 
 
-def _operator(term: Matrix, space: VectorSpace) -> Operator:
-    if not isinstance(term, OperatorAction):
-        return matrix_operator(term, space, space)
-    if not term.operator.parametric:
-        return term.operator
-    assembled = term.operator.assemble(term.mu)
-    return FixedParameterOperator(assembled, term.mu) if assembled.parametric else assembled
+def _leaves(terms: Sequence[Matrix], symmetrised: bool = False) -> Iterator[tuple[float, Matrix, bool]]:
+    """The weighted matrices that the `terms` are sums of, and whether only their symmetric part counts."""
+    for term in terms:
+        if isinstance(term, SymmetricPart):
+            yield from _leaves([term.matrix], True)
+        elif isinstance(term, Sum):
+            for weight, summand in zip(term.weights, term.terms, strict=True):
+                yield from ((weight * inner, leaf, only) for inner, leaf, only in _leaves([summand], symmetrised))
+        else:
+            yield 1.0, term, symmetrised
+
+
+def _part(weight: float, term: Matrix, symmetrised: bool, space: VectorSpace) -> _Part:
+    if not isinstance(term, OperatorAction) or term.transposed:
+        return _Part(weight, matrix_operator(term, space, space), symmetrised)
+    operator = term.operator.assemble(term.mu) if term.operator.parametric else term.operator
+    fixed = FixedParameterOperator(operator, term.mu) if operator.parametric else operator
+    return _Part(weight * term.scale, fixed, symmetrised)

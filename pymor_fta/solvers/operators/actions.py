@@ -1,43 +1,40 @@
-"""pyMOR's vectors as arrays, and its Operators as maps of arrays."""
+"""pyMOR's Operators as maps of blocks, and the other way round."""
 
-from collections.abc import Callable
-from typing import Any
+from copy import copy
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
 from pymor.core.exceptions import LinAlgError
+from pymor.operators.constructions import IdentityOperator
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
-from scipy.sparse.linalg import LinearOperator
 
 from pymor_fta.solvers.matrices import dense, has_entries
-from pymor_fta.types import Array, Matrix
+from pymor_fta.solvers.matrix_free import MatrixFree
+from pymor_fta.solvers.vectors.blocks import hstack, lengths, zeros
+from pymor_fta.solvers.vectors.native import ConversionError, is_native, space_of, to_array, to_block, to_vectors
+from pymor_fta.solvers.vectors.rounding import scrambled
+from pymor_fta.types import UNDERFLOW, Block, Matrix
 
 # How a NumpyGenericOperator, and the linear part of an AffineOperator, say that they have no adjoint.
 _NO_ADJOINT = ('adjoint mapping was not defined.', 'Operator not linear.')
+# Beyond this relative defect, the transpose of an operator on `Vectors` is mistaken.
+_WRONG_TRANSPOSE = 1e-9
 
 
 class NoAdjointError(ValueError):
     """An operator cannot apply its transpose."""
 
 
-def to_array(vectors: VectorArray) -> Array:
-    """A copy of the entries, of shape (dim, len)."""
-    return np.array(vectors.to_numpy()) if len(vectors) else np.zeros((vectors.dim, 0))
-
-
-def to_vectors(space: VectorSpace, array: Array) -> VectorArray:
-    """A copy of the columns of `array` as vectors of `space`."""
-    return space.from_numpy(np.array(array, order='F')) if array.shape[1] else space.empty()
-
-
-def real_matrix(value: Any, name: str) -> Matrix:
+def real_matrix(value: object, name: str) -> Matrix:
     """A copy with finite floating-point entries."""
     try:
-        matrix = value if sp.issparse(value) else np.asarray(value)
+        matrix: Matrix = value if sp.issparse(value) else np.asarray(value)
     except ValueError as error:
         raise ValueError(f'{name}: the rows of an array must have equal lengths.') from error
     if matrix.dtype.kind not in 'biuf':
@@ -57,28 +54,53 @@ def real_matrix(value: Any, name: str) -> Matrix:
     return matrix
 
 
-class OperatorAction(LinearOperator):
-    """A multiple of a pyMOR Operator that hides its entries, acting on arrays.
+class OperatorAction(MatrixFree):
+    """A multiple of a pyMOR Operator that hides its entries. The `shape` says on which sides its blocks are `Vectors`.
 
     Errors call it `name`. Only a step matrix belongs to no single argument.
     """
 
-    def __init__(self, operator: Operator, scale: float = 1.0, mu: Mu | None = None, name: str = 'A or E') -> None:
-        super().__init__(float, (operator.range.dim, operator.source.dim))
+    def __init__(
+        self,
+        operator: Operator,
+        scale: float = 1.0,
+        mu: Mu | None = None,
+        name: str = 'A or E',
+        shape: tuple[int, int] | None = None,
+    ) -> None:
         self.operator, self.scale, self.mu, self.name = operator, scale, mu, name
+        self.shape = shape or (operator.range.dim, operator.source.dim)
+        self.transposed = False
+        self._uses = 0
 
-    def _matmat(self, block: Array) -> Array:
-        return self._images(self.operator.apply, self.operator.source, block)
+    @property
+    def T(self) -> Self:
+        twin = copy(self)
+        twin.shape, twin.transposed = self.shape[::-1], not self.transposed
+        return twin
 
-    def _rmatmat(self, block: Array) -> Array:
-        return self._images(self.operator.apply_adjoint, self.operator.range, block)
+    def __matmul__(self, block: Block) -> Block:
+        images = self._images(block)
+        if self.transposed and any(map(is_native, self.shape)) and block.shape[1]:
+            # There are no random vectors to check the transpose on. Those of the uses 1, 2, 4, 8 and so on serve.
+            self._uses += 1
+            if self._uses.bit_count() == 1:
+                self._check_transpose(block)
+        return images
 
-    def _rmatvec(self, vector: Array) -> Array:
-        return self._rmatmat(vector.reshape(-1, 1))
-
-    def _images(self, apply: Callable, space: VectorSpace, block: Array) -> Array:
+    def _images(self, block: Block) -> Block:
+        if not block.shape[1]:
+            return zeros(self.shape[0], 0)
+        operator = self.operator
+        apply, space = (
+            (operator.apply_adjoint, operator.range) if self.transposed else (operator.apply, operator.source)
+        )
         try:
-            images = apply(to_vectors(space, block.astype(np.result_type(block, float), copy=False)), mu=self.mu)
+            images = apply(to_vectors(space, block * 1.0), mu=self.mu)
+            # A Python float would leave single precision as it is.
+            return to_block(images, self.shape[0]) * np.float64(self.scale)
+        except ConversionError as error:
+            raise ConversionError(f'{self.name}: {error}') from error
         except (NotImplementedError, LinAlgError, ValueError) as error:
             # This happens in `apply` too, inside an AdjointOperator.
             if not (isinstance(error, NotImplementedError) or str(error).endswith(_NO_ADJOINT)):
@@ -87,8 +109,32 @@ class OperatorAction(LinearOperator):
                 f'{self.name}: an operator has no apply_adjoint, and its entries are not known. '
                 'Implement apply_adjoint, or give the LTVModel a to_matrix hook.'
             ) from error
-        # A Python float would leave single precision as it is.
-        return np.float64(self.scale) * to_array(images)
+
+    def _check_transpose(self, block: Block) -> None:
+        """Compare ⟨y, Mx⟩ with ⟨Mᵀy, x⟩ for noise y of the shape of `block`."""
+        y = scrambled(block @ np.cos(np.arange(block.shape[1]))[:, None])
+        backward = self._images(y)
+        x = hstack(
+            [backward, scrambled(backward), *[scrambled(y)] * (is_native(self.shape[0]) and is_native(self.shape[1]))]
+        )
+        x = x / np.maximum(lengths(x), UNDERFLOW)
+        forward = self.T @ x
+        defects = np.abs(y.T @ forward - backward.T @ x)
+        if (defects > _WRONG_TRANSPOSE * (lengths(y) * lengths(forward) + lengths(backward)) + UNDERFLOW).any():
+            raise wrong_transpose(self)
+
+
+def wrong_transpose(action: OperatorAction) -> ValueError:
+    return ValueError(
+        f'{action.name}: the apply_adjoint of {action.operator.name} is not the transpose of its apply. '
+        'Correct it, or give the operator as a matrix.'
+    )
+
+
+def identity(size: int) -> Matrix:
+    if is_native(size):
+        return OperatorAction(IdentityOperator(space_of(size)), shape=(size, size))
+    return sp.eye_array(size, format='csr')
 
 
 class MatrixOperator(Operator):
@@ -100,16 +146,28 @@ class MatrixOperator(Operator):
         self.matrix, self.range, self.source, self.name = matrix, range, source, name
 
     def apply(self, U: VectorArray, mu: Mu | None = None) -> VectorArray:
-        return to_vectors(self.range, self.matrix @ to_array(U))
+        return to_vectors(self.range, self.matrix @ to_block(U, self.matrix.shape[1]))
 
     def apply_adjoint(self, V: VectorArray, mu: Mu | None = None) -> VectorArray:
-        return to_vectors(self.source, self.matrix.T @ to_array(V))
+        return to_vectors(self.source, self.matrix.T @ to_block(V, self.matrix.shape[0]))
+
+    def _apply_inverse(
+        self, V: VectorArray, mu: Mu | None, initial_guess: VectorArray | None
+    ) -> tuple[VectorArray, dict]:
+        if not has_entries(self.matrix):
+            raise NotImplementedError
+        solution = self._in_numpy.apply_inverse(NumpyVectorSpace.make_array(to_array(V)))
+        return to_vectors(self.source, to_array(solution)), {}
+
+    @cached_property
+    def _in_numpy(self) -> Operator:
+        return NumpyMatrixOperator(self.matrix)
 
 
 def matrix_operator(matrix: Matrix, range: VectorSpace | None = None, source: VectorSpace | None = None) -> Operator:
-    """Wrap `matrix`, which the operator then owns. The spaces default to NumPy's."""
-    range = NumpyVectorSpace(matrix.shape[0]) if range is None else range
-    source = NumpyVectorSpace(matrix.shape[1]) if source is None else source
+    """Wrap `matrix`, which the operator then owns. The spaces default to those of its shape."""
+    range = space_of(matrix.shape[0]) if range is None else range
+    source = space_of(matrix.shape[1]) if source is None else source
     if has_entries(matrix) and isinstance(range, NumpyVectorSpace) and isinstance(source, NumpyVectorSpace):
         return NumpyMatrixOperator(matrix)
     return MatrixOperator(matrix, range, source)

@@ -1,5 +1,6 @@
 """Sums of fixed matrices with coefficients that depend on the parameter and on time."""
 
+import math
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
@@ -7,13 +8,15 @@ from operator import iadd
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
 from pymor_fta.lazy import lazy_property
 from pymor_fta.parameters.coefficients import ANY_TIME, Coefficient, coefficient_table, identity
-from pymor_fta.solvers.matrices import absolute, combine, dense, has_entries, multiply
-from pymor_fta.types import Array, Matrix
+from pymor_fta.solvers.matrices import absolute, combine, dense, has_entries, multiply, zero_matrix
+from pymor_fta.solvers.vectors.blocks import add_to, side_by_side, zeros
+from pymor_fta.solvers.vectors.native import is_native
+from pymor_fta.solvers.vectors.rounding import size_rows
+from pymor_fta.types import Array, Block, Matrix
 
 _PORTION = 2**18
 
@@ -99,12 +102,14 @@ class Affine:
         return replace(self.map(lambda term: term.T, self.shape[::-1]), envelopes=envelopes)
 
     def __matmul__(self, other: 'Affine') -> 'Affine':
+        # The envelope of `Vectors` is a length, which no further envelope can take. Their own entries serve instead.
+        inner = other.terms if is_native(self.shape[1]) else other.magnitudes
         return Affine(
             self.name,
             (self.shape[0], other.shape[1]),
             tuple(left + right for left in self.coefficients for right in other.coefficients),
             tuple(multiply(left, right) for left in self.terms for right in other.terms),
-            tuple(multiply(left, right) for left in self.magnitudes for right in other.magnitudes),
+            tuple(multiply(left, right) for left in self.magnitudes for right in inner),
         )
 
     @cached_property
@@ -152,55 +157,54 @@ class AffineTable:
     def magnitude(self) -> 'AffineTable':
         """The sum of the envelopes. Applied to |x|, it gives the size of all that is added up in the product with x."""
         envelopes = tuple(self._envelopes())
-        return AffineTable(envelopes[0].shape if envelopes else self.shape, np.abs(self.table), envelopes)
+        shape = envelopes[0].shape if envelopes else (size_rows(self.shape[0]), self.shape[1])
+        return AffineTable(shape, np.abs(self.table), envelopes)
 
     @lazy_property
     def first(self) -> Matrix:
         """The matrix of the first step, and so of every step if it is `steady`."""
         if not self.terms:
-            # Making a sparse matrix takes longer than a reduced step.
-            return np.zeros(self.shape) if 1 in self.shape else sp.csr_array(self.shape)
+            return zero_matrix(self.shape)
         if len(self.terms) == 1 and self.table[0, 0] == 1:
             return self.terms[0]
         return combine(self.table[0], self.terms)
 
-    def apply(self, step: int, block: Array) -> Array:
+    def apply(self, step: int, block: Block) -> Block:
         if self.steady:
             return self.first @ block
-        result = np.zeros((self.shape[0], block.shape[1]))
+        result = zeros(self.shape[0], block.shape[1])
         for q in np.flatnonzero(self.table[step]):
             result += self.terms[q] @ (self.table[step, q] * block)
         return result
 
-    def apply_each(self, block: Array, steps: Array | slice = slice(None)) -> Array:
+    def apply_each(self, block: Block, steps: Array | slice = slice(None)) -> Block:
         """Apply the matrix of `steps[j]` to column j."""
         return self.first @ block if self.steady and self.terms else self.apply_terms(block, steps)
 
-    def apply_terms(self, block: Array, steps: Array | slice) -> Array:
+    def apply_terms(self, block: Block, steps: Array | slice) -> Block:
         """As `apply_each`, but always term by term, since their sum would be a rounded copy."""
         weights = self.table if len(self.table) == 1 else self.table[steps]
         used = weights != 0
         if self.terms and used.all():
             return reduce(iadd, (term @ (block * column) for term, column in zip(self.terms, weights.T, strict=True)))
-        result = np.zeros((self.shape[0], block.shape[1]))
+        result = zeros(self.shape[0], block.shape[1])
         for q in np.flatnonzero(used.any(axis=0)):
             # An operator that is not separable has a term for each step.
             columns = slice(None) if used[:, q].all() else used[:, q]
-            result[:, columns] += self.terms[q] @ (block[:, columns] * weights[columns, q])
+            result = add_to(result, columns, self.terms[q] @ (block[:, columns] * weights[columns, q]))
         return result
 
     def apply_steps(self, blocks: Array, start: int = 0) -> Array:
-        """Apply the matrix of step `start` + k to `blocks[k]`."""
+        """Apply the matrix of step `start` + k to entry k of a stack. The images are small arrays."""
         if self.steady and isinstance(self.first, np.ndarray):
             return self.first @ blocks
-        steps, size, columns = blocks.shape
-        flat = blocks.transpose(1, 0, 2).reshape(size, steps * columns)
-        images = self.apply_each(flat, np.arange(start, start + steps).repeat(columns))
+        steps, columns = len(blocks), blocks[0].shape[1]
+        images = self.apply_each(side_by_side(blocks), np.arange(start, start + steps).repeat(columns))
         return images.reshape(self.shape[0], steps, columns).transpose(1, 0, 2)
 
     def sizes_of(self, blocks: Array) -> Array:
         """The size of what `apply_steps` adds up. It takes a few steps at a time, so as not to copy a trajectory."""
-        length = max(1, _PORTION // max(blocks[0].size, 1))
+        length = max(1, _PORTION // max(math.prod(blocks[0].shape), 1))
         starts = range(0, len(blocks), length)
         return np.concatenate([self.magnitude.apply_steps(np.abs(blocks[k : k + length]), k) for k in starts])
 

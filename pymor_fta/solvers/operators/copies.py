@@ -12,6 +12,7 @@ from pymor.operators.numpy import NumpyMatrixBasedOperator, NumpyMatrixOperator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_fta.solvers.matrix_free import THIN
 from pymor_fta.solvers.operators import comparison
 from pymor_fta.solvers.operators.actions import (
     MatrixOperator,
@@ -19,9 +20,11 @@ from pymor_fta.solvers.operators.actions import (
     OperatorAction,
     matrix_operator,
     real_matrix,
+    wrong_transpose,
 )
 from pymor_fta.solvers.operators.entries import Construction, Entries, NoEntriesError
 from pymor_fta.solvers.operators.expansion import acts_as
+from pymor_fta.solvers.vectors.native import ConversionError
 from pymor_fta.types import EPSILON, Matrix
 
 _Hook = Callable[[Operator], Matrix | None]
@@ -31,9 +34,7 @@ _PLAIN = frozenset({
     NumpyMatrixOperator, MatrixOperator, pymor.IdentityOperator, pymor.ZeroOperator,
     pymor.VectorArrayOperator, pymor.VectorOperator, pymor.VectorFunctional,
 })  # fmt: skip
-# Below this many rows or columns, an operator that hides its entries is applied to the unit vectors.
-_THIN = 100
-# Up to this size it is too, if nothing else is left.
+# An operator that hides its entries is applied to the unit vectors up to this size, if nothing else is left.
 _READABLE = 4096
 _BLOCK_ENTRIES = 2**20
 # Beyond this, a hook is mistaken, and does not merely round in another way.
@@ -69,7 +70,7 @@ class Copier:
     def term(self, operator: Operator) -> Entries | Operator:
         """The checked entries of an operator without parameters, or else the operator to apply in their place."""
         # Applying a thin product is cheaper than forming its large dense factors.
-        term = self._term(operator, _THIN**2 if _is_thin(operator) else np.inf)
+        term = self._term(operator, THIN**2 if _is_thin(operator) else np.inf)
         if isinstance(term, Entries) and sp.issparse(term.matrix) and type(operator) not in _PLAIN:
             return term._replace(matrix=real_matrix(term.matrix, self._name))
         return term
@@ -88,7 +89,7 @@ class Copier:
                 return self._from_hook(construction.of_matrix(matrix), action, by_user=hook is self._hook)
         try:
             entries = construction.entries(operator)
-        except NoEntriesError as error:
+        except (NoEntriesError, ConversionError) as error:
             return self._hidden(action, sealed=isinstance(error, _SealedError))
         if type(operator) in _PLAIN or comparison.is_copy(entries, action):
             return entries
@@ -130,11 +131,11 @@ class Copier:
             # The factors that lack a transpose may be the ones that tell their entries.
             operator = pymor.ConcatenationOperator([as_operator(self.term(f), f) for f in operator.operators])
             action = OperatorAction(operator, name=self._name)
-        if action.shape[1] < _THIN or not comparison.has_transpose(action):
+        if action.shape[1] < THIN or not comparison.has_transpose(action):
             if (read := self._read(action)) is not None:
                 return read
             self._check_adjoint(action)
-        elif action.shape[0] < _THIN:
+        elif action.shape[0] < THIN:
             rows = self._columns(action.T).T
             found = rows if comparison.agrees(rows, action) else self._read(action) or self._widened(rows, action)
             if found is not None:
@@ -145,14 +146,11 @@ class Copier:
         # A missing one is reported when it is needed: a simulation, for one, does without.
         with suppress(NoAdjointError):
             if not comparison.adjoint_defect(action) <= comparison.WRONG_ACTION:
-                raise ValueError(
-                    f'{self._name}: the apply_adjoint of {action.operator.name} is not the transpose of its apply. '
-                    'Correct it, or give the operator as a matrix.'
-                )
+                raise wrong_transpose(action)
 
     def _read(self, action: OperatorAction) -> Entries | None:
         """The images of the unit vectors, unless they are too many."""
-        if action.shape[1] >= _THIN and action.shape[1] * max(action.shape) > _READABLE**2:
+        if action.shape[1] >= THIN and action.shape[1] * max(action.shape) > _READABLE**2:
             return None
         return self._widened(self._columns(action), action)
 
@@ -163,7 +161,7 @@ class Copier:
         width = max(1, _BLOCK_ENTRIES // max(rows, columns))
         units = (np.eye(columns, min(width, columns - start), -start) for start in range(0, columns, width))
         blocks = (real_matrix(action @ block, self._name) for block in units)
-        if min(rows, columns) < _THIN:
+        if min(rows, columns) < THIN:
             return Entries(np.hstack(list(blocks)))
         matrix = sp.hstack([sp.csr_array(block) for block in blocks], format='csr')
         return Entries(matrix.toarray() if 4 * matrix.nnz > rows * columns else matrix)
@@ -189,4 +187,4 @@ def as_operator(term: Entries | Operator, original: Operator) -> Operator:
 
 
 def _is_thin(operator: Operator) -> bool:
-    return bool(min(operator.range.dim, operator.source.dim) < _THIN)
+    return bool(min(operator.range.dim, operator.source.dim) < THIN)

@@ -24,8 +24,9 @@ from pymor.operators.numpy import (
 from scipy.sparse.linalg import inv as sparse_inverse
 
 from pymor_fta.solvers.matrices import combine, dense, has_entries, is_diagonal
-from pymor_fta.solvers.operators.actions import MatrixOperator, real_matrix, to_array
+from pymor_fta.solvers.operators.actions import MatrixOperator, real_matrix
 from pymor_fta.solvers.operators.expansion import expand
+from pymor_fta.solvers.vectors.native import to_array
 from pymor_fta.types import Matrix
 
 # An InverseOperator stands for a solve. Beyond this size, its dense matrix would cost more than it gains.

@@ -8,27 +8,27 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_fta.solvers.matrices import has_entries
 from pymor_fta.solvers.operators import comparison
-from pymor_fta.solvers.operators.actions import (
-    NoAdjointError,
-    OperatorAction,
-    real_matrix,
-    to_array,
-    to_vectors,
-)
+from pymor_fta.solvers.operators.actions import NoAdjointError, OperatorAction, real_matrix
 from pymor_fta.solvers.operators.copies import Copier, as_operator
 from pymor_fta.solvers.operators.entries import Entries
 from pymor_fta.solvers.operators.expansion import acts_as
+from pymor_fta.solvers.vectors.native import is_native, to_array, to_vectors
 from pymor_fta.types import Array, Matrix
 
 
 class ParametricAction(OperatorAction):
     """A multiple of an Operator that has parameters of its own."""
 
-    def __init__(self, operator: Operator, scale: float, name: str) -> None:
-        super().__init__(_CheckedAssembly(operator, name), scale, name=name)
+    def __init__(self, operator: Operator, scale: float, name: str, shape: tuple[int, int]) -> None:
+        native = any(map(is_native, shape))
+        super().__init__(operator if native else _CheckedAssembly(operator, name), scale, name=name, shape=shape)
 
     def bind(self, mu: Mu, times: Array) -> list[Matrix]:
         """The values at `mu`: one, or one for each time."""
+        if not isinstance(self.operator, _CheckedAssembly):
+            # An assembly cannot be compared with `apply` here, so it serves the solves alone.
+            points = [mu.at_time(t) for t in times] if 't' in self.operator.parameters else [mu]
+            return [OperatorAction(self.operator, self.scale, point, self.name, self.shape) for point in points]
         if 't' not in self.operator.parameters:
             return [OperatorAction(self.operator.assemble(mu), self.scale, mu, self.name)]
         points = [mu.at_time(t) for t in times]

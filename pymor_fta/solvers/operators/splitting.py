@@ -1,21 +1,28 @@
 """Between pyMOR's Operators and affine sums of matrices."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import scipy.sparse as sp
-from pymor.operators.constructions import LincombOperator, ZeroOperator
+from pymor.operators.constructions import LincombOperator, VectorArrayOperator, ZeroOperator
 from pymor.operators.interface import Operator
+from pymor.vectorarrays.block import BlockVectorSpace
 from pymor.vectorarrays.interface import VectorSpace
+from pymor.vectorarrays.list import NumpyListVectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_fta.parameters.coefficients import as_functional, split_product
-from pymor_fta.solvers.operators.actions import OperatorAction, matrix_operator
+from pymor_fta.solvers.matrices import columns_of, is_zero
+from pymor_fta.solvers.matrix_free import THIN
+from pymor_fta.solvers.operators.actions import MatrixOperator, OperatorAction, matrix_operator
 from pymor_fta.solvers.operators.affine import Affine, Summand
 from pymor_fta.solvers.operators.copies import Copier
 from pymor_fta.solvers.operators.entries import Entries
 from pymor_fta.solvers.operators.expansion import expand
 from pymor_fta.solvers.operators.parametric_action import ParametricAction
+from pymor_fta.solvers.vectors.blocks import is_finite, lengths
+from pymor_fta.solvers.vectors.native import ConversionError, Dimension, is_native, space_of, to_array, to_vectors
 from pymor_fta.types import Array, Matrix
 
 MatrixHook = Callable[[Operator], Matrix | None]
@@ -35,19 +42,41 @@ class _SplitOperator(LincombOperator):
 
 
 def to_operator(affine: Affine) -> Operator:
-    """A separable sum as an Operator between NumPy spaces. `to_affine` gives it back."""
+    """A separable sum as an Operator. `to_affine` gives it back."""
     if not affine.terms:
-        return ZeroOperator(*map(NumpyVectorSpace, affine.shape))
+        return ZeroOperator(*map(space_of, affine.shape))
     terms, coefficients = map(matrix_operator, affine.terms), map(as_functional, affine.coefficients)
     operator = _SplitOperator(list(terms), list(coefficients), name='LincombOperator')
     operator.remember(affine)
     return operator
 
 
-def to_affine(operator: Operator, name: str, hook: MatrixHook | None = None) -> Affine:
-    """Split `operator` into coefficients and terms. A term is a matrix of its own wherever its entries can be had."""
+def dimension_of(space: VectorSpace, prefers_arrays: bool) -> int:
+    """The size of the blocks for `space`. They are arrays if it converts, and that is known to pay or preferred."""
+    if type(space) is NumpyVectorSpace:
+        return int(space.dim)
+    if prefers_arrays or _holds_arrays(space):
+        with suppress(ConversionError):
+            return len(to_array(to_vectors(space, np.zeros((space.dim, 1)))))
+    return Dimension(space)
+
+
+def _holds_arrays(space: VectorSpace) -> bool:
+    if isinstance(space, BlockVectorSpace):
+        return all(map(_holds_arrays, space.subspaces))
+    return type(space) is NumpyListVectorSpace or isinstance(space, NumpyVectorSpace) or _is_ngsolve(space)
+
+
+def to_affine(
+    operator: Operator, name: str, hook: MatrixHook | None = None, rows: int | None = None, columns: int | None = None
+) -> Affine:
+    """Split `operator` into coefficients and terms. A term is a matrix of its own wherever its entries can be had.
+
+    `rows` and `columns` are given for the sides that lie in the state space, as `dimension_of` found it.
+    """
     if isinstance(operator, _SplitOperator) and operator.origin is not None:
         return operator.origin.renamed(name)
+    shape = (rows or operator.range.dim, columns or operator.source.dim)
     copier, summands = Copier(name, hook, _ngsolve_entries), []
     for factors, part in expand(operator):
         try:
@@ -57,12 +86,28 @@ def to_affine(operator: Operator, name: str, hook: MatrixHook | None = None) -> 
         if not np.isfinite(scale):
             raise ValueError(f'{name}: a coefficient is NaN or infinite.')
         if part.parametric:
-            summands.append(Summand(coefficient, ParametricAction(part, scale, name)))
+            summands.append(Summand(coefficient, ParametricAction(part, scale, name, shape)))
+        elif any(map(is_native, shape)):
+            if (action := _native_term(OperatorAction(part, scale, name=name, shape=shape))) is not None:
+                summands.append(Summand(coefficient, action))
         elif isinstance(term := copier.term(part), Entries):
             summands.append(Summand(coefficient, *term.scaled(scale)))
         else:
             summands.append(Summand(coefficient, OperatorAction(term, scale, name=name)))
-    return Affine.merged(name, (operator.range.dim, operator.source.dim), summands)
+    return Affine.merged(name, shape, summands)
+
+
+def _native_term(action: OperatorAction) -> OperatorAction | None:
+    """None for a term that is zero. Few columns are kept as vectors, which need no `apply_adjoint`."""
+    if isinstance(action.operator, MatrixOperator) and is_zero(action.operator.matrix):
+        return None
+    if is_native(action.shape[1]) or action.shape[1] >= THIN:
+        return action
+    if not is_finite(columns := columns_of(action)):
+        raise ValueError(f'{action.name}: the entries must be finite, but there is a NaN or an infinity.')
+    if not lengths(columns).any():
+        return None
+    return OperatorAction(VectorArrayOperator(columns.array), name=action.name, shape=action.shape)
 
 
 def _ngsolve_entries(operator: Operator) -> Matrix | None:
@@ -75,8 +120,12 @@ def _ngsolve_entries(operator: Operator) -> Matrix | None:
     return sp.csr_array((values, (rows, columns)), shape=(operator.range.dim, operator.source.dim))
 
 
+def _is_ngsolve(space: VectorSpace) -> bool:
+    return type(space).__name__ == 'NGSolveVectorSpace'
+
+
 def constrained_rows(space: VectorSpace) -> Array:
     """The unknowns that the space's own solver holds at zero, whatever the matrix says."""
-    if type(space).__name__ != 'NGSolveVectorSpace':
+    if not _is_ngsolve(space):
         return np.zeros(0, dtype=int)
     return np.flatnonzero(~np.repeat(np.array(list(space.V.FreeDofs()), dtype=bool), space.value_dim))

@@ -21,14 +21,14 @@ def _read(path):
 
 def _run(options):
     if options.seed is not None:
-        record = campaign.run(options.seed, options.way)
+        record = campaign.run(options.seed, options.way, options.strict)
         print(report.details(campaign.generate(options.seed), record))
         return bool(record['faults'])
     records = []
     with open(options.output, 'w', buffering=1) as output:
         for seed in range(options.start, options.stop):
             if options.feature is None or options.feature in campaign.generate(seed).features:
-                records.append(campaign.run(seed, options.way))
+                records.append(campaign.run(seed, options.way, options.strict))
                 output.write(json.dumps(records[-1]) + '\n')
     return _summarise(records, options)
 
@@ -57,6 +57,7 @@ def main():
     run.add_argument('--output', default=os.devnull, help='a file for the records, one line of JSON each')
     run.add_argument('--feature', choices=campaign.generator.FEATURES, help='skip the problems without it')
     run.add_argument('--way', choices=WAYS, help="reduce in this way, instead of the seed's own")
+    run.add_argument('--strict', action='store_true', help='use vectors and operators that show no entry')
     run.set_defaults(command=_run)
     summary = commands.add_parser('summary', help='summarise files of records')
     summary.add_argument('files', nargs='+')

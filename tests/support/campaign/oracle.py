@@ -48,7 +48,7 @@ class Oracle:
         for name in ('initial', 'forcing'):
             self._terms.setdefault(name, [(1, zeros(self.n, 1))])
 
-        self.free = ~dirichlet_rows(problem.terms)
+        self.free = ~dirichlet_rows(problem.terms) | problem.strict
         self._theta, self._widths = Decimal(problem.theta), np.diff(exact(problem.points))
         self._times = problem.grid.stages
         steps = list(zip(self._widths, self._times, strict=True))

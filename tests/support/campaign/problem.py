@@ -1,12 +1,13 @@
 """A control problem as the doubles that a user hands over."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
 
 import pymor_fta as fta
+from support.strict import STATE_PARTS, strict_operator
 
 
 def value_of(coefficient, mu, t=0.0):
@@ -38,10 +39,26 @@ class Problem:
     features: tuple = ()
     """What makes the problem hard."""
     recipe: dict = field(default_factory=dict)
+    strict: bool = False
+    """Whether the library gets vectors and operators that show no entry."""
 
     @property
     def terminal_only(self):
         return 'path' not in self.terms and self.limits is None
+
+    @cached_property
+    def has_semidefinite_terms(self):
+        """Whether `assume_semidefinite` is true at all its parameters, and E is symmetric and definite."""
+        parts = [(1, *term) for term in self.terms.get('E', ())] + [(-1, *term) for term in self.terms['A']]
+        for mu in (self.mu, *self.training):
+            for sign, coefficient, matrix in parts:
+                sizes = np.sqrt(np.where(matrix.diagonal() != 0, np.abs(matrix.diagonal()), 1e-280))
+                scaled = sign * (matrix + matrix.T) / 2 / sizes[:, None] / sizes
+                signs = {np.sign(value_of(coefficient, mu, t)) for t in self.grid.stages}
+                if not np.isfinite(scaled).all() or any(np.linalg.eigvalsh(s * scaled)[0] < -1e-14 for s in signs):
+                    return False
+        mass = sum(value_of(c, self.mu) * term for c, term in self.terms.get('E', [(1, np.eye(1))]))
+        return bool(np.allclose(mass, mass.T, rtol=1e-14, atol=0) and (mass.diagonal() > 0).all())
 
     @cached_property
     def grid(self):
@@ -56,6 +73,7 @@ class Problem:
             forcing=self._argument('forcing'),
             product=self._argument('X'),
             parameters=dict.fromkeys(self.mu, 1),
+            **{'assume_semidefinite': True} if self.strict and self.has_semidefinite_terms else {},
         )
         tracking = None
         if 'path' in self.terms:
@@ -71,6 +89,8 @@ class Problem:
 
     def _argument(self, name):
         convert = sp.csr_array if self.sparse and name in ('E', 'A', 'B', 'C', 'D', 'X') else np.array
+        if self.strict and name in STATE_PARTS:
+            convert = partial(strict_operator, name)
         return [(coefficient, convert(matrix)) for coefficient, matrix in self.terms.get(name, ())] or None
 
     def but(self, **changes):

@@ -8,6 +8,7 @@ import numpy as np
 from pymor.core.exceptions import ExtensionError
 
 import pymor_fta as fta
+from support.strict import like, reveal
 
 MAX_STEPS = 4
 
@@ -32,8 +33,7 @@ def default(trial, rng, foreign, stored=False):
     trial.record['converged'] = bool(reduction.converged)
     rom, reconstruct = reduction.rom, reduction.reductor.reconstruct
     if stored:
-        rom = _saved_and_loaded(reduction)
-        reconstruct = rom.reconstruct
+        rom, reconstruct = _saved_and_loaded(trial, reduction, 'RB')
     for index, mu in enumerate(problem.training):
         label = f'training {index}'
         with trial.step(label, must_answer=True):
@@ -43,10 +43,13 @@ def default(trial, rng, foreign, stored=False):
     _judge_model(trial, rng, rom, reconstruct, foreign)
 
 
-def _saved_and_loaded(reduction):
+def _saved_and_loaded(trial, reduction, basis):
+    """The model, and what reconstructs its final time adjoints. Strict bases cannot be stored."""
+    strict = trial.problem.strict
     with tempfile.TemporaryDirectory() as folder:
-        fta.save_rom(reduction.rom, f'{folder}/model.rom', reductor=reduction.reductor)
-        return fta.load_rom(f'{folder}/model.rom')
+        fta.save_rom(reduction.rom, f'{folder}/model.rom', reductor=None if strict else reduction.reductor)
+        rom = fta.load_rom(f'{folder}/model.rom')
+    return rom, partial((reduction.reductor if strict else rom).reconstruct, basis=basis)
 
 
 def adaptive(trial, rng, foreign):
@@ -73,7 +76,7 @@ def _fill(trial, rng, reductor, name, quality, snapshots):
         else:
             count = rng.integers(1, max(space.dim, 2))
             columns = np.eye(space.dim) if quality == 'complete' else rng.standard_normal((space.dim, count))
-            reductor.extend_basis(space.from_numpy(units * columns), name)
+            reductor.extend_basis(like(space, units * columns), name)
 
 
 def _snapshots(trial):
@@ -128,8 +131,7 @@ def strategy(trial, rng, foreign, name):
     trial.record['converged'] = bool(reduction.converged)
     rom, reconstruct = reduction.rom, reduction.reductor.reconstruct
     if name != 'fta_greedy' and rng.random() < 0.2:
-        rom = _saved_and_loaded(reduction)
-        reconstruct = partial(rom.reconstruct, basis='fta')
+        rom, reconstruct = _saved_and_loaded(trial, reduction, 'fta')
     for index, mu in enumerate(problem.training if reduction.converged else ()):
         label = f'training {index}'
         with trial.step(label, must_answer=True):
@@ -149,14 +151,14 @@ def system(trial, rng, foreign):
     with trial.step('states'):
         wanted = ('solution', 'output', 'solution_error_estimate', 'output_error_estimate')
         data = rom.compute(mu=mu, input=foreign, **dict.fromkeys(wanted, True))
-        states = reductor.reconstruct(data['solution'], 'primal').to_numpy()
+        states = reveal(reductor.reconstruct(data['solution'], 'primal'))
         state_errors, output_errors = oracle.trajectory_errors(foreign, states, data['output'])
         _compare_in_time(trial, 'states', data['solution_error_estimate'], state_errors)
         _compare_in_time(trial, 'outputs', data['output_error_estimate'], output_errors)
     with trial.step('adjoints'):
         final = oracle.free * problem.state_units * rng.standard_normal(oracle.n)
-        coefficients, error = reductor.project_adjoint(problem.fom.solution_space.from_numpy(final[:, None]))
-        adjoints = reductor.reconstruct(rom.solve_adjoint(coefficients, mu), 'adjoint').to_numpy()
+        coefficients, error = reductor.project_adjoint(like(problem.fom.solution_space, final[:, None]))
+        adjoints = reveal(reductor.reconstruct(rom.solve_adjoint(coefficients, mu), 'adjoint'))
         bounds = rom.estimate_adjoint_error(coefficients, mu, error)
         _compare_in_time(trial, 'adjoints', bounds, oracle.adjoint_errors(final, adjoints))
 

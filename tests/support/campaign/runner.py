@@ -11,9 +11,9 @@ from support.campaign.trial import Trial
 WAYS = GENERAL | TERMINAL_ONLY
 
 
-def run(seed, way=None):
+def run(seed, way=None, strict=False):
     """The record of a seed: the full model, a foreign control, and one `way` to reduce, by default the seed's own."""
-    start, problem, rng = time.process_time(), generate(seed), np.random.default_rng([seed, 1])
+    start, problem, rng = time.process_time(), generate(seed).but(strict=strict), np.random.default_rng([seed, 1])
     ways = WAYS if problem.terminal_only else GENERAL
     shares = np.array([share for _, share in ways.values()])
     drawn = str(rng.choice(list(ways), p=shares / shares.sum()))

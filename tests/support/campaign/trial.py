@@ -12,6 +12,7 @@ from scipy.linalg import LinAlgWarning
 
 import pymor_fta as fta
 from support.campaign.oracle import FIELDS, Oracle
+from support.strict import reveal
 
 # Below this share of the root of twice its cost, a control is zero to rounding, and no relative tolerance applies.
 NEGLIGIBLE = 1e-10
@@ -65,7 +66,7 @@ class Trial:
     def judge(self, label, solution, reconstruct=None):
         """Compare the five bounds of a `solution` at the problem's own parameter with the truth."""
         adjoint = solution.final_time_adjoint
-        adjoint = (adjoint if reconstruct is None else reconstruct(adjoint)).to_numpy()[:, 0]
+        adjoint = reveal(adjoint if reconstruct is None else reconstruct(adjoint))[:, 0]
         numbers = (solution.control, solution.cost, solution.final_output, adjoint)
         if all(np.isfinite(part).all() for part in numbers):
             errors = self.oracle.errors(solution, adjoint)

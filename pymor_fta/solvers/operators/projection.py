@@ -1,0 +1,57 @@
+"""Affine sums projected by pyMOR's `project`, with the envelopes of what it computes."""
+
+import numpy as np
+from pymor.algorithms.projection import project
+from pymor.vectorarrays.interface import VectorArray
+from pymor.vectorarrays.numpy import NumpyVectorSpace
+
+from pymor_fta.solvers.matrices import columns_of, dense, has_entries
+from pymor_fta.solvers.operators.affine import Affine
+from pymor_fta.solvers.operators.splitting import to_operator
+from pymor_fta.solvers.vectors.native import Vectors
+from pymor_fta.solvers.vectors.rounding import entry_sizes
+from pymor_fta.types import ROUNDING_BIAS, Array, Block, Matrix
+
+# The columns of a basis whose envelopes are formed at a time.
+_PANEL = 32
+
+
+def project_affine(affine: Affine, test: Block | None, trial: Block | None) -> Affine:
+    """testᵀ `affine` trial, with dense terms and their envelopes. A basis that is None is the identity."""
+    shape = tuple(
+        size if basis is None else basis.shape[1] for size, basis in zip(affine.shape, (test, trial), strict=True)
+    )
+    if not all(shape) or not affine.terms:
+        return affine.map(lambda _: np.zeros(shape), (shape[0], shape[1]))
+    bases = (None if basis is None else _as_vector_array(basis) for basis in (test, trial))
+    operator = project(to_operator(affine), *bases)
+    terms = tuple(np.array(dense(part.matrix)) for part in getattr(operator, 'operators', [operator]))
+    envelopes = tuple(
+        np.abs(term) + _projected_envelope(envelope, test, trial)
+        for term, envelope in zip(terms, affine.magnitudes, strict=True)
+    )
+    return Affine(affine.name, (shape[0], shape[1]), affine.coefficients, terms, envelopes)
+
+
+def _as_vector_array(basis: Block) -> VectorArray:
+    return basis.array if isinstance(basis, Vectors) else NumpyVectorSpace.make_array(basis)
+
+
+def _projected_envelope(envelope: Matrix, test: Block | None, trial: Block | None) -> Array:
+    """The size of the rounding errors in WᵀTV, for the `envelope` M of T.
+
+    Each row of TV is off by rounding in M|V|. Over the rows those errors add up in squares, but for their bias WᵀMV.
+    Of `Vectors` only the lengths are known, and the Cauchy–Schwarz inequality covers both.
+    """
+    if trial is None:
+        return columns_of(envelope) if test is None else entry_sizes(test).T @ columns_of(envelope)
+    if test is None:
+        return envelope @ abs(trial)
+    if isinstance(test, Vectors):
+        return entry_sizes(test).T @ (envelope @ abs(trial))
+    squares, parts = test**2, []
+    for columns in np.array_split(trial, -(-trial.shape[1] // _PANEL), axis=1):
+        sizes = envelope @ np.abs(columns)
+        bias = test.T @ (envelope @ columns if has_entries(envelope) else sizes)
+        parts.append(np.sqrt(squares.T @ sizes**2) + ROUNDING_BIAS * np.abs(bias))
+    return np.hstack(parts)

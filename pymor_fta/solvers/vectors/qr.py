@@ -1,0 +1,54 @@
+"""QR factorisations of blocks: LAPACK's for arrays, and Gram–Schmidt with reorthogonalisation for `Vectors`."""
+
+import numpy as np
+import scipy.linalg
+
+from pymor_fta.solvers.vectors.blocks import GrowingBlock, lengths
+from pymor_fta.solvers.vectors.native import Vectors
+from pymor_fta.types import UNDERFLOW, Array, Block
+
+# A rest that still shrinks after this many passes lies in the span.
+_MAX_PASSES = 4
+
+
+def qr(block: Block) -> tuple[Block, Array]:
+    """Orthonormal columns Q and a small R with QR = `block`."""
+    return _gram_schmidt(block) if isinstance(block, Vectors) else np.linalg.qr(block)
+
+
+def truncated_qr(block: Block, negligible: float, most: int) -> tuple[Block, Array]:
+    """As `qr` with at `most` so many columns. An array is overwritten, and loses what is `negligible` in length.
+
+    `Vectors` lose nothing: their rows cannot be evened out, so a short rest may be long in the norm that counts.
+    """
+    if isinstance(block, Vectors):
+        return _gram_schmidt(block, most)
+    directions, triangle, order = scipy.linalg.qr(block, True, mode='economic', pivoting=True, check_finite=False)
+    kept = min(int((np.abs(triangle.diagonal()) > negligible).sum()), most)
+    return directions[:, :kept], triangle[:kept, np.argsort(order)]
+
+
+def narrowed(block: Block) -> Block:
+    """A block F with FFᵀ = `block` `block`ᵀ that has no more columns than rows."""
+    if not isinstance(block, Vectors):
+        return np.asarray(np.linalg.qr(block.T, 'r')).T
+    basis, coordinates = qr(block)
+    return basis @ narrowed(coordinates)
+
+
+def _gram_schmidt(block: Vectors, most: int | None = None) -> tuple[Vectors, Array]:
+    rows, count = block.shape
+    basis, triangle = GrowingBlock(rows, count), np.zeros((count, count))
+    for j, length in enumerate(lengths(block)):
+        rest, rank = block[:, j : j + 1], basis.block.shape[1]
+        for _ in range(_MAX_PASSES if length > UNDERFLOW else 0):
+            coordinates = basis.block.T @ rest
+            triangle[:rank, j] += coordinates[:, 0]
+            rest = rest - basis.block @ coordinates
+            before, length = length, lengths(rest)[0]
+            if length > max(before / 2, UNDERFLOW):
+                if rank < (rows if most is None else most):
+                    basis.append(rest / length)
+                    triangle[rank, j] = length
+                break
+    return basis.block, triangle[: basis.block.shape[1]]
