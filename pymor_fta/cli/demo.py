@@ -31,6 +31,7 @@ def demo_command() -> None:
         exact = fom.optimize(mu, certify=False)
         full_seconds = time.perf_counter() - start
         solution = rom.optimize(mu)
+        assert solution.bounds is not None
         seconds = float(np.median(timeit.repeat(partial(rom.optimize, mu), number=1, repeat=5)))
         errors = fom.control_norm(solution.control - exact.control, mu), solution.bounds.control
         cells = [', '.join(f'{value:.3g}' for value in mu.to_numpy()), f'{solution.cost:.8f}']

@@ -70,5 +70,7 @@ def reduce_and_report(problem: Problem, rtol: float, atol: float, quiet: bool) -
         print(f'reduced:     {reduction.rom!r}')
         print(f'result:      {"converged" if reduction.converged else "not converged"} in {seconds:.1f} s')
         # The last step names the parameter that is hardest to certify.
-        print(f'certificate: {reduction.rom.optimize(reduction.history[-1].mu).bounds.method}')
+        bounds = reduction.rom.optimize(reduction.history[-1].mu).bounds
+        assert bounds is not None
+        print(f'certificate: {bounds.method}')
     return reduction

@@ -13,6 +13,7 @@ from pymor_fta.solvers.matrices import (
     is_nearly_symmetric,
     largest_eigenvalue,
     submatrix,
+    symmetric_part,
 )
 from pymor_fta.solvers.spectra import Norm, is_definite
 from pymor_fta.types import Block, Matrix
@@ -60,7 +61,7 @@ def adjoint_gain(problem: ControlProblem) -> float:
     if problem.outputs > _MAX_DENSE_OUTPUTS:
         return np.inf
     adjoints = problem.output_adjoints
-    gram = adjoints.T @ (product @ adjoints)
+    gram = symmetric_part(adjoints.T @ (product @ adjoints))
     return dense_gain(np.eye(problem.outputs), weight, lambda block: gram @ block)
 
 

@@ -19,6 +19,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.system import System
 from pymor_fta.discrete.trajectory import no_source
+from pymor_fta.discrete.trial_vectors import looks_definite, trial_vectors
 from pymor_fta.models import arguments
 from pymor_fta.models.conversion import ltv_arguments
 from pymor_fta.models.time_grid import TimeGrid
@@ -248,7 +249,11 @@ class LTVModel(Model):
             mass = system.rows.interior(system.E.at(ones).first)
         except ValueError:
             return IdentityOperator(self.solution_space), None
-        if has_entries(mass) and not (is_nearly_symmetric(mass, 1e-12) and (mass.diagonal() > 0).all()):
+        if has_entries(mass):
+            suits = is_nearly_symmetric(mass, 1e-12) and (mass.diagonal() > 0).all()
+        else:
+            suits = type(self.E) is IdentityOperator or looks_definite(mass, trial_vectors(system, ones))
+        if not suits:
             return IdentityOperator(self.solution_space), None
         if not self.E.parametric:
             return self.E, ones

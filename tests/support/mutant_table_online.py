@@ -38,7 +38,7 @@ ONLINE = {
         'return ⟦units⟧, ⟦problem.dynamics.B.apply(k, units)⟧',
         'UnitData(⟦starts⟧, terminal, lambda k: (⟦paths[k]⟧, ⟦problem.tracker.T.apply(k, weighted[k])⟧))',
         'hidden = ⟦defects.rounding(trajectory, inputs, forced=True)⟧',
-        '⟦np.linalg.norm(part.values[:, free], axis=1)⟧',
+        '⟦np.linalg.norm(part.values[free], axis=0)⟧',
         '⟦ROUND_OFF⟧ + ⟦float((defects.relative_rounding() / constants.coercivity).max())⟧',
         '[⟦scale * norm⟧, ⟦scale * defect.rounding(mu, values, coefficients)⟧]',
         '⟦start**2⟧ + ⟦weights @ norms**2⟧',

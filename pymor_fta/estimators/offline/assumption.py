@@ -4,7 +4,6 @@ With `assume_semidefinite`, each term ϑ_q T_q of a sum is positive semidefinite
 coefficients c_q, the spectrum of T_q then lies between 0 and 1 / c_q. That gives the min-theta bound.
 """
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -15,31 +14,10 @@ from pymor_fta.solvers.matrices import has_entries, symmetric_part
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.operators.projection import project_affine
 from pymor_fta.solvers.spectra import is_semidefinite
-from pymor_fta.solvers.vectors.blocks import hstack, zeros
-from pymor_fta.solvers.vectors.qr import qr
-from pymor_fta.solvers.vectors.rounding import scrambled
 from pymor_fta.types import ROUNDING, Array, Block, Matrix, NoCertificateError
 
 # A term refutes the assumption only if it is negative beyond this share of its envelope.
 _SLACK = 16 * ROUNDING
-_SEEDS, _INVERSE_ITERATIONS = 2, 3
-
-
-def trial_vectors(system: System, mass: Array, stiffness: Array) -> Block:
-    """A few orthonormal vectors of the free rows, from smooth to rough, made of the inputs and the outputs.
-
-    The smooth ones come from inverse iteration with the sum of the terms of E and A times `mass` and `stiffness`.
-    """
-    rng, rows = np.random.default_rng(0), system.rows
-    sides = system.B.terms + system.C.T.terms
-    blocks = [sum((side @ rng.standard_normal((side.shape[1], _SEEDS)) for side in sides), zeros(rows.size, _SEEDS))]
-    # A singular step matrix is reported by the first solve.
-    with suppress(ValueError):
-        factor = system.step_pencil.factorize(np.append(mass, stiffness)[None])[0]
-        for _ in range(_INVERSE_ITERATIONS):
-            load = sum((weight * (term @ blocks[-1]) for weight, term in zip(mass, system.E.terms, strict=True)))
-            blocks.append(qr(factor.solve(rows.cleared(load)))[0])
-    return qr(hstack([*blocks, scrambled(blocks[-1])])[rows.free])[0]
 
 
 class SemidefiniteTerms:

@@ -11,7 +11,8 @@ from pymor.parameters.base import Mu
 from pymor_fta.discrete.gains import dense_gain, output_gain
 from pymor_fta.discrete.problem import FEW_OUTPUTS, OutputCost
 from pymor_fta.discrete.system import System
-from pymor_fta.estimators.offline.assumption import SemidefiniteTerms, trial_vectors
+from pymor_fta.discrete.trial_vectors import looks_definite, trial_vectors
+from pymor_fta.estimators.offline.assumption import SemidefiniteTerms
 from pymor_fta.estimators.online.stability import ASSUMED, USE_CERTIFY, Enclosure, OutputGain, Stability
 from pymor_fta.solvers.dirichlet import driven_rows_hint
 from pymor_fta.solvers.matrices import combine, has_entries, is_nearly_symmetric, submatrix, symmetric_part
@@ -132,15 +133,12 @@ class Norms:
 
     @cached_property
     def _trial_vectors(self) -> Block:
-        return trial_vectors(self.system, self._shift * self._centre(self.system.E), -self._centre(self.system.A))
+        return trial_vectors(self.system, self._reference[0])
 
     def _is_product(self, matrix: Matrix) -> bool:
         """Whether `matrix` is symmetric positive definite. Without entries, some vectors can only refute that."""
         if not has_entries(matrix):
-            matrix = self._trial_vectors.T @ (matrix @ self._trial_vectors)
-            # Only a clear defect counts, since the vectors may cancel in the product.
-            size = 1e-10 * np.abs(matrix).max(initial=0)
-            return bool((np.abs(matrix - matrix.T) <= size).all() and (np.linalg.eigvalsh(matrix) > -size).all())
+            return looks_definite(matrix, self._trial_vectors)
         return is_nearly_symmetric(matrix, 1e-10) and is_definite(symmetric_part(matrix))
 
     def _assume(self, affine: Affine, sign: float) -> tuple[SemidefiniteTerms, Array]:
@@ -197,8 +195,8 @@ class Norms:
             candidates = self._verified_candidates(terms, self.mass, given_product)
         else:
             raise NoCertificateError(
-                'the operators hide their entries, so no constant can be verified. Give the reductor a product and a '
-                'coercivity, or give the LTVModel assume_semidefinite=True or a to_matrix hook.'
+                'the operators hide their entries, so no constant can be verified. Give the LTVModel a to_matrix hook '
+                'or assume_semidefinite=True, or give the reductor a product and a coercivity.'
             )
         best: tuple[int, Norm, Stability] | None = None
         for inequality, norm, stiffness in candidates:

@@ -16,15 +16,15 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_fta.solvers.matrices import dense, has_entries
 from pymor_fta.solvers.matrix_free import MatrixFree
-from pymor_fta.solvers.vectors.blocks import hstack, lengths, zeros
+from pymor_fta.solvers.vectors.blocks import hstack, lengths, normalised, zeros
 from pymor_fta.solvers.vectors.native import ConversionError, is_native, space_of, to_array, to_block, to_vectors
 from pymor_fta.solvers.vectors.rounding import scrambled
 from pymor_fta.types import UNDERFLOW, Block, Matrix
 
 # How a NumpyGenericOperator, and the linear part of an AffineOperator, say that they have no adjoint.
 _NO_ADJOINT = ('adjoint mapping was not defined.', 'Operator not linear.')
-# Beyond this relative defect, the transpose of an operator on `Vectors` is mistaken.
-_WRONG_TRANSPOSE = 1e-9
+# The transpose of an operator on `Vectors` is mistaken beyond these shares of its images and of its norm.
+_WRONG_TRANSPOSE, _ROUNDED_TRANSPOSE = 1e-9, 1e-13
 
 
 class NoAdjointError(ValueError):
@@ -112,16 +112,20 @@ class OperatorAction(MatrixFree):
 
     def _check_transpose(self, block: Block) -> None:
         """Compare ⟨y, Mx⟩ with ⟨Mᵀy, x⟩ for noise y of the shape of `block`."""
-        y = scrambled(block @ np.cos(np.arange(block.shape[1]))[:, None])
+        y = normalised(scrambled(block @ np.cos(np.arange(block.shape[1]))[:, None]))
         backward = self._images(y)
-        x = hstack(
-            [backward, scrambled(backward), *[scrambled(y)] * (is_native(self.shape[0]) and is_native(self.shape[1]))]
-        )
-        x = x / np.maximum(lengths(x), UNDERFLOW)
+        others = [scrambled(y)] if all(map(is_native, self.shape)) else []
+        x = normalised(hstack([backward, scrambled(backward), *others]))
         forward = self.T @ x
-        defects = np.abs(y.T @ forward - backward.T @ x)
-        if (defects > _WRONG_TRANSPOSE * (lengths(y) * lengths(forward) + lengths(backward)) + UNDERFLOW).any():
+        excess = np.abs(y.T @ forward - backward.T @ x) - _WRONG_TRANSPOSE * (lengths(forward) + lengths(backward))
+        if (excess > UNDERFLOW).any() and excess.max() > _ROUNDED_TRANSPOSE * self._norm_from(forward):
             raise wrong_transpose(self)
+
+    def _norm_from(self, block: Block) -> float:
+        """About the norm, by power iteration. Vectors near the kernel hide how large the rounding errors are."""
+        for _ in range(3):
+            block = self.T @ normalised(self._images(normalised(scrambled(block))))
+        return float(lengths(block).max())
 
 
 def wrong_transpose(action: OperatorAction) -> ValueError:

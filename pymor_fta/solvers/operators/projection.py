@@ -6,8 +6,8 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_fta.solvers.matrices import columns_of, dense, has_entries
+from pymor_fta.solvers.operators.actions import matrix_operator
 from pymor_fta.solvers.operators.affine import Affine
-from pymor_fta.solvers.operators.splitting import to_operator
 from pymor_fta.solvers.vectors.native import Vectors
 from pymor_fta.solvers.vectors.rounding import entry_sizes
 from pymor_fta.types import ROUNDING_BIAS, Array, Block, Matrix
@@ -23,9 +23,9 @@ def project_affine(affine: Affine, test: Block | None, trial: Block | None) -> A
     )
     if not all(shape) or not affine.terms:
         return affine.map(lambda _: np.zeros(shape), (shape[0], shape[1]))
-    bases = (None if basis is None else _as_vector_array(basis) for basis in (test, trial))
-    operator = project(to_operator(affine), *bases)
-    terms = tuple(np.array(dense(part.matrix)) for part in getattr(operator, 'operators', [operator]))
+    bases = [None if basis is None else _as_vector_array(basis) for basis in (test, trial)]
+    # Term by term, since pyMOR would add up those without a coefficient.
+    terms = tuple(np.array(dense(project(matrix_operator(term), *bases).matrix)) for term in affine.terms)
     envelopes = tuple(
         np.abs(term) + _projected_envelope(envelope, test, trial)
         for term, envelope in zip(terms, affine.magnitudes, strict=True)

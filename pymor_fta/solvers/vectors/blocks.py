@@ -10,7 +10,7 @@ from zlib import crc32
 import numpy as np
 
 from pymor_fta.solvers.vectors.native import Dimension, Vectors, is_native
-from pymor_fta.types import Array, Block
+from pymor_fta.types import UNDERFLOW, Array, Block
 
 # A length beyond this factor, either way, has a square that overflows or underflows.
 _SAFE_LENGTH = 2.0**480
@@ -68,6 +68,11 @@ def lengths(block: Block) -> Array:
         norms = block.array.norm() if block.shape[1] else np.zeros(0)
         scales = np.select([norms > _SAFE_LENGTH, norms < 1 / _SAFE_LENGTH], [2.0**-600, 2.0**600], 1.0)
         return norms if (scales == 1).all() else (block * scales).array.norm() / scales
+
+
+def normalised(block: Block) -> Block:
+    """Columns of length one, or zero."""
+    return block / np.maximum(lengths(block), UNDERFLOW)
 
 
 def is_finite(block: Block) -> bool:

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from pymor_fta.solvers.vectors.blocks import hstack, lengths
+from pymor_fta.solvers.vectors.blocks import hstack, lengths, normalised
 from pymor_fta.solvers.vectors.native import Vectors, is_native
 from pymor_fta.types import EPSILON, ROUNDING, Array, Block
 
@@ -54,15 +54,11 @@ def probes_of(values: Block, sizes: Array, own: Block, opposite: Block, count: i
 
 def _normwise_probes(values: Vectors, sizes: Array, own: Vectors, opposite: Vectors, count: int) -> Array:
     """Directions of length one take the place of the signs."""
-    own, opposite = _normalised(own), _normalised(opposite)
-    spread = abs(own) + opposite + _normalised(values)
-    directions = [own, *(opposite + _normalised(scrambled(spread, seed)) for seed in range(count - 1))]
+    own, opposite = normalised(own), normalised(opposite)
+    spread = abs(own) + opposite + normalised(values)
+    directions = [own, *(opposite + normalised(scrambled(spread, seed)) for seed in range(count - 1))]
     probes, steps = hstack([values + direction * (ROUNDING * sizes) for direction in directions]), values.shape[1]
     return np.fromiter((probes[:, step::steps] for step in range(steps)), object)
-
-
-def _normalised(block: Vectors) -> Vectors:
-    return block / np.maximum(lengths(block), np.finfo(float).tiny)
 
 
 def _noise(shape: tuple[int, ...]) -> Array:

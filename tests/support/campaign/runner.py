@@ -33,7 +33,9 @@ def examine(problem, way, rng):
     try:
         foreign = _perturbed(trial.oracle.control, problem.limits, rng)
     except ArithmeticError as error:
-        trial.fault('no truth', 'oracle', repr(error))
+        # Algebraic Dirichlet rows that cannot be seen make E singular, which the library has to refuse.
+        if not (problem.strict and 'full' in trial.record['refusals']):
+            trial.fault('no truth', 'oracle', repr(error))
         return {'way': way, 'sizes': {}, **trial.record}
     with trial.step('full certify'):
         trial.judge('full certify', problem.fom.certify(foreign, mu))
