@@ -5,7 +5,7 @@ Each function draws on the Matplotlib axes `ax`, or on a new pyplot figure, and 
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
@@ -20,6 +20,7 @@ from pymor_fta.models.arguments import as_signal, parse_mu
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.problem import ScaledParameterSpace, points_of
 from pymor_fta.models.solution import ControlSolution
+from pymor_fta.types import MuLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +29,6 @@ __all__ = ['bound_map', 'control', 'convergence', 'errors', 'outputs']
 
 Limits = tuple[ArrayLike | None, ArrayLike | None]
 _Model: TypeAlias = OptimalControlModel | AdaptiveControlModel
-_MuLike: TypeAlias = Mapping[str, ArrayLike] | ArrayLike | None
 
 # Matplotlib's default cycle has this many colours.
 _COLOURS = 10
@@ -60,7 +60,7 @@ def control(solution: ControlSolution, limits: Limits | None = None, ax: Axes | 
 def outputs(
     model: _Model,
     solution: ControlSolution,
-    mu: _MuLike,
+    mu: MuLike,
     ax: Axes | None = None,
     *,
     indices: Sequence[int] | None = None,
@@ -152,7 +152,7 @@ def bound_map(
     ax: Axes | None = None,
     *,
     components: Sequence[str] | None = None,
-    mu: _MuLike = None,
+    mu: MuLike = None,
     samples: int = 21,
 ) -> Axes:
     """Plot `bounds.control / control_norm` over one or two components of the parameters, each in its scale.
@@ -200,7 +200,7 @@ def bound_map(
 
 
 def _outputs_and_targets(
-    model: OptimalControlModel, control: np.ndarray, mu: _MuLike
+    model: OptimalControlModel, control: np.ndarray, mu: MuLike
 ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
     terminal, tracked = model.targets(mu)
     if model.tracking is not None and model.tracking.operator is not None:

@@ -1,10 +1,13 @@
 """Types that the numerical layers share."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from pymor.operators.interface import Operator
+from pymor.parameters.functionals import ParameterFunctional
+from pymor.vectorarrays.interface import VectorArray
 
 Array: TypeAlias = NDArray[Any]
 
@@ -12,6 +15,10 @@ Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any
 # Columns of the full dimension: an array, or `Vectors` of a pyMOR space. See `solvers/vectors`.
 Block: TypeAlias = Any
+# What users may give for an operator or a vector: itself, its entries, an expression, or a list of terms.
+OperatorLike: TypeAlias = Operator | VectorArray | ParameterFunctional | ArrayLike | Sequence[Sequence[object]]
+# What users may give for the limits of a control: a pair (lower, upper).
+LimitsLike: TypeAlias = Sequence[ArrayLike | None] | Array | None
 # What users may give for a parameter: a dictionary, a `Mu`, numbers, or None.
 MuLike: TypeAlias = Mapping[str, ArrayLike] | ArrayLike | None
 

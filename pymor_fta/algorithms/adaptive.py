@@ -3,7 +3,7 @@
 import warnings
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 from numpy.typing import ArrayLike
 from pymor.parameters.base import Mu
@@ -19,7 +19,7 @@ from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.solution import ControlSolution
 from pymor_fta.reductors.galerkin import GalerkinReductor
 from pymor_fta.solvers.threads import lock_of, single_blas_thread
-from pymor_fta.types import Array
+from pymor_fta.types import Array, MuLike
 
 # A full solve offers this many modes of each sweep. They are added in portions, until the bound is well within the
 # tolerance, so that nearby parameters meet it too.
@@ -92,7 +92,7 @@ class AdaptiveControlModel(ControlModel):
         with lock_of(self.reductor):
             return self._latest_rom()
 
-    def optimize(self, mu: Any = None, certify: bool = True) -> ControlSolution:
+    def optimize(self, mu: MuLike = None, certify: bool = True) -> ControlSolution:
         """The optimal control within the tolerance. The bounds are always computed, and `certify=False` drops them.
 
         It warns if even the full model's bound misses the tolerance.
@@ -107,19 +107,19 @@ class AdaptiveControlModel(ControlModel):
         assert solution is not None
         return solution if certify else _replace_lazily(solution, bounds=None)
 
-    def certify(self, control: ArrayLike, mu: Any = None) -> ControlSolution:
+    def certify(self, control: ArrayLike, mu: MuLike = None) -> ControlSolution:
         """The exact gap of a feasible `control`, from the full model."""
         return self.fom.certify(control, mu)
 
-    def control_from_adjoint(self, final_time_adjoint: VectorArray, mu: Any = None) -> Array:
+    def control_from_adjoint(self, final_time_adjoint: VectorArray, mu: MuLike = None) -> Array:
         """The control that a final time adjoint of the full model determines."""
         return self.fom.control_from_adjoint(final_time_adjoint, mu)
 
-    def control_norm(self, control: ArrayLike, mu: Any = None) -> float:
+    def control_norm(self, control: ArrayLike, mu: MuLike = None) -> float:
         """As for the full model."""
         return self.fom.control_norm(control, mu)
 
-    def targets(self, mu: Any = None) -> tuple[Array | None, Array | None]:
+    def targets(self, mu: MuLike = None) -> tuple[Array | None, Array | None]:
         """As for the full model."""
         return self.fom.targets(mu)
 

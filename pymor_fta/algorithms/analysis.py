@@ -15,8 +15,9 @@ from pymor_fta.algorithms.results import Reduction
 from pymor_fta.algorithms.training import Training, training_set
 from pymor_fta.algorithms.workers import check_pool, mapper
 from pymor_fta.discrete.gap.bounds import ErrorBounds
+from pymor_fta.models.adjoint_basis.fta import FTAModel
+from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.models.reduced import FTAModel, TwoStageModel
 from pymor_fta.reductors.base import Reductor, check_control_model
 from pymor_fta.types import Array
 

@@ -1,13 +1,14 @@
 """An indicator of the error of the time discretisation."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.time_grid import TimeGrid
+from pymor_fta.types import MuLike
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,7 +38,7 @@ class TimeErrorEstimate(float):
         return f'<TimeErrorEstimate (not a bound): control {self.control:.2g}, cost {self.cost:.2g}>'
 
 
-def estimate_time_error(fom: OptimalControlModel, mu: Any = None) -> TimeErrorEstimate:
+def estimate_time_error(fom: OptimalControlModel, mu: MuLike = None) -> TimeErrorEstimate:
     """Estimate how far the discrete optimum is from the one in continuous time, by halving every step.
 
     All bounds of the library refer to the discrete problem. A tolerance far below this estimate buys nothing: refine

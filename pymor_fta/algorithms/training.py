@@ -8,11 +8,12 @@ from pymor.parameters.base import Mu, Parameters, ParameterSpace
 
 from pymor_fta.models.arguments import parse_mu
 from pymor_fta.models.problem import covering_points, random_points
+from pymor_fta.types import MuLike
 
 _FRESH_SAMPLES = 100
 
 # What a user may give as a set of parameters. A model without parameters needs none.
-Training: TypeAlias = ParameterSpace | Iterable[object] | None
+Training: TypeAlias = ParameterSpace | Iterable[MuLike] | None
 Sampler = Callable[[], list[Mu]]
 
 

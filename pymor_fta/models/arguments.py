@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,7 +18,7 @@ from pymor_fta.solvers.matrices import dense
 from pymor_fta.solvers.operators.actions import matrix_operator, real_matrix
 from pymor_fta.solvers.vectors.blocks import is_finite
 from pymor_fta.solvers.vectors.native import is_native, to_block, to_vectors
-from pymor_fta.types import Array, Block, Matrix
+from pymor_fta.types import Array, Block, Matrix, MuLike, OperatorLike
 
 SCALARS = NumpyVectorSpace(1)
 
@@ -52,7 +51,7 @@ def collect_parameters(declared: Mapping[str, int], operators: Mapping[str, Oper
     return as_parameters(found)
 
 
-def parse_mu(parameters: Parameters, mu: Any) -> Mu:
+def parse_mu(parameters: Parameters, mu: MuLike) -> Mu:
     """What `Parameters.parse` takes, as copies of finite numbers. Only a `Mu` may hold more than the `parameters`."""
     if isinstance(mu, Mu):
         if varying := parameters.keys() & mu.time_dependent_values.keys():
@@ -80,7 +79,7 @@ def parse_mu(parameters: Parameters, mu: Any) -> Mu:
     return Mu(parsed)
 
 
-def as_signal(value: Any, name: str, inputs: int, steps: int, infinite: bool = False) -> Array:
+def as_signal(value: ArrayLike, name: str, inputs: int, steps: int, infinite: bool = False) -> Array:
     """A number, a vector (m) or an array (m, K), as a new array (m, K)."""
     array = np.asarray(value) if infinite and not isinstance(value, str) else real_matrix(value, name)
     if array.dtype.kind not in 'biuf' or np.isnan(array := np.array(dense(array), dtype=float)).any():
@@ -92,7 +91,9 @@ def as_signal(value: Any, name: str, inputs: int, steps: int, infinite: bool = F
     return np.broadcast_to(array, (inputs, steps)).copy()
 
 
-def terms_of(value: Any, name: str, parameters: Mapping[str, int]) -> Iterator[tuple[Any, Any]]:
+def terms_of(
+    value: OperatorLike, name: str, parameters: Mapping[str, int]
+) -> Iterator[tuple[float | ParameterFunctional, Matrix]]:
     """The pairs of a coefficient and an Operator or a checked array that make up `value`."""
     if isinstance(value, str | ParameterFunctional):
         value = [(value, 1.0)]
@@ -119,7 +120,7 @@ def terms_of(value: Any, name: str, parameters: Mapping[str, int]) -> Iterator[t
         yield coefficient, part if isinstance(part, Operator | VectorArray) else real_matrix(part, name)
 
 
-def _is_term(item: Any) -> bool:
+def _is_term(item: object) -> bool:
     return (
         isinstance(item, list | tuple)
         and len(item) == 2
@@ -127,7 +128,7 @@ def _is_term(item: Any) -> bool:
     )
 
 
-def first_space(value: Any, name: str, parameters: Mapping[str, int]) -> VectorSpace | None:
+def first_space(value: OperatorLike, name: str, parameters: Mapping[str, int]) -> VectorSpace | None:
     """The space that a square `value` acts on, unless it consists of numbers only."""
     for _, part in terms_of(value, name, parameters):
         if isinstance(part, Operator):
@@ -140,7 +141,7 @@ def first_space(value: Any, name: str, parameters: Mapping[str, int]) -> VectorS
 
 
 def as_operator(
-    value: Any,
+    value: OperatorLike,
     name: str,
     range: VectorSpace | None,
     source: VectorSpace | None,
@@ -169,7 +170,7 @@ def as_operator(
 
 
 def as_vector(
-    value: Any, name: str, space: VectorSpace, parameters: Mapping[str, int], timeless: bool = False
+    value: OperatorLike | None, name: str, space: VectorSpace, parameters: Mapping[str, int], timeless: bool = False
 ) -> Operator:
     """`value` as an Operator from the numbers to `space`. None is zero, and a number fills the vector."""
     if value is None:
@@ -232,13 +233,13 @@ def as_column(value: VectorArray | ArrayLike, name: str, space: VectorSpace, row
     return block
 
 
-def check_tolerance(name: str, value: Any) -> float:
+def check_tolerance(name: str, value: object) -> float:
     if isinstance(value, bool) or not (isinstance(value, Real) and 0 <= float(value) < np.inf):
         raise ValueError(f'{name} must be a finite number that is not negative, but is {value!r}.')
     return float(value)
 
 
-def check_count(name: str, value: Any, least: int = 1) -> int:
+def check_count(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not (isinstance(value, Integral) and int(value) >= least):
         raise ValueError(f'{name} must be a whole number of at least {least}, but is {value!r}.')
     return int(value)

@@ -11,6 +11,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.models.arguments import parse_mu
 from pymor_fta.models.solution import ControlSolution
+from pymor_fta.types import MuLike
 
 # The model's uid and the parameter of each solution in use. It is kept outside, so that models and vectors pickle.
 _origins: WeakKeyDictionary[VectorArray, tuple[str, Mu]] = WeakKeyDictionary()
@@ -19,10 +20,10 @@ _origins: WeakKeyDictionary[VectorArray, tuple[str, Mu]] = WeakKeyDictionary()
 class ControlModel(Model):
     """A model whose solution is the final time adjoint. All that `compute` asks for comes from one `optimize`."""
 
-    def optimize(self, mu: Any = None, certify: bool = True) -> ControlSolution:
+    def optimize(self, mu: MuLike = None, certify: bool = True) -> ControlSolution:
         raise NotImplementedError
 
-    def compute(self, data: Any = None, *, mu: Any = None, **quantities: Any) -> dict[str, Any]:
+    def compute(self, data: dict[str, Any] | None = None, *, mu: MuLike = None, **quantities: bool) -> dict[str, Any]:
         """As `Model.compute`."""
         mu = parse_mu(self.parameters, mu)
         data = super().compute(data, mu=mu, **quantities)

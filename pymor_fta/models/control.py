@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
@@ -26,7 +27,7 @@ from pymor_fta.models.model_map import ModelMap
 from pymor_fta.models.solution import ControlSolution
 from pymor_fta.solvers.threads import single_blas_thread
 from pymor_fta.solvers.vectors.native import to_vectors
-from pymor_fta.types import Array, Block
+from pymor_fta.types import Array, Block, LimitsLike, MuLike, OperatorLike
 
 _OF_REDUCED_SYSTEM = 'These bounds refer to the reduced system that the cost was put on, and not to its full model'
 
@@ -69,12 +70,12 @@ class OptimalControlModel(ControlModel):
         self,
         system: LTVModel,
         *,
-        control_weight: Any,
-        target_output: Any = None,
-        target_state: Any = None,
-        terminal_weight: Any = 1,
+        control_weight: OperatorLike,
+        target_output: OperatorLike | None = None,
+        target_state: OperatorLike | None = None,
+        terminal_weight: OperatorLike = 1,
         tracking: Tracking | None = None,
-        control_bounds: Any = None,
+        control_bounds: LimitsLike = None,
         adjoint: Literal['discrete', 'continuous'] = 'discrete',
         name: str | None = None,
     ) -> None:
@@ -109,7 +110,7 @@ class OptimalControlModel(ControlModel):
         products = system.products if self.solution_space == system.solution_space else None
         super().__init__(products=products, visualizer=system.visualizer, name=name)
 
-    def optimize(self, mu: Any = None, certify: bool = True) -> ControlSolution:
+    def optimize(self, mu: MuLike = None, certify: bool = True) -> ControlSolution:
         """The optimal control at `mu`. With `certify=False` its bounds are not computed.
 
         A full model warns if the bound on the control exceeds the control.
@@ -117,7 +118,7 @@ class OptimalControlModel(ControlModel):
         with single_blas_thread():
             return self._optimal_solution(*self._optimal_answer(mu, certify), certify)
 
-    def certify(self, control: Any, mu: Any = None) -> ControlSolution:
+    def certify(self, control: ArrayLike, mu: MuLike = None) -> ControlSolution:
         """The cost, the final output and the bounds of a feasible `control` of shape (m, K), wherever it came from."""
         control = self._as_control(control)
         if self.control_bounds is not None:
@@ -136,18 +137,18 @@ class OptimalControlModel(ControlModel):
         with single_blas_thread():
             return self._solution(*checked_answer(self.problem_at(mu, True, refine=False), evaluate, True), True)
 
-    def control_from_adjoint(self, final_time_adjoint: VectorArray, mu: Any = None) -> Array:
+    def control_from_adjoint(self, final_time_adjoint: VectorArray, mu: MuLike = None) -> Array:
         """The feasible control of shape (m, K) that a final time adjoint in the model's own space determines."""
         adjoint = arguments.as_column(final_time_adjoint, 'final_time_adjoint', self.solution_space, self._adjoint_rows)
         with single_blas_thread():
             return self._control_of_adjoint(self.problem_at(mu), adjoint)
 
-    def control_norm(self, control: Any, mu: Any = None) -> float:
+    def control_norm(self, control: ArrayLike, mu: MuLike = None) -> float:
         """(Σ τ uᵀRu)^½ for an array (m, K). The bounds measure the error of a control in this norm."""
         metric = self._metric(arguments.parse_mu(self.parameters, mu))
         return float(np.linalg.norm(metric.coordinates(self._as_control(control))))
 
-    def targets(self, mu: Any = None) -> tuple[Array | None, Array | None]:
+    def targets(self, mu: MuLike = None) -> tuple[Array | None, Array | None]:
         """The target y_T of shape (p) and the tracked path of shape (q, K). Each is None if the cost has none."""
         problem = self.problem_at(mu)
         final, path = problem.split(problem.target.copy())
@@ -170,7 +171,7 @@ class OptimalControlModel(ControlModel):
             (self.system.discrete_system.rows.size, self._adjoint_rows),
         )
 
-    def with_(self, new_type: type | None = None, **kwargs: Any) -> Self:
+    def with_(self, new_type: type | None = None, **kwargs: object) -> Self:
         """A copy with other arguments, as in pyMOR."""
         if self.control_bounds is not None and all((side == side[:, :1]).all() for side in self.control_bounds):
             # Bounds that are constant in time suit any grid.
@@ -188,7 +189,7 @@ class OptimalControlModel(ControlModel):
         """The rows of a block of vectors of the model's own space."""
         return self.system.discrete_system.rows.size
 
-    def problem_at(self, mu: Any, discrete: bool = False, refine: bool | None = None) -> ControlProblem:
+    def problem_at(self, mu: MuLike, discrete: bool = False, refine: bool | None = None) -> ControlProblem:
         """The discrete problem at `mu`. `refine` is as for `Dynamics`.
 
         :meta private:
@@ -264,7 +265,7 @@ class OptimalControlModel(ControlModel):
         with single_blas_thread():
             return self._solution(*self._optimal_answer(mu, True), True)
 
-    def _optimal_answer(self, mu: Any, certify: bool) -> tuple[Answer, Block]:
+    def _optimal_answer(self, mu: MuLike, certify: bool) -> tuple[Answer, Block]:
         if self.adjoint == 'continuous':
             candidate, adjoint = self._optimum(problem := self.problem_at(mu))
             return Answer(problem, candidate), adjoint
@@ -311,7 +312,7 @@ class OptimalControlModel(ControlModel):
             self._constant_adjoint_gain = gain
         return gain
 
-    def _as_control(self, control: Any) -> Array:
+    def _as_control(self, control: ArrayLike) -> Array:
         return arguments.as_signal(control, 'control', self.system.dim_input, self.system.time_grid.steps)
 
     def _metric(self, mu: Mu) -> ControlMetric:

@@ -1,5 +1,6 @@
 """The parts of pyMOR's own models that make an `LTVModel`."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper, ImplicitMidpointTimeStepper
@@ -9,19 +10,21 @@ from pymor.models.iosys import LTIModel
 from pymor.operators.block import BlockRowOperator
 from pymor.operators.constructions import LinearInputOperator, ZeroOperator
 from pymor.operators.interface import Operator
-from pymor.parameters.functionals import ProductParameterFunctional, ProjectionParameterFunctional
+from pymor.parameters.functionals import ParameterFunctional, ProductParameterFunctional, ProjectionParameterFunctional
 
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.parameters.coefficients import evaluates_as
 from pymor_fta.solvers.matrices import is_zero
 from pymor_fta.solvers.operators.expansion import acts_as, expand
 from pymor_fta.solvers.operators.splitting import to_affine
+from pymor_fta.types import OperatorLike
 
 _THETAS = {ImplicitEulerTimeStepper: 1.0, ImplicitMidpointTimeStepper: 0.5}
 
 
-def ltv_arguments(model: Model, given: dict[str, Any]) -> dict[str, Any]:
+def ltv_arguments(model: Model, given: Mapping[str, object]) -> dict[str, Any]:
     """The arguments of `LTVModel`: those `given` that are not None, and the rest from `model`."""
+    found: dict[str, Any]
     if isinstance(model, LTIModel):
         found = _from_lti(model)
     elif isinstance(model, InstationaryModel):
@@ -42,7 +45,7 @@ def ltv_arguments(model: Model, given: dict[str, Any]) -> dict[str, Any]:
     return found
 
 
-def _from_lti(model: LTIModel) -> dict[str, Any]:
+def _from_lti(model: LTIModel) -> dict[str, OperatorLike]:
     if model.sampling_time:
         raise ValueError('model must be in continuous time, but it has a sampling_time.')
     if not all(map(is_zero, to_affine(model.D, 'D').terms)):
@@ -50,7 +53,7 @@ def _from_lti(model: LTIModel) -> dict[str, Any]:
     return {'A': model.A, 'B': model.B, 'C': model.C, 'E': model.E}
 
 
-def _from_instationary(model: InstationaryModel) -> dict[str, Any]:
+def _from_instationary(model: InstationaryModel) -> dict[str, OperatorLike]:
     if not model.operator.linear:
         raise ValueError('model must be linear, but its operator is not.')
     forcing, B = _split_inputs(model.rhs, model.dim_input)
@@ -58,13 +61,15 @@ def _from_instationary(model: InstationaryModel) -> dict[str, Any]:
     return {'A': -model.operator, 'B': B, 'C': C, 'E': model.mass, 'forcing': forcing}
 
 
-def _split_inputs(rhs: Operator, inputs: int) -> tuple[Any, Any]:
+def _split_inputs(rhs: Operator, inputs: int) -> tuple[OperatorLike | None, OperatorLike | None]:
     """The terms of the forcing and of B in a right-hand side that is affine in the parameter `input`."""
     if 'input' not in rhs.parameters:
         return rhs, None
     forcing, B = [], []
     for factors, part in expand(rhs):
-        driven = [factor for factor in factors if 'input' in getattr(factor, 'parameters', ())]
+        driven: list[ParameterFunctional] = [
+            factor for factor in factors if 'input' in getattr(factor, 'parameters', ())
+        ]
         coefficient = ProductParameterFunctional([1.0, *(factor for factor in factors if factor not in driven)])
         plain = len(driven) == 1 and evaluates_as(driven[0], ProjectionParameterFunctional)
         if acts_as(part, LinearInputOperator) and not driven:

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from pymor.models.interface import Model
 from pymor.operators.constructions import ConcatenationOperator, LincombOperator
 from pymor.operators.interface import Operator
+from pymor.vectorarrays.interface import VectorSpace
 
 from pymor_fta.discrete.problem import FEW_OUTPUTS, Cost, OutputCost
 from pymor_fta.discrete.weights import symmetric_weight
@@ -17,7 +18,7 @@ from pymor_fta.solvers.matrices import dense
 from pymor_fta.solvers.operators.actions import OperatorAction, matrix_operator, real_matrix
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.operators.splitting import to_affine
-from pymor_fta.types import Array
+from pymor_fta.types import Array, LimitsLike, OperatorLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +41,9 @@ class Tracking:
     >>> ramp = Tracking(target='0.25 * t', weight=4)
     """
 
-    target: Any
-    weight: Any = 1
-    operator: Any = None
+    target: OperatorLike
+    weight: OperatorLike = 1
+    operator: OperatorLike | None = None
 
 
 def as_tracking(tracking: Tracking | None, system: LTVModel) -> Tracking | None:
@@ -66,7 +67,7 @@ def as_tracking(tracking: Tracking | None, system: LTVModel) -> Tracking | None:
     return Tracking(target, arguments.as_operator(tracking.weight, 'tracking.weight', space, space, declared), operator)
 
 
-def _sampled_path(path: Array, times: Array, space: Any) -> Operator:
+def _sampled_path(path: Array, times: Array, space: VectorSpace) -> Operator:
     """A sum of as few terms as the shape of `path` allows."""
     vectors, samples = (np.eye(len(path)), path) if len(path) <= len(times) else (path, np.eye(len(times)))
     return LincombOperator(
@@ -75,7 +76,7 @@ def _sampled_path(path: Array, times: Array, space: Any) -> Operator:
     )
 
 
-def as_limits(bounds: Any, system: LTVModel) -> tuple[Array, Array] | None:
+def as_limits(bounds: LimitsLike, system: LTVModel) -> tuple[Array, Array] | None:
     """Lower and upper bounds of shape (m, K), or None if nothing is bounded."""
     if bounds is None:
         return None
@@ -99,7 +100,7 @@ def as_limits(bounds: Any, system: LTVModel) -> tuple[Array, Array] | None:
     return (lower, upper) if np.isfinite([lower, upper]).any() else None
 
 
-def split_cost(model: Any) -> Cost:
+def split_cost(model: Model) -> Cost:
     """The affine sums behind the checked arguments of a control model."""
     system, hook, size = model.system, model.system.to_matrix, model.system.discrete_system.rows.size
     output, target = system.discrete_system.C, Affine('target_output', (system.dim_output, 1))

@@ -3,9 +3,11 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
+from pymor.analyticalproblems.functions import Function
 from pymor.bindings.scipy import ScipyLUSolveSolver, ScipySpSolveSolver
 from pymor.models.interface import Model
 from pymor.operators.constructions import IdentityOperator, LincombOperator
@@ -30,7 +32,10 @@ from pymor_fta.solvers.spectra import is_definite
 from pymor_fta.solvers.threads import single_blas_thread
 from pymor_fta.solvers.vectors.blocks import side_by_side
 from pymor_fta.solvers.vectors.native import to_vectors
-from pymor_fta.types import Array
+from pymor_fta.types import Array, MuLike, OperatorLike
+
+# Values, an expression, or a pyMOR Function of t.
+InputLike: TypeAlias = ArrayLike | Function | None
 
 
 def _default_budget(states: int) -> float:
@@ -87,22 +92,22 @@ class LTVModel(Model):
 
     def __init__(
         self,
-        A: Any,
-        B: Any,
-        C: Any,
-        E: Any = None,
+        A: OperatorLike,
+        B: OperatorLike,
+        C: OperatorLike,
+        E: OperatorLike | None = None,
         *,
         time_grid: TimeGrid,
-        initial_data: Any = None,
-        forcing: Any = None,
-        product: Any = None,
+        initial_data: OperatorLike | None = None,
+        forcing: OperatorLike | None = None,
+        product: OperatorLike | None = None,
         parameters: Mapping[str, int] | None = None,
         solver: Solver | None = None,
         to_matrix: MatrixHook | None = None,
         dirichlet_rows: Sequence[int] | Literal['auto'] = 'auto',
         memory_budget: float | None = None,
         assume_semidefinite: bool = False,
-        visualizer: Any = None,
+        visualizer: object = None,
         name: str | None = None,
     ) -> None:
         if not isinstance(time_grid, TimeGrid):
@@ -143,13 +148,28 @@ class LTVModel(Model):
         super().__init__(self.B.source.dim, {'state': self.product}, visualizer=visualizer, name=name)
 
     @classmethod
-    def from_matrices(cls, A: Any, B: Any, C: Any, E: Any = None, *, time_grid: TimeGrid, **options: Any) -> Self:
+    def from_matrices(
+        cls,
+        A: OperatorLike,
+        B: OperatorLike,
+        C: OperatorLike,
+        E: OperatorLike | None = None,
+        *,
+        time_grid: TimeGrid,
+        **options: Any,
+    ) -> Self:
         """The model of matrices, or of lists of terms `(coefficient, matrix)`. The keywords are those of `LTVModel`."""
         return cls(A, B, C, E, time_grid=time_grid, **options)
 
     @classmethod
     def from_model(
-        cls, model: Model, *, B: Any = None, C: Any = None, time_grid: TimeGrid | None = None, **options: Any
+        cls,
+        model: Model,
+        *,
+        B: OperatorLike | None = None,
+        C: OperatorLike | None = None,
+        time_grid: TimeGrid | None = None,
+        **options: object,
     ) -> Self:
         """The system of a pyMOR `LTIModel`, or of a linear `InstationaryModel`.
 
@@ -157,13 +177,13 @@ class LTVModel(Model):
         """
         return cls(**ltv_arguments(model, {'B': B, 'C': C, 'time_grid': time_grid, **options}))
 
-    def with_(self, new_type: type | None = None, **kwargs: Any) -> Self:
+    def with_(self, new_type: type | None = None, **kwargs: object) -> Self:
         """A copy with other arguments, as in pyMOR."""
         if self._default_product:
             kwargs.setdefault('product', None)
         return super().with_(new_type, **kwargs)
 
-    def solve_adjoint(self, final_time_adjoint: VectorArray, mu: Any = None) -> VectorArray:
+    def solve_adjoint(self, final_time_adjoint: VectorArray, mu: MuLike = None) -> VectorArray:
         """The K + 1 states of the adjoint system −Eᵀφ' = Aᵀφ, in the order of time."""
         dynamics = Dynamics(self.discrete_system, arguments.parse_mu(self.parameters, mu))
         final = arguments.as_column(final_time_adjoint, 'final_time_adjoint', self.solution_space, dynamics.size)
@@ -171,7 +191,9 @@ class LTVModel(Model):
             adjoints = dynamics.run(dynamics.system.rows.cleared(final), no_source, transposed=True)
         return to_vectors(self.solution_space, side_by_side(adjoints.states))
 
-    def compute(self, data: Any = None, *, mu: Any = None, input: Any = None, **quantities: Any) -> dict[str, Any]:
+    def compute(
+        self, data: dict[str, Any] | None = None, *, mu: MuLike = None, input: InputLike = None, **quantities: bool
+    ) -> dict[str, Any]:
         """As `Model.compute`, with `input` also an array (m, K)."""
         if input is None and isinstance(mu, Mu):
             input = mu.time_dependent_values.get('input', mu.get('input'))
@@ -198,7 +220,7 @@ class LTVModel(Model):
         dynamics = Dynamics(self.discrete_system, arguments.parse_mu(self.parameters, mu))
         return dynamics, mu['input'].reshape(self.dim_input, -1).T[:, :, None]
 
-    def _sample_input(self, input: Any) -> Array:
+    def _sample_input(self, input: InputLike) -> Array:
         entries = input if isinstance(input, list | tuple) else [input]
         if any(isinstance(entry, str) or callable(entry) for entry in entries):
             try:

@@ -1,7 +1,6 @@
 """Maps such as the Gramian, as Operators."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu, Parameters
@@ -33,10 +32,10 @@ class ModelMap(Operator):
         self.parameters, self.linear, self.name = Parameters(parameters), linear, name
         self.shape = shape or (range.dim, source.dim)
 
-    def apply(self, U: VectorArray, mu: Any = None) -> VectorArray:
+    def apply(self, U: VectorArray, mu: MuLike = None) -> VectorArray:
         return self._evaluate(self.function, as_columns(U, 'U', self.source, self.shape[1]), self.range, mu)
 
-    def apply_adjoint(self, V: VectorArray, mu: Any = None) -> VectorArray:
+    def apply_adjoint(self, V: VectorArray, mu: MuLike = None) -> VectorArray:
         if self.transposed is None:
             raise NotImplementedError(f'{self.name} has no adjoint.')
         return self._evaluate(self.transposed, as_columns(V, 'V', self.range, self.shape[0]), self.source, mu)

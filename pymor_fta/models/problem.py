@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 import numpy as np
 from pymor.parameters.base import Mu, ParameterSpace
@@ -67,7 +66,7 @@ class ScaledParameterSpace(ParameterSpace):
         ]
         return points_of(self, np.array(list(product(*axes))))
 
-    def sample_randomly(self, count: int | None = None) -> Any:
+    def sample_randomly(self, count: int | None = None) -> Mu | list[Mu]:
         """`count` parameters, or a single one, drawn uniformly in each scale with pyMOR's random generator."""
         samples = random_points(self, 1 if count is None else count, get_rng())
         return samples[0] if count is None else samples

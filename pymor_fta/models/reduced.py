@@ -1,33 +1,34 @@
-"""Reduced control models."""
+"""The reduced control model."""
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, Self
+from typing import Protocol, Self
 
 import numpy as np
 from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
-from scipy.linalg import lstsq
 
-from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.gap.answer import Answer
 from pymor_fta.discrete.gap.bounds import ErrorBounds
-from pymor_fta.discrete.problem import Candidate, ControlProblem
+from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.models import arguments
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.cost import Tracking
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.model_map import ModelMap
-from pymor_fta.models.reduced_ltv import ReducedLTVModel, refuse_changes
+from pymor_fta.models.reduced_ltv import refuse_changes
 from pymor_fta.models.solution import ControlSolution
-from pymor_fta.solvers.operators.affine import Affine
-from pymor_fta.solvers.pod import isometry
-from pymor_fta.solvers.spectra import Norm
 from pymor_fta.solvers.threads import single_blas_thread
-from pymor_fta.solvers.vectors.native import to_array, to_block, to_vectors
-from pymor_fta.types import Array
+from pymor_fta.solvers.vectors.native import to_array, to_vectors
+from pymor_fta.types import Array, LimitsLike, MuLike
+
+
+class AnswerEstimator(Protocol):
+    """What the model asks of its estimator, beyond pyMOR's interface."""
+
+    def bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds: ...
 
 
 class ReducedControlModel(OptimalControlModel):
@@ -45,8 +46,8 @@ class ReducedControlModel(OptimalControlModel):
         target_output: Operator | None,
         terminal_weight: Operator,
         tracking: Tracking | None,
-        control_bounds: Any,
-        error_estimator: Any,
+        control_bounds: LimitsLike,
+        error_estimator: AnswerEstimator,
         output_basis: Array | None,
         stored_bases: Mapping[str, Array] | None = None,
         twice_reduced: bool = False,
@@ -64,7 +65,7 @@ class ReducedControlModel(OptimalControlModel):
             name=name,
         )
 
-    def with_(self, new_type: type | None = None, **kwargs: Any) -> Self:
+    def with_(self, new_type: type | None = None, **kwargs: object) -> Self:
         """A copy as in pyMOR. The bounds hold for any `control_weight` and `control_bounds`, so those may change."""
         refuse_changes(self, kwargs, ['name', 'control_weight', 'control_bounds', 'stored_bases'])
         return super().with_(new_type, **kwargs)
@@ -102,7 +103,7 @@ class ReducedControlModel(OptimalControlModel):
             self._outputs_of_adjoints, outputs, self.solution_space, self.parameters, False, name='final output'
         )
 
-    def targets(self, mu: Any = None) -> tuple[Array | None, Array | None]:
+    def targets(self, mu: MuLike = None) -> tuple[Array | None, Array | None]:
         """As for the full model, but a path of more than 64 outputs is in the model's own coordinates."""
         final, path = super().targets(mu)
         return final if final is None or self.output_basis is None else self.output_basis @ final, path
@@ -123,7 +124,7 @@ class ReducedControlModel(OptimalControlModel):
         """
         return {'RB': self.solution_space}
 
-    def _final_output(self, output: Array) -> Any:
+    def _final_output(self, output: Array) -> Array | partial[Array]:
         return output if self.output_basis is None else partial(np.matmul, self.output_basis, output)
 
     def _bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds:
@@ -166,145 +167,3 @@ class ReducedControlModel(OptimalControlModel):
                     )
             errors.append((bounds.final_time_adjoint, bounds.final_output + distance))
         return errors
-
-
-class AdjointBasisModel(ReducedControlModel):
-    """Seeks the final time adjoint φ in a basis, by least squares on the optimality condition φ = Z(y(φ) − y_T)."""
-
-    def with_(self, new_type: type | None = None, **kwargs: Any) -> Self:
-        """A copy as in pyMOR, with another `name` or `control_weight`."""
-        refuse_changes(self, kwargs, ['name', 'control_weight', 'stored_bases'])
-        return super().with_(new_type, **kwargs)
-
-    def _defects(self, problem: ControlProblem, misses: Array, coefficients: Array) -> Array:
-        """Columns whose combinations have the length of Z `misses` − φ in the state norm."""
-        raise NotImplementedError
-
-    def _fit(self, problem: ControlProblem, responses: Array, miss: Array) -> Array:
-        size = self.solution_space.dim
-        defects = self._defects(problem, np.hstack([responses, miss]), np.eye(size, size + 1))
-        if not (size and len(defects)):
-            return np.zeros((size, 1))
-        return lstsq(defects[:, :size], -defects[:, size:], cond=1e-15, lapack_driver='gelsy')[0]
-
-    def _optimum(self, problem: ControlProblem) -> tuple[Candidate, Array]:
-        controls = self._controls(problem, np.eye(self.solution_space.dim))
-        responses = problem.apply(controls)
-        adjoint = self._fit(problem, responses, problem.offset)
-        coordinates, miss = (controls @ adjoint)[:, 0], (responses @ adjoint + problem.offset)[:, 0]
-        return Candidate(problem.metric.control(coordinates), coordinates, miss), adjoint
-
-    def adjoint_of(self, problem: ControlProblem, candidate: Candidate) -> Array:
-        return self._fit(problem, np.zeros((problem.outputs, self.solution_space.dim)), candidate.observation[:, None])
-
-
-class FTAModel(AdjointBasisModel):
-    """The final time adjoint in `basis`, with the sweeps of the full `system`."""
-
-    def __init__(
-        self,
-        system: LTVModel,
-        *,
-        control_weight: Operator,
-        target_output: Operator,
-        terminal_weight: Operator,
-        error_estimator: Any,
-        basis: VectorArray,
-        name: str | None = None,
-    ) -> None:
-        self.basis = basis
-        self._columns = to_block(basis, system.discrete_system.rows.size)
-        super().__init__(
-            system,
-            control_weight=control_weight,
-            target_output=target_output,
-            terminal_weight=terminal_weight,
-            tracking=None,
-            control_bounds=None,
-            error_estimator=error_estimator,
-            output_basis=None,
-            twice_reduced=system.discrete_system.projected,
-            name=name,
-        )
-
-    def _spaces(self) -> tuple[VectorSpace, int]:
-        return NumpyVectorSpace(len(self.basis)), self.system.dim_output
-
-    def _final_adjoints(self, problem: ControlProblem, adjoints: Array) -> Array:
-        return self._columns @ adjoints
-
-    def _defects(self, problem: ControlProblem, misses: Array, coefficients: Array) -> Array:
-        system = self.system.discrete_system
-        product = system.rows.interior(system.product.at(problem.mu).first)
-        defects = problem.backward_data(misses)[0] - self._columns @ coefficients
-        return isometry(defects[system.rows.free], Norm(product))
-
-    def _bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds:
-        problem = answer.problem
-        residual = float(np.linalg.norm(self._defects(problem, answer.candidate.observation[:, None], adjoint)))
-        return self.error_estimator.residual_bounds(answer, residual, self._adjoint_gain(problem))
-
-    def _describe(self) -> str:
-        return f'{len(self.basis)} adjoint vectors, {self.system.order} states'
-
-
-class TwoStageModel(AdjointBasisModel):
-    """The fully reduced model: the final time adjoint in a basis, with the sweeps of two reduced systems.
-
-    `final_data` takes its coefficients to the right-hand side that starts the backward sweep, and `fit` measures the
-    defect of the optimality condition.
-    """
-
-    def __init__(
-        self,
-        system: ReducedLTVModel,
-        *,
-        control_weight: Operator,
-        target_output: Operator,
-        terminal_weight: Operator,
-        error_estimator: Any,
-        output_basis: Array | None,
-        final_data: Affine,
-        fit: Any,
-        stored_bases: Mapping[str, Array] | None = None,
-        twice_reduced: bool = False,
-        name: str | None = None,
-    ) -> None:
-        self.final_data, self.fit = final_data, fit
-        super().__init__(
-            system,
-            control_weight=control_weight,
-            target_output=target_output,
-            terminal_weight=terminal_weight,
-            tracking=None,
-            control_bounds=None,
-            error_estimator=error_estimator,
-            output_basis=output_basis,
-            stored_bases=stored_bases,
-            twice_reduced=twice_reduced,
-            name=name,
-        )
-
-    def _spaces(self) -> tuple[VectorSpace, int]:
-        return NumpyVectorSpace(self.final_data.shape[1]), super()._spaces()[1]
-
-    def basis_spaces(self) -> dict[str, VectorSpace]:
-        primal, adjoint = self.system.solution_space, self.system.adjoint_system.solution_space
-        return {'fta': self.solution_space, 'primal': primal, 'adjoint': adjoint}
-
-    def problem_at(self, mu: Any, discrete: bool = False, refine: bool | None = None) -> ControlProblem:
-        mu = arguments.parse_mu(self.parameters, mu)
-        primal, dual = (
-            Dynamics(system.discrete_system, mu, refine) for system in (self.system, self.system.adjoint_system)
-        )
-        return ControlProblem(primal, self.discrete_cost, dual)
-
-    def _final_adjoints(self, problem: ControlProblem, adjoints: Array) -> Array:
-        return problem.dual.adjoint_state(self.final_data.at(problem.mu).first @ adjoints)
-
-    def _defects(self, problem: ControlProblem, misses: Array, coefficients: Array) -> Array:
-        return self.fit.of(problem.mu, misses, coefficients)
-
-    def _describe(self) -> str:
-        orders = f'{self.system.order} primal and {self.system.adjoint_system.order} adjoint states'
-        return f'{self.solution_space.dim} adjoint vectors, {orders}'

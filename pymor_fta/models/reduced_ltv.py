@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Protocol, Self
 
+from pymor.models.interface import Model
 from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
@@ -19,10 +20,16 @@ from pymor_fta.models.model_map import ModelMap
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.solvers.operators.splitting import to_affine
 from pymor_fta.solvers.vectors.native import to_array
-from pymor_fta.types import Array
+from pymor_fta.types import Array, MuLike, OperatorLike
 
 
-def refuse_changes(model: Any, changes: Mapping[str, Any], allowed: Sequence[str]) -> None:
+class AdjointStateEstimator(Protocol):
+    """What the model asks of its estimator, beyond pyMOR's interface."""
+
+    def estimate_adjoint_error(self, dual: Dynamics, adjoints: Array, terminal_error: float) -> Array: ...
+
+
+def refuse_changes(model: Model, changes: Mapping[str, object], allowed: Sequence[str]) -> None:
     """An estimator belongs to the data that it was built for."""
     if refused := sorted(changes.keys() - set(allowed)):
         raise ValueError(
@@ -52,7 +59,7 @@ class ReducedLTVModel(LTVModel):
         dirichlet_rows: Sequence[int],
         initial_mass: Operator | None = None,
         adjoint_system: 'ReducedLTVModel | None' = None,
-        error_estimator: Any = None,
+        error_estimator: AdjointStateEstimator | None = None,
         name: str | None = None,
     ) -> None:
         self.initial_mass, self.adjoint_system, self.error_estimator = initial_mass, adjoint_system, error_estimator
@@ -70,18 +77,18 @@ class ReducedLTVModel(LTVModel):
             name=name,
         )
 
-    def with_(self, new_type: type | None = None, **kwargs: Any) -> Self:
+    def with_(self, new_type: type | None = None, **kwargs: object) -> Self:
         """A copy as in pyMOR. With an estimator, only the name may change."""
         if self.error_estimator is not None:
             refuse_changes(self, kwargs, ['name'])
         return super().with_(new_type, **kwargs)
 
-    def solve_adjoint(self, final_time_adjoint: VectorArray, mu: Any = None) -> VectorArray:
+    def solve_adjoint(self, final_time_adjoint: VectorArray, mu: MuLike = None) -> VectorArray:
         """The K + 1 reduced adjoints, from coefficients in the adjoint basis."""
         return LTVModel.solve_adjoint(self.adjoint_system or self, final_time_adjoint, mu)
 
     def estimate_adjoint_error(
-        self, final_time_adjoint: VectorArray, mu: Any = None, terminal_error: float = 0
+        self, final_time_adjoint: VectorArray, mu: MuLike = None, terminal_error: float = 0
     ) -> Array:
         """K + 1 bounds on the errors of `solve_adjoint` in the state norm.
 
@@ -95,7 +102,7 @@ class ReducedLTVModel(LTVModel):
         error = arguments.check_tolerance('terminal_error', terminal_error)
         return self.error_estimator.estimate_adjoint_error(dual, adjoints, error)
 
-    def gramian(self, control_weight: Any = 1) -> Operator:
+    def gramian(self, control_weight: OperatorLike = 1) -> Operator:
         """The reduced Gramian for a control weight R. It maps the adjoint basis's coefficients to the primal one's."""
         model, dual = OptimalControlModel(self, control_weight=control_weight), self.adjoint_system or self
 

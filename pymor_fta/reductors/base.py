@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from pymor.core.base import BasicObject
@@ -24,6 +24,7 @@ from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.operators.splitting import to_affine
 from pymor_fta.solvers.threads import single_blas_thread
 from pymor_fta.solvers.vectors.native import to_array, to_vectors
+from pymor_fta.types import Array, MuLike, OperatorLike
 
 
 class Reductor(BasicObject):
@@ -37,11 +38,11 @@ class Reductor(BasicObject):
 
     def __init__(
         self,
-        fom: Any,
+        fom: LTVModel | OptimalControlModel,
         bases: Mapping[str, VectorArray | None],
-        product: Any = None,
-        coercivity: Any = None,
-        reference: Sequence[Any] | ParameterSpace | None = None,
+        product: OperatorLike | None = None,
+        coercivity: OperatorLike | None = None,
+        reference: Sequence[MuLike] | ParameterSpace | None = None,
     ) -> None:
         self.fom, self.product, self.coercivity = fom, product, coercivity
         if isinstance(reference, ParameterSpace):
@@ -49,7 +50,7 @@ class Reductor(BasicObject):
         self.workspace = self._WORKSPACE(
             fom,
             self._PARENTS,
-            None if product is None else _as_product(product, getattr(fom, 'system', fom)),
+            None if product is None else _as_product(product, fom if isinstance(fom, LTVModel) else fom.system),
             self._scalar(coercivity, 'coercivity', timeless=False),
             None if reference is None else [arguments.parse_mu(fom.parameters, mu) for mu in reference],
         )
@@ -67,7 +68,7 @@ class Reductor(BasicObject):
     def bases(self, bases: dict[str, VectorArray]) -> None:
         self.workspace.bases = bases
 
-    def reduce(self, dims: int | Mapping[str, int] | None = None) -> Any:
+    def reduce(self, dims: int | Mapping[str, int] | None = None) -> Model:
         """The reduced model on the bases, or on their first `dims` vectors: one number, or one for each basis."""
         bases = {name: self.workspace.basis(name) for name in self.bases}
         sizes = self._sizes(dims)
@@ -118,7 +119,13 @@ class Reductor(BasicObject):
         if not self.workspace.extend(name, block):
             raise ExtensionError(f'The basis {name} spans U already.')
 
-    def adapt(self, mu: Any, new_fom: Any = None, fom_solution: Any = None, fom_output: Any = None) -> Any:
+    def adapt(
+        self,
+        mu: MuLike,
+        new_fom: Model | None = None,
+        fom_solution: VectorArray | None = None,
+        fom_output: Array | None = None,
+    ) -> Model:
         """Enrich the bases at `mu` and return the new reduced model, as pyMOR's `ModelHierarchy` asks."""
         if new_fom is not None and new_fom is not self.fom:
             raise ValueError('new_fom: this reductor must be the first level of a hierarchy, below the full model.')
@@ -126,7 +133,7 @@ class Reductor(BasicObject):
             self._adapt(arguments.parse_mu(self.fom.parameters, mu), fom_solution)
         return self.reduce()
 
-    def _build(self, bases: dict[str, Basis]) -> Any:
+    def _build(self, bases: dict[str, Basis]) -> Model:
         raise NotImplementedError
 
     def _adapt(self, mu: Mu, solution: VectorArray | None) -> None:
@@ -136,7 +143,7 @@ class Reductor(BasicObject):
         """Add `modes` modes of each full sweep at `mu`, or the reductor's own choice. Returns how many were new."""
         raise NotImplementedError
 
-    def _scalar(self, value: Any, name: str, timeless: bool) -> Affine | None:
+    def _scalar(self, value: OperatorLike | None, name: str, timeless: bool) -> Affine | None:
         if value is None:
             return None
         operator = arguments.as_vector(value, name, NumpyVectorSpace(1), self.fom.parameters, timeless)
@@ -174,7 +181,7 @@ class Reductor(BasicObject):
         return f'<{self.name}: {", ".join(f"{name} {len(vectors)}" for name, vectors in self.bases.items())}>'
 
 
-def _as_product(product: Any, system: LTVModel) -> Affine:
+def _as_product(product: OperatorLike, system: LTVModel) -> Affine:
     space = system.solution_space
     operator = arguments.as_operator(product, 'product', space, space, {})
     affine = to_affine(operator, 'product', system.to_matrix, *system.discrete_system.A.shape)
@@ -183,7 +190,7 @@ def _as_product(product: Any, system: LTVModel) -> Affine:
     return affine
 
 
-def check_control_model(fom: Any, terminal_only: bool) -> None:
+def check_control_model(fom: object, terminal_only: bool) -> None:
     """Raise unless a reductor can take `fom`. The paper's methods are `terminal_only`."""
     if not isinstance(fom, OptimalControlModel) or isinstance(fom, ReducedControlModel):
         hint = ' Pass its fom.' if hasattr(fom, 'parameter_space') else ''

@@ -1,7 +1,6 @@
 """Reduction of the final time adjoint."""
 
 from functools import cached_property
-from typing import Any
 
 from pymor.operators.constructions import ConcatenationOperator
 from pymor.parameters.base import Mu
@@ -10,14 +9,14 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_fta.discrete.system import System
 from pymor_fta.estimators.offline.assembly import Basis
 from pymor_fta.estimators.online.residual_estimator import ResidualEstimator
+from pymor_fta.models.adjoint_basis.fta import FTAModel
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.models.reduced import FTAModel
 from pymor_fta.reductors.base import Reductor, check_control_model
 from pymor_fta.reductors.workspace import Workspace
 from pymor_fta.solvers.spectra import Norm
 from pymor_fta.solvers.vectors.blocks import zeros
 from pymor_fta.solvers.vectors.native import to_vectors
-from pymor_fta.types import Block
+from pymor_fta.types import Block, OperatorLike
 
 
 class _AdjointWorkspace(Workspace):
@@ -61,7 +60,9 @@ class FTAReductor(Reductor):
 
     _WORKSPACE = _AdjointWorkspace
 
-    def __init__(self, fom: OptimalControlModel, RB: VectorArray | None = None, *, coercivity: Any = None) -> None:
+    def __init__(
+        self, fom: OptimalControlModel, RB: VectorArray | None = None, *, coercivity: OperatorLike | None = None
+    ) -> None:
         check_control_model(fom, terminal_only=True)
         super().__init__(fom, {'RB': RB}, coercivity=coercivity)
 

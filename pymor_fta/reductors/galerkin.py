@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 from pymor.parameters.base import Mu, ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
@@ -20,7 +19,7 @@ from pymor_fta.reductors.workspace import Workspace
 from pymor_fta.solvers.matrices import has_entries
 from pymor_fta.solvers.pod import INDEPENDENCE
 from pymor_fta.solvers.spectra import Norm
-from pymor_fta.types import Block
+from pymor_fta.types import Block, MuLike, OperatorLike
 
 # The modes that each of the two sweeps adds when pyMOR's hierarchy asks for more accuracy.
 _ADAPT_MODES = 15
@@ -91,9 +90,9 @@ class GalerkinReductor(Reductor):
         fom: OptimalControlModel,
         RB: VectorArray | None = None,
         *,
-        product: Any = None,
-        coercivity: Any = None,
-        reference: Sequence[Any] | ParameterSpace | None = None,
+        product: OperatorLike | None = None,
+        coercivity: OperatorLike | None = None,
+        reference: Sequence[MuLike] | ParameterSpace | None = None,
     ) -> None:
         check_control_model(fom, terminal_only=False)
         check_separable(fom.system.discrete_system, fom.discrete_cost)

@@ -1,7 +1,7 @@
 """Reduction of the system's dynamics."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from pymor.parameters.base import Mu, ParameterSpace
@@ -10,11 +10,13 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_fta.estimators.offline.assembly import Bases, Basis
 from pymor_fta.models import arguments
+from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.reduced_ltv import ReducedLTVModel
 from pymor_fta.reductors.base import Reductor, check_control_model
 from pymor_fta.reductors.projection import check_separable
 from pymor_fta.solvers.operators.projection import project_affine
+from pymor_fta.types import MuLike, OperatorLike
 
 
 class LTVReductor(Reductor):
@@ -50,16 +52,16 @@ class LTVReductor(Reductor):
 
     def __init__(
         self,
-        fom: Any,
+        fom: LTVModel | OptimalControlModel,
         primal: VectorArray | None = None,
         adjoint: VectorArray | None = None,
         primal_test: VectorArray | None = None,
         adjoint_test: VectorArray | None = None,
         *,
-        transition_bound: Any = None,
-        product: Any = None,
-        coercivity: Any = None,
-        reference: Sequence[Any] | ParameterSpace | None = None,
+        transition_bound: OperatorLike | None = None,
+        product: OperatorLike | None = None,
+        coercivity: OperatorLike | None = None,
+        reference: Sequence[MuLike] | ParameterSpace | None = None,
     ) -> None:
         if not isinstance(fom, LTVModel):
             check_control_model(fom, terminal_only=False)

@@ -1,7 +1,7 @@
 """Both reductions together."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 from pymor.parameters.base import Mu, ParameterSpace
@@ -12,13 +12,13 @@ from pymor_fta.discrete.optimum import find_optimum
 from pymor_fta.discrete.problem import Candidate, ControlProblem
 from pymor_fta.estimators.offline.assembly import Bases, Basis
 from pymor_fta.estimators.online.base import ControlEstimator
+from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.models.reduced import TwoStageModel
 from pymor_fta.reductors.base import Reductor, check_control_model
 from pymor_fta.reductors.projection import check_separable
 from pymor_fta.solvers.operators.projection import project_affine
 from pymor_fta.solvers.vectors.blocks import side_by_side
-from pymor_fta.types import Block
+from pymor_fta.types import Block, MuLike, OperatorLike
 
 # The relative error to which pyMOR's hierarchy has each trajectory resolved.
 _ADAPT_TOLERANCE = 1e-10
@@ -81,10 +81,10 @@ class TwoStageReductor(Reductor):
         adjoint_test: VectorArray | None = None,
         *,
         estimator: Literal['gap', 'gramian'] = 'gap',
-        transition_bound: Any = None,
-        product: Any = None,
-        coercivity: Any = None,
-        reference: Sequence[Any] | ParameterSpace | None = None,
+        transition_bound: OperatorLike | None = None,
+        product: OperatorLike | None = None,
+        coercivity: OperatorLike | None = None,
+        reference: Sequence[MuLike] | ParameterSpace | None = None,
     ) -> None:
         check_control_model(fom, terminal_only=True)
         check_separable(fom.system.discrete_system, fom.discrete_cost)

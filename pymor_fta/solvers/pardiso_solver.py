@@ -1,6 +1,6 @@
 """PARDISO as a pyMOR Solver."""
 
-from typing import Any
+from collections.abc import Sequence
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -17,7 +17,7 @@ from pymor_fta.solvers.matrices import has_entries
 from pymor_fta.solvers.operators.splitting import to_affine
 from pymor_fta.solvers.threads import lock_of
 from pymor_fta.solvers.vectors.native import to_array, to_vectors
-from pymor_fta.types import Array, Factor, SingularError
+from pymor_fta.types import Array, Factor, Matrix, SingularError
 
 # A factor lives as long as its operator. It is kept outside the solver, which therefore pickles.
 _factors: WeakKeyDictionary[Operator, Factor] = WeakKeyDictionary()
@@ -37,11 +37,13 @@ class PardisoSolver(Solver):
     def __init__(self) -> None:
         library()
 
-    def _solve(self, operator: Operator, V: VectorArray, mu: Mu | None, initial_guess: Any) -> tuple[VectorArray, dict]:
+    def _solve(
+        self, operator: Operator, V: VectorArray, mu: Mu | None, initial_guess: VectorArray | None
+    ) -> tuple[VectorArray, dict]:
         return to_vectors(operator.source, _solution(operator, mu, to_array(V), False)), {}
 
     def _solve_adjoint(
-        self, operator: Operator, U: VectorArray, mu: Mu | None, initial_guess: Any
+        self, operator: Operator, U: VectorArray, mu: Mu | None, initial_guess: VectorArray | None
     ) -> tuple[VectorArray, dict]:
         return to_vectors(operator.range, _solution(operator, mu, to_array(U), True)), {}
 
@@ -70,6 +72,6 @@ def _factorize(operator: Operator) -> Factor:
     return SparsePencil([sp.csr_array(term) for term in terms], PardisoCholesky).factorize(np.ones((1, len(terms))))[0]
 
 
-def require_entries(terms: Any) -> None:
+def require_entries(terms: Sequence[Matrix]) -> None:
     if not all(map(has_entries, terms)):
         raise ValueError('solver: PardisoSolver needs the entries of the operators. Give to_matrix, or another solver.')

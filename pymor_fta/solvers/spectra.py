@@ -13,7 +13,7 @@ from scipy.linalg.lapack import dpotrf
 from pymor_fta.solvers.factors.choice import has_cholesky_factor, make_pencil
 from pymor_fta.solvers.matrices import alike, has_entries, is_diagonal, is_zero, symmetric_part
 from pymor_fta.solvers.vectors.blocks import lengths, pairwise_inner
-from pymor_fta.types import EPSILON, Array, Block, Factor, Matrix
+from pymor_fta.types import EPSILON, Array, Block, Factor, Matrix, SingularError
 
 # Taken off the diagonal before a factorisation, so that rounding cannot pass an indefinite matrix as definite.
 _ROUNDING_MARGIN = 64 * EPSILON
@@ -66,7 +66,10 @@ class Norm:
         return self.matrix @ block
 
     def riesz(self, block: Block) -> Block:
-        return self._factor.solve(block)
+        try:
+            return self._factor.solve(block)
+        except SingularError as error:
+            raise SingularError(f'E, a product or the energy norm cannot be inverted ({error}).') from error
 
     def of(self, block: Block) -> Array:
         """The norm of each column."""

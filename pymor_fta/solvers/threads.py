@@ -4,17 +4,16 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
-from typing import Any
 from weakref import WeakKeyDictionary
 
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
 _users = 0
-_limit: Any = None
+_limit = ExitStack()
 _single_core = ContextVar('single_core', default=False)
 _locks: WeakKeyDictionary[object, AbstractContextManager[bool]] = WeakKeyDictionary()
 _locks_lock = threading.Lock()
@@ -27,7 +26,7 @@ def lock_of(owner: object) -> AbstractContextManager[bool]:
 
 
 @cache
-def _blas() -> Any:
+def _blas() -> ThreadpoolController:
     # Finding the loaded libraries takes milliseconds, as long as a reduced solve.
     import scipy.linalg  # noqa: F401
 
@@ -37,10 +36,10 @@ def _blas() -> Any:
 @contextmanager
 def single_blas_thread() -> Iterator[None]:
     """Small dense calls are slower on several threads. The setting is global, so the last user restores it."""
-    global _users, _limit
+    global _users
     with _lock:
         if not _users:
-            _limit = _blas().limit(limits=1)
+            _limit.enter_context(_blas().limit(limits=1))
         _users += 1
     try:
         yield
@@ -48,7 +47,7 @@ def single_blas_thread() -> Iterator[None]:
         with _lock:
             _users -= 1
             if not _users:
-                _limit.restore_original_limits()
+                _limit.close()
 
 
 @contextmanager
@@ -63,11 +62,11 @@ def single_core() -> Iterator[None]:
 
 
 @contextmanager
-def second_thread() -> Iterator[Callable[[Callable[[], Any]], Future[Any]]]:
+def second_thread() -> Iterator[Callable[[Callable[[], object]], Future[object]]]:
     """Yields a function that queues work for one more thread. The work is done, or has raised, when the block ends."""
-    futures: list[Future[Any]] = []
+    futures: list[Future[object]] = []
 
-    def submit(work: Callable[[], Any]) -> Future[Any]:
+    def submit(work: Callable[[], object]) -> Future[object]:
         # The context holds NumPy's handling of overflow.
         futures.append(executor.submit(copy_context().run, work))
         return futures[-1]

@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 from pymor.parameters.base import Mu
 from pytest import approx
+from support.systems import Case
 
 import pymor_fta as fta
 from pymor_fta.estimators.online.stability import Enclosure, OutputGain, Stability
@@ -76,3 +77,17 @@ def test_gains_of_many_outputs():
     outputs = [fom.certify(unit[None]).final_output for unit in np.diag(GRID.widths**-0.5)]
     bounds = fom.certify(np.zeros((1, 3))).bounds
     assert bounds.final_output == approx(np.linalg.norm(outputs) * bounds.control)
+
+
+def test_the_users_word_gives_the_min_theta_bound():
+    case = Case(states=5, parametric=True, back_end='strict', assumed=True, a=0.2, b=5.0)
+    norms = fta.GalerkinReductor(case.fom, reference=[{'a': 0.5, 'b': 2}]).workspace.norms
+    stability, shift = norms.stability, 1 / (4 * case.horizon)
+    # A = −a A₁ + b A₂ and E = E₁ + b E₂, so the first term is negative and the others are positive.
+    np.testing.assert_allclose(stability.stiffness.lower, [-1 / 0.5, 0, 0])
+    np.testing.assert_allclose(stability.stiffness.upper, [0, 1 / 2, 1 / shift])
+    constants = stability.at(case.fom.parameters.parse(case.mu), case.fom.system.time_grid)
+    np.testing.assert_allclose(constants.coercivity, 0.2 / 0.5)
+    np.testing.assert_allclose([constants.mass_lower, constants.mass_upper], [1, 5 / 2])
+    # X is E at b = 1, and Ē is E at b = 2.
+    np.testing.assert_allclose([norms.state_over_mass, norms.mass_over_state], [1, np.sqrt(2)])

@@ -8,6 +8,7 @@ from support.mutant_table_online import ONLINE
 
 FLOOR, ESTIMATOR = 'discrete/test_floor_terms.py', 'estimators/test_estimator_terms.py'
 ENVELOPE, CONSTANT = 'reductors/test_envelope_terms.py', 'estimators/test_constant_terms.py'
+VECTORS = 'solvers/test_vectors.py'
 
 TABLE = ONLINE | {
     ('types.py', FLOOR): ['ROUNDING = ⟦4 * EPSILON⟧'],
@@ -127,6 +128,12 @@ TABLE = ONLINE | {
         'total += ⟦np.vdot(outputs, problem.final_weight @ outputs)⟧',
     ],
     ('solvers/pod.py', CONSTANT): ['gram + ⟦np.diag(margin)⟧'],
+    ('estimators/offline/assumption.py', CONSTANT): ['np.divide(⟦1⟧, np.abs(reference)'],
+    ('estimators/offline/norms.py', f'{CONSTANT}::test_the_users_word_gives_the_min_theta_bound'): [
+        'np.append(upper, ⟦1 / self._shift⟧), ⟦1.0⟧',
+        'float(np.sqrt(⟦self._state_range[1]⟧))',
+        '⟦1 / np.sqrt(lower)⟧',
+    ],
     ('solvers/spectra.py', CONSTANT): ['_ROUNDING_MARGIN = ⟦64 * EPSILON⟧'],
     ('estimators/offline/assembly.py', ENVELOPE): ['sizes = tuple(⟦np.hstack(pair)⟧'],
     ('reductors/penalties.py', ENVELOPE): ['enlarged(⟦summand.magnitude⟧, np.abs(remainder), ⟦np.abs(recursion)⟧)'],
@@ -143,6 +150,17 @@ TABLE = ONLINE | {
         '⟦columns_of(envelope)⟧ if test is None else ⟦entry_sizes(test).T @ columns_of(envelope)⟧',
         'return ⟦envelope @ abs(trial)⟧',
         '⟦np.sqrt(squares.T @ sizes**2)⟧ + ⟦ROUNDING_BIAS * np.abs(bias)⟧',
+    ],
+    ('solvers/operators/projection.py', VECTORS): ['return ⟦entry_sizes(test).T @ (envelope @ abs(trial))⟧'],
+    ('solvers/matrix_free.py', VECTORS): [
+        '⟦self._column_lengths[None] @ block⟧',
+        '⟦np.outer(self._row_lengths, lengths(block))⟧',
+        '⟦entry_sizes(self._matrix @ sample)⟧',
+    ],
+    ('solvers/vectors/rounding.py', VECTORS): [
+        '[⟦own⟧, *(⟦opposite⟧ + ⟦normalised(scrambled(spread, seed))⟧',
+        '⟦values⟧ + direction * (⟦ROUNDING * sizes⟧)',
+        'return ⟦(large + small) - large - small⟧',
     ],
     ('reductors/projection.py', ENVELOPE): [
         '[⟦summand.magnitude⟧, ⟦skew⟧]',

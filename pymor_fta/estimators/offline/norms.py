@@ -143,10 +143,11 @@ class Norms:
 
     def _assume(self, affine: Affine, sign: float) -> tuple[SemidefiniteTerms, Array]:
         """The user's word on the terms of `sign` times `affine`, and the reference coefficients for a norm."""
-        terms = SemidefiniteTerms(self.system, affine, sign, self._table(affine))
+        terms = SemidefiniteTerms(self.system, affine, sign, table := self._table(affine))
         self._assumed.append(terms)
-        # Any of the terms may be left out of the norm. A skew one, such as convection, would only slow its solves.
-        return terms, self._centre(affine) * terms.refute_on(None if terms.has_entries else self._trial_vectors)
+        # Terms may be left out of the norm. One that vanishes would spoil the bound, and a skew one slow the solves.
+        seen = terms.refute_on(None if terms.has_entries else self._trial_vectors)
+        return terms, self._centre(affine) * seen * (table != 0).all(axis=0)
 
     def _norm(self, matrix: Matrix) -> Norm:
         return Norm(symmetric_part(matrix) if has_entries(matrix) else matrix, self.system.solver)

@@ -1,11 +1,12 @@
 """The bases of a reduced model, taken from a reductor that may have grown since."""
 
-from typing import Any
-
 import numpy as np
 
 from pymor_fta.estimators.offline.assembly import Basis
-from pymor_fta.models.reduced import ReducedControlModel, TwoStageModel
+from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
+from pymor_fta.models.ltv import LTVModel
+from pymor_fta.models.reduced import ReducedControlModel
+from pymor_fta.reductors.base import Reductor
 from pymor_fta.reductors.galerkin import GalerkinReductor
 from pymor_fta.reductors.projection import project_affine
 from pymor_fta.reductors.two_stage import TwoStageReductor
@@ -18,14 +19,14 @@ _TOLERANCE = 1e-9
 _OTHER_MODEL = 'reductor did not build this rom: {}. Pass the rom and the reductor of one Reduction.'
 
 
-def bases_of(rom: ReducedControlModel, reductor: Any) -> dict[str, Array]:
+def bases_of(rom: ReducedControlModel, reductor: Reductor) -> dict[str, Array]:
     """The bases of `rom`, known by the fact that they project the full system to the reduced one."""
     kind = TwoStageReductor if isinstance(rom, TwoStageModel) else GalerkinReductor
     if not isinstance(reductor, kind):
         raise ValueError(
             f'reductor must be the {kind.__name__} that built the rom, but is a {type(reductor).__name__}.'
         )
-    system: Any = rom.system
+    system = rom.system
     sizes = {name: space.dim for name, space in rom.basis_spaces().items()}
     sizes['primal' if 'primal' in sizes else 'RB'] -= len(system.dirichlet_rows)
     bases = {name: _leading(reductor, name, sizes[name.removesuffix('_test')]) for name in reductor.bases}
@@ -46,13 +47,13 @@ def bases_of(rom: ReducedControlModel, reductor: Any) -> dict[str, Array]:
     return {name: to_array(block.array) if isinstance(block, Vectors) else block for name, block in columns.items()}
 
 
-def _leading(reductor: Any, name: str, size: int) -> Basis:
+def _leading(reductor: Reductor, name: str, size: int) -> Basis:
     if (available := len(reductor.bases[name])) < size:
         raise ValueError(_OTHER_MODEL.format(f'its basis {name} has {available} vectors, and the rom uses {size}'))
     return reductor.workspace.basis(name).first(size)
 
 
-def _projects_to(system: Any, reductor: Any, trial: Basis, test: Basis, with_data: bool) -> bool:
+def _projects_to(system: LTVModel, reductor: Reductor, trial: Basis, test: Basis, with_data: bool) -> bool:
     if trial.lifts.shape[1] != len(system.dirichlet_rows):
         return False
     stored = system.discrete_system

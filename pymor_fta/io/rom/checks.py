@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from pymor.parameters.functionals import ParameterFunctional
@@ -13,7 +13,8 @@ from pymor_fta.estimators.online.residuals import Defect, Residual
 from pymor_fta.estimators.online.stability import KINDS, Enclosure, OutputGain, Stability
 from pymor_fta.estimators.online.state_estimator import StateEstimator
 from pymor_fta.io.matrices.arrays import Matrix, prefix_errors
-from pymor_fta.models.reduced import ReducedControlModel, TwoStageModel
+from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
+from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.solvers.operators.affine import Affine
 
 
@@ -47,7 +48,7 @@ def check_model(rom: ReducedControlModel) -> None:
     bases = rom.stored_bases or {}
     for name, basis in bases.items():
         check_shape(f'the basis {name}', basis, max(map(len, bases.values())), rom.basis_spaces()[name].dim)
-    parts = [rom.error_estimator]
+    parts: list[object] = [rom.error_estimator]
     if isinstance(rom, TwoStageModel):
         grids = system.time_grid, dual.time_grid
         if not (np.array_equal(grids[0].points, grids[1].points) and grids[0].theta == grids[1].theta):
@@ -57,7 +58,7 @@ def check_model(rom: ReducedControlModel) -> None:
         check_shape('B of the adjoint_system', dual.discrete_system.B, None, sizes.inputs)
         check_shape('C of the adjoint_system', dual.discrete_system.C, sizes.outputs, None)
         check_shape('final_data', rom.final_data, sizes.adjoint, None)
-        _check_defect('optimality_defect', rom.fit, sizes.outputs, sizes.final)
+        _check_defect('optimality_defect', cast(Defect, rom.fit), sizes.outputs, sizes.final)
         parts += [rom.final_data, rom.fit]
     with prefix_errors('certificate'):
         _check_certificate(rom.error_estimator, sizes)

@@ -11,7 +11,9 @@ from pymor_fta.io.rom.archive import VERSION, Arrays, Json, read_archive, write_
 from pymor_fta.io.rom.bases import bases_of
 from pymor_fta.io.rom.records import decode, encode
 from pymor_fta.io.rom.schema import MIGRATIONS, MODEL
-from pymor_fta.models.reduced import FTAModel, ReducedControlModel, TwoStageModel
+from pymor_fta.models.adjoint_basis.fta import FTAModel
+from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
+from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.reduced_ltv import ReducedLTVModel
 from pymor_fta.reductors.base import Reductor
 

@@ -17,8 +17,9 @@ from pymor_fta.estimators.online.base import ControlEstimator
 from pymor_fta.estimators.online.residuals import Defect
 from pymor_fta.io.matrices.arrays import from_triplets
 from pymor_fta.io.rom.checks import check_model, check_shape
+from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
 from pymor_fta.models.cost import Tracking
-from pymor_fta.models.reduced import ReducedControlModel, TwoStageModel
+from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.reduced_ltv import ReducedLTVModel
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.parameters.coefficients import Coefficient, Samples, as_functional, split_constant

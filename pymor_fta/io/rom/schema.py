@@ -20,7 +20,8 @@ from pymor_fta.estimators.online.stability import Enclosure, OutputGain, Stabili
 from pymor_fta.estimators.online.state_estimator import StateEstimator
 from pymor_fta.io.rom import parts
 from pymor_fta.io.rom.archive import Arrays, Json
-from pymor_fta.models.reduced import ReducedControlModel, TwoStageModel
+from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
+from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.reduced_ltv import ReducedLTVModel
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.parameters.coefficients import Samples

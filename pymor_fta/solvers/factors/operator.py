@@ -9,6 +9,7 @@ from pymor.core.exceptions import InversionError, LinAlgError, NoMatchingRuleErr
 from pymor.core.logger import log_levels
 from pymor.operators.constructions import FixedParameterOperator, IdentityOperator, LincombOperator
 from pymor.operators.interface import Operator
+from pymor.solvers.default import DefaultSolver
 from pymor.solvers.generic import lgmres
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorSpace
@@ -16,7 +17,7 @@ from pymor.vectorarrays.interface import VectorSpace
 from pymor_fta.solvers.matrix_free import Envelope, MatrixFree, Product, Sum, SymmetricPart
 from pymor_fta.solvers.operators.actions import OperatorAction, matrix_operator
 from pymor_fta.solvers.vectors.blocks import add_to, hstack, lengths, zeros
-from pymor_fta.solvers.vectors.native import ConversionError, space_of, to_block, to_vectors
+from pymor_fta.solvers.vectors.native import ConversionError, is_native, space_of, to_block, to_vectors
 from pymor_fta.solvers.vectors.rounding import entry_sizes
 from pymor_fta.types import EPSILON, UNDERFLOW, Array, Block, Factor, Matrix, SingularError
 
@@ -24,8 +25,21 @@ _MAX_REFINEMENTS = 200
 _MAX_BACKWARD_ERROR = 1e-13
 # A huge vector near the kernel has a small backward error too, but it leaves much of the right-hand side.
 _MAX_RESIDUAL = 1e-2
+# With the solves of a nearby matrix, GMRES takes over once a step of refinement leaves this share.
+_SLOW = 0.05
+_ANNIHILATED = (
+    'the solver returns a vector that the matrix annihilates; if its rows only differ widely in size, rescale them or '
+    'give to_matrix'
+)
 # A foreign solver may keep work vectors or factors, as pyMOR's own do for all their users, and log levels are global.
 _solver_lock = threading.RLock()
+
+
+class _OwnSolves(DefaultSolver):
+    """pyMOR's default solver without its last resort, which is to gather the operator in a matrix."""
+
+    def _convert_to_matrix(self, op: Operator, assembled_op: Operator) -> Operator:
+        raise NotImplementedError
 
 
 class _BackEndSolve(MatrixFree):
@@ -40,10 +54,11 @@ class _BackEndSolve(MatrixFree):
     def __matmul__(self, rhs: Block) -> Block:
         operator, adjoint = self._operator, self._transposed and not self.only_forward
         invert = operator.apply_inverse_adjoint if adjoint else operator.apply_inverse
+        solver = self._solver or operator.solver or (_OwnSolves() if adjoint and is_native(self.shape[0]) else None)
         try:
             # The default solver would warn in every step that an operator has no entries.
             with _solver_lock, log_levels({'pymor.solvers.default': 'ERROR'}):
-                solution = invert(to_vectors(operator.range, rhs), solver=self._solver)
+                solution = invert(to_vectors(operator.range, rhs), solver=solver)
             return to_block(solution, self.shape[0]) / self._scale
         except (InversionError, LinAlgError, np.linalg.LinAlgError, RuntimeError, ConversionError) as error:
             # pyMOR's default solver reports a missing method as a failed inversion.
@@ -68,18 +83,19 @@ class _Inverse:
     def solve(self, rhs: Block, transposed: bool = False) -> Block:
         matrix, inverse, count = self._matrices[transposed], self._solves[transposed], rhs.shape[1]
         solution, residual, error, stalls = zeros(rhs.shape[0], count), rhs, np.inf, 0
+        sizes, slow, given = np.full(count, np.inf), False, _largest(rhs)
         for _ in range(_MAX_REFINEMENTS):
             # Solvers with an absolute tolerance would return zero for a small residual.
-            sizes = lengths(residual)
+            sizes, before = lengths(residual), sizes
             if not (columns := np.flatnonzero(~(sizes <= UNDERFLOW))).size:
                 return solution
             units = residual[:, columns] / sizes[columns]
-            # For a symmetric operator the nearby one is the same, which the first solve shows.
-            iterates = (self._nearby or inverse.only_forward) and _MAX_BACKWARD_ERROR < error < np.inf
+            slow |= error > _MAX_BACKWARD_ERROR and bool((sizes > _SLOW * before).any())
+            iterates = slow and (self._nearby or inverse.only_forward)
             step = (_by_gmres(matrix, inverse, units) if iterates else inverse @ units) * sizes[columns]
             solution = add_to(solution, columns, step)
             residual = rhs - matrix @ solution
-            left, given, found = (_largest(block) for block in (residual, rhs, solution))
+            left, found = _largest(residual), _largest(solution)
             if not self._norm or error < np.inf:
                 sums = (Envelope(matrix) @ abs(solution)).max(axis=0)
                 self._norm = max(self._norm, float((sums / (found + UNDERFLOW)).max()))
@@ -87,7 +103,7 @@ class _Inverse:
             stalls = 0 if error < 0.9 * previous else stalls + 1
             if error <= 4 * EPSILON or (stalls and error <= _MAX_BACKWARD_ERROR):
                 if (left > _MAX_RESIDUAL * given + UNDERFLOW).any():
-                    raise SingularError('the solver returns a vector that the matrix annihilates')
+                    raise SingularError(_ANNIHILATED)
                 return solution
             if stalls > 3 or not np.isfinite(error):
                 break

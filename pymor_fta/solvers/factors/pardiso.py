@@ -8,8 +8,9 @@ import ctypes
 import threading
 import weakref
 import zlib
+from collections.abc import Callable
 from functools import cache
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -30,12 +31,12 @@ _ordering_lock = threading.Lock()
 
 
 @cache
-def library() -> Any:
+def library() -> ctypes.CDLL:
     return import_extra('pypardiso', 'large', 'PardisoSolver').ps.libmkl
 
 
 @cache
-def _routine(name: str) -> Any:
+def _routine(name: str) -> Callable[..., int]:
     # Indexing gives a new function object, free of the argument types that pypardiso has set.
     return library()[name]
 

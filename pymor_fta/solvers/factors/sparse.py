@@ -4,12 +4,12 @@ import threading
 import weakref
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, ClassVar, Protocol, TypeVar
+from typing import ClassVar, Protocol, TypeVar
 
 import numpy as np
 import qdldl
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from pymor_fta.solvers.factors.dense import SAFE_PIVOT, check_pivots, segment
 from pymor_fta.solvers.factors.scaling import Balanced, balancing_scales
@@ -78,7 +78,7 @@ class QdldlCholesky:
 
     def __init__(self, lower: Matrix, threads: int) -> None:
         self._pattern = lower
-        self._solver: Any = None
+        self._solver: qdldl.Solver = None
         self._bytes = 0
 
     @property
@@ -138,7 +138,7 @@ class _Pending:
 
 
 class _LU:
-    def __init__(self, solver: Any) -> None:
+    def __init__(self, solver: SuperLU) -> None:
         self._solver = solver
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:

@@ -7,7 +7,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -71,7 +71,7 @@ class Construction:
     def __init__(self, name: str, entries_of: Callable[[Operator], Entries], max_dense: float) -> None:
         self._name, self._entries_of, self._max_dense = name, entries_of, max_dense
 
-    def entries(self, operator: Any) -> Entries:
+    def entries(self, operator: Operator) -> Entries:
         shape = (operator.range.dim, operator.source.dim)
         match operator:
             case NumpyMatrixOperator() | MatrixOperator() if has_entries(operator.matrix):
@@ -119,7 +119,7 @@ class Construction:
         triplets = matrix.tocoo()
         return Entries(copy, sp.csr_array((abs(triplets.data.astype(float)), (triplets.row, triplets.col)), copy.shape))
 
-    def _sum(self, weights: Sequence[Any], operators: Sequence[Operator], shape: tuple[int, int]) -> Entries:
+    def _sum(self, weights: Sequence[float], operators: Sequence[Operator], shape: tuple[int, int]) -> Entries:
         scales = real_matrix(weights, self._name)
         parts = [self._entries_of(part).scaled(scale) for scale, part in zip(scales, operators, strict=True)]
         if len(parts) < 2:

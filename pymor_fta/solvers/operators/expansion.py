@@ -5,7 +5,6 @@ pyMOR's own `expand` multiplies numbers in their own type, and takes a subclass 
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from pymor.operators.block import (
@@ -25,9 +24,10 @@ from pymor.operators.constructions import (
     ZeroOperator,
 )
 from pymor.operators.interface import Operator
+from pymor.parameters.functionals import ParameterFunctional
 
 # The numbers and functionals whose product is the coefficient, and the operator that they multiply.
-Term = tuple[tuple[Any, ...], Operator]
+Term = tuple[tuple[float | ParameterFunctional, ...], Operator]
 
 _DEFINING_METHODS = ('apply', 'apply_adjoint', 'evaluate_coefficients')
 

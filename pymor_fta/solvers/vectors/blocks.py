@@ -66,8 +66,10 @@ def lengths(block: Block) -> Array:
         return largest * np.linalg.norm(block / np.where(largest > 0, largest, 1), axis=0)
     with np.errstate(over='ignore'):
         norms = block.array.norm() if block.shape[1] else np.zeros(0)
-        scales = np.select([norms > _SAFE_LENGTH, norms < 1 / _SAFE_LENGTH], [2.0**-600, 2.0**600], 1.0)
-        return norms if (scales == 1).all() else (block * scales).array.norm() / scales
+        if ((norms < _SAFE_LENGTH) & (norms > 1 / _SAFE_LENGTH)).all():
+            return norms
+        scales = np.where(norms > _SAFE_LENGTH, 2.0**-600, np.where(norms < 1 / _SAFE_LENGTH, 2.0**600, 1.0))
+        return (block * scales).array.norm() / scales
 
 
 def normalised(block: Block) -> Block:

@@ -1,0 +1,1 @@
+"""The models of Kleikamp and Renelt, which seek the final time adjoint in a basis."""
