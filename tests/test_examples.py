@@ -69,6 +69,12 @@ def test_times_against_another_version():
     assert len(rows) == 5 and all(float(row.split('|')[-2]) > 0 for row in rows)
 
 
+def test_times_against_pymors_bases():
+    command = [sys.executable, BENCHMARKS.with_name('bases.py'), '--quick']
+    rows = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[2:]
+    assert len(rows) == 8 and all(float(row.split('|')[-2]) > 0 for row in rows)
+
+
 def test_paper_experiment_merges_its_runs(tmp_path):
     run(PAPER, tmp_path, '--only', 'G', 'SR-G', 'G-SR')
     text = run(PAPER, tmp_path, '--only', 'GC', 'DouG', 'reduce', 'singular-values')

@@ -78,6 +78,19 @@ def test_an_upward_import_is_noticed(source):
     assert len(upward_imports(source, Path('models/ltv.py'))) == 1
 
 
+def test_what_a_reduced_model_keeps_imports_nothing_of_the_offline_half():
+    for path in (PACKAGE / 'estimators' / 'online').glob('*.py'):
+        names = imported_names(path.read_text(encoding='utf-8'), 'pymor_fta.estimators.online')
+        assert not [name for name in names if '.offline' in name]
+
+
+def test_no_private_name_is_imported():
+    """The linter refuses private attributes of other objects, but not private imports."""
+    for path in PACKAGE.rglob('*.py'):
+        names = imported_names(path.read_text(encoding='utf-8'), 'pymor_fta')
+        assert not [name for name in names if re.search(r'\._[^_]', name)]
+
+
 def test_importing_loads_no_plotting_meshing_or_optional_solver(tmp_path):
     command = [sys.executable, '-c', 'import sys, pymor_fta; print(*sys.modules)']
     modules = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stdout.split()

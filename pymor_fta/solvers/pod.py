@@ -1,7 +1,7 @@
 """Orthonormal bases and principal components of blocks, in the product of a `Norm`.
 
-pyMOR's `gram_schmidt` and `pod` work one pair of vectors at a time. These work a block at a time, and are several times
-faster: see `examples/benchmarks/bases.py`.
+pyMOR's `gram_schmidt` and `pod` work one pair of vectors at a time. These work a block at a time, and are over twice
+as fast: see `examples/benchmarks/bases.py`. pyMOR's Cholesky QR comes close, but it keeps dependent vectors.
 """
 
 import numpy as np

@@ -1,4 +1,7 @@
-"""QR factorisations of blocks: LAPACK's for arrays, and Gram–Schmidt with reorthogonalisation for `Vectors`."""
+"""QR factorisations of blocks: LAPACK's for arrays, and Gram–Schmidt with reorthogonalisation for `Vectors`.
+
+As in `solvers/pod.py`, working a block at a time is over twice as fast as pyMOR's `gram_schmidt`.
+"""
 
 import numpy as np
 import scipy.linalg
