@@ -9,10 +9,10 @@ from pymor.parameters.base import Mu
 
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.system import System
-from pymor_fta.solvers.matrices import absolute
+from pymor_fta.solvers.matrices import absolute, symmetric_part
 from pymor_fta.solvers.operators.actions import NoAdjointError
 from pymor_fta.solvers.vectors.blocks import hstack, normalised, zeros
-from pymor_fta.solvers.vectors.native import is_native
+from pymor_fta.solvers.vectors.native import Dimension, is_native
 from pymor_fta.solvers.vectors.qr import qr
 from pymor_fta.solvers.vectors.rounding import entry_sizes, scrambled
 from pymor_fta.types import Array, Block, Matrix
@@ -31,7 +31,8 @@ class _OneStep(NamedTuple):
 def trial_vectors(system: System, mu: Mu) -> Block:
     """A few orthonormal vectors of the free rows, from smooth to rough, made of the inputs and the outputs.
 
-    The smooth ones come from inverse iteration at `mu`: from a few very long implicit steps.
+    The smooth ones come from inverse iteration at `mu`: from a few very long implicit steps. The first call leaves the
+    rough ones with a native `Dimension`, for the envelopes.
     """
     rng, rows = np.random.default_rng(0), system.rows
     grid = _OneStep(4 * system.grid.widths.sum(keepdims=True), system.grid.stages[:1])
@@ -43,16 +44,25 @@ def trial_vectors(system: System, mu: Mu) -> Block:
         dynamics = Dynamics(replace(system, grid=grid), mu, refine=False)
         for _ in range(_INVERSE_ITERATIONS):
             blocks.append(normalised(dynamics.step(0, rows.cleared(blocks[-1]), None)[0]))
-    return qr(hstack([*blocks, scrambled(blocks[-1])])[rows.free])[0]
+        # All of these may be constant, and in the kernel of A. Then what rounding leaves of their image is not.
+        blocks.append(dynamics.step(0, blocks[-1] + normalised(dynamics.A.apply(0, blocks[-1])), None)[0])
+    noise = normalised(scrambled(scrambled(blocks[-1]), 1))
+    if isinstance(rows.size, Dimension) and rows.size.noise is None:
+        rows.size.noise = noise.array
+    return qr(hstack([*blocks, noise])[rows.free])[0]
 
 
-def looks_definite(matrix: Matrix, vectors: Block) -> bool:
-    """False if the orthonormal `vectors` show that `matrix` is not symmetric positive definite."""
-    images = matrix @ vectors
-    with suppress(NoAdjointError):
-        sizes = (absolute(matrix) @ abs(vectors)).max(axis=0, initial=0)
-        if (entry_sizes(images - matrix.T @ vectors) > _CLEAR * sizes).any():
-            return False
-    gram = vectors.T @ images
-    size = _CLEAR * np.abs(gram).max(initial=0)
-    return bool((np.abs(gram - gram.T) <= size).all() and (np.linalg.eigvalsh(gram) > -size).all())
+def looks_symmetric(matrix: Matrix, vectors: Block) -> bool:
+    """False if the orthonormal `vectors` show that `matrix` is not symmetric."""
+    images, sizes = matrix @ vectors, (absolute(matrix) @ abs(vectors)).max(axis=0, initial=0)
+    try:
+        return bool((entry_sizes(images - matrix.T @ vectors) <= _CLEAR * sizes).all())
+    except NoAdjointError:
+        gram = vectors.T @ images
+        return bool((np.abs(gram - gram.T) <= _CLEAR * np.abs(gram).max(initial=0)).all())
+
+
+def looks_positive(matrix: Matrix, vectors: Block) -> bool:
+    """False if the orthonormal `vectors` show that vᵀ `matrix` v can be negative."""
+    gram = symmetric_part(vectors.T @ (matrix @ vectors))
+    return bool((np.linalg.eigvalsh(gram) > -_CLEAR * np.abs(gram).max(initial=0)).all())

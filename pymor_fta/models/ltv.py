@@ -1,8 +1,8 @@
 """Linear time-varying systems."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
@@ -21,7 +21,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.system import System
 from pymor_fta.discrete.trajectory import no_source
-from pymor_fta.discrete.trial_vectors import looks_definite, trial_vectors
+from pymor_fta.discrete.trial_vectors import looks_positive, looks_symmetric, trial_vectors
 from pymor_fta.models import arguments
 from pymor_fta.models.conversion import ltv_arguments
 from pymor_fta.models.time_grid import TimeGrid
@@ -31,8 +31,8 @@ from pymor_fta.solvers.operators.splitting import MatrixHook, constrained_rows, 
 from pymor_fta.solvers.spectra import is_definite
 from pymor_fta.solvers.threads import single_blas_thread
 from pymor_fta.solvers.vectors.blocks import side_by_side
-from pymor_fta.solvers.vectors.native import to_vectors
-from pymor_fta.types import Array, MuLike, OperatorLike
+from pymor_fta.solvers.vectors.native import is_native, to_vectors
+from pymor_fta.types import Array, Block, MuLike, OperatorLike
 
 # Values, an expression, or a pyMOR Function of t.
 InputLike: TypeAlias = ArrayLike | Function | None
@@ -138,13 +138,17 @@ class LTVModel(Model):
 
         system = self._split_operators()
         self._default_product = product is None
+        ones = Mu({name: np.ones(size) for name, size in self.parameters.items()})
+        trials = cache(partial(trial_vectors, system, ones))
+        if is_native(system.rows.size):
+            trials()  # The envelopes need their noise from the start.
         if product is None:
-            self.product, product_mu = self._mass_as_product(system)
+            self.product, product_mu = self._mass_as_product(system, ones, trials)
         else:
             self.product, product_mu = arguments.as_operator(product, 'product', space, space, declared), None
         affine = to_affine(self.product, 'product', to_matrix, *system.A.shape)
         self.discrete_system: System = replace(system, product=affine, product_mu=product_mu)
-        self._check()
+        self._check(trials)
         super().__init__(self.B.source.dim, {'state': self.product}, visualizer=visualizer, name=name)
 
     @classmethod
@@ -231,9 +235,7 @@ class LTVModel(Model):
         return arguments.as_signal(0 if input is None else input, 'input', self.dim_input, self.time_grid.steps)
 
     def _split_operators(self) -> System:
-        space, hook = self.solution_space, self.to_matrix
-        # Inputs and outputs are arrays, also where they are whole states.
-        size = dimension_of(space, prefers_arrays=hook is not None or space in (self.B.source, self.C.range))
+        space, hook, size = self.solution_space, self.to_matrix, dimension_of(self.solution_space)
         E, A = (to_affine(getattr(self, name), name, hook, size, size) for name in 'EA')
         B, forcing, initial = (
             to_affine(getattr(self, name), name, hook, size) for name in ('B', 'forcing', 'initial_data')
@@ -252,11 +254,11 @@ class LTVModel(Model):
         rows = DirichletRows(size, fixed.astype(int))
         budget = _default_budget(rows.size) if self.memory_budget is None else self.memory_budget
         budget = arguments.check_tolerance('memory_budget', budget)
-        parts = (E, A, B, C, forcing, initial, E, self.time_grid, rows, self._own_solver(), budget)
+        parts = (E, A, B, C, forcing, initial, E, self.time_grid, rows, self._own_solver(size), budget)
         return System(*parts, assume_semidefinite=self.assume_semidefinite)
 
-    def _own_solver(self) -> Solver | None:
-        if self.solver is not None or not isinstance(self.solution_space, NumpyVectorSpace):
+    def _own_solver(self, size: int) -> Solver | None:
+        if self.solver is not None or not (is_native(size) or isinstance(self.solution_space, NumpyVectorSpace)):
             return self.solver
         parts = self.A.operators if isinstance(self.A, LincombOperator) else ()
         # Other operators carry solvers that suit only their own structure.
@@ -264,9 +266,8 @@ class LTVModel(Model):
         defaults = (type(None), ScipyLUSolveSolver, ScipySpSolveSolver)
         return next((op.solver for op in general if type(op.solver) not in defaults), None)
 
-    def _mass_as_product(self, system: System) -> tuple[Operator, Mu | None]:
+    def _mass_as_product(self, system: System, ones: Mu, trials: Callable[[], Block]) -> tuple[Operator, Mu | None]:
         """The default product, and the parameter at which it is E."""
-        ones = Mu({name: np.ones(size) for name, size in self.parameters.items()})
         try:
             mass = system.rows.interior(system.E.at(ones).first)
         except ValueError:
@@ -274,7 +275,7 @@ class LTVModel(Model):
         if has_entries(mass):
             suits = is_nearly_symmetric(mass, 1e-12) and (mass.diagonal() > 0).all()
         else:
-            suits = type(self.E) is IdentityOperator or looks_definite(mass, trial_vectors(system, ones))
+            suits = looks_symmetric(mass, trials()) and looks_positive(mass, trials())
         if not suits:
             return IdentityOperator(self.solution_space), None
         if not self.E.parametric:
@@ -283,15 +284,20 @@ class LTVModel(Model):
             return LincombOperator(self.E.operators, self.E.evaluate_coefficients(ones)), ones
         return self.E.assemble(ones), ones
 
-    def _check(self) -> None:
+    def _check(self, trials: Callable[[], Block]) -> None:
         for name, size in (('A', self.order), ('B', self.B.source.dim), ('C', self.dim_output)):
             if not size:
                 raise ValueError(f'{name} is empty, but the system needs a state, an input and an output.')
         if self.product.parametric:
             raise ValueError('product must not depend on the parameters or on time.')
         matrix = self.discrete_system.rows.interior(self.discrete_system.product.at(Mu()).first)
-        checkable = has_entries(matrix) and not self._default_product
-        if checkable and not (is_nearly_symmetric(matrix, 1e-10) and is_definite(symmetric_part(matrix))):
+        if self._default_product:
+            return
+        if has_entries(matrix):
+            definite = is_nearly_symmetric(matrix, 1e-10) and is_definite(symmetric_part(matrix))
+        else:
+            definite = looks_positive(matrix, trials())
+        if not definite:
             raise ValueError('product must be symmetric and positive definite.')
 
     def __repr__(self) -> str:

@@ -1,6 +1,6 @@
 """Projected linear time-varying systems."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Protocol, Self
 
@@ -20,7 +20,7 @@ from pymor_fta.models.model_map import ModelMap
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.solvers.operators.splitting import to_affine
 from pymor_fta.solvers.vectors.native import to_array
-from pymor_fta.types import Array, MuLike, OperatorLike
+from pymor_fta.types import Array, Block, MuLike, OperatorLike
 
 
 class AdjointStateEstimator(Protocol):
@@ -118,5 +118,5 @@ class ReducedLTVModel(LTVModel):
         mass = None if self.initial_mass is None else to_affine(self.initial_mass, 'E')
         return replace(super()._split_operators(), initial_mass=mass, projected=True)
 
-    def _check(self) -> None:
+    def _check(self, trials: Callable[[], Block]) -> None:
         """The full model has been checked, and an empty basis is allowed."""

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pymor_fta.solvers.vectors.blocks import lengths, zeros
-from pymor_fta.solvers.vectors.native import is_native
+from pymor_fta.solvers.vectors.native import Dimension, is_native, to_block
 from pymor_fta.solvers.vectors.rounding import entry_sizes, scrambled, size_rows
 from pymor_fta.types import Array, Block, Matrix
 
@@ -84,7 +84,11 @@ class Envelope(MatrixFree):
             return np.outer(self._row_lengths, lengths(block))
         # Random factors keep the summands from cancelling.
         samples = (block, scrambled(block, 0), scrambled(block, 1))
-        return np.sum([entry_sizes(self._matrix @ sample) for sample in samples], axis=0)
+        sizes = np.sum([entry_sizes(self._matrix @ sample) for sample in samples], axis=0)
+        if not (isinstance(columns, Dimension) and is_native(rows) and columns.noise is not None):
+            return sizes
+        # Equal entries of `Vectors` get equal factors, so a constant in the kernel would still cancel.
+        return np.maximum(sizes, self._gain_on_noise * lengths(block))
 
     @property
     def T(self) -> 'Envelope':
@@ -93,6 +97,11 @@ class Envelope(MatrixFree):
     @cached_property
     def _transposed(self) -> 'Envelope':
         return Envelope(self._matrix.T)
+
+    @cached_property
+    def _gain_on_noise(self) -> float:
+        size = self._matrix.shape[1]
+        return 2 * float(lengths(self._matrix @ to_block(size.noise, size)).max())
 
     @cached_property
     def _column_lengths(self) -> Array:

@@ -1,5 +1,7 @@
 """The three ways to a bound where no entry can be read, and what refutes the user's word."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -9,10 +11,15 @@ from pymor.operators.constructions import LincombOperator
 from pymor.operators.interface import Operator
 from pymor.parameters.functionals import ExpressionParameterFunctional
 from pymor.solvers.interface import Solver
+from pymor.vectorarrays.list import NumpyListVectorSpace
+from scipy.sparse.linalg import spsolve
 from support import rod
+from support.campaign import Problem
+from support.campaign.trial import Trial
 from support.strict import StrictOperator, StrictSpace, hide, reveal, strict_operator
 
 import pymor_fta as fta
+from pymor_fta.solvers.operators.actions import matrix_operator
 
 SIZE = 30
 MASS, (LEFT, RIGHT), INPUT, OUTPUT = rod.matrices(SIZE)
@@ -179,6 +186,66 @@ def test_from_model_keeps_the_solver_of_the_time_stepper():
     assert solver._calls
 
 
+def test_a_solver_that_the_terms_carry_serves_their_sums():
+    class Unsummable(Unsolvable):
+        _assemble_lincomb = Operator._assemble_lincomb
+
+    found = model(kind=partial(Unsummable, solver=CountingSolver())).optimize([1, 2])
+    np.testing.assert_allclose(found.control, model(kind=None).optimize([1, 2]).control, rtol=1e-9)
+
+
+def test_a_solver_need_not_know_pymors_adjoint_operator():
+    class ReadingSolver(Solver):
+        def _solve(self, operator, V, mu, initial_guess):
+            return hide(spsolve(sp.csc_array(operator.secret), reveal(V)).reshape(SIZE, -1)), {}
+
+    found = model(kind=Unsolvable, solver=ReadingSolver()).optimize([1, 2])
+    np.testing.assert_allclose(found.control, model(kind=None).optimize([1, 2]).control, rtol=1e-9)
+
+
+def test_a_negative_product_is_refused():
+    with pytest.raises(ValueError, match='product must be symmetric and positive definite'):
+        model(product=strict_operator('X', -MASS))
+
+
+def test_a_space_that_converts_keeps_the_constants_of_its_matrices():
+    class ConvertingSpace(NumpyListVectorSpace):
+        def __eq__(self, other):
+            return other is self
+
+    space = ConvertingSpace(SIZE)
+    A = [(c, matrix_operator(term, space, space)) for c, term in TERMS]
+    system = fta.LTVModel(A, INPUT, OUTPUT, MASS, time_grid=fta.TimeGrid.uniform(0.5, 5), parameters={'mu': 2})
+    reduction = fta.reduce(fta.OptimalControlModel(system, **COST), TRAINING)
+    assert 'computed constants' in assert_certified(reduction)
+    assert reduction.reductor.bases['RB'] in space
+
+
+@pytest.mark.parametrize('uniform', [False, True], ids=['local input', 'all is constant'])
+def test_a_constant_in_the_kernel_does_not_hide_the_rounding_of_a_term(uniform):
+    """An insulated rod at a uniform temperature. The rows of its stiffness matrix add up to zero only nearly."""
+    size = 40
+    difference = np.diff(np.eye(size), axis=0)
+    stiffness = difference.T @ (1e8 * (1 + np.random.default_rng(1).random((size - 1, 1))) * difference)
+    B, C = (np.ones((size, 1)), np.ones((1, size))) if uniform else (np.eye(size, 1), np.eye(1, size, size - 1))
+    terms = {
+        'A': -stiffness,
+        'B': B,
+        'C': C,
+        'R': np.eye(1),
+        'initial': np.full((size, 1), 293.0),
+        'target': 294 * C[:, -1:] * C.sum(),
+    }
+    problem = Problem({name: [(1.0, term)] for name, term in terms.items()}, np.linspace(0, 1, 3), strict=True)
+    fom = problem.fom.with_(system=problem.fom.system.with_(assume_semidefinite=True))
+    reductor, trial = fta.GalerkinReductor(fom, hide(np.ones((size, 1)))), Trial(problem)
+    if not uniform:
+        reductor.extend_basis(hide(np.eye(size)))
+    trial.judge('reduced', reductor.reduce().optimize(), reductor.reconstruct)
+    assert trial.record['faults'] == []
+    assert trial.record['answers']['reduced']['bounds']['control'] < 1
+
+
 def test_numbers_serve_where_they_need_no_entry():
     fom = model(E=(), initial_data=0, forcing=0, product=2).with_(target_output=None, target_state=hide(INPUT))
     expected = model(E=(), kind=None, product=2).with_(target_output=None, target_state=INPUT).optimize([1, 2])
@@ -228,7 +295,7 @@ def test_what_needs_entries_says_so(monkeypatch, tmp_path):
         model(kind=Unsolvable).optimize([1, 1])
     with pytest.raises(ValueError, match=r'initial_data: .*do not convert.*VectorArray'):
         model(initial_data=np.ones(SIZE))
-    # The hook has nothing to convert the vectors with, so they stay as they are.
+    # A hook is of no use where the vectors do not convert.
     reduction = fta.reduce(model(assume_semidefinite=True, to_matrix=lambda operator: None), TRAINING[:1])
     with pytest.raises(ValueError, match='stored bases have to convert'):
         fta.save_rom(reduction.rom, tmp_path / 'model.rom', reductor=reduction.reductor)

@@ -111,6 +111,13 @@ def test_envelopes_cover_what_cancels():
     assert_close(lengths(abs(block(states)) + abs(block(-states))), 2 * np.linalg.norm(states, axis=0))
 
 
+def test_the_noise_of_a_space_gives_the_envelope_of_a_constant():
+    difference = np.diff(np.eye(50), axis=0)
+    term, noise = action('A', matrix := difference.T @ difference), np.linalg.qr(normal(50, 1))[0]
+    term.shape[1].noise = hide(noise)
+    assert_close(absolute(term) @ abs(block(np.ones((50, 1)))), 2 * np.linalg.norm(matrix @ noise) * np.sqrt(50))
+
+
 def test_envelopes_of_products_and_projections():
     C, state, basis = normal(2, 6), normal(6, 1, seed=1), normal(6, 3, seed=2)
     left, right = (

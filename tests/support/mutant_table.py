@@ -156,6 +156,7 @@ TABLE = ONLINE | {
         '⟦self._column_lengths[None] @ block⟧',
         '⟦np.outer(self._row_lengths, lengths(block))⟧',
         '⟦entry_sizes(self._matrix @ sample)⟧',
+        '⟦self._gain_on_noise⟧ * lengths',
     ],
     ('solvers/vectors/rounding.py', VECTORS): [
         '[⟦own⟧, *(⟦opposite⟧ + ⟦normalised(scrambled(spread, seed))⟧',

@@ -13,8 +13,8 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 STATE_PARTS = ('E', 'A', 'B', 'C', 'D', 'X', 'forcing', 'initial')
 
 
-class Peeked(BaseException):
-    """No `except Exception` hides that the library has asked for entries."""
+class Peeked(AssertionError):
+    """Unlike a NotImplementedError, pyMOR does not pass over it."""
 
 
 def _refuse(*arguments, **keywords):

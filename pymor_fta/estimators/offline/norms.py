@@ -11,7 +11,7 @@ from pymor.parameters.base import Mu
 from pymor_fta.discrete.gains import dense_gain, output_gain
 from pymor_fta.discrete.problem import FEW_OUTPUTS, OutputCost
 from pymor_fta.discrete.system import System
-from pymor_fta.discrete.trial_vectors import looks_definite, trial_vectors
+from pymor_fta.discrete.trial_vectors import looks_positive, looks_symmetric, trial_vectors
 from pymor_fta.estimators.offline.assumption import SemidefiniteTerms
 from pymor_fta.estimators.online.stability import ASSUMED, USE_CERTIFY, Enclosure, OutputGain, Stability
 from pymor_fta.solvers.dirichlet import driven_rows_hint
@@ -138,7 +138,7 @@ class Norms:
     def _is_product(self, matrix: Matrix) -> bool:
         """Whether `matrix` is symmetric positive definite. Without entries, some vectors can only refute that."""
         if not has_entries(matrix):
-            return looks_definite(matrix, self._trial_vectors)
+            return all(test(matrix, self._trial_vectors) for test in (looks_symmetric, looks_positive))
         return is_nearly_symmetric(matrix, 1e-10) and is_definite(symmetric_part(matrix))
 
     def _assume(self, affine: Affine, sign: float) -> tuple[SemidefiniteTerms, Array]:
@@ -170,7 +170,10 @@ class Norms:
     def _find_mass(self) -> tuple[Norm, Enclosure]:
         E = self.system.E
         terms, centre = [self.system.rows.interior(term) for term in E.terms], self._centre(E)
-        symmetric = all(is_nearly_symmetric(term, 1e-12) for term in terms if has_entries(term))
+        symmetric = all(
+            is_nearly_symmetric(term, 1e-12) if has_entries(term) else looks_symmetric(term, self._trial_vectors)
+            for term in terms
+        )
         if not (terms and symmetric and self._is_product(matrix := combine(centre, terms))):
             if has_entries(self.state.matrix) and not is_definite(self.state.matrix):
                 self.state = self.energy = Norm(sp.eye_array(self.state.matrix.shape[0], format='csr'))

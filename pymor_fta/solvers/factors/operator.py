@@ -2,14 +2,13 @@
 
 import threading
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 from pymor.core.exceptions import InversionError, LinAlgError, NoMatchingRuleError
 from pymor.core.logger import log_levels
 from pymor.operators.constructions import FixedParameterOperator, IdentityOperator, LincombOperator
 from pymor.operators.interface import Operator
-from pymor.solvers.default import DefaultSolver
 from pymor.solvers.generic import lgmres
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorSpace
@@ -27,19 +26,13 @@ _MAX_BACKWARD_ERROR = 1e-13
 _MAX_RESIDUAL = 1e-2
 # With the solves of a nearby matrix, GMRES takes over once a step of refinement leaves this share.
 _SLOW = 0.05
+_SOLVING_METHODS = ('apply_inverse', '_apply_inverse')
 _ANNIHILATED = (
     'the solver returns a vector that the matrix annihilates; if its rows only differ widely in size, rescale them or '
     'give to_matrix'
 )
 # A foreign solver may keep work vectors or factors, as pyMOR's own do for all their users, and log levels are global.
 _solver_lock = threading.RLock()
-
-
-class _OwnSolves(DefaultSolver):
-    """pyMOR's default solver without its last resort, which is to gather the operator in a matrix."""
-
-    def _convert_to_matrix(self, op: Operator, assembled_op: Operator) -> Operator:
-        raise NotImplementedError
 
 
 class _BackEndSolve(MatrixFree):
@@ -54,23 +47,29 @@ class _BackEndSolve(MatrixFree):
     def __matmul__(self, rhs: Block) -> Block:
         operator, adjoint = self._operator, self._transposed and not self.only_forward
         invert = operator.apply_inverse_adjoint if adjoint else operator.apply_inverse
-        solver = self._solver or operator.solver or (_OwnSolves() if adjoint and is_native(self.shape[0]) else None)
         try:
             # The default solver would warn in every step that an operator has no entries.
             with _solver_lock, log_levels({'pymor.solvers.default': 'ERROR'}):
-                solution = invert(to_vectors(operator.range, rhs), solver=solver)
+                solution = invert(to_vectors(operator.range, rhs), solver=self._solver)
             return to_block(solution, self.shape[0]) / self._scale
-        except (InversionError, LinAlgError, np.linalg.LinAlgError, RuntimeError, ConversionError) as error:
-            # pyMOR's default solver reports a missing method as a failed inversion.
-            causes = (error, error.__cause__, error.__context__)
-            if not any(isinstance(cause, NotImplementedError | NoMatchingRuleError) for cause in causes):
-                raise SingularError(f'the solver failed: {error}') from error
+        except Exception as error:
+            # A missing transposed solve shows in many ways. If the fault is another, the forward solve has it too.
             if not adjoint:
-                raise ValueError(
-                    'A and E: their back end cannot invert a step matrix. Give the LTVModel a solver, or to_matrix.'
-                ) from error
+                _explain(error)
         self.only_forward = True
         return self @ rhs
+
+
+def _explain(error: Exception) -> NoReturn:
+    if not isinstance(error, InversionError | LinAlgError | np.linalg.LinAlgError | RuntimeError | ConversionError):
+        raise error
+    # pyMOR's default solver reports a missing method as a failed inversion.
+    causes = (error, error.__cause__, error.__context__)
+    if not any(isinstance(cause, NotImplementedError | NoMatchingRuleError) for cause in causes):
+        raise SingularError(f'the solver failed: {error}') from error
+    raise ValueError(
+        'A and E: their back end cannot invert a step matrix. Give the LTVModel a solver, or to_matrix.'
+    ) from error
 
 
 class _Inverse:
@@ -152,12 +151,20 @@ class OperatorPencil:
         scale, operator = used[0][0], used[0][1].operator
         if len(used) > 1:
             scale, operator = 1.0, LincombOperator([part.operator for _, part in used], [w for w, _ in used]).assemble()
+        solver = self._solver
+        if solver is None and is_native(self._size) and not _solves_itself(operator):
+            solver = next((part.operator.solver for _, part in used if part.operator.solver), None)
         shape = (self._size, self._size)
         # Nor can it assemble a symmetric part, so it inverts the whole terms.
         nearby = any(part.symmetrised for _, part in used)
         matrix = Sum(shape, weights, self._terms) if nearby else OperatorAction(operator, scale, shape=shape)
-        solves = [_BackEndSolve(operator, scale, self._size, self._solver, transposed) for transposed in (False, True)]
+        solves = [_BackEndSolve(operator, scale, self._size, solver, transposed) for transposed in (False, True)]
         return _Inverse(matrix, solves, nearby)
+
+
+def _solves_itself(operator: Operator) -> bool:
+    own = any(getattr(type(operator), name) is not getattr(Operator, name) for name in _SOLVING_METHODS)
+    return operator.solver is not None or (own and not isinstance(operator, LincombOperator))
 
 
 def _leaves(terms: Sequence[Matrix], symmetrised: bool = False) -> Iterator[tuple[float, Matrix, bool]]:

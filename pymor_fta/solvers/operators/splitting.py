@@ -7,9 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from pymor.operators.constructions import LincombOperator, VectorArrayOperator, ZeroOperator
 from pymor.operators.interface import Operator
-from pymor.vectorarrays.block import BlockVectorSpace
 from pymor.vectorarrays.interface import VectorSpace
-from pymor.vectorarrays.list import NumpyListVectorSpace
+from pymor.vectorarrays.mpi import MPIVectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_fta.parameters.coefficients import as_functional, split_product
@@ -51,20 +50,16 @@ def to_operator(affine: Affine) -> Operator:
     return operator
 
 
-def dimension_of(space: VectorSpace, prefers_arrays: bool) -> int:
-    """The size of the blocks for `space`. They are arrays if it converts, and that is known to pay or preferred."""
+def dimension_of(space: VectorSpace) -> int:
+    """The rows of the blocks for `space`. They are arrays if it is not distributed, and a vector converts both ways."""
+    size = int(space.dim)
     if type(space) is NumpyVectorSpace:
-        return int(space.dim)
-    if prefers_arrays or _holds_arrays(space):
-        with suppress(ConversionError):
-            return len(to_array(to_vectors(space, np.zeros((space.dim, 1)))))
+        return size
+    with suppress(ConversionError):
+        if not isinstance(space, MPIVectorSpace) and len(zero := to_array(space.zeros())) == size:
+            to_vectors(space, zero)
+            return size
     return Dimension(space)
-
-
-def _holds_arrays(space: VectorSpace) -> bool:
-    if isinstance(space, BlockVectorSpace):
-        return all(map(_holds_arrays, space.subspaces))
-    return type(space) is NumpyListVectorSpace or isinstance(space, NumpyVectorSpace) or _is_ngsolve(space)
 
 
 def to_affine(
@@ -120,12 +115,8 @@ def _ngsolve_entries(operator: Operator) -> Matrix | None:
     return sp.csr_array((values, (rows, columns)), shape=(operator.range.dim, operator.source.dim))
 
 
-def _is_ngsolve(space: VectorSpace) -> bool:
-    return type(space).__name__ == 'NGSolveVectorSpace'
-
-
 def constrained_rows(space: VectorSpace) -> Array:
     """The unknowns that the space's own solver holds at zero, whatever the matrix says."""
-    if not _is_ngsolve(space):
+    if type(space).__name__ != 'NGSolveVectorSpace':
         return np.zeros(0, dtype=int)
     return np.flatnonzero(~np.repeat(np.array(list(space.V.FreeDofs()), dtype=bool), space.value_dim))

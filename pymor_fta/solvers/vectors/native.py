@@ -21,6 +21,8 @@ class Dimension(int):
     """The size of a `space` whose vectors stay in their back end. In a shape, it marks the side of the `Vectors`."""
 
     space: VectorSpace
+    noise: VectorArray | None = None
+    """Rough vectors of length one, in place of the random ones that the space need not have."""
 
     def __new__(cls, space: VectorSpace) -> Self:
         size = super().__new__(cls, space.dim)
@@ -146,5 +148,6 @@ def _converting(space: VectorSpace) -> Iterator[None]:
     except Exception as error:  # Each back end refuses in its own way.
         raise ConversionError(
             f'The vectors of {type(space).__name__} do not convert to or from NumPy arrays ({error!r}). Give data of '
-            'that space as a VectorArray or an Operator. Inputs, outputs and stored bases have to convert.'
+            'that space as a VectorArray or an Operator. Inputs, outputs and stored bases have to convert, so they '
+            'cannot be whole states here.'
         ) from error

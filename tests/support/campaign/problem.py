@@ -46,6 +46,10 @@ class Problem:
     def terminal_only(self):
         return 'path' not in self.terms and self.limits is None
 
+    @property
+    def has_algebraic_rows(self):
+        return 'E' in self.terms and not sum(np.abs(term) for _, term in self.terms['E']).any(axis=1).all()
+
     @cached_property
     def has_semidefinite_terms(self):
         """Whether `assume_semidefinite` is true at all its parameters, and E is symmetric and definite."""

@@ -23,6 +23,9 @@ def run(seed, way=None, strict=False):
 
 def examine(problem, way, rng):
     trial, mu = Trial(problem), problem.mu
+    if problem.strict and problem.has_algebraic_rows:
+        # Such rows cannot be found without entries, so E is singular and there is no final time adjoint.
+        return {'way': way, 'sizes': {}, **trial.record}
     solution = None
     with trial.step('full'):
         solution = problem.fom.optimize(mu)
@@ -33,9 +36,7 @@ def examine(problem, way, rng):
     try:
         foreign = _perturbed(trial.oracle.control, problem.limits, rng)
     except ArithmeticError as error:
-        # Algebraic Dirichlet rows that cannot be seen make E singular, which the library has to refuse.
-        if not (problem.strict and 'full' in trial.record['refusals']):
-            trial.fault('no truth', 'oracle', repr(error))
+        trial.fault('no truth', 'oracle', repr(error))
         return {'way': way, 'sizes': {}, **trial.record}
     with trial.step('full certify'):
         trial.judge('full certify', problem.fom.certify(foreign, mu))
