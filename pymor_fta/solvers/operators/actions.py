@@ -71,7 +71,7 @@ class OperatorAction(MatrixFree):
         self.operator, self.scale, self.mu, self.name = operator, scale, mu, name
         self.shape = shape or (operator.range.dim, operator.source.dim)
         self.transposed = False
-        self._uses = 0
+        self._uses = [0]  # Shared with the twins, since `T` makes a new one each time.
 
     @property
     def T(self) -> Self:
@@ -83,8 +83,8 @@ class OperatorAction(MatrixFree):
         images = self._images(block)
         if self.transposed and any(map(is_native, self.shape)) and block.shape[1]:
             # There are no random vectors to check the transpose on. Those of the uses 1, 2, 4, 8 and so on serve.
-            self._uses += 1
-            if self._uses.bit_count() == 1:
+            self._uses[0] += 1
+            if self._uses[0].bit_count() == 1:
                 self._check_transpose(block)
         return images
 
