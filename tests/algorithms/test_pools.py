@@ -1,13 +1,9 @@
-import os
 import pickle
-import shutil
-import subprocess
 import sys
 import threading
 import weakref
 from contextlib import contextmanager
 from importlib.util import find_spec
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,45 +13,15 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parallel.dummy import DummyPool, dummy_pool
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 from support import pool_cases
+from support.launch import ENVIRONMENT, TIME_LIMIT, require, run, run_on_two_ranks
 
 import pymor_fta as fta
 from pymor_fta.algorithms.two_stage.compression import compress
 from pymor_fta.algorithms.workers import mapper
 from pymor_fta.solvers.spectra import Norm
 
-TIME_LIMIT = 120
-# pyMOR starts MPI on import, so engines need these too. Ranks talk through shared memory, and daemons on loopback.
-ENVIRONMENT = {
-    'OMPI_ALLOW_RUN_AS_ROOT': '1',
-    'OMPI_ALLOW_RUN_AS_ROOT_CONFIRM': '1',
-    'OMPI_MCA_pml': 'ob1',
-    'OMPI_MCA_btl': 'self,vader',
-    'OMPI_MCA_oob_tcp_if_include': 'lo',
-    'OMPI_MCA_mpi_yield_when_idle': '1',
-    'PRTE_MCA_prte_if_include': 'lo',
-    'PYTHONPATH': os.pathsep.join(filter(None, [str(Path(__file__).parents[1]), os.environ.get('PYTHONPATH')])),
-    'OMP_NUM_THREADS': '2',
-    'OPENBLAS_NUM_THREADS': '2',
-}
 # As in a user's script, the second rank enters pyMOR's event loop in the middle of importing pymor_fta.
 SCRIPT = [sys.executable, '-c', 'import pymor_fta; from support import pool_cases; pool_cases.main()']
-
-
-def require(found, what):
-    if not found:
-        (pytest.fail if os.environ.get('CI') else pytest.skip)(f'{what} is not installed')
-
-
-def run(command):
-    """The exit code and the output. mpirun passes the request to terminate on to its ranks."""
-    options = {'stdin': subprocess.DEVNULL, 'stdout': subprocess.PIPE, 'stderr': subprocess.STDOUT, 'text': True}
-    with subprocess.Popen(command, env=os.environ | ENVIRONMENT, **options) as process:
-        try:
-            output = process.communicate(timeout=TIME_LIMIT)[0]
-        except subprocess.TimeoutExpired:
-            process.terminate()
-            pytest.fail(f'The pool hangs:\n{process.communicate()[0]}')
-    return process.returncode, output
 
 
 @contextmanager
@@ -79,8 +45,7 @@ def on_ipyparallel(case, folder):
 
 
 def on_mpi(case, folder):
-    require(find_spec('mpi4py') and shutil.which('mpirun'), 'mpi4py or mpirun')
-    return run(['mpirun', '-n', '2', '--oversubscribe', '--bind-to', 'none', *SCRIPT, case, folder / 'result'])
+    return run_on_two_ranks([*SCRIPT, case, folder / 'result'])
 
 
 def result_of(launch, case, folder):
