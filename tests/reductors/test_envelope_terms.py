@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from pymor.parameters.base import Mu
 from pytest import approx
+from support.strict import hide, strict_operator
 from support.systems import Case
 
 import pymor_fta as fta
@@ -43,6 +44,20 @@ def test_envelope_of_a_term_that_is_symmetric_up_to_rounding():
     system = fta.LTVModel(A, [1, 0], [0, 1], time_grid=fta.TimeGrid.uniform(1, 2)).discrete_system
     envelope = with_skew_envelopes(system).A.magnitudes[0]
     assert envelope @ np.eye(2) == approx(np.abs(A) + np.abs(A - A.T) / (4 * EPSILON))
+
+
+def test_envelope_of_a_hidden_term_that_is_symmetric_up_to_rounding():
+    def reduced_term(skew):
+        A = strict_operator('A', np.array([[-2, 1 - skew], [1 + skew, -2]]))
+        B, C = strict_operator('B', np.ones((2, 1))), strict_operator('C', np.ones((1, 2)))
+        system = fta.LTVModel(A, B, C, time_grid=fta.TimeGrid.uniform(1, 2))
+        fom = fta.OptimalControlModel(system, control_weight=1, target_output=1)
+        reduced = fta.GalerkinReductor(fom, hide(np.eye(2))).reduce().system.discrete_system.A
+        return reduced.terms[0], reduced.magnitudes[0]
+
+    (_, plain), (term, widened) = reduced_term(0), reduced_term(4 * EPSILON)
+    assert np.array_equal(term, term.T)
+    assert widened - plain == approx(1 - np.eye(2))
 
 
 @pytest.mark.parametrize('rank', [3, 81])

@@ -128,11 +128,15 @@ TABLE = ONLINE | {
         'total += ⟦np.vdot(outputs, problem.final_weight @ outputs)⟧',
     ],
     ('solvers/pod.py', CONSTANT): ['gram + ⟦np.diag(margin)⟧'],
-    ('estimators/offline/assumption.py', CONSTANT): ['np.divide(⟦1⟧, np.abs(reference)'],
+    ('estimators/offline/assumption.py', CONSTANT): [
+        'np.divide(⟦1⟧, np.abs(reference)',
+        '0, ⟦-ends⟧), np.where(self._negative, 0, ⟦ends⟧)',
+    ],
     ('estimators/offline/norms.py', f'{CONSTANT}::test_the_users_word_gives_the_min_theta_bound'): [
         'np.append(upper, ⟦1 / self._shift⟧), ⟦1.0⟧',
         'float(np.sqrt(⟦self._state_range[1]⟧))',
         '⟦1 / np.sqrt(lower)⟧',
+        'spectra(centre), ⟦1.0⟧)',
     ],
     ('solvers/spectra.py', CONSTANT): ['_ROUNDING_MARGIN = ⟦64 * EPSILON⟧'],
     ('estimators/offline/assembly.py', ENVELOPE): ['sizes = tuple(⟦np.hstack(pair)⟧'],
@@ -152,6 +156,7 @@ TABLE = ONLINE | {
         '⟦np.sqrt(squares.T @ sizes**2)⟧ + ⟦ROUNDING_BIAS * np.abs(bias)⟧',
     ],
     ('solvers/operators/projection.py', VECTORS): ['return ⟦entry_sizes(test).T @ (envelope @ abs(trial))⟧'],
+    ('solvers/vectors/native.py', VECTORS): ['other = ⟦other⟧ * np.where('],
     ('solvers/matrix_free.py', VECTORS): [
         '⟦self._column_lengths[None] @ block⟧',
         '⟦np.outer(self._row_lengths, lengths(block))⟧',
@@ -165,6 +170,7 @@ TABLE = ONLINE | {
     ],
     ('reductors/projection.py', ENVELOPE): [
         '[⟦summand.magnitude⟧, ⟦skew⟧]',
+        'envelope += ⟦skew / ROUNDING⟧',
         '⟦sizes.repeat(coordinates.shape[0], axis=0)⟧',
         'term * kept, ⟦size * kept⟧',
     ],
