@@ -26,9 +26,9 @@ from pymor_fta.models import arguments
 from pymor_fta.models.conversion import ltv_arguments
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.solvers.dirichlet import DirichletRows, clear_rows, decoupled_rows, find_dirichlet_rows
-from pymor_fta.solvers.matrices import has_entries, is_nearly_symmetric, symmetric_part
+from pymor_fta.solvers.matrices import has_entries, is_nearly_symmetric
 from pymor_fta.solvers.operators.splitting import MatrixHook, constrained_rows, dimension_of, to_affine
-from pymor_fta.solvers.spectra import is_definite
+from pymor_fta.solvers.spectra import is_inner_product
 from pymor_fta.solvers.threads import single_blas_thread
 from pymor_fta.solvers.vectors.blocks import side_by_side
 from pymor_fta.solvers.vectors.native import is_native, to_vectors
@@ -293,10 +293,7 @@ class LTVModel(Model):
         matrix = self.discrete_system.rows.interior(self.discrete_system.product.at(Mu()).first)
         if self._default_product:
             return
-        if has_entries(matrix):
-            definite = is_nearly_symmetric(matrix, 1e-10) and is_definite(symmetric_part(matrix))
-        else:
-            definite = looks_positive(matrix, trials())
+        definite = is_inner_product(matrix) if has_entries(matrix) else looks_positive(matrix, trials())
         if not definite:
             raise ValueError('product must be symmetric and positive definite.')
 

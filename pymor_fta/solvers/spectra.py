@@ -11,7 +11,7 @@ from pymor.solvers.interface import Solver
 from scipy.linalg.lapack import dpotrf
 
 from pymor_fta.solvers.factors.choice import has_cholesky_factor, make_pencil
-from pymor_fta.solvers.matrices import alike, has_entries, is_diagonal, is_zero, symmetric_part
+from pymor_fta.solvers.matrices import alike, has_entries, is_diagonal, is_nearly_symmetric, is_zero, symmetric_part
 from pymor_fta.solvers.vectors.blocks import lengths, pairwise_inner
 from pymor_fta.types import EPSILON, Array, Block, Factor, Matrix, SingularError
 
@@ -31,6 +31,11 @@ def is_definite(matrix: Matrix, magnitude: Array | None = None) -> bool:
     if isinstance(matrix, np.ndarray):
         return not dpotrf(matrix - np.diag(margin), 1)[1]
     return has_cholesky_factor(symmetric_part(matrix - sp.diags_array(margin)))
+
+
+def is_inner_product(matrix: Matrix) -> bool:
+    """Whether `matrix` is symmetric up to errors of assembly, and positive definite."""
+    return is_nearly_symmetric(matrix, 1e-10) and is_definite(symmetric_part(matrix))
 
 
 def is_semidefinite(matrix: Matrix) -> bool:

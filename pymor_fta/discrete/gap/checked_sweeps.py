@@ -131,8 +131,8 @@ class CheckedSweeps:
         problem, (start, source) = self.problem, self.forward_probes()
         dynamics, adjoints = problem.dynamics, problem.kept_output_trajectory
         # The adjoints do not see the Dirichlet rows.
-        fixed = dynamics.system.rows.any_fixed(self.forward.trajectory.states)
-        if adjoints is None or problem.dual is not dynamics or fixed:
+        rows = dynamics.system.rows
+        if adjoints is None or problem.dual is not dynamics or rows.any_fixed(self.forward.trajectory.states):
             shape = len(problem.target), self.probe_count
             return _unless_overflowing(lambda: problem.sweep_observations(start, source), *shape)
         # Summation by parts gives the result of that sweep.

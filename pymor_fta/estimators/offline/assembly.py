@@ -129,7 +129,7 @@ class Assembler:
 
     def _test_assumptions(self, bases: Bases) -> None:
         for basis in {basis.name: basis for basis in (bases.primal, bases.adjoint)}.values():
-            self.norms.test_assumptions(basis.vectors[self.system.rows.free])
+            self.norms.test_assumptions(basis.vectors)
 
     @property
     def _ratio(self) -> float | None:
@@ -146,10 +146,8 @@ class Assembler:
 
     def _span(self, name: Hashable, norm: Norm, dual: bool) -> Span:
         if name not in self._spans:
-            rows, (scales, norms) = (
-                self.system.rows,
-                (1 / norm.row_scales, norm.dual_of) if dual else (norm.row_scales, norm.of),
-            )
+            rows = self.system.rows
+            scales, norms = (1 / norm.row_scales, norm.dual_of) if dual else (norm.row_scales, norm.of)
             self._spans[name] = Span(rows.free, scales, norms if is_native(rows.size) else None)
         return self._spans[name]
 

@@ -18,7 +18,7 @@ from pymor_fta.solvers.dirichlet import driven_rows_hint
 from pymor_fta.solvers.matrices import combine, has_entries, is_nearly_symmetric, submatrix, symmetric_part
 from pymor_fta.solvers.operators.actions import OperatorAction
 from pymor_fta.solvers.operators.affine import Affine
-from pymor_fta.solvers.spectra import Norm, is_definite
+from pymor_fta.solvers.spectra import Norm, is_definite, is_inner_product
 from pymor_fta.solvers.vectors.native import is_native
 from pymor_fta.types import Array, Block, Matrix, NoCertificateError
 
@@ -58,7 +58,7 @@ class Norms:
         with self._noting_obstacle():
             for terms in self._assumed:
                 if not terms.has_entries:
-                    terms.refute_on(basis)
+                    terms.refute_on(basis[self.system.rows.free])
             if any(norm is not None and norm.refuted for norm in (self.state, self.mass, self.energy)):
                 word = 'assume_semidefinite does not hold: ' * self.system.assume_semidefinite
                 raise NoCertificateError(f'{word}E, a product or the energy norm is negative on some vector.')
@@ -139,7 +139,7 @@ class Norms:
         """Whether `matrix` is symmetric positive definite. Without entries, some vectors can only refute that."""
         if not has_entries(matrix):
             return all(test(matrix, self._trial_vectors) for test in (looks_symmetric, looks_positive))
-        return is_nearly_symmetric(matrix, 1e-10) and is_definite(symmetric_part(matrix))
+        return is_inner_product(matrix)
 
     def _assume(self, affine: Affine, sign: float) -> tuple[SemidefiniteTerms, Array]:
         """The user's word on the terms of `sign` times `affine`, and the reference coefficients for a norm."""
@@ -147,7 +147,7 @@ class Norms:
         self._assumed.append(terms)
         # Terms may be left out of the norm. One that vanishes would spoil the bound, and a skew one slow the solves.
         seen = terms.refute_on(None if terms.has_entries else self._trial_vectors)
-        return terms, self._centre(affine) * seen * (table != 0).all(axis=0)
+        return terms, _centre(table) * seen * (table != 0).all(axis=0)
 
     def _norm(self, matrix: Matrix) -> Norm:
         return Norm(symmetric_part(matrix) if has_entries(matrix) else matrix, self.system.solver)
@@ -161,15 +161,9 @@ class Norms:
     def _table(self, affine: Affine) -> Array:
         return np.vstack([affine.table(mu, self.system.grid.stages) for mu in self._reference])
 
-    def _centre(self, affine: Affine) -> Array:
-        table = self._table(affine)
-        low, high = table.min(axis=0), table.max(axis=0)
-        geometric = np.sign(low) * np.sqrt(np.abs(low)) * np.sqrt(np.abs(high))
-        return np.where(low == high, low, np.where((low > 0) | (high < 0), geometric, (low + high) / 2))
-
     def _find_mass(self) -> tuple[Norm, Enclosure]:
         E = self.system.E
-        terms, centre = [self.system.rows.interior(term) for term in E.terms], self._centre(E)
+        terms, centre = [self.system.rows.interior(term) for term in E.terms], _centre(self._table(E))
         symmetric = all(
             is_nearly_symmetric(term, 1e-12) if has_entries(term) else looks_symmetric(term, self._trial_vectors)
             for term in terms
@@ -215,11 +209,9 @@ class Norms:
 
     def _verified_candidates(self, terms: list[Matrix], mass: Norm, given_product: bool) -> Iterator[_Candidate]:
         """Energy norms to try, the sharpest first."""
-        coefficients, centre, shift = self.system.A.coefficients, self._centre(self.system.A), self._shift
-        plain, shifted = (
-            (coefficients, centre, terms),
-            ((*coefficients, ()), np.append(centre, shift), [*terms, mass.matrix]),
-        )
+        coefficients, centre, shift = self.system.A.coefficients, _centre(self._table(self.system.A)), self._shift
+        plain = coefficients, centre, terms
+        shifted = (*coefficients, ()), np.append(centre, shift), [*terms, mass.matrix]
 
         def candidate(inequality: str, norm: Norm | None) -> _Candidate:
             coefficients, values, parts = shifted if inequality == 'shifted' else plain
@@ -250,6 +242,12 @@ class Norms:
             )
             yield 'shifted', self._norm(combine(values[values != 0], parts)), enclosure
         yield 'mass', mass, Enclosure(coefficients, 0 * centre, *assumed.spectra(0 * centre), 0.0)
+
+
+def _centre(table: Array) -> Array:
+    low, high = table.min(axis=0), table.max(axis=0)
+    geometric = np.sign(low) * np.sqrt(np.abs(low)) * np.sqrt(np.abs(high))
+    return np.where(low == high, low, np.where((low > 0) | (high < 0), geometric, (low + high) / 2))
 
 
 def _enclose(norm: Norm, coefficients: tuple, centre: Array, terms: list[Matrix], at_reference: float) -> Enclosure:

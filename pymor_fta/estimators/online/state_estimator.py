@@ -20,8 +20,8 @@ from pymor_fta.estimators.online.residuals import Defect, Residual, StepDefects
 from pymor_fta.estimators.online.stability import OutputGain, Stability
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.solvers.matrices import dense
-from pymor_fta.solvers.operators.actions import to_array
 from pymor_fta.solvers.operators.affine import Affine
+from pymor_fta.solvers.vectors.native import to_array
 from pymor_fta.types import Array, Grid, NoCertificateError
 
 GIVE_CONSTANT = 'Give the reductor a transition_bound C1 for all products of steps in the state norm.'

@@ -6,6 +6,7 @@ As in `solvers/pod.py`, working a block at a time is over twice as fast as pyMOR
 import numpy as np
 import scipy.linalg
 
+from pymor_fta.solvers import matrices
 from pymor_fta.solvers.vectors.blocks import GrowingBlock, lengths
 from pymor_fta.solvers.vectors.native import Vectors
 from pymor_fta.types import UNDERFLOW, Array, Block
@@ -34,7 +35,7 @@ def truncated_qr(block: Block, negligible: float, most: int) -> tuple[Block, Arr
 def narrowed(block: Block) -> Block:
     """A block F with FFᵀ = `block` `block`ᵀ that has no more columns than rows."""
     if not isinstance(block, Vectors):
-        return np.asarray(np.linalg.qr(block.T, 'r')).T
+        return matrices.triangle(block.T).T
     basis, coordinates = qr(block)
     return basis @ narrowed(coordinates)
 
