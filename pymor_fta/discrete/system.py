@@ -45,6 +45,10 @@ class System:
     """The user's word on the terms of E and of A."""
     product_mu: Mu | None = None
     """If given, the product is E at this parameter."""
+    symmetrizer: Affine | None = None
+    """A Q for which QᵀE is symmetric positive definite and QᵀA dissipative. Only certificates use it, once verified."""
+    algebraic: bool = False
+    """Whether E counts as singular whatever its entries, as it does in the projection of a singular E."""
 
     def __getstate__(self) -> dict[str, object]:
         # Factors do not pickle.

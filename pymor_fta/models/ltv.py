@@ -79,6 +79,9 @@ class LTVModel(Model):
     assume_semidefinite
         Your word that every term of E, and the symmetric part of every term of −A, times its coefficient, is positive
         semidefinite. The bounds of reduced models then need no entry of a matrix. They rest on your word, and say so.
+    symmetrizer
+        A matrix Q for which QᵀE is symmetric positive definite and QᵀA is dissipative, as in a port-Hamiltonian
+        system. Reduced models then measure their errors in the energy xᵀQᵀEx, at any size. It is verified.
 
     Examples
     --------
@@ -107,6 +110,7 @@ class LTVModel(Model):
         dirichlet_rows: Sequence[int] | Literal['auto'] = 'auto',
         memory_budget: float | None = None,
         assume_semidefinite: bool = False,
+        symmetrizer: OperatorLike | None = None,
         visualizer: object = None,
         name: str | None = None,
     ) -> None:
@@ -129,11 +133,16 @@ class LTVModel(Model):
         self.E = IdentityOperator(space) if E is None else arguments.as_operator(E, 'E', space, space, declared, True)
         self.initial_data = arguments.as_vector(initial_data, 'initial_data', space, declared, timeless=True)
         self.forcing = arguments.as_vector(forcing, 'forcing', space, declared)
+        self.symmetrizer = (
+            None
+            if symmetrizer is None
+            else arguments.as_operator(symmetrizer, 'symmetrizer', space, space, declared, True)
+        )
         self.time_grid, self.solver, self.to_matrix = time_grid, solver, to_matrix
         self.dirichlet_rows = dirichlet_rows if isinstance(dirichlet_rows, str) else tuple(dirichlet_rows)
         self.memory_budget, self.assume_semidefinite = memory_budget, bool(assume_semidefinite)
         self.solution_space, self.dim_output = space, self.C.range.dim
-        operators = {key: getattr(self, key) for key in ('A', 'B', 'C', 'E', 'initial_data', 'forcing')}
+        operators = {key: getattr(self, key) for key in ('A', 'B', 'C', 'E', 'initial_data', 'forcing', 'symmetrizer')}
         self.parameters = arguments.collect_parameters(declared, operators)
 
         system = self._split_operators()
@@ -255,7 +264,8 @@ class LTVModel(Model):
         budget = _default_budget(rows.size) if self.memory_budget is None else self.memory_budget
         budget = arguments.check_tolerance('memory_budget', budget)
         parts = (E, A, B, C, forcing, initial, E, self.time_grid, rows, self._own_solver(size), budget)
-        return System(*parts, assume_semidefinite=self.assume_semidefinite)
+        Q = None if self.symmetrizer is None else to_affine(self.symmetrizer, 'symmetrizer', hook, size, size)
+        return System(*parts, assume_semidefinite=self.assume_semidefinite, symmetrizer=Q)
 
     def _own_solver(self, size: int) -> Solver | None:
         if self.solver is not None or not (is_native(size) or isinstance(self.solution_space, NumpyVectorSpace)):
