@@ -3,13 +3,22 @@
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from pymor_fta.discrete.problem import FEW_OUTPUTS, Candidate, ControlProblem, Recorder
+from pymor_fta.discrete.dynamics import Dynamics
+from pymor_fta.discrete.problem import FEW_OUTPUTS, Candidate, ControlProblem, Cost, Recorder
 from pymor_fta.discrete.trajectory import Source
-from pymor_fta.types import Array, Block
+from pymor_fta.types import Array, Block, SingularError
 
 
 class ContinuousAdjointProblem(ControlProblem):
     """The backward sweep skips its first solve. It is then not the adjoint of the forward sweep."""
+
+    def __init__(self, dynamics: Dynamics, cost: Cost, dual: Dynamics | None = None) -> None:
+        if dynamics.algebraic:
+            raise SingularError(
+                f"adjoint='continuous' starts from the final time adjoint, but E is singular at mu = {dynamics.mu}, so "
+                "there is none. Use the default, adjoint='discrete'."
+            )
+        super().__init__(dynamics, cost, dual)
 
     def gradient(self, adjoint: Block, source: Source, record: Recorder | None = None) -> Array:
         dynamics = self.dynamics

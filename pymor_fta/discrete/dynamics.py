@@ -1,16 +1,19 @@
 """The θ-scheme of a system at one parameter."""
 
 from collections.abc import Iterator
+from functools import partial
+from typing import NoReturn
 
 import numpy as np
 from pymor.parameters.base import Mu
 
-from pymor_fta.discrete.system import REDUCED_CAUSES, System, explaining_singular_mass
+from pymor_fta.discrete.system import REDUCED_CAUSES, System, explaining_singular_mass, refuse_final_adjoint
 from pymor_fta.discrete.trajectory import Source, Trajectory
 from pymor_fta.lazy import lazy_property
 from pymor_fta.solvers.dirichlet import rounded
+from pymor_fta.solvers.factors.condition import SINGULAR_CONDITION, entrywise_condition, has_empty_line
 from pymor_fta.solvers.factors.dense import CongruentFactor, DensePencil
-from pymor_fta.solvers.matrices import apply_to_columns, columns_of, dense, has_entries, submatrix
+from pymor_fta.solvers.matrices import apply_to_columns, columns_of, combine, dense, has_entries, submatrix
 from pymor_fta.solvers.operators.affine import AffineTable
 from pymor_fta.solvers.threads import usable_cores
 from pymor_fta.solvers.vectors.blocks import add_to, empty_stack, is_finite, zeros
@@ -47,6 +50,8 @@ class Dynamics:
         self._slots = [first_use.setdefault(key.tobytes(), k) for k, key in enumerate(rounded(self._weights))]
         self._factors: dict[int, Factor] = {}
         self._congruent_mass = (np.zeros(0), np.zeros(0))
+        self._conditions: dict[int, float] = {}
+        self._tests_steps = False
 
     def operators(self, transposed: bool) -> tuple[AffineTable, AffineTable]:
         """E and A, or their transposes."""
@@ -158,8 +163,71 @@ class Dynamics:
     def forcing(self) -> AffineTable:
         return self.system.forcing.at(self.mu, self.system.grid.stages)
 
+    @lazy_property
+    def algebraic(self) -> bool:
+        """Whether E counts as singular on the free rows, exactly or to rounding."""
+        system = self.system
+        if system.algebraic or system.projected:
+            return system.algebraic
+        if not (system.E.constant and (system.C.constant or all(map(has_entries, self.E.terms)))):
+            return self._mass_is_singular()
+        if 'singular mass' not in system.findings:
+            system.findings['singular mass'] = self._mass_is_singular()
+        return system.findings['singular mass']
+
+    def _mass_is_singular(self) -> bool:
+        free = self.system.rows.free
+        try:
+            if self.E.terms and all(map(has_entries, self.E.terms)):
+                envelope = self.E.magnitude.first
+                if has_empty_line(envelope, free):
+                    return True
+                return entrywise_condition(self._mass_factor, envelope, free) > SINGULAR_CONDITION
+            # Without entries, E is singular if the back end cannot give the final time adjoint of some multiplier.
+            mix = np.random.default_rng(0).standard_normal((self.C.shape[0], 1))
+            self._mass_factor.solve(self.C.T.first @ mix, True)
+        except SingularError:
+            return True
+        return False
+
+    def check_algebraic_steps(self) -> None:
+        """Raise if E is singular, and the steps have no adjoint. Each step matrix is tested when it is factorised."""
+        if not self.algebraic:
+            return
+        if self.theta != 1:
+            raise SingularError(
+                f'E is singular{self._where}, and that needs theta = 1, but the time_grid has theta = {self.theta:g}. '
+                'Other schemes let the unknowns without mass oscillate. Use theta = 1, or eliminate those unknowns.'
+                f'{self.system.mass_hint}'
+            )
+        self._tests_steps = self._has_entries and not self.system.projected
+
+    def require_final_adjoint(self) -> None:
+        if self.algebraic:
+            self.missing_final_adjoint()
+
+    @property
+    def missing_final_adjoint(self) -> partial[NoReturn]:
+        """A call that raises, and says why there is no final time adjoint. It pickles."""
+        return partial(refuse_final_adjoint, self._where, self.system.mass_hint)
+
+    @property
+    def _where(self) -> str:
+        return '' if self.system.E.constant else f' at mu = {self.mu}'
+
+    def step_condition(self, k: int) -> float:
+        """By how much the matrix of step k amplifies a relative change of its entries. Infinite if they are hidden."""
+        slot = self._slots[k]
+        if self._has_entries and slot not in self._conditions:
+            factor = self._factors.get(slot) or self._factorize(k, False)
+            envelopes = self.E.magnitude.terms + self.A.magnitude.terms
+            envelope = combine(np.abs(self._weights[slot]), envelopes)
+            self._conditions[slot] = entrywise_condition(factor, envelope, self.system.rows.free)
+        return self._conditions.get(slot, np.inf)
+
     def adjoint_state(self, functional: Block) -> Block:
         """E⁻ᵀ `functional`, which is zero in the Dirichlet rows."""
+        self.require_final_adjoint()
         factor = self._mass_factor
         with explaining_singular_mass(self.system, self.mu):
             state = factor.solve(functional, True)
@@ -196,6 +264,12 @@ class Dynamics:
     def _singular_step(self, cause: SingularError) -> SingularError:
         if self.system.projected:
             return SingularError(f'The reduced step matrix is singular at mu = {self.mu}. {REDUCED_CAUSES}')
+        if self._tests_steps:
+            return SingularError(
+                f'A and E: E is singular, and so is the step matrix E - theta*tau*A at mu = {self.mu} ({cause}). The '
+                'equations then leave some unknowns undetermined, as in a singular pencil. Ground each floating part, '
+                'fix one value of a pressure or a potential, and remove redundant constraints.'
+            )
         return SingularError(
             f'A and E: the step matrix E - theta*tau*A is singular at mu = {self.mu} ({cause}). '
             'Check their signs and boundary conditions, or change the time_grid.'
@@ -211,6 +285,9 @@ class Dynamics:
             del self._factors[slot]
         try:
             self._factors.update(zip(missing, self._pencil.factorize(self._weights[missing]), strict=True))
+            # A regular E keeps short steps regular. Without it, a singular step is an easy mistake to make.
+            if self._tests_steps and any(self.step_condition(slot) > SINGULAR_CONDITION for slot in missing):
+                raise SingularError('rounding decides its inverse')
         except SingularError as error:
             raise self._singular_step(error) from error
         return self._factors[self._slots[k]]

@@ -47,6 +47,8 @@ def output_gain(operator: Matrix, weight: Matrix, norm: Norm) -> float:
 
 def adjoint_gain(problem: ControlProblem) -> float:
     """‖Z‖ for Z = E⁻ᵀCᵀW, from the norm of the terminal weight to the state norm."""
+    if problem.dual.algebraic:
+        return np.inf
     if not problem.cost.penalises_final:
         return 0.0
     dynamics, weight = problem.dynamics, problem.final_weight

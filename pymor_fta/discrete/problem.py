@@ -18,6 +18,7 @@ from pymor_fta.lazy import lazy_property
 from pymor_fta.solvers.matrices import columns_of, dense, has_entries
 from pymor_fta.solvers.operators.affine import Affine, AffineTable
 from pymor_fta.solvers.spectra import is_semidefinite
+from pymor_fta.solvers.vectors.blocks import zeros
 from pymor_fta.types import Array, Block
 
 # Up to this many outputs a block sweep costs no more than the iterations that it saves.
@@ -77,6 +78,7 @@ class ControlProblem:
 
     def __init__(self, dynamics: Dynamics, cost: Cost, dual: Dynamics | None = None) -> None:
         self.dynamics, self.dual, self.cost, self.mu = dynamics, dual or dynamics, cost, dynamics.mu
+        self.dual.check_algebraic_steps()
         mu, stages = self.mu, dynamics.system.grid.stages
         self.metric = ControlMetric(cost.control_weight.at(mu, stages), dynamics.widths, cost.diagonal)
         self.unknowns = self.metric.steps * self.metric.inputs
@@ -174,16 +176,30 @@ class ControlProblem:
 
     def final_adjoint(self, multiplier: Array) -> Block:
         """Zλ for one flat multiplier, as a column."""
+        self.dual.require_final_adjoint()
         return self.backward_data(multiplier[:, None])[0]
 
+    def terminal_data(self, functionals: Block, source: Source = no_source) -> tuple[Block, Source]:
+        """The start and the source of the backward sweep for `functionals` of the final state, and another `source`.
+
+        For θ = 1 the sweep sees its start φ only as Eᵀφ. So with a singular E they join the source of the last step.
+        """
+        dual, last = self.dual, self.dual.steps - 1
+        if not dual.algebraic:
+            return dual.adjoint_state(functionals), source
+        impulse = functionals / dual.widths[last]
+        if (other := source(last)) is not None:
+            impulse = impulse + other
+        return zeros(dual.size, functionals.shape[1]), lambda k: impulse if k == last else source(k)
+
     def backward_data(self, multipliers: Array) -> tuple[Block, Source]:
-        """The final time adjoint and the source of the backward sweep for a block of multipliers."""
+        """The start and the source of the backward sweep for a block of multipliers."""
         final, path = self.split(self.weigh(multipliers))
-        adjoint = self.dual.adjoint_state(self.dual.C.T.first @ final)
+        functionals = self.dual.C.T.first @ final
         if not self.tracked:
-            return adjoint, no_source
+            return self.terminal_data(functionals)
         path = path / self.dual.widths[:, None, None]
-        return adjoint, lambda k: self.tracker.T.apply(k, path[k])
+        return self.terminal_data(functionals, lambda k: self.tracker.T.apply(k, path[k]))
 
     def gradient(self, adjoint: Block, source: Source, record: Recorder | None = None) -> Array:
         """The coordinates of R⁻¹Bᵀp along the backward sweep from the final time `adjoint`. `record` sees each p."""
@@ -204,10 +220,17 @@ class ControlProblem:
         """Z = E⁻ᵀCᵀ, whose columns span all final time adjoints."""
         return self.dual.adjoint_state(columns_of(self.dual.C.T.first))
 
+    @property
+    def output_data(self) -> tuple[Block, Source]:
+        """The start and the source of the backward sweep for all unit outputs. The start is Z, if there is one."""
+        if self.dual.algebraic:
+            return self.terminal_data(columns_of(self.dual.C.T.first))
+        return self.output_adjoints, no_source
+
     @lazy_property
     def output_trajectory(self) -> Trajectory:
-        """The backward sweep from Z."""
-        return self.dual.run(self.output_adjoints, no_source, transposed=True)
+        """The backward sweep of the `output_data`."""
+        return self.dual.run(*self.output_data, transposed=True)
 
     @property
     def kept_output_trajectory(self) -> Trajectory | None:
@@ -216,9 +239,9 @@ class ControlProblem:
 
     @lazy_property
     def final_response(self) -> Array:
-        """The rows of H that give the final output, from one block sweep on Z."""
+        """The rows of H that give the final output, from one block sweep."""
         if self.dual.size * self.dual.steps * self.outputs > _MAX_KEPT_ENTRIES:
-            return self.gradient(self.output_adjoints, no_source).T
+            return self.gradient(*self.output_data).T
         return self.pair(self.output_trajectory).T
 
     def adjoints(self, multipliers: Array) -> Trajectory:

@@ -77,13 +77,16 @@ class RiccatiLeastSquares:
         return self._latest.solve(data, control, self)
 
     @lazy_property
-    def final_factor(self) -> Block:
-        """Ψ at the final time."""
+    def final_data(self) -> tuple[Block, Source]:
+        """Ψ at the final time, and the source that stands in for it if E is singular."""
         problem = self.problem
         if not problem.cost.penalises_final:
-            return zeros(problem.dynamics.size, 0)
+            return zeros(problem.dynamics.size, 0), no_source
         weight = dense(problem.final_weight)
-        return problem.output_adjoints @ (weight @ weight_root(weight))
+        units = weight @ weight_root(weight)
+        if problem.dual.algebraic:
+            return problem.terminal_data(problem.dual.C.T.first @ units)
+        return problem.output_adjoints @ units, no_source
 
     @lazy_property
     def tracking_factors(self) -> Array:
@@ -101,12 +104,13 @@ class _Feedback:
         self.free = free
         self._gains = empty_stack(dynamics.steps, dynamics.size, inputs)
         self._inverse_hessians = np.zeros((dynamics.steps, inputs, inputs))
-        factor = least_squares.final_factor
+        factor, final_source = least_squares.final_data
         for k in reversed(range(dynamics.steps)):
-            source = None
+            source = final_source(k)
             if problem.tracked:
-                source = problem.tracker.T.apply(k, least_squares.tracking_factors[k])
-                factor = hstack([factor, zeros(*source.shape)])
+                fresh = problem.tracker.T.apply(k, least_squares.tracking_factors[k])
+                factor = hstack([factor, zeros(*fresh.shape)])
+                source = fresh if source is None else hstack([source, fresh])
             mean, factor = dynamics.step(k, factor, source, True)
             chosen = np.flatnonzero(free[k * inputs : (k + 1) * inputs])
             response = self._pairing(k, mean)[chosen].T

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import NoReturn
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -82,6 +83,16 @@ class System:
             return self.mass_pencil.factorize(np.ones((1, len(self.E.terms))))[0]
 
     @cached_property
+    def mass_hint(self) -> str:
+        """A sentence on a likely mistake behind a singular E, if there is one."""
+        return '' if self.projected else driven_rows_hint(self.E, self.A, self.B)
+
+    @cached_property
+    def findings(self) -> dict[str, bool]:
+        """What was found at one parameter, and holds at all."""
+        return {}
+
+    @cached_property
     def has_data(self) -> bool:
         """Whether the state can leave zero without a control."""
         return not all(map(is_zero, self.forcing.terms + self.initial.terms))
@@ -97,5 +108,12 @@ def explaining_singular_mass(system: System, mu: Mu | None = None) -> Iterator[N
             raise SingularError(f'The reduced E is singular{where}. {REDUCED_CAUSES}') from error
         raise SingularError(
             f'E is singular{where} ({error}), so there is no final time adjoint. Eliminate the algebraic unknowns '
-            f'first.{driven_rows_hint(system.E, system.A, system.B)}'
+            f'first.{system.mass_hint}'
         ) from error
+
+
+def refuse_final_adjoint(where: str, hint: str) -> NoReturn:
+    raise SingularError(
+        f'The model has no final time adjoint, because E is singular{where}. Use optimize, output or certify: the '
+        f'control, the cost, the final output and their bounds need none.{hint}'
+    )

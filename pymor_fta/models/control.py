@@ -26,6 +26,7 @@ from pymor_fta.models.ltv import LTVModel, counted, describe_sizes
 from pymor_fta.models.model_map import ModelMap
 from pymor_fta.models.solution import ControlSolution
 from pymor_fta.solvers.threads import single_blas_thread
+from pymor_fta.solvers.vectors.blocks import zeros
 from pymor_fta.solvers.vectors.native import to_vectors
 from pymor_fta.types import Array, Block, LimitsLike, MuLike, OperatorLike
 
@@ -38,6 +39,8 @@ class OptimalControlModel(ControlModel):
     As a pyMOR model, `solve` gives the final time adjoint and `output` the final output of shape (p, 1). Their
     estimates are arrays of one bound. Weights and targets take the forms that the operators of `LTVModel` take, and
     expressions in them use the system's parameters.
+
+    E may be singular if θ = 1. Such a model has no final time adjoint, so `solve` raises, but all else works.
 
     Parameters
     ----------
@@ -204,10 +207,12 @@ class OptimalControlModel(ControlModel):
         return candidate, self.adjoint_of(problem, candidate)
 
     def adjoint_of(self, problem: ControlProblem, candidate: Candidate) -> Block:
-        """The final time adjoint that belongs to the candidate, in the model's own space.
+        """The final time adjoint that belongs to the candidate, in the model's own space. Zero if there is none.
 
         :meta private:
         """
+        if problem.dual.algebraic:
+            return zeros(self._adjoint_rows, 1)
         return problem.final_adjoint(candidate.observation)
 
     def _final_adjoints(self, problem: ControlProblem, adjoints: Block) -> Block:
@@ -272,7 +277,7 @@ class OptimalControlModel(ControlModel):
         return checked_answer(self.problem_at(mu, refine=False), self._optimum, certify)
 
     def _solution(self, answer: Answer, adjoint: Block, certify: bool) -> ControlSolution:
-        problem, candidate = answer.problem, answer.candidate
+        problem, candidate, dual = answer.problem, answer.candidate, answer.problem.dual
         control_norm = float(np.linalg.norm(candidate.coordinates))
         bounds = self._bounds(answer, adjoint) if certify else None
         if bounds is not None and self._of_reduced_system:
@@ -283,14 +288,18 @@ class OptimalControlModel(ControlModel):
             control_norm=control_norm,
             cost=(problem.norm(candidate.observation) ** 2 + control_norm**2) / 2,
             final_output=self._final_output(problem.final_output(candidate)),
-            final_time_adjoint=to_vectors(self.solution_space, adjoint),
+            final_time_adjoint=dual.missing_final_adjoint
+            if dual.algebraic
+            else to_vectors(self.solution_space, adjoint),
             bounds=bounds,
         )
 
     def _controls(self, problem: ControlProblem, adjoints: Block) -> Array:
+        problem.dual.require_final_adjoint()
         return -problem.gradient(self._final_adjoints(problem, adjoints), no_source)
 
     def _control_of_adjoint(self, problem: ControlProblem, adjoint: Block) -> Array:
+        problem.dual.require_final_adjoint()
         if self.tracking is not None:
             raise ValueError('With tracking, the final time adjoint does not determine the control. Use optimize.')
         return problem.feasible_control(self._controls(problem, adjoint)[:, 0])

@@ -146,12 +146,12 @@ def test_singular_matrices_are_named(kind):
     with pytest.raises(ValueError, match=r'step matrix.*singular'):
         small({'A': [('k', kind(np.full((3, 3), 1 / 3)))]}).optimize(4)
     with pytest.raises(ValueError, match='E is singular'):
-        small({'E': kind(np.ones((3, 3)))}).optimize(1)
+        small({'E': kind(np.ones((3, 3)))}).solve(1)
 
 
 def test_an_input_in_a_dirichlet_row_is_pointed_out():
     with pytest.raises(ValueError, match='Row 2 looks like a Dirichlet row'):
-        small({'A': [[-2, 1, 0], [1, -2, 1], [0, 0, -1]], 'E': [1, 1, 0]}).optimize(1)
+        small({'A': [[-2, 1, 0], [1, -2, 1], [0, 0, -1]], 'E': [1, 1, 0]}).solve(1)
 
 
 def test_a_weight_may_be_symmetric_only_up_to_rounding():

@@ -9,8 +9,11 @@ from support.mutant_table_online import ONLINE
 FLOOR, ESTIMATOR = 'discrete/test_floor_terms.py', 'estimators/test_estimator_terms.py'
 ENVELOPE, CONSTANT = 'reductors/test_envelope_terms.py', 'estimators/test_constant_terms.py'
 VECTORS = 'solvers/test_vectors.py'
+SINGULAR = 'discrete/test_singular_mass.py'
 
 TABLE = ONLINE | {
+    ('discrete/gap/checked_sweeps.py', SINGULAR): ['Load(dual.C.T, ⟦final⟧, ⟦size⟧)'],
+    ('discrete/gap/defects.py', SINGULAR): ['⟦ROUNDING * self.dynamics.step_condition(int(k))⟧'],
     ('types.py', FLOOR): ['ROUNDING = ⟦4 * EPSILON⟧'],
     ('types.py', ENVELOPE): ['ROUNDING_BIAS = ⟦1 / 8⟧'],
     ('discrete/gap/formula.py', FLOOR): [

@@ -68,6 +68,8 @@ class Answer(CheckedSweeps):
     def adjoint_floor(self, adjoint_gain: float) -> float:
         """The rounding error of Zλ̂ in the state norm, beyond the half of the least floor that ‖Z‖ passes on to it."""
         problem = self.problem
+        if problem.dual.algebraic:
+            return np.inf
         errors = self.final_adjoint_probes(problem.final_adjoint(self.candidate.observation))
         product = problem.dual.system.product.at(problem.mu).first
         error = SAFETY * float(np.sqrt(np.abs(pairwise_inner(errors, product @ errors)).max()))

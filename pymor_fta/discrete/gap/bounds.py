@@ -30,7 +30,7 @@ class ErrorBounds:
     final_output
         On the error of the reported final output, in the norm of the terminal weight.
     final_time_adjoint
-        On the error of the reconstructed final time adjoint, in the state norm.
+        On the error of the reconstructed final time adjoint, in the state norm. It is infinite if E is singular.
     method
         Which bound this is, or why none holds.
     parts
@@ -96,12 +96,14 @@ def gap_bounds(
     }
     if eta == gap.distance < np.inf:
         parts, method = dict.fromkeys(parts, 0.0) | {'round-off': eta}, f'{method}, measured under feedback'
+    if algebraic := answer.problem.dual.algebraic:
+        method = f'{method}; E is singular, so there is no final time adjoint'
     if parts_of_adjoint:
         parts = {name: adjoint_gain * value if value else 0.0 for name, value in parts.items()}
         parts['residual'] += adjoint_defect
     parts = {name: float(value) for name, value in parts.items()}
     control, cost, suboptimality, output, adjoint = (np.inf if np.isnan(value) else float(value) for value in values)
-    return ErrorBounds(control, cost, suboptimality, output, adjoint, method, parts)
+    return ErrorBounds(control, cost, suboptimality, output, np.inf if algebraic else adjoint, method, parts)
 
 
 def _cost_bound(answer: Answer, gap: Gap, cost_error: float) -> float:

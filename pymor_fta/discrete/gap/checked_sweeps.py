@@ -18,7 +18,7 @@ from pymor_fta.discrete.problem import Candidate, ControlProblem
 from pymor_fta.discrete.trajectory import Source, Trajectory
 from pymor_fta.lazy import lazy_property
 from pymor_fta.solvers.threads import second_thread
-from pymor_fta.solvers.vectors.blocks import pairwise_inner, side_by_side, stack_inner
+from pymor_fta.solvers.vectors.blocks import pairwise_inner, side_by_side, stack_inner, zeros
 from pymor_fta.solvers.vectors.rounding import entry_sizes, probes_of
 from pymor_fta.types import ROUNDING, Array, Block, OverflowingError
 
@@ -67,10 +67,15 @@ class CheckedSweeps:
     def backward(self) -> SweepCheck:
         problem, multiplier = self.problem, self.candidate.observation[:, None]
         adjoints = problem.adjoints(multiplier) if self.closed_loop is None else self.closed_loop.adjoints
-        if not problem.tracked:
-            return SweepCheck(problem.dual, adjoints, [])
-        paths = (problem.split(load)[1][:, :, 0].T / problem.dual.widths for load in self._weighted_multiplier)
-        return SweepCheck(problem.dual, adjoints, [Load(problem.tracker.T, *paths)])
+        dual, loads = problem.dual, []
+        if problem.tracked:
+            paths = (problem.split(load)[1][:, :, 0].T / dual.widths for load in self._weighted_multiplier)
+            loads.append(Load(problem.tracker.T, *paths))
+        if dual.algebraic and problem.cost.penalises_final:
+            impulse = np.eye(1, dual.steps, dual.steps - 1) / dual.widths
+            final, size = (problem.split(load)[0] * impulse for load in self._weighted_multiplier)
+            loads.append(Load(dual.C.T, final, size))
+        return SweepCheck(dual, adjoints, loads)
 
     @lazy_property
     def _weighted_multiplier(self) -> tuple[Array, Array]:
@@ -201,12 +206,16 @@ class CheckedSweeps:
         return self._terminal_probes(adjoint, self._opposite(self.backward, self.forward), self.probe_count)
 
     def _terminal_probes(self, adjoint: Block, opposite: Trajectory, count: int) -> Block:
+        if self.problem.dual.algebraic:
+            return zeros(self.problem.dual.size, count)
         signs = adjoint, opposite.means[-1]
         return self.problem.dual.adjoint_state(probes_of(*self._terminal_defect(adjoint), *signs, count)[0])
 
     def _terminal_defect(self, adjoint: Block) -> tuple[Block, Array]:
-        """CᵀWλ − Eᵀφ for the final time `adjoint` φ, and its size."""
+        """CᵀWλ − Eᵀφ for the final time `adjoint` φ, and its size. With a singular E the last step has both."""
         dual, outputs = self.problem.dual, self.problem.outputs
+        if dual.algebraic:
+            return (nothing := zeros(dual.size, 1)), entry_sizes(nothing)
         load, size = (part[:outputs] for part in self._weighted_multiplier)
         values = dual.C.T.first @ load - dual.E.T.first @ adjoint
         sizes = dual.C.T.magnitude.first @ size + dual.E.T.magnitude.first @ abs(adjoint)

@@ -19,6 +19,8 @@ from pymor_fta.types import ROUNDING, UNDERFLOW, Array, Block
 
 # A sweep passes if no defect exceeds this share of its size.
 _BACKWARD_ERROR = 1e-11
+# A relative error of a step that hardly changes the floor.
+_NEGLIGIBLE = 1e-6
 # The defects are formed in portions that fit the cache, and are kept if there are few.
 _PORTION, _LEAST_STEPS, _MAX_KEPT_ENTRIES = 2**16, 4, 2**22
 
@@ -75,6 +77,10 @@ class SweepCheck:
         moduli = entry_sizes(weights)
         whole, rest = (pairwise_inner(moduli, sizes) for sizes in defects[1:])
         self.step_errors[steps] = ROUNDING * (whole - rest) / (rest + UNDERFLOW)
+        if self.dynamics.algebraic:
+            # Rows without mass may have no other size than that of A. The condition limits the error in any case.
+            for k in steps.start + np.flatnonzero(self.step_errors[steps] > _NEGLIGIBLE):
+                self.step_errors[k] = min(self.step_errors[k], ROUNDING * self.dynamics.step_condition(int(k)))
         return probes_of(defects.values, defects.sizes, side_by_side(self.trajectory.means[steps]), weights, count)
 
     def probe_source(self, opposite: Trajectory, count: int) -> Source:

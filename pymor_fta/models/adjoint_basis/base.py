@@ -8,7 +8,7 @@ from scipy.linalg import lstsq
 from pymor_fta.discrete.problem import Candidate, ControlProblem
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.reduced_ltv import refuse_changes
-from pymor_fta.types import Array
+from pymor_fta.types import Array, MuLike
 
 
 class AdjointBasisModel(ReducedControlModel):
@@ -18,6 +18,11 @@ class AdjointBasisModel(ReducedControlModel):
         """A copy as in pyMOR, with another `name` or `control_weight`."""
         refuse_changes(self, kwargs, ['name', 'control_weight', 'stored_bases'])
         return super().with_(new_type, **kwargs)
+
+    def problem_at(self, mu: MuLike, discrete: bool = False, refine: bool | None = None) -> ControlProblem:
+        problem = super().problem_at(mu, discrete, refine)
+        problem.dual.require_final_adjoint()
+        return problem
 
     def _defects(self, problem: ControlProblem, misses: Array, coefficients: Array) -> Array:
         """Columns whose combinations have the length of Z `misses` − φ in the state norm."""
