@@ -10,9 +10,11 @@ from pymor.operators.constructions import IdentityOperator, LincombOperator, Vec
 from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu, Parameters
 from pymor.parameters.functionals import ParameterFunctional
+from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
+from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.parameters.expression import Expression
 from pymor_fta.solvers.matrices import dense
 from pymor_fta.solvers.operators.actions import matrix_operator, real_matrix
@@ -21,6 +23,16 @@ from pymor_fta.solvers.vectors.native import is_native, to_block, to_vectors
 from pymor_fta.types import Array, Block, Matrix, MuLike, OperatorLike
 
 SCALARS = NumpyVectorSpace(1)
+
+
+def check_options(time_grid: object, solver: object, to_matrix: object) -> None:
+    """The options of a system that are needed before its operators can be looked at."""
+    if not isinstance(time_grid, TimeGrid):
+        raise ValueError(f'time_grid must be a TimeGrid, such as TimeGrid.uniform(1, 50), but is {time_grid!r}.')
+    if not isinstance(solver, Solver | None):
+        raise ValueError(f'solver must be a pyMOR Solver, but is {solver!r}.')
+    if not (to_matrix is None or callable(to_matrix)):
+        raise ValueError(f'to_matrix must be a function of an Operator, but is {to_matrix!r}.')
 
 
 def as_parameters(parameters: Mapping[str, int] | None) -> Parameters:
@@ -129,10 +141,10 @@ def _is_term(item: object) -> bool:
 
 
 def first_space(value: OperatorLike, name: str, parameters: Mapping[str, int]) -> VectorSpace | None:
-    """The space that a square `value` acts on, unless it consists of numbers only."""
+    """The space that `value` maps to, unless it consists of numbers only."""
     for _, part in terms_of(value, name, parameters):
         if isinstance(part, Operator):
-            return part.source
+            return part.range
         if isinstance(part, VectorArray):
             return part.space
         if part.ndim:

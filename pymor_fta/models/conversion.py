@@ -6,12 +6,15 @@ from typing import Any
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper, ImplicitMidpointTimeStepper
 from pymor.models.basic import InstationaryModel
 from pymor.models.interface import Model
-from pymor.models.iosys import LTIModel
+from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
 from pymor.operators.block import BlockRowOperator
-from pymor.operators.constructions import LinearInputOperator, ZeroOperator
+from pymor.operators.constructions import IdentityOperator, LinearInputOperator, ZeroOperator
 from pymor.operators.interface import Operator
 from pymor.parameters.functionals import ParameterFunctional, ProductParameterFunctional, ProjectionParameterFunctional
+from pymor.vectorarrays.block import BlockVectorSpace
+from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
+from pymor_fta.models.second_order import first_order_arguments
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.parameters.coefficients import evaluates_as
 from pymor_fta.solvers.matrices import is_zero
@@ -24,19 +27,23 @@ _THETAS = {ImplicitEulerTimeStepper: 1.0, ImplicitMidpointTimeStepper: 0.5}
 
 def ltv_arguments(model: Model, given: Mapping[str, object]) -> dict[str, Any]:
     """The arguments of `LTVModel`: those `given` that are not None, and the rest from `model`."""
+    given = {name: value for name, value in given.items() if value is not None}
+    if isinstance(model, SecondOrderModel):
+        return _from_second_order(model, given)
     found: dict[str, Any]
     if isinstance(model, LTIModel):
         found = _from_lti(model)
     elif isinstance(model, InstationaryModel):
         found = _from_instationary(model)
     else:
-        raise ValueError(f'model must be an LTIModel or an InstationaryModel, but is a {type(model).__name__}.')
+        kinds = 'an LTIModel, a PHLTIModel, a SecondOrderModel or an InstationaryModel'
+        raise ValueError(f'model must be {kinds}, but is a {type(model).__name__}.')
     theta = _THETAS.get(type(model.time_stepper))
     if theta is not None and model.T is not None:
         found['time_grid'] = TimeGrid.uniform(model.T, model.time_stepper.nt, theta)
     found['solver'] = getattr(model.time_stepper, 'solver', None)
     found |= {'initial_data': model.initial_data, 'visualizer': model.visualizer}
-    found |= {name: value for name, value in given.items() if value is not None}
+    found |= given
     found['parameters'] = dict(model.parameters) | dict(found.get('parameters', {}))
     lacks = {'B': 'no input', 'C': 'no output', 'time_grid': 'no implicit Euler or midpoint time stepper'}
     for name, lack in lacks.items():
@@ -45,12 +52,54 @@ def ltv_arguments(model: Model, given: Mapping[str, object]) -> dict[str, Any]:
     return found
 
 
-def _from_lti(model: LTIModel) -> dict[str, OperatorLike]:
+def _check_plain(model: LTIModel | SecondOrderModel) -> None:
     if model.sampling_time:
         raise ValueError('model must be in continuous time, but it has a sampling_time.')
     if not all(map(is_zero, to_affine(model.D, 'D').terms)):
-        raise ValueError('model has a feedthrough D, which a cost on y = Cx would ignore. Pass model.with_(D=None).')
-    return {'A': model.A, 'B': model.B, 'C': model.C, 'E': model.E}
+        absent = 'S=None, N=None' if isinstance(model, PHLTIModel) else 'D=None'
+        raise ValueError(f'model has a feedthrough D, which a cost on y = Cx would ignore. Pass model.with_({absent}).')
+
+
+def _from_lti(model: LTIModel) -> dict[str, OperatorLike]:
+    _check_plain(model)
+    found = {'A': model.A, 'B': model.B, 'C': model.C, 'E': model.E}
+    # An energy that changes with time is no norm for the errors.
+    if isinstance(model, PHLTIModel) and not acts_as(model.Q, IdentityOperator) and 't' not in model.Q.parameters:
+        found['symmetrizer'] = model.Q
+    return found
+
+
+class _DisplacementVisualizer:
+    """Shows the first half of a state with a visualizer for displacements."""
+
+    def __init__(self, visualizer: Any, space: VectorSpace) -> None:
+        self._visualizer, self._space = visualizer, space
+
+    def visualize(self, U: VectorArray | tuple[VectorArray, ...], **options: object) -> object:
+        shown = tuple(map(self._displacements, U)) if isinstance(U, tuple) else self._displacements(U)
+        return self._visualizer.visualize(shown, **options)
+
+    def _displacements(self, U: VectorArray) -> VectorArray:
+        if U in self._space:
+            return U
+        if isinstance(U.space, BlockVectorSpace):
+            return U.blocks[0]
+        return self._space.from_numpy(U.to_numpy()[: self._space.dim])
+
+
+def _from_second_order(model: SecondOrderModel, given: Mapping[str, object]) -> dict[str, Any]:
+    _check_plain(model)
+    # pyMOR calls the damping E, and the feedthrough D.
+    found: dict[str, Any] = {'M': model.M, 'D': model.E, 'K': model.K, 'B': model.B, 'Cp': model.Cp, 'Cv': model.Cv}
+    if model.visualizer is not None:
+        found['visualizer'] = _DisplacementVisualizer(model.visualizer, model.solution_space)
+    found |= given
+    if 'C' in given and 'Cp' not in given:
+        found |= {'Cp': found.pop('C'), 'Cv': given.get('Cv')}
+    if 'time_grid' not in found:
+        raise ValueError('A SecondOrderModel has no time stepper. Give the argument time_grid.')
+    found['parameters'] = dict(model.parameters) | dict(found.get('parameters', {}))
+    return first_order_arguments(**found)
 
 
 def _from_instationary(model: InstationaryModel) -> dict[str, OperatorLike]:

@@ -24,6 +24,7 @@ from pymor_fta.discrete.trajectory import no_source
 from pymor_fta.discrete.trial_vectors import looks_positive, looks_symmetric, trial_vectors
 from pymor_fta.models import arguments
 from pymor_fta.models.conversion import ltv_arguments
+from pymor_fta.models.second_order import first_order_arguments
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.solvers.dirichlet import DirichletRows, clear_rows, decoupled_rows, find_dirichlet_rows
 from pymor_fta.solvers.matrices import has_entries, is_nearly_symmetric
@@ -114,12 +115,7 @@ class LTVModel(Model):
         visualizer: object = None,
         name: str | None = None,
     ) -> None:
-        if not isinstance(time_grid, TimeGrid):
-            raise ValueError(f'time_grid must be a TimeGrid, such as TimeGrid.uniform(1, 50), but is {time_grid!r}.')
-        if not isinstance(solver, Solver | None):
-            raise ValueError(f'solver must be a pyMOR Solver, but is {solver!r}.')
-        if not (to_matrix is None or callable(to_matrix)):
-            raise ValueError(f'to_matrix must be a function of an Operator, but is {to_matrix!r}.')
+        arguments.check_options(time_grid, solver, to_matrix)
         if not isinstance(dirichlet_rows, Iterable):
             raise ValueError(f"dirichlet_rows must be 'auto' or a list of rows, but is {dirichlet_rows!r}.")
         if not isinstance(assume_semidefinite, bool | np.bool_):
@@ -175,6 +171,52 @@ class LTVModel(Model):
         return cls(A, B, C, E, time_grid=time_grid, **options)
 
     @classmethod
+    def from_second_order(
+        cls,
+        M: OperatorLike,
+        D: OperatorLike | None,
+        K: OperatorLike,
+        B: OperatorLike,
+        Cp: OperatorLike | None,
+        Cv: OperatorLike | None = None,
+        *,
+        time_grid: TimeGrid,
+        initial_data: OperatorLike | None = None,
+        forcing: OperatorLike | None = None,
+        **options: Any,
+    ) -> Self:
+        """The structure M(μ) q'' + D(μ,t) q' + K(μ) q = B(μ,t) u + f(μ,t), y = Cp(μ) q + Cv(μ) q', in its energy form.
+
+        The state is (q, q'), with E = diag(K, M) and A = [[0, K], [−K, −D]]. So xᵀEx / 2 is the energy, and reduced
+        models are certified at any size. If K is singular, as for a free structure, K + M/T² takes its place in E and
+        in the first row of A, for the horizon T. That changes the norm, but not the dynamics.
+
+        Parameters
+        ----------
+        M, D, K, B
+            Of the shapes (n, n) and (n, m), in any form that `LTVModel` takes. `D` may be None or 0.
+        Cp, Cv
+            Of the shape (p, n). One of them may be None or 0.
+        time_grid
+            The `TimeGrid`. With θ = 1/2 the steps keep the energy, and with θ = 1 they damp.
+        initial_data
+            The state (q, q') of size 2n. A vector of size n, or a number, is a displacement at rest.
+        forcing
+            The load f of size n, or a number. A vector (g, f) of size 2n adds g to the rate of q.
+        options
+            The other keywords of `LTVModel`. They refer to the state of size 2n, as `with_` does.
+
+        Examples
+        --------
+        >>> grid = TimeGrid.uniform(np.pi, 1000, theta=0.5)
+        >>> spring = LTVModel.from_second_order(1, None, 'k', 1, 1, time_grid=grid, initial_data=1, parameters={'k': 1})
+        >>> spring.output({'k': 4})[:, ::500].round(6)
+        array([[ 1., -1.,  1.]])
+        """
+        data = {'initial_data': initial_data, 'forcing': forcing}
+        return cls(**first_order_arguments(M, D, K, B, Cp, Cv, time_grid=time_grid, **data, **options))
+
+    @classmethod
     def from_model(
         cls,
         model: Model,
@@ -184,9 +226,10 @@ class LTVModel(Model):
         time_grid: TimeGrid | None = None,
         **options: object,
     ) -> Self:
-        """The system of a pyMOR `LTIModel`, or of a linear `InstationaryModel`.
+        """The system of a pyMOR `LTIModel`, `PHLTIModel` or `SecondOrderModel`, or of a linear `InstationaryModel`.
 
-        The keywords are those of `LTVModel`. They supply what `model` lacks, or replace what it has.
+        The keywords are those of `LTVModel`. They supply what `model` lacks, or replace what it has. For a
+        `SecondOrderModel` they are those of `from_second_order`, and `C` is an output of the displacement alone.
         """
         return cls(**ltv_arguments(model, {'B': B, 'C': C, 'time_grid': time_grid, **options}))
 

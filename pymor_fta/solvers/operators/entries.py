@@ -90,7 +90,7 @@ class Construction:
             case pymor.ConcatenationOperator():
                 return _product([self._entries_of(factor) for factor in operator.operators])
             case BlockOperatorBase():
-                return _blocks([[self._entries_of(block) for block in row] for row in operator.blocks])
+                return join_blocks([[self._entries_of(block) for block in row] for row in operator.blocks])
             case pymor.AdjointOperator():
                 return self._adjoint(operator)
             case pymor.FixedParameterOperator():
@@ -199,7 +199,7 @@ def _multiply(left: Entries, right: Entries) -> Entries:
     return Entries(left.matrix @ right.matrix, left.magnitude @ right.magnitude)
 
 
-def _blocks(rows: list[list[Entries]]) -> Entries:
+def join_blocks(rows: list[list[Entries]]) -> Entries:
     matrix = _join([[block.matrix for block in row] for row in rows])
     if all(block.envelope is None for row in rows for block in row):
         return Entries(matrix)

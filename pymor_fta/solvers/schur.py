@@ -1,0 +1,75 @@
+"""Solves with the blocks of a second-order system, for a back end that can only invert a single block."""
+
+from contextlib import suppress
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+from pymor.operators.block import BlockOperator
+from pymor.operators.constructions import LincombOperator
+from pymor.operators.interface import Operator
+from pymor.parameters.base import Mu
+from pymor.solvers.interface import Solver
+from pymor.vectorarrays.interface import VectorArray
+
+
+class _Elimination(NamedTuple):
+    ratio: float
+    complement: Operator
+
+
+# The back end keeps its factors with the complement. That is kept outside the solver, which therefore pickles.
+_eliminations: WeakKeyDictionary[Operator, _Elimination] = WeakKeyDictionary()
+
+
+class SchurSolver(Solver):
+    """Inverts [[P, −βP], [G, H]] through P and H + βG. Every combination of E and A of a structure has this form.
+
+    `solver` inverts those two. By default they do it themselves.
+    """
+
+    def __init__(self, solver: Solver | None = None) -> None:
+        self.solver = solver
+
+    def _solve(
+        self, operator: Operator, V: VectorArray, mu: Mu | None, initial_guess: VectorArray | None
+    ) -> tuple[VectorArray, dict]:
+        if not isinstance(operator, BlockOperator):
+            return operator.apply_inverse(V, mu=mu, solver=self.solver), {}
+        (P, _), (G, _) = operator.blocks
+        ratio, complement = _eliminate(operator, V)
+        drift = P.apply_inverse(V.blocks[0], solver=self.solver)
+        velocity = complement.apply_inverse(V.blocks[1] - G.apply(drift), solver=self.solver)
+        return operator.source.make_array([drift + velocity * ratio, velocity]), {}
+
+    def _solve_adjoint(
+        self, operator: Operator, U: VectorArray, mu: Mu | None, initial_guess: VectorArray | None
+    ) -> tuple[VectorArray, dict]:
+        if not isinstance(operator, BlockOperator):
+            return operator.apply_inverse_adjoint(U, mu=mu, solver=self.solver), {}
+        (P, _), (G, _) = operator.blocks
+        ratio, complement = _eliminate(operator, U)
+        lower = self._transposed_solve(complement, U.blocks[1] + U.blocks[0] * ratio)
+        upper = self._transposed_solve(P, U.blocks[0] - G.apply_adjoint(lower))
+        return operator.range.make_array([upper, lower]), {}
+
+    def _transposed_solve(self, block: Operator, rhs: VectorArray) -> VectorArray:
+        # A missing transposed solve shows in many ways. The blocks are mostly symmetric, and the caller refines.
+        with suppress(Exception):
+            return block.apply_inverse_adjoint(rhs, solver=self.solver)
+        return block.apply_inverse(rhs, solver=self.solver)
+
+
+def _eliminate(operator: BlockOperator, vectors: VectorArray) -> _Elimination:
+    """β is read off the images of the `vectors`, since the back end has already added up the blocks."""
+    if operator in _eliminations:
+        return _eliminations[operator]
+    (P, multiple), (G, H) = operator.blocks
+    probes = vectors.blocks[0].copy()
+    probes.append(vectors.blocks[1])
+    images = P.apply(probes)
+    size = images.norm2().sum()
+    ratio = -float(images.pairwise_inner(multiple.apply(probes)).sum() / size) if size else 0.0
+    found = _Elimination(ratio, LincombOperator([H, G], [1.0, ratio]).assemble() if ratio else H)
+    if size:
+        _eliminations[operator] = found
+    return found
