@@ -16,7 +16,7 @@ from pymor_fta.models.arguments import check_tolerance, parse_mu
 from pymor_fta.models.base import ControlModel
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.reduced import ReducedControlModel
-from pymor_fta.models.solution import ControlSolution
+from pymor_fta.models.solution import ControlSolution, replace_lazily
 from pymor_fta.reductors.galerkin import GalerkinReductor
 from pymor_fta.solvers.threads import lock_of, single_blas_thread
 from pymor_fta.types import Array, MuLike
@@ -105,7 +105,7 @@ class AdaptiveControlModel(ControlModel):
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         solution = found.solution
         assert solution is not None
-        return solution if certify else _replace_lazily(solution, bounds=None)
+        return solution if certify else replace_lazily(solution, bounds=None)
 
     def certify(self, control: ArrayLike, mu: MuLike = None) -> ControlSolution:
         """The exact gap of a feasible `control`, from the full model."""
@@ -157,8 +157,8 @@ class AdaptiveControlModel(ControlModel):
         if found.zero and rom is self._empty_rom:
             # Without a basis every control is zero, whatever lies below the floor.
             found = replace(found, zero=False, floor=0.0)
-        adjoint = partial(_reconstruct, self.reductor, solution.final_time_adjoint)
-        return replace(found, solution=_replace_lazily(solution, final_time_adjoint=adjoint))
+        adjoint = partial(_reconstruct, self.reductor, solution)
+        return replace(found, solution=replace_lazily(solution, final_time_adjoint=adjoint))
 
     def _full_answer(self, mu: Mu) -> Measurement:
         # The warning of `fom.optimize` would not know the tolerance.
@@ -198,14 +198,7 @@ class AdaptiveControlModel(ControlModel):
         return f'<{self.name}: {len(self.reductor.bases["RB"])} basis vectors after {self.full_solves} full solves>'
 
 
-def _reconstruct(reductor: GalerkinReductor, coefficients: VectorArray) -> VectorArray:
+def _reconstruct(reductor: GalerkinReductor, solution: ControlSolution) -> VectorArray:
     # This runs on first use, when another thread may be extending the basis.
     with lock_of(reductor):
-        return reductor.reconstruct(coefficients)
-
-
-def _replace_lazily(solution: ControlSolution, **changes: object) -> ControlSolution:
-    """As `replace`, but the fields of full size are copied as they are stored, and so are not computed."""
-    fields = vars(solution).copy()
-    fields.update(changes)
-    return ControlSolution(**fields)
+        return reductor.reconstruct(solution.final_time_adjoint)

@@ -18,8 +18,9 @@ from pymor_fta.discrete.gap.bounds import ErrorBounds
 from pymor_fta.models.adjoint_basis.fta import FTAModel
 from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
 from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.models.solution import ControlSolution
 from pymor_fta.reductors.base import Reductor, check_control_model
-from pymor_fta.types import Array
+from pymor_fta.types import Array, SingularError
 
 _BATCH = 8
 
@@ -35,7 +36,7 @@ class ErrorRow:
     full_seconds, online_seconds, certified_seconds
         Of the full solve, and of the reduced one without and with its bounds.
     adjoint_errors, adjoint_bounds
-        Of the final time adjoint, in the state norm.
+        Of the final time adjoint, in the state norm. Both are infinite if E is singular.
     control_errors, control_bounds, control_norms
         In the norm (Σ τ uᵀRu)^½.
     control_l2_errors
@@ -57,7 +58,8 @@ class ErrorRow:
     @property
     def effectivities(self) -> Array:
         """The bound on the final time adjoint over its error. pyMOR's own analysis reports the inverse."""
-        return self.adjoint_bounds / np.maximum(self.adjoint_errors, np.finfo(float).tiny ** 0.5)
+        with np.errstate(invalid='ignore'):
+            return self.adjoint_bounds / np.maximum(self.adjoint_errors, np.finfo(float).tiny ** 0.5)
 
     @property
     def bounds_hold(self) -> bool:
@@ -153,7 +155,7 @@ def error_analysis(
 @dataclass(frozen=True)
 class _Answer:
     control: Array
-    adjoint: VectorArray
+    adjoint: VectorArray | None
     seconds: float
     certified_seconds: float
     bounds: ErrorBounds | None
@@ -167,21 +169,34 @@ def _answers(models: list[OptimalControlModel], mu: Mu) -> list[_Answer]:
         middle = time.perf_counter()
         bounds = None if model is models[0] else model.optimize(mu).bounds
         times = (middle - start, time.perf_counter() - middle)
-        answers.append(_Answer(solution.control, solution.final_time_adjoint, *times, bounds))
+        answers.append(_Answer(solution.control, _final_time_adjoint(solution), *times, bounds))
     return answers
+
+
+def _final_time_adjoint(solution: ControlSolution) -> VectorArray | None:
+    try:
+        return solution.final_time_adjoint
+    except SingularError:
+        return None
+
+
+def _adjoint_error(fom: OptimalControlModel, exact: _Answer, answer: _Answer, reductor: Reductor) -> float:
+    if exact.adjoint is None or answer.adjoint is None:
+        return np.inf
+    error = reductor.reconstruct(answer.adjoint) - exact.adjoint
+    return float(np.sqrt(max(fom.system.product.pairwise_apply2(error, error)[0], 0)))
 
 
 def _compare(
     fom: OptimalControlModel, mu: Mu, exact: _Answer, answer: _Answer, reductor: Reductor
 ) -> tuple[float, ...]:
-    adjoint = reductor.reconstruct(answer.adjoint) - exact.adjoint
     control = answer.control - exact.control
     assert answer.bounds is not None
     return (
         exact.seconds,
         answer.seconds,
         answer.certified_seconds,
-        float(np.sqrt(max(fom.system.product.pairwise_apply2(adjoint, adjoint)[0], 0))),
+        _adjoint_error(fom, exact, answer, reductor),
         answer.bounds.final_time_adjoint,
         fom.control_norm(control, mu),
         answer.bounds.control,

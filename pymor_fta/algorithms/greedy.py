@@ -19,6 +19,7 @@ from pymor_fta.algorithms.training import Sampler
 from pymor_fta.algorithms.workers import check_pool, mapper
 from pymor_fta.models.arguments import check_count
 from pymor_fta.models.reduced import ReducedControlModel
+from pymor_fta.models.solution import replace_lazily
 from pymor_fta.reductors.base import Reductor
 
 # A reduction has stalled if its worst bound has not fallen by a tenth in this many steps. Without a cheap bound the
@@ -207,7 +208,7 @@ def _travelling(measure: Measure, rom: ReducedControlModel, mu: Mu) -> Measureme
     """Only the exact gap needs the solution, and not its final output, which may be of full size."""
     found = measure(rom, mu)
     needed = found.solution if found.caveat else None
-    return replace(found, solution=needed and replace(needed, final_output=np.zeros(0)))
+    return replace(found, solution=needed and replace_lazily(needed, final_output=np.zeros(0)))
 
 
 def _reason(obstacle: str, samples: Sequence[Sample]) -> str:

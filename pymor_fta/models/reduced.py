@@ -1,6 +1,7 @@
 """The reduced control model."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Protocol, Self
 
@@ -10,16 +11,19 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_fta.discrete.gap.answer import Answer
+from pymor_fta.discrete.dynamics import Dynamics
+from pymor_fta.discrete.gap.answer import Answer, checked_answer
 from pymor_fta.discrete.gap.bounds import ErrorBounds
-from pymor_fta.discrete.problem import ControlProblem
+from pymor_fta.discrete.problem import Candidate, ControlProblem
+from pymor_fta.discrete.system import System
 from pymor_fta.models import arguments
+from pymor_fta.models.compressed_inputs import CompressedCost, InputCompression
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.cost import Tracking
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.model_map import ModelMap
-from pymor_fta.models.reduced_ltv import refuse_changes
-from pymor_fta.models.solution import ControlSolution
+from pymor_fta.models.reduced_ltv import AdjointMaps, ReducedLTVModel, refuse_changes
+from pymor_fta.models.solution import ControlSolution, replace_lazily
 from pymor_fta.solvers.threads import single_blas_thread
 from pymor_fta.solvers.vectors.native import to_array, to_vectors
 from pymor_fta.types import Array, LimitsLike, MuLike
@@ -35,7 +39,8 @@ class ReducedControlModel(OptimalControlModel):
     """A small control problem whose bounds refer to the optimum of the full one.
 
     `reduce`, the reductors and `load_rom` return it; see `reduce` for an example. With more than 64 outputs, its
-    `system` gives coordinates of the outputs, and `final_output` expands them on first use.
+    `system` gives coordinates of the outputs, and `final_output` expands them on first use. With more than 256 inputs
+    it solves for coordinates of the control where it can, and `control` expands those on first use.
     """
 
     def __init__(
@@ -51,9 +56,10 @@ class ReducedControlModel(OptimalControlModel):
         output_basis: Array | None,
         stored_bases: Mapping[str, Array] | None = None,
         twice_reduced: bool = False,
+        input_compression: InputCompression | None = None,
         name: str | None = None,
     ) -> None:
-        self.twice_reduced = twice_reduced
+        self.twice_reduced, self.input_compression = twice_reduced, input_compression
         self.error_estimator, self.output_basis, self.stored_bases = error_estimator, output_basis, stored_bases
         super().__init__(
             system,
@@ -64,6 +70,11 @@ class ReducedControlModel(OptimalControlModel):
             control_bounds=control_bounds,
             name=name,
         )
+        self._for_coordinates: tuple[System, CompressedCost] | None = None
+        if input_compression is not None:
+            self.discrete_cost = cost = CompressedCost.of(self.discrete_cost, input_compression)
+            if (small := cost.for_coordinates()) is not None:
+                self._for_coordinates = replace(system.discrete_system, B=input_compression.B), small
 
     def with_(self, new_type: type | None = None, **kwargs: object) -> Self:
         """A copy as in pyMOR. The bounds hold for any `control_weight` and `control_bounds`, so those may change."""
@@ -124,6 +135,30 @@ class ReducedControlModel(OptimalControlModel):
         """
         return {'RB': self.solution_space}
 
+    def adjoint_of(self, problem: ControlProblem, candidate: Candidate) -> Array:
+        adjoint = super().adjoint_of(problem, candidate)
+        return adjoint if self._adjoint_maps is None else self._adjoint_maps.to_trial @ adjoint
+
+    def _final_adjoints(self, problem: ControlProblem, adjoints: Array) -> Array:
+        return adjoints if self._adjoint_maps is None else self._adjoint_maps.from_trial @ adjoints
+
+    @property
+    def _adjoint_maps(self) -> AdjointMaps | None:
+        return self.system.adjoint_maps if isinstance(self.system, ReducedLTVModel) else None
+
+    def _optimal_answer(self, mu: MuLike, certify: bool) -> tuple[Answer, Array]:
+        if self._for_coordinates is None:
+            return super()._optimal_answer(mu, certify)
+        system, cost = self._for_coordinates
+        dynamics = Dynamics(system, arguments.parse_mu(self.parameters, mu), refine=False)
+        return checked_answer(ControlProblem(dynamics, cost), self._optimum, certify)
+
+    def _solution(self, answer: Answer, adjoint: Array, certify: bool) -> ControlSolution:
+        solution, cost = super()._solution(answer, adjoint, certify), answer.problem.cost
+        if not (isinstance(cost, CompressedCost) and cost.in_basis):
+            return solution
+        return replace_lazily(solution, control=partial(np.matmul, cost.compression.basis, answer.candidate.control))
+
     def _final_output(self, output: Array) -> Array | partial[Array]:
         return output if self.output_basis is None else partial(np.matmul, self.output_basis, output)
 
@@ -163,7 +198,8 @@ class ReducedControlModel(OptimalControlModel):
                 distance = np.inf
                 if self.tracking is None:
                     distance = problem.output_norm(
-                        self._output_of_adjoint(problem, adjoint) - problem.final_output(optimum)
+                        self._output_of_adjoint(self.problem_at(mu) if self._for_coordinates else problem, adjoint)
+                        - problem.final_output(optimum)
                     )
             errors.append((bounds.final_time_adjoint, bounds.final_output + distance))
         return errors

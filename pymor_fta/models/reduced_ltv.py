@@ -1,7 +1,7 @@
 """Projected linear time-varying systems."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
 from pymor.models.interface import Model
@@ -19,7 +19,7 @@ from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.model_map import ModelMap
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.solvers.operators.splitting import to_affine
-from pymor_fta.solvers.vectors.native import to_array
+from pymor_fta.solvers.vectors.native import to_array, to_vectors
 from pymor_fta.types import Array, Block, MuLike, OperatorLike
 
 
@@ -27,6 +27,14 @@ class AdjointStateEstimator(Protocol):
     """What the model asks of its estimator, beyond pyMOR's interface."""
 
     def estimate_adjoint_error(self, dual: Dynamics, adjoints: Array, terminal_error: float) -> Array: ...
+
+
+@dataclass(frozen=True, eq=False)
+class AdjointMaps:
+    """Where the adjoints run in a test basis of their own: between their coefficients and those of the trial basis."""
+
+    to_trial: Array
+    from_trial: Array
 
 
 def refuse_changes(model: Model, changes: Mapping[str, object], allowed: Sequence[str]) -> None:
@@ -60,9 +68,12 @@ class ReducedLTVModel(LTVModel):
         initial_mass: Operator | None = None,
         adjoint_system: 'ReducedLTVModel | None' = None,
         error_estimator: AdjointStateEstimator | None = None,
+        adjoint_maps: AdjointMaps | None = None,
+        algebraic: bool = False,
         name: str | None = None,
     ) -> None:
         self.initial_mass, self.adjoint_system, self.error_estimator = initial_mass, adjoint_system, error_estimator
+        self.adjoint_maps, self.algebraic = adjoint_maps, algebraic
         super().__init__(
             A,
             B,
@@ -85,7 +96,11 @@ class ReducedLTVModel(LTVModel):
 
     def solve_adjoint(self, final_time_adjoint: VectorArray, mu: MuLike = None) -> VectorArray:
         """The K + 1 reduced adjoints, from coefficients in the adjoint basis."""
-        return LTVModel.solve_adjoint(self.adjoint_system or self, final_time_adjoint, mu)
+        if (maps := self.adjoint_maps) is None:
+            return LTVModel.solve_adjoint(self.adjoint_system or self, final_time_adjoint, mu)
+        space = self.solution_space
+        start = maps.from_trial @ arguments.as_column(final_time_adjoint, 'final_time_adjoint', space, space.dim)
+        return to_vectors(space, maps.to_trial @ to_array(super().solve_adjoint(to_vectors(space, start), mu)))
 
     def estimate_adjoint_error(
         self, final_time_adjoint: VectorArray, mu: MuLike = None, terminal_error: float = 0
@@ -110,13 +125,14 @@ class ReducedLTVModel(LTVModel):
             problem = ControlProblem(
                 Dynamics(self.discrete_system, mu), model.discrete_cost, Dynamics(dual.discrete_system, mu)
             )
-            return problem.final_state(problem.gradient(adjoints, no_source))
+            starts = adjoints if self.adjoint_maps is None else self.adjoint_maps.from_trial @ adjoints
+            return problem.final_state(problem.gradient(starts, no_source))
 
         return ModelMap(apply, self.solution_space, dual.solution_space, model.parameters, name='Gramian')
 
     def _split_operators(self) -> System:
         mass = None if self.initial_mass is None else to_affine(self.initial_mass, 'E')
-        return replace(super()._split_operators(), initial_mass=mass, projected=True)
+        return replace(super()._split_operators(), initial_mass=mass, projected=True, algebraic=self.algebraic)
 
     def _check(self, trials: Callable[[], Block]) -> None:
         """The full model has been checked, and an empty basis is allowed."""

@@ -44,15 +44,15 @@ class ControlSolution:
     final_output
         An array (p).
     final_time_adjoint
-        One vector in the model's own space.
+        One vector in the model's own space. If E is singular there is none, and asking for it raises a `ValueError`.
     bounds
         The `ErrorBounds`, or None with `certify=False`.
     """
 
     times: Array
-    control: Array
-    control_norm: float
-    cost: float
+    control: Array = _Deferred()  # type: ignore[assignment]
+    control_norm: float  # type: ignore[misc]
+    cost: float  # type: ignore[misc]
     final_output: Array = _Deferred()  # type: ignore[assignment]
     final_time_adjoint: VectorArray = _Deferred()
     bounds: ErrorBounds | None  # type: ignore[misc]
@@ -61,3 +61,10 @@ class ControlSolution:
         bound = 'not certified' if self.bounds is None else f'error at most {self.bounds.control:.2g}'
         control = f'control {self.control.shape} of norm {self.control_norm:.4g}'
         return f'<ControlSolution: cost {self.cost:.8g}, {control}, {bound}>'
+
+
+def replace_lazily(solution: ControlSolution, **changes: object) -> ControlSolution:
+    """As `replace`, but the fields of full size are copied as they are stored, and so are not computed."""
+    fields = vars(solution).copy()
+    fields.update(changes)
+    return ControlSolution(**fields)

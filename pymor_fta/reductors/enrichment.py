@@ -10,46 +10,54 @@ import numpy as np
 
 from pymor_fta.discrete.optimum import find_optimum
 from pymor_fta.discrete.problem import FEW_OUTPUTS, ControlProblem, Recorder
-from pymor_fta.discrete.trajectory import no_source
 from pymor_fta.discrete.weights import weight_root
 from pymor_fta.reductors.workspace import Workspace
+from pymor_fta.solvers.frames import Frame
 from pymor_fta.solvers.matrices import dense
 from pymor_fta.solvers.pod import DominantModes
 from pymor_fta.solvers.vectors.blocks import hstack
-from pymor_fta.types import Array
+from pymor_fta.types import Array, Block
 
 _RANDOM_COLUMNS = 3
 
 
 class Enrichment:
-    """Solves `problem`, and keeps the leading modes of the parts of its two block sweeps that the basis misses."""
+    """Solves `problem`, and keeps the leading modes of the parts of its two block sweeps that the basis misses.
 
-    def __init__(self, problem: ControlProblem, workspace: Workspace, modes: int) -> None:
+    With a `frame`, the basis gets the states whose test vectors are the adjoints. Random controls are swept too if the
+    bound ranges over `all_inputs`.
+    """
+
+    def __init__(
+        self, problem: ControlProblem, workspace: Workspace, modes: int, frame: Frame | None, all_inputs: bool
+    ) -> None:
         columns, extend, norm = partial(workspace.columns, 'RB'), partial(workspace.extend, 'RB'), workspace.basis_norm
-        self._problem, self._extend = problem, extend
+        self._problem, self._extend, self._frame = problem, extend, frame
+        self._random_controls = _RANDOM_COLUMNS if all_inputs else 0
         self._free, self._roots = problem.dynamics.system.rows.free, np.sqrt(problem.dynamics.widths)
         self._rng = np.random.default_rng(columns().shape[1])
         self._added = extend(problem.dynamics.initial[self._free])
 
         few = problem.outputs <= FEW_OUTPUTS and problem.cost.penalises_final
-        if few:
-            units = problem.final_weight @ weight_root(dense(problem.final_weight))
-            self._added += extend(problem.output_adjoints[self._free] @ units)
+        units = problem.final_weight @ weight_root(dense(problem.final_weight)) if few else np.zeros((0, 0))
+        if few and not problem.dual.algebraic:
+            self._add_final_adjoints(problem.output_adjoints[self._free] @ units)
         if few and not problem.tracked:
             snapshots = DominantModes(columns(), norm, modes)
             # This is the sweep that solves the problem, so it need not run again.
-            record = self._recorder(snapshots, units)
-            problem.final_response = problem.gradient(problem.output_adjoints, no_source, record).T
+            record = self._recorder(snapshots, units, adjoints=True)
+            problem.final_response = problem.gradient(*problem.output_data, record).T
             self._optimum = find_optimum(problem)
         else:
             self._optimum = find_optimum(problem)
             start, source = problem.backward_data(self._multipliers())
-            self._added += 0 if few else extend(start[self._free, :1])
+            if not few:
+                self._add_final_adjoints(start[self._free, :1])
             snapshots = DominantModes(columns(), norm, modes)
-            problem.gradient(start, source, self._recorder(snapshots, np.eye(start.shape[1])))
+            problem.gradient(start, source, self._recorder(snapshots, np.eye(start.shape[1]), adjoints=True))
         self._adjoint_modes = snapshots.result()
         snapshots = DominantModes(columns(), norm, modes)
-        self._sweep_controls(self._recorder(snapshots, np.eye(1 + _RANDOM_COLUMNS)))
+        self._sweep_controls(self._recorder(snapshots, np.eye(1 + self._random_controls)))
         self._state_modes = snapshots.result()
 
     def add(self, modes: int) -> int:
@@ -59,8 +67,18 @@ class Enrichment:
         added, self._added = self._added + self._extend(block), 0
         return added
 
-    def _recorder(self, snapshots: DominantModes, mix: Array) -> Recorder:
-        return lambda k, mean: snapshots.add(mean[self._free] @ (self._roots[k] * mix))
+    def _add_final_adjoints(self, adjoints: Block) -> None:
+        """The backward sweeps start from them, and the model reports them in the basis."""
+        self._added += self._extend(adjoints)
+        if self._frame is not None:
+            self._added += self._extend(self._frame.trial_vectors(adjoints))
+
+    def _recorder(self, snapshots: DominantModes, mix: Array, adjoints: bool = False) -> Recorder:
+        def record(k: int, mean: Block) -> None:
+            block = mean[self._free] @ (self._roots[k] * mix)
+            snapshots.add(self._frame.trial_vectors(block) if adjoints and self._frame else block)
+
+        return record
 
     def _multipliers(self) -> Array:
         """The optimal multiplier, and random ones where the bound ranges over all of them. Each has norm one."""
@@ -75,7 +93,7 @@ class Enrichment:
         problem, dynamics = self._problem, self._problem.dynamics
         optimal = self._optimum.coordinates[:, None]
         size = float(np.linalg.norm(optimal)) or problem.norm(problem.offset) or 1.0
-        noise = self._rng.standard_normal((problem.unknowns, _RANDOM_COLUMNS)) / np.sqrt(problem.unknowns)
+        noise = self._rng.standard_normal((problem.unknowns, self._random_controls)) / np.sqrt(problem.unknowns)
         inputs = problem.metric.inputs_of(np.hstack([optimal / size, noise]))
         for k, mean, _ in dynamics.sweep(*dynamics.driven(inputs, np.eye(1, inputs.shape[2]) / size)):
             record(k, mean)

@@ -1,6 +1,7 @@
 """The default reductor."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 from pymor.parameters.base import Mu, ParameterSpace
@@ -8,15 +9,20 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.problem import ControlProblem
+from pymor_fta.discrete.system import System
 from pymor_fta.estimators.offline.assembly import Bases, Basis
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.reduced import ReducedControlModel
+from pymor_fta.models.reduced_ltv import ReducedLTVModel
 from pymor_fta.reductors.base import Reductor, check_control_model
 from pymor_fta.reductors.enrichment import Enrichment
+from pymor_fta.reductors.framed_basis import FramedBasis
+from pymor_fta.reductors.inputs import InputCompressor
 from pymor_fta.reductors.penalties import PenaltySplit, split_penalties
-from pymor_fta.reductors.projection import check_separable
+from pymor_fta.reductors.projection import check_separable, with_skew_envelopes
 from pymor_fta.reductors.workspace import Workspace
 from pymor_fta.solvers.matrices import has_entries
+from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.pod import INDEPENDENCE
 from pymor_fta.solvers.spectra import Norm
 from pymor_fta.types import Block, MuLike, OperatorLike
@@ -28,6 +34,8 @@ _ADAPT_MODES = 15
 class GalerkinWorkspace(Workspace):
     """Keeps penalties apart, and the basis orthonormal in the energy norm."""
 
+    _WORKERS = ('assembler', 'projector', 'framed_basis', 'compressor')
+
     @cached_property
     def split(self) -> PenaltySplit:
         system = self.model.discrete_system
@@ -36,9 +44,35 @@ class GalerkinWorkspace(Workspace):
             return PenaltySplit(system, self.cost)
         return split_penalties(system, self.cost, self.reference)
 
+    @cached_property
+    def system(self) -> System:
+        system = with_skew_envelopes(self.split.system)
+        return replace(system, algebraic=True) if _loses_mass(self.model.discrete_system, self.reference) else system
+
+    @cached_property
+    def framed_basis(self) -> FramedBasis | None:
+        energy = self.norms.certificate
+        return None if energy is None or energy.frame is None else FramedBasis(energy.frame, self.system.rows)
+
+    @cached_property
+    def compressor(self) -> InputCompressor | None:
+        assert self.split.cost is not None
+        return InputCompressor.if_needed(self.system, self.split.cost, self.reference)
+
+    def test_basis(self, basis: Basis) -> Basis:
+        """The vectors that test the equations, and span the reduced adjoints."""
+        return basis if self.framed_basis is None else self.framed_basis.test_basis(basis)
+
+    def project(self, basis: Basis, C: Affine) -> ReducedLTVModel:
+        """The reduced system on `basis`, with the reduced output operator `C`."""
+        norm, framed = self.basis_norm, self.framed_basis
+        maps = None if framed is None or self.system.algebraic else framed.adjoint_maps(basis, norm)
+        return self.projector.system(basis, self.test_basis(basis), C, energy=norm, adjoint_maps=maps)
+
     @property
     def basis_norm(self) -> Norm:
-        return self.norms.energy
+        energy = self.norms.certificate
+        return self.norms.energy if energy is None else energy.state_norm
 
     def extend(self, name: str, block: Block, independence: float = INDEPENDENCE) -> int:
         return super().extend(name, self.split.for_basis(block, self.basis_norm), independence)
@@ -46,7 +80,15 @@ class GalerkinWorkspace(Workspace):
     def enrichment(self, mu: Mu, modes: int) -> Enrichment:
         """Run the full sweeps at `mu`. The basis gets their data now, and `modes` of each sweep on request."""
         assert self.split.cost is not None
-        return Enrichment(ControlProblem(Dynamics(self.split.system, mu), self.split.cost), self, modes)
+        problem = ControlProblem(Dynamics(self.split.system, mu), self.split.cost)
+        frame = None if self.framed_basis is None else self.framed_basis.frame
+        return Enrichment(problem, self, modes, frame, all_inputs=self.compressor is None)
+
+
+def _loses_mass(system: System, reference: Sequence[Mu]) -> bool:
+    """Whether E is singular at a `reference` parameter. It tries one for each set of coefficients that vanish."""
+    distinct = {(system.E.table(mu) == 0).tobytes(): mu for mu in reference}
+    return any(Dynamics(system, mu).algebraic for mu in distinct.values())
 
 
 class GalerkinReductor(Reductor):
@@ -54,6 +96,9 @@ class GalerkinReductor(Reductor):
 
     The reduced model is an ordinary control problem. Its bound is the duality gap, in which the error of each sweep is
     a product of two residuals. It takes tracking, control bounds and any time grid.
+
+    Where the system is dissipative only in another energy than that of E, the projection is Galerkin in that energy.
+    Final time adjoints and states are still coefficients in 'RB'.
 
     Parameters
     ----------
@@ -99,14 +144,23 @@ class GalerkinReductor(Reductor):
         super().__init__(fom, {'RB': RB}, product, coercivity, reference)
 
     def _build(self, bases: dict[str, Basis]) -> ReducedControlModel:
-        basis, projector = bases['RB'], self.workspace.projector
+        basis, workspace = bases['RB'], self.workspace
+        projector, compressor, test = workspace.projector, workspace.compressor, workspace.test_basis(basis)
         (C,), cost = projector.cost(basis)
         tracking, tracked = projector.tracking(basis)
-        estimator = self.workspace.assembler.gap_estimator(
-            Bases(basis, basis, basis, cost['output_basis'], tracked), galerkin=True
-        )
+        controls = inputs = compression = None
+        if compressor is not None:
+            controls, compression = (
+                compressor.extend(test.vectors),
+                compressor.compression(projector.test_columns(basis, test)),
+            )
+            if (energy := workspace.norms.certificate) is not None:
+                inputs = compressor.bounds(energy, basis.lifts.shape[1], basis.vectors.shape[1])
+        spanned = Bases(basis, test, basis, cost['output_basis'], tracked, controls)
+        estimator = workspace.assembler.gap_estimator(spanned, galerkin=True, inputs=inputs)
         rom = ReducedControlModel(
-            projector.system(basis, basis, C),
+            workspace.project(basis, C),
+            input_compression=compression,
             tracking=tracking,
             control_bounds=self.fom.control_bounds,
             error_estimator=estimator,

@@ -21,7 +21,7 @@ from pymor_fta.solvers.operators.affine import Affine, Summand
 from pymor_fta.solvers.operators.projection import project_affine
 from pymor_fta.solvers.operators.splitting import to_operator
 from pymor_fta.solvers.span import Span
-from pymor_fta.solvers.spectra import is_semidefinite
+from pymor_fta.solvers.spectra import Norm, is_semidefinite
 from pymor_fta.solvers.vectors.blocks import hstack
 from pymor_fta.types import ROUNDING, Array, Block, Matrix, SingularError
 
@@ -92,11 +92,18 @@ class Projector:
         return lifting(system.rows, system.E, system.A, system.forcing, system.initial)
 
     def system(
-        self, trial: Basis, test: Basis, C: Affine, with_data: bool = True, **attachments: Any
+        self,
+        trial: Basis,
+        test: Basis,
+        C: Affine,
+        with_data: bool = True,
+        energy: Norm | None = None,
+        **attachments: Any,
     ) -> ReducedLTVModel:
         """The Petrov–Galerkin projection with the reduced output operator `C`.
 
         Without data it is the system whose transposed sweep is the reduced adjoint, and `test` spans those adjoints.
+        With an `energy` norm, `trial` is orthonormal in it, and `test` is its image in a frame, or itself.
         """
         system, count = self._system, trial.lifts.shape[1]
         if trial.vectors.shape != test.vectors.shape:
@@ -104,16 +111,19 @@ class Projector:
             raise ValueError(
                 f'The bases {trial.name} and {test.name} must have the same size, but have {sizes} vectors.'
             )
-        right, left = trial.columns, hstack([self.lifts.test[:, :count], test.vectors])
+        right, left = trial.columns, self.test_columns(trial, test)
         E, A = (project_affine(part, left, right) for part in (system.E, system.A))
         for term in E.terms + A.terms + E.magnitudes + A.magnitudes:
             term[:count, :count] *= np.eye(count)
         if trial.name == test.name:
             self._restore_symmetry(E, A, count)
-        else:
+        elif energy is None:
             self._check_oblique(E, trial, test)
         nothing = Affine('data', (left.shape[1], 1))
-        initial, initial_mass = self._initial(E, left, count) if with_data else (nothing, None)
+        if system.algebraic and energy is not None:
+            initial, initial_mass = self._initial_without_mass(trial, energy), None
+        else:
+            initial, initial_mass = self._initial(E, left, count) if with_data else (nothing, None)
         states = right if with_data else left
         return ReducedLTVModel(
             *map(to_operator, (A, project_affine(system.B, left, None), C, E)),
@@ -124,8 +134,13 @@ class Projector:
             parameters=self._parameters,
             dirichlet_rows=range(count),
             initial_mass=initial_mass,
+            algebraic=system.algebraic,
             **attachments,
         )
+
+    def test_columns(self, trial: Basis, test: Basis) -> Block:
+        """The `test` vectors, after those for the Dirichlet values of `trial`."""
+        return hstack([self.lifts.test[:, : trial.lifts.shape[1]], test.vectors])
 
     def miss(self, name: str, miss: OutputCost, *bases: Basis) -> tuple[list[Affine], Affine, Affine, Array | None]:
         """The operator on each of the `bases`, the target, the weight, and the outputs' basis if they have one."""
@@ -195,6 +210,14 @@ class Projector:
                 f'The oblique projection is singular: WᵀEV has no inverse for the bases {trial.name} and {test.name}. '
                 'Choose a test basis that is not orthogonal to any direction of the trial basis.'
             )
+
+    def _initial_without_mass(self, trial: Basis, energy: Norm) -> Affine:
+        """x̂₀ as the projection of x₀ in the `energy` norm, since a singular E gives none."""
+        rows = self._system.rows
+        duals = rows.embed(energy.apply(trial.vectors[rows.free]))
+        return project_affine(
+            self._system.initial, hstack([self.lifts.reading[:, : trial.lifts.shape[1]], duals]), None
+        )
 
     def _initial(self, E: Affine, left: Block, lifts: int) -> tuple[Affine, Operator | None]:
         """x̂₀ from Ê(μ) x̂₀ = WᵀE(μ) x₀, as the product bound needs it. The Dirichlet values are taken as they are."""

@@ -15,6 +15,7 @@ from pymor_fta.estimators.online.base import ControlEstimator
 from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.reductors.base import Reductor, check_control_model
+from pymor_fta.reductors.inputs import check_whole_inputs
 from pymor_fta.reductors.projection import check_separable
 from pymor_fta.solvers.operators.projection import project_affine
 from pymor_fta.solvers.vectors.blocks import side_by_side
@@ -88,6 +89,7 @@ class TwoStageReductor(Reductor):
     ) -> None:
         check_control_model(fom, terminal_only=True)
         check_separable(fom.system.discrete_system, fom.discrete_cost)
+        check_whole_inputs(fom.system.discrete_system, 'two-stage models keep all inputs', 'Use reduce.')
         if estimator not in ('gap', 'gramian'):
             raise ValueError(f"estimator must be 'gap' or 'gramian', but is {estimator!r}.")
         bases = dict(zip(self._PARENTS, (fta, primal, adjoint, primal_test, adjoint_test), strict=True))

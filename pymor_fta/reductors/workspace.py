@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -29,6 +30,9 @@ class Workspace:
 
     `parents` names the bases, the default first. A basis with a parent is that parent until it is extended itself.
     """
+
+    # The attributes that keep work for each column of the bases.
+    _WORKERS: ClassVar[tuple[str, ...]] = ('assembler', 'projector')
 
     def __init__(
         self,
@@ -97,8 +101,8 @@ class Workspace:
         fingerprint = Fingerprint(columns)
         if owner in self._fingerprints and not fingerprint.extends(self._fingerprints[owner]):
             self.replacements += 1
-            for worker in vars(self).keys() & {'assembler', 'projector'}:
-                getattr(self, worker).forget_bases()
+            for worker in filter(None, map(vars(self).get, self._WORKERS)):
+                worker.forget_bases()
         self._fingerprints[owner] = fingerprint
         return Basis(owner, columns, self.lifts(name))
 
@@ -161,4 +165,4 @@ class Workspace:
 
     def __getstate__(self) -> dict[str, object]:
         # The factorisations are large, and follow from the rest.
-        return {name: value for name, value in vars(self).items() if name not in ('assembler', 'projector')}
+        return {name: value for name, value in vars(self).items() if name not in self._WORKERS}

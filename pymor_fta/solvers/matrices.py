@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pymor_fta.solvers.matrix_free import Envelope, Product, Sum, SymmetricPart
 from pymor_fta.solvers.vectors.native import is_native
-from pymor_fta.types import EPSILON, Array, Block, Matrix
+from pymor_fta.types import EPSILON, ROUNDING, Array, Block, Matrix
 
 # An entry that equals its mirror image to this share of itself links two unknowns.
 _LINK_TOLERANCE = 1e-6
@@ -85,6 +85,15 @@ def is_diagonal(matrix: Matrix) -> bool:
         return False
     entries = matrix.count_nonzero() if sp.issparse(matrix) else np.count_nonzero(matrix)
     return bool(entries == np.count_nonzero(matrix.diagonal()))
+
+
+def multiple_of(matrix: Matrix, other: Matrix) -> float | None:
+    """The c for which each entry of `matrix` is c times that of the definite `other` to rounding, if there is one."""
+    if not has_entries(matrix):
+        return None
+    matrix, other = alike([matrix, other])
+    factor = float(matrix.diagonal()[0] / other.diagonal()[0])
+    return factor if (abs(matrix - factor * other) - ROUNDING * abs(matrix)).max() <= 0 else None
 
 
 def is_nearly_symmetric(matrix: Matrix, tolerance: float = 8 * EPSILON) -> bool:

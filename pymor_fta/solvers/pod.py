@@ -51,10 +51,15 @@ def isometry(block: Block, norm: Norm) -> Array:
     return gram_root(basis.T @ (norm.apply(basis / scales) / scales)) @ coordinates
 
 
+def gram_margin(gram: Array) -> Array:
+    """A diagonal that covers the rounding errors of a Gram matrix and of its factorisation."""
+    return 4 * len(gram) * np.finfo(float).eps * np.abs(gram.diagonal())
+
+
 def gram_root(gram: Array) -> Array:
     """An upper triangular U with UᵀU ⪰ `gram`, and equal up to rounding."""
     gram = (gram + gram.T) / 2
-    margin = 4 * len(gram) * np.finfo(float).eps * np.abs(gram.diagonal())
+    margin = gram_margin(gram)
     try:
         return np.linalg.cholesky(gram + np.diag(margin), upper=True)
     except np.linalg.LinAlgError:

@@ -4,14 +4,15 @@ The columns are kept as QT with an orthonormal Q. In any product G, the norm of 
 expanded square, this loses no digits when the combination cancels.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from pymor_fta.solvers.matrices import columns_of
 from pymor_fta.solvers.operators.affine import Affine
-from pymor_fta.solvers.pod import gram_root
+from pymor_fta.solvers.pod import gram_margin, gram_root
 from pymor_fta.solvers.vectors.blocks import GrowingBlock, laid_out, lengths, lincomb
 from pymor_fta.solvers.vectors.qr import qr, truncated_qr
 from pymor_fta.types import ROUNDING_BIAS, UNDERFLOW, Array, Block
@@ -68,17 +69,7 @@ class Span:
 
     def measure(self, label: Hashable, gram: Callable[[Block], Block], *affines: Affine) -> list[Affine]:
         """Coordinates from `add`, in which the Euclidean norm is that of the product `gram`."""
-        known = self._grams.get(label, np.zeros((0, 0)))
-        matrix = np.zeros((self.rank, self.rank))
-        matrix[: len(known), : len(known)] = known
-        for index, panel in enumerate(blocks := self._blocks()):
-            start, stop = max(len(known), index * _PANEL), index * _PANEL + panel.shape[1]
-            if start < stop:
-                images = gram(panel[:, start - index * _PANEL :] / self._scales) / self._scales
-                block = np.vstack([other.T @ images for other in blocks[: index + 1]])
-                matrix[:stop, start:stop], matrix[start:stop, :stop] = block, block.T
-        self._grams[label] = matrix
-        root = gram_root(matrix)
+        root = gram_root(self._gram_matrices(label, lambda block: [gram(block)], 1)[0])
         # Rounding errors point anywhere, and only their bias in the direction that the product stretches most.
         stretch = float(np.linalg.norm(root)) * max(ROUNDING_BIAS, max(self.rank, 1) ** -0.5)
         return [
@@ -88,6 +79,32 @@ class Span:
             )
             for affine in affines
         ]
+
+    def shares(self, label: Hashable, parts: Callable[[Block], Iterable[Block]], count: int) -> Array:
+        """The matrices of `count` products that add up to that of `label`, in the coordinates of the last `measure`.
+
+        Each has the margin for rounding that the whole has, so together they are at least the identity.
+        """
+        whole = self._grams[label][0]
+        root = gram_root(whole)
+        inverse, margin = solve_triangular(root, np.eye(self.rank)), np.diag(gram_margin(whole))
+        return inverse.T @ (self._gram_matrices((label, 'parts'), parts, count) + margin) @ inverse
+
+    def _gram_matrices(self, label: Hashable, products: Callable[[Block], Iterable[Block]], count: int) -> Array:
+        """QᵀGQ for each of the `count` products G, computed only for the columns that are new under `label`."""
+        known = self._grams.get(label, np.zeros((count, 0, 0)))
+        matrices, size = np.zeros((count, self.rank, self.rank)), known.shape[1]
+        matrices[:, :size, :size] = known
+        for index, panel in enumerate(blocks := self._blocks()):
+            start, stop = max(size, index * _PANEL), index * _PANEL + panel.shape[1]
+            if start < stop:
+                images = products(panel[:, start - index * _PANEL :] / self._scales)
+                for matrix, image in zip(matrices, images, strict=True):
+                    scaled = image / self._scales
+                    block = np.vstack([other.T @ scaled for other in blocks[: index + 1]])
+                    matrix[:stop, start:stop], matrix[start:stop, :stop] = block, block.T
+        self._grams[label] = matrices
+        return matrices
 
     def _padded(self, coordinates: Array) -> Array:
         return np.vstack([coordinates, np.zeros((self.rank - len(coordinates), coordinates.shape[1]))])

@@ -11,7 +11,17 @@ from pymor.solvers.interface import Solver
 from scipy.linalg.lapack import dpotrf
 
 from pymor_fta.solvers.factors.choice import has_cholesky_factor, make_pencil
-from pymor_fta.solvers.matrices import alike, has_entries, is_diagonal, is_nearly_symmetric, is_zero, symmetric_part
+from pymor_fta.solvers.matrices import (
+    alike,
+    combine,
+    dense,
+    has_entries,
+    is_diagonal,
+    is_nearly_symmetric,
+    is_zero,
+    submatrix,
+    symmetric_part,
+)
 from pymor_fta.solvers.vectors.blocks import lengths, pairwise_inner
 from pymor_fta.types import EPSILON, Array, Block, Factor, Matrix, SingularError
 
@@ -47,6 +57,24 @@ def is_semidefinite(matrix: Matrix) -> bool:
     return is_definite(matrix + (np.diag(shift) if isinstance(matrix, np.ndarray) else sp.diags_array(shift)))
 
 
+def semidefinite_defect(matrix: Matrix) -> Array | None:
+    """A diagonal of the size of rounding that makes the symmetric `matrix` semidefinite, or None if there is none.
+
+    It is zero if `matrix` is definite apart from rows and columns of zeros.
+    """
+    diagonal = matrix.diagonal()
+    if (diagonal < 0).any() or not is_nearly_symmetric(matrix, 1e-12):
+        return None
+    support = np.flatnonzero(diagonal)
+    if not is_zero(submatrix(abs(matrix), np.flatnonzero(diagonal == 0), slice(None))):
+        return None
+    block = symmetric_part(submatrix(matrix, support, support))
+    for share in (0, 4 * _ROUNDING_MARGIN):
+        if not len(support) or is_definite(combine([1, share], [block, sp.diags_array(diagonal[support])])):
+            return share * diagonal
+    return None
+
+
 class Norm:
     """The norm of a symmetric positive definite `matrix`, with its dual."""
 
@@ -66,6 +94,11 @@ class Norm:
     def row_scales(self) -> Array:
         """The norms of the unit vectors as a column, or a single one where they cannot be had."""
         return np.sqrt(self.matrix.diagonal())[:, None] if has_entries(self.matrix) else np.ones((1, 1))
+
+    @cached_property
+    def diagonal_gain(self) -> float:
+        """A bound on ‖v‖ in the norm of the diagonal alone, over ‖v‖."""
+        return float(np.sqrt(self.upper_bound(sp.diags_array(self.matrix.diagonal(), format='csr'))))
 
     def apply(self, block: Block) -> Block:
         return self.matrix @ block
@@ -141,3 +174,10 @@ class Norm:
             basis[:, j : j + 1] = vector / length
             vector = self.riesz(matrix @ basis[:, j : j + 1])
         return np.linalg.eigvalsh(basis.T @ (matrix @ basis))
+
+
+def operator_norm(matrix: Matrix, source: Matrix, dual_range: Matrix) -> float:
+    """A bound on vᵀ `matrix` u over ‖v‖ ‖u‖, in the norms of the definite matrices `dual_range` and `source`."""
+    matrix, finish = sp.csr_array(matrix), dense if isinstance(dual_range, np.ndarray) else sp.csr_array
+    norm = Norm(finish(sp.block_diag([sp.csr_array(dual_range), sp.csr_array(source)])))
+    return max(norm.upper_bound(finish(sp.block_array([[None, matrix], [matrix.T, None]]))), 0.0)

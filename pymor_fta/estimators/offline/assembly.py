@@ -8,10 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from pymor_fta.discrete.problem import Cost, OutputCost
+from pymor_fta.estimators.offline.energy import Energy
 from pymor_fta.estimators.offline.norms import Norms
+from pymor_fta.estimators.offline.rows import Shares, arranged, split_rows
 from pymor_fta.estimators.online.base import ControlEstimator, NoEstimator
 from pymor_fta.estimators.online.gap_estimator import AdjointFit, GapEstimator
 from pymor_fta.estimators.online.gramian_estimator import GramianEstimator
+from pymor_fta.estimators.online.inputs import CompressedInputs, InputFactor
 from pymor_fta.estimators.online.residuals import Defect, Residual
 from pymor_fta.estimators.online.stability import OutputGain
 from pymor_fta.estimators.online.state_estimator import StateEstimator
@@ -45,13 +48,14 @@ class Basis:
 
 @dataclass(frozen=True)
 class Bases:
-    """The trial bases of a model. Outputs that are compressed have a basis too."""
+    """The trial bases of a model. Outputs and inputs that are compressed have a basis too."""
 
     primal: Basis
     adjoint: Basis
     final: Basis
     outputs: Array | None = None
     tracked: Array | None = None
+    inputs: Array | None = None
 
 
 class Assembler:
@@ -71,23 +75,24 @@ class Assembler:
     def forget_bases(self) -> None:
         self._spans.clear()
 
-    def gap_estimator(self, bases: Bases, galerkin: bool) -> ControlEstimator:
+    def gap_estimator(self, bases: Bases, galerkin: bool, inputs: CompressedInputs | None = None) -> ControlEstimator:
+        """`inputs` belongs to the basis of the inputs, if they have one."""
         self._test_assumptions(bases)
-        norms, mass, tracking = self.norms, self.norms.mass, self.cost.tracking
-        if norms.stability is None or mass is None:
+        norms, energy, cost = self.norms, self.norms.certificate, self.cost
+        if energy is None:
             return NoEstimator(norms.obstacle)
-        energy = ('energy', norms.energy.riesz)
-        primal, adjoint = self._residuals(bases, energy, energy, tracking, bases.primal if galerkin else None)
+        mass, regular, tracking = energy.state_mass, not self.system.algebraic, cost.tracking
+        primal, adjoint = self._gap_residuals(bases, energy, galerkin)
         return GapEstimator(
-            norms.stability,
+            energy.stability,
             primal,
             adjoint,
-            self._inputs(norms.energy, 'energy'),
-            self._initial_defect(bases.primal, ('mass', mass.apply)) if self.system.initial.terms else None,
-            self._terminal_defect(bases.adjoint, bases.outputs, ('mass', mass.riesz)),
-            self.adjoint_fit(bases),
-            self._gain('final', lambda: norms.gain(self.cost.final, mass)),
-            None if tracking is None else self._gain('tracking', lambda: norms.gain(tracking, norms.energy)),
+            inputs or self._input_factor(energy),
+            self._initial_defect(bases.primal, ('energy mass', mass.apply)) if self.system.initial.terms else None,
+            self._terminal_defect(bases.adjoint, bases.outputs, self._mass_dual(mass)) if regular else None,
+            self.adjoint_fit(bases) if regular else None,
+            self._gain('final', lambda: norms.gain(cost.final, mass if regular else energy.state_norm)),
+            None if tracking is None else self._gain('tracking', lambda: norms.gain(tracking, energy.state_norm)),
             allowance=0.0,
             galerkin=galerkin,
         )
@@ -107,7 +112,8 @@ class Assembler:
             transition,
             norms.state_over_mass * norms.mass_over_state,
             self._ratio,
-            *self._residuals(bases, self._state_dual(False), self._state_dual(True), None),
+            self._state_residual(bases, transposed=False),
+            self._state_residual(bases, transposed=True),
             self._initial_defect(bases.primal, ('state', norms.state.apply)),
             self._gain('output', lambda: norms.gain(miss, norms.state)),
             allowance=0.0,
@@ -123,7 +129,7 @@ class Assembler:
             self.adjoint_fit(bases),
             final_data,
             Defect(*span.measure('state', state.apply, *columns)),
-            self._inputs(state, 'state'),
+            self._inputs(self._span('inputs in state', state, dual=True), ('state', state.riesz)),
             self._gain('final in state', lambda: self.norms.gain(self.cost.final, state)),
         )
 
@@ -138,6 +144,9 @@ class Assembler:
     def _state_dual(self, transposed: bool) -> Gram:
         name = 'mass' if self.norms.state is self.norms.mass else f'state dual {transposed}'
         return name, self.norms.state_dual(transposed)
+
+    def _mass_dual(self, mass: Norm) -> Gram:
+        return 'mass' if mass is self.norms.mass else 'energy mass', mass.riesz
 
     def _gain(self, name: str, compute: Callable[[], OutputGain]) -> OutputGain:
         if name not in self._gains:
@@ -168,41 +177,81 @@ class Assembler:
         sizes = tuple(np.hstack(pair) for pair in zip(lifts.magnitudes, columns.magnitudes, strict=True))
         return Affine(affine.name, (span.rank, count + columns.shape[1]), affine.coefficients, terms, sizes)
 
-    def _residuals(
-        self, bases: Bases, forward: Gram, backward: Gram, tracking: OutputCost | None, test: Basis | None = None
-    ) -> tuple[Residual, Residual]:
-        """Residuals that vanish on a common `test` basis lose the coordinates in which they are zero."""
-        system = self.system
-        # With one basis, both residuals share the span and all symmetric terms.
-        first, second = (
-            self._span(('residual', b.name), self.norms.energy, dual=True) for b in (bases.primal, bases.adjoint)
-        )
-        primal = [self._add(first, part, bases.primal, False) for part in (system.E, system.A)]
-        primal += [first.add('B', system.B), first.add('forcing', system.forcing)]
-        adjoint = [self._add(second, part, bases.adjoint, True) for part in (system.E, system.A)]
-        source = (
-            Affine('tracking', (system.rows.size, 0)) if tracking is None else tracking.operator.T @ tracking.weight
-        )
-        adjoint += [second.add('tracking', source, bases.tracked), Affine('forcing', (0, 1))]
-        if test is None:
-            return Residual(*first.measure(*forward, *primal)), Residual(*second.measure(*backward, *adjoint))
-        tested = first.add('tested', self._energy, test.vectors)
-        *parts, tested = first.measure(*forward, *primal, *adjoint, tested)
-        directions = np.linalg.qr(tested.terms[0])[0]
-        return Residual(*parts[:4]).without(directions), Residual(*parts[4:]).without(directions)
+    def _forward_span(self, name: Hashable, energy: Energy) -> Span:
+        """For residuals of the user's equations."""
+        if energy.frame is None:
+            return self._span(name, energy.norm, dual=True)
+        if (key := ('forward', name)) not in self._spans:
+            self._spans[key] = Span(self.system.rows.free, energy.frame.residual_scales(energy.norm))
+        return self._spans[key]
 
-    @cached_property
-    def _energy(self) -> Affine:
+    def _primal_columns(self, span: Span, bases: Bases) -> list[Affine]:
+        system = self.system
+        parts = [self._add(span, part, bases.primal, False) for part in (system.E, system.A)]
+        return [*parts, span.add('B', system.B, bases.inputs), span.add('forcing', system.forcing)]
+
+    def _adjoint_columns(self, span: Span, bases: Bases, sources: list[Affine]) -> list[Affine]:
+        parts = [self._add(span, part, bases.adjoint, True) for part in (self.system.E, self.system.A)]
+        return [
+            *parts,
+            _side_by_side([span.complete(source) for source in sources], span.rank),
+            Affine('forcing', (0, 1)),
+        ]
+
+    def _state_residual(self, bases: Bases, transposed: bool) -> Residual:
+        span = self._span(('residual', (bases.adjoint if transposed else bases.primal).name), self.norms.energy, True)
+        columns = self._adjoint_columns(span, bases, []) if transposed else self._primal_columns(span, bases)
+        return _as_residual(span.measure(*self._state_dual(transposed), *columns))
+
+    def _gap_residuals(self, bases: Bases, energy: Energy, galerkin: bool) -> tuple[Residual, Residual]:
+        """Galerkin residuals lose the coordinates in which they are zero, unless a frame would blur those."""
+        # With one basis and no frame, both residuals share the span and all symmetric terms.
+        first = self._forward_span(('residual', bases.primal.name), energy)
+        second = self._span(('residual', bases.adjoint.name), energy.state_norm, dual=True)
+        misses = [('tracking', self.cost.tracking, bases.tracked)]
+        misses += [('final', self.cost.final, bases.outputs)] * self.system.algebraic
+        primal = self._primal_columns(first, bases)
+        sources = [second.add(name, miss.operator.T @ miss.weight, basis) for name, miss, basis in misses if miss]
+        adjoint = self._adjoint_columns(second, bases, sources)
+        if galerkin and energy.frame is None:
+            tested = first.add('tested', self._energy(energy.norm), bases.primal.vectors)
+            *parts, tested = first.measure('energy', energy.norm.riesz, *primal, *adjoint, tested)
+            directions, shares = np.linalg.qr(tested.terms[0])[0], self._shares(first, energy)
+            forward, backward = _as_residual(parts[:4]), _as_residual(parts[4:])
+            return arranged(forward, directions, shares), arranged(backward, directions, shares)
+
+        def measured(span: Span, gram: Callable[[Block], Block], columns: list[Affine]) -> Residual:
+            residual = _as_residual(span.measure('energy', gram, *columns))
+            if not (galerkin or energy.partition):
+                return residual
+            return arranged(residual, np.zeros((span.rank, 0)), self._shares(span, energy))
+
+        return measured(first, energy.residual_riesz, primal), measured(second, energy.state_norm.riesz, adjoint)
+
+    def _shares(self, span: Span, energy: Energy) -> Shares | None:
+        """Of the parts of the split norm, in a `span` that has just been measured."""
+        if (partition := energy.partition) is None or not span.rank:
+            return None
+        return Shares(span.shares('energy', partition.dual_products, len(partition.parts)), partition.cut)
+
+    def _energy(self, norm: Norm) -> Affine:
         """V on vectors of full size."""
-        rows, energy = self.system.rows, self.norms.energy.matrix
+        rows, energy = self.system.rows, norm.matrix
         if len(rows.fixed):
             restriction = identity(rows.size)[rows.free]
             energy = Product(restriction.T, Product(energy, restriction))
         return Affine('V', self.system.A.shape, ((),), (energy,))
 
-    def _inputs(self, norm: Norm, name: str) -> Affine:
-        span = self._span('inputs', norm, dual=True)
-        return span.measure(name, norm.riesz, span.add('B', self.system.B))[0]
+    def _inputs(self, span: Span, product: Gram) -> Affine:
+        return span.measure(*product, span.add('B', self.system.B))[0]
+
+    def _input_factor(self, energy: Energy) -> InputFactor:
+        span = self._forward_span('inputs', energy)
+        B = self._inputs(span, ('energy', energy.residual_riesz))
+        if (shares := self._shares(span, energy)) is None or (split := split_rows(*shares)) is None:
+            return InputFactor(B)
+        rows, parts = np.vstack(split[0]), split[1]
+        return InputFactor(B.rotated(lambda term: rows @ term, (len(rows), B.shape[1])), parts)
 
     def _initial_defect(self, basis: Basis, product: Gram) -> Defect:
         span = self._span('initial', self.norms.state, dual=False)
@@ -214,3 +263,19 @@ class Assembler:
         final = self.cost.final
         data = span.add('C', final.operator.T @ final.weight, outputs)
         return Defect(*span.measure(*product, data, self._add(span, self.system.E, basis, True)))
+
+
+def _as_residual(parts: list[Affine]) -> Residual:
+    E, A, B, forcing = parts
+    return Residual(E, A, B, forcing)
+
+
+def _side_by_side(parts: list[Affine], rows: int) -> Affine:
+    """The coordinates of several operators as those of one, whose arguments are theirs in turn."""
+    stops, summands = np.cumsum([0, *(part.shape[1] for part in parts)]), []
+    for part, start, stop in zip(parts, stops[:-1], stops[1:], strict=True):
+        widths = [(0, 0), (start, stops[-1] - stop)]
+        summands += [
+            (one.coefficient, np.pad(one.term, widths), np.pad(one.magnitude, widths)) for one in part.summands
+        ]
+    return Affine('tracking', (rows, int(stops[-1])), *zip(*summands, strict=True))

@@ -1,6 +1,6 @@
 """The norms of a system and its `Stability`, found and verified offline."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 
@@ -13,7 +13,9 @@ from pymor_fta.discrete.problem import FEW_OUTPUTS, OutputCost
 from pymor_fta.discrete.system import System
 from pymor_fta.discrete.trial_vectors import looks_positive, looks_symmetric, trial_vectors
 from pymor_fta.estimators.offline.assumption import SemidefiniteTerms
-from pymor_fta.estimators.online.stability import ASSUMED, USE_CERTIFY, Enclosure, OutputGain, Stability
+from pymor_fta.estimators.offline.energy import Candidate, Energy, EnergyChoice, centre_of
+from pymor_fta.estimators.offline.other_energies import OtherEnergies
+from pymor_fta.estimators.online.stability import ASSUMED, GIVE_ENERGY, USE_CERTIFY, Enclosure, OutputGain, Stability
 from pymor_fta.solvers.dirichlet import driven_rows_hint
 from pymor_fta.solvers.matrices import combine, has_entries, is_nearly_symmetric, submatrix, symmetric_part
 from pymor_fta.solvers.operators.actions import OperatorAction
@@ -22,34 +24,65 @@ from pymor_fta.solvers.spectra import Norm, is_definite, is_inner_product
 from pymor_fta.solvers.vectors.native import is_native
 from pymor_fta.types import Array, Block, Matrix, NoCertificateError
 
-# The inequality, the energy norm, and the enclosure of the symmetric part of −A against that norm.
-_Candidate = tuple[str, Norm, Enclosure]
-
 
 class Norms:
     """The state norm X, the mass norm Ē and the energy norm V of `system`, all on its free rows.
 
     Ē and V are taken at central values of the coefficients over the `reference` parameters. If no `stability` can be
-    had, `obstacle` says why, and `energy` is just a norm to build bases in.
+    had, `obstacle` says why, and `energy` is just a norm to build bases in. The paper's estimators use these norms. The
+    gap uses the `certificate`, which may have found better ones.
     """
 
     def __init__(
         self, system: System, reference: Sequence[Mu], product: Affine | None, coercivity: Affine | None
     ) -> None:
-        self.system, self._reference = system, reference
+        self.system, self._reference, self._coercivity = system, reference, coercivity
+        self._choice = EnergyChoice(system, reference)
         self.state = self._norm(system.rows.interior(system.product.at(Mu()).first))
         self.mass: Norm | None = None
-        self.stability: Stability | None = None
+        self._plain: Energy | None = None
         self.obstacle = ''
         self._assumed: list[SemidefiniteTerms] = []
         self._mass_range: Enclosure | None = None
-        self.energy = self.state if product is None else self._given_product(product)
+        self._product = None if product is None else self._given_product(product)
+        self.energy = self._product or self.state
         with self._noting_obstacle():
             self.mass, self._mass_range = self._find_mass()
             if coercivity is None:
-                self.energy, self.stability = self._find_stability(self._mass_range, product is not None)
+                self._plain = self._find_energy(self.mass, self._mass_range)
             else:
-                self.stability = Stability(self._kind('given'), self._mass_range, None, coercivity, 0.0)
+                stability = Stability(self._kind('given'), self._mass_range, None, coercivity, 0.0)
+                self._plain = Energy(stability, self.mass, self.energy, np.ones(len(reference)))
+            self.energy = self._plain.norm
+
+    @property
+    def stability(self) -> Stability | None:
+        return None if self._plain is None else self._plain.stability
+
+    @property
+    def certificate(self) -> Energy | None:
+        """The energy for the gap. Without one, `obstacle` says why."""
+        return self._other_energy or (None if self.system.algebraic else self._plain)
+
+    @cached_property
+    def _other_energy(self) -> Energy | None:
+        """That of a singular E, or one in a frame. Both need entries, and a frame is not for a user's own norm."""
+        if self.system.algebraic:
+            with self._noting_obstacle():
+                if not self._verifiable:
+                    raise NoCertificateError(
+                        'E is singular, and the operators hide their entries. Give a to_matrix hook.'
+                    )
+                product = self._product if self._coercivity is None else self.energy
+                return OtherEnergies(self._choice).of_singular_mass(product, self._coercivity)
+        elif self._verifiable and not (self._product or self._coercivity or self.system.assume_semidefinite):
+            return OtherEnergies(self._choice).improved(self._plain)
+        return None
+
+    @property
+    def _verifiable(self) -> bool:
+        system = self.system
+        return not is_native(system.rows.size) and all(map(has_entries, system.E.terms + system.A.terms))
 
     def test_assumptions(self, basis: Block) -> None:
         """Give up the `stability` if `basis`, or any vector so far, refutes what was taken on the user's word."""
@@ -120,16 +153,11 @@ class Norms:
         try:
             yield
         except NoCertificateError as error:
-            system, self.stability = self.system, None
+            system, self._plain = self.system, None
             self.obstacle = f'{error}{driven_rows_hint(system.E, system.A, system.B)} {USE_CERTIFY}'
 
     def _kind(self, inequality: str) -> str:
         return ASSUMED * bool(self._assumed) + inequality
-
-    @property
-    def _shift(self) -> float:
-        """σ, which lets errors grow by a factor of about 1.3 over the horizon."""
-        return 1 / (4 * float(self.system.grid.widths.sum()))
 
     @cached_property
     def _trial_vectors(self) -> Block:
@@ -143,14 +171,14 @@ class Norms:
 
     def _assume(self, affine: Affine, sign: float) -> tuple[SemidefiniteTerms, Array]:
         """The user's word on the terms of `sign` times `affine`, and the reference coefficients for a norm."""
-        terms = SemidefiniteTerms(self.system, affine, sign, table := self._table(affine))
+        terms = SemidefiniteTerms(self.system, affine, sign, table := self._choice.table(affine))
         self._assumed.append(terms)
         # Terms may be left out of the norm. One that vanishes would spoil the bound, and a skew one slow the solves.
         seen = terms.refute_on(None if terms.has_entries else self._trial_vectors)
-        return terms, _centre(table) * seen * (table != 0).all(axis=0)
+        return terms, centre_of(table) * seen * (table != 0).all(axis=0)
 
     def _norm(self, matrix: Matrix) -> Norm:
-        return Norm(symmetric_part(matrix) if has_entries(matrix) else matrix, self.system.solver)
+        return self._choice.norm(matrix)
 
     def _given_product(self, product: Affine) -> Norm:
         matrix = self.system.rows.interior(product.at(Mu()).first)
@@ -158,12 +186,9 @@ class Norms:
             raise ValueError('product must be symmetric and positive definite.')
         return self._norm(matrix)
 
-    def _table(self, affine: Affine) -> Array:
-        return np.vstack([affine.table(mu, self.system.grid.stages) for mu in self._reference])
-
     def _find_mass(self) -> tuple[Norm, Enclosure]:
         E = self.system.E
-        terms, centre = [self.system.rows.interior(term) for term in E.terms], _centre(self._table(E))
+        terms, centre = [self.system.rows.interior(term) for term in E.terms], centre_of(self._choice.table(E))
         symmetric = all(
             is_nearly_symmetric(term, 1e-12) if has_entries(term) else looks_symmetric(term, self._trial_vectors)
             for term in terms
@@ -175,92 +200,41 @@ class Norms:
                 # Any norm will do for a basis, if it follows the units of the states and of the equations.
                 diagonal = np.abs(centre) @ np.abs([term.diagonal() for term in terms])
                 self.energy = Norm(sp.diags_array(diagonal, format='csr')) if diagonal.all() else self.energy
-            raise NoCertificateError('E is not symmetric positive definite.')
+            raise NoCertificateError(f'E is not symmetric positive definite. {GIVE_ENERGY}')
         is_state = (E.constant and self.system.product_mu is not None) or _same(matrix, self.state.matrix)
         mass = self.state if is_state else self._norm(matrix)
         if self.system.assume_semidefinite and not E.constant:
             return mass, Enclosure(E.coefficients, centre, *self._assume(E, 1)[0].spectra(centre), 1.0)
-        return mass, _enclose(mass, E.coefficients, centre, terms if not E.constant else [], 1.0)
+        return mass, self._choice.mass_range(mass, terms)
 
-    def _find_stability(self, mass_range: Enclosure, given_product: bool) -> tuple[Norm, Stability]:
-        """The first of the candidates that holds at the most reference parameters."""
-        assert self.mass is not None
+    def _find_energy(self, mass: Norm, mass_range: Enclosure) -> Energy:
         system = self.system
         terms = [-symmetric_part(system.rows.interior(term)) for term in system.A.terms]
         if system.assume_semidefinite:
-            candidates = self._assumed_candidates(terms, self.mass)
-        elif not is_native(system.rows.size) and all(map(has_entries, system.E.terms + system.A.terms)):
-            candidates = self._verified_candidates(terms, self.mass, given_product)
+            candidates: Iterable[Candidate] = list(self._assumed_candidates(terms, mass))
+        elif self._verifiable:
+            candidates = self._choice.verified(terms, mass, self._product)
         else:
             raise NoCertificateError(
                 'the operators hide their entries, so no constant can be verified. Give the LTVModel a to_matrix hook '
                 'or assume_semidefinite=True, or give the reductor a product and a coercivity.'
             )
-        best: tuple[int, Norm, Stability] | None = None
-        for inequality, norm, stiffness in candidates:
-            stability = Stability(self._kind(inequality), mass_range, stiffness, None, self._shift)
-            score = sum(_holds(stability, mu, system) for mu in self._reference)
-            if best is None or score > best[0] or not (score or best[0]):
-                best = (score, norm, stability)
-            if score == len(self._reference):
-                break
-        assert best is not None
-        return best[1], best[2]
+        energy = self._choice.best(
+            candidates, mass, Stability(self._kind(''), mass_range, None, None, self._choice.shift)
+        )
+        assert energy is not None
+        return energy
 
-    def _verified_candidates(self, terms: list[Matrix], mass: Norm, given_product: bool) -> Iterator[_Candidate]:
-        """Energy norms to try, the sharpest first."""
-        coefficients, centre, shift = self.system.A.coefficients, _centre(self._table(self.system.A)), self._shift
-        plain = coefficients, centre, terms
-        shifted = (*coefficients, ()), np.append(centre, shift), [*terms, mass.matrix]
-
-        def candidate(inequality: str, norm: Norm | None) -> _Candidate:
-            coefficients, values, parts = shifted if inequality == 'shifted' else plain
-            norm = norm or self._norm(combine(values, parts))
-            at_reference = norm.lower_bound(combine(values, parts)) if parts else 0.0
-            return inequality, norm, _enclose(norm, coefficients, values, parts, at_reference)
-
-        if given_product:
-            yield candidate('coercive', self.energy)
-            yield candidate('shifted', self.energy)
-        elif terms:
-            # A barely coercive system, such as a pure Neumann problem with rounding, is better off with the shift.
-            if is_definite(combine([*centre, -shift / 10], shifted[2])):
-                yield candidate('coercive', None)
-            if is_definite(combine([*centre, shift / 2], shifted[2])):
-                yield candidate('shifted', None)
-        yield candidate('mass', mass)
-
-    def _assumed_candidates(self, terms: list[Matrix], mass: Norm) -> Iterator[_Candidate]:
+    def _assumed_candidates(self, terms: list[Matrix], mass: Norm) -> Iterator[Candidate]:
         """Semidefinite terms need not add up to a norm, so there is always the shift."""
         coefficients, (assumed, centre) = self.system.A.coefficients, self._assume(self.system.A, -1)
         if centre.any():
-            values = np.append(centre, self._shift)
-            parts = [part for part, value in zip([*terms, mass.matrix], values, strict=True) if value]
+            values, summands = np.append(centre, shift := self._choice.shift), [*terms, mass.matrix]
+            parts = [part for part, value in zip(summands, values, strict=True) if value]
             lower, upper = assumed.spectra(centre)
-            enclosure = Enclosure(
-                (*coefficients, ()), values, np.append(lower, 0), np.append(upper, 1 / self._shift), 1.0
-            )
-            yield 'shifted', self._norm(combine(values[values != 0], parts)), enclosure
-        yield 'mass', mass, Enclosure(coefficients, 0 * centre, *assumed.spectra(0 * centre), 0.0)
-
-
-def _centre(table: Array) -> Array:
-    low, high = table.min(axis=0), table.max(axis=0)
-    geometric = np.sign(low) * np.sqrt(np.abs(low)) * np.sqrt(np.abs(high))
-    return np.where(low == high, low, np.where((low > 0) | (high < 0), geometric, (low + high) / 2))
-
-
-def _enclose(norm: Norm, coefficients: tuple, centre: Array, terms: list[Matrix], at_reference: float) -> Enclosure:
-    lower, upper = np.reshape([norm.enclosure(term) for term in terms], (-1, 2)).T
-    return Enclosure(coefficients, centre, lower, upper, at_reference)
-
-
-def _holds(stability: Stability, mu: Mu, system: System) -> bool:
-    try:
-        stability.at(mu, system.grid)
-    except NoCertificateError:
-        return False
-    return True
+            enclosure = Enclosure((*coefficients, ()), values, np.append(lower, 0), np.append(upper, 1 / shift), 1.0)
+            yield Candidate('shifted', self._norm(combine(values[values != 0], parts)), enclosure, summands, True)
+        yield Candidate('mass', mass, Enclosure(coefficients, 0 * centre, *assumed.spectra(0 * centre), 0.0))
 
 
 def _same(first: Matrix, second: Matrix) -> bool:

@@ -5,13 +5,17 @@ With the residual norms Δ_pr and Δ_ad of the sweeps and the growth factor G,
     η_u = G Δ_ad min(c_B, S_pr),    η_y = G Δ_pr min(c_Y, S_ad).
 
 The gains c_B and c_Y hold for any bases. The residual gains S hold for one Galerkin basis, and shrink as it grows.
+
+If E is singular, the terminal cost counts as tracking in the last step, and there is no final time adjoint.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from pymor.parameters.base import Mu
+from scipy.linalg import block_diag
 
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.gap.answer import Answer
@@ -19,14 +23,14 @@ from pymor_fta.discrete.gap.bounds import ErrorBounds, gap_bounds
 from pymor_fta.discrete.gap.defects import SweepCheck
 from pymor_fta.discrete.gap.formula import ROUND_OFF, Gap
 from pymor_fta.discrete.problem import ControlProblem
-from pymor_fta.discrete.weights import ControlMetric, symmetric_stack, weight_root
+from pymor_fta.discrete.weights import symmetric_stack, weight_root
 from pymor_fta.estimators.online.base import ControlEstimator
+from pymor_fta.estimators.online.inputs import CompressedInputs, InputFactor, SeenControl
 from pymor_fta.estimators.online.residual_gain import UnitData, block_gain, residual_gain
 from pymor_fta.estimators.online.residuals import Defect, Residual, StepDefects
 from pymor_fta.estimators.online.stability import Constants, OutputGain, Stability
 from pymor_fta.estimators.online.state_estimator import mass_scale
 from pymor_fta.solvers.matrices import combine, symmetric_part
-from pymor_fta.solvers.operators.affine import Affine, AffineTable
 from pymor_fta.solvers.spectra import is_definite
 from pymor_fta.types import Array, NoCertificateError
 
@@ -53,6 +57,8 @@ class SweepResidual:
     """κ, the same for any trajectory of energy one."""
     gain: float = np.inf
     """S, as the stored factors give it."""
+    oblique_start: float = 0.0
+    """The part of Δ that does not vanish on the basis: ‖e_0‖_E, where a singular E cannot project x_0."""
 
     @property
     def bound(self) -> float:
@@ -85,12 +91,13 @@ class GapEstimator(ControlEstimator):
     stability: Stability
     primal: Residual
     adjoint: Residual
-    inputs: Affine
-    """B in the dual of V. A Galerkin residual holds only the part of B that the basis misses."""
+    inputs: InputFactor | CompressedInputs
     initial: Defect | None
-    terminal: Defect
-    fit: AdjointFit
+    terminal: Defect | None
+    """This and the `fit` are None if E is singular. λ_T / τ_K then follows the inputs of the adjoint residual."""
+    fit: AdjointFit | None
     final_gain: OutputGain
+    """From Ē, or from V if E is singular."""
     tracking_gain: OutputGain | None
     allowance: float
     """The relative error of a sweep, for a stored model that has no envelopes. Otherwise it is zero."""
@@ -105,14 +112,17 @@ class GapEstimator(ControlEstimator):
         gains = self._gains(problem, constants)
         primal, dual = self._primal_residual(answer, constants), self._adjoint_residual(answer, constants)
         gap = self._gap(answer, primal, dual, gains, constants)
-        scale = mass_scale(self.fit.ratio, self.stability, mu)
+        adjoint_gain, adjoint_defect = self._final_adjoint_terms(answer, adjoint)
+        description = self.stability.description + ', with compressed inputs' * isinstance(
+            self.inputs, CompressedInputs
+        )
         return gap_bounds(
             answer,
             gap,
-            f'duality gap with the {"product" if self.galerkin else "energy"} bound for {self.stability.description}',
-            adjoint_gain=scale * float(self.fit.gain.at(mu)[0]) if problem.cost.penalises_final else 0.0,
-            adjoint_defect=self._adjoint_defect(answer, adjoint, scale),
-            cost_error=self._cost_error(answer, gap, primal, dual, constants.energy_growth),
+            f'duality gap with the {"product" if self.galerkin else "energy"} bound for {description}',
+            adjoint_gain=adjoint_gain,
+            adjoint_defect=adjoint_defect,
+            cost_error=self._cost_error(answer, gap, primal, dual, gains.output, constants.energy_growth),
             free_output_bound=self._free_output_bound(answer, gap, primal, gains, constants),
             parts_of_adjoint=not self.galerkin,
         )
@@ -123,23 +133,31 @@ class GapEstimator(ControlEstimator):
         """η² = (√g(ŝ) + η_u)² + (‖ŷ − λ̂‖ + η_y)². What rounding adds to η_u and η_y joins the floor."""
         adjoint_error, adjoint_rounding = sweep_error(dual, primal, gains.input, constants.energy_growth)
         primal_error, primal_rounding = sweep_error(primal, dual, gains.output, constants.energy_growth)
+        primal_error += _start_error(primal, gains.output, constants.energy_growth)
         hidden = adjoint_rounding + primal_rounding + self._allowance(answer, gains.output, constants)
-        floor = answer.gap.floor + hidden
+        floor = answer.gap.floor + hidden + self.inputs.lost_gradient(answer)
         return replace(answer.gap, floor=floor, adjoint_error=adjoint_error, primal_error=primal_error, distance=np.inf)
 
-    def _adjoint_defect(self, answer: Answer, adjoint: Array, scale: float) -> float:
-        """‖φ̂ − Zλ̂_T‖_X."""
-        problem = answer.problem
-        multiplier = answer.candidate.observation[: problem.outputs, None] * problem.cost.penalises_final
+    def _final_adjoint_terms(self, answer: Answer, adjoint: Array) -> tuple[float, float]:
+        """‖Z‖ and ‖φ̂ − Zλ̂_T‖_X."""
+        if self.fit is None:
+            return 0.0, np.inf
+        problem, penalised = answer.problem, answer.problem.cost.penalises_final
+        scale = mass_scale(self.fit.ratio, self.stability, problem.mu)
+        gain = scale * float(self.fit.gain.at(problem.mu)[0]) if penalised else 0.0
+        multiplier = answer.candidate.observation[: problem.outputs, None] * penalised
         defect = self.fit.defect.norm(problem.mu, multiplier, adjoint)
         # The true adjoint vanishes in the Dirichlet rows, but coefficients from elsewhere need not.
         stray = problem.dynamics.fixed_norms(adjoint)[0] if self.galerkin else 0.0
-        return (scale * defect if defect else 0.0) + stray
+        return gain, (scale * defect if defect else 0.0) + stray
 
-    def _cost_error(self, answer: Answer, gap: Gap, primal: SweepResidual, dual: SweepResidual, growth: float) -> float:
+    def _cost_error(
+        self, answer: Answer, gap: Gap, primal: SweepResidual, dual: SweepResidual, output_gain: float, growth: float
+    ) -> float:
         """|⟨λ̂, y − ŷ⟩| ≤ ‖λ̂‖ η_y. For one Galerkin basis it is also at most G Δ_pr Δ_ad."""
-        error = answer.problem.norm(answer.candidate.observation) * gap.primal_error
-        return min(error, growth * primal.bound * dual.bound) if self.galerkin else error
+        size = answer.problem.norm(answer.candidate.observation)
+        product = growth * primal.bound * dual.bound + size * _start_error(primal, output_gain, growth)
+        return min(size * gap.primal_error, product if self.galerkin else np.inf)
 
     def _free_output_bound(
         self, answer: Answer, gap: Gap, primal: SweepResidual, gains: _Gains, constants: Constants
@@ -152,11 +170,14 @@ class GapEstimator(ControlEstimator):
 
     def _gains(self, problem: ControlProblem, constants: Constants) -> _Gains:
         mu, stages, roots = problem.mu, problem.dynamics.system.grid.stages, np.sqrt(constants.coercivity)
-        final = float(self.final_gain.at(mu)[0]) / np.sqrt(constants.mass_lower)
+        # Without mass, the energy holds the final state only as that of the last step.
+        least = constants.mass_lower if self.terminal else problem.dynamics.widths[-1] * constants.coercivity[-1]
+        final = float(self.final_gain.at(mu)[0]) / np.sqrt(least)
         output = final if problem.cost.penalises_final else 0.0
         if self.tracking_gain is not None:
-            output = max(output, (self.tracking_gain.at(mu, stages) / roots).max())
-        return _Gains(float((input_gains(self.inputs.at(mu, stages), problem.metric) / roots).max()), output, final)
+            tracking = (self.tracking_gain.at(mu, stages) / roots).max()
+            output = max(output, tracking) if self.terminal else np.hypot(output, tracking)
+        return _Gains(self.inputs.gain(problem, constants), output, final)
 
     def _allowance(self, answer: Answer, gain: float, constants: Constants) -> float:
         """The `allowance` times the size that the observation would have if the outputs cancelled nothing."""
@@ -175,8 +196,11 @@ class GapEstimator(ControlEstimator):
         start = [0.0, 0.0]
         if self.initial is not None:
             start = _measure(self.initial, problem.mu, np.ones((1, 1)), states.states[0], np.sqrt(constants.mass_upper))
-        residual = self._residual(answer.forward, defects, start, answer.candidate.control.T[:, :, None], constants)
-        if not self.galerkin:
+        residual = self._residual(answer.forward, defects, start, self.inputs.seen(answer), constants)
+        if self.terminal is None:
+            residual = replace(residual, oblique_start=sum(start))
+        # S_pr ranges over all inputs of the full model, so compressed ones do not give it.
+        if not self.galerkin or isinstance(self.inputs, CompressedInputs):
             return residual
         data = _unit_controls(problem)
         return replace(residual, gain=residual_gain(dynamics, defects, weights, data, states, residual.size))
@@ -187,16 +211,20 @@ class GapEstimator(ControlEstimator):
         dual, grid, penalised = problem.dual, problem.dual.system.grid, problem.cost.penalises_final
         defects, weights = StepDefects(self.adjoint, problem.mu, grid, True), grid.widths / constants.coercivity
         final, path = problem.split(answer.candidate.observation[:, None])
-        scale = 1 / np.sqrt(constants.mass_lower)
-        start = _measure(self.terminal, problem.mu, final * penalised, adjoints.states[-1], scale)
-        residual = self._residual(answer.backward, defects, start, path, constants)
+        if self.terminal is None:
+            last = np.eye(1, dual.steps, dual.steps - 1).T[:, :, None] * (final * penalised / grid.widths[-1])
+            start, scale, path = [0.0, 0.0], 0.0, np.concatenate([path, last], axis=1)
+        else:
+            scale = 1 / np.sqrt(constants.mass_lower)
+            start = _measure(self.terminal, problem.mu, final * penalised, adjoints.states[-1], scale)
+        residual = self._residual(answer.backward, defects, start, SeenControl(path), constants)
         # S_ad ranges over all outputs of the full model, so compressed ones do not give it.
         gains = (self.final_gain if penalised else None, self.tracking_gain)
         if not self.galerkin or any(gain is not None and gain.compressed for gain in gains):
             return residual
 
         units = weight_root(problem.final_weight) if penalised else np.zeros((problem.outputs, 0))
-        if problem.tracked:
+        if problem.tracked or self.terminal is None:
             data = self._unit_multipliers(problem, units, scale)
             return replace(residual, gain=residual_gain(dual, defects, weights, data, adjoints, residual.size))
         block = problem.adjoints(units)
@@ -205,29 +233,57 @@ class GapEstimator(ControlEstimator):
 
     def _unit_multipliers(self, problem: ControlProblem, units: Array, scale: float) -> UnitData:
         """An orthonormal basis of the multipliers: the `units` for λ_T, and (τ_k W_k)^(−½) for each w_k."""
-        dual = problem.dual
-        starts = dual.adjoint_state(dual.C.first.T @ (problem.final_weight @ units))
-        stack = symmetric_stack(problem.tracking_weight)
-        paths = weight_root(stack) / np.sqrt(dual.widths)[:, None, None]
-        weighted = stack @ paths
-        terminal = scale * self.terminal.of(problem.mu, units, starts)
-        return UnitData(starts, terminal, lambda k: (paths[k], problem.tracker.T.apply(k, weighted[k])))
+        dual, tracked = problem.dual, _unit_paths(problem)
+        functionals = dual.C.first.T @ (problem.final_weight @ units)
+        if self.terminal is not None:
+            starts = dual.adjoint_state(functionals)
+            return UnitData(starts, scale * self.terminal.of(problem.mu, units, starts), tracked)
+
+        def impulses(k: int) -> tuple[Array, Array]:
+            inputs, source = tracked(k)
+            last = slice(None if k == dual.steps - 1 else 0)
+            final, load = units[:, last] / dual.widths[-1], functionals[:, last] / dual.widths[-1]
+            return block_diag(inputs, final), np.hstack([source, load])
+
+        return UnitData(np.zeros((dual.size, 0)), np.zeros((0, 0)), impulses)
 
     def _residual(
-        self, check: SweepCheck, defects: StepDefects, start: list[float], inputs: Array, constants: Constants
+        self, check: SweepCheck, defects: StepDefects, start: list[float], driver: SeenControl, constants: Constants
     ) -> SweepResidual:
-        """Δ² = start² + Σ τ_k ‖r_k‖² / α_k, and the same sum of what rounding may hide of its terms."""
+        """Δ² = start² + Σ τ_k ‖r_k‖² / α_k, and the same sum of what rounding may hide of its terms.
+
+        In the split norm, this leaves the `defects` with the reliefs that suit this sweep, for its gain S.
+        """
         trajectory, weights = check.trajectory, check.dynamics.widths / constants.coercivity
-        hidden = defects.rounding(trajectory, inputs, forced=True)
-        if self.galerkin:
+        hidden = defects.rounding(trajectory, driver.inputs, forced=True)
+        if self.galerkin and self.stability.frame == '':
             # The factors leave out the part of the residual in the basis, which is the defect of the reduced sweep.
             free = check.dynamics.system.rows.free
             hidden += np.concatenate([np.linalg.norm(part.values[free], axis=0) for part in check.defects()])
+        squares = defects.entries(trajectory, driver.inputs, forced=True) ** 2
+        if defects.parts is not None and constants.reliefs is not None:
+            squares *= (reliefs := defects.parts.reliefs(constants.reliefs, squares))
+            defects.relieve(reliefs, trajectory, weights)
         return SweepResidual(
-            _root_sum(start[0], weights, defects.norms(trajectory, inputs, forced=True)),
+            _root_sum(start[0], weights, np.sqrt(squares.sum(axis=1)) + driver.unseen),
             _root_sum(start[1], weights, hidden),
             ROUND_OFF + float((defects.relative_rounding() / constants.coercivity).max()),
         )
+
+
+def _start_error(primal: SweepResidual, output_gain: float, growth: float) -> float:
+    """G c_Y ‖e_0‖_E, for an initial defect that the product bound does not cover."""
+    return growth * output_gain * primal.oblique_start if primal.oblique_start else 0.0
+
+
+def _unit_paths(problem: ControlProblem) -> Callable[[int], tuple[Array, Array]]:
+    """For each step, the unit multipliers (τ_k W_k)^(−½) of the tracked outputs, and their source."""
+    if not problem.tracked:
+        return lambda k: (np.zeros((0, 0)), np.zeros((problem.dual.size, 0)))
+    stack = symmetric_stack(problem.tracking_weight)
+    paths = weight_root(stack) / np.sqrt(problem.dual.widths)[:, None, None]
+    weighted = stack @ paths
+    return lambda k: (paths[k], problem.tracker.T.apply(k, weighted[k]))
 
 
 def _unit_controls(problem: ControlProblem) -> UnitData:
@@ -254,13 +310,6 @@ def _check_given_coercivity(dynamics: Dynamics, coercivity: Array) -> None:
     for weights in np.unique(np.column_stack([dynamics.A.table, -0.999 * coercivity]), axis=0):
         if len(identity) and not is_definite(combine(weights, [*terms, identity])):
             raise NoCertificateError(f'A is less coercive at mu = {dynamics.mu} than the given coercivity claims.')
-
-
-def input_gains(B: AffineTable, metric: ControlMetric) -> Array:
-    """‖B R^(−½)‖ in every step, for the small factor of B in some norm."""
-    stack = B.stack()
-    gram = metric.scaled(metric.scaled(stack.transpose(0, 2, 1) @ stack).transpose(0, 2, 1))
-    return np.sqrt(np.maximum(np.linalg.eigvalsh(gram)[:, -1], 0))
 
 
 def _root_sum(start: float, weights: Array, norms: Array) -> float:

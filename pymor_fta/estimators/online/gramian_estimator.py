@@ -14,7 +14,8 @@ from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.discrete.trajectory import no_source
 from pymor_fta.discrete.weights import weight_root
 from pymor_fta.estimators.online.base import ControlEstimator
-from pymor_fta.estimators.online.gap_estimator import AdjointFit, input_gains
+from pymor_fta.estimators.online.gap_estimator import AdjointFit
+from pymor_fta.estimators.online.inputs import input_gains
 from pymor_fta.estimators.online.residuals import Defect
 from pymor_fta.estimators.online.stability import OutputGain
 from pymor_fta.estimators.online.state_estimator import StateEstimator

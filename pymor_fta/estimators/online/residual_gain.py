@@ -113,9 +113,9 @@ class _Sweep:
         self._squares = self._squares + self._defects.squares(batch, self._weights)
 
         # The inputs of a step belong to its last columns.
-        width = inputs[0].shape[1]
-        fresh = (stops[:, None] - np.arange(width, 0, -1)).ravel()
-        direct = self._defects.B.apply_each(np.hstack(inputs), np.repeat(steps, width)).T
+        widths = [block.shape[1] for block in inputs]
+        fresh = np.concatenate([np.arange(stop - width, stop) for stop, width in zip(stops, widths, strict=True)])
+        direct = self._defects.of_inputs(np.hstack(inputs), np.repeat(steps, widths))
         defects[fresh] += direct[:, : self._rows]
         self._input_tail += weights[fresh] @ (direct[:, self._rows :] ** 2).sum(axis=1)
 

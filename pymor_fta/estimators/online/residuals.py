@@ -7,10 +7,11 @@ import numpy as np
 from pymor.parameters.base import Mu
 
 from pymor_fta.discrete.trajectory import Trajectory
+from pymor_fta.estimators.online.split_norm import RowParts
+from pymor_fta.lazy import lazy_property
 from pymor_fta.solvers.operators.affine import Affine, AffineTable
 from pymor_fta.types import ROUNDING, Array, Grid
 
-_DECAY = 1e-4
 # The last rows of a residual are bounded in groups of this size.
 ROW_GROUP = 16
 
@@ -43,20 +44,15 @@ class Residual:
     A: Affine
     B: Affine
     forcing: Affine
+    parts: RowParts | None = None
 
-    def without(self, directions: Array) -> 'Residual':
-        """The residual less its part in the orthonormal `directions`, with the rows in order of falling weight."""
-        parts = (self.E, self.A, self.B, self.forcing)
-        # Later vectors of a greedy basis get smaller coefficients. This guess only orders the rows.
-        decay = np.geomspace(1, _DECAY, self.E.shape[1])
-        terms = [term * decay for term in self.E.terms + self.A.terms] + [*self.B.terms, *self.forcing.terms]
-        terms = [term / size for term in terms if (size := np.linalg.norm(term))]
-        columns = np.hstack([directions[:, :0], *terms])
-        complement = np.linalg.qr(directions, 'complete')[0][:, directions.shape[1] :]
-        # Unlike the SVD, the QR factorisation keeps small columns in its span.
-        span, coordinates = np.linalg.qr(complement.T @ columns)
-        rows = (complement @ (span @ np.linalg.svd(coordinates, full_matrices=False)[0])).T
-        return Residual(*(part.rotated(lambda term: rows @ term, (len(rows), part.shape[1])) for part in parts))
+    def rotated(self, rows: Array, parts: RowParts | None = None) -> 'Residual':
+        """The residual in the coordinates that the `rows` give."""
+        E, A, B, forcing = (
+            part.rotated(lambda term: rows @ term, (len(rows), part.shape[1]))
+            for part in (self.E, self.A, self.B, self.forcing)
+        )
+        return Residual(E, A, B, forcing, parts)
 
 
 class Motion(NamedTuple):
@@ -92,9 +88,33 @@ class StepDefects:
         )
         self._varying, self._table = [residual.A.terms[q] for q in np.flatnonzero(~steady)], table[:, ~steady]
         self._squared_factors = np.vstack([np.ones(len(table)), self._table.T**2])
-        self._tail_lengths = np.stack(
-            [_tail_lengths(term) for term in (self._mass, self._steady, *self._varying)], axis=1
-        )
+        self.parts = residual.parts
+        self._order: Array | slice = slice(None)
+        self._input_scales: Array | None = None
+        self._step_scales: Array | None = None
+
+    @property
+    def _terms(self) -> list[Array]:
+        return [self._mass, self._steady, *self._varying]
+
+    @lazy_property
+    def _tail_lengths(self) -> Array:
+        return np.stack([_tail_lengths(term) for term in self._terms], axis=1)
+
+    def relieve(self, reliefs: Array, typical: Trajectory, weights: Array) -> None:
+        """For the residual gains: from now on, multiply the defects by the roots of the `reliefs` of their steps.
+
+        The terms take the largest relief of each row, so that their tails bound those of all steps. The rows are put in
+        the order of their weight in the `typical` trajectory.
+        """
+        largest, squares = reliefs.max(axis=0), self.squares(self.split(typical), weights)
+        sizes = sum(term**2 @ part for term, part in zip(self._terms, squares, strict=True))
+        self._order = order = np.argsort(-largest * sizes)
+        scales = np.sqrt(largest[order])
+        self._mass, self._steady, *self._varying = (scales[:, None] * term[order] for term in self._terms)
+        self._input_scales = np.sqrt(reliefs[:, order])
+        self._step_scales = self._input_scales / scales
+        vars(self).pop('_tail_lengths', None)
 
     def motion(self, steps: Array, means: Array, starts: Array) -> Motion:
         """For rows of `means`, and of the states that their `steps` started from."""
@@ -108,7 +128,14 @@ class StepDefects:
         defects -= motion.rates @ self._mass[:rows].T
         for q, term in enumerate(self._varying):
             defects += (motion.means * self._table[motion.steps, q, None]) @ term[:rows].T
+        if self._step_scales is not None:
+            defects *= self._step_scales[motion.steps, :rows]
         return defects
+
+    def of_inputs(self, inputs: Array, steps: Array) -> Array:
+        """What each column of `inputs` adds to the defect of its step."""
+        defects = self.B.apply_each(inputs, steps).T[:, self._order]
+        return defects if self._input_scales is None else defects * self._input_scales[steps]
 
     def squares(self, motion: Motion, weights: Array) -> Array:
         """For each column of the terms in `of`, the weighted sum of squares of what multiplies it."""
@@ -137,12 +164,15 @@ class StepDefects:
         defects *= np.sqrt(weights)[:, None, None]
         return defects.transpose(1, 0, 2).reshape(columns, steps * rows)
 
-    def norms(self, trajectory: Trajectory, inputs: Array | None = None, forced: bool = False) -> Array:
-        """The K norms for a trajectory of one column, with `inputs` of shape (K, m, 1)."""
+    def entries(self, trajectory: Trajectory, inputs: Array | None = None, forced: bool = False) -> Array:
+        """The K defects for a trajectory of one column, with `inputs` of shape (K, m, 1)."""
         defects = self.of(self.split(trajectory), self.rank).T
         for operator, values in self._loads(inputs, forced):
             defects += operator.apply_each(values)
-        return np.linalg.norm(defects, axis=0)
+        return defects.T
+
+    def norms(self, trajectory: Trajectory, inputs: Array | None = None, forced: bool = False) -> Array:
+        return np.linalg.norm(self.entries(trajectory, inputs, forced), axis=1)
 
     def rounding(self, trajectory: Trajectory, inputs: Array | None = None, forced: bool = False) -> Array:
         """What the rounding of the factors may hide of each of the `norms`."""

@@ -30,7 +30,39 @@ _DESCRIPTIONS = {
     f'{ASSUMED}mass': 'a dissipative system in the norm of E, with constants from assume_semidefinite',
     f'{ASSUMED}given': 'a coercive system, with the given coercivity, and assume_semidefinite for E',
 }
-KINDS = frozenset(_DESCRIPTIONS)
+_FRAMES = {
+    '': '',
+    'symmetrizer': 'with the energy of its symmetrizer Q in place of E',
+    'lyapunov': 'with a Lyapunov norm in place of E',
+    'constraints': 'with the algebraic equations added to the dissipation',
+}
+KINDS, FRAMES = frozenset(_DESCRIPTIONS), frozenset(_FRAMES)
+
+# Up to this many states a Lyapunov equation is solved for the norm.
+MAX_LYAPUNOV_SIZE = 3000
+GIVE_ENERGY = (
+    'To get a bound, pose it with its energy: by LTVModel.from_second_order, as a PHLTIModel, or with a symmetrizer. '
+    f'Keep B zero in Dirichlet rows. A Lyapunov norm is tried for a constant E and at most {MAX_LYAPUNOV_SIZE} states, '
+    'and may need narrower parameter ranges.'
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Corners:
+    """Lower bounds on the spectrum at the corners of a box of coefficients, in the order of `itertools.product`."""
+
+    low: Array
+    high: Array
+    least: Array
+
+    def interpolated(self, table: Array) -> Array:
+        """A lower bound for each row of `table` within the box, since the least eigenvalue is concave."""
+        values = np.broadcast_to(self.least, (len(table), len(self.least)))
+        for q in np.flatnonzero(self.low < self.high):
+            share = (table[:, q, None] - self.low[q]) / (self.high[q] - self.low[q])
+            at_low, at_high = np.split(values, 2, axis=1)
+            values = (1 - share) * at_low + share * at_high
+        return values[:, 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +77,37 @@ class Enclosure:
     lower: Array
     upper: Array
     at_reference: float
+    corners: Corners | None = None
 
     def least(self, table: Array) -> Array:
-        """A lower bound for each row ϑ of `table`.
+        """A lower bound for each row ϑ of `table`."""
+        least = self._splittings(table)[1].max(axis=1)
+        if self.corners is None:
+            return least
+        inside = np.clip(table, self.corners.low, self.corners.high)
+        return np.maximum(least, self.corners.interpolated(inside) + self._termwise(table - inside))
+
+    def least_by_part(self, table: Array, parts: Array) -> Array:
+        """For each row of `table` and each splitting, the α_q of the terms `parts` in Σ ϑ_q T_q ⪰ Σ α_q V_q.
+
+        A term beyond the splitting's share of the reference has that much of its own part to spare.
+        """
+        shares, least = self._splittings(table)
+        spare = np.maximum((table[:, parts] / self.reference[parts])[:, None, :] - shares[:, :, None], 0)
+        return least[:, :, None] + self.whole * spare
+
+    @property
+    def ends(self) -> Array:
+        """For each term an end of its enclosure such that reference_q (T_q − end_q V) is semidefinite."""
+        return np.select([self.reference > 0, self.reference < 0], [self.lower, self.upper], 0.0)
+
+    @property
+    def whole(self) -> float:
+        """If V is the reference sum, those matrices add up to this multiple of it. Divided by it, they are the V_q."""
+        return float(1 - self.reference @ self.ends)
+
+    def _splittings(self, table: Array) -> tuple[Array, Array]:
+        """For each row, the shares a worth trying and the lower bounds that they give.
 
         Any a ≥ 0 splits the sum into a Σ reference_q T_q and a rest. The best a cancels a term of the rest.
         """
@@ -55,8 +115,10 @@ class Enclosure:
         shares = np.maximum(np.hstack([ratios, np.zeros((len(table), 1))]), 0)
         rest = table[:, None, :] - shares[:, :, None] * self.reference
         rest[(shares[:, :, None] == ratios[:, None, :]) & (self.reference != 0)] = 0
-        bounds = np.where(rest > 0, self.lower, np.where(rest < 0, self.upper, 0))
-        return (shares * np.where(shares > 0, self.at_reference, 0) + (rest * bounds).sum(axis=2)).max(axis=1)
+        return shares, shares * np.where(shares > 0, self.at_reference, 0) + self._termwise(rest)
+
+    def _termwise(self, rest: Array) -> Array:
+        return (rest * np.where(rest > 0, self.lower, np.where(rest < 0, self.upper, 0))).sum(axis=-1)
 
     def extremes(self, mu: Mu) -> tuple[float, float]:
         """Both ends of the spectrum, where the norm is that of the reference sum itself."""
@@ -78,6 +140,8 @@ class Constants:
     """Of the energy of the error against the residuals' sum of squares."""
     transition: float
     """Of every product of steps, in the norm of E."""
+    reliefs: Array | None = None
+    """α / α_q of the split norm, for each step, each choice of the α_q, and each part."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +153,12 @@ class Stability:
     stiffness: Enclosure | None
     given: Affine | None
     shift: float
+    parts: Array | None = None
+    """The terms of the `stiffness` that have a part in the split norm."""
+    frame: str = ''
+    """How the energy was found, where it is not that of E."""
+    mass_defect: float | None = None
+    """For a singular E: how far below zero rounding may have left Ē, against V."""
 
     @property
     def inequality(self) -> str:
@@ -96,11 +166,15 @@ class Stability:
 
     @property
     def description(self) -> str:
-        return _DESCRIPTIONS[self.kind]
+        remarks = [_DESCRIPTIONS[self.kind], _FRAMES[self.frame]]
+        remarks += ['for a singular E'] * (self.mass_defect is not None) + ['in the split norm'] * (
+            self.parts is not None
+        )
+        return ', '.join(filter(None, remarks))
 
     def mass_range(self, mu: Mu) -> tuple[float, float]:
         lower, upper = self.mass.extremes(mu)
-        if not lower > 0:
+        if not (lower > 0 or (lower == 0 and self.mass_defect is not None)):
             hidden = not self.kind.startswith(ASSUMED) and bool(np.isinf(self.mass.lower).any())
             remedy = ' Its terms hide their entries: give the LTVModel assume_semidefinite=True or to_matrix.' * hidden
             raise NoCertificateError(f'E is not provably positive definite at mu = {mu}.{remedy} {USE_CERTIFY}')
@@ -110,19 +184,41 @@ class Stability:
         """Raises `NoCertificateError` where the inequality cannot be shown."""
         mass_lower, mass_upper = self.mass_range(mu)
         coercivity, shift, rate = self._inequality(mu, grid.stages, self.shift * mass_lower)
+        # Testing a step with its new state puts the defect of a singular E on two states, four times in all.
+        loss = 4 * (self.mass_defect or 0) * mass_upper / grid.widths.min()
+        coercivity = coercivity - loss
         if not (coercivity > 0).all():
             raise NoCertificateError(
                 f'the coercivity bound of A is not positive at mu = {mu}, t = {grid.stages[np.argmin(coercivity)]:g}. '
                 f'If the system is dissipative there, reduce again with this parameter for training. {USE_CERTIFY}'
             )
-        energy_growth = np.sqrt(_growth(2 * shift / mass_lower, grid))
+        # Where nothing is left of the mass, the shift is zero too.
+        mass = mass_lower or 1.0
+        energy_growth = np.sqrt(_growth(2 * shift / mass, grid))
         if not energy_growth <= _MAX_GROWTH:
             raise NoCertificateError(
                 f'the system is neither coercive nor dissipative in the norm of E at mu = {mu}: errors may grow at the '
-                f'rate {np.max(rate) / mass_lower:.2g}. To get a bound, write it with its energy as E, and keep '
-                f'B zero in Dirichlet rows. {USE_CERTIFY}'
+                f'rate {np.max(rate) / mass:.2g}. {GIVE_ENERGY} {USE_CERTIFY}'
             )
-        return Constants(coercivity, mass_lower, mass_upper, float(energy_growth), _growth(rate / mass_lower, grid))
+        reliefs = self._reliefs(mu, grid.stages, self.shift * mass_lower, loss)
+        return Constants(coercivity, mass_lower, mass_upper, float(energy_growth), _growth(rate / mass, grid), reliefs)
+
+    def _table(self, mu: Mu, times: Array, shift: float) -> Array:
+        assert self.stiffness is not None
+        table = coefficient_table('A', self.stiffness.coefficients, mu, times)
+        if self.inequality == 'shifted':
+            table[:, -1] = shift
+        return table
+
+    def _reliefs(self, mu: Mu, times: Array, shift: float, loss: float) -> Array | None:
+        """A splitting that leaves some α_q at zero is replaced by the one that gives α, which has α_q ≥ α."""
+        if self.parts is None or self.stiffness is None:
+            return None
+        table = self._table(mu, times, shift)
+        local = self.stiffness.least_by_part(table, self.parts) - loss
+        least = local.min(axis=2, keepdims=True)
+        best = np.take_along_axis(local, least.argmax(axis=1, keepdims=True), axis=1)
+        return (self.stiffness.least(table) - loss)[:, None, None] / np.where(least > 0, local, best)
 
     def _inequality(self, mu: Mu, times: Array, shift: float) -> tuple[Array, Array, Array]:
         """α and ω against Ē, and the least rate ω₀ with vᵀAv ≤ ω₀ ‖v‖²_Ē that they show."""
@@ -130,10 +226,7 @@ class Stability:
         if self.given is not None:
             return self.given.at(mu, times).apply_each(np.ones((1, len(times))))[0], zero, zero
         assert self.stiffness is not None
-        table = coefficient_table('A', self.stiffness.coefficients, mu, times)
-        if self.inequality == 'shifted':
-            table[:, -1] = shift
-        least = self.stiffness.least(table)
+        least = self.stiffness.least(self._table(mu, times, shift))
         if self.inequality == 'mass':
             coercivity = np.maximum(least, shift)
             return coercivity, coercivity - least, np.maximum(-least, 0)

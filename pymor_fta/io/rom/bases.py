@@ -1,5 +1,8 @@
 """The bases of a reduced model, taken from a reductor that may have grown since."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from pymor_fta.estimators.offline.assembly import Basis
@@ -40,7 +43,7 @@ def bases_of(rom: ReducedControlModel, reductor: Reductor) -> dict[str, Array]:
                 and _agree(rom.final_data, final_data)
             )
         else:
-            same = _projects_to(system, reductor, bases['RB'], bases['RB'], True)
+            same = _is_galerkin_projection(system, reductor, bases['RB'])
     if not same:
         raise ValueError(_OTHER_MODEL.format('its bases give another reduced system'))
     columns = {name: reductor.workspace.split.folded(bases[name].columns) for name in sizes}
@@ -53,14 +56,22 @@ def _leading(reductor: Reductor, name: str, size: int) -> Basis:
     return reductor.workspace.basis(name).first(size)
 
 
+def _is_galerkin_projection(system: LTVModel, reductor: Reductor, basis: Basis) -> bool:
+    assert isinstance(reductor, GalerkinReductor)
+    return _is_result(system, basis, partial(reductor.workspace.project, basis))
+
+
 def _projects_to(system: LTVModel, reductor: Reductor, trial: Basis, test: Basis, with_data: bool) -> bool:
+    return _is_result(system, trial, partial(reductor.workspace.projector.system, trial, test, with_data=with_data))
+
+
+def _is_result(system: LTVModel, trial: Basis, project: Callable[[Affine], LTVModel]) -> bool:
+    """`project` takes the reduced output operator, which is not compared."""
     if trial.lifts.shape[1] != len(system.dirichlet_rows):
         return False
     stored = system.discrete_system
     try:
-        projected = reductor.workspace.projector.system(
-            trial, test, Affine('C', stored.C.shape), with_data
-        ).discrete_system
+        projected = project(Affine('C', stored.C.shape)).discrete_system
     except SingularError:
         return False
     names = ('E', 'A', 'B', 'forcing', 'initial', 'product')

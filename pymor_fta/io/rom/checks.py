@@ -9,11 +9,14 @@ from pymor.parameters.functionals import ParameterFunctional
 
 from pymor_fta.estimators.online.gap_estimator import AdjointFit, GapEstimator
 from pymor_fta.estimators.online.gramian_estimator import GramianEstimator
+from pymor_fta.estimators.online.inputs import CompressedInputs
 from pymor_fta.estimators.online.residuals import Defect, Residual
-from pymor_fta.estimators.online.stability import KINDS, Enclosure, OutputGain, Stability
+from pymor_fta.estimators.online.stability import FRAMES, KINDS, Enclosure, OutputGain, Stability
 from pymor_fta.estimators.online.state_estimator import StateEstimator
 from pymor_fta.io.matrices.arrays import Matrix, prefix_errors
 from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
+from pymor_fta.models.compressed_inputs import InputCompression
+from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.solvers.operators.affine import Affine
 
@@ -26,6 +29,9 @@ class _Sizes(NamedTuple):
     outputs: int
     tracked: int | None
     galerkin: bool
+    algebraic: bool
+    compressed: bool
+    """Whether the `inputs` are coordinates in a basis."""
 
 
 def check_shape(name: str, part: Affine | Matrix | None, *expected: int | None) -> None:
@@ -37,18 +43,32 @@ def check_shape(name: str, part: Affine | Matrix | None, *expected: int | None) 
         raise ValueError(f'{name} has the shape {part.shape}, but the rest of the model needs {shape}')
 
 
+def check_compression(compression: InputCompression | None, system: LTVModel) -> None:
+    if compression is None:
+        return
+    with prefix_errors('input_compression'):
+        inputs, size = system.dim_input, compression.basis.shape[1]
+        shapes = {'basis': (inputs, size), 'weight': (inputs, inputs), 'gram': (size, size), 'B': (system.order, size)}
+        for name, shape in (shapes | {'spread': (size,)}).items():
+            check_shape(name, getattr(compression, name), *shape)
+        if not ((compression.weight.diagonal() > 0).all() and len(compression.gram.terms) == 1):
+            raise ValueError('it needs a weight with a positive diagonal, and a gram of one term')
+
+
 def check_model(rom: ReducedControlModel) -> None:
     """Check what the constructors of the models take on trust."""
     system = rom.system
     dual = getattr(system, 'adjoint_system', None) or system
     tracked = None if rom.discrete_cost.tracking is None else rom.discrete_cost.tracking.operator.shape[0]
     orders = system.order, dual.order, rom.solution_space.dim
-    sizes = _Sizes(*orders, system.dim_input, system.dim_output, tracked, dual is system)
+    inputs = system.dim_input if rom.input_compression is None else rom.input_compression.basis.shape[1]
+    kind = dual is system, system.discrete_system.algebraic, rom.input_compression is not None
+    sizes = _Sizes(*orders, inputs, system.dim_output, tracked, *kind)
     check_shape('output_basis', rom.output_basis, None, sizes.outputs)
     bases = rom.stored_bases or {}
     for name, basis in bases.items():
         check_shape(f'the basis {name}', basis, max(map(len, bases.values())), rom.basis_spaces()[name].dim)
-    parts: list[object] = [rom.error_estimator]
+    parts: list[object] = [rom.error_estimator, rom.input_compression]
     if isinstance(rom, TwoStageModel):
         grids = system.time_grid, dual.time_grid
         if not (np.array_equal(grids[0].points, grids[1].points) and grids[0].theta == grids[1].theta):
@@ -67,25 +87,46 @@ def check_model(rom: ReducedControlModel) -> None:
 
 def _check_certificate(estimator: object, sizes: _Sizes) -> None:
     if isinstance(estimator, GapEstimator | StateEstimator):
+        sources = (sizes.tracked or 0) + sizes.outputs * sizes.algebraic
         _check_residual('primal_residual', estimator.primal, sizes.primal, sizes.inputs)
-        _check_residual('adjoint_residual', estimator.adjoint, sizes.adjoint, sizes.tracked or 0)
+        _check_residual('adjoint_residual', estimator.adjoint, sizes.adjoint, sources)
         _check_defect('initial_defect', estimator.initial, 1, sizes.primal)
         if not estimator.allowance >= 0:
             raise ValueError('round_off is negative')
-    if isinstance(estimator, GapEstimator | GramianEstimator):
-        check_shape('inputs', estimator.inputs, None, sizes.inputs)
+    if isinstance(estimator, GapEstimator | GramianEstimator) and estimator.fit is not None:
         _check_defect('adjoint_fit', estimator.fit.defect, sizes.outputs, sizes.final)
     if isinstance(estimator, GapEstimator):
-        _check_defect('terminal_defect', estimator.terminal, sizes.outputs, sizes.adjoint)
-        if estimator.galerkin != sizes.galerkin or (estimator.tracking_gain is None) != (sizes.tracked is None):
-            raise ValueError('it belongs to another kind of model')
+        _check_gap_certificate(estimator, sizes)
     if isinstance(estimator, StateEstimator):
         check_shape('transition_bound', estimator.given_transition, 1, 1)
     if isinstance(estimator, GramianEstimator):
+        check_shape('inputs', estimator.inputs, None, sizes.inputs)
         check_shape('final_data', estimator.final_data, sizes.adjoint, sizes.final)
         _check_defect('terminal_defect', estimator.terminal, sizes.final, sizes.adjoint)
         _check_certificate(estimator.others, sizes)
         _check_certificate(estimator.states, sizes)
+
+
+def _check_gap_certificate(estimator: GapEstimator, sizes: _Sizes) -> None:
+    stability, inputs = estimator.stability, estimator.inputs
+    _check_defect('terminal_defect', estimator.terminal, sizes.outputs, sizes.adjoint)
+    without_mass = {estimator.terminal is None, estimator.fit is None, stability.mass_defect is not None}
+    kind = estimator.galerkin, estimator.tracking_gain is None, isinstance(inputs, CompressedInputs)
+    if kind != (sizes.galerkin, sizes.tracked is None, sizes.compressed) or without_mass != {sizes.algebraic}:
+        raise ValueError('it belongs to another kind of model')
+    factors = [(residual.parts, residual.E) for residual in (estimator.primal, estimator.adjoint)]
+    if isinstance(inputs, CompressedInputs):
+        check_shape('gains of the inputs', inputs.gains, 1, 1)
+        check_shape('leaks of the inputs', inputs.leaks, 1, sizes.adjoint)
+    else:
+        check_shape('inputs', inputs.B, None, sizes.inputs)
+        factors.append((inputs.parts, inputs.B))
+    count = 0 if stability.parts is None else len(stability.parts)
+    for parts, factor in factors:
+        if parts is not None:
+            check_shape('the index of the parts', parts.index, factor.shape[0])
+            if not (np.isin(parts.index, range(count)).all() and parts.tail >= 0):
+                raise ValueError('a row belongs to no part of the split norm, or its tail is negative')
 
 
 def _check_residual(name: str, residual: Residual, order: int, inputs: int) -> None:
@@ -127,11 +168,22 @@ def _check_stability(stability: Stability) -> None:
         _check_enclosure('stiffness', stability.stiffness, True)
         if stability.inequality == 'shifted' and not stability.stiffness.coefficients:
             raise ValueError('the stiffness lacks the term of its shift')
+    if stability.frame not in FRAMES or (stability.mass_defect or 0) < 0:
+        raise ValueError(f'the frame {stability.frame[:60]!r} is unknown, or mass_defect is negative')
+    if stability.parts is not None and stability.stiffness and stability.stiffness.corners:
+        raise ValueError('a split norm has no corners')
+    terms = () if stability.stiffness is None else np.flatnonzero(stability.stiffness.reference)
+    if stability.parts is not None and not (len(stability.parts) and np.isin(stability.parts, terms).all()):
+        raise ValueError('a part of the split norm is no term of the energy norm')
 
 
 def _check_enclosure(name: str, enclosure: Enclosure, needs_bounds: bool) -> None:
     for part in ('reference', 'lower', 'upper') if needs_bounds else ('reference',):
         check_shape(f'{part} of the {name}', getattr(enclosure, part), len(enclosure.coefficients))
+    if (corners := enclosure.corners) is not None:
+        for part in ('low', 'high'):
+            check_shape(f'{part} of the {name}', getattr(corners, part), len(enclosure.coefficients))
+        check_shape(f'the corners of the {name}', corners.least, 2 ** int((corners.low < corners.high).sum()))
 
 
 def _walk(part: object) -> Iterator[object]:

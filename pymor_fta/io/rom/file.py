@@ -9,8 +9,9 @@ from pymor.models.interface import Model
 from pymor_fta.io.matrices.arrays import prefix_errors
 from pymor_fta.io.rom.archive import VERSION, Arrays, Json, read_archive, write_archive
 from pymor_fta.io.rom.bases import bases_of
+from pymor_fta.io.rom.migrations import MIGRATIONS
 from pymor_fta.io.rom.records import decode, encode
-from pymor_fta.io.rom.schema import MIGRATIONS, MODEL
+from pymor_fta.io.rom.schema import MODEL
 from pymor_fta.models.adjoint_basis.fta import FTAModel
 from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
 from pymor_fta.models.reduced import ReducedControlModel

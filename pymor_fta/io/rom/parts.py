@@ -16,11 +16,11 @@ from pymor.parameters.functionals import (
 from pymor_fta.estimators.online.base import ControlEstimator
 from pymor_fta.estimators.online.residuals import Defect
 from pymor_fta.io.matrices.arrays import from_triplets
-from pymor_fta.io.rom.checks import check_model, check_shape
+from pymor_fta.io.rom.checks import check_compression, check_model, check_shape
 from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
 from pymor_fta.models.cost import Tracking
 from pymor_fta.models.reduced import ReducedControlModel
-from pymor_fta.models.reduced_ltv import ReducedLTVModel
+from pymor_fta.models.reduced_ltv import AdjointMaps, ReducedLTVModel
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.parameters.coefficients import Coefficient, Samples, as_functional, split_constant
 from pymor_fta.solvers.matrices import dense
@@ -108,6 +108,8 @@ def system(
     time_grid: TimeGrid,
     lifts: int,
     adjoint_system: ReducedLTVModel | None,
+    adjoint_maps: AdjointMaps | None,
+    algebraic: bool,
     product: Affine,
     **others: Affine | None,
 ) -> ReducedLTVModel:
@@ -120,12 +122,16 @@ def system(
     shapes = {'B': (order, None), 'C': (None, order), 'forcing': (order, 1), 'initial_data': (order, 1)}
     for name, part in affines.items():
         check_shape(name, part, *shapes.get(name, (order, order)))
+    for name, part in vars(adjoint_maps).items() if adjoint_maps else ():
+        check_shape(name, part, order, order)
     return ReducedLTVModel(
         **_operators(**affines),
         time_grid=time_grid,
         parameters=parameters,
         dirichlet_rows=range(lifts),
         adjoint_system=adjoint_system,
+        adjoint_maps=adjoint_maps,
+        algebraic=algebraic,
     )
 
 
@@ -143,6 +149,7 @@ def galerkin_model(
         raise ValueError('lower_bounds and upper_bounds must come together')
     check_shape('lower_bounds', lower_bounds, reduced.dim_input, reduced.time_grid.steps)
     check_shape('upper_bounds', upper_bounds, reduced.dim_input, reduced.time_grid.steps)
+    check_compression(fields['input_compression'], reduced)
     return _model(
         ReducedControlModel,
         {'RB': basis},

@@ -2,7 +2,7 @@
 
 The names of records and fields belong to the format and never change within a version. Only the column that says
 where Python keeps a value follows the code. A change of the format raises `archive.VERSION`, and adds a step to
-`MIGRATIONS`.
+`migrations.MIGRATIONS`.
 """
 
 from collections.abc import Callable
@@ -15,35 +15,22 @@ from pymor.parameters.functionals import LincombParameterFunctional
 from pymor_fta.estimators.online.base import NoEstimator
 from pymor_fta.estimators.online.gap_estimator import AdjointFit, GapEstimator
 from pymor_fta.estimators.online.gramian_estimator import GramianEstimator
+from pymor_fta.estimators.online.inputs import CompressedInputs, InputFactor
 from pymor_fta.estimators.online.residuals import Defect, Residual
-from pymor_fta.estimators.online.stability import Enclosure, OutputGain, Stability
+from pymor_fta.estimators.online.split_norm import RowParts
+from pymor_fta.estimators.online.stability import Corners, Enclosure, OutputGain, Stability
 from pymor_fta.estimators.online.state_estimator import StateEstimator
 from pymor_fta.io.rom import parts
-from pymor_fta.io.rom.archive import Arrays, Json
 from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
+from pymor_fta.models.compressed_inputs import InputCompression
 from pymor_fta.models.reduced import ReducedControlModel
-from pymor_fta.models.reduced_ltv import ReducedLTVModel
+from pymor_fta.models.reduced_ltv import AdjointMaps, ReducedLTVModel
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.parameters.coefficients import Samples
 from pymor_fta.parameters.expression import Expression
 from pymor_fta.solvers.operators.affine import Affine
 
 _Source = str | Callable[..., object]
-
-
-def _to_version_2(model: Json, arrays: Arrays) -> tuple[Json, Arrays]:
-    """Version 1 has no envelopes, and its certificates have an allowance for rounding instead."""
-    waiting = [model]
-    while waiting:
-        if isinstance(part := waiting.pop(), dict):
-            waiting += part.values()
-            if part.get('record') == 'affine':
-                part.setdefault('envelopes', [])
-    return {'twice_reduced': False} | model if isinstance(model, dict) else model, arrays
-
-
-# Step v rewrites the model's record and the arrays of version v as those of version v + 1.
-MIGRATIONS: dict[int, Callable[[Json, Arrays], tuple[Json, Arrays]]] = {1: _to_version_2}
 
 
 class Record(NamedTuple):
@@ -79,6 +66,7 @@ RECORDS = {
         'upper_bounds':      ('extended matrix or null', lambda rom: rom.control_bounds and rom.control_bounds[1]),
         'certificate':       ('gap_certificate or no_certificate', 'error_estimator'),
         'basis':             ('matrix or null', parts.stored_basis('RB')),
+        'input_compression': ('input_compression or null', 'input_compression'),
     }, parts.galerkin_model),
     'two_stage_model': Record(TwoStageModel, {
         **_MODEL_FIELDS,
@@ -102,7 +90,20 @@ RECORDS = {
         'product':           ('affine', 'discrete_system.product'),
         'lifts':             ('count', lambda system: len(system.dirichlet_rows)),
         'adjoint_system':    ('system or null', 'adjoint_system'),
+        'adjoint_maps':      ('adjoint_maps or null', 'adjoint_maps'),
+        'algebraic':         ('flag', 'algebraic'),
     }, parts.system),
+    'adjoint_maps': Record(AdjointMaps, {
+        'to_trial':          ('matrix', 'to_trial'),
+        'from_trial':        ('matrix', 'from_trial'),
+    }),
+    'input_compression': Record(InputCompression, {
+        'basis':             ('matrix', 'basis'),
+        'weight':            ('sparse_matrix', lambda compression: sp.coo_array(compression.weight)),
+        'gram':              ('affine', 'gram'),
+        'B':                 ('affine', 'B'),
+        'spread':            ('vector', 'spread'),
+    }, InputCompression),
     'time_grid': Record(TimeGrid, {
         'points':            ('vector', 'points'),
         'theta':             ('number', 'theta'),
@@ -146,10 +147,10 @@ RECORDS = {
         'stability':         ('stability', 'stability'),
         'primal_residual':   ('residual', 'primal'),
         'adjoint_residual':  ('residual', 'adjoint'),
-        'inputs':            ('affine', 'inputs'),
+        'inputs':            ('input_factor or compressed_inputs', 'inputs'),
         'initial_defect':    ('defect or null', 'initial'),
-        'terminal_defect':   ('defect', 'terminal'),
-        'adjoint_fit':       ('adjoint_fit', 'fit'),
+        'terminal_defect':   ('defect or null', 'terminal'),
+        'adjoint_fit':       ('adjoint_fit or null', 'fit'),
         'final_gain':        ('gain', 'final_gain'),
         'tracking_gain':     ('gain or null', 'tracking_gain'),
         'round_off':         ('extended number', 'allowance'),
@@ -186,6 +187,19 @@ RECORDS = {
         'A':                 ('affine', 'A'),
         'B':                 ('affine', 'B'),
         'forcing':           ('affine', 'forcing'),
+        'parts':             ('row_parts or null', 'parts'),
+    }),
+    'row_parts': Record(RowParts, {
+        'index':             ('indices', 'index'),
+        'tail':              ('number', 'tail'),
+    }),
+    'input_factor': Record(InputFactor, {
+        'B':                 ('affine', 'B'),
+        'parts':             ('row_parts or null', 'parts'),
+    }),
+    'compressed_inputs': Record(CompressedInputs, {
+        'gains':             ('affine', 'gains'),
+        'leaks':             ('affine', 'leaks'),
     }),
     'defect': Record(Defect, {
         'data':              ('affine', 'data'),
@@ -197,6 +211,9 @@ RECORDS = {
         'stiffness':         ('enclosure or null', 'stiffness'),
         'coercivity':        ('affine or null', 'given'),
         'shift':             ('number', 'shift'),
+        'parts':             ('indices or null', 'parts'),
+        'frame':             ('text', 'frame'),
+        'mass_defect':       ('extended number or null', 'mass_defect'),
     }),
     'enclosure': Record(Enclosure, {
         'coefficients':      (_COEFFICIENTS, 'coefficients'),
@@ -204,6 +221,12 @@ RECORDS = {
         'lower':             ('extended vector', 'lower'),
         'upper':             ('extended vector', 'upper'),
         'at_reference':      ('extended number', 'at_reference'),
+        'corners':           ('corners or null', 'corners'),
+    }),
+    'corners': Record(Corners, {
+        'low':               ('vector', 'low'),
+        'high':              ('vector', 'high'),
+        'least':             ('vector', 'least'),
     }),
     'gain': Record(OutputGain, {
         'operator':          (_COEFFICIENTS, 'operator'),

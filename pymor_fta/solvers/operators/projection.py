@@ -43,6 +43,8 @@ def _projected_envelope(envelope: Matrix, test: Block | None, trial: Block | Non
     Each row of TV is off by rounding in M|V|. Over the rows those errors add up in squares, but for their bias WᵀMV.
     Of `Vectors` only the lengths are known, and the Cauchy–Schwarz inequality covers both.
     """
+    if trial is None and test is not None and has_entries(envelope):
+        return (envelope.T @ entry_sizes(test)).T
     if trial is None:
         return columns_of(envelope) if test is None else entry_sizes(test).T @ columns_of(envelope)
     if test is None:

@@ -1,0 +1,200 @@
+"""The energy in which the gap of a reduced model is bounded, and its choice among candidates."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from pymor.parameters.base import Mu
+
+from pymor_fta.discrete.system import System
+from pymor_fta.estimators.offline.partition import Partition
+from pymor_fta.estimators.online.stability import Corners, Enclosure, Stability
+from pymor_fta.solvers.frames import Frame, error_diagonal
+from pymor_fta.solvers.matrices import combine, has_entries, symmetric_part
+from pymor_fta.solvers.operators.affine import Affine
+from pymor_fta.solvers.spectra import Norm, is_definite
+from pymor_fta.types import Array, Block, Matrix, NoCertificateError
+
+# Errors that may grow by more than this factor call for more work on the constants, or for another energy.
+TOLERABLE_GROWTH = 10.0
+# Up to so many coefficients that vary, the corners of their box may be verified.
+_MAX_BOX_DIMENSION = 4
+
+
+class Candidate(NamedTuple):
+    """An inequality, its norm V, and the enclosure against V of the symmetric parts `terms` of −A and of the shift."""
+
+    inequality: str
+    norm: Norm
+    stiffness: Enclosure
+    terms: Sequence[Matrix] = ()
+    is_sum: bool = False
+    """Whether V is the sum of the `terms` at the reference."""
+    errors: Array | None = None
+    """How far each of the `terms` may be from the true one, against V. It is None if nothing can be verified."""
+
+    def widened(self, errors: Sequence[Matrix]) -> 'Candidate':
+        """For terms that are known only up to `errors` in their entries. Those have no parts in a split norm."""
+        norm, stiffness, widths = self.norm, self.stiffness, np.zeros(len(self.terms))
+        widths[: len(errors)] = [norm.upper_bound(error_diagonal(error, norm.row_scales[:, 0])) for error in errors]
+        lower, upper = stiffness.lower - widths, stiffness.upper + widths
+        at_reference = stiffness.at_reference - float(np.abs(stiffness.reference) @ widths)
+        wider = replace(stiffness, lower=lower, upper=upper, at_reference=at_reference)
+        return self._replace(stiffness=wider, is_sum=False, errors=widths)
+
+    def with_corners(self, table: Array) -> 'Candidate':
+        """Verified at the corners of the box around the rows of `table` too, which also sees terms that cancel."""
+        low, high = table.min(axis=0), table.max(axis=0)
+        if self.errors is None or not 0 < (low < high).sum() <= _MAX_BOX_DIMENSION:
+            return self
+        corners = np.array(list(product(*map(np.unique, np.column_stack([low, high])))))
+        least = [self.norm.lower_bound(combine(corner, self.terms)) for corner in corners] - np.abs(
+            corners
+        ) @ self.errors
+        if not np.isfinite(least).all():
+            return self
+        return self._replace(stiffness=replace(self.stiffness, corners=Corners(low, high, least)), is_sum=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Energy:
+    """The `mass` Ē and the `norm` V that the `stability` refers to. Both belong to the `frame`, if there is one."""
+
+    stability: Stability
+    mass: Norm
+    norm: Norm
+    growths: Array
+    """G at each reference parameter. It is infinite where the inequality cannot be shown."""
+    partition: Partition | None = None
+    frame: Frame | None = None
+
+    @property
+    def coverage(self) -> int:
+        """At how many reference parameters it holds."""
+        return int(np.isfinite(self.growths).sum())
+
+    @cached_property
+    def state_mass(self) -> Norm:
+        """Ē for the user's states."""
+        return self.mass if self.frame is None else self.frame.state_norm(self.mass)
+
+    @cached_property
+    def state_norm(self) -> Norm:
+        """V for the user's states. The residuals of the adjoint are measured in its dual."""
+        return self.norm if self.frame is None else self.frame.state_norm(self.norm)
+
+    def residual_riesz(self, residuals: Block) -> Block:
+        """The product that measures residuals of the user's equations in the dual of V."""
+        if self.frame is None:
+            return self.norm.riesz(residuals)
+        return self.frame.adjoints(self.norm.riesz(self.frame.equations(residuals)))
+
+
+class EnergyChoice:
+    """Tries norms for the free rows of `system`, at central coefficients over the `reference` parameters."""
+
+    def __init__(self, system: System, reference: Sequence[Mu]) -> None:
+        self.system, self._reference = system, reference
+        self.horizon = float(system.grid.widths.sum())
+        self.shift = 1 / (4 * self.horizon)
+        """σ, which lets errors grow by a factor of about 1.3 over the horizon."""
+
+    def table(self, affine: Affine) -> Array:
+        """The coefficients at all steps of all reference parameters."""
+        return np.vstack([affine.table(mu, self.system.grid.stages) for mu in self._reference])
+
+    def stiffness_table(self, inequality: str) -> Array:
+        """Those of A, and of the shift if the `inequality` has one."""
+        table = self._table_of_A
+        return np.column_stack([table, np.full(len(table), self.shift)]) if inequality == 'shifted' else table
+
+    @cached_property
+    def _table_of_A(self) -> Array:
+        return self.table(self.system.A)
+
+    def norm(self, matrix: Matrix) -> Norm:
+        return Norm(symmetric_part(matrix) if has_entries(matrix) else matrix, self.system.solver)
+
+    def mass_range(self, mass: Norm, terms: Sequence[Matrix]) -> Enclosure:
+        E = self.system.E
+        return _enclose(mass, E.coefficients, centre_of(self.table(E)), [] if E.constant else terms, 1.0)
+
+    def verified(
+        self, terms: list[Matrix], mass: Norm, given: Norm | None, singular: bool = False
+    ) -> Iterator[Candidate]:
+        """Energy norms to try for the symmetric parts `terms` of −A, the sharpest first, unless one is `given`."""
+        coefficients, centre, shift = self.system.A.coefficients, centre_of(self._table_of_A), self.shift
+        plain = coefficients, centre, terms
+        shifted = (*coefficients, ()), np.append(centre, shift), [*terms, mass.matrix]
+
+        def candidate(inequality: str, fixed: Norm | None) -> Candidate:
+            coefficients, values, parts = shifted if inequality == 'shifted' else plain
+            norm = fixed or self.norm(combine(values, parts))
+            at_reference = norm.lower_bound(combine(values, parts)) if parts else 0.0
+            enclosure = _enclose(norm, coefficients, values, parts, at_reference)
+            return Candidate(inequality, norm, enclosure, parts, fixed is None, np.zeros(len(parts)))
+
+        if given is not None:
+            yield candidate('coercive', given)
+            yield candidate('shifted', given)
+        elif terms:
+            # A barely coercive system, such as a pure Neumann problem with rounding, is better off with the shift.
+            if is_definite(combine([*centre, -shift / 10], shifted[2])):
+                yield candidate('coercive', None)
+            if is_definite(combine([*centre, shift / 2], shifted[2])):
+                yield candidate('shifted', None)
+        if not singular:
+            yield candidate('mass', mass)
+
+    def best(self, candidates: Iterable[Candidate], mass: Norm, template: Stability) -> Energy | None:
+        """The first of the candidates that holds at the most reference parameters, completed by the `template`."""
+        best: tuple[Energy, Candidate] | None = None
+        for plain in candidates:
+            energy = self._energy(candidate := plain, mass, template)
+            if energy.growths.max() > TOLERABLE_GROWTH:
+                candidate = plain.with_corners(self.stiffness_table(plain.inequality))
+                energy = energy if candidate is plain else self._energy(candidate, mass, template)
+            if best is None or energy.coverage > best[0].coverage or not (energy.coverage or best[0].coverage):
+                best = energy, candidate
+            if energy.coverage == len(self._reference):
+                break
+        return None if best is None else self._split(*best)
+
+    def growths(self, stability: Stability) -> Array:
+        def growth(mu: Mu) -> float:
+            try:
+                return stability.at(mu, self.system.grid).energy_growth
+            except NoCertificateError:
+                return np.inf
+
+        return np.array([growth(mu) for mu in self._reference])
+
+    def _energy(self, candidate: Candidate, mass: Norm, template: Stability) -> Energy:
+        stability = replace(template, kind=template.kind + candidate.inequality, stiffness=candidate.stiffness)
+        return Energy(stability, mass, candidate.norm, self.growths(stability))
+
+    def _split(self, energy: Energy, candidate: Candidate) -> Energy:
+        """With the split norm, if that may gain. One reference parameter says nothing of the range."""
+        known = len(self._reference) > 1 or not any(self._reference[0])
+        table = self.stiffness_table(candidate.inequality) if known else None
+        partition = (
+            Partition.if_useful(energy.norm, candidate.stiffness, candidate.terms, table) if candidate.is_sum else None
+        )
+        if partition is None:
+            return energy
+        return replace(energy, stability=replace(energy.stability, parts=partition.parts), partition=partition)
+
+
+def centre_of(table: Array) -> Array:
+    """For each column a central value: geometric, unless it changes its sign or vanishes."""
+    low, high = table.min(axis=0), table.max(axis=0)
+    geometric = np.sign(low) * np.sqrt(np.abs(low)) * np.sqrt(np.abs(high))
+    return np.where(low == high, low, np.where((low > 0) | (high < 0), geometric, (low + high) / 2))
+
+
+def _enclose(norm: Norm, coefficients: tuple, centre: Array, terms: Sequence[Matrix], at_reference: float) -> Enclosure:
+    lower, upper = np.reshape([norm.enclosure(term) for term in terms], (-1, 2)).T
+    return Enclosure(coefficients, centre, lower, upper, at_reference)

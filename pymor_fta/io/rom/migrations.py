@@ -1,0 +1,44 @@
+"""From each version of the stored format to the next."""
+
+from collections.abc import Callable, Iterator
+
+from pymor_fta.io.rom.archive import Arrays, Json
+
+_NEW_IN_VERSION_3: dict[str, dict[str, Json]] = {
+    'galerkin_model': {'input_compression': None},
+    'system': {'adjoint_maps': None, 'algebraic': False},
+    'enclosure': {'corners': None},
+    'residual': {'parts': None},
+    'stability': {'parts': None, 'frame': '', 'mass_defect': None},
+}
+
+
+def _records(model: Json, *names: str) -> Iterator[dict[str, Json]]:
+    """The records of these kinds, at any depth."""
+    waiting = [model]
+    while waiting:
+        if isinstance(part := waiting.pop(), dict):
+            waiting += part.values()
+            if part.get('record') in names:
+                yield part
+
+
+def _to_version_2(model: Json, arrays: Arrays) -> tuple[Json, Arrays]:
+    """Version 1 has no envelopes, and its certificates have an allowance for rounding instead."""
+    for affine in _records(model, 'affine'):
+        affine.setdefault('envelopes', [])
+    return {'twice_reduced': False} | model if isinstance(model, dict) else model, arrays
+
+
+def _to_version_3(model: Json, arrays: Arrays) -> tuple[Json, Arrays]:
+    """Version 2 has no split norm, no frame, no singular E and no compressed inputs."""
+    for record in _records(model, *_NEW_IN_VERSION_3):
+        for field, value in _NEW_IN_VERSION_3[str(record['record'])].items():
+            record.setdefault(field, value)
+    for certificate in _records(model, 'gap_certificate'):
+        certificate['inputs'] = {'record': 'input_factor', 'B': certificate.get('inputs'), 'parts': None}
+    return model, arrays
+
+
+# Step v rewrites the model's record and the arrays of version v as those of version v + 1.
+MIGRATIONS: dict[int, Callable[[Json, Arrays], tuple[Json, Arrays]]] = {1: _to_version_2, 2: _to_version_3}

@@ -1,0 +1,110 @@
+"""The basis of the inputs of a Galerkin model that has many."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from pymor.parameters.base import Mu
+
+from pymor_fta.discrete.problem import Cost
+from pymor_fta.discrete.system import System
+from pymor_fta.estimators.offline.energy import Energy
+from pymor_fta.estimators.online.inputs import CompressedInputs
+from pymor_fta.models.compressed_inputs import InputCompression, ratio_to
+from pymor_fta.solvers.matrices import has_entries, submatrix, symmetric_part
+from pymor_fta.solvers.operators.affine import Affine
+from pymor_fta.solvers.operators.projection import project_affine
+from pymor_fta.solvers.pod import orthonormal_extension
+from pymor_fta.solvers.spectra import Norm, operator_norm
+from pymor_fta.types import ROUNDING, Array, Block, Matrix
+
+# Up to the first number, inputs are kept as they are, which gives the sharper bound. Beyond the second they cannot be.
+_FEW_INPUTS, _MAX_WHOLE_INPUTS = 256, 2000
+# What the basis leaves of an input at this share of its norm is noise, and joins the floor.
+_INDEPENDENCE = 1e-12
+
+
+def check_whole_inputs(system: System, cause: str, remedy: str) -> None:
+    """Raise if a reduced model cannot keep all inputs of `system`, which takes dense matrices of their size."""
+    if (inputs := system.B.shape[1]) > _MAX_WHOLE_INPUTS:
+        raise ValueError(
+            f'A reduced model keeps at most {_MAX_WHOLE_INPUTS} inputs, and the {inputs} of this one cannot be '
+            f'compressed: {cause}. {remedy}'
+        )
+
+
+class InputCompressor:
+    """Keeps a basis U of R₀⁻¹B_qᵀψ for all terms of B and all adjoints ψ of a growing basis."""
+
+    def __init__(self, system: System, weight: Matrix) -> None:
+        self._system, self._norm = system, Norm(weight)
+        self._gains: Affine | None = None
+        self.forget_bases()
+
+    @classmethod
+    def if_needed(cls, system: System, cost: Cost, reference: Sequence[Mu]) -> Self | None:
+        """None for few inputs, and for some more where the optimal controls do not lie in such a basis."""
+        if system.B.shape[1] <= _FEW_INPUTS:
+            return None
+        weight = cost.control_weight
+        if cost.limits is not None:
+            remedy = (
+                'Reduce the model without them, and add them by rom.with_(control_bounds=...), or use the full model.'
+            )
+            check_whole_inputs(system, 'a control that control_bounds clip lies in no small basis', remedy)
+        elif not all(map(has_entries, weight.terms + system.B.terms + system.E.terms + system.A.terms)):
+            check_whole_inputs(system, 'the operators hide their entries', 'Give the LTVModel a to_matrix hook.')
+        elif ratio_to(weight, matrix := _typical_weight(weight, system, reference[0])) is None:
+            remedy = 'Reduce with one such matrix, and give the other weight to rom.with_(control_weight=...).'
+            check_whole_inputs(system, 'control_weight is not a coefficient times one matrix', remedy)
+        else:
+            return cls(system, matrix)
+        return None
+
+    def forget_bases(self) -> None:
+        self._basis = np.zeros((self._system.B.shape[1], 0))
+        self._leaks = np.zeros((len(self._system.B.terms), 0))
+
+    def compression(self, test: Block) -> InputCompression:
+        """For the reduced system with the `test` vectors, whose leading columns may belong to Dirichlet rows."""
+        basis, weight = self._basis, Affine('control_weight', self._norm.matrix.shape, ((),), (self._norm.matrix,))
+        gram = project_affine(weight, basis, basis)
+        spread = np.sqrt(np.einsum('ij,ij->j', np.abs(basis), abs(self._norm.matrix) @ np.abs(basis)))
+        B = project_affine(self._system.B, test, basis)
+        return InputCompression(basis, self._norm.matrix, gram.rotated(symmetric_part, gram.shape), B, spread)
+
+    def extend(self, adjoints: Block) -> Array:
+        """The basis, extended for the columns of `adjoints` that it has not seen."""
+        if not (new := adjoints[:, self._leaks.shape[1] :]).shape[1]:
+            return self._basis
+        norm, leaks = self._norm, []
+        for term, envelope in zip(self._system.B.terms, self._system.B.magnitudes, strict=True):
+            pairings = term.T @ new
+            directions = orthonormal_extension(self._basis, norm.riesz(pairings), norm, _INDEPENDENCE)
+            basis = self._basis = np.hstack([self._basis, directions])
+            # The defect of the equation, unlike the difference of the gradients, holds the error of the solve too.
+            sizes = envelope.T @ np.abs(new) + abs(norm.matrix) @ (np.abs(basis) @ np.abs(shares := basis.T @ pairings))
+            leaks.append(norm.dual_of(pairings - norm.apply(basis @ shares)) + ROUNDING * self._dual_sizes(sizes))
+        self._leaks = np.hstack([self._leaks, np.reshape(leaks, (-1, new.shape[1]))])
+        return self._basis
+
+    def bounds(self, energy: Energy, lifts: int, size: int) -> CompressedInputs:
+        """For a model on the first `size` adjoints, after `lifts` Dirichlet values."""
+        B = self._system.B
+        if self._gains is None:
+            terms = [submatrix(term, self._system.rows.free, slice(None)) for term in B.terms]
+            terms = terms if energy.frame is None else [energy.frame.equations(term) for term in terms]
+            gains = (np.full((1, 1), operator_norm(term, self._norm.matrix, energy.norm.matrix)) for term in terms)
+            self._gains = Affine('B', (1, 1), B.coefficients, tuple(gains))
+        leaks = np.pad(self._leaks[:, None, :size], [(0, 0), (0, 0), (lifts, 0)])
+        return CompressedInputs(self._gains, Affine('B', (1, lifts + size), B.coefficients, tuple(leaks)))
+
+    def _dual_sizes(self, sizes: Array) -> Array:
+        """The largest dual norm of a column whose entries are within the `sizes`."""
+        return self._norm.diagonal_gain * np.linalg.norm(sizes / self._norm.row_scales, axis=0)
+
+
+def _typical_weight(weight: Affine, system: System, mu: Mu) -> Matrix:
+    """One term of R if that is the only one, since its multiples are then exact, and otherwise R in the first step."""
+    table = weight.at(mu, system.grid.stages)
+    return table.terms[0] * np.sign(table.table[0, 0]) if len(table.terms) == 1 else table.first
