@@ -51,11 +51,14 @@ def test_cookie_reduction_meets_its_targets(benchmarks):
     problem = fta.load_problem(benchmarks / 'cookie/problem.toml')
     reduction = fta.reduce(problem.fom, problem.parameter_space, rtol=1e-4)
     assert reduction.converged
-    assert len(reduction.reductor.bases['RB']) <= 140
-    for mu in unseen(50, problem.parameter_space):
-        error, bound = assert_bounds_hold(problem.fom, reduction.rom, reduction.reductor, mu)
-        assert error <= 2e-6
-        assert bound <= 2e-4
+    assert len(reduction.reductor.bases['RB']) <= 100
+    tests = unseen(50, problem.parameter_space)
+    errors, bounds = np.array(
+        [assert_bounds_hold(problem.fom, reduction.rom, reduction.reductor, mu) for mu in tests]
+    ).T
+    assert errors.max() <= 2e-6
+    assert bounds.max() <= 2e-4
+    assert np.median(bounds / errors) <= 200
 
 
 @pytest.mark.slow
@@ -77,12 +80,9 @@ def test_public_systems_are_reduced_and_certified(benchmarks, name, count):
         assert_bounds_hold(problem.fom, reduction.rom, reduction.reductor, mu)
 
 
-def test_the_building_is_accurate_and_says_that_it_has_no_cheap_bound(benchmarks):
+def test_the_building_converges_in_a_lyapunov_norm(benchmarks):
     problem = fta.load_problem(benchmarks / 'slicot/building.toml')
-    with pytest.warns(RuntimeWarning, match='exact gap.*neither coercive nor dissipative'):
-        reduction = fta.reduce(problem.fom, [0.8, 1.0, 1.2])
-    solution = reduction.rom.optimize(1.1)
-    assert not reduction.converged
-    assert solution.bounds.control == np.inf
-    assert 'certify' in solution.bounds.method
-    assert problem.fom.certify(solution.control, 1.1).bounds.control < 1e-4 * solution.control_norm
+    reduction = fta.reduce(problem.fom, [0.8, 1.0, 1.2])
+    assert reduction.converged
+    assert 'Lyapunov norm' in reduction.rom.optimize(1.1).bounds.method
+    assert assert_bounds_hold(problem.fom, reduction.rom, reduction.reductor, 1.1)[1] <= 1e-4

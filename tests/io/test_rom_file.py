@@ -29,6 +29,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 import pymor_fta as fta
 from pymor_fta.discrete.problem import FEW_OUTPUTS
 from pymor_fta.io.rom import archive as rom_archive
+from pymor_fta.io.rom import migrations as rom_migrations
 from pymor_fta.io.rom import schema as rom_schema
 
 DATA = Path(__file__).parents[1] / 'data'
@@ -59,7 +60,8 @@ def control(system=None, **changes):
 
 
 def snapshots(fom):
-    return fom.system.solve(MU, input=[1, -2]), fom.system.solve_adjoint(fom.system.solve(MU, input=1)[-1], MU)
+    inputs = np.resize([1, -2], fom.system.dim_input)
+    return fom.system.solve(MU, input=inputs), fom.system.solve_adjoint(fom.system.solve(MU, input=1)[-1], MU)
 
 
 def galerkin(fom, modes=2, **options):
@@ -102,6 +104,15 @@ def unsymmetric_mass():
     return control(rod(E=(np.eye(13) + 0.3 * np.eye(13, k=1)) / 13))
 
 
+def singular_mass():
+    system = rod(E=np.arange(13) % 3 / 13, time_grid=fta.TimeGrid.uniform(1, STEPS))
+    return control(system, tracking=fta.Tracking(0.1))
+
+
+def many_inputs():
+    return control(rod(B=np.cos(np.outer(range(13), range(260))) / 99), control_weight=[('k[0]', np.arange(1, 261))])
+
+
 def pymor_coefficients():
     wave = ExpressionParameterFunctional('2 + sin(t[0] * k[1])', {'k': 2, 't': 1})
     inner = LincombParameterFunctional([K0, ConstantParameterFunctional(3)], [2, 0.1])
@@ -118,7 +129,10 @@ CASES = {
     'sparse weight': lambda: galerkin(control(rod(B=np.cos(np.outer(range(13), range(70))) / 99)), 0),
     'empty': lambda: galerkin(control(), 0),
     'only lifts': lambda: galerkin(tracked(), 0),
-    'no certificate': lambda: galerkin(unsymmetric_mass()),
+    'no certificate': lambda: galerkin(unsymmetric_mass(), product=1),
+    'Lyapunov norm': lambda: galerkin(unsymmetric_mass(), reference=[{'k': [0.5, 0.1]}, {'k': [4, 2]}]),
+    'singular E': lambda: galerkin(singular_mass()),
+    'compressed inputs': lambda: galerkin(many_inputs()),
     'given coercivity': lambda: galerkin(control(), coercivity='0.1 * min(k)'),
     'dissipative': lambda: galerkin(control(rod(A=[('k[0]', -np.diag(np.arange(13.0)))]))),
     'pyMOR coefficients': lambda: galerkin(pymor_coefficients()),
@@ -132,6 +146,12 @@ CASES = {
     'gramian, empty': lambda: two_stage(control(), (), estimator='gramian'),
 }
 PINNED_CASES = {'galerkin': 'tracking, bounds and lifts', 'two_stage_gap': 'gap', 'two_stage_gramian': 'gramian'}
+# Files of what version 3 added, each with its cost and its bound on the control.
+PINNED_IN_VERSION_3 = {
+    'lyapunov': ('Lyapunov norm', 0, 0),
+    'singular_mass': ('singular E', 0, 0),
+    'compressed_inputs': ('compressed inputs', 0, 0),
+}
 
 
 @functools.cache
@@ -159,9 +179,9 @@ def numbers(solution):
 def assert_same_answers(first, second, mu=MU):
     expected, found = first.optimize(mu), second.optimize(mu)
     np.testing.assert_allclose(numbers(found), numbers(expected), rtol=1e-10, atol=1e-15, equal_nan=False)
-    np.testing.assert_allclose(
-        found.final_time_adjoint.to_numpy(), expected.final_time_adjoint.to_numpy(), 1e-10, 1e-15
-    )
+    if 'no final time adjoint' not in expected.bounds.method:
+        adjoints = (solution.final_time_adjoint.to_numpy() for solution in (found, expected))
+        np.testing.assert_allclose(*adjoints, 1e-10, 1e-15)
     assert found.bounds.method == expected.bounds.method
 
 
@@ -503,9 +523,9 @@ def test_a_sum_with_one_more_row_or_column_is_refused(name, file):
 
 
 @pytest.mark.parametrize('version', range(1, rom_archive.VERSION + 1))
-@given(st.sampled_from(list(PINNED_CASES)), st.data())
-def test_any_value_in_the_manifest_gives_a_model_that_works_or_a_value_error(tmp_path, version, name, data):
-    content = members(DATA / f'{name}_v{version}.rom')
+@given(st.data())
+def test_any_value_in_the_manifest_gives_a_model_that_works_or_a_value_error(tmp_path, version, data):
+    content = members(data.draw(st.sampled_from(sorted(DATA.glob(f'*_v{version}.rom')))))
     paths, values = zip(*list(places(json.loads(content['manifest.json'])))[1:], strict=True)
     oddities = [None, True, -1, 0, 3, 10**7, 10**400, 0.5, 'inf', 'x', 'given', [], [[]], {}, {'k': 3}, {'record': []}]
     path = paths[data.draw(st.integers(0, len(paths) - 1))]
@@ -555,6 +575,14 @@ def test_files_of_every_version_give_their_results(name, version):
     assert (errors <= bounds).all() and (bounds <= 1.001 * np.array(expected['bounds'])).all()
 
 
+@pytest.mark.parametrize('name', PINNED_IN_VERSION_3)
+def test_files_with_the_newer_records_give_their_results(name):
+    case, cost, bound = PINNED_IN_VERSION_3[name]
+    solution, fom = fta.load_rom(DATA / f'{name}_v3.rom').optimize(MU), built(case)[1].fom
+    assert solution.cost == pytest.approx(cost, rel=1e-8)
+    assert fom.control_norm(solution.control - fom.optimize(MU).control, MU) <= solution.bounds.control <= 1.001 * bound
+
+
 @pytest.mark.parametrize('name', PINNED_CASES)
 def test_a_file_of_version_1_can_be_saved_again(name, file):
     rom = fta.load_rom(DATA / f'{name}_v1.rom')
@@ -565,7 +593,7 @@ def test_a_file_of_version_1_can_be_saved_again(name, file):
 def test_an_older_file_passes_through_the_migrations(monkeypatch):
     monkeypatch.setattr('pymor_fta.io.rom.file.VERSION', rom_archive.VERSION + 1)
     monkeypatch.setitem(
-        rom_schema.MIGRATIONS, rom_archive.VERSION, lambda model, arrays: (model | {'name': 'new'}, arrays)
+        rom_migrations.MIGRATIONS, rom_archive.VERSION, lambda model, arrays: (model | {'name': 'new'}, arrays)
     )
     assert fta.load_rom(DATA / 'galerkin_v1.rom').name == 'new'
 

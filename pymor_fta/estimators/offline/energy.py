@@ -48,7 +48,7 @@ class Candidate(NamedTuple):
     def with_corners(self, table: Array) -> 'Candidate':
         """Verified at the corners of the box around the rows of `table` too, which also sees terms that cancel."""
         low, high = table.min(axis=0), table.max(axis=0)
-        if self.errors is None or not 0 < (low < high).sum() <= _MAX_BOX_DIMENSION:
+        if self.errors is None or self.stiffness.corners or not 0 < (low < high).sum() <= _MAX_BOX_DIMENSION:
             return self
         corners = np.array(list(product(*map(np.unique, np.column_stack([low, high])))))
         least = [self.norm.lower_bound(combine(corner, self.terms)) for corner in corners] - np.abs(

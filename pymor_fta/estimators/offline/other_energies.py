@@ -1,6 +1,6 @@
 """Energies for systems in which E gives none: those of a frame, and that of a semidefinite E."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
-from pymor_fta.estimators.offline.energy import TOLERABLE_GROWTH, Energy, EnergyChoice, centre_of
+from pymor_fta.estimators.offline.energy import TOLERABLE_GROWTH, Candidate, Energy, EnergyChoice, centre_of
 from pymor_fta.estimators.online.stability import MAX_LYAPUNOV_SIZE, Enclosure, Stability
 from pymor_fta.solvers.frames import Frame, LyapunovSum, constraint_frame
 from pymor_fta.solvers.matrices import combine, has_entries, is_nearly_symmetric, symmetric_part
@@ -117,7 +117,7 @@ class OtherEnergies:
         if not is_inner_product(matrix := combine(centre_of(choice.table(self._system.E)), masses)):
             return None
         mass = choice.norm(matrix)
-        candidates = (candidate.widened(errors) for candidate in choice.verified(terms, mass, None))
+        candidates = self._widened(choice.verified(terms, mass, None), errors)
         return choice.best(candidates, mass, Stability('', choice.mass_range(mass, masses), None, None, choice.shift))
 
     def _singular(
@@ -135,12 +135,17 @@ class OtherEnergies:
             energy = Energy(replace(template, kind='given', given=coercivity), mass, product, np.ones(1))
         else:
             candidates = choice.verified(terms, mass, product, singular=True)
-            energy = choice.best((one.widened(errors) if errors else one for one in candidates), mass, template)
+            energy = choice.best(self._widened(candidates, errors) if errors else candidates, mass, template)
         if energy is None:
             return None
         stability = replace(energy.stability, mass_defect=max(energy.norm.upper_bound(defect), 0.0))
         # The initial error carries the defect too.
         return replace(energy, stability=stability, mass=Norm(combine([1, 2], [mass.matrix, defect])))
+
+    def _widened(self, candidates: Iterable[Candidate], errors: list[Matrix]) -> Iterator[Candidate]:
+        """The terms in a frame are indefinite, so the corners are always worth their cost."""
+        for candidate in candidates:
+            yield candidate.widened(errors).with_corners(self._choice.stiffness_table(candidate.inequality))
 
     def _semidefinite_mass(self, terms: list[Matrix]) -> tuple[Norm, Enclosure, Matrix]:
         """Ē, the range of E against it, and the diagonal by which rounding may have left Ē below zero."""
