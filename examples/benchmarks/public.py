@@ -35,6 +35,7 @@ def stages(path: Path, quick: bool) -> Iterator[Record]:
     row = fta.error_analysis(fom, {'reduce': reduction}, tests)['reduce']
     yield {
         **accuracy(row),
+        'effectivity': float(np.median(row.control_bounds / np.maximum(row.control_errors, 1e-300))),
         'full_seconds': float(np.median(row.full_seconds)),
         'online_seconds': solve_seconds(reduction.rom, tests, False, calls=30),
         'certified_seconds': solve_seconds(reduction.rom, tests, True, calls=30),
@@ -76,6 +77,8 @@ def _columns(record: Record) -> Record:
         'true error': record.get('error'),
         'bound': 'infinite' if unbounded else record.get('bound'),
         'all bounds hold': None if unbounded else record.get('bounds_hold'),
+        'median bound over error': record.get('effectivity'),
+        'full solve in S': ratio(record.get('full_seconds'), record['S']),
         'speed-up': ratio(record.get('full_seconds'), record.get('online_seconds')),
         'with bounds': ratio(record.get('full_seconds'), record.get('certified_seconds')),
         'certificate': record.get('certificate'),

@@ -9,6 +9,7 @@ import argparse
 from pathlib import Path
 
 import extensions
+import field
 import figures
 import pool
 import public
@@ -19,7 +20,7 @@ import three_d
 from measuring import announce, silence_log
 from reporting import Store, add_common_options
 
-SECTIONS = {module.__name__: module for module in (speed, rivals, scale, three_d, extensions, pool, public)}
+SECTIONS = {module.__name__: module for module in (speed, rivals, scale, three_d, extensions, field, pool, public)}
 DEFAULT_SECTIONS = ['speed', 'rivals', 'scale']
 
 
@@ -35,7 +36,7 @@ def main() -> None:
     parser.add_argument('--time-limit', type=float, default=150, help='rivals: the seconds for one solve (default 150)')
     parser.add_argument('--rivals', nargs='+', choices=list(rivals.METHODS), help='rivals: run only these')
     parser.add_argument('--refinements', type=int, nargs='+', help='scale: the meshes (default 0 1 2 3)')
-    parser.add_argument('--cells', type=int, nargs='+', help='three_d: the cells along a side (default 48)')
+    parser.add_argument('--cells', type=int, nargs='+', help='three_d, field: the cells along a side')
     parser.add_argument('--basis-size', type=int, help='scale, three_d: where to compare online times (default 60)')
     parser.add_argument('--files', type=Path, nargs='+', default=[], help='public: problem files, or folders of them')
     options = parser.parse_intermixed_args()

@@ -49,6 +49,8 @@ def reduce(
     warns and returns its best model with `converged=False`. Where no cheap bound exists it trains on the exact gap of
     `fom`, and says so in the same way. It raises a `ValueError` if no model can be evaluated at all of `training`.
 
+    It chooses the norm of the bound, and whether to compress the inputs. `Reduction.certificate` says what it chose.
+
     Parameters
     ----------
     fom

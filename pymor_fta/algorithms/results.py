@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 from pymor.parameters.base import Mu
 
@@ -44,6 +45,8 @@ class GreedyStep:
 class Reduction:
     """A reduced model with the record of how it was built. See `reduce` for an example.
 
+    Printing it also shows the `certificate`.
+
     Attributes
     ----------
     rom
@@ -68,6 +71,16 @@ class Reduction:
     def seconds(self) -> float:
         """The offline time."""
         return sum(step.seconds for step in self.history)
+
+    @cached_property
+    def certificate(self) -> str:
+        """Which bound was chosen: `bounds.method` at the parameter that was the hardest to certify in the last step."""
+        bounds = self.rom.optimize(self.history[-1].mu).bounds
+        assert bounds is not None
+        return bounds.method
+
+    def __str__(self) -> str:
+        return f'{self!r}\ncertificate: {self.certificate}'
 
     def __repr__(self) -> str:
         status = 'converged' if self.converged else 'not converged'

@@ -69,8 +69,5 @@ def reduce_and_report(problem: Problem, rtol: float, atol: float, quiet: bool) -
     if not quiet:
         print(f'reduced:     {reduction.rom!r}')
         print(f'result:      {"converged" if reduction.converged else "not converged"} in {seconds:.1f} s')
-        # The last step names the parameter that is hardest to certify.
-        bounds = reduction.rom.optimize(reduction.history[-1].mu).bounds
-        assert bounds is not None
-        print(f'certificate: {bounds.method}')
+        print(f'certificate: {reduction.certificate}')
     return reduction

@@ -96,7 +96,7 @@ def test_bounds_hold_on_any_basis(seed, make):
     posed, k = make(seed, **changes), [1.5, 0.5 + seed % 5 / 4]
     reductor = fta.GalerkinReductor(posed.fom, posed.vectors(normal(seed, 7, 1 + seed % 7)), reference=REFERENCE)
     solution = reductor.reduce().optimize(k)
-    assert 'singular E' in solution.bounds.method
+    assert 'E is singular' in solution.bounds.method
     posed.assert_bounds_hold(solution, k, reductor)
 
 

@@ -166,10 +166,7 @@ class Stability:
 
     @property
     def description(self) -> str:
-        remarks = [_DESCRIPTIONS[self.kind], _FRAMES[self.frame]]
-        remarks += ['for a singular E'] * (self.mass_defect is not None) + ['in the split norm'] * (
-            self.parts is not None
-        )
+        remarks = (_DESCRIPTIONS[self.kind], _FRAMES[self.frame], 'in the split norm' * (self.parts is not None))
         return ', '.join(filter(None, remarks))
 
     def mass_range(self, mu: Mu) -> tuple[float, float]:
