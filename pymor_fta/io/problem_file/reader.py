@@ -12,6 +12,7 @@ import numpy as np
 from pymor_fta.io.matrices.arrays import Matrix, check_shape, prefix_errors, read_bytes
 from pymor_fta.io.matrices.text import decode_text
 from pymor_fta.io.matrices.text_table import ShapeTest
+from pymor_fta.io.problem_file.structure import STRUCTURE_KEYS, read_structure
 from pymor_fta.io.problem_file.values import (
     Sum,
     Term,
@@ -23,6 +24,7 @@ from pymor_fta.io.problem_file.values import (
     check_table,
     is_square,
     is_vector,
+    is_weight,
     read_count,
     read_number,
     shape_terms,
@@ -76,20 +78,23 @@ def load_problem(path: str | PathLike) -> Problem:
         sizes, space = _read_parameters(document.get('parameters', {}))
         # A misspelt key is reported before any large file is read.
         with prefix_errors('system'):
-            system_table = check_table(
-                document['system'], ('A', 'B', 'C'), ('E', 'product', 'initial_state', 'forcing')
-            )
+            system_table = _check_system_keys(document['system'])
         with prefix_errors('cost'):
             optional = 'target_output', 'target_state', 'terminal_weight', 'tracking', 'control_bounds'
             cost_table = check_table(document['cost'], ('control_weight',), optional)
         reader = ValueReader(path.parent, sizes)
         grid = _read_time(document['time'], reader)
-        arguments = _read_system(system_table, reader)
-        states, inputs = arguments['B'][0][1].shape
-        outputs = arguments['C'][0][1].shape[0]
+        is_structure = 'stiffness' in system_table
+        arguments = (read_structure if is_structure else _read_system)(system_table, reader)
+        unknowns, inputs = arguments['B'][0][1].shape
+        outputs = next(arguments[key] for key in ('C', 'Cp', 'Cv') if key in arguments)[0][1].shape[0]
+        states = 2 * unknowns if is_structure else unknowns
         add_cost = _read_cost(cost_table, reader, grid, states=states, inputs=inputs, outputs=outputs)
         with prefix_errors('system'):
-            system = LTVModel.from_matrices(**arguments, time_grid=grid, parameters=sizes, name=path.stem)
+            create: Callable[..., LTVModel] = (
+                partial(LTVModel.from_second_order, M=1, D=None, Cp=None) if is_structure else LTVModel.from_matrices
+            )
+            system = create(**arguments, time_grid=grid, parameters=sizes, name=path.stem)
         with prefix_errors('cost'):
             return Problem(add_cost(system), space)
 
@@ -168,12 +173,27 @@ def _read_points(value: object, reader: ValueReader) -> np.ndarray:
     return np.sum([data * coefficient for coefficient, data in shaped], axis=0)
 
 
+def _check_system_keys(table: object) -> dict[str, object]:
+    """The keys must be those of a first-order system, or those of a structure."""
+    shared = 'product', 'initial_state', 'forcing'
+    if not isinstance(table, dict):
+        return check_table(table, ('A', 'B', 'C'), ('E', *shared))
+    if not (second := [key for key in STRUCTURE_KEYS if key in table]):
+        return check_table(table, ('A', 'B', 'C'), ('E', *shared, *STRUCTURE_KEYS))
+    if first := [key for key in 'AE' if key in table]:
+        raise ValueError(
+            f'{" and ".join(first)} cannot be combined with {" and ".join(second)}; '
+            "give A and E for E x' = A x + B u, or mass, damping and stiffness for M q'' + D q' + K q = B u"
+        )
+    return check_table(table, ('stiffness', 'B'), ('mass', 'damping', 'C', 'C_velocity', *shared))
+
+
 def _read_system(table: dict[str, object], reader: ValueReader) -> dict[str, Sum]:
     """The arguments of `LTVModel.from_matrices` that the table gives."""
     tests: dict[str, ShapeTest] = {
         'A': is_square,
-        'E': _is_weight,
-        'product': _is_weight,
+        'E': is_weight,
+        'product': is_weight,
         'initial_state': is_vector,
         'forcing': is_vector,
     }
@@ -213,11 +233,6 @@ def _read_system(table: dict[str, object], reader: ValueReader) -> dict[str, Sum
     return arguments
 
 
-def _is_weight(shape: tuple[int, int]) -> bool:
-    # Two lines of two numbers are a matrix, not a diagonal with decimal commas.
-    return is_square(shape) or (is_vector(shape) and max(shape) > 2)
-
-
 def _read_cost(
     table: dict[str, object], reader: ValueReader, grid: TimeGrid, *, states: int, inputs: int, outputs: int
 ) -> Callable[[LTVModel], OptimalControlModel]:
@@ -249,7 +264,7 @@ def _read_vector(value: object, reader: ValueReader, size: int) -> Sum:
 
 
 def _read_weight(value: object, reader: ValueReader, size: int) -> Sum:
-    terms = reader.terms(value, lambda shape: _is_weight(shape) if size != 1 else shape == (1, 1))
+    terms = reader.terms(value, lambda shape: is_weight(shape) if size != 1 else shape == (1, 1))
     return shape_terms(terms, lambda data: as_weight(data, size))
 
 

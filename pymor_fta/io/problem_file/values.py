@@ -156,6 +156,12 @@ def is_vector(shape: tuple[int, ...]) -> bool:
     return 1 in shape
 
 
+def is_weight(shape: tuple[int, int]) -> bool:
+    """Whether `shape` is that of a square matrix, or of its diagonal."""
+    # Two lines of two numbers are a matrix, not a diagonal with decimal commas.
+    return is_square(shape) or (is_vector(shape) and max(shape) > 2)
+
+
 def _to_dense(data: Matrix) -> np.ndarray:
     """`data` as an array, within the limit on dense arrays."""
     if isinstance(data, np.ndarray):
