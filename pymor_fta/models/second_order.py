@@ -19,7 +19,7 @@ from pymor_fta.models import arguments
 from pymor_fta.models.energy_form import energy_form_of_matrices, energy_form_of_operators
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.solvers.dirichlet import clear_rows
-from pymor_fta.solvers.matrices import dense, has_entries, is_zero
+from pymor_fta.solvers.matrices import combine, dense, has_entries, is_zero
 from pymor_fta.solvers.operators.actions import matrix_operator, real_matrix
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.operators.expansion import expand
@@ -157,6 +157,8 @@ class _FlatStates:
             for operator, reader in zip((displacement, velocity), self._readers, strict=True)
             for factors, part in expand(operator)
         ]
+        if type(displacement) is type(velocity) is NumpyMatrixOperator:
+            return NumpyMatrixOperator(combine([1, 1], [part.matrix for _, part in terms]))
         return _total(terms, ZeroOperator(displacement.range, self.space))
 
     def keeping(self, position: int) -> Operator:

@@ -2,6 +2,7 @@
 
 from pymor_fta.problems.cookie_problem import cookie, cookie3d
 from pymor_fta.problems.heat_problem import heat
+from pymor_fta.problems.plate_problem import plate
 from pymor_fta.problems.wave_problem import wave
 
-__all__ = ['cookie', 'cookie3d', 'heat', 'wave']
+__all__ = ['cookie', 'cookie3d', 'heat', 'plate', 'wave']

@@ -18,9 +18,12 @@ _MAX_PANELS = 12
 
 
 class MeshVisualizer:
-    """Draws the first of the `fields` finite element functions that make up a state; in 3D, its slice at z = 1/2."""
+    """Draws the values at the nodes that a state begins with; in 3D, their slice at z = 1/2.
 
-    def __init__(self, elements: LinearElements, time_grid: TimeGrid, fields: int = 1):
+    `size` is that of the state, if it holds more than those.
+    """
+
+    def __init__(self, elements: LinearElements, time_grid: TimeGrid, size: int | None = None):
         mesh = elements.mesh
         self._is_slice = mesh.dim() == 3
         nodes, triangles = np.unique(
@@ -30,7 +33,7 @@ class MeshVisualizer:
         self._triangles = triangles.T.astype(np.int32)
         self._is_free = np.isin(nodes, elements.free)
         self._unknowns = np.searchsorted(elements.free, nodes[self._is_free])
-        self._dim = fields * len(elements.free)
+        self._dim = size or len(elements.free)
         self._times = time_grid.points
 
     def __repr__(self) -> str:

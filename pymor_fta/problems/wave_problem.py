@@ -42,6 +42,7 @@ def wave(cells: int = 20, *, steps: int = 50) -> Problem:
     elements = LinearElements(unit_box(2, cells), dirichlet=on_box_boundary)
     # With a lumped mass the discrete modes are sines, so smooth data excite no modes on the scale of the mesh.
     mass, stiffness = elements.lumped_mass(), elements.stiffness()
+    size = len(elements.free)
     damping = mass * elements.interpolate(lambda x: 1 + np.cos(np.pi * x[0]) / 2)
     energy = sp.block_diag([stiffness, mass], format='csr')
     forces = mass @ np.column_stack([elements.interpolate(bump(centre, 0.3)) for centre in ((0.3, 0.35), (0.7, 0.6))])
@@ -51,18 +52,17 @@ def wave(cells: int = 20, *, steps: int = 50) -> Problem:
 
     ranges = {'damping': (0.1, 2.0), 'target': (0.0, 1.0)}
     space = ScaledParameterSpace(dict.fromkeys(ranges, 1), ranges, logarithmic=['damping'])
-    system = LTVModel.from_matrices(
-        A=[
-            (1, sp.block_array([[None, stiffness], [-stiffness, None]], format='csr')),
-            ('damping', sp.block_diag([sp.csr_array(mass.shape), -damping], format='csr')),
-        ],
-        B=np.vstack([np.zeros_like(forces), forces]),
-        C=sp.eye_array(energy.shape[0], format='csr'),
-        E=energy,
+    system = LTVModel.from_second_order(
+        M=mass,
+        D=[('damping', damping)],
+        K=stiffness,
+        B=forces,
+        Cp=sp.eye_array(2 * size, size),
+        Cv=sp.eye_array(2 * size, size, k=-size),
         time_grid=time_grid,
         parameters=dict(space.parameters),
-        initial_data=at_rest(elements.interpolate(bump((0.4, 0.4), 0.3))),
-        visualizer=MeshVisualizer(elements, time_grid, fields=2),
+        initial_data=elements.interpolate(bump((0.4, 0.4), 0.3)),
+        visualizer=MeshVisualizer(elements, time_grid, size=2 * size),
         name='wave',
     )
     target = [('target', at_rest(elements.interpolate(lambda x: np.sin(np.pi * x).prod(axis=0))))]

@@ -15,6 +15,7 @@ from support.oracle import Oracle
 from support.strict import hide, strict_operator
 
 import pymor_fta as fta
+from pymor_fta.problems.elements import LinearElements, bump, on_box_boundary, unit_box
 from pymor_fta.solvers.matrices import dense, has_entries
 
 N, HORIZON, WEIGHT = 8, 2.0, 1e-2
@@ -206,6 +207,38 @@ def test_a_support_that_may_vanish_is_certified():
     assert_reduces(system, oracle(K=FREE), [0], [[0], [0.1]])
 
 
+@pytest.mark.parametrize('stiffness', [K, FREE])
+@pytest.mark.parametrize('damping', [ZERO, D])
+def test_unknowns_without_mass(stiffness, damping):
+    given = {'M': np.diag(np.arange(N) % 2), 'D': damping, 'K': stiffness, 'time_grid': fta.TimeGrid.uniform(2, 12)}
+    assert_solves(model(**given), oracle(**given))
+
+
+@pytest.mark.slow
+def test_a_large_parametric_membrane_is_certified():
+    elements = LinearElements(unit_box(2, 50), on_box_boundary)
+    mass, stiffness = elements.mass(), elements.stiffness()
+    centres = (0.3, 0.35), (0.7, 0.6), (0.5, 0.5), (0.3, 0.7)
+    patches = mass @ np.column_stack([elements.interpolate(bump(centre, 0.3)) for centre in centres])
+    system = fta.LTVModel.from_second_order(
+        [('m', mass)],
+        [('d', mass + 0.01 * stiffness)],
+        [('k', stiffness)],
+        patches[:, :2],
+        patches[:, 2:].T,
+        time_grid=fta.TimeGrid.uniform(2, 30, theta=0.5),
+        parameters={'d': 1, 'k': 1, 'm': 1},
+    )
+    fom, space = controlled(system), system.parameters.space({'d': (0.1, 1), 'k': (0.5, 2), 'm': (0.8, 1.25)})
+    reduction = fta.reduce(fom, space)
+    assert reduction.converged
+    for mu in space.sample_randomly(3):
+        solution = reduction.rom.optimize(mu)
+        error = fom.control_norm(solution.control - fom.optimize(mu).control, mu)
+        assert error <= solution.bounds.control <= 2e-4 * solution.control_norm
+
+
+@pytest.mark.slow
 def test_operators_without_entries():
     hidden = {name: strict_operator(name[0], CHAIN[name]) for name in ('M', 'K', 'B', 'Cp', 'Cv')}
     hidden |= {'D': strict_operator('A', D), 'K': [('k', hidden['K'])], 'parameters': {'k': 1}}

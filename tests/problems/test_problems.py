@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse as sp
 from matplotlib import pyplot
 from pymor.bindings.scipy import ScipySpSolveSolver
+from scipy.sparse.linalg import eigsh
 from skfem import Basis, ElementTetP1, ElementTriP1
 from skfem.models import laplace, mass
 
@@ -20,6 +21,7 @@ SMALL = {
     'cookie': lambda: problems.cookie(steps=4),
     'cookie3d': lambda: problems.cookie3d(8, steps=4),
     'heat': lambda: problems.heat(8, steps=4),
+    'plate': lambda: problems.plate(3, steps=4),
     'wave': lambda: problems.wave(8, steps=4),
 }
 
@@ -116,10 +118,15 @@ def test_assembly_in_pieces_equals_assembly_at_once(monkeypatch, dim, element):
 def test_matrices_are_exactly_symmetric_or_skew(problem):
     system = problem.fom.system
     terms = [part.matrix for part in system.A.operators]
-    if system.name == 'wave':
+    if system.name in ('plate', 'wave'):
         skew = terms.pop(0)
         assert abs(skew + skew.T).max() == 0
-    assert [asymmetry(matrix) for matrix in (system.E.matrix, *terms)] == [0] * (len(terms) + 1)
+    if system.name == 'plate':
+        # This term serves only where the stiffness is zero.
+        assert system.A.evaluate_coefficients(centre(problem))[1] == 0
+        terms.pop(0)
+    mass = system.E.assemble(centre(problem)).matrix
+    assert [asymmetry(matrix) for matrix in (mass, *terms)] == [0] * (len(terms) + 1)
     assert all(sp.issparse(matrix) for matrix in terms)
 
 
@@ -163,7 +170,7 @@ def test_cost_converges_at_second_order_in_space(build, mu, cells):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize('build', [problems.heat, problems.wave, lambda: problems.cookie3d(8)])
+@pytest.mark.parametrize('build', [problems.heat, problems.plate, problems.wave, lambda: problems.cookie3d(8)])
 def test_problems_reduce_with_bounds_that_hold(build):
     problem = build()
     reduction = reduce(problem.fom, problem.parameter_space, rtol=1e-4)
@@ -173,6 +180,32 @@ def test_problems_reduce_with_bounds_that_hold(build):
         reduced = reduction.rom.optimize(mu)
         error = problem.fom.control_norm(reduced.control - problem.fom.optimize(mu).control, mu)
         assert error <= reduced.bounds.control <= 2e-4 * reduced.control_norm
+
+
+def test_plate_has_the_frequencies_of_a_square_cantilever():
+    def frequencies(cells):
+        system = problems.plate(cells).fom.system
+        energy, size = system.E.assemble(system.parameters.parse([0, 1])).matrix, system.order // 2
+        return np.sqrt(np.sort(eigsh(energy[:size, :size], 3, energy[size:, size:], sigma=0, v0=np.ones(size))[0]))
+
+    # The classical values for a Poisson ratio of 0.3, against an extrapolation of second order.
+    assert (4 * frequencies(16) - frequencies(8)) / 3 == pytest.approx([3.471, 8.506, 21.29], rel=5e-3)
+
+
+def test_the_terminal_cost_of_the_plate_is_its_energy():
+    fom = problems.plate(3, steps=4).fom
+    mu = fom.parameters.parse({'damping': 0, 'stiffness': 2})
+    energies = fom.system.solve(mu).norm2(fom.system.E.assemble(mu)) / 2
+    assert energies == pytest.approx(fom.certify(0, mu).cost, rel=1e-10)
+
+
+def test_the_plate_is_drawn_by_its_values_at_the_nodes():
+    fom = problems.plate(3, steps=4).fom
+    (ax,) = panels(fom.visualize(fom.system.initial_data.as_range_array()))
+    deflection = ax.collections[0].get_array().reshape(4, 4)
+    assert not deflection[0].any()
+    assert (np.diff(deflection[:, -1]) > 0).all()
+    assert (np.diff(deflection[-1]) > 0).all()
 
 
 def test_wave_keeps_its_energy_without_damping_and_loses_it_with():
@@ -189,7 +222,11 @@ def test_wave_keeps_its_energy_without_damping_and_loses_it_with():
         *[('cookie', {'mesh_size': value}) for value in (0, -1, 1e-9, 1, np.nan, np.inf, '0.1', True, 10**400)],
         ('cookie', {'mesh_size': 0.002, 'refinements': 2}),
         *[(name, {'steps': value}) for name in SMALL for value in (0, 10**12, 2.5)],
-        *[(name, {'cells': value}) for name in ('cookie3d', 'heat', 'wave') for value in (0, 10**6, 8.0, None)],
+        *[
+            (name, {'cells': value})
+            for name in ('cookie3d', 'heat', 'plate', 'wave')
+            for value in (0, 10**6, 8.0, None)
+        ],
         ('cookie3d', {'cells': 12}),
         ('cookie3d', {'solver': 'amg'}),
         ('heat', {'cells': 9}),
