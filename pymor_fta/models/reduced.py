@@ -136,6 +136,10 @@ class ReducedControlModel(OptimalControlModel):
         return {'RB': self.solution_space}
 
     def adjoint_of(self, problem: ControlProblem, candidate: Candidate) -> Array:
+        """In the trial basis.
+
+        :meta private:
+        """
         adjoint = super().adjoint_of(problem, candidate)
         return adjoint if self._adjoint_maps is None else self._adjoint_maps.to_trial @ adjoint
 
