@@ -32,11 +32,11 @@ _Model: TypeAlias = OptimalControlModel | AdaptiveControlModel
 
 # Matplotlib's default cycle has this many colours.
 _COLOURS = 10
-_MAX_SAMPLES = 200
+_MAX_SAMPLES, _MAX_CURVES = 200, 200
 
 
 def control(solution: ControlSolution, limits: Limits | None = None, ax: Axes | None = None) -> Axes:
-    """Plot each input of a `ControlSolution` over time.
+    """Plot each input of a `ControlSolution` over time, or 200 evenly spaced ones if there are more.
 
     `limits` is `(lower, upper)`, such as `model.control_bounds`. Each is `None`, a number, or an array of shape (m)
     or (m, K). Infinite limits are not drawn.
@@ -47,14 +47,17 @@ def control(solution: ControlSolution, limits: Limits | None = None, ax: Axes | 
     """
     curves = [] if limits is None else _limit_curves(limits, solution.control.shape)
     ax = _axes(ax)
-    for index, values in enumerate(solution.control):
-        (line,) = ax.plot(solution.times, values, marker='.', label=f'input {index}' if index < _COLOURS else None)
+    count = len(solution.control)
+    shown = np.linspace(0, count - 1, min(count, _MAX_CURVES)).round().astype(int)
+    for position, index in enumerate(shown):
+        label = f'input {index}' if position < _COLOURS else None
+        (line,) = ax.plot(solution.times, solution.control[index], marker='.', label=label)
         for curve in curves:
             if np.isfinite(curve[index]).any():
                 ax.plot(solution.times, curve[index], '--', linewidth=1, color=line.get_color())
     if np.isfinite(curves).any():
         ax.plot([], [], '--', linewidth=1, color='grey', label='limits')
-    return _finish(ax, 'time', 'control')
+    return _finish(ax, 'time', 'control' if len(shown) == count else f'control ({len(shown)} of {count})')
 
 
 def outputs(

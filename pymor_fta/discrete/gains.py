@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
+from pymor_fta.discrete.energy_gain import energy_gain
 from pymor_fta.discrete.problem import FEW_OUTPUTS, ControlProblem
 from pymor_fta.solvers.matrices import (
     columns_of,
@@ -20,6 +21,8 @@ from pymor_fta.types import Block, Matrix
 
 # Up to this many outputs, a gain that sparse factorisations cannot give comes from a dense eigenproblem.
 _MAX_DENSE_OUTPUTS = 2000
+# With many inputs, each of up to this many values of the control may get a sweep of its own.
+_MAX_SWEPT_CONTROLS = 2**14
 
 
 def dense_gain(operator: Matrix, weight: Matrix, riesz: Callable[[Block], Block]) -> float:
@@ -71,6 +74,10 @@ def terminal_gain(problem: ControlProblem) -> float:
     """A bound on the norm of the map from controls to the final output."""
     if problem.outputs <= FEW_OUTPUTS:
         return dense_gain(problem.final_response, problem.final_weight, lambda block: block)
+    if problem.metric.inputs > FEW_OUTPUTS:
+        gain = energy_gain(problem)
+        if gain < np.inf or problem.unknowns > _MAX_SWEPT_CONTROLS:
+            return gain
     # The squared Frobenius norm bounds it, and adds up over as many block sweeps as the memory asks for.
     total = 0.0
     for start in range(0, problem.unknowns, FEW_OUTPUTS):

@@ -7,9 +7,14 @@ from typing import Protocol, TypeVar
 import numpy as np
 from scipy.optimize import brentq
 
+from pymor_fta.solvers.vectors.blocks import GrowingBlock
 from pymor_fta.types import Array
 
 _TOLERANCE = 1e-12
+# While the active limits still change, CG lowers its residual only to this share, for at most so many Newton steps.
+_ROUGH, _MAX_ROUGH_STEPS = 0.03, 50
+# CG keeps up to this many numbers of its residuals, in portions of so many.
+_MAX_HISTORY, _HISTORY_PORTION = 2**27, 2**23
 
 Box = tuple[Array, Array]
 
@@ -38,8 +43,11 @@ class LeastSquares(Protocol[Result_co]):
 
     def weigh(self, observations: Array, /) -> Array: ...
 
-    def minimize(self, control: Array, free: Array) -> Result_co:
-        """Minimise over the `free` entries, and keep the others as they are in `control`."""
+    def minimize(self, control: Array, free: Array, reduction: float = 0.0) -> Result_co:
+        """Minimise over the `free` entries, and keep the others as they are in `control`.
+
+        An iteration starts from `control`, and may stop at the share `reduction` of its first residual.
+        """
 
 
 class Sweeps(Protocol):
@@ -70,12 +78,16 @@ def _semismooth_newton(problem: LeastSquares[Result_co], lower: Array, upper: Ar
     control = np.clip(0, lower, upper)
     free = (lower < upper).ravel()
     multiplier = gradient = None
-    for _ in range(100 + 10 * problem.unknowns):
-        target = problem.minimize(control, free)
+    rough_steps = _MAX_ROUGH_STEPS if isinstance(problem, IterativeLeastSquares) else 0
+    for iteration in range(100 + 10 * problem.unknowns):
+        rough = iteration < rough_steps
+        target = problem.minimize(control, free, _ROUGH if rough else 0.0)
         projected = np.clip(-target.gradient, lower, upper)
         unchanged = np.array_equal(_inactive(target.gradient, lower, upper), free)
         if unchanged and np.array_equal(projected[~free], target.control[~free]):
-            break
+            if not rough:
+                break
+            rough_steps = 0
         if not np.linalg.norm(projected - target.control) > _TOLERANCE * np.linalg.norm(target.control):
             break
         if multiplier is None or gradient is None:
@@ -85,9 +97,13 @@ def _semismooth_newton(problem: LeastSquares[Result_co], lower: Array, upper: Ar
             curvature = float(np.vdot(problem.weigh(step), step))
             length = _step_length(curvature, target.control, gradient, change, (lower, upper))
             if not length:
-                break
+                if not rough:
+                    break
+                rough_steps = 0
             multiplier, gradient = multiplier + length * step, gradient + length * change
-        control, free = np.clip(-gradient, lower, upper), _inactive(gradient, lower, upper)
+        # An iteration goes on from the last minimiser, since the gradient amplifies what is left of its error.
+        free = _inactive(gradient, lower, upper)
+        control = np.where(free[:, None], target.control, np.clip(-gradient, lower, upper))
     return replace(target, control=np.clip(target.control, lower, upper))
 
 
@@ -122,7 +138,7 @@ class ExplicitLeastSquares:
     def observation(self, control: Array) -> Array:
         return self._offset + self._matrix @ control
 
-    def minimize(self, control: Array, free: Array) -> Stationary:
+    def minimize(self, control: Array, free: Array, reduction: float = 0.0) -> Stationary:
         control, multiplier = self._solve(control * ~free[:, None], slice(None) if free.all() else free)
         return Stationary(control, multiplier, self._weighted.T @ multiplier)
 
@@ -169,28 +185,30 @@ class IterativeLeastSquares:
     def observation(self, control: Array) -> Array:
         return self._sweeps.offset + self._sweeps.apply(control) if control.any() else self._sweeps.offset
 
-    def minimize(self, control: Array, free: Array) -> Stationary:
-        # Keeping the residuals orthogonal costs little beside a sweep, and saves most of the steps.
+    def minimize(self, control: Array, free: Array, reduction: float = 0.0) -> Stationary:
         sweeps, multiplier = self._sweeps, self.observation(control)
-        residual = -(control + sweeps.adjoint(multiplier))[free]
-        history = np.zeros((len(residual), 0))
+        # A product with this is several times as fast as selecting the entries.
+        mask = -1.0 * free[:, None]
+        residual = mask * (control + sweeps.adjoint(multiplier))
+        history, enough = _History(len(residual)), reduction * np.linalg.norm(residual)
         direction, previous = np.zeros_like(control), np.inf
-        for _ in range(len(residual)):
+        # Only with all residuals kept does CG end within as many steps as there are unknowns.
+        count = int(np.count_nonzero(free))
+        for _ in range(count if count * len(residual) <= _MAX_HISTORY else 10 * count):
             size = float(np.linalg.norm(residual))
-            if size <= _TOLERANCE * np.linalg.norm(control):
+            if size <= max(enough, _TOLERANCE * np.linalg.norm(control)):
                 break
-            history = np.hstack([history, residual / size])
-            direction[free] = residual + (size / previous) ** 2 * direction[free]
+            history.append(residual / size)
+            direction = residual + (size / previous) ** 2 * direction
             image = sweeps.apply(direction)
             self._note_gain(direction, image)
-            curved = (direction + sweeps.adjoint(image))[free]
-            length = size**2 / np.vdot(direction[free], curved)
+            curved = direction + sweeps.adjoint(image)
+            length = size**2 / np.vdot(direction, curved)
             # Past this point the steps are noise, and they would grow until they overflow.
             if not 0 < length < 2:
                 break
             control, multiplier = control + length * direction, multiplier + length * image
-            residual, previous = residual - length * curved, size
-            residual -= history @ (history.T @ residual)
+            residual, previous = history.orthogonalised(residual + length * mask * curved), size
         return Stationary(control, multiplier, sweeps.adjoint(multiplier))
 
     def _note_gain(self, control: Array, image: Array) -> None:
@@ -198,3 +216,28 @@ class IterativeLeastSquares:
         self.gain = max(self.gain, float(gain))
         if self.gain > self._max_gain:
             raise ExcessiveGainError
+
+
+class _History:
+    """The residuals of CG. Keeping them orthogonal costs little beside a sweep, and saves most of the steps.
+
+    Past the memory limit only the first ones are kept. They span the dominant directions, which rounding brings back.
+    """
+
+    def __init__(self, rows: int) -> None:
+        self._rows, self._width = rows, max(1, min(64, _HISTORY_PORTION // rows))
+        self._portions: list[GrowingBlock] = []
+        self._count = 0
+
+    def append(self, column: Array) -> None:
+        if self._count * self._rows >= _MAX_HISTORY:
+            return
+        if not self._count % self._width:
+            self._portions.append(GrowingBlock(self._rows, self._width))
+        self._portions[-1].append(column)
+        self._count += 1
+
+    def orthogonalised(self, column: Array) -> Array:
+        for portion in self._portions:
+            column -= portion.block @ (portion.block.T @ column)
+        return column

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymor_fta.discrete.coupled_limits import SplitProblem
 from pymor_fta.discrete.gap.formula import control_gap
 from pymor_fta.discrete.optimizers import (
     ExcessiveGainError,
@@ -36,6 +37,8 @@ class ClosedLoopCandidate(Candidate):
 
 
 def find_optimum(problem: ControlProblem) -> Candidate:
+    if problem.cost.has_coupled_limits:
+        return _with_coupled_limits(problem)
     has_remedy = problem.dual is problem.dynamics and is_affordable(problem)
     found, doubt = None, np.inf
     with np.errstate(all='ignore'):
@@ -49,8 +52,7 @@ def find_optimum(problem: ControlProblem) -> Candidate:
             if not doubt < (remaining := stable.last_step + _control_gap(problem, stable)):
                 found, doubt = stable, remaining
     assert found is not None
-    if not (np.isfinite(found.control).all() and np.isfinite(found.multiplier).all()):
-        raise OverflowingError(f'The control overflows at mu = {problem.mu}. Check A for stability, and the weights.')
+    _check_finite(problem, found)
     # The bound under feedback needs each entry at its limit, or clear of it.
     reach = ROUNDING * float(np.linalg.norm(found.control)) if isinstance(found, ClosedLoopOptimum) else 0.0
     control = problem.feasible_control(found.control[:, 0], reach)
@@ -59,6 +61,24 @@ def find_optimum(problem: ControlProblem) -> Candidate:
     if isinstance(found, ClosedLoopOptimum):
         return ClosedLoopCandidate(*fields, found, doubtful=doubtful)
     return Candidate(*fields, doubtful=doubtful)
+
+
+def _with_coupled_limits(problem: ControlProblem) -> Candidate:
+    split = SplitProblem(problem)
+    with np.errstate(all='ignore'):
+        found = minimize(least_squares := IterativeLeastSquares(split, np.inf), split.box)
+    _check_finite(problem, found)
+    control, size = split.control(found.control[:, 0]), float(np.linalg.norm(found.control))
+    observation = found.multiplier[: len(problem.target), 0].copy()
+    size += problem.norm(observation)
+    doubt = control_gap(found.control[:, 0], found.gradient[:, 0], split.box)
+    doubt += EPSILON * (problem.norm(problem.offset) + least_squares.gain * size)
+    return Candidate(control, problem.metric.coordinates(control), observation, doubtful=not doubt <= _DOUBT * size)
+
+
+def _check_finite(problem: ControlProblem, found: Stationary) -> None:
+    if not (np.isfinite(found.control).all() and np.isfinite(found.multiplier).all()):
+        raise OverflowingError(f'The control overflows at mu = {problem.mu}. Check A for stability, and the weights.')
 
 
 def _without_feedback(problem: ControlProblem, max_gain: float) -> tuple[Stationary, float]:

@@ -8,10 +8,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.optimizers import Box
+from pymor_fta.discrete.sparse_metric import FactoredWeight, SparseMetric
 from pymor_fta.discrete.trajectory import Source, Trajectory, no_source
 from pymor_fta.discrete.weights import ControlMetric, all_diagonal, check_semidefinite
 from pymor_fta.lazy import lazy_property
@@ -19,7 +21,7 @@ from pymor_fta.solvers.matrices import columns_of, dense, has_entries
 from pymor_fta.solvers.operators.affine import Affine, AffineTable
 from pymor_fta.solvers.spectra import is_semidefinite
 from pymor_fta.solvers.vectors.blocks import zeros
-from pymor_fta.types import Array, Block
+from pymor_fta.types import Array, Block, Grid
 
 # Up to this many outputs a block sweep costs no more than the iterations that it saves.
 FEW_OUTPUTS = 64
@@ -61,6 +63,29 @@ class Cost:
     def diagonal(self) -> bool:
         return all_diagonal(self.control_weight.terms)
 
+    @cached_property
+    def sparse(self) -> bool:
+        """Whether the control weight couples the inputs, and is kept as a sparse matrix."""
+        return not self.diagonal and all(map(sp.issparse, self.control_weight.terms))
+
+    @property
+    def has_coupled_limits(self) -> bool:
+        return self.limits is not None and not self.diagonal
+
+    def metric_at(self, mu: Mu, grid: Grid) -> ControlMetric:
+        weight = self.control_weight.at(mu, grid.stages)
+        if self.sparse:
+            return SparseMetric(weight, grid.widths, self._factored_weights)
+        return ControlMetric(weight, grid.widths, self.diagonal)
+
+    @cached_property
+    def _factored_weights(self) -> dict[bytes, FactoredWeight]:
+        return {}
+
+    def __getstate__(self) -> dict[str, object]:
+        # Factors do not pickle.
+        return {name: value for name, value in vars(self).items() if name != '_factored_weights'}
+
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
@@ -80,7 +105,7 @@ class ControlProblem:
         self.dynamics, self.dual, self.cost, self.mu = dynamics, dual or dynamics, cost, dynamics.mu
         self.dual.check_algebraic_steps()
         mu, stages = self.mu, dynamics.system.grid.stages
-        self.metric = ControlMetric(cost.control_weight.at(mu, stages), dynamics.widths, cost.diagonal)
+        self.metric = cost.metric_at(mu, dynamics.system.grid)
         self.unknowns = self.metric.steps * self.metric.inputs
         self.outputs = dynamics.C.shape[0]
         self._final_weight, self._final_target = cost.final.weight_at(mu), cost.final.target.at(mu)
@@ -93,7 +118,8 @@ class ControlProblem:
             path = self._tracking_target.apply_each(np.ones((1, dynamics.steps)))
             self.target = np.vstack([self.target, path.T.reshape(-1, 1)])
         self.box: Box | None = None
-        if cost.limits is not None:
+        """The limits of the coordinates. Limits with a coupled weight form none: see `SplitProblem`."""
+        if cost.limits is not None and cost.diagonal:
             self.box = (self.metric.coordinates(cost.limits[0]), self.metric.coordinates(cost.limits[1]))
 
     def split(self, observations: Array) -> tuple[Array, Array]:
@@ -203,13 +229,17 @@ class ControlProblem:
 
     def gradient(self, adjoint: Block, source: Source, record: Recorder | None = None) -> Array:
         """The coordinates of R⁻¹Bᵀp along the backward sweep from the final time `adjoint`. `record` sees each p."""
+        return self.metric.gradient(self.pairings(adjoint, source, record))
+
+    def pairings(self, adjoint: Block, source: Source, record: Recorder | None = None) -> Array:
+        """Bᵀp along that sweep, of shape (K, m, columns)."""
         pairings = np.empty((self.dual.steps, self.metric.inputs, adjoint.shape[1]))
         pair = self.dual.B.T.apply
         for k, mean, _ in self.dual.sweep(adjoint, source, True):
             pairings[k] = pair(k, mean)
             if record is not None:
                 record(k, mean)
-        return self.metric.gradient(pairings)
+        return pairings
 
     def adjoint(self, multipliers: Array) -> Array:
         """H* applied to a block of multipliers by a backward sweep."""

@@ -65,7 +65,7 @@ class RiccatiLeastSquares:
         self.problem, self.unknowns, self.weigh = problem, problem.unknowns, problem.weigh
         self._latest: _Feedback | None = None
 
-    def minimize(self, control: Array, free: Array) -> ClosedLoopOptimum:
+    def minimize(self, control: Array, free: Array, reduction: float = 0.0) -> ClosedLoopOptimum:
         dynamics, one = self.problem.dynamics, np.ones((1, 1))
         data = Data(dynamics.initial, lambda k: dynamics.forcing.apply(k, one), -self.problem.target)
         return self.solve(data, control * ~free[:, None], free)

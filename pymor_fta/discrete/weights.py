@@ -54,7 +54,7 @@ class ControlMetric:
         if diagonal:
             entries = weight.table @ np.reshape([term.diagonal() for term in weight.terms], (-1, self.inputs))
             if not (entries > 0).all():
-                raise _not_definite()
+                raise not_definite()
             self._root = np.sqrt(self._widths * entries[:, :, None])
             self._inverse = 1 / self._root
         else:
@@ -62,9 +62,9 @@ class ControlMetric:
             try:
                 root = np.linalg.cholesky(stack, upper=True)
             except np.linalg.LinAlgError:
-                raise _not_definite() from None
+                raise not_definite() from None
             if (root.diagonal(axis1=1, axis2=2) ** 2 <= 1e-15 * stack.diagonal(axis1=1, axis2=2)).any():
-                raise _not_definite()
+                raise not_definite()
             self._root, self._inverse = root * np.sqrt(self._widths), np.linalg.inv(root) / np.sqrt(self._widths)
 
     @lazy_property
@@ -81,6 +81,16 @@ class ControlMetric:
         inverse = np.abs(self._inverse)
         sums = inverse.transpose(0, 2, 1) @ (envelope.stack() @ inverse.sum(axis=2, keepdims=True))
         return float((self._widths * sums).max())
+
+    @lazy_property
+    def roots_below(self) -> Array:
+        """Numbers r of shape (K, m) with Σ (r u)² ≤ Σ τ uᵀRu for all controls. They are zero if none are known."""
+        if self._diagonal:
+            return self._root[:, :, 0]
+        # Cauchy–Schwarz on the rows of the inverse root, in the units of their lengths.
+        lengths = np.linalg.norm(self._inverse, axis=2)
+        even = np.abs(self._inverse) / lengths[:, :, None]
+        return 1 / (lengths * np.sqrt((even @ even.sum(axis=1)[:, :, None]).max(axis=1)))
 
     def coordinates(self, control: Array) -> Array:
         inputs = control.T[:, :, None]
@@ -119,5 +129,5 @@ def all_diagonal(terms: tuple[Matrix, ...]) -> bool:
     return all(map(is_diagonal, terms))
 
 
-def _not_definite() -> ValueError:
+def not_definite() -> ValueError:
     return ValueError('control_weight must be positive definite at every time, but an eigenvalue is not positive.')

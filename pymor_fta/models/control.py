@@ -11,6 +11,7 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
 from pymor_fta.discrete.continuous_adjoint import ContinuousAdjointProblem
+from pymor_fta.discrete.coupled_limits import nearest_feasible
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.gains import adjoint_gain, terminal_gain
 from pymor_fta.discrete.gap.answer import Answer, checked_answer
@@ -47,7 +48,7 @@ class OptimalControlModel(ControlModel):
     system
         The `LTVModel`.
     control_weight
-        The symmetric positive definite R(μ,t) of shape (m, m).
+        The symmetric positive definite R(μ,t) of shape (m, m). With many inputs give a sparse matrix, which stays one.
     target_output, target_state
         y_T(μ), or a state x_T(μ) with y_T = C x_T. With neither there is no terminal cost.
     terminal_weight
@@ -55,7 +56,8 @@ class OptimalControlModel(ControlModel):
     tracking
         A `Tracking` cost.
     control_bounds
-        A pair (lower, upper). Each is None, a number, or an array (m) or (m, K). R must then be diagonal.
+        A pair (lower, upper). Each is None, a number, or an array (m) or (m, K). R must then be diagonal or
+        a sparse matrix.
     adjoint
         'continuous' discretises the continuous adjoint equation, as Kleikamp and Renelt's code does. The control then
         does not minimise the discrete cost, and has no bound.
@@ -302,7 +304,10 @@ class OptimalControlModel(ControlModel):
         problem.dual.require_final_adjoint()
         if self.tracking is not None:
             raise ValueError('With tracking, the final time adjoint does not determine the control. Use optimize.')
-        return problem.feasible_control(self._controls(problem, adjoint)[:, 0])
+        coordinates = self._controls(problem, adjoint)[:, 0]
+        if problem.cost.has_coupled_limits:
+            return nearest_feasible(problem, coordinates)
+        return problem.feasible_control(coordinates)
 
     def _apply_gramian(self, adjoints: Block, mu: Mu) -> Block:
         problem = self.problem_at(mu)
@@ -325,10 +330,7 @@ class OptimalControlModel(ControlModel):
         return arguments.as_signal(control, 'control', self.system.dim_input, self.system.time_grid.steps)
 
     def _metric(self, mu: Mu) -> ControlMetric:
-        grid = self.system.time_grid
-        return ControlMetric(
-            self.discrete_cost.control_weight.at(mu, grid.stages), grid.widths, self.discrete_cost.diagonal
-        )
+        return self.discrete_cost.metric_at(mu, self.system.time_grid)
 
     def _check(self) -> None:
         cost, grid = self.discrete_cost, self.system.time_grid
@@ -336,8 +338,11 @@ class OptimalControlModel(ControlModel):
             raise ValueError(f"adjoint must be 'discrete' or 'continuous', but is {self.adjoint!r}.")
         if self.adjoint == 'continuous' and (grid.theta != 1 or cost.tracking or cost.limits):
             raise ValueError("adjoint='continuous' needs theta = 1, no tracking and no control_bounds.")
-        if cost.limits is not None and not cost.diagonal:
-            raise ValueError('control_bounds need a diagonal control_weight, but it couples the inputs.')
+        if cost.has_coupled_limits and not cost.sparse:
+            raise ValueError(
+                'control_bounds need a sparse or a diagonal control_weight, but it is dense and couples the inputs. '
+                'Give all its terms as scipy.sparse matrices, or lump it to its row sums.'
+            )
         # Weights without parameters fail now, and the others at the first parameter where they are not definite.
         if not arguments.collect_parameters({}, {'control_weight': self.control_weight}):
             self._metric(Mu())

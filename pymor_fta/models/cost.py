@@ -10,7 +10,7 @@ from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorSpace
 
 from pymor_fta.discrete.problem import FEW_OUTPUTS, Cost, OutputCost
-from pymor_fta.discrete.weights import symmetric_weight
+from pymor_fta.discrete.weights import all_diagonal, symmetric_weight
 from pymor_fta.models import arguments
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.parameters.coefficients import Samples
@@ -122,11 +122,11 @@ def split_cost(model: Model) -> Cost:
             _weight_affine(model.tracking.weight, 'tracking.weight', system),
         )
     penalises_final = model.target_output is not None or model.target_state is not None
-    weight = _weight_affine(model.control_weight, 'control_weight', system)
+    weight = _weight_affine(model.control_weight, 'control_weight', system, model.control_bounds is not None)
     return Cost(weight, final, penalises_final, tracking, model.control_bounds)
 
 
-def _weight_affine(weight: Operator, name: str, system: LTVModel) -> Affine:
+def _weight_affine(weight: Operator, name: str, system: LTVModel, limited: bool = False) -> Affine:
     affine = to_affine(weight, name, system.to_matrix)
     if not affine.separable:
         return affine
@@ -135,5 +135,7 @@ def _weight_affine(weight: Operator, name: str, system: LTVModel) -> Affine:
             lambda t: real_matrix(dense(t), name) if isinstance(t, OperatorAction) else t, affine.shape
         )
     affine = affine.rotated(lambda term: symmetric_weight(term, name), affine.shape)
-    # Products with small sparse matrices are all overhead.
-    return affine.rotated(dense, affine.shape) if affine.shape[0] <= FEW_OUTPUTS else affine
+    # Products with small sparse matrices are all overhead, but limits with a coupled weight need them.
+    if affine.shape[0] > FEW_OUTPUTS or (limited and not all_diagonal(affine.terms)):
+        return affine
+    return affine.rotated(dense, affine.shape)

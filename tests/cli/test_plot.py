@@ -1,3 +1,4 @@
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -60,6 +61,12 @@ def curves(ax):
 
 def labelled(ax):
     return {line.get_label(): line.get_xydata().tolist() for line in ax.lines}
+
+
+def test_a_distributed_control_is_thinned_out():
+    solution = model(target_output=[1, 2]).optimize(MU)
+    ax = plot.control(replace(solution, control=np.ones((5000, 4))))
+    assert (len(curves(ax)), ax.get_ylabel()) == (200, 'control (200 of 5000)')
 
 
 def test_control_with_its_finite_limits():

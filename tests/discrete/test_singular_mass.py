@@ -36,7 +36,8 @@ class SingularCase(Case):
         (E, A), n = super()._mass_and_stiffness(), self.states
         kept = np.diag(np.arange(n) < n - 1) * 1.0
         if self.structure == 'index two':
-            constraint = np.outer(np.eye(n)[-1], kept @ self.normal('constraint', n))
+            # A weak constraint would cost the oracle its digits.
+            constraint = np.outer(np.eye(n)[-1], kept @ self.rng('constraint').uniform(0.5, 2, n))
             A = [*((c, kept @ term @ kept) for c, term in A), ('1', constraint - constraint.T)]
         rotation = np.linalg.qr(self.normal('rotation', n, n))[0]
         sides = {'zero': 0 * kept, 'rotated': rotation @ kept @ rotation.T, 'floating': np.eye(n) - 1 / n}

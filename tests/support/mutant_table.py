@@ -9,9 +9,23 @@ from support.mutant_table_online import ONLINE
 FLOOR, ESTIMATOR = 'discrete/test_floor_terms.py', 'estimators/test_estimator_terms.py'
 ENVELOPE, CONSTANT = 'reductors/test_envelope_terms.py', 'estimators/test_constant_terms.py'
 VECTORS = 'solvers/test_vectors.py'
-SINGULAR = 'discrete/test_singular_mass.py'
+SINGULAR, MANY = 'discrete/test_singular_mass.py', 'discrete/test_many_inputs.py'
 
 TABLE = ONLINE | {
+    ('discrete/sparse_metric.py', MANY): [
+        '⟦diagonal_above(self._envelope)⟧ + ⟦scales * self.root.sizes(1 / scales[:, None])[:, 0]⟧',
+        'block = ⟦pairings⟧ * (self.widths[:, None] / self.roots_below)',
+    ],
+    ('discrete/coupled_limits.py', MANY): ['⟦np.vdot(residual, residual)⟧ + ⟦2 * slack⟧'],
+    ('discrete/gap/answer.py', MANY): ['⟦SplitProblem(self.problem).gap(self.candidate.control, pairings)⟧'],
+    ('discrete/energy_gain.py', MANY): [
+        'np.sqrt(⟪growth⟫ / (2 * rate))) * ⟪output_gain⟫ * ⟪input_gain⟫',
+        'steps, theta = ⟦4 * rate⟧ *',
+    ],
+    ('solvers/diagonal_bounds.py', MANY): [
+        '⟦envelope @ (1 / scales)⟧ + ⟦envelope.T @ (1 / scales)⟧',
+        'np.sqrt(⟦square⟧)',
+    ],
     ('discrete/gap/checked_sweeps.py', SINGULAR): ['Load(dual.C.T, ⟦final⟧, ⟦size⟧)'],
     ('discrete/gap/defects.py', SINGULAR): ['⟦ROUNDING * self.dynamics.step_condition(int(k))⟧'],
     ('types.py', FLOOR): ['ROUNDING = ⟦4 * EPSILON⟧'],

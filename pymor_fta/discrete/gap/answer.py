@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from pymor_fta.discrete.coupled_limits import SplitProblem
 from pymor_fta.discrete.gap.checked_sweeps import SAFETY, CheckedSweeps, largest
 from pymor_fta.discrete.gap.feedback_response import Distances, distances_under_feedback
 from pymor_fta.discrete.gap.formula import ROUND_OFF, Gap, control_gap
@@ -33,11 +34,18 @@ class Answer(CheckedSweeps):
             self.run_side_by_side()
             floor = self.least_floor + self._observation_error + self._gradient_error + self._metric_error
             return Gap(
-                control_gap(candidate.coordinates, self.gradient, problem.box, blur),
+                self._coupled_gap
+                if problem.cost.has_coupled_limits
+                else control_gap(candidate.coordinates, self.gradient, problem.box, blur),
                 problem.norm(self.observation - candidate.observation),
                 floor if floor < np.inf else np.inf,
                 distance=self.least_floor + self._metric_error + self._distances.control,
             )
+
+    @property
+    def _coupled_gap(self) -> float:
+        pairings = self.problem.dual.B.T.apply_steps(self.backward.trajectory.means)
+        return SplitProblem(self.problem).gap(self.candidate.control, pairings)
 
     @lazy_property
     def _distances(self) -> Distances:

@@ -161,7 +161,7 @@ class CheckedSweeps:
         problem, system = self.problem, self.problem.dynamics.system
         if system.small or self.probe_count > 2 or problem.dual is not problem.dynamics:
             return False
-        return problem.box is None and not system.has_data and bool(self.candidate.coordinates.any())
+        return problem.cost.limits is None and not system.has_data and bool(self.candidate.coordinates.any())
 
     @lazy_property
     def _own_gradient_probe(self) -> Array:
