@@ -4,15 +4,19 @@ In the folder `tests`:
 
     python -m support.campaign run 0 20000 --output new.jsonl
     python -m support.campaign run --seed 17
+    python -m support.campaign run 0 5000 --families --faults
     python -m support.campaign summary new.jsonl
     python -m support.campaign compare old.jsonl new.jsonl
 
-`generate(seed)` gives the `Problem`, with its `fom`, `mu` and `training`.
+`generate(seed)` gives the `Problem`, with its `fom`, `mu` and `training`. With `--families` the seeds give other
+problems, by `generate_in_family`: wide ranges, systems that are not dissipative, structures, a singular E, and
+distributed controls, in turn.
 """
 
+from support.campaign.families import generate_in_family
 from support.campaign.generator import generate
 from support.campaign.oracle import Oracle
 from support.campaign.problem import Problem
 from support.campaign.runner import run
 
-__all__ = ['Oracle', 'Problem', 'generate', 'run']
+__all__ = ['Oracle', 'Problem', 'generate', 'generate_in_family', 'run']

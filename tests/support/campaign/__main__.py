@@ -11,7 +11,8 @@ from threadpoolctl import threadpool_limits
 
 from support import campaign
 from support.campaign import report
-from support.campaign.runner import WAYS
+from support.campaign.families import FAMILIES
+from support.campaign.runner import WAYS, problem_of
 
 
 def _read(path):
@@ -20,15 +21,17 @@ def _read(path):
 
 
 def _run(options):
+    families = options.families or options.family is not None
     if options.seed is not None:
-        record = campaign.run(options.seed, options.way, options.strict)
-        print(report.details(campaign.generate(options.seed), record))
+        record = campaign.run(options.seed, options.way, options.strict, families)
+        print(report.details(problem_of(options.seed, families), record))
         return bool(record['faults'])
     records = []
     with open(options.output, 'w', buffering=1) as output:
         for seed in range(options.start, options.stop):
-            if options.feature is None or options.feature in campaign.generate(seed).features:
-                records.append(campaign.run(seed, options.way, options.strict))
+            problem = problem_of(seed, families)
+            if options.feature in (None, *problem.features) and options.family in (None, problem.family):
+                records.append(campaign.run(seed, options.way, options.strict, families))
                 output.write(json.dumps(records[-1]) + '\n')
     return _summarise(records, options)
 
@@ -56,6 +59,8 @@ def main():
     run.add_argument('--seed', type=int, help='run this seed alone, and print its recipe and all its results')
     run.add_argument('--output', default=os.devnull, help='a file for the records, one line of JSON each')
     run.add_argument('--feature', choices=campaign.generator.FEATURES, help='skip the problems without it')
+    run.add_argument('--families', action='store_true', help='draw the problems from the five families')
+    run.add_argument('--family', choices=FAMILIES, help='the same, but skip the problems of the other four')
     run.add_argument('--way', choices=WAYS, help="reduce in this way, instead of the seed's own")
     run.add_argument('--strict', action='store_true', help='use vectors and operators that show no entry')
     run.set_defaults(command=_run)

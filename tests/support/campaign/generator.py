@@ -20,22 +20,26 @@ FEATURES = {
     'non-normal': 1.5,
     'many outputs': 0.4,
 }
-_NEED_A_ROD = {'penalty', 'dirichlet', 'switch', 'stiff'}
+NEED_A_ROD = {'penalty', 'dirichlet', 'switch', 'stiff'}
 
 
 def generate(seed):
     """The `Problem` of a seed."""
-    return _Draft(seed).problem()
+    return Draft(seed).problem()
 
 
-class _Draft:
+class Draft:
     """Draws the parts of a problem in turn, and notes each choice in `recipe`."""
+
+    FEATURES = FEATURES
+    # The probabilities of none to three features.
+    COUNTS = (0.06, 0.5, 0.3, 0.14)
 
     def __init__(self, seed):
         self.rng, self.recipe = np.random.default_rng(seed), {}
-        shares = np.array(list(FEATURES.values())) / sum(FEATURES.values())
-        count = self.rng.choice(4, p=[0.06, 0.5, 0.3, 0.14])
-        self.features = sorted(map(str, self.rng.choice(list(FEATURES), count, replace=False, p=shares)))
+        shares = np.array(list(self.FEATURES.values())) / sum(self.FEATURES.values())
+        count = self.rng.choice(4, p=self.COUNTS)
+        self.features = sorted(map(str, self.rng.choice(list(self.FEATURES), count, replace=False, p=shares)))
         self.terms = {'forcing': [], 'initial': []}
 
     def problem(self):
@@ -97,8 +101,9 @@ class _Draft:
         self.training = tuple(values[: self.pick('training', 1, 2, 2)])
         self.mu = values[0] if self.chance('mu is trained', 0.5) else values[2]
 
-    def _draw_plant(self):
-        kinds = ('rod',) if _NEED_A_ROD & set(self.features) else ('rod', 'dense', 'dense', 'chain', 'chain', 'springs')
+    def _draw_matrices(self):
+        """Set the sizes and the terms of E and A, and return B."""
+        kinds = ('rod',) if NEED_A_ROD & set(self.features) else ('rod', 'dense', 'dense', 'chain', 'chain', 'springs')
         kind = self.pick('plant', *kinds)
         sizes = {'rod': (5, 5, 6, 7, 9), 'dense': (1, 2, 3, 4, 6), 'chain': (2, 2, 3, 4), 'springs': (2, 4)}
         self.n, self.m = self.pick('states', *sizes[kind]), self.pick('inputs', 1, 1, 1, 2, 2, 3)
@@ -111,6 +116,10 @@ class _Draft:
             # Then the control reaches the other states only through the couplings.
             upwards = any(np.triu(term, 1).any() for _, term in self.terms['A'])
             B[np.arange(self.n) != (self.n - 1 if upwards else 0)] = 0
+        return B
+
+    def _draw_plant(self):
+        B = self._draw_matrices()
         self.terms['B'] = [(1.0, B)]
         if self.varying and self.chance('varying B', 0.3):
             self.terms['B'].append(('sin(3*t)', B * self.normal(self.n, self.m) / 2))
@@ -126,7 +135,7 @@ class _Draft:
         cost = self.pick('cost', 'terminal', 'terminal', 'terminal', 'tracking', 'both')
         cancelled = self.pick('offset in', 'outputs', 'weight', 'target') if 'offset' in self.features else None
         least = 2 if cancelled == 'weight' or 'singular weight' in self.features else 1
-        counts = (65, 70) if many else (least, least, 2, 3)
+        counts = self._output_counts(least)
         self.p = self.q = self.pick('outputs', *counts)
         terms['C'], terms['W'] = [(1.0, self._sensors(self.p, cancelled))], [(1.0, self._weight(self.p, cancelled))]
         if cost != 'tracking':
@@ -141,9 +150,15 @@ class _Draft:
             terms['path'] = [('cos(2*t)' if varying else 1.0, self.normal(self.q, 1))]
         self._draw_limits()
         size = self.magnitude('control weight', *((-14, -5) if 'tiny weight' in self.features else (-3, 0)))
-        R = plants.definite(self.rng, self.m)
-        R = size * (R if self.limits is None else np.diag(R.diagonal()))
+        R = size * self._control_weight()
         terms['R'] = [('1 + t' if self.varying and self.rng.random() < 0.3 else 1.0, R)]
+
+    def _output_counts(self, least):
+        return (65, 70) if 'many outputs' in self.features else (least, least, 2, 3)
+
+    def _control_weight(self):
+        R = plants.definite(self.rng, self.m)
+        return R if self.limits is None else np.diag(R.diagonal())
 
     def _sensors(self, count, cancelled):
         """Rows that sum to zero if the outputs are to cancel an offset, and to one if the weight is."""
@@ -218,13 +233,17 @@ class _Draft:
         binary = self.chance('binary units', 0.3)
         singular = 'singular weight' in self.features or self.recipe.get('offset in') == 'weight'
 
-        def units(count, binary):
+        def units(count, binary=binary):
             shares = self.rng.choice([-0.5, 0, 0.5], count) if self.rng.random() < 0.4 else self.rng.random(count) - 0.5
             values = 10 ** (decades * shares)
             return 2 ** np.round(np.log2(values)) if binary else values
 
-        states, others = units(self.n, binary), units(self.n, binary)
-        kinds = ('congruence', 'equations') + ('congruence' if 'E' in problem.terms else 'similarity',) * 3
-        equations = {'congruence': states, 'similarity': None, 'equations': others}[self.pick('rescaling', *kinds)]
+        states, equations = self._state_units(units)
         outputs = (units(count, binary or singular) for count in (self.p, self.q))
-        return problem.rescaled(states, equations, units(self.m, binary), *outputs)
+        return problem.rescaled(states, equations, units(self.m), *outputs)
+
+    def _state_units(self, units):
+        """Those of the states and of the equations."""
+        states, others = units(self.n), units(self.n)
+        kinds = ('congruence', 'equations') + ('congruence' if 'E' in self.terms else 'similarity',) * 3
+        return states, {'congruence': states, 'similarity': None, 'equations': others}[self.pick('rescaling', *kinds)]

@@ -1,7 +1,7 @@
 """The exact optimum of a `Problem`, by a Riccati recursion and an active-set method in decimal arithmetic.
 
-Nothing here is shared with the library. A step acts on z = (x, 1, u), so that data and targets are columns of its
-matrices.
+Nothing here is shared with the library, which only says how it has posed a structure. A step acts on
+z = (x, 1, u), so that data and targets are columns of its matrices.
 """
 
 from decimal import Decimal
@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pymor_fta.solvers.matrices import dense
 from support.campaign.precise import ONE, ZERO, exact, identity, norm, precisely, root, solve, zeros
 from support.campaign.problem import value_of
 
@@ -49,6 +50,9 @@ class Oracle:
             self._terms.setdefault(name, [(1, zeros(self.n, 1))])
 
         self.free = ~dirichlet_rows(problem.terms) | problem.strict
+        self._row_weights = None
+        if problem.second_order:
+            self._adopt_energy_form(problem.fom.system.discrete_system)
         self._theta, self._widths = Decimal(problem.theta), np.diff(exact(problem.points))
         self._times = problem.grid.stages
         steps = list(zip(self._widths, self._times, strict=True))
@@ -65,7 +69,22 @@ class Oracle:
         self._output = self._at('C') @ states[-1][:-1]
         self._adjoint = zeros(self.n)
         load = (self._final_cost @ states[-1])[:-1][self.free, None]
-        self._adjoint[self.free] = solve(self._interior(self._at('E')).T, load)[:, 0]
+        try:
+            self._adjoint[self.free] = solve(self._interior(self._at('E')).T, load)[:, 0]
+        except ZeroDivisionError:
+            self._adjoint = None
+
+    def _adopt_energy_form(self, system):
+        """The weight P of the equation q' = v changes no state, but defines the adjoint and the default norm."""
+
+        def summands(affine):
+            values = affine.table(self.problem.fom.parameters.parse(self.problem.mu))[0]
+            return [(float(c), exact(dense(term))) for c, term in zip(values, affine.terms, strict=True)]
+
+        half, self._row_weights = self.n // 2, identity(self.n)
+        self._row_weights[:half, :half] = sum(Decimal(c) * term[:half, :half] for c, term in summands(system.E))
+        self._terms.setdefault('X', summands(system.product))
+        self.free = np.isin(np.arange(self.n), np.arange(self.n)[system.rows.free])
 
     @property
     def control(self):
@@ -76,20 +95,24 @@ class Oracle:
     @precisely
     def sizes(self):
         """The size of what each field of `ErrorBounds` refers to."""
-        output, adjoint = norm(self._at('W'), self._output), self._state_norm(self._adjoint)
+        output = norm(self._at('W'), self._output)
+        adjoint = 0 if self._adjoint is None else self._state_norm(self._adjoint)
         values = (self._control_norm(self._control), self._cost, self._cost, output, adjoint)
         return dict(zip(FIELDS, map(float, values), strict=True))
 
     @precisely
     def errors(self, solution, adjoint):
-        """The true values of the fields of `ErrorBounds`. `adjoint` holds the entries of the final time adjoint."""
+        """The true values of the fields of `ErrorBounds`. `adjoint` holds the entries of the final time adjoint.
+
+        Its error is infinite if it is None, or if E is singular.
+        """
         control = exact(solution.control.T)
         values = (
             self._control_norm(control - self._control),
             abs(Decimal(float(solution.cost)) - self._cost),
             self._simulate(control)[1] - self._cost,
             norm(self._at('W'), exact(solution.final_output) - self._output),
-            self._state_norm(exact(adjoint) - self._adjoint),
+            np.inf if adjoint is None or self._adjoint is None else self._state_norm(exact(adjoint) - self._adjoint),
         )
         return dict(zip(FIELDS, map(float, values), strict=True))
 
@@ -125,6 +148,8 @@ class Oracle:
         key = self._key(name, t)
         if key not in self._sums:
             self._sums[key] = sum(Decimal(c) * term for c, (_, term) in zip(key[1:], self._terms[name], strict=True))
+            if self._row_weights is not None and name in ('E', 'A', 'forcing'):
+                self._sums[key] = self._row_weights @ self._sums[key]
         return self._sums[key]
 
     def _interior(self, matrix):

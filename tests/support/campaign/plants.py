@@ -35,6 +35,13 @@ def definite(rng, size):
     return (matrix + matrix.T) / 2
 
 
+def semidefinite(rng, size, rank):
+    """Small whole numbers over four, so that its rank is at most `rank` exactly."""
+    factor = rng.integers(-2, 3, (size, rank))
+    factor[rng.integers(size, size=rank), np.arange(rank)] = 1
+    return factor @ factor.T / 4
+
+
 def rod(rng, size, coefficient, nonnormal):
     """Heat conduction, with a Robin or a Neumann boundary. Convection makes it non-normal."""
     E = [(1.0, mass(np.ones(size - 1)))]
@@ -73,6 +80,29 @@ def springs(rng, size, coefficient, nonnormal):
         return {'A': [damping, (1.0, np.block([[zero, one], [-spring, zero]]))]}
     energy = np.block([[spring, zero], [zero, one]])
     return {'E': [(1.0, energy)], 'A': [damping, (1.0, np.block([[zero, spring], [-spring, zero]]))]}
+
+
+def circuit(rng, nodes, coefficient, source):
+    """Nodal analysis. The unknowns are the potentials, the current of a coil, and that of a voltage `source`.
+
+    Capacitors join neighbours, and float unless the first node is grounded by one. The source holds that node, which
+    gives index two if it has a capacitor to the ground.
+    """
+    coils, link = rng.integers(2), [[1, -1], [-1, 1]]
+    size = nodes + coils + bool(source)
+    E, G, J = np.zeros((3, size, size))
+    capacities = rng.integers(0, 3, nodes - 1)
+    capacities[0] *= source != 'behind a resistor'
+    E[:nodes, :nodes], G[:nodes, :nodes] = assemble(link, capacities) / 4, assemble(link, rng.integers(1, 4, nodes - 1))
+    E[0, 0] += source == 'at a capacitor'
+    E[nodes - 1, nodes - 1] += source == 'behind a resistor' and rng.random() < 0.5
+    G[nodes - 1, nodes - 1] += not source or rng.random() < 0.5
+    if coils:
+        E[nodes, nodes], G[nodes, nodes] = rng.uniform(0.05, 1), rng.choice([0, 0.5])
+        J[rng.permutation(nodes)[:2], nodes] = 1, -rng.integers(2)
+    if source:
+        J[0, -1] = 1
+    return {'E': [(1.0, E)], 'A': [(coefficient, -G)] + [(1.0, J - J.T)] * bool(J.any())}
 
 
 def destabilise(terms, growth, points, theta, parameters, inner):

@@ -23,7 +23,7 @@ class Problem:
 
     A, B, C and R are needed. E and W default to the identity, and `initial` and `forcing` to zero. A `target` adds
     the terminal cost, and a `path` the tracking cost, with the operator D (default C) and the weight Q. X is the
-    product of the state norm.
+    product of the state norm, and a `symmetrizer` goes to the system.
     """
 
     terms: dict
@@ -41,6 +41,14 @@ class Problem:
     recipe: dict = field(default_factory=dict)
     strict: bool = False
     """Whether the library gets vectors and operators that show no entry."""
+    family: str = ''
+    second_order: bool = False
+    """Whether E = diag(I, M) and A = [[0, I], [−K, −D]], of which the library gets M, D and K."""
+    assumed: bool = False
+    """Whether the library gets `assume_semidefinite` where that is true. It always does for a `strict` problem."""
+    many_inputs: bool = False
+    many_outputs: bool = False
+    """Whether the library is to treat them as it treats thousands; see `thresholds`."""
 
     @property
     def terminal_only(self):
@@ -70,29 +78,55 @@ class Problem:
 
     @cached_property
     def fom(self):
-        system = fta.LTVModel(
-            *map(self._argument, 'ABCE'),
+        build, operators = fta.LTVModel, map(self._argument, 'ABCE')
+        if self.second_order:
+            build, operators = fta.LTVModel.from_second_order, self._structure()
+        system = build(
+            *operators,
             time_grid=self.grid,
             initial_data=self._argument('initial'),
             forcing=self._argument('forcing'),
             product=self._argument('X'),
             parameters=dict.fromkeys(self.mu, 1),
-            **{'assume_semidefinite': True} if self.strict and self.has_semidefinite_terms else {},
+            symmetrizer=self._argument('symmetrizer'),
+            assume_semidefinite=(self.strict or self.assumed) and self.has_semidefinite_terms,
         )
         tracking = None
         if 'path' in self.terms:
             tracking = fta.Tracking(self._argument('path'), self._argument('Q') or 1, self._argument('D'))
         return fta.OptimalControlModel(
             system,
-            control_weight=self._argument('R'),
+            control_weight=self.control_weight,
             target_output=self._argument('target'),
             terminal_weight=self._argument('W') or 1,
             tracking=tracking,
             control_bounds=self.limits,
         )
 
+    def _structure(self):
+        """M, D, K, B, Cp and Cv."""
+        half = len(self.terms['A'][0][1]) // 2
+        q, v, whole = slice(half), slice(half, None), slice(None)
+        places = (
+            ('E', 1, v, v),
+            ('A', -1, v, v),
+            ('A', -1, v, q),
+            ('B', 1, v, whole),
+            ('C', 1, whole, q),
+            ('C', 1, whole, v),
+        )
+        for name, sign, *block in places:
+            terms = [(c, sign * term[tuple(block)]) for c, term in self._argument(name)]
+            yield [(c, term) for c, term in terms if abs(term).sum()] or terms[:1]
+
+    @property
+    def control_weight(self):
+        return self._argument('R')
+
     def _argument(self, name):
-        convert = sp.csr_array if self.sparse and name in ('E', 'A', 'B', 'C', 'D', 'X') else np.array
+        fields = ('R', 'W', 'Q') if self.family == 'distributed' else ()
+        sparse = self.sparse and name in ('E', 'A', 'B', 'C', 'D', 'X', 'symmetrizer', *fields)
+        convert = sp.csr_array if sparse else np.array
         if self.strict and name in STATE_PARTS:
             convert = partial(strict_operator, name)
         return [(coefficient, convert(matrix)) for coefficient, matrix in self.terms.get(name, ())] or None
@@ -125,6 +159,7 @@ class Problem:
             'C': (outputs, states),
             'D': (tracked, states),
             'X': (states, states),
+            'symmetrizer': (1 / rows, states),
             'R': (inputs, inputs),
             'W': (1 / outputs, 1 / outputs),
             'Q': (1 / tracked, 1 / tracked),

@@ -8,6 +8,7 @@ import numpy as np
 from pymor.core.exceptions import ExtensionError
 
 import pymor_fta as fta
+from support.campaign.plants import definite
 from support.strict import like, reveal
 
 MAX_STEPS = 4
@@ -33,7 +34,7 @@ def default(trial, rng, foreign, stored=False):
     trial.record['converged'] = bool(reduction.converged)
     rom, reconstruct = reduction.rom, reduction.reductor.reconstruct
     if stored:
-        rom, reconstruct = _saved_and_loaded(trial, reduction, 'RB')
+        rom, reconstruct = _saved_and_loaded(trial, rom, reduction.reductor, 'RB')
     for index, mu in enumerate(problem.training):
         label = f'training {index}'
         with trial.step(label, must_answer=True):
@@ -43,13 +44,13 @@ def default(trial, rng, foreign, stored=False):
     _judge_model(trial, rng, rom, reconstruct, foreign)
 
 
-def _saved_and_loaded(trial, reduction, basis):
+def _saved_and_loaded(trial, rom, reductor, basis):
     """The model, and what reconstructs its final time adjoints. Strict bases cannot be stored."""
     strict = trial.problem.strict
     with tempfile.TemporaryDirectory() as folder:
-        fta.save_rom(reduction.rom, f'{folder}/model.rom', reductor=None if strict else reduction.reductor)
+        fta.save_rom(rom, f'{folder}/model.rom', reductor=None if strict else reductor)
         rom = fta.load_rom(f'{folder}/model.rom')
-    return rom, partial((reduction.reductor if strict else rom).reconstruct, basis=basis)
+    return rom, partial((reductor if strict else rom).reconstruct, basis=basis)
 
 
 def adaptive(trial, rng, foreign):
@@ -87,6 +88,9 @@ def _snapshots(trial):
         return [fom.system.solve(mu, input=trial.oracle.control)]
 
     def adjoints():
+        if trial.problem.family == 'singular E':
+            # No final time adjoint starts a sweep, so the response to a steady input stands in.
+            return [fom.system.solve(mu, input=np.abs(trial.oracle.control).max(axis=1))]
         return [fom.system.solve_adjoint(fom.solve(mu), mu)]
 
     def finals():
@@ -104,6 +108,55 @@ def galerkin(trial, rng, foreign, quality):
     reductor = fta.GalerkinReductor(trial.problem.fom, reference=trial.problem.training)
     _fill(trial, rng, reductor, 'RB', quality, _snapshots(trial)['RB'])
     _judge_model(trial, rng, reductor.reduce(), reductor.reconstruct, foreign)
+
+
+def revised(trial, rng, foreign):
+    """A Galerkin model that is given another control weight or other limits, and is stored before or after that."""
+    problem = trial.problem
+    if rng.random() < 0.3:
+        steps = int(rng.integers(1, MAX_STEPS))
+        reductor = fta.reduce(problem.fom, problem.training, modes=1, max_steps=steps, progress=False).reductor
+    else:
+        reductor = fta.GalerkinReductor(problem.fom, reference=problem.training)
+        _fill(trial, rng, reductor, 'RB', _quality(trial, rng), _snapshots(trial)['RB'])
+    rom, reconstruct, stored = reductor.reduce(), reductor.reconstruct, rng.choice(['before', 'after', 'never'])
+    if stored == 'before':
+        rom, reconstruct = _saved_and_loaded(trial, rom, reductor, 'RB')
+    _judge_model(trial, rng, rom, reconstruct, foreign)
+    for change in map(str, rng.choice(['multiple', 'weight', 'limits'], 2, replace=False)):
+        other, label = _changed(problem, change, trial.oracle.control, rng), f'other {change}'
+        with trial.step(label):
+            model = rom.with_(control_weight=other.control_weight, control_bounds=other.limits)
+            if stored == 'after':
+                model, reconstruct = _saved_and_loaded(trial, model, reductor, 'RB')
+            solution = model.optimize(problem.mu)
+            variant = trial.variant(other, solution.control)
+            variant.judge(label, solution, reconstruct)
+            control = perturbed(variant.oracle.control, other.limits, rng)
+            variant.judge(f'{label} certify', model.certify(control, problem.mu), reconstruct)
+
+
+def _changed(problem, change, control, rng):
+    """`problem` with a multiple of R, with an unrelated R, or with limits that cut `control` or with none."""
+    ((coefficient, R),), factor = problem.terms['R'], 10 ** rng.uniform(-3, 3)
+    if change == 'multiple':
+        return problem.with_terms(R=[((coefficient, 1.0, 'a*(1 + 9*t)')[rng.integers(3)], factor * R)])
+    if change == 'weight':
+        scales = np.sqrt(factor * R.diagonal()) * 10 ** rng.uniform(-1, 1, len(R))
+        other = np.outer(scales, scales) * (np.eye(len(R)) if problem.limits else definite(rng, len(R)))
+        return problem.with_terms(R=[(1.0, other)] + [('a*t', R)] * int(rng.integers(2)))
+    if problem.limits and rng.random() < 0.5:
+        return problem.but(limits=None)
+    width = np.abs(control).max(axis=1, keepdims=True) * rng.uniform(0.2, 1.2) + np.zeros(control.shape)
+    coupled = problem.family == 'distributed' and rng.random() < 0.7
+    return problem.with_terms(R=[(coefficient, R if coupled else np.diag(R.diagonal()))]).but(limits=(-width, width))
+
+
+def perturbed(control, limits, rng):
+    """A feasible control at a relative distance of 1e-10 to 1 from `control`."""
+    sizes = np.abs(control).max(axis=1, keepdims=True)
+    control = control + 10 ** rng.uniform(-10, 0) * sizes * rng.standard_normal(control.shape)
+    return control if limits is None else np.clip(control, *limits)
 
 
 def final_time_adjoint(trial, rng, foreign):
@@ -131,7 +184,7 @@ def strategy(trial, rng, foreign, name):
     trial.record['converged'] = bool(reduction.converged)
     rom, reconstruct = reduction.rom, reduction.reductor.reconstruct
     if name != 'fta_greedy' and rng.random() < 0.2:
-        rom, reconstruct = _saved_and_loaded(trial, reduction, 'fta')
+        rom, reconstruct = _saved_and_loaded(trial, rom, reduction.reductor, 'fta')
     for index, mu in enumerate(problem.training if reduction.converged else ()):
         label = f'training {index}'
         with trial.step(label, must_answer=True):
@@ -179,6 +232,8 @@ GENERAL = {
     **{f'galerkin {name}': (partial(galerkin, quality=name), 2) for name in ('random', 'good', 'complete')},
     'system': (system, 2),
 }
+# What the families draw besides, or more often.
+IN_FAMILIES = {'revised': (revised, 6), 'galerkin random': (GENERAL['galerkin random'][0], 5)}
 # These take neither tracking nor limits.
 _STRATEGIES = ('fta_greedy', 'system_then_greedy', 'greedy_then_system', 'combined_greedy', 'double_greedy')
 TERMINAL_ONLY = {

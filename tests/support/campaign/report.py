@@ -6,6 +6,8 @@ from collections import Counter, defaultdict
 import numpy as np
 
 LOOSE = 1e-2
+# What the method of a bound may name.
+MACHINERY = ('split norm', 'Lyapunov norm', 'symmetrizer', 'singular E', 'algebraic equations', 'compressed inputs')
 
 
 def faults(records):
@@ -49,6 +51,9 @@ def summary(records):
     lines += ['', f'The bound on the control (loose: above {LOOSE:g} of it), and its true relative error']
     lines += _table('full model', by_feature, 'full') + _table('reduced model', by_feature, 'reduced')
     lines += _table('reduced model', by_way, 'reduced')
+    if by_family := _by_family(records):
+        lines += _table('full model', by_family, 'full') + _table('reduced model', by_family, 'reduced')
+        lines += _machinery_table(by_family)
 
     refusals = defaultdict(dict)
     for record in records:
@@ -57,6 +62,40 @@ def summary(records):
     lines += ['', 'Refusals']
     lines += [f'{len(found):6} {text}: seeds {_first(found)}' for text, found in sorted(refusals.items())]
     return '\n'.join(lines)
+
+
+def _by_family(records):
+    groups = defaultdict(list)
+    for record in records:
+        if record.get('family'):
+            groups[record['family']].append(record)
+    return groups
+
+
+def machinery(records):
+    """Of the bounds on the controls of reduced models: how many there are, are finite, and then name each method."""
+    counts = Counter()
+    for record in records:
+        for label, answer in record['answers'].items():
+            if not label.startswith('full') and 'control' in answer['bounds']:
+                bound, error = answer['bounds']['control'], answer['errors']['control']
+                counts['all'] += 1
+                if bound < np.inf:
+                    counts.update(['finite', *(name for name in MACHINERY if name in answer['method'])])
+                    counts['within 10'] += bound < 10 * error
+    return counts
+
+
+def _machinery_table(groups):
+    columns = ('all', 'finite', 'within 10', *MACHINERY)
+    lines = ['', 'The reduced bounds on the control (within 10: below ten times the error), and what finite ones used']
+    for name, cells in [('', columns)] + [
+        (name, map(machinery(groups[name]).__getitem__, columns)) for name in sorted(groups)
+    ]:
+        lines.append(
+            f'{name:16}' + ''.join(f'{cell:>{max(len(c), 5) + 2}}' for cell, c in zip(cells, columns, strict=True))
+        )
+    return lines
 
 
 def _table(title, groups, label):
@@ -119,7 +158,7 @@ def lost_bounds(old, new):
 
 
 def _family(record):
-    return ', '.join(record['features']) or 'mild'
+    return ', '.join(filter(None, [record.get('family'), *record['features']])) or 'mild'
 
 
 def _numbers(values):

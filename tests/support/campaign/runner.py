@@ -4,21 +4,38 @@ import time
 
 import numpy as np
 
+from support.campaign.families import generate_in_family
 from support.campaign.generator import generate
-from support.campaign.reductions import GENERAL, TERMINAL_ONLY
+from support.campaign.reductions import GENERAL, IN_FAMILIES, TERMINAL_ONLY, perturbed
+from support.campaign.thresholds import lowered_thresholds
 from support.campaign.trial import Trial
 
-WAYS = GENERAL | TERMINAL_ONLY
+WAYS = GENERAL | TERMINAL_ONLY | IN_FAMILIES
 
 
-def run(seed, way=None, strict=False):
+def problem_of(seed, families=False):
+    return generate_in_family(seed) if families else generate(seed)
+
+
+def run(seed, way=None, strict=False, families=False):
     """The record of a seed: the full model, a foreign control, and one `way` to reduce, by default the seed's own."""
-    start, problem, rng = time.process_time(), generate(seed).but(strict=strict), np.random.default_rng([seed, 1])
-    ways = WAYS if problem.terminal_only else GENERAL
-    shares = np.array([share for _, share in ways.values()])
-    drawn = str(rng.choice(list(ways), p=shares / shares.sum()))
-    record = examine(problem, way or drawn, rng)
-    return {'seed': seed, 'features': problem.features, **record, 'seconds': round(time.process_time() - start, 4)}
+    start, problem, rng = time.process_time(), problem_of(seed, families), np.random.default_rng([seed, 1])
+    # The oracle reads the energy form of a structure from its entries.
+    problem = problem.but(strict=strict and not problem.second_order)
+    shares = _shares(problem)
+    drawn = str(rng.choice(list(shares), p=np.array(list(shares.values())) / sum(shares.values())))
+    with lowered_thresholds(problem):
+        record = examine(problem, way or drawn, rng)
+    seconds = round(time.process_time() - start, 4)
+    return {'seed': seed, 'family': problem.family, 'features': problem.features, **record, 'seconds': seconds}
+
+
+def _shares(problem):
+    """How often each way is drawn."""
+    shares = {name: share for name, (_, share) in (GENERAL | (IN_FAMILIES if problem.family else {})).items()}
+    # Only for wide ranges do the paper's models have more than the energy of E.
+    factor = 1 if problem.family in ('', 'wide ranges') else 0.25
+    return shares | {name: factor * share for name, (_, share) in TERMINAL_ONLY.items() if problem.terminal_only}
 
 
 def examine(problem, way, rng):
@@ -34,7 +51,7 @@ def examine(problem, way, rng):
     if solution and solution.bounds.control > solution.control_norm > 0 and 'full' not in trial.record['warnings']:
         trial.fault('no warning', 'full', f'bound {solution.bounds.control:.3g}, control {solution.control_norm:.3g}')
     try:
-        foreign = _perturbed(trial.oracle.control, problem.limits, rng)
+        foreign = perturbed(trial.oracle.control, problem.limits, rng)
     except ArithmeticError as error:
         trial.fault('no truth', 'oracle', repr(error))
         return {'way': way, 'sizes': {}, **trial.record}
@@ -43,10 +60,3 @@ def examine(problem, way, rng):
     with trial.step('build'):
         WAYS[way][0](trial, rng, foreign)
     return {'way': way, 'sizes': trial.oracle.sizes, **trial.record}
-
-
-def _perturbed(control, limits, rng):
-    """A feasible control at a relative distance of 1e-10 to 1 from `control`."""
-    sizes = np.abs(control).max(axis=1, keepdims=True)
-    control = control + 10 ** rng.uniform(-10, 0) * sizes * rng.standard_normal(control.shape)
-    return control if limits is None else np.clip(control, *limits)

@@ -40,6 +40,12 @@ class Trial:
     def oracle(self):
         return Oracle(self.problem, guess=self.guess)
 
+    def variant(self, problem, guess):
+        """A trial of another problem that adds to the same record."""
+        other = Trial(problem)
+        other.guess, other.record = guess, self.record
+        return other
+
     def fault(self, kind, label, detail):
         self.record['faults'].append({'kind': kind, 'label': label, 'detail': detail})
 
@@ -65,9 +71,8 @@ class Trial:
 
     def judge(self, label, solution, reconstruct=None):
         """Compare the five bounds of a `solution` at the problem's own parameter with the truth."""
-        adjoint = solution.final_time_adjoint
-        adjoint = reveal(adjoint if reconstruct is None else reconstruct(adjoint))[:, 0]
-        numbers = (solution.control, solution.cost, solution.final_output, adjoint)
+        adjoint = self._adjoint(solution, reconstruct)
+        numbers = (solution.control, solution.cost, solution.final_output, 0 if adjoint is None else adjoint)
         if all(np.isfinite(part).all() for part in numbers):
             errors = self.oracle.errors(solution, adjoint)
         else:
@@ -76,6 +81,16 @@ class Trial:
         self.compare(label, bounds, errors, method=solution.bounds.method, parts=dict(solution.bounds.parts))
         if self.problem.limits and (solution.control != np.clip(solution.control, *self.problem.limits)).any():
             self.fault('infeasible control', label, '')
+
+    def _adjoint(self, solution, reconstruct):
+        """The entries of the final time adjoint, or None if the library says that there is none."""
+        try:
+            adjoint = solution.final_time_adjoint
+        except ValueError as error:
+            if self.problem.family == 'singular E' and is_refusal(error):
+                return None
+            raise
+        return reveal(adjoint if reconstruct is None else reconstruct(adjoint))[:, 0]
 
     def compare(self, label, bounds, errors, **notes):
         self.record['answers'][label] = {'bounds': bounds, 'errors': errors, **notes}
