@@ -6,35 +6,72 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from support.campaign import Oracle, Problem, generate, precise, report, run
+from support.campaign import Oracle, Problem, generate, generate_in_family, precise, report, run
+from support.campaign.families import FAMILIES
 from support.campaign.generator import FEATURES
 from support.campaign.oracle import FIELDS
+from support.campaign.thresholds import lowered_thresholds
 from support.campaign.trial import Trial
 from support.systems import Case
 
 import pymor_fta as fta
+from pymor_fta.models.solution import replace_lazily
 
 _BATCH = 25
 
 
-def assert_no_fault(start):
-    faults = report.faults(map(run, range(start, start + _BATCH)))
-    assert not faults, '\n'.join([*faults, 'For details, in the folder tests: python -m support.campaign run --seed N'])
+def assert_no_fault(seeds, families=False):
+    records = [run(seed, families=families) for seed in seeds]
+    faults, command = report.faults(records), 'python -m support.campaign run' + ' --families' * families
+    assert not faults, '\n'.join([*faults, f'For details, in the folder tests: {command} --seed N'])
+    return records
 
 
 @pytest.mark.parametrize('start', range(0, 125, _BATCH))
 def test_a_quick_slice_has_no_fault(start):
-    assert_no_fault(start)
+    assert_no_fault(range(start, start + _BATCH))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize('start', range(125, 725, _BATCH))
 def test_a_larger_slice_has_no_fault(start):
-    assert_no_fault(start)
+    assert_no_fault(range(start, start + _BATCH))
 
 
 def test_the_quick_slice_has_every_feature():
     assert {feature for seed in range(125) for feature in generate(seed).features} == FEATURES.keys()
+
+
+@pytest.mark.parametrize(
+    ('family', 'seeds', 'methods'),
+    [
+        ('wide ranges', (25, 85, 90, 315), {'split norm'}),
+        ('not dissipative', (66, 96, 126, 241), {'symmetrizer', 'Lyapunov norm'}),
+        ('structure', (52, 67, 92, 97), {'finite'}),
+        ('singular E', (268, 323), {'E is singular', 'algebraic equations'}),
+        ('distributed', (24, 104, 174, 329), {'compressed inputs'}),
+    ],
+)
+def test_a_quick_slice_of_a_family_reaches_its_bounds_without_a_fault(family, seeds, methods):
+    records = assert_no_fault(seeds, families=True)
+    assert {record['family'] for record in records} == {family}
+    assert report.machinery(records).keys() >= methods
+    assert family in report.summary(records)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize('start', range(0, 60 * len(FAMILIES), _BATCH))
+def test_a_larger_slice_of_the_families_has_no_fault(start):
+    assert_no_fault(range(start, start + _BATCH), families=True)
+
+
+def test_thresholds_are_lowered_only_for_a_while():
+    def method():
+        return fta.GalerkinReductor(scalar_problem(-1, 3).fom).reduce().optimize().bounds.method
+
+    with lowered_thresholds(scalar_problem(-1, 3, many_inputs=True)):
+        assert 'compressed inputs' in method()
+    assert 'compressed inputs' not in method()
 
 
 def scalar_problem(rate, steps, **changes):
@@ -84,6 +121,26 @@ def test_the_two_oracles_agree(case):
     adjoint = case.random_basis('adjoint', 1)
     expected = case.oracle.errors(solution, adjoint)
     assert oracle.errors(solution, adjoint[:, 0]) == pytest.approx(expected, rel=1e-9)
+
+
+def test_the_oracle_takes_a_singular_mass():
+    """0 = −x + u, so only the last input counts, and the initial state does not."""
+    problem = scalar_problem(-1, 3, family='singular E')
+    trial = Trial(problem.with_terms(E=[(1.0, np.zeros((1, 1)))], target=[(1.0, np.ones((1, 1)))]))
+    assert trial.oracle.control.tolist() == [[0, 0, 0.5]]
+    solution = trial.problem.fom.optimize()
+    trial.judge('honest', solution)
+    assert not trial.record['faults']
+    trial.judge('forged', replace_lazily(solution, bounds=replace(solution.bounds, final_time_adjoint=1e300)))
+    assert [fault['kind'] for fault in trial.record['faults']] == ['false bound']
+
+
+@pytest.mark.parametrize('seed', range(2, 42, len(FAMILIES)))
+def test_the_true_control_of_a_structure_owes_nothing_to_its_energy_form(seed):
+    problem = generate_in_family(seed)
+    assert problem.second_order
+    expected = Oracle(problem.but(second_order=False, strict=True)).control
+    assert Oracle(problem, guess=expected).control == pytest.approx(expected, rel=1e-14, abs=1e-40)
 
 
 def test_more_digits_change_nothing(monkeypatch):

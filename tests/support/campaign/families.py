@@ -19,13 +19,13 @@ def _without(*names):
 
 class _Family(Draft):
     COUNTS = (0.3, 0.45, 0.2, 0.05)
-    # How often the inputs and the outputs count as many.
-    COMPRESSED = (0.15, 0.1)
+    # How often the inputs count as many, the outputs do, and the weights are sparse matrices.
+    LARGE = (0.15, 0.1, 0.15)
 
     def problem(self):
-        problem = super().problem()
-        inputs, outputs = map(self.chance, ('compressed inputs', 'compressed outputs'), self.COMPRESSED)
-        return problem.but(many_inputs=inputs, many_outputs=outputs, assumed=self.chance('assumed', 0.15))
+        names = ('many_inputs', 'many_outputs', 'sparse_weights', 'assumed')
+        chosen = dict(zip(names, map(self.chance, names, (*self.LARGE, 0.15)), strict=True))
+        return super().problem().but(**chosen)
 
     @property
     def needs_a_rod(self):
@@ -41,6 +41,10 @@ class _Family(Draft):
         if self.chance('driven in few rows', 0.3):
             B[self.rng.permutation(size)[self.m :]] = 0
         return B
+
+    def _control_weight(self):
+        """Only a sparse one may couple inputs that have limits."""
+        return plants.definite(self.rng, self.m) if self.recipe['sparse_weights'] else super()._control_weight()
 
     def _add_parameter(self, name, low, decades):
         """Spread it over the training set, and return its name. Unless `mu` is trained, it may lie outside."""
@@ -305,7 +309,7 @@ class _Distributed(_Family):
     """The control and the output are fields on a rod."""
 
     FEATURES = _without('many outputs')
-    COMPRESSED = (0.9, 0.6)
+    LARGE = (0.85, 0.7, 0.85)
 
     def _draw_matrices(self):
         self.n = self.m = self.pick('states', 5, 5, 6, 7)
@@ -328,7 +332,7 @@ class _Distributed(_Family):
 
     def _control_weight(self):
         kind = self.pick('R', 'mass', 'mass', 'mass', 'lumped', 'gradient')
-        if kind == 'lumped' or (self.limits is not None and self.chance('lumped for the limits', 0.3)):
+        if kind == 'lumped' or (self.limits is not None and not self.recipe['sparse_weights']):
             return np.diag(self.mass.sum(axis=1))
         gradient = self.magnitude('gradient weight', -2, 4) if kind == 'gradient' else 0
         return self.mass + gradient * plants.stiffness(np.ones(self.n - 1))

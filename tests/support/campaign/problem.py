@@ -46,6 +46,7 @@ class Problem:
     """Whether E = diag(I, M) and A = [[0, I], [−K, −D]], of which the library gets M, D and K."""
     assumed: bool = False
     """Whether the library gets `assume_semidefinite` where that is true. It always does for a `strict` problem."""
+    sparse_weights: bool = False
     many_inputs: bool = False
     many_outputs: bool = False
     """Whether the library is to treat them as it treats thousands; see `thresholds`."""
@@ -124,8 +125,8 @@ class Problem:
         return self._argument('R')
 
     def _argument(self, name):
-        fields = ('R', 'W', 'Q') if self.family == 'distributed' else ()
-        sparse = self.sparse and name in ('E', 'A', 'B', 'C', 'D', 'X', 'symmetrizer', *fields)
+        sparse = self.sparse and name in ('E', 'A', 'B', 'C', 'D', 'X', 'symmetrizer')
+        sparse |= self.sparse_weights and name in ('R', 'W', 'Q')
         convert = sp.csr_array if sparse else np.array
         if self.strict and name in STATE_PARTS:
             convert = partial(strict_operator, name)

@@ -111,13 +111,16 @@ def galerkin(trial, rng, foreign, quality):
 
 
 def revised(trial, rng, foreign):
-    """A Galerkin model that is given another control weight or other limits, and is stored before or after that."""
+    """A Galerkin model, rarely in a random norm, that gets other weights or limits, and is stored before or after."""
     problem = trial.problem
     if rng.random() < 0.3:
         steps = int(rng.integers(1, MAX_STEPS))
         reductor = fta.reduce(problem.fom, problem.training, modes=1, max_steps=steps, progress=False).reductor
     else:
-        reductor = fta.GalerkinReductor(problem.fom, reference=problem.training)
+        scales, product = np.ones(trial.oracle.n) / problem.state_units, None
+        if rng.random() < 0.1 and not problem.strict:
+            product = definite(rng, len(scales)) * np.outer(scales, scales)
+        reductor = fta.GalerkinReductor(problem.fom, product=product, reference=problem.training)
         _fill(trial, rng, reductor, 'RB', _quality(trial, rng), _snapshots(trial)['RB'])
     rom, reconstruct, stored = reductor.reduce(), reductor.reconstruct, rng.choice(['before', 'after', 'never'])
     if stored == 'before':
@@ -142,13 +145,14 @@ def _changed(problem, change, control, rng):
     if change == 'multiple':
         return problem.with_terms(R=[((coefficient, 1.0, 'a*(1 + 9*t)')[rng.integers(3)], factor * R)])
     if change == 'weight':
-        scales = np.sqrt(factor * R.diagonal()) * 10 ** rng.uniform(-1, 1, len(R))
-        other = np.outer(scales, scales) * (np.eye(len(R)) if problem.limits else definite(rng, len(R)))
+        coupled = problem.sparse_weights or problem.limits is None
+        scales = np.sqrt(factor * R.diagonal()) * 10 ** (rng.choice([0, 0.2, 1]) * rng.uniform(-1, 1, len(R)))
+        other = np.outer(scales, scales) * (definite(rng, len(R)) if coupled else np.eye(len(R)))
         return problem.with_terms(R=[(1.0, other)] + [('a*t', R)] * int(rng.integers(2)))
     if problem.limits and rng.random() < 0.5:
         return problem.but(limits=None)
     width = np.abs(control).max(axis=1, keepdims=True) * rng.uniform(0.2, 1.2) + np.zeros(control.shape)
-    coupled = problem.family == 'distributed' and rng.random() < 0.7
+    coupled = problem.sparse_weights and rng.random() < 0.7
     return problem.with_terms(R=[(coefficient, R if coupled else np.diag(R.diagonal()))]).but(limits=(-width, width))
 
 

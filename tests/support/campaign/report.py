@@ -7,7 +7,7 @@ import numpy as np
 
 LOOSE = 1e-2
 # What the method of a bound may name.
-MACHINERY = ('split norm', 'Lyapunov norm', 'symmetrizer', 'singular E', 'algebraic equations', 'compressed inputs')
+MACHINERY = ('split norm', 'Lyapunov norm', 'symmetrizer', 'E is singular', 'algebraic equations', 'compressed inputs')
 
 
 def faults(records):
@@ -54,6 +54,8 @@ def summary(records):
     if by_family := _by_family(records):
         lines += _table('full model', by_family, 'full') + _table('reduced model', by_family, 'reduced')
         lines += _machinery_table(by_family)
+        metrics, limits = (sum(r.get(key, False) for r in records) for key in ('sparse metric', 'coupled limits'))
+        lines.append(f'{metrics} full models had a sparse metric, {limits} of them with limits')
 
     refusals = defaultdict(dict)
     for record in records:

@@ -46,7 +46,8 @@ def examine(problem, way, rng):
     solution = None
     with trial.step('full'):
         solution = problem.fom.optimize(mu)
-        trial.guess = solution.control
+        trial.guess, cost = solution.control, problem.fom.discrete_cost
+        trial.record |= {'sparse metric': cost.sparse, 'coupled limits': cost.has_coupled_limits}
         trial.judge('full', solution)
     if solution and solution.bounds.control > solution.control_norm > 0 and 'full' not in trial.record['warnings']:
         trial.fault('no warning', 'full', f'bound {solution.bounds.control:.3g}, control {solution.control_norm:.3g}')
