@@ -48,7 +48,7 @@ def test_the_quick_slice_has_every_feature():
         ('wide ranges', (25, 85, 90, 315), {'split norm'}),
         ('not dissipative', (66, 96, 126, 241), {'symmetrizer', 'Lyapunov norm'}),
         ('structure', (52, 67, 92, 97), {'finite'}),
-        ('singular E', (268, 323), {'E is singular', 'algebraic equations'}),
+        ('singular E', (38, 118, 268, 323), {'E is singular', 'algebraic equations'}),
         ('distributed', (24, 104, 174, 329), {'compressed inputs'}),
     ],
 )
