@@ -48,7 +48,7 @@ class CompressedCost(Cost):
 
     compression: InputCompression
     ratio: Affine | None
-    """ρ, if R = ρ R₀."""
+    """ν, if R = ν R₀."""
     in_basis: bool
 
     @classmethod
@@ -69,12 +69,12 @@ class CompressedCost(Cost):
         return replace(self, control_weight=weight, in_basis=True)
 
     def least_ratios(self, mu: Mu, times: Array) -> Array:
-        """For each time a ρ with R ⪰ ρ R₀."""
+        """For each time a ν with R ⪰ ν R₀."""
         if self.ratio is not None:
             return self.ratio.at(mu, times).apply_each(np.ones((1, len(times))))[0]
         weight = self.control_weight.at(mu, times)
         rows, steps = np.unique(weight.table, axis=0, return_inverse=True)
-        ratios = np.array([self.compression.norm.lower_bound(combine(row, weight.terms)) for row in rows])
+        ratios = np.array([self.compression.norm.least_ratio(combine(row, weight.terms)) for row in rows])
         if not (ratios > 0).all():
             raise NoCertificateError(
                 'control_weight cannot be compared with the one that the inputs were compressed for. '
@@ -84,7 +84,7 @@ class CompressedCost(Cost):
 
 
 def ratio_to(weight: Affine, matrix: Matrix) -> Affine | None:
-    """The scalar ρ(μ, t) with `weight` = ρ `matrix` to rounding, if each term is such a multiple."""
+    """The scalar ν(μ, t) with `weight` = ν `matrix` to rounding, if each term is such a multiple."""
     scales = [multiple_of(term, matrix) for term in weight.terms]
     if None in scales:
         return None

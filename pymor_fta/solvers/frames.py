@@ -1,6 +1,6 @@
 """Equivalent forms of a system, in which its energy shows: other equations, and other coordinates of the states.
 
-A frame multiplies the equations by K and takes y = Gx for the states, so that a term T becomes K T G⁻¹. It only serves
+A frame multiplies the equations by L and takes y = Yx for the states, so that a term T becomes L T Y⁻¹. It only serves
 to measure: residuals, bases and reduced models keep the user's operators.
 """
 
@@ -38,15 +38,15 @@ class Frame:
         return [self.left @ term for term in terms]
 
     def transformed(self, term: Matrix, envelope: Matrix) -> tuple[Matrix, Matrix]:
-        """K `term` G⁻¹ as computed, and a bound on the error of each entry."""
+        """L `term` Y⁻¹ as computed, and a bound on the error of each entry."""
         return self.left @ term, ROUNDING * (abs(self.left) @ envelope)
 
     def equations(self, functionals: Matrix) -> Matrix:
-        """K `functionals`."""
+        """L `functionals`."""
         return self.left @ functionals
 
     def adjoints(self, coordinates: Array) -> Array:
-        """Kᵀ `coordinates`: the user's adjoints for those of the frame."""
+        """Lᵀ `coordinates`: the user's adjoints for those of the frame."""
         return self.left.T @ coordinates
 
     def state_norm(self, norm: Norm) -> Norm:
@@ -54,7 +54,7 @@ class Frame:
         return norm
 
     def test_vectors(self, states: Array) -> Array:
-        """KᵀG `states`, which make a projection that is Galerkin in the frame."""
+        """LᵀY `states`, which make a projection that is Galerkin in the frame."""
         return self.adjoints(states)
 
     def trial_vectors(self, adjoints: Array) -> Array:
@@ -71,7 +71,7 @@ class Frame:
 
 
 class LyapunovFrame(Frame):
-    """G is the upper triangular `root`, and K = GE⁻¹ for the constant `mass` E. So E becomes the identity."""
+    """Y is the upper triangular `root`, and L = YE⁻¹ for the constant `mass` E. So E becomes the identity."""
 
     def __init__(self, root: Array, mass: Matrix) -> None:
         self._root, self._mass = root, mass
@@ -113,7 +113,7 @@ class LyapunovFrame(Frame):
 
 
 class _MappedNorm(Norm):
-    """‖Gx‖ in the norm `inner`. Its matrix is not formed, since that would square the condition of G."""
+    """‖Yx‖ in the norm `inner`. Its matrix is not formed, since that would square the condition of Y."""
 
     def __init__(self, inner: Norm, root: Array) -> None:
         super().__init__(Product(root.T, Product(inner.matrix, root)))
@@ -166,7 +166,7 @@ class LyapunovSum:
 
 
 def constraint_frame(mass: Matrix, operator: Matrix, dissipation: Matrix, strength: float) -> Frame | None:
-    """Adds to the equations a multiple of those rows N in which the `mass` is zero: K = I − AᵀNᵀ diag(ε) N.
+    """Adds to the equations a multiple of those rows N in which the `mass` is zero: L = I − AᵀNᵀ diag(ε) N.
 
     That leaves E as it is, and adds ‖NAx‖² to the `dissipation`. The sum is definite for a pencil of index one.
     """

@@ -80,15 +80,14 @@ class Span:
             for affine in affines
         ]
 
-    def shares(self, label: Hashable, parts: Callable[[Block], Iterable[Block]], count: int) -> Array:
-        """The matrices of `count` products that add up to that of `label`, in the coordinates of the last `measure`.
+    def shares(self, label: Hashable, parts: Callable[[Block], Iterable[Block]], count: int, rows: Array) -> Array:
+        """The matrices of `count` products that add up to that of `label`, on `rows` in the coordinates of `measure`.
 
-        Each has the margin for rounding that the whole has, so together they are at least the identity.
+        Each has the margin for rounding that the whole has, so together they are at least the whole.
         """
         whole = self._grams[label][0]
-        root = gram_root(whole)
-        inverse, margin = solve_triangular(root, np.eye(self.rank)), np.diag(gram_margin(whole))
-        return inverse.T @ (self._gram_matrices((label, 'parts'), parts, count) + margin) @ inverse
+        columns, margin = solve_triangular(gram_root(whole), rows.T), np.diag(gram_margin(whole))
+        return columns.T @ (self._gram_matrices((label, 'parts'), parts, count) + margin) @ columns
 
     def _gram_matrices(self, label: Hashable, products: Callable[[Block], Iterable[Block]], count: int) -> Array:
         """QᵀGQ for each of the `count` products G, computed only for the columns that are new under `label`."""

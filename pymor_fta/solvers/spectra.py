@@ -160,6 +160,13 @@ class Norm:
             failed, size = (failed, middle) if holds(-middle) else (middle, size)
         return -float(size)
 
+    def least_ratio(self, matrix: Matrix) -> float:
+        """As `lower_bound`, which does not resolve a least eigenvalue that is far below the largest. This one does."""
+        bound = self.lower_bound(matrix)
+        if not (-np.inf < bound < 0 and is_definite(matrix := symmetric_part(matrix))):
+            return bound
+        return 1 / Norm(matrix, self._solver).upper_bound(self.matrix)
+
     def _ritz_values(self, matrix: Matrix) -> Array:
         vector = np.random.default_rng(0).standard_normal((matrix.shape[0], 1)) / self.row_scales
         basis = np.zeros((len(vector), min(_LANCZOS_STEPS, len(vector))), order='F')

@@ -156,3 +156,14 @@ def test_errors_widen_the_enclosures_and_the_corners():
     )
     assert wider.with_corners(np.array([[-1.0], [-4]])).stiffness.corners.least == approx([3.988, 0.997])
     assert not wider.is_sum
+    with mock.patch('pymor_fta.estimators.offline.energy.ROUNDING', 0.01):
+        assert wider.with_corners(np.array([[-1.0], [-4]])).stiffness.corners.least == approx([3.948, 0.987])
+
+
+def test_the_bound_on_the_adjoint_covers_a_default_product_that_is_indefinite():
+    E = 1e4 * np.array([[1.0, 2, 0], [2, 1, 0], [0, 0, 1]])
+    posed = Posed(E, -E * [1, 2, 3], 1e4 * normal(0, 3, 1), normal(1, 1, 3))
+    reductor = fta.GalerkinReductor(posed.fom, posed.vectors(normal(2, 3, 2)))
+    solution = reductor.reduce().optimize(K)
+    error = (reductor.reconstruct(solution.final_time_adjoint) - posed.fom.solve(K)).to_numpy()[:, 0]
+    assert np.sqrt(np.abs(error) @ np.abs(E) @ np.abs(error)) <= solution.bounds.final_time_adjoint < np.inf

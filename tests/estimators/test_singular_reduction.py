@@ -144,3 +144,24 @@ def test_a_mass_that_is_semidefinite_only_to_rounding_lowers_the_coercivity():
     constants = energy.stability.at(posed.fom.parameters.parse(K), posed.fom.system.time_grid)
     assert K[0] - constants.coercivity == approx(np.full(4, 4 * 0.005 * K[1] / 0.2))
     assert energy.mass.matrix.diagonal() == approx(1.02 * HAS_MASS)
+
+
+@pytest.mark.parametrize('where', ['reductor', 'model', None])
+def test_a_given_coercivity_keeps_its_norm(where):
+    """E has no zero row, so it is the default product, and is no norm."""
+    energy, options = np.diag([2, 0.01, 0.01]), {}
+    posed = Posed(np.array([[1.0, 0, 0], [0, 1, -1], [0, -1, 1]]), -energy, normal(0, 3, 1), normal(1, 1, 3))
+    {'reductor': options, 'model': posed.options, None: {}}[where]['product'] = energy
+    reductor = fta.GalerkinReductor(posed.fom, posed.vectors(np.eye(3, 1)), coercivity=1, **options)
+    solution = reductor.reduce().optimize(K)
+    if where is None:
+        assert 'Give the reductor a product' in solution.bounds.method
+    else:
+        assert reductor.workspace.norms.certificate.norm.matrix == approx(energy)
+        posed.assert_bounds_hold(solution, K, reductor)
+
+
+def test_a_barely_coercive_system_is_certified_where_its_mass_vanishes():
+    posed = massless(E=[('k[1]', 1e4 * np.eye(7))])
+    reductor = fta.GalerkinReductor(posed.fom, posed.vectors(normal(0, 7, 3)), reference=[[1, 0], [1, 2]])
+    posed.assert_bounds_hold(reductor.reduce().optimize([1, 0]), [1, 0], reductor)

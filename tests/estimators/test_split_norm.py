@@ -126,13 +126,12 @@ def test_each_splitting_is_below_the_sum():
 
 
 def test_the_tail_covers_what_is_cut_and_the_errors_of_the_shares():
-    shares = np.array([np.diag([1 - 5e-3, 0.5, -1e-4]), np.diag([5e-3, 0.5 - 3e-4, 1 + 1e-4])])
+    shares = np.array([np.diag([1 - 5e-5, 0.5, -1e-4]), np.diag([5e-5, 0.5 - 3e-4, 1 + 1e-4])])
     factors, parts = split_rows(shares, 1e-2)
-    lack = 1e-2 + 4 * 3e-4
-    assert [len(factor) for factor in factors] == [2, 2]
-    assert parts.tail == approx(lack / (1 - 3 * lack))
+    assert np.array([factor.T @ factor for factor in factors]) == approx(shares * (shares > 1e-4))
+    assert parts.tail == approx(12e-4 / (1 - 3 * 12e-4))
     shares[1, 1, 1] = 0.5
-    assert split_rows(shares, 0)[1].tail == approx(4e-4, rel=2e-3)
+    assert split_rows(shares, 1e-2)[1].tail == approx(4e-4 / (1 - 3 * 4e-4))
     assert split_rows(1.1 * shares, 1e-2) is None
 
 
@@ -149,7 +148,7 @@ def test_the_shares_of_a_span_cover_the_rounding_of_its_gram_matrix():
         assembler, energy = wider.workspace.assembler, wider.workspace.norms.certificate
         span = assembler._forward_span('probe', energy)
         span.measure('energy', energy.norm.riesz, span.add('B', posed.fom.system.discrete_system.B))
-        total = span.shares('energy', energy.partition.dual_products, 3).sum(axis=0)
+        total = span.shares('energy', energy.partition.dual_products, 3, np.eye(2)).sum(axis=0)
     assert np.trace(total) - 2 >= 3 * 2e-4
 
 

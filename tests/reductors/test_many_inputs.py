@@ -159,3 +159,9 @@ def test_reduce_and_the_adaptive_model_compress():
     assert rom.estimate_output_error(K) < 1e-4
     assert rom.control_from_adjoint(rom.solve(K), K) == approx(solution.control, rel=1e-4)
     assert rom.system.output(K, input=solution.control)[:, -1] == approx(solution.final_output, rel=1e-4)
+
+
+def test_a_weight_that_is_far_from_a_multiple_keeps_a_bound():
+    posed = field(R=np.diag(WEIGHTS) + 1e4 * definite(7, N, 3))
+    reductor = reductor_of(field())
+    posed.assert_bounds_hold(reductor.reduce().with_(control_weight=posed.R).optimize(K), K, reductor)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -217,14 +217,14 @@ class Assembler:
             tested = first.add('tested', self._energy(energy.norm), bases.primal.vectors)
             *parts, tested = first.measure('energy', energy.norm.riesz, *primal, *adjoint, tested)
             directions, shares = np.linalg.qr(tested.terms[0])[0], self._shares(first, energy)
-            forward, backward = _as_residual(parts[:4]), _as_residual(parts[4:])
-            return arranged(forward, directions, shares), arranged(backward, directions, shares)
+            forward, backward = arranged([_as_residual(parts[:4]), _as_residual(parts[4:])], directions, shares)
+            return forward, backward
 
         def measured(span: Span, gram: Callable[[Block], Block], columns: list[Affine]) -> Residual:
             residual = _as_residual(span.measure('energy', gram, *columns))
             if not (galerkin or energy.partition):
                 return residual
-            return arranged(residual, np.zeros((span.rank, 0)), self._shares(span, energy))
+            return arranged([residual], np.zeros((span.rank, 0)), self._shares(span, energy))[0]
 
         return measured(first, energy.residual_riesz, primal), measured(second, energy.state_norm.riesz, adjoint)
 
@@ -232,7 +232,7 @@ class Assembler:
         """Of the parts of the split norm, in a `span` that has just been measured."""
         if (partition := energy.partition) is None or not span.rank:
             return None
-        return Shares(span.shares('energy', partition.dual_products, len(partition.parts)), partition.cut)
+        return Shares(partial(span.shares, 'energy', partition.dual_products, len(partition.parts)), partition.cut)
 
     def _energy(self, norm: Norm) -> Affine:
         """V on vectors of full size."""
@@ -248,7 +248,9 @@ class Assembler:
     def _input_factor(self, energy: Energy) -> InputFactor:
         span = self._forward_span('inputs', energy)
         B = self._inputs(span, ('energy', energy.residual_riesz))
-        if (shares := self._shares(span, energy)) is None or (split := split_rows(*shares)) is None:
+        if (shares := self._shares(span, energy)) is None or (
+            split := split_rows(shares.on(np.eye(span.rank)), shares.cut)
+        ) is None:
             return InputFactor(B)
         rows, parts = np.vstack(split[0]), split[1]
         return InputFactor(B.rotated(lambda term: rows @ term, (len(rows), B.shape[1])), parts)

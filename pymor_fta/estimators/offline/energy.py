@@ -16,7 +16,7 @@ from pymor_fta.solvers.frames import Frame, error_diagonal
 from pymor_fta.solvers.matrices import combine, has_entries, symmetric_part
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.spectra import Norm, is_definite
-from pymor_fta.types import Array, Block, Matrix, NoCertificateError
+from pymor_fta.types import ROUNDING, Array, Block, Matrix, NoCertificateError
 
 # Errors that may grow by more than this factor call for more work on the constants, or for another energy.
 TOLERABLE_GROWTH = 10.0
@@ -38,8 +38,7 @@ class Candidate(NamedTuple):
 
     def widened(self, errors: Sequence[Matrix]) -> 'Candidate':
         """For terms that are known only up to `errors` in their entries. Those have no parts in a split norm."""
-        norm, stiffness, widths = self.norm, self.stiffness, np.zeros(len(self.terms))
-        widths[: len(errors)] = [norm.upper_bound(error_diagonal(error, norm.row_scales[:, 0])) for error in errors]
+        stiffness, widths = self.stiffness, np.pad(self._against_norm(errors), (0, len(self.terms) - len(errors)))
         lower, upper = stiffness.lower - widths, stiffness.upper + widths
         at_reference = stiffness.at_reference - float(np.abs(stiffness.reference) @ widths)
         wider = replace(stiffness, lower=lower, upper=upper, at_reference=at_reference)
@@ -51,12 +50,15 @@ class Candidate(NamedTuple):
         if self.errors is None or self.stiffness.corners or not 0 < (low < high).sum() <= _MAX_BOX_DIMENSION:
             return self
         corners = np.array(list(product(*map(np.unique, np.column_stack([low, high])))))
-        least = [self.norm.lower_bound(combine(corner, self.terms)) for corner in corners] - np.abs(
-            corners
-        ) @ self.errors
+        # The margin of the verification does not see what cancels in the sum.
+        errors = self.errors + self._against_norm([ROUNDING * abs(term) for term in self.terms])
+        least = [self.norm.least_ratio(combine(corner, self.terms)) for corner in corners] - np.abs(corners) @ errors
         if not np.isfinite(least).all():
             return self
         return self._replace(stiffness=replace(self.stiffness, corners=Corners(low, high, least)), is_sum=False)
+
+    def _against_norm(self, errors: Sequence[Matrix]) -> Array:
+        return np.array([self.norm.upper_bound(error_diagonal(error, self.norm.row_scales[:, 0])) for error in errors])
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +135,7 @@ class EnergyChoice:
         def candidate(inequality: str, fixed: Norm | None) -> Candidate:
             coefficients, values, parts = shifted if inequality == 'shifted' else plain
             norm = fixed or self.norm(combine(values, parts))
-            at_reference = norm.lower_bound(combine(values, parts)) if parts else 0.0
+            at_reference = norm.least_ratio(combine(values, parts)) if parts else 0.0
             enclosure = _enclose(norm, coefficients, values, parts, at_reference)
             return Candidate(inequality, norm, enclosure, parts, fixed is None, np.zeros(len(parts)))
 
@@ -148,6 +150,9 @@ class EnergyChoice:
                 yield candidate('shifted', None)
         if not singular:
             yield candidate('mass', mass)
+        elif given is None and terms and is_definite(combine(centre, terms)):
+            # Where the mass vanishes, so does the shift.
+            yield candidate('coercive', None)
 
     def best(self, candidates: Iterable[Candidate], mass: Norm, template: Stability) -> Energy | None:
         """The first of the candidates that holds at the most reference parameters, completed by the `template`."""

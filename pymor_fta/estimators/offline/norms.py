@@ -17,6 +17,7 @@ from pymor_fta.estimators.offline.energy import Candidate, Energy, EnergyChoice,
 from pymor_fta.estimators.offline.other_energies import OtherEnergies
 from pymor_fta.estimators.online.stability import ASSUMED, GIVE_ENERGY, USE_CERTIFY, Enclosure, OutputGain, Stability
 from pymor_fta.solvers.dirichlet import driven_rows_hint
+from pymor_fta.solvers.frames import error_diagonal
 from pymor_fta.solvers.matrices import combine, has_entries, is_nearly_symmetric, submatrix, symmetric_part
 from pymor_fta.solvers.operators.actions import OperatorAction
 from pymor_fta.solvers.operators.affine import Affine
@@ -46,6 +47,7 @@ class Norms:
         self._mass_range: Enclosure | None = None
         self._product = None if product is None else self._given_product(product)
         self.energy = self._product or self.state
+        self._is_state_product = True
         with self._noting_obstacle():
             self.mass, self._mass_range = self._find_mass()
             if coercivity is None:
@@ -73,7 +75,9 @@ class Norms:
                     raise NoCertificateError(
                         'E is singular, and the operators hide their entries. Give a to_matrix hook.'
                     )
-                product = self._product if self._coercivity is None else self.energy
+                product = self._product or (None if self._coercivity is None else self.state)
+                if product is self.state and not self._is_state_product:
+                    raise NoCertificateError('the coercivity refers to a singular E. Give the reductor a product too.')
                 return OtherEnergies(self._choice).of_singular_mass(product, self._coercivity)
         elif self._verifiable and not (self._product or self._coercivity or self.system.assume_semidefinite):
             return OtherEnergies(self._choice).improved(self._plain)
@@ -195,7 +199,9 @@ class Norms:
         )
         if not (terms and symmetric and self._is_product(matrix := combine(centre, terms))):
             if has_entries(self.state.matrix) and not is_definite(self.state.matrix):
-                self.state = self.energy = Norm(sp.eye_array(self.state.matrix.shape[0], format='csr'))
+                # The default product is E, and no norm here. Bounds in a diagonal above it hold for it too.
+                self.state = Norm(error_diagonal(abs(self.state.matrix), self.state.row_scales[:, 0]))
+                self.energy, self._is_state_product = self._product or self.state, False
             if terms and all(map(has_entries, terms)) and self.energy is self.state:
                 # Any norm will do for a basis, if it follows the units of the states and of the equations.
                 diagonal = np.abs(centre) @ np.abs([term.diagonal() for term in terms])

@@ -58,7 +58,7 @@ class CompressedInputs:
     """One row for each term of B: what U misses of R₀⁻¹B_qᵀψ, for each adjoint ψ of the basis."""
 
     def gain(self, problem: ControlProblem, constants: Constants) -> float:
-        """c_B = max_k ‖B_k R₀^(−½)‖_V′ / √(ρ_k α_k), for R_k ⪰ ρ_k R₀."""
+        """c_B = max_k ‖B_k R₀^(−½)‖_V′ / √(ν_k α_k), for R_k ⪰ ν_k R₀."""
         ratios = _cost_of(problem).least_ratios(problem.mu, problem.dynamics.system.grid.stages)
         return float((self._step_gains(problem) / np.sqrt(ratios * constants.coercivity)).max())
 

@@ -1,11 +1,11 @@
 """The split norm: each term of A weighs its own part of a residual.
 
-Let V = Σ V_q with semidefinite parts, and −vᵀA v ≥ Σ α_q ‖v‖²_{V_q} − ω ‖v‖²_E.
+Let V = Σ V_q with semidefinite parts, and −vᵀA v ≥ Σ β_q ‖v‖²_{V_q} − ω ‖v‖²_E.
 Then the energy bound holds, for z = V⁻¹r, with
 
-    Σ ‖z‖²_{V_q} / α_q    in place of    ‖r‖²_{V′} / α.
+    Σ ‖z‖²_{V_q} / β_q    in place of    ‖r‖²_{V′} / α.
 
-The *relief* of a part is α / α_q. There are several valid sets of α_q, and each step takes the best one.
+The *relief* of a part is α / β_q. There are several valid sets of β_q, and each step takes the best one.
 """
 
 from dataclasses import dataclass

@@ -88,7 +88,7 @@ class Enclosure:
         return np.maximum(least, self.corners.interpolated(inside) + self._termwise(table - inside))
 
     def least_by_part(self, table: Array, parts: Array) -> Array:
-        """For each row of `table` and each splitting, the α_q of the terms `parts` in Σ ϑ_q T_q ⪰ Σ α_q V_q.
+        """For each row of `table` and each splitting, the β_q of the terms `parts` in Σ ϑ_q T_q ⪰ Σ β_q V_q.
 
         A term beyond the splitting's share of the reference has that much of its own part to spare.
         """
@@ -141,7 +141,7 @@ class Constants:
     transition: float
     """Of every product of steps, in the norm of E."""
     reliefs: Array | None = None
-    """α / α_q of the split norm, for each step, each choice of the α_q, and each part."""
+    """α / β_q of the split norm, for each step, each choice of the β_q, and each part."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,6 +174,11 @@ class Stability:
         if not (lower > 0 or (lower == 0 and self.mass_defect is not None)):
             hidden = not self.kind.startswith(ASSUMED) and bool(np.isinf(self.mass.lower).any())
             remedy = ' Its terms hide their entries: give the LTVModel assume_semidefinite=True or to_matrix.' * hidden
+            if self.mass_defect is not None:
+                raise NoCertificateError(
+                    f'E is not provably semidefinite at mu = {mu}. If it is, reduce again with this parameter for '
+                    f'training. {USE_CERTIFY}'
+                )
             raise NoCertificateError(f'E is not provably positive definite at mu = {mu}.{remedy} {USE_CERTIFY}')
         return lower, upper
 
@@ -208,7 +213,7 @@ class Stability:
         return table
 
     def _reliefs(self, mu: Mu, times: Array, shift: float, loss: float) -> Array | None:
-        """A splitting that leaves some α_q at zero is replaced by the one that gives α, which has α_q ≥ α."""
+        """A splitting that leaves some β_q at zero is replaced by the one that gives α, which has β_q ≥ α."""
         if self.parts is None or self.stiffness is None:
             return None
         table = self._table(mu, times, shift)
