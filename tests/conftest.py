@@ -19,3 +19,9 @@ def benchmarks():
     if not BENCHMARKS.is_dir():
         (pytest.fail if os.environ.get('CI') else pytest.skip)('the public systems are not in ../shared/benchmarks')
     return BENCHMARKS
+
+
+@pytest.fixture
+def too_large_for_lyapunov(monkeypatch):
+    """A small system that is not dissipative then has no cheap bound, as a large one has none."""
+    monkeypatch.setattr('pymor_fta.estimators.offline.other_energies.MAX_LYAPUNOV_SIZE', 0)

@@ -7,7 +7,13 @@ from typing import NoReturn
 import numpy as np
 from pymor.parameters.base import Mu
 
-from pymor_fta.discrete.system import REDUCED_CAUSES, System, explaining_singular_mass, refuse_final_adjoint
+from pymor_fta.discrete.system import (
+    REDUCED_CAUSES,
+    System,
+    explaining_singular_mass,
+    refuse_final_adjoint,
+    singular_reduced_mass,
+)
 from pymor_fta.discrete.trajectory import Source, Trajectory
 from pymor_fta.lazy import lazy_property
 from pymor_fta.solvers.dirichlet import rounded
@@ -157,7 +163,7 @@ class Dynamics:
         try:
             return DensePencil(mass.terms).factorize(mass.table(self.mu))[0].solve(data)
         except SingularError as error:
-            raise SingularError(f'The reduced E is singular at mu = {self.mu}. {REDUCED_CAUSES}') from error
+            raise singular_reduced_mass(self.mu) from error
 
     @lazy_property
     def forcing(self) -> AffineTable:

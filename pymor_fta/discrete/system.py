@@ -105,15 +105,20 @@ def explaining_singular_mass(system: System, mu: Mu | None = None) -> Iterator[N
     except SingularError as error:
         where = '' if mu is None else f' at mu = {mu}'
         if system.projected:
-            raise SingularError(f'The reduced E is singular{where}. {REDUCED_CAUSES}') from error
+            raise singular_reduced_mass(mu) from error
         raise SingularError(
-            f'E is singular{where} ({error}), so there is no final time adjoint. Eliminate the algebraic unknowns '
-            f'first.{system.mass_hint}'
+            f'E is singular{where} ({error}), so there is no final time adjoint. Use reduce, which needs none, '
+            f'or eliminate the algebraic unknowns first.{system.mass_hint}'
         ) from error
+
+
+def singular_reduced_mass(mu: Mu | None) -> SingularError:
+    where = '' if mu is None else f' at mu = {mu}. If the full E is, reduce again with this parameter for training'
+    return SingularError(f'The reduced E is singular{where}. {REDUCED_CAUSES}')
 
 
 def refuse_final_adjoint(where: str, hint: str) -> NoReturn:
     raise SingularError(
         f'The model has no final time adjoint, because E is singular{where}. Use optimize, output or certify: the '
-        f'control, the cost, the final output and their bounds need none.{hint}'
+        f'control, the cost, the final output and their bounds need none, and nor does reduce.{hint}'
     )

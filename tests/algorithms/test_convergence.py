@@ -143,6 +143,7 @@ def test_a_strategy_without_any_working_model_names_the_cause(monkeypatch, algor
 
 
 @pytest.mark.parametrize('algorithm', [fta.reduce, fta.combined_greedy])
+@pytest.mark.usefixtures('too_large_for_lyapunov')
 def test_the_exact_gap_solves_once_and_may_overflow(monkeypatch, algorithm):
     fom, solves, certify = without_cheap_bound(), [], fta.OptimalControlModel.certify
     break_models(monkeypatch, lambda rom, mu: solves.append(rom))

@@ -182,6 +182,7 @@ def test_a_reductor_takes_a_space_as_its_reference():
         fta.reduce(fom, rod.SPACE, reductor=reductor, product=np.eye(20))
 
 
+@pytest.mark.usefixtures('too_large_for_lyapunov')
 def test_the_adaptive_model_answers_by_full_solves_where_there_is_no_bound():
     system = fta.LTVModel([[-1, 500], [0, -1]], [0, 1], [1, 0], time_grid=fta.TimeGrid.uniform(1, 5))
     model = fta.AdaptiveControlModel(fta.OptimalControlModel(system, control_weight=1, target_output=1))

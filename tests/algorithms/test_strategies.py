@@ -52,6 +52,7 @@ def test_the_papers_algorithms_take_theta_steps_and_a_parameter_space(algorithm)
 
 
 @pytest.mark.parametrize('algorithm', TWO_STAGE)
+@pytest.mark.usefixtures('too_large_for_lyapunov')
 def test_a_strategy_that_cannot_converge_ends_with_the_reason(algorithm):
     system = fta.LTVModel([[-1, 500], [0, -1]], [0, 1], [1, 0], time_grid=fta.TimeGrid.uniform(1, 5))
     fom = fta.OptimalControlModel(system, control_weight=1, target_output=1)

@@ -12,6 +12,7 @@ from support.posed import Posed, assert_parts, definite, normal
 from support.systems import for_all
 
 import pymor_fta as fta
+from pymor_fta.estimators.online.stability import Stability
 from pymor_fta.solvers.spectra import semidefinite_defect
 
 K, REFERENCE = np.array([1.5, 0.7]), [[0.5, 0.5], [2, 2]]
@@ -165,3 +166,12 @@ def test_a_barely_coercive_system_is_certified_where_its_mass_vanishes():
     posed = massless(E=[('k[1]', 1e4 * np.eye(7))])
     reductor = fta.GalerkinReductor(posed.fom, posed.vectors(normal(0, 7, 3)), reference=[[1, 0], [1, 2]])
     posed.assert_bounds_hold(reductor.reduce().optimize([1, 0]), [1, 0], reductor)
+
+
+def test_the_initial_error_grows_like_the_others():
+    posed = massless(initial=normal(7, 7))
+    rom = fta.GalerkinReductor(posed.fom, posed.vectors(normal(0, 7, 3)), reference=REFERENCE).reduce()
+    constants = rom.error_estimator.stability.at(posed.fom.parameters.parse(K), posed.fom.system.time_grid)
+    with mock.patch.object(Stability, 'at', return_value=replace(constants, energy_growth=3.0)):
+        grown = rom.optimize(K).bounds.parts['primal']
+    assert grown == approx(3 * rom.optimize(K).bounds.parts['primal'])

@@ -13,9 +13,11 @@ from support.posed import Posed, assert_parts, definite, normal
 from support.systems import for_all
 
 import pymor_fta as fta
+from pymor_fta.estimators.offline.partition import Partition
 from pymor_fta.estimators.offline.rows import split_rows
 from pymor_fta.estimators.online.split_norm import RowParts
 from pymor_fta.estimators.online.stability import Corners, Enclosure
+from pymor_fta.solvers.spectra import Norm
 
 REFERENCE = [[1e-3, 1e-3], [1e3, 1e3], [1e-3, 1e3]]
 CORNER = np.array([2e-3, 50.0])
@@ -127,11 +129,11 @@ def test_each_splitting_is_below_the_sum():
 
 def test_the_tail_covers_what_is_cut_and_the_errors_of_the_shares():
     shares = np.array([np.diag([1 - 5e-5, 0.5, -1e-4]), np.diag([5e-5, 0.5 - 3e-4, 1 + 1e-4])])
-    factors, parts = split_rows(shares, 1e-2)
+    factors, parts = split_rows(shares, 1e-4)
     assert np.array([factor.T @ factor for factor in factors]) == approx(shares * (shares > 1e-4))
     assert parts.tail == approx(12e-4 / (1 - 3 * 12e-4))
     shares[1, 1, 1] = 0.5
-    assert split_rows(shares, 1e-2)[1].tail == approx(4e-4 / (1 - 3 * 4e-4))
+    assert split_rows(shares, 1e-4)[1].tail == approx(4e-4 / (1 - 3 * 4e-4))
     assert split_rows(1.1 * shares, 1e-2) is None
 
 
@@ -171,3 +173,10 @@ def test_corners_verify_a_range_that_the_terms_alone_do_not():
         posed.assert_bounds_hold(rom.optimize(k), k, reductor)
     constants = rom.error_estimator.stability.at(posed.fom.parameters.parse([0.9, -0.9]), posed.fom.system.time_grid)
     assert constants.coercivity == approx(0.1, rel=0.06)
+
+
+def test_the_parts_of_an_indefinite_term_are_semidefinite_and_add_up():
+    terms, reference = [np.diag([1.0, -0.5]), np.diag([0.0, 1])], np.array([1.0, 1.5])
+    enclosure = Enclosure((), reference, np.array([-0.5, 0]), np.ones(2), 1.0)
+    parts = Partition(Norm(np.eye(2)), enclosure, terms, np.arange(2), 0).dual_products(np.eye(2))
+    assert np.array(list(parts)) == approx(np.array([np.diag([1.0, 0]), np.diag([0.0, 1])]))

@@ -148,9 +148,9 @@ CASES = {
 PINNED_CASES = {'galerkin': 'tracking, bounds and lifts', 'two_stage_gap': 'gap', 'two_stage_gramian': 'gramian'}
 # Files of what version 3 added, each with its cost and its bound on the control.
 PINNED_IN_VERSION_3 = {
-    'lyapunov': ('Lyapunov norm', 0, 0),
-    'singular_mass': ('singular E', 0, 0),
-    'compressed_inputs': ('compressed inputs', 0, 0),
+    'lyapunov': ('Lyapunov norm', 0.0035762669808, 0.001297),
+    'singular_mass': ('singular E', 0.0038544693226, 0.0129493),
+    'compressed_inputs': ('compressed inputs', 0.017895291249, 0.0139648),
 }
 
 

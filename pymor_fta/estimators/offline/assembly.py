@@ -90,11 +90,11 @@ class Assembler:
             inputs or self._input_factor(energy),
             self._initial_defect(bases.primal, ('energy mass', mass.apply)) if self.system.initial.terms else None,
             self._terminal_defect(bases.adjoint, bases.outputs, self._mass_dual(mass)) if regular else None,
-            self.adjoint_fit(bases) if regular else None,
             self._gain('final', lambda: norms.gain(cost.final, mass if regular else energy.state_norm)),
             None if tracking is None else self._gain('tracking', lambda: norms.gain(tracking, energy.state_norm)),
-            allowance=0.0,
             galerkin=galerkin,
+            fit=self.adjoint_fit(bases) if regular else None,
+            allowance=0.0,
         )
 
     def adjoint_fit(self, bases: Bases) -> AdjointFit:

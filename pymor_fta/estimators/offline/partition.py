@@ -15,8 +15,8 @@ from pymor_fta.types import Array, Block, Matrix
 _MAX_PARTS = 20
 # Coefficients whose ratios differ by less than this gain little, and so do terms that are all nearly multiples of V.
 _LEAST_CONTRAST, _LEAST_WHOLE = 2.0, 0.1
-# The share of a square that cutting the factors may add at the largest contrast, and the limits of that cut.
-_LOSS, _CUTS = 1e-2, (1e-10, 1e-5)
+# The least pivot of a factor is the first number over the contrast, within these limits. The tail then adds about 1%.
+_LOSS, _CUTS = 3e-4, (2e-11, 3e-7)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Partition:
     terms: Sequence[Matrix]
     parts: Array
     cut: float
-    """The eigenvalues of a part against V that its factor may leave out."""
+    """The least pivot, against V, that the factor of a part keeps."""
 
     @classmethod
     def if_useful(cls, norm: Norm, enclosure: Enclosure, terms: Sequence[Matrix], table: Array | None) -> Self | None:

@@ -14,12 +14,10 @@ from pymor_fta.types import Array
 _DECAY = 1e-4
 # The factor on what the factors of the shares are seen to miss, and the most that is worth it.
 _SAFETY, _MAX_ERROR = 4, 1e-3
-# Many pivots are left out, so each has to be well below the cut.
-_PIVOT_SHARE = 0.01
 
 
 class Shares(NamedTuple):
-    """The parts of the split norm, and the share of the whole that their factors may leave out."""
+    """The parts of the split norm, and the least pivot that their factors keep."""
 
     on: Callable[[Array], Array]
     """Their matrices on some orthonormal rows, which add up to the identity."""
@@ -40,14 +38,13 @@ def arranged(residuals: list[Residual], directions: Array, shares: Shares | None
 
 
 def split_rows(shares: Array, cut: float) -> tuple[list[Array], RowParts] | None:
-    """A factor of each of the `shares`, which add up to the identity, down to about the `cut`.
+    """A factor of each of the `shares`, which add up to the identity, down to pivots of the size `cut`.
 
     What a factor misses of its share joins the tail, and so does what the shares miss of the identity. If that is much,
     the rows are not split.
     """
     sums = np.linalg.eigvalsh(shares.sum(axis=0))
-    # What the shares have beyond the identity is their margin for rounding, which is not worth any rows.
-    factors = [_pivoted_root(share, max(_PIVOT_SHARE * cut, sums[-1] - 1)) for share in shares]
+    factors = [_pivoted_root(share, cut) for share in shares]
     missed = max(np.linalg.norm(share - factor.T @ factor) for share, factor in zip(shares, factors, strict=True))
     if not max(missed, np.abs(sums - 1).max()) < _MAX_ERROR:
         return None

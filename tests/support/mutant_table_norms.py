@@ -1,0 +1,75 @@
+"""The rows of `mutant_table.py` for the split norm, frames, a singular E and compressed inputs."""
+
+SPLIT, FRAMES = 'estimators/test_split_norm.py', 'estimators/test_frames.py'
+SINGULAR, INPUTS = 'estimators/test_singular_reduction.py', 'reductors/test_compressed_inputs.py'
+
+NORMS = {
+    ('estimators/online/split_norm.py', SPLIT): ['⟦choices⟧ + ⟦self.tail * choices.sum(axis=2, keepdims=True)⟧'],
+    ('estimators/online/stability.py', SPLIT): [
+        '⟦least[:, :, None]⟧ + ⟪self.whole⟫ * ⟦spare⟧',
+        '1 - ⟦self.reference @ self.ends⟧',
+        '⟦(1 - share) * at_low⟧ + ⟦share * at_high⟧',
+        '⟦self.corners.interpolated(inside)⟧ + ⟦self._termwise(table - inside)⟧',
+        '⟪(self.stiffness.least(table) - loss)[:, None, None]⟫',
+    ],
+    ('estimators/online/residuals.py', SPLIT): [
+        '(⟪scales[:, None]⟫ * term[order]',
+        'defects *= ⟪self._step_scales[motion.steps, :rows]⟫',
+        'defects * ⟪self._input_scales[steps]⟫',
+    ],
+    ('estimators/online/sweep_factors.py', SPLIT): [
+        'squares *= ⟪(reliefs := defects.parts.reliefs(constants.reliefs, squares))⟫'
+    ],
+    ('estimators/online/inputs.py', SPLIT): ['(⟪reliefs[:, :, None]⟫ * stack)', 'squares / ⟪constants.coercivity⟫'],
+    ('estimators/offline/partition.py', SPLIT): [
+        '⟦self.norm.riesz(self.terms[q] @ states)⟧ - ⟦states * float(enclosure.ends[q])⟧',
+        'enclosure.reference[q] / ⟪enclosure.whole⟫',
+    ],
+    ('estimators/offline/rows.py', SPLIT): [
+        '⟪_SAFETY⟫ * float(max(⟦missed⟧, ⟦1 - sums[0]⟧))',
+        '(1 - ⟦(len(factors) + 1) * lack⟧)',
+    ],
+    ('solvers/span.py', SPLIT): ['count) + ⟦margin⟧)'],
+    ('solvers/frames.py', FRAMES): [
+        '⟦ROUNDING * (abs(self.left) @ envelope)⟧',
+        '⟦np.abs(dense(term) - mass @ rates)⟧ + ROUNDING * (⟦dense(envelope)⟧ + ⟦abs(mass) @ np.abs(rates)⟧)',
+        '⟦np.abs(root) @ np.abs(rates)⟧ + ⟦np.abs(result) @ np.abs(root)⟧',
+        '⟦symmetric_part(errors) @ (1 / scales)⟧ * ⟪scales⟫',
+    ],
+    ('estimators/offline/energy.py', FRAMES): [
+        'stiffness.lower - ⟦widths⟧, stiffness.upper + ⟦widths⟧',
+        '⟦float(np.abs(stiffness.reference) @ widths)⟧',
+        '⟦self.errors⟧ + ⟦self._against_norm([ROUNDING * abs(term) for term in self.terms])⟧',
+        'return ⟦self.frame.adjoints(self.norm.riesz(self.frame.equations(residuals)))⟧',
+    ],
+    ('estimators/online/gap_estimator.py', SINGULAR): [
+        'primal_error += ⟦_start_error(primal, gains.output, constants.energy_growth)⟧',
+        '+ ⟦size * _start_error(primal, output_gain, growth)⟧',
+        'least = ⟪problem.dynamics.widths[-1]⟫ * ⟪constants.coercivity[-1]⟫',
+        'np.hypot(⟦output⟧, ⟦tracking⟧)',
+        'return ⟪growth⟫ * ⟪output_gain⟫ * primal.oblique_start',
+    ],
+    ('estimators/online/sweep_factors.py', SINGULAR): [
+        '⟦final * penalised⟧ / ⟪grid.widths[-1]⟫',
+        '⟦units[:, last]⟧ / dual.widths[-1], ⟦functionals[:, last]⟧ / dual.widths[-1]',
+    ],
+    ('estimators/online/stability.py', SINGULAR): [
+        '⟦4 * (self.mass_defect or 0)⟧ * ⟪mass_upper⟫ / ⟪grid.widths.min()⟫'
+    ],
+    ('estimators/offline/other_energies.py', SINGULAR): ['combine([1, ⟦2⟧], [mass.matrix, defect])'],
+    ('solvers/spectra.py', SINGULAR): ['return ⟦share * diagonal⟧'],
+    ('estimators/online/gap_estimator.py', INPUTS): ['⟦self.inputs.lost_gradient(answer)⟧'],
+    ('estimators/online/sweep_factors.py', INPUTS): ['+ ⟦driver.unseen⟧'],
+    ('estimators/online/inputs.py', INPUTS): [
+        '⟦self._step_gains(problem)⟧ / np.sqrt(⟪ratios⟫ * ⟪constants.coercivity⟫)',
+        '⟪self._step_gains(answer.problem)⟫ * rests',
+        '(⟦leaks**2⟧ / ⟪ratios⟫)',
+        '(⟦expansion**2⟧ * ⟪ratios⟫)',
+    ],
+    ('models/compressed_inputs.py', INPUTS): ['⟦rests⟧ + ⟦ROUNDING * self.spread @ np.abs(coordinates)⟧'],
+    ('reductors/inputs.py', INPUTS): [
+        '⟦norm.dual_of(pairings - norm.apply(basis @ shares))⟧ + ⟦ROUNDING * self._dual_sizes(sizes)⟧',
+        '⟦envelope.T @ np.abs(new)⟧ +',
+        '⟪self._norm.diagonal_gain⟫',
+    ],
+}
