@@ -21,6 +21,7 @@ class _Family(Draft):
     COUNTS = (0.3, 0.45, 0.2, 0.05)
     # How often the inputs count as many, the outputs do, and the weights are sparse matrices.
     LARGE = (0.15, 0.1, 0.15)
+    STRETCHES = (1, 1, 1, 16)
 
     def problem(self):
         names = ('many_inputs', 'many_outputs', 'sparse_weights', 'assumed')
@@ -34,6 +35,11 @@ class _Family(Draft):
     @property
     def coefficient(self):
         return self.pick('coefficient', 'a*(1 + t)', 'a*(1.5 + sin(3*t))') if self.varying else 'a'
+
+    def _draw_grid(self):
+        super()._draw_grid()
+        # The energy bounds are sharpest where the states nearly follow their sources.
+        self.points = self.points * self.pick('stretch', *self.STRETCHES)
 
     def _draw_inputs(self, size):
         self.n, self.m = size, self.pick('inputs', 1, 1, 2, 3)
@@ -189,6 +195,7 @@ class _Structure(_Family):
     """M q'' + D q' + K q = B u + f, written with q' = v as its first equation."""
 
     FEATURES = _without(*NEED_A_ROD, 'unstable', 'non-normal')
+    STRETCHES = (1,)
 
     def problem(self):
         problem = super().problem()

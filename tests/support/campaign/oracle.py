@@ -139,6 +139,22 @@ class Oracle:
             truth[k, self.free] = solve(E - self._theta * A, load[:, None])[:, 0]
         return [float(self._state_norm(error)) for error in exact(adjoints.T) - truth]
 
+    @precisely
+    def trajectories(self):
+        """The optimal states and adjoints of the steps, as columns of doubles. The adjoints need no inverse of E."""
+        states, adjoints = self._simulate(self._control)[0], []
+        E, load = self._interior(self._at('E')).T, (self._final_cost @ states[-1])[:-1][self.free]
+        for k in reversed(range(len(self._widths))):
+            t, source = self._times[k], zeros(self.n)
+            A = self._widths[k] * self._interior(self._at('A', t)).T
+            if 'path' in self._terms:
+                mean = self._theta * states[k + 1] + (1 - self._theta) * states[k]
+                source = self._widths[k] * (self._miss_cost('D', 'path', 'Q', t) @ mean)[:-1]
+            adjoints.append(adjoint := zeros(self.n))
+            adjoint[self.free] = solve(E - self._theta * A, (load + self._theta * source[self.free])[:, None])[:, 0]
+            load = load + A @ adjoint[self.free] + source[self.free]
+        return np.array(states)[1:, :-1].T.astype(float), np.array(adjoints[::-1]).T.astype(float)
+
     def _key(self, name, t):
         if (name, t) not in self._memory:
             self._memory[name, t] = (name, *(value_of(c, self.mu, t) for c, _ in self._terms[name]))

@@ -89,8 +89,7 @@ def _snapshots(trial):
 
     def adjoints():
         if trial.problem.family == 'singular E':
-            # No final time adjoint starts a sweep, so the response to a steady input stands in.
-            return [fom.system.solve(mu, input=np.abs(trial.oracle.control).max(axis=1))]
+            return [like(fom.solution_space, trial.oracle.trajectories()[1])]
         return [fom.system.solve_adjoint(fom.solve(mu), mu)]
 
     def finals():
@@ -107,6 +106,18 @@ def _quality(trial, rng):
 def galerkin(trial, rng, foreign, quality):
     reductor = fta.GalerkinReductor(trial.problem.fom, reference=trial.problem.training)
     _fill(trial, rng, reductor, 'RB', quality, _snapshots(trial)['RB'])
+    _judge_model(trial, rng, reductor.reduce(), reductor.reconstruct, foreign)
+
+
+def lopsided(trial, rng, foreign):
+    """A basis for one sweep or for none. One error then makes up the bound, and has no other to hide behind."""
+    problem, side = trial.problem, str(rng.choice(['states', 'adjoints', 'adjoints', 'empty']))
+    reductor, trial.record['basis'] = fta.GalerkinReductor(problem.fom, reference=problem.training), side
+    if side != 'empty':
+        columns = trial.oracle.trajectories()[side == 'adjoints']
+        with suppress(ExtensionError):
+            modes = int(rng.integers(1, max(len(columns), 2)))
+            reductor.extend_basis(like(problem.fom.solution_space, columns), 'RB', 'pod', modes)
     _judge_model(trial, rng, reductor.reduce(), reductor.reconstruct, foreign)
 
 
@@ -237,7 +248,11 @@ GENERAL = {
     'system': (system, 2),
 }
 # What the families draw besides, or more often.
-IN_FAMILIES = {'revised': (revised, 6), 'galerkin random': (GENERAL['galerkin random'][0], 5)}
+IN_FAMILIES = {
+    'lopsided': (lopsided, 7),
+    'revised': (revised, 6),
+    'galerkin random': (GENERAL['galerkin random'][0], 4),
+}
 # These take neither tracking nor limits.
 _STRATEGIES = ('fta_greedy', 'system_then_greedy', 'greedy_then_system', 'combined_greedy', 'double_greedy')
 TERMINAL_ONLY = {
