@@ -45,11 +45,11 @@ def test_the_quick_slice_has_every_feature():
 @pytest.mark.parametrize(
     ('family', 'seeds', 'methods'),
     [
-        ('wide ranges', (25, 85, 90, 315), {'split norm'}),
-        ('not dissipative', (66, 96, 126, 241), {'symmetrizer', 'Lyapunov norm'}),
-        ('structure', (52, 67, 92, 97), {'finite'}),
-        ('singular E', (38, 118, 268, 323), {'E is singular', 'algebraic equations'}),
-        ('distributed', (24, 104, 174, 329), {'compressed inputs'}),
+        ('wide ranges', (85, 115, 155, 540), {'split norm'}),
+        ('not dissipative', (66, 241, 261, 396), {'symmetrizer', 'Lyapunov norm'}),
+        ('structure', (52, 67, 157, 257), {'finite'}),
+        ('singular E', (3, 13, 83, 128), {'E is singular', 'algebraic equations'}),
+        ('distributed', (24, 64, 94, 139), {'compressed inputs'}),
     ],
 )
 def test_a_quick_slice_of_a_family_reaches_its_bounds_without_a_fault(family, seeds, methods):
