@@ -14,6 +14,8 @@ from pymor_fta.types import EPSILON, ROUNDING, Array, Block, Matrix
 _LINK_TOLERANCE = 1e-6
 # Up to this many long columns, working on each in turn is faster than on all at once.
 FEW_COLUMNS = 4
+# An array with more rows than this, and no more entries than that in an average row, is factorised as a sparse one.
+_LARGE_ARRAY, _SPARSE_ROW = 500, 20
 
 
 def has_entries(matrix: Matrix) -> bool:
@@ -26,6 +28,12 @@ def dense(matrix: Matrix) -> Array:
         return matrix.toarray() if sp.issparse(matrix) else matrix
     rows, columns = matrix.shape
     return columns_of(matrix) if columns <= rows else columns_of(matrix.T).T
+
+
+def compact(matrix: Matrix) -> Matrix:
+    """A large array that is nearly all zeros as a sparse matrix, and any other matrix as it is."""
+    is_large = isinstance(matrix, np.ndarray) and len(matrix) > _LARGE_ARRAY
+    return sp.csr_array(matrix) if is_large and np.count_nonzero(matrix) <= _SPARSE_ROW * len(matrix) else matrix
 
 
 def columns_of(matrix: Matrix) -> Block:

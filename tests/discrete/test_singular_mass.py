@@ -192,3 +192,18 @@ def test_a_step_without_mass_and_load_has_the_error_of_its_condition():
     answer = Answer(problem, problem.candidate(np.zeros((1, 5))))
     assert answer.gap.floor < 1e-9
     assert answer.forward.step_errors[-1] / ROUNDING == approx(3, rel=0.05)
+
+
+@pytest.mark.parametrize('form', [np.array, sp.csr_array])
+@pytest.mark.parametrize('unit', [1e-10, 1e10])
+def test_a_constraint_in_odd_units_is_no_singular_pencil(unit, form):
+    def solution(units):
+        E, A = (
+            matrix * np.outer(units, units) for matrix in (np.diag([1, 0, 0]), [[-1, 1, 1], [1, -1, 0], [-1, 0, 0]])
+        )
+        system = fta.LTVModel(form(A), units, units[None], form(E), time_grid=fta.TimeGrid.uniform(1, 4))
+        return fta.OptimalControlModel(system, control_weight=1, target_output=1).optimize()
+
+    found = solution(np.array([unit, 1, 1 / unit]))
+    assert found.control == approx(solution(np.ones(3)).control, abs=1e-9)
+    assert found.bounds.control < 1e-8

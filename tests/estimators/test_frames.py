@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import strategies as st
 from pymor.models.examples import msd_example
+from pymor.models.iosys import PHLTIModel
 from pytest import approx
 from support.oracle import EnergyBound
 from support.posed import Posed, assert_parts, definite, normal
@@ -119,9 +120,17 @@ def test_a_large_system_falls_back_to_the_exact_gap_and_names_the_remedy(make):
     assert reduction.rom.optimize(K).bounds.control == np.inf
 
 
-@pytest.mark.parametrize('states', [40, pytest.param(4000, marks=pytest.mark.slow)])
+def long_chain(masses):
+    identity, springs = sp.eye_array(masses), sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(masses, masses))
+    J, R = sp.block_array([[None, identity], [-identity, None]]), sp.block_diag([0 * identity, identity])
+    Q = sp.block_diag([4 * springs, identity / 4])
+    return PHLTIModel.from_matrices(J.tocsr(), R.tocsr(), np.eye(2 * masses, 1, -masses), Q=Q.tocsr())
+
+
+@pytest.mark.parametrize('states', [40, 600, 8000])
 def test_the_mass_spring_damper_chain_converges_in_its_energy(states):
-    system = fta.LTVModel.from_model(msd_example(states, 2), time_grid=fta.TimeGrid.uniform(20, 50, 0.5))
+    model = msd_example(states, 2) if states < 1000 else long_chain(states // 2)
+    system = fta.LTVModel.from_model(model, time_grid=fta.TimeGrid.uniform(5, 10, 0.5))
     fom = fta.OptimalControlModel(system, control_weight=0.1, target_output=1)
     reduction = fta.reduce(fom)
     solution = reduction.rom.optimize()

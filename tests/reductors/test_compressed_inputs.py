@@ -85,6 +85,7 @@ def test_the_bound_is_its_formula_with_any_weight_and_limits(changes):
         dual * gain / np.sqrt(ratio * K[0]),
         primal * min(found.output_gain, found.adjoint_residual_gain),
     )
+    assert ('certify may be' in solution.bounds.method) == bool(changes)
     assert solution.control == approx(found.forward.control, abs=1e-9)
     posed.assert_bounds_hold(solution, K, reductor)
     posed.assert_bounds_hold(rom.certify(np.clip(normal(0, N, 4), -0.05, 0.1), K), K, reductor)

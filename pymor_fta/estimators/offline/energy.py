@@ -13,7 +13,7 @@ from pymor_fta.discrete.system import System
 from pymor_fta.estimators.offline.partition import Partition
 from pymor_fta.estimators.online.stability import Corners, Enclosure, Stability
 from pymor_fta.solvers.frames import Frame, error_diagonal
-from pymor_fta.solvers.matrices import combine, has_entries, symmetric_part
+from pymor_fta.solvers.matrices import combine, compact, has_entries, symmetric_part
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.spectra import Norm, is_definite
 from pymor_fta.types import ROUNDING, Array, Block, Matrix, NoCertificateError
@@ -116,6 +116,9 @@ class EnergyChoice:
     @cached_property
     def _table_of_A(self) -> Array:
         return self.table(self.system.A)
+
+    def interior(self, matrix: Matrix) -> Matrix:
+        return compact(self.system.rows.interior(matrix))
 
     def norm(self, matrix: Matrix) -> Norm:
         return Norm(symmetric_part(matrix) if has_entries(matrix) else matrix, self.system.solver)

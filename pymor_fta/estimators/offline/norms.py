@@ -39,7 +39,7 @@ class Norms:
     ) -> None:
         self.system, self._reference, self._coercivity = system, reference, coercivity
         self._choice = EnergyChoice(system, reference)
-        self.state = self._norm(system.rows.interior(system.product.at(Mu()).first))
+        self.state = self._norm(self._choice.interior(system.product.at(Mu()).first))
         self.mass: Norm | None = None
         self._plain: Energy | None = None
         self.obstacle = ''
@@ -185,14 +185,14 @@ class Norms:
         return self._choice.norm(matrix)
 
     def _given_product(self, product: Affine) -> Norm:
-        matrix = self.system.rows.interior(product.at(Mu()).first)
+        matrix = self._choice.interior(product.at(Mu()).first)
         if not self._is_product(matrix):
             raise ValueError('product must be symmetric and positive definite.')
         return self._norm(matrix)
 
     def _find_mass(self) -> tuple[Norm, Enclosure]:
         E = self.system.E
-        terms, centre = [self.system.rows.interior(term) for term in E.terms], centre_of(self._choice.table(E))
+        terms, centre = [self._choice.interior(term) for term in E.terms], centre_of(self._choice.table(E))
         symmetric = all(
             is_nearly_symmetric(term, 1e-12) if has_entries(term) else looks_symmetric(term, self._trial_vectors)
             for term in terms
@@ -215,7 +215,7 @@ class Norms:
 
     def _find_energy(self, mass: Norm, mass_range: Enclosure) -> Energy:
         system = self.system
-        terms = [-symmetric_part(system.rows.interior(term)) for term in system.A.terms]
+        terms = [-symmetric_part(self._choice.interior(term)) for term in system.A.terms]
         if system.assume_semidefinite:
             candidates: Iterable[Candidate] = list(self._assumed_candidates(terms, mass))
         elif self._verifiable:

@@ -97,7 +97,7 @@ class OtherEnergies:
         """The energy of the transformed system, if it holds at some parameter or with `keep_failed`."""
         if frame is None or not frame.is_invertible():
             return None
-        masses, envelopes = frame.masses(self._E), map(self._system.rows.interior, self._system.A.magnitudes)
+        masses, envelopes = frame.masses(self._E), map(self._choice.interior, self._system.A.magnitudes)
         pairs = [frame.transformed(term, envelope) for term, envelope in zip(self._A, envelopes, strict=True)]
         terms, errors = [-symmetric_part(term) for term, _ in pairs], [error for _, error in pairs]
         if not all(np.isfinite(abs(matrix).sum()) for matrix in terms + errors):
@@ -165,7 +165,7 @@ class OtherEnergies:
         return mass, Enclosure(E.coefficients, centre, lower, upper, 1.0), defect
 
     def _interior(self, affine: Affine) -> list[Matrix]:
-        return [self._system.rows.interior(term) for term in affine.terms]
+        return [self._choice.interior(term) for term in affine.terms]
 
 
 def _first_good(energies: Iterable[Energy | None], best: Energy | None) -> Energy | None:

@@ -20,7 +20,6 @@ from pymor_fta.discrete.gap.bounds import ErrorBounds, gap_bounds
 from pymor_fta.discrete.gap.formula import ROUND_OFF, Gap
 from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.estimators.online.base import ControlEstimator
-from pymor_fta.estimators.online.inputs import CompressedInputs
 from pymor_fta.estimators.online.residuals import Defect
 from pymor_fta.estimators.online.stability import Constants, OutputGain
 from pymor_fta.estimators.online.state_estimator import mass_scale
@@ -68,11 +67,9 @@ class GapEstimator(SweepFactors, ControlEstimator):
     allowance: float
     """The relative error of a sweep, for a stored model that has no envelopes. Otherwise it is zero."""
 
-    @property
-    def _method(self) -> str:
-        inputs = ', with compressed inputs' if isinstance(self.inputs, CompressedInputs) else ''
+    def _method(self, problem: ControlProblem) -> str:
         kind = 'product' if self.galerkin else 'energy'
-        return f'duality gap with the {kind} bound for {self.stability.description}{inputs}'
+        return f'duality gap with the {kind} bound for {self.stability.description}{self.inputs.remark(problem)}'
 
     def _bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds:
         """The constants and the residuals of both sweeps give η, and all bounds follow from η."""
@@ -87,7 +84,7 @@ class GapEstimator(SweepFactors, ControlEstimator):
         return gap_bounds(
             answer,
             gap,
-            self._method,
+            self._method(problem),
             adjoint_gain=adjoint_gain,
             adjoint_defect=adjoint_defect,
             cost_error=self._cost_error(answer, gap, primal, dual, gains.output, constants.energy_growth),

@@ -14,6 +14,11 @@ from pymor_fta.models.compressed_inputs import CompressedCost
 from pymor_fta.solvers.operators.affine import Affine, AffineTable
 from pymor_fta.types import ROUNDING, Array
 
+_OUTSIDE = (
+    '. What limits, another weight or a given control have outside their basis counts in full, '
+    "so the full model's certify may be much sharper"
+)
+
 
 class SeenControl(NamedTuple):
     """A control as the factor of the primal residual takes it."""
@@ -30,6 +35,9 @@ class InputFactor:
 
     B: Affine
     parts: RowParts | None = None
+
+    def remark(self, problem: ControlProblem) -> str:
+        return ''
 
     def gain(self, problem: ControlProblem, constants: Constants) -> float:
         """c_B = max_k ‖B_k R_k^(−½)‖_V′ / √α_k, or the same in the split norm."""
@@ -56,6 +64,10 @@ class CompressedInputs:
     """Bounds on ‖B_q R₀^(−½)‖_V′, as terms of one entry."""
     leaks: Affine
     """One row for each term of B: what U misses of R₀⁻¹B_qᵀψ, for each adjoint ψ of the basis."""
+
+    def remark(self, problem: ControlProblem) -> str:
+        """For `ErrorBounds.method`."""
+        return ', with compressed inputs' + _OUTSIDE * (not _cost_of(problem).in_basis)
 
     def gain(self, problem: ControlProblem, constants: Constants) -> float:
         """c_B = max_k ‖B_k R₀^(−½)‖_V′ / √(ν_k α_k), for R_k ⪰ ν_k R₀."""

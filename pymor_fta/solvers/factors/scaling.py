@@ -30,11 +30,16 @@ def balancing_scales(matrix: Matrix, diagonal: Array) -> Scales | None:
     They even out the `diagonal`, given as its size before any cancellation. Then they make each row about as large as
     its column, as LAPACK's balancing does.
     """
-    present = diagonal[diagonal > 0]
-    if not len(present):
+    if not (diagonal > 0).any():
         return None
-    rows = columns = even = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.median(present)))
     sizes = abs(matrix)
+    if not diagonal.all():
+        # A constraint has no diagonal entry. Eliminating the unknowns that it couples gives it one of about this size.
+        inverse = np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
+        products = sizes * sizes.T if isinstance(sizes, np.ndarray) else sizes.multiply(sizes.T)
+        diagonal = np.where(diagonal > 0, diagonal, products @ inverse)
+    present = diagonal[diagonal > 0]
+    rows = columns = even = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.median(present)))
     for _ in range(_MAX_PASSES):
         imbalance = (1 + rows * (sizes @ columns)) / (1 + columns * (sizes.T @ rows))
         if not np.abs(np.log(imbalance)).max() > np.log(_IMBALANCE if rows is even else 2):
