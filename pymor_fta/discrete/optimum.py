@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymor_fta.discrete.coupled_limits import SplitProblem
 from pymor_fta.discrete.gap.formula import control_gap
+from pymor_fta.discrete.many_inputs.coupled_limits import SplitProblem
 from pymor_fta.discrete.optimizers import (
     ExcessiveGainError,
     ExplicitLeastSquares,

@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
 from pymor_fta.discrete.dynamics import Dynamics
+from pymor_fta.discrete.many_inputs.sparse_metric import FactoredWeight, SparseMetric
 from pymor_fta.discrete.optimizers import Box
-from pymor_fta.discrete.sparse_metric import FactoredWeight, SparseMetric
 from pymor_fta.discrete.trajectory import Source, Trajectory, no_source
 from pymor_fta.discrete.weights import ControlMetric, all_diagonal, check_semidefinite
 from pymor_fta.lazy import lazy_property

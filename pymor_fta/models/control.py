@@ -11,11 +11,11 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
 from pymor_fta.discrete.continuous_adjoint import ContinuousAdjointProblem
-from pymor_fta.discrete.coupled_limits import nearest_feasible
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.gains import adjoint_gain, terminal_gain
 from pymor_fta.discrete.gap.answer import Answer, checked_answer
 from pymor_fta.discrete.gap.bounds import ROUNDING_REMEDY, ErrorBounds, gap_bounds, no_bounds
+from pymor_fta.discrete.many_inputs.coupled_limits import nearest_feasible
 from pymor_fta.discrete.optimum import find_optimum
 from pymor_fta.discrete.problem import Candidate, ControlProblem
 from pymor_fta.discrete.trajectory import no_source

@@ -14,7 +14,7 @@ from pymor.parameters.functionals import ParameterFunctional, ProductParameterFu
 from pymor.vectorarrays.block import BlockVectorSpace
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
-from pymor_fta.models.second_order import first_order_arguments
+from pymor_fta.models.structures.second_order import first_order_arguments
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.parameters.coefficients import evaluates_as
 from pymor_fta.solvers.matrices import is_zero

@@ -24,7 +24,7 @@ from pymor_fta.discrete.trajectory import no_source
 from pymor_fta.discrete.trial_vectors import looks_positive, looks_symmetric, trial_vectors
 from pymor_fta.models import arguments
 from pymor_fta.models.conversion import ltv_arguments
-from pymor_fta.models.second_order import first_order_arguments
+from pymor_fta.models.structures.second_order import first_order_arguments
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.solvers.dirichlet import DirichletRows, clear_rows, decoupled_rows, find_dirichlet_rows
 from pymor_fta.solvers.matrices import has_entries, is_nearly_symmetric

@@ -18,17 +18,20 @@ from pymor_fta.solvers.pod import orthonormal_extension
 from pymor_fta.solvers.spectra import Norm, operator_norm
 from pymor_fta.types import ROUNDING, Array, Block, Matrix
 
-# Up to the first number, inputs are kept as they are, which gives the sharper bound. Beyond the second they cannot be.
-_FEW_INPUTS, _MAX_WHOLE_INPUTS = 256, 2000
+# Up to this number, inputs are kept as they are, which gives the sharper bound.
+_FEW_INPUTS = 256
+# No more inputs than the first number can be kept with as many states, and no more than the second at all.
+_MAX_WHOLE_INPUTS = 2000, 10_000
 # What the basis leaves of an input at this share of its norm is noise, and joins the floor.
 _INDEPENDENCE = 1e-12
 
 
 def check_whole_inputs(system: System, cause: str, remedy: str) -> None:
     """Raise if a reduced model cannot keep all inputs of `system`, which takes dense matrices of their size."""
-    if (inputs := system.B.shape[1]) > _MAX_WHOLE_INPUTS:
+    states, inputs = system.rows.free_size, system.B.shape[1]
+    if inputs > (limit := _MAX_WHOLE_INPUTS[bool(states <= _MAX_WHOLE_INPUTS[0])]):
         raise ValueError(
-            f'A reduced model keeps at most {_MAX_WHOLE_INPUTS} inputs, and the {inputs} of this one cannot be '
+            f'A reduced model of this system keeps at most {limit} inputs, and its {inputs} cannot be '
             f'compressed: {cause}. {remedy}'
         )
 

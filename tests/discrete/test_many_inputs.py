@@ -18,8 +18,8 @@ from support.oracle import Oracle, root, spectral
 from support.systems import Case, assert_bounds_hold, assert_close, cases, for_all
 
 import pymor_fta as fta
-from pymor_fta.discrete.energy_gain import energy_gain
-from pymor_fta.discrete.sparse_metric import SparseMetric
+from pymor_fta.discrete.many_inputs.energy_gain import energy_gain
+from pymor_fta.discrete.many_inputs.sparse_metric import SparseMetric
 from pymor_fta.discrete.weights import ControlMetric
 from pymor_fta.solvers.diagonal_bounds import diagonal_above, diagonal_below, scaled_norm
 from pymor_fta.solvers.factors.root import SparseRoot

@@ -141,7 +141,7 @@ def test_inputs_that_cannot_be_compressed_are_kept_or_refused(changes, cause):
     reduction = fta.reduce(fom, REFERENCE)
     assert reduction.converged
     assert reduction.rom.input_compression is None
-    with mock.patch('pymor_fta.reductors.inputs._MAX_WHOLE_INPUTS', 5):
+    with mock.patch('pymor_fta.reductors.inputs._MAX_WHOLE_INPUTS', (5, 50)):
         with pytest.raises(ValueError, match=f'at most 5 inputs.*{cause}.*with_'):
             fta.reduce(fom, REFERENCE)
         with pytest.raises(ValueError, match=r'at most 5 inputs.*Use reduce'):

@@ -16,13 +16,13 @@ TABLE = (
     ONLINE
     | NORMS
     | {
-        ('discrete/sparse_metric.py', MANY): [
+        ('discrete/many_inputs/sparse_metric.py', MANY): [
             '⟦diagonal_above(self._envelope)⟧ + ⟦scales * self.root.sizes(1 / scales[:, None])[:, 0]⟧',
             'block = ⟦pairings⟧ * (self.widths[:, None] / self.roots_below)',
         ],
-        ('discrete/coupled_limits.py', MANY): ['⟦np.vdot(residual, residual)⟧ + ⟦2 * slack⟧'],
+        ('discrete/many_inputs/coupled_limits.py', MANY): ['⟦np.vdot(residual, residual)⟧ + ⟦2 * slack⟧'],
         ('discrete/gap/answer.py', MANY): ['⟦SplitProblem(self.problem).gap(self.candidate.control, pairings)⟧'],
-        ('discrete/energy_gain.py', MANY): [
+        ('discrete/many_inputs/energy_gain.py', MANY): [
             'np.sqrt(⟪growth⟫ / (2 * rate))) * ⟪output_gain⟫ * ⟪input_gain⟫',
             'steps, theta = ⟦4 * rate⟧ *',
         ],

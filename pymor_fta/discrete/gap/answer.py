@@ -5,10 +5,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from pymor_fta.discrete.coupled_limits import SplitProblem
 from pymor_fta.discrete.gap.checked_sweeps import SAFETY, CheckedSweeps, largest
 from pymor_fta.discrete.gap.feedback_response import Distances, distances_under_feedback
 from pymor_fta.discrete.gap.formula import ROUND_OFF, Gap, control_gap
+from pymor_fta.discrete.many_inputs.coupled_limits import SplitProblem
 from pymor_fta.discrete.problem import Candidate, ControlProblem
 from pymor_fta.discrete.riccati import is_affordable
 from pymor_fta.lazy import lazy_property

@@ -16,7 +16,7 @@ from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_fta.models import arguments
-from pymor_fta.models.energy_form import energy_form_of_matrices, energy_form_of_operators
+from pymor_fta.models.structures.energy_form import energy_form_of_matrices, energy_form_of_operators
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.solvers.dirichlet import clear_rows
 from pymor_fta.solvers.matrices import combine, dense, has_entries, is_zero
@@ -24,8 +24,8 @@ from pymor_fta.solvers.operators.actions import matrix_operator, real_matrix
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.operators.expansion import expand
 from pymor_fta.solvers.operators.splitting import MatrixHook, constrained_rows, dimension_of, to_affine
-from pymor_fta.solvers.schur import SchurSolver
-from pymor_fta.solvers.structures import clamped_rows, without_rows
+from pymor_fta.solvers.structures.entries import clamped_rows, without_rows
+from pymor_fta.solvers.structures.schur import SchurSolver
 from pymor_fta.solvers.vectors.native import is_native
 from pymor_fta.types import Array, OperatorLike
 

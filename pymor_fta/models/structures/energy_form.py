@@ -24,7 +24,7 @@ from pymor_fta.solvers.operators.affine import Affine, Summand
 from pymor_fta.solvers.operators.entries import Entries, join_blocks
 from pymor_fta.solvers.operators.expansion import expand
 from pymor_fta.solvers.operators.splitting import to_operator
-from pymor_fta.solvers.structures import definite_shift, is_anchored, without_rows
+from pymor_fta.solvers.structures.entries import definite_shift, is_anchored, without_rows
 from pymor_fta.types import Array, Matrix
 
 

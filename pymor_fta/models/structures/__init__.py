@@ -1,0 +1,1 @@
+"""Second-order systems in their energy form."""

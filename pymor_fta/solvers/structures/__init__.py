@@ -1,0 +1,1 @@
+"""What second-order systems need of entries and of solvers."""
