@@ -124,6 +124,12 @@ def test_rival_over_the_limit_has_no_time(tmp_path):
     assert 'over the limit' in text and 'seconds' not in records(tmp_path, 'rivals-built-in')['bicgstab']
 
 
+def test_field(tmp_path):
+    assert 'Distributed control' in run(BENCHMARKS, tmp_path, 'field')
+    (record,) = records(tmp_path, 'field').values()
+    assert (record['status'], record['converged'], record['bounds_hold']) == ('done', True, True)
+
+
 def test_extensions(tmp_path):
     text = run(BENCHMARKS, tmp_path, 'extensions')
     found = records(tmp_path, 'extensions-built-in')

@@ -109,15 +109,16 @@ def test_what_the_basis_misses_of_the_gradient_joins_the_floor():
 
 
 def test_the_rounding_of_the_compression():
-    posed = field(R=definite(4, N))
+    weight = definite(4, N)
+    posed = field(R=[('k[1]', weight)])
     with mock.patch('pymor_fta.reductors.inputs.ROUNDING', 1e-3):
         rom = (reductor := reductor_of(posed, 1)).reduce()
     compression, inputs, basis = rom.input_compression, rom.error_estimator.inputs, reductor.bases['RB'].to_numpy()
-    U, scales = compression.basis, np.sqrt(np.diag(posed.R))
-    sizes = np.abs(posed.B.T) @ np.abs(basis) + np.abs(posed.R) @ np.abs(U) @ np.abs(U.T @ posed.B.T @ basis)
-    gain = np.linalg.eigvalsh(posed.R / scales / scales[:, None])[0] ** -0.5
+    U, scales = compression.basis, np.sqrt(np.diag(weight))
+    sizes = np.abs(posed.B.T) @ np.abs(basis) + np.abs(weight) @ np.abs(U) @ np.abs(U.T @ posed.B.T @ basis)
+    gain = np.linalg.eigvalsh(weight / scales / scales[:, None])[0] ** -0.5
     assert 1 <= inputs.leaks.terms[0][0, 0] / (1e-3 * gain * np.linalg.norm(sizes[:, 0] / scales)) <= 1.06
-    spread = np.sqrt(np.abs(U).T @ np.abs(posed.R) @ np.abs(U))[0, 0]
+    spread = np.sqrt(np.abs(U).T @ np.abs(weight) @ np.abs(U))[0, 0]
     answer = with_answer(rom.optimize, K)[1]
     with mock.patch('pymor_fta.estimators.online.inputs.ROUNDING', 1.0):
         lost = replace(inputs, leaks=inputs.leaks.map(np.zeros_like, inputs.leaks.shape)).lost_gradient(answer)
