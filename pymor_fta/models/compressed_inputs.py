@@ -35,11 +35,10 @@ class InputCompression:
     def norm(self) -> Norm:
         return Norm(self.weight)
 
-    def split(self, control: Array) -> tuple[Array, Array]:
-        """The coordinates of each column of `control`, and the norm in R₀ of what they leave."""
+    def split(self, control: Array) -> tuple[Array, Array, Array]:
+        """The coordinates of the columns of `control`, what they leave, and the rounding of that in R₀."""
         coordinates = self.basis.T @ self.norm.apply(control)
-        rests = self.norm.of(control - self.basis @ coordinates)
-        return coordinates, rests + ROUNDING * self.spread @ np.abs(coordinates)
+        return coordinates, control - self.basis @ coordinates, ROUNDING * self.spread @ np.abs(coordinates)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
+import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
 from pymor_fta.discrete.problem import Cost
 from pymor_fta.discrete.system import System
 from pymor_fta.estimators.offline.energy import Energy
-from pymor_fta.estimators.online.inputs import CompressedInputs
+from pymor_fta.estimators.online.inputs import CompressedInputs, SparseInputs
 from pymor_fta.models.compressed_inputs import InputCompression, ratio_to
 from pymor_fta.solvers.matrices import has_entries, submatrix, symmetric_part
 from pymor_fta.solvers.operators.affine import Affine
@@ -24,6 +25,8 @@ _FEW_INPUTS = 256
 _MAX_WHOLE_INPUTS = 2000, 10_000
 # What the basis leaves of an input at this share of its norm is noise, and joins the floor.
 _INDEPENDENCE = 1e-12
+# Up to this ratio, a solve with V costs about as much as handling a control of full size.
+_STATES_PER_INPUT = 10
 
 
 def check_whole_inputs(system: System, cause: str, remedy: str) -> None:
@@ -41,7 +44,7 @@ class InputCompressor:
 
     def __init__(self, system: System, weight: Matrix) -> None:
         self._system, self._norm = system, Norm(weight)
-        self._gains: Affine | None = None
+        self._constants: tuple[Affine, SparseInputs | None] | None = None
         self.forget_bases()
 
     @classmethod
@@ -94,13 +97,20 @@ class InputCompressor:
     def bounds(self, energy: Energy, lifts: int, size: int) -> CompressedInputs:
         """For a model on the first `size` adjoints, after `lifts` Dirichlet values."""
         B = self._system.B
-        if self._gains is None:
-            terms = [submatrix(term, self._system.rows.free, slice(None)) for term in B.terms]
-            terms = terms if energy.frame is None else [energy.frame.equations(term) for term in terms]
-            gains = (np.full((1, 1), operator_norm(term, self._norm.matrix, energy.norm.matrix)) for term in terms)
-            self._gains = Affine('B', (1, 1), B.coefficients, tuple(gains))
+        if self._constants is None:
+            self._constants = self._gains_and_matrices(energy)
+        gains, sparse = self._constants
         leaks = np.pad(self._leaks[:, None, :size], [(0, 0), (0, 0), (lifts, 0)])
-        return CompressedInputs(self._gains, Affine('B', (1, lifts + size), B.coefficients, tuple(leaks)))
+        return CompressedInputs(gains, Affine('B', (1, lifts + size), B.coefficients, tuple(leaks)), sparse)
+
+    def _gains_and_matrices(self, energy: Energy) -> tuple[Affine, SparseInputs | None]:
+        rows, V = self._system.rows, energy.norm.matrix
+        B = self._system.B.map(lambda term: submatrix(term, rows.free, slice(None)), (rows.free_size, len(self._basis)))
+        if energy.frame is not None:
+            B = B.map(energy.frame.equations, B.shape)
+        gains = B.map(lambda term: np.full((1, 1), operator_norm(term, self._norm.matrix, V)), (1, 1))
+        is_small = B.shape[0] <= _STATES_PER_INPUT * B.shape[1] and all(map(sp.issparse, (V, *B.terms)))
+        return gains, SparseInputs(B, V) if is_small else None
 
     def _dual_sizes(self, sizes: Array) -> Array:
         """The largest dual norm of a column whose entries are within the `sizes`."""

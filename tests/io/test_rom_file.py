@@ -110,7 +110,9 @@ def singular_mass():
 
 
 def many_inputs():
-    return control(rod(B=np.cos(np.outer(range(13), range(260))) / 99), control_weight=[('k[0]', np.arange(1, 261))])
+    system = rod(B=sp.csr_array(np.cos(np.outer(range(13), range(260))) / 99))
+    A = [('k[0]', sp.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(13, 13)))]
+    return control(system.with_(A=A), control_weight=[('k[0]', np.arange(1, 261))])
 
 
 def pymor_coefficients():
@@ -150,7 +152,7 @@ PINNED_CASES = {'galerkin': 'tracking, bounds and lifts', 'two_stage_gap': 'gap'
 PINNED_IN_VERSION_3 = {
     'lyapunov': ('Lyapunov norm', 0.0035762669808, 0.001297),
     'singular_mass': ('singular E', 0.0038544693226, 0.0129493),
-    'compressed_inputs': ('compressed inputs', 0.017895291249, 0.0139648),
+    'compressed_inputs': ('compressed inputs', 0.013930790159, 0.0298249),
 }
 
 

@@ -12,6 +12,8 @@ from support.oracle import EnergyBound, norms, root
 from support.posed import Posed, assert_parts, definite, normal
 
 import pymor_fta as fta
+from pymor_fta.estimators.online.inputs import SparseInputs
+from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.spectra import operator_norm
 
 K, REFERENCE = np.array([1.5, 0.7]), [[0.5, 0.5], [2, 2]]
@@ -63,8 +65,11 @@ def test_the_answer_is_that_of_all_inputs(changes):
 @pytest.mark.parametrize(
     'changes', [{}, {'R': [('1', np.diag(WEIGHTS**2)), ('t', np.eye(N))]}, {'limits': (-0.05, 0.1)}]
 )
-def test_the_bound_is_its_formula_with_any_weight_and_limits(changes):
+@pytest.mark.parametrize('sparse', [False, True])
+def test_the_bound_is_its_formula_with_any_weight_and_limits(changes, sparse):
     built, posed = field(), field(**changes)
+    if sparse:
+        built = field(E=sp.csr_array(built.E), A=[('k[0]', sp.csr_array(built.A[0][1]))], B=sp.csr_array(built.B))
     reductor = reductor_of(built)
     rom = reductor.reduce().with_(control_weight=posed.R, control_bounds=posed.limits)
     solution, oracle, basis = rom.optimize(K), posed.oracle(K), reductor.bases['RB'].to_numpy()
@@ -76,7 +81,9 @@ def test_the_bound_is_its_formula_with_any_weight_and_limits(changes):
     seen = inputs @ (inputs.T @ (WEIGHTS[:, None] * solution.control))
     states = basis @ found.forward.states(solution.control)
     defects = np.linalg.norm(found.dual_root @ oracle.defects(states, oracle.B @ seen.T[:, :, None]), axis=(1, 2))
-    defects += gain * norms(np.diag(WEIGHTS), solution.control - seen) / np.sqrt(K[0])
+    rest = solution.control - seen
+    unseen = norms(np.linalg.inv(definite(1, N)), posed.B @ rest) if sparse else gain * norms(np.diag(WEIGHTS), rest)
+    defects += unseen / np.sqrt(K[0])
     primal = np.sqrt(norms(oracle.E, oracle.initial - states[0])[0] ** 2 + oracle.widths @ defects**2)
     ratio = min((np.diag(R) / WEIGHTS).min() for R in oracle.R)
     dual = found.adjoint_size(found.forward.observation(solution.control)[:, None])
@@ -123,8 +130,13 @@ def test_the_rounding_of_the_compression():
     with mock.patch('pymor_fta.estimators.online.inputs.ROUNDING', 1.0):
         lost = replace(inputs, leaks=inputs.leaks.map(np.zeros_like, inputs.leaks.shape)).lost_gradient(answer)
     assert lost == approx(spread * np.linalg.norm(answer.candidate.coordinates))
+    answer, gain = with_answer(rom.certify, 3 * U.repeat(4, axis=1), K)[1], inputs.gains.terms[0][0, 0]
     with mock.patch('pymor_fta.models.compressed_inputs.ROUNDING', 1.0):
-        assert compression.split(3 * U)[1] == approx(3 * spread)
+        assert inputs.seen(answer).unseen == approx(np.full(4, 3 * spread * gain))
+    answer = with_answer(rom.certify, normal(0, N, 4), K)[1]
+    blind = replace(inputs, sparse=SparseInputs(Affine('B', (N, N)), sp.eye_array(N, format='csr')))
+    with mock.patch('pymor_fta.estimators.online.inputs.ROUND_OFF', 0.5):
+        assert blind.seen(answer).unseen == approx(inputs.seen(answer).unseen / 2)
 
 
 def test_the_gain_of_a_sparse_operator():

@@ -62,11 +62,12 @@ NORMS = {
     ('estimators/online/sweep_factors.py', INPUTS): ['+ ⟦driver.unseen⟧'],
     ('estimators/online/inputs.py', INPUTS): [
         '⟦self._step_gains(problem)⟧ / np.sqrt(⟪ratios⟫ * ⟪constants.coercivity⟫)',
-        '⟪self._step_gains(answer.problem)⟫ * rests',
+        'unseen = ⟪gains⟫ * cost',
+        '⟦self.sparse.norms(answer.problem, rest)⟧ + ⟦ROUND_OFF * unseen⟧',
+        'unseen + ⟦gains * rounding⟧',
         '(⟦leaks**2⟧ / ⟪ratios⟫)',
         '(⟦expansion**2⟧ * ⟪ratios⟫)',
     ],
-    ('models/compressed_inputs.py', INPUTS): ['⟦rests⟧ + ⟦ROUNDING * self.spread @ np.abs(coordinates)⟧'],
     ('reductors/inputs.py', INPUTS): [
         '⟦norm.dual_of(pairings - norm.apply(basis @ shares))⟧ + ⟦ROUNDING * self._dual_sizes(sizes)⟧',
         '⟦envelope.T @ np.abs(new)⟧ +',

@@ -1,18 +1,21 @@
 """How the inputs enter the bounds: through a factor of B, or through a basis where there are many."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from pymor_fta.discrete.gap.answer import Answer
+from pymor_fta.discrete.gap.formula import ROUND_OFF
 from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.discrete.weights import ControlMetric
 from pymor_fta.estimators.online.split_norm import RowParts
 from pymor_fta.estimators.online.stability import Constants
 from pymor_fta.models.compressed_inputs import CompressedCost
 from pymor_fta.solvers.operators.affine import Affine, AffineTable
-from pymor_fta.types import ROUNDING, Array
+from pymor_fta.solvers.spectra import Norm
+from pymor_fta.types import ROUNDING, Array, Matrix
 
 _OUTSIDE = (
     '. What limits, another weight or a given control have outside their basis counts in full, '
@@ -57,6 +60,22 @@ class InputFactor:
 
 
 @dataclass(frozen=True, eq=False)
+class SparseInputs:
+    """B and V on the free rows of the full model, where those are hardly larger than a control."""
+
+    B: Affine
+    energy: Matrix
+
+    @cached_property
+    def _norm(self) -> Norm:
+        return Norm(self.energy)
+
+    def norms(self, problem: ControlProblem, control: Array) -> Array:
+        """‖B_k u_k‖_V′ for each step."""
+        return self._norm.dual_of(self.B.at(problem.mu, problem.dynamics.system.grid.stages).apply_each(control))
+
+
+@dataclass(frozen=True, eq=False)
 class CompressedInputs:
     """The primal residual has B only on the basis U of the inputs. Controls are measured with its weight R₀."""
 
@@ -64,6 +83,7 @@ class CompressedInputs:
     """Bounds on ‖B_q R₀^(−½)‖_V′, as terms of one entry."""
     leaks: Affine
     """One row for each term of B: what U misses of R₀⁻¹B_qᵀψ, for each adjoint ψ of the basis."""
+    sparse: SparseInputs | None = None
 
     def remark(self, problem: ControlProblem) -> str:
         """For `ErrorBounds.method`."""
@@ -75,12 +95,16 @@ class CompressedInputs:
         return float((self._step_gains(problem) / np.sqrt(ratios * constants.coercivity)).max())
 
     def seen(self, answer: Answer) -> SeenControl:
-        """A control of full size is split into Uû and a rest, which adds at most ‖B_k R₀^(−½)‖_V′ ‖rest‖_R₀."""
+        """A control of full size is split into Uû and a rest, which adds ‖B_k rest‖_V′ ≤ ‖B_k R₀^(−½)‖_V′ ‖rest‖_R₀."""
         cost, control = _cost_of(answer.problem), answer.candidate.control
         if cost.in_basis:
             return SeenControl(control.T[:, :, None])
-        coordinates, rests = cost.compression.split(control)
-        return SeenControl(coordinates.T[:, :, None], self._step_gains(answer.problem) * rests)
+        coordinates, rest, rounding = cost.compression.split(control)
+        gains = self._step_gains(answer.problem)
+        unseen = gains * cost.compression.norm.of(rest)
+        if self.sparse is not None:
+            unseen = self.sparse.norms(answer.problem, rest) + ROUND_OFF * unseen
+        return SeenControl(coordinates.T[:, :, None], unseen + gains * rounding)
 
     def lost_gradient(self, answer: Answer) -> float:
         """The norm of the part of R⁻¹Bᵀp̂ that a problem on U does not see, and of the rounding of Uû."""

@@ -9,7 +9,7 @@ from pymor.parameters.functionals import ParameterFunctional
 
 from pymor_fta.estimators.online.gap_estimator import AdjointFit, GapEstimator
 from pymor_fta.estimators.online.gramian_estimator import GramianEstimator
-from pymor_fta.estimators.online.inputs import CompressedInputs
+from pymor_fta.estimators.online.inputs import CompressedInputs, SparseInputs
 from pymor_fta.estimators.online.residuals import Defect, Residual
 from pymor_fta.estimators.online.stability import FRAMES, KINDS, Enclosure, OutputGain, Stability
 from pymor_fta.estimators.online.state_estimator import StateEstimator
@@ -64,6 +64,8 @@ def check_model(rom: ReducedControlModel) -> None:
     inputs = system.dim_input if rom.input_compression is None else rom.input_compression.basis.shape[1]
     kind = dual is system, system.discrete_system.algebraic, rom.input_compression is not None
     sizes = _Sizes(*orders, inputs, system.dim_output, tracked, *kind)
+    if (sparse := getattr(getattr(rom.error_estimator, 'inputs', None), 'sparse', None)) is not None:
+        _check_sparse_inputs(sparse, system.dim_input)
     check_shape('output_basis', rom.output_basis, None, sizes.outputs)
     bases = rom.stored_bases or {}
     for name, basis in bases.items():
@@ -127,6 +129,13 @@ def _check_gap_certificate(estimator: GapEstimator, sizes: _Sizes) -> None:
             check_shape('the index of the parts', parts.index, factor.shape[0])
             if not (np.isin(parts.index, range(count)).all() and parts.tail >= 0):
                 raise ValueError('a row belongs to no part of the split norm, or its tail is negative')
+
+
+def _check_sparse_inputs(sparse: SparseInputs, inputs: int) -> None:
+    check_shape('the sparse B', sparse.B, None, inputs)
+    check_shape('the energy', sparse.energy, sparse.B.shape[0], sparse.B.shape[0])
+    if not (sparse.energy.diagonal() > 0).all():
+        raise ValueError('the energy needs a positive diagonal')
 
 
 def _check_residual(name: str, residual: Residual, order: int, inputs: int) -> None:

@@ -15,7 +15,7 @@ from pymor.parameters.functionals import LincombParameterFunctional
 from pymor_fta.estimators.online.base import NoEstimator
 from pymor_fta.estimators.online.gap_estimator import AdjointFit, GapEstimator
 from pymor_fta.estimators.online.gramian_estimator import GramianEstimator
-from pymor_fta.estimators.online.inputs import CompressedInputs, InputFactor
+from pymor_fta.estimators.online.inputs import CompressedInputs, InputFactor, SparseInputs
 from pymor_fta.estimators.online.residuals import Defect, Residual
 from pymor_fta.estimators.online.split_norm import RowParts
 from pymor_fta.estimators.online.stability import Corners, Enclosure, OutputGain, Stability
@@ -200,7 +200,12 @@ RECORDS = {
     'compressed_inputs': Record(CompressedInputs, {
         'gains':             ('affine', 'gains'),
         'leaks':             ('affine', 'leaks'),
+        'sparse':            ('sparse_inputs or null', 'sparse'),
     }),
+    'sparse_inputs': Record(SparseInputs, {
+        'B':                 ('affine', 'B'),
+        'energy':            ('sparse_matrix', lambda inputs: sp.coo_array(inputs.energy)),
+    }, SparseInputs),
     'defect': Record(Defect, {
         'data':              ('affine', 'data'),
         'basis':             ('affine', 'basis'),
