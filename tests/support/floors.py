@@ -32,6 +32,7 @@ def coarse_arithmetic(rounding=ROUNDING, round_off=ROUND_OFF):
         ),
         ('ROUND_OFF', round_off): (
             'discrete.gap.answer',
+            'estimators.online.sweep_factors',
             *(f'estimators.online.{name}_estimator' for name in ('gap', 'state', 'gramian')),
         ),
     }
