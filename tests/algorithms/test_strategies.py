@@ -23,6 +23,7 @@ VARIANTS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(('algorithm', 'options'), VARIANTS, ids=lambda v: getattr(v, '__name__', None) or '-'.join(v))
 def test_each_algorithm_converges_and_solves_no_parameter_twice(monkeypatch, algorithm, options):
     fom, solved, minimize = rod.model(), [], optimum._without_feedback

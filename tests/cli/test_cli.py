@@ -131,6 +131,7 @@ def test_a_model_that_missed_the_tolerance_is_stored(run, monkeypatch):
     assert np.isfinite(load_rom('model.rom').optimize(MU).cost)
 
 
+@pytest.mark.slow
 def test_a_tolerance_below_rounding_is_reported_with_one_that_works(run):
     out, err = run('reduce problem.toml --output model.rom --rtol 1e-13')
     assert re.search('result: +not converged', out)

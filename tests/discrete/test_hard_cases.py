@@ -218,6 +218,7 @@ def test_the_bounds_hold_under_a_switch(storage, model):
     judged(PROBLEMS['switch'], storage, model)
 
 
+@pytest.mark.slow
 @models
 @pytest.mark.parametrize(
     ('name', 'storage'),

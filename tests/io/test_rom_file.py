@@ -620,6 +620,7 @@ def unpickled(thing, pickler):
     return pickler.loads(pickler.dumps(thing))
 
 
+@pytest.mark.slow
 @PICKLERS
 @pytest.mark.parametrize('case', CASES)
 def test_used_models_and_reductors_survive_pickling(case, pickler, file):

@@ -126,6 +126,7 @@ def is_of_the_back_end(item):
     return isinstance(item, StrictOperator) or (isinstance(item, VectorArray) and isinstance(item.space, StrictSpace))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('use', USES)
 def test_no_reference_cycle_holds_a_vector_or_an_operator(use):
     """Freeing one is a command to all ranks. From the collector, it may come in the middle of another, and hang."""

@@ -263,6 +263,7 @@ class Census:
         return counted
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('allowed', [1, 3, 5])
 @pytest.mark.parametrize('kind', ['qdldl', 'lu', pytest.param('pardiso', marks=LARGE)])
 def test_the_memory_budget_holds_and_changes_no_result(kind, allowed, monkeypatch):
