@@ -284,15 +284,14 @@ class OptimalControlModel(ControlModel):
         bounds = self._bounds(answer, adjoint) if certify else None
         if bounds is not None and self._of_reduced_system:
             bounds = replace(bounds, method=f'{_OF_REDUCED_SYSTEM}: {bounds.method}')
+        final = dual.missing_final_adjoint if dual.algebraic else to_vectors(self.solution_space, adjoint)
         return ControlSolution(
             times=self.system.time_grid.stages.copy(),
             control=candidate.control,
             control_norm=control_norm,
             cost=(problem.norm(candidate.observation) ** 2 + control_norm**2) / 2,
             final_output=self._final_output(problem.final_output(candidate)),
-            final_time_adjoint=dual.missing_final_adjoint
-            if dual.algebraic
-            else to_vectors(self.solution_space, adjoint),
+            final_time_adjoint=final,
             bounds=bounds,
         )
 

@@ -150,10 +150,8 @@ class GalerkinReductor(Reductor):
         tracking, tracked = projector.tracking(basis)
         controls = inputs = compression = None
         if compressor is not None:
-            controls, compression = (
-                compressor.extend(test.vectors),
-                compressor.compression(projector.test_columns(basis, test)),
-            )
+            controls = compressor.extend(test.vectors)
+            compression = compressor.compression(projector.test_columns(basis, test))
             if (energy := workspace.norms.certificate) is not None:
                 inputs = compressor.bounds(energy, basis.lifts.shape[1], basis.vectors.shape[1])
         spanned = Bases(basis, test, basis, cost['output_basis'], tracked, controls)

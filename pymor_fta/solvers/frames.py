@@ -166,7 +166,7 @@ class LyapunovSum:
 
 
 def constraint_frame(mass: Matrix, operator: Matrix, dissipation: Matrix, strength: float) -> Frame | None:
-    """Adds to the equations a multiple of those rows N in which the `mass` is zero: L = I − AᵀNᵀ diag(ε) N.
+    """Adds to the equations a multiple of those rows N in which the `mass` is zero: L = I − AᵀNᵀ diag(w) N.
 
     That leaves E as it is, and adds ‖NAx‖² to the `dissipation`. The sum is definite for a pencil of index one.
     """

@@ -248,9 +248,8 @@ class Assembler:
     def _input_factor(self, energy: Energy) -> InputFactor:
         span = self._forward_span('inputs', energy)
         B = self._inputs(span, ('energy', energy.residual_riesz))
-        if (shares := self._shares(span, energy)) is None or (
-            split := split_rows(shares.on(np.eye(span.rank)), shares.cut)
-        ) is None:
+        shares = self._shares(span, energy)
+        if shares is None or (split := split_rows(shares.on(np.eye(span.rank)), shares.cut)) is None:
             return InputFactor(B)
         rows, parts = np.vstack(split[0]), split[1]
         return InputFactor(B.rotated(lambda term: rows @ term, (len(rows), B.shape[1])), parts)

@@ -72,9 +72,7 @@ class Norms:
         if self.system.algebraic:
             with self._noting_obstacle():
                 if not self._verifiable:
-                    raise NoCertificateError(
-                        'E is singular, and the operators hide their entries. Give a to_matrix hook.'
-                    )
+                    raise NoCertificateError('E is singular, and has no entries to verify. Give a to_matrix hook.')
                 product = self._product or (None if self._coercivity is None else self.state)
                 if product is self.state and not self._is_state_product:
                     raise NoCertificateError('the coercivity refers to a singular E. Give the reductor a product too.')
