@@ -12,10 +12,11 @@ from pymor_fta.types import EPSILON, Array, Matrix
 _INVERSE_ITERATIONS = 12
 
 
-def diagonal_above(envelope: Matrix) -> Array:
-    """A d with |v|ᵀ `envelope` |v| ≤ Σ dᵢvᵢ², from its sums in the units of its diagonal."""
-    scales = np.sqrt(envelope.diagonal())
-    scales = np.where(scales > 0, scales, 1)
+def diagonal_above(envelope: Matrix, scales: Array | None = None) -> Array:
+    """A d with |v|ᵀ `envelope` |v| ≤ Σ dᵢvᵢ², from its sums in the units `scales`, by default those of its diagonal."""
+    if scales is None:
+        scales = np.sqrt(envelope.diagonal())
+        scales = np.where(scales > 0, scales, 1)
     return scales * (envelope @ (1 / scales) + envelope.T @ (1 / scales)) / 2
 
 

@@ -181,10 +181,5 @@ def constraint_frame(mass: Matrix, operator: Matrix, dissipation: Matrix, streng
     return Frame(sp.csr_array(identity - constraints.T @ weights @ identity[rows]))
 
 
-def error_diagonal(errors: Matrix, scales: Array) -> Matrix:
-    """A diagonal D with |vᵀΔv| ≤ vᵀDv for any Δ whose entries are within the `errors`, in the units `scales`."""
-    return sp.diags_array(np.ravel(symmetric_part(errors) @ (1 / scales) * scales), format='csr')
-
-
 def _factorized(matrix: Matrix) -> Factor:
     return make_pencil([matrix]).factorize(np.ones((1, 1)))[0]

@@ -34,8 +34,8 @@ NORMS = {
         '⟦ROUNDING * (abs(self.left) @ envelope)⟧',
         '⟦np.abs(dense(term) - mass @ rates)⟧ + ROUNDING * (⟦dense(envelope)⟧ + ⟦abs(mass) @ np.abs(rates)⟧)',
         '⟦np.abs(root) @ np.abs(rates)⟧ + ⟦np.abs(result) @ np.abs(root)⟧',
-        '⟦symmetric_part(errors) @ (1 / scales)⟧ * ⟪scales⟫',
     ],
+    ('solvers/diagonal_bounds.py', FRAMES): ['⟪scales⟫ * (⟦envelope @ (1 / scales)⟧ + ⟦envelope.T @ (1 / scales)⟧)'],
     ('estimators/offline/energy.py', FRAMES): [
         'stiffness.lower - ⟦widths⟧, stiffness.upper + ⟦widths⟧',
         '⟦float(np.abs(stiffness.reference) @ widths)⟧',

@@ -7,12 +7,14 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
 from pymor_fta.discrete.system import System
 from pymor_fta.estimators.offline.partition import Partition
 from pymor_fta.estimators.online.stability import Corners, Enclosure, Stability
-from pymor_fta.solvers.frames import Frame, error_diagonal
+from pymor_fta.solvers.diagonal_bounds import diagonal_above
+from pymor_fta.solvers.frames import Frame
 from pymor_fta.solvers.matrices import combine, compact, has_entries, symmetric_part
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.spectra import Norm, is_definite
@@ -58,7 +60,8 @@ class Candidate(NamedTuple):
         return self._replace(stiffness=replace(self.stiffness, corners=Corners(low, high, least)), is_sum=False)
 
     def _against_norm(self, errors: Sequence[Matrix]) -> Array:
-        return np.array([self.norm.upper_bound(error_diagonal(error, self.norm.row_scales[:, 0])) for error in errors])
+        diagonals = (diagonal_above(error, self.norm.row_scales[:, 0]) for error in errors)
+        return np.array([self.norm.upper_bound(sp.diags_array(diagonal, format='csr')) for diagonal in diagonals])
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,8 +16,8 @@ from pymor_fta.estimators.offline.assumption import SemidefiniteTerms
 from pymor_fta.estimators.offline.energy import Candidate, Energy, EnergyChoice, centre_of
 from pymor_fta.estimators.offline.other_energies import OtherEnergies
 from pymor_fta.estimators.online.stability import ASSUMED, GIVE_ENERGY, USE_CERTIFY, Enclosure, OutputGain, Stability
+from pymor_fta.solvers.diagonal_bounds import diagonal_above
 from pymor_fta.solvers.dirichlet import driven_rows_hint
-from pymor_fta.solvers.frames import error_diagonal
 from pymor_fta.solvers.matrices import combine, has_entries, is_nearly_symmetric, submatrix, symmetric_part
 from pymor_fta.solvers.operators.actions import OperatorAction
 from pymor_fta.solvers.operators.affine import Affine
@@ -198,7 +198,7 @@ class Norms:
         if not (terms and symmetric and self._is_product(matrix := combine(centre, terms))):
             if has_entries(self.state.matrix) and not is_definite(self.state.matrix):
                 # The default product is E, and no norm here. Bounds in a diagonal above it hold for it too.
-                self.state = Norm(error_diagonal(abs(self.state.matrix), self.state.row_scales[:, 0]))
+                self.state = Norm(sp.diags_array(diagonal_above(abs(self.state.matrix)), format='csr'))
                 self.energy, self._is_state_product = self._product or self.state, False
             if terms and all(map(has_entries, terms)) and self.energy is self.state:
                 # Any norm will do for a basis, if it follows the units of the states and of the equations.
