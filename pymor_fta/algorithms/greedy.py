@@ -12,15 +12,15 @@ from pymor.parallel.interface import WorkerPool
 from pymor.parameters.base import Mu
 
 from pymor_fta.algorithms.measurement import Measurement
-from pymor_fta.algorithms.progress import logger, progress_bar
 from pymor_fta.algorithms.results import GreedyStep, Reduction
 from pymor_fta.algorithms.search import Evaluate, LazySearch, Sample, worst_of
 from pymor_fta.algorithms.training import Sampler
-from pymor_fta.algorithms.workers import check_pool, mapper
 from pymor_fta.models.arguments import check_count
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.solution import replace_lazily
+from pymor_fta.progress import logger, progress_bar
 from pymor_fta.reductors.base import Reductor
+from pymor_fta.solvers.workers import check_pool, mapper
 
 # A reduction has stalled if its worst bound has not fallen by a tenth in this many steps. Without a cheap bound the
 # reduced system may be unstable, and the error then wanders for long before it falls.
@@ -205,10 +205,10 @@ def warn_unless_converged(reduction: Reduction, name: str) -> Reduction:
 
 
 def _travelling(measure: Measure, rom: ReducedControlModel, mu: Mu) -> Measurement:
-    """Only the exact gap needs the solution, and not its final output, which may be of full size."""
+    """Only the exact gap needs the solution, and not its outputs, which may be of full size."""
     found = measure(rom, mu)
     needed = found.solution if found.caveat else None
-    return replace(found, solution=needed and replace_lazily(needed, final_output=np.zeros(0)))
+    return replace(found, solution=needed and replace_lazily(needed, final_output=np.zeros(0), outputs=None))
 
 
 def _reason(obstacle: str, samples: Sequence[Sample]) -> str:

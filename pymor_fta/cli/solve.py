@@ -91,7 +91,8 @@ def _check_settings(mu: Mapping[str, list[float]], parameters: Mapping[str, int]
 
 
 def _json_text(solution: ControlSolution, estimate: TimeErrorEstimate | None) -> str:
-    names = (field.name for field in dataclasses.fields(solution) if field.name != 'final_time_adjoint')
+    left_out = ('final_time_adjoint', 'outputs')
+    names = (field.name for field in dataclasses.fields(solution) if field.name not in left_out)
     fields = {name: getattr(solution, name) for name in names}
     if estimate is not None:
         fields['time_error'] = {'control': estimate.control, 'cost': estimate.cost}

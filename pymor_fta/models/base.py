@@ -1,15 +1,18 @@
 """pyMOR's view of a control model."""
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from pymor.models.interface import Model
+from pymor.parallel.interface import WorkerPool
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.models.arguments import parse_mu
+from pymor_fta.models.queries.many import optimize_many
 from pymor_fta.models.solution import ControlSolution
 from pymor_fta.types import MuLike
 
@@ -22,6 +25,30 @@ class ControlModel(Model):
 
     def optimize(self, mu: MuLike = None, certify: bool = True) -> ControlSolution:
         raise NotImplementedError
+
+    def optimize_many(
+        self,
+        parameters: Iterable[MuLike],
+        certify: bool = True,
+        pool: WorkerPool | None = None,
+        *,
+        progress: bool | None = None,
+    ) -> list[ControlSolution]:
+        """The result of `optimize` for each of the `parameters`, in order.
+
+        Parameters
+        ----------
+        parameters
+            A list of what `optimize` takes, an array with a row for each, or a pandas table with columns such as `h`
+            and `mu[0]`. A bad one is named by its row, counted from 0, before any work starts.
+        certify
+            As for `optimize`.
+        pool
+            A pyMOR `WorkerPool`. Without one, a reduced model shares long work among the cores of this machine.
+        progress
+            Whether to show a progress bar. By default it shows in a terminal and in Jupyter.
+        """
+        return optimize_many(self, parameters, certify, pool, progress)
 
     def compute(self, data: dict[str, Any] | None = None, *, mu: MuLike = None, **quantities: bool) -> dict[str, Any]:
         """As `Model.compute`."""

@@ -25,6 +25,8 @@ from pymor_fta.models.base import ControlModel
 from pymor_fta.models.cost import Tracking, as_limits, as_tracking, split_cost
 from pymor_fta.models.ltv import LTVModel, counted, describe_sizes
 from pymor_fta.models.model_map import ModelMap
+from pymor_fta.models.queries.gradient import cost_gradient
+from pymor_fta.models.queries.outputs import DeferredSweep, outputs_of
 from pymor_fta.models.solution import ControlSolution
 from pymor_fta.solvers.threads import single_blas_thread
 from pymor_fta.solvers.vectors.blocks import zeros
@@ -142,6 +144,15 @@ class OptimalControlModel(ControlModel):
         with single_blas_thread():
             return self._solution(*checked_answer(self.problem_at(mu, True, refine=False), evaluate, True), True)
 
+    def cost_gradient(self, mu: MuLike = None) -> dict[str, Array]:
+        """The derivative of `optimize(mu).cost`, as an array for each parameter. It has no bound.
+
+        It comes from the adjoint, for about the price of one `optimize`, however many parameters there are.
+        """
+        mu = arguments.parse_mu(self.parameters, mu)
+        with single_blas_thread():
+            return cost_gradient(self, mu, self._optimal_answer(mu, True)[0] if self._minimises_cost else None)
+
     def control_from_adjoint(self, final_time_adjoint: VectorArray, mu: MuLike = None) -> Array:
         """The feasible control of shape (m, K) that a final time adjoint in the model's own space determines."""
         adjoint = arguments.as_column(final_time_adjoint, 'final_time_adjoint', self.solution_space, self._adjoint_rows)
@@ -224,6 +235,14 @@ class OptimalControlModel(ControlModel):
     def _final_output(self, output: Array) -> Any:
         return output
 
+    def _outputs(self, outputs: Array | DeferredSweep) -> Any:
+        return outputs
+
+    @property
+    def _minimises_cost(self) -> bool:
+        """Whether the control is the optimum of the model's own discrete problem."""
+        return self.adjoint == 'discrete'
+
     def _bounds(self, answer: Answer, adjoint: Block) -> ErrorBounds:
         problem = answer.problem
         if isinstance(problem, ContinuousAdjointProblem):
@@ -293,6 +312,7 @@ class OptimalControlModel(ControlModel):
             final_output=self._final_output(problem.final_output(candidate)),
             final_time_adjoint=final,
             bounds=bounds,
+            outputs=self._outputs(outputs_of(answer)),
         )
 
     def _controls(self, problem: ControlProblem, adjoints: Block) -> Array:

@@ -22,6 +22,7 @@ from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.cost import Tracking
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.model_map import ModelMap
+from pymor_fta.models.queries.outputs import DeferredSweep, expanded
 from pymor_fta.models.reduced_ltv import AdjointMaps, ReducedLTVModel, refuse_changes
 from pymor_fta.models.solution import ControlSolution, replace_lazily
 from pymor_fta.solvers.threads import single_blas_thread
@@ -39,8 +40,8 @@ class ReducedControlModel(OptimalControlModel):
     """A small control problem whose bounds refer to the optimum of the full one.
 
     `reduce`, the reductors and `load_rom` return it; see `reduce` for an example. With more than 64 outputs, its
-    `system` gives coordinates of the outputs, and `final_output` expands them on first use. With more than 256 inputs
-    it solves for coordinates of the control where it can, and `control` expands those on first use.
+    `system` gives coordinates of the outputs, and `final_output` and `outputs` expand them on first use. With more than
+    256 inputs it solves for coordinates of the control where it can, and `control` expands those on first use.
     """
 
     def __init__(
@@ -165,6 +166,9 @@ class ReducedControlModel(OptimalControlModel):
 
     def _final_output(self, output: Array) -> Array | partial[Array]:
         return output if self.output_basis is None else partial(np.matmul, self.output_basis, output)
+
+    def _outputs(self, outputs: Array | DeferredSweep) -> Array | partial[Array]:
+        return outputs if self.output_basis is None else partial(expanded, self.output_basis, outputs)
 
     def _bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds:
         return self.error_estimator.bounds(answer, adjoint)

@@ -13,11 +13,16 @@ from pymor_fta.types import Array
 class _Deferred:
     """A field that may be given as a `partial`, to run on first use. Fields of full size then cost nothing online."""
 
+    def __init__(self, optional: bool = False) -> None:
+        self._optional = optional
+
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
     def __get__(self, instance: Any, owner: type | None = None) -> Any:
         if instance is None:
+            if self._optional:
+                return None
             raise AttributeError(self._name)  # Tells `dataclass` that there is no default.
         if isinstance(value := instance.__dict__[self._name], partial):
             value = instance.__dict__[self._name] = value()
@@ -47,6 +52,9 @@ class ControlSolution:
         One vector in the model's own space. If E is singular there is none, and asking for it raises a `ValueError`.
     bounds
         The `ErrorBounds`, or None with `certify=False`.
+    outputs
+        C x̄_k of shape (p, K): the outputs at the `times`, in the model that gave the control. They have no bound.
+        Where they take another sweep, it runs on first use.
     """
 
     times: Array
@@ -56,6 +64,7 @@ class ControlSolution:
     final_output: Array = _Deferred()  # type: ignore[assignment]
     final_time_adjoint: VectorArray = _Deferred()
     bounds: ErrorBounds | None  # type: ignore[misc]
+    outputs: Array = _Deferred(optional=True)  # type: ignore[assignment]
 
     def __repr__(self) -> str:
         bound = 'not certified' if self.bounds is None else f'error at most {self.bounds.control:.2g}'

@@ -17,8 +17,8 @@ from support.launch import ENVIRONMENT, TIME_LIMIT, require, run, run_on_two_ran
 
 import pymor_fta as fta
 from pymor_fta.algorithms.two_stage.compression import compress
-from pymor_fta.algorithms.workers import mapper
 from pymor_fta.solvers.spectra import Norm
+from pymor_fta.solvers.workers import mapper
 
 # As in a user's script, the second rank enters pyMOR's event loop in the middle of importing pymor_fta.
 SCRIPT = [sys.executable, '-c', 'import pymor_fta; from support import pool_cases; pool_cases.main()']

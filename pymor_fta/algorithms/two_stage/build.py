@@ -11,17 +11,17 @@ from pymor.parameters.base import Mu
 from pymor_fta.algorithms.exact_gap import review_adjoint
 from pymor_fta.algorithms.greedy import Extend, Greedy
 from pymor_fta.algorithms.measurement import Measurement, attempt, measure_adjoint
-from pymor_fta.algorithms.progress import progress_bar
 from pymor_fta.algorithms.results import Reduction
 from pymor_fta.algorithms.training import Training, training_set
 from pymor_fta.algorithms.two_stage.compression import compress
 from pymor_fta.algorithms.two_stage.snapshots import Snapshots
-from pymor_fta.algorithms.workers import mapper
 from pymor_fta.models.arguments import check_tolerance
 from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.progress import progress_bar
 from pymor_fta.reductors.base import Reductor
 from pymor_fta.solvers.pod import modes_needed
 from pymor_fta.solvers.vectors.blocks import hstack
+from pymor_fta.solvers.workers import mapper
 from pymor_fta.types import Block
 
 Estimator = Literal['gap', 'gramian']

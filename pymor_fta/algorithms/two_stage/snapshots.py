@@ -6,13 +6,13 @@ from copy import copy
 from pymor.parameters.base import Mu
 
 from pymor_fta.algorithms.training import key_of
-from pymor_fta.algorithms.workers import Mapper
 from pymor_fta.discrete.optimum import find_optimum
 from pymor_fta.discrete.problem import Candidate, ControlProblem
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.reductors.two_stage import optimal_trajectories
 from pymor_fta.solvers.threads import single_blas_thread
 from pymor_fta.solvers.vectors.blocks import hstack
+from pymor_fta.solvers.workers import Mapper
 from pymor_fta.types import Block
 
 

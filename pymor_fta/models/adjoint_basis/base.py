@@ -24,6 +24,10 @@ class AdjointBasisModel(ReducedControlModel):
         problem.dual.require_final_adjoint()
         return problem
 
+    @property
+    def _minimises_cost(self) -> bool:
+        return False
+
     def _defects(self, problem: ControlProblem, misses: Array, coefficients: Array) -> Array:
         """Columns whose combinations have the length of Z `misses` − φ in the state norm."""
         raise NotImplementedError
