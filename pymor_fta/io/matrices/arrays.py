@@ -1,8 +1,11 @@
 """What every reader shares: size limits, checked sparse matrices, and the choice of one array among several."""
 
+import inspect
 import math
-from collections.abc import Collection, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 import numpy as np
@@ -12,19 +15,34 @@ MAX_DIMENSION = 10_000_000
 MAX_BYTES = 2**31
 
 Matrix = np.ndarray | sp.csc_array
+# Tells whether a matrix of a shape is of use to the caller.
+ShapeTest = Callable[[tuple[int, int]], bool]
 
 COMPLEX_ENTRIES = 'the entries are complex, but only real systems are supported'
+
+_place = ContextVar('place', default='')
 
 
 @contextmanager
 def prefix_errors(place: object) -> Iterator[None]:
-    """Put `place`, a file or a key, before the message of an error about the user's input."""
+    """Put `place`, a file or a key, before the message of an error or of a `warn` about the user's input."""
+    outer = _place.set(f'{_place.get()}{place}: ')
     try:
         yield
     except FileNotFoundError as error:
         raise FileNotFoundError(f'{place}: {error}') from None
     except ValueError as error:
         raise ValueError(f'{place}: {error}') from None
+    finally:
+        _place.reset(outer)
+
+
+def warn(message: str) -> None:
+    """Warn of a doubt about the user's input, at the line that called the reader."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get('__name__', '').startswith('pymor_fta.io.'):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(_place.get() + message, RuntimeWarning, stacklevel=level)
 
 
 def read_bytes(path: Path, limit: int) -> bytes:

@@ -13,14 +13,15 @@ from pathlib import Path
 
 import numpy as np
 
-from pymor_fta.io.matrices.arrays import MAX_BYTES, Matrix, check_shape, prefix_errors, read_bytes, to_floats
+from pymor_fta.io.matrices.arrays import MAX_BYTES, Matrix, ShapeTest, check_shape, prefix_errors, read_bytes, to_floats
 from pymor_fta.io.matrices.matlab import matlab_version, normalise_key, read_matlab5
 from pymor_fta.io.matrices.matlab4 import read_matlab4
 from pymor_fta.io.matrices.matlab_hdf5 import read_matlab73
 from pymor_fta.io.matrices.matrix_market import is_matrix_market, read_matrix_market
 from pymor_fta.io.matrices.numpy_files import read_npy, read_npz
+from pymor_fta.io.matrices.tables.reader import read_table
+from pymor_fta.io.matrices.tables.table import Table
 from pymor_fta.io.matrices.text import decode_text
-from pymor_fta.io.matrices.text_table import ShapeTest, read_table
 
 # A compressed file may unpack to the larger of these two.
 MAX_UNPACKED_BYTES = 2**26
@@ -51,25 +52,30 @@ def read_matrix(path: str | PathLike, key: str | None = None, *, fits: ShapeTest
     A 2-D array. One that is stored with a single dimension becomes a column.
     """
     with prefix_errors(path if key is None else f'{path}:{key}'):
-        data = read_bytes(Path(path), MAX_BYTES)
+        data = read_unpacked(Path(path))
         try:
             with np.errstate(all='ignore'):
-                matrix = _parse(_unpack(data), key, fits)
+                matrix = _parse(data, key, fits)
         except _PARSER_ERRORS as error:
             raise ValueError(f'it is damaged or cut short ({error})') from None
         if isinstance(matrix, np.ndarray):
             check_shape(matrix.shape, dense=True)
             matrix = to_floats(matrix if matrix.ndim == 2 else matrix.reshape(-1, 1))
-        _check_finite(matrix)
+        check_finite(Table(matrix))
         return matrix
 
 
-def _unpack(data: bytes) -> bytes:
+def read_unpacked(path: Path) -> bytes:
+    """The content of a file, which may be compressed with gzip or bzip2."""
+    data = read_bytes(path, MAX_BYTES)
     if not re.match(rb'\x1f\x8b|BZh\d1AY&SY', data):
         return data
     limit = min(max(MAX_UNPACKED_BYTES, MAX_UNPACKED_RATIO * len(data)), MAX_BYTES)
-    with (bz2.open if data.startswith(b'BZh') else gzip.open)(io.BytesIO(data)) as stream:
-        content = stream.read(limit + 1)
+    try:
+        with (bz2.open if data.startswith(b'BZh') else gzip.open)(io.BytesIO(data)) as stream:
+            content = stream.read(limit + 1)
+    except (EOFError, OSError, zlib.error) as error:
+        raise ValueError(f'it is damaged or cut short ({error})') from None
     if len(content) > limit:
         raise ValueError(f'it unpacks to more than the limit of {limit} bytes; if that is right, unpack it first')
     return content
@@ -94,10 +100,12 @@ def _parse(data: bytes, key: str | None, fits: ShapeTest | None) -> Matrix:
         raise ValueError(f'it holds one matrix and no key {key!r}; leave out the key')
     if is_npy:
         return read_npy(io.BytesIO(data))
-    return read_matrix_market(text) if is_matrix_market(text) else read_table(text, fits)
+    return read_matrix_market(text) if is_matrix_market(text) else read_table(text, fits).values
 
 
-def _check_finite(matrix: Matrix) -> None:
+def check_finite(table: Table) -> None:
+    """Raise an error that names the first entry that is NaN or infinite."""
+    matrix = table.values
     if np.isfinite(matrix if isinstance(matrix, np.ndarray) else matrix.data).all():
         return
     if isinstance(matrix, np.ndarray):
@@ -107,4 +115,5 @@ def _check_finite(matrix: Matrix) -> None:
         first = np.argmin(np.isfinite(entries.data))
         row, column = entries.row[first], entries.col[first]
     cause = 'NaN' if np.isnan(matrix[row, column]) else 'infinite'
-    raise ValueError(f'the entry in row {row + 1}, column {column + 1} is {cause}, but all must be finite')
+    line = f'line {table.lines[row]}: ' if table.lines else ''
+    raise ValueError(f'{line}the entry in row {row + 1}, column {column + 1} is {cause}, but all must be finite')

@@ -3,8 +3,11 @@
 import codecs
 import re
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 
 import numpy as np
+
+from pymor_fta.io.matrices.fortran_numbers import with_plain_exponents
 
 # A line's number in its file, and its content.
 Line = tuple[int, str]
@@ -47,13 +50,23 @@ def content_lines(text: str) -> Iterator[Line]:
             yield number, line
 
 
+def comment_above(text: str, number: int) -> Line | None:
+    """The last comment with a word in it that has a line to itself above the line `number`, without its mark."""
+    for offset, line in enumerate(reversed(text.split('\n', number - 1)[:-1]), 1):
+        if _COMMENT.match(line.strip()) and re.search(r'\w', line):
+            return number - offset, line.strip().lstrip('#%!/').strip()
+    return None
+
+
 def parse_rows(lines: Callable[[], Iterable[Line]]) -> np.ndarray:
     """The 2-D array of at least one line of numbers that white space separates.
 
     `lines` is called again to find the place of a fault, so that a large file need not be held as a list.
     """
+    with suppress(ValueError):
+        return np.loadtxt((line for _, line in lines()), comments=None, ndmin=2)
     try:
-        return np.loadtxt((line.replace('D', 'e').replace('d', 'e') for _, line in lines()), comments=None, ndmin=2)
+        return np.loadtxt((with_plain_exponents(line) for _, line in lines()), comments=None, ndmin=2)
     except ValueError:
         width = None
         for number, line in lines():
@@ -68,8 +81,10 @@ def parse_rows(lines: Callable[[], Iterable[Line]]) -> np.ndarray:
 
 def check_number(field: str, line: int) -> None:
     """Raise an error that says why `field` is not a real number, if it is not."""
-    if NUMBER.fullmatch(field):
+    if NUMBER.fullmatch(with_plain_exponents(field)):
         return
+    if '***' in field:
+        raise ValueError(f'line {line}: {field[:40]!r} is a number that did not fit its format; write it wider')
     if re.fullmatch(r'\(?[\d.eE+-]*\d\.?[ij]\)?', field[:100]):
         raise ValueError(f'line {line}: {field[:40]!r} is complex, but only real systems are supported')
     raise ValueError(f'line {line}: {field[:40]!r} is not a number')

@@ -9,9 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pymor_fta.io.matrices.arrays import Matrix, check_shape, prefix_errors, read_bytes
+from pymor_fta.io.matrices.arrays import Matrix, ShapeTest, check_shape, prefix_errors, read_bytes
 from pymor_fta.io.matrices.text import decode_text
-from pymor_fta.io.matrices.text_table import ShapeTest
 from pymor_fta.io.problem_file.structure import STRUCTURE_KEYS, read_structure
 from pymor_fta.io.problem_file.values import (
     Sum,

@@ -5,8 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from pymor_fta.io.matrices.arrays import Matrix, prefix_errors
-from pymor_fta.io.matrices.text_table import ShapeTest
+from pymor_fta.io.matrices.arrays import Matrix, ShapeTest, prefix_errors
 from pymor_fta.io.problem_file.values import (
     Sum,
     Term,

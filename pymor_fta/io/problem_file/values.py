@@ -10,10 +10,9 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
-from pymor_fta.io.matrices.arrays import Matrix, check_shape, prefix_errors
+from pymor_fta.io.matrices.arrays import Matrix, ShapeTest, check_shape, prefix_errors
 from pymor_fta.io.matrices.matrix_file import read_matrix
 from pymor_fta.io.matrices.text import NUMBER
-from pymor_fta.io.matrices.text_table import ShapeTest
 from pymor_fta.parameters.expression import Expression, describe_unknown
 
 MAX_TERMS = 1000

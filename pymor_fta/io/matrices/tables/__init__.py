@@ -1,0 +1,1 @@
+"""Text tables, as people, Fortran, NumPy, pandas, R and spreadsheets write them."""

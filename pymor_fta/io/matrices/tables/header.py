@@ -1,0 +1,143 @@
+"""The lines above the numbers of a table: where they end, and which of them names the columns."""
+
+import re
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+from pymor_fta.io.matrices.tables.cells import cells_of
+from pymor_fta.io.matrices.tables.table import is_index_name, is_time_name
+from pymor_fta.io.matrices.text import NUMBER, Line
+
+# What stands for an entry, even a broken or missing one, and so is never part of a header.
+_ENTRY = re.compile(r'[\W_]{0,3}\d.*|[+-]?(nan|inf|infinity)|na|n/a|null|none|true|false|#.*|[-?.]|\*+', re.IGNORECASE)
+_SEPARATORS = re.compile(r'[\s,;|"]+')
+_UNNAMED_FIRST_CELL = re.compile(r' *(""|[,;|\t])')
+# A name between spaces, with the unit that may follow it.
+_SPACED_NAME = re.compile(r'"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?')
+_UNIT = re.compile(r'([(\[].*[)\]])?')
+# Unlike a word of a sentence, a symbol is short or holds more than letters.
+_SYMBOL = re.compile(r'\w|.*[\d_(\[].*')
+
+
+@dataclass(frozen=True)
+class Header:
+    """The name of each cell of a row. That of an unnamed column is empty."""
+
+    names: list[str]
+    has_row_names: bool = False
+    may_be_prose: bool = False
+
+
+def words_of(line: str) -> list[str]:
+    """The parts of a line between delimiters of any kind."""
+    return [word for word in _SEPARATORS.split(line) if word]
+
+
+def split_header(lines: list[Line], wanted: Collection[str]) -> tuple[list[Line], list[Line]]:
+    """The lines above the numbers, and the rest. `wanted` are names that the header is known to have."""
+    lines = [line for line in lines if not _SEPARATORS.fullmatch(line[1])]
+    if not lines:
+        raise ValueError('it holds no numbers')
+    has_labels = not _begins_with_entry(lines[-1][1])
+    for start, (_, line) in enumerate(lines):
+        if _begins_with_entry(line) or (has_labels and _has_entry_after_label(line)):
+            start += _is_numeric_header([line for _, line in lines[start : start + 3]], wanted)
+            return lines[:start], lines[start:]
+    raise ValueError('it holds no line that begins with a number')
+
+
+def _begins_with_entry(line: str) -> bool:
+    return _ENTRY.fullmatch(words_of(line[:1000] + ' 0')[0]) is not None
+
+
+def _has_entry_after_label(line: str) -> bool:
+    cells = re.split(r'[,;|\t]', line) if re.search(r'[,;|\t]', line) else line.split()
+    return any(_ENTRY.fullmatch(cell.strip('" ')) for cell in cells[1:])
+
+
+def _count_from(start: int, words: list[str]) -> bool:
+    return bool(words) and all(word == str(number) for number, word in enumerate(words, start))
+
+
+def _is_numeric_header(lines: list[str], wanted: Collection[str]) -> bool:
+    """Whether the first of the `lines`, though it has numbers, can only be a header, such as pandas' ",0,1,2"."""
+    if len(lines) < 2:
+        return False
+    words, leading = words_of(lines[0]), [words_of(line)[0] for line in lines[1:]]
+    if (wanted and set(wanted) <= set(words)) or _numbers_its_columns(words):
+        return True
+    rows_are_numbered = _count_from(0, leading) or _count_from(1, leading)
+    if _UNNAMED_FIRST_CELL.match(lines[0]) and not _UNNAMED_FIRST_CELL.match(lines[1]):
+        return _count_from(0, words) or (rows_are_numbered and len(leading) > 1)
+    is_one_short = len(lines[1].split()) == len(lines[0].split()) + 1 == len(words) + 1
+    return is_one_short and rows_are_numbered and (_count_from(0, words) or '"' in lines[0])
+
+
+def _numbers_its_columns(words: list[str]) -> bool:
+    """Whether a header is that of a named index beside numbered columns, such as "time,0,1,2"."""
+    start = next((position for position, word in enumerate(words) if _ENTRY.fullmatch(word)), 0)
+    label = ' '.join(words[:start])
+    return (is_time_name(label) or is_index_name(label)) and any(_count_from(first, words[start:]) for first in (0, 1))
+
+
+def check_nothing_is_skipped(above: list[Line], width: int) -> None:
+    """Make sure that no line above the body is a row of `width` numbers whose first one is mistyped."""
+    for number, line in above:
+        words = words_of(line)
+        numeric = [bool(NUMBER.fullmatch(word)) for word in words]
+        if numeric[0] or _numbers_its_columns(words) or (len(words) > 2 and _count_from(0, words[1:])):
+            continue
+        is_numbered_name = width == 1 and words[-1].isdigit()
+        ends_as_a_row = all(numeric[-width:]) and not is_numbered_name
+        if ends_as_a_row or (len(words) == width and 2 * sum(numeric) >= width):
+            raise ValueError(f'line {number}: {words[0][:40]!r} is not a number; put # before a title')
+
+
+def find_header(
+    above: list[Line], comment: Line | None, body: list[Line], delimiter: str | None, wanted: Collection[str]
+) -> Header | None:
+    """The lowest line that has a name for each column, and all that are `wanted` if any line has."""
+    lines = sorted([*above[-10:], comment] if comment else above[-10:], reverse=True)
+    headers = [header for line in lines for header in _readings(line, line is comment, body, delimiter)]
+    return next((header for header in headers if set(wanted) <= set(header.names)), headers[0] if headers else None)
+
+
+def _readings(line: Line, is_comment: bool, body: list[Line], delimiter: str | None) -> Iterator[Header]:
+    """The ways to split `line` into names that match the first row."""
+    cells = cells_of(body[0], delimiter)
+    filled = len(cells) - cells.count('')
+    for names, is_spaced in _splittings(line, delimiter):
+        named = [name for name in names if name]
+        if all(_UNIT.fullmatch(name) for name in names):
+            continue
+        is_prose = is_spaced or (', ' in line[1] and ', ' not in body[0][1])
+        may_be_prose = is_comment and is_prose and not all(_SYMBOL.fullmatch(name) for name in named)
+        has_empty_end = delimiter and not is_comment and len(cells) < len(names) == body[0][1].count(delimiter) + 1
+        if len(names) == len(cells) or has_empty_end:
+            is_index = bool(cells[0]) and names[0] in ('', 'Unnamed: 0')
+            yield Header(names, is_index, may_be_prose)
+        elif len(named) == filled:
+            yield Header([named.pop(0) if cell else '' for cell in cells], False, may_be_prose)
+        elif len(names) == len(cells) - 1 == filled - 1 and not is_comment:
+            if _has_row_names(names, cells[0], body[0][1]):
+                yield Header(['', *names], has_row_names=True)
+            elif any(_count_from(first, [cells_of(row, delimiter)[0] for row in body]) for first in (0, 1)):
+                yield Header(['', *names], may_be_prose=True)
+
+
+def _splittings(line: Line, delimiter: str | None) -> Iterator[tuple[list[str], bool]]:
+    """Lists of names, and whether single spaces separate them. `savetxt` lets a header differ from its rows in that."""
+    for character in dict.fromkeys([delimiter or '\t', ',', ';']):
+        if character in line[1]:
+            yield cells_of(line, character), False
+    text = line[1].strip()
+    if not (delimiter and delimiter in text):
+        yield [name.strip('"') for name in re.split(r'\s{2,}', text)], False
+        yield [name.strip('"') for name in _SPACED_NAME.findall(text)], True
+
+
+def _has_row_names(names: list[str], first_cell: str, first_row: str) -> bool:
+    """Whether a header that is one name short is surely R's or pandas', and not a title."""
+    quotes_only_names = first_row.lstrip().startswith('"') and not first_row.rstrip(' \t,;|').endswith('"')
+    has_default_names = all(re.fullmatch(r'V?\d+', name) for name in names) and first_cell in ('0', '1')
+    return quotes_only_names or has_default_names or not _ENTRY.fullmatch(first_cell)

@@ -1,0 +1,95 @@
+"""A text table, one row a line: its numbers, and the names of its columns."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymor_fta.io.matrices.arrays import MAX_DIMENSION, ShapeTest, check_shape
+from pymor_fta.io.matrices.tables.cells import all_columns, cells_of, find_delimiter, some_columns, with_decimal_points
+from pymor_fta.io.matrices.tables.header import Header, check_nothing_is_skipped, find_header, split_header
+from pymor_fta.io.matrices.tables.table import Table
+from pymor_fta.io.matrices.text import Line, comment_above, content_lines, parse_rows
+
+# Columns by their names, or by their numbers from 1. Row names are not counted.
+Columns = Sequence[str | int]
+
+
+def read_table(text: str, fits: ShapeTest | None = None, columns: Columns = (), *, named: bool = False) -> Table:
+    """The table in `text`, or only its `columns`. Row names are skipped.
+
+    Lines such as 1,5 are two whole numbers or one decimal. If no header says which, `fits` tells which of the two
+    shapes the caller can use. `named` is the caller's word that the last line above the numbers is a header.
+    """
+    if text.count('\n') > 2 * MAX_DIMENSION:
+        raise ValueError(f'it is past the limit of {MAX_DIMENSION} rows')
+    octave_types = re.findall(r'^# type: (.*)', text, re.MULTILINE)
+    if octave_types not in ([], ['matrix'], ['scalar'], ['bool matrix']):
+        raise ValueError("it is in Octave's own text format; write it with save -v7")
+    wanted = [column for column in columns if isinstance(column, str)]
+    above, body = split_header(list(content_lines(text)), wanted)
+    comment = comment_above(text, body[0][0])
+    last = above[-1] if above else comment if named or wanted else None
+    delimiter = find_delimiter(body, last, comment, fits)
+    header = find_header(above, comment, body, delimiter, wanted)
+    first_row = cells_of(body[0], delimiter)
+    names = header.names if header else [''] * len(first_row)
+    has_row_names = header is not None and header.has_row_names
+    # An empty cell without a name is a margin.
+    kept = [column for column, name in enumerate(names) if name or any(first_row[column : column + 1])][has_row_names:]
+    if columns:
+        kept = [kept[position] for position in find_columns(columns, [names[column] for column in kept])]
+    if columns or has_row_names or len(kept) > len(first_row):
+        rows = some_columns(body, delimiter, kept, len(names) if header else _width(body[0], delimiter))
+    else:
+        rows = all_columns(body, delimiter)
+    rows = with_decimal_points(rows, delimiter)
+    values = parse_rows(lambda: rows)
+    check_shape(values.shape, dense=True)
+    check_nothing_is_skipped(above, len(first_row) - first_row.count(''))
+    if text.startswith('%') and begins_with_sizes(values):
+        raise ValueError('it looks like a Matrix Market file whose %%MatrixMarket banner is missing or damaged')
+    is_whole = [not re.search('[.eE]', row) for _, row in rows[:2]]
+    return Table(
+        values,
+        tuple(names[column] for column in kept) if header and len(kept) == values.shape[1] else (),
+        names_may_be_prose=header is not None and header.may_be_prose and not wanted,
+        row_names=_numeric_row_names(header, body, delimiter),
+        lines=[number for number, _ in body],
+        whole_first_row=is_whole == [True, False],
+    )
+
+
+def _width(row: Line, delimiter: str | None) -> int:
+    """The number of cells, with the empty ones at the end."""
+    return len(cells_of((row[0], row[1].rstrip(' ') + '0' * bool(delimiter)), delimiter))
+
+
+def find_columns(columns: Columns, names: Sequence[str]) -> list[int]:
+    """The position of each of the `columns` in a table whose columns have these `names`, which may be empty."""
+    for column in columns:
+        if isinstance(column, int) and not 1 <= column <= len(names):
+            raise ValueError(f'it has no column {column}; its columns count from 1 to {len(names)}')
+        if isinstance(column, str) and not any(names):
+            raise ValueError(f'no header names its {len(names)} columns, so give the number of {column!r}, from 1')
+        if isinstance(column, str) and names.count(column) != 1:
+            listed = ', '.join(map(repr, names[:30])) + ', …' * (len(names) > 30)
+            raise ValueError(f'it has {names.count(column) or "no"} columns named {column!r}; its header is {listed}')
+    return [column - 1 if isinstance(column, int) else names.index(column) for column in columns]
+
+
+def _numeric_row_names(header: Header | None, body: list[Line], delimiter: str | None) -> np.ndarray | None:
+    if header is None or not header.has_row_names:
+        return None
+    try:
+        return np.array([float(cells_of(line, delimiter)[0].replace(',', '.')) for line in body])
+    except ValueError:
+        return None
+
+
+def begins_with_sizes(values: np.ndarray) -> bool:
+    """Whether the first row gives the numbers of rows, columns and entries of a list of entries below it."""
+    if values.shape[1] != 3 or len(values) < 2 or values[0, 2] != len(values) - 1:
+        return False
+    indices = values[1:, :2]
+    return bool(((indices >= 1) & (indices <= values[0, :2]) & (indices == np.floor(indices))).all())
