@@ -16,7 +16,8 @@ def with_plain_exponents(numbers: str) -> str:
 
 def split_touching(line: str) -> list[str]:
     """The words of a line in which numbers may fill their fixed width, so that no space is left between them."""
-    if not _TOUCHING.search(line):
+    # A complex number such as 1.0+2.0j must stay whole to be named as one.
+    if not _TOUCHING.search(line) or 'j' in line or 'i' in line:
         return line.split()
     return _fields_of_one_width(line.rstrip()) or _BEFORE_SIGN.sub(' ', line).split()
 
