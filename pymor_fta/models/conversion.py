@@ -1,8 +1,9 @@
-"""The parts of pyMOR's own models that make an `LTVModel`."""
+"""The parts of other libraries' models that make an `LTVModel`."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol
 
+import numpy as np
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper, ImplicitMidpointTimeStepper
 from pymor.models.basic import InstationaryModel
 from pymor.models.interface import Model
@@ -20,25 +21,36 @@ from pymor_fta.parameters.coefficients import evaluates_as
 from pymor_fta.solvers.matrices import is_zero
 from pymor_fta.solvers.operators.expansion import acts_as, expand
 from pymor_fta.solvers.operators.splitting import to_affine
-from pymor_fta.types import OperatorLike
+from pymor_fta.types import Array, OperatorLike
 
-_THETAS = {ImplicitEulerTimeStepper: 1.0, ImplicitMidpointTimeStepper: 0.5}
+THETAS = {ImplicitEulerTimeStepper: 1.0, ImplicitMidpointTimeStepper: 0.5}
 
 
-def ltv_arguments(model: Model, given: Mapping[str, object]) -> dict[str, Any]:
+class StateSpace(Protocol):
+    """What the classes of that name in SciPy and in python-control have in common."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    dt: float | None
+
+
+def ltv_arguments(model: Model | StateSpace, given: Mapping[str, object]) -> dict[str, Any]:
     """The arguments of `LTVModel`: those `given` that are not None, and the rest from `model`."""
     given = {name: value for name, value in given.items() if value is not None}
     if isinstance(model, SecondOrderModel):
         return _from_second_order(model, given)
+    if not isinstance(model, Model):
+        return _from_state_space(model, given)
     found: dict[str, Any]
     if isinstance(model, LTIModel):
         found = _from_lti(model)
     elif isinstance(model, InstationaryModel):
         found = _from_instationary(model)
     else:
-        kinds = 'an LTIModel, a PHLTIModel, a SecondOrderModel or an InstationaryModel'
-        raise ValueError(f'model must be {kinds}, but is a {type(model).__name__}.')
-    theta = _THETAS.get(type(model.time_stepper))
+        raise _unknown_kind(model)
+    theta = THETAS.get(type(model.time_stepper))
     if theta is not None and model.T is not None:
         found['time_grid'] = TimeGrid.uniform(model.T, model.time_stepper.nt, theta)
     found['solver'] = getattr(model.time_stepper, 'solver', None)
@@ -52,12 +64,43 @@ def ltv_arguments(model: Model, given: Mapping[str, object]) -> dict[str, Any]:
     return found
 
 
+def _unknown_kind(model: object) -> ValueError:
+    kinds = 'an LTIModel, a PHLTIModel, a SecondOrderModel, an InstationaryModel or a StateSpace'
+    remedy = ' Pass model.to_ss().' if hasattr(model, 'to_ss') else ''
+    return ValueError(f'model must be {kinds}, but is a {type(model).__name__}.{remedy}')
+
+
+def _discrete_time(evidence: str) -> ValueError:
+    return ValueError(
+        f'model must be in continuous time, but it is a discrete-time system with {evidence}. '
+        'Pass the system from before it was sampled: the time_grid sets the steps.'
+    )
+
+
+def _feedthrough(remedy: str) -> ValueError:
+    return ValueError(f'model has a feedthrough D, which a cost on y = Cx would ignore. {remedy}')
+
+
+def _from_state_space(model: StateSpace, given: Mapping[str, object]) -> dict[str, Any]:
+    # The names spare the import of both libraries.
+    ancestors = {(kind.__module__.partition('.')[0], kind.__name__) for kind in type(model).__mro__}
+    if not ancestors & {('scipy', 'StateSpace'), ('control', 'StateSpace')}:
+        raise _unknown_kind(model)
+    if model.dt:
+        raise _discrete_time(f'the sampling time dt = {model.dt}')
+    if np.any(model.D):
+        raise _feedthrough('Set D to zero, or add a fast state that follows the input.')
+    if 'time_grid' not in given:
+        raise ValueError('A StateSpace has no time stepper. Give the argument time_grid.')
+    return {'A': model.A, 'B': model.B, 'C': model.C, **given}
+
+
 def _check_plain(model: LTIModel | SecondOrderModel) -> None:
     if model.sampling_time:
-        raise ValueError('model must be in continuous time, but it has a sampling_time.')
+        raise _discrete_time(f'the sampling_time {model.sampling_time:g}')
     if not all(map(is_zero, to_affine(model.D, 'D').terms)):
         absent = 'S=None, N=None' if isinstance(model, PHLTIModel) else 'D=None'
-        raise ValueError(f'model has a feedthrough D, which a cost on y = Cx would ignore. Pass model.with_({absent}).')
+        raise _feedthrough(f'Pass model.with_({absent}).')
 
 
 def _from_lti(model: LTIModel) -> dict[str, OperatorLike]:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from pymor.analyticalproblems.functions import Function
 from pymor.bindings.scipy import ScipyLUSolveSolver, ScipySpSolveSolver
 from pymor.models.interface import Model
+from pymor.models.iosys import LTIModel
 from pymor.operators.constructions import IdentityOperator, LincombOperator
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
@@ -23,7 +24,8 @@ from pymor_fta.discrete.system import System
 from pymor_fta.discrete.trajectory import no_source
 from pymor_fta.discrete.trial_vectors import looks_positive, looks_symmetric, trial_vectors
 from pymor_fta.models import arguments
-from pymor_fta.models.conversion import ltv_arguments
+from pymor_fta.models.conversion import StateSpace, ltv_arguments
+from pymor_fta.models.lti import lti_of
 from pymor_fta.models.structures.second_order import first_order_arguments
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.solvers.dirichlet import DirichletRows, clear_rows, decoupled_rows, find_dirichlet_rows
@@ -219,7 +221,7 @@ class LTVModel(Model):
     @classmethod
     def from_model(
         cls,
-        model: Model,
+        model: Model | StateSpace,
         *,
         B: OperatorLike | None = None,
         C: OperatorLike | None = None,
@@ -228,10 +230,26 @@ class LTVModel(Model):
     ) -> Self:
         """The system of a pyMOR `LTIModel`, `PHLTIModel` or `SecondOrderModel`, or of a linear `InstationaryModel`.
 
+        It also takes the `StateSpace` of SciPy and of python-control. A discrete-time system and a feedthrough are
+        refused.
+
         The keywords are those of `LTVModel`. They supply what `model` lacks, or replace what it has. For a
         `SecondOrderModel` they are those of `from_second_order`, and `C` is an output of the displacement alone.
         """
         return cls(**ltv_arguments(model, {'B': B, 'C': C, 'time_grid': time_grid, **options}))
+
+    def to_lti(self, mu: MuLike = None) -> LTIModel:
+        """The system at `mu` as pyMOR's `LTIModel`. It must have no forcing, and nothing may depend on time.
+
+        Equal steps with θ = 1 or ½ become its time stepper, and it then has the initial state too.
+
+        Examples
+        --------
+        >>> system = LTVModel([('-k', [[1]])], [[1]], [[1]], time_grid=TimeGrid.uniform(1, 2), parameters={'k': 1})
+        >>> system.to_lti({'k': 2}).transfer_function.eval_tf(0)
+        array([[0.5]])
+        """
+        return lti_of(self, arguments.parse_mu(self.parameters, mu))
 
     def with_(self, new_type: type | None = None, **kwargs: object) -> Self:
         """A copy with other arguments, as in pyMOR."""
