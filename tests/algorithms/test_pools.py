@@ -92,6 +92,11 @@ def test_a_worker_that_fails_gives_an_error(pooled, fault, message):
 
 
 @pytest.mark.slow
+def test_many_answers_are_the_serial_ones(pooled):
+    np.testing.assert_allclose(pooled['many'], pool_cases.many_answers(None), rtol=1e-8, atol=1e-11)
+
+
+@pytest.mark.slow
 def test_both_workers_work_on_one_thread_each(pooled):
     processes, cores, blas_threads = zip(*pooled['resources'], strict=True)
     assert len(set(processes)) == 2

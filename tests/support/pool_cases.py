@@ -54,6 +54,13 @@ def reductions(pool):
     }
 
 
+def many_answers(pool):
+    fom = model()
+    models = fom, fta.reduce(fom, TRAINING).rom
+    solutions = [solution for model in models for solution in model.optimize_many(TRAINING, pool=pool)]
+    return [[solution.cost, *solution.control.ravel(), *solution.outputs.ravel()] for solution in solutions]
+
+
 def count_maps(pool):
     calls = []
     if pool is not None:
@@ -105,6 +112,7 @@ def survivable(pool):
     found['resources'] = mapped(pool, resources, range(2))
     found['settings restored'] = pool.apply(resources) == before
     found['orders'] = [mapped(pool, lambda base, item: base + item, range(count), 10) for count in (0, 1, 3)]
+    found['many'] = many_answers(pool)
     found['reductions'] = reductions(pool)
     return found
 

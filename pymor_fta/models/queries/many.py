@@ -1,16 +1,32 @@
-"""The optimal controls for many parameters."""
+"""The optimal controls for many parameters: in this process, with helper processes, or on a pool."""
 
-from collections.abc import Iterable, Mapping
-from typing import Protocol
+import math
+import time
+import warnings
+from collections.abc import Generator, Iterable, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Protocol, TypeAlias
 
 from pymor.parallel.interface import WorkerPool
 from pymor.parameters.base import Mu, Parameters
 
-from pymor_fta.models.arguments import parse_mu
+from pymor_fta.models.queries import transport
+from pymor_fta.models.queries.rows import checked_rows, error_in_row
 from pymor_fta.models.solution import ControlSolution
 from pymor_fta.progress import progress_bar
+from pymor_fta.solvers.processes import map_with_helpers
+from pymor_fta.solvers.threads import usable_cores
 from pymor_fta.solvers.workers import check_pool, mapper
 from pymor_fta.types import MuLike
+
+# The work that is handed over at a time. On a pool each round ends with a wait, so rounds are longer.
+_PORTION_SECONDS, _ROUND_SECONDS = 0.4, 2.0
+# A helper takes about two seconds to start, and 150 MB.
+_SECONDS_PER_HELPER, _MAX_HELPERS = 3.0, 7
+
+# The solution at a parameter, or why there is none.
+Outcome: TypeAlias = ControlSolution | ValueError
 
 
 class Optimizer(Protocol):
@@ -22,29 +38,96 @@ class Optimizer(Protocol):
 def optimize_many(
     model: Optimizer, parameters: Iterable[MuLike], certify: bool, pool: WorkerPool | None, progress: bool | None
 ) -> list[ControlSolution]:
+    """See `ControlModel.optimize_many`."""
     check_pool(pool)
-    rows = _parsed_rows(model.parameters, parameters)
     solutions: list[ControlSolution] = []
-    size = len(pool) if pool else 1
-    with mapper(pool, (model, certify)) as map_rows, progress_bar('optimize', progress, len(rows)) as bar:
-        for start in range(0, len(rows), size):
-            solutions += map_rows(_optimize, rows[start : start + size])
-            bar.update(len(solutions) - start)
+    with closing(outcomes_of(model, checked_rows(model, parameters), certify, pool, progress)) as outcomes:
+        for outcome in outcomes:
+            if isinstance(outcome, ValueError):
+                raise error_in_row(len(solutions), outcome) from outcome
+            solutions.append(outcome)
     return solutions
 
 
-def _optimize(task: tuple[Optimizer, bool], mu: Mu) -> ControlSolution:
-    model, certify = task
-    return model.optimize(mu, certify)
+def outcomes_of(
+    model: Optimizer, rows: Sequence[Mu], certify: bool, pool: WorkerPool | None, progress: bool | None
+) -> Generator[Outcome, None, None]:
+    """The outcome of each row, in order and as they come. Closing it ends the work."""
+    query = _Query(model, certify)
+    portions = _on_pool(query, rows, pool) if pool else _on_this_machine(query, rows)
+    with closing(portions), progress_bar('optimize', progress, len(rows)) as bar:
+        for portion in portions:
+            bar.update(len(portion))
+            yield from portion
 
 
-def _parsed_rows(declared: Parameters, parameters: Iterable[MuLike]) -> list[Mu]:
-    if not isinstance(parameters, Iterable) or isinstance(parameters, Mapping | Mu | str):
-        raise ValueError(f'parameters must be a list of values for the parameters {dict(declared)}.')
-    rows = []
-    for row, mu in enumerate(parameters):
+@dataclass(frozen=True)
+class _Query:
+    """What is asked at each parameter."""
+
+    model: Optimizer
+    certify: bool
+
+    def answer(self, rows: Sequence[Mu]) -> list[Outcome]:
+        return [self._outcome(mu) for mu in rows]
+
+    def answer_remotely(self, rows: Sequence[Mu]) -> bytes:
+        """The answer of another process, with the warnings that nobody would see there."""
+        with warnings.catch_warnings(record=True, action='always') as caught:
+            outcomes = [
+                transport.with_final_time_adjoint(outcome) if isinstance(outcome, ControlSolution) else outcome
+                for outcome in self.answer(rows)
+            ]
+        return transport.pack(self.model, (outcomes, [warning.message for warning in caught or ()]))
+
+    def receive(self, packed: bytes) -> list[Outcome]:
+        outcomes, messages = transport.unpack(self.model, packed)
+        for message in messages:
+            warnings.warn(message, stacklevel=1)
+        return outcomes
+
+    def _outcome(self, mu: Mu) -> Outcome:
         try:
-            rows.append(parse_mu(declared, mu))
+            return self.model.optimize(mu, self.certify)
         except ValueError as error:
-            raise ValueError(f'parameters, row {row}: {error}') from None
-    return rows
+            return error
+
+
+def _on_this_machine(query: _Query, rows: Sequence[Mu]) -> Generator[list[Outcome], None, None]:
+    """The first rows show how long one takes, and so whether helpers pay."""
+    done, seconds = 0, 0.0
+    while done < len(rows) and seconds < _PORTION_SECONDS:
+        start = time.perf_counter()
+        first = query.answer(rows[done : done + 1])
+        done, seconds = done + 1, seconds + time.perf_counter() - start
+        yield first
+    if done == len(rows):
+        return
+    helpers = _useful_helpers(query.model, seconds / done * (len(rows) - done))
+    portions = _portions(rows[done:], done if helpers else 1)
+    yield from map_with_helpers(query.answer, query.answer_remotely, query.receive, portions, helpers)
+
+
+def _useful_helpers(model: Optimizer, seconds: float) -> int:
+    """Only reduced models get any. A full one has threads and needs the memory, and an adaptive one has to learn."""
+    system = getattr(model, 'system', None)
+    if system is None or not system.discrete_system.projected:
+        return 0
+    return min(usable_cores() - 1, _MAX_HELPERS, int(seconds / _SECONDS_PER_HELPER))
+
+
+def _on_pool(query: _Query, rows: Sequence[Mu], pool: WorkerPool) -> Generator[list[Outcome], None, None]:
+    """Rounds with a portion for each worker. They grow until they hide the time that the messages take."""
+    done, size = 0, 1
+    with mapper(pool, query) as map_portions:
+        while batch := rows[done : done + size * len(pool)]:
+            start = time.perf_counter()
+            replies = map_portions(_Query.answer_remotely, _portions(batch, math.ceil(len(batch) / len(pool))))
+            if time.perf_counter() - start < _ROUND_SECONDS:
+                size *= 2
+            done += len(batch)
+            yield from map(query.receive, replies)
+
+
+def _portions(rows: Sequence[Mu], size: int) -> list[Sequence[Mu]]:
+    return [rows[start : start + size] for start in range(0, len(rows), size)]
