@@ -22,6 +22,8 @@ _Values = np.float64 | np.ndarray
 # A function of the parameter values and the times.
 _Formula = Callable[[Mu, _Values], _Values]
 
+# A product with it makes any number a double, and lets a dual number through.
+_ONE = np.float64(1)
 _CONSTANTS = {'pi': np.pi, 'e': np.e}
 _ARITHMETIC: dict[type, Callable] = {
     ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv,
@@ -65,6 +67,8 @@ class Expression(ParameterFunctional):
         Those that the text uses, `t` included.
     canonical
         A spelling of the same function that is equal for texts that differ only in notation.
+    formula
+        The bare function of the parameter values and the times. The former may be `Dual` numbers.
 
     Examples
     --------
@@ -82,7 +86,7 @@ class Expression(ParameterFunctional):
         self.declared = {name: int(size) for name, size in declared.items()}
         compiler = _Compiler(self.declared | {'t': 1})
         try:
-            self.canonical, self._formula = compiler.compile(text)
+            self.canonical, self.formula = compiler.compile(text)
         except ValueError as error:
             shown = text if len(text) <= 80 else text[:77] + '...'
             raise ValueError(f'expression {shown!r}: {error}') from None
@@ -95,14 +99,14 @@ class Expression(ParameterFunctional):
                 raise ValueError(f'expression {self.text!r} needs the parameter {name!r} of size {size}')
         time = np.float64(mu['t'][0] if mu is not None and 't' in self.parameters else np.nan)
         with np.errstate(all='ignore'):
-            return float(self._formula(mu, time))
+            return float(self.formula(mu, time))
 
     def tabulate(self, mu: Mu | None, times: np.ndarray) -> np.ndarray:
         """The values at all `times`, as a new array of their shape. They may be NaN or infinite."""
         times = np.asarray(times, dtype=float)
         values = np.empty(times.shape)
         with np.errstate(all='ignore'):
-            values[...] = self._formula(mu, times)
+            values[...] = self.formula(mu, times)
         return values
 
     def __reduce__(self) -> tuple:
@@ -214,7 +218,7 @@ class _Compiler:
         tree = ast.Name(name) if size == 1 else ast.Subscript(ast.Name(name), ast.Constant(position))
         if name == 't':
             return tree, lambda mu, t: t
-        return tree, lambda mu, t: np.float64(mu[name][position])
+        return tree, lambda mu, t: _ONE * mu[name][position]
 
     def call(self, name: str, arguments: list[ast.expr], depth: int) -> tuple[ast.expr, _Formula]:
         name = _ALIASES.get(name, name)

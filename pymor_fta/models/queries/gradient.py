@@ -1,19 +1,113 @@
-"""The derivative of the optimal cost with respect to the parameters."""
+"""The derivative of the optimal cost with respect to the parameters.
+
+By the envelope theorem it is that of the Lagrangian
+
+    L = J + Σ p_kᵀ (τ_k (A_k x̄_k + B_k u_k + f_k) − E (x_k − x_{k−1})) + zᵀ (initial data − x_0),
+
+with the control, the states and the multipliers held at the optimum. Limits do not depend on the parameters, so they
+enter only through those. Each operator of the problem appears in one `_Pairing`.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from pymor.parameters.base import Mu
 
 from pymor_fta.discrete.gap.answer import Answer
+from pymor_fta.discrete.problem import OutputCost
 from pymor_fta.models.queries.many import Optimizer
-from pymor_fta.types import Array
+from pymor_fta.models.queries.multipliers import initial_multiplier, step_multipliers
+from pymor_fta.parameters.coefficients import ANY_TIME
+from pymor_fta.parameters.columns import column_names
+from pymor_fta.parameters.derivatives import coefficient_slopes, difference_slopes, parts_of
+from pymor_fta.solvers.operators.affine import Affine
+from pymor_fta.solvers.vectors.blocks import pairwise_inner, side_by_side
+from pymor_fta.types import Array, Block
 
 
 def cost_gradient(model: Optimizer, mu: Mu, optimum: Answer | None) -> dict[str, Array]:
-    """`optimum` is None for a model whose control does not minimise its own cost."""
-    gradient = {name: np.zeros(size) for name, size in model.parameters.items()}
-    for name, slopes in gradient.items():
-        for index, unit in enumerate(np.eye(len(slopes))):
-            step = 1e-5 * (abs(mu[name][index]) or 1)
-            above, below = (model.optimize(mu.with_(**{name: mu[name] + s * unit}), False) for s in (step, -step))
-            slopes[index] = (above.cost - below.cost) / (2 * step)
-    return gradient
+    """`optimum` is None for a model whose control does not minimise its own cost. It takes difference quotients."""
+    if not mu:
+        return {}
+    if optimum is None:
+        slopes = difference_slopes(lambda near: model.optimize(near, False).cost, mu, mu)
+    else:
+        with np.errstate(invalid='ignore'):
+            slopes = np.sum([pairing.slopes(mu) for pairing in _lagrangian(optimum)], axis=0)
+    for name, slope in zip(column_names(model.parameters), slopes, strict=True):
+        if not np.isfinite(slope):
+            raise ValueError(f'The cost has no derivative by {name} at mu = {mu}, since a coefficient has none there.')
+    return {name: slopes[part] for name, part in parts_of(mu)}
+
+
+class _Pairing(NamedTuple):
+    """The term Σ left_kᵀ operator(μ, times_k) right_k of the Lagrangian, over the columns of two blocks."""
+
+    left: Block
+    operator: Affine
+    right: Block
+    times: Array = ANY_TIME
+
+    def value(self, mu: Mu) -> float:
+        return float(pairwise_inner(self.left, self.operator.at(mu, self.times).apply_each(self.right)).sum())
+
+    def slopes(self, mu: Mu) -> Array:
+        total = np.zeros(len(mu.to_numpy()))
+        for coefficient, term, _ in self.operator.summands:
+            used = {name for functional in coefficient for name in functional.parameters}
+            if hasattr(term, 'bind'):
+                alone = replace(self.operator, coefficients=(coefficient,), terms=(term,), envelopes=())
+                total += difference_slopes(self._replace(operator=alone).value, mu, {*used, *term.operator.parameters})
+            elif used - {'t'}:
+                products = pairwise_inner(self.left, term @ self.right)
+                total += (products[:, None] * coefficient_slopes(coefficient, mu, self.times)).sum(axis=0)
+        return total
+
+
+def _lagrangian(optimum: Answer) -> Iterator[_Pairing]:
+    multipliers = step_multipliers(optimum)
+    yield from _cost(optimum)
+    yield from _steps(optimum, multipliers)
+    yield from _initial_state(optimum, multipliers)
+
+
+def _cost(optimum: Answer) -> Iterator[_Pairing]:
+    problem, control, states = optimum.problem, optimum.candidate.control, optimum.forward.trajectory
+    cost, grid = problem.cost, problem.dynamics.system.grid
+    final, path = problem.split(misses := optimum.candidate.observation[:, None])
+    final_load, path_load = problem.split(problem.weigh(misses))
+    yield _Pairing(control * grid.widths / 2, cost.control_weight, control, grid.stages)
+    if cost.penalises_final:
+        yield from _miss(cost.final, states.states[-1], final, final_load, 1.0, ANY_TIME)
+    if cost.tracking is not None:
+        path, path_load = path[:, :, 0].T, path_load[:, :, 0].T
+        yield from _miss(cost.tracking, side_by_side(states.means), path, path_load, grid.widths, grid.stages)
+
+
+def _miss(
+    cost: OutputCost, states: Block, misses: Array, loads: Array, widths: Array | float, times: Array
+) -> Iterator[_Pairing]:
+    """½ Σ τ wᵀWw for the `misses` w = Dx − z, whose `loads` are τWw."""
+    yield _Pairing(misses * widths / 2, cost.weight, misses, times)
+    yield _Pairing(loads, cost.operator, states, times)
+    yield _Pairing(-loads, cost.target, np.ones((1, len(times))), times)
+
+
+def _steps(optimum: Answer, multipliers: Block) -> Iterator[_Pairing]:
+    system, states = optimum.problem.dynamics.system, optimum.forward.trajectory
+    weighted, stages = multipliers * system.grid.widths, system.grid.stages
+    yield _Pairing(weighted, system.A, side_by_side(states.means), stages)
+    yield _Pairing(weighted, system.B, optimum.candidate.control, stages)
+    yield _Pairing(weighted, system.forcing, np.ones((1, len(stages))), stages)
+    if not system.E.constant:
+        yield _Pairing(multipliers, system.E, side_by_side(states.old) - side_by_side(states.new))
+
+
+def _initial_state(optimum: Answer, multipliers: Block) -> Iterator[_Pairing]:
+    """A reduced initial state solves a system with its `initial_mass`."""
+    system, multiplier = optimum.problem.dynamics.system, initial_multiplier(optimum, multipliers)
+    yield _Pairing(multiplier, system.initial, np.ones((1, 1)))
+    if system.initial_mass is not None:
+        yield _Pairing(-multiplier, system.initial_mass, optimum.forward.trajectory.states[0])
