@@ -13,6 +13,7 @@ from pymor.parameters.base import Mu
 from pymor.parameters.functionals import ParameterFunctional
 from scipy.sparse import sparray, spmatrix
 
+from pymor_fta.algorithms.coverage import with_coverage
 from pymor_fta.algorithms.exact_gap import ControlReview
 from pymor_fta.algorithms.greedy import Greedy, warn_unless_converged
 from pymor_fta.algorithms.measurement import Measurement, measure_control
@@ -103,6 +104,7 @@ def reduce(
             extend(parameters[0])
         measure = partial(measure_control, rtol=rtol, atol=atol)
         reduction = greedy.run(parameters, measure, extend, fresh, ControlReview(fom, rtol, atol))
+        reduction = with_coverage(reduction, parameters, pool)
     return warn_unless_converged(reduction, 'reduce')
 
 

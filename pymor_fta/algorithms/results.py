@@ -59,6 +59,8 @@ class Reduction:
         A `GreedyStep` for each search.
     reason
         Why the reduction did not converge, or an empty string.
+    partial_certificate
+        Where `rom` has bounds if that is in part of the range only, or else an empty string.
     """
 
     rom: ReducedControlModel
@@ -66,6 +68,7 @@ class Reduction:
     converged: bool
     history: list[GreedyStep]
     reason: str = ''
+    partial_certificate: str = ''
 
     @property
     def seconds(self) -> float:
@@ -74,7 +77,12 @@ class Reduction:
 
     @cached_property
     def certificate(self) -> str:
-        """Which bound was chosen: `bounds.method` at the parameter that was the hardest to certify in the last step."""
+        """Which bound was chosen: `bounds.method` at the parameter that was the hardest to certify in the last step.
+
+        If the bound covers only part of the range, this says which part.
+        """
+        if self.partial_certificate:
+            return self.partial_certificate
         bounds = self.rom.optimize(self.history[-1].mu).bounds
         assert bounds is not None
         return bounds.method
