@@ -2,7 +2,6 @@
 
 import io
 import logging
-import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,8 +9,10 @@ from importlib.metadata import version
 
 from cyclopts import App, CycloptsError, Parameter
 
-from pymor_fta.cli.console import report
+from pymor_fta.cli.console import discard, report
 from pymor_fta.cli.demo import demo_command
+from pymor_fta.cli.example import example_command
+from pymor_fta.cli.info import info_command
 from pymor_fta.cli.reduce import reduce_command
 from pymor_fta.cli.solve import solve_command
 
@@ -24,6 +25,8 @@ app = App(
     default_parameter=Parameter(negative=()),
 )
 app.command(demo_command, name='demo')
+app.command(example_command, name='example')
+app.command(info_command, name='info')
 app.command(reduce_command, name='reduce')
 app.command(solve_command, name='solve')
 
@@ -31,7 +34,7 @@ app.command(solve_command, name='solve')
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with `argv`, or with the arguments of the process, and return its exit status.
 
-    The status is 0 on success, 1 for bad input, 2 for a bad command line and 130 after Ctrl-C.
+    The status is 0 on success or on a closed pipe, 1 for bad input, 2 for a bad command line and 130 after Ctrl-C.
     """
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
@@ -44,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             tokens = list(sys.argv[1:] if argv is None else argv)
             command, arguments, _ = app.parse_args(tokens, exit_on_error=False, print_error=False)
             command(*arguments.args, **arguments.kwargs)
-            sys.stdout.flush()
+            print(end='', flush=True)
         return 0
     except CycloptsError as error:
         report('error', f'{error} See pymor-fta --help.')
@@ -53,9 +56,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         report('error', 'interrupted')
         return 130
     except BrokenPipeError:
-        # Python flushes standard output again when it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
+        discard(sys.stdout)
+        return 0
     except (ValueError, OSError, ImportError, MemoryError) as error:
         report('error', f'out of memory. {error}' if isinstance(error, MemoryError) else error)
         return 1

@@ -10,7 +10,7 @@ from pymor.parameters.base import ParameterSpace
 from pymor.tools.random import new_rng
 
 from pymor_fta import problems
-from pymor_fta.cli.reduce import reduce_and_report
+from pymor_fta.cli.reduce import reduce_problem, report_reduction
 
 _SEED = 815
 
@@ -20,7 +20,9 @@ def demo_command() -> None:
     problem = problems.cookie()
     fom = problem.fom
     print('The cookie problem: heat a plate from one side so that four cookies reach a set temperature.', flush=True)
-    rom = reduce_and_report(problem, rtol=1e-4, atol=0, quiet=False).rom
+    reduction, notices = reduce_problem(problem, rtol=1e-4, atol=0, quiet=False)
+    report_reduction(reduction, notices, quiet=False)
+    rom = reduction.rom
     print('\nAt unseen parameters. Error and bound are those of the control, relative to its norm.')
     row = '{:<18} {:>11} {:>10} {:>8} {:>9} {:>9} {:>8}'.format
     print(row('mu', 'cost', 'true error', 'bound', 'full', 'reduced', 'speed-up'))

@@ -1,9 +1,18 @@
-"""Checks of the files that a command is given."""
+"""The files that a command is given: their checks, and how results get into them."""
 
+import errno
 import os
+import re
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
+from typing import IO
+
+from pymor_fta.replacing import replacing
+
+STANDARD_OUTPUT = Path('/dev/stdout')
+_NAMED_DESCRIPTORS = {STANDARD_OUTPUT.as_posix(): 1, '/dev/stderr': 2}
 
 
 def is_stored_model(path: Path) -> bool:
@@ -14,9 +23,18 @@ def is_stored_model(path: Path) -> bool:
         return file.read(4) == b'PK\3\4'
 
 
-def check_outputs(source: Path, outputs: Mapping[str, Path | None]) -> None:
-    """Fail before the long work if a result could not be written, or would replace the input or another result."""
-    taken = {os.path.realpath(source): 'the input'}
+def is_stream(path: Path) -> bool:
+    """Whether `path` is a pipe, a device or an open descriptor. Those are written to, and never replaced."""
+    return _descriptor(path) is not None or (path.exists() and not (path.is_file() or path.is_dir()))
+
+
+def is_standard_output(path: Path | None) -> bool:
+    return path is not None and _descriptor(path) == 1
+
+
+def check_outputs(inputs: Mapping[str, Path | None], outputs: Mapping[str, Path | None]) -> None:
+    """Fail before the long work if a result could not be written, or would replace an input or another result."""
+    taken = {os.path.realpath(path): owner for owner, path in inputs.items() if path is not None}
     for option, path in outputs.items():
         if path is None:
             continue
@@ -25,8 +43,50 @@ def check_outputs(source: Path, outputs: Mapping[str, Path | None]) -> None:
         if path.is_dir():
             raise ValueError(f'{option} {path} is a folder; give the name of a file')
         try:
-            if path.is_file():
-                path.open('ab').close()
-            tempfile.TemporaryFile(dir=path.parent).close()
+            _try_writing(path)
         except OSError as error:
             raise ValueError(f'{option} {path} cannot be written: {error.strerror}') from None
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[IO[bytes]]:
+    """A file keeps its old content unless the block succeeds. A pipe whose reader has left ends the block quietly."""
+    try:
+        with _opened(path) as stream:
+            yield stream
+    except BrokenPipeError:
+        pass
+    except OSError as error:
+        raise ValueError(f'{path} cannot be written: {error.strerror or error}') from None
+
+
+def _opened(path: Path) -> AbstractContextManager[IO[bytes]]:
+    # To open a descriptor by its name would empty a file that the shell appends to.
+    if (descriptor := _descriptor(path)) is not None:
+        return open(descriptor, 'wb', closefd=False)
+    return path.open('wb') if is_stream(path) else replacing(path)
+
+
+def _try_writing(path: Path) -> None:
+    if (descriptor := _descriptor(path)) is not None:
+        os.write(descriptor, b'')
+    elif is_stream(path):
+        # To open and close a named pipe would send its reader away.
+        if not os.access(path, os.W_OK):
+            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+    else:
+        if path.is_file():
+            path.open('ab').close()
+        tempfile.TemporaryFile(dir=Path(os.path.realpath(path)).parent).close()
+
+
+def _descriptor(path: Path) -> int | None:
+    """The descriptor of this process that `path` names. Standard output is known by any name."""
+    name = path.as_posix()
+    if numbered := re.fullmatch(r'/(?:dev|proc/self)/fd/(\d{1,9})', name):
+        return int(numbered[1])
+    if name in _NAMED_DESCRIPTORS or name == os.devnull:
+        return _NAMED_DESCRIPTORS.get(name)
+    with suppress(OSError):
+        return 1 if os.path.samestat(path.stat(), os.fstat(1)) else None
+    return None

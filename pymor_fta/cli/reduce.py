@@ -1,6 +1,5 @@
 """`pymor-fta reduce`."""
 
-import time
 import warnings
 from pathlib import Path
 from typing import Annotated
@@ -9,8 +8,8 @@ from cyclopts import Parameter
 
 from pymor_fta.algorithms.reduction import reduce
 from pymor_fta.algorithms.results import Reduction
-from pymor_fta.cli.console import report
-from pymor_fta.cli.files import check_outputs, is_stored_model
+from pymor_fta.cli.console import report, say_entry
+from pymor_fta.cli.files import check_outputs, is_stored_model, is_stream
 from pymor_fta.io.problem_file.reader import load_problem
 from pymor_fta.io.rom.file import save_rom
 from pymor_fta.models.arguments import check_tolerance
@@ -45,29 +44,37 @@ def reduce_command(
     check_tolerance('--atol', atol)
     if is_stored_model(problem):
         raise ValueError(f'{problem} is a stored model or another zip archive, but reduce needs a problem file')
-    check_outputs(problem, {'--output': output})
-    save_rom(reduce_and_report(load_problem(problem), rtol, atol, quiet).rom, output)
+    if is_stream(output):
+        raise ValueError(f'--output {output} is a pipe or a device, but a model needs a file of its own')
+    check_outputs({'the input': problem}, {'--output': output})
+    reduction, notices = reduce_problem(load_problem(problem), rtol, atol, quiet)
+    # The model comes first, since the report can fail or be held up.
+    save_rom(reduction.rom, output)
+    report_reduction(reduction, notices, quiet)
     if not quiet:
-        print(f'stored:      {output} ({output.stat().st_size / 1e6:.3g} MB)')
+        say_entry('stored', f'{output} ({output.stat().st_size / 1e6:.3g} MB)')
 
 
-def reduce_and_report(problem: Problem, rtol: float, atol: float, quiet: bool) -> Reduction:
-    """Reduce `problem` and say how it went. With `quiet`, only warnings are printed."""
+def reduce_problem(problem: Problem, rtol: float, atol: float, quiet: bool) -> tuple[Reduction, list[str]]:
+    """The reduction of `problem`, and the warnings that are still to be shown."""
     if not quiet:
-        print(f'full:        {problem.fom!r}', flush=True)
-    start = time.perf_counter()
+        say_entry('full', repr(problem.fom))
     with warnings.catch_warnings(record=True) as caught:
         reduction = reduce(
             problem.fom, problem.parameter_space, rtol=rtol, atol=atol, progress=False if quiet else None
         )
-    seconds = time.perf_counter() - start
-    for warning in caught:
-        if reduction.converged or reduction.reason not in str(warning.message):
-            report('warning', warning.message)
+    notices = [str(warning.message) for warning in caught]
     if not reduction.converged:
-        report('warning', f'not converged, so this is the best model found: {reduction.reason}')
+        notices = [notice for notice in notices if reduction.reason not in notice]
+        notices.append(f'not converged, so this is the best model found: {reduction.reason}')
+    return reduction, notices
+
+
+def report_reduction(reduction: Reduction, notices: list[str], quiet: bool) -> None:
+    """Say how it went. With `quiet`, only the warnings are printed."""
+    for notice in notices:
+        report('warning', notice)
     if not quiet:
-        print(f'reduced:     {reduction.rom!r}')
-        print(f'result:      {"converged" if reduction.converged else "not converged"} in {seconds:.1f} s')
-        print(f'certificate: {reduction.certificate}')
-    return reduction
+        say_entry('reduced', repr(reduction.rom))
+        say_entry('result', f'{"converged" if reduction.converged else "not converged"} in {reduction.seconds:.1f} s')
+        say_entry('certificate', reduction.certificate)

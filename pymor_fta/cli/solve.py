@@ -1,6 +1,7 @@
 """`pymor-fta solve`."""
 
 import dataclasses
+import io
 import json
 import math
 from collections.abc import Mapping
@@ -12,12 +13,17 @@ from cyclopts import Parameter
 
 from pymor_fta import plot
 from pymor_fta.algorithms.time_error import TimeErrorEstimate, estimate_time_error
-from pymor_fta.cli.files import check_outputs, is_stored_model
+from pymor_fta.cli.console import say
+from pymor_fta.cli.csv_file import write_signal
+from pymor_fta.cli.files import STANDARD_OUTPUT, check_outputs, is_standard_output, is_stored_model, writing
+from pymor_fta.cli.study import run_study, write_results
 from pymor_fta.discrete.gap.bounds import ErrorBounds
 from pymor_fta.io.problem_file.reader import load_problem
 from pymor_fta.io.rom.archive import Json
 from pymor_fta.io.rom.file import load_rom
+from pymor_fta.models.ltv import counted
 from pymor_fta.models.solution import ControlSolution
+from pymor_fta.parameters.columns import column_names
 from pymor_fta.parameters.expression import describe_unknown
 
 _Result: TypeAlias = 'Mapping[str, _Result] | ErrorBounds | np.ndarray | str | float'
@@ -32,8 +38,11 @@ def solve_command(
     csv: Path | None = None,
     image: Annotated[Path | None, Parameter(name='--plot')] = None,
     time_error: bool = False,
+    outputs: Path | None = None,
+    parameters: Path | None = None,
+    table: Path | None = None,
 ) -> None:
-    """Compute the optimal control and its error bounds for one parameter.
+    """Compute the optimal control and its error bounds for one parameter, or for a table of them.
 
     Parameters
     ----------
@@ -49,22 +58,55 @@ def solve_command(
         Draw the control to this file, such as control.png.
     time_error
         Also estimate the error against continuous time. This needs a problem file.
+    outputs
+        Write the outputs to this file, one line a time step.
+    parameters
+        Solve for each row of this table, whose header names the parameters, as in h,mu[0],mu[1].
+    table
+        Write the cost, the bounds and the final outputs to this file, one line a parameter.
     """
     mu = _parse_settings(settings or [])
-    check_outputs(file, {'--csv': csv, '--plot': image})
+    files = {'--csv': csv, '--outputs': outputs, '--plot': image}
+    if parameters:
+        _refuse_beside_parameters({**files, '--json': as_json, '--time-error': time_error})
+        table = table or STANDARD_OUTPUT
+    files['--table'] = table
+    check_outputs({'the input': file, '--parameters': parameters}, files)
+    piped = [option for option, path in files.items() if is_standard_output(path)]
+    if piped and as_json:
+        raise ValueError(f'--json and {piped[0]} would both write to standard output')
     image_format = _image_format(image) if image else ''
     is_stored = is_stored_model(file)
     if is_stored and time_error:
         raise ValueError('--time-error solves the full model on a finer grid, so it needs the problem file')
     model = load_rom(file) if is_stored else load_problem(file).fom
-    _check_settings(mu, model.parameters)
+    _check_settings(mu, model.parameters, complete=not parameters)
+    if parameters and table:
+        run_study(model, parameters, mu, table)
+        return
+
     solution = model.optimize(mu)
     estimate = estimate_time_error(model, mu) if time_error else None
     if csv:
-        _write_control(solution, csv)
+        write_signal(csv, 'u', solution.times, solution.control)
+    if outputs:
+        write_signal(outputs, 'y', solution.times, solution.outputs)
+    if table:
+        values = np.array([[value for name in model.parameters for value in mu[name]]])
+        write_results(table, column_names(model.parameters), values, [solution], model.dim_output)
     if image:
         _draw(solution, model.control_bounds, image, image_format)
-    print(_json_text(solution, estimate) if as_json else _summary(solution, estimate))
+    if as_json:
+        print(_json_text(solution, estimate))
+    elif not piped:
+        for line in _summary(solution, estimate):
+            say(line)
+
+
+def _refuse_beside_parameters(options: Mapping[str, object]) -> None:
+    for option, value in options.items():
+        if value:
+            raise ValueError(f'{option} is for one parameter, so it does not go with --parameters; use --set')
 
 
 def _parse_settings(settings: list[str]) -> dict[str, list[float]]:
@@ -80,13 +122,14 @@ def _parse_settings(settings: list[str]) -> dict[str, list[float]]:
     return mu
 
 
-def _check_settings(mu: Mapping[str, list[float]], parameters: Mapping[str, int]) -> None:
-    for name in mu:
+def _check_settings(mu: Mapping[str, list[float]], parameters: Mapping[str, int], complete: bool) -> None:
+    for name, values in mu.items():
         if name not in parameters:
             raise ValueError(f'--set: {describe_unknown("parameter", name, list(parameters))}')
-    if missing := [
-        f'--set {name}={",".join(["NUMBER"] * size)}' for name, size in parameters.items() if name not in mu
-    ]:
+        if len(values) != parameters[name]:
+            raise ValueError(f'--set: {name} has size {parameters[name]}, but got {counted(len(values), "value")}')
+    missing = [f'--set {name}={",".join(["NUMBER"] * size)}' for name, size in parameters.items() if name not in mu]
+    if complete and missing:
         raise ValueError(f'a parameter is missing; add {" ".join(missing)}')
 
 
@@ -109,7 +152,7 @@ def _to_json(value: _Result) -> Json:
     return value if isinstance(value, str) else float(value) if math.isfinite(value) else None
 
 
-def _summary(solution: ControlSolution, estimate: TimeErrorEstimate | None) -> str:
+def _summary(solution: ControlSolution, estimate: TimeErrorEstimate | None) -> list[str]:
     def error(bound: float) -> str:
         return f'(error at most {bound:.2e})' if math.isfinite(bound) else '(no bound)'
 
@@ -124,13 +167,7 @@ def _summary(solution: ControlSolution, estimate: TimeErrorEstimate | None) -> s
     ]
     if estimate is not None:
         lines.append(f'time error:   control {estimate.control:.2e}, cost {estimate.cost:.2e} (an estimate)')
-    return '\n'.join(lines)
-
-
-def _write_control(solution: ControlSolution, path: Path) -> None:
-    header = ','.join(['t', *(f'u{index}' for index in range(len(solution.control)))])
-    rows = np.column_stack([solution.times, solution.control.T]).tolist()
-    path.write_text('\n'.join([header, *(','.join(map(repr, row)) for row in rows), '']))
+    return lines
 
 
 def _image_format(path: Path) -> str:
@@ -147,4 +184,7 @@ def _draw(solution: ControlSolution, limits: plot.Limits | None, path: Path, ima
 
     figure = Figure(layout='constrained')
     plot.control(solution, limits, figure.add_subplot())
-    figure.savefig(path, format=image_format)
+    # Some formats need a file that can seek, which a pipe cannot.
+    figure.savefig(picture := io.BytesIO(), format=image_format)
+    with writing(path) as stream:
+        stream.write(picture.getvalue())

@@ -1,15 +1,23 @@
+import csv
 import dataclasses
+import errno
 import json
+import os
 import re
+import shlex
 import subprocess
 import sys
+import threading
 import warnings
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from pymor.parameters.functionals import ProjectionParameterFunctional
 
+import pymor_fta as fta
 from pymor_fta import cli, estimate_time_error, problems, reduce
+from pymor_fta.cli.study import write_results
 from pymor_fta.io.problem_file.reader import load_problem
 from pymor_fta.io.rom.file import load_rom
 
@@ -30,6 +38,11 @@ target_output = { coefficient = "2 + y" }
 """
 SET = '--set mu=1.5,0.7 --set y=-0.5'
 MU = {'mu': [1.5, 0.7], 'y': -0.5}
+MUS = 'y,mu[1],mu[0]\n-0.5,0.7,1.5\n1,2,0.5\n0,1,1\n'
+RESULTS = (
+    'cost,control_norm,bound_control,bound_cost,bound_suboptimality,bound_final_output,bound_final_time_adjoint,y0'
+)
+COMMAND = [sys.executable, '-m', 'pymor_fta']
 
 
 @pytest.fixture(autouse=True)
@@ -165,6 +178,18 @@ def test_demo(run, monkeypatch):
         (f'solve problem.toml {SET} --plot u.pgn', 1, 'image format'),
         (f'solve problem.toml {SET} --csv problem.toml', 1, 'overwrite the input'),
         (f'solve problem.toml {SET} --csv u.png --plot ./u.png', 1, 'overwrite --csv'),
+        (f'solve problem.toml {SET} --csv u.csv --outputs u.csv', 1, 'overwrite --csv'),
+        (f'solve problem.toml {SET} --csv /dev/fd/999', 1, 'cannot be written'),
+        (f'solve problem.toml {SET} --csv /dev/stdout --json', 1, 'both write to standard output'),
+        ('solve problem.toml --parameters absent.csv', 1, 'absent.csv: no such file'),
+        ('solve problem.toml --parameters B.npy --table B.npy', 1, 'overwrite --parameters'),
+        ('solve problem.toml --parameters mus.csv --csv u.csv', 1, '--csv is for one parameter'),
+        ('solve problem.toml --parameters mus.csv --json', 1, '--json is for one parameter'),
+        ('info absent.toml', 1, 'absent.toml: no such file'),
+        ('info A.npz', 1, 'A.npz'),
+        ('example .', 1, 'problem.toml exists already'),
+        ('example B.npy', 1, 'cannot be made'),
+        ('reduce problem.toml --output /dev/stdout', 1, 'needs a file of its own'),
         ('reduce problem.toml --output absent/model.rom', 1, 'cannot be written'),
         ('reduce problem.toml --output .', 1, 'folder'),
         ('reduce problem.toml --output problem.toml', 1, 'overwrite the input'),
@@ -218,10 +243,198 @@ def test_help_and_version(run, line, expected):
 
 @pytest.mark.slow
 def test_the_module_runs_as_a_process():
-    command = [sys.executable, '-m', 'pymor_fta', 'solve', 'problem.toml', '--json']
+    command = [*COMMAND, 'solve', 'problem.toml', '--json']
     failed = subprocess.run(command, capture_output=True)
     assert failed.returncode == 1
     assert failed.stderr.startswith(b'error: a parameter is missing')
     done = subprocess.run([*command, *SET.split()], capture_output=True, check=True)
     assert np.shape(json.loads(done.stdout)['control']) == (2, 6)
     assert not done.stderr
+
+
+def results_of(solution):
+    return [solution.cost, solution.control_norm, *dataclasses.astuple(solution.bounds)[:5], *solution.final_output]
+
+
+def test_outputs_and_a_table_of_one_row(run, folder):
+    assert 'cost:' in run(f'solve problem.toml {SET} --outputs y.csv --table row.csv')[0]
+    fom = load_problem('problem.toml').fom
+    solution = fom.optimize(MU)
+    assert (folder / 'y.csv').read_text().startswith('t,y0\n')
+    expected = [solution.times, fom.system.output(MU, input=solution.control)[0, 1:]]
+    np.testing.assert_allclose(np.loadtxt('y.csv', delimiter=',', skiprows=1).T, expected, rtol=1e-10)
+    assert (folder / 'row.csv').read_text().startswith(f'mu[0],mu[1],y,{RESULTS}\n')
+    np.testing.assert_allclose(
+        np.loadtxt('row.csv', delimiter=',', skiprows=1), [1.5, 0.7, -0.5, *results_of(solution)]
+    )
+
+
+def test_a_table_repeats_the_columns_and_adds_the_results(run, folder):
+    (folder / 'mus.csv').write_text(MUS)
+    assert run('solve problem.toml --parameters mus.csv --table results.csv') == (
+        'table:       results.csv (3 rows)\n',
+        '',
+    )
+    header, *lines = (folder / 'results.csv').read_text().splitlines()
+    assert header == f'y,mu[1],mu[0],{RESULTS}'
+    fom = load_problem('problem.toml').fom
+    for line, (y, second, first) in zip(lines, np.loadtxt('mus.csv', delimiter=',', skiprows=1), strict=True):
+        expected = [y, second, first, *results_of(fom.optimize({'mu': [first, second], 'y': y}))]
+        np.testing.assert_allclose([float(cell) for cell in line.split(',')], expected, rtol=1e-12)
+
+
+def test_a_setting_holds_in_all_rows_of_a_table_on_standard_output(folder, capfd):
+    (folder / 'mus.csv').write_text('y\n-0.5\n1\n')
+    assert cli.main(['solve', 'problem.toml', '--parameters', 'mus.csv', '--set', 'mu=1.5,0.7']) == 0
+    rows = list(csv.DictReader(capfd.readouterr().out.splitlines()))
+    assert [(row['y'], row['mu[0]'], row['mu[1]']) for row in rows] == [('-0.5', '1.5', '0.7'), ('1.0', '1.5', '0.7')]
+    assert float(rows[0]['cost']) == pytest.approx(load_problem('problem.toml').fom.optimize(MU).cost)
+
+
+@pytest.mark.parametrize(
+    ('table', 'options', 'cause'),
+    [
+        ('y,mu[0]\n1,1\n', '', "the column 'mu[1]' is missing"),
+        ('y,mu[0],mu[2]\n1,1,1\n', '', "unknown column 'mu[2]'"),
+        ('y,y[0],mu[0],mu[1]\n1,1,1,1\n', '', "the column 'y' is given twice"),
+        ('1,1,1\n', '', 'no header'),
+        (MUS + '1,nan,1\n', '', 'line 5'),
+        (MUS + '-2,1,1\n', '', 'row 4: target_output: a coefficient is not a finite'),
+        (MUS, '--set y=1', 'a column for y, which --set gives too'),
+    ],
+)
+def test_a_bad_table_is_refused_before_any_work(run, folder, monkeypatch, table, options, cause):
+    (folder / 'problem.toml').write_text(PROBLEM.replace('2 + y', 'log(2 + y)'))
+    (folder / 'mus.csv').write_text(table)
+    monkeypatch.setattr(fta.OptimalControlModel, 'optimize', raising(AssertionError('the long work began')))
+    _, err = run(f'solve problem.toml --parameters mus.csv --table results.csv {options}', 1)
+    assert err.startswith('error: mus.csv: ') and cause in err
+    assert not (folder / 'results.csv').exists()
+
+
+def test_a_row_without_a_solution_costs_no_other_row(run, folder):
+    (folder / 'mus.csv').write_text('y,mu[0],mu[1]\n0,1,1\n0,0,-1\n0,2,1\n')
+    (folder / 'problem.toml').write_text(PROBLEM.replace('-mu[1] * (1 + t)', '60 * (mu[1] < 0)'))
+    _, err = run('solve problem.toml --parameters mus.csv --table results.csv', 1)
+    assert re.fullmatch('warning: mus.csv: row 2: .*singular.*\nerror: no solution for 1 of 3 rows.*\n', err)
+    table = np.genfromtxt('results.csv', delimiter=',', skip_header=1)
+    assert np.isnan(table).sum(axis=1).tolist() == [0, 8, 0]
+
+
+@pytest.mark.parametrize(
+    ('name', 'cell'),
+    [
+        ('h', 'h'),
+        ('λ', 'λ'),
+        ('ID', 'ID'),
+        ('a,"b"', 'a,"b"'),
+        *[(name, f"'{name}") for name in ('=1+1', '+h', '-h', '@h', ' =h', '1e5', '＝h')],
+        ('\t=h', "'\\t=h"),
+        ('h;=1', "h;'=1"),
+        ('h\n=1', 'h\\n=1'),
+        *[(name, f'{name}[0]') for name in ('cost', 'y0', 'True', 'sep2')],
+    ],
+)
+def test_names_stay_text_in_a_spreadsheet(folder, name, cell):
+    write_results(folder / 'results.csv', [name], np.ones((1, 1)), [None], 1)
+    content = (folder / 'results.csv').read_bytes()
+    assert content.startswith(b'\xef\xbb\xbf') != name.isascii() and not content.startswith(b'ID')
+    assert next(csv.reader(content.decode('utf-8-sig').splitlines())) == [cell, *RESULTS.split(',')]
+
+
+@pytest.mark.slow
+def test_a_table_from_pandas_for_a_stored_model_opens_in_pandas(run):
+    import pandas as pd
+
+    A = [(ProjectionParameterFunctional('λ'), [-1, -2])]
+    system = fta.LTVModel(A, [1, 1], [1, 2], time_grid=fta.TimeGrid.uniform(1, 3))
+    fta.save_rom(reduce(fta.OptimalControlModel(system, control_weight=1, target_output=1), [1, 2]).rom, 'model.rom')
+    pd.DataFrame({'λ': [1.0, 1.7, 2.0]}).to_csv('mus.csv')
+    run('solve model.rom --parameters mus.csv --table results.csv')
+    table = pd.read_csv('results.csv')
+    assert list(table) == ['λ', *RESULTS.split(',')] and set(table.dtypes) == {np.dtype(float)}
+    assert table['cost'].tolist() == pytest.approx(
+        [load_rom('model.rom').optimize(k).cost for k in table['λ']], rel=1e-12
+    )
+
+
+@pytest.mark.slow
+def test_the_example_runs_as_it_says(run, folder, monkeypatch):
+    (_, where), *commands = (shlex.split(line) for line in run('example new/rod')[0].splitlines()[1:])
+    monkeypatch.chdir(where)
+    printed = [run(' '.join(command[1:])) for command in commands]
+    assert not any(err for _, err in printed) and re.search('result: +converged', printed[2][0])
+    assert 'parameter:   mu, 2 values from 0.5 to 5 on a log scale\ncolumns:     h,mu[0],mu[1]' in printed[0][0]
+    table = np.genfromtxt('results.csv', delimiter=',', names=True)
+    assert len(table) == 4 and (table['bound_control'] <= 1e-4 * table['control_norm']).all()
+    stored = run('info model.rom')[0]
+    assert f'{load_rom("model.rom").system.order} states, 1 input, 1 output' in stored
+    assert re.search('40 steps from 0 to 1(.|\n)*limits: +control(.|\n)*certificate: duality gap', stored)
+
+
+@pytest.mark.parametrize('option', ['--csv', '--outputs', '--table', '--plot'])
+def test_a_write_that_fails_leaves_the_old_file(run, folder, monkeypatch, option):
+    (folder / 'old').write_text('old')
+    before = sorted(folder.iterdir())
+    monkeypatch.setattr(os, 'fsync', raising(OSError(errno.ENOSPC, 'No space left on device')))
+    assert (
+        run(f'solve problem.toml {SET} {option} old', 1)[1] == 'error: old cannot be written: No space left on device\n'
+    )
+    assert ((folder / 'old').read_text(), sorted(folder.iterdir())) == ('old', before)
+
+
+def test_a_file_keeps_its_links_and_its_mode(run, folder):
+    (folder / 'u.csv').touch(0o600)
+    (folder / 'link.csv').symlink_to('u.csv')
+    run(f'solve problem.toml {SET} --csv link.csv')
+    assert (folder / 'link.csv').is_symlink() and (folder / 'u.csv').read_text().startswith('t,u0')
+    assert (folder / 'u.csv').stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize('option', ['--csv', '--table'])
+def test_pipes_and_descriptors_get_what_a_file_gets(folder, capfd, option):
+    def solve(path):
+        assert cli.main(f'solve problem.toml {SET} {option} {path}'.split()) == 0
+        return capfd.readouterr().out
+
+    assert solve('file.csv').startswith('cost:')
+    expected = (folder / 'file.csv').read_text()
+    assert solve('/dev/fd/1') == solve('/dev/stdout') == expected
+
+    with open('file.csv', 'a') as appended:
+        solve(f'/dev/fd/{appended.fileno()}')
+    assert (folder / 'file.csv').read_text() == 2 * expected
+
+    os.mkfifo('pipe')
+    received = []
+    reader = threading.Thread(target=lambda: received.append((folder / 'pipe').read_text()), daemon=True)
+    reader.start()
+    solve('pipe')
+    reader.join(10)
+    assert received == [expected] and (folder / 'pipe').is_fifo()
+
+
+def test_the_model_is_stored_before_the_report(run, monkeypatch):
+    monkeypatch.setattr('pymor_fta.cli.reduce.report_reduction', raising(KeyboardInterrupt()))
+    run('reduce problem.toml --output model.rom --rtol 0.1', 130)
+    assert load_rom('model.rom').optimize(MU).cost > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ('line', 'lines_read', 'result'),
+    [
+        ('reduce problem.toml --output model.rom --rtol 0.1', 0, 'model.rom'),
+        ('reduce problem.toml --output model.rom --rtol 0.1', 1, 'model.rom'),
+        (f'solve problem.toml {SET} --csv /dev/fd/1 --outputs y.csv', 0, 'y.csv'),
+        (f'solve problem.toml {SET} --json --csv u.csv', 0, 'u.csv'),
+        ('solve problem.toml --parameters mus.csv', 2, 'mus.csv'),
+    ],
+)
+def test_a_closed_pipe_loses_nothing_and_ends_quietly(folder, line, lines_read, result):
+    (folder / 'mus.csv').write_text(MUS + '0,1,1\n' * 2000)
+    with subprocess.Popen([*COMMAND, *line.split()], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        assert all(process.stdout.readline() for _ in range(lines_read))
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == (b'', 0)
+    assert (folder / result).stat().st_size
