@@ -2,11 +2,14 @@
 
 import json
 import os
+import re
+import runpy
 import subprocess
 import sys
 from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
 import pytest
 from matplotlib.image import imread
 
@@ -143,6 +146,19 @@ def test_pool_gives_the_serial_result(tmp_path):
     pytest.importorskip('ipyparallel')
     run(BENCHMARKS, tmp_path, 'pool')
     assert records(tmp_path, 'pool')['built-in']['same_result']
+
+
+def test_many_gives_the_result_of_the_loop(tmp_path):
+    assert '| ratio |' in run(BENCHMARKS, tmp_path, 'many')
+    assert records(tmp_path, 'many')['built-in']['same_result']
+
+
+def test_the_design_is_the_best_one_of_the_full_model(capsys):
+    script = runpy.run_path(str(ROOT / 'examples' / 'design.py'), run_name='__main__')
+    even, best = re.findall(r'k = \[(.*)\]\n  cost (\S+) ± (\S+), in the full model (\S+)', capsys.readouterr().out)
+    conductivities, (cost, bound, exact) = np.array(best[0].split(), dtype=float), map(float, best[1:])
+    assert abs(cost - exact) <= bound + 1e-8 and cost < float(even[1]) - bound
+    np.testing.assert_allclose(conductivities, script['best_conductivities'](script['rod']()), atol=2e-4)
 
 
 def test_public_goes_on_after_a_broken_file(tmp_path, problem_file):

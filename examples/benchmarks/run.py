@@ -11,6 +11,7 @@ from pathlib import Path
 import extensions
 import field
 import figures
+import many
 import pool
 import public
 import rivals
@@ -20,7 +21,9 @@ import three_d
 from measuring import announce, silence_log
 from reporting import Store, add_common_options
 
-SECTIONS = {module.__name__: module for module in (speed, rivals, scale, three_d, extensions, field, pool, public)}
+SECTIONS = {
+    module.__name__: module for module in (speed, rivals, scale, three_d, extensions, field, pool, many, public)
+}
 DEFAULT_SECTIONS = ['speed', 'rivals', 'scale']
 
 
@@ -38,6 +41,7 @@ def main() -> None:
     parser.add_argument('--refinements', type=int, nargs='+', help='scale: the meshes (default 0 1 2 3)')
     parser.add_argument('--cells', type=int, nargs='+', help='three_d, field: the cells along a side')
     parser.add_argument('--basis-size', type=int, help='scale, three_d: where to compare online times (default 60)')
+    parser.add_argument('--queries', type=int, help='many: how many parameters (default 10000)')
     parser.add_argument('--files', type=Path, nargs='+', default=[], help='public: problem files, or folders of them')
     options = parser.parse_intermixed_args()
 
@@ -51,6 +55,8 @@ def main() -> None:
             parser.error(f'{path} does not exist.')
     if 'public' in names and not options.report_only and not public.problem_files(options.files):
         parser.error('public needs problem files, or a folder that holds some.')
+    if options.queries is not None and options.queries < 1:
+        parser.error('--queries must be at least 1.')
     if not 0 < options.time_limit < 1e6:
         parser.error('--time-limit must be a positive number of seconds, below a million.')
 
