@@ -1,13 +1,11 @@
 """Reduction on the fly."""
 
 import warnings
-from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Self
 
 from numpy.typing import ArrayLike
-from pymor.parallel.interface import WorkerPool
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
@@ -17,7 +15,6 @@ from pymor_fta.algorithms.training import Training, training_set
 from pymor_fta.models.arguments import check_tolerance, parse_mu
 from pymor_fta.models.base import ControlModel
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.models.queries.many import optimize_many
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.solution import ControlSolution, replace_lazily
 from pymor_fta.reductors.galerkin import GalerkinReductor
@@ -109,17 +106,6 @@ class AdaptiveControlModel(ControlModel):
         solution = found.solution
         assert solution is not None
         return solution if certify else replace_lazily(solution, bounds=None)
-
-    def optimize_many(
-        self,
-        parameters: Iterable[MuLike],
-        certify: bool = True,
-        pool: WorkerPool | None = None,
-        *,
-        progress: bool | None = None,
-    ) -> list[ControlSolution]:
-        """As for the full model. Each worker of a `pool` learns on a copy of its own, and this model learns nothing."""
-        return optimize_many(self, parameters, certify, pool, progress)
 
     def cost_gradient(self, mu: MuLike = None) -> dict[str, Array]:
         """The gradient of the reduced model, once it has learnt to meet the tolerance at `mu`. Else the full one's."""

@@ -45,6 +45,7 @@ class ControlModel(Model):
             As for `optimize`.
         pool
             A pyMOR `WorkerPool`. Without one, a reduced model shares long work among the cores of this machine.
+            On a pool, an adaptive model learns only in the workers' copies.
         progress
             Whether to show a progress bar. By default it shows in a terminal and in Jupyter.
         """
