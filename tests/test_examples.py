@@ -78,6 +78,12 @@ def test_times_against_pymors_bases():
     assert len(rows) == 8 and all(float(row.split('|')[-2]) > 0 for row in rows)
 
 
+def test_times_against_scipys_readers():
+    command = [sys.executable, BENCHMARKS.with_name('reading.py'), '--entries', '10000', '--rounds', '1']
+    rows = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[2:]
+    assert len(rows) == 2 and all(row.endswith('| True |') for row in rows)
+
+
 def test_paper_experiment_merges_its_runs(tmp_path):
     run(PAPER, tmp_path, '--only', 'G', 'SR-G', 'G-SR')
     text = run(PAPER, tmp_path, '--only', 'GC', 'DouG', 'reduce', 'singular-values')

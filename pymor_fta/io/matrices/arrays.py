@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import scipy.sparse as sp
@@ -45,19 +46,27 @@ def warn(message: str) -> None:
     warnings.warn(_place.get() + message, RuntimeWarning, stacklevel=level)
 
 
-def read_bytes(path: Path, limit: int) -> bytes:
-    """The content of a regular file of at most `limit` bytes."""
+@contextmanager
+def open_regular(path: Path, limit: int) -> Iterator[BinaryIO]:
+    """Open a regular file of at most `limit` bytes."""
     try:
         size = path.stat().st_size
         if not path.is_file():
             raise ValueError('it is a folder' if path.is_dir() else 'it is not a regular file')
         if size > limit:
             raise ValueError(f'its {size} bytes are past the limit of {limit}')
-        return path.read_bytes()
+        with path.open('rb') as file:
+            yield file
     except (FileNotFoundError, NotADirectoryError):
         raise FileNotFoundError('no such file') from None
     except OSError as error:
         raise ValueError(f'it cannot be read ({error.strerror})') from None
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    """The content of a regular file of at most `limit` bytes."""
+    with open_regular(path, limit) as file:
+        return file.read()
 
 
 def check_shape(shape: Sequence[int], *, dense: bool) -> None:
@@ -96,13 +105,42 @@ def from_triplets(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, sha
     return sp.coo_array((to_floats(values), positions), shape=tuple(shape)).tocsc()
 
 
-def expand_pointers(pointers: np.ndarray, size: int, capacity: int) -> np.ndarray:
-    """The row or column of each entry in a compressed format. SciPy would trust the pointers and could crash."""
+def _checked_pointers(pointers: np.ndarray, size: int, capacity: int) -> np.ndarray:
+    """SciPy would trust the pointers of a compressed format, and could crash."""
     if pointers.dtype.kind in 'iu' and pointers.shape == (size + 1,) and 0 <= pointers.min() <= pointers.max():
-        counts: np.ndarray = np.diff(pointers.astype(np.int64))
-        if pointers[0] == 0 and pointers.max() <= capacity and (counts >= 0).all():
-            return np.repeat(np.arange(size), counts)
+        signed = pointers.astype(np.int64)
+        if pointers[0] == 0 and pointers.max() <= capacity and (np.diff(signed) >= 0).all():
+            return signed
     raise ValueError('the sparse matrix is damaged: its index pointers do not fit its entries')
+
+
+def expand_pointers(pointers: np.ndarray, size: int, capacity: int) -> np.ndarray:
+    """The row or column of each entry in a compressed format."""
+    return np.repeat(np.arange(size), np.diff(_checked_pointers(pointers, size, capacity)))
+
+
+def from_compressed_columns(
+    values: np.ndarray, rows: np.ndarray, pointers: np.ndarray, shape: Sequence[int]
+) -> sp.csc_array:
+    """A sparse matrix from the three arrays of the format CSC, which may have room to spare."""
+    check_shape(shape, dense=False)
+    pointers = _checked_pointers(pointers, shape[1], min(len(rows), len(values)))
+    values, rows = values[: pointers[-1]], rows[: pointers[-1]]
+    if rows.dtype.kind not in 'iu' or rows.min(initial=0) < 0 or rows.max(initial=0) >= shape[0]:
+        raise ValueError('the sparse matrix is damaged: an index lies outside of it')
+    matrix = sp.csc_array((to_floats(values), rows.astype(np.int32), pointers.astype(np.int32)), shape=tuple(shape))
+    matrix.sum_duplicates()
+    return matrix
+
+
+def lists_a_pair(matrix: sp.csc_array) -> bool:
+    """Whether an entry off the diagonal is given together with its mirror image."""
+    return bool((sp.tril(matrix, -1) != 0).multiply(sp.triu(matrix, 1).T != 0).count_nonzero())
+
+
+def mirrored(half: sp.csc_array, sign: int = 1) -> sp.csc_array:
+    """Complete a matrix of which one entry of each pair is given, in either triangle."""
+    return sp.csc_array(half + sign * (sp.tril(half, -1) + sp.triu(half, 1)).T)
 
 
 def choose_key(key: str | None, keys: Collection[str]) -> str:

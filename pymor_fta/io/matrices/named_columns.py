@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from pymor_fta.io.matrices.arrays import prefix_errors
-from pymor_fta.io.matrices.matrix_file import check_finite, read_unpacked
+from pymor_fta.io.matrices.matrix_file import check_finite, read_unpacked, refuse_other_formats
 from pymor_fta.io.matrices.tables.reader import read_table
 from pymor_fta.io.matrices.tables.table import counts_up
 from pymor_fta.io.matrices.text import decode_text
@@ -20,8 +20,9 @@ def read_named_columns(path: str | PathLike) -> dict[str, np.ndarray]:
     """
     with prefix_errors(path):
         data = read_unpacked(Path(path))
-        if data.startswith((b'PK\3\4', b'\xd0\xcf\x11\xe0')):
+        if data.startswith(b'PK\3\4'):
             raise ValueError('it is a spreadsheet or an archive, not a text table; export the table as CSV')
+        refuse_other_formats(data)
         # Under a header of two names, lines such as 1,5 are pairs. So the header of any other has one name.
         table = read_table(decode_text(data), lambda shape: shape[1] == 1, named=True)
         width = table.values.shape[1]

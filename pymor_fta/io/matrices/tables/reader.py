@@ -23,9 +23,6 @@ def read_table(text: str, fits: ShapeTest | None = None, columns: Columns = (), 
     """
     if text.count('\n') > 2 * MAX_DIMENSION:
         raise ValueError(f'it is past the limit of {MAX_DIMENSION} rows')
-    octave_types = re.findall(r'^# type: (.*)', text, re.MULTILINE)
-    if octave_types not in ([], ['matrix'], ['scalar'], ['bool matrix']):
-        raise ValueError("it is in Octave's own text format; write it with save -v7")
     wanted = [column for column in columns if isinstance(column, str)]
     above, body = split_header(list(content_lines(text)), wanted)
     comment = comment_above(text, body[0][0])

@@ -1,0 +1,77 @@
+"""Harwell–Boeing and Rutherford–Boeing files: https://math.nist.gov/MatrixMarket/formats.html#hb.
+
+`scipy.io.hb_read` knows only unsymmetric matrices, few of Fortran's formats, and numbers with spaces between them.
+So it is given the file in that form, and the other triangle is added here.
+"""
+
+import io
+import re
+
+import scipy.io
+import scipy.sparse as sp
+
+from pymor_fta.io.matrices.arrays import COMPLEX_ENTRIES, check_shape, from_compressed_columns, lists_a_pair, mirrored
+from pymor_fta.io.matrices.fortran_numbers import with_plain_exponents
+from pymor_fta.io.matrices.text import Line, check_number
+
+_HEAD = re.compile(
+    r'.*\n *\d+ +(?P<pointer_lines>\d+) +(?P<index_lines>\d+) +(?P<value_lines>\d+)( +(?P<load_lines>\d+))? *\n'
+    r'(?P<type>[RCPI][SUHZR][AE]) +(?P<rows>\d+) +(?P<columns>\d+) +(?P<entries>\d+).*\n(?P<formats> *\(.*)\n',
+    re.IGNORECASE,
+)
+# As in (16I5), (4E20.12) or (1P,3D25.16): the letter and the width.
+_FORMAT = re.compile(r'([IEDFG])S?(\d+)', re.IGNORECASE)
+
+
+def is_harwell_boeing(text: str) -> bool:
+    """Whether `text` begins with the four lines of the header."""
+    return _HEAD.match(text[:4096]) is not None
+
+
+def read_harwell_boeing(text: str) -> sp.csc_array:
+    """The assembled real matrix in `text`. Right-hand sides are left out."""
+    head = _HEAD.match(text)
+    assert head is not None
+    field, symmetry, storage = list(head['type'].upper())
+    rows, columns, entries = (int(head[name]) for name in ('rows', 'columns', 'entries'))
+    if field == 'C':
+        raise ValueError(COMPLEX_ENTRIES)
+    if storage == 'E':
+        raise ValueError('it is a Harwell–Boeing file of element matrices; assemble them first')
+    check_shape((rows, columns), dense=False)
+    widths = [int(width) for _, width in _FORMAT.findall(head['formats'])]
+    lines = list(enumerate(text.split('\n'), 1))[5 if int(head['load_lines'] or 0) else 4 :]
+    sections = []
+    for position, (name, count) in enumerate({'pointer': columns + 1, 'index': entries, 'value': entries}.items()):
+        length = int(head[f'{name}_lines'])
+        is_absent = name == 'value' and field == 'P'
+        sections.append('1 ' * count if is_absent else _spaced(lines[:length], widths[position], name, count))
+        del lines[:length]
+    sizes = ''.join(f'{size:14}' for size in (rows, columns, entries, 0))
+    plain = [' ' * 80, f'{3:14}{1:14}{1:14}{1:14}', f'{"RUA":14}{sizes}', '(1I20) (1I20) (1E30.20)', *sections, '']
+    stored = scipy.io.hb_read(io.StringIO('\n'.join(plain)))
+    if stored.indptr[-1] != entries:
+        raise ValueError('the sparse matrix is damaged: its index pointers do not fit its entries')
+    matrix = from_compressed_columns(stored.data, stored.indices, stored.indptr, (rows, columns))
+    if symmetry in 'UR':
+        return matrix
+    if rows != columns or lists_a_pair(matrix):
+        raise ValueError(f'its type {head["type"]} stands for one triangle of a square matrix, but it holds more')
+    return mirrored(matrix, -1 if symmetry == 'Z' else 1)
+
+
+def _spaced(lines: list[Line], width: int, name: str, count: int) -> str:
+    """The `count` numbers of a section on one line."""
+    fields = [(number, field) for number, line in lines for field in line.split()]
+    # SciPy's own files do not keep to the widths that they declare, so these count only where numbers touch.
+    if len(fields) != count:
+        cut = ((number, line[at : at + width].strip()) for number, line in lines for at in range(0, len(line), width))
+        fields = [(number, field) for number, field in cut if field]
+    if len(fields) != count:
+        raise ValueError(f'it is damaged or cut short: it has {len(fields)} {name} fields in place of {count}')
+    for number, field in fields:
+        if not (field.isascii() and field.isdigit()):
+            check_number(field, number)
+            if name != 'value':
+                raise ValueError(f'line {number}: the {name} {field[:40]!r} is not a whole number')
+    return with_plain_exponents(' '.join(field for _, field in fields))

@@ -1,0 +1,80 @@
+"""The checks that stand before SciPy's parsers, which misread some files and crash on others."""
+
+import io
+import re
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from pymor_fta.io.matrices.market import plain_lines, reader
+from pymor_fta.io.matrices.matlab import child_process
+from pymor_fta.io.matrices.matrix_file import read_matrix
+
+HEAD = '%%MatrixMarket matrix coordinate real general\n2 2 2\n1 1 5\n'
+# SciPy itself refuses a value that has no digit before its exponent.
+PLAIN = re.compile(r'[ \t]*\d+[ \t]+\d+[ \t]+(?=[-.\d])-?\d*(\.\d*)?([eE][+-]?\d+)?[ \t]*\r?')
+
+
+@settings(max_examples=200)
+@given(
+    edits=st.lists(
+        st.tuples(st.integers(0, 14), st.integers(0, 2), st.text('1 .-+eED,\t\r\0', max_size=2)), max_size=3
+    ),
+    before=st.integers(0, 12),
+)
+def test_plain_lines_are_those_of_their_grammar(edits, before):
+    line = '12 3 -4.56e-07'
+    for position, removed, inserted in edits:
+        line = line[:position] + inserted + line[position + removed :]
+    data = ('\n' + '1 1 1\n' * before + line + '\n2 2 2\n').encode()
+    assert plain_lines.count_plain_lines(data, 1, 2, 'real') == (before + 2 if PLAIN.fullmatch(line) else None)
+
+
+@pytest.mark.parametrize('symmetry', ['general', 'symmetric'])
+def test_a_plain_file_of_many_blocks_goes_straight_to_scipy(tmp_path, monkeypatch, symmetry):
+    monkeypatch.setattr(plain_lines, '_BLOCK_BYTES', 500)
+    matrix = sp.csc_array(np.random.default_rng(0).standard_normal((12, 12)))
+    scipy.io.mmwrite(tmp_path / 'A.mtx', matrix + matrix.T, symmetry=symmetry)
+    assert not (reader.read_if_plain(tmp_path / 'A.mtx') != matrix + matrix.T).nnz
+
+
+@pytest.mark.parametrize(
+    ('line', 'value'),
+    [('2 2 1.5D3\n', 1500), ('2 2 1,5\n', 1.5), ('2 2 1.5', 1.5), ('2 2 1.5 ', 1.5), ('2.0 2.0 +7\n', 7)],
+)
+def test_what_scipy_alone_would_misread(tmp_path, line, value):
+    (tmp_path / 'A.mtx').write_text(HEAD + line)
+    np.testing.assert_array_equal(read_matrix(tmp_path / 'A.mtx').toarray(), np.diag([5, value]))
+
+
+@pytest.mark.parametrize('line', ['2 2 1\0\n', '2 2 1.5x\n', '2 2 1e\n', '2 2 1.2.3\n', '2 2 -\n', '2 2 .\n', '2 2\n'])
+def test_what_scipy_alone_would_accept_or_crash_on(tmp_path, line):
+    (tmp_path / 'A.mtx').write_text(HEAD + line)
+    with pytest.raises(ValueError, match=r'A\.mtx'):
+        read_matrix(tmp_path / 'A.mtx')
+
+
+def test_a_matlab_file_that_crashes_scipy_leaves_the_next_one_readable(tmp_path):
+    scipy.io.savemat(stream := io.BytesIO(), {'A': np.eye(2)})
+    data = bytearray(stream.getvalue())
+    (tmp_path / 'good.mat').write_bytes(data)
+    # SciPy looks up the type of the entries in a table, unchecked.
+    data[176] = 0
+    (tmp_path / 'bad.mat').write_bytes(data)
+    with pytest.raises(ValueError, match=r'bad\.mat.*damaged'):
+        read_matrix(tmp_path / 'bad.mat')
+    np.testing.assert_array_equal(read_matrix(tmp_path / 'good.mat'), np.eye(2))
+
+
+@pytest.mark.slow
+def test_a_parser_that_hangs_is_stopped(tmp_path, monkeypatch):
+    (tmp_path / 'hanging_parser.py').write_text('import time\ndef read(data, key):\n    time.sleep(60)\n')
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(child_process, 'SECONDS', 0.2)
+    child_process._child.stop()
+    with pytest.raises(ValueError, match='did not finish'):
+        child_process.read_in_child(__import__('hanging_parser').read, b'', None)
