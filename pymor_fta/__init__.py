@@ -18,6 +18,7 @@ from pymor_fta.io.problem_file.reader import load_problem
 from pymor_fta.io.rom.file import load_rom, save_rom
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.cost import Tracking
+from pymor_fta.models.limits import OutputLimits
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.problem import Problem, ScaledParameterSpace
 from pymor_fta.models.solution import ControlSolution
@@ -39,6 +40,7 @@ __all__ = [
     'LTVModel',
     'LTVReductor',
     'OptimalControlModel',
+    'OutputLimits',
     'PardisoSolver',
     'Problem',
     'Reduction',

@@ -70,5 +70,9 @@ class OverflowingError(ValueError):
     """A result is too large for floating-point numbers."""
 
 
+class InfeasibleError(ValueError):
+    """No control keeps all limits."""
+
+
 class NoCertificateError(Exception):
     """An assumption of a bound fails. The message gives the cause and the remedy."""

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.models.limits import mapped_limits
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.types import MuLike
@@ -57,8 +58,8 @@ def estimate_time_error(fom: OptimalControlModel, mu: MuLike = None) -> TimeErro
 
     grid = fom.system.time_grid
     halved = TimeGrid(np.interp(np.arange(2 * grid.steps + 1) / 2, np.arange(grid.steps + 1), grid.points), grid.theta)
-    bounds = fom.control_bounds and tuple(side.repeat(2, axis=1) for side in fom.control_bounds)
-    refined = fom.with_(system=fom.system.with_(time_grid=halved), control_bounds=bounds)
+    limits = mapped_limits(fom, lambda lower, upper: (lower.repeat(2, axis=1), upper.repeat(2, axis=1)))
+    refined = fom.with_(time_grid=halved, **limits)
     coarse, fine = fom.optimize(mu, certify=False), refined.optimize(mu, certify=False)
     spline = make_interp_spline(fine.times, fine.control, k=min(3, 2 * grid.steps - 1), axis=1)
     difference = coarse.control - spline(coarse.times)

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
 from pymor_fta.discrete.dynamics import Dynamics
+from pymor_fta.discrete.limits.terms import LimitedOutputs, RateTerms
 from pymor_fta.discrete.many_inputs.sparse_metric import FactoredWeight, SparseMetric
 from pymor_fta.discrete.optimizers import Box
 from pymor_fta.discrete.trajectory import Source, Trajectory, no_source
@@ -58,6 +59,13 @@ class Cost:
     penalises_final: bool
     tracking: OutputCost | None
     limits: Box | None
+    rates: RateTerms | None = field(default=None, kw_only=True)
+    output_limits: LimitedOutputs | None = field(default=None, kw_only=True)
+
+    @property
+    def needs_program(self) -> bool:
+        """Whether only the dense program of `discrete/limits` can minimise it."""
+        return self.rates is not None or self.output_limits is not None
 
     @cached_property
     def diagonal(self) -> bool:
@@ -177,12 +185,18 @@ class ControlProblem:
 
     def observation_sizes(self, final_state: Block, means: Array) -> Array:
         """The size of what is added up in the observation of one trajectory, the targets included."""
-        one = np.ones((1, 1))
-        final = self.dynamics.C.magnitude.first @ abs(final_state) + self._final_target.magnitude.first @ one
+        sizes = self.dynamics.C.magnitude.first @ abs(final_state)
+        if self.tracked:
+            sizes = np.vstack([sizes, self.tracker.sizes_of(means).reshape(-1, 1)])
+        return sizes + self.target_sizes
+
+    @property
+    def target_sizes(self) -> Array:
+        """The size of what is added up in the targets."""
+        final = self._final_target.magnitude.first @ np.ones((1, 1))
         if not self.tracked:
             return final
-        path = self.tracker.sizes_of(means)
-        path += self._tracking_target.magnitude.apply_steps(np.ones((len(means), 1, 1)))
+        path = self._tracking_target.magnitude.apply_steps(np.ones((self.dynamics.steps, 1, 1)))
         return np.vstack([final, path.reshape(-1, 1)])
 
     def final_state(self, controls: Array) -> Block:

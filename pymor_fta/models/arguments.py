@@ -91,15 +91,22 @@ def parse_mu(parameters: Parameters, mu: MuLike) -> Mu:
     return Mu(parsed)
 
 
-def as_signal(value: ArrayLike, name: str, inputs: int, steps: int, infinite: bool = False) -> Array:
-    """A number, a vector (m) or an array (m, K), as a new array (m, K)."""
+def as_numbers(value: ArrayLike, name: str) -> Array:
+    """A new dense array of finite real numbers."""
+    return dense(real_matrix(value, name))
+
+
+def as_signal(
+    value: ArrayLike, name: str, inputs: int, steps: int, infinite: bool = False, rows: str = 'inputs'
+) -> Array:
+    """A number, a vector (m) or an array (m, K), as a new array (m, K). A message calls its m rows `rows`."""
     array = np.asarray(value) if infinite and not isinstance(value, str) else real_matrix(value, name)
     if array.dtype.kind not in 'biuf' or np.isnan(array := np.array(dense(array), dtype=float)).any():
         raise ValueError(f'{name}: expected real numbers, and no NaN.')
     if array.shape == (inputs,):
         array = array[:, None]
     elif array.shape not in ((), (inputs, steps)) and (inputs, *array.shape) != (1, steps):
-        raise ValueError(f'{name} must have the shape (inputs, steps) = {(inputs, steps)}, but has {array.shape}.')
+        raise ValueError(f'{name} must have the shape ({rows}, steps) = {(inputs, steps)}, but has {array.shape}.')
     return np.broadcast_to(array, (inputs, steps)).copy()
 
 

@@ -1,6 +1,8 @@
 """The optimal control problem."""
 
+import math
 import warnings
+from functools import partial
 from dataclasses import replace
 from typing import Any, Literal, Self
 
@@ -14,15 +16,19 @@ from pymor_fta.discrete.continuous_adjoint import ContinuousAdjointProblem
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.gains import adjoint_gain, terminal_gain
 from pymor_fta.discrete.gap.answer import Answer, checked_answer
-from pymor_fta.discrete.gap.bounds import ROUNDING_REMEDY, ErrorBounds, gap_bounds, no_bounds
+from pymor_fta.discrete.gap.bounds import ROUNDING_REMEDY, ErrorBounds, gap_bounds, no_bounds, without_final_adjoint
+from pymor_fta.discrete.limits.problem import LimitedProblem
+from pymor_fta.discrete.limits.program import check_size
 from pymor_fta.discrete.many_inputs.coupled_limits import nearest_feasible
 from pymor_fta.discrete.optimum import find_optimum
 from pymor_fta.discrete.problem import Candidate, ControlProblem
 from pymor_fta.discrete.trajectory import no_source
-from pymor_fta.discrete.weights import ControlMetric
+from pymor_fta.discrete.weights import ControlMetric, check_semidefinite
 from pymor_fta.models import arguments
 from pymor_fta.models.base import ControlModel
-from pymor_fta.models.cost import Tracking, as_limits, as_tracking, split_cost
+from pymor_fta.models.cost import Tracking, as_tracking, split_cost
+from pymor_fta.models.limits import OutputLimits, as_limits, as_output_limits, as_previous_control, for_any_grid, mapped_limits
+from pymor_fta.models.programs import FullProgram, ProgramResult
 from pymor_fta.models.ltv import LTVModel, counted, describe_sizes
 from pymor_fta.models.model_map import ModelMap
 from pymor_fta.models.queries.gradient import cost_gradient
@@ -60,6 +66,14 @@ class OptimalControlModel(ControlModel):
     control_bounds
         A pair (lower, upper). Each is None, a number, or an array (m) or (m, K). R must then be diagonal or
         a sparse matrix.
+    output_limits
+        `OutputLimits`, hard or soft.
+    rate_limits
+        As `control_bounds`, for the rates (u_k − u_{k−1}) / τ_k. A control keeps them up to rounding.
+    rate_weight
+        The symmetric positive semidefinite S(μ,t) of shape (m, m). The cost gains ½ Σ τ_k rateᵀ S rate.
+    previous_control
+        u₀, a number or an array (m). Without it the first step has no rate.
     adjoint
         'continuous' discretises the continuous adjoint equation, as Kleikamp and Renelt's code does. The control then
         does not minimise the discrete cost, and has no bound.
@@ -83,6 +97,10 @@ class OptimalControlModel(ControlModel):
         terminal_weight: OperatorLike = 1,
         tracking: Tracking | None = None,
         control_bounds: LimitsLike = None,
+        output_limits: OutputLimits | None = None,
+        rate_limits: LimitsLike = None,
+        rate_weight: OperatorLike | None = None,
+        previous_control: ArrayLike | None = None,
         adjoint: Literal['discrete', 'continuous'] = 'discrete',
         name: str | None = None,
     ) -> None:
@@ -104,10 +122,16 @@ class OptimalControlModel(ControlModel):
             )
         )
         self.tracking = as_tracking(tracking, system)
-        self.control_bounds = as_limits(control_bounds, system)
-        operators = {
-            key: getattr(self, key) for key in ('control_weight', 'terminal_weight', 'target_output', 'target_state')
-        }
+        self.control_bounds = as_limits(control_bounds, 'control_bounds', system)
+        self.rate_limits = as_limits(rate_limits, 'rate_limits', system)
+        self.rate_weight = (
+            None if rate_weight is None else arguments.as_operator(rate_weight, 'rate_weight', inputs, inputs, declared)
+        )
+        self.previous_control = as_previous_control(previous_control, inputs.dim)
+        self.output_limits = as_output_limits(output_limits, system)
+        names = ('control_weight', 'terminal_weight', 'target_output', 'target_state', 'rate_weight')
+        operators = {key: getattr(self, key) for key in names}
+        operators['output_limits.operator'] = self.output_limits and self.output_limits.operator
         operators |= {f'tracking.{key}': part for key, part in (vars(self.tracking) if self.tracking else {}).items()}
         self.parameters = arguments.collect_parameters(declared, operators)
         self.solution_space, self.dim_output = self._spaces()
@@ -123,10 +147,15 @@ class OptimalControlModel(ControlModel):
         A full model warns if the bound on the control exceeds the control.
         """
         with single_blas_thread():
+            if self.discrete_cost.needs_program:
+                return self.warn_if_worthless(self._program_solution(mu, certify), mu)
             return self._optimal_solution(*self._optimal_answer(mu, certify), certify)
 
     def certify(self, control: ArrayLike, mu: MuLike = None) -> ControlSolution:
-        """The cost, the final output and the bounds of a feasible `control` of shape (m, K), wherever it came from."""
+        """The cost, the final output and the bounds of a feasible `control` of shape (m, K), wherever it came from.
+
+        A control that is not proven to keep hard `output_limits` gets infinite bounds.
+        """
         control = self._as_control(control)
         if self.control_bounds is not None:
             lower, upper = self.control_bounds
@@ -142,6 +171,8 @@ class OptimalControlModel(ControlModel):
             return candidate, self.adjoint_of(problem, candidate)
 
         with single_blas_thread():
+            if self.discrete_cost.needs_program:
+                return self._program_solution(mu, True, control)
             return self._solution(*checked_answer(self.problem_at(mu, True, refine=False), evaluate, True), True)
 
     def cost_gradient(self, mu: MuLike = None) -> dict[str, Array]:
@@ -188,11 +219,11 @@ class OptimalControlModel(ControlModel):
         )
 
     def with_(self, new_type: type | None = None, **kwargs: object) -> Self:
-        """A copy with other arguments, as in pyMOR."""
-        if self.control_bounds is not None and all((side == side[:, :1]).all() for side in self.control_bounds):
-            # Bounds that are constant in time suit any grid.
-            kwargs.setdefault('control_bounds', tuple(side[:, 0] for side in self.control_bounds))
-        return super().with_(new_type, **kwargs)
+        """A copy with other arguments, as in pyMOR. A `time_grid` goes to the system."""
+        if 'time_grid' in kwargs:
+            system: Any = kwargs.get('system', self.system)
+            kwargs['system'] = system.with_(time_grid=kwargs.pop('time_grid'))
+        return super().with_(new_type, **mapped_limits(self, for_any_grid) | kwargs)
 
     # Reduced models replace the following steps.
 
@@ -214,6 +245,9 @@ class OptimalControlModel(ControlModel):
         return kind(
             Dynamics(self.system.discrete_system, arguments.parse_mu(self.parameters, mu), refine), self.discrete_cost
         )
+
+    def _solve_program(self, problem: LimitedProblem, certify: bool, control: Array | None) -> ProgramResult:
+        return self.full_program(problem).solve(problem, certify, control)
 
     def _optimum(self, problem: ControlProblem) -> tuple[Candidate, Block]:
         candidate = problem.optimum() if isinstance(problem, ContinuousAdjointProblem) else find_optimum(problem)
@@ -276,6 +310,21 @@ class OptimalControlModel(ControlModel):
                 )
         return solution
 
+    def warn_if_worthless(self, solution: ControlSolution, mu: MuLike) -> ControlSolution:
+        """For a solution of the dense program.
+
+        :meta private:
+        """
+        if (bounds := solution.bounds) is not None and not bounds.control < (solution.control_norm or np.inf):
+            cause = ROUNDING_REMEDY if bounds.control < np.inf else f'It has {bounds.method}'
+            warnings.warn(
+                f'The error bound of the control, {bounds.control:.2g}, exceeds its norm, {solution.control_norm:.2g}, '
+                f'at mu = {arguments.parse_mu(self.parameters, mu)}. {cause}',
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        return solution
+
     @property
     def _of_reduced_system(self) -> bool:
         """Whether the problem that the bounds refer to was posed on a projection of the user's system."""
@@ -289,9 +338,59 @@ class OptimalControlModel(ControlModel):
         :meta private:
         """
         with single_blas_thread():
+            if self.discrete_cost.needs_program:
+                return self._program_solution(mu, True)
             return self._solution(*self._optimal_answer(mu, True), True)
 
+    def optimize_problem(self, problem: ControlProblem) -> ControlSolution:
+        """The optimum of a variant of the model's problem that needs no program.
+
+        :meta private:
+        """
+        return self._solution(*checked_answer(problem, self._optimum, True), True)
+
+    def full_program(self, problem: LimitedProblem) -> FullProgram:
+        """:meta private:"""
+        return FullProgram(problem, self._adjoint_gain)
+
+    def solution_of(self, problem: LimitedProblem, result: ProgramResult) -> ControlSolution:
+        """For the `result` of a program that has the operators of `problem`.
+
+        :meta private:
+        """
+        (proposal, cost, bounds), window, dual = result.outcome, result.window, problem.dual
+        if bounds is not None and dual.algebraic:
+            bounds = without_final_adjoint(bounds)
+        final = partial(to_vectors, self.solution_space, result.adjoint)
+        return ControlSolution(
+            times=window.times.copy(),
+            control=proposal.control,
+            control_norm=math.sqrt(proposal.coordinates @ proposal.coordinates),
+            cost=cost,
+            final_output=self._final_output(proposal.observation[: problem.outputs] + window.target[: problem.outputs]),
+            final_time_adjoint=dual.missing_final_adjoint if dual.algebraic else final,
+            bounds=self._labelled(bounds),
+            outputs=self._outputs(result.outputs),
+        )
+
+    def _labelled(self, bounds: ErrorBounds | None) -> ErrorBounds | None:
+        if bounds is None or not self._of_reduced_system:
+            return bounds
+        return replace(bounds, method=f'{_OF_REDUCED_SYSTEM}: {bounds.method}')
+
+    def _limited_problem(self, mu: MuLike) -> LimitedProblem:
+        dynamics = Dynamics(self.system.discrete_system, arguments.parse_mu(self.parameters, mu))
+        return LimitedProblem(dynamics, self.discrete_cost)
+
+    def _program_solution(self, mu: MuLike, certify: bool, control: Array | None = None) -> ControlSolution:
+        problem = self._limited_problem(mu)
+        return self.solution_of(problem, self._solve_program(problem, certify, control))
+
     def _optimal_answer(self, mu: MuLike, certify: bool) -> tuple[Answer, Block]:
+        """With a program, its problem is a `LimitedProblem`, and its candidate a `Proposal` with all multipliers."""
+        if self.discrete_cost.needs_program:
+            result = self._solve_program(limited := self._limited_problem(mu), False, None)
+            return Answer(limited, result.outcome.proposal), result.adjoint
         if self.adjoint == 'continuous':
             candidate, adjoint = self._optimum(problem := self.problem_at(mu))
             return Answer(problem, candidate), adjoint
@@ -300,9 +399,7 @@ class OptimalControlModel(ControlModel):
     def _solution(self, answer: Answer, adjoint: Block, certify: bool) -> ControlSolution:
         problem, candidate, dual = answer.problem, answer.candidate, answer.problem.dual
         control_norm = float(np.linalg.norm(candidate.coordinates))
-        bounds = self._bounds(answer, adjoint) if certify else None
-        if bounds is not None and self._of_reduced_system:
-            bounds = replace(bounds, method=f'{_OF_REDUCED_SYSTEM}: {bounds.method}')
+        bounds = self._labelled(self._bounds(answer, adjoint) if certify else None)
         final = dual.missing_final_adjoint if dual.algebraic else to_vectors(self.solution_space, adjoint)
         return ControlSolution(
             times=self.system.time_grid.stages.copy(),
@@ -323,6 +420,10 @@ class OptimalControlModel(ControlModel):
         problem.dual.require_final_adjoint()
         if self.tracking is not None:
             raise ValueError('With tracking, the final time adjoint does not determine the control. Use optimize.')
+        if self.discrete_cost.needs_program:
+            raise ValueError(
+                'With output_limits or rates, the final time adjoint does not determine the control. Use optimize.'
+            )
         coordinates = self._controls(problem, adjoint)[:, 0]
         if problem.cost.has_coupled_limits:
             return nearest_feasible(problem, coordinates)
@@ -355,8 +456,8 @@ class OptimalControlModel(ControlModel):
         cost, grid = self.discrete_cost, self.system.time_grid
         if self.adjoint not in ('discrete', 'continuous'):
             raise ValueError(f"adjoint must be 'discrete' or 'continuous', but is {self.adjoint!r}.")
-        if self.adjoint == 'continuous' and (grid.theta != 1 or cost.tracking or cost.limits):
-            raise ValueError("adjoint='continuous' needs theta = 1, no tracking and no control_bounds.")
+        if self.adjoint == 'continuous' and (grid.theta != 1 or cost.tracking or cost.limits or cost.needs_program):
+            raise ValueError("adjoint='continuous' needs theta = 1, no tracking and no control_bounds or other limits.")
         if cost.has_coupled_limits and not cost.sparse:
             raise ValueError(
                 'control_bounds need a sparse or a diagonal control_weight, but it is dense and couples the inputs. '
@@ -369,6 +470,10 @@ class OptimalControlModel(ControlModel):
             cost.final.weight_at(Mu())
         if self.tracking and cost.tracking and not arguments.collect_parameters({}, {'tracking': self.tracking.weight}):
             cost.tracking.weight_at(Mu(), grid.stages)
+        if cost.rates and cost.rates.weight and not arguments.collect_parameters({}, {'rate_weight': self.rate_weight}):
+            check_semidefinite(cost.rates.weight.at(Mu(), grid.stages), 'rate_weight', False)
+        if cost.needs_program:
+            check_size(cost, grid.steps)
 
     def _describe(self) -> str:
         return counted(self.system.order, 'state')
@@ -376,4 +481,5 @@ class OptimalControlModel(ControlModel):
     def __repr__(self) -> str:
         sizes = f'{self._describe()}, {describe_sizes(self.system, self.dim_output)}'
         extras = ', tracking' * (self.tracking is not None) + ', bounded' * (self.control_bounds is not None)
+        extras += ', limited outputs' * (self.output_limits is not None) + ', rates' * bool(self.discrete_cost.rates)
         return f'<{self.name}: {sizes}{extras}, parameters {dict(self.parameters)}>'

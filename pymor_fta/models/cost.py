@@ -9,6 +9,7 @@ from pymor.operators.constructions import ConcatenationOperator, LincombOperator
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorSpace
 
+from pymor_fta.discrete.limits.terms import LimitedOutputs, RateTerms
 from pymor_fta.discrete.problem import FEW_OUTPUTS, Cost, OutputCost
 from pymor_fta.discrete.weights import all_diagonal, symmetric_weight
 from pymor_fta.models import arguments
@@ -76,30 +77,6 @@ def _sampled_path(path: Array, times: Array, space: VectorSpace) -> Operator:
     )
 
 
-def as_limits(bounds: LimitsLike, system: LTVModel) -> tuple[Array, Array] | None:
-    """Lower and upper bounds of shape (m, K), or None if nothing is bounded."""
-    if bounds is None:
-        return None
-    if isinstance(bounds, str | Mapping) or not hasattr(bounds, '__len__') or len(bounds) != 2:
-        raise ValueError(f'control_bounds must be a pair (lower, upper), but is {bounds!r}.')
-    lower, upper = (
-        arguments.as_signal(
-            default if side is None else side, 'control_bounds', system.dim_input, system.time_grid.steps, True
-        )
-        for side, default in zip(bounds, (-np.inf, np.inf), strict=True)
-    )
-    empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
-    if empty.any():
-        i, k = np.argwhere(empty)[0]
-        raise ValueError(
-            f'control_bounds are crossed: input {i} in step {k} has the lower bound {lower[i, k]:g} '
-            f'and the upper bound {upper[i, k]:g}, so no control is feasible.'
-        )
-    lower.setflags(write=False)
-    upper.setflags(write=False)
-    return (lower, upper) if np.isfinite([lower, upper]).any() else None
-
-
 def split_cost(model: Model) -> Cost:
     """The affine sums behind the checked arguments of a control model."""
     system, hook, size = model.system, model.system.to_matrix, model.system.discrete_system.rows.size
@@ -123,7 +100,25 @@ def split_cost(model: Model) -> Cost:
         )
     penalises_final = model.target_output is not None or model.target_state is not None
     weight = _weight_affine(model.control_weight, 'control_weight', system, model.control_bounds is not None)
-    return Cost(weight, final, penalises_final, tracking, model.control_bounds)
+    coupling = {'rates': _rate_terms(model), 'output_limits': _limited_outputs(model)}
+    return Cost(weight, final, penalises_final, tracking, model.control_bounds, **coupling)
+
+
+def _rate_terms(model: Model) -> RateTerms | None:
+    if model.rate_limits is None and model.rate_weight is None:
+        return None
+    weight = None if model.rate_weight is None else _weight_affine(model.rate_weight, 'rate_weight', model.system)
+    return RateTerms(model.rate_limits, weight, model.previous_control)
+
+
+def _limited_outputs(model: Model) -> LimitedOutputs | None:
+    if (limits := model.output_limits) is None:
+        return None
+    system, operator = model.system.discrete_system, model.system.discrete_system.C
+    if limits.operator is not None:
+        operator = to_affine(limits.operator, 'output_limits.operator', model.system.to_matrix, None, system.rows.size)
+    penalty = np.full(operator.shape[0], np.inf) if limits.penalty is None else limits.penalty
+    return LimitedOutputs(operator, (limits.lower, limits.upper), penalty)
 
 
 def _weight_affine(weight: Operator, name: str, system: LTVModel, limited: bool = False) -> Affine:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Protocol, Self
+from typing import Literal, Protocol, Self
 
 import numpy as np
 from pymor.operators.interface import Operator
@@ -14,7 +14,14 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.gap.answer import Answer, checked_answer
 from pymor_fta.discrete.gap.bounds import ErrorBounds
-from pymor_fta.discrete.problem import Candidate, ControlProblem
+from pymor_fta.discrete.limits.problem import LimitedProblem
+from pymor_fta.discrete.limits.program import check_size
+from pymor_fta.discrete.limits.window import WindowData
+from pymor_fta.discrete.problem import Candidate, ControlProblem, Cost
+from pymor_fta.models.limits import OutputLimits
+from pymor_fta.models.new_data import NEW_DATA, check_uncompressed, same_sum, with_own_operators
+from pymor_fta.models.programs import Certificate, ProgramResult, ReducedProgram
+from pymor_fta.models.states import FullStates, ReducedState
 from pymor_fta.discrete.system import System
 from pymor_fta.models import arguments
 from pymor_fta.models.compressed_inputs import CompressedCost, InputCompression
@@ -30,10 +37,20 @@ from pymor_fta.solvers.vectors.native import to_array, to_vectors
 from pymor_fta.types import Array, LimitsLike, MuLike
 
 
+# What older stored models lack: the sizes of their rounding errors, and their outputs without weights.
+Need = Literal['envelopes', 'outputs']
+
+
 class AnswerEstimator(Protocol):
     """What the model asks of its estimator, beyond pyMOR's interface."""
 
     def bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds: ...
+
+    def prepare(self, problem: LimitedProblem, starts: Array, final_adjoints: Array) -> Certificate: ...
+
+    def lacks(self, need: Need) -> bool: ...
+
+    def reweighted(self, cost: Cost, own_tracker: bool) -> Self: ...
 
 
 class ReducedControlModel(OptimalControlModel):
@@ -58,8 +75,15 @@ class ReducedControlModel(OptimalControlModel):
         stored_bases: Mapping[str, Array] | None = None,
         twice_reduced: bool = False,
         input_compression: InputCompression | None = None,
+        output_limits: OutputLimits | None = None,
+        rate_limits: LimitsLike = None,
+        rate_weight: Operator | None = None,
+        previous_control: Array | None = None,
+        compressed_tracking: bool = False,
+        full_states: FullStates | None = None,
         name: str | None = None,
     ) -> None:
+        self.compressed_tracking, self.full_states = compressed_tracking and tracking is not None, full_states
         self.twice_reduced, self.input_compression = twice_reduced, input_compression
         self.error_estimator, self.output_basis, self.stored_bases = error_estimator, output_basis, stored_bases
         super().__init__(
@@ -69,8 +93,14 @@ class ReducedControlModel(OptimalControlModel):
             terminal_weight=terminal_weight,
             tracking=tracking,
             control_bounds=control_bounds,
+            output_limits=output_limits,
+            rate_limits=rate_limits,
+            rate_weight=rate_weight,
+            previous_control=previous_control,
             name=name,
         )
+        if self.discrete_cost.needs_program:
+            self.check_program(system.time_grid.steps, 'output_limits or rates')
         self._for_coordinates: tuple[System, CompressedCost] | None = None
         if input_compression is not None:
             self.discrete_cost = cost = CompressedCost.of(self.discrete_cost, input_compression)
@@ -78,9 +108,75 @@ class ReducedControlModel(OptimalControlModel):
                 self._for_coordinates = replace(system.discrete_system, B=input_compression.B), small
 
     def with_(self, new_type: type | None = None, **kwargs: object) -> Self:
-        """A copy as in pyMOR. The bounds hold for any `control_weight` and `control_bounds`, so those may change."""
-        refuse_changes(self, kwargs, ['name', 'control_weight', 'control_bounds', 'stored_bases'])
-        return super().with_(new_type, **kwargs)
+        """A copy with new data, whose bounds refer to the full problem with the same data. It needs no full model.
+
+        It takes `target_output`, `terminal_weight`, `tracking`, `time_grid`, `control_weight`, `control_bounds`,
+        `output_limits`, `rate_limits`, `rate_weight` and `previous_control`. A new `Tracking` and new `OutputLimits`
+        have no operator: they keep the one that the model has, or else take C.
+        """
+        refuse_changes(self, kwargs, ['name', 'stored_bases', 'full_states', *NEW_DATA])
+        changes = with_own_operators(self, kwargs)
+        check_uncompressed(changes, self.output_basis is not None, self.compressed_tracking)
+        if 'time_grid' in changes:
+            self._require('envelopes', 'another time_grid')
+        model = super().with_(new_type, **changes)
+        old, new = (
+            (cost.final.weight, cost.tracking and cost.tracking.weight)
+            for cost in (self.discrete_cost, model.discrete_cost)
+        )
+        if not all(weight is None or weight.separable for weight in new):
+            raise ValueError('A new weight must be parameter-separable. Write it as a list of terms (coefficient, matrix).')
+        if not changes.keys() & {'terminal_weight', 'tracking'} or all(map(same_sum, old, new)):
+            return model
+        if not same_sum(old[0], new[0]) or new[1] is not None:
+            self._require('outputs', 'another weight')
+        own_tracker = model.tracking is not None and model.tracking.operator is not None
+        estimator = self.error_estimator.reweighted(model.discrete_cost, own_tracker)
+        return OptimalControlModel.with_(model, error_estimator=estimator)
+
+    def check_program(self, steps: int, purpose: str) -> None:
+        """Raise unless the model can prepare a dense program of so many `steps`.
+
+        :meta private:
+        """
+        self._require('envelopes', purpose)
+        if self.output_limits is not None:
+            self._require('outputs', 'output_limits')
+        if self.input_compression is not None:
+            raise ValueError(
+                f'A reduced model that has compressed its {self.system.dim_input} inputs cannot serve {purpose}. '
+                'Use the full model, or fewer inputs.'
+            )
+        check_size(self.discrete_cost, steps, reduced=True)
+
+    def reduced_program(self, problem: LimitedProblem, starts: Array) -> ReducedProgram:
+        """For a variant of the model's problem, and for all combinations of the `starts` as its state.
+
+        :meta private:
+        """
+        adjoints = problem.backward_data(np.eye(len(problem.target), problem.outputs))[0]
+        adjoints = adjoints if self._adjoint_maps is None else self._adjoint_maps.to_trial @ adjoints
+        return ReducedProgram(problem, self.error_estimator.prepare(problem, starts, adjoints), adjoints)
+
+    def warn_if_worthless(self, solution: ControlSolution, mu: MuLike) -> ControlSolution:
+        """:meta private:"""
+        return solution
+
+    def _solve_program(self, problem: LimitedProblem, certify: bool, control: Array | None) -> ProgramResult:
+        program = self.reduced_program(problem, problem.dynamics.initial)
+        state = ReducedState(np.ones(1), *program.certificate.initial_errors())
+        return program.solve(state, WindowData.of(problem), certify, control)
+
+    def _require(self, need: Need, purpose: str) -> None:
+        if self.error_estimator.lacks(need):
+            raise ValueError(
+                f'{self.name} was stored by an older release, and lacks what {purpose} would need. A new build helps: '
+                'reduce the full model again, and save that.'
+            )
+
+    def __getstate__(self) -> dict[str, object]:
+        # The basis has the full size. It travels only with a model that was stored with it.
+        return vars(self) | ({} if self.stored_bases else {'full_states': None})
 
     def reconstruct(self, u: VectorArray, basis: str | None = None) -> VectorArray:
         """NumPy vectors of full size for final time adjoints from `solve`, or for states from `system.solve`.
@@ -194,6 +290,11 @@ class ReducedControlModel(OptimalControlModel):
 
         :meta private:
         """
+        if self.discrete_cost.needs_program:
+            optimum = self.optimize(mu)
+            assert optimum.bounds is not None
+            distances = (adjoints - optimum.final_time_adjoint).norm(self.system.product)
+            return [(optimum.bounds.final_time_adjoint + distance, np.inf) for distance in distances]
         errors = []
         for adjoint in (
             arguments.as_columns(adjoints, 'U', self.solution_space, self._adjoint_rows).T[:, :, None]

@@ -201,8 +201,9 @@ def check_control_model(fom: object, terminal_only: bool) -> None:
             "no bound applies. Use fom.with_(adjoint='discrete')."
         )
     cost: Cost = fom.discrete_cost
-    if terminal_only and (cost.tracking is not None or cost.limits is not None or not cost.penalises_final):
+    if terminal_only and (cost.tracking or cost.limits or cost.needs_program or not cost.penalises_final):
         raise ValueError(
-            'Reducing the final time adjoint needs a terminal cost, no tracking and no control_bounds. '
+            'Reducing the final time adjoint needs a terminal cost, no tracking and no control_bounds, rates or '
+            'output_limits. '
             'Use reduce, or its GalerkinReductor, which take them all.'
         )

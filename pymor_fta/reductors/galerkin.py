@@ -8,6 +8,11 @@ from pymor.parameters.base import Mu, ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.discrete.dynamics import Dynamics
+from pymor_fta.discrete.limits.problem import LimitedProblem
+from pymor_fta.models.states import FullStates
+from pymor_fta.models.windows import Scenario
+from pymor_fta.solvers.operators.actions import identity
+from pymor_fta.solvers.operators.splitting import to_operator
 from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.discrete.system import System
 from pymor_fta.estimators.offline.assembly import Bases, Basis
@@ -77,10 +82,29 @@ class GalerkinWorkspace(Workspace):
     def extend(self, name: str, block: Block, independence: float = INDEPENDENCE) -> int:
         return super().extend(name, self.split.for_basis(block, self.basis_norm), independence)
 
-    def enrichment(self, mu: Mu, modes: int) -> Enrichment:
+    def full_states(self, basis: Basis) -> FullStates:
+        """How the model on `basis` takes the user's states. It shares the memory of the basis."""
+        rows, frame = self.model.discrete_system.rows, self.framed_basis and self.framed_basis.frame
+        vectors = basis.vectors if self.split.fold is None else basis.vectors[: rows.size]
+        lifts = self.split.folded(basis.lifts)
+        return FullStates(self.model.solution_space, lifts, vectors, rows.fixed, self._energy_mass, frame and frame.root)
+
+    @cached_property
+    def _energy_mass(self) -> Affine:
+        """E on the free rows, in the frame if there is one. Without a certificate any norm will do."""
+        rows, E, shape = self.system.rows, self.system.E, (self.system.rows.free_size,) * 2
+        if (energy := self.norms.certificate) is None:
+            return Affine('E', shape, ((),), (identity(rows.free_size),))
+        terms = [rows.interior(term) for term in E.terms]
+        return Affine('E', shape, E.coefficients, tuple(terms if energy.frame is None else energy.frame.masses(terms)))
+
+    def enrichment(self, mu: Mu, modes: int, scenario: Scenario | None = None) -> Enrichment:
         """Run the full sweeps at `mu`. The basis gets their data now, and `modes` of each sweep on request."""
-        assert self.split.cost is not None
-        problem = ControlProblem(Dynamics(self.split.system, mu), self.split.cost)
+        system, cost = self.split.system, self.split.cost
+        assert cost is not None
+        if scenario is not None:
+            system, cost = scenario.posed(system, cost, self.split.unfolded)
+        problem = (LimitedProblem if cost.needs_program else ControlProblem)(Dynamics(system, mu), cost)
         frame = None if self.framed_basis is None else self.framed_basis.frame
         return Enrichment(problem, self, modes, frame, all_inputs=self.compressor is None)
 
@@ -149,6 +173,7 @@ class GalerkinReductor(Reductor):
         (C,), cost = projector.cost(basis)
         tracking, tracked = projector.tracking(basis)
         controls = inputs = compression = None
+        rates = self.fom.discrete_cost.rates
         if compressor is not None:
             controls = compressor.extend(test.vectors)
             compression = compressor.compression(projector.test_columns(basis, test))
@@ -161,6 +186,12 @@ class GalerkinReductor(Reductor):
             input_compression=compression,
             tracking=tracking,
             control_bounds=self.fom.control_bounds,
+            output_limits=projector.output_limits(basis),
+            rate_limits=self.fom.rate_limits,
+            rate_weight=rates and rates.weight and to_operator(rates.weight),
+            previous_control=self.fom.previous_control,
+            compressed_tracking=tracked is not None,
+            full_states=workspace.full_states(basis),
             error_estimator=estimator,
             **cost,
         )

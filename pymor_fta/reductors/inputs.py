@@ -53,7 +53,9 @@ class InputCompressor:
         if system.B.shape[1] <= _FEW_INPUTS:
             return None
         weight = cost.control_weight
-        if cost.limits is not None:
+        if cost.needs_program:
+            check_whole_inputs(system, 'output_limits and rates need all inputs', 'Use the full model.')
+        elif cost.limits is not None:
             remedy = (
                 'Reduce the model without them, and add them by rom.with_(control_bounds=...), or use the full model.'
             )

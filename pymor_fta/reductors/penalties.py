@@ -42,6 +42,13 @@ class PenaltySplit:
     def folded(self, columns: Block) -> Block:
         return columns if self.fold is None else self.fold @ columns
 
+    def unfolded(self, states: Block) -> Block:
+        """(z, g) for the user's `states`, with all of each penalty row in g."""
+        if self.fold is None:
+            return states
+        chosen = self.fold[:, len(states) :]
+        return np.vstack([states - chosen @ (chosen.T @ states), chosen.T @ states])
+
     def for_basis(self, block: Block, norm: Norm) -> Block:
         """Columns that span `block` and keep the reduced mass matrix regular in a basis that is orthonormal in `norm`.
 
@@ -77,13 +84,12 @@ def split_penalties(system: System, cost: Cost, reference: Sequence[Mu]) -> Pena
     if not (found := scales != 0).any():
         return PenaltySplit(system, cost, dominance)
     larger, fold = _larger_system(system, chosen[found], recursions[found], scales[found])
-    tracking = cost.tracking
-    if tracking is not None:
-        operator = larger.C if tracking.operator is system.C else tracking.operator @ _constant(fold)
-        tracking = replace(tracking, operator=operator)
-    return PenaltySplit(
-        larger, replace(cost, final=replace(cost.final, operator=larger.C), tracking=tracking), dominance, fold
-    )
+    parts = {
+        name: replace(part, operator=larger.C if part.operator is system.C else part.operator @ _constant(fold))
+        for name in ('final', 'tracking', 'output_limits')
+        if (part := getattr(cost, name)) is not None
+    }
+    return PenaltySplit(larger, replace(cost, **parts), dominance, fold)
 
 
 def _largest_coefficients(system: System, reference: Sequence[Mu]) -> Array:

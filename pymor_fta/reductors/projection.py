@@ -13,6 +13,7 @@ from pymor_fta.discrete.problem import FEW_OUTPUTS, Cost, OutputCost
 from pymor_fta.discrete.system import System
 from pymor_fta.estimators.offline.assembly import Basis
 from pymor_fta.models.cost import Tracking
+from pymor_fta.models.limits import OutputLimits
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.reduced_ltv import ReducedLTVModel
 from pymor_fta.solvers.dirichlet import Lifts, lifting
@@ -62,7 +63,9 @@ def check_separable(system: System, cost: Cost | None) -> None:
     """Raise unless all operators are sums of fixed terms."""
     affines = [system.E, system.A, system.B, system.C, system.forcing, system.initial]
     misses = [] if cost is None else [miss for miss in (cost.final, cost.tracking) if miss is not None]
-    affines += [cost.control_weight] if cost is not None else []
+    if cost is not None:
+        optional = cost.rates and cost.rates.weight, cost.output_limits and cost.output_limits.operator
+        affines += [cost.control_weight, *filter(None, optional)]
     for affine in affines + [part for miss in misses for part in (miss.operator, miss.target, miss.weight)]:
         if not affine.separable:
             raise ValueError(
@@ -70,6 +73,11 @@ def check_separable(system: System, cost: Cost | None) -> None:
                 "Write it as a LincombOperator, or approximate it by pyMOR's empirical interpolation "
                 '(pymor.algorithms.ei).'
             )
+    if cost is not None and cost.output_limits and (count := len(cost.output_limits.penalty)) > FEW_OUTPUTS:
+        raise ValueError(
+            f'output_limits: a reduced model limits at most {FEW_OUTPUTS} outputs, but these are {count}. '
+            'Give them an operator with the few outputs that matter, or use the full model.'
+        )
     for miss in misses:
         weight = miss.weight
         if weight.shape[0] > FEW_OUTPUTS and all(map(has_entries, weight.terms)) and not miss.semidefinite_terms:
@@ -179,6 +187,13 @@ class Projector:
         (operator,), target, weight, tracked = self.miss('tracking', self._cost.tracking, basis)
         own = self._cost.tracking.operator is not self._system.C or tracked is not None
         return Tracking(to_operator(target), to_operator(weight), to_operator(operator) if own else None), tracked
+
+    def output_limits(self, basis: Basis) -> OutputLimits | None:
+        if self._cost is None or (limited := self._cost.output_limits) is None:
+            return None
+        own = limited.operator is not self._system.C
+        operator = to_operator(project_affine(limited.operator, None, basis.columns)) if own else None
+        return OutputLimits(*limited.limits, operator, limited.penalty if np.isfinite(limited.penalty).any() else None)
 
     @cached_property
     def _symmetric(self) -> list[bool | None]:

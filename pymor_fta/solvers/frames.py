@@ -21,6 +21,9 @@ from pymor_fta.types import ROUNDING, Array, Factor, Matrix, SingularError
 class Frame:
     """The equations times the matrix `left`, and the states as they are."""
 
+    root: Array | None = None
+    """Y, unless it is the identity."""
+
     def __init__(self, left: Matrix) -> None:
         self.left = left
 
@@ -73,18 +76,20 @@ class Frame:
 class LyapunovFrame(Frame):
     """Y is the upper triangular `root`, and L = YE⁻¹ for the constant `mass` E. So E becomes the identity."""
 
+    root: Array
+
     def __init__(self, root: Array, mass: Matrix) -> None:
-        self._root, self._mass = root, mass
+        self.root, self._mass = root, mass
         super().__init__(self.adjoints(np.eye(len(root))).T)
 
     def is_invertible(self) -> bool:
         return True
 
     def masses(self, terms: list[Matrix]) -> list[Matrix]:
-        return [np.eye(len(self._root)) / len(terms)] * len(terms)
+        return [np.eye(len(self.root)) / len(terms)] * len(terms)
 
     def transformed(self, term: Matrix, envelope: Matrix) -> tuple[Array, Array]:
-        root, mass = self._root, self._mass
+        root, mass = self.root, self._mass
         rates = self._mass_factor.solve(dense(term))
         result = solve_triangular(root, (root @ rates).T, trans='T').T
         defect = np.abs(dense(term) - mass @ rates) + ROUNDING * (dense(envelope) + abs(mass) @ np.abs(rates))
@@ -93,19 +98,19 @@ class LyapunovFrame(Frame):
         return result, (np.abs(self.left) @ defect + ROUNDING * products) @ np.abs(inverse)
 
     def equations(self, functionals: Matrix) -> Array:
-        return self._root @ self._mass_factor.solve(dense(functionals))
+        return self.root @ self._mass_factor.solve(dense(functionals))
 
     def adjoints(self, coordinates: Array) -> Array:
-        return self._mass_factor.solve(self._root.T @ coordinates, True)
+        return self._mass_factor.solve(self.root.T @ coordinates, True)
 
     def state_norm(self, norm: Norm) -> Norm:
-        return _MappedNorm(norm, self._root)
+        return _MappedNorm(norm, self.root)
 
     def test_vectors(self, states: Array) -> Array:
-        return self.adjoints(self._root @ states)
+        return self.adjoints(self.root @ states)
 
     def trial_vectors(self, adjoints: Array) -> Array:
-        return solve_triangular(self._root, solve_triangular(self._root, self._mass.T @ adjoints, trans='T'))
+        return solve_triangular(self.root, solve_triangular(self.root, self._mass.T @ adjoints, trans='T'))
 
     @cached_property
     def _mass_factor(self) -> Factor:

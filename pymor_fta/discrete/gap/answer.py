@@ -31,16 +31,23 @@ class Answer(CheckedSweeps):
         # The coordinates of a control and of its limits are rounded apart.
         blur = 0.0 if problem.box is None else ROUNDING * np.abs(candidate.coordinates) * ~self.held
         with np.errstate(all='ignore'):
-            self.run_side_by_side()
-            floor = self.least_floor + self._observation_error + self._gradient_error + self._metric_error
+            floor = self.floor
             return Gap(
                 self._coupled_gap
                 if problem.cost.has_coupled_limits
                 else control_gap(candidate.coordinates, self.gradient, problem.box, blur),
                 problem.norm(self.observation - candidate.observation),
-                floor if floor < np.inf else np.inf,
+                floor,
                 distance=self.least_floor + self._metric_error + self._distances.control,
             )
+
+    @lazy_property
+    def floor(self) -> float:
+        """What rounding may have changed of the observation and of the gradient."""
+        with np.errstate(all='ignore'):
+            self.run_side_by_side()
+            floor = self.least_floor + self._observation_error + self._gradient_error + self._metric_error
+        return floor if floor < np.inf else np.inf
 
     @property
     def _coupled_gap(self) -> float:
@@ -134,7 +141,7 @@ class Answer(CheckedSweeps):
         dynamics = self.problem.dynamics
         if dynamics.refines:
             return True
-        if not dynamics.system.small and (not certified or self.gap.floor <= 2 * self.least_floor):
+        if not dynamics.system.small and (not certified or self.floor <= 2 * self.least_floor):
             return True
         # With a terminal cost and no data, the control rests on the backward sweep alone.
         return self.pass_check(both=certified or dynamics.system.has_data or self.problem.tracked > 0)

@@ -1,7 +1,7 @@
 """The bounds that follow from a duality gap."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -35,6 +35,9 @@ class ErrorBounds:
         Which bound this is, or why none holds.
     parts
         The terms of the bound by name, which show what limits it.
+    margin
+        With hard output limits: on the distance of the limited outputs to those of the full model under the same
+        control, relative to their size. The limits were drawn in by about that much. Otherwise it is zero.
 
     Examples
     --------
@@ -49,6 +52,7 @@ class ErrorBounds:
     final_time_adjoint: float
     method: str
     parts: Mapping[str, float] = field(default_factory=dict)
+    margin: float = 0.0
 
     def __repr__(self) -> str:
         if self.control == self.final_time_adjoint == np.inf:
@@ -96,14 +100,18 @@ def gap_bounds(
     }
     if eta == gap.distance < np.inf:
         parts, method = dict.fromkeys(parts, 0.0) | {'round-off': eta}, f'{method}, measured under feedback'
-    if algebraic := answer.problem.dual.algebraic:
-        method = f'{method}; E is singular, so there is no final time adjoint'
     if parts_of_adjoint:
         parts = {name: adjoint_gain * value if value else 0.0 for name, value in parts.items()}
         parts['residual'] += adjoint_defect
     parts = {name: float(value) for name, value in parts.items()}
     control, cost, suboptimality, output, adjoint = (np.inf if np.isnan(value) else float(value) for value in values)
-    return ErrorBounds(control, cost, suboptimality, output, np.inf if algebraic else adjoint, method, parts)
+    bounds = ErrorBounds(control, cost, suboptimality, output, adjoint, method, parts)
+    return without_final_adjoint(bounds) if answer.problem.dual.algebraic else bounds
+
+
+def without_final_adjoint(bounds: ErrorBounds) -> ErrorBounds:
+    method = f'{bounds.method}; E is singular, so there is no final time adjoint'
+    return replace(bounds, final_time_adjoint=np.inf, method=method)
 
 
 def _cost_bound(answer: Answer, gap: Gap, cost_error: float) -> float:

@@ -13,6 +13,7 @@ from typing import cast
 import numpy as np
 
 from pymor_fta.discrete.gap.defects import Load, SweepCheck, are_rounding
+from pymor_fta.discrete.limits.problem import LimitedProblem
 from pymor_fta.discrete.optimum import ClosedLoopCandidate
 from pymor_fta.discrete.problem import Candidate, ControlProblem
 from pymor_fta.discrete.trajectory import Source, Trajectory
@@ -71,6 +72,9 @@ class CheckedSweeps:
         if problem.tracked:
             paths = (problem.split(load)[1][:, :, 0].T / dual.widths for load in self._weighted_multiplier)
             loads.append(Load(problem.tracker.T, *paths))
+        if isinstance(problem, LimitedProblem):
+            paths = (problem.limited_part(load)[:, :, 0].T / dual.widths for load in self._weighted_multiplier)
+            loads.append(Load(problem.limiter.T, *paths))
         if dual.algebraic and problem.cost.penalises_final:
             impulse = np.eye(1, dual.steps, dual.steps - 1) / dual.widths
             final, size = (problem.split(load)[0] * impulse for load in self._weighted_multiplier)

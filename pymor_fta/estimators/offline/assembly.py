@@ -1,13 +1,14 @@
 """The offline half of the estimators: from bases to the small factors that measure defects."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
 
-from pymor_fta.discrete.problem import Cost, OutputCost
+from pymor_fta.discrete.problem import FEW_OUTPUTS, Cost, OutputCost
+from pymor_fta.estimators.online.output_factors import OutputFactor, OutputFactors, side_by_side, some_columns
 from pymor_fta.estimators.offline.energy import Energy
 from pymor_fta.estimators.offline.norms import Norms
 from pymor_fta.estimators.offline.rows import Shares, arranged, split_rows
@@ -82,8 +83,14 @@ class Assembler:
         if energy is None:
             return NoEstimator(norms.obstacle)
         mass, regular, tracking = energy.state_mass, not self.system.algebraic, cost.tracking
-        primal, adjoint = self._gap_residuals(bases, energy, galerkin)
-        return GapEstimator(
+        unweighted = self._unweighted if galerkin else {}
+        if regular and 'outputs' in unweighted:
+            self._terminal_span(bases.adjoint).add('outputs', unweighted['outputs'])
+            self._terminal_span(bases.final).add('outputs', unweighted['outputs'])
+        primal, adjoint = self._gap_residuals(bases, energy, galerkin, unweighted)
+        weighted = adjoint.B.shape[1] - sum(part.shape[1] for part in unweighted.values())
+        sources, adjoint = adjoint.B, replace(adjoint, B=some_columns(adjoint.B, 0, weighted))
+        estimator = GapEstimator(
             energy.stability,
             primal,
             adjoint,
@@ -96,6 +103,35 @@ class Assembler:
             fit=self.adjoint_fit(bases) if regular else None,
             allowance=0.0,
         )
+        return replace(estimator, outputs=self._output_factors(bases, energy, sources, weighted)) if galerkin else estimator
+
+    @cached_property
+    def _unweighted(self) -> dict[str, Affine]:
+        """The transposes of the distinct operators with few outputs."""
+        cost, C = self.cost, self.cost.final.operator
+        parts = {'tracked': cost.tracking, 'limited': cost.output_limits}
+        operators = {'outputs': C} | {name: part.operator for name, part in parts.items() if part and part.operator is not C}
+        return {
+            name: operator.T @ Affine('weight', (count, count), ((),), (np.eye(count),))
+            for name, operator in operators.items()
+            if (count := operator.shape[0]) <= FEW_OUTPUTS
+        }
+
+    def _output_factors(self, bases: Bases, energy: Energy, sources: Affine, start: int) -> OutputFactors:
+        """The columns of `sources` from `start` on are those of the `_unweighted` operators."""
+        factors: dict[str, OutputFactor] = {}
+        for name, operator in self._unweighted.items():
+            span, stop = self._span(('dual', name), energy.state_norm, dual=True), start + operator.shape[1]
+            (dual,) = span.measure('energy', energy.state_norm.riesz, span.add(name, operator))
+            factors[name], start = OutputFactor(some_columns(sources, start, stop), dual), stop
+        terminal = fit = None
+        if 'outputs' in factors and not self.system.algebraic:
+            products = (bases.adjoint, self._mass_dual(energy.state_mass)), (bases.final, self._state_dual(True))
+            spans = ((self._terminal_span(basis), product) for basis, product in products)
+            terminal, fit = (
+                span.measure(*product, span.add('outputs', self._unweighted['outputs']))[0] for span, product in spans
+            )
+        return OutputFactors(factors.get('outputs'), terminal, fit, factors.get('tracked'), factors.get('limited'))
 
     def adjoint_fit(self, bases: Bases) -> AdjointFit:
         defect = self._terminal_defect(bases.final, bases.outputs, self._state_dual(True))
@@ -194,7 +230,7 @@ class Assembler:
         parts = [self._add(span, part, bases.adjoint, True) for part in (self.system.E, self.system.A)]
         return [
             *parts,
-            _side_by_side([span.complete(source) for source in sources], span.rank),
+            side_by_side([span.complete(source) for source in sources], span.rank),
             Affine('forcing', (0, 1)),
         ]
 
@@ -203,8 +239,13 @@ class Assembler:
         columns = self._adjoint_columns(span, bases, []) if transposed else self._primal_columns(span, bases)
         return _as_residual(span.measure(*self._state_dual(transposed), *columns))
 
-    def _gap_residuals(self, bases: Bases, energy: Energy, galerkin: bool) -> tuple[Residual, Residual]:
-        """Galerkin residuals lose the coordinates in which they are zero, unless a frame would blur those."""
+    def _gap_residuals(
+        self, bases: Bases, energy: Energy, galerkin: bool, unweighted: dict[str, Affine]
+    ) -> tuple[Residual, Residual]:
+        """Galerkin residuals lose the coordinates in which they are zero, unless a frame would blur those.
+
+        The `unweighted` operators follow the sources of the adjoint.
+        """
         # With one basis and no frame, both residuals share the span and all symmetric terms.
         first = self._forward_span(('residual', bases.primal.name), energy)
         second = self._span(('residual', bases.adjoint.name), energy.state_norm, dual=True)
@@ -212,6 +253,7 @@ class Assembler:
         misses += [('final', self.cost.final, bases.outputs)] * self.system.algebraic
         primal = self._primal_columns(first, bases)
         sources = [second.add(name, miss.operator.T @ miss.weight, basis) for name, miss, basis in misses if miss]
+        sources += [second.add(name, operator) for name, operator in unweighted.items()]
         adjoint = self._adjoint_columns(second, bases, sources)
         if galerkin and energy.frame is None:
             tested = first.add('tested', self._energy(energy.norm), bases.primal.vectors)
@@ -259,9 +301,11 @@ class Assembler:
         data, columns = span.add('initial', self.system.initial), self._add(span, self._identity, basis, False)
         return Defect(*span.measure(*product, data, columns))
 
+    def _terminal_span(self, basis: Basis) -> Span:
+        return self._span(('terminal', basis.name), self.norms.mass or self.norms.state, dual=True)
+
     def _terminal_defect(self, basis: Basis, outputs: Array | None, product: Gram) -> Defect:
-        span = self._span(('terminal', basis.name), self.norms.mass or self.norms.state, dual=True)
-        final = self.cost.final
+        span, final = self._terminal_span(basis), self.cost.final
         data = span.add('C', final.operator.T @ final.weight, outputs)
         return Defect(*span.measure(*product, data, self._add(span, self.system.E, basis, True)))
 
@@ -269,14 +313,3 @@ class Assembler:
 def _as_residual(parts: list[Affine]) -> Residual:
     E, A, B, forcing = parts
     return Residual(E, A, B, forcing)
-
-
-def _side_by_side(parts: list[Affine], rows: int) -> Affine:
-    """The coordinates of several operators as those of one, whose arguments are theirs in turn."""
-    stops, summands = np.cumsum([0, *(part.shape[1] for part in parts)]), []
-    for part, start, stop in zip(parts, stops[:-1], stops[1:], strict=True):
-        widths = [(0, 0), (start, stops[-1] - stop)]
-        summands += [
-            (one.coefficient, np.pad(one.term, widths), np.pad(one.magnitude, widths)) for one in part.summands
-        ]
-    return Affine('tracking', (rows, int(stops[-1])), *zip(*summands, strict=True))

@@ -1,6 +1,7 @@
 """What all estimators of reduced control models share."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -8,7 +9,11 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.discrete.gap.answer import Answer
 from pymor_fta.discrete.gap.bounds import ErrorBounds, no_bounds
-from pymor_fta.models.reduced import ReducedControlModel
+from pymor_fta.discrete.limits.problem import LimitedProblem
+from pymor_fta.discrete.problem import Cost
+from pymor_fta.estimators.online.prepared import Uncertified
+from pymor_fta.models.programs import Certificate
+from pymor_fta.models.reduced import Need, ReducedControlModel
 from pymor_fta.types import Array, NoCertificateError
 
 
@@ -32,7 +37,25 @@ class ControlEstimator(FinalAdjointEstimator):
         except NoCertificateError as error:
             return no_bounds(str(error))
 
+    def prepare(self, problem: LimitedProblem, starts: Array, final_adjoints: Array) -> Certificate:
+        """For all controls and multipliers of `problem`, and all states that are combinations of the `starts`."""
+        try:
+            return self._prepare(problem, starts, final_adjoints)
+        except NoCertificateError as error:
+            return Uncertified(problem, starts, str(error))
+
+    def lacks(self, need: Need) -> bool:
+        """Whether it was stored before the format held this."""
+        return False
+
+    def reweighted(self, cost: Cost, own_tracker: bool) -> Self:
+        """The estimator for the weights of another `cost`, which tracks C or has its `own_tracker`."""
+        return self
+
     def _bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds:
+        raise NotImplementedError
+
+    def _prepare(self, problem: LimitedProblem, starts: Array, final_adjoints: Array) -> Certificate:
         raise NotImplementedError
 
 
@@ -43,4 +66,7 @@ class NoEstimator(ControlEstimator):
     reason: str
 
     def _bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds:
+        raise NoCertificateError(self.reason)
+
+    def _prepare(self, problem: LimitedProblem, starts: Array, final_adjoints: Array) -> Certificate:
         raise NoCertificateError(self.reason)

@@ -10,7 +10,7 @@ If E is singular, the terminal cost counts as tracking in the last step, and the
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -18,7 +18,12 @@ from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.gap.answer import Answer
 from pymor_fta.discrete.gap.bounds import ErrorBounds, gap_bounds
 from pymor_fta.discrete.gap.formula import ROUND_OFF, Gap
-from pymor_fta.discrete.problem import ControlProblem
+from pymor_fta.discrete.limits.problem import LimitedProblem
+from pymor_fta.discrete.problem import ControlProblem, Cost
+from pymor_fta.estimators.online.output_factors import gain_of, side_by_side, some_columns
+from pymor_fta.estimators.online.preparation import FixedTerms, prepare_certificate
+from pymor_fta.estimators.online.prepared import PreparedCertificate
+from pymor_fta.models.reduced import Need
 from pymor_fta.estimators.online.base import ControlEstimator
 from pymor_fta.estimators.online.residuals import Defect
 from pymor_fta.estimators.online.stability import Constants, OutputGain
@@ -73,14 +78,11 @@ class GapEstimator(SweepFactors, ControlEstimator):
 
     def _bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds:
         """The constants and the residuals of both sweeps give η, and all bounds follow from η."""
-        problem, mu = answer.problem, answer.problem.mu
-        constants = self.stability.at(mu, problem.dynamics.system.grid)
-        if self.galerkin and self.stability.given is not None:
-            _check_given_coercivity(problem.dynamics, constants.coercivity)
+        problem, constants = answer.problem, self._constants(answer.problem)
         gains = self._gains(problem, constants)
         primal, dual = self.primal_residual(answer, constants), self.adjoint_residual(answer, constants)
         gap = self._gap(answer, primal, dual, gains, constants)
-        adjoint_gain, adjoint_defect = self._final_adjoint_terms(answer, adjoint)
+        adjoint_gain, adjoint_defect = self._final_adjoint_terms(problem, answer.candidate.observation, adjoint)
         return gap_bounds(
             answer,
             gap,
@@ -91,6 +93,50 @@ class GapEstimator(SweepFactors, ControlEstimator):
             free_output_bound=self._free_output_bound(answer, gap, primal, gains, constants),
             parts_of_adjoint=not self.galerkin,
         )
+
+    def _prepare(self, problem: LimitedProblem, starts: Array, final_adjoints: Array) -> PreparedCertificate:
+        constants = self._constants(problem)
+        gains, units = self._gains(problem, constants), zip(np.eye(problem.outputs), final_adjoints.T, strict=True)
+        terms = np.array([self._final_adjoint_terms(problem, unit, adjoint[:, None]) for unit, adjoint in units])
+        # A defect that is not finite stays so, even for a multiplier of zero.
+        gain, defects = (terms[0, 0], terms[:, 1]) if np.isfinite(terms).all() else (np.inf, np.zeros(len(terms)))
+        fixed = FixedTerms(self._method(problem), constants, *gains, float(gain), defects)
+        return prepare_certificate(self, problem, starts, fixed)
+
+    def lacks(self, need: Need) -> bool:
+        return bool(self.allowance) if need == 'envelopes' else self.outputs is None
+
+    def reweighted(self, cost: Cost, own_tracker: bool) -> Self:
+        """The estimator for the weights of another `cost`. What is compressed has to stay as it is."""
+        factors, final = self.outputs, cost.final.weight
+        count = self.adjoint.B.shape[1]
+        tracked = count - final.shape[0] * self.algebraic
+        tracking_source, final_source = (some_columns(self.adjoint.B, *ends) for ends in ((0, tracked), (tracked, count)))
+        changed, plain = self, factors and factors.outputs
+        if factors and plain and self.terminal and self.fit and factors.terminal and factors.fit:
+            fit = replace(self.fit, defect=replace(self.fit.defect, data=factors.fit @ final))
+            changed = replace(
+                self,
+                terminal=replace(self.terminal, data=factors.terminal @ final),
+                final_gain=gain_of(factors.terminal, final),
+                fit=replace(fit, gain=gain_of(factors.fit, final)),
+            )
+        elif plain:
+            final_source = plain.source @ final if self.algebraic else final_source
+            changed = replace(self, final_gain=gain_of(plain.dual, final))
+        sources = [tracking_source, final_source]
+        if cost.tracking is None:
+            changed, sources = replace(changed, tracking_gain=None), sources[1:]
+        elif tracker := factors and (factors.tracked if own_tracker else plain):
+            changed = replace(changed, tracking_gain=gain_of(tracker.dual, cost.tracking.weight))
+            sources[0] = tracker.source @ cost.tracking.weight
+        return replace(changed, adjoint=replace(self.adjoint, B=side_by_side(sources, self.adjoint.B.shape[0])))
+
+    def _constants(self, problem: ControlProblem) -> Constants:
+        constants = self.stability.at(problem.mu, problem.dynamics.system.grid)
+        if self.galerkin and self.stability.given is not None:
+            _check_given_coercivity(problem.dynamics, constants.coercivity)
+        return constants
 
     def _gap(
         self, answer: Answer, primal: SweepResidual, dual: SweepResidual, gains: _Gains, constants: Constants
@@ -103,14 +149,14 @@ class GapEstimator(SweepFactors, ControlEstimator):
         floor = answer.gap.floor + hidden + self.inputs.lost_gradient(answer)
         return replace(answer.gap, floor=floor, adjoint_error=adjoint_error, primal_error=primal_error, distance=np.inf)
 
-    def _final_adjoint_terms(self, answer: Answer, adjoint: Array) -> tuple[float, float]:
+    def _final_adjoint_terms(self, problem: ControlProblem, multiplier: Array, adjoint: Array) -> tuple[float, float]:
         """‖Z‖ and ‖φ̂ − Zλ̂_T‖_X."""
         if self.fit is None:
             return 0.0, np.inf
-        problem, penalised = answer.problem, answer.problem.cost.penalises_final
+        penalised = problem.cost.penalises_final
         scale = mass_scale(self.fit.ratio, self.stability, problem.mu)
         gain = scale * float(self.fit.gain.at(problem.mu)[0]) if penalised else 0.0
-        multiplier = answer.candidate.observation[: problem.outputs, None] * penalised
+        multiplier = multiplier[: problem.outputs, None] * penalised
         defect = self.fit.defect.norm(problem.mu, multiplier, adjoint)
         # The true adjoint vanishes in the Dirichlet rows, but coefficients from elsewhere need not.
         stray = problem.dynamics.fixed_norms(adjoint)[0] if self.galerkin else 0.0

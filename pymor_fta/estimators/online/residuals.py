@@ -28,8 +28,12 @@ class Defect:
 
     def rounding(self, mu: Mu, values: Array, coefficients: Array) -> float:
         """What the rounding of the two factors may hide of the defect."""
+        return float(np.linalg.norm(self.roundings(mu, values, coefficients)))
+
+    def roundings(self, mu: Mu, values: Array, coefficients: Array) -> Array:
+        """The same for each column."""
         parts = ((self.data, values), (self.basis, coefficients))
-        return ROUNDING * sum(float(np.linalg.norm(part.at(mu).magnitude.first @ np.abs(v))) for part, v in parts)
+        return ROUNDING * sum(np.linalg.norm(part.at(mu).magnitude.first @ np.abs(v), axis=0) for part, v in parts)
 
     def norm(self, mu: Mu, values: Array, coefficients: Array) -> float:
         """A bound on the norm of the defect."""
@@ -180,6 +184,20 @@ class StepDefects:
         parts = [(self._E, rates.T), (self._A, means.T), *self._loads(inputs, forced)]
         sizes = [np.linalg.norm(operator.magnitude.apply_each(np.abs(values)), axis=0) for operator, values in parts]
         return ROUNDING * np.sum(sizes, axis=0)
+
+    def of_block(self, k: int, means: Array, old: Array, inputs: Array, shares: Array) -> Array:
+        """The defects of step k as columns, for a block of states with their `inputs` and `shares` of the forcing."""
+        defects = self.of(self.motion(np.full(means.shape[1], k), means.T, old.T), self.rank).T
+        for operator, values in ((self.B, inputs), (self.forcing, shares)):
+            if operator.terms:
+                defects += operator.apply(k, values)
+        return defects
+
+    def rounding_of_block(self, k: int, means: Array, rates: Array, inputs: Array, shares: Array) -> Array:
+        """What rounding may hide of the norm of each column of `of_block`, for the sizes of its `means` and `rates`."""
+        parts = (self._E, 0, rates), (self._A, k, means), (self.B, k, np.abs(inputs)), (self.forcing, k, shares)
+        sizes = [operator.magnitude.apply(step, values) for operator, step, values in parts if operator.terms]
+        return ROUNDING * sum((np.linalg.norm(size, axis=0) for size in sizes), np.zeros(means.shape[1]))
 
     def relative_rounding(self) -> Array:
         """The part of A in `rounding`, for the worst mean of length one in each step."""

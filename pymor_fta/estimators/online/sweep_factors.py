@@ -1,7 +1,7 @@
 """The residual norms Δ and the residual gains S of the two reduced sweeps."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -13,9 +13,11 @@ from pymor_fta.discrete.gap.formula import ROUND_OFF
 from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.discrete.weights import symmetric_stack, weight_root
 from pymor_fta.estimators.online.inputs import CompressedInputs, InputFactor, SeenControl
+from pymor_fta.estimators.online.output_factors import OutputFactors
 from pymor_fta.estimators.online.residual_gain import UnitData, block_gain, residual_gain
 from pymor_fta.estimators.online.residuals import Defect, Residual, StepDefects
 from pymor_fta.estimators.online.stability import Constants, OutputGain, Stability
+from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.types import Array
 
 
@@ -54,10 +56,30 @@ class SweepFactors:
     """From Ē, or from V if E is singular."""
     tracking_gain: OutputGain | None
     galerkin: bool
+    outputs: OutputFactors | None = field(default=None, kw_only=True)
+    """None for two bases, and in older stored models."""
 
     @property
     def algebraic(self) -> bool:
         return self.terminal is None
+
+    @property
+    def omits_basis(self) -> bool:
+        """Whether the factors leave out the part of a residual in the basis, which is the defect of the reduced sweep."""
+        return self.galerkin and self.stability.frame == ''
+
+    def sees_all_outputs(self, problem: ControlProblem) -> bool:
+        """S_ad ranges over all outputs of the full model, so compressed ones do not give it."""
+        gains = (self.final_gain if problem.cost.penalises_final else None, self.tracking_gain)
+        return not any(gain is not None and gain.compressed for gain in gains)
+
+    def limit_source(self, problem: ControlProblem) -> Affine:
+        """The transpose of the limited outputs, in the rows of the adjoint residual."""
+        assert self.outputs is not None and problem.cost.output_limits is not None
+        own = problem.cost.output_limits.operator is not problem.dynamics.system.C
+        factor = self.outputs.limited if own else self.outputs.outputs
+        assert factor is not None
+        return factor.source
 
     def primal_residual(self, answer: Answer, constants: Constants) -> SweepResidual:
         """Δ_pr from ‖e_0‖_E and the r_k. S_pr is the largest Δ_pr of a control of norm one with zero data."""
@@ -89,9 +111,7 @@ class SweepFactors:
             scale = 1 / np.sqrt(constants.mass_lower)
             start = _measure(self.terminal, problem.mu, final * penalised, adjoints.states[-1], scale)
         residual = self._residual(answer.backward, defects, start, SeenControl(path), constants)
-        # S_ad ranges over all outputs of the full model, so compressed ones do not give it.
-        gains = (self.final_gain if penalised else None, self.tracking_gain)
-        if not self.galerkin or any(gain is not None and gain.compressed for gain in gains):
+        if not (self.galerkin and self.sees_all_outputs(problem)):
             return residual
 
         units = weight_root(problem.final_weight) if penalised else np.zeros((problem.outputs, 0))
@@ -127,8 +147,7 @@ class SweepFactors:
         """
         trajectory, weights = check.trajectory, check.dynamics.widths / constants.coercivity
         hidden = defects.rounding(trajectory, driver.inputs, forced=True)
-        if self.galerkin and self.stability.frame == '':
-            # The factors leave out the part of the residual in the basis, which is the defect of the reduced sweep.
+        if self.omits_basis:
             free = check.dynamics.system.rows.free
             hidden += np.concatenate([np.linalg.norm(part.values[free], axis=0) for part in check.defects()])
         squares = defects.entries(trajectory, driver.inputs, forced=True) ** 2

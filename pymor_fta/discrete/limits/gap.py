@@ -1,0 +1,251 @@
+"""The duality gap with limits on outputs and rates.
+
+For a feasible control û and any multipliers λ̂ of the misses and ν̂ of the limits, with s = H*λ̂ + L*ν̂,
+
+    η² = ‖û + s‖² + ‖y − λ̂‖² + 2 Σ_hard |ν̂| distance + Σ_soft (p (violation − ν̂/p)² + 2 |ν̂| distance).
+
+Each distance is that to the limit on the side of ν̂, and p is τ times the penalty. The rows of the inputs and of the
+rates are exact. Those of the outputs are known up to an error δ, and count with their worst value.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymor_fta.discrete.gap.bounds import ROUNDING_REMEDY, ErrorBounds, no_bounds
+from pymor_fta.discrete.gap.formula import ROUND_OFF
+from pymor_fta.discrete.limits.program import Program, ProgramData, Proposal
+from pymor_fta.lazy import lazy_property
+from pymor_fta.types import ROUNDING, Array
+
+# The least error of a limited output, against its size. The bound grows with its root, so it is below `ROUND_OFF`.
+OUTPUT_ROUND_OFF = 1e-12
+
+
+class Sensitivity(NamedTuple):
+    """The error of a result is at most `gain` η + `offset`."""
+
+    gain: float
+    offset: float
+
+    def bound(self, eta: float) -> float:
+        return (self.gain * eta if self.gain and eta else 0.0) + self.offset
+
+
+class Evidence(NamedTuple):
+    """What a model knows of the full model's two sweeps for a `Proposal`."""
+
+    method: str
+    observation: Array
+    """ŷ and the limited outputs ĉ."""
+    gradient: Array
+    """ŝ, without the rows of the inputs and of the rates."""
+    floor: float
+    """What rounding may have changed of ŷ and of ŝ."""
+    output_floors: Array
+    """The same for each row of ĉ."""
+    final_adjoint: Sensitivity
+    final_output: Sensitivity
+    output_errors: Array | float = 0.0
+    """What the reduction may have changed of each row of ĉ."""
+    pairing_error: float = 0.0
+    """The same for ν̂ᵀĉ over the hard limits."""
+    adjoint_error: float = 0.0
+    """η_u ≥ ‖s − ŝ‖."""
+    primal_error: float = 0.0
+    """η_y ≥ ‖y − ŷ‖."""
+
+
+def running_maximum(values: Array, steps: int) -> Array:
+    """For flat values of the limited outputs, the largest of each output so far."""
+    return np.maximum.accumulate(values.reshape(steps, -1)).ravel()
+
+
+def cost_of(program: Program, data: ProgramData, proposal: Proposal) -> float:
+    """The cost that the multipliers stand for."""
+    misses = _miss_multipliers(program, proposal)
+    total = proposal.coordinates @ proposal.coordinates + abs(misses @ program.weigh(misses))
+    if len(soft := program.soft):
+        outputs = proposal.predicted[program.problem.observed :][soft]
+        total += program.penalties[soft] @ (outputs - np.clip(outputs, data.lower[soft], data.upper[soft])) ** 2
+    return float(total) / 2
+
+
+def _miss_multipliers(program: Program, proposal: Proposal) -> Array:
+    own = proposal.observation[: program.problem.observed]
+    return own if program.rate_weight is None else np.concatenate([own, proposal.rates])
+
+
+class LimitGap:
+    """The terms of η for a `proposal`, from the `evidence` alone."""
+
+    def __init__(self, program: Program, data: ProgramData, proposal: Proposal, evidence: Evidence) -> None:
+        self._program, self._data, self._proposal, self.evidence = program, data, proposal, evidence
+        self.outputs = evidence.observation[program.problem.observed :]
+        self._control = proposal.control.T
+        self._rates = np.zeros(0) if program.rates is None else program.rates.of(self._control, data.previous)
+        self._drift = self._distance_to_feasible()
+        self.floors = evidence.output_floors
+        if self._drift is not None:
+            self.floors = self.floors + np.abs(program.rows[program.output_rows]) @ self._drift
+
+    # Feasibility
+
+    @lazy_property
+    def overshoot(self) -> Array:
+        """By how much each limited output ĉ is beyond its limits. It is negative within them."""
+        rows = self._program.output_rows
+        return np.maximum(self.outputs - self._data.upper[rows], self._data.lower[rows] - self.outputs)
+
+    @lazy_property
+    def margins(self) -> Array:
+        """δ ≥ |c − ĉ| for each row."""
+        return self.evidence.output_errors + self.floors
+
+    @lazy_property
+    def unproven(self) -> Array:
+        """The rows of hard limits that the full model may break."""
+        if not len(self.outputs):
+            return np.zeros(0, dtype=int)
+        kept = self.overshoot + self.margins <= 0
+        kept[self._program.soft] = True
+        return np.flatnonzero(~kept)
+
+    def _distance_to_feasible(self) -> Array | None:
+        """Rate limits may leave no floating-point control. An exact one then lies within the sum of the excesses."""
+        program, data = self._program, self._data
+        if program.rates is None or not program.has_rate_limits:
+            return None
+        excess = program.rates.excess(self._control, program.limits_of(program.rate_rows, data), data.previous)
+        return np.tile(excess.sum(axis=0), len(excess)) if excess.any() else None
+
+    def _obstacle(self) -> str:
+        program, data = self._program, self._data
+        if len(self.unproven):
+            step, output = divmod(int(self.unproven[0]), program.problem.limited)
+            return (
+                f'the control is not proven feasible. In step {data.first_step + step}, limited output {output} is '
+                f'{self.outputs[self.unproven[0]]:.12g}, and may be off by {self.margins[self.unproven[0]]:.2g}.'
+            )
+        if self._drift is not None and program.rates is not None:
+            limits = program.limits_of(program.rate_rows, data)
+            if program.rates.breaches(self._control, limits, data.previous).any():
+                return 'the control is not proven feasible, since it breaks its rate_limits by more than rounding.'
+        return ''
+
+    # The terms of η
+
+    def _stationarity(self) -> tuple[float, float]:
+        """‖û + ŝ‖ with the multipliers of the inputs and of the rates, and the rounding that those add."""
+        program, proposal = self._program, self._proposal
+        exact = slice(program.input_rows.start, None)
+        pressure = proposal.multipliers[exact] @ program.rows[exact]
+        # The multiplier of a bound cancels a part of the gradient, whose rounding the evidence has.
+        rounding = 0.0
+        if (rates := program.rates) is not None:
+            sizes = np.abs(proposal.multipliers[program.rate_rows]) if program.has_rate_limits else 0.0
+            if rates.weight is not None:
+                pressure = pressure + (rates.weight @ proposal.rates) @ rates.matrix
+                sizes = sizes + rates.envelope @ np.abs(proposal.rates)
+            rounding = ROUNDING * float(np.linalg.norm(sizes @ np.abs(rates.matrix) @ np.abs(program.inputs)))
+        residual = proposal.coordinates + self.evidence.gradient + pressure @ program.inputs
+        return math.sqrt(residual @ residual), rounding
+
+    def _misfit(self) -> tuple[float, float]:
+        """‖ŷ − λ̂‖ with the weighted rates, and the rounding of those."""
+        program, rounding = self._program, 0.0
+        misses = self.evidence.observation[: program.problem.observed]
+        if program.rates is not None and program.rate_weight is not None:
+            misses, sizes = np.concatenate([misses, self._rates]), np.abs(self._rates)
+            rounding = ROUND_OFF * math.sqrt(sizes @ program.rates.envelope @ sizes)
+        difference = misses - _miss_multipliers(program, self._proposal)
+        return math.sqrt(abs(difference @ program.weigh(difference))), rounding
+
+    def _hard_term(self) -> tuple[float, float]:
+        """2 Σ |ν̂| distance + 2 |ν̂ᵀ(c − ĉ)| over the hard limits, and the part of it that rounding alone causes."""
+        program, data, multipliers = self._program, self._data, self._proposal.multipliers
+        if not len(self.outputs) and program.rates is None and not program.has_box:
+            return 0.0, 0.0
+        parts = [self.outputs, self._control.ravel()[: program.has_box * self._control.size]]
+        values = np.concatenate([*parts, self._rates] if program.has_rate_limits else parts)
+        pressure = np.abs(multipliers)
+        pressure[program.soft] = 0
+        active = pressure.nonzero()[0]
+        limits = np.where(multipliers > 0, data.upper, data.lower)
+        slack = float(pressure[active] @ np.abs(limits[active] - values[active]))
+        rounding = reduction = 0.0
+        if len(self.outputs):
+            on_outputs = pressure[program.output_rows]
+            rounding = float(on_outputs @ self.floors)
+            reduction = min(self.evidence.pairing_error, float((on_outputs * self.evidence.output_errors).sum()))
+        if program.has_rate_limits:
+            rounding += ROUNDING * float(pressure[program.rate_rows] @ np.abs(self._rates))
+        if self._drift is not None:
+            exact = slice(program.input_rows.start, None)
+            rounding += float(pressure[exact] @ np.abs(program.rows[exact]) @ self._drift)
+        # The limits were drawn in by what the reduction may change, and for the rest of the slack by rounding.
+        drawn = 2 * float((pressure[program.output_rows] * self.evidence.output_errors).sum()) if reduction else 0.0
+        return 2 * (slack + reduction + rounding), 2 * (max(slack - drawn, 0) + rounding)
+
+    def _soft_term(self, margins: Array) -> tuple[float, float]:
+        """The largest sum over the soft limits for outputs within the `margins`, and how far the violations can move."""
+        program, soft = self._program, self._program.soft
+        if not len(soft):
+            return 0.0, 0.0
+        lower, upper, multipliers = self._data.lower[soft], self._data.upper[soft], self._proposal.multipliers[soft]
+        penalties = program.penalties[soft]
+        # The term of a row is convex in its output, and so is largest at an end of the margin.
+        outputs = self.outputs[soft] + np.outer([-1, 1], margins[soft])
+        kept = np.clip(outputs, lower, upper)
+        distances = np.select([multipliers > 0, multipliers < 0], [upper - kept, kept - lower], 0.0)
+        terms = penalties * (outputs - kept - multipliers / penalties) ** 2 + 2 * np.abs(multipliers) * distances
+        predicted = self._proposal.predicted[program.problem.observed :][soft]
+        moves = np.abs(outputs - kept - (predicted - np.clip(predicted, lower, upper))).max(axis=0)
+        return float(terms.max(axis=0).sum()), math.sqrt(penalties @ moves**2)
+
+    def _relative_margin(self) -> float:
+        """The largest margin of a hard limit, against the size of its output or its distance from the limit."""
+        program = self._program
+        if len(program.soft) == len(self.outputs):
+            return 0.0
+        steps, limited = program.shape[0], np.isfinite(self.overshoot)
+        limited[program.soft] = False
+        sizes = np.maximum(np.abs(self.outputs), np.where(limited, -self.overshoot, 0)).reshape(steps, -1).max(axis=0)
+        margins = np.where(limited, self.margins, 0).reshape(steps, -1).max(axis=0)
+        return float(np.divide(margins, sizes, out=np.zeros(len(sizes)), where=sizes > 0).max())
+
+    # The bounds
+
+    def bounds(self, cost: float) -> ErrorBounds:
+        """All bounds, for the reported `cost`."""
+        if obstacle := self._obstacle():
+            return no_bounds(obstacle)
+        evidence = self.evidence
+        (stationarity, gradient_rounding), (misfit, rate_rounding) = self._stationarity(), self._misfit()
+        (hard, hard_floor), (soft, violation_error) = self._hard_term(), self._soft_term(self.margins)
+        floor = evidence.floor + gradient_rounding + rate_rounding
+        if self._drift is not None:
+            floor += 3 * float(self._program.curvatures @ self._drift)
+        limits = math.sqrt(hard + soft)
+        eta = math.hypot(stationarity + evidence.adjoint_error, misfit + evidence.primal_error, limits) + floor
+        if not eta < math.inf:
+            return no_bounds(f'rounding errors swamp the sweeps. {ROUNDING_REMEDY}')
+        miss = math.hypot(misfit + evidence.primal_error + floor, violation_error)
+        parts = {
+            'residual': math.hypot(stationarity, misfit),
+            'adjoint': evidence.adjoint_error,
+            'primal': evidence.primal_error,
+            'limits': limits,
+            'round-off': floor + math.sqrt(hard_floor + (self._soft_term(self.floors)[0] if soft else 0.0)),
+        }
+        return ErrorBounds(
+            eta,
+            math.sqrt(2 * cost) * miss + (miss * miss + eta * eta) / 2,
+            eta * eta / 2,
+            evidence.final_output.bound(eta),
+            evidence.final_adjoint.bound(eta),
+            evidence.method,
+            parts,
+            self._relative_margin(),
+        )

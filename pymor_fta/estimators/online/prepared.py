@@ -1,0 +1,125 @@
+"""The certificate of a reduced model at one parameter and in one window, as plain arrays.
+
+The primal data are z = (x̂₀, 1, u), and the adjoint data w = (λ, ν). With the reduced observation Ŷz and the full one y,
+
+    |wᵀ(y − Ŷz)| ≤ G Δ_ad(w) Δ_pr(z) + |w|ᵀ F |z|,
+
+where F bounds what the defects of the reduced sweep and rounding do to each row. All errors follow from this: the margin
+of a limited output for a unit ν, η_y as the largest over all λ of norm one, and η_u over all u of norm one.
+"""
+
+import math
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from pymor_fta.discrete.gap.formula import ROUND_OFF
+from pymor_fta.discrete.limits.gap import Evidence, Sensitivity
+from pymor_fta.discrete.limits.problem import LimitedProblem
+from pymor_fta.discrete.limits.program import Proposal
+from pymor_fta.discrete.limits.unit_sweeps import UnitResponse
+from pymor_fta.models.states import ReducedState
+from pymor_fta.types import Array, NoCertificateError
+
+
+class Uncertified:
+    """For a model that has no bound at this parameter, for the given `reason`."""
+
+    def __init__(self, problem: LimitedProblem, starts: Array, reason: str) -> None:
+        self.response, self._reason = UnitResponse(problem, starts), reason
+
+    def initial_errors(self) -> tuple[float, float]:
+        return np.inf, 0.0
+
+    def examine(self, state: ReducedState, target_sizes: Array, proposal: Proposal) -> NoReturn:
+        raise NoCertificateError(self._reason)
+
+
+class SweepGain(NamedTuple):
+    """G S, as the factors give it, and with what rounding may hide of it."""
+
+    plain: float
+    safe: float
+
+
+class PreparedCertificate(NamedTuple):
+    """See `prepare_certificate`."""
+
+    response: UnitResponse
+    method: str
+    growth: float
+    """G."""
+    primal_root: Array
+    adjoint_root: Array
+    gradient: Array
+    """ŝ = w `gradient`."""
+    primal_roundings: Array
+    """Its rows give, from |z| and the leak: what is hidden of Δ_pr, the errors of ŷ and of the final output, and F|z|."""
+    adjoint_roundings: Array
+    """Its rows give, from |w|: what is hidden of Δ_ad, the errors of ŝ, and the defect of the final time adjoint."""
+    control_gain: SweepGain
+    """G S_pr."""
+    observation_gain: SweepGain
+    """G min(c_Y, S_ad)."""
+    output_gains: Array
+    """G Δ_ad of each unit ν, as the factors give it, and with what rounding may hide."""
+    hard: Array
+    """One for the rows of w that are multipliers of hard limits, and zero for the others."""
+    weight_roots: Array
+    """Of the diagonal of the weights of the observation."""
+    metric_rounding: float
+    adjoint_gain: float
+    """‖Z‖."""
+    free_output: tuple[float, float] | None
+    """G ‖C‖_{E→W} and c_B, if the cost has no terminal term."""
+    initial: tuple[float, Array | float]
+
+    def initial_errors(self) -> tuple[float, Array | float]:
+        return self.initial
+
+    def examine(self, state: ReducedState, target_sizes: Array, proposal: Proposal) -> Evidence:
+        """This is all the arithmetic that the full model adds to a step."""
+        primal_data = np.concatenate([state.coefficients, (1.0,), proposal.control.T.ravel()])
+        sizes = np.empty(self.primal_roundings.shape[1])
+        sizes[: len(primal_data)], sizes[len(primal_data) :] = np.abs(primal_data), state.leak
+        roundings, multipliers = self.primal_roundings @ sizes, proposal.observation
+        hidden_primal, observation_rounding, output_rounding = roundings[:3].tolist()
+        hidden_adjoint, gradient_rounding, adjoint_defect = (self.adjoint_roundings @ np.abs(multipliers)).tolist()
+
+        primal = math.hypot(state.missed, _length(self.primal_root @ primal_data))
+        adjoint, safe_primal = _length(self.adjoint_root @ multipliers), primal + hidden_primal
+        adjoint_error, primal_error = self.control_gain.plain * adjoint, self.observation_gain.plain * primal
+        hidden = self.control_gain.safe * (adjoint + hidden_adjoint) + self.observation_gain.safe * safe_primal
+
+        gradient, control_norm = multipliers @ self.gradient, _length(proposal.coordinates)
+        least = control_norm + _length(self.weight_roots * multipliers) + _length(self.weight_roots * target_sizes)
+        floor = ROUND_OFF * least + observation_rounding + gradient_rounding + (hidden - adjoint_error - primal_error)
+        floor += self.metric_rounding * (control_norm + _length(gradient))
+
+        final_output = Sensitivity(1.0, 0.0)
+        if self.free_output is not None:
+            final_gain, input_gain = self.free_output
+            final_output = Sensitivity(final_gain * input_gain, final_gain * safe_primal + output_rounding)
+        errors = floors = roundings[3:]
+        pairing_error = 0.0
+        if len(floors):
+            errors = self.output_gains[0] * primal
+            floors = floors + (self.output_gains[1] * safe_primal - errors)
+            pairing_error = self.growth * _length(self.adjoint_root @ (multipliers * self.hard)) * primal
+        return Evidence(
+            self.method,
+            proposal.predicted,
+            gradient,
+            floor,
+            floors,
+            Sensitivity(self.adjoint_gain, adjoint_defect),
+            final_output,
+            errors,
+            pairing_error,
+            adjoint_error,
+            primal_error,
+        )
+
+
+def _length(vector: Array) -> float:
+    return math.sqrt(vector @ vector)

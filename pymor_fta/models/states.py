@@ -1,0 +1,115 @@
+"""States as a reduced model takes them, and the projection of full ones."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray, VectorSpace
+
+from pymor_fta.discrete.gap.formula import ROUND_OFF
+from pymor_fta.models import arguments
+from pymor_fta.solvers.dirichlet import DirichletRows
+from pymor_fta.solvers.matrices import symmetric_part
+from pymor_fta.solvers.operators.affine import Affine
+from pymor_fta.solvers.vectors.blocks import pairwise_inner
+from pymor_fta.solvers.vectors.rounding import entry_sizes
+from pymor_fta.types import EPSILON, ROUNDING, Array, Block
+
+# Dirichlet values count as the model's own if they differ from those by no more than this share.
+_DIRICHLET_TOLERANCE = 1e-12
+# What rounding may hide of a squared norm, against its terms. It includes the defect of a singular E.
+_NORM_ROUNDING = 1024 * EPSILON
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedState:
+    """A state for a `Controller`, from its `project` or from an `Observer`.
+
+    Attributes
+    ----------
+    coefficients
+        Its coefficients in the basis.
+    missed
+        A bound on the norm of what the basis misses of it, in the energy of E. It enters the bounds of the control.
+    """
+
+    coefficients: Array
+    missed: float = 0.0
+    leak: Array | float = field(default=0.0, repr=False)
+    """For each vector of the basis, a bound on its product with the missed part, which should be zero."""
+    owner: int = field(default=0, repr=False)
+    """A checksum of the reduced E, which tells the states of other bases and parameters from its own."""
+
+
+@dataclass(frozen=True, eq=False)
+class FullStates:
+    """What ties a reduced model to the states of its full model.
+
+    The energy of x is (Yx)ᵀ M(μ) (Yx) on the rows that are not `fixed`, for the `mass` M and the `root` Y, if any.
+    """
+
+    space: VectorSpace
+    lifts: Block
+    vectors: Block
+    fixed: Array
+    mass: Affine
+    root: Array | None
+
+
+class StateProjection:
+    """The projection at `mu`, which is orthogonal in the energy. The product bound rests on that, so it is measured."""
+
+    def __init__(self, full: FullStates, mu: Mu, owner: int) -> None:
+        self._full, self._owner, self._mass = full, owner, full.mass.at(mu)
+        self._rows = DirichletRows(full.vectors.shape[0], full.fixed)
+        vectors = full.vectors[self._rows.free]
+        self._vectors = self._in_frame(vectors)
+        self.gram = symmetric_part(self._vectors.T @ (self._mass.first @ self._vectors))
+        self._lengths = np.sqrt(np.abs(self.gram.diagonal()))
+        self._spreads = self._sizes(vectors)
+        scales = 1 / np.where(self._lengths > 0, self._lengths, 1)
+        values, directions = np.linalg.eigh(scales[:, None] * self.gram * scales)
+        # A singular E does not see all of the basis.
+        seen = values > 16 * EPSILON * len(values)
+        self._directions, self._values = scales[:, None] * directions[:, seen], values[seen]
+
+    def __call__(self, state: VectorArray | ArrayLike) -> ReducedState:
+        boundary, rest = self._without_lifts(arguments.as_column(state, 'state', self._full.space, self._rows.size))
+        framed = self._in_frame(rest)
+        loads = (self._vectors.T @ (self._mass.first @ framed))[:, 0]
+        coefficients = self._directions @ (loads @ self._directions / self._values)
+        miss = framed - self._vectors @ coefficients[:, None]
+        image = self._mass.first @ miss
+        hidden = _NORM_ROUNDING * pairwise_inner(entry_sizes(miss), self._mass.magnitude.first @ abs(miss))[0]
+        rounding = ROUNDING * float(self._sizes(rest)[0] + self._spreads @ np.abs(coefficients))
+        missed = float(np.sqrt(abs(pairwise_inner(miss, image)[0]) + hidden)) + rounding
+        # The test vectors of a Lyapunov frame are too inexact to be orthogonal to anything.
+        oblique = rounding + missed * (ROUND_OFF if self._full.root is None else 1)
+        leak = np.abs(self._vectors.T @ image)[:, 0] + oblique * self._lengths
+        return ReducedState(np.append(boundary, coefficients), missed, np.append(0 * boundary, leak), self._owner)
+
+    def _without_lifts(self, state: Block) -> tuple[Array, Block]:
+        """The coefficients of the Dirichlet values, and the free rows of what they leave."""
+        lifts, fixed, coefficients = self._full.lifts, self._full.fixed, np.zeros(0)
+        size = np.abs(state).max() if len(fixed) else 0.0
+        if lifts.shape[1]:
+            # Rows of very unlike size are evened out. A penalty only approaches its value, and any fit is right for it.
+            scales = np.abs(lifts).max(axis=1)
+            rows = np.flatnonzero(scales)
+            coefficients = np.linalg.lstsq(lifts[rows] / scales[rows, None], state[rows, 0] / scales[rows])[0]
+            state = state - lifts @ coefficients[:, None]
+        if len(fixed) and (stray := np.abs(state[fixed, 0])).max() > _DIRICHLET_TOLERANCE * size:
+            raise ValueError(
+                f'state: row {fixed[np.argmax(stray)]} is a Dirichlet row, and its value differs by {stray.max():.2g} '
+                'from any that the reduced model can hold. Set such rows to their boundary values.'
+            )
+        return coefficients, state[self._rows.free]
+
+    def _in_frame(self, block: Block) -> Block:
+        return block if self._full.root is None else self._full.root @ block
+
+    def _sizes(self, block: Block) -> Array:
+        """The norms that the columns would have if nothing cancelled."""
+        moduli = block if self._full.root is None else np.abs(self._full.root) @ np.abs(block)
+        return np.sqrt(pairwise_inner(entry_sizes(moduli), self._mass.magnitude.first @ abs(moduli)))

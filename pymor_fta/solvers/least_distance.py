@@ -1,0 +1,93 @@
+"""The nearest point of a polyhedron. Each of our dense quadratic programs takes this form, and DAQP solves it."""
+
+import daqp
+import numpy as np
+from scipy.optimize import nnls
+
+from pymor_fta.types import UNDERFLOW, Array
+
+# DAQP's own infinity. A true one gives NaN after a warm start, along with the flag of success.
+_INFINITY = 1e30
+# The exit flag of an optimum. The others stand for no feasible point, for cycling, and for the limit of iterations.
+_OPTIMAL = 1
+# DAQP's tolerances are absolute. Its rows have length one here, and the origin breaks its worst limit by one.
+_SETTINGS = {'primal_tol': 1e-13, 'dual_tol': 1e-14, 'progress_tol': 1e-18, 'cycle_tol': 100}
+# A point that breaks a limit by more than this share of its own length is no solution.
+_ACCEPTED = 1e-9
+
+
+class LeastDistance:
+    """Minimises ½‖t‖² subject to lower ≤ `rows` t ≤ upper. Each solve starts from the active limits of the last."""
+
+    def __init__(self, rows: Array) -> None:
+        lengths = np.linalg.norm(rows, axis=1)
+        self._empty = np.flatnonzero(lengths <= UNDERFLOW)
+        lengths[self._empty] = 1
+        self._scales = 1 / lengths
+        self._rows = np.ascontiguousarray(rows * self._scales[:, None])
+        self._workspace: daqp.Model | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {'_workspace': None}
+
+    def solve(self, lower: Array, upper: Array) -> tuple[Array, Array] | None:
+        """The point t and multipliers ν with t + rowsᵀν = 0, or None if no point was found.
+
+        A multiplier is positive at an upper limit, and negative at a lower one.
+        """
+        lower, upper = lower * self._scales, upper * self._scales
+        size = max(lower.max(initial=0), -upper.min(initial=0))
+        if size == 0:
+            return np.zeros(self._rows.shape[1]), np.zeros(len(self._rows))
+        if len(self._empty):
+            if (lower[self._empty] > 0).any() or (upper[self._empty] < 0).any():
+                return None
+            lower[self._empty], upper[self._empty] = -np.inf, np.inf
+        lower, upper = np.maximum(lower / size, -_INFINITY), np.minimum(upper / size, _INFINITY)
+        found = self._by_daqp(lower, upper) or self._by_nonnegative_least_squares(lower, upper)
+        return found and (size * found[0], size * self._scales * found[1])
+
+    def _by_daqp(self, lower: Array, upper: Array) -> tuple[Array, Array] | None:
+        if self._workspace is None:
+            self._workspace = self._new_workspace()
+        # After a refused update, as of crossed limits, DAQP would solve the old problem again.
+        if self._workspace.update(bupper=upper, blower=lower) >= 0:
+            point, _, flag, details = self._workspace.solve()
+            if flag == _OPTIMAL and self._is_solution(point, lower, upper):
+                return point, details['lam']
+        self._workspace = None
+        return None
+
+    def _new_workspace(self) -> daqp.Model:
+        count, size = self._rows.shape
+        workspace, unlimited = daqp.Model(), np.full(count, _INFINITY)
+        workspace.setup(np.eye(size), np.zeros(size), self._rows, unlimited, -unlimited)
+        workspace.settings = _SETTINGS | {'iter_limit': 1000 + 20 * (count + size)}
+        return workspace
+
+    def _by_nonnegative_least_squares(self, lower: Array, upper: Array) -> tuple[Array, Array] | None:
+        """Lawson and Hanson's method. DAQP squares the condition of the active rows, and gives up where this does not."""
+        above, below = np.flatnonzero(upper < _INFINITY), np.flatnonzero(lower > -_INFINITY)
+        rows = np.vstack([-self._rows[above], self._rows[below]])
+        limits = np.concatenate([-upper[above], lower[below]])
+        scale = 1.0
+        # The method loses the square of the point's length, so the second pass knows that length.
+        for _ in range(2):
+            matrix, unit = np.vstack([rows.T, limits / scale]), np.eye(1, rows.shape[1] + 1, rows.shape[1])[0]
+            try:
+                weights, distance = nnls(matrix, unit, maxiter=20 * len(limits))
+            except RuntimeError:
+                return None
+            if not distance > 1e-15:
+                return None
+            weights *= scale / distance**2
+            scale = max(scale / distance, 1.0)
+        point = np.linalg.lstsq(rows[weights > 0], limits[weights > 0])[0]
+        multipliers = np.zeros(len(lower))
+        multipliers[above] += weights[: len(above)]
+        multipliers[below] -= weights[len(above) :]
+        return (point, multipliers) if self._is_solution(point, lower, upper) else None
+
+    def _is_solution(self, point: Array, lower: Array, upper: Array) -> bool:
+        values = self._rows @ point
+        return bool(np.maximum(values - upper, lower - values).max() <= _ACCEPTED * np.sqrt(point @ point))
