@@ -14,6 +14,9 @@ from pymor_fta.algorithms.two_stage.fta_greedy import fta_greedy
 from pymor_fta.algorithms.two_stage.greedy_then_system import greedy_then_system
 from pymor_fta.algorithms.two_stage.system_then_greedy import system_then_greedy
 from pymor_fta.discrete.gap.bounds import ErrorBounds
+from pymor_fta.feedback.controller import Controller
+from pymor_fta.feedback.loop import closed_loop
+from pymor_fta.feedback.observer import Observer
 from pymor_fta.io.problem_file.reader import load_problem
 from pymor_fta.io.rom.file import load_rom, save_rom
 from pymor_fta.models.control import OptimalControlModel
@@ -34,11 +37,13 @@ __version__ = '0.1.0'
 __all__ = [
     'AdaptiveControlModel',
     'ControlSolution',
+    'Controller',
     'ErrorBounds',
     'FTAReductor',
     'GalerkinReductor',
     'LTVModel',
     'LTVReductor',
+    'Observer',
     'OptimalControlModel',
     'OutputLimits',
     'PardisoSolver',
@@ -48,6 +53,7 @@ __all__ = [
     'TimeGrid',
     'Tracking',
     'TwoStageReductor',
+    'closed_loop',
     'combined_greedy',
     'double_greedy',
     'error_analysis',

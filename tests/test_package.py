@@ -29,6 +29,7 @@ LAYERS = [
     {'estimators'},
     {'reductors'},
     {'algorithms'},
+    {'feedback'},
     {'io'},
     {'problems'},
     {'cli', 'plot', '__init__', '__main__'},

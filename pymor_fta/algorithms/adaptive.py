@@ -1,9 +1,10 @@
 """Reduction on the fly."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 from numpy.typing import ArrayLike
 from pymor.parameters.base import Mu
@@ -15,6 +16,7 @@ from pymor_fta.algorithms.training import Training, training_set
 from pymor_fta.models.arguments import check_tolerance, parse_mu
 from pymor_fta.models.base import ControlModel
 from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.models.prepared.windows import Window
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.solution import ControlSolution, replace_lazily
 from pymor_fta.reductors.galerkin import GalerkinReductor
@@ -24,6 +26,15 @@ from pymor_fta.types import Array, MuLike
 # A full solve offers this many modes of each sweep. They are added in portions, until the bound is well within the
 # tolerance, so that nearby parameters meet it too.
 _MODES, _PORTION, _MARGIN = 30, 5, 0.1
+
+
+class Question(NamedTuple):
+    """A problem at `mu`, and how each kind of model solves it. Without a `window` it is the models' own."""
+
+    mu: Mu
+    reduced: Callable[[ReducedControlModel], ControlSolution]
+    full: Callable[[], ControlSolution]
+    window: Window | None = None
 
 
 class AdaptiveControlModel(ControlModel):
@@ -97,22 +108,28 @@ class AdaptiveControlModel(ControlModel):
 
         It warns if even the full model's bound misses the tolerance.
         """
-        mu = parse_mu(self.parameters, mu)
-        found = self._answer(mu)
+        solution = self.answer(self._question(mu))
+        return solution if certify else replace_lazily(solution, bounds=None)
+
+    def answer(self, question: Question) -> ControlSolution:
+        """As `optimize`, for any problem that the models can pose.
+
+        :meta private:
+        """
+        found = self._answer(question)
         if not found.met:
             cause = f' It has {found.caveat}' if found.caveat else ''
-            message = f'Even the full model misses the tolerance. {found.describe(mu)}{cause}'
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
-        solution = found.solution
-        assert solution is not None
-        return solution if certify else replace_lazily(solution, bounds=None)
+            message = f'Even the full model misses the tolerance. {found.describe(question.mu)}{cause}'
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+        assert found.solution is not None
+        return found.solution
 
     def cost_gradient(self, mu: MuLike = None) -> dict[str, Array]:
         """The gradient of the reduced model, once it has learnt to meet the tolerance at `mu`. Else the full one's."""
-        mu = parse_mu(self.parameters, mu)
-        if not self._reduced_answer(rom := self.rom, mu).met:
-            self._answer(mu)
-            if not self._reduced_answer(rom := self.rom, mu).met:
+        question = self._question(mu)
+        if not self._reduced_answer(rom := self.rom, question).met:
+            self._answer(question)
+            if not self._reduced_answer(rom := self.rom, question).met:
                 return self.fom.cost_gradient(mu)
         return rom.cost_gradient(mu)
 
@@ -138,29 +155,37 @@ class AdaptiveControlModel(ControlModel):
             kwargs.setdefault('reductor', None)
         return super().with_(new_type, **kwargs)
 
-    def _answer(self, mu: Mu) -> Measurement:
+    def _question(self, mu: MuLike) -> Question:
+        mu = parse_mu(self.parameters, mu)
+        # The warning of `fom.optimize` would not know the tolerance.
+        return Question(mu, lambda rom: rom.optimize(mu), partial(self.fom.optimize_quietly, mu))
+
+    def _measured(self, rom: ReducedControlModel, question: Question) -> Measurement:
+        return measure_control(rom, question.mu, self.rtol, self.atol, partial(question.reduced, rom))
+
+    def _answer(self, question: Question) -> Measurement:
         rom = self.rom
-        found = self._reduced_answer(rom, mu)
+        found = self._reduced_answer(rom, question)
         if found.met:
             return found
         exact = None
         if not self._can_learn(found):
-            exact = self._full_answer(mu)
+            exact = self._full_answer(question)
             # A control of zero passes at its floor, so there it pays to bring the bound down to it.
             if found.at_floor or found.caveat or not exact.near_zero:
                 return exact
         with lock_of(self.reductor):
             # Another thread, or a copy that shares the reductor, may have learnt meanwhile.
-            if (latest := self._latest_rom()) is not rom and (found := self._reduced_answer(latest, mu)).met:
+            if (latest := self._latest_rom()) is not rom and (found := self._reduced_answer(latest, question)).met:
                 return found
-            exact = exact or self._full_answer(mu)
+            exact = exact or self._full_answer(question)
             if exact.near_zero or self._can_learn(found):
-                self._learn(mu, exact.near_zero)
+                self._learn(question, exact.near_zero)
         # The full solve of a large system can leave more noise in a control of zero than the reduced one.
-        return exact if exact.met or not (found := self._reduced_answer(self.rom, mu)).met else found
+        return exact if exact.met or not (found := self._reduced_answer(self.rom, question)).met else found
 
-    def _reduced_answer(self, rom: ReducedControlModel, mu: Mu) -> Measurement:
-        found = measure_control(rom, mu, self.rtol, self.atol)
+    def _reduced_answer(self, rom: ReducedControlModel, question: Question) -> Measurement:
+        found = self._measured(rom, question)
         if (solution := found.solution) is None:
             return found
         if found.zero and rom is self._empty_rom:
@@ -169,12 +194,11 @@ class AdaptiveControlModel(ControlModel):
         adjoint = partial(_reconstruct, self.reductor, solution)
         return replace(found, solution=replace_lazily(solution, final_time_adjoint=adjoint))
 
-    def _full_answer(self, mu: Mu) -> Measurement:
-        # The warning of `fom.optimize` would not know the tolerance.
-        solution = self.fom.optimize_quietly(mu)
+    def _full_answer(self, question: Question) -> Measurement:
+        solution = question.full()
         with lock_of(self):
             self._full_solves += 1
-        return judge_control(solution, self.fom, mu, self.rtol, self.atol)
+        return judge_control(solution, self.fom, question.mu, self.rtol, self.atol)
 
     def _can_learn(self, found: Measurement) -> bool:
         """Whether a larger basis can bring the bound within the tolerance, for any control that the bound allows."""
@@ -184,12 +208,12 @@ class AdaptiveControlModel(ControlModel):
             return False
         return found.floor < max(self.atol, self.rtol * (found.solution.control_norm + found.bound))
 
-    def _learn(self, mu: Mu, near_zero: bool) -> None:
-        """Extend the basis at `mu`, under the reductor's lock."""
+    def _learn(self, question: Question, near_zero: bool) -> None:
+        """Extend the basis for the `question`, under the reductor's lock."""
         with single_blas_thread():
-            enrichment = self.reductor.workspace.enrichment(mu, _MODES)
+            enrichment = self.reductor.workspace.enrichment(question.mu, _MODES, question.window)
             while enrichment.add(_PORTION):
-                found = measure_control(self._latest_rom(), mu, self.rtol, self.atol)
+                found = self._measured(self._latest_rom(), question)
                 if found.bound <= max(_MARGIN * found.tolerance, (1 + _MARGIN) * found.floor):
                     break
                 if not (near_zero or found.at_floor or self._can_learn(found)):

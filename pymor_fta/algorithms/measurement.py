@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -32,6 +33,7 @@ class Measurement:
     near_zero: bool = False
     """The bound would do for a control of zero, and cannot tell this control from it."""
     solution: ControlSolution | None = None
+    name: str = 'bound'
 
     @property
     def met(self) -> bool:
@@ -64,7 +66,7 @@ class Measurement:
     def describe(self, mu: Mu, atol: float = 0.0) -> str:
         """The figures of a missed tolerance, and the remedy if rounding is in the way. Other parameters need `atol`."""
         where = f' at mu = {mu}' if mu else ''
-        figures = f'The bound is {self.bound:.2g}{where}, for a tolerance of {self.tolerance:.2g}.'
+        figures = f'The {self.name} is {self.bound:.2g}{where}, for a tolerance of {self.tolerance:.2g}.'
         if not (self.at_floor or self.tolerance < self.floor < np.inf):
             return figures
         return (
@@ -86,9 +88,11 @@ def attempt(solve: Callable[[], ControlSolution]) -> ControlSolution | Measureme
     return solution if np.isfinite(solution.cost) else Measurement(np.inf, 0.0, failure='The cost overflows.')
 
 
-def measure_control(rom: OptimalControlModel, mu: Mu, rtol: float, atol: float) -> Measurement:
-    """The bound on the control that `rom` finds."""
-    outcome = attempt(lambda: rom.optimize(mu))
+def measure_control(
+    rom: OptimalControlModel, mu: Mu, rtol: float, atol: float, solve: Callable[[], ControlSolution] | None = None
+) -> Measurement:
+    """The bound on the control that `rom` finds, by its `optimize` or by another `solve`."""
+    outcome = attempt(solve or partial(rom.optimize, mu))
     if isinstance(outcome, Measurement):
         return replace(outcome, tolerance=atol)
     return judge_control(outcome, rom, mu, rtol, atol)
@@ -100,6 +104,9 @@ def judge_control(
     """The bound on the control of a `solution` that `model` gave."""
     assert solution.bounds is not None
     found = _measurement(solution, solution.bounds.control, max(atol, rtol * solution.control_norm))
+    limits = model.discrete_cost.output_limits
+    if limits is not None and limits.any_hard and rtol and atol < found.bound < np.inf:
+        found = _under_hard_limits(found, solution, rtol)
     if found.met or not (rtol and found.at_floor):
         return found
     scale = _scale(solution, model, mu)
@@ -108,6 +115,28 @@ def judge_control(
         return found
     zero = solution.control_norm <= _ZERO_NORM * scale
     return replace(found, zero=zero, near_zero=zero or solution.control_norm <= found.bound)
+
+
+def _under_hard_limits(found: Measurement, solution: ControlSolution, rtol: float) -> Measurement:
+    """The bound on the control only falls with the root of the margin. So the worst of three other measures counts."""
+    bounds, parts = solution.bounds, found.parts
+    assert bounds is not None
+    sweeps = parts['residual'] + float(np.hypot(parts['adjoint'], parts['primal']))
+    measures = [
+        replace(
+            found,
+            bound=bounds.suboptimality,
+            tolerance=rtol * solution.cost,
+            floor=found.floor**2 / 2,
+            name='suboptimality',
+        ),
+        replace(found, bound=bounds.margin, tolerance=rtol, floor=0.0, name='relative margin of the hard limits'),
+        replace(found, bound=sweeps, tolerance=max(found.tolerance, found.floor), floor=0.0),
+    ]
+    # A control of zero has no cost to be measured against.
+    if found.met or solution.control_norm <= found.floor:
+        measures[0] = found
+    return max(measures, key=lambda measure: measure.urgency)
 
 
 def has_zero_control(fom: OptimalControlModel, mu: Mu) -> bool:

@@ -50,6 +50,9 @@ def reduce(
     warns and returns its best model with `converged=False`. Where no cheap bound exists it trains on the exact gap of
     `fom`, and says so in the same way. It raises a `ValueError` if no model can be evaluated at all of `training`.
 
+    With hard `output_limits` the bound on the control falls only with the root of their margin. So `rtol` then holds
+    for `bounds.margin`, for `bounds.suboptimality` against the cost, and for the bound without its part 'limits'.
+
     It chooses the norm of the bound, and whether to compress the inputs. `Reduction.certificate` says what it chose.
 
     Parameters

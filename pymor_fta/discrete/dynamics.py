@@ -63,6 +63,17 @@ class Dynamics:
         """E and A, or their transposes."""
         return (self.E.T, self.A.T) if transposed else (self.E, self.A)
 
+    def continued(self, system: System) -> 'Dynamics':
+        """Those of the same `system` on another grid. They take over each factorisation that they need too."""
+        other = Dynamics(system, self.mu, self.refines)
+        if '_mass_factor' in vars(self):
+            vars(other)['_mass_factor'] = self._mass_factor
+        if system.A.separable or system.A.timeless:
+            known = {self._weights[slot].tobytes(): factor for slot, factor in self._factors.items()}
+            keys = {slot: other._weights[slot].tobytes() for slot in set(other._slots)}
+            other._factors = {slot: known[key] for slot, key in keys.items() if key in known}
+        return other
+
     def release_factors(self) -> None:
         self._factors.clear()
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NoReturn
 
@@ -54,6 +54,18 @@ class System:
     def __getstate__(self) -> dict[str, object]:
         # Factors do not pickle.
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def restarted(self, grid: Grid, initial: Affine | None = None) -> 'System':
+        """The system on another `grid`, and from another `initial` state. It shares the work of this one."""
+        system = (
+            replace(self, grid=grid)
+            if initial is None
+            else replace(self, grid=grid, initial=initial, initial_mass=None)
+        )
+        shared = ['findings'] + ['step_pencil', 'shared_step_pencil'] * (self.E.separable and self.A.separable)
+        shared += vars(self).keys() & {'mass_pencil', 'constant_mass_factor'}
+        vars(system).update({name: getattr(self, name) for name in shared})
+        return system
 
     @cached_property
     def step_pencil(self) -> Pencil:

@@ -96,6 +96,14 @@ def as_numbers(value: ArrayLike, name: str) -> Array:
     return dense(real_matrix(value, name))
 
 
+def as_entries(value: ArrayLike, name: str, count: int) -> Array:
+    """A number or `count` of them, as a new vector."""
+    values = as_numbers(value, name)
+    if values.shape not in ((), (count,), (count, 1)):
+        raise ValueError(f'{name} must be a number or {count} of them, but has the shape {values.shape}.')
+    return np.full(count, values.ravel())
+
+
 def as_signal(
     value: ArrayLike, name: str, inputs: int, steps: int, infinite: bool = False, rows: str = 'inputs'
 ) -> Array:

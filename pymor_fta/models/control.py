@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from functools import partial
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -27,10 +27,10 @@ from pymor_fta.discrete.weights import ControlMetric, check_semidefinite
 from pymor_fta.models import arguments
 from pymor_fta.models.base import ControlModel
 from pymor_fta.models.cost import Tracking, as_tracking, split_cost
-from pymor_fta.models.limits import OutputLimits, as_limits, as_output_limits, as_previous_control, for_any_grid, mapped_limits
-from pymor_fta.models.programs import FullProgram, ProgramResult
+from pymor_fta.models.limits import OutputLimits, as_limits, as_output_limits, for_any_grid, mapped_limits
 from pymor_fta.models.ltv import LTVModel, counted, describe_sizes
 from pymor_fta.models.model_map import ModelMap
+from pymor_fta.models.prepared.programs import FullProgram, ProgramResult
 from pymor_fta.models.queries.gradient import cost_gradient
 from pymor_fta.models.queries.outputs import DeferredSweep, outputs_of
 from pymor_fta.models.solution import ControlSolution
@@ -127,7 +127,9 @@ class OptimalControlModel(ControlModel):
         self.rate_weight = (
             None if rate_weight is None else arguments.as_operator(rate_weight, 'rate_weight', inputs, inputs, declared)
         )
-        self.previous_control = as_previous_control(previous_control, inputs.dim)
+        self.previous_control = (
+            None if previous_control is None else arguments.as_entries(previous_control, 'previous_control', inputs.dim)
+        )
         self.output_limits = as_output_limits(output_limits, system)
         names = ('control_weight', 'terminal_weight', 'target_output', 'target_state', 'rate_weight')
         operators = {key: getattr(self, key) for key in names}
@@ -402,7 +404,7 @@ class OptimalControlModel(ControlModel):
         bounds = self._labelled(self._bounds(answer, adjoint) if certify else None)
         final = dual.missing_final_adjoint if dual.algebraic else to_vectors(self.solution_space, adjoint)
         return ControlSolution(
-            times=self.system.time_grid.stages.copy(),
+            times=problem.dynamics.system.grid.stages.copy(),
             control=candidate.control,
             control_norm=control_norm,
             cost=(problem.norm(candidate.observation) ** 2 + control_norm**2) / 2,

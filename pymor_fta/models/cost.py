@@ -1,6 +1,5 @@
 """The arguments that describe a cost."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +18,7 @@ from pymor_fta.solvers.matrices import dense
 from pymor_fta.solvers.operators.actions import OperatorAction, matrix_operator, real_matrix
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.operators.splitting import to_affine
-from pymor_fta.types import Array, LimitsLike, OperatorLike
+from pymor_fta.types import Array, OperatorLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,13 +61,13 @@ def as_tracking(tracking: Tracking | None, system: LTVModel) -> Tracking | None:
     for coefficient, part in arguments.terms_of(tracking.target, 'tracking.target', declared):
         is_path = getattr(part, 'shape', None) in ((space.dim, len(stages)), (len(stages),) * (space.dim == 1))
         if is_path and part.ndim and len(stages) > 1:
-            part = _sampled_path(dense(part).reshape(space.dim, -1), stages, space)
+            part = sampled_path(dense(part).reshape(space.dim, -1), stages, space)
         terms.append((coefficient, part))
     target = arguments.as_vector(terms, 'tracking.target', space, declared)
     return Tracking(target, arguments.as_operator(tracking.weight, 'tracking.weight', space, space, declared), operator)
 
 
-def _sampled_path(path: Array, times: Array, space: VectorSpace) -> Operator:
+def sampled_path(path: Array, times: Array, space: VectorSpace) -> Operator:
     """A sum of as few terms as the shape of `path` allows."""
     vectors, samples = (np.eye(len(path)), path) if len(path) <= len(times) else (path, np.eye(len(times)))
     return LincombOperator(

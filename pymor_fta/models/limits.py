@@ -77,16 +77,6 @@ def as_output_limits(limits: OutputLimits | None, system: LTVModel) -> OutputLim
     return OutputLimits(lower, upper, operator, penalty)
 
 
-def as_previous_control(control: ArrayLike | None, inputs: int) -> Array | None:
-    """u₀ as a vector (m)."""
-    if control is None:
-        return None
-    values = arguments.as_numbers(control, 'previous_control')
-    if values.shape not in ((), (inputs,), (inputs, 1)):
-        raise ValueError(f'previous_control must be a number or {inputs} of them, but has the shape {values.shape}.')
-    return np.broadcast_to(values.ravel(), inputs)
-
-
 def mapped_limits(model: Model, function: Callable[[Array, Array], tuple[Array, Array]]) -> dict[str, object]:
     """The keywords for all limits that a control `model` has, with `function` applied to each pair of tables."""
     pairs = {name: getattr(model, name) for name in ('control_bounds', 'rate_limits')}

@@ -18,24 +18,23 @@ from pymor_fta.discrete.limits.problem import LimitedProblem
 from pymor_fta.discrete.limits.program import check_size
 from pymor_fta.discrete.limits.window import WindowData
 from pymor_fta.discrete.problem import Candidate, ControlProblem, Cost
-from pymor_fta.models.limits import OutputLimits
-from pymor_fta.models.new_data import NEW_DATA, check_uncompressed, same_sum, with_own_operators
-from pymor_fta.models.programs import Certificate, ProgramResult, ReducedProgram
-from pymor_fta.models.states import FullStates, ReducedState
 from pymor_fta.discrete.system import System
 from pymor_fta.models import arguments
 from pymor_fta.models.compressed_inputs import CompressedCost, InputCompression
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.cost import Tracking
+from pymor_fta.models.limits import OutputLimits
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.model_map import ModelMap
+from pymor_fta.models.new_data import NEW_DATA, check_uncompressed, same_sum, with_own_operators
+from pymor_fta.models.prepared.programs import Certificate, ProgramResult, ReducedProgram
+from pymor_fta.models.prepared.states import FullStates, ReducedState
 from pymor_fta.models.queries.outputs import DeferredSweep, expanded
 from pymor_fta.models.reduced_ltv import AdjointMaps, ReducedLTVModel, refuse_changes
 from pymor_fta.models.solution import ControlSolution, replace_lazily
 from pymor_fta.solvers.threads import single_blas_thread
 from pymor_fta.solvers.vectors.native import to_array, to_vectors
 from pymor_fta.types import Array, LimitsLike, MuLike
-
 
 # What older stored models lack: the sizes of their rounding errors, and their outputs without weights.
 Need = Literal['envelopes', 'outputs']
@@ -47,6 +46,9 @@ class AnswerEstimator(Protocol):
     def bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds: ...
 
     def prepare(self, problem: LimitedProblem, starts: Array, final_adjoints: Array) -> Certificate: ...
+
+    @property
+    def timeless(self) -> bool: ...
 
     def lacks(self, need: Need) -> bool: ...
 
@@ -125,7 +127,9 @@ class ReducedControlModel(OptimalControlModel):
             for cost in (self.discrete_cost, model.discrete_cost)
         )
         if not all(weight is None or weight.separable for weight in new):
-            raise ValueError('A new weight must be parameter-separable. Write it as a list of terms (coefficient, matrix).')
+            raise ValueError(
+                'A new weight must be parameter-separable. Write it as a list of terms (coefficient, matrix).'
+            )
         if not changes.keys() & {'terminal_weight', 'tracking'} or all(map(same_sum, old, new)):
             return model
         if not same_sum(old[0], new[0]) or new[1] is not None:
@@ -133,6 +137,12 @@ class ReducedControlModel(OptimalControlModel):
         own_tracker = model.tracking is not None and model.tracking.operator is not None
         estimator = self.error_estimator.reweighted(model.discrete_cost, own_tracker)
         return OptimalControlModel.with_(model, error_estimator=estimator)
+
+    @property
+    def tracks_compressed_outputs(self) -> bool:
+        """:meta private:"""
+        on_outputs = self.tracking is not None and self.tracking.operator is None
+        return self.compressed_tracking or (on_outputs and self.output_basis is not None)
 
     def check_program(self, steps: int, purpose: str) -> None:
         """Raise unless the model can prepare a dense program of so many `steps`.

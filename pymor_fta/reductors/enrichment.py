@@ -8,14 +8,16 @@ from functools import partial
 
 import numpy as np
 
+from pymor_fta.discrete.limits.problem import LimitedProblem
 from pymor_fta.discrete.optimum import find_optimum
-from pymor_fta.discrete.problem import FEW_OUTPUTS, ControlProblem, Recorder
+from pymor_fta.discrete.problem import FEW_OUTPUTS, Candidate, ControlProblem, Recorder
 from pymor_fta.discrete.weights import weight_root
+from pymor_fta.models.prepared.programs import FullProgram
 from pymor_fta.reductors.workspace import Workspace
 from pymor_fta.solvers.frames import Frame
 from pymor_fta.solvers.matrices import dense
 from pymor_fta.solvers.pod import DominantModes
-from pymor_fta.solvers.vectors.blocks import hstack
+from pymor_fta.solvers.vectors.blocks import hstack, lengths
 from pymor_fta.types import Array, Block
 
 _RANDOM_COLUMNS = 3
@@ -42,28 +44,35 @@ class Enrichment:
         units = problem.final_weight @ weight_root(dense(problem.final_weight)) if few else np.zeros((0, 0))
         if few and not problem.dual.algebraic:
             self._add_final_adjoints(problem.output_adjoints[self._free] @ units)
-        if few and not problem.tracked:
+        self._modes: list[Block] = []
+        if few and not problem.tracked and not isinstance(problem, LimitedProblem):
             snapshots = DominantModes(columns(), norm, modes)
             # This is the sweep that solves the problem, so it need not run again.
             record = self._recorder(snapshots, units, adjoints=True)
             problem.final_response = problem.gradient(*problem.output_data, record).T
             self._optimum = find_optimum(problem)
         else:
-            self._optimum = find_optimum(problem)
+            self._optimum = _optimum(problem)
             start, source = problem.backward_data(self._multipliers())
             if not few:
                 self._add_final_adjoints(start[self._free, :1])
             snapshots = DominantModes(columns(), norm, modes)
             problem.gradient(start, source, self._recorder(snapshots, np.eye(start.shape[1]), adjoints=True))
-        self._adjoint_modes = snapshots.result()
+        self._modes.append(snapshots.result())
+        if isinstance(problem, LimitedProblem) and problem.limited:
+            # The margins rest on the adjoints of the limited outputs. Those have other units, so they get their own modes.
+            snapshots = DominantModes(columns(), norm, modes)
+            record = self._recorder(snapshots, np.eye(_RANDOM_COLUMNS), adjoints=True)
+            problem.gradient(*problem.backward_data(self._limit_multipliers(problem)), record)
+            self._modes.append(snapshots.result())
         snapshots = DominantModes(columns(), norm, modes)
         self._sweep_controls(self._recorder(snapshots, np.eye(1 + self._random_controls)))
-        self._state_modes = snapshots.result()
+        self._modes.append(snapshots.result())
 
     def add(self, modes: int) -> int:
         """Add the next `modes` of each sweep. Returns how many vectors the basis has gained since the last call."""
-        block = hstack([self._adjoint_modes[:, :modes], self._state_modes[:, :modes]])
-        self._adjoint_modes, self._state_modes = self._adjoint_modes[:, modes:], self._state_modes[:, modes:]
+        block = hstack([sweep[:, :modes] for sweep in self._modes])
+        self._modes = [sweep[:, modes:] for sweep in self._modes]
         added, self._added = self._added + self._extend(block), 0
         return added
 
@@ -85,8 +94,18 @@ class Enrichment:
         problem = self._problem
         whole = max(problem.outputs * problem.cost.penalises_final, problem.tracked) <= FEW_OUTPUTS
         noise = self._rng.standard_normal((len(problem.target), _RANDOM_COLUMNS if whole else 0))
+        if isinstance(problem, LimitedProblem):
+            problem.limited_part(noise)[...] = 0
         multipliers = np.hstack([self._optimum.observation[:, None], noise])
         return multipliers / [problem.norm(column) or 1.0 for column in multipliers.T]
+
+    def _limit_multipliers(self, problem: LimitedProblem) -> Array:
+        """Random multipliers of the limited outputs. Each output counts the same, whatever its unit."""
+        multipliers = np.zeros((len(problem.target), _RANDOM_COLUMNS))
+        part = problem.limited_part(multipliers)
+        sizes = lengths(problem.limiter.T.apply(problem.dual.steps - 1, np.eye(problem.limited)))
+        part[...] = self._rng.standard_normal(part.shape) / np.where(sizes > 0, sizes, 1)[:, None]
+        return multipliers
 
     def _sweep_controls(self, record: Recorder) -> None:
         """The optimal control with the data, and random controls without. Each has about the norm one."""
@@ -97,3 +116,9 @@ class Enrichment:
         inputs = problem.metric.inputs_of(np.hstack([optimal / size, noise]))
         for k, mean, _ in dynamics.sweep(*dynamics.driven(inputs, np.eye(1, inputs.shape[2]) / size)):
             record(k, mean)
+
+
+def _optimum(problem: ControlProblem) -> Candidate:
+    if not isinstance(problem, LimitedProblem):
+        return find_optimum(problem)
+    return FullProgram(problem, adjoint_gain=lambda _: np.inf).solve(problem, certify=False).outcome.proposal

@@ -9,14 +9,12 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.limits.problem import LimitedProblem
-from pymor_fta.models.states import FullStates
-from pymor_fta.models.windows import Scenario
-from pymor_fta.solvers.operators.actions import identity
-from pymor_fta.solvers.operators.splitting import to_operator
 from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.discrete.system import System
 from pymor_fta.estimators.offline.assembly import Bases, Basis
 from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.models.prepared.states import FullStates
+from pymor_fta.models.prepared.windows import Window
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.reduced_ltv import ReducedLTVModel
 from pymor_fta.reductors.base import Reductor, check_control_model
@@ -27,7 +25,9 @@ from pymor_fta.reductors.penalties import PenaltySplit, split_penalties
 from pymor_fta.reductors.projection import check_separable, with_skew_envelopes
 from pymor_fta.reductors.workspace import Workspace
 from pymor_fta.solvers.matrices import has_entries
+from pymor_fta.solvers.operators.actions import identity
 from pymor_fta.solvers.operators.affine import Affine
+from pymor_fta.solvers.operators.splitting import to_operator
 from pymor_fta.solvers.pod import INDEPENDENCE
 from pymor_fta.solvers.spectra import Norm
 from pymor_fta.types import Block, MuLike, OperatorLike
@@ -87,7 +87,9 @@ class GalerkinWorkspace(Workspace):
         rows, frame = self.model.discrete_system.rows, self.framed_basis and self.framed_basis.frame
         vectors = basis.vectors if self.split.fold is None else basis.vectors[: rows.size]
         lifts = self.split.folded(basis.lifts)
-        return FullStates(self.model.solution_space, lifts, vectors, rows.fixed, self._energy_mass, frame and frame.root)
+        return FullStates(
+            self.model.solution_space, lifts, vectors, rows.fixed, self._energy_mass, frame and frame.root
+        )
 
     @cached_property
     def _energy_mass(self) -> Affine:
@@ -98,12 +100,13 @@ class GalerkinWorkspace(Workspace):
         terms = [rows.interior(term) for term in E.terms]
         return Affine('E', shape, E.coefficients, tuple(terms if energy.frame is None else energy.frame.masses(terms)))
 
-    def enrichment(self, mu: Mu, modes: int, scenario: Scenario | None = None) -> Enrichment:
-        """Run the full sweeps at `mu`. The basis gets their data now, and `modes` of each sweep on request."""
+    def enrichment(self, mu: Mu, modes: int, window: Window | None = None) -> Enrichment:
+        """Run the full sweeps at `mu`, in a `window` if any. The basis gets their data now, and `modes` on request."""
         system, cost = self.split.system, self.split.cost
         assert cost is not None
-        if scenario is not None:
-            system, cost = scenario.posed(system, cost, self.split.unfolded)
+        if window is not None:
+            system = window.system(system, self.split.unfolded)
+            cost = window.cost(cost, system.grid)
         problem = (LimitedProblem if cost.needs_program else ControlProblem)(Dynamics(system, mu), cost)
         frame = None if self.framed_basis is None else self.framed_basis.frame
         return Enrichment(problem, self, modes, frame, all_inputs=self.compressor is None)

@@ -119,7 +119,9 @@ def _explain_conflict(program: Program, data: ProgramData, examine: Examine) -> 
             in_doubt = not np.isfinite(margins).all() or program.optimum(_drawn_in(program, data, -margins)) is not None
         except NoCertificateError:
             in_doubt = True
-        doubt = " That is within the reduced model's error, so the full model or a larger basis may meet them." * in_doubt
+        doubt = (
+            " That is within the reduced model's error, so the full model or a larger basis may meet them." * in_doubt
+        )
     raise InfeasibleError(
         f'The output_limits cannot be met: no admissible control keeps {_describe(program, data, row)}.{doubt} '
         f'{_SOFTEN}, or widen the limits.'

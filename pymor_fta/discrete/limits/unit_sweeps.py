@@ -41,7 +41,9 @@ class UnitResponse:
     `record` sees each step of the sweep.
     """
 
-    def __init__(self, problem: LimitedProblem, starts: Array, record: Callable[[UnitStep], None] | None = None) -> None:
+    def __init__(
+        self, problem: LimitedProblem, starts: Array, record: Callable[[UnitStep], None] | None = None
+    ) -> None:
         dynamics, count, inputs = problem.dynamics, starts.shape[1], problem.metric.inputs
         self.data_columns = count + 1
         self.matrix = np.zeros((len(problem.target), self.data_columns + problem.unknowns))

@@ -8,7 +8,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from pymor_fta.discrete.problem import FEW_OUTPUTS, Cost, OutputCost
-from pymor_fta.estimators.online.output_factors import OutputFactor, OutputFactors, side_by_side, some_columns
 from pymor_fta.estimators.offline.energy import Energy
 from pymor_fta.estimators.offline.norms import Norms
 from pymor_fta.estimators.offline.rows import Shares, arranged, split_rows
@@ -16,6 +15,7 @@ from pymor_fta.estimators.online.base import ControlEstimator, NoEstimator
 from pymor_fta.estimators.online.gap_estimator import AdjointFit, GapEstimator
 from pymor_fta.estimators.online.gramian_estimator import GramianEstimator
 from pymor_fta.estimators.online.inputs import CompressedInputs, InputFactor
+from pymor_fta.estimators.online.output_factors import OutputFactor, OutputFactors, side_by_side, some_columns
 from pymor_fta.estimators.online.residuals import Defect, Residual
 from pymor_fta.estimators.online.stability import OutputGain
 from pymor_fta.estimators.online.state_estimator import StateEstimator
@@ -103,14 +103,20 @@ class Assembler:
             fit=self.adjoint_fit(bases) if regular else None,
             allowance=0.0,
         )
-        return replace(estimator, outputs=self._output_factors(bases, energy, sources, weighted)) if galerkin else estimator
+        return (
+            replace(estimator, outputs=self._output_factors(bases, energy, sources, weighted))
+            if galerkin
+            else estimator
+        )
 
     @cached_property
     def _unweighted(self) -> dict[str, Affine]:
         """The transposes of the distinct operators with few outputs."""
         cost, C = self.cost, self.cost.final.operator
         parts = {'tracked': cost.tracking, 'limited': cost.output_limits}
-        operators = {'outputs': C} | {name: part.operator for name, part in parts.items() if part and part.operator is not C}
+        operators = {'outputs': C} | {
+            name: part.operator for name, part in parts.items() if part and part.operator is not C
+        }
         return {
             name: operator.T @ Affine('weight', (count, count), ((),), (np.eye(count),))
             for name, operator in operators.items()

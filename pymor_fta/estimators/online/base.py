@@ -11,8 +11,8 @@ from pymor_fta.discrete.gap.answer import Answer
 from pymor_fta.discrete.gap.bounds import ErrorBounds, no_bounds
 from pymor_fta.discrete.limits.problem import LimitedProblem
 from pymor_fta.discrete.problem import Cost
-from pymor_fta.estimators.online.prepared import Uncertified
-from pymor_fta.models.programs import Certificate
+from pymor_fta.estimators.online.prepared.certificate import Uncertified
+from pymor_fta.models.prepared.programs import Certificate
 from pymor_fta.models.reduced import Need, ReducedControlModel
 from pymor_fta.types import Array, NoCertificateError
 
@@ -43,6 +43,11 @@ class ControlEstimator(FinalAdjointEstimator):
             return self._prepare(problem, starts, final_adjoints)
         except NoCertificateError as error:
             return Uncertified(problem, starts, str(error))
+
+    @property
+    def timeless(self) -> bool:
+        """Whether the residuals do not depend on time. They may do so where the projected operators do not."""
+        return True
 
     def lacks(self, need: Need) -> bool:
         """Whether it was stored before the format held this."""

@@ -20,15 +20,15 @@ from pymor_fta.discrete.gap.bounds import ErrorBounds, gap_bounds
 from pymor_fta.discrete.gap.formula import ROUND_OFF, Gap
 from pymor_fta.discrete.limits.problem import LimitedProblem
 from pymor_fta.discrete.problem import ControlProblem, Cost
-from pymor_fta.estimators.online.output_factors import gain_of, side_by_side, some_columns
-from pymor_fta.estimators.online.preparation import FixedTerms, prepare_certificate
-from pymor_fta.estimators.online.prepared import PreparedCertificate
-from pymor_fta.models.reduced import Need
 from pymor_fta.estimators.online.base import ControlEstimator
+from pymor_fta.estimators.online.output_factors import gain_of, side_by_side, some_columns
+from pymor_fta.estimators.online.prepared.certificate import PreparedCertificate
+from pymor_fta.estimators.online.prepared.preparation import FixedTerms, prepare_certificate
 from pymor_fta.estimators.online.residuals import Defect
 from pymor_fta.estimators.online.stability import Constants, OutputGain
 from pymor_fta.estimators.online.state_estimator import mass_scale
 from pymor_fta.estimators.online.sweep_factors import SweepFactors, SweepResidual
+from pymor_fta.models.reduced import Need
 from pymor_fta.solvers.matrices import combine, symmetric_part
 from pymor_fta.solvers.spectra import is_definite
 from pymor_fta.types import Array, NoCertificateError
@@ -103,6 +103,12 @@ class GapEstimator(SweepFactors, ControlEstimator):
         fixed = FixedTerms(self._method(problem), constants, *gains, float(gain), defects)
         return prepare_certificate(self, problem, starts, fixed)
 
+    @property
+    def timeless(self) -> bool:
+        parts = [part for sweep in (self.primal, self.adjoint) for part in (sweep.A, sweep.B, sweep.forcing)]
+        parts += [self.outputs.limited.source] if self.outputs and self.outputs.limited else []
+        return all(part.timeless for part in parts)
+
     def lacks(self, need: Need) -> bool:
         return bool(self.allowance) if need == 'envelopes' else self.outputs is None
 
@@ -111,7 +117,9 @@ class GapEstimator(SweepFactors, ControlEstimator):
         factors, final = self.outputs, cost.final.weight
         count = self.adjoint.B.shape[1]
         tracked = count - final.shape[0] * self.algebraic
-        tracking_source, final_source = (some_columns(self.adjoint.B, *ends) for ends in ((0, tracked), (tracked, count)))
+        tracking_source, final_source = (
+            some_columns(self.adjoint.B, *ends) for ends in ((0, tracked), (tracked, count))
+        )
         changed, plain = self, factors and factors.outputs
         if factors and plain and self.terminal and self.fit and factors.terminal and factors.fit:
             fit = replace(self.fit, defect=replace(self.fit.defect, data=factors.fit @ final))

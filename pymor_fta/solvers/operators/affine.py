@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from itertools import chain
 from operator import iadd
 from typing import NamedTuple
 
@@ -84,6 +85,12 @@ class Affine:
     @cached_property
     def constant(self) -> bool:
         return self.separable and not any(self.coefficients)
+
+    @cached_property
+    def timeless(self) -> bool:
+        """Whether it does not depend on time."""
+        actions = (term.operator for term in self.terms if hasattr(term, 'bind'))
+        return not any('t' in part.parameters for part in chain(actions, *self.coefficients))
 
     def map(self, function: Callable[[Matrix], Matrix], shape: tuple[int, int]) -> 'Affine':
         """The sum with a linear `function` applied to each term. It has no envelopes."""

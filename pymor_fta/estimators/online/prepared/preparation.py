@@ -6,17 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from pymor_fta.discrete.gap.formula import ROUND_OFF
 from pymor_fta.discrete.limits.gap import OUTPUT_ROUND_OFF
 from pymor_fta.discrete.limits.problem import LimitedProblem
 from pymor_fta.discrete.limits.unit_sweeps import UnitAdjoints, UnitResponse
-from pymor_fta.discrete.gap.formula import ROUND_OFF
 from pymor_fta.discrete.weights import symmetric_stack, weight_root
 from pymor_fta.estimators.online.output_factors import side_by_side
-from pymor_fta.estimators.online.prepared import PreparedCertificate, SweepGain
+from pymor_fta.estimators.online.prepared.certificate import PreparedCertificate, SweepGain
+from pymor_fta.estimators.online.prepared.unit_residuals import ForwardErrors, ResidualSum, StepSizes, own_defects
 from pymor_fta.estimators.online.residuals import StepDefects
 from pymor_fta.estimators.online.stability import Constants
 from pymor_fta.estimators.online.sweep_factors import SweepFactors
-from pymor_fta.estimators.online.unit_residuals import ForwardErrors, ResidualSum, StepSizes, own_defects
 from pymor_fta.solvers.matrices import largest_eigenvalue
 from pymor_fta.types import ROUNDING, Array
 

@@ -18,7 +18,7 @@ from pymor_fta.discrete.limits.gap import Evidence, Sensitivity
 from pymor_fta.discrete.limits.problem import LimitedProblem
 from pymor_fta.discrete.limits.program import Proposal
 from pymor_fta.discrete.limits.unit_sweeps import UnitResponse
-from pymor_fta.models.states import ReducedState
+from pymor_fta.models.prepared.states import ReducedState
 from pymor_fta.types import Array, NoCertificateError
 
 

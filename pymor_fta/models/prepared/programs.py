@@ -15,8 +15,8 @@ from pymor_fta.discrete.limits.program import Program, Proposal
 from pymor_fta.discrete.limits.unit_sweeps import UnitResponse
 from pymor_fta.discrete.limits.window import WindowData
 from pymor_fta.discrete.problem import ControlProblem
+from pymor_fta.models.prepared.states import ReducedState
 from pymor_fta.models.queries.outputs import DeferredSweep, outputs_of
-from pymor_fta.models.states import ReducedState
 from pymor_fta.types import Array, Block
 
 

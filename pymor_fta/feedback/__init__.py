@@ -1,0 +1,1 @@
+"""The predictive controller, the observer and the closed loop."""

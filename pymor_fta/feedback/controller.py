@@ -1,0 +1,160 @@
+"""The predictive controller."""
+
+from numpy.typing import ArrayLike
+from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_fta.algorithms.adaptive import AdaptiveControlModel
+from pymor_fta.algorithms.results import Reduction
+from pymor_fta.discrete.problem import FEW_OUTPUTS
+from pymor_fta.feedback.planners import AdaptivePlanner, FullPlanner, ReducedPlanner, State
+from pymor_fta.models import arguments
+from pymor_fta.models.adjoint_basis.fta import FTAModel
+from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.models.prepared.states import ReducedState
+from pymor_fta.models.prepared.windows import Window
+from pymor_fta.models.reduced import ReducedControlModel
+from pymor_fta.models.solution import ControlSolution
+from pymor_fta.models.time_grid import MAX_STEPS
+from pymor_fta.solvers.threads import lock_of, single_blas_thread
+from pymor_fta.types import Array, MuLike
+
+# Up to here a step converts to a time without rounding that matters.
+_LAST_STEP = 10**12
+
+
+class Controller:
+    """Prepares a model at one parameter, and then solves over `horizon` steps from any state, step and target.
+
+    The terminal cost applies at the end of each window. Past the end of the time grid, its last width and the last
+    column of each table repeat, and coefficients go on in time. The bounds refer to the full model's optimum for the
+    window and for **the state that was given**. They say nothing of the error of an estimated state.
+
+    Windows share the prepared work if their steps are equal and only targets and limits depend on time. Otherwise each
+    new step is prepared again. A reduced model never touches the full dimension, except to project a full state.
+
+    Parameters
+    ----------
+    model
+        An `OptimalControlModel`, a `Reduction` of `reduce` or its model, or an `AdaptiveControlModel`. That one learns
+        the states and targets that it meets.
+    mu
+        The parameter.
+    horizon
+        The steps of a window. The default is those of the model's time grid.
+
+    Examples
+    --------
+    >>> import pymor_fta as fta
+    >>> system = fta.LTVModel([-1, -2, -3], [1, 1, 1], [1, 0.5, 0.1], time_grid=fta.TimeGrid.uniform(2, 20))
+    >>> fom = fta.OptimalControlModel(system, control_weight=0.01, tracking=fta.Tracking(1), control_bounds=(0, 2))
+    >>> controller = Controller(fta.reduce(fom), horizon=5)
+    >>> solution = controller.solve([0.5, 0.2, 0.1], step=3, target=1.2)
+    >>> solution.control.shape, solution.bounds.control < 1e-6
+    ((1, 5), True)
+    """
+
+    def __init__(
+        self,
+        model: OptimalControlModel | Reduction | AdaptiveControlModel,
+        mu: MuLike = None,
+        *,
+        horizon: int | None = None,
+    ) -> None:
+        self.model = model = model.rom if isinstance(model, Reduction) else model
+        posed = model.fom if isinstance(model, AdaptiveControlModel) else model
+        _check_kind(posed)
+        self.mu = arguments.parse_mu(model.parameters, mu)
+        self.horizon = posed.system.time_grid.steps if horizon is None else arguments.check_count('horizon', horizon)
+        if self.horizon > MAX_STEPS:
+            raise ValueError(f'horizon must be at most {MAX_STEPS}, but is {self.horizon}.')
+        self._posed = posed
+        with single_blas_thread():
+            self.planner = _planner_for(model, self.mu, self.horizon)
+            """:meta private:"""
+            self.planner.prepare(Window(0, self.horizon, previous=posed.previous_control))
+
+    def solve(
+        self,
+        state: State | None = None,
+        *,
+        step: int = 0,
+        target: ArrayLike | None = None,
+        previous_control: ArrayLike | None = None,
+    ) -> ControlSolution:
+        """The optimal control for the `horizon` steps from `step` on. Apply its first column, and solve again.
+
+        Parameters
+        ----------
+        state
+            The state before that step: a full array or `VectorArray`, or what `project` or an `Observer` returned. The
+            default is the model's initial state.
+        step
+            Counted from 0.
+        target
+            Replaces the tracked path: a number, or an array (q) or (q, `horizon`).
+        previous_control
+            The control of the step before, for limits and weights of the rates. The default is the model's.
+        """
+        if (step := arguments.check_count('step', step, 0)) > _LAST_STEP:
+            raise ValueError(f'step must be at most {_LAST_STEP:.0e}, but is {step}.')
+        previous = self._posed.previous_control
+        if previous_control is not None:
+            previous = arguments.as_entries(previous_control, 'previous_control', self._posed.system.dim_input)
+        window = Window(step, self.horizon, None, None if target is None else self.as_path(target), previous)
+        with lock_of(self), single_blas_thread():
+            return self.planner.solve(window, state)
+
+    def project(self, state: State) -> ReducedState | VectorArray:
+        """A full state as `solve` takes it at no cost in the full dimension.
+
+        For a reduced model that is a `ReducedState`, with the norm of what the basis misses. A loaded model needs its
+        basis for this. Full and adaptive models keep the whole state, as a `VectorArray`.
+        """
+        with single_blas_thread():
+            return self.planner.project(state)
+
+    def as_path(self, target: ArrayLike, steps: int | None = None) -> Array:
+        """A checked tracked path of so many `steps`, or of the horizon.
+
+        :meta private:
+        """
+        if (tracking := self._posed.discrete_cost.tracking) is None:
+            raise ValueError(
+                'target replaces the tracked path, but the model has no Tracking cost. Give it one, or change the '
+                'terminal target by model.with_(target_output=...).'
+            )
+        if isinstance(self._posed, ReducedControlModel) and self._posed.tracks_compressed_outputs:
+            raise ValueError(
+                f'target cannot change, because the model has compressed its more than {FEW_OUTPUTS} tracked outputs. '
+                'Let the path depend on a parameter instead.'
+            )
+        return arguments.as_signal(target, 'target', tracking.operator.shape[0], steps or self.horizon, rows='outputs')
+
+    def __repr__(self) -> str:
+        return f'<Controller: horizon {self.horizon} at mu = {self.mu}, {self.model!r}>'
+
+
+def _check_kind(model: object) -> None:
+    if type(model) in (OptimalControlModel, ReducedControlModel):
+        return
+    if not isinstance(model, OptimalControlModel):
+        raise ValueError(
+            'model must be an OptimalControlModel, a Reduction, a reduced model or an AdaptiveControlModel, but is a '
+            f'{type(model).__name__}.'
+        )
+    if isinstance(model, ReducedControlModel | FTAModel):
+        raise ValueError(
+            f'A {type(model).__name__} is built for one initial state and one final time, and cannot serve a '
+            'Controller. Use reduce.'
+        )
+
+
+def _planner_for(
+    model: OptimalControlModel | AdaptiveControlModel, mu: Mu, horizon: int
+) -> FullPlanner | ReducedPlanner | AdaptivePlanner:
+    if isinstance(model, AdaptiveControlModel):
+        return AdaptivePlanner(model, mu, horizon)
+    if isinstance(model, ReducedControlModel):
+        return ReducedPlanner(model, mu, horizon)
+    return FullPlanner(model, mu, horizon)

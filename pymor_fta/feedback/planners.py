@@ -1,0 +1,198 @@
+"""The optimal control of one window, from a full, a reduced or an adaptive model."""
+
+import zlib
+from collections.abc import Hashable
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_fta.algorithms.adaptive import AdaptiveControlModel, Question
+from pymor_fta.discrete.limits.problem import LimitedProblem
+from pymor_fta.discrete.limits.program import check_size, program_size
+from pymor_fta.discrete.problem import ControlProblem
+from pymor_fta.feedback.schedule import Schedule, WindowDynamics, is_timeless
+from pymor_fta.models.arguments import as_column
+from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.models.prepared.programs import FullProgram, ReducedProgram
+from pymor_fta.models.prepared.states import ReducedState, StateProjection
+from pymor_fta.models.prepared.windows import Window, window_grid
+from pymor_fta.models.reduced import ReducedControlModel
+from pymor_fta.models.solution import ControlSolution
+from pymor_fta.solvers.matrices import dense
+from pymor_fta.solvers.vectors.native import to_vectors
+from pymor_fta.types import Array, Block, InfeasibleError, OverflowingError
+
+State = ReducedState | VectorArray | ArrayLike
+
+# A cost that needs no dense program still gets one up to so many unknowns and entries, since all windows share it.
+_SMALL_PROGRAM = 1000, 5_000_000
+# Its result stands if its relative bound is below this. An unstable system does better under feedback.
+_TRUSTED = 1e-7
+
+
+def _operators_key(timeless: bool, model: OptimalControlModel, window: Window) -> Hashable:
+    """Windows with the same key differ only in their states, their targets and their limits."""
+    grid = model.system.time_grid
+    return window_grid(grid, window.step, window.horizon).widths.tobytes() if timeless else window.step
+
+
+class FullPlanner:
+    """It keeps the factorisations, and the dense program of the last window."""
+
+    def __init__(self, model: OptimalControlModel, mu: Mu, horizon: int) -> None:
+        if model.adjoint != 'discrete':
+            raise ValueError("A Controller needs adjoint='discrete', the default, which minimises the discrete cost.")
+        system, cost = model.system.discrete_system, model.discrete_cost
+        self.model, self._mu, self._dynamics = model, mu, WindowDynamics(system, mu)
+        self._timeless = is_timeless(system, cost)
+        unknowns, rows = program_size(cost, horizon)
+        if cost.needs_program:
+            check_size(cost, horizon)
+        small = unknowns <= _SMALL_PROGRAM[0] and unknowns * max(rows, system.rows.size) <= _SMALL_PROGRAM[1]
+        self._has_program = cost.needs_program or small
+        self._prepared: tuple[Hashable, FullProgram] | None = None
+
+    def prepare(self, window: Window) -> None:
+        problem = self._problem(window, LimitedProblem)
+        assert isinstance(problem, LimitedProblem)
+        if self.model.discrete_cost.needs_program:
+            self._program(window, problem).program(window.previous)
+        elif self._has_program:
+            with suppress(OverflowingError):
+                self._program(window, problem).program(None)
+
+    def column(self, state: State) -> Block:
+        if isinstance(state, ReducedState):
+            raise ValueError('state is a reduced state, but this model needs a full one.')
+        system = self.model.system
+        return as_column(state, 'state', system.solution_space, system.discrete_system.rows.size)
+
+    def project(self, state: State) -> VectorArray:
+        return self.state_of(self.column(state))
+
+    def state_of(self, column: Block) -> VectorArray:
+        return to_vectors(self.model.system.solution_space, column)
+
+    def solve(self, window: Window, state: State | None) -> ControlSolution:
+        window = window if state is None else replace(window, state=self.column(state))
+        return self.model.warn_if_worthless(self.solve_quietly(window), self._mu)
+
+    def solve_quietly(self, window: Window) -> ControlSolution:
+        if self.model.discrete_cost.needs_program:
+            return self._by_program(window)
+        if self._has_program:
+            with suppress(InfeasibleError, OverflowingError):
+                solution = self._by_program(window)
+                assert solution.bounds is not None
+                if solution.bounds.control <= _TRUSTED * np.sqrt(2 * solution.cost):
+                    return solution
+        return self.model.optimize_problem(self._problem(window, ControlProblem))
+
+    def _problem(self, window: Window, kind: type[ControlProblem]) -> ControlProblem:
+        dynamics = self._dynamics(window)
+        return kind(dynamics, window.cost(self.model.discrete_cost, dynamics.system.grid))
+
+    def _program(self, window: Window, problem: LimitedProblem) -> FullProgram:
+        key = _operators_key(self._timeless, self.model, window)
+        if self._prepared is None or self._prepared[0] != key:
+            self._prepared = key, self.model.full_program(problem)
+        return self._prepared[1]
+
+    def _by_program(self, window: Window) -> ControlSolution:
+        problem = self._problem(window, LimitedProblem)
+        assert isinstance(problem, LimitedProblem)
+        return self.model.solution_of(problem, self._program(window, problem).solve(problem, step=window.step))
+
+
+class ReducedPlanner:
+    """It keeps the program and the certificate of the last window. They serve all states."""
+
+    def __init__(self, model: ReducedControlModel, mu: Mu, horizon: int) -> None:
+        model.check_program(horizon, 'a Controller')
+        system, cost = model.system.discrete_system, model.discrete_cost
+        self.model, self._mu, self._dynamics = model, mu, WindowDynamics(system, mu)
+        self._timeless = is_timeless(system, cost) and model.error_estimator.timeless
+        self._schedule, self._size = Schedule(system, cost, mu, horizon), system.rows.size
+        self._owner = zlib.crc32(np.ascontiguousarray(dense(system.E.at(mu).first)).tobytes())
+        self._prepared: tuple[Hashable, ReducedProgram] | None = None
+
+    def prepare(self, window: Window) -> None:
+        for previous in (window.previous, np.zeros(self.model.system.dim_input)):
+            self._program(window).program(previous)
+
+    def column(self, state: State) -> Array:
+        return self.project(state).coefficients[:, None]
+
+    def project(self, state: State) -> ReducedState:
+        if not isinstance(state, ReducedState):
+            return self._projection(state)
+        if state.owner != self._owner or np.shape(state.coefficients) != (self._size,):
+            raise ValueError('state is a reduced state of another basis or parameter. Project it with this controller.')
+        if not (np.isfinite(state.coefficients).all() and state.missed >= 0):
+            raise ValueError('state: the entries must be finite, but there is a NaN or an infinity.')
+        return state
+
+    def state_of(self, column: Array) -> ReducedState:
+        return ReducedState(column[:, 0].copy(), owner=self._owner)
+
+    def solve(self, window: Window, state: State | None) -> ControlSolution:
+        reduced = None if state is None else self.project(state)
+        program = self._program(window)
+        if reduced is None:
+            reduced = ReducedState(program.problem.dynamics.initial[:, 0], *program.certificate.initial_errors())
+        return self.model.solution_of(program.problem, program.solve(reduced, self._schedule.data(window)))
+
+    @cached_property
+    def _projection(self) -> StateProjection:
+        if self.model.full_states is None:
+            raise ValueError(
+                'This model holds no basis to project a full state on. Store it with save_rom(rom, path, '
+                'reductor=reductor), which needs a new build if an older release stored it. Or take the state from an '
+                'Observer, which needs no basis.'
+            )
+        return StateProjection(self.model.full_states, self._mu, self._owner)
+
+    def _program(self, window: Window) -> ReducedProgram:
+        key = _operators_key(self._timeless, self.model, window)
+        if self._prepared is None or self._prepared[0] != key:
+            dynamics = self._dynamics(window)
+            problem = LimitedProblem(dynamics, window.cost(self.model.discrete_cost, dynamics.system.grid))
+            self._prepared = key, self.model.reduced_program(problem, np.eye(self._size))
+        return self._prepared[1]
+
+
+class AdaptivePlanner:
+    """It takes full states, since the basis grows."""
+
+    def __init__(self, adaptive: AdaptiveControlModel, mu: Mu, horizon: int) -> None:
+        self.model, self._adaptive, self._mu, self._horizon = adaptive.fom, adaptive, mu, horizon
+        self._full, self._reduced = FullPlanner(adaptive.fom, mu, horizon), ReducedPlanner(adaptive.rom, mu, horizon)
+        self.column, self.project, self.state_of = self._full.column, self._full.project, self._full.state_of
+
+    def prepare(self, window: Window) -> None:
+        self._reduced.prepare(window)
+
+    def solve(self, window: Window, state: State | None) -> ControlSolution:
+        vectors = None if state is None else self.project(state)
+        posed = window if vectors is None else replace(window, state=self.column(vectors))
+        try:
+            projected = None if vectors is None else self._planner_of(self._adaptive.rom).project(vectors)
+        except ValueError:  # No basis can learn other Dirichlet values.
+            return self._full.solve(window, vectors)
+        first = self._reduced
+
+        def reduced(rom: ReducedControlModel) -> ControlSolution:
+            planner = self._planner_of(rom)
+            return planner.solve(window, projected if planner is first else vectors)
+
+        return self._adaptive.answer(Question(self._mu, reduced, lambda: self._full.solve_quietly(posed), posed))
+
+    def _planner_of(self, rom: ReducedControlModel) -> ReducedPlanner:
+        if rom is not self._reduced.model:
+            self._reduced = ReducedPlanner(rom, self._mu, self._horizon)
+        return self._reduced

@@ -1,0 +1,86 @@
+"""What a model prescribes for each window: its steps, its targets and its limits."""
+
+import numpy as np
+from pymor.parameters.base import Mu
+
+from pymor_fta.discrete.dynamics import Dynamics
+from pymor_fta.discrete.limits.program import flat_limits, limit_tables
+from pymor_fta.discrete.limits.window import WindowData
+from pymor_fta.discrete.problem import Cost
+from pymor_fta.discrete.system import System
+from pymor_fta.models.prepared.windows import Window, window_columns, window_grid
+from pymor_fta.solvers.matrices import dense
+from pymor_fta.types import Array
+
+# The tracked path is evaluated for this many windows at a time.
+_WINDOWS_AHEAD = 256
+
+
+class WindowDynamics:
+    """Gives the `Dynamics` of one window after another. Each takes over the factorisations of the last."""
+
+    def __init__(self, system: System, mu: Mu) -> None:
+        self._whole, self._mu = system, mu
+        self._last: Dynamics | None = None
+
+    def __call__(self, window: Window) -> Dynamics:
+        system = window.system(self._whole)
+        self._last = Dynamics(system, self._mu) if self._last is None else self._last.continued(system)
+        return self._last
+
+
+def is_timeless(system: System, cost: Cost) -> bool:
+    """Whether nothing but the targets and the limits depends on time."""
+    parts = [system.A, system.B, system.forcing, cost.control_weight, cost.rates and cost.rates.weight]
+    parts += [cost.tracking and cost.tracking.operator, cost.tracking and cost.tracking.weight]
+    parts.append(cost.output_limits and cost.output_limits.operator)
+    return all(part is None or part.timeless for part in parts)
+
+
+class Schedule:
+    """The `WindowData` of a cost with few outputs, without posing the window's problem."""
+
+    def __init__(self, system: System, cost: Cost, mu: Mu, horizon: int) -> None:
+        self._grid, self._cost, self._mu, self._horizon = system.grid, cost, mu, horizon
+        final = cost.final.target.at(mu)
+        self._final = dense(final.first)[:, 0], dense(final.magnitude.first)[:, 0]
+        self._limited = np.zeros(0 if cost.output_limits is None else horizon * len(cost.output_limits.penalty))
+        self._tables = limit_tables(cost)
+        self._steady = all((side == side[:, :1]).all() for table in self._tables for side in table)
+        self._first_limits = self._limits(0)
+        self._start, self._path = 0, np.zeros((2, 0, 0))
+
+    def data(self, window: Window) -> WindowData:
+        step = window.step
+        if window.target is None:
+            path, sizes = self._own_path(step)
+        else:
+            path, sizes = window.target.T, np.abs(window.target.T)
+        return WindowData(
+            step,
+            window_grid(self._grid, step, self._horizon).stages,
+            np.concatenate([self._final[0], path.ravel(), self._limited]),
+            np.concatenate([self._final[1], sizes.ravel(), self._limited]),
+            self._first_limits if self._steady else self._limits(step),
+            window.previous,
+        )
+
+    def _limits(self, step: int) -> tuple[Array, Array]:
+        count = self._horizon
+        return flat_limits([(window_columns(a, step, count), window_columns(b, step, count)) for a, b in self._tables])
+
+    def _own_path(self, step: int) -> Array:
+        """The path, and the size of what is added up in it, each of the shape (horizon, q)."""
+        if self._cost.tracking is None:
+            return self._path
+        if not self._start <= step <= self._start + self._path.shape[1] - self._horizon:
+            try:
+                self._start, self._path = step, self._evaluated(step, self._horizon + _WINDOWS_AHEAD)
+            except ValueError:  # The path need not exist beyond this window.
+                self._start, self._path = step, self._evaluated(step, self._horizon)
+        return self._path[:, step - self._start :][:, : self._horizon]
+
+    def _evaluated(self, step: int, count: int) -> Array:
+        assert self._cost.tracking is not None
+        table = self._cost.tracking.target.at(self._mu, window_grid(self._grid, step, count).stages)
+        return np.array([part.apply_each(np.ones((1, count))).T for part in (table, table.magnitude)])
