@@ -67,6 +67,25 @@ class Cost:
         """Whether only the dense program of `discrete/limits` can minimise it."""
         return self.rates is not None or self.output_limits is not None
 
+    @property
+    def rate_weight(self) -> Affine | None:
+        return None if self.rates is None else self.rates.weight
+
+    @property
+    def rate_limits(self) -> Box | None:
+        return None if self.rates is None else self.rates.limits
+
+    @property
+    def tracking_weight(self) -> Affine | None:
+        return None if self.tracking is None else self.tracking.weight
+
+    @property
+    def operators(self) -> list[Affine]:
+        """All weights and operators, without the targets."""
+        parts = [self.control_weight, self.final.operator, self.final.weight, self.tracking_weight, self.rate_weight]
+        parts += [part.operator for part in (self.tracking, self.output_limits) if part is not None]
+        return [part for part in parts if part is not None]
+
     @cached_property
     def diagonal(self) -> bool:
         return all_diagonal(self.control_weight.terms)

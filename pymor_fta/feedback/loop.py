@@ -211,7 +211,7 @@ def _result(history: list[_Step], model: OptimalControlModel, plant: Plant) -> C
         measurements=np.column_stack(measured),
         targets=None if targets[0] is None else np.column_stack(targets),
         limited_outputs=np.column_stack(limited) if known else None,
-        output_limits=tables(limits and limits.limits),
+        output_limits=None if limits is None else tables(limits.limits),
         control_bounds=tables(model.control_bounds),
         final_state=plant.state,
     )

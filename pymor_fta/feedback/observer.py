@@ -100,7 +100,7 @@ class Observer:
             predicted, states = self._predicted(applied)
             if not (is_finite(states) and np.isfinite(predicted).all()):
                 raise OverflowingError(f'The estimate overflows in step {self._step}. The outputs do not observe it.')
-            # The covariance is S Sᵀ for the spread S. Its columns have the images Z in the outputs, scaled by the noise.
+            # The covariance is S Sᵀ for the spread S. The gain follows from the outputs of S, against their noise.
             left, values, right = np.linalg.svd(predicted[:, 1:] / self.output_noise[:, None], full_matrices=False)
             innovation, spread = (measured - predicted[:, 0]) / self.output_noise, states[:, 1:]
             weights = right.T @ (values / (1 + values**2) * (innovation @ left))

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,7 +28,7 @@ from pymor_fta.solvers.matrices import dense
 from pymor_fta.solvers.vectors.native import to_vectors
 from pymor_fta.types import Array, Block, InfeasibleError, OverflowingError
 
-State = ReducedState | VectorArray | ArrayLike
+State: TypeAlias = ReducedState | VectorArray | ArrayLike
 
 # A cost that needs no dense program still gets one up to so many unknowns and entries, since all windows share it.
 _SMALL_PROGRAM = 1000, 5_000_000
@@ -152,8 +153,8 @@ class ReducedPlanner:
         if self.model.full_states is None:
             raise ValueError(
                 'This model holds no basis to project a full state on. Store it with save_rom(rom, path, '
-                'reductor=reductor), which needs a new build if an older release stored it. Or take the state from an '
-                'Observer, which needs no basis.'
+                'reductor=reductor). That needs an E with entries, and a new build if an older release stored the '
+                'model. Or take the state from an Observer, which needs no basis.'
             )
         return StateProjection(self.model.full_states, self._mu, self._owner)
 

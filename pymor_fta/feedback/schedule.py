@@ -31,10 +31,7 @@ class WindowDynamics:
 
 def is_timeless(system: System, cost: Cost) -> bool:
     """Whether nothing but the targets and the limits depends on time."""
-    parts = [system.A, system.B, system.forcing, cost.control_weight, cost.rates and cost.rates.weight]
-    parts += [cost.tracking and cost.tracking.operator, cost.tracking and cost.tracking.weight]
-    parts.append(cost.output_limits and cost.output_limits.operator)
-    return all(part is None or part.timeless for part in parts)
+    return all(part.timeless for part in (system.A, system.B, system.forcing, *cost.operators))
 
 
 class Schedule:

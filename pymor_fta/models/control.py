@@ -472,8 +472,8 @@ class OptimalControlModel(ControlModel):
             cost.final.weight_at(Mu())
         if self.tracking and cost.tracking and not arguments.collect_parameters({}, {'tracking': self.tracking.weight}):
             cost.tracking.weight_at(Mu(), grid.stages)
-        if cost.rates and cost.rates.weight and not arguments.collect_parameters({}, {'rate_weight': self.rate_weight}):
-            check_semidefinite(cost.rates.weight.at(Mu(), grid.stages), 'rate_weight', False)
+        if cost.rate_weight and not arguments.collect_parameters({}, {'rate_weight': self.rate_weight}):
+            check_semidefinite(cost.rate_weight.at(Mu(), grid.stages), 'rate_weight', False)
         if cost.needs_program:
             check_size(cost, grid.steps)
 

@@ -99,8 +99,8 @@ def split_cost(model: Model) -> Cost:
         )
     penalises_final = model.target_output is not None or model.target_state is not None
     weight = _weight_affine(model.control_weight, 'control_weight', system, model.control_bounds is not None)
-    coupling = {'rates': _rate_terms(model), 'output_limits': _limited_outputs(model)}
-    return Cost(weight, final, penalises_final, tracking, model.control_bounds, **coupling)
+    rates, limits = _rate_terms(model), _limited_outputs(model)
+    return Cost(weight, final, penalises_final, tracking, model.control_bounds, rates=rates, output_limits=limits)
 
 
 def _rate_terms(model: Model) -> RateTerms | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -77,10 +78,10 @@ def as_output_limits(limits: OutputLimits | None, system: LTVModel) -> OutputLim
     return OutputLimits(lower, upper, operator, penalty)
 
 
-def mapped_limits(model: Model, function: Callable[[Array, Array], tuple[Array, Array]]) -> dict[str, object]:
+def mapped_limits(model: Model, function: Callable[[Array, Array], tuple[Array, Array]]) -> dict[str, Any]:
     """The keywords for all limits that a control `model` has, with `function` applied to each pair of tables."""
     pairs = {name: getattr(model, name) for name in ('control_bounds', 'rate_limits')}
-    keywords: dict[str, object] = {name: function(*pair) for name, pair in pairs.items() if pair is not None}
+    keywords: dict[str, Any] = {name: function(*pair) for name, pair in pairs.items() if pair is not None}
     if (outputs := model.output_limits) is not None:
         lower, upper = function(outputs.lower, outputs.upper)
         keywords['output_limits'] = replace(outputs, lower=lower, upper=upper)

@@ -46,14 +46,14 @@ def with_own_operators(rom: OptimalControlModel, changes: dict[str, Any]) -> dic
 def check_uncompressed(changes: dict[str, Any], compressed_outputs: bool, compressed_tracking: bool) -> None:
     """A model that holds only coordinates of its outputs cannot express new targets, weights or limits in them."""
     given = {name: value for name, value in changes.items() if value is not None}
-    refused = [name for name in ('target_output', 'terminal_weight') if name in given and compressed_outputs]
+    refused: list[str] = [name for name in ('target_output', 'terminal_weight') if name in given and compressed_outputs]
     refused += ['tracking'] * ('tracking' in given and compressed_tracking)
     for name in ('tracking', 'output_limits'):
         refused += [name] * (name in given and compressed_outputs and getattr(given[name], 'operator', None) is None)
     if refused:
         raise ValueError(
-            f'{refused[0]} cannot change, because the model has compressed its more than {FEW_OUTPUTS} outputs to those '
-            f'that it was built for. Let it depend on a parameter instead. {_REDUCE_AGAIN}'
+            f'{refused[0]} cannot change, because the model has compressed its more than {FEW_OUTPUTS} outputs to '
+            f'those that it was built for. Let it depend on a parameter instead. {_REDUCE_AGAIN}'
         )
 
 

@@ -122,10 +122,7 @@ class ReducedControlModel(OptimalControlModel):
         if 'time_grid' in changes:
             self._require('envelopes', 'another time_grid')
         model = super().with_(new_type, **changes)
-        old, new = (
-            (cost.final.weight, cost.tracking and cost.tracking.weight)
-            for cost in (self.discrete_cost, model.discrete_cost)
-        )
+        old, new = ((cost.final.weight, cost.tracking_weight) for cost in (self.discrete_cost, model.discrete_cost))
         if not all(weight is None or weight.separable for weight in new):
             raise ValueError(
                 'A new weight must be parameter-separable. Write it as a list of terms (coefficient, matrix).'
@@ -301,10 +298,10 @@ class ReducedControlModel(OptimalControlModel):
         :meta private:
         """
         if self.discrete_cost.needs_program:
-            optimum = self.optimize(mu)
-            assert optimum.bounds is not None
-            distances = (adjoints - optimum.final_time_adjoint).norm(self.system.product)
-            return [(optimum.bounds.final_time_adjoint + distance, np.inf) for distance in distances]
+            solution = self.optimize(mu)
+            assert solution.bounds is not None
+            distances = (adjoints - solution.final_time_adjoint).norm(self.system.product)
+            return [(solution.bounds.final_time_adjoint + distance, np.inf) for distance in distances]
         errors = []
         for adjoint in (
             arguments.as_columns(adjoints, 'U', self.solution_space, self._adjoint_rows).T[:, :, None]

@@ -60,7 +60,7 @@ class Enrichment:
             problem.gradient(start, source, self._recorder(snapshots, np.eye(start.shape[1]), adjoints=True))
         self._modes.append(snapshots.result())
         if isinstance(problem, LimitedProblem) and problem.limited:
-            # The margins rest on the adjoints of the limited outputs. Those have other units, so they get their own modes.
+            # The margins rest on the adjoints of the limited outputs. In other units, those need their own modes.
             snapshots = DominantModes(columns(), norm, modes)
             record = self._recorder(snapshots, np.eye(_RANDOM_COLUMNS), adjoints=True)
             problem.gradient(*problem.backward_data(self._limit_multipliers(problem)), record)

@@ -84,12 +84,13 @@ class GalerkinWorkspace(Workspace):
 
     def full_states(self, basis: Basis) -> FullStates:
         """How the model on `basis` takes the user's states. It shares the memory of the basis."""
-        rows, frame = self.model.discrete_system.rows, self.framed_basis and self.framed_basis.frame
+        rows, root = (
+            self.model.discrete_system.rows,
+            None if self.framed_basis is None else self.framed_basis.frame.root,
+        )
         vectors = basis.vectors if self.split.fold is None else basis.vectors[: rows.size]
         lifts = self.split.folded(basis.lifts)
-        return FullStates(
-            self.model.solution_space, lifts, vectors, rows.fixed, self._energy_mass, frame and frame.root
-        )
+        return FullStates(self.model.solution_space, lifts, vectors, rows.fixed, self._energy_mass, root)
 
     @cached_property
     def _energy_mass(self) -> Affine:
@@ -176,7 +177,7 @@ class GalerkinReductor(Reductor):
         (C,), cost = projector.cost(basis)
         tracking, tracked = projector.tracking(basis)
         controls = inputs = compression = None
-        rates = self.fom.discrete_cost.rates
+        rate_weight = self.fom.discrete_cost.rate_weight
         if compressor is not None:
             controls = compressor.extend(test.vectors)
             compression = compressor.compression(projector.test_columns(basis, test))
@@ -191,7 +192,7 @@ class GalerkinReductor(Reductor):
             control_bounds=self.fom.control_bounds,
             output_limits=projector.output_limits(basis),
             rate_limits=self.fom.rate_limits,
-            rate_weight=rates and rates.weight and to_operator(rates.weight),
+            rate_weight=rate_weight and to_operator(rate_weight),
             previous_control=self.fom.previous_control,
             compressed_tracking=tracked is not None,
             full_states=workspace.full_states(basis),

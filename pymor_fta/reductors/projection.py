@@ -62,11 +62,9 @@ def _for_each_row(coordinates: Affine) -> Affine:
 def check_separable(system: System, cost: Cost | None) -> None:
     """Raise unless all operators are sums of fixed terms."""
     affines = [system.E, system.A, system.B, system.C, system.forcing, system.initial]
-    misses = [] if cost is None else [miss for miss in (cost.final, cost.tracking) if miss is not None]
     if cost is not None:
-        optional = cost.rates and cost.rates.weight, cost.output_limits and cost.output_limits.operator
-        affines += [cost.control_weight, *filter(None, optional)]
-    for affine in affines + [part for miss in misses for part in (miss.operator, miss.target, miss.weight)]:
+        affines += [*cost.operators, *(miss.target for miss in (cost.final, cost.tracking) if miss is not None)]
+    for affine in affines:
         if not affine.separable:
             raise ValueError(
                 f'{affine.name} is not parameter-separable, so its projection would cost as much as the full model. '

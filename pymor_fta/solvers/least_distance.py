@@ -66,7 +66,7 @@ class LeastDistance:
         return workspace
 
     def _by_nonnegative_least_squares(self, lower: Array, upper: Array) -> tuple[Array, Array] | None:
-        """Lawson and Hanson's method. DAQP squares the condition of the active rows, and gives up where this does not."""
+        """Lawson and Hanson's method. DAQP squares the condition of the active rows, and so gives up sooner."""
         above, below = np.flatnonzero(upper < _INFINITY), np.flatnonzero(lower > -_INFINITY)
         rows = np.vstack([-self._rows[above], self._rows[below]])
         limits = np.concatenate([-upper[above], lower[below]])

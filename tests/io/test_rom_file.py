@@ -91,6 +91,14 @@ def tracked():
     return control(rod(dirichlet=True), tracking=tracking, control_bounds=([-np.inf, 0], [1, np.inf]))
 
 
+def limited():
+    spots = fta.OutputLimits(upper=[0.25, 0.2], operator=np.eye(13)[[4, 11]], penalty=[np.inf, 30])
+    rates = {'rate_limits': (-2, [1, 2]), 'rate_weight': [('k[0]', 1e-4)], 'previous_control': [0.1, 0]}
+    return control(
+        rod(dirichlet=True), tracking=fta.Tracking(0.2, 1, np.ones((1, 13)) / 13), output_limits=spots, **rates
+    )
+
+
 def whole_state(**changes):
     n = FEW_OUTPUTS + 3
     return control(rod(n, C=sp.eye_array(n)), terminal_weight=1 / n, **changes)
@@ -126,6 +134,7 @@ CASES = {
     'plain': lambda: galerkin(control()),
     'tracking, bounds and lifts': lambda: galerkin(tracked()),
     'tracking only': lambda: galerkin(control(target_output=None, tracking=fta.Tracking('t', 1, np.ones((1, 13))))),
+    'limits on outputs and rates': lambda: galerkin(limited(), 4),
     'parametric E': lambda: galerkin(parametric_mass()),
     'compressed outputs': lambda: galerkin(whole_state(tracking=fta.Tracking('0.1 * t'))),
     'sparse weight': lambda: galerkin(control(rod(B=np.cos(np.outer(range(13), range(70))) / 99)), 0),
@@ -148,11 +157,13 @@ CASES = {
     'gramian, empty': lambda: two_stage(control(), (), estimator='gramian'),
 }
 PINNED_CASES = {'galerkin': 'tracking, bounds and lifts', 'two_stage_gap': 'gap', 'two_stage_gramian': 'gramian'}
-# Files of what version 3 added, each with its cost and its bound on the control.
-PINNED_IN_VERSION_3 = {
-    'lyapunov': ('Lyapunov norm', 0.0035762669808, 0.001297),
-    'singular_mass': ('singular E', 0.0038544693226, 0.0129493),
-    'compressed_inputs': ('compressed inputs', 0.013930790159, 0.0298249),
+# Files of what later versions added, each with its cost and its bound on the control.
+PINNED_LATER = {
+    'limits_v4': ('limits on outputs and rates', 0, 0),
+    'lyapunov_v4': ('Lyapunov norm', 0.0035762669808, 0.001297),
+    'lyapunov_v3': ('Lyapunov norm', 0.0035762669808, 0.001297),
+    'singular_mass_v3': ('singular E', 0.0038544693226, 0.0129493),
+    'compressed_inputs_v3': ('compressed inputs', 0.013930790159, 0.0298249),
 }
 
 
@@ -194,7 +205,7 @@ def test_a_loaded_model_answers_as_the_saved_one_and_saves_to_the_same_bytes(cas
     assert (type(loaded), repr(loaded), loaded.parameters) == (type(rom), repr(rom), rom.parameters)
     assert_same_answers(rom, loaded)
     assert_same_answers(rom, loaded, {'k': [3, 0.2]})
-    guess = np.full((rom.system.dim_input, STEPS), 0.5)
+    guess = np.full((rom.system.dim_input, STEPS), 0.5 if rom.rate_limits is None else 0.1)
     np.testing.assert_allclose(numbers(loaded.certify(guess, MU)), numbers(rom.certify(guess, MU)), 1e-10, 1e-15)
     fta.save_rom(loaded, file.with_name('again'))
     assert file.with_name('again').read_bytes() == file.read_bytes()
@@ -203,7 +214,7 @@ def test_a_loaded_model_answers_as_the_saved_one_and_saves_to_the_same_bytes(cas
 def test_the_cases_reach_every_record(file):
     seen = set()
     for case in CASES:
-        fta.save_rom(built(case)[0], file)
+        fta.save_rom(built(case)[0], file, reductor=built(case)[1])
         seen |= set(re.findall(r'"record": "(\w+)"', members(file)['manifest.json'].decode()))
     assert seen == rom_schema.RECORDS.keys()
 
@@ -577,10 +588,10 @@ def test_files_of_every_version_give_their_results(name, version):
     assert (errors <= bounds).all() and (bounds <= 1.001 * np.array(expected['bounds'])).all()
 
 
-@pytest.mark.parametrize('name', PINNED_IN_VERSION_3)
+@pytest.mark.parametrize('name', PINNED_LATER)
 def test_files_with_the_newer_records_give_their_results(name):
-    case, cost, bound = PINNED_IN_VERSION_3[name]
-    solution, fom = fta.load_rom(DATA / f'{name}_v3.rom').optimize(MU), built(case)[1].fom
+    case, cost, bound = PINNED_LATER[name]
+    solution, fom = fta.load_rom(DATA / f'{name}.rom').optimize(MU), built(case)[1].fom
     assert solution.cost == pytest.approx(cost, rel=1e-8)
     assert fom.control_norm(solution.control - fom.optimize(MU).control, MU) <= solution.bounds.control <= 1.001 * bound
 

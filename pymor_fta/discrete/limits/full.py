@@ -34,13 +34,12 @@ def response_of(problem: LimitedProblem) -> Array:
 def _shifted_response(problem: LimitedProblem) -> Array:
     """If nothing depends on time, a later input acts as the first one does, but later."""
     dynamics, steps, inputs = problem.dynamics, problem.dynamics.steps, problem.metric.inputs
-    response = np.zeros((len(problem.target), steps, inputs))
+    response = np.zeros((len(problem.target), steps * inputs))
     first = np.zeros((len(problem.target), inputs))
     impulse = columns_of(dynamics.B.first)
     for k, mean, new in dynamics.sweep(zeros(dynamics.size, inputs), lambda k: no_source(k) if k else impulse):
         problem.observe_step(k, mean, first)
-        response[: problem.outputs, steps - 1 - k] = dynamics.C.first @ new
-    response = response.reshape(len(response), -1)
+        response[: problem.outputs, (steps - 1 - k) * inputs : (steps - k) * inputs] = dynamics.C.first @ new
     for part in (lambda rows: problem.split(rows)[1], problem.limited_part):
         for delay in range(steps):
             part(response)[delay:, :, delay * inputs : (delay + 1) * inputs] = part(first)[: steps - delay]

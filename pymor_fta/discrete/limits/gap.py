@@ -189,7 +189,7 @@ class LimitGap:
         return 2 * (slack + reduction + rounding), 2 * (max(slack - drawn, 0) + rounding)
 
     def _soft_term(self, margins: Array) -> tuple[float, float]:
-        """The largest sum over the soft limits for outputs within the `margins`, and how far the violations can move."""
+        """The largest sum over the soft limits for outputs within the `margins`, and how far violations can move."""
         program, soft = self._program, self._program.soft
         if not len(soft):
             return 0.0, 0.0

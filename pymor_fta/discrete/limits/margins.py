@@ -32,7 +32,7 @@ def certified_optimum(program: Program, data: ProgramData, examine: Examine, cer
     if not certify and len(program.soft) == len(program.penalties):
         return Outcome(proposal, cost_of(program, data, proposal), None)
     try:
-        gap, margins = LimitGap(program, data, proposal, examine(proposal)), 0.0
+        gap, margins = LimitGap(program, data, proposal, examine(proposal)), np.zeros(len(program.penalties))
         for attempt in range(_MAX_ATTEMPTS):
             if not len(gap.unproven) or not np.isfinite(gap.margins).all():
                 break
@@ -66,7 +66,7 @@ def certified_control(program: Program, data: ProgramData, examine: Examine, con
         return Outcome(proposal, cost, no_bounds(str(error)))
 
 
-def _wider(program: Program, gap: LimitGap, margins: Array | float, attempt: int) -> Array:
+def _wider(program: Program, gap: LimitGap, margins: Array, attempt: int) -> Array:
     """A little more than the errors of the outputs, and than what the solver has missed of the old `margins`."""
     missed = np.maximum(gap.overshoot + margins, 0)
     missed[program.soft] = 0

@@ -52,7 +52,7 @@ class Proposal(Candidate):
 
 def limit_tables(cost: Cost) -> list[Box]:
     """The limits of each kind of rows that the `cost` has, in their order, of the shape (rows, K)."""
-    tables = (cost.output_limits and cost.output_limits.limits, cost.limits, cost.rates and cost.rates.limits)
+    tables = (None if cost.output_limits is None else cost.output_limits.limits, cost.limits, cost.rate_limits)
     return [table for table in tables if table is not None]
 
 
@@ -74,9 +74,9 @@ def check_size(cost: Cost, steps: int, reduced: bool = False) -> None:
     if unknowns > _MAX_UNKNOWNS or rows * max(unknowns, rows * reduced) > _MAX_ENTRIES:
         raise ValueError(
             'Limits on outputs or rates, a rate_weight and the Controller of a reduced model need a dense program. It '
-            f'may have {_MAX_UNKNOWNS} unknowns (inputs and soft limits, times steps) and {_MAX_ENTRIES:.0e} entries in '
-            f'a matrix, but this one has {unknowns} unknowns and {rows} values of outputs. Use fewer steps, inputs or '
-            'outputs.'
+            f'may have {_MAX_UNKNOWNS} unknowns (inputs and soft limits, times steps) and {_MAX_ENTRIES:.0e} entries '
+            f'in a matrix, but this one has {unknowns} unknowns and {rows} values of outputs. Use fewer steps, inputs '
+            'or outputs.'
         )
 
 
@@ -94,7 +94,7 @@ class Program:
         self._first_has_rate = has_previous
 
         blocks = [response[observed:], np.eye(size)[: size * (cost.limits is not None)]]
-        blocks.append(rates.matrix if rates and cost.rates and cost.rates.limits else np.zeros((0, size)))
+        blocks.append(rates.matrix if rates and cost.rate_limits else np.zeros((0, size)))
         self.rows = np.vstack(blocks)
         outputs, inputs = len(blocks[0]), len(blocks[1])
         self.output_rows, self.input_rows = slice(outputs), slice(outputs, outputs + inputs)

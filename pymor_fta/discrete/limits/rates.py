@@ -69,8 +69,8 @@ class Rates:
                 i = int(np.argmax(crossed))
                 raise InfeasibleError(
                     f'rate_limits and control_bounds cannot both be met: in step {first_step + k}, input {i} can only '
-                    f'reach [{reach[0][i]:g}, {reach[1][i]:g}], but has to lie in [{box[0][k, i]:g}, {box[1][k, i]:g}]. '
-                    'Widen one of them, or check previous_control.'
+                    f'reach [{reach[0][i]:g}, {reach[1][i]:g}], but has to lie in '
+                    f'[{box[0][k, i]:g}, {box[1][k, i]:g}]. Widen one of them, or check previous_control.'
                 )
 
     def _allowed_changes(self, limits: Box) -> Box:

@@ -26,7 +26,7 @@ class WindowData(NamedTuple):
     def of(cls, problem: LimitedProblem, step: int = 0) -> Self:
         """The `problem`'s own."""
         cost, grid = problem.cost, problem.dynamics.system.grid
-        limits, previous = flat_limits(limit_tables(cost)), cost.rates and cost.rates.previous
+        limits, previous = flat_limits(limit_tables(cost)), None if cost.rates is None else cost.rates.previous
         sizes = np.zeros(len(problem.target))
         sizes[: problem.observed] = problem.target_sizes[:, 0]
         return cls(step, grid.stages, problem.target[:, 0], sizes, limits, previous)

@@ -33,7 +33,8 @@ class Defect:
     def roundings(self, mu: Mu, values: Array, coefficients: Array) -> Array:
         """The same for each column."""
         parts = ((self.data, values), (self.basis, coefficients))
-        return ROUNDING * sum(np.linalg.norm(part.at(mu).magnitude.first @ np.abs(v), axis=0) for part, v in parts)
+        sizes = [np.linalg.norm(part.at(mu).magnitude.first @ np.abs(v), axis=0) for part, v in parts]
+        return ROUNDING * (sizes[0] + sizes[1])
 
     def norm(self, mu: Mu, values: Array, coefficients: Array) -> float:
         """A bound on the norm of the defect."""

@@ -65,7 +65,7 @@ class SweepFactors:
 
     @property
     def omits_basis(self) -> bool:
-        """Whether the factors leave out the part of a residual in the basis, which is the defect of the reduced sweep."""
+        """Whether the factors leave out a residual's part in the basis, which is the defect of the reduced sweep."""
         return self.galerkin and self.stability.frame == ''
 
     def sees_all_outputs(self, problem: ControlProblem) -> bool:

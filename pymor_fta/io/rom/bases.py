@@ -22,7 +22,16 @@ _TOLERANCE = 1e-9
 _OTHER_MODEL = 'reductor did not build this rom: {}. Pass the rom and the reductor of one Reduction.'
 
 
-def bases_of(rom: ReducedControlModel, reductor: Reductor) -> dict[str, Array]:
+def with_bases(rom: ReducedControlModel, reductor: Reductor) -> ReducedControlModel:
+    """`rom` with its bases as arrays. If it was pickled, it has lost its tie to the full states, and gets that back."""
+    rom = rom.with_(stored_bases=_bases_of(rom, reductor))
+    if not isinstance(reductor, GalerkinReductor):
+        return rom
+    basis = _leading(reductor, 'RB', rom.system.order - len(rom.system.dirichlet_rows))
+    return rom.with_(full_states=reductor.workspace.full_states(basis))
+
+
+def _bases_of(rom: ReducedControlModel, reductor: Reductor) -> dict[str, Array]:
     """The bases of `rom`, known by the fact that they project the full system to the reduced one."""
     kind = TwoStageReductor if isinstance(rom, TwoStageModel) else GalerkinReductor
     if not isinstance(reductor, kind):

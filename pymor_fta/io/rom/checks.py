@@ -84,6 +84,9 @@ def check_model(rom: ReducedControlModel) -> None:
         parts += [rom.final_data, rom.fit]
     with prefix_errors('certificate'):
         _check_certificate(rom.error_estimator, sizes)
+        if isinstance(rom.error_estimator, GapEstimator) and rom.error_estimator.outputs is not None:
+            _check_output_factors(rom.error_estimator, rom)
+    parts.append(rom.full_states and rom.full_states.mass)
     _check_parts(tuple(parts), {**rom.parameters, 't': 1})
 
 
@@ -129,6 +132,35 @@ def _check_gap_certificate(estimator: GapEstimator, sizes: _Sizes) -> None:
             check_shape('the index of the parts', parts.index, factor.shape[0])
             if not (np.isin(parts.index, range(count)).all() and parts.tail >= 0):
                 raise ValueError('a row belongs to no part of the split norm, or its tail is negative')
+
+
+def _check_output_factors(estimator: GapEstimator, rom: ReducedControlModel) -> None:
+    """Each operator that is not compressed has its factor, and no other has one."""
+    factors, cost, C = estimator.outputs, rom.discrete_cost, rom.system.discrete_system.C
+    assert factors is not None
+    tracked, limited = (
+        None if part is None or part.operator is C else part.operator for part in (cost.tracking, cost.output_limits)
+    )
+    needs = {
+        'outputs': C if rom.output_basis is None else None,
+        'tracked': None if rom.compressed_tracking else tracked,
+        'limited': limited,
+    }
+    for name, operator in needs.items():
+        if (factor := getattr(factors, name)) is not None:
+            count = None if operator is None else operator.shape[0]
+            check_shape(f'the source of the {name}', factor.source, estimator.adjoint.E.shape[0], count)
+            check_shape(f'the dual of the {name}', factor.dual, None, count)
+        elif operator is not None:
+            raise ValueError(f'the factor of the {name} is missing')
+    if cost.output_limits is not None and limited is None and factors.outputs is None:
+        raise ValueError('compressed outputs cannot have limits')
+    defects = {'terminal': estimator.terminal, 'fit': None if estimator.fit is None else estimator.fit.defect}
+    for name, defect in defects.items():
+        if (getattr(factors, name) is None) != (defect is None or factors.outputs is None):
+            raise ValueError(f'the {name} of its outputs belongs to another kind of model')
+        if defect is not None:
+            check_shape(f'the {name} of its outputs', getattr(factors, name), *defect.data.shape)
 
 
 def _check_sparse_inputs(sparse: SparseInputs, inputs: int) -> None:

@@ -8,7 +8,7 @@ from pymor.models.interface import Model
 
 from pymor_fta.io.matrices.arrays import prefix_errors
 from pymor_fta.io.rom.archive import VERSION, Arrays, Json, read_archive, write_archive
-from pymor_fta.io.rom.bases import bases_of
+from pymor_fta.io.rom.bases import with_bases
 from pymor_fta.io.rom.migrations import MIGRATIONS
 from pymor_fta.io.rom.records import decode, encode
 from pymor_fta.io.rom.schema import MODEL
@@ -32,7 +32,7 @@ def save_rom(rom: ReducedControlModel, path: str | os.PathLike[str], *, reductor
         The file. No suffix is added.
     reductor
         The reductor that built `rom`. With it the bases, each (n, size), are stored too, and the loaded model can
-        `reconstruct` full vectors.
+        `reconstruct` full vectors. A model of `reduce` then holds E too, so that its `Controller` takes full states.
 
     Examples
     --------
@@ -50,7 +50,7 @@ def save_rom(rom: ReducedControlModel, path: str | os.PathLike[str], *, reductor
         raise ValueError(f'rom cannot be stored: {_why_not_stored(rom)}')
     file = _as_path(path)
     if reductor is not None:
-        rom = rom.with_(stored_bases=bases_of(rom, reductor))
+        rom = with_bases(rom, reductor)
     arrays: Arrays = {}
     with prefix_errors('rom cannot be stored'):
         record = encode(rom, MODEL, arrays)

@@ -17,8 +17,11 @@ from pymor_fta.estimators.online.base import ControlEstimator
 from pymor_fta.estimators.online.residuals import Defect
 from pymor_fta.io.matrices.arrays import from_triplets
 from pymor_fta.io.rom.checks import check_compression, check_model, check_shape
+from pymor_fta.io.rom.full_states import StoredStates, with_basis
+from pymor_fta.io.rom.limits import StoredLimits, StoredOutputLimits, check_limits
 from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
 from pymor_fta.models.cost import Tracking
+from pymor_fta.models.limits import OutputLimits
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.reduced_ltv import AdjointMaps, ReducedLTVModel
 from pymor_fta.models.time_grid import TimeGrid
@@ -35,6 +38,7 @@ class StoredTracking(NamedTuple):
     operator: Affine | None
     target: Affine
     weight: Affine
+    compressed: bool
 
 
 def stored_basis(name: str) -> Callable[[ReducedControlModel], Array | None]:
@@ -49,7 +53,8 @@ def tracking(rom: ReducedControlModel) -> StoredTracking | None:
     cost = rom.discrete_cost.tracking
     if cost is None or rom.tracking is None:
         return None
-    return StoredTracking(None if rom.tracking.operator is None else cost.operator, cost.target, cost.weight)
+    operator = None if rom.tracking.operator is None else cost.operator
+    return StoredTracking(operator, cost.target, cost.weight, rom.compressed_tracking)
 
 
 def terms_with_entries(affine: Affine) -> list[Matrix]:
@@ -140,6 +145,10 @@ def galerkin_model(
     lower_bounds: Array | None,
     upper_bounds: Array | None,
     basis: Array | None,
+    output_limits: StoredOutputLimits | None,
+    rate_limits: StoredLimits | None,
+    rate_weight: Affine | None,
+    full_states: StoredStates | None,
     **fields: Any,
 ) -> ReducedControlModel:
     reduced = fields['system']
@@ -150,12 +159,23 @@ def galerkin_model(
     check_shape('lower_bounds', lower_bounds, reduced.dim_input, reduced.time_grid.steps)
     check_shape('upper_bounds', upper_bounds, reduced.dim_input, reduced.time_grid.steps)
     check_compression(fields['input_compression'], reduced)
+    check_limits(rate_limits, output_limits, reduced)
+    limits = None
+    if output_limits is not None:
+        limits = OutputLimits(
+            *output_limits.limits, penalty=output_limits.penalty, **_operators(operator=output_limits.operator)
+        )
     return _model(
         ReducedControlModel,
         {'RB': basis},
         tracking=tracking
         and Tracking(**_operators(target=tracking.target, weight=tracking.weight, operator=tracking.operator)),
         control_bounds=None if lower_bounds is None else (lower_bounds, upper_bounds),
+        output_limits=limits,
+        rate_limits=rate_limits,
+        compressed_tracking=tracking is not None and tracking.compressed,
+        full_states=with_basis(full_states, basis, len(reduced.dirichlet_rows)),
+        **_operators(rate_weight=rate_weight),
         **fields,
     )
 

@@ -16,11 +16,12 @@ from pymor_fta.estimators.online.base import NoEstimator
 from pymor_fta.estimators.online.gap_estimator import AdjointFit, GapEstimator
 from pymor_fta.estimators.online.gramian_estimator import GramianEstimator
 from pymor_fta.estimators.online.inputs import CompressedInputs, InputFactor, SparseInputs
+from pymor_fta.estimators.online.output_factors import OutputFactor, OutputFactors
 from pymor_fta.estimators.online.residuals import Defect, Residual
 from pymor_fta.estimators.online.split_norm import RowParts
 from pymor_fta.estimators.online.stability import Corners, Enclosure, OutputGain, Stability
 from pymor_fta.estimators.online.state_estimator import StateEstimator
-from pymor_fta.io.rom import parts
+from pymor_fta.io.rom import full_states, limits, parts
 from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
 from pymor_fta.models.compressed_inputs import InputCompression
 from pymor_fta.models.reduced import ReducedControlModel
@@ -67,6 +68,11 @@ RECORDS = {
         'certificate':       ('gap_certificate or no_certificate', 'error_estimator'),
         'basis':             ('matrix or null', parts.stored_basis('RB')),
         'input_compression': ('input_compression or null', 'input_compression'),
+        'output_limits':     ('output_limits or null', limits.output_limits),
+        'rate_limits':       ('limits or null', limits.rate_limits),
+        'rate_weight':       ('affine or null', 'discrete_cost.rate_weight'),
+        'previous_control':  ('vector or null', 'previous_control'),
+        'full_states':       ('full_states or null', full_states.of_model),
     }, parts.galerkin_model),
     'two_stage_model': Record(TwoStageModel, {
         **_MODEL_FIELDS,
@@ -112,6 +118,21 @@ RECORDS = {
         'operator':          ('affine or null', 'operator'),
         'target':            ('affine', 'target'),
         'weight':            ('affine', 'weight'),
+        'compressed':        ('flag', 'compressed'),
+    }),
+    'limits': Record(limits.StoredLimits, {
+        'lower':             ('extended matrix', 'lower'),
+        'upper':             ('extended matrix', 'upper'),
+    }),
+    'output_limits': Record(limits.StoredOutputLimits, {
+        'limits':            ('limits', 'limits'),
+        'operator':          ('affine or null', 'operator'),
+        'penalty':           ('extended vector or null', 'penalty'),
+    }),
+    'full_states': Record(full_states.StoredStates, {
+        'dirichlet_rows':    ('indices', 'fixed'),
+        'mass':              ('affine', 'mass'),
+        'root':              ('matrix or null', 'root'),
     }),
     'affine': Record(Affine, {
         'label':             ('text', 'name'),
@@ -155,6 +176,18 @@ RECORDS = {
         'tracking_gain':     ('gain or null', 'tracking_gain'),
         'round_off':         ('extended number', 'allowance'),
         'galerkin':          ('flag', 'galerkin'),
+        'outputs':           ('output_factors or null', 'outputs'),
+    }),
+    'output_factors': Record(OutputFactors, {
+        'outputs':           ('output_factor or null', 'outputs'),
+        'terminal':          ('affine or null', 'terminal'),
+        'fit':               ('affine or null', 'fit'),
+        'tracked':           ('output_factor or null', 'tracked'),
+        'limited':           ('output_factor or null', 'limited'),
+    }),
+    'output_factor': Record(OutputFactor, {
+        'source':            ('affine', 'source'),
+        'dual':              ('affine', 'dual'),
     }),
     'gramian_certificate': Record(GramianEstimator, {
         'other_bounds':      ('gap_certificate or no_certificate', 'others'),

@@ -4,8 +4,8 @@ The primal data are z = (x̂₀, 1, u), and the adjoint data w = (λ, ν). With 
 
     |wᵀ(y − Ŷz)| ≤ G Δ_ad(w) Δ_pr(z) + |w|ᵀ F |z|,
 
-where F bounds what the defects of the reduced sweep and rounding do to each row. All errors follow from this: the margin
-of a limited output for a unit ν, η_y as the largest over all λ of norm one, and η_u over all u of norm one.
+where F bounds what the defects of the reduced sweep and rounding do to each row. All errors follow from this: the
+margin of a limited output for a unit ν, η_y as the largest over all λ of norm one, and η_u over all u of norm one.
 """
 
 import math
@@ -54,9 +54,9 @@ class PreparedCertificate(NamedTuple):
     gradient: Array
     """ŝ = w `gradient`."""
     primal_roundings: Array
-    """Its rows give, from |z| and the leak: what is hidden of Δ_pr, the errors of ŷ and of the final output, and F|z|."""
+    """From |z| and the leak: what is hidden of Δ_pr, the errors of ŷ and of the final output, and F|z|."""
     adjoint_roundings: Array
-    """Its rows give, from |w|: what is hidden of Δ_ad, the errors of ŝ, and the defect of the final time adjoint."""
+    """From |w|: what is hidden of Δ_ad, the errors of ŝ, and the defect of the final time adjoint."""
     control_gain: SweepGain
     """G S_pr."""
     observation_gain: SweepGain

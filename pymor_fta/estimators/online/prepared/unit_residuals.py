@@ -71,7 +71,7 @@ def own_defects(dynamics: Dynamics, step: UnitStep, transposed: bool) -> Array:
 
 
 class ForwardErrors:
-    """Follows a forward sweep. It sums its `residuals`, and bounds the defects and the outputs' rounding entry by entry."""
+    """Follows a forward sweep. It sums its `residuals`, and bounds each entry of the defects and of the rounding."""
 
     def __init__(self, problem: LimitedProblem, residuals: ResidualSum, starts: Array, columns: int) -> None:
         self._problem, self._dynamics, self.residuals = problem, problem.dynamics, residuals
