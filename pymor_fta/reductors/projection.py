@@ -62,8 +62,8 @@ def _for_each_row(coordinates: Affine) -> Affine:
 def check_separable(system: System, cost: Cost | None) -> None:
     """Raise unless all operators are sums of fixed terms."""
     affines = [system.E, system.A, system.B, system.C, system.forcing, system.initial]
-    if cost is not None:
-        affines += [*cost.operators, *(miss.target for miss in (cost.final, cost.tracking) if miss is not None)]
+    misses = [] if cost is None else [miss for miss in (cost.final, cost.tracking) if miss is not None]
+    affines += [] if cost is None else [*cost.operators, *(miss.target for miss in misses)]
     for affine in affines:
         if not affine.separable:
             raise ValueError(
