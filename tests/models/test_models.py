@@ -259,8 +259,8 @@ def test_each_distinct_step_matrix_is_factorised_once(monkeypatch):
 def test_a_reduced_model_refuses_changes_that_would_void_its_bounds():
     fom = rod.model(20)
     reduction = fta.reduce(fom, [rod.MU], rtol=1e-2)
-    with pytest.raises(ValueError, match='target_output'):
-        reduction.rom.with_(target_output=2)
+    with pytest.raises(ValueError, match='would not hold with another system'):
+        reduction.rom.with_(system=reduction.rom.system)
     changes = {'control_weight': 0.1, 'control_bounds': (0, 2)}
     rod.assert_bounds_hold(fom.with_(**changes), reduction.rom.with_(**changes), reduction.reductor, rod.MU)
 

@@ -105,9 +105,10 @@ TABLE = (
             'output += ⟪sweeps.safety⟫ * ⟦largest(problem.output_norm, response.multiplier[: problem.outputs])⟧',
         ],
         ('discrete/problem.py', FLOOR): [
-            '⟦self.dynamics.C.magnitude.first @ abs(final_state)⟧ + ⟦self._final_target.magnitude.first @ one⟧',
+            '⟦self.dynamics.C.magnitude.first @ abs(final_state)⟧',
+            '⟦self._final_target.magnitude.first @ np.ones((1, 1))⟧',
             '⟦self.tracker.sizes_of(means)⟧',
-            '⟦self._tracking_target.magnitude.apply_steps(np.ones((len(means), 1, 1)))⟧',
+            '⟦self._tracking_target.magnitude.apply_steps(np.ones((self.dynamics.steps, 1, 1)))⟧',
         ],
         ('discrete/weights.py', FLOOR): [
             '⟦entries[:, :, None] * self._widths * self._inverse**2⟧',

@@ -32,14 +32,16 @@ class ReducedState:
         Its coefficients in the basis.
     missed
         A bound on the norm of what the basis misses of it, in the energy of E. It enters the bounds of the control.
+    leak
+        For each vector of the basis, a bound on its product with the missed part. Only rounding keeps it from zero.
+    owner
+        A checksum of the reduced E, by which a controller refuses the states of other bases.
     """
 
     coefficients: Array
     missed: float = 0.0
     leak: Array | float = field(default=0.0, repr=False)
-    """For each vector of the basis, a bound on its product with the missed part, which should be zero."""
     owner: int = field(default=0, repr=False)
-    """A checksum of the reduced E, which tells the states of other bases and parameters from its own."""
 
 
 @dataclass(frozen=True, eq=False)
