@@ -78,6 +78,14 @@ def test_matrix_market(read, symmetry, storage, matrix, encoding, newline, expon
         ('0\n1,5\n', [[0], [1.5]]),
         ('0,05\n1,5\n', [[0.05], [1.5]]),
         ('1,-5\n2,5\n', [[1, -5], [2, 5]]),
+        ('# a,b\n1,5\n2,5\n', [[1, 5], [2, 5]]),
+        ('# hour, setpoint\n1,20\n2,22\n', [[1, 20], [2, 22]]),
+        ('# a,b\n5,00\n6,50\n', [[5], [6.5]]),
+        ('Matrix C\n1 0 2\n', [[1, 0, 2]]),
+        (' Matrix C\n 1 0 2\n', [[1, 0, 2]]),
+        ('heater,cooler\n1,5,6\n2,7,8\n', [[5, 6], [7, 8]]),
+        ('"1,5","2,5"\n', [[1.5, 2.5]]),
+        ('u1 u2\n1 5 6\n2 7 8\n', [[5, 6], [7, 8]]),
         ('a,b\n1,5\n2,5\n', [[1, 5], [2, 5]]),
         (',a,b\n0,1.5,2.5\n1,3.5,4.5\n', [[1.5, 2.5], [3.5, 4.5]]),
         (',0,1\n0,1.5,2.5\n1,3.5,4.5\n', [[1.5, 2.5], [3.5, 4.5]]),
@@ -96,6 +104,19 @@ def test_matrix_market(read, symmetry, storage, matrix, encoding, newline, expon
 )
 def test_readings(read, text, expected):
     np.testing.assert_array_equal(read(text), np.array(expected, float), strict=True)
+
+
+@pytest.mark.filterwarnings('ignore:.*may be an index')
+@pytest.mark.parametrize(
+    ('text', 'expected'),
+    [
+        ('# t in s, T in K\n20,5\n7,5\n', [[20.5], [7.5]]),
+        ('# a,b\nT\n20,5\n27,5\n', [[20.5], [27.5]]),
+        ('# Step response\n1,2500e+00\n2,5000e+00\n', [[1.25], [2.5]]),
+    ],
+)
+def test_a_remark_does_not_turn_decimals_into_pairs(read, text, expected):
+    np.testing.assert_array_equal(read(text, fits=lambda shape: shape[1] == 1), expected)
 
 
 def test_the_shape_that_is_due_decides_what_a_comma_means(read):

@@ -43,14 +43,15 @@ def find_delimiter(body: list[Line], header: Line | None, comment: Line | None, 
 
 def _are_pairs(lines: list[str], first_line: int, comment: Line | None, fits: ShapeTest | None) -> bool:
     """Whether lines such as 1,5 hold two whole numbers, and not one with a decimal comma."""
-    leading = [float(line.partition(',')[0]) for line in lines]
-    increases = len(lines) > 1 and all(low < high for low, high in pairwise(leading))
-    names = [name for name in cells_of(comment, ',') if not NUMBER.fullmatch(name)] if comment else []
-    if comment and _names_two_columns(comment[1], names, increases):
-        return True
     # No program writes a whole number as 05 or -0.
     if any(re.search(r',0\d|^-0,', line) for line in lines):
         return False
+    leading = [float(line.partition(',')[0]) for line in lines]
+    increases = len(lines) > 1 and all(low < high for low, high in pairwise(leading))
+    names = [name for name in cells_of(comment, ',') if not NUMBER.fullmatch(name)] if comment else []
+    has_mantissas = any(re.search(r',\d{2,}[eEdD]', line) for line in lines)
+    if comment and not has_mantissas and _names_two_columns(comment[1], names, increases):
+        return True
     as_column, as_pairs = (fits((len(lines), 1)), fits((len(lines), 2))) if fits else (True, True)
     place = f'line {first_line}: {lines[0][:40]!r}'
     if as_column == as_pairs:
@@ -62,9 +63,9 @@ def _are_pairs(lines: list[str], first_line: int, comment: Line | None, fits: Sh
 
 def _names_two_columns(comment: str, names: list[str], first_column_increases: bool) -> bool:
     """Tells "hour,setpoint" from a remark such as "Temperature, in K", which has a space after its comma."""
-    if len(names) == 2:
-        return ', ' not in comment or is_time_name(names[0]) or is_index_name(names[0])
-    words = comment.split()
+    if len(names) == 2 and ', ' not in comment:
+        return True
+    words = names if len(names) == 2 else comment.split()
     return len(words) == 2 and first_column_increases and (is_time_name(words[0]) or is_index_name(words[0]))
 
 

@@ -99,6 +99,8 @@ def find_header(
     """The lowest line that has a name for each column, and all that are `wanted` if any line has."""
     lines = sorted([*above[-10:], comment] if comment else above[-10:], reverse=True)
     headers = [header for line in lines for header in _readings(line, line is comment, body, delimiter)]
+    if not headers and _quotes_only_its_name(body[0][1]) and _rows_are_numbered(body, delimiter):
+        return Header([''] * len(cells_of(body[0], delimiter)), has_row_names=True)
     return next((header for header in headers if set(wanted) <= set(header.names)), headers[0] if headers else None)
 
 
@@ -110,8 +112,10 @@ def _readings(line: Line, is_comment: bool, body: list[Line], delimiter: str | N
         named = [name for name in names if name]
         if all(_UNIT.fullmatch(name) for name in names):
             continue
-        is_prose = is_spaced or (', ' in line[1] and ', ' not in body[0][1])
-        may_be_prose = is_comment and is_prose and not all(_SYMBOL.fullmatch(name) for name in named)
+        has_phrase = any(len(name.split()) > 2 for name in names)
+        is_prose = is_spaced or (', ' in line[1] and (has_phrase or ', ' not in body[0][1]))
+        is_title = is_spaced and line[1].lstrip()[0].isupper()
+        may_be_prose = (is_prose if is_comment else is_title) and not all(_SYMBOL.fullmatch(name) for name in named)
         has_empty_end = delimiter and not is_comment and len(cells) < len(names) == body[0][1].count(delimiter) + 1
         if len(names) == len(cells) or has_empty_end:
             is_index = bool(cells[0]) and names[0] in ('', 'Unnamed: 0')
@@ -121,8 +125,21 @@ def _readings(line: Line, is_comment: bool, body: list[Line], delimiter: str | N
         elif len(names) == len(cells) - 1 == filled - 1 and not is_comment:
             if _has_row_names(names, cells[0], body[0][1]):
                 yield Header(['', *names], has_row_names=True)
-            elif any(_count_from(first, [cells_of(row, delimiter)[0] for row in body]) for first in (0, 1)):
-                yield Header(['', *names], may_be_prose=True)
+            elif _rows_are_numbered(body, delimiter):
+                is_sure = _is_no_title(line[1], names, body, delimiter)
+                yield Header(['', *names], has_row_names=is_sure, may_be_prose=not is_sure)
+
+
+def _rows_are_numbered(body: list[Line], delimiter: str | None) -> bool:
+    start = cells_of(body[0], delimiter)[0]
+    return start in ('0', '1') and _count_from(int(start), [cells_of(row, delimiter)[0] for row in body])
+
+
+def _is_no_title(line: str, names: list[str], body: list[Line], delimiter: str | None) -> bool:
+    """Whether a line has only symbols, or the rows' delimiter, or is flush with them as pandas prints a header."""
+    are_symbols = all(len(name) > 1 and _SYMBOL.fullmatch(name) for name in names)
+    is_delimited = delimiter is not None and delimiter in line and f'{delimiter} ' not in line
+    return (len(body) > 1 and (are_symbols or is_delimited)) or (line.startswith('  ') and len(line) == len(body[0][1]))
 
 
 def _splittings(line: Line, delimiter: str | None) -> Iterator[tuple[list[str], bool]]:
@@ -138,6 +155,10 @@ def _splittings(line: Line, delimiter: str | None) -> Iterator[tuple[list[str], 
 
 def _has_row_names(names: list[str], first_cell: str, first_row: str) -> bool:
     """Whether a header that is one name short is surely R's or pandas', and not a title."""
-    quotes_only_names = first_row.lstrip().startswith('"') and not first_row.rstrip(' \t,;|').endswith('"')
     has_default_names = all(re.fullmatch(r'V?\d+', name) for name in names) and first_cell in ('0', '1')
-    return quotes_only_names or has_default_names or not _ENTRY.fullmatch(first_cell)
+    return _quotes_only_its_name(first_row) or has_default_names or not _ENTRY.fullmatch(first_cell)
+
+
+def _quotes_only_its_name(row: str) -> bool:
+    """R quotes a row name, and no number."""
+    return row.lstrip().startswith('"') and not row.rstrip(' \t,;|').endswith('"')

@@ -7,8 +7,8 @@ import numpy as np
 
 from pymor_fta.io.matrices.arrays import MAX_DIMENSION, ShapeTest, check_shape
 from pymor_fta.io.matrices.tables.cells import all_columns, cells_of, find_delimiter, some_columns, with_decimal_points
-from pymor_fta.io.matrices.tables.header import Header, check_nothing_is_skipped, find_header, split_header
-from pymor_fta.io.matrices.tables.table import Table
+from pymor_fta.io.matrices.tables.header import check_nothing_is_skipped, find_header, split_header
+from pymor_fta.io.matrices.tables.table import Table, counts_up, is_time_name
 from pymor_fta.io.matrices.text import Line, comment_above, content_lines, parse_rows
 
 # Columns by their names, or by their numbers from 1. Row names are not counted.
@@ -27,7 +27,7 @@ def read_table(text: str, fits: ShapeTest | None = None, columns: Columns = (), 
     above, body = split_header(list(content_lines(text)), wanted)
     comment = comment_above(text, body[0][0])
     last = above[-1] if above else comment if named or wanted else None
-    delimiter = find_delimiter(body, last, comment, fits)
+    delimiter = find_delimiter(body, last, None if comment and above and comment < above[-1] else comment, fits)
     header = find_header(above, comment, body, delimiter, wanted)
     first_row = cells_of(body[0], delimiter)
     names = header.names if header else [''] * len(first_row)
@@ -47,13 +47,17 @@ def read_table(text: str, fits: ShapeTest | None = None, columns: Columns = (), 
     if text.startswith('%') and begins_with_sizes(values):
         raise ValueError('it looks like a Matrix Market file whose %%MatrixMarket banner is missing or damaged')
     is_whole = [not re.search('[.eE]', row) for _, row in rows[:2]]
+    may_be_prose = header is not None and header.may_be_prose and not wanted
+    times = [column for column, name in enumerate(names) if columns and is_time_name(name) and column not in kept]
     return Table(
         values,
-        tuple(names[column] for column in kept) if header and len(kept) == values.shape[1] else (),
-        names_may_be_prose=header is not None and header.may_be_prose and not wanted,
-        row_names=_numeric_row_names(header, body, delimiter),
+        tuple(names[column] for column in kept) if any(names) and len(kept) == values.shape[1] else (),
+        names_may_be_prose=may_be_prose,
+        row_names=_numbers_in(body, delimiter, 0) if has_row_names else None,
         lines=[number for number, _ in body],
         whole_first_row=is_whole == [True, False],
+        first_row_counts_up=(header is None or may_be_prose) and len(body) > 1 and _may_be_header(first_row),
+        times=_numbers_in(body, delimiter, times[0]) if times else None,
     )
 
 
@@ -75,13 +79,21 @@ def find_columns(columns: Columns, names: Sequence[str]) -> list[int]:
     return [column - 1 if isinstance(column, int) else names.index(column) for column in columns]
 
 
-def _numeric_row_names(header: Header | None, body: list[Line], delimiter: str | None) -> np.ndarray | None:
-    if header is None or not header.has_row_names:
-        return None
+def _numbers_in(body: list[Line], delimiter: str | None, column: int) -> np.ndarray | None:
+    """A column that is not data, unless it holds more than numbers."""
     try:
-        return np.array([float(cells_of(line, delimiter)[0].replace(',', '.')) for line in body])
-    except ValueError:
+        return np.array([float(cells_of(line, delimiter)[column].replace(',', '.')) for line in body])
+    except (ValueError, IndexError):
         return None
+
+
+def _may_be_header(cells: list[str]) -> bool:
+    """Whether the `cells` count up. A single one must be the 0 that pandas writes."""
+    try:
+        numbers = np.array([float(cell.replace(',', '.')) for cell in cells if cell])
+    except ValueError:
+        return False
+    return counts_up(numbers) and numbers.tolist() != [1]
 
 
 def begins_with_sizes(values: np.ndarray) -> bool:

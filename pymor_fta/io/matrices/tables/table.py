@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ _TIME_NAME = re.compile(
     r'(t|(?i:times?|timestamp|zeit|temps|tiempo|hours?|days?|minutes?|seconds?))'
     r'(\s*[(\[].*[)\]]|([ _./]+|\s+in\s+)(s|ms|sec|seconds|min|minutes|h|hr|hours|d|days)\.?)?'
 )
-_INDEX_NAME = re.compile(r'(time[ _]?)?step|index|idx|id|node|dof|row|no\.?|nr\.?', re.IGNORECASE)
+_INDEX_NAME = re.compile(r'(time[ _]?)?step|index|idx|id|node|dof|row|no\.?|nr\.?|unnamed: 0(\.\d)?', re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,24 @@ class Table:
     """The line of each row in a text file."""
     whole_first_row: bool = False
     """The first row is written as whole numbers, and the second is not."""
+    first_row_counts_up: bool = False
+    """So it may be a header. That is judged before any columns are chosen."""
+    times: np.ndarray | None = None
+    """A column that the header names as the time, if it is not among the chosen ones."""
+
+    def without_first_row(self) -> 'Table':
+        """The table under a header of numbers."""
+        names = tuple(f'{number:g}' for number in self.values[0])
+        return Table(self.values[1:], names, lines=self.lines[1:])
+
+    def without_column(self, column: int) -> 'Table':
+        """The table of the other columns."""
+        names = self.names[:column] + self.names[column + 1 :]
+        return replace(self, values=np.delete(self.values, column, axis=1), names=names)
+
+    def line_of(self, row: int) -> str:
+        """Where a message points to."""
+        return f'line {self.lines[row]}' if self.lines else f'row {row + 1}'
 
 
 def is_time_name(name: str) -> bool:
@@ -46,3 +64,8 @@ def is_index_name(name: str) -> bool:
 def counts_up(numbers: np.ndarray) -> bool:
     """Whether `numbers` are 0, 1, 2, … or 1, 2, 3, …"""
     return len(numbers) > 0 and numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
+
+
+def are_whole(numbers: np.ndarray) -> bool:
+    """Whether `numbers` could be indices, which floats hold exactly."""
+    return bool(((numbers == np.floor(numbers)) & (np.abs(numbers) < 2**53)).all())

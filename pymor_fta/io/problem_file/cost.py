@@ -1,0 +1,112 @@
+"""The table `[cost]`: weights, targets and limits."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pymor_fta.io.matrices.arrays import check_shape, prefix_errors
+from pymor_fta.io.problem_file.places import Shape, Signal, Vector, Weight, is_weight
+from pymor_fta.io.problem_file.shaping import shape_terms
+from pymor_fta.io.problem_file.symmetry import semidefinite_weight, symmetrised_weight
+from pymor_fta.io.problem_file.terms import Sum, TermReader
+from pymor_fta.io.problem_file.values import check_table, read_pair
+from pymor_fta.models.cost import Tracking
+from pymor_fta.models.ltv import LTVModel
+from pymor_fta.parameters.expression import Expression
+from pymor_fta.solvers.matrices import combine
+from pymor_fta.solvers.spectra import is_semidefinite
+
+_OPTIONAL_KEYS = ('target_output', 'target_state', 'terminal_weight', 'tracking', 'control_bounds')
+
+_Value = TypeVar('_Value')
+
+
+def check_cost_keys(table: object) -> dict[str, Any]:
+    """`table`, if its keys and those of its own tables are known, and state something to aim at."""
+    with prefix_errors('cost'):
+        table = check_table(table, ('control_weight',), _OPTIONAL_KEYS)
+        has_target = 'target_output' in table or 'target_state' in table
+        if not has_target and 'tracking' not in table:
+            raise ValueError('there is nothing to aim at; give target_output, target_state or tracking')
+        if not has_target and 'terminal_weight' in table:
+            raise ValueError('terminal_weight needs target_output or target_state')
+    if 'tracking' in table:
+        with prefix_errors('cost.tracking'):
+            check_table(table['tracking'], ('target',), ('weight',))
+    return table
+
+
+def read_cost(table: dict[str, Any], reader: TermReader, system: LTVModel) -> dict[str, Any]:
+    """The keywords of `OptimalControlModel` that a table with checked keys gives."""
+    inputs, outputs, grid = system.dim_input, system.dim_output, system.time_grid
+
+    def read(key: str, read_value: Callable[..., _Value], *arguments: object) -> _Value | None:
+        group, _, name = key.rpartition('.')
+        if name not in (part := table.get(group, {}) if group else table):
+            return None
+        with prefix_errors(f'cost.{key}'):
+            return read_value(part[name], reader, *arguments)
+
+    keywords: dict[str, Any] = {
+        'control_weight': read('control_weight', _read_control_weight, inputs),
+        'terminal_weight': read('terminal_weight', _read_weight, outputs) or 1,
+        'target_output': read('target_output', _read_vector, outputs),
+        'target_state': read('target_state', _read_vector, system.order),
+        'control_bounds': read('control_bounds', _read_limits, Signal(inputs, grid)),
+    }
+    if target := read('tracking.target', _read_signal, Signal(outputs, grid)):
+        keywords['tracking'] = Tracking(target, read('tracking.weight', _read_weight, outputs) or 1)
+    return keywords
+
+
+def _read_vector(value: object, reader: TermReader, size: int, infinite: bool = False) -> Sum:
+    place = Vector((size,))
+    return shape_terms(reader.terms(value, place.fits, infinite=infinite), place)
+
+
+def _read_control_weight(value: object, reader: TermReader, size: int) -> Sum:
+    # No rounding brings a weight that is safely definite to the edge, so there is nothing to repair.
+    return _read_weight(value, reader, size, repair=False)
+
+
+def _read_weight(value: object, reader: TermReader, size: int, repair: bool = True) -> Sum:
+    terms = reader.terms(value, lambda shape: is_weight(shape) if size != 1 else shape == (1, 1))
+    matrices = []
+    for term, (_, matrix) in zip(terms, shape_terms(terms, Weight(size)), strict=True):
+        with prefix_errors(term.source):
+            matrices.append(symmetrised_weight(term, matrix))
+    # The terms of a sum may be indefinite. The model checks it once the coefficients are known.
+    factors = [1 if isinstance(term.coefficient, Expression) else term.coefficient for term in terms]
+    is_single = len(terms) == 1 and factors[0] > 0
+    if is_single or (repair and not is_semidefinite(combine(factors, matrices))):
+        for position, term in enumerate(terms):
+            with prefix_errors(term.source):
+                matrices[position] = semidefinite_weight(matrices[position], repair=repair, refuse=is_single)
+    return [(term.coefficient, matrix) for term, matrix in zip(terms, matrices, strict=True)]
+
+
+def _read_signal(value: object, reader: TermReader, signal: Signal, infinite: bool = False) -> Sum:
+    def fits(shape: Shape) -> bool:
+        """Lines such as 1,5 are times and values unless a column of that length is of use."""
+        return signal.fits(shape) or (shape[1] == signal.size + 1 and not signal.fits((shape[0], 1)))
+
+    return shape_terms(reader.terms(value, fits, infinite=infinite), signal)
+
+
+def _read_limits(value: object, reader: TermReader, signal: Signal) -> tuple[np.ndarray, np.ndarray]:
+    lower, upper = (_read_limit(side, reader, signal) for side in read_pair(value, '[lower, upper]'))
+    return lower, upper
+
+
+def _read_limit(value: object, reader: TermReader, signal: Signal) -> np.ndarray:
+    """One side of a pair of limits, of shape (size, K)."""
+    check_shape(signal.shape, dense=True)
+    limit = np.zeros(signal.shape)
+    for coefficient, data in _read_signal(value, reader, signal, infinite=True):
+        if isinstance(coefficient, Expression) and coefficient.parameters.keys() != {'t'}:
+            raise ValueError(f'a bound may depend on t, but not on parameters as {coefficient.text!r} does')
+        factor = coefficient.tabulate(None, signal.grid.stages) if isinstance(coefficient, Expression) else coefficient
+        with np.errstate(all='ignore'):
+            limit += factor * data.reshape(signal.size, -1)
+    return limit

@@ -1,0 +1,152 @@
+"""The table `[system]`, of E x' = A x + B u + f or of a structure M q'' + D q' + K q = B u + f."""
+
+from collections.abc import Callable
+from functools import partial
+
+from pymor_fta.io.matrices.arrays import ShapeTest, prefix_errors, warn
+from pymor_fta.io.problem_file.places import Place, Rectangle, Shape, Vector, Weight, is_square, is_vector, is_weight
+from pymor_fta.io.problem_file.shaping import entries_of, shape_terms, shapes_of
+from pymor_fta.io.problem_file.symmetry import check_operator, repaired_mass
+from pymor_fta.io.problem_file.terms import Sum, Term, TermReader
+from pymor_fta.io.problem_file.values import check_table
+from pymor_fta.models.ltv import LTVModel
+from pymor_fta.models.time_grid import TimeGrid
+from pymor_fta.parameters.expression import Expression
+
+_STRUCTURE_KEYS = ('mass', 'damping', 'stiffness', 'C_velocity')
+_SHARED_KEYS = ('product', 'initial_state', 'forcing')
+_OUTPUTS = ('C', 'C_velocity')
+_TIMELESS_IN_A_STRUCTURE = ('stiffness', 'mass', *_OUTPUTS, 'product', 'initial_state')
+_STRUCTURE_ARGUMENTS = {'mass': 'M', 'damping': 'D', 'stiffness': 'K', 'C': 'Cp', 'C_velocity': 'Cv'}
+# No more sizes are tried, however many terms disagree.
+_MAX_SIZES = 20
+
+# The place of each key for n unknowns, in the order in which the keys are read.
+_Places = Callable[[int], dict[str, Place]]
+
+
+def _first_order_places(n: int) -> dict[str, Place]:
+    return {
+        'A': Rectangle(n, n),
+        **dict.fromkeys(('E', 'product'), Weight(n)),
+        **dict.fromkeys(('initial_state', 'forcing'), Vector((n,))),
+        'B': Rectangle(n, None),
+        'C': Rectangle(None, n),
+    }
+
+
+def _structure_places(n: int) -> dict[str, Place]:
+    return {
+        **dict.fromkeys(('stiffness', 'mass', 'damping'), Weight(n)),
+        'B': Rectangle(n, None),
+        **dict.fromkeys(_OUTPUTS, Rectangle(None, n)),
+        'product': Weight(2 * n),
+        **dict.fromkeys(('initial_state', 'forcing'), Vector((n, 2 * n))),
+    }
+
+
+def check_system_keys(table: object) -> dict[str, object]:
+    """The keys must be those of a first-order system, or those of a structure."""
+    if not isinstance(table, dict):
+        return check_table(table, ('A', 'B', 'C'), ('E', *_SHARED_KEYS))
+    if not (second := [key for key in _STRUCTURE_KEYS if key in table]):
+        return check_table(table, ('A', 'B', 'C'), ('E', *_SHARED_KEYS, *_STRUCTURE_KEYS))
+    if first := [key for key in 'AE' if key in table]:
+        raise ValueError(
+            f'{" and ".join(first)} cannot be combined with {" and ".join(second)}; '
+            "give A and E for E x' = A x + B u, or mass, damping and stiffness for M q'' + D q' + K q = B u"
+        )
+    check_table(table, ('stiffness', 'B'), ('mass', 'damping', *_OUTPUTS, *_SHARED_KEYS))
+    # As a multiple of the identity, a zero would have n outputs.
+    table = {key: value for key, value in table.items() if key not in _OUTPUTS or value is False or value != 0}
+    if not table.keys() & _OUTPUTS:
+        raise ValueError('there is no output; give C for the displacements, C_velocity, or both')
+    return table
+
+
+def read_system(table: dict[str, object], reader: TermReader, grid: TimeGrid, name: str) -> LTVModel:
+    """The system of a table whose keys are checked."""
+    is_structure = 'stiffness' in table
+    places = _structure_places if is_structure else _first_order_places
+    terms: dict[str, list[Term]] = {}
+    for key in filter(table.__contains__, places(1)):
+        with prefix_errors(f'system.{key}'):
+            terms[key] = reader.terms(table[key], _shape_test(key, terms, places))
+            if is_structure and key in _TIMELESS_IN_A_STRUCTURE:
+                _check_timeless(terms[key])
+    n, *others = _sizes(terms, places) or [1]
+    sums = {}
+    for key, entries in terms.items():
+        with prefix_errors(f'system.{key}'):
+            sums[key] = _shaped(key, entries, places(n)[key], [places(other)[key] for other in others])
+    rows = [sums[key][0][1].shape[0] for key in _OUTPUTS if key in sums]
+    if rows[0] != rows[-1]:
+        raise ValueError(f'system: C and C_velocity must have a row for each output, but have {rows[0]} and {rows[-1]}')
+    names = {'initial_state': 'initial_data'} | (_STRUCTURE_ARGUMENTS if is_structure else {})
+    create: Callable[..., LTVModel] = (
+        partial(LTVModel.from_second_order, M=1, D=None, Cp=None) if is_structure else LTVModel.from_matrices
+    )
+    arguments = {names.get(key, key): value for key, value in sums.items()}
+    with prefix_errors('system'):
+        return create(**arguments, time_grid=grid, parameters=reader.declared, name=name)
+
+
+def _shape_test(key: str, earlier: dict[str, list[Term]], places: _Places) -> ShapeTest:
+    """The shapes that `key` can use, as far as the `earlier` keys tell."""
+    if key == 'B' or key in _OUTPUTS:
+        sizes = _sizes(earlier, places)
+        return places(sizes[0])[key].fits if sizes else lambda shape: True
+    return is_square if key == 'A' else is_vector if key in ('initial_state', 'forcing') else is_weight
+
+
+def _sizes(terms: dict[str, list[Term]], places: _Places) -> list[int]:
+    """The number of unknowns that most terms agree on, followed by any others that all of them allow.
+
+    A number that all terms fit as they stand goes first, and among equals that of the first term.
+    """
+    shapes = [(key, term, shapes_of(term), entries_of(term)) for key, value in terms.items() for term in value]
+    # In a structure, these keys may have twice the size.
+    sized = [item for item in shapes if 'stiffness' not in terms or item[0] not in _SHARED_KEYS]
+    sizes = [_size(key, shape) for key, term, found, _ in sized if not term.entries for shape in found if shape]
+    if listed := [_size(key, found[0], is_list=True) for key, term, found, _ in sized if term.entries]:
+        sizes.insert(_MAX_SIZES - 1, max(listed))
+
+    def agreement(n: int) -> tuple[bool, int]:
+        at, as_they_stand, in_some_way = places(n), 0, 0
+        for key, term, found, entries in shapes:
+            holds_entries = bool(entries and entries.shape_in(at[key]))
+            as_they_stand += holds_entries if term.entries else at[key].fits(found[0])
+            in_some_way += holds_entries or (not term.entries and any(map(at[key].fits, found)))
+        return as_they_stand == len(shapes), in_some_way
+
+    votes = {n: agreement(n) for n in list(dict.fromkeys(sizes))[:_MAX_SIZES]}
+    ranking = sorted(votes, key=votes.__getitem__, reverse=True)
+    return ranking[:1] + [n for n in ranking[1:] if votes[n][1] == len(shapes)]
+
+
+def _size(key: str, shape: Shape, is_list: bool = False) -> int:
+    """The number of unknowns that a value of this shape stands for."""
+    has_two_sides = key == 'B' or key in _OUTPUTS
+    is_plain = len(shape) == 1 or (not has_two_sides if is_list else is_vector(shape))
+    return max(shape) if is_plain else shape[key in _OUTPUTS]
+
+
+def _shaped(key: str, terms: list[Term], place: Place, rivals: list[Place]) -> Sum:
+    shaped = shape_terms(terms, place, rivals)
+    if key in ('A', 'E', 'stiffness', 'mass') and all(term.entries for term in terms):
+        n, last = shaped[0][1].shape[0], max(max(shapes_of(term)[0]) for term in terms)
+        if last < n:
+            warn(f'its entries touch only {last} of {n} unknowns; if none is missing, add a zero entry for the last')
+    for position, (term, (coefficient, matrix)) in enumerate(zip(terms, shaped, strict=True)):
+        with prefix_errors(term.source):
+            if key == 'A':
+                check_operator(term, matrix)
+            elif isinstance(place, Weight):
+                shaped[position] = coefficient, repaired_mass(term, matrix)
+    return shaped
+
+
+def _check_timeless(terms: list[Term]) -> None:
+    for term in terms:
+        if isinstance(term.coefficient, Expression) and 't' in term.coefficient.parameters:
+            raise ValueError(f'it may depend on parameters, but not on the time t as {term.coefficient.text!r} does')

@@ -1,0 +1,151 @@
+"""Targets and limits that vary in time."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support.problem_files import stated
+
+pytestmark = pytest.mark.filterwarnings('error')
+
+FILE = '"z.csv"'
+KEYS = ['cost.tracking.target', 'cost.control_bounds']
+STAGES = np.array([0.5, 1, 1.5, 2])
+PATH = np.array([[20.0, 22, 25, 21], [7.5, 3, 4, 9]])
+ONE = {'system.B': [[1], [0], [1]], 'system.C': [[1, 0, 2]]}
+
+
+def frame(values):
+    return pd.DataFrame(values.T).rename(columns='y{}'.format)
+
+
+WITHOUT_TIMES = {
+    'a column for each step': lambda z, path: np.savetxt(path, z),
+    'the same from pandas': lambda z, path: pd.DataFrame(z).to_csv(path),
+    'a row for each step': lambda z, path: np.savetxt(path, z.T),
+    'pandas': lambda z, path: frame(z).to_csv(path),
+    'no index': lambda z, path: frame(z).to_csv(path, index=False),
+    'no header': lambda z, path: frame(z).to_csv(path, header=False),
+    'header of numbers': lambda z, path: pd.DataFrame(z.T).to_csv(path, index=False),
+    'steps': lambda z, path: frame(z).rename_axis('step').to_csv(path),
+    'filtered': lambda z, path: frame(z).rename(index=lambda row: 3 * row + 5).to_csv(path),
+}
+WITH_TIMES = {
+    'named index': lambda t, z, path: frame(z).set_axis(pd.Index(t, name='time')).to_csv(path),
+    'unnamed index': lambda t, z, path: frame(z).set_axis(t).to_csv(path),
+    'last column': lambda t, z, path: frame(z).assign(**{'Time (s)': t}).to_csv(path),
+    'steps and times': lambda t, z, path: frame(z).assign(t=t).rename_axis('step').to_csv(path),
+    'German': lambda t, z, path: frame(z).assign(Zeit=t).to_csv(path, sep=';', decimal=',', index=False),
+    'savetxt': lambda t, z, path: np.savetxt(path, np.vstack([t, z]).T),
+    'comment': lambda t, z, path: np.savetxt(path, np.vstack([t, z]).T, header=' '.join(['t', *frame(z)])),
+    'header of numbers': lambda t, z, path: pd.DataFrame(np.vstack([t, z]).T).to_csv(path, index=False),
+}
+
+
+@pytest.mark.parametrize('key', KEYS)
+@pytest.mark.parametrize(('size', 'changes'), [(1, ONE), (2, {})])
+def test_a_row_or_a_column_for_each_step(tmp_path, key, size, changes):
+    for name, write in WITHOUT_TIMES.items():
+        write(PATH[:size], tmp_path / 'z.csv')
+        np.testing.assert_array_equal(stated(tmp_path, key, FILE, changes), PATH[:size], name)
+
+
+@pytest.mark.parametrize(
+    ('key', 'size', 'times', 'theta'),
+    [
+        (KEYS[0], 1, STAGES, 1),
+        (KEYS[1], 2, STAGES - 0.25, 0.5),
+        (KEYS[0], 2, np.linspace(0, 2, 5), 0.5),
+        (KEYS[1], 1, np.array([0, 0.7, 2]), 1),
+        (KEYS[0], 2, np.linspace(0, 2, 4), 1),
+    ],
+)
+def test_times_are_interpolated_at_the_stages(tmp_path, key, size, times, theta):
+    values, changes = (
+        5.5 + np.array([np.sin(times), times**2])[:size],
+        (ONE if size == 1 else {}) | {'time.theta': theta},
+    )
+    expected = [np.interp(STAGES - (1 - theta) / 2, times, row) for row in values]
+    for name, write in WITH_TIMES.items():
+        write(times, values, tmp_path / 'z.csv')
+        np.testing.assert_allclose(stated(tmp_path, key, FILE, changes), expected, rtol=1e-14, err_msg=name)
+
+
+@pytest.mark.parametrize(
+    ('text', 'value', 'expected'),
+    [
+        ('hour,setpoint\n1,20\n2,22\n3,25\n4,21\n', FILE, [20, 22, 25, 21]),
+        ('# hour,setpoint\n1,20\n2,22\n3,25\n4,21\n', FILE, [20, 22, 25, 21]),
+        ('% Model,rod\n% Time (s),T (K)\n1,3\n2,5\n3,6\n4,2\n', FILE, [3, 5, 6, 2]),
+        ('0,10\n4,18\n', FILE, [12, 14, 16, 18]),
+        ('T\n20,5\n22,5\n21,5\n20,5\n', FILE, [20.5, 22.5, 21.5, 20.5]),
+        ('t,u\n0,5\n2,5\n2,7\n4,7\n', FILE, [5, 5, 7, 7]),
+        ('t,u\n0,inf\n2,5\n3,7\n9,inf\n', FILE, [np.inf, 5, 7, np.inf]),
+        ('t,u\n1.0001,5\n2,6\n3,7\n3.9999,8\n', FILE, [5, 6, 7, 8]),
+        ('t,u,v\n0,9,0\n8,9,16\n', '{ matrix = "z.csv", columns = ["v"] }', [2, 4, 6, 8]),
+        ('t,u,v\n0,9,0\n8,9,16\n', '{ matrix = "z.csv", columns = ["t", "v"] }', [2, 4, 6, 8]),
+        ('t,u\n60,5\n120,6\n180,7\n240,8\n', '{ matrix = "z.csv", columns = ["u"] }', [5, 6, 7, 8]),
+        ('time,u\n' + '2025-01-01 08:00,5\n' * 4, '{ matrix = "z.csv", columns = ["u"] }', [5, 5, 5, 5]),
+        ('0 2 4\n5 7 5\n', '{ matrix = "z.csv", transpose = true }', [6, 7, 6, 5]),
+        ('', [[0, 10], [4, 18]], [12, 14, 16, 18]),
+    ],
+)
+def test_readings(tmp_path, text, value, expected):
+    (tmp_path / 'z.csv').write_text(text)
+    np.testing.assert_array_equal(stated(tmp_path, KEYS[1], value, ONE | {'time.final': 4}), [expected])
+
+
+@pytest.mark.parametrize(
+    ('header', 'keys', 'has_row_for_each_step', 'is_doubted'),
+    [
+        ('', '', False, False),
+        ('y1,y2\n', '', True, False),
+        ('# left,right\n', '', True, False),
+        ('"V1","V2"\n', '', False, True),
+        ('0,1\n', '', False, True),
+        ('# the targets\n', '', False, True),
+        ('Target values\n', '', False, True),
+        ('y1,y2\n', ', transpose = false', False, False),
+        ('V1,V2\n', ', transpose = true', True, False),
+        ('y1,y2\n', ', transpose = true', True, False),
+    ],
+)
+def test_the_header_decides_a_square_table(tmp_path, recwarn, header, keys, has_row_for_each_step, is_doubted):
+    (tmp_path / 'z.csv').write_text(header + '5.5,1.5\n6.5,2.5\n')
+    found = stated(tmp_path, KEYS[0], f'{{ matrix = "z.csv"{keys} }}', {'time.steps': 2})
+    np.testing.assert_array_equal(found.T if has_row_for_each_step else found, [[5.5, 1.5], [6.5, 2.5]])
+    assert ['transpose = true' in str(warning.message) for warning in recwarn] == [True] * is_doubted
+
+
+@pytest.mark.parametrize(
+    ('text', 'changes', 'expected', 'doubt'),
+    [
+        ('t,z\n0,5\n0.5,6\n1,7\n1.5,8\n', ONE, [[6, 7, 8, 8]], 'nearest row is held'),
+        ('t,z\n0,0\n60,60\n120,7\n', ONE, [STAGES], 'later rows are not used'),
+        ('0 0\n1.5 3\n2.5 5\n', ONE, [2 * STAGES], 'first column is read as times'),
+        ('0.5 5\n1 6\n1.5 7\n2 8\n', {}, [STAGES, [5, 6, 7, 8]], 'looks like times or steps'),
+        ('0 5 6\n2 7 8\n', {'time.steps': 3}, [[0, 5, 6], [2, 7, 8]], 'looks like times or steps'),
+        ('1,20\n2,22\n3,25\n4,21\n', ONE, [[1.2, 2.22, 3.25, 4.21]], 'may be an index and a value'),
+    ],
+)
+def test_doubts(tmp_path, text, changes, expected, doubt):
+    (tmp_path / 'z.csv').write_text(text)
+    with pytest.warns(RuntimeWarning, match=doubt):
+        np.testing.assert_allclose(stated(tmp_path, KEYS[0], FILE, changes), expected, rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ('text', 'cause'),
+    [
+        ('t,a,b\n0,5,6\n1,7,8\n', 'times run from 0 to 1, .* from 0.5 to 2; add rows'),
+        ('t,a,b\n5,5,6\n6,7,8\n7,7,8\n8,7,8\n', 'leave out the times with the key columns'),
+        ('t,a,b\n0,5,6\n2,7,8\n1,7,8\n', 'line 4: the times must be finite and increase'),
+        ('t,a\n0.5,5\n1,6\n1.5,7\n2,8\n', "2 columns beside the times 't', but has 1"),
+        ('t,a,b,c\n0,5,6,7\n2,7,8,9\n', 'but has 3; choose them'),
+        (',a,b\n0,5,6\n1,7,8\n2,7,8\n', 'a row for each of the 4 steps.*under the name t'),
+        ('t,a,b\n0,5,inf\n2,7,8\n', 'line 2: .*infinite'),
+    ],
+)
+def test_refusals(tmp_path, text, cause):
+    (tmp_path / 'z.csv').write_text(text)
+    with pytest.raises(ValueError, match=rf'tracking\.target: .*z\.csv: .*{cause}'):
+        stated(tmp_path, KEYS[0], FILE)
