@@ -1,23 +1,26 @@
 """The table `[cost]`: weights, targets and limits."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from pymor_fta.io.matrices.arrays import check_shape, prefix_errors
-from pymor_fta.io.problem_file.places import Shape, Signal, Vector, Weight, is_weight
+from pymor_fta.io.problem_file.places import Rectangle, Shape, Signal, Vector, Weight, is_weight
 from pymor_fta.io.problem_file.shaping import shape_terms
 from pymor_fta.io.problem_file.symmetry import semidefinite_weight, symmetrised_weight
 from pymor_fta.io.problem_file.terms import Sum, TermReader
 from pymor_fta.io.problem_file.values import check_table, read_pair
 from pymor_fta.models.cost import Tracking
+from pymor_fta.models.limits import OutputLimits
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.parameters.expression import Expression
 from pymor_fta.solvers.matrices import combine
 from pymor_fta.solvers.spectra import is_semidefinite
 
-_OPTIONAL_KEYS = ('target_output', 'target_state', 'terminal_weight', 'tracking', 'control_bounds')
+_TARGET_KEYS = ('target_output', 'target_state', 'terminal_weight', 'tracking')
+_LIMIT_KEYS = ('control_bounds', 'output_limits', 'rate_limits', 'rate_weight', 'previous_control')
 
 _Value = TypeVar('_Value')
 
@@ -25,7 +28,7 @@ _Value = TypeVar('_Value')
 def check_cost_keys(table: object) -> dict[str, Any]:
     """`table`, if its keys and those of its own tables are known, and state something to aim at."""
     with prefix_errors('cost'):
-        table = check_table(table, ('control_weight',), _OPTIONAL_KEYS)
+        table = check_table(table, ('control_weight',), _TARGET_KEYS + _LIMIT_KEYS)
         has_target = 'target_output' in table or 'target_state' in table
         if not has_target and 'tracking' not in table:
             raise ValueError('there is nothing to aim at; give target_output, target_state or tracking')
@@ -34,6 +37,11 @@ def check_cost_keys(table: object) -> dict[str, Any]:
     if 'tracking' in table:
         with prefix_errors('cost.tracking'):
             check_table(table['tracking'], ('target',), ('weight',))
+    if 'output_limits' in table:
+        with prefix_errors('cost.output_limits'):
+            limits = check_table(table['output_limits'], (), ('lower', 'upper', 'operator', 'penalty'))
+            if not limits.keys() & {'lower', 'upper'}:
+                raise ValueError('it limits nothing; give lower, upper, or both')
     return table
 
 
@@ -54,10 +62,37 @@ def read_cost(table: dict[str, Any], reader: TermReader, system: LTVModel) -> di
         'target_output': read('target_output', _read_vector, outputs),
         'target_state': read('target_state', _read_vector, system.order),
         'control_bounds': read('control_bounds', _read_limits, Signal(inputs, grid)),
+        'rate_limits': read('rate_limits', _read_limits, Signal(inputs, grid)),
+        'rate_weight': read('rate_weight', _read_weight, inputs),
+        'previous_control': read('previous_control', _read_constant, inputs),
     }
     if target := read('tracking.target', _read_signal, Signal(outputs, grid)):
         keywords['tracking'] = Tracking(target, read('tracking.weight', _read_weight, outputs) or 1)
+    if 'output_limits' in table:
+        operator = read('output_limits.operator', _read_operator, system.order)
+        limited = Signal(operator[0][1].shape[0] if operator else outputs, grid)
+        keywords['output_limits'] = OutputLimits(
+            read('output_limits.lower', _read_limit, limited),
+            read('output_limits.upper', _read_limit, limited),
+            operator,
+            read('output_limits.penalty', partial(_read_constant, infinite=True), limited.size),
+        )
     return keywords
+
+
+def _read_operator(value: object, reader: TermReader, states: int) -> Sum:
+    place = Rectangle(None, states)
+    return shape_terms(reader.terms(value, place.fits), place)
+
+
+def _read_constant(value: object, reader: TermReader, size: int, infinite: bool = False) -> np.ndarray:
+    total = np.zeros(size)
+    for coefficient, vector in _read_vector(value, reader, size, infinite):
+        if isinstance(coefficient, Expression):
+            raise ValueError(f'it must be constant, but has the coefficient {coefficient.text!r}')
+        with np.errstate(all='ignore'):
+            total += coefficient * vector
+    return total
 
 
 def _read_vector(value: object, reader: TermReader, size: int, infinite: bool = False) -> Sum:
