@@ -1,11 +1,13 @@
 """Plots of controls, outputs and error bounds.
 
-Each function draws on the Matplotlib axes `ax`, or on a new pyplot figure, and returns the axes.
+Each function draws on the Matplotlib axes `ax`, or on a new pyplot figure, and returns the axes. `closed_loop` draws
+several, and takes a figure.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import chain
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
@@ -16,6 +18,7 @@ from pymor.parameters.base import Mu, ParameterSpace
 from pymor_fta.algorithms.adaptive import AdaptiveControlModel
 from pymor_fta.algorithms.results import Reduction
 from pymor_fta.discrete.gap.bounds import ErrorBounds
+from pymor_fta.feedback.loop import ClosedLoop
 from pymor_fta.models.arguments import as_signal, parse_mu
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.problem import ScaledParameterSpace, points_of
@@ -24,8 +27,9 @@ from pymor_fta.types import MuLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import FigureBase
 
-__all__ = ['bound_map', 'control', 'convergence', 'errors', 'outputs']
+__all__ = ['bound_map', 'closed_loop', 'control', 'convergence', 'errors', 'outputs']
 
 Limits = tuple[ArrayLike | None, ArrayLike | None]
 _Model: TypeAlias = OptimalControlModel | AdaptiveControlModel
@@ -46,18 +50,47 @@ def control(solution: ControlSolution, limits: Limits | None = None, ax: Axes | 
     'control'
     """
     curves = [] if limits is None else _limit_curves(limits, solution.control.shape)
-    ax = _axes(ax)
-    count = len(solution.control)
-    shown = np.linspace(0, count - 1, min(count, _MAX_CURVES)).round().astype(int)
-    for position, index in enumerate(shown):
-        label = f'input {index}' if position < _COLOURS else None
-        (line,) = ax.plot(solution.times, solution.control[index], marker='.', label=label)
-        for curve in curves:
-            if np.isfinite(curve[index]).any():
-                ax.plot(solution.times, curve[index], '--', linewidth=1, color=line.get_color())
-    if np.isfinite(curves).any():
-        ax.plot([], [], '--', linewidth=1, color='grey', label='limits')
-    return _finish(ax, 'time', 'control' if len(shown) == count else f'control ({len(shown)} of {count})')
+    return _signals(_axes(ax), solution.times, solution.control, ('input', 'control'), {'limits': curves}, marker='.')
+
+
+def closed_loop(loop: ClosedLoop, figure: FigureBase | None = None) -> list[Axes]:
+    """Plot a result of `pymor_fta.closed_loop` over time, on a new figure or in an empty one. It returns the axes.
+
+    They show the outputs with their targets and noisy measurements, the limited outputs if there are any, the controls
+    with their limits, and the bound on each window's control against its norm.
+
+    >>> import pymor_fta as fta
+    >>> system = fta.LTVModel([-1, -2], [1, 1], [1, 0.5], time_grid=fta.TimeGrid.uniform(2, 20))
+    >>> fom = fta.OptimalControlModel(system, control_weight=0.01, tracking=fta.Tracking(1))
+    >>> [ax.get_ylabel() for ax in closed_loop(fta.closed_loop(fta.Controller(fom, horizon=5), fom))]
+    ['output', 'control', 'relative bound']
+    """
+    from matplotlib import pyplot
+    from matplotlib.figure import FigureBase
+
+    if not isinstance(loop, ClosedLoop):
+        raise ValueError(f'loop must be a result of pymor_fta.closed_loop, not a {type(loop).__name__}.')
+    if not isinstance(figure, FigureBase | None):
+        raise ValueError(f'figure must be a Matplotlib figure or None, not {type(figure).__name__}.')
+    panels = [(loop.outputs, ('output', 'output'), {'target': [] if loop.targets is None else [loop.targets]})]
+    for values, names, limits in (
+        (loop.limited_outputs, ('limited output', 'limited output'), loop.output_limits),
+        (loop.control, ('input', 'control'), loop.control_bounds),
+    ):
+        if values is not None:
+            panels.append((values, names, {'limits': [] if limits is None else _limit_curves(limits, values.shape)}))
+    figure = pyplot.figure(figsize=(7, 2 + 2 * len(panels)), layout='constrained') if figure is None else figure
+    axes = list(figure.subplots(len(panels) + 1, sharex=True))
+    if len(loop.outputs) <= _COLOURS and (loop.measurements != loop.outputs).any():
+        axes[0].plot(loop.times, loop.measurements.T, '.', color='silver', markersize=3)[0].set_label('measured')
+    for ax, (values, names, references) in zip(axes[:-1], panels, strict=True):
+        _signals(ax, loop.times, values, names, references).set_xlabel('')
+    pairs = zip(loop.bounds, loop.control_norms, strict=True)
+    with np.errstate(divide='ignore'):
+        relative = [bounds.control and np.divide(bounds.control, norm) for bounds, norm in pairs]
+    _log_curve(axes[-1], loop.times, relative, None, color='black')
+    _finish(axes[-1], 'time', 'relative bound')
+    return axes
 
 
 def outputs(
@@ -200,6 +233,28 @@ def bound_map(
         ax.pcolormesh(*edges, np.where(np.isinf(bounds), 0, np.nan).T, cmap=ListedColormap(['lightgrey']))
         ax.plot([], [], 's', color='lightgrey', markeredgecolor='grey', label='infinite bound')
     return _finish(ax, *labels)
+
+
+def _signals(
+    ax: Axes,
+    times: np.ndarray,
+    values: np.ndarray,
+    names: tuple[str, str],
+    references: dict[str, list[np.ndarray]],
+    **style: Any,
+) -> Axes:
+    """The rows of `values`, each with its rows of the `references` as dashes. The `names` label a row and the axis."""
+    count = len(values)
+    shown = np.linspace(0, count - 1, min(count, _MAX_CURVES)).round().astype(int)
+    for position, index in enumerate(shown):
+        (line,) = ax.plot(times, values[index], label=f'{names[0]} {index}' if position < _COLOURS else None, **style)
+        for curve in chain(*references.values()):
+            if np.isfinite(curve[index]).any():
+                ax.plot(times, curve[index], '--', linewidth=1, color=line.get_color())
+    for label, curves in references.items():
+        if np.isfinite(curves).any():
+            ax.plot([], [], '--', linewidth=1, color='grey', label=label)
+    return _finish(ax, 'time', names[1] if len(shown) == count else f'{names[1]} ({len(shown)} of {count})')
 
 
 def _outputs_and_targets(

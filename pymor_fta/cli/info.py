@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 from pymor.parameters.base import Parameters
 
 from pymor_fta.cli.console import say_entry
@@ -45,8 +46,13 @@ def _model(model: OptimalControlModel, space: ScaledParameterSpace | None) -> It
         f'{counted(grid.steps, "step")} from {grid.points[0]:g} to {grid.points[-1]:g}, theta = {grid.theta:g}',
     )
     terms = {'control': True, 'terminal': model.discrete_cost.penalises_final, 'tracking': model.tracking is not None}
+    terms['rates'] = model.rate_weight is not None
     yield 'cost', _those_present(terms)
-    yield 'limits', _those_present({'control': model.control_bounds is not None})
+    outputs = model.discrete_cost.output_limits
+    penalties = np.zeros(0) if outputs is None else outputs.penalty
+    limits = {'control': model.control_bounds is not None, 'rates': model.rate_limits is not None}
+    limits |= {'outputs (hard)': bool(np.isinf(penalties).any()), 'outputs (soft)': bool(np.isfinite(penalties).any())}
+    yield 'limits', _those_present(limits)
     yield from _parameters(model.parameters, space)
 
 

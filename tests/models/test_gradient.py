@@ -90,6 +90,24 @@ def test_each_part_on_its_own(mass, limits):
     np.testing.assert_allclose(flat(fom.cost_gradient(values)), expected, rtol=1e-6)
 
 
+@pytest.mark.parametrize('penalty', [None, 5])
+@pytest.mark.parametrize('reduced', [False, True])
+def test_limits_on_outputs_and_rates(penalty, reduced):
+    values, plain = np.linspace(0.6, 1.4, 13), everything_parametric()
+    spot = [('D', normal(20, 1, 4)), ('t * Q', normal(21, 1, 4))]
+    rates = {'rate_limits': (-2, 2), 'rate_weight': [('y * (1 + t)', [0.01, 0.02])], 'previous_control': 0.1}
+    free = everything_parametric(**rates, output_limits=fta.OutputLimits(operator=spot)).optimize(values)
+    states = plain.system.solve(values, input=free.control).to_numpy()
+    last = (values[3] * spot[0][1] + GRID.stages[-1] * values[5] * spot[1][1]) @ states[:, -2:] @ [0.4, 0.6]
+    limits = fta.OutputLimits(upper=[[np.inf] * 3 + [last[0] - 0.1]], operator=spot, penalty=penalty)
+    model = everything_parametric(**rates, output_limits=limits)
+    model = fta.reduce(model, [values]).rom if reduced else model
+    solution = model.optimize(values)
+    assert solution.cost > 1.0001 * free.cost
+    assert np.abs(np.diff(solution.control) / GRID.widths[1:]).max() == pytest.approx(2)
+    assert_matches_own_cost(model, values)
+
+
 def test_a_singular_mass_and_limits_with_a_coupled_weight():
     weight = sp.csr_array([[0.3, 0.1], [0.1, 0.2]])
     posed = Posed(

@@ -16,6 +16,8 @@ import numpy as np
 from pymor.parameters.base import Mu
 
 from pymor_fta.discrete.gap.answer import Answer
+from pymor_fta.discrete.limits.problem import LimitedProblem
+from pymor_fta.discrete.limits.program import Proposal
 from pymor_fta.discrete.problem import OutputCost
 from pymor_fta.models.queries.many import Optimizer
 from pymor_fta.models.queries.multipliers import initial_multiplier, step_multipliers
@@ -69,6 +71,8 @@ class _Pairing(NamedTuple):
 def _lagrangian(optimum: Answer) -> Iterator[_Pairing]:
     multipliers = step_multipliers(optimum)
     yield from _cost(optimum)
+    if isinstance(optimum.problem, LimitedProblem) and isinstance(optimum.candidate, Proposal):
+        yield from _limits(optimum, optimum.problem, optimum.candidate)
     yield from _steps(optimum, multipliers)
     yield from _initial_state(optimum, multipliers)
 
@@ -84,6 +88,18 @@ def _cost(optimum: Answer) -> Iterator[_Pairing]:
     if cost.tracking is not None:
         path, path_load = path[:, :, 0].T, path_load[:, :, 0].T
         yield from _miss(cost.tracking, side_by_side(states.means), path, path_load, grid.widths, grid.stages)
+
+
+def _limits(optimum: Answer, problem: LimitedProblem, proposal: Proposal) -> Iterator[_Pairing]:
+    """νᵀDx̄ for the limited outputs, hard or soft, and the cost of the rates. A margin counts as fixed."""
+    cost, grid = problem.cost, problem.dynamics.system.grid
+    if cost.output_limits is not None:
+        multipliers = problem.limited_part(proposal.observation[:, None])[:, :, 0].T
+        states = side_by_side(optimum.forward.trajectory.means)
+        yield _Pairing(multipliers, cost.output_limits.operator, states, grid.stages)
+    if cost.rate_weight is not None:
+        rates = proposal.rates.reshape(len(grid.widths), -1).T
+        yield _Pairing(rates * grid.widths / 2, cost.rate_weight, rates, grid.stages)
 
 
 def _miss(

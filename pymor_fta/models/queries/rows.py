@@ -8,6 +8,7 @@ from pymor.parameters.base import Mu, Parameters
 
 from pymor_fta.discrete.problem import Cost
 from pymor_fta.discrete.system import System
+from pymor_fta.discrete.weights import check_semidefinite
 from pymor_fta.models.arguments import parse_mu
 from pymor_fta.parameters.coefficients import ANY_TIME
 from pymor_fta.parameters.columns import column_positions
@@ -36,6 +37,8 @@ class RowCheck:
             cost.final.weight_at(mu)
         if cost.tracking is not None and cost.tracking.weight in self._parametric:
             cost.tracking.weight_at(mu, grid.stages)
+        if cost.rate_weight is not None and cost.rate_weight in self._parametric:
+            check_semidefinite(cost.rate_weight.at(mu, grid.stages), 'rate_weight', False)
         return mu
 
 
