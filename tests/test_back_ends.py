@@ -122,3 +122,19 @@ def test_the_adaptive_model(back_end):
         solution = model.optimize(case.mu)
         assert_bounds_hold(case, solution, solution.final_time_adjoint)
     assert model.full_solves == 1
+
+
+@pytest.mark.parametrize('kind', ['full', 'reduced', 'adaptive'])
+@pytest.mark.parametrize('observed', [False, True])
+def test_a_closed_loop_under_limits(back_end, kind, observed):
+    def run(case, kind):
+        fom = case.fom.with_(output_limits=fta.OutputLimits(-0.1, 0.1, penalty=3), rate_limits=(-1, 1))
+        model = {'full': fom, 'adaptive': fta.AdaptiveControlModel(fom, rtol=1e-5)}.get(kind)
+        controller = fta.Controller(model or fta.reduce(fom, [case.mu], rtol=1e-5), case.mu, horizon=2)
+        observer = fta.Observer(controller, input_noise=0.3, output_noise=0.1) if observed else None
+        return fta.closed_loop(controller, fom, steps=3, observer=observer, output_noise=0.1)
+
+    found, expected = run(on(back_end, tracked=1), kind), run(on('dense', tracked=1), 'full')
+    assert_close(found.control, expected.control, 1e-6)
+    assert_close(reveal(found.final_state), reveal(expected.final_state), 1e-6)
+    assert max(bounds.control for bounds in found.bounds) < 1e-5

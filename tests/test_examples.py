@@ -159,6 +159,12 @@ def test_many_gives_the_result_of_the_loop(tmp_path):
     assert records(tmp_path, 'many')['built-in']['same_result']
 
 
+def test_the_controller_of_the_plate_keeps_its_limit(tmp_path):
+    assert '| worst [S] |' in run(BENCHMARKS, tmp_path, 'feedback')
+    limited = records(tmp_path, 'feedback')['built-in']['rows'][1]
+    assert limited['limit_kept'] and limited['steps_at_limit'] > 40
+
+
 def test_the_design_is_the_best_one_of_the_full_model(capsys):
     script = runpy.run_path(str(ROOT / 'examples' / 'design.py'), run_name='__main__')
     even, best = re.findall(r'k = \[(.*)\]\n  cost (\S+) ± (\S+), in the full model (\S+)', capsys.readouterr().out)

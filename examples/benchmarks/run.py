@@ -9,6 +9,7 @@ import argparse
 from pathlib import Path
 
 import extensions
+import feedback
 import field
 import figures
 import many
@@ -22,7 +23,8 @@ from measuring import announce, silence_log
 from reporting import Store, add_common_options
 
 SECTIONS = {
-    module.__name__: module for module in (speed, rivals, scale, three_d, extensions, field, pool, many, public)
+    module.__name__: module
+    for module in (speed, rivals, scale, three_d, extensions, field, pool, many, feedback, public)
 }
 DEFAULT_SECTIONS = ['speed', 'rivals', 'scale']
 
@@ -39,7 +41,7 @@ def main() -> None:
     parser.add_argument('--time-limit', type=float, default=150, help='rivals: the seconds for one solve (default 150)')
     parser.add_argument('--rivals', nargs='+', choices=list(rivals.METHODS), help='rivals: run only these')
     parser.add_argument('--refinements', type=int, nargs='+', help='scale: the meshes (default 0 1 2 3)')
-    parser.add_argument('--cells', type=int, nargs='+', help='three_d, field: the cells along a side')
+    parser.add_argument('--cells', type=int, nargs='+', help='three_d, field, feedback: the cells along a side')
     parser.add_argument('--basis-size', type=int, help='scale, three_d: where to compare online times (default 60)')
     parser.add_argument('--queries', type=int, help='many: how many parameters (default 10000)')
     parser.add_argument('--files', type=Path, nargs='+', default=[], help='public: problem files, or folders of them')

@@ -33,7 +33,7 @@ class Plant:
 
     @property
     def state(self) -> VectorArray:
-        return to_vectors(self.system.solution_space, self._state.copy())
+        return to_vectors(self.system.solution_space, self._state)
 
     def check_fits(self, model: OptimalControlModel, steps: int) -> None:
         """Raise unless the `model` of a controller has the plant's inputs, outputs and first `steps`."""

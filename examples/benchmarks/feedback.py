@@ -1,0 +1,99 @@
+"""The certified steps of a predictive controller on a heated plate."""
+
+import time
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import skfem
+from measuring import RTOL, chosen_problem, unit_seconds
+from reporting import Store, begin_report, print_table, problem_label
+from skfem.models import laplace, mass
+
+import pymor_fta as fta
+
+MU, HORIZON, STEPS, HOT_SPOT_LIMIT = {'k': 0.13}, 20, 80, 1.2
+# The most that a step may take, in S.
+TARGETS = {'control bounds': 0.01, 'and a hard limit': 0.03}
+
+
+def heated_plate(cells: int, limited: bool) -> fta.OptimalControlModel:
+    """Two bounded heaters keep two sensors at one. If it is `limited`, the spot above the first heater stays cool."""
+    mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, cells + 1)] * 2)
+    basis, rim = skfem.Basis(mesh, skfem.ElementTriP1()), skfem.FacetBasis(mesh, skfem.ElementTriP1())
+    E = mass.assemble(basis)
+
+    def means(width: float, *centres: tuple[float, float]) -> np.ndarray:
+        rows = np.array([E @ np.exp(-((mesh.p.T - centre) ** 2).sum(axis=1) / width**2) for centre in centres])
+        return rows / rows.sum(axis=1, keepdims=True)
+
+    system = fta.LTVModel(
+        A=[('k', -laplace.assemble(basis)), (1, -0.2 * mass.assemble(rim))],
+        B=means(0.1, (0.25, 0.3), (0.75, 0.7)).T,
+        C=means(0.07, (0.4, 0.45), (0.6, 0.8)),
+        E=E,
+        time_grid=fta.TimeGrid.uniform(4, STEPS),
+        parameters={'k': 1},
+    )
+    limits = fta.OutputLimits(upper=HOT_SPOT_LIMIT, operator=means(0.05, (0.25, 0.3))) if limited else None
+    cost = {'control_weight': 0.01, 'tracking': fta.Tracking(1.0), 'control_bounds': (0, 3)}
+    return fta.OptimalControlModel(system, output_limits=limits, **cost)
+
+
+def setpoint(step: int) -> float:
+    return 1.0 if step < STEPS // 2 else 1.1
+
+
+def timed_loop(fom: fta.OptimalControlModel, rom: fta.OptimalControlModel) -> dict[str, Any]:
+    """The steps of a closed loop are solved again by a new controller, from their projected states."""
+    controller = fta.Controller(rom, MU, horizon=HORIZON)
+    loop = fta.closed_loop(controller, fom, target=setpoint)
+    states = [controller.project(state) for state in fom.system.solve(MU, input=loop.control)[:-1]]
+    marks = [time.perf_counter()]
+    controller = fta.Controller(rom, MU, horizon=HORIZON)
+    marks.append(time.perf_counter())
+    for step, state in enumerate(states):
+        controller.solve(state, step=step, target=setpoint(step))
+        marks.append(time.perf_counter())
+    prepare, *steps = np.diff(marks)
+    hot = np.zeros(0) if loop.limited_outputs is None else loop.limited_outputs[0]
+    return {
+        'prepare_seconds': prepare,
+        'median_seconds': np.median(steps),
+        'worst_seconds': max(steps),
+        'bound': max(bounds.control / norm for bounds, norm in zip(loop.bounds, loop.control_norms, strict=True)),
+        'margin': max(bounds.margin for bounds in loop.bounds),
+        'steps_at_limit': int((hot > 0.999 * HOT_SPOT_LIMIT).sum()),
+        'limit_kept': bool((hot <= HOT_SPOT_LIMIT).all()),
+    }
+
+
+def measure(options: Namespace, store: Store) -> None:
+    rows, training = [], [MU] if options.quick else [{'k': k} for k in np.geomspace(0.05, 0.2, 8)]
+    for cells in options.cells or ([6] if options.quick else [30, 120]):
+        for limited, name in enumerate(TARGETS):
+            fom = heated_plate(cells, bool(limited))
+            rom = fta.reduce(fom, training, rtol=RTOL).rom
+            rows.append({'limits': name, 'n': fom.order, 'basis': rom.order} | timed_loop(fom, rom))
+    store.save(
+        'feedback', problem_label(options.problem), {'unit': unit_seconds(chosen_problem(options)), 'rows': rows}
+    )
+
+
+def report(options: Namespace, store: Store) -> None:
+    if not (record := begin_report(store, 'feedback', 'Predictive control of a plate, with S of', options.problem)):
+        return
+    unit = record['unit']
+    print(f'S = {1e3 * unit:.3g} ms\n')
+    rows = [
+        {
+            **{key: row[key] for key in ('limits', 'n', 'basis')},
+            'median step [ms]': 1e3 * row['median_seconds'],
+            **{f'{key} [S]': row[f'{key}_seconds'] / unit for key in ('median', 'worst', 'prepare')},
+            'target [S]': TARGETS[row['limits']],
+            'met': row['median_seconds'] <= TARGETS[row['limits']] * unit,
+            **{key.replace('_', ' '): row[key] for key in ('bound', 'margin', 'steps_at_limit', 'limit_kept')},
+        }
+        for row in record['rows']
+    ]
+    print_table(list(rows[0]), [list(row.values()) for row in rows])
