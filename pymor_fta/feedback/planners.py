@@ -16,12 +16,12 @@ from pymor_fta.algorithms.adaptive import AdaptiveControlModel, Question
 from pymor_fta.discrete.limits.problem import LimitedProblem
 from pymor_fta.discrete.limits.program import check_size, program_size
 from pymor_fta.discrete.problem import ControlProblem
-from pymor_fta.feedback.schedule import Schedule, WindowDynamics, is_timeless
+from pymor_fta.feedback.schedule import Schedule, WindowDynamics, WindowKeys
 from pymor_fta.models.arguments import as_column
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.prepared.programs import FullProgram, ReducedProgram
 from pymor_fta.models.prepared.states import ReducedState, StateProjection
-from pymor_fta.models.prepared.windows import Window, window_grid
+from pymor_fta.models.prepared.windows import Window
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.solution import ControlSolution
 from pymor_fta.solvers.matrices import dense
@@ -36,12 +36,6 @@ _SMALL_PROGRAM = 1000, 5_000_000
 _TRUSTED = 1e-7
 
 
-def _operators_key(timeless: bool, model: OptimalControlModel, window: Window) -> Hashable:
-    """Windows with the same key differ only in their states, their targets and their limits."""
-    grid = model.system.time_grid
-    return window_grid(grid, window.step, window.horizon).widths.tobytes() if timeless else window.step
-
-
 class FullPlanner:
     """It keeps the factorisations, and the dense program of the last window."""
 
@@ -50,7 +44,7 @@ class FullPlanner:
             raise ValueError("A Controller needs adjoint='discrete', the default, which minimises the discrete cost.")
         system, cost = model.system.discrete_system, model.discrete_cost
         self.model, self._mu, self._dynamics = model, mu, WindowDynamics(system, mu)
-        self._timeless = is_timeless(system, cost)
+        self._key = WindowKeys(system, cost)
         unknowns, rows = program_size(cost, horizon)
         if cost.needs_program:
             check_size(cost, horizon)
@@ -99,7 +93,7 @@ class FullPlanner:
         return kind(dynamics, window.cost(self.model.discrete_cost, dynamics.system.grid))
 
     def _program(self, window: Window, problem: LimitedProblem) -> FullProgram:
-        key = _operators_key(self._timeless, self.model, window)
+        key = self._key(window)
         if self._prepared is None or self._prepared[0] != key:
             self._prepared = key, self.model.full_program(problem)
         return self._prepared[1]
@@ -117,7 +111,7 @@ class ReducedPlanner:
         model.check_program(horizon, 'a Controller')
         system, cost = model.system.discrete_system, model.discrete_cost
         self.model, self._mu, self._dynamics = model, mu, WindowDynamics(system, mu)
-        self._timeless = is_timeless(system, cost) and model.error_estimator.timeless
+        self._key = WindowKeys(system, cost, model.error_estimator.timeless)
         self._schedule, self._size = Schedule(system, cost, mu, horizon), system.rows.size
         self._owner = zlib.crc32(np.ascontiguousarray(dense(system.E.at(mu).first)).tobytes())
         self._prepared: tuple[Hashable, ReducedProgram] | None = None
@@ -125,6 +119,9 @@ class ReducedPlanner:
     def prepare(self, window: Window) -> None:
         for previous in (window.previous, np.zeros(self.model.system.dim_input)):
             self._program(window).program(previous)
+        # What the first step would set up is done now, so that it takes no longer than the others.
+        with suppress(InfeasibleError):
+            self.solve(window, None)
 
     def column(self, state: State) -> Array:
         return self.project(state).coefficients[:, None]
@@ -159,7 +156,7 @@ class ReducedPlanner:
         return StateProjection(self.model.full_states, self._mu, self._owner)
 
     def _program(self, window: Window) -> ReducedProgram:
-        key = _operators_key(self._timeless, self.model, window)
+        key = self._key(window)
         if self._prepared is None or self._prepared[0] != key:
             dynamics = self._dynamics(window)
             problem = LimitedProblem(dynamics, window.cost(self.model.discrete_cost, dynamics.system.grid))

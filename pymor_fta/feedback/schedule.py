@@ -1,5 +1,7 @@
 """What a model prescribes for each window: its steps, its targets and its limits."""
 
+from collections.abc import Hashable
+
 import numpy as np
 from pymor.parameters.base import Mu
 
@@ -29,9 +31,18 @@ class WindowDynamics:
         return self._last
 
 
-def is_timeless(system: System, cost: Cost) -> bool:
-    """Whether nothing but the targets and the limits depends on time."""
-    return all(part.timeless for part in (system.A, system.B, system.forcing, *cost.operators))
+class WindowKeys:
+    """Windows with the same key differ only in their states, their targets and their limits."""
+
+    def __init__(self, system: System, cost: Cost, timeless_residuals: bool = True) -> None:
+        parts = (system.A, system.B, system.forcing, *cost.operators)
+        self._timeless = timeless_residuals and all(part.timeless for part in parts)
+        self._grid, self._uniform = system.grid, not np.ptp(system.grid.widths)
+
+    def __call__(self, window: Window) -> Hashable:
+        if not self._timeless:
+            return window.step
+        return self._uniform or window_grid(self._grid, window.step, window.horizon).widths.tobytes()
 
 
 class Schedule:

@@ -108,14 +108,15 @@ def as_signal(
     value: ArrayLike, name: str, inputs: int, steps: int, infinite: bool = False, rows: str = 'inputs'
 ) -> Array:
     """A number, a vector (m) or an array (m, K), as a new array (m, K). A message calls its m rows `rows`."""
-    array = np.asarray(value) if infinite and not isinstance(value, str) else real_matrix(value, name)
-    if array.dtype.kind not in 'biuf' or np.isnan(array := np.array(dense(array), dtype=float)).any():
+    if not infinite or isinstance(value, str):
+        array = as_numbers(value, name)
+    elif (array := np.asarray(value)).dtype.kind not in 'biuf' or np.isnan(array := array.astype(float)).any():
         raise ValueError(f'{name}: expected real numbers, and no NaN.')
     if array.shape == (inputs,):
         array = array[:, None]
     elif array.shape not in ((), (inputs, steps)) and (inputs, *array.shape) != (1, steps):
         raise ValueError(f'{name} must have the shape ({rows}, steps) = {(inputs, steps)}, but has {array.shape}.')
-    return np.broadcast_to(array, (inputs, steps)).copy()
+    return np.full((inputs, steps), array)
 
 
 def terms_of(

@@ -18,15 +18,14 @@ from pymor_fta.discrete.gains import adjoint_gain, terminal_gain
 from pymor_fta.discrete.gap.answer import Answer, checked_answer
 from pymor_fta.discrete.gap.bounds import ROUNDING_REMEDY, ErrorBounds, gap_bounds, no_bounds, without_final_adjoint
 from pymor_fta.discrete.limits.problem import LimitedProblem
-from pymor_fta.discrete.limits.program import check_size
 from pymor_fta.discrete.many_inputs.coupled_limits import nearest_feasible
 from pymor_fta.discrete.optimum import find_optimum
 from pymor_fta.discrete.problem import Candidate, ControlProblem
 from pymor_fta.discrete.trajectory import no_source
-from pymor_fta.discrete.weights import ControlMetric, check_semidefinite
+from pymor_fta.discrete.weights import ControlMetric
 from pymor_fta.models import arguments
 from pymor_fta.models.base import ControlModel
-from pymor_fta.models.cost import Tracking, as_tracking, split_cost
+from pymor_fta.models.cost import Tracking, as_tracking, check_cost, split_cost
 from pymor_fta.models.limits import OutputLimits, as_limits, as_output_limits, for_any_grid, mapped_limits
 from pymor_fta.models.ltv import LTVModel, counted, describe_sizes
 from pymor_fta.models.model_map import ModelMap
@@ -139,7 +138,7 @@ class OptimalControlModel(ControlModel):
         self.solution_space, self.dim_output = self._spaces()
         self.discrete_cost = split_cost(self)
         self._constant_adjoint_gain: float | None = None
-        self._check()
+        check_cost(self)
         products = system.products if self.solution_space == system.solution_space else None
         super().__init__(products=products, visualizer=system.visualizer, name=name)
 
@@ -453,29 +452,6 @@ class OptimalControlModel(ControlModel):
 
     def _metric(self, mu: Mu) -> ControlMetric:
         return self.discrete_cost.metric_at(mu, self.system.time_grid)
-
-    def _check(self) -> None:
-        cost, grid = self.discrete_cost, self.system.time_grid
-        if self.adjoint not in ('discrete', 'continuous'):
-            raise ValueError(f"adjoint must be 'discrete' or 'continuous', but is {self.adjoint!r}.")
-        if self.adjoint == 'continuous' and (grid.theta != 1 or cost.tracking or cost.limits or cost.needs_program):
-            raise ValueError("adjoint='continuous' needs theta = 1, no tracking and no control_bounds or other limits.")
-        if cost.has_coupled_limits and not cost.sparse:
-            raise ValueError(
-                'control_bounds need a sparse or a diagonal control_weight, but it is dense and couples the inputs. '
-                'Give all its terms as scipy.sparse matrices, or lump it to its row sums.'
-            )
-        # Weights without parameters fail now, and the others at the first parameter where they are not definite.
-        if not arguments.collect_parameters({}, {'control_weight': self.control_weight}):
-            self._metric(Mu())
-        if not self.terminal_weight.parametric:
-            cost.final.weight_at(Mu())
-        if self.tracking and cost.tracking and not arguments.collect_parameters({}, {'tracking': self.tracking.weight}):
-            cost.tracking.weight_at(Mu(), grid.stages)
-        if cost.rate_weight and not arguments.collect_parameters({}, {'rate_weight': self.rate_weight}):
-            check_semidefinite(cost.rate_weight.at(Mu(), grid.stages), 'rate_weight', False)
-        if cost.needs_program:
-            check_size(cost, grid.steps)
 
     def _describe(self) -> str:
         return counted(self.system.order, 'state')

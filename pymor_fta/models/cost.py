@@ -6,11 +6,13 @@ import numpy as np
 from pymor.models.interface import Model
 from pymor.operators.constructions import ConcatenationOperator, LincombOperator
 from pymor.operators.interface import Operator
+from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorSpace
 
+from pymor_fta.discrete.limits.program import check_size
 from pymor_fta.discrete.limits.terms import LimitedOutputs, RateTerms
 from pymor_fta.discrete.problem import FEW_OUTPUTS, Cost, OutputCost
-from pymor_fta.discrete.weights import all_diagonal, symmetric_weight
+from pymor_fta.discrete.weights import all_diagonal, check_semidefinite, symmetric_weight
 from pymor_fta.models import arguments
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.parameters.coefficients import Samples
@@ -101,6 +103,31 @@ def split_cost(model: Model) -> Cost:
     weight = _weight_affine(model.control_weight, 'control_weight', system, model.control_bounds is not None)
     rates, limits = _rate_terms(model), _limited_outputs(model)
     return Cost(weight, final, penalises_final, tracking, model.control_bounds, rates=rates, output_limits=limits)
+
+
+def check_cost(model: Model) -> None:
+    """Raise if the parts of a control model's cost do not go together."""
+    cost, grid = model.discrete_cost, model.system.time_grid
+    if model.adjoint not in ('discrete', 'continuous'):
+        raise ValueError(f"adjoint must be 'discrete' or 'continuous', but is {model.adjoint!r}.")
+    if model.adjoint == 'continuous' and (grid.theta != 1 or cost.tracking or cost.limits or cost.needs_program):
+        raise ValueError("adjoint='continuous' needs theta = 1, no tracking and no control_bounds or other limits.")
+    if cost.has_coupled_limits and not cost.sparse:
+        raise ValueError(
+            'control_bounds need a sparse or a diagonal control_weight, but it is dense and couples the inputs. '
+            'Give all its terms as scipy.sparse matrices, or lump it to its row sums.'
+        )
+    # Weights without parameters fail now, and the others at the first parameter where they are not definite.
+    if not arguments.collect_parameters({}, {'control_weight': model.control_weight}):
+        cost.metric_at(Mu(), grid)
+    if not model.terminal_weight.parametric:
+        cost.final.weight_at(Mu())
+    if model.tracking and cost.tracking and not arguments.collect_parameters({}, {'tracking': model.tracking.weight}):
+        cost.tracking.weight_at(Mu(), grid.stages)
+    if cost.rate_weight and not arguments.collect_parameters({}, {'rate_weight': model.rate_weight}):
+        check_semidefinite(cost.rate_weight.at(Mu(), grid.stages), 'rate_weight', False)
+    if cost.needs_program:
+        check_size(cost, grid.steps)
 
 
 def _rate_terms(model: Model) -> RateTerms | None:

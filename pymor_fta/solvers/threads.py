@@ -4,16 +4,16 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
 from weakref import WeakKeyDictionary
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 _lock = threading.Lock()
 _users = 0
-_limit = ExitStack()
+_threads_before: list[tuple[LibController, int]] = []
 _single_core = ContextVar('single_core', default=False)
 _locks: WeakKeyDictionary[object, AbstractContextManager[bool]] = WeakKeyDictionary()
 _locks_lock = threading.Lock()
@@ -26,11 +26,11 @@ def lock_of(owner: object) -> AbstractContextManager[bool]:
 
 
 @cache
-def _blas() -> ThreadpoolController:
+def _blas() -> list[LibController]:
     # Finding the loaded libraries takes milliseconds, as long as a reduced solve.
     import scipy.linalg  # noqa: F401
 
-    return ThreadpoolController().select(user_api='blas')
+    return ThreadpoolController().select(user_api='blas').lib_controllers
 
 
 @contextmanager
@@ -39,7 +39,10 @@ def single_blas_thread() -> Iterator[None]:
     global _users
     with _lock:
         if not _users:
-            _limit.enter_context(_blas().limit(limits=1))
+            # threadpoolctl's own context would take a sixth of a controller's step.
+            _threads_before[:] = [(library, count) for library in _blas() if (count := library.get_num_threads()) != 1]
+            for library, _ in _threads_before:
+                library.set_num_threads(1)
         _users += 1
     try:
         yield
@@ -47,7 +50,8 @@ def single_blas_thread() -> Iterator[None]:
         with _lock:
             _users -= 1
             if not _users:
-                _limit.close()
+                for library, count in _threads_before:
+                    library.set_num_threads(count)
 
 
 @contextmanager

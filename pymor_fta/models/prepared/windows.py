@@ -27,6 +27,8 @@ class WindowGrid(NamedTuple):
 
 def window_grid(grid: Grid, step: int, count: int) -> WindowGrid:
     """`count` steps from `step` on. Past the end of the `grid` its last width repeats."""
+    if step + count <= len(grid.widths):
+        return WindowGrid(grid.widths[step : step + count], grid.stages[step : step + count], grid.theta)
     steps = np.arange(step, step + count)
     within = np.minimum(steps, len(grid.widths) - 1)
     return WindowGrid(grid.widths[within], grid.stages[within] + (steps - within) * grid.widths[-1], grid.theta)

@@ -1,5 +1,6 @@
 """pyMOR's Operators as maps of blocks, and the other way round."""
 
+import math
 from copy import copy
 from functools import cached_property
 from typing import Self
@@ -33,6 +34,8 @@ class NoAdjointError(ValueError):
 
 def real_matrix(value: object, name: str) -> Matrix:
     """A copy with finite floating-point entries."""
+    if isinstance(value, float) and math.isfinite(value):
+        return np.array(value)
     try:
         matrix: Matrix = value if sp.issparse(value) else np.asarray(value)
     except ValueError as error:
