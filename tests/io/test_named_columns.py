@@ -75,3 +75,9 @@ def test_refusals_name_the_file_and_the_cause(tmp_path, text, cause):
     (tmp_path / 'mus.csv').write_text(text)
     with pytest.raises(ValueError, match=rf'mus\.csv: .*{cause}'):
         read_named_columns(tmp_path / 'mus.csv')
+
+
+def test_a_column_of_labels_is_skipped(tmp_path):
+    pd.DataFrame({'case': ['cold', 'warm'], 'h': [0.5, 2], 'note': ['ok', 'run 2']}).to_csv(tmp_path / 'mus.csv')
+    with pytest.warns(RuntimeWarning, match='holds text'):
+        assert list(read_named_columns(tmp_path / 'mus.csv')) == ['h']

@@ -36,7 +36,7 @@ def test_entries_as_programs_write_them(tmp_path, key, matrix):
         lambda: np.savetxt(path, frame(matrix)),
         lambda: np.savetxt(path, frame(matrix, 0), '%d,%d,%g', header='i,j,v'),
         lambda: frame(matrix).to_csv(path),
-        lambda: frame(matrix)[['col', 'row', 'value']].to_csv(path, index=False),
+        lambda: frame(matrix)[['value', 'col', 'row']].to_csv(path, index=False),
         lambda: pd.concat([frame(np.divide(matrix, 2))] * 2).to_csv(path, index=False, header=False, sep='\t'),
     ):
         write()

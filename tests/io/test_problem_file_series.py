@@ -104,6 +104,7 @@ def test_readings(tmp_path, text, value, expected):
         ('0,1\n', '', False, True),
         ('# the targets\n', '', False, True),
         ('Target values\n', '', False, True),
+        ('', ', columns = [1, 2]', False, True),
         ('y1,y2\n', ', transpose = false', False, False),
         ('V1,V2\n', ', transpose = true', True, False),
         ('y1,y2\n', ', transpose = true', True, False),

@@ -98,13 +98,15 @@ def test_the_shape_that_is_due_shows_an_index_or_a_header(tmp_path, key):
         ('system.C', '1 2 3\n0.5 0.25 4\n', [[1, 2, 3], [0.5, 0.25, 4]], 'line 1 counts up'),
         ('system.C', '0,7.5,8.5,6.5\n', [[7.5, 8.5, 6.5]], 'column 1 counts up, and is skipped'),
         ('system.B', 'Inputs\n1 7\n2 8\n3 6\n', [[1, 7], [2, 8], [3, 6]], 'column 1 looks like an index'),
+        ('system.initial_state', 'node\n1\n2\n3\n', [[1], [2], [3]], 'only column'),
+        ('system.B', 'part,u\nleft,7.5\nx 2,8.25\nright,6.5\n', COLUMN, "'part' holds text"),
         ('system.initial_state', '0\n7\n8\n6\n', [[7], [8], [6]], 'line 1 .* is skipped'),
         ('cost.terminal_weight', '0,2.5,0.5\n1,0.5,3.5\n', WEIGHT, 'column 1 counts up, and is skipped'),
     ],
 )
 def test_a_doubt_is_a_warning_that_names_the_remedy(tmp_path, key, text, expected, doubt):
     (tmp_path / 'm.csv').write_text(text)
-    with pytest.warns(RuntimeWarning, match=rf'problem\.toml: {key}: m\.csv: .*{doubt}') as caught:
+    with pytest.warns(RuntimeWarning, match=rf'problem\.toml: {key}: .*m\.csv: .*{doubt}') as caught:
         np.testing.assert_array_equal(read(tmp_path, key), expected)
     assert len(caught) == 1
 
@@ -181,6 +183,9 @@ def test_the_points_of_the_grid(tmp_path, writer):
         ('system.initial_state', 'x,T\n0.1,7\n0.2,8\n0.3,6\n', '', r'columns = \["T"\]'),
         ('system.initial_state', 'node,T\n3,7\n1,8\n2,6\n', '', 'the rows in their order'),
         ('system.initial_state', 'x,y,T\n0.1,0,7\n0.2,0,8\n0.3,0,6\n', '', 'the key columns'),
+        ('system.B', 'day,u\n2025-01-01,1\n2025-01-02,2\n', '', 'dates.*the key columns'),
+        ('system.B', 'u,v\n1,NA\n2,NA\n', '', "'NA' is not a number"),
+        ('system.B', 'u,v\n1,x\n2,3\n', '', "'x' is not a number"),
         ('system.C', '10,20,30\n', ', columns = [4]', 'no column 4'),
         ('system.C', '10,20,30\n', ', columns = [0]', 'count from 1'),
         ('system.B', 'u,v\n1,2\n', ', columns = ["w"]', "no columns named 'w'; its header is 'u', 'v'"),

@@ -87,4 +87,9 @@ def check_number(field: str, line: int) -> None:
         raise ValueError(f'line {line}: {field[:40]!r} is a number that did not fit its format; write it wider')
     if re.fullmatch(r'\(?[\d.eE+-]*\d\.?[ij]\)?', field[:100]):
         raise ValueError(f'line {line}: {field[:40]!r} is complex, but only real systems are supported')
+    if re.match(r'\d+([-/]\d+[-/]\d|\.\d\d\.\d{4}|:\d\d)', field[:40]):
+        raise ValueError(
+            f'line {line}: {field[:40]!r} is not a number; write dates and clock times as numbers, '
+            'or leave them out with the key columns'
+        )
     raise ValueError(f'line {line}: {field[:40]!r} is not a number')

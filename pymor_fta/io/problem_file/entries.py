@@ -89,7 +89,7 @@ def read_entries(table: Table, numbering: Numbering, is_ordered: bool) -> Entrie
             f'a list of entries has the columns "i j value" or "node dof node dof value", but it has {width}; '
             'choose them with the key columns'
         )
-    table = _without_head(table)
+    table = _without_head(table if is_ordered else _in_order_of_header(table))
     indices = table.values[:, :-1]
     # Abaqus gives negative numbers to the nodes that it adds.
     if not are_whole(indices) or (width == 3 and indices.min() < 0):
@@ -97,10 +97,16 @@ def read_entries(table: Table, numbering: Numbering, is_ordered: bool) -> Entrie
         raise ValueError(f'{table.line_of(row)}: an index is negative or not a whole number')
     entries = _as_entries(table.values, numbering)
     check_shape(entries.extent, dense=False)
-    names = table.names
-    if width == 3 and names and not is_ordered and _COLUMN_NAME.fullmatch(names[0]) and _ROW_NAME.fullmatch(names[1]):
-        return entries.T
     return entries
+
+
+def _in_order_of_header(table: Table) -> Table:
+    """Rows, columns and values, if a header such as "value,col,row" tells them apart."""
+    found = [[at for at, name in enumerate(table.names) if kind.fullmatch(name)] for kind in (_ROW_NAME, _COLUMN_NAME)]
+    if len(table.names) != 3 or any(len(positions) != 1 for positions in found):
+        return table
+    (row,), (column,) = found
+    return replace(table, values=table.values[:, [row, column, 3 - row - column]], names=())
 
 
 def _without_head(table: Table) -> Table:
@@ -145,6 +151,6 @@ def likely_entries(values: np.ndarray) -> Entries | None:
     indices, last = values[:, :-1], values[:, -1]
     if are_whole(last) and not (last.all() or indices.all()):
         return None
-    if 2 * len(np.unique(indices, axis=0)) <= len(values):
+    if 2 * len(np.unique(sample := indices[:1000], axis=0)) <= len(sample):
         return None
     return _as_entries(values, Numbering())

@@ -52,6 +52,8 @@ def _without_header(term: Term, place: Place, rivals: Sequence[Place]) -> Table:
 
 def _without_index(term: Term, table: Table, place: Place) -> Table:
     if (column := _index_column(term, table)) is None:
+        if len(table.names) == 1 and is_index_name(table.names[0]) and counts_up(table.values[:, 0]):
+            warn(f'its only column, {table.names[0]!r}, looks like an index; if it is data, {_confirm(term)}')
         return table
     rest, numbers = table.without_column(column), table.values[:, column]
     whole_fits, rest_fits = (place.fits(term.oriented(part.values.shape)) for part in (table, rest))
@@ -83,6 +85,7 @@ def _index_column(term: Term, table: Table) -> int | None:
     named = (column for column, name in enumerate(names) if is_index_name(name) and are_whole(values[:, column]))
     # Fewer than three numbers are a sign only in the first column, and a single one only if it is pandas' 0.
     candidates = np.flatnonzero(np.isin(values[0, : 1 if len(values) < 3 else None], (0, 1)[: len(values)]))
+    candidates = candidates[values[-1, candidates] == values[0, candidates] + len(values) - 1]
     return next(named, next((int(column) for column in candidates if counts_up(values[:, column])), None))
 
 

@@ -38,7 +38,8 @@ def with_a_column_for_each_step(term: Term, table: Table, signal: Signal) -> Tab
     height, width = shape = table.values.shape
     if 'transpose' in term.keys or min(shape) == 1:
         return table
-    if shape == signal.shape == shape[::-1] and (table.names or shape != term.table.values.shape):
+    is_excerpt = 'columns' in term.keys or shape != term.table.values.shape
+    if shape == signal.shape == shape[::-1] and (table.names or is_excerpt):
         if not (table.names_may_be_prose or all(map(_NUMBERED_NAME.fullmatch, table.names))):
             return Table(table.values.T)
         warn(

@@ -46,6 +46,11 @@ def split_header(lines: list[Line], wanted: Collection[str]) -> tuple[list[Line]
     raise ValueError('it holds no line that begins with a number')
 
 
+def is_label(cell: str) -> bool:
+    """Whether a cell is a word, and not an entry that is broken or missing."""
+    return cell[:1].isalpha() and not _ENTRY.fullmatch(cell)
+
+
 def _begins_with_entry(line: str) -> bool:
     return _ENTRY.fullmatch(words_of(line[:1000] + ' 0')[0]) is not None
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymor_fta.io.matrices.arrays import MAX_DIMENSION, ShapeTest, check_shape
+from pymor_fta.io.matrices.arrays import MAX_DIMENSION, ShapeTest, check_shape, warn
 from pymor_fta.io.matrices.tables.cells import all_columns, cells_of, find_delimiter, some_columns, with_decimal_points
-from pymor_fta.io.matrices.tables.header import check_nothing_is_skipped, find_header, split_header
+from pymor_fta.io.matrices.tables.header import check_nothing_is_skipped, find_header, is_label, split_header
 from pymor_fta.io.matrices.tables.table import Table, counts_up, is_time_name
 from pymor_fta.io.matrices.text import Line, comment_above, content_lines, parse_rows
 
@@ -36,7 +36,11 @@ def read_table(text: str, fits: ShapeTest | None = None, columns: Columns = (), 
     kept = [column for column, name in enumerate(names) if name or any(first_row[column : column + 1])][has_row_names:]
     if columns:
         kept = [kept[position] for position in find_columns(columns, [names[column] for column in kept])]
-    if columns or has_row_names or len(kept) > len(first_row):
+    labels = _label_columns(body, delimiter, kept) if header and not (columns or header.may_be_prose) else []
+    for column in labels:
+        warn(f'column {names[column]!r} holds text, and is skipped')
+        kept.remove(column)
+    if columns or labels or has_row_names or len(kept) > len(first_row):
         rows = some_columns(body, delimiter, kept, len(names) if header else _width(body[0], delimiter))
     else:
         rows = all_columns(body, delimiter)
@@ -59,6 +63,16 @@ def read_table(text: str, fits: ShapeTest | None = None, columns: Columns = (), 
         first_row_counts_up=(header is None or may_be_prose) and len(body) > 1 and _may_be_header(first_row),
         times=_numbers_in(body, delimiter, times[0]) if times else None,
     )
+
+
+def _label_columns(body: list[Line], delimiter: str | None, kept: list[int]) -> list[int]:
+    """The columns that have a word in every row, if others are left. A single row may be mistyped instead."""
+    labels = kept if len(body) > 1 else []
+    for line in body:
+        cells = cells_of(line, delimiter)
+        if not (labels := [column for column in labels if column < len(cells) and is_label(cells[column])]):
+            break
+    return labels if len(labels) < len(kept) else []
 
 
 def _width(row: Line, delimiter: str | None) -> int:
