@@ -204,6 +204,11 @@ class LimitGap:
         moves = np.abs(outputs - kept - (predicted - np.clip(predicted, lower, upper))).max(axis=0)
         return float(terms.max(axis=0).sum()), math.sqrt(penalties @ moves**2)
 
+    def _cost_rounding(self) -> float:
+        """ε |λ̂|ᵀ|W||λ̂|. A singular weight may cancel large misses, and then leaves the cost few digits."""
+        sizes = np.abs(_miss_multipliers(self._program, self._proposal))
+        return ROUNDING * float(sizes @ self._program.weigh(sizes, envelopes=True))
+
     def _relative_margin(self) -> float:
         """The largest margin of a hard limit, against the size of its output or its distance from the limit."""
         program = self._program
@@ -232,6 +237,7 @@ class LimitGap:
         if not eta < math.inf:
             return no_bounds(f'rounding errors swamp the sweeps. {ROUNDING_REMEDY}')
         miss = math.hypot(misfit + evidence.primal_error + floor, violation_error)
+        rounding = self._cost_rounding()
         parts = {
             'residual': math.hypot(stationarity, misfit),
             'adjoint': evidence.adjoint_error,
@@ -241,7 +247,7 @@ class LimitGap:
         }
         return ErrorBounds(
             eta,
-            math.sqrt(2 * cost) * miss + (miss * miss + eta * eta) / 2,
+            math.sqrt(2 * (cost + rounding)) * miss + (miss * miss + eta * eta) / 2 + rounding,
             eta * eta / 2,
             evidence.final_output.bound(eta),
             evidence.final_adjoint.bound(eta),

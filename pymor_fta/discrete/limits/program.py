@@ -108,7 +108,9 @@ class Program:
         misses = response[:observed]
         if rates is not None and rates.weight is not None:
             misses = np.vstack([misses, rates.matrix])
-        self._weight = self._weigh_blocks(np.eye(len(misses))) if len(misses) <= _FEW_MISSES else None
+        self._weights = None
+        if len(misses) <= _FEW_MISSES:
+            self._weights = [self._weigh_blocks(np.eye(len(misses)), envelopes) for envelopes in (False, True)]
         self._basis, self._images = self._orthonormal_controls(misses @ self.inputs)
         self._controls, self._weighted_images = self.inputs @ self._basis, self.weigh(self._images)
         if not cost.penalises_final:
@@ -119,11 +121,11 @@ class Program:
         violations[self.soft, np.arange(len(self.soft))] = -(self.penalties[self.soft] ** -0.5)
         self._solver = LeastDistance(np.hstack([self._rows, violations]))
 
-    def weigh(self, misses: Array) -> Array:
-        """Apply the weights to flat misses, or to a block of them."""
-        if self._weight is not None:
-            return self._weight @ misses
-        return self._weigh_blocks(misses.reshape(len(misses), -1)).reshape(misses.shape)
+    def weigh(self, misses: Array, envelopes: bool = False) -> Array:
+        """Apply the weights, or their `envelopes`, to flat misses or to a block of them."""
+        if self._weights is not None:
+            return self._weights[envelopes] @ misses
+        return self._weigh_blocks(misses.reshape(len(misses), -1), envelopes).reshape(misses.shape)
 
     def data(self, offset: Array, limits: Box, previous: Array | None, first_step: int = 0) -> ProgramData:
         """Without a previous control, the limits of the first rates are dropped."""
@@ -188,10 +190,12 @@ class Program:
         limits, box = self.limits_of(self.rate_rows, data), self.limits_of(self.input_rows, data)
         return self.rates.repaired(control.reshape(self.shape), limits, box, data.previous).ravel()
 
-    def _weigh_blocks(self, misses: Array) -> Array:
+    def _weigh_blocks(self, misses: Array, envelopes: bool) -> Array:
         observations, rates = np.split(misses, [self.problem.observed])
-        weighted = self.problem.weigh(observations)
-        return weighted if self.rate_weight is None else np.vstack([weighted, self.rate_weight @ rates])
+        weighted = self.problem.weigh(observations, envelopes)
+        if self.rates is None or self.rate_weight is None:
+            return weighted
+        return np.vstack([weighted, (self.rates.envelope if envelopes else self.rate_weight) @ rates])
 
     def _orthonormal_controls(self, images: Array) -> tuple[Array, Array]:
         """Coordinates of controls in which the Hessian is the identity, and their misses.

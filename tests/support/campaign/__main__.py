@@ -10,7 +10,7 @@ from pymor.core.logger import set_log_levels
 from threadpoolctl import threadpool_limits
 
 from support import campaign
-from support.campaign import report
+from support.campaign import limits, report
 from support.campaign.families import FAMILIES
 from support.campaign.runner import WAYS, problem_of
 
@@ -23,7 +23,7 @@ def _read(path):
 def _run(options):
     families = options.families or options.family is not None
     if options.seed is not None:
-        record = campaign.run(options.seed, options.way, options.strict, families)
+        record = campaign.run(options.seed, options.way, options.strict, families, options.limits)
         print(report.details(problem_of(options.seed, families), record))
         return bool(record['faults'])
     records = []
@@ -31,7 +31,7 @@ def _run(options):
         for seed in range(options.start, options.stop):
             problem = problem_of(seed, families)
             if options.feature in (None, *problem.features) and options.family in (None, problem.family):
-                records.append(campaign.run(seed, options.way, options.strict, families))
+                records.append(campaign.run(seed, options.way, options.strict, families, options.limits))
                 output.write(json.dumps(records[-1]) + '\n')
     return _summarise(records, options)
 
@@ -61,7 +61,8 @@ def main():
     run.add_argument('--feature', choices=campaign.generator.FEATURES, help='skip the problems without it')
     run.add_argument('--families', action='store_true', help='draw the problems from the five families')
     run.add_argument('--family', choices=FAMILIES, help='the same, but skip the problems of the other four')
-    run.add_argument('--way', choices=WAYS, help="reduce in this way, instead of the seed's own")
+    run.add_argument('--limits', action='store_true', help='add limits on outputs and rates, new data and windows')
+    run.add_argument('--way', choices=WAYS | limits.WAYS, help="reduce in this way, instead of the seed's own")
     run.add_argument('--strict', action='store_true', help='use vectors and operators that show no entry')
     run.set_defaults(command=_run)
     summary = commands.add_parser('summary', help='summarise files of records')

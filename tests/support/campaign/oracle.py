@@ -52,9 +52,9 @@ class Oracle:
         self.free = ~dirichlet_rows(problem.terms) | problem.strict
         self._row_weights = None
         if problem.second_order:
-            self._adopt_energy_form(problem.fom.system.discrete_system)
-        self._theta, self._widths = Decimal(problem.theta), np.diff(exact(problem.points))
-        self._times = problem.grid.stages
+            self._adopt_energy_form(problem.system.discrete_system)
+        self._theta, self._times = Decimal(problem.theta), problem.stages
+        self._widths = np.diff(exact(problem.points))[problem.columns]
         steps = list(zip(self._widths, self._times, strict=True))
         self._transitions = [self._transition(width, t) for width, t in steps]
         self._control_weights = [width * self._at('R', t) for width, t in steps]
@@ -78,7 +78,7 @@ class Oracle:
         """The weight P of the equation q' = v changes no state, but defines the adjoint and the default norm."""
 
         def summands(affine):
-            values = affine.table(self.problem.fom.parameters.parse(self.problem.mu))[0]
+            values = affine.table(self.problem.system.parameters.parse(self.problem.mu))[0]
             return [(float(c), exact(dense(term))) for c, term in zip(values, affine.terms, strict=True)]
 
         half, self._row_weights = self.n // 2, identity(self.n)

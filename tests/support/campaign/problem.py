@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,13 +18,22 @@ def value_of(coefficient, mu, t=0.0):
     return float(coefficient)
 
 
+class OutputTables(NamedTuple):
+    """Two arrays (r, K), and a penalty for each output. An infinite one makes its limits hard."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    penalty: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """`terms` maps the name of each part to a list of (coefficient, matrix). Vectors are columns.
 
     A, B, C and R are needed. E and W default to the identity, and `initial` and `forcing` to zero. A `target` adds
     the terminal cost, and a `path` the tracking cost, with the operator D (default C) and the weight Q. X is the
-    product of the state norm, and a `symmetrizer` goes to the system.
+    product of the state norm, and a `symmetrizer` goes to the system. L gives the limited outputs (default C), and
+    S weighs the rates.
     """
 
     terms: dict
@@ -50,6 +60,22 @@ class Problem:
     many_inputs: bool = False
     many_outputs: bool = False
     """Whether the library is to treat them as it treats thousands; see `thresholds`."""
+    output_limits: OutputTables | None = None
+    rate_limits: tuple | None = None
+    previous: np.ndarray | None = None
+    window: range | None = None
+    """The steps of a controller's window, which only an oracle can pose. The tables then have a column for each."""
+
+    @property
+    def columns(self):
+        """For each step, that of the grid whose width and limits it has."""
+        last = len(self.points) - 2
+        return np.minimum(self.window or range(last + 1), last)
+
+    @property
+    def stages(self):
+        beyond = 0 if self.window is None else self.window - self.columns
+        return self.grid.stages[self.columns] + beyond * (self.points[-1] - self.points[-2])
 
     @property
     def terminal_only(self):
@@ -78,11 +104,11 @@ class Problem:
         return fta.TimeGrid(self.points, self.theta)
 
     @cached_property
-    def fom(self):
+    def system(self):
         build, operators = fta.LTVModel, map(self._argument, 'ABCE')
         if self.second_order:
             build, operators = fta.LTVModel.from_second_order, self._structure()
-        system = build(
+        return build(
             *operators,
             time_grid=self.grid,
             initial_data=self._argument('initial'),
@@ -92,17 +118,30 @@ class Problem:
             symmetrizer=self._argument('symmetrizer'),
             assume_semidefinite=(self.strict or self.assumed) and self.has_semidefinite_terms,
         )
-        tracking = None
+
+    @cached_property
+    def fom(self):
+        return fta.OptimalControlModel(self.system, **self.cost_keywords())
+
+    def cost_keywords(self, operators=True):
+        """Those of the model. A reduced one takes them without the `operators` D and L."""
+        tracking = limits = None
+        D, L = (self._argument(name) if operators else None for name in 'DL')
         if 'path' in self.terms:
-            tracking = fta.Tracking(self._argument('path'), self._argument('Q') or 1, self._argument('D'))
-        return fta.OptimalControlModel(
-            system,
-            control_weight=self.control_weight,
-            target_output=self._argument('target'),
-            terminal_weight=self._argument('W') or 1,
-            tracking=tracking,
-            control_bounds=self.limits,
-        )
+            tracking = fta.Tracking(self._argument('path'), self._argument('Q') or 1, D)
+        if self.output_limits is not None:
+            limits = fta.OutputLimits(*self.output_limits[:2], L, self.output_limits.penalty)
+        return {
+            'control_weight': self.control_weight,
+            'target_output': self._argument('target'),
+            'terminal_weight': self._argument('W') or 1,
+            'tracking': tracking,
+            'control_bounds': self.limits,
+            'output_limits': limits,
+            'rate_limits': self.rate_limits,
+            'rate_weight': self._argument('S'),
+            'previous_control': self.previous,
+        }
 
     def _structure(self):
         """M, D, K, B, Cp and Cv."""
@@ -125,12 +164,13 @@ class Problem:
         return self._argument('R')
 
     def _argument(self, name):
+        terms, name = self.terms.get(name, ()), name.replace('L', 'D')
         sparse = self.sparse and name in ('E', 'A', 'B', 'C', 'D', 'X', 'symmetrizer')
         sparse |= self.sparse_weights and name in ('R', 'W', 'Q')
         convert = sp.csr_array if sparse else np.array
         if self.strict and name in STATE_PARTS:
             convert = partial(strict_operator, name)
-        return [(coefficient, convert(matrix)) for coefficient, matrix in self.terms.get(name, ())] or None
+        return [(coefficient, convert(matrix)) for coefficient, matrix in terms] or None
 
     def but(self, **changes):
         return replace(self, **changes)

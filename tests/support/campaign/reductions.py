@@ -34,7 +34,7 @@ def default(trial, rng, foreign, stored=False):
     trial.record['converged'] = bool(reduction.converged)
     rom, reconstruct = reduction.rom, reduction.reductor.reconstruct
     if stored:
-        rom, reconstruct = _saved_and_loaded(trial, rom, reduction.reductor, 'RB')
+        rom, reconstruct = saved_and_loaded(trial, rom, reduction.reductor, 'RB')
     for index, mu in enumerate(problem.training):
         label = f'training {index}'
         with trial.step(label, must_answer=True):
@@ -44,7 +44,7 @@ def default(trial, rng, foreign, stored=False):
     _judge_model(trial, rng, rom, reconstruct, foreign)
 
 
-def _saved_and_loaded(trial, rom, reductor, basis):
+def saved_and_loaded(trial, rom, reductor, basis):
     """The model, and what reconstructs its final time adjoints. Strict bases cannot be stored."""
     strict = trial.problem.strict
     with tempfile.TemporaryDirectory() as folder:
@@ -135,14 +135,14 @@ def revised(trial, rng, foreign):
         _fill(trial, rng, reductor, 'RB', _quality(trial, rng), _snapshots(trial)['RB'])
     rom, reconstruct, stored = reductor.reduce(), reductor.reconstruct, rng.choice(['before', 'after', 'never'])
     if stored == 'before':
-        rom, reconstruct = _saved_and_loaded(trial, rom, reductor, 'RB')
+        rom, reconstruct = saved_and_loaded(trial, rom, reductor, 'RB')
     _judge_model(trial, rng, rom, reconstruct, foreign)
     for change in map(str, rng.choice(['multiple', 'weight', 'limits'], 2, replace=False)):
         other, label = _changed(problem, change, trial.oracle.control, rng), f'other {change}'
         with trial.step(label):
             model = rom.with_(control_weight=other.control_weight, control_bounds=other.limits)
             if stored == 'after':
-                model, reconstruct = _saved_and_loaded(trial, model, reductor, 'RB')
+                model, reconstruct = saved_and_loaded(trial, model, reductor, 'RB')
             solution = model.optimize(problem.mu)
             variant = trial.variant(other, solution.control)
             variant.judge(label, solution, reconstruct)
@@ -199,7 +199,7 @@ def strategy(trial, rng, foreign, name):
     trial.record['converged'] = bool(reduction.converged)
     rom, reconstruct = reduction.rom, reduction.reductor.reconstruct
     if name != 'fta_greedy' and rng.random() < 0.2:
-        rom, reconstruct = _saved_and_loaded(trial, rom, reduction.reductor, 'fta')
+        rom, reconstruct = saved_and_loaded(trial, rom, reduction.reductor, 'fta')
     for index, mu in enumerate(problem.training if reduction.converged else ()):
         label = f'training {index}'
         with trial.step(label, must_answer=True):

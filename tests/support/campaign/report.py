@@ -57,6 +57,9 @@ def summary(records):
         metrics, limits = (sum(r.get(key, False) for r in records) for key in ('sparse metric', 'coupled limits'))
         lines.append(f'{metrics} full models had a sparse metric, {limits} of them with limits')
 
+    if any('verdicts' in record for record in records):
+        lines += _limits_table(records)
+
     refusals = defaultdict(dict)
     for record in records:
         for message in record['refusals'].values():
@@ -64,6 +67,35 @@ def summary(records):
     lines += ['', 'Refusals']
     lines += [f'{len(found):6} {text}: seeds {_first(found)}' for text, found in sorted(refusals.items())]
     return '\n'.join(lines)
+
+
+def limit_counts(records):
+    """For each kind of question of `--limits`: its answers, the verdicts on its refusals, and its sharpest bound."""
+    counts = defaultdict(Counter)
+    for record in records:
+        for label, verdict in record['verdicts'].items():
+            counts[_question(label)][verdict] += 1
+        for label, answer in record['answers'].items():
+            row, bounds = counts[_question(label)], answer['bounds']
+            finite = bounds['control'] < np.inf
+            row.update({'answers': 1, 'infinite': int(not finite), 'hard': int(finite and answer['hard'])})
+            row['loose'] += finite and bounds['control'] > LOOSE * answer['size']
+            ratios = [answer['errors'][name] / bound for name, bound in bounds.items() if 0 < bound < np.inf]
+            row['sharpest'] = max([row['sharpest'], *ratios])
+    return counts
+
+
+def _question(label):
+    return re.sub(r' \d', '', label)
+
+
+def _limits_table(records):
+    columns = ('answers', 'infinite', 'loose', 'hard', 'infeasible', 'tight', 'room', 'sharpest')
+    lines = ['', 'Answers (hard: finite under hard limits), refusals by their limits, and the largest error / bound']
+    lines.append(' ' * 20 + ''.join(f'{column:>12}' for column in columns))
+    for name, row in sorted(limit_counts(records).items()):
+        lines.append(f'{name:20}' + ''.join(f'{row[column]:>12.9g}' for column in columns))
+    return lines
 
 
 def _by_family(records):

@@ -4,6 +4,7 @@ import time
 
 import numpy as np
 
+from support.campaign import limits as with_limits
 from support.campaign.families import generate_in_family
 from support.campaign.generator import generate
 from support.campaign.reductions import GENERAL, IN_FAMILIES, TERMINAL_ONLY, perturbed
@@ -17,15 +18,15 @@ def problem_of(seed, families=False):
     return generate_in_family(seed) if families else generate(seed)
 
 
-def run(seed, way=None, strict=False, families=False):
+def run(seed, way=None, strict=False, families=False, limits=False):
     """The record of a seed: the full model, a foreign control, and one `way` to reduce, by default the seed's own."""
     start, problem, rng = time.process_time(), problem_of(seed, families), np.random.default_rng([seed, 1])
     # The oracle reads the energy form of a structure from its entries.
     problem = problem.but(strict=strict and not problem.second_order)
-    shares = _shares(problem)
+    shares = with_limits.WAYS if limits else _shares(problem)
     drawn = str(rng.choice(list(shares), p=np.array(list(shares.values())) / sum(shares.values())))
     with lowered_thresholds(problem):
-        record = examine(problem, way or drawn, rng)
+        record = (with_limits.examine if limits else examine)(problem, way or drawn, rng)
     seconds = round(time.process_time() - start, 4)
     return {'seed': seed, 'family': problem.family, 'features': problem.features, **record, 'seconds': seconds}
 

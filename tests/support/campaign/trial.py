@@ -42,7 +42,7 @@ class Trial:
 
     def variant(self, problem, guess):
         """A trial of another problem that adds to the same record."""
-        other = Trial(problem)
+        other = type(self)(problem)
         other.guess, other.record = guess, self.record
         return other
 
