@@ -3,6 +3,7 @@
 Its matrices act on (1, u), for the flat control u. They are assembled from the steps of `Oracle`.
 """
 
+import itertools
 from decimal import Decimal
 from functools import cached_property
 
@@ -61,7 +62,7 @@ class LimitedOracle(Oracle):
         return self._at('L' if 'L' in self._terms else 'C', self._times[k])
 
     def _means(self, states):
-        return [self._theta * new + (1 - self._theta) * old for old, new in zip(states, states[1:], strict=False)]
+        return [self._theta * new + (1 - self._theta) * old for old, new in itertools.pairwise(states)]
 
     def _outputs(self, states):
         return np.array([self._limiter(k) @ mean[:-1] for k, mean in enumerate(self._means(states))])

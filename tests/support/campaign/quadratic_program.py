@@ -97,7 +97,9 @@ class _Search:
             if not steps:
                 return False
             step, leaving = min(steps)
-            direction = self._directions[i] - sum(s * self._directions[a] for s, a in zip(shares, self._active, strict=True))
+            direction = self._directions[i] - sum(
+                s * self._directions[a] for s, a in zip(shares, self._active, strict=True)
+            )
             self.point = self.point - step * direction
             self._sizes = np.maximum(self._sizes, np.abs(step * self._directions[i]))
             self.multipliers[self._active] = np.maximum(self.multipliers[self._active] - step * shares, ZERO)

@@ -135,7 +135,7 @@ def with_new_data(problem, rng, changes, tame=False):
     weight, outputs = (terms.get('W') or [(1.0, np.eye(len(terms['C'][0][1])))])[0][1], len(terms['C'][0][1])
     units = 1 / _binary(np.sqrt(weight.diagonal()))[:, None]
     if 'target' in changes:
-        target = terms.get('target', []) + [(_pick(rng, 1.0, 'a'), units * rng.standard_normal((outputs, 1)))]
+        target = [*terms.get('target', []), (_pick(rng, 1.0, 'a'), units * rng.standard_normal((outputs, 1)))]
         problem = problem.with_terms(target=None if 'path' in terms and rng.random() < 0.3 else target)
         names.add('target_output')
     if 'terminal weight' in changes:
@@ -222,4 +222,6 @@ def some_window(oracle, horizon, rng, tame=False):
         return tables and tuple(side[:, window.columns] for side in tables[:2])
 
     outputs = problem.output_limits and OutputTables(*cut(problem.output_limits), problem.output_limits.penalty)
-    return window.but(limits=cut(problem.limits), rate_limits=cut(problem.rate_limits), output_limits=outputs), arguments
+    return window.but(
+        limits=cut(problem.limits), rate_limits=cut(problem.rate_limits), output_limits=outputs
+    ), arguments
