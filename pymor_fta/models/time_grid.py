@@ -28,7 +28,7 @@ class TimeGrid(ImmutableObject):
     steps
         The number K of steps.
     widths
-        The K step widths τ.
+        The K step widths τ. They are made equal if only the rounding of the points tells them apart.
     stages
         The K times t_{k−1} + θτ_k at which coefficients and controls are taken.
 

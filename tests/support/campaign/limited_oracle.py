@@ -51,9 +51,14 @@ class LimitedOracle(Oracle):
         if self.problem.rate_limits is None:
             return -np.inf
         inputs, first = self._with_previous(exact(control.T)), int(self.problem.previous is None)
-        lower, upper = (exact(side.T) * self._widths[:, None] for side in self.problem.rate_limits)
+        lower, upper = (exact(side.T) * self._rate_widths[:, None] for side in self.problem.rate_limits)
         changes, sizes = np.diff(inputs, axis=0), np.abs(inputs).max(axis=0) + Decimal('1e-300')
         return float((np.maximum(changes - upper, lower - changes) / sizes)[first:].max(initial=Decimal('-inf')))
+
+    @cached_property
+    def _rate_widths(self):
+        """Rate limits refer to the grid's own widths, which are equal where only rounding tells the steps apart."""
+        return exact(self.problem.grid.widths)[self.problem.columns]
 
     def _with_previous(self, control):
         return np.vstack([control[0] if self.problem.previous is None else exact(self.problem.previous), control])
@@ -140,7 +145,7 @@ class LimitedOracle(Oracle):
             for i in range(self.m if problem.limits else 0):
                 add(self._units[k, i], *(side[i, k] for side in problem.limits))
             for i in range(self.m if problem.rate_limits and (k or problem.previous is not None) else 0):
-                add(self._changes[k, i] / width, *(side[i, k] for side in problem.rate_limits))
+                add(self._changes[k, i] / self._rate_widths[k], *(side[i, k] for side in problem.rate_limits))
             for i, (lower, upper, penalty) in enumerate(zip(*problem.output_limits or (), strict=True)):
                 if np.isfinite(lower[k]) or np.isfinite(upper[k]):
                     soft = 1 / (width * Decimal(penalty)) if penalty < np.inf else ZERO

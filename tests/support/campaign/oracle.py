@@ -52,7 +52,7 @@ class Oracle:
         self.free = ~dirichlet_rows(problem.terms) | problem.strict
         self._row_weights = None
         if problem.second_order:
-            self._adopt_energy_form(problem.system.discrete_system)
+            self._adopt_energy_form((problem.origin or problem).system.discrete_system)
         self._theta, self._times = Decimal(problem.theta), problem.stages
         self._widths = np.diff(exact(problem.points))[problem.columns]
         steps = list(zip(self._widths, self._times, strict=True))

@@ -65,6 +65,8 @@ class Problem:
     previous: np.ndarray | None = None
     window: range | None = None
     """The steps of a controller's window, which only an oracle can pose. The tables then have a column for each."""
+    origin: 'Problem | None' = None
+    """The problem whose model got new data or a window. A structure keeps the energy form that it was built with."""
 
     @property
     def columns(self):

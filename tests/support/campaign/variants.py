@@ -131,7 +131,7 @@ def _output_tables(oracle, other, rng, kinds, tame):
 
 def with_new_data(problem, rng, changes, tame=False):
     """The problem after these `changes`, and the keywords of `with_` that lead to it. The last change is the grid's."""
-    names, terms = set(), problem.terms
+    names, terms, problem = set(), problem.terms, problem.but(origin=problem.origin or problem)
     weight, outputs = (terms.get('W') or [(1.0, np.eye(len(terms['C'][0][1])))])[0][1], len(terms['C'][0][1])
     units = 1 / _binary(np.sqrt(weight.diagonal()))[:, None]
     if 'target' in changes:
@@ -202,11 +202,13 @@ def some_window(oracle, horizon, rng, tame=False):
     problem, control = oracle.problem, oracle.control
     steps, states = control.shape[1], oracle.states(control)
     step = int(_pick(rng, 0, rng.integers(steps), rng.integers(steps), steps + rng.integers(3)))
-    window, arguments = problem.but(window=range(step, step + horizon)), {'step': step}
+    window, arguments = problem.but(window=range(step, step + horizon), origin=problem.origin or problem), {'step': step}
     if rng.random() < 0.9:
         distance = _pick(rng, 0, 10 ** rng.uniform(-10, -2), 10 ** rng.uniform(-2, 0), 10 ** rng.uniform(-1, 3))
         sizes = _row_sizes(states, np.reshape(problem.state_units, (-1, 1)))[:, 0]
         movable = (oracle.free & ~dirichlet_rows(problem.terms)) | (not tame and rng.random() < 0.2)
+        # The first-order system holds a clamped unknown, where M and K would let it swing back.
+        movable &= oracle.free | (not problem.second_order)
         state = states[:, min(step, steps)] + movable * distance * sizes * rng.standard_normal(len(sizes))
         window, arguments['state'] = window.with_terms(initial=[(1.0, state[:, None])]), state
     if 'path' in problem.terms and rng.random() < 0.5:
