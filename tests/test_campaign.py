@@ -20,9 +20,10 @@ from pymor_fta.models.solution import replace_lazily
 _BATCH = 25
 
 
-def assert_no_fault(seeds, families=False):
-    records = [run(seed, families=families) for seed in seeds]
-    faults, command = report.faults(records), 'python -m support.campaign run' + ' --families' * families
+def assert_no_fault(seeds, families=False, limits=False):
+    records = [run(seed, families=families, limits=limits) for seed in seeds]
+    faults = report.faults(records)
+    command = 'python -m support.campaign run' + ' --families' * families + ' --limits' * limits
     assert not faults, '\n'.join([*faults, f'For details, in the folder tests: {command} --seed N'])
     return records
 
@@ -63,6 +64,19 @@ def test_a_quick_slice_of_a_family_reaches_its_bounds_without_a_fault(family, se
 @pytest.mark.parametrize('start', range(0, 60 * len(FAMILIES), _BATCH))
 def test_a_larger_slice_of_the_families_has_no_fault(start):
     assert_no_fault(range(start, start + _BATCH), families=True)
+
+
+@pytest.mark.parametrize(('families', 'seeds'), [(False, range(10)), (True, (0, 2, 3, 4, 6, 12, 52))])
+def test_a_quick_slice_with_limits_proves_hard_ones_without_a_fault(families, seeds):
+    counts = report.limit_counts(assert_no_fault(seeds, families, limits=True))
+    assert all(counts[question]['hard'] for question in ('full', 'reduced', 'reduced window', 'new data'))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize('families', [False, True])
+@pytest.mark.parametrize('start', range(10, 110, _BATCH))
+def test_a_larger_slice_with_limits_has_no_fault(start, families):
+    assert_no_fault(range(start, start + _BATCH), families, limits=True)
 
 
 def test_thresholds_are_lowered_only_for_a_while():

@@ -4,6 +4,7 @@ Without its marks, each text occurs once in its file. A ⟦term⟧ is halved and
 set to one, each in a mutant of its own. Of a ‹direction› only the signs count, so it is just set to zero.
 """
 
+from support.mutant_table_limits import LIMITS
 from support.mutant_table_norms import NORMS
 from support.mutant_table_online import ONLINE
 
@@ -15,6 +16,7 @@ SINGULAR, MANY = 'discrete/test_singular_mass.py', 'discrete/test_many_inputs.py
 TABLE = (
     ONLINE
     | NORMS
+    | LIMITS
     | {
         ('discrete/many_inputs/sparse_metric.py', MANY): [
             '⟦diagonal_above(self._envelope)⟧ + ⟦scales * self.root.sizes(1 / scales[:, None])[:, 0]⟧',

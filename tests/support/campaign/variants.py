@@ -202,7 +202,10 @@ def some_window(oracle, horizon, rng, tame=False):
     problem, control = oracle.problem, oracle.control
     steps, states = control.shape[1], oracle.states(control)
     step = int(_pick(rng, 0, rng.integers(steps), rng.integers(steps), steps + rng.integers(3)))
-    window, arguments = problem.but(window=range(step, step + horizon), origin=problem.origin or problem), {'step': step}
+    window, arguments = (
+        problem.but(window=range(step, step + horizon), origin=problem.origin or problem),
+        {'step': step},
+    )
     if rng.random() < 0.9:
         distance = _pick(rng, 0, 10 ** rng.uniform(-10, -2), 10 ** rng.uniform(-2, 0), 10 ** rng.uniform(-1, 3))
         sizes = _row_sizes(states, np.reshape(problem.state_units, (-1, 1)))[:, 0]
