@@ -29,6 +29,8 @@ ROUNDING = 4 * EPSILON
 ROUNDING_BIAS = 1 / 8
 # Below this, numbers may have lost digits to underflow.
 UNDERFLOW = 1e-290
+# Below this, so may their squares.
+SQUARE_UNDERFLOW = 1e-145
 
 
 class Grid(Protocol):

@@ -38,7 +38,8 @@ class Observer:
         The standard deviations of independent errors of the inputs and of the outputs in each step. Each is a number,
         or one for each. Those of the outputs must be positive.
     state
-        The first estimate, which counts as exact. The default is the model's initial state.
+        The first estimate, which counts as exact. The default is the model's initial state. A reduced model takes its
+        projection on the basis for the estimate.
     step
         The step that it precedes.
 

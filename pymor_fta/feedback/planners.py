@@ -113,7 +113,8 @@ class ReducedPlanner:
         self.model, self._mu, self._dynamics = model, mu, WindowDynamics(system, mu)
         self._key = WindowKeys(system, cost, model.error_estimator.timeless)
         self._schedule, self._size = Schedule(system, cost, mu, horizon), system.rows.size
-        self._owner = zlib.crc32(np.ascontiguousarray(dense(system.E.at(mu).first)).tobytes())
+        basis = 0 if model.full_states is None else model.full_states.checksum
+        self._owner = zlib.crc32(dense(system.E.at(mu).first).tobytes(), basis)
         self._prepared: tuple[Hashable, ReducedProgram] | None = None
 
     def prepare(self, window: Window) -> None:
@@ -178,6 +179,8 @@ class AdaptivePlanner:
     def solve(self, window: Window, state: State | None) -> ControlSolution:
         vectors = None if state is None else self.project(state)
         posed = window if vectors is None else replace(window, state=self.column(vectors))
+        if window.target is not None and self._adaptive.rom.tracks_compressed_outputs:
+            return self._full.solve(window, vectors)
         try:
             projected = None if vectors is None else self._planner_of(self._adaptive.rom).project(vectors)
         except ValueError:  # No basis can learn other Dirichlet values.

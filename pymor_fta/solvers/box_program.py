@@ -3,10 +3,8 @@
 import daqp
 import numpy as np
 
+from pymor_fta.solvers.least_distance import DAQP_INFINITY, DAQP_OPTIMAL
 from pymor_fta.types import Array
-
-# DAQP's own infinity, and its exit flag of an optimum.
-DAQP_INFINITY, DAQP_OPTIMAL = 1e30, 1
 
 
 def active_limits(hessian: Array, slope: Array, lower: Array, upper: Array) -> Array | None:

@@ -114,6 +114,7 @@ def test_the_rates_and_the_cost_allow_for_their_rounding(posed):
     sizes = np.abs(MULTIPLIERS[RATES]) + WIDTHS * S * np.abs(RATE_MULTIPLIERS)
     floor = rounding * np.linalg.norm(sizes @ np.abs(CHANGES) / np.sqrt(WIDTHS * R))
     floor += round_off * np.sqrt(WIDTHS * S @ VALUES[RATES] ** 2)
+    floor += round_off * np.sqrt(WIDTHS * PENALTY @ violations(VALUES) ** 2)
     eta = np.sqrt(exact.control**2 + 2 * rounding * np.abs(MULTIPLIERS * VALUES)[RATES].sum()) + floor
     assert bounds.control == approx(eta, rel=1e-8)
 

@@ -1,6 +1,7 @@
 """Each kind of limit against a dense quadratic program in decimal arithmetic, on problems of ordinary difficulty."""
 
 from contextlib import suppress
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -103,3 +104,26 @@ def test_the_bound_on_the_cost_covers_a_singular_weight_that_cancels_large_misse
         for shift in (0, 2.0**26)
     )
     assert 1e-12 < abs(shifted.cost - plain.cost) <= shifted.bounds.cost + plain.bounds.cost
+
+
+@pytest.mark.filterwarnings('ignore::RuntimeWarning')
+@pytest.mark.parametrize(('gain', 'limit', 'penalty'), [(1e-8, 0.7, 3.0), (1e-7, 293.15, 1.0), (1.0, 1e3, 1e-14)])
+def test_the_bound_on_the_cost_covers_a_violation_that_dwarfs_the_output(gain, limit, penalty):
+    system = fta.LTVModel([[-1.0]], [[gain]], [[1.0]], time_grid=fta.TimeGrid.uniform(1, 1))
+    fom = fta.OptimalControlModel(system, control_weight=1, output_limits=fta.OutputLimits(limit, penalty=penalty))
+    exact = Fraction(penalty) * Fraction(limit) ** 2 / 2 / (1 + Fraction(penalty) * Fraction(gain) ** 2 / 4)
+    for model in (fom, fta.GalerkinReductor(fom, system.solution_space.ones()).reduce()):
+        solution = model.optimize()
+        assert abs(Fraction(solution.cost) - exact) <= solution.bounds.cost
+
+
+def test_a_rate_that_passes_its_limit_by_rounding_counts_with_the_gain_of_the_full_model():
+    """The second input may fall from 1 to 5e-13, and the basis does not see what it does."""
+    system, drop = (
+        fta.LTVModel([-1.0, -1], np.diag([1, 1e6]), np.eye(2), time_grid=fta.TimeGrid.uniform(1, 1)),
+        1 - 5e-13,
+    )
+    options = {'target_output': [1, 0], 'rate_limits': ([-9, -drop], 9), 'previous_control': [0, 1]}
+    fom = fta.OptimalControlModel(system, control_weight=1, **options)
+    solution = fta.GalerkinReductor(fom, system.solution_space.from_numpy(np.eye(2, 1))).reduce().certify([[0.4], [0]])
+    assert np.linalg.norm(solution.final_output - [0.2, 1e6 * (1 - drop) / 2]) <= solution.bounds.final_output < 1e-4

@@ -14,6 +14,7 @@ from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.limits.gap import LimitGap
 from pymor_fta.estimators.online.prepared.certificate import PreparedCertificate, SweepGain
 from pymor_fta.estimators.online.stability import Constants, Stability
+from pymor_fta.types import ROUNDING
 
 CASE = Case(2, states=6, inputs=2, outputs=2, tracked=2, theta=0.7, uneven=True, skew=1.0, data=True)
 LOWER, GROWTH = 0.6, 1.7
@@ -77,7 +78,8 @@ def test_each_rounding_joins_its_floor():
     case, rng = CASE.but(terminal=False), np.random.default_rng(0)
     rom = fta.GalerkinReductor(limited(case), case.vectors(case.good_basis(4))).reduce()
     own, state, sizes, proposal = first_call(PreparedCertificate, 'examine', lambda: rom.optimize(case.mu))
-    state = replace(state, leak=rng.random(4))
+    state = replace(state, leak=rng.random(4), slack=np.array([3 * ROUNDING]))
+    proposal = replace(proposal, drift=rng.random(proposal.control.size))
     certificate = own._replace(
         primal_roundings=rng.random(own.primal_roundings.shape),
         adjoint_roundings=rng.random(own.adjoint_roundings.shape),
@@ -85,12 +87,14 @@ def test_each_rounding_joins_its_floor():
         observation_gain=SweepGain(5, 7),
         output_gains=np.outer([1, 1.5], rng.random(2 * case.steps)),
         metric_rounding=0.3,
+        adjoint_gain=13,
     )
     with mock.patch('pymor_fta.estimators.online.prepared.certificate.ROUND_OFF', 0.2):
         evidence = certificate.examine(state, sizes, proposal)
 
-    data = np.concatenate([np.abs(state.coefficients), [1], np.abs(proposal.control.T).ravel(), state.leak])
+    data = np.concatenate([np.abs(state.coefficients) + 24, [1], np.abs(proposal.control.T).ravel(), state.leak])
     hidden_primal, observation, output, *rows = certificate.primal_roundings @ data
+    hidden_primal += 3 * np.linalg.norm(certificate.primal_root[:, 2:], axis=0) @ proposal.drift
     hidden_adjoint, gradient, defect = certificate.adjoint_roundings @ np.abs(proposal.observation)
     adjoint, primal = evidence.adjoint_error / 2, evidence.primal_error / 5
     control, roots = case.oracle.control_norm(proposal.control), certificate.weight_roots
@@ -101,7 +105,7 @@ def test_each_rounding_joins_its_floor():
     whole = certificate.output_gains[1] * (primal + hidden_primal) + rows
     assert evidence.output_floors + evidence.output_errors == approx(whole)
     assert evidence.final_output.offset == approx(certificate.free_output[0] * (primal + hidden_primal) + output)
-    assert evidence.final_adjoint == approx((certificate.adjoint_gain, defect))
+    assert evidence.final_adjoint == approx((13, defect))
 
 
 @pytest.mark.parametrize('transposed', [False, True], ids=['forward', 'backward'])

@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -201,6 +202,69 @@ def test_a_state_of_another_basis_is_refused():
         fta.Controller(reduction, MU).solve(projected)
     with pytest.raises(ValueError, match='needs a full one'):
         fta.Controller(fom, MU).solve(projected)
+
+
+def test_a_state_of_the_negated_basis_is_refused():
+    """The two reduced models have the same E."""
+    fom, reduction = built('bounds')
+    basis = reduction.reductor.bases['RB']
+    first, second = (fta.Controller(fta.GalerkinReductor(fom, sign * basis).reduce(), MU) for sign in (1, -1))
+    with pytest.raises(ValueError, match='another basis'):
+        second.solve(first.project(warm_state(fom)))
+
+
+def test_a_basis_that_changes_in_place_misleads_no_older_model():
+    fom, reduction = built('bounds')
+    reductor, state = fta.GalerkinReductor(fom, reduction.reductor.bases['RB']), warm_state(fom)
+    early, late = (fta.Controller(reductor.reduce(), MU, horizon=HORIZON) for _ in range(2))
+    early.project(state)
+    reductor.bases['RB'].scal(2)
+    assert_solves(early.solve(state), posed_window('bounds', state, 0), 1e-2)
+    with pytest.raises(ValueError, match='changed in place'):
+        late.solve(state)
+
+
+def test_a_small_dirichlet_value_is_not_lost_beside_large_states():
+    A, B = np.array([[-1.0, 0, 0], [0, -2, 1], [0, 0, -1e-3]]), np.array([[1, 0], [0, 1e-6], [0, 0]])
+    system = fta.LTVModel(A, B, np.array([[0, 1e6, 0]]), time_grid=fta.TimeGrid.uniform(1, 5))
+    fom = fta.OptimalControlModel(system, control_weight=1e-2, tracking=fta.Tracking(2))
+    rom = fta.GalerkinReductor(fom, system.solution_space.from_numpy(np.eye(3, 2))).reduce()
+    with pytest.raises(ValueError, match='row 2 is a Dirichlet row'):
+        fta.Controller(rom).solve([1e7, 0, 5e-6])
+
+
+def test_dirichlet_values_that_stray_from_their_lift_enter_the_bound():
+    """The first state dwarfs the two boundary values, of which the model knows only equal ones."""
+    A, B = np.diag([-1, -2, -1e-3, -1e-3]), np.eye(4, 2)
+    A[1, 2:] = 1, -1
+    grid, start = fta.TimeGrid.uniform(1, 5), np.array([0, 0, 1.0, 1])
+    system = fta.LTVModel(A, B, np.eye(1, 4, 1), time_grid=grid, initial_data=start)
+    fom = fta.OptimalControlModel(system, control_weight=1e-2, tracking=fta.Tracking(2))
+    rom = fta.GalerkinReductor(fom, system.solution_space.from_numpy(np.eye(4, 2))).reduce()
+    reduced, full = (fta.Controller(model).solve(start + np.array([1e9, 0, 1e-4, 0])) for model in (rom, fom))
+    assert 1e-6 < fom.control_norm(reduced.control - full.control) <= reduced.bounds.control < 1
+
+
+def test_an_adaptive_model_with_compressed_outputs_leaves_a_new_target_to_the_full_one():
+    system = rod.system(70).with_(C=np.eye(70))
+    fom = fta.OptimalControlModel(system, control_weight=0.01, tracking=fta.Tracking(1))
+    models = fta.AdaptiveControlModel(fom, reductor=fta.reduce(fom, [rod.MU], rtol=1e-2).reductor), fom
+    adaptive, full = (fta.Controller(model, rod.MU, horizon=3).solve(target=2) for model in models)
+    np.testing.assert_allclose(adaptive.control, full.control)
+
+
+@pytest.mark.parametrize('route', ['full', 'reduced', 'optimize'])
+def test_a_state_whose_square_underflows_has_a_true_bound(route):
+    system = fta.LTVModel(-np.arange(1.0, 7), np.ones(6), np.ones(6), time_grid=fta.TimeGrid.uniform(1, 5))
+    fom = fta.OptimalControlModel(system, control_weight=0.1, tracking=fta.Tracking(0))
+    exact, tiny = fta.Controller(fom).solve(np.ones(6)).control, 1e-170
+    if route == 'optimize':
+        fom = fom.with_(system=system.with_(initial_data=tiny))
+    rom = fta.GalerkinReductor(fom, system.solution_space.from_numpy(np.eye(6, 2))).reduce()
+    with warnings.catch_warnings(action='ignore'):
+        controller = fta.Controller(fom if route == 'full' else rom)
+        solution = rom.optimize() if route == 'optimize' else controller.solve(np.full(6, tiny))
+    assert fom.control_norm(solution.control / tiny - exact) < solution.bounds.control / tiny < np.inf
 
 
 def test_models_that_cannot_serve():

@@ -13,7 +13,7 @@ from pymor_fta.discrete.problem import Candidate, ControlProblem
 from pymor_fta.discrete.riccati import is_affordable
 from pymor_fta.lazy import lazy_property
 from pymor_fta.solvers.vectors.blocks import pairwise_inner
-from pymor_fta.types import ROUNDING, Array
+from pymor_fta.types import ROUNDING, SQUARE_UNDERFLOW, Array
 
 # From this relative error of the steps on, they are named as the cause of a large floor.
 _STIFF = 1e-6
@@ -68,7 +68,10 @@ class Answer(CheckedSweeps):
     def least_floor(self) -> float:
         """1e-10 (‖u‖ + ‖y‖ + ‖targets‖), for the rounding of coefficients, of step widths and of the bound itself."""
         sizes = map(self.problem.norm, (self.candidate.observation, self.problem.target))
-        return ROUND_OFF * (float(np.linalg.norm(self.candidate.coordinates)) + sum(sizes))
+        floor = ROUND_OFF * (float(np.linalg.norm(self.candidate.coordinates)) + sum(sizes))
+        if floor < SQUARE_UNDERFLOW and (self.candidate.coordinates.any() or self.candidate.observation.any()):
+            return SQUARE_UNDERFLOW
+        return floor
 
     @lazy_property
     def output_floor(self) -> float:

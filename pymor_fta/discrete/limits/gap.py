@@ -17,7 +17,7 @@ from pymor_fta.discrete.gap.bounds import ROUNDING_REMEDY, ErrorBounds, no_bound
 from pymor_fta.discrete.gap.formula import ROUND_OFF
 from pymor_fta.discrete.limits.program import Program, ProgramData, Proposal
 from pymor_fta.lazy import lazy_property
-from pymor_fta.types import ROUNDING, Array
+from pymor_fta.types import ROUNDING, SQUARE_UNDERFLOW, Array
 
 # The least error of a limited output, against its size. The bound grows with its root, so it is below `ROUND_OFF`.
 OUTPUT_ROUND_OFF = 1e-12
@@ -85,7 +85,7 @@ class LimitGap:
         self.outputs = evidence.observation[program.problem.observed :]
         self._control = proposal.control.T
         self._rates = np.zeros(0) if program.rates is None else program.rates.of(self._control, data.previous)
-        self._drift = self._distance_to_feasible()
+        self._drift = proposal.drift
         self.floors = evidence.output_floors
         if self._drift is not None:
             self.floors = self.floors + np.abs(program.rows[program.output_rows]) @ self._drift
@@ -111,14 +111,6 @@ class LimitGap:
         kept = self.overshoot + self.margins <= 0
         kept[self._program.soft] = True
         return np.flatnonzero(~kept)
-
-    def _distance_to_feasible(self) -> Array | None:
-        """Rate limits may leave no floating-point control. An exact one then lies within the sum of the excesses."""
-        program, data = self._program, self._data
-        if program.rates is None or not program.has_rate_limits:
-            return None
-        excess = program.rates.excess(self._control, program.limits_of(program.rate_rows, data), data.previous)
-        return np.tile(excess.sum(axis=0), len(excess)) if excess.any() else None
 
     def _obstacle(self) -> str:
         program, data = self._program, self._data
@@ -204,6 +196,12 @@ class LimitGap:
         moves = np.abs(outputs - kept - (predicted - np.clip(predicted, lower, upper))).max(axis=0)
         return float(terms.max(axis=0).sum()), math.sqrt(penalties @ moves**2)
 
+    def _violation_size(self) -> float:
+        """The violations of the soft limits in the norm of the cost. They may dwarf the outputs and their margins."""
+        if not len(soft := self._program.soft):
+            return 0.0
+        return math.sqrt(self._program.penalties[soft] @ np.maximum(self.overshoot[soft], 0) ** 2)
+
     def _cost_rounding(self) -> float:
         """ε |λ̂|ᵀ|W||λ̂|. A singular weight may cancel large misses, and then leaves the cost few digits."""
         sizes = np.abs(_miss_multipliers(self._program, self._proposal))
@@ -229,8 +227,11 @@ class LimitGap:
         evidence = self.evidence
         (stationarity, gradient_rounding), (misfit, rate_rounding) = self._stationarity(), self._misfit()
         (hard, hard_floor), (soft, violation_error) = self._hard_term(), self._soft_term(self.margins)
-        floor = evidence.floor + gradient_rounding + rate_rounding
+        floor = evidence.floor + gradient_rounding + rate_rounding + ROUND_OFF * self._violation_size()
+        if floor < SQUARE_UNDERFLOW and (self._control.any() or evidence.observation.any()):
+            floor = SQUARE_UNDERFLOW
         if self._drift is not None:
+            # The way to a feasible control changes η by up to √2 times its length, and adds that length itself.
             floor += 3 * float(self._program.curvatures @ self._drift)
         limits = math.sqrt(hard + soft)
         eta = math.hypot(stationarity + evidence.adjoint_error, misfit + evidence.primal_error, limits) + floor

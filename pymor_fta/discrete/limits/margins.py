@@ -15,6 +15,7 @@ _MAX_ATTEMPTS = 8
 # Drawing the limits in changes the control, and with it the errors. The first attempt allows for this share.
 _SPARE = 0.05
 _SOFTEN = 'Give the OutputLimits a penalty to make them soft'
+_WITHIN_ERROR = " That is within the reduced model's error, so the full model or a larger basis may meet them."
 
 # It raises `NoCertificateError` where the model has no bound.
 Examine = Callable[[Proposal], Evidence]
@@ -119,9 +120,7 @@ def _explain_conflict(program: Program, data: ProgramData, examine: Examine) -> 
             in_doubt = not np.isfinite(margins).all() or program.optimum(_drawn_in(program, data, -margins)) is not None
         except NoCertificateError:
             in_doubt = True
-        doubt = (
-            " That is within the reduced model's error, so the full model or a larger basis may meet them." * in_doubt
-        )
+        doubt = _WITHIN_ERROR if in_doubt else ' The reduced model says so, and only the full one can confirm it.'
     raise InfeasibleError(
         f'The output_limits cannot be met: no admissible control keeps {_describe(program, data, row)}.{doubt} '
         f'{_SOFTEN}, or widen the limits.'

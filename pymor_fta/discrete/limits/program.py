@@ -48,6 +48,8 @@ class Proposal(Candidate):
     """The flat rates as the multiplier of their weight. It is empty without one."""
     predicted: Array
     """Hu + d and the limited outputs, as the program's matrix gives them."""
+    drift: Array | None
+    """Rate limits may leave no floating-point control. An exact one then lies within this distance of each entry."""
 
 
 def limit_tables(cost: Cost) -> list[Box]:
@@ -165,7 +167,8 @@ class Program:
             slope = coordinates @ self._basis + misses @ self._weighted_images + multipliers @ self._rows
             misses = misses - self._images @ slope
         observation = np.concatenate([misses[:observed], multipliers[self.output_rows]])
-        return Proposal(table.T.copy(), coordinates, observation, multipliers, misses[observed:], predicted)
+        drift = self._distance_to_feasible(table, data)
+        return Proposal(table.T.copy(), coordinates, observation, multipliers, misses[observed:], predicted, drift)
 
     def limits_of(self, rows: slice, data: ProgramData) -> Box:
         """Those of the inputs or of the rates, in the layout (K, m)."""
@@ -177,6 +180,12 @@ class Program:
     def curvatures(self) -> Array:
         """(‖e‖² + the squares of its misses)^½ for each unit control e."""
         return np.linalg.norm(np.linalg.inv(self._controls), axis=0)
+
+    def _distance_to_feasible(self, control: Array, data: ProgramData) -> Array | None:
+        if self.rates is None or not self.has_rate_limits:
+            return None
+        excess = self.rates.excess(control, self.limits_of(self.rate_rows, data), data.previous)
+        return np.tile(excess.sum(axis=0), len(excess)) if excess.any() else None
 
     def _within_limits(self, control: Array, multipliers: Array, data: ProgramData) -> Array:
         """An active bound is met exactly, since the gap grows with the root of the distance to it."""

@@ -79,7 +79,7 @@ class FullProgram(_Programs):
         answer = self._examiner.take_answer()
         if answer is None or answer.candidate is not outcome.proposal:
             answer = Answer(problem, outcome.proposal)
-        adjoint = None if problem.dual.algebraic else problem.final_adjoint(outcome.proposal.observation)
+        adjoint = None if problem.dual.algebraic else answer.problem.final_adjoint(outcome.proposal.observation)
         return ProgramResult(outcome, window, adjoint, outputs_of(answer))
 
 

@@ -1,6 +1,9 @@
 """States as a reduced model takes them, and the projection of full ones."""
 
 from dataclasses import dataclass, field
+from functools import reduce
+from itertools import chain
+from zlib import crc32
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,9 +17,9 @@ from pymor_fta.solvers.matrices import symmetric_part
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.vectors.blocks import pairwise_inner
 from pymor_fta.solvers.vectors.rounding import entry_sizes
-from pymor_fta.types import EPSILON, ROUNDING, Array, Block
+from pymor_fta.types import EPSILON, ROUNDING, UNDERFLOW, Array, Block
 
-# Dirichlet values count as the model's own if they differ from those by no more than this share.
+# A Dirichlet value may differ from one that the model can hold by this share of the state. The bounds allow for it.
 _DIRICHLET_TOLERANCE = 1e-12
 # What rounding may hide of a squared norm, against its terms. It includes the defect of a singular E.
 _NORM_ROUNDING = 1024 * EPSILON
@@ -35,13 +38,16 @@ class ReducedState:
     leak
         For each vector of the basis, a bound on its product with the missed part. Only rounding keeps it from zero.
     owner
-        A checksum of the reduced E, by which a controller refuses the states of other bases.
+        A checksum of the basis and of the reduced E, by which a controller refuses the states of other models.
+    slack
+        For each coefficient of a Dirichlet value, by how much it may be off, if it is.
     """
 
     coefficients: Array
     missed: float = 0.0
     leak: Array | float = field(default=0.0, repr=False)
     owner: int = field(default=0, repr=False)
+    slack: Array | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +63,26 @@ class FullStates:
     fixed: Array
     mass: Affine
     root: Array | None
+    checksum: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, 'checksum', self._current_checksum())
+
+    def own_vectors(self) -> Block:
+        """A copy of the `vectors`, which share their memory with a basis that users may change."""
+        if not isinstance(self.vectors, np.ndarray):
+            return self.vectors
+        if self._current_checksum() != self.checksum:
+            raise ValueError(
+                "The reductor's basis was changed in place after this model was built, so no state can be projected "
+                'on it. Take a new model from reductor.reduce().'
+            )
+        return self.vectors.copy('K')
+
+    def _current_checksum(self) -> int:
+        if not isinstance(self.vectors, np.ndarray):
+            return id(self.vectors) % 2**32  # Such vectors never change.
+        return reduce(lambda total, column: crc32(column.tobytes(), total), chain(self.lifts.T, self.vectors.T), 0)
 
 
 class StateProjection:
@@ -65,7 +91,7 @@ class StateProjection:
     def __init__(self, full: FullStates, mu: Mu, owner: int) -> None:
         self._full, self._owner, self._mass = full, owner, full.mass.at(mu)
         self._rows = DirichletRows(full.vectors.shape[0], full.fixed)
-        vectors = full.vectors[self._rows.free]
+        vectors = full.own_vectors()[self._rows.free]
         self._vectors = self._in_frame(vectors)
         self.gram = symmetric_part(self._vectors.T @ (self._mass.first @ self._vectors))
         self._lengths = np.sqrt(np.abs(self.gram.diagonal()))
@@ -77,7 +103,8 @@ class StateProjection:
         self._directions, self._values = scales[:, None] * directions[:, seen], values[seen]
 
     def __call__(self, state: VectorArray | ArrayLike) -> ReducedState:
-        boundary, rest = self._without_lifts(arguments.as_column(state, 'state', self._full.space, self._rows.size))
+        column = arguments.as_column(state, 'state', self._full.space, self._rows.size)
+        boundary, slack, rest = self._without_lifts(column)
         framed = self._in_frame(rest)
         loads = (self._vectors.T @ (self._mass.first @ framed))[:, 0]
         coefficients = self._directions @ (loads @ self._directions / self._values)
@@ -89,10 +116,11 @@ class StateProjection:
         # The test vectors of a Lyapunov frame are too inexact to be orthogonal to anything.
         oblique = rounding + missed * (ROUND_OFF if self._full.root is None else 1)
         leak = np.abs(self._vectors.T @ image)[:, 0] + oblique * self._lengths
-        return ReducedState(np.append(boundary, coefficients), missed, np.append(0 * boundary, leak), self._owner)
+        coefficients, leak = np.append(boundary, coefficients), np.append(0 * boundary, leak)
+        return ReducedState(coefficients, missed, leak, self._owner, slack if slack.any() else None)
 
-    def _without_lifts(self, state: Block) -> tuple[Array, Block]:
-        """The coefficients of the Dirichlet values, and the free rows of what they leave."""
+    def _without_lifts(self, state: Block) -> tuple[Array, Array, Block]:
+        """The coefficients of the Dirichlet values, their slack, and the free rows of what they leave."""
         lifts, fixed, coefficients = self._full.lifts, self._full.fixed, np.zeros(0)
         size = np.abs(state).max() if len(fixed) else 0.0
         if lifts.shape[1]:
@@ -101,12 +129,18 @@ class StateProjection:
             rows = np.flatnonzero(scales)
             coefficients = np.linalg.lstsq(lifts[rows] / scales[rows, None], state[rows, 0] / scales[rows])[0]
             state = state - lifts @ coefficients[:, None]
-        if len(fixed) and (stray := np.abs(state[fixed, 0])).max() > _DIRICHLET_TOLERANCE * size:
+        if not len(fixed):
+            return coefficients, 0 * coefficients, state
+        # Of a row without a lift the model knows nothing, and so cannot bound what a value there would do.
+        strays, reach = np.abs(state[fixed, 0]), np.abs(lifts[fixed]).sum(axis=1)
+        if (refused := strays > _DIRICHLET_TOLERANCE * size * (reach > 0)).any():
+            row = np.argmax(refused)
             raise ValueError(
-                f'state: row {fixed[np.argmax(stray)]} is a Dirichlet row, and its value differs by {stray.max():.2g} '
-                'from any that the reduced model can hold. Set such rows to their boundary values.'
+                f'state: row {fixed[row]} is a Dirichlet row, and its value differs by {strays[row]:.2g} from any that '
+                'the reduced model can hold. Set such rows to their boundary values.'
             )
-        return coefficients, state[self._rows.free]
+        slack = ((lifts[fixed] != 0).T * (strays / (reach + UNDERFLOW))).max(axis=1)
+        return coefficients, slack, state[self._rows.free]
 
     def _in_frame(self, block: Block) -> Block:
         return block if self._full.root is None else self._full.root @ block

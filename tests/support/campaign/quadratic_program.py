@@ -14,6 +14,10 @@ _DEPENDENT = Decimal('1e-75')
 _GAP = Decimal('1e-36')
 
 
+class UndecidedError(ArithmeticError):
+    """The limits are too close to a contradiction for these digits. There is no truth to judge an answer by."""
+
+
 class QuadraticProgram:
     """Minimises ½ (1, u)ᵀ `form` (1, u) subject to `rows` (1, u) ≤ 0. A row with a softness s > 0 may be broken by v,
     at the cost ½ v² / s."""
@@ -35,7 +39,7 @@ class QuadraticProgram:
         gap = slope @ self._inverse @ slope + 2 * multipliers @ np.abs(slack)
         cost = abs(point @ self._form @ point) + softness @ (multipliers * multipliers)
         if (multipliers < 0).any() or gap > _GAP * cost + Decimal('1e-90') * abs(self._form[0, 0]):
-            raise ArithmeticError('The point of the oracle misses its optimality conditions. It needs more digits.')
+            raise UndecidedError('The point of the oracle misses its optimality conditions.')
 
 
 class _Search:

@@ -95,7 +95,7 @@ def _limits_table(records):
     lines.append(' ' * 20 + ''.join(f'{column:>12}' for column in columns))
     for name, row in sorted(limit_counts(records).items()):
         lines.append(f'{name:20}' + ''.join(f'{row[column]:>12.9g}' for column in columns))
-    return lines
+    return [*lines, f'In {sum("undecided" in record for record in records)} problems the oracle left a question open']
 
 
 def _by_family(records):

@@ -12,6 +12,7 @@ from scipy.linalg import LinAlgWarning
 
 import pymor_fta as fta
 from support.campaign.oracle import FIELDS, Oracle
+from support.campaign.quadratic_program import UndecidedError
 from support.strict import reveal
 
 # Below this share of the root of twice its cost, a control is zero to rounding, and no relative tolerance applies.
@@ -56,6 +57,8 @@ class Trial:
             warnings.simplefilter('always')
             try:
                 yield
+            except UndecidedError:
+                self.record['undecided'] = True
             except Exception as error:
                 if is_refusal(error):
                     self.record['refusals'][label] = str(error)

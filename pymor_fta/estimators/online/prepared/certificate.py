@@ -19,7 +19,7 @@ from pymor_fta.discrete.limits.problem import LimitedProblem
 from pymor_fta.discrete.limits.program import Proposal
 from pymor_fta.discrete.limits.unit_sweeps import UnitResponse
 from pymor_fta.models.prepared.states import ReducedState
-from pymor_fta.types import Array, NoCertificateError
+from pymor_fta.types import ROUNDING, ROUNDING_BIAS, Array, NoCertificateError
 
 
 class Uncertified:
@@ -82,8 +82,15 @@ class PreparedCertificate(NamedTuple):
         primal_data = np.concatenate([state.coefficients, (1.0,), proposal.control.T.ravel()])
         sizes = np.empty(self.primal_roundings.shape[1])
         sizes[: len(primal_data)], sizes[len(primal_data) :] = np.abs(primal_data), state.leak
+        if state.slack is not None:
+            sizes[: len(state.slack)] += state.slack / (ROUNDING * ROUNDING_BIAS)
         roundings, multipliers = self.primal_roundings @ sizes, proposal.observation
         hidden_primal, observation_rounding, output_rounding = roundings[:3].tolist()
+        if proposal.drift is not None:
+            # The gap follows the way to a feasible control with the reduced model. This is what the full one adds.
+            hidden_primal += 3 * float(
+                np.linalg.norm(self.primal_root, axis=0)[-len(proposal.drift) :] @ proposal.drift
+            )
         hidden_adjoint, gradient_rounding, adjoint_defect = (self.adjoint_roundings @ np.abs(multipliers)).tolist()
 
         primal = math.hypot(state.missed, _length(self.primal_root @ primal_data))
