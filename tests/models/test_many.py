@@ -109,8 +109,9 @@ def test_what_is_no_list_or_no_pool():
 
 @pytest.mark.parametrize('pool', [None, TwoWorkers()], ids=['alone', 'pool'])
 def test_a_solve_that_fails_names_its_row_and_warnings_arrive(pool):
-    with pytest.raises(ValueError, match=r'parameters, row 3: .*step matrix.*singular'):
+    with pytest.raises(ValueError, match=r'parameters, row 3: .*step matrix.*singular') as failure:
         scalar().optimize_many([1, 2, 3, -2, 4], pool=pool)
+    assert [solution.cost for solution in failure.value.solutions] == [scalar().optimize(k).cost for k in (1, 2, 3)]
     with pytest.warns(RuntimeWarning, match='exceeds its norm') as caught:
         scalar(control_weight='k').optimize_many([1, 1e30], pool=pool)
     assert len(caught) == 1

@@ -44,7 +44,9 @@ def optimize_many(
     with closing(outcomes_of(model, checked_rows(model, parameters), certify, pool, progress)) as outcomes:
         for outcome in outcomes:
             if isinstance(outcome, ValueError):
-                raise error_in_row(len(solutions), outcome) from outcome
+                error = error_in_row(len(solutions), outcome)
+                vars(error)['solutions'] = solutions
+                raise error from outcome
             solutions.append(outcome)
     return solutions
 
