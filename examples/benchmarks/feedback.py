@@ -13,11 +13,15 @@ from skfem.models import laplace, mass
 import pymor_fta as fta
 
 MU, HORIZON, STEPS, HOT_SPOT_LIMIT = {'k': 0.13}, 20, 80, 1.2
-# The most that a step may take, in S.
-TARGETS = {'control bounds': 0.01, 'and a hard limit': 0.03}
+# For each case: the most that a step may take in S, the power of a heater, and whether the hot spot has a limit.
+CASES = {
+    'control bounds': (0.01, 3, False),
+    'tight control bounds': (0.01, 0.35, False),
+    'control bounds and a hard limit': (0.03, 3, True),
+}
 
 
-def heated_plate(cells: int, limited: bool) -> fta.OptimalControlModel:
+def heated_plate(cells: int, power: float, limited: bool) -> fta.OptimalControlModel:
     """Two bounded heaters keep two sensors at one. If it is `limited`, the spot above the first heater stays cool."""
     mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, cells + 1)] * 2)
     basis, rim = skfem.Basis(mesh, skfem.ElementTriP1()), skfem.FacetBasis(mesh, skfem.ElementTriP1())
@@ -36,7 +40,7 @@ def heated_plate(cells: int, limited: bool) -> fta.OptimalControlModel:
         parameters={'k': 1},
     )
     limits = fta.OutputLimits(upper=HOT_SPOT_LIMIT, operator=means(0.05, (0.25, 0.3))) if limited else None
-    cost = {'control_weight': 0.01, 'tracking': fta.Tracking(1.0), 'control_bounds': (0, 3)}
+    cost = {'control_weight': 0.01, 'tracking': fta.Tracking(1.0), 'control_bounds': (0, power)}
     return fta.OptimalControlModel(system, output_limits=limits, **cost)
 
 
@@ -63,6 +67,7 @@ def timed_loop(fom: fta.OptimalControlModel, rom: fta.OptimalControlModel) -> di
         'worst_seconds': max(steps),
         'bound': max(bounds.control / norm for bounds, norm in zip(loop.bounds, loop.control_norms, strict=True)),
         'margin': max(bounds.margin for bounds in loop.bounds),
+        'steps_at_bound': int(np.isin(loop.control, fom.control_bounds).any(axis=0).sum()),
         'steps_at_limit': int((hot > 0.999 * HOT_SPOT_LIMIT).sum()),
         'limit_kept': bool((hot <= HOT_SPOT_LIMIT).all()),
     }
@@ -71,8 +76,8 @@ def timed_loop(fom: fta.OptimalControlModel, rom: fta.OptimalControlModel) -> di
 def measure(options: Namespace, store: Store) -> None:
     rows, training = [], [MU] if options.quick else [{'k': k} for k in np.geomspace(0.05, 0.2, 8)]
     for cells in options.cells or ([6] if options.quick else [30, 120]):
-        for limited, name in enumerate(TARGETS):
-            fom = heated_plate(cells, bool(limited))
+        for name, (_, power, limited) in CASES.items():
+            fom = heated_plate(cells, power, limited)
             rom = fta.reduce(fom, training, rtol=RTOL).rom
             rows.append({'limits': name, 'n': fom.order, 'basis': rom.order} | timed_loop(fom, rom))
     store.save(
@@ -90,9 +95,10 @@ def report(options: Namespace, store: Store) -> None:
             **{key: row[key] for key in ('limits', 'n', 'basis')},
             'median step [ms]': 1e3 * row['median_seconds'],
             **{f'{key} [S]': row[f'{key}_seconds'] / unit for key in ('median', 'worst', 'prepare')},
-            'target [S]': TARGETS[row['limits']],
-            'met': row['median_seconds'] <= TARGETS[row['limits']] * unit,
-            **{key.replace('_', ' '): row[key] for key in ('bound', 'margin', 'steps_at_limit', 'limit_kept')},
+            'target [S]': CASES[row['limits']][0],
+            'met': row['median_seconds'] <= CASES[row['limits']][0] * unit,
+            **{key: row[key] for key in ('bound', 'margin')},
+            **{key.replace('_', ' '): row[key] for key in ('steps_at_bound', 'steps_at_limit', 'limit_kept')},
         }
         for row in record['rows']
     ]

@@ -1,5 +1,6 @@
 """Users' arguments, checked and turned into pyMOR's objects."""
 
+import math
 from collections.abc import Iterator, Mapping
 from numbers import Integral, Real
 
@@ -108,6 +109,8 @@ def as_signal(
     value: ArrayLike, name: str, inputs: int, steps: int, infinite: bool = False, rows: str = 'inputs'
 ) -> Array:
     """A number, a vector (m) or an array (m, K), as a new array (m, K). A message calls its m rows `rows`."""
+    if isinstance(value, float) and math.isfinite(value):  # As a controller's setpoint, for which time counts.
+        return np.full((inputs, steps), value)
     if not infinite or isinstance(value, str):
         array = as_numbers(value, name)
     elif (array := np.asarray(value)).dtype.kind not in 'biuf' or np.isnan(array := array.astype(float)).any():

@@ -157,12 +157,13 @@ class LimitGap:
     def _hard_term(self) -> tuple[float, float]:
         """2 Σ |ν̂| distance + 2 |ν̂ᵀ(c − ĉ)| over the hard limits, and the part of it that rounding alone causes."""
         program, data, multipliers = self._program, self._data, self._proposal.multipliers
-        if not len(self.outputs) and program.rates is None and not program.has_box:
+        if not np.count_nonzero(multipliers):
             return 0.0, 0.0
         parts = [self.outputs, self._control.ravel()[: program.has_box * self._control.size]]
         values = np.concatenate([*parts, self._rates] if program.has_rate_limits else parts)
         pressure = np.abs(multipliers)
-        pressure[program.soft] = 0
+        if len(program.soft):
+            pressure[program.soft] = 0
         active = pressure.nonzero()[0]
         limits = np.where(multipliers > 0, data.upper, data.lower)
         slack = float(pressure[active] @ np.abs(limits[active] - values[active]))

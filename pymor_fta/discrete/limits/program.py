@@ -147,7 +147,7 @@ class Program:
             values[self.rate_rows] = rates if self.has_rate_limits else 0
         free = -(misses @ self._weighted_images)
         values += self._rows @ free
-        if not np.isfinite(free @ free):
+        if not free @ free < np.inf:
             raise OverflowingError(f'The control overflows at mu = {self.problem.mu}. Check the state and the targets.')
         if (found := self._solver.solve(data.lower - values, data.upper - values)) is None:
             return None
@@ -190,7 +190,8 @@ class Program:
     def _within_limits(self, control: Array, multipliers: Array, data: ProgramData) -> Array:
         """An active bound is met exactly, since the gap grows with the root of the distance to it."""
         if self.has_box:
-            lower, upper, pressure = (part[self.input_rows] for part in (data.lower, data.upper, multipliers))
+            rows = self.input_rows
+            lower, upper, pressure = data.lower[rows], data.upper[rows], multipliers[rows]
             control = np.minimum(np.maximum(control, lower), upper)
             np.copyto(control, upper, where=pressure > 0)
             np.copyto(control, lower, where=pressure < 0)

@@ -129,4 +129,4 @@ class PreparedCertificate(NamedTuple):
 
 
 def _length(vector: Array) -> float:
-    return math.sqrt(vector @ vector)
+    return math.sqrt(vector.dot(vector))
