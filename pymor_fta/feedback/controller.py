@@ -102,7 +102,7 @@ class Controller:
         if previous_control is not None:
             previous = arguments.as_entries(previous_control, 'previous_control', self._posed.system.dim_input)
         window = Window(step, self.horizon, None, None if target is None else self.as_path(target), previous)
-        with lock_of(self), single_blas_thread():
+        with lock_of(self):
             return self.planner.solve(window, state)
 
     def project(self, state: State) -> ReducedState | VectorArray:
@@ -111,8 +111,7 @@ class Controller:
         For a reduced model that is a `ReducedState`, with the norm of what the basis misses. A loaded model needs its
         basis for this. Full and adaptive models keep the whole state, as a `VectorArray`.
         """
-        with single_blas_thread():
-            return self.planner.project(state)
+        return self.planner.project(state)
 
     def as_path(self, target: ArrayLike, steps: int | None = None) -> Array:
         """A checked tracked path of so many `steps`, or of the horizon.

@@ -25,6 +25,7 @@ from pymor_fta.models.prepared.windows import Window
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.solution import ControlSolution
 from pymor_fta.solvers.matrices import dense
+from pymor_fta.solvers.threads import single_blas_thread
 from pymor_fta.solvers.vectors.native import to_vectors
 from pymor_fta.types import Array, Block, InfeasibleError, OverflowingError
 
@@ -73,6 +74,7 @@ class FullPlanner:
     def state_of(self, column: Block) -> VectorArray:
         return to_vectors(self.model.system.solution_space, column)
 
+    @single_blas_thread()
     def solve(self, window: Window, state: State | None) -> ControlSolution:
         window = window if state is None else replace(window, state=self.column(state))
         return self.model.warn_if_worthless(self.solve_quietly(window), self._mu)
@@ -129,7 +131,8 @@ class ReducedPlanner:
 
     def project(self, state: State) -> ReducedState:
         if not isinstance(state, ReducedState):
-            return self._projection(state)
+            with single_blas_thread():
+                return self._projection(state)
         if state.owner != self._owner or np.shape(state.coefficients) != (self._size,):
             raise ValueError('state is a reduced state of another basis or parameter. Project it with this controller.')
         if not (np.isfinite(state.coefficients).all() and state.missed >= 0):
@@ -159,10 +162,17 @@ class ReducedPlanner:
     def _program(self, window: Window) -> ReducedProgram:
         key = self._key(window)
         if self._prepared is None or self._prepared[0] != key:
-            dynamics = self._dynamics(window)
-            problem = LimitedProblem(dynamics, window.cost(self.model.discrete_cost, dynamics.system.grid))
-            self._prepared = key, self.model.reduced_program(problem, np.eye(self._size))
+            self._prepared = key, self._new_program(window)
         return self._prepared[1]
+
+    @single_blas_thread()
+    def _new_program(self, window: Window) -> ReducedProgram:
+        """A step itself only multiplies vectors. To switch threads off for that would take a tenth of its time."""
+        dynamics = self._dynamics(window)
+        problem = LimitedProblem(dynamics, window.cost(self.model.discrete_cost, dynamics.system.grid))
+        program = self.model.reduced_program(problem, np.eye(self._size))
+        program.program(window.previous)
+        return program
 
 
 class AdaptivePlanner:
@@ -176,6 +186,7 @@ class AdaptivePlanner:
     def prepare(self, window: Window) -> None:
         self._reduced.prepare(window)
 
+    @single_blas_thread()
     def solve(self, window: Window, state: State | None) -> ControlSolution:
         vectors = None if state is None else self.project(state)
         posed = window if vectors is None else replace(window, state=self.column(vectors))

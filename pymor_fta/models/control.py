@@ -366,7 +366,7 @@ class OptimalControlModel(ControlModel):
         return ControlSolution(
             times=window.times.copy(),
             control=proposal.control,
-            control_norm=math.sqrt(proposal.coordinates @ proposal.coordinates),
+            control_norm=math.sqrt(proposal.coordinates.dot(proposal.coordinates)),
             cost=cost,
             final_output=self._final_output(proposal.observation[: problem.outputs] + window.target[: problem.outputs]),
             final_time_adjoint=dual.missing_final_adjoint if dual.algebraic else final,

@@ -1,5 +1,7 @@
 """The nearest point of a polyhedron. Each of our dense quadratic programs takes this form, and DAQP solves it."""
 
+import math
+
 import daqp
 import numpy as np
 from scipy.optimize import nnls
@@ -36,8 +38,7 @@ class LeastDistance:
         A multiplier is positive at an upper limit, and negative at a lower one.
         """
         lower, upper = lower * self._scales, upper * self._scales
-        size = max(lower.max(initial=0), -upper.min(initial=0))
-        if size == 0:
+        if (size := _largest(np.maximum(lower, -upper)) if len(lower) else 0) <= 0:
             return np.zeros(self._rows.shape[1]), np.zeros(len(self._rows))
         if len(self._empty):
             if (lower[self._empty] > 0).any() or (upper[self._empty] < 0).any():
@@ -89,5 +90,10 @@ class LeastDistance:
         return (point, multipliers) if self._is_solution(point, lower, upper) else None
 
     def _is_solution(self, point: Array, lower: Array, upper: Array) -> bool:
-        values = self._rows @ point
-        return bool(np.maximum(values - upper, lower - values).max() <= _ACCEPTED * np.sqrt(point @ point))
+        values = self._rows.dot(point)
+        return _largest(np.maximum(values - upper, lower - values)) <= _ACCEPTED * math.sqrt(point.dot(point))
+
+
+def _largest(values: Array) -> float:
+    """For a short vector this is several times as fast as `max`."""
+    return float(values[values.argmax()])

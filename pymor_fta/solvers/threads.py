@@ -39,7 +39,7 @@ def single_blas_thread() -> Iterator[None]:
     global _users
     with _lock:
         if not _users:
-            # threadpoolctl's own context would take a sixth of a controller's step.
+            # threadpoolctl's own context takes as long as several small solves.
             _threads_before[:] = [(library, count) for library in _blas() if (count := library.get_num_threads()) != 1]
             for library, _ in _threads_before:
                 library.set_num_threads(1)

@@ -28,9 +28,9 @@ LIMITS = {
     ('estimators/online/prepared/certificate.py', PREPARED): [
         '⟦state.slack⟧ / (ROUNDING * ⟪ROUNDING_BIAS⟫)',
         '⟦np.linalg.norm(self.primal_root, axis=0)⟧',
-        'math.hypot(⟦state.missed⟧, ⟦_length(self.primal_root @ primal_data)⟧)',
+        'math.hypot(⟦state.missed⟧, ⟦_length(self.primal_root.dot(primal_data))⟧)',
         'np.abs(primal_data), ⟦state.leak⟧',
-        '⟦_length(self.adjoint_root @ multipliers)⟧, primal + ⟦hidden_primal⟧',
+        '⟦_length(self.adjoint_root.dot(multipliers))⟧, primal + ⟦hidden_primal⟧',
         '⟦self.control_gain.plain * adjoint⟧, ⟦self.observation_gain.plain * primal⟧',
         '(adjoint + ⟦hidden_adjoint⟧) + ⟦self.observation_gain.safe * safe_primal⟧',
         '⟦control_norm⟧ + ⟦_length(self.weight_roots * multipliers)⟧ + ⟦_length(self.weight_roots * target_sizes)⟧',

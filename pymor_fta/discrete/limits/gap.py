@@ -65,7 +65,7 @@ def running_maximum(values: Array, steps: int) -> Array:
 def cost_of(program: Program, data: ProgramData, proposal: Proposal) -> float:
     """The cost that the multipliers stand for."""
     misses = _miss_multipliers(program, proposal)
-    total = proposal.coordinates @ proposal.coordinates + abs(misses @ program.weigh(misses))
+    total = proposal.coordinates.dot(proposal.coordinates) + abs(misses.dot(program.weigh(misses)))
     if len(soft := program.soft):
         outputs = proposal.predicted[program.problem.observed :][soft]
         total += program.penalties[soft] @ (outputs - np.clip(outputs, data.lower[soft], data.upper[soft])) ** 2
@@ -132,7 +132,7 @@ class LimitGap:
         """‖û + ŝ‖ with the multipliers of the inputs and of the rates, and the rounding that those add."""
         program, proposal = self._program, self._proposal
         exact = slice(program.input_rows.start, None)
-        pressure = proposal.multipliers[exact] @ program.rows[exact]
+        pressure = proposal.multipliers[exact].dot(program.rows[exact])
         # The multiplier of a bound cancels a part of the gradient, whose rounding the evidence has.
         rounding = 0.0
         if (rates := program.rates) is not None:
@@ -141,8 +141,8 @@ class LimitGap:
                 pressure = pressure + (rates.weight @ proposal.rates) @ rates.matrix
                 sizes = sizes + rates.envelope @ np.abs(proposal.rates)
             rounding = ROUNDING * float(np.linalg.norm(sizes @ np.abs(rates.matrix) @ np.abs(program.inputs)))
-        residual = proposal.coordinates + self.evidence.gradient + pressure @ program.inputs
-        return math.sqrt(residual @ residual), rounding
+        residual = proposal.coordinates + self.evidence.gradient + pressure.dot(program.inputs)
+        return math.sqrt(residual.dot(residual)), rounding
 
     def _misfit(self) -> tuple[float, float]:
         """‖ŷ − λ̂‖ with the weighted rates, and the rounding of those."""
@@ -152,7 +152,7 @@ class LimitGap:
             misses, sizes = np.concatenate([misses, self._rates]), np.abs(self._rates)
             rounding = ROUND_OFF * math.sqrt(sizes @ program.rates.envelope @ sizes)
         difference = misses - _miss_multipliers(program, self._proposal)
-        return math.sqrt(abs(difference @ program.weigh(difference))), rounding
+        return math.sqrt(abs(difference.dot(program.weigh(difference)))), rounding
 
     def _hard_term(self) -> tuple[float, float]:
         """2 Σ |ν̂| distance + 2 |ν̂ᵀ(c − ĉ)| over the hard limits, and the part of it that rounding alone causes."""
@@ -164,9 +164,9 @@ class LimitGap:
         pressure = np.abs(multipliers)
         if len(program.soft):
             pressure[program.soft] = 0
-        active = pressure.nonzero()[0]
-        limits = np.where(multipliers > 0, data.upper, data.lower)
-        slack = float(pressure[active] @ np.abs(limits[active] - values[active]))
+        active = pressure.nonzero()
+        distances = (np.where(multipliers > 0, data.upper, data.lower) - values)[active]
+        slack = float(pressure[active].dot(np.abs(distances)))
         rounding = reduction = 0.0
         if len(self.outputs):
             on_outputs = pressure[program.output_rows]
@@ -206,7 +206,7 @@ class LimitGap:
     def _cost_rounding(self) -> float:
         """ε |λ̂|ᵀ|W||λ̂|. A singular weight may cancel large misses, and then leaves the cost few digits."""
         sizes = np.abs(_miss_multipliers(self._program, self._proposal))
-        return ROUNDING * float(sizes @ self._program.weigh(sizes, envelopes=True))
+        return ROUNDING * float(sizes.dot(self._program.weigh(sizes, envelopes=True)))
 
     def _relative_margin(self) -> float:
         """The largest margin of a hard limit, against the size of its output or its distance from the limit."""

@@ -2,6 +2,8 @@
 
 A control is flat here, step after step. The cost is ½‖u‖² plus the weighted squares of some *misses*: the observation,
 and the rates if they have a weight. The limits apply to *rows*: the limited outputs, the inputs, and the rates.
+
+What a controller runs in each step multiplies by `dot`, which takes half the time of `@` on such short vectors.
 """
 
 from dataclasses import dataclass
@@ -126,7 +128,7 @@ class Program:
     def weigh(self, misses: Array, envelopes: bool = False) -> Array:
         """Apply the weights, or their `envelopes`, to flat misses or to a block of them."""
         if self._weights is not None:
-            return self._weights[envelopes] @ misses
+            return self._weights[envelopes].dot(misses)
         return self._weigh_blocks(misses.reshape(len(misses), -1), envelopes).reshape(misses.shape)
 
     def data(self, offset: Array, limits: Box, previous: Array | None, first_step: int = 0) -> ProgramData:
@@ -145,27 +147,27 @@ class Program:
             rates = self.rates.of(np.zeros(self.shape), data.previous)
             misses = misses if self.rate_weight is None else np.concatenate([misses, rates])
             values[self.rate_rows] = rates if self.has_rate_limits else 0
-        free = -(misses @ self._weighted_images)
-        values += self._rows @ free
-        if not free @ free < np.inf:
+        free = -misses.dot(self._weighted_images)
+        values += self._rows.dot(free)
+        if not free.dot(free) < np.inf:
             raise OverflowingError(f'The control overflows at mu = {self.problem.mu}. Check the state and the targets.')
         if (found := self._solver.solve(data.lower - values, data.upper - values)) is None:
             return None
         step, multipliers = found
-        control = self._within_limits(self._controls @ (free + step[: len(free)]), multipliers, data)
+        control = self._within_limits(self._controls.dot(free + step[: len(free)]), multipliers, data)
         return self.proposal(control, multipliers, data, refine=True)
 
     def proposal(self, control: Array, multipliers: Array, data: ProgramData, refine: bool) -> Proposal:
         """For a flat `control`. With `refine`, λ is the best multiplier for it, and else just its observation."""
         observed, table = self.problem.observed, control.reshape(self.shape)
-        predicted, coordinates = self.response @ control + data.offset, self.problem.metric.coordinates(table.T)
+        predicted, coordinates = self.response.dot(control) + data.offset, self.problem.metric.coordinates(table.T)
         misses = predicted[:observed]
         if self.rates is not None and self.rate_weight is not None:
             misses = np.concatenate([misses, self.rates.of(table, data.previous)])
         if refine:
             # The observation amplifies the rounding of the control by ‖H‖, and the gradient would do so again.
-            slope = coordinates @ self._basis + misses @ self._weighted_images + multipliers @ self._rows
-            misses = misses - self._images @ slope
+            slope = coordinates.dot(self._basis) + misses.dot(self._weighted_images) + multipliers.dot(self._rows)
+            misses = misses - self._images.dot(slope)
         observation = np.concatenate([misses[:observed], multipliers[self.output_rows]])
         drift = self._distance_to_feasible(table, data)
         return Proposal(table.T.copy(), coordinates, observation, multipliers, misses[observed:], predicted, drift)

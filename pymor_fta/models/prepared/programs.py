@@ -94,14 +94,17 @@ class ReducedProgram(_Programs):
         super().__init__(problem, np.ascontiguousarray(matrix[:, count:]))
         self.certificate, self._final_adjoints = certificate, final_adjoints
         self._from_state, self._from_forcing = np.ascontiguousarray(matrix[:, : count - 1]), matrix[:, count - 1].copy()
+        self._to_outputs = certificate.response.outputs.reshape(-1, matrix.shape[1])
 
     def solve(
         self, state: ReducedState, window: WindowData, certify: bool = True, control: Array | None = None
     ) -> ProgramResult:
         """As for the full model."""
-        offset = self._from_state @ state.coefficients + (self._from_forcing - window.target)
+        offset = self._from_state.dot(state.coefficients) + (self._from_forcing - window.target)
         examine = partial(self.certificate.examine, state, window.target_sizes)
         outcome = self._outcome(offset, window, examine, certify, control)
-        adjoint = self._final_adjoints @ outcome.proposal.observation[: self.problem.outputs, None]
+        adjoint = self._final_adjoints.dot(outcome.proposal.observation[: self.problem.outputs, None])
         data = np.concatenate([state.coefficients, (1.0,), outcome.proposal.control.T.ravel()])
-        return ProgramResult(outcome, window, adjoint, (self.certificate.response.outputs @ data).T)
+        return ProgramResult(
+            outcome, window, adjoint, self._to_outputs.dot(data).reshape(self.problem.dynamics.steps, -1).T
+        )

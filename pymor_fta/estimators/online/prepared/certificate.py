@@ -84,21 +84,21 @@ class PreparedCertificate(NamedTuple):
         sizes[: len(primal_data)], sizes[len(primal_data) :] = np.abs(primal_data), state.leak
         if state.slack is not None:
             sizes[: len(state.slack)] += state.slack / (ROUNDING * ROUNDING_BIAS)
-        roundings, multipliers = self.primal_roundings @ sizes, proposal.observation
+        roundings, multipliers = self.primal_roundings.dot(sizes), proposal.observation
         hidden_primal, observation_rounding, output_rounding = roundings[:3].tolist()
         if proposal.drift is not None:
             # The gap follows the way to a feasible control with the reduced model. This is what the full one adds.
             hidden_primal += 3 * float(
                 np.linalg.norm(self.primal_root, axis=0)[-len(proposal.drift) :] @ proposal.drift
             )
-        hidden_adjoint, gradient_rounding, adjoint_defect = (self.adjoint_roundings @ np.abs(multipliers)).tolist()
+        hidden_adjoint, gradient_rounding, adjoint_defect = self.adjoint_roundings.dot(np.abs(multipliers)).tolist()
 
-        primal = math.hypot(state.missed, _length(self.primal_root @ primal_data))
-        adjoint, safe_primal = _length(self.adjoint_root @ multipliers), primal + hidden_primal
+        primal = math.hypot(state.missed, _length(self.primal_root.dot(primal_data)))
+        adjoint, safe_primal = _length(self.adjoint_root.dot(multipliers)), primal + hidden_primal
         adjoint_error, primal_error = self.control_gain.plain * adjoint, self.observation_gain.plain * primal
         hidden = self.control_gain.safe * (adjoint + hidden_adjoint) + self.observation_gain.safe * safe_primal
 
-        gradient, control_norm = multipliers @ self.gradient, _length(proposal.coordinates)
+        gradient, control_norm = multipliers.dot(self.gradient), _length(proposal.coordinates)
         least = control_norm + _length(self.weight_roots * multipliers) + _length(self.weight_roots * target_sizes)
         floor = ROUND_OFF * least + observation_rounding + gradient_rounding + (hidden - adjoint_error - primal_error)
         floor += self.metric_rounding * (control_norm + _length(gradient))
