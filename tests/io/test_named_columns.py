@@ -39,6 +39,10 @@ WRITERS = {
     'write.table': lambda frame, path: frame.rename(index=lambda row: str(row + 1)).to_csv(
         path, sep=' ', index_label=False, quoting=csv.QUOTE_NONNUMERIC
     ),
+    'names as R spells them': lambda frame, path: frame.rename(columns={'mu[0]': 'mu.0.'}).to_csv(path),
+    'units': lambda frame, path: frame.set_axis([frame.columns, ['m', 'W/m^2', '-'][: frame.shape[1]]], axis=1).to_csv(
+        path, index=False
+    ),
     'savetxt': savetxt(' '),
     'savetxt with commas': savetxt(',', delimiter=','),
     'savetxt with a loose header': savetxt(', ', delimiter=','),
@@ -68,6 +72,7 @@ def test_every_writer_gives_the_same_columns(tmp_path, frame):
         ('h,k\n1,2\n\n3,nan\n', 'line 4: .* NaN'),
         (',h,k\n0,1,2\n1,3,\n', 'line 3: column 3 is empty'),
         (',h,k\n0,1,2\n1,3,4,5\n', 'line 3 has 4 entries'),
+        (pd.DataFrame({'h': [1, np.nan, 3]}).to_csv(index=False), 'line 3: column 1 is empty'),
         ('PK\3\4', 'export the table as CSV'),
     ],
 )

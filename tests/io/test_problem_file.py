@@ -29,7 +29,7 @@ def folder(tmp_path_factory):
     np.savetxt(folder / 'B.txt', B)
     np.savetxt(folder / 'column.txt', [1, 2, 3])
     np.savetxt(folder / 'times.txt', [0, 0.5, 0.7, 1])
-    (folder / 'commas.txt').write_text('1,5\n2,5\n3,5\n')
+    (folder / 'commas.txt').write_text('3,5\n1,5\n2,5\n')
     scipy.io.savemat(folder / 'model.mat', {'sys': {'C': C, 'row': sp.csc_array([[1, 2, 3]])}})
     (folder / 'data').mkdir()
     np.save(folder / 'data' / 'Ä b.npy', 2 * A)
@@ -82,11 +82,11 @@ NO_UNIFORM_GRID = {'time.final': None, 'time.steps': None}
         ({'system.B': '"model.mat:sys.row"'}, {'B': ROW.T}),
         ({'system.B': '"column.txt"', 'system.A': '-1'}, {'B': ROW.T, 'A': -np.eye(3)}),
         ({'system.C': '"column.txt"'}, {'C': ROW}),
-        ({'system.C': '"commas.txt"'}, {'C': ROW + 0.5}),
+        ({'system.C': '"commas.txt"'}, {'C': np.array([[3.5, 1.5, 2.5]])}),
         ({'system.C': '1', 'cost.terminal_weight': '[1, 2, 3]'}, {'C': np.eye(3), 'terminal_weight': np.diag(ROW[0])}),
         ({'system.E': '"column.txt"', 'system.product': '2'}, {'E': np.diag(ROW[0])}),
         ({'system.initial_state': '{ coefficient = "k" }'}, {'initial_data': np.full(3, 1.5)}),
-        ({'system.initial_state': '"commas.txt"'}, {'initial_data': ROW[0] + 0.5}),
+        ({'system.initial_state': '"commas.txt"'}, {'initial_data': np.array([3.5, 1.5, 2.5])}),
         ({'system.forcing': '{ matrix = "model.mat:sys.row", coefficient = "t" }'}, {'forcing': [('t', ROW[0])]}),
         ({'cost.control_weight': '[1, 2]'}, {'control_weight': np.diag([1, 2])}),
         ({'cost.target_output': '[1, 2]'}, {'target_output': np.array([1, 2])}),

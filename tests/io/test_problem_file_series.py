@@ -35,6 +35,11 @@ WITH_TIMES = {
     'last column': lambda t, z, path: frame(z).assign(**{'Time (s)': t}).to_csv(path),
     'steps and times': lambda t, z, path: frame(z).assign(t=t).rename_axis('step').to_csv(path),
     'German': lambda t, z, path: frame(z).assign(Zeit=t).to_csv(path, sep=';', decimal=',', index=False),
+    'units': lambda t, z, path: (
+        frame(z).assign(t=t).pipe(lambda f: f.set_axis([f.columns, ['K'] * len(z) + ['s']], axis=1)).to_csv(path)
+    ),
+    'transposed': lambda t, z, path: frame(z).set_axis(t).T.to_csv(path),
+    'spaces': lambda t, z, path: frame(z).set_axis(pd.Index(t, name='t')).to_csv(path, sep=' '),
     'savetxt': lambda t, z, path: np.savetxt(path, np.vstack([t, z]).T),
     'comment': lambda t, z, path: np.savetxt(path, np.vstack([t, z]).T, header=' '.join(['t', *frame(z)])),
     'header of numbers': lambda t, z, path: pd.DataFrame(np.vstack([t, z]).T).to_csv(path, index=False),
@@ -76,6 +81,9 @@ def test_times_are_interpolated_at_the_stages(tmp_path, key, size, times, theta)
         ('hour,setpoint\n1,20\n2,22\n3,25\n4,21\n', FILE, [20, 22, 25, 21]),
         ('# hour,setpoint\n1,20\n2,22\n3,25\n4,21\n', FILE, [20, 22, 25, 21]),
         ('% Model,rod\n% Time (s),T (K)\n1,3\n2,5\n3,6\n4,2\n', FILE, [3, 5, 6, 2]),
+        ('t u1\n0 5\n1 6\n2 8\n3 9\n4 7\n', FILE, [6, 8, 9, 7]),
+        ('load %,hour\n10,0\n18,4\n', FILE, [12, 14, 16, 18]),
+        ('TIME,LOAD,COST\n0,10,1\n4,18,1\n', '{ matrix = "z.csv", columns = ["load"] }', [12, 14, 16, 18]),
         ('0,10\n4,18\n', FILE, [12, 14, 16, 18]),
         ('T\n20,5\n22,5\n21,5\n20,5\n', FILE, [20.5, 22.5, 21.5, 20.5]),
         ('t,u\n0,5\n2,5\n2,7\n4,7\n', FILE, [5, 5, 7, 7]),
@@ -104,6 +112,10 @@ def test_readings(tmp_path, text, value, expected):
         ('0,1\n', '', False, True),
         ('# the targets\n', '', False, True),
         ('Target values\n', '', False, True),
+        ('time series\n', '', False, True),
+        ('Rod, fine mesh\n', '', False, True),
+        ('# n=3,m=2\n', '', False, True),
+        ('y1,y2\n', ', format = "dense"', True, False),
         ('', ', columns = [1, 2]', False, True),
         ('y1,y2\n', ', transpose = false', False, False),
         ('V1,V2\n', ', transpose = true', True, False),
@@ -124,6 +136,8 @@ def test_the_header_decides_a_square_table(tmp_path, recwarn, header, keys, has_
         ('t,z\n0,0\n60,60\n120,7\n', ONE, [STAGES], 'later rows are not used'),
         ('0 0\n1.5 3\n2.5 5\n', ONE, [2 * STAGES], 'first column is read as times'),
         ('0.5 5\n1 6\n1.5 7\n2 8\n', {}, [STAGES, [5, 6, 7, 8]], 'looks like times or steps'),
+        ('k,z\n1,5\n2,6\n3,7\n4,9\n', {}, [[1, 2, 3, 4], [5, 6, 7, 9]], 'looks like times or steps'),
+        (',0.1,0.2,0.3,0.4\nz,5,6,7,9\n', ONE, [[5, 6, 7, 9]], 'column names are skipped'),
         ('0 5 6\n2 7 8\n', {'time.steps': 3}, [[0, 5, 6], [2, 7, 8]], 'looks like times or steps'),
         ('1,20\n2,22\n3,25\n4,21\n', ONE, [[1.2, 2.22, 3.25, 4.21]], 'may be an index and a value'),
     ],
@@ -150,3 +164,10 @@ def test_refusals(tmp_path, text, cause):
     (tmp_path / 'z.csv').write_text(text)
     with pytest.raises(ValueError, match=rf'tracking\.target: .*z\.csv: .*{cause}'):
         stated(tmp_path, KEYS[0], FILE)
+
+
+@pytest.mark.parametrize('cell', ['', 'n/a', 'nan', '#DIV/0!'])
+def test_a_broken_time_does_not_turn_the_rows_into_steps(tmp_path, cell):
+    (tmp_path / 'z.csv').write_text(f't,a,b\n0,5,6\n{cell},7,8\n0.2,7,8\n2,9,9\n')
+    with pytest.raises(ValueError, match=r'line 3: the times must be finite.*no number'):
+        stated(tmp_path, KEYS[0], '{ matrix = "z.csv", columns = ["a", "b"] }')

@@ -45,6 +45,12 @@ CLEAR = {
     'pandas with names': lambda m, path: named(m).to_csv(path),
     'pandas with names and no index': lambda m, path: named(m).to_csv(path, index=False),
     'pandas with labels': lambda m, path: named(m).rename(index='x{}'.format).to_csv(path),
+    'pandas with two levels': lambda m, path: named(m).set_axis([[7] * len(m), np.arange(len(m))]).to_csv(path),
+    'pandas with numbered columns': lambda m, path: (
+        pd.DataFrame(m).rename(index='x{}'.format, columns=lambda column: 10 * column + 11).to_csv(path)
+    ),
+    'pandas with spaces': lambda m, path: named(m).to_csv(path, sep=' ', index=False),
+    'pandas in UTF-16': lambda m, path: named(m).to_csv(path, sep='\t', encoding='utf-16', lineterminator='\r\n'),
     'pandas with tabs': lambda m, path: pd.DataFrame(m).to_csv(path, sep='\t'),
     'pandas in German': lambda m, path: named(m).to_csv(path, sep=';', decimal=',', encoding='utf-8-sig'),
     'pandas printed': lambda m, path: named(m).to_string(path, float_format='%.17g'),
@@ -59,6 +65,7 @@ BY_SHAPE = {
     'index without a header': lambda m, path: pd.DataFrame(m).to_csv(path, header=False),
     'index from 1': lambda m, path: np.savetxt(path, np.column_stack([np.arange(len(m)) + 1, m])),
     'named index': lambda m, path: named(m).rename_axis('node').to_csv(path),
+    'node and dof': lambda m, path: named(m).assign(node_id=11, dof=range(len(m))).to_csv(path, index=False),
     'named index last': lambda m, path: named(m).assign(id=10 * np.arange(len(m))).to_csv(path, index=False),
     'index written twice': lambda m, path: named(m).reset_index(names='Unnamed: 0').to_csv(path),
     'both': lambda m, path: pd.DataFrame(np.column_stack([np.arange(len(m)), m])).to_csv(path, index=False),
@@ -88,6 +95,10 @@ def test_the_shape_that_is_due_shows_an_index_or_a_header(tmp_path, key):
     ('key', 'text', 'expected', 'doubt'),
     [
         ('system.B', 'node,value\n1,7.5\n2,8.25\n3,6.5\n', COLUMN, r"'node' is skipped.*columns = \[\"value\"\]"),
+        ('system.B', 'Node Label,dof,u\n7,1,7.5\n7,2,8.25\n9,1,6.5\n', COLUMN, r"with 'dof' is skipped.*\[\"u\"\]"),
+        ('system.B', 'i,j,v\n1,1,1\n2,1,0\n0,0,2\n', [[1, 1, 1], [2, 1, 0], [0, 0, 2]], 'format = "entries"'),
+        ('system.C', '1 2 0.5\n', [[1, 2, 0.5]], 'format = "entries"'),
+        ('system.C', 'sensor,a,b,c\ntip,7.5,8.25,6.5\n', COLUMN.T, "'sensor' holds text"),
         ('system.B', '0,7.5\n1,8.5\n2,6.5\n', [[0, 7.5], [1, 8.5], [2, 6.5]], r'like an index.*columns = \[2\]'),
         ('system.B', 'u,v\n7.5,1\n8.5,2\n6.5,3\n', [[7.5, 1], [8.5, 2], [6.5, 3]], "'v' looks like an index"),
         ('system.B', 'node,u\n3,7.5\n1,8.5\n2,6.5\n', [[3, 7.5], [1, 8.5], [2, 6.5]], "'node' looks like an index"),
@@ -184,6 +195,7 @@ def test_the_points_of_the_grid(tmp_path, writer):
         ('system.initial_state', 'node,T\n3,7\n1,8\n2,6\n', '', 'the rows in their order'),
         ('system.initial_state', 'x,y,T\n0.1,0,7\n0.2,0,8\n0.3,0,6\n', '', 'the key columns'),
         ('system.B', 'day,u\n2025-01-01,1\n2025-01-02,2\n', '', 'dates.*the key columns'),
+        ('system.A', '-1,1,-1,1,-3.5\n1,2,1,2,-3.5\n2,1,2,1,-1.5\n', '', 'format = "entries"'),
         ('system.B', 'u,v\n1,NA\n2,NA\n', '', "'NA' is not a number"),
         ('system.B', 'u,v\n1,x\n2,3\n', '', "'x' is not a number"),
         ('system.C', '10,20,30\n', ', columns = [4]', 'no column 4'),
@@ -219,6 +231,27 @@ def binary(write):
     return to_file
 
 
+def octave(matrix, path):
+    rows, columns = matrix.shape
+    np.savetxt(path, matrix, header=f'name: M\ntype: matrix\nrows: {rows}\ncolumns: {columns}')
+
+
+def petsc(matrix, path):
+    stored = sp.csr_array(matrix)
+    integers = [1211216, *matrix.shape, stored.nnz, *np.diff(stored.indptr), *stored.indices]
+    path.write_bytes(np.array(integers, '>i4').tobytes() + stored.data.astype('>f8').tobytes())
+
+
+def fortran(matrix, path):
+    np.savetxt(path, matrix, '%23.16E', '')
+    path.write_text(path.read_text().replace('E', 'D'))
+
+
+def abaqus(matrix, path):
+    lines = [f'{i // 2 + 11},{i % 2 + 1}, {j // 2 + 11},{j % 2 + 1},  {x:.16e}' for (i, j), x in np.ndenumerate(matrix)]
+    path.write_text('\n'.join(lines))
+
+
 # Each spelling, with the keys that it needs.
 SPELLINGS = {
     **{name: (write, '') for name, write in (CLEAR | BY_SHAPE).items()},
@@ -229,13 +262,24 @@ SPELLINGS = {
         '',
     ),
     'fixed width': (lambda m, path: np.savetxt(path, m, '%23.16E', ''), ''),
+    'Fortran': (fortran, ''),
+    'Octave': (octave, ''),
+    'PETSc': (petsc, ''),
     'entries from 0': (entries(0), ', format = "entries"'),
     'entries from 1': (entries(1), ', format = "entries"'),
     'npy': (binary(np.save), ''),
     'npz': (binary(lambda file, m: sp.save_npz(file, sp.csr_array(m))), ''),
     'Matrix Market': (binary(lambda file, m: scipy.io.mmwrite(file, sp.coo_array(m))), ''),
+    'dense Matrix Market': (binary(scipy.io.mmwrite), ''),
     'MATLAB': (binary(lambda file, m: scipy.io.savemat(file, {'M': m})), ''),
     'Harwell–Boeing': (lambda m, path: scipy.io.hb_write(path, sp.csc_array(m)), ''),
+}
+
+# These hold only symmetric matrices.
+TRIANGLES = {
+    'upper': (lambda m, path: np.savetxt(path, np.triu(m)), ', symmetric = true'),
+    'lower entries': (lambda m, path: entries(1)(np.tril(m), path), ', symmetric = true, format = "entries"'),
+    'Abaqus': (lambda m, path: abaqus(np.tril(m), path), ', symmetric = true, format = "entries"'),
 }
 
 
@@ -263,3 +307,8 @@ def test_no_spelling_comes_back_different_without_a_word(tmp_path_factory, key, 
                 continue
         # A table without names whose shape fits keeps the reading that it has always had.
         assert np.array_equal(found, matrix) or (name in BY_SHAPE and caught), name
+    symmetric = np.resize(matrix, (n, n)) + np.resize(matrix, (n, n)).T
+    for name, (write, keys) in TRIANGLES.items():
+        write(symmetric, folder / 'm.csv')
+        found = stated(folder, 'system.A', f'{{ matrix = "m.csv"{keys} }}', system)
+        np.testing.assert_array_equal(found, symmetric, name)

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
 from pymor_fta.io.matrices.matrix_file import read_matrix
+from pymor_fta.io.matrices.tables import reader
 
 ENCODINGS = st.sampled_from(['utf-8', 'utf-8-sig', 'utf-16', 'utf-16-le', 'utf-16-be', 'utf-32', 'cp1252'])
 NEWLINES = st.sampled_from(['\n', '\r\n', '\r', '\n\n', '  \n'])
@@ -86,6 +87,14 @@ def test_matrix_market(read, symmetry, storage, matrix, encoding, newline, expon
         ('heater,cooler\n1,5,6\n2,7,8\n', [[5, 6], [7, 8]]),
         ('"1,5","2,5"\n', [[1.5, 2.5]]),
         ('u1 u2\n1 5 6\n2 7 8\n', [[5, 6], [7, 8]]),
+        ('u1 u2\n1 5\n2 7\n', [[1, 5], [2, 7]]),
+        ('step 1 step 2\n0 5\n1 7\n', [[0, 5], [1, 7]]),
+        ('valve %,pump %\n1,5\n2,7\n', [[1, 5], [2, 7]]),
+        ('heater #1,heater #2\n1,5\n2,7\n', [[1, 5], [2, 7]]),
+        ('a b # 2 inputs\n1 5 #1\n2 7 %, too\n', [[1, 5], [2, 7]]),
+        ('a,b\n-,K\n1,5\n', [[1, 5]]),
+        ('** stiffness\n*MATRIX\n1,2,3.5\n', [[1, 2, 3.5]]),
+        ('a\n1\n2\n""\n', [[1], [2]]),
         ('a,b\n1,5\n2,5\n', [[1, 5], [2, 5]]),
         (',a,b\n0,1.5,2.5\n1,3.5,4.5\n', [[1.5, 2.5], [3.5, 4.5]]),
         (',0,1\n0,1.5,2.5\n1,3.5,4.5\n', [[1.5, 2.5], [3.5, 4.5]]),
@@ -112,6 +121,10 @@ def test_readings(read, text, expected):
     [
         ('# t in s, T in K\n20,5\n7,5\n', [[20.5], [7.5]]),
         ('# a,b\nT\n20,5\n27,5\n', [[20.5], [27.5]]),
+        ('# Step response\n0,5\n1,5\n2,5\n', [[0.5], [1.5], [2.5]]),
+        ('# Time points\n0,5\n1,5\n', [[0.5], [1.5]]),
+        ('# Node 7\n1,5\n2,5\n', [[1.5], [2.5]]),
+        ('Rod, fine mesh\n1,00\n3,50\n', [[1], [3.5]]),
         ('# Step response\n1,2500e+00\n2,5000e+00\n', [[1.25], [2.5]]),
     ],
 )
@@ -119,8 +132,17 @@ def test_a_remark_does_not_turn_decimals_into_pairs(read, text, expected):
     np.testing.assert_array_equal(read(text, fits=lambda shape: shape[1] == 1), expected)
 
 
+def test_too_many_rows_are_refused_before_they_are_split(read, monkeypatch):
+    monkeypatch.setattr(reader, 'MAX_DIMENSION', 3)
+    assert read('# x\n1\n\n2\n3\n').shape == (3, 1)
+    monkeypatch.delattr(reader, 'content_lines')
+    with pytest.raises(ValueError, match='limit of 3 rows'):
+        read('1\n 2\n-3\n.4')
+
+
 def test_the_shape_that_is_due_decides_what_a_comma_means(read):
-    np.testing.assert_array_equal(read('1,5\n2,5\n', fits=lambda shape: shape[1] == 1), [[1.5], [2.5]])
+    with pytest.warns(RuntimeWarning, match='may be an index and a value'):
+        np.testing.assert_array_equal(read('1,5\n2,5\n', fits=lambda shape: shape[1] == 1), [[1.5], [2.5]])
     np.testing.assert_array_equal(read('1,5\n2,5\n', fits=lambda shape: shape[1] == 2), [[1, 5], [2, 5]])
 
 
@@ -144,6 +166,9 @@ def test_the_shape_that_is_due_decides_what_a_comma_means(read):
         ('about 1.5\n2\n', "'about' is not a number"),
         ('a,b,c\n1.5,2,\n3,4,\n', 'column 3 is empty'),
         ('1,,3\n', 'column 2 is empty'),
+        ('a\n1\n""\n3\n', 'line 3: column 1 is empty'),
+        ('a,b\n-,-\n1,2\n', "line 2: '-' is not a number"),
+        ('a b\n** 1\n1 2\n', r"line 2: '\*\*' is not a number"),
         ('NA NA\n1 2\n', "'NA' is not a number"),
         ('1\n#N/A\n2\n', "'#N/A' is not a number"),
         ('1_0 2\n', 'not a number'),

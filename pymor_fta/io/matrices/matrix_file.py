@@ -131,6 +131,8 @@ def _parse(data: bytes, key: str | None, fits: ShapeTest | None, columns: Column
         return read_matlab(data, key)
     refuse_other_formats(data)
     text = decode_text(data)
+    if not text or text.isspace():
+        raise ValueError('it holds no numbers')
     if is_octave_text(text):
         return read_octave_text(text, key)
     _refuse_key(key)

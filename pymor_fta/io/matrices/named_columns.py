@@ -1,5 +1,6 @@
 """A table whose columns are known by their names, such as a list of parameters."""
 
+import re
 from collections import Counter
 from os import PathLike
 from pathlib import Path
@@ -29,7 +30,9 @@ def read_named_columns(path: str | PathLike) -> dict[str, np.ndarray]:
         if not table.names:
             raise ValueError(f'line {table.lines[0]}: no header above it has a name for each of its {width} columns')
         check_finite(table)
-        columns = list(zip(table.names, table.values.T.copy(), strict=True))
+        # R spells mu[0] as mu.0.
+        names = [re.sub(r'\.(\d+)\.$', r'[\1]', name) for name in table.names]
+        columns = list(zip(names, table.values.T.copy(), strict=True))
         if not table.names[0] and counts_up(columns[0][1]):
             del columns[0]
         for name, count in Counter(name for name, _ in columns).items():

@@ -14,12 +14,15 @@ Line = tuple[int, str]
 
 NUMBER = re.compile(r'[+-]?((\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)', re.IGNORECASE | re.ASCII)
 # The mark of UTF-32 begins with that of UTF-16, so it goes first.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: 'utf-32', codecs.BOM_UTF32_BE: 'utf-32',
     codecs.BOM_UTF16_LE: 'utf-16', codecs.BOM_UTF16_BE: 'utf-16',
 }  # fmt: skip
 # A spreadsheet's error values begin with # but stand for an entry.
-_COMMENT = re.compile(r'(?:^|(?<=\s))(?:#(?!N/A|NV\b|NAME\?|[A-Z/0]{3,6}!)|%|!|//)')
+_MARK = r'#(?!N/A|NV\b|NAME\?|[A-Z/0]{3,6}!)|%|!|//'
+# Names such as "load %" and "heater #1" hold no comment.
+_IN_A_NAME = r'(?<=[^\W\d] )(?<![Ii]nf )(?:%[,;|\t"]|#\d)'
+_COMMENT = re.compile(rf'(?:^|(?<=\s))(?!{_IN_A_NAME})(?:{_MARK})')
 _HAS_COMMENT = re.compile('[#%!/]')
 
 
@@ -28,7 +31,7 @@ def decode_text(data: bytes) -> str:
 
     Bytes of a legacy code page become U+FFFD, which is harmless in a comment and an error in a value.
     """
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), 'utf-8')
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), 'utf-8')
     if encoding == 'utf-8' and b'\0' in data[:200]:
         encoding = 'utf-16-be' if data[:200:2].count(0) > data[1:200:2].count(0) else 'utf-16-le'
     text = data.decode(encoding, errors='replace').lstrip('\ufeff').rstrip('\x1a')

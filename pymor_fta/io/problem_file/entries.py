@@ -89,7 +89,9 @@ def read_entries(table: Table, numbering: Numbering, is_ordered: bool) -> Entrie
             f'a list of entries has the columns "i j value" or "node dof node dof value", but it has {width}; '
             'choose them with the key columns'
         )
-    table = _without_head(table if is_ordered else _in_order_of_header(table))
+    if not is_ordered and (order := _order_in_header(table)):
+        table = replace(table, values=table.values[:, order], names=())
+    table = _without_head(table)
     indices = table.values[:, :-1]
     # Abaqus gives negative numbers to the nodes that it adds.
     if not are_whole(indices) or (width == 3 and indices.min() < 0):
@@ -100,13 +102,13 @@ def read_entries(table: Table, numbering: Numbering, is_ordered: bool) -> Entrie
     return entries
 
 
-def _in_order_of_header(table: Table) -> Table:
-    """Rows, columns and values, if a header such as "value,col,row" tells them apart."""
+def _order_in_header(table: Table) -> list[int] | None:
+    """The columns of the rows, the columns and the values, if a header such as "value,col,row" tells them apart."""
     found = [[at for at, name in enumerate(table.names) if kind.fullmatch(name)] for kind in (_ROW_NAME, _COLUMN_NAME)]
     if len(table.names) != 3 or any(len(positions) != 1 for positions in found):
-        return table
+        return None
     (row,), (column,) = found
-    return replace(table, values=table.values[:, [row, column, 3 - row - column]], names=())
+    return [row, column, 3 - row - column]
 
 
 def _without_head(table: Table) -> Table:
@@ -140,15 +142,22 @@ def _as_entries(values: np.ndarray, numbering: Numbering) -> Entries:
 
 
 def may_be_entries(values: np.ndarray) -> bool:
-    """Whether `values` could be read as a list of entries."""
-    return values.shape[1] in (3, 5) and are_whole(values[:, :-1]) and values[:, :-1].min() >= 0
+    """Whether `values` could be read as a list of entries. Only nodes may be negative."""
+    if values.shape[1] not in (3, 5) or not are_whole(indices := values[:, :-1]):
+        return False
+    return bool(indices.min() >= 0 or (values.shape[1] == 5 and indices[:, 1::2].min() > 0))
 
 
-def likely_entries(values: np.ndarray) -> Entries | None:
-    """The entries that `values` look like. Small whole matrices such as the identity could be read so, but do not."""
-    if len(values) < 2 or not may_be_entries(values) or np.array_equal(values, values.T):
+def likely_entries(table: Table) -> Entries | None:
+    """The entries that `table` looks like. Small whole matrices such as the identity could be read so, but do not."""
+    values = table.values
+    if (order := _order_in_header(table)) and may_be_entries(values[:, order]):
+        return _as_entries(values[:, order], Numbering())
+    if not may_be_entries(values) or np.array_equal(values, values.T):
         return None
     indices, last = values[:, :-1], values[:, -1]
+    if len(values) == 1 and (are_whole(last) or not indices.all()):
+        return None
     if are_whole(last) and not (last.all() or indices.all()):
         return None
     if 2 * len(np.unique(sample := indices[:1000], axis=0)) <= len(sample):

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymor_fta.io.matrices.arrays import warn
-from pymor_fta.io.matrices.tables.table import Table, are_whole, counts_up, is_index_name
+from pymor_fta.io.matrices.tables.names import is_index_name
+from pymor_fta.io.matrices.tables.table import Table, are_whole, counts_up
 from pymor_fta.io.problem_file.places import Place, Shape
 from pymor_fta.io.problem_file.terms import Term
 
@@ -27,8 +28,8 @@ def without_indices(term: Term, place: Place, rivals: Sequence[Place] = ()) -> T
 
 
 def _shapes(term: Term, table: Table) -> list[Shape]:
-    shape = table.values.shape
-    shapes = [shape] if _index_column(term, table) is None else [shape, (shape[0], shape[1] - 1)]
+    shape, indices = table.values.shape, len(_index_columns(term, table))
+    shapes = [shape, (shape[0], shape[1] - indices)] if indices else [shape]
     return [term.oriented(shape) for shape in shapes]
 
 
@@ -51,18 +52,18 @@ def _without_header(term: Term, place: Place, rivals: Sequence[Place]) -> Table:
 
 
 def _without_index(term: Term, table: Table, place: Place) -> Table:
-    if (column := _index_column(term, table)) is None:
+    if not (columns := _index_columns(term, table)):
         if len(table.names) == 1 and is_index_name(table.names[0]) and counts_up(table.values[:, 0]):
             warn(f'its only column, {table.names[0]!r}, looks like an index; if it is data, {_confirm(term)}')
         return table
-    rest, numbers = table.without_column(column), table.values[:, column]
+    column, rest, numbers = columns[0], table.without_columns(columns), table.values[:, columns]
     whole_fits, rest_fits = (place.fits(term.oriented(part.values.shape)) for part in (table, rest))
     name = table.names[column] if table.names else None
     is_named = name is not None and (not name or is_index_name(name))
-    start = f'column {name or column + 1!r}'
-    leave_out = term.remedy('columns', other_columns(table, column))
+    start = f'column {name or column + 1!r}' + ''.join(f' with {table.names[other]!r}' for other in columns[1:])
+    leave_out = term.remedy('columns', other_columns(table, columns))
     # Rows that an index lists in another order would have to be moved.
-    can_skip = rest_fits and (bool((np.diff(numbers) > 0).all()) if is_named else column == 0)
+    can_skip = rest_fits and (np.array_equal(np.unique(numbers, axis=0), numbers) if is_named else column == 0)
     if not whole_fits:
         if can_skip and not is_named and (len(numbers) < 3 or place.fits(term.oriented(table.values.shape)[::-1])):
             warn(f'{start} counts up, and is skipped as an index; if that is right, {leave_out}')
@@ -75,24 +76,26 @@ def _without_index(term: Term, table: Table, place: Place) -> Table:
     return table
 
 
-def _index_column(term: Term, table: Table) -> int | None:
-    """A column of whole numbers that is named as an index, or else the first that counts up."""
+def _index_columns(term: Term, table: Table) -> list[int]:
+    """The columns of whole numbers with names such as node and dof, or else the first that counts up."""
     if not (term.is_open_to_doubt and table.lines) or 'columns' in term.keys or table.values.shape[1] < 2:
-        return None
+        return []
     values = table.values
     # A remark such as "Step response" names no column.
     names = () if table.names_may_be_prose else table.names
-    named = (column for column, name in enumerate(names) if is_index_name(name) and are_whole(values[:, column]))
+    if named := [column for column, name in enumerate(names) if is_index_name(name) and are_whole(values[:, column])]:
+        return named[: len(names) - 1]
     # Fewer than three numbers are a sign only in the first column, and a single one only if it is pandas' 0.
     candidates = np.flatnonzero(np.isin(values[0, : 1 if len(values) < 3 else None], (0, 1)[: len(values)]))
     candidates = candidates[values[-1, candidates] == values[0, candidates] + len(values) - 1]
-    return next(named, next((int(column) for column in candidates if counts_up(values[:, column])), None))
+    return next(([int(column)] for column in candidates if counts_up(values[:, column])), [])
 
 
-def other_columns(table: Table, column: int) -> list[str | int]:
-    """The value of the key `columns` that leaves out `column`. A long one is cut."""
-    others = [other for other in range(table.values.shape[1]) if other != column]
-    has_names = len(set(table.names) - {''}) == len(others) + 1
+def other_columns(table: Table, columns: Sequence[int]) -> list[str | int]:
+    """The value of the key `columns` that leaves out these `columns`. A long one is cut."""
+    width = table.values.shape[1]
+    has_names = len(set(table.names) - {''}) == width
+    others = [other for other in range(width) if other not in columns]
     labels: list[str | int] = [table.names[other] if has_names else other + 1 for other in others]
     return labels if len(labels) <= 12 else [*labels[:2], '…', labels[-1]]
 

@@ -7,13 +7,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from pymor_fta.io.matrices.arrays import Matrix, prefix_errors, warn
-from pymor_fta.io.matrices.tables.table import Table, are_whole, is_time_name
+from pymor_fta.io.matrices.tables.names import is_time_name
+from pymor_fta.io.matrices.tables.table import Table, are_whole
 from pymor_fta.io.problem_file.entries import Entries, likely_entries, may_be_entries
 from pymor_fta.io.problem_file.indices import other_columns, possible_shapes, without_indices
 from pymor_fta.io.problem_file.places import Place, Shape, Signal, Weight
 from pymor_fta.io.problem_file.symmetry import completed
 from pymor_fta.io.problem_file.terms import Sum, Term
-from pymor_fta.io.problem_file.time_series import values_at_stages, with_a_column_for_each_step
+from pymor_fta.io.problem_file.time_series import check_first_column, values_at_stages, with_a_column_for_each_step
 
 
 def shape_terms(terms: list[Term], place: Place, rivals: Sequence[Place] = ()) -> Sum:
@@ -35,7 +36,7 @@ def entries_of(term: Term) -> Entries | None:
     """The entries that a term is said to be or that its file looks like, as the problem sees them."""
     entries = term.entries
     if term.is_file and term.is_open_to_doubt and not any(map(is_time_name, term.table.names)):
-        entries = likely_entries(term.table.values)
+        entries = likely_entries(term.table)
     return entries.T if entries and term.keys.get('transpose') else entries
 
 
@@ -61,7 +62,9 @@ def _data(term: Term, place: Place, rivals: Sequence[Place]) -> Matrix:
     elif term.is_open_to_doubt and not _is_symmetric_weight(table, place):
         table = without_indices(term, place, rivals)
         if isinstance(place, Signal):
-            table = with_a_column_for_each_step(term, table, place)
+            check_first_column(term, table, place)
+    if isinstance(place, Signal):
+        table = with_a_column_for_each_step(term, table, place)
     data = table.values.T if term.keys.get('transpose') else table.values
     if not place.fits(data.shape):
         raise ValueError('; '.join([place.demand(data.shape), *_hints(replace(term, table=table), place)]))
@@ -87,11 +90,12 @@ def _hints(term: Term, place: Place) -> list[str]:
         hints.append(f'if it is a list of entries, {term.remedy("format", "entries")}')
     if not hints and 'columns' not in term.keys and width > 1:
         if place.fits(term.oriented((height, width - 1))):
-            remedy = term.remedy('columns', other_columns(table, 0))
+            remedy = term.remedy('columns', other_columns(table, [0]))
             hints.append(f'to leave out its first column and take the rows in their order, {remedy}')
         elif any(place.fits(term.oriented((height, count))) for count in (1, *_widths(place)) if count < width):
             hints.append('choose its columns with the key columns = [names or numbers]')
-    if table.lines and are_whole(table.values[0]) and place.fits(term.oriented((height - 1, width))):
+    may_begin_with_header = table.lines and not table.names and are_whole(table.values[0])
+    if may_begin_with_header and place.fits(term.oriented((height - 1, width))):
         hints.append(f'if {table.line_of(0)} is a header, put # before it')
     return hints
 

@@ -5,7 +5,9 @@ import re
 import numpy as np
 
 from pymor_fta.io.matrices.arrays import check_shape, warn
-from pymor_fta.io.matrices.tables.table import Table, are_whole, counts_up, is_index_name, is_time_name
+from pymor_fta.io.matrices.tables.names import is_index_name, is_time_name
+from pymor_fta.io.matrices.tables.table import Table, are_whole, counts_up
+from pymor_fta.io.matrices.text import NUMBER, parse_rows
 from pymor_fta.io.problem_file.places import Signal
 from pymor_fta.io.problem_file.terms import Term
 from pymor_fta.models.time_grid import TimeGrid
@@ -18,7 +20,7 @@ def values_at_stages(term: Term, signal: Signal) -> np.ndarray | None:
     """The array (size, K) from a table that has a column of times, or None if it has none."""
     table, grid = term.table, signal.grid
     if (column := _named_time_column(table, signal)) is not None:
-        times, data = table.values[:, column], _without_step_numbers(table.without_column(column), signal)
+        times, data = table.values[:, column], _without_step_numbers(table.without_columns([column]), signal)
         if data.values.shape[1] != signal.size:
             raise ValueError(
                 f'must have {signal.size} columns beside the times {table.names[column]!r}, but has '
@@ -29,32 +31,45 @@ def values_at_stages(term: Term, signal: Signal) -> np.ndarray | None:
     if table.times is not None and table.values.shape[1] == signal.size:
         # The user has left the times out, so they count only where the rows cannot be the steps, or clearly are not.
         is_clear = _increase(table.times) and _cover(table.times, grid) and not _overshoot(table.times, grid)
-        return _interpolated(table.times, table, grid) if is_clear or len(table.times) != grid.steps else None
+        are_steps = len(table.times) == grid.steps and np.isfinite(table.times).all() and not is_clear
+        return None if are_steps else _interpolated(table.times, table, grid)
     return _at_unnamed_times(term, signal)
 
 
 def with_a_column_for_each_step(term: Term, table: Table, signal: Signal) -> Table:
     """`table`, which is transposed if it is square and its header names the entries of the signal."""
-    height, width = shape = table.values.shape
-    if 'transpose' in term.keys or min(shape) == 1:
+    is_excerpt = 'columns' in term.keys or table.values.shape != term.table.values.shape
+    if 'transpose' in term.keys or not _is_square(table, signal) or not (table.names or is_excerpt):
         return table
-    is_excerpt = 'columns' in term.keys or shape != term.table.values.shape
-    if shape == signal.shape == shape[::-1] and (table.names or is_excerpt):
-        if not (table.names_may_be_prose or all(map(_NUMBERED_NAME.fullmatch, table.names))):
-            return Table(table.values.T)
-        warn(
-            'it is square, and read with a column for each step; if it has a row for each, '
-            f'{term.remedy("transpose", True)}; else set transpose = false'
-        )
-    elif table.lines and signal.fits(shape) and (not table.names or table.names_may_be_prose):
-        first = table.values[:, 0]
-        could_be_series = width == signal.size + 1 or (height, width) == signal.shape[::-1]
-        if could_be_series and (_span(first, signal.grid) or (counts_up(first) and height > 2)):
-            warn(
-                'its first column looks like times or steps, but is read as data; if it is not data, '
-                f'name it t or step in a header; else {term.remedy("format", "dense")}'
-            )
+    if not (table.names_may_be_prose or all(map(_NUMBERED_NAME.fullmatch, table.names))):
+        return Table(table.values.T)
+    warn(
+        'it is square, and read with a column for each step; if it has a row for each, '
+        f'{term.remedy("transpose", True)}; else set transpose = false'
+    )
     return table
+
+
+def check_first_column(term: Term, table: Table, signal: Signal) -> None:
+    """Warn if the first column of a table that fits looks like times or steps."""
+    shape = table.values.shape
+    if not (table.lines and signal.fits(shape)) or min(shape) == 1 or term.keys.keys() & {'transpose', 'columns'}:
+        return
+    if table.names and not table.names_may_be_prose:
+        # A name that marks an index has had its warning, and the names of a wide table are those of steps.
+        could_be_series = shape == signal.shape[::-1] and shape[0] > 2 and not is_index_name(table.names[0])
+    else:
+        could_be_series = shape[1] == signal.size + 1 or shape == signal.shape[::-1]
+    first = table.values[:, 0]
+    if could_be_series and (_span(first, signal.grid) or (counts_up(first) and len(first) > 2)):
+        warn(
+            'its first column looks like times or steps, but is read as data; if it is not data, '
+            f'name it t or step in a header; else {term.remedy("format", "dense")}'
+        )
+
+
+def _is_square(table: Table, signal: Signal) -> bool:
+    return signal.size > 1 and table.values.shape == signal.shape == signal.shape[::-1]
 
 
 def _named_time_column(table: Table, signal: Signal) -> int | None:
@@ -69,31 +84,42 @@ def _without_step_numbers(table: Table, signal: Signal) -> Table:
     if table.values.shape[1] == signal.size + 1:
         for column, name in enumerate(table.names):
             if is_index_name(name) or (column == 0 and len(table.values) > 2 and counts_up(table.values[:, 0])):
-                return table.without_column(column)
+                return table.without_columns([column])
     return table
 
 
 def _at_unnamed_times(term: Term, signal: Signal) -> np.ndarray | None:
     """Row names, or a first column too many, are times if they increase from one end of the grid to the other."""
     table, grid = term.table, signal.grid
-    if term.keys.get('transpose'):
+    row_names = 'row names'
+    if (in_header := _numbers_in_header(table)) is not None and len(table.values) == signal.size:
+        table, row_names = Table(table.values.T, row_names=in_header), 'column names'
+    elif term.keys.get('transpose'):
         table = Table(table.values.T)
     shape = table.values.shape
     if table.row_names is not None and shape[1] == signal.size and not counts_up(table.row_names):
-        times, data, label = table.row_names, table, 'its row names are'
+        times, data, label = table.row_names, table, f'its {row_names} are'
     elif shape[1] == signal.size + 1 and not signal.fits(shape) and not any(map(is_index_name, table.names[:1])):
         if table.first_row_counts_up and (table.whole_first_row or table.values[0, 0] >= table.values[1, 0]):
             table = table.without_first_row()
-        times, data, label = table.values[:, 0], table.without_column(0), 'its first column is'
+        times, data, label = table.values[:, 0], table.without_columns([0]), 'its first column is'
     else:
         return None
     if not _are_times(times, grid, are_row_names=data is table):
         if len(times) == grid.steps and data is table and not are_whole(times):
-            warn('its row names are skipped, as they do not span the time grid; if they are times, name them t')
+            warn(f'its {row_names} are skipped, as they do not span the time grid; times need a column named t')
         return None
     if not _span(times, grid) or (table.first_row_counts_up and table.values[0, 0] == 0):
         warn(f'{label} read as times, from {table.line_of(0)} on; name them t in a header if that is right')
     return _interpolated(times, data, grid)
+
+
+def _numbers_in_header(table: Table) -> np.ndarray | None:
+    """The times of a frame that was transposed before it was written, unless they only count its columns."""
+    if len(table.names) < 2 or table.names_may_be_prose or not all(map(NUMBER.fullmatch, table.names)):
+        return None
+    numbers = parse_rows(lambda: [(0, ' '.join(table.names))])[0]
+    return None if counts_up(numbers) else numbers
 
 
 def _are_times(times: np.ndarray, grid: TimeGrid, are_row_names: bool) -> bool:
@@ -161,8 +187,9 @@ def _interpolated(times: np.ndarray, data: Table, grid: TimeGrid) -> np.ndarray:
 
 def _check_times(times: np.ndarray, data: Table, grid: TimeGrid) -> None:
     if not _increase(times):
-        row = int(np.argmin(np.isfinite(times) & (np.diff(times, prepend=times[0]) >= 0)))
-        raise ValueError(f'{data.line_of(row)}: the times must be finite and increase, but this one is {times[row]:g}')
+        row = int(np.argmin(np.isfinite(times) & (times >= np.maximum.accumulate(times))))
+        shown = 'no number' if np.isnan(times[row]) else f'{times[row]:g}'
+        raise ValueError(f'{data.line_of(row)}: the times must be finite and increase, but this one is {shown}')
     ranges = (
         f'its times run from {times[0]:g} to {times[-1]:g}, '
         f'and the steps take their values from {grid.stages[0]:g} to {grid.stages[-1]:g}'

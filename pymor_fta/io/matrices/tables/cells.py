@@ -7,13 +7,14 @@ from itertools import pairwise
 
 from pymor_fta.io.matrices.arrays import ShapeTest, warn
 from pymor_fta.io.matrices.fortran_numbers import split_touching
-from pymor_fta.io.matrices.tables.table import is_index_name, is_time_name
+from pymor_fta.io.matrices.tables.names import ends_as_a_title, is_index_name, is_time_name
 from pymor_fta.io.matrices.text import NUMBER, Line, check_number
 
 _ONE_COMMA = re.compile(r'[+-]?\d+(,\d+)?([ed][+-]?\d+)?', re.IGNORECASE)
 _THOUSANDS = re.compile(r'[+-]?[1-9]\d{0,2}(,\d{3})+')
 _QUOTED = re.compile(r'"[^"]*"')
 _COMMA_REMEDY = 'write decimal points, or put a space after each comma that separates'
+_PLAIN_REMEDY = 'write decimal points, and no thousands separators'
 
 
 def find_delimiter(body: list[Line], header: Line | None, comment: Line | None, fits: ShapeTest | None) -> str | None:
@@ -34,18 +35,20 @@ def find_delimiter(body: list[Line], header: Line | None, comment: Line | None, 
         # The spaces separate numbers with decimal commas, or they are part of a label or a date.
         is_text = not all(NUMBER.fullmatch(word.replace(',', '.')) for word in lines[0].split())
         return ',' if is_text and len(with_comma) == len(lines) else None
-    if not all(_ONE_COMMA.fullmatch(line) for line in lines) or (header and len(cells_of(header, ',')) == 2):
+    if not all(_ONE_COMMA.fullmatch(line) for line in lines):
         return ','
-    if len(with_comma) < len(lines):
+    # No program writes a whole number as 05 or -0.
+    are_decimals = len(with_comma) < len(lines) or any(re.search(r',0\d|^-0,', line) for line in lines)
+    # A title such as "Rod, fine mesh" has a space after its comma.
+    if header and len(cells_of(header, ',')) == 2 and not (are_decimals and ', ' in header[1]):
+        return ','
+    if are_decimals:
         return None
     return ',' if _are_pairs(lines, body[0][0], comment, fits) else None
 
 
 def _are_pairs(lines: list[str], first_line: int, comment: Line | None, fits: ShapeTest | None) -> bool:
     """Whether lines such as 1,5 hold two whole numbers, and not one with a decimal comma."""
-    # No program writes a whole number as 05 or -0.
-    if any(re.search(r',0\d|^-0,', line) for line in lines):
-        return False
     leading = [float(line.partition(',')[0]) for line in lines]
     increases = len(lines) > 1 and all(low < high for low, high in pairwise(leading))
     names = [name for name in cells_of(comment, ',') if not NUMBER.fullmatch(name)] if comment else []
@@ -66,7 +69,9 @@ def _names_two_columns(comment: str, names: list[str], first_column_increases: b
     if len(names) == 2 and ', ' not in comment:
         return True
     words = names if len(names) == 2 else comment.split()
-    return len(words) == 2 and first_column_increases and (is_time_name(words[0]) or is_index_name(words[0]))
+    if len(words) != 2 or NUMBER.fullmatch(words[1]) or (len(names) != 2 and ends_as_a_title(words)):
+        return False
+    return first_column_increases and (is_time_name(words[0]) or is_index_name(words[0]))
 
 
 def cells_of(line: Line, delimiter: str | None) -> list[str]:
@@ -135,7 +140,11 @@ def with_decimal_points(rows: list[Line], delimiter: str | None) -> list[Line]:
         return rows
     number, field = with_comma[0]
     if any('.' in row for _, row in rows):
-        raise ValueError(f'line {number}: {field[:40]!r} is ambiguous, as the numbers hold both commas and points')
+        raise ValueError(
+            f'line {number}: {field[:40]!r} is ambiguous, as the numbers hold both commas and points; {_PLAIN_REMEDY}'
+        )
     if delimiter != ';' and all(_THOUSANDS.fullmatch(field) for _, field in with_comma):
-        raise ValueError(f'line {number}: {field!r} is ambiguous: its comma may mark decimals or thousands')
+        raise ValueError(
+            f'line {number}: {field!r} is ambiguous: its comma may mark decimals or thousands; {_PLAIN_REMEDY}'
+        )
     return [(number, row.replace(',', '.')) for number, row in rows]

@@ -2,17 +2,22 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from pymor_fta.io.matrices.arrays import MAX_DIMENSION, ShapeTest, check_shape, warn
+from pymor_fta.io.matrices.fortran_numbers import with_plain_exponents
 from pymor_fta.io.matrices.tables.cells import all_columns, cells_of, find_delimiter, some_columns, with_decimal_points
 from pymor_fta.io.matrices.tables.header import check_nothing_is_skipped, find_header, is_label, split_header
-from pymor_fta.io.matrices.tables.table import Table, counts_up, is_time_name
+from pymor_fta.io.matrices.tables.names import is_time_name
+from pymor_fta.io.matrices.tables.table import Table, counts_up
 from pymor_fta.io.matrices.text import Line, comment_above, content_lines, parse_rows
 
 # Columns by their names, or by their numbers from 1. Row names are not counted.
 Columns = Sequence[str | int]
+
+_ROW_START = re.compile(r'^[ \t"]*+[-+.\d]', re.MULTILINE)
 
 
 def read_table(text: str, fits: ShapeTest | None = None, columns: Columns = (), *, named: bool = False) -> Table:
@@ -21,8 +26,7 @@ def read_table(text: str, fits: ShapeTest | None = None, columns: Columns = (), 
     Lines such as 1,5 are two whole numbers or one decimal. If no header says which, `fits` tells which of the two
     shapes the caller can use. `named` is the caller's word that the last line above the numbers is a header.
     """
-    if text.count('\n') > 2 * MAX_DIMENSION:
-        raise ValueError(f'it is past the limit of {MAX_DIMENSION} rows')
+    _check_length(text)
     wanted = [column for column in columns if isinstance(column, str)]
     above, body = split_header(list(content_lines(text)), wanted)
     comment = comment_above(text, body[0][0])
@@ -32,8 +36,9 @@ def read_table(text: str, fits: ShapeTest | None = None, columns: Columns = (), 
     first_row = cells_of(body[0], delimiter)
     names = header.names if header else [''] * len(first_row)
     has_row_names = header is not None and header.has_row_names
-    # An empty cell without a name is a margin.
-    kept = [column for column, name in enumerate(names) if name or any(first_row[column : column + 1])][has_row_names:]
+    # An index of several levels leaves as many names empty. An empty cell without a name is a margin.
+    start = max(1, next((column for column, name in enumerate(names) if name), 0)) if has_row_names else 0
+    kept = [column for column in range(start, len(names)) if names[column] or any(first_row[column : column + 1])]
     if columns:
         kept = [kept[position] for position in find_columns(columns, [names[column] for column in kept])]
     labels = _label_columns(body, delimiter, kept) if header and not (columns or header.may_be_prose) else []
@@ -65,9 +70,17 @@ def read_table(text: str, fits: ShapeTest | None = None, columns: Columns = (), 
     )
 
 
+def _check_length(text: str) -> None:
+    """Refuse too many rows before they are split, which takes far longer than to count them."""
+    lines = text.count('\n')
+    if lines > 2 * MAX_DIMENSION or (lines >= MAX_DIMENSION and _ROW_START.subn('', text)[1] > MAX_DIMENSION):
+        raise ValueError(f'it is past the limit of {MAX_DIMENSION} rows')
+
+
 def _label_columns(body: list[Line], delimiter: str | None, kept: list[int]) -> list[int]:
-    """The columns that have a word in every row, if others are left. A single row may be mistyped instead."""
-    labels = kept if len(body) > 1 else []
+    """The columns that have a word in every row, if others are left."""
+    # A single row may be mistyped instead, unless it begins with a plain name.
+    labels = kept if len(body) > 1 else kept[: cells_of(body[0], delimiter)[0].isidentifier()]
     for line in body:
         cells = cells_of(line, delimiter)
         if not (labels := [column for column in labels if column < len(cells) and is_label(cells[column])]):
@@ -82,6 +95,7 @@ def _width(row: Line, delimiter: str | None) -> int:
 
 def find_columns(columns: Columns, names: Sequence[str]) -> list[int]:
     """The position of each of the `columns` in a table whose columns have these `names`, which may be empty."""
+    columns = [_as_in_header(column, names) if isinstance(column, str) else column for column in columns]
     for column in columns:
         if isinstance(column, int) and not 1 <= column <= len(names):
             raise ValueError(f'it has no column {column}; its columns count from 1 to {len(names)}')
@@ -93,12 +107,19 @@ def find_columns(columns: Columns, names: Sequence[str]) -> list[int]:
     return [column - 1 if isinstance(column, int) else names.index(column) for column in columns]
 
 
+def _as_in_header(column: str, names: Sequence[str]) -> str:
+    """A name may differ from the header's in case, unless it is one letter: t is the time and T a temperature."""
+    similar = [name for name in names if name.casefold() == column.casefold()]
+    return similar[0] if len(similar) == 1 and len(column) > 1 else column
+
+
 def _numbers_in(body: list[Line], delimiter: str | None, column: int) -> np.ndarray | None:
-    """A column that is not data, unless it holds more than numbers."""
-    try:
-        return np.array([float(cells_of(line, delimiter)[column].replace(',', '.')) for line in body])
-    except (ValueError, IndexError):
-        return None
+    """A column that is not data, with NaN for a cell that is no number. None if it has no number at all."""
+    numbers = np.full(len(body), np.nan)
+    for row, line in enumerate(body):
+        with suppress(ValueError, IndexError):
+            numbers[row] = float(with_plain_exponents(cells_of(line, delimiter)[column]).replace(',', '.'))
+    return None if np.isnan(numbers).all() else numbers
 
 
 def _may_be_header(cells: list[str]) -> bool:

@@ -1,19 +1,11 @@
 """A table of numbers with what its file says about them, and the signs that a column is not data."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymor_fta.io.matrices.arrays import Matrix
-
-# A capital T is a temperature. A unit may follow, as in "Time (s)", "t/h" or "time_s", or R's form of it, "Time..s.".
-_TIME_NAME = re.compile(
-    r'(t|(?i:times?|timestamp|zeit|temps|tiempo|hours?|days?|minutes?|seconds?))'
-    r'(\s*[(\[].*[)\]]|([ _./]+|\s+in\s+)(s|ms|sec|seconds|min|minutes|h|hr|hours|d|days)\.?)?'
-)
-_INDEX_NAME = re.compile(r'(time[ _]?)?step|index|idx|id|node|dof|row|no\.?|nr\.?|unnamed: 0(\.\d)?', re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -26,7 +18,7 @@ class Table:
     names_may_be_prose: bool = False
     """The header may also be a remark that happens to have as many words as there are columns."""
     row_names: np.ndarray | None = None
-    """The unnamed index that was skipped, if it holds numbers."""
+    """The unnamed index that was skipped, if it holds numbers. A cell that is none is NaN."""
     lines: Sequence[int] = ()
     """The line of each row in a text file."""
     whole_first_row: bool = False
@@ -34,31 +26,21 @@ class Table:
     first_row_counts_up: bool = False
     """So it may be a header. That is judged before any columns are chosen."""
     times: np.ndarray | None = None
-    """A column that the header names as the time, if it is not among the chosen ones."""
+    """A column that the header names as the time, if it is not among the chosen ones. It may hold NaN too."""
 
     def without_first_row(self) -> 'Table':
         """The table under a header of numbers."""
         names = tuple(f'{number:g}' for number in self.values[0])
         return Table(self.values[1:], names, lines=self.lines[1:])
 
-    def without_column(self, column: int) -> 'Table':
+    def without_columns(self, columns: Sequence[int]) -> 'Table':
         """The table of the other columns."""
-        names = self.names[:column] + self.names[column + 1 :]
-        return replace(self, values=np.delete(self.values, column, axis=1), names=names)
+        names = tuple(name for column, name in enumerate(self.names) if column not in columns)
+        return replace(self, values=np.delete(self.values, columns, axis=1), names=names)
 
     def line_of(self, row: int) -> str:
         """Where a message points to."""
         return f'line {self.lines[row]}' if self.lines else f'row {row + 1}'
-
-
-def is_time_name(name: str) -> bool:
-    """Whether a column of this name holds times."""
-    return _TIME_NAME.fullmatch(name) is not None
-
-
-def is_index_name(name: str) -> bool:
-    """Whether a column of this name numbers the rows."""
-    return _INDEX_NAME.fullmatch(name) is not None
 
 
 def counts_up(numbers: np.ndarray) -> bool:
