@@ -198,3 +198,13 @@ def test_a_weight_beyond_repair_is_refused_with_the_size_of_its_defect(tmp_path,
 def test_the_terms_of_a_weight_may_be_indefinite(tmp_path):
     found = stated(tmp_path, 'cost.terminal_weight', '[{ matrix = [[1, 1.000001], [1.000001, 1]] }, { matrix = 1 }]')
     np.testing.assert_array_equal(found, [[2, 1.000001], [1.000001, 2]])
+
+
+def test_a_load_by_node_and_dof_is_doubted(tmp_path):
+    (tmp_path / 'K.mtx').write_text(''.join(f'{node},11, {node},11, -2.5\n' for node in (1, 2, 3)))
+    (tmp_path / 'load.mtx').write_text('2, 11, 0.5\n')
+    values = {
+        f'system.{key}': f'{{ matrix = "{name}.mtx", format = "entries" }}' for key, name in (('A', 'K'), ('B', 'load'))
+    }
+    with pytest.warns(RuntimeWarning, match='may be "node dof value"'):
+        load(tmp_path, values)

@@ -95,4 +95,5 @@ def check_number(field: str, line: int) -> None:
             f'line {line}: {field[:40]!r} is not a number; write dates and clock times as numbers, '
             'or leave them out with the key columns'
         )
-    raise ValueError(f'line {line}: {field[:40]!r} is not a number')
+    hint = '; write the entry, or put # before a line of units' * (field == '-')
+    raise ValueError(f'line {line}: {field[:40]!r} is not a number{hint}')

@@ -77,8 +77,17 @@ class Entries:
                 'another list of entries counts from 0, but this one may count from 0 or from 1; '
                 f'add the line "0 0 0" to it for the first, or "{shape[0]} {shape[1]} 0" for the second'
             )
+        if place.frames()[0][1] is None and self._may_be_a_load():
+            warn('it is read as "i j value", but may be "node dof value"; give the row of each unknown and its input')
         rows, columns = self.positions - self.first
         return from_triplets(self.values, rows, columns, shape)
+
+    def _may_be_a_load(self) -> bool:
+        """Whether each position is a known pair of node and dof, and some input would have no entry."""
+        rows, columns = self.positions
+        return len(np.unique(columns)) < self.extent[1] and bool(
+            np.isin(rows + 1j * columns, self.numbering.pairs).all()
+        )
 
 
 def read_entries(table: Table, numbering: Numbering, is_ordered: bool) -> Entries:

@@ -28,7 +28,7 @@ def without_indices(term: Term, place: Place, rivals: Sequence[Place] = ()) -> T
 
 
 def _shapes(term: Term, table: Table) -> list[Shape]:
-    shape, indices = table.values.shape, len(_index_columns(term, table))
+    shape, indices = table.values.shape, len(index_columns(term, table))
     shapes = [shape, (shape[0], shape[1] - indices)] if indices else [shape]
     return [term.oriented(shape) for shape in shapes]
 
@@ -52,7 +52,7 @@ def _without_header(term: Term, place: Place, rivals: Sequence[Place]) -> Table:
 
 
 def _without_index(term: Term, table: Table, place: Place) -> Table:
-    if not (columns := _index_columns(term, table)):
+    if not (columns := index_columns(term, table)):
         if len(table.names) == 1 and is_index_name(table.names[0]) and counts_up(table.values[:, 0]):
             warn(f'its only column, {table.names[0]!r}, looks like an index; if it is data, {_confirm(term)}')
         return table
@@ -76,7 +76,7 @@ def _without_index(term: Term, table: Table, place: Place) -> Table:
     return table
 
 
-def _index_columns(term: Term, table: Table) -> list[int]:
+def index_columns(term: Term, table: Table) -> list[int]:
     """The columns of whole numbers with names such as node and dof, or else the first that counts up."""
     if not (term.is_open_to_doubt and table.lines) or 'columns' in term.keys or table.values.shape[1] < 2:
         return []

@@ -10,7 +10,7 @@ from pymor_fta.io.matrices.arrays import Matrix, prefix_errors, warn
 from pymor_fta.io.matrices.tables.names import is_time_name
 from pymor_fta.io.matrices.tables.table import Table, are_whole
 from pymor_fta.io.problem_file.entries import Entries, likely_entries, may_be_entries
-from pymor_fta.io.problem_file.indices import other_columns, possible_shapes, without_indices
+from pymor_fta.io.problem_file.indices import index_columns, other_columns, possible_shapes, without_indices
 from pymor_fta.io.problem_file.places import Place, Shape, Signal, Weight
 from pymor_fta.io.problem_file.symmetry import completed
 from pymor_fta.io.problem_file.terms import Sum, Term
@@ -90,8 +90,9 @@ def _hints(term: Term, place: Place) -> list[str]:
         hints.append(f'if it is a list of entries, {term.remedy("format", "entries")}')
     if not hints and 'columns' not in term.keys and width > 1:
         if place.fits(term.oriented((height, width - 1))):
-            remedy = term.remedy('columns', other_columns(table, [0]))
-            hints.append(f'to leave out its first column and take the rows in their order, {remedy}')
+            column = next(iter(index_columns(term, table)), 0)
+            remedy = term.remedy('columns', other_columns(table, [column]))
+            hints.append(f'to leave out its column {column + 1} and take the rows in their order, {remedy}')
         elif any(place.fits(term.oriented((height, count))) for count in (1, *_widths(place)) if count < width):
             hints.append('choose its columns with the key columns = [names or numbers]')
     may_begin_with_header = table.lines and not table.names and are_whole(table.values[0])

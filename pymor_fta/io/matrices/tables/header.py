@@ -37,7 +37,9 @@ def words_of(line: str) -> list[str]:
 
 def split_header(lines: list[Line], wanted: Collection[str]) -> tuple[list[Line], list[Line]]:
     """The lines above the numbers, and the rest. `wanted` are names that the header is known to have."""
-    lines = _without_empty_rows(lines)
+    # pandas writes "" for a missing entry of a single column.
+    missing = [number for number, line in lines if line == '""']
+    lines = [line for line in lines if not _SEPARATORS.fullmatch(line[1])]
     if not lines:
         raise ValueError('it holds no numbers')
     has_labels = not _begins_with_entry(lines[-1][1])
@@ -46,17 +48,10 @@ def split_header(lines: list[Line], wanted: Collection[str]) -> tuple[list[Line]
             continue
         if _begins_with_entry(line) or (has_labels and _has_entry_after_label(line)):
             start += _is_numeric_header([line for _, line in lines[start : start + 3]], wanted)
+            if gaps := [number for number in missing if lines[max(start - 1, 0)][0] < number < lines[-1][0]]:
+                raise ValueError(f'line {gaps[0]}: column 1 is empty')
             return lines[:start], lines[start:]
     raise ValueError('it holds no line that begins with a number')
-
-
-def _without_empty_rows(lines: list[Line]) -> list[Line]:
-    """pandas writes "" for a missing entry of a single column, so that is an empty row only at the ends."""
-    filled = [line for line in lines if not _SEPARATORS.fullmatch(line[1])]
-    for number, line in lines if filled else ():
-        if line == '""' and filled[0][0] < number < filled[-1][0]:
-            raise ValueError(f'line {number}: column 1 is empty')
-    return filled
 
 
 def is_label(cell: str) -> bool:
@@ -117,7 +112,7 @@ def find_header(
 ) -> Header | None:
     """The lowest line that has a name for each column, and all that are `wanted` if any line has. Units go last."""
     lines = sorted([*above[-10:], comment] if comment else above[-10:], reverse=True)
-    if len(above) > 1 and _are_names_and_units(*above[-2:], delimiter):
+    if len(above) > 1 and _are_names_and_units(above[-2], above[-1], delimiter):
         lines.sort(key=lambda line: line is above[-1])
     headers = [header for line in lines for header in _readings(line, line is comment, body, delimiter)]
     if not headers and _quotes_only_its_name(body[0][1]) and _rows_are_numbered(body, delimiter):
@@ -182,7 +177,10 @@ def _rows_are_numbered(body: list[Line], delimiter: str | None) -> bool:
 
 def _is_no_title(line: str, names: list[str], body: list[Line], delimiter: str | None) -> bool:
     """Whether a line has only symbols, or the rows' delimiter, or is flush with them as pandas prints a header."""
-    are_symbols = all(len(name) > 1 and ' ' not in name and _SYMBOL.fullmatch(name) for name in names)
+    # A single symbol, such as B1, may be the name of the matrix.
+    are_symbols = len(names) > 1 and all(
+        len(name) > 1 and ' ' not in name and _SYMBOL.fullmatch(name) for name in names
+    )
     is_delimited = delimiter is not None and delimiter in line and f'{delimiter} ' not in line
     return (len(body) > 1 and (are_symbols or is_delimited)) or (line.startswith('  ') and len(line) == len(body[0][1]))
 
