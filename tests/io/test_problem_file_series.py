@@ -171,3 +171,10 @@ def test_a_broken_time_does_not_turn_the_rows_into_steps(tmp_path, cell):
     (tmp_path / 'z.csv').write_text(f't,a,b\n0,5,6\n{cell},7,8\n0.2,7,8\n2,9,9\n')
     with pytest.raises(ValueError, match=r'line 3: the times must be finite.*no number'):
         stated(tmp_path, KEYS[0], '{ matrix = "z.csv", columns = ["a", "b"] }')
+
+
+@pytest.mark.parametrize('key', KEYS)
+def test_a_table_that_fits_keeps_its_meaning_under_a_comment_that_begins_with_t(tmp_path, key):
+    np.savetxt(tmp_path / 'z.csv', PATH, header='t 0 1 2')
+    with pytest.warns(RuntimeWarning, match='named like times'):
+        np.testing.assert_array_equal(stated(tmp_path, key, FILE), PATH)

@@ -21,6 +21,13 @@ def values_at_stages(term: Term, signal: Signal) -> np.ndarray | None:
     table, grid = term.table, signal.grid
     if (column := _named_time_column(table, signal)) is not None:
         times, data = table.values[:, column], _without_step_numbers(table.without_columns([column]), signal)
+        may_be_remark = table.values.shape == signal.shape and all(map(NUMBER.fullmatch, data.names))
+        if data.values.shape[1] != signal.size and may_be_remark:
+            warn(
+                f'its column {table.names[column]!r} is named like times, but is read as the values of a step; if it '
+                f'holds times, choose {signal.size} others with the key columns; else {term.remedy("format", "dense")}'
+            )
+            return None
         if data.values.shape[1] != signal.size:
             raise ValueError(
                 f'must have {signal.size} columns beside the times {table.names[column]!r}, but has '

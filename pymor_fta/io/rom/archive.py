@@ -4,8 +4,6 @@ import hashlib
 import io
 import json
 import os
-import shutil
-import uuid
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,6 +14,7 @@ import numpy as np
 
 from pymor_fta.io.matrices.arrays import read_bytes
 from pymor_fta.io.matrices.numpy_files import read_npy
+from pymor_fta.replacing import replacing
 
 Json: TypeAlias = 'dict[str, Json] | list[Json] | str | float | bool | None'
 # The arrays that a record names, by their members of the archive.
@@ -35,7 +34,7 @@ def write_archive(path: Path, model: Json, arrays: Arrays) -> None:
     manifest = json.dumps({'format': FORMAT, 'version': VERSION, 'model': model}, allow_nan=False, indent=1).encode()
     if len(manifest) > MAX_MANIFEST_BYTES:
         raise ValueError(f'the manifest of {len(manifest)} bytes would be past the limit of {MAX_MANIFEST_BYTES}')
-    with _replacing(path) as stream:
+    with _writing(path) as stream:
         with zipfile.ZipFile(stream, 'w') as archive:
             lines = [_add(archive, _MANIFEST, manifest)]
             for name, array in arrays.items():
@@ -134,27 +133,16 @@ def _add(archive: zipfile.ZipFile, name: str, content: bytes) -> bytes:
 
 
 @contextmanager
-def _replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A new file that takes the place of `path` only when it is complete and on the disk."""
-    target = Path(os.path.realpath(path))
-    temporary = target.parent / f'.{uuid.uuid4().hex}.tmp'
+def _writing(path: Path) -> Iterator[IO[bytes]]:
+    """As `replacing`, with errors that say what is wrong with the `path`."""
     try:
-        if exists := target.exists():
-            if not target.is_file():
-                raise ValueError('it is a folder' if target.is_dir() else 'it is not a regular file')
-            if not os.access(target, os.W_OK):
+        if path.exists():
+            if not path.is_file():
+                raise ValueError('it is a folder' if path.is_dir() else 'it is not a regular file')
+            if not os.access(path, os.W_OK):
                 raise ValueError('it is write-protected')
-        stream = temporary.open('xb')
-        try:
-            with stream:
-                if exists:
-                    shutil.copymode(target, temporary)
-                yield stream
-                stream.flush()
-                os.fsync(stream.fileno())
-            os.replace(temporary, target)
-        finally:
-            temporary.unlink(missing_ok=True)
+        with replacing(path) as stream:
+            yield stream
     except (FileNotFoundError, NotADirectoryError):
         raise FileNotFoundError('its folder does not exist') from None
     except OSError as error:
