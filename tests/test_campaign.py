@@ -9,7 +9,9 @@ import pytest
 from support.campaign import Oracle, Problem, generate, generate_in_family, precise, report, run
 from support.campaign.families import FAMILIES
 from support.campaign.generator import FEATURES
+from support.campaign.limited_oracle import LimitedOracle
 from support.campaign.oracle import FIELDS
+from support.campaign.runner import problem_of
 from support.campaign.thresholds import lowered_thresholds
 from support.campaign.trial import Trial
 from support.systems import Case
@@ -77,6 +79,14 @@ def test_a_quick_slice_with_limits_proves_hard_ones_without_a_fault(families, se
 @pytest.mark.parametrize('start', range(10, 110, _BATCH))
 def test_a_larger_slice_with_limits_has_no_fault(start, families):
     assert_no_fault(range(start, start + _BATCH), families, limits=True)
+
+
+@pytest.mark.parametrize('seed', [2112, 2322])
+def test_the_oracle_keeps_a_clamped_state_at_zero(seed):
+    oracle = LimitedOracle(problem_of(seed, families=True))
+    assert not oracle.free.all()
+    assert not oracle.states(oracle.control)[~oracle.free].any()
+    assert_no_fault([seed], families=True, limits=True)
 
 
 def test_thresholds_are_lowered_only_for_a_while():

@@ -10,7 +10,18 @@ from functools import cached_property
 import numpy as np
 
 from pymor_fta.solvers.matrices import dense
-from support.campaign.precise import ONE, ZERO, exact, identity, norm, precisely, root, solve, zeros
+from support.campaign.precise import (
+    ONE,
+    ZERO,
+    exact,
+    identity,
+    norm,
+    precisely,
+    root,
+    solve,
+    solve_keeping_zeros,
+    zeros,
+)
 from support.campaign.problem import value_of
 
 FIELDS = ('control', 'cost', 'suboptimality', 'final_output', 'final_time_adjoint')
@@ -178,7 +189,9 @@ class Oracle:
             A = width * self._at('A', t)
             implicit = self._at('E') - self._theta * A
             rhs = np.hstack([implicit + A, width * self._at('forcing', t), width * self._at('B', t)])
-            self._memory[key] = np.vstack([solve(implicit, rhs), identity(self.n + 1 + self.m)[self.n]])
+            # A clamped state must stay exactly zero, or limits would be scaled to its rounding.
+            states = solve_keeping_zeros(implicit, rhs)
+            self._memory[key] = np.vstack([states, identity(self.n + 1 + self.m)[self.n]])
         return self._memory[key]
 
     def _miss_cost(self, operator, target, weight, t):

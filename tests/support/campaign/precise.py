@@ -5,6 +5,7 @@ from decimal import Decimal
 from functools import wraps
 
 import numpy as np
+from scipy.sparse import csgraph, csr_array
 
 # Penalties of 1e30, units over 20 decades and the square of a growth of 1e12 each cost their digits.
 CONTEXT = decimal.Context(prec=114)
@@ -54,6 +55,14 @@ def solve(matrix, rhs):
             if work[i, j]:
                 work[i, size:] -= work[i, j] * work[j, size:]
     return work[:, size:]
+
+
+def solve_keeping_zeros(matrix, rhs):
+    """As `solve`, without the rounding that pivoting leaves in unknowns which no entry of a column can reach."""
+    solution, pattern = solve(matrix, rhs), matrix != 0
+    rows = csgraph.maximum_bipartite_matching(csr_array(pattern), perm_type='row')
+    reach = np.isfinite(csgraph.shortest_path(csr_array(pattern[rows]), unweighted=True))
+    return np.where(reach @ (rhs[rows] != 0), solution, ZERO)
 
 
 def root(square):
