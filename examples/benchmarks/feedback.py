@@ -1,5 +1,6 @@
 """The certified steps of a predictive controller on a heated plate."""
 
+import gc
 import time
 from argparse import Namespace
 from typing import Any
@@ -53,6 +54,8 @@ def timed_loop(fom: fta.OptimalControlModel, rom: fta.OptimalControlModel) -> di
     controller = fta.Controller(rom, MU, horizon=HORIZON)
     loop = fta.closed_loop(controller, fom, target=setpoint)
     states = [controller.project(state) for state in fom.system.solve(MU, input=loop.control)[:-1]]
+    # Otherwise the garbage of the build may be collected while the controller is prepared.
+    gc.collect()
     marks = [time.perf_counter()]
     controller = fta.Controller(rom, MU, horizon=HORIZON)
     marks.append(time.perf_counter())
