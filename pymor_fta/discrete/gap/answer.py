@@ -69,8 +69,10 @@ class Answer(CheckedSweeps):
         """1e-10 (‖u‖ + ‖y‖ + ‖targets‖), for the rounding of coefficients, of step widths and of the bound itself."""
         sizes = map(self.problem.norm, (self.candidate.observation, self.problem.target))
         floor = ROUND_OFF * (float(np.linalg.norm(self.candidate.coordinates)) + sum(sizes))
-        if floor < SQUARE_UNDERFLOW and (self.candidate.coordinates.any() or self.candidate.observation.any()):
-            return SQUARE_UNDERFLOW
+        if floor < SQUARE_UNDERFLOW:
+            weighted = self.problem.weigh(self.candidate.observation.reshape(-1, 1))
+            if self.candidate.coordinates.any() or weighted.any():
+                return SQUARE_UNDERFLOW
         return floor
 
     @lazy_property
