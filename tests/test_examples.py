@@ -160,7 +160,7 @@ def test_many_gives_the_result_of_the_loop(tmp_path):
 
 
 def test_the_controller_of_the_plate_keeps_its_limit(tmp_path):
-    assert '| worst [S] |' in run(BENCHMARKS, tmp_path, 'feedback')
+    assert '| worst [S] |' in run(BENCHMARKS, tmp_path, 'feedback', '--cells', '30')
     (limited,) = (row for row in records(tmp_path, 'feedback')['built-in']['rows'] if 'hard limit' in row['limits'])
     assert limited['limit_kept'] and limited['steps_at_limit'] > 40
 
