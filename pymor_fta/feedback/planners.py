@@ -5,7 +5,7 @@ from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,6 +30,7 @@ from pymor_fta.solvers.vectors.native import to_vectors
 from pymor_fta.types import Array, Block, InfeasibleError, OverflowingError
 
 State: TypeAlias = ReducedState | VectorArray | ArrayLike
+_Problem = TypeVar('_Problem', bound=ControlProblem)
 
 # A cost that needs no dense program still gets one up to so many unknowns and entries, since all windows share it.
 _SMALL_PROGRAM = 1000, 5_000_000
@@ -55,7 +56,6 @@ class FullPlanner:
 
     def prepare(self, window: Window) -> None:
         problem = self._problem(window, LimitedProblem)
-        assert isinstance(problem, LimitedProblem)
         if self.model.discrete_cost.needs_program:
             self._program(window, problem).program(window.previous)
         elif self._has_program:
@@ -90,7 +90,7 @@ class FullPlanner:
                     return solution
         return self.model.optimize_problem(self._problem(window, ControlProblem))
 
-    def _problem(self, window: Window, kind: type[ControlProblem]) -> ControlProblem:
+    def _problem(self, window: Window, kind: type[_Problem]) -> _Problem:
         dynamics = self._dynamics(window)
         return kind(dynamics, window.cost(self.model.discrete_cost, dynamics.system.grid))
 
@@ -102,7 +102,6 @@ class FullPlanner:
 
     def _by_program(self, window: Window) -> ControlSolution:
         problem = self._problem(window, LimitedProblem)
-        assert isinstance(problem, LimitedProblem)
         return self.model.solution_of(problem, self._program(window, problem).solve(problem, step=window.step))
 
 

@@ -21,20 +21,20 @@ def values_at_stages(term: Term, signal: Signal) -> np.ndarray | None:
     table, grid = term.table, signal.grid
     if (column := _named_time_column(table, signal)) is not None:
         times, data = table.values[:, column], _without_step_numbers(table.without_columns([column]), signal)
-        may_be_remark = table.values.shape == signal.shape and all(map(NUMBER.fullmatch, data.names))
-        if data.values.shape[1] != signal.size and may_be_remark:
+        if data.values.shape[1] == signal.size:
+            return _interpolated(times, data, grid)
+        # A line such as "t 0 1 2" may be a remark above a table that fits as it stands.
+        if table.values.shape == signal.shape and all(map(NUMBER.fullmatch, data.names)):
             warn(
                 f'its column {table.names[column]!r} is named like times, but is read as the values of a step; if it '
                 f'holds times, choose {signal.size} others with the key columns; else {term.remedy("format", "dense")}'
             )
             return None
-        if data.values.shape[1] != signal.size:
-            raise ValueError(
-                f'must have {signal.size} columns beside the times {table.names[column]!r}, but has '
-                f'{data.values.shape[1]}; choose them with the key columns, or {term.remedy("format", "dense")} '
-                'if it holds no times'
-            )
-        return _interpolated(times, data, grid)
+        raise ValueError(
+            f'must have {signal.size} columns beside the times {table.names[column]!r}, but has '
+            f'{data.values.shape[1]}; choose them with the key columns, or {term.remedy("format", "dense")} '
+            'if it holds no times'
+        )
     if table.times is not None and table.values.shape[1] == signal.size:
         # The user has left the times out, so they count only where the rows cannot be the steps, or clearly are not.
         is_clear = _increase(table.times) and _cover(table.times, grid) and not _overshoot(table.times, grid)
