@@ -100,7 +100,7 @@ def reduce(
     def extend(mu: Mu, found: Measurement | None = None) -> int:
         # Close to the tolerance, fewer modes do, and every vector slows each answer down.
         wanted = math.ceil(0.6 * count) if found is not None and found.excess < 10 else count
-        return reductor.workspace.enrichment(mu, wanted).add(wanted)
+        return reductor.workspace.enrichment(mu, wanted, rough=True).add(wanted)
 
     with greedy.resumable(), single_blas_thread():
         if not len(reductor.bases['RB']):

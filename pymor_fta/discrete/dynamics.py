@@ -7,6 +7,7 @@ from typing import NoReturn
 import numpy as np
 from pymor.parameters.base import Mu
 
+from pymor_fta.discrete.recursion import Recursion
 from pymor_fta.discrete.system import (
     REDUCED_CAUSES,
     System,
@@ -14,7 +15,7 @@ from pymor_fta.discrete.system import (
     refuse_final_adjoint,
     singular_reduced_mass,
 )
-from pymor_fta.discrete.trajectory import Source, Trajectory
+from pymor_fta.discrete.trajectory import Loads, Source, Trajectory, stacked
 from pymor_fta.lazy import lazy_property
 from pymor_fta.solvers.dirichlet import rounded
 from pymor_fta.solvers.factors.condition import SINGULAR_CONDITION, entrywise_condition, has_empty_line
@@ -27,6 +28,8 @@ from pymor_fta.solvers.vectors.rounding import entry_sizes
 from pymor_fta.types import ROUNDING, UNDERFLOW, Array, Block, Factor, OverflowingError, Pencil, SingularError
 
 _MAX_REFINEMENTS = 5
+# A trajectory of more entries than this is not formed unless it is asked for.
+_MAX_AT_ONCE = 2**17
 
 
 class Dynamics:
@@ -54,8 +57,10 @@ class Dynamics:
         )
         first_use: dict[bytes, int] = {}
         self._slots = [first_use.setdefault(key.tobytes(), k) for k, key in enumerate(rounded(self._weights))]
+        self.distinct_steps = len(first_use)
         self._factors: dict[int, Factor] = {}
         self._congruent_mass = (np.zeros(0), np.zeros(0))
+        self._recursions: dict[bool, Recursion | None] = {}
         self._conditions: dict[int, float] = {}
         self._tests_steps = False
 
@@ -76,6 +81,7 @@ class Dynamics:
 
     def release_factors(self) -> None:
         self._factors.clear()
+        self._recursions.clear()
 
     def step(self, k: int, state: Block, source: Block | None, transposed: bool = False) -> tuple[Block, Block]:
         """Advance `state` over step k, backwards if `transposed`. Returns the θ-average and the new state.
@@ -94,7 +100,7 @@ class Dynamics:
             rhs = (state.T @ self._congruent_mass[1]).T
             if source is not None:
                 rhs[:, rhs.shape[1] - source.shape[1] :] += self._reach[k] * (source.T @ factor.congruence).T
-            return factor.solve_transformed(rhs)
+            return (factor.solve_transformed(rhs).T @ factor.congruence.T).T
         rhs = apply_to_columns(self._mass[transposed], state)
         if source is not None:
             rhs = add_to(rhs, slice(rhs.shape[1] - source.shape[1], None), self._reach[k] * source)
@@ -125,6 +131,9 @@ class Dynamics:
         for k in reversed(range(self.steps)) if transposed else range(self.steps):
             mean, state = self.step(k, state, source(k), transposed)
             yield k, mean, state
+        self._check_finite(state)
+
+    def _check_finite(self, state: Block) -> None:
         if not is_finite(state):
             raise OverflowingError(f'A: the states overflow at mu = {self.mu}, because the system is unstable there.')
 
@@ -139,11 +148,40 @@ class Dynamics:
         """A whole sweep."""
         trajectory = self.empty_trajectory(start, transposed)
         means, states = trajectory.means, trajectory.new
+        if (recursion := self._recursion(transposed)) is not None:
+            sources = stacked(source, means.shape)
+            recursion.fill(trajectory, None if sources is None else sources * self._reaches, self.theta)
+            self._check_finite(states[0 if transposed else -1])
+            return trajectory
         for k, mean, new in self.sweep(start, source, transposed):
             states[k] = new
             if new is not mean:
                 means[k] = mean
         return trajectory
+
+    def runs_at_once(self, columns: int, transposed: bool = False) -> bool:
+        """Whether `run` is faster than a loop over `sweep`, for a block of so many `columns`."""
+        return self.size * self.steps * columns <= _MAX_AT_ONCE and self._recursion(transposed) is not None
+
+    def _recursion(self, transposed: bool) -> Recursion | None:
+        if self.refines or not (self.system.projected and self.size and isinstance(self._mass[0], np.ndarray)):
+            return None
+        if not self._factors:
+            self._factorize(self.steps - 1 if transposed else 0, transposed)
+        key = transposed and not (isinstance(self._pencil, DensePencil) and self._pencil.symmetric)
+        if key not in self._recursions:
+            factors = [self._factors.get(slot) for slot in self._slots]
+            self._recursions[key] = Recursion.if_shared(factors, self._mass[key], key)
+        return self._recursions[key]
+
+    @property
+    def _reaches(self) -> Array:
+        return (self.theta * self.widths)[:, None, None]
+
+    @property
+    def steady(self) -> bool:
+        """Whether all steps have the same width and the same matrices."""
+        return self.A.steady and self.B.steady and bool((self.widths == self.widths[0]).all())
 
     @property
     def serves_threads(self) -> bool:
@@ -157,10 +195,13 @@ class Dynamics:
 
         `with_data` adds the initial state and the forcing to every column, or a row gives each column's share of them.
         """
+        loads = [(self.B, inputs)]
         if with_data is False or not self.system.has_data:
-            return zeros(self.size, inputs.shape[2]), lambda k: self.B.apply(k, inputs[k])
+            return zeros(self.size, inputs.shape[2]), Loads(*loads)
         shares = with_data * np.ones((1, inputs.shape[2]))
-        return self.initial @ shares, lambda k: self.B.apply(k, inputs[k]) + self.forcing.apply(k, shares)
+        if self.forcing.terms:
+            loads.append((self.forcing, np.broadcast_to(shares, (self.steps, *shares.shape))))
+        return self.initial @ shares, Loads(*loads)
 
     @lazy_property
     def initial(self) -> Block:

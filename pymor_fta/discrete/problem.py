@@ -15,7 +15,7 @@ from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.limits.terms import LimitedOutputs, RateTerms
 from pymor_fta.discrete.many_inputs.sparse_metric import FactoredWeight, SparseMetric
 from pymor_fta.discrete.optimizers import Box
-from pymor_fta.discrete.trajectory import Source, Trajectory, no_source
+from pymor_fta.discrete.trajectory import Loads, Source, Trajectory, no_source
 from pymor_fta.discrete.weights import ControlMetric, all_diagonal, check_semidefinite
 from pymor_fta.lazy import lazy_property
 from pymor_fta.solvers.matrices import columns_of, dense, has_entries
@@ -186,6 +186,8 @@ class ControlProblem:
 
     def sweep_observations(self, state: Block, source: Source) -> Array:
         """As `observe`, along a forward sweep that is not kept."""
+        if self.dynamics.runs_at_once(state.shape[1]):
+            return self.observe(self.dynamics.run(state, source))
         observations = np.zeros((len(self.target), state.shape[1]))
         final, path = self.split(observations)
         for k, mean, new in self.dynamics.sweep(state, source):
@@ -254,11 +256,11 @@ class ControlProblem:
     def backward_data(self, multipliers: Array) -> tuple[Block, Source]:
         """The start and the source of the backward sweep for a block of multipliers."""
         final, path = self.split(self.weigh(multipliers))
-        functionals = self.dual.C.T.first @ final
-        if not self.tracked:
-            return self.terminal_data(functionals)
-        path = path / self.dual.widths[:, None, None]
-        return self.terminal_data(functionals, lambda k: self.tracker.T.apply(k, path[k]))
+        loads = self._adjoint_loads(multipliers, path)
+        return self.terminal_data(self.dual.C.T.first @ final, Loads(*loads) if loads else no_source)
+
+    def _adjoint_loads(self, multipliers: Array, weighted_path: Array) -> list[tuple[AffineTable, Array]]:
+        return [(self.tracker.T, weighted_path / self.dual.widths[:, None, None])] if self.tracked else []
 
     def gradient(self, adjoint: Block, source: Source, record: Recorder | None = None) -> Array:
         """The coordinates of R⁻¹Bᵀp along the backward sweep from the final time `adjoint`. `record` sees each p."""
@@ -266,6 +268,8 @@ class ControlProblem:
 
     def pairings(self, adjoint: Block, source: Source, record: Recorder | None = None) -> Array:
         """Bᵀp along that sweep, of shape (K, m, columns)."""
+        if record is None and self.dual.runs_at_once(adjoint.shape[1], True):
+            return self.dual.B.T.apply_steps(self.dual.run(adjoint, source, True).means)
         pairings = np.empty((self.dual.steps, self.metric.inputs, adjoint.shape[1]))
         pair = self.dual.B.T.apply
         for k, mean, _ in self.dual.sweep(adjoint, source, True):

@@ -48,7 +48,7 @@ class ControlMetric:
     """Maps controls of shape (m, K) to vectors of length Km whose Euclidean norm is (Σ τ uᵀRu)^½."""
 
     def __init__(self, weight: AffineTable, widths: Array, diagonal: bool) -> None:
-        self.steps, self.inputs = len(widths), weight.shape[0]
+        self.steps, self.inputs, self.steady = len(widths), weight.shape[0], weight.steady
         self._widths = widths[:, None, None]
         self._weight, self._diagonal = weight, diagonal
         if diagonal:

@@ -11,8 +11,10 @@ import numpy as np
 from pymor_fta.discrete.limits.problem import LimitedProblem
 from pymor_fta.discrete.optimum import find_optimum
 from pymor_fta.discrete.problem import FEW_OUTPUTS, Candidate, ControlProblem, Recorder
+from pymor_fta.discrete.trajectory import Sweep, no_source
 from pymor_fta.discrete.weights import weight_root
 from pymor_fta.models.prepared.programs import FullProgram
+from pymor_fta.reductors.surrogate import Surrogate
 from pymor_fta.reductors.workspace import Workspace
 from pymor_fta.solvers.frames import Frame
 from pymor_fta.solvers.matrices import dense
@@ -24,50 +26,34 @@ _RANDOM_COLUMNS = 3
 
 
 class Enrichment:
-    """Solves `problem`, and keeps the leading modes of the parts of its two block sweeps that the basis misses.
+    """Solves `problem`, and keeps the leading modes of the parts of its block sweeps that the basis misses.
 
     With a `frame`, the basis gets the states whose test vectors are the adjoints. Random controls are swept too if the
-    bound ranges over `all_inputs`.
+    bound ranges over `all_inputs`. A `surrogate` does the work if it can.
     """
 
     def __init__(
-        self, problem: ControlProblem, workspace: Workspace, modes: int, frame: Frame | None, all_inputs: bool
+        self,
+        problem: ControlProblem,
+        workspace: Workspace,
+        modes: int,
+        frame: Frame | None,
+        all_inputs: bool,
+        surrogate: Surrogate | None = None,
     ) -> None:
-        columns, extend, norm = partial(workspace.columns, 'RB'), partial(workspace.extend, 'RB'), workspace.basis_norm
-        self._problem, self._extend, self._frame = problem, extend, frame
+        self._columns, self._extend = partial(workspace.columns, 'RB'), partial(workspace.extend, 'RB')
+        self._problem, self._frame, self._norm, self._count = problem, frame, workspace.basis_norm, modes
         self._random_controls = _RANDOM_COLUMNS if all_inputs else 0
         self._free, self._roots = problem.dynamics.system.rows.free, np.sqrt(problem.dynamics.widths)
-        self._rng = np.random.default_rng(columns().shape[1])
-        self._added = extend(problem.dynamics.initial[self._free])
+        self._rng = np.random.default_rng(self._columns().shape[1])
+        self._added = self._extend(problem.dynamics.initial[self._free])
 
-        few = problem.outputs <= FEW_OUTPUTS and problem.cost.penalises_final
-        units = problem.final_weight @ weight_root(dense(problem.final_weight)) if few else np.zeros((0, 0))
+        self._few = few = problem.outputs <= FEW_OUTPUTS and problem.cost.penalises_final
+        self._units = problem.final_weight @ weight_root(dense(problem.final_weight)) if few else np.zeros((0, 0))
+        self._only_final = few and not problem.tracked and not isinstance(problem, LimitedProblem)
         if few and not problem.dual.algebraic:
-            self._add_final_adjoints(problem.output_adjoints[self._free] @ units)
-        self._modes: list[Block] = []
-        if few and not problem.tracked and not isinstance(problem, LimitedProblem):
-            snapshots = DominantModes(columns(), norm, modes)
-            # This is the sweep that solves the problem, so it need not run again.
-            record = self._recorder(snapshots, units, adjoints=True)
-            problem.final_response = problem.gradient(*problem.output_data, record).T
-            self._optimum = find_optimum(problem)
-        else:
-            self._optimum = _optimum(problem)
-            start, source = problem.backward_data(self._multipliers())
-            if not few:
-                self._add_final_adjoints(start[self._free, :1])
-            snapshots = DominantModes(columns(), norm, modes)
-            problem.gradient(start, source, self._recorder(snapshots, np.eye(start.shape[1]), adjoints=True))
-        self._modes.append(snapshots.result())
-        if isinstance(problem, LimitedProblem) and problem.limited:
-            # The margins rest on the adjoints of the limited outputs. In other units, those need their own modes.
-            snapshots = DominantModes(columns(), norm, modes)
-            record = self._recorder(snapshots, np.eye(_RANDOM_COLUMNS), adjoints=True)
-            problem.gradient(*problem.backward_data(self._limit_multipliers(problem)), record)
-            self._modes.append(snapshots.result())
-        snapshots = DominantModes(columns(), norm, modes)
-        self._sweep_controls(self._recorder(snapshots, np.eye(1 + self._random_controls)))
-        self._modes.append(snapshots.result())
+            self._add_final_adjoints(problem.output_adjoints[self._free] @ self._units)
+        self._modes = (surrogate and self._rough_modes(surrogate)) or self._exact_modes()
 
     def add(self, modes: int) -> int:
         """Add the next `modes` of each sweep. Returns how many vectors the basis has gained since the last call."""
@@ -76,27 +62,68 @@ class Enrichment:
         added, self._added = self._added + self._extend(block), 0
         return added
 
+    def _exact_modes(self) -> list[Block]:
+        problem, modes = self._problem, []
+        if self._only_final:
+            snapshots = DominantModes(self._columns(), self._norm, self._count)
+            # This is the sweep that solves the problem, so it need not run again.
+            record = self._recorder(snapshots, True, self._units)
+            problem.final_response = problem.gradient(*problem.output_data, record).T
+            modes.append(snapshots.result())
+        optimum = _optimum(problem)
+        sweeps = [] if self._only_final else self._adjoint_sweeps(optimum)
+        if not self._few:
+            self._add_final_adjoints(sweeps[0].start[self._free, :1])
+        for sweep in [*sweeps, self._control_sweep(optimum, problem)]:
+            snapshots = DominantModes(self._columns(), self._norm, self._count)
+            record = self._recorder(snapshots, sweep.transposed)
+            for k, mean, _ in problem.dynamics.sweep(*sweep):
+                record(k, mean)
+            modes.append(snapshots.result())
+        return modes
+
+    def _rough_modes(self, surrogate: Surrogate) -> list[Block] | None:
+        """None where the surrogate fails. If the fault lies with the parameter, the full solve reports it."""
+        problem = self._problem
+        surrogate.follow(self._columns())
+        try:
+            optimum = _optimum(projected := surrogate.problem(problem))
+            if self._only_final:
+                sweeps = [Sweep(problem.output_adjoints @ self._units, no_source, True)]
+            else:
+                sweeps = self._adjoint_sweeps(optimum)
+            return surrogate.modes(problem.dynamics, [*sweeps, self._control_sweep(optimum, projected)], self._count)
+        except (ValueError, OverflowError):
+            return None
+
     def _add_final_adjoints(self, adjoints: Block) -> None:
         """The backward sweeps start from them, and the model reports them in the basis."""
         self._added += self._extend(adjoints)
         if self._frame is not None:
             self._added += self._extend(self._frame.trial_vectors(adjoints))
 
-    def _recorder(self, snapshots: DominantModes, mix: Array, adjoints: bool = False) -> Recorder:
+    def _recorder(self, snapshots: DominantModes, adjoints: bool, mix: Array | None = None) -> Recorder:
         def record(k: int, mean: Block) -> None:
-            block = mean[self._free] @ (self._roots[k] * mix)
+            block = (mean[self._free] if mix is None else mean[self._free] @ mix) * self._roots[k]
             snapshots.add(self._frame.trial_vectors(block) if adjoints and self._frame else block)
 
         return record
 
-    def _multipliers(self) -> Array:
+    def _adjoint_sweeps(self, optimum: Candidate) -> list[Sweep]:
+        problem, blocks = self._problem, [self._multipliers(optimum)]
+        if isinstance(problem, LimitedProblem) and problem.limited:
+            # The margins rest on the adjoints of the limited outputs. In other units, those need their own modes.
+            blocks.append(self._limit_multipliers(problem))
+        return [Sweep(*problem.backward_data(block), True) for block in blocks]
+
+    def _multipliers(self, optimum: Candidate) -> Array:
         """The optimal multiplier, and random ones where the bound ranges over all of them. Each has norm one."""
         problem = self._problem
         whole = max(problem.outputs * problem.cost.penalises_final, problem.tracked) <= FEW_OUTPUTS
         noise = self._rng.standard_normal((len(problem.target), _RANDOM_COLUMNS if whole else 0))
         if isinstance(problem, LimitedProblem):
             problem.limited_part(noise)[...] = 0
-        multipliers = np.hstack([self._optimum.observation[:, None], noise])
+        multipliers = np.hstack([optimum.observation[:, None], noise])
         return multipliers / [problem.norm(column) or 1.0 for column in multipliers.T]
 
     def _limit_multipliers(self, problem: LimitedProblem) -> Array:
@@ -107,15 +134,13 @@ class Enrichment:
         part[...] = self._rng.standard_normal(part.shape) / np.where(sizes > 0, sizes, 1)[:, None]
         return multipliers
 
-    def _sweep_controls(self, record: Recorder) -> None:
-        """The optimal control with the data, and random controls without. Each has about the norm one."""
-        problem, dynamics = self._problem, self._problem.dynamics
-        optimal = self._optimum.coordinates[:, None]
-        size = float(np.linalg.norm(optimal)) or problem.norm(problem.offset) or 1.0
+    def _control_sweep(self, optimum: Candidate, solved: ControlProblem) -> Sweep:
+        """The `optimum` of the `solved` problem with the data, and random controls without. Each has about norm one."""
+        problem, optimal = self._problem, optimum.coordinates[:, None]
+        size = float(np.linalg.norm(optimal)) or solved.norm(solved.offset) or 1.0
         noise = self._rng.standard_normal((problem.unknowns, self._random_controls)) / np.sqrt(problem.unknowns)
         inputs = problem.metric.inputs_of(np.hstack([optimal / size, noise]))
-        for k, mean, _ in dynamics.sweep(*dynamics.driven(inputs, np.eye(1, inputs.shape[2]) / size)):
-            record(k, mean)
+        return Sweep(*problem.dynamics.driven(inputs, np.eye(1, inputs.shape[2]) / size), False)
 
 
 def _optimum(problem: ControlProblem) -> Candidate:

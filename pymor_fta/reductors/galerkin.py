@@ -9,7 +9,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.limits.problem import LimitedProblem
-from pymor_fta.discrete.problem import ControlProblem
+from pymor_fta.discrete.problem import FEW_OUTPUTS, ControlProblem
 from pymor_fta.discrete.system import System
 from pymor_fta.estimators.offline.assembly import Bases, Basis
 from pymor_fta.models.control import OptimalControlModel
@@ -23,6 +23,7 @@ from pymor_fta.reductors.framed_basis import FramedBasis
 from pymor_fta.reductors.inputs import InputCompressor
 from pymor_fta.reductors.penalties import PenaltySplit, split_penalties
 from pymor_fta.reductors.projection import check_separable, with_skew_envelopes
+from pymor_fta.reductors.surrogate import Surrogate
 from pymor_fta.reductors.workspace import Workspace
 from pymor_fta.solvers.matrices import has_entries
 from pymor_fta.solvers.operators.actions import identity
@@ -30,16 +31,19 @@ from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.operators.splitting import to_operator
 from pymor_fta.solvers.pod import INDEPENDENCE
 from pymor_fta.solvers.spectra import Norm
+from pymor_fta.solvers.vectors.native import is_native
 from pymor_fta.types import Block, MuLike, OperatorLike
 
 # The modes that each of the two sweeps adds when pyMOR's hierarchy asks for more accuracy.
 _ADAPT_MODES = 15
+# A surrogate gives a slightly larger basis. It pays from so many unknowns, and so many distinct step matrices.
+_SURROGATE_SIZE, _SURROGATE_STEPS = 20_000, 12
 
 
 class GalerkinWorkspace(Workspace):
     """Keeps penalties apart, and the basis orthonormal in the energy norm."""
 
-    _WORKERS = ('assembler', 'projector', 'framed_basis', 'compressor')
+    _WORKERS = ('assembler', 'projector', 'framed_basis', 'compressor', 'surrogate')
 
     @cached_property
     def split(self) -> PenaltySplit:
@@ -63,6 +67,22 @@ class GalerkinWorkspace(Workspace):
     def compressor(self) -> InputCompressor | None:
         assert self.split.cost is not None
         return InputCompressor.if_needed(self.system, self.split.cost, self.reference)
+
+    @cached_property
+    def surrogate(self) -> Surrogate | None:
+        """Where full sweeps are dear, and any Galerkin projection is stable."""
+        system, cost, energy = self.split.system, self.split.cost, self.norms.certificate
+        assert cost is not None
+        if is_native(system.rows.size) or system.rows.free_size < _SURROGATE_SIZE or self.compressor is not None:
+            return None
+        operators = [system.E, system.A, system.B, system.forcing, system.initial, *cost.operators]
+        if not all(has_entries(term) for operator in operators for term in operator.terms):
+            return None
+        outputs = max(part.operator.shape[0] for part in (cost.final, cost.tracking) if part is not None)
+        plain = energy is not None and energy.frame is None and not self.system.algebraic
+        if not plain or outputs > FEW_OUTPUTS or self.split.dominance is not None or self.lifts('RB').shape[1]:
+            return None
+        return Surrogate(system, self.basis_norm)
 
     def test_basis(self, basis: Basis) -> Basis:
         """The vectors that test the equations, and span the reduced adjoints."""
@@ -101,8 +121,11 @@ class GalerkinWorkspace(Workspace):
         terms = [rows.interior(term) for term in E.terms]
         return Affine('E', shape, E.coefficients, tuple(terms if energy.frame is None else energy.frame.masses(terms)))
 
-    def enrichment(self, mu: Mu, modes: int, window: Window | None = None) -> Enrichment:
-        """Run the full sweeps at `mu`, in a `window` if any. The basis gets their data now, and `modes` on request."""
+    def enrichment(self, mu: Mu, modes: int, window: Window | None = None, rough: bool = False) -> Enrichment:
+        """Run the full sweeps at `mu`, in a `window` if any. The basis gets their data now, and `modes` on request.
+
+        If `rough` modes will do, the `surrogate` may run them.
+        """
         system, cost = self.split.system, self.split.cost
         assert cost is not None
         if window is not None:
@@ -110,7 +133,8 @@ class GalerkinWorkspace(Workspace):
             cost = window.cost(cost, system.grid)
         problem = (LimitedProblem if cost.needs_program else ControlProblem)(Dynamics(system, mu), cost)
         frame = None if self.framed_basis is None else self.framed_basis.frame
-        return Enrichment(problem, self, modes, frame, all_inputs=self.compressor is None)
+        surrogate = self.surrogate if rough and problem.dynamics.distinct_steps >= _SURROGATE_STEPS else None
+        return Enrichment(problem, self, modes, frame, self.compressor is None, surrogate)
 
 
 def _loses_mass(system: System, reference: Sequence[Mu]) -> bool:

@@ -9,13 +9,16 @@ from support.oracle import spectral
 from support.systems import Case
 
 import pymor_fta as fta
+from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.trajectory import no_source
 from pymor_fta.estimators.online.residual_gain import UnitData, block_gain, residual_gain
 from pymor_fta.estimators.online.residuals import ROW_GROUP, Defect, Residual, StepDefects
+from pymor_fta.estimators.online.split_norm import RowParts
 from pymor_fta.solvers.operators.affine import Affine
 
 CASE = Case(5, states=3, inputs=2, steps=4, theta=0.7, uneven=True, varying=True, a=0.7)
 WEIGHTS = np.array([0.5, 2.0, 1.5, 0.7])
+PARTS = RowParts(np.arange(2 * ROW_GROUP) // ROW_GROUP, 0.0)
 
 
 def constant(matrix, envelope=None):
@@ -34,7 +37,7 @@ class HandMade:
         E, B, forcing = (constant(self.terms[name], self.sizes[name]) for name in 'EBf')
         terms, sizes = ((part['steady'], part['varying']) for part in (self.terms, self.sizes))
         A = Affine('A', (len(rows), 3), system.A.coefficients, terms, sizes)
-        self.defects = StepDefects(Residual(E, A, B, forcing), self.dynamics.mu, system.grid)
+        self.defects = StepDefects(Residual(E, A, B, forcing, PARTS), self.dynamics.mu, system.grid)
         self.coefficients = A.table(self.dynamics.mu, system.grid.stages).T[:, :, None, None]
         self.start, self.start_defect = CASE.normal('start', 3, 2), 100 * CASE.normal('start defect', 3, 2)
         self.typical = self.dynamics.run(self.start[:, :1], no_source)
@@ -72,15 +75,20 @@ def made():
     return HandMade()
 
 
+def impulses_of(made):
+    """The data of a gain, and the starts and the inputs of all their columns."""
+    units, inputs = CASE.normal('units', 4, 2, 2), np.zeros((4, 2, 10))
+    for k in range(4):
+        inputs[k, :, 2 * k + 2 : 2 * k + 4] = units[k]
+    data = UnitData(made.start, made.start_defect, lambda k: (units[k], CASE.oracle.B[k] @ units[k]))
+    return data, np.pad(made.start, [(0, 0), (0, 8)]), inputs
+
+
 @pytest.mark.parametrize('batch', [1, 256])
 def test_head_and_tails_of_the_residual_gain(made, batch, monkeypatch):
     monkeypatch.setattr('pymor_fta.estimators.online.residual_gain._BATCH', batch)
-    units = CASE.normal('units', 4, 2, 2)
-    data = UnitData(made.start, made.start_defect, lambda k: (units[k], CASE.oracle.B[k] @ units[k]))
-    inputs = np.zeros((4, 2, 10))
-    for k in range(4):
-        inputs[k, :, 2 * k + 2 : 2 * k + 4] = units[k]
-    formula, exact = made.gain(np.pad(made.start, [(0, 0), (0, 8)]), inputs)
+    data, starts, inputs = impulses_of(made)
+    formula, exact = made.gain(starts, inputs)
     gain = residual_gain(made.dynamics, made.defects, WEIGHTS, data, made.typical, made.typical_size)
     assert exact < gain == approx(formula, rel=1e-11)
 
@@ -90,6 +98,46 @@ def test_head_and_tail_of_the_block_gain(made):
     block = made.dynamics.run(made.start, no_source)
     gain = block_gain(made.defects, WEIGHTS, block, made.start_defect, made.typical, made.typical_size)
     assert exact < gain == approx(formula, rel=1e-11)
+
+
+def test_head_and_tails_take_the_reliefs_of_their_parts():
+    # Reliefs do what rows that are longer by their roots would do.
+    relieved, scaled, reliefs = HandMade(), HandMade(), np.array([0.25, 4.0])
+    relieved.defects.relieved(relieved.defects.entries(relieved.typical), np.tile(reliefs, (4, 1, 1)))
+    scaled.terms = {name: np.sqrt(reliefs)[PARTS.index, None] * term for name, term in scaled.terms.items()}
+    data, starts, inputs = impulses_of(relieved)
+    gain = residual_gain(relieved.dynamics, relieved.defects, WEIGHTS, data, relieved.typical, relieved.typical_size)
+    assert gain == approx(scaled.gain(starts, inputs)[0], rel=1e-11)
+
+
+@pytest.mark.parametrize('backwards', [False, True])
+@pytest.mark.parametrize(('steps', 'starts'), [(7, 0), (60, 0), (60, 2), (200, 0), (200, 2)])
+def test_the_gain_of_equal_steps_follows_from_one_response(steps, starts, backwards):
+    draw, theta, weight, reliefs = CASE.normal, 0.7, 1.5, np.array([0.25, 4.0])
+    A, B = draw('A', 3, 3) - 5 * np.eye(3), draw('B', 3, 2)
+    system = fta.LTVModel(A, B, np.ones(3), time_grid=fta.TimeGrid.uniform(steps / 10, steps, theta))
+    dynamics = Dynamics(system.discrete_system, Mu())
+    terms = [draw(name, 2 * ROW_GROUP, width) for name, width in zip('EABf', (3, 3, 2, 1), strict=True)]
+    defects = StepDefects(Residual(*map(constant, terms), PARTS), Mu(), system.time_grid, backwards)
+    start, start_defect = 3 * draw('start', 3, starts), 10 * draw('start defect', 2, starts)
+    typical = dynamics.run(np.ones((3, 1)), no_source, backwards)
+    defects.relieved(defects.entries(typical), np.tile(reliefs, (steps, 1, 1)))
+
+    state, rows, A = np.pad(start, [(0, 0), (0, 2 * steps)]), [], A.T if backwards else A
+    for k in range(steps):
+        inputs = np.eye(2, state.shape[1], starts + 2 * k)
+        mean = np.linalg.solve(np.eye(3) - theta / 10 * A, state + theta / 10 * B @ inputs)
+        rate = (mean - state) * 10 / theta
+        rows.append(
+            np.sqrt(weight * reliefs)[PARTS.index, None] * (terms[1] @ mean + terms[2] @ inputs - terms[0] @ rate)
+        )
+        state = state + rate / 10
+    whole = np.vstack([np.pad(start_defect, [(0, 0), (0, 2 * steps)]), *rows])
+    parts = np.hypot(spectral(whole[:, :starts]), spectral(whole[:, starts:]))
+
+    data = UnitData(start, start_defect, lambda k: (np.eye(2), B), steady=True)
+    gain = residual_gain(dynamics, defects, np.full(steps, weight), data, typical, 0)
+    assert spectral(whole) <= parts * (1 + 1e-12) <= gain * (1 + 1e-11) <= parts * (1.01 if steps > 64 else 1 + 1e-10)
 
 
 def integrator_gain(direct, jumps, mass=4.0):

@@ -4,6 +4,20 @@ SPLIT, FRAMES = 'estimators/test_split_norm.py', 'estimators/test_frames.py'
 SINGULAR, INPUTS = 'estimators/test_singular_reduction.py', 'reductors/test_compressed_inputs.py'
 
 NORMS = {
+    ('estimators/online/leading_rows.py', 'estimators/test_gain_terms.py'): [
+        'groups[self._order] * ⟪largest[self._order, None, None]⟫',
+        '[⟦factors[:count] @ motion.rates**2⟧, ⟦factors[count:] @ motion.means**2⟧]',
+        'self._scales = ⟪np.sqrt(ranked.weights)[:, None]⟫',
+        'entries[:, self._rows] * ⟪self._scales[steps]⟫',
+        'float(⟦self.ranked.weights[steps] @ defects.squared_norms(entries, steps)⟧)',
+    ],
+    ('estimators/online/steady_gain.py', 'estimators/test_gain_terms.py'): [
+        'responses[first] += ⟦defects.B.apply(first, inputs).T⟧',
+        'defects.parts.reliefs(⟪defects.choices.max(axis=0)[None]⟫',
+        '⟪weights.max()⟫ * _squared',
+        '⟦np.linalg.eigvalsh(spectrum @ spectrum.conj().mT).max()⟧',
+        '+= ⟦gram[start - count : start, :-count]⟧',
+    ],
     ('estimators/online/split_norm.py', SPLIT): ['⟦choices⟧ + ⟦self.tail * choices.sum(axis=2, keepdims=True)⟧'],
     ('estimators/online/stability.py', SPLIT): [
         '⟦least[:, :, None]⟧ + ⟪self.whole⟫ * ⟦spare⟧',
@@ -13,13 +27,9 @@ NORMS = {
         '⟪(self.stiffness.least(table) - loss)[:, None, None]⟫',
     ],
     ('estimators/online/residuals.py', SPLIT): [
-        '(⟪scales[:, None]⟫ * term[order]',
-        'defects *= ⟪self._step_scales[motion.steps, :rows]⟫',
-        'defects * ⟪self._input_scales[steps]⟫',
+        '(squares * ⟪self.reliefs⟫).sum',
     ],
-    ('estimators/online/sweep_factors.py', SPLIT): [
-        'squares *= ⟪(reliefs := defects.parts.reliefs(constants.reliefs, squares))⟫'
-    ],
+    ('estimators/online/leading_rows.py', SPLIT): ['self._scales * ⟪np.sqrt(defects.reliefs)⟫'],
     ('estimators/online/inputs.py', SPLIT): ['(⟪reliefs[:, :, None]⟫ * stack)', 'squares / ⟪constants.coercivity⟫'],
     ('estimators/offline/partition.py', SPLIT): [
         '⟦self.norm.riesz(self.terms[q] @ states)⟧ - ⟦states * float(enclosure.ends[q])⟧',

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.trajectory import Source, Trajectory
+from pymor_fta.discrete.trajectory import Source, StackedSource, Trajectory
 from pymor_fta.lazy import lazy_property
 from pymor_fta.solvers.operators.affine import AffineTable
 from pymor_fta.solvers.vectors.blocks import laid_out, pairwise_inner, side_by_side
@@ -85,6 +85,8 @@ class SweepCheck:
 
     def probe_source(self, opposite: Trajectory, count: int) -> Source:
         """The source of a sweep that gives `count` guesses at the error of the trajectory."""
+        if len(self.portions) == 1:
+            return StackedSource(self.probes(self.portions[0], opposite, count))
         held: dict[int, Array] = {}
 
         def source(k: int) -> Block:

@@ -5,7 +5,7 @@ import numpy as np
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.problem import ControlProblem, Cost
 from pymor_fta.discrete.trajectory import Source, Trajectory
-from pymor_fta.solvers.operators.affine import Affine
+from pymor_fta.solvers.operators.affine import Affine, AffineTable
 from pymor_fta.types import Array, Block
 
 
@@ -62,17 +62,11 @@ class LimitedProblem(ControlProblem):
         own = super().observation_sizes(final_state, means)
         return self._followed_by(own, self.limiter.sizes_of(means)) if self.limited else own
 
-    def backward_data(self, multipliers: Array) -> tuple[Block, Source]:
-        start, source = super().backward_data(multipliers)
-        if not self.limited:
-            return start, source
-        loads = self.limited_part(multipliers) / self.dual.widths[:, None, None]
-
-        def with_limits(k: int) -> Block:
-            load, other = self.limiter.T.apply(k, loads[k]), source(k)
-            return load if other is None else load + other
-
-        return start, with_limits
+    def _adjoint_loads(self, multipliers: Array, weighted_path: Array) -> list[tuple[AffineTable, Array]]:
+        loads = super()._adjoint_loads(multipliers, weighted_path)
+        if self.limited:
+            loads.append((self.limiter.T, self.limited_part(multipliers) / self.dual.widths[:, None, None]))
+        return loads
 
     @property
     def kept_output_trajectory(self) -> Trajectory | None:

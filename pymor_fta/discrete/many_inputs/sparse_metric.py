@@ -50,7 +50,7 @@ class SparseMetric(ControlMetric):
     """
 
     def __init__(self, weight: AffineTable, widths: Array, known: dict[bytes, FactoredWeight]) -> None:
-        self.steps, self.inputs = len(widths), weight.shape[0]
+        self.steps, self.inputs, self.steady = len(widths), weight.shape[0], weight.steady
         sizes = np.abs(weight.table).max(axis=1)
         if not sizes.all():
             raise not_definite()

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.trajectory import Trajectory
-from pymor_fta.estimators.online.residuals import ROW_GROUP, StepDefects
+from pymor_fta.discrete.trajectory import Trajectory, no_source
+from pymor_fta.estimators.online.leading_rows import LeadingRows, RankedRows
+from pymor_fta.estimators.online.residuals import StepDefects
+from pymor_fta.estimators.online.steady_gain import steady_gain
 from pymor_fta.solvers.matrices import largest_eigenvalue
 from pymor_fta.types import Array
 
@@ -27,6 +29,8 @@ class UnitData:
     start_defect: Array
     impulses: Callable[[int], tuple[Array, Array]]
     """The inputs of step k, and their source."""
+    steady: bool = False
+    """Whether steps of equal width have equal impulses."""
 
 
 def residual_gain(
@@ -36,10 +40,19 @@ def residual_gain(
 
     The trajectory `typical`, for which that sum is `size`, only guides how much work is spent.
     """
-    rows = _leading_rows(defects, weights, typical, size)
-    head, tail, dropped = _Sweep(dynamics, defects, weights, rows).run(data)
+    if data.steady and dynamics.steady and defects.steady:
+        inputs, source = data.impulses(0)
+        # The starts are bounded apart here, which a sweep that closes no columns does better.
+        if not data.start.shape[1] or dynamics.steps * source.shape[1] > _DORMANT:
+            gain = steady_gain(dynamics, defects, weights, inputs, source)
+            if not data.start.shape[1]:
+                return gain
+            block = dynamics.run(data.start, no_source, defects.transposed)
+            return float(np.hypot(gain, block_gain(defects, weights, block, data.start_defect, typical, size)))
+    ranked = RankedRows(defects, weights, typical)
+    head, tail, dropped = _Sweep(dynamics, ranked.leading(_TAIL_SHARE * size)).run(data)
     if tail > head:
-        head, tail, dropped = _Sweep(dynamics, defects, weights, defects.rank).run(data)
+        head, tail, dropped = _Sweep(dynamics, ranked.leading(0)).run(data)
     return float(np.sqrt(head + tail) + np.sqrt(dropped))
 
 
@@ -47,35 +60,31 @@ def block_gain(
     defects: StepDefects, weights: Array, block: Trajectory, start_defect: Array, typical: Trajectory, size: float
 ) -> float:
     """As `residual_gain` without impulses, where the sweep of all starts of norm one is at hand as a `block`."""
+    ranked, motion, (steps, _, columns) = RankedRows(defects, weights, typical), defects.split(block), block.means.shape
+    squares = ranked.squares(motion)
 
-    def squared_parts(rows: int) -> tuple[float, float]:
-        head = np.hstack([start_defect.T, defects.weighted(block, weights, rows)])
-        return largest_eigenvalue(head @ head.T), defects.tail(rows, squares) ** 2
+    def squared_parts(rows: LeadingRows) -> tuple[float, float]:
+        entries = rows.of(motion).reshape(steps, columns, rows.count)
+        gram = start_defect.T @ start_defect + (entries @ entries.mT).sum(axis=0)
+        return largest_eigenvalue(gram), rows.tail(squares) ** 2
 
-    squares = defects.squares(defects.split(block), weights)
     # Rows cost little here, so the tail is kept smaller.
-    head, tail = squared_parts(_leading_rows(defects, weights, typical, size / 4))
+    head, tail = squared_parts(ranked.leading(_TAIL_SHARE * size / 4))
     if tail > _TAIL_SHARE**2 * head:
-        head, tail = squared_parts(defects.rank)
+        head, tail = squared_parts(ranked.leading(0))
     return float(np.sqrt(head + tail))
 
 
-def _leading_rows(defects: StepDefects, weights: Array, typical: Trajectory, size: float) -> int:
-    """How many rows of the defects to multiply out, so that the bound on the others is small for `typical`."""
-    small = np.flatnonzero(defects.tails(defects.squares(defects.split(typical), weights)) < _TAIL_SHARE * size)
-    return min(ROW_GROUP * int(small[0]), defects.rank) if len(small) else defects.rank
-
-
 class _Sweep:
-    """One causal block sweep, which sums the Gram matrix of the first `rows` entries of the defects.
+    """One causal block sweep, which sums the Gram matrix of the leading `rows` of the defects.
 
     To stay linear in K, the columns are merged now and then. Combinations whose state has died out go dormant: the
     state is dropped, which counts as one more defect, and they keep their place at the front of the Gram matrix. When
     there are many, they are closed: their share of the norm is set aside.
     """
 
-    def __init__(self, dynamics: Dynamics, defects: StepDefects, weights: Array, rows: int) -> None:
-        self._dynamics, self._defects, self._weights, self._rows = dynamics, defects, weights, rows
+    def __init__(self, dynamics: Dynamics, rows: LeadingRows) -> None:
+        self._dynamics, self._defects, self._rows = dynamics, rows.ranked.defects, rows
         self._pending: list[tuple[int, Array, Array, Array]] = []
         self._squares: Array | float = 0.0
         self._input_tail = 0.0
@@ -99,7 +108,7 @@ class _Sweep:
                 self._flush()
             state = new
         self._flush()
-        tail = self._defects.tail(self._rows, np.asarray(self._squares)) + np.sqrt(self._input_tail)
+        tail = self._rows.tail(np.asarray(self._squares)) + np.sqrt(self._input_tail)
         return self._closed + largest_eigenvalue(self._gram), tail**2, self._dropped
 
     def _flush(self) -> None:
@@ -108,22 +117,20 @@ class _Sweep:
         steps, means, starts, inputs = zip(*self._pending, strict=True)
         counts = [len(block) for block in means]
         batch = self._defects.motion(np.repeat(steps, counts), np.concatenate(means), np.concatenate(starts))
-        weights, stops = self._weights[batch.steps], np.cumsum(counts)
-        defects = self._defects.of(batch, self._rows)
-        self._squares = self._squares + self._defects.squares(batch, self._weights)
+        defects, stops = self._rows.of(batch), np.cumsum(counts)
+        self._squares = self._squares + self._rows.ranked.squares(batch)
 
         # The inputs of a step belong to its last columns.
         widths = [block.shape[1] for block in inputs]
         fresh = np.concatenate([np.arange(stop - width, stop) for stop, width in zip(stops, widths, strict=True)])
-        direct = self._defects.of_inputs(np.hstack(inputs), np.repeat(steps, widths))
-        defects[fresh] += direct[:, : self._rows]
-        self._input_tail += weights[fresh] @ (direct[:, self._rows :] ** 2).sum(axis=1)
+        direct, rest = self._rows.of_inputs(np.hstack(inputs), np.repeat(steps, widths))
+        defects[fresh] += direct
+        self._input_tail += rest
 
-        defects *= np.sqrt(weights)[:, None]
-        columns = np.zeros((counts[-1], len(steps), self._rows))
+        columns = np.zeros((counts[-1], len(steps), self._rows.count))
         for i, (stop, count) in enumerate(zip(stops, counts, strict=True)):
             columns[:count, i] = defects[stop - count : stop]
-        flat = columns.reshape(counts[-1], len(steps) * self._rows)
+        flat = columns.reshape(counts[-1], len(steps) * self._rows.count)
         total = np.zeros((self._dormant + counts[-1],) * 2)
         total[: len(self._gram), : len(self._gram)] = self._gram
         total[self._dormant :, self._dormant :] += flat @ flat.T

@@ -1,6 +1,7 @@
 """Defects of reduced solutions, in small coordinates whose Euclidean norm is the norm of the defect."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from pymor.parameters.base import Mu
 from pymor_fta.discrete.trajectory import Trajectory
 from pymor_fta.estimators.online.split_norm import RowParts
 from pymor_fta.lazy import lazy_property
+from pymor_fta.solvers.matrices import dense
 from pymor_fta.solvers.operators.affine import Affine, AffineTable
 from pymor_fta.types import ROUNDING, Array, Grid
 
@@ -59,6 +61,12 @@ class Residual:
         )
         return Residual(E, A, B, forcing, parts)
 
+    @cached_property
+    def group_squares(self) -> Array:
+        """The squared length of each column in each group of rows, of the shape (groups, terms of E and A, columns)."""
+        squares = np.concatenate([self.E.dense_terms, self.A.dense_terms]) ** 2
+        return np.add.reduceat(squares, np.arange(0, self.E.shape[0], ROW_GROUP), axis=1).transpose(1, 0, 2).copy()
+
 
 class Motion(NamedTuple):
     """θ-averages x̄ and rates of change Δx / τ as rows, each with the step that it belongs to."""
@@ -66,14 +74,6 @@ class Motion(NamedTuple):
     steps: Array
     means: Array
     rates: Array
-
-
-def _tail_lengths(term: Array) -> Array:
-    """For each multiple of `ROW_GROUP`, the lengths of the columns from that row on."""
-    whole = len(term) - len(term) % ROW_GROUP
-    groups, rest = term[:whole].reshape(whole // ROW_GROUP, ROW_GROUP, term.shape[1]), term[whole:]
-    squares = np.vstack([np.einsum('gij,gij->gj', groups, groups), np.einsum('ij,ij->j', rest, rest)])
-    return np.sqrt(np.cumsum(squares[::-1], axis=0)[::-1])
 
 
 class StepDefects:
@@ -84,42 +84,38 @@ class StepDefects:
         self.rank, self.size = residual.E.shape
         self.B, self.forcing = residual.B.at(mu, grid.stages), residual.forcing.at(mu, grid.stages)
         self._E, self._A = residual.E.at(mu), residual.A.at(mu, grid.stages)
-        self._mass = self._E.first
+        self.residual, self.parts = residual, residual.parts
         # The terms of A that are constant in time come as one.
         table = self._A.table
         steady = (table == table[0]).all(axis=0)
-        self._steady = (table[0] * steady @ residual.A.dense_terms.reshape(len(steady), self.rank * self.size)).reshape(
-            self.rank, self.size
-        )
-        self._varying, self._table = [residual.A.terms[q] for q in np.flatnonzero(~steady)], table[:, ~steady]
-        self._squared_factors = np.vstack([np.ones(len(table)), self._table.T**2])
-        self.parts = residual.parts
-        self._order: Array | slice = slice(None)
-        self._input_scales: Array | None = None
-        self._step_scales: Array | None = None
+        self._steady_weights, self._varying = table[0] * steady, np.flatnonzero(~steady)
+        self.choices: Array | None = None
+        """Those of the split norm, once the defects are `relieved`."""
+        self.reliefs: Array | None = None
+        """Then also the relief of each step and each part."""
 
     @property
-    def _terms(self) -> list[Array]:
-        return [self._mass, self._steady, *self._varying]
+    def steady(self) -> bool:
+        return self._A.steady and self.B.steady
 
-    @lazy_property
-    def _tail_lengths(self) -> Array:
-        return np.stack([_tail_lengths(term) for term in self._terms], axis=1)
+    @property
+    def coefficients(self) -> Array:
+        """Of the terms of E and of A, a row for each step."""
+        return np.hstack([self._E.table.repeat(len(self._A.table), axis=0), self._A.table])
 
-    def relieve(self, reliefs: Array, typical: Trajectory, weights: Array) -> None:
-        """For the residual gains: from now on, multiply the defects by the roots of the `reliefs` of their steps.
+    def relieved(self, entries: Array, choices: Array | None) -> Array:
+        """The norms of the `entries` of all steps. In the split norm, the reliefs that suit them hold from now on."""
+        if self.parts is not None and choices is not None:
+            squares = self.parts.sums(entries * entries)
+            self.choices, self.reliefs = choices, self.parts.best(choices, squares)
+            return np.sqrt((squares * self.reliefs).sum(axis=1))
+        return np.sqrt(self.squared_norms(entries, slice(None)))
 
-        The terms take the largest relief of each row, so that their tails bound those of all steps. The rows are put in
-        the order of their weight in the `typical` trajectory.
-        """
-        largest, squares = reliefs.max(axis=0), self.squares(self.split(typical), weights)
-        sizes = sum(term**2 @ part for term, part in zip(self._terms, squares, strict=True))
-        self._order = order = np.argsort(-largest * sizes)
-        scales = np.sqrt(largest[order])
-        self._mass, self._steady, *self._varying = (scales[:, None] * term[order] for term in self._terms)
-        self._input_scales = np.sqrt(reliefs[:, order])
-        self._step_scales = self._input_scales / scales
-        vars(self).pop('_tail_lengths', None)
+    def squared_norms(self, entries: Array, steps: Array | slice) -> Array:
+        """Of the rows of `entries`, with the reliefs of their `steps`."""
+        if self.parts is None or self.reliefs is None:
+            return np.einsum('ij,ij->i', entries, entries)
+        return (self.parts.sums(entries * entries) * self.reliefs[steps]).sum(axis=1)
 
     def motion(self, steps: Array, means: Array, starts: Array) -> Motion:
         """For rows of `means`, and of the states that their `steps` started from."""
@@ -127,33 +123,29 @@ class StepDefects:
         rates *= (1 / (self.grid.theta * self.grid.widths))[steps, None]
         return Motion(steps, means, rates)
 
-    def of(self, motion: Motion, rows: int) -> Array:
-        """The first `rows` entries of the defects, without input and forcing."""
-        defects = motion.means @ self._steady[:rows].T
-        defects -= motion.rates @ self._mass[:rows].T
-        for q, term in enumerate(self._varying):
-            defects += (motion.means * self._table[motion.steps, q, None]) @ term[:rows].T
-        if self._step_scales is not None:
-            defects *= self._step_scales[motion.steps, :rows]
+    def arguments(self, motion: Motion) -> Array:
+        """The rows that the `matrix` turns into defects."""
+        varying = (motion.means * self._A.table[motion.steps, q, None] for q in self._varying)
+        return np.hstack([-motion.rates, motion.means, *varying])
+
+    def matrix(self, rows: Array) -> Array:
+        """Some `rows` of E, of the steady part of A, and of its other terms, side by side."""
+        return np.hstack([term[rows] for term in self._terms])
+
+    @lazy_property
+    def _terms(self) -> list[Array]:
+        A = self.residual.A
+        steady = self._steady_weights @ A.dense_terms.reshape(len(A.terms), self.rank * self.size)
+        return [dense(self._E.first), steady.reshape(A.shape), *(A.terms[q] for q in self._varying)]
+
+    def of(self, motion: Motion) -> Array:
+        """The defects, without input and forcing."""
+        mass, steady, *varying = self._terms
+        defects = motion.means @ steady.T
+        defects -= motion.rates @ mass.T
+        for q, term in zip(self._varying, varying, strict=True):
+            defects += (motion.means * self._A.table[motion.steps, q, None]) @ term.T
         return defects
-
-    def of_inputs(self, inputs: Array, steps: Array) -> Array:
-        """What each column of `inputs` adds to the defect of its step."""
-        defects = self.B.apply_each(inputs, steps).T[:, self._order]
-        return defects if self._input_scales is None else defects * self._input_scales[steps]
-
-    def squares(self, motion: Motion, weights: Array) -> Array:
-        """For each column of the terms in `of`, the weighted sum of squares of what multiplies it."""
-        factors = (weights * self._squared_factors)[:, motion.steps]
-        return np.concatenate([factors[:1] @ motion.rates**2, factors @ motion.means**2])
-
-    def tail(self, rows: int, squares: Array) -> float:
-        """A bound on the weighted norm of the entries from `rows` on, a multiple of `ROW_GROUP` or the rank."""
-        return float(self.tails(squares)[rows // ROW_GROUP]) if rows < self.rank else 0.0
-
-    def tails(self, squares: Array) -> Array:
-        """`tail` for each multiple of `ROW_GROUP`, by the triangle inequality over the columns."""
-        return np.einsum('gtj,tj->g', self._tail_lengths, np.sqrt(squares))
 
     def split(self, trajectory: Trajectory) -> Motion:
         steps, _, columns = trajectory.means.shape
@@ -162,16 +154,9 @@ class StepDefects:
         )
         return self.motion(np.arange(steps).repeat(columns), means, old)
 
-    def weighted(self, trajectory: Trajectory, weights: Array, rows: int) -> Array:
-        """For each column of a trajectory without inputs, the first `rows` of all its defects, times √`weights`."""
-        steps, columns = len(weights), trajectory.means.shape[2]
-        defects = self.of(self.split(trajectory), rows).reshape(steps, columns, rows)
-        defects *= np.sqrt(weights)[:, None, None]
-        return defects.transpose(1, 0, 2).reshape(columns, steps * rows)
-
     def entries(self, trajectory: Trajectory, inputs: Array | None = None, forced: bool = False) -> Array:
         """The K defects for a trajectory of one column, with `inputs` of shape (K, m, 1)."""
-        defects = self.of(self.split(trajectory), self.rank).T
+        defects = self.of(self.split(trajectory)).T
         for operator, values in self._loads(inputs, forced):
             defects += operator.apply_each(values)
         return defects.T
@@ -188,7 +173,7 @@ class StepDefects:
 
     def of_block(self, k: int, means: Array, old: Array, inputs: Array, shares: Array) -> Array:
         """The defects of step k as columns, for a block of states with their `inputs` and `shares` of the forcing."""
-        defects = self.of(self.motion(np.full(means.shape[1], k), means.T, old.T), self.rank).T
+        defects = self.of(self.motion(np.full(means.shape[1], k), means.T, old.T)).T
         for operator, values in ((self.B, inputs), (self.forcing, shares)):
             if operator.terms:
                 defects += operator.apply(k, values)

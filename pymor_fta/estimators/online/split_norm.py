@@ -9,6 +9,7 @@ The *relief* of a part is α / β_q. There are several valid sets of β_q, and e
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -24,12 +25,22 @@ class RowParts:
     tail: float
     """What the rows of any part may lack of its square, as a share of the sum of squares of all rows."""
 
-    def reliefs(self, choices: Array, squares: Array) -> Array:
-        """For each step and row, its relief in the one of the `choices` that suits the `squares` of the rows best.
+    def sums(self, squares: Array) -> Array:
+        """The sums over the parts, up to the last that has rows, of `squares` of the shape (steps, rows)."""
+        return squares @ self._members
 
-        `choices` has the shape (steps, choices, parts), and `squares` (steps, rows). The reliefs cover the tail.
+    @cached_property
+    def _members(self) -> Array:
+        return (self.index[:, None] == np.arange(self.index.max(initial=0) + 1)).astype(float)
+
+    def best(self, choices: Array, sums: Array) -> Array:
+        """For each step and part, its relief in the one of the `choices` that suits the `sums` best.
+
+        `choices` has the shape (steps, choices, parts). The reliefs cover the tail.
         """
-        choices = choices + self.tail * choices.sum(axis=2, keepdims=True)
-        part_squares = squares @ (self.index[:, None] == np.arange(choices.shape[2]))
-        best = np.einsum('kcq,kq->kc', choices, part_squares).argmin(axis=1)
-        return choices[np.arange(len(choices)), best][:, self.index]
+        choices = (choices + self.tail * choices.sum(axis=2, keepdims=True))[:, :, : sums.shape[1]]
+        return choices[np.arange(len(choices)), np.einsum('kcq,kq->kc', choices, sums).argmin(axis=1)]
+
+    def reliefs(self, choices: Array, squares: Array) -> Array:
+        """The `best` reliefs for the `squares` of the rows, for each step and row."""
+        return self.best(choices, self.sums(squares))[:, self.index]

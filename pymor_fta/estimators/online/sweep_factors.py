@@ -128,7 +128,8 @@ class SweepFactors:
         functionals = dual.C.first.T @ (problem.final_weight @ units)
         if self.terminal is not None:
             starts = dual.adjoint_state(functionals)
-            return UnitData(starts, scale * self.terminal.of(problem.mu, units, starts), tracked)
+            steady = problem.tracker.steady and problem.tracking_weight.steady
+            return UnitData(starts, scale * self.terminal.of(problem.mu, units, starts), tracked, steady)
 
         def impulses(k: int) -> tuple[Array, Array]:
             inputs, source = tracked(k)
@@ -150,12 +151,9 @@ class SweepFactors:
         if self.omits_basis:
             free = check.dynamics.system.rows.free
             hidden += np.concatenate([np.linalg.norm(part.values[free], axis=0) for part in check.defects()])
-        squares = defects.entries(trajectory, driver.inputs, forced=True) ** 2
-        if defects.parts is not None and constants.reliefs is not None:
-            squares *= (reliefs := defects.parts.reliefs(constants.reliefs, squares))
-            defects.relieve(reliefs, trajectory, weights)
+        norms = defects.relieved(defects.entries(trajectory, driver.inputs, forced=True), constants.reliefs)
         return SweepResidual(
-            _root_sum(start[0], weights, np.sqrt(squares.sum(axis=1)) + driver.unseen),
+            _root_sum(start[0], weights, norms + driver.unseen),
             _root_sum(start[1], weights, hidden),
             ROUND_OFF + float((defects.relative_rounding() / constants.coercivity).max()),
         )
@@ -178,7 +176,7 @@ def _unit_controls(problem: ControlProblem) -> UnitData:
         units = problem.metric.unit_inputs(k)
         return units, problem.dynamics.B.apply(k, units)
 
-    return UnitData(np.zeros((problem.dynamics.size, 0)), np.zeros((0, 0)), impulses)
+    return UnitData(np.zeros((problem.dynamics.size, 0)), np.zeros((0, 0)), impulses, problem.metric.steady)
 
 
 def _measure(defect: Defect, mu: Mu, values: Array, coefficients: Array, scale: float) -> list[float]:

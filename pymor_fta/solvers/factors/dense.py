@@ -61,13 +61,11 @@ class CongruentFactor:
         self.congruence, self._diagonal, self._below = congruence, diagonal, below
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        return self.solve_transformed((rhs.T @ self.congruence).T)
+        return (self.solve_transformed((rhs.T @ self.congruence).T).T @ self.congruence.T).T
 
     def solve_transformed(self, rhs: Array) -> Array:
-        """M⁻¹b for `rhs` = Cᵀb, which is overwritten."""
-        if not rhs.shape[1]:
-            return rhs
-        return (dpttrs(self._diagonal, self._below, rhs, 1)[0].T @ self.congruence.T).T
+        """C⁻¹M⁻¹b for `rhs` = Cᵀb, which is overwritten."""
+        return dpttrs(self._diagonal, self._below, rhs, 1)[0] if rhs.shape[1] else rhs
 
 
 class _Empty:
@@ -85,14 +83,14 @@ class DensePencil:
         self._share = share
         self.size = len(terms[0])
         self.factor_bytes = 8 * self.size**2
-        self._symmetric = all(map(is_symmetric, terms))
+        self.symmetric = all(map(is_symmetric, terms))
         self._columns = np.array([term.ravel(order='F') for term in terms])
         self._diagonals = np.abs([term.diagonal() for term in terms])
 
     def factorize(self, weights: Array) -> list[Factor]:
         if not self.size:
             return [_Empty()] * len(weights)
-        if self._share and self._symmetric and self.size > 2 and len(weights) >= _TRIDIAGONAL_FROM:
+        if self._share and self.symmetric and self.size > 2 and len(weights) >= _TRIDIAGONAL_FROM:
             shared = self._tridiagonal_factors(weights)
             if shared is not None:
                 return shared
@@ -101,7 +99,7 @@ class DensePencil:
         factors: list[Factor] = []
         powers, magnitudes = np.full((len(weights), 1), 2.0), np.abs(weights) @ self._diagonals
         for i, matrix in enumerate(stack):
-            if self._symmetric:
+            if self.symmetric:
                 if not dpotrf(matrix, 1, 0, 1)[1]:
                     factors.append(_Cholesky(matrix))
                     continue

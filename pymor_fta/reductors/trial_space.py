@@ -1,0 +1,78 @@
+"""A growing space for Galerkin projections that only guide the choice of a basis. They need no envelopes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from pymor_fta.solvers.matrices import is_symmetric, symmetric_part
+from pymor_fta.solvers.spectra import Norm
+from pymor_fta.types import UNDERFLOW, Array, Matrix
+
+_SKETCH_ROWS, _PANEL = 64, 32
+# A direction enters if this share of it is new.
+_INDEPENDENCE = 1e-7
+
+
+class TrialSpace:
+    """Columns W that are orthonormal in `norm`, with the `projections` WᵀTW and the `sketches` of the `terms` T."""
+
+    def __init__(self, terms: Sequence[Matrix], norm: Norm) -> None:
+        self._terms, self._norm, rows = terms, norm, terms[0].shape[0]
+        self._symmetric = [is_symmetric(term) for term in terms]
+        self._room, self.size = np.empty((rows, 0), order='F'), 0
+        rng = np.random.default_rng(0)
+        signs = rng.choice([-1.0, 1.0], rows) / norm.row_scales[:, 0]
+        places = rng.integers(_SKETCH_ROWS, size=rows), np.arange(rows)
+        self._sketch = sp.csc_array((signs, places), shape=(_SKETCH_ROWS, rows))
+        self.projections = [np.zeros((0, 0)) for _ in terms]
+        self.sketches = [[np.zeros((_SKETCH_ROWS, 0)) for _ in terms] for _ in range(2)]
+        """Of TW, and then of TᵀW."""
+
+    def sketch(self, functionals: Array) -> Array:
+        """A few random sums of their rows, which nearly keep the lengths of the columns and their angles."""
+        return self._sketch @ functionals
+
+    def tested(self, functionals: Array) -> Array:
+        return self._room[:, : self.size].T @ functionals
+
+    def coordinates(self, states: Array) -> Array:
+        return self.tested(self._norm.apply(states))
+
+    def expanded(self, coordinates: Array) -> Array:
+        return self._room[:, : self.size] @ coordinates
+
+    def extend(self, block: Array) -> None:
+        for start in range(0, block.shape[1], _PANEL):
+            if (new := self._orthonormal_rest(block[:, start : start + _PANEL])).shape[1]:
+                self._append(new)
+
+    def truncate(self, size: int) -> None:
+        self.size = size
+        self.projections = [projection[:size, :size] for projection in self.projections]
+        self.sketches = [[sketch[:, :size] for sketch in sketches] for sketches in self.sketches]
+
+    def _orthonormal_rest(self, block: Array) -> Array:
+        block = np.ascontiguousarray(block)
+        block = block / np.maximum(self._norm.of(block), UNDERFLOW)
+        for least in (_INDEPENDENCE, 0.5):
+            block -= self.expanded(self.coordinates(block))
+            energies, directions = np.linalg.eigh(block.T @ self._norm.apply(block))
+            block = block @ (directions[:, kept := energies > least**2] / np.sqrt(energies[kept]))
+        return block
+
+    def _append(self, new: Array) -> None:
+        old, self.size = self.size, self.size + new.shape[1]
+        if self.size > self._room.shape[1]:
+            room = np.empty((len(new), 2 * self.size + 4 * _PANEL), order='F')
+            room[:, :old] = self._room[:, :old]
+            self._room = room
+        self._room[:, old : self.size] = new
+        for q, (term, symmetric) in enumerate(zip(self._terms, self._symmetric, strict=True)):
+            images = [term @ new] if symmetric else [term @ new, term.T @ new]
+            tested, sketched = [self.tested(image) for image in images], [self.sketch(image) for image in images]
+            projection = np.pad(self.projections[q], (0, new.shape[1]))
+            projection[old:], projection[:, old:] = tested[-1].T, tested[0]
+            self.projections[q] = symmetric_part(projection) if symmetric else projection
+            for sketches, part in zip(self.sketches, (sketched[0], sketched[-1]), strict=True):
+                sketches[q] = np.hstack([sketches[q], part])
