@@ -19,7 +19,7 @@ from pymor_fta.models.reduced_ltv import ReducedLTVModel
 from pymor_fta.solvers.dirichlet import Lifts, lifting
 from pymor_fta.solvers.matrices import combine, dense, has_entries, is_symmetric, is_zero, symmetric_part
 from pymor_fta.solvers.operators.affine import Affine, Summand
-from pymor_fta.solvers.operators.projection import project_affine
+from pymor_fta.solvers.operators.projection import GrowingProjection, project_affine
 from pymor_fta.solvers.operators.splitting import to_operator
 from pymor_fta.solvers.span import Span
 from pymor_fta.solvers.spectra import Norm, is_semidefinite
@@ -88,9 +88,11 @@ class Projector:
     def __init__(self, model: LTVModel, system: System, parameters: Mapping[str, int], cost: Cost | None) -> None:
         self._model, self._system, self._parameters, self._cost = model, system, parameters, cost
         self._spans: dict[str, Span] = {}
+        self._squares: dict[tuple[str, str, str], GrowingProjection] = {}
 
     def forget_bases(self) -> None:
         self._spans.clear()
+        self._squares.clear()
 
     @cached_property
     def lifts(self) -> Lifts:
@@ -117,8 +119,8 @@ class Projector:
             raise ValueError(
                 f'The bases {trial.name} and {test.name} must have the same size, but have {sizes} vectors.'
             )
-        right, left = trial.columns, self.test_columns(trial, test)
-        E, A = (project_affine(part, left, right) for part in (system.E, system.A))
+        left = self.test_columns(trial, test)
+        E, A = (self._square(name, trial, test, left) for name in 'EA')
         for term in E.terms + A.terms + E.magnitudes + A.magnitudes:
             term[:count, :count] *= np.eye(count)
         if trial.name == test.name:
@@ -130,13 +132,13 @@ class Projector:
             initial, initial_mass = self._initial_without_mass(trial, energy), None
         else:
             initial, initial_mass = self._initial(E, left, count) if with_data else (nothing, None)
-        states = right if with_data else left
+        states = trial if with_data else Basis(test.name, test.vectors, self.lifts.test[:, :count])
         return ReducedLTVModel(
             *map(to_operator, (A, project_affine(system.B, left, None), C, E)),
             time_grid=self._model.time_grid,
             initial_data=to_operator(initial),
             forcing=to_operator(project_affine(system.forcing, left, None) if with_data else nothing),
-            product=to_operator(project_affine(system.product, states, states)),
+            product=to_operator(self._square('product', states, states, states.columns)),
             parameters=self._parameters,
             dirichlet_rows=range(count),
             initial_mass=initial_mass,
@@ -146,7 +148,18 @@ class Projector:
 
     def test_columns(self, trial: Basis, test: Basis) -> Block:
         """The `test` vectors, after those for the Dirichlet values of `trial`."""
-        return hstack([self.lifts.test[:, : trial.lifts.shape[1]], test.vectors])
+        count = trial.lifts.shape[1]
+        return hstack([self.lifts.test[:, :count], test.vectors]) if count else test.vectors
+
+    def _square(self, name: str, trial: Basis, test: Basis, left: Block) -> Affine:
+        """The operator `name` of the system between `trial` and the columns `left` of `test`."""
+        affine, lifts = getattr(self._system, name), trial.lifts.shape[1]
+        if lifts or not isinstance(left, np.ndarray) or not all(map(has_entries, affine.terms)):
+            return project_affine(affine, left, trial.columns)
+        if (key := (name, trial.name, test.name)) not in self._squares:
+            mirrored = [trial.name == test.name and is_symmetric(self._system.rows.interior(t)) for t in affine.terms]
+            self._squares[key] = GrowingProjection(affine, mirrored)
+        return self._squares[key].on(left, trial.vectors)
 
     def miss(self, name: str, miss: OutputCost, *bases: Basis) -> tuple[list[Affine], Affine, Affine, Array | None]:
         """The operator on each of the `bases`, the target, the weight, and the outputs' basis if they have one."""

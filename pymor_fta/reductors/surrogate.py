@@ -54,13 +54,13 @@ class Surrogate:
 
     def forget_bases(self) -> None:
         self._space = TrialSpace(self._terms, self._norm)
-        self._known = self._basis_size = 0
+        self._basis_size = 0
 
     def follow(self, basis: Array) -> None:
-        """Go back to the span of `basis`, which may have gained columns."""
+        """Go back to the span of the orthonormal `basis`, which may have gained columns."""
         self._space.truncate(self._basis_size)
-        self._space.extend(basis[:, self._known :])
-        self._known, self._basis_size = basis.shape[1], self._space.size
+        self._space.append(basis[:, self._basis_size :])
+        self._basis_size = basis.shape[1]
 
     def problem(self, full: ControlProblem) -> ControlProblem:
         """The projection of `full`, whose controls and observations are those of `full`."""
@@ -164,7 +164,8 @@ class Surrogate:
     def _residual(self, dynamics: Dynamics, run: _Run, mix: Array) -> Array:
         """The residuals of all steps and columns, combined by the `mix`."""
         roots = np.sqrt(dynamics.widths)[:, None, None]
-        states = self._space.expanded(np.hstack([side_by_side(part) @ mix for part in self._arguments(dynamics, run)]))
+        coordinates = np.hstack([side_by_side(part) @ mix for part in self._arguments(dynamics, run)])
+        states = self._space.expanded(coordinates)
         residual = np.zeros((len(states), mix.shape[1]))
         for term, block in zip(self._terms, np.hsplit(states, len(self._terms)), strict=True):
             residual += (term.T if run.sweep.transposed else term) @ block

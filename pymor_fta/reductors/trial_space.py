@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from pymor_fta.solvers.matrices import is_symmetric, symmetric_part
 from pymor_fta.solvers.spectra import Norm
+from pymor_fta.solvers.vectors.blocks import pairwise_inner
 from pymor_fta.types import UNDERFLOW, Array, Matrix
 
 _SKETCH_ROWS, _PANEL = 64, 32
@@ -43,28 +44,33 @@ class TrialSpace:
         return self._room[:, : self.size] @ coordinates
 
     def extend(self, block: Array) -> None:
-        for start in range(0, block.shape[1], _PANEL):
-            if (new := self._orthonormal_rest(block[:, start : start + _PANEL])).shape[1]:
-                self._append(new)
+        """Add what is new in `block`."""
+        block = np.ascontiguousarray(block)
+        images = self._norm.apply(block)
+        sizes = np.sqrt(np.abs(pairwise_inner(block, images))) + UNDERFLOW
+        block = block - self.expanded(self.tested(images))
+        images = self._norm.apply(block)
+        mix = _inverse_root(block.T @ images / sizes / sizes[:, None], _INDEPENDENCE) / sizes[:, None]
+        # After cancellation, the rounding errors in the direction of the old vectors stand out.
+        block, images = block @ mix, images @ mix
+        coordinates = self.tested(images)
+        block -= self.expanded(coordinates)
+        self.append(block @ _inverse_root(block.T @ images, 0.5))
 
     def truncate(self, size: int) -> None:
         self.size = size
         self.projections = [projection[:size, :size] for projection in self.projections]
         self.sketches = [[sketch[:, :size] for sketch in sketches] for sketches in self.sketches]
 
-    def _orthonormal_rest(self, block: Array) -> Array:
-        block = np.ascontiguousarray(block)
-        block = block / np.maximum(self._norm.of(block), UNDERFLOW)
-        for least in (_INDEPENDENCE, 0.5):
-            block -= self.expanded(self.coordinates(block))
-            energies, directions = np.linalg.eigh(block.T @ self._norm.apply(block))
-            block = block @ (directions[:, kept := energies > least**2] / np.sqrt(energies[kept]))
-        return block
+    def append(self, new: Array) -> None:
+        """Add columns that are orthonormal to each other and to the space."""
+        for start in range(0, new.shape[1], _PANEL):
+            self._append(np.ascontiguousarray(new[:, start : start + _PANEL]))
 
     def _append(self, new: Array) -> None:
         old, self.size = self.size, self.size + new.shape[1]
         if self.size > self._room.shape[1]:
-            room = np.empty((len(new), 2 * self.size + 4 * _PANEL), order='F')
+            room = np.empty((len(new), self.size + 6 * _PANEL), order='F')
             room[:, :old] = self._room[:, :old]
             self._room = room
         self._room[:, old : self.size] = new
@@ -76,3 +82,9 @@ class TrialSpace:
             self.projections[q] = symmetric_part(projection) if symmetric else projection
             for sketches, part in zip(self.sketches, (sketched[0], sketched[-1]), strict=True):
                 sketches[q] = np.hstack([sketches[q], part])
+
+
+def _inverse_root(gram: Array, least: float) -> Array:
+    """The combinations of some columns that are orthonormal, without the directions whose length is below `least`."""
+    energies, directions = np.linalg.eigh(symmetric_part(gram))
+    return directions[:, energies > least**2] / np.sqrt(energies[energies > least**2])

@@ -6,6 +6,7 @@ expanded square, this loses no digits when the combination cancels.
 
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -14,12 +15,17 @@ from pymor_fta.solvers.matrices import columns_of
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.pod import gram_margin, gram_root
 from pymor_fta.solvers.vectors.blocks import GrowingBlock, laid_out, lengths, lincomb
-from pymor_fta.solvers.vectors.qr import qr, truncated_qr
+from pymor_fta.solvers.vectors.qr import reorthonormalised, truncated_qr
 from pymor_fta.types import ROUNDING_BIAS, UNDERFLOW, Array, Block
 
 # What is left of a column below this share of its length is the rounding error of forming it.
 _NEGLIGIBLE = 4e-15
 _PANEL = 64
+
+# The inner products of all columns up to some new ones with the given images of the new ones.
+Pairing = Callable[[Block], Array]
+# Gives that matrix for several products, from the number of known columns, the new columns and their pairing.
+Products = Callable[[int, Block, Pairing], Iterable[Array]]
 
 
 class Span:
@@ -69,7 +75,7 @@ class Span:
 
     def measure(self, label: Hashable, gram: Callable[[Block], Block], *affines: Affine) -> list[Affine]:
         """Coordinates from `add`, in which the Euclidean norm is that of the product `gram`."""
-        root = gram_root(self._gram_matrices(label, lambda block: [gram(block)], 1)[0])
+        root = gram_root(self._gram_matrices(label, lambda _, block, pair: [pair(gram(block))], 1)[0])
         # Rounding errors point anywhere, and only their bias in the direction that the product stretches most.
         stretch = float(np.linalg.norm(root)) * max(ROUNDING_BIAS, max(self.rank, 1) ** -0.5)
         return [
@@ -80,16 +86,23 @@ class Span:
             for affine in affines
         ]
 
-    def shares(self, label: Hashable, parts: Callable[[Block], Iterable[Block]], count: int, rows: Array) -> Array:
-        """The matrices of `count` products that add up to that of `label`, on `rows` in the coordinates of `measure`.
+    def shares(self, label: Hashable, products: Products, count: int) -> Callable[[Array], Array]:
+        """For `count` `products`, of which the first is that of `label` and the sum of the others.
 
+        The result gives the matrices of those others on some rows in the coordinates of `measure`, which is to follow.
         Each has the margin for rounding that the whole has, so together they are at least the whole.
         """
-        whole = self._grams[label][0]
-        columns, margin = solve_triangular(gram_root(whole), rows.T), np.diag(gram_margin(whole))
-        return columns.T @ (self._gram_matrices((label, 'parts'), parts, count) + margin) @ columns
+        matrices = self._gram_matrices((label, 'parts'), products, count)
+        self._grams[label] = matrices[:1]
+        root, margin = gram_root(matrices[0]), np.diag(gram_margin(matrices[0]))
 
-    def _gram_matrices(self, label: Hashable, products: Callable[[Block], Iterable[Block]], count: int) -> Array:
+        def on(rows: Array) -> Array:
+            columns = solve_triangular(root, rows.T)
+            return columns.T @ (matrices[1:] + margin) @ columns
+
+        return on
+
+    def _gram_matrices(self, label: Hashable, products: Products, count: int) -> Array:
         """QᵀGQ for each of the `count` products G, computed only for the columns that are new under `label`."""
         known = self._grams.get(label, np.zeros((count, 0, 0)))
         matrices, size = np.zeros((count, self.rank, self.rank)), known.shape[1]
@@ -97,13 +110,15 @@ class Span:
         for index, panel in enumerate(blocks := self._blocks()):
             start, stop = max(size, index * _PANEL), index * _PANEL + panel.shape[1]
             if start < stop:
-                images = products(panel[:, start - index * _PANEL :] / self._scales)
-                for matrix, image in zip(matrices, images, strict=True):
-                    scaled = image / self._scales
-                    block = np.vstack([other.T @ scaled for other in blocks[: index + 1]])
+                new, pair = panel[:, start - index * _PANEL :] / self._scales, partial(self._pair, blocks[: index + 1])
+                for matrix, block in zip(matrices, products(start, new, pair), strict=True):
                     matrix[:stop, start:stop], matrix[start:stop, :stop] = block, block.T
         self._grams[label] = matrices
         return matrices
+
+    def _pair(self, panels: list[Block], images: Block) -> Array:
+        scaled = images / self._scales
+        return np.vstack([panel.T @ scaled for panel in panels])
 
     def _padded(self, coordinates: Array) -> Array:
         return np.vstack([coordinates, np.zeros((self.rank - len(coordinates), coordinates.shape[1]))])
@@ -120,7 +135,7 @@ class Span:
         directions, triangle = truncated_qr(rest, _NEGLIGIBLE, rest.shape[0] - self.rank)
         # Directions that came from a small rest are not yet orthogonal to the old ones.
         directions, third = self._project_out(directions)
-        directions, correction = qr(directions)
+        directions, correction = reorthonormalised(directions)
         for j in range(directions.shape[1]):
             if self.rank == _PANEL * len(self._panels):
                 self._panels.append(GrowingBlock(rest.shape[0], _PANEL))

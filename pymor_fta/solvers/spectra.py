@@ -3,7 +3,8 @@
 Lanczos proposes a bound. It counts only once a shifted matrix has a Cholesky factor, by Sylvester's law of inertia.
 """
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cache, cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -122,13 +123,17 @@ class Norm:
 
     def enclosure(self, matrix: Matrix) -> tuple[float, float]:
         """Numbers l and h with l ‖v‖² ≤ vᵀ `matrix` v ≤ h ‖v‖² for all v."""
-        return self.lower_bound(matrix), self.upper_bound(matrix)
+        ritz_values = cache(lambda: self._ritz_values(symmetric_part(matrix)))
+        return self._lower_bound(matrix, ritz_values), -self._lower_bound(-matrix, lambda: -ritz_values())
 
     def upper_bound(self, matrix: Matrix) -> float:
         return -self.lower_bound(-matrix)
 
     def lower_bound(self, matrix: Matrix) -> float:
         """A number at most a few percent below the least eigenvalue. It is −∞ where the entries are hidden."""
+        return self._lower_bound(matrix, lambda: self._ritz_values(symmetric_part(matrix)))
+
+    def _lower_bound(self, matrix: Matrix, ritz_values: Callable[[], Array]) -> float:
         if not (has_entries(matrix) and has_entries(self.matrix)):
             return -np.inf
         matrix, norm = alike([symmetric_part(matrix), self.matrix])
@@ -137,7 +142,7 @@ class Norm:
         ratios = matrix.diagonal() / norm.diagonal()
         if is_zero(matrix - ratios[0] * norm) or (is_diagonal(matrix) and is_diagonal(norm)):
             return float(ratios.min())
-        estimates = np.concatenate([self._ritz_values(matrix), ratios])
+        estimates = np.concatenate([ritz_values(), ratios])
         least, scale = float(estimates.min()), float(np.abs(estimates).max())
 
         def holds(bound: float) -> bool:

@@ -5,6 +5,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from hypothesis import strategies as st
 from pytest import approx
 from scipy.linalg import block_diag, eigh
@@ -13,7 +14,7 @@ from support.posed import Posed, assert_parts, definite, normal
 from support.systems import for_all
 
 import pymor_fta as fta
-from pymor_fta.estimators.offline.partition import Partition
+from pymor_fta.estimators.offline.partition import Partition, PartProducts
 from pymor_fta.estimators.offline.rows import split_rows
 from pymor_fta.estimators.online.split_norm import RowParts
 from pymor_fta.estimators.online.stability import Corners, Enclosure
@@ -149,8 +150,8 @@ def test_the_shares_of_a_span_cover_the_rounding_of_its_gram_matrix():
         wider = fta.GalerkinReductor(posed.fom, posed.vectors(normal(0, 9, 3)), reference=REFERENCE)
         assembler, energy = wider.workspace.assembler, wider.workspace.norms.certificate
         span = assembler._forward_span('probe', energy)
-        span.measure('energy', energy.norm.riesz, span.add('B', posed.fom.system.discrete_system.B))
-        total = span.shares('energy', energy.partition.dual_products, 3, np.eye(2)).sum(axis=0)
+        span.add('B', posed.fom.system.discrete_system.B)
+        total = span.shares('energy', PartProducts(energy.partition), 4)(np.eye(2)).sum(axis=0)
     assert np.trace(total) - 2 >= 3 * 2e-4
 
 
@@ -178,5 +179,19 @@ def test_corners_verify_a_range_that_the_terms_alone_do_not():
 def test_the_parts_of_an_indefinite_term_are_semidefinite_and_add_up():
     terms, reference = [np.diag([1.0, -0.5]), np.diag([0.0, 1])], np.array([1.0, 1.5])
     enclosure = Enclosure((), reference, np.array([-0.5, 0]), np.ones(2), 1.0)
-    parts = Partition(Norm(np.eye(2)), enclosure, terms, np.arange(2), 0).dual_products(np.eye(2))
-    assert np.array(list(parts)) == approx(np.array([np.diag([1.0, 0]), np.diag([0.0, 1])]))
+    products = PartProducts(Partition(Norm(np.eye(2)), enclosure, terms, np.arange(2), 0))
+    whole, *parts = products(0, np.eye(2), lambda images: images)
+    assert np.array([whole, *parts]) == approx(np.array([np.eye(2), np.diag([1.0, 0]), np.diag([0.0, 1])]))
+
+
+def test_a_local_part_gets_its_products_without_a_solve():
+    local = sp.csr_array(block_diag(np.zeros((7, 7)), definite(1, 2), 0))
+    terms, functionals = [sp.csr_array(definite(0, 10)), local], normal(2, 10, 5)
+    enclosure = Enclosure((), np.array([1.0, 3]), np.zeros(2), np.ones(2), 1.0)
+    partition = Partition(Norm(terms[0] + 3 * local), enclosure, terms, np.arange(2), 0)
+    products, states = PartProducts(partition), np.linalg.solve(partition.norm.matrix.toarray(), functionals)
+    assert list(partition.local_terms) == [1]
+    # The second call is made twice, as after an interrupt.
+    for known, stop in ((0, 2), (2, 5), (2, 5)):
+        *_, found = products(known, functionals[:, known:stop], functionals[:, :stop].T.dot)
+        assert found == approx(3 * states[:, :stop].T @ local @ states[:, known:stop])

@@ -32,14 +32,15 @@ NORMS = {
     ('estimators/online/leading_rows.py', SPLIT): ['self._scales * ⟪np.sqrt(defects.reliefs)⟫'],
     ('estimators/online/inputs.py', SPLIT): ['(⟪reliefs[:, :, None]⟫ * stack)', 'squares / ⟪constants.coercivity⟫'],
     ('estimators/offline/partition.py', SPLIT): [
-        '⟦self.norm.riesz(self.terms[q] @ states)⟧ - ⟦states * float(enclosure.ends[q])⟧',
+        '(⟦products⟧ - ⟦whole * enclosure.ends[q]⟧)',
+        'products = ⟦kept.T @ (term @ kept[:, known:])⟧',
         'enclosure.reference[q] / ⟪enclosure.whole⟫',
     ],
     ('estimators/offline/rows.py', SPLIT): [
         '⟪_SAFETY⟫ * float(max(⟦missed⟧, ⟦1 - sums[0]⟧))',
         '(1 - ⟦(len(factors) + 1) * lack⟧)',
     ],
-    ('solvers/span.py', SPLIT): ['count) + ⟦margin⟧)'],
+    ('solvers/span.py', SPLIT): ['[1:] + ⟦margin⟧)'],
     ('solvers/frames.py', FRAMES): [
         '⟦ROUNDING * (abs(self.left) @ envelope)⟧',
         '⟦np.abs(dense(term) - mass @ rates)⟧ + ROUNDING * (⟦dense(envelope)⟧ + ⟦abs(mass) @ np.abs(rates)⟧)',

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from pymor_fta.discrete.problem import FEW_OUTPUTS, Cost, OutputCost
 from pymor_fta.estimators.offline.energy import Energy
 from pymor_fta.estimators.offline.norms import Norms
+from pymor_fta.estimators.offline.partition import PartProducts
 from pymor_fta.estimators.offline.rows import Shares, arranged, split_rows
 from pymor_fta.estimators.online.base import ControlEstimator, NoEstimator
 from pymor_fta.estimators.online.gap_estimator import AdjointFit, GapEstimator
@@ -65,6 +66,7 @@ class Assembler:
     def __init__(self, norms: Norms, cost: Cost | None) -> None:
         self.norms, self.system, self._cost = norms, norms.system, cost
         self._spans: dict[Hashable, Span] = {}
+        self._part_products: dict[Span, PartProducts] = {}
         self._gains: dict[str, OutputGain] = {}
         self._identity = Affine('identity', self.system.A.shape, ((),), (identity(self.system.rows.size),))
 
@@ -75,6 +77,7 @@ class Assembler:
 
     def forget_bases(self) -> None:
         self._spans.clear()
+        self._part_products.clear()
 
     def gap_estimator(self, bases: Bases, galerkin: bool, inputs: CompressedInputs | None = None) -> ControlEstimator:
         """`inputs` belongs to the basis of the inputs, if they have one."""
@@ -263,24 +266,27 @@ class Assembler:
         adjoint = self._adjoint_columns(second, bases, sources)
         if galerkin and energy.frame is None:
             tested = first.add('tested', self._energy(energy.norm), bases.primal.vectors)
+            shares = self._shares(first, energy)
             *parts, tested = first.measure('energy', energy.norm.riesz, *primal, *adjoint, tested)
-            directions, shares = np.linalg.qr(tested.terms[0])[0], self._shares(first, energy)
+            directions = np.linalg.qr(tested.terms[0])[0]
             forward, backward = arranged([_as_residual(parts[:4]), _as_residual(parts[4:])], directions, shares)
             return forward, backward
 
         def measured(span: Span, gram: Callable[[Block], Block], columns: list[Affine]) -> Residual:
+            shares = self._shares(span, energy)
             residual = _as_residual(span.measure('energy', gram, *columns))
             if not (galerkin or energy.partition):
                 return residual
-            return arranged([residual], np.zeros((span.rank, 0)), self._shares(span, energy))[0]
+            return arranged([residual], np.zeros((span.rank, 0)), shares)[0]
 
         return measured(first, energy.residual_riesz, primal), measured(second, energy.state_norm.riesz, adjoint)
 
     def _shares(self, span: Span, energy: Energy) -> Shares | None:
-        """Of the parts of the split norm, in a `span` that has just been measured."""
+        """Of the parts of the split norm, in a `span` that is about to be measured in the energy."""
         if (partition := energy.partition) is None or not span.rank:
             return None
-        return Shares(partial(span.shares, 'energy', partition.dual_products, len(partition.parts)), partition.cut)
+        products = self._part_products.setdefault(span, PartProducts(partition))
+        return Shares(span.shares('energy', products, products.count), partition.cut)
 
     def _energy(self, norm: Norm) -> Affine:
         """V on vectors of full size."""
@@ -295,8 +301,8 @@ class Assembler:
 
     def _input_factor(self, energy: Energy) -> InputFactor:
         span = self._forward_span('inputs', energy)
-        B = self._inputs(span, ('energy', energy.residual_riesz))
-        shares = self._shares(span, energy)
+        columns, shares = span.add('B', self.system.B), self._shares(span, energy)
+        (B,) = span.measure('energy', energy.residual_riesz, columns)
         if shares is None or (split := split_rows(shares.on(np.eye(span.rank)), shares.cut)) is None:
             return InputFactor(B)
         rows, parts = np.vstack(split[0]), split[1]

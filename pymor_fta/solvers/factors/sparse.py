@@ -23,22 +23,25 @@ _THREADED_FROM = 1000
 _Result = TypeVar('_Result')
 
 
+def _with_values(matrix: Matrix, values: Array | float) -> Matrix:
+    return sp.csc_array((np.full(matrix.nnz, values), matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
 class CommonPattern:
     """The values of several sparse matrices on the union of their patterns and the diagonal."""
 
     def __init__(self, terms: Sequence[Matrix]) -> None:
         self.size = size = terms[0].shape[0]
-        entries = [sp.coo_array(term) for term in terms]
-        keys = [part.col.astype(np.int64) * size + part.row for part in entries]
-        union = np.unique(np.concatenate([np.arange(size, dtype=np.int64) * (size + 1), *keys]))
-        self._rows = (union % size).astype(np.int32)
-        self._starts = np.searchsorted(union, np.arange(size + 1, dtype=np.int64) * size).astype(np.int32)
-        self._values = np.array(
-            [
-                np.bincount(np.searchsorted(union, key), part.data, len(union))
-                for key, part in zip(keys, entries, strict=True)
-            ]
-        )
+        matrices = [sp.csc_array(term, dtype=float, copy=True) for term in terms]
+        for matrix in matrices:
+            matrix.sum_duplicates()
+        union = sum((_with_values(matrix, 1.0) for matrix in matrices), sp.eye_array(size, format='csc'))
+        self._rows, self._starts = union.indices.astype(np.int32), union.indptr.astype(np.int32)
+        # The entries of the union are numbered from one, and each term picks out its own.
+        numbers = _with_values(union, np.arange(1.0, union.nnz + 1))
+        self._values = np.zeros((len(matrices), union.nnz))
+        for values, matrix in zip(self._values, matrices, strict=True):
+            values[(numbers * _with_values(matrix, 1.0)).data.astype(np.intp) - 1] = matrix.data
 
     def matrix(self, weights: Array) -> Matrix:
         return sp.csc_matrix((weights @ self._values, self._rows, self._starts), shape=(self.size, self.size))

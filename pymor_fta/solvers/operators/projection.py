@@ -1,5 +1,7 @@
 """Affine sums projected by pyMOR's `project`, with the envelopes of what it computes."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from pymor.algorithms.projection import project
 from pymor.vectorarrays.interface import VectorArray
@@ -31,6 +33,29 @@ def project_affine(affine: Affine, test: Block | None, trial: Block | None) -> A
         for term, envelope in zip(terms, affine.magnitudes, strict=True)
     )
     return Affine(affine.name, (shape[0], shape[1]), affine.coefficients, terms, envelopes)
+
+
+class GrowingProjection:
+    """`project_affine` on arrays that only ever gain columns. It does the work for each pair of columns once."""
+
+    def __init__(self, affine: Affine, mirrored: Sequence[bool]) -> None:
+        """Terms that are `mirrored` are symmetric, and are projected on one basis."""
+        self._affine, self._mirrored = affine, mirrored
+        self._known = np.zeros((len(affine.terms), 2, 0, 0))
+
+    def on(self, test: Array, trial: Array) -> Affine:
+        old, size, affine = self._known.shape[2], trial.shape[1], self._affine
+        if size > old:
+            known = np.pad(self._known, [(0, 0), (0, 0), (0, size - old), (0, size - old)])
+            for summand, mirrored, pair in zip(affine.summands, self._mirrored, known, strict=True):
+                one = Affine.merged(affine.name, affine.shape, [summand])
+                columns = project_affine(one, test, trial[:, old:])
+                pair[:, :, old:] = columns.terms + columns.magnitudes
+                rows = columns if mirrored else project_affine(one.T, trial[:, :old], test[:, old:])
+                pair[:, old:, :old] = np.array(rows.terms + rows.magnitudes)[:, :old].mT
+            self._known = known
+        terms, envelopes = (tuple(self._known[:, part, :size, :size].copy()) for part in (0, 1))
+        return Affine(affine.name, (size, size), affine.coefficients, terms, envelopes)
 
 
 def _as_vector_array(basis: Block) -> VectorArray:

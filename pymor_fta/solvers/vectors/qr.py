@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from pymor_fta.solvers import matrices
-from pymor_fta.solvers.vectors.blocks import GrowingBlock, lengths
+from pymor_fta.solvers.vectors.blocks import GrowingBlock, lengths, lincomb
 from pymor_fta.solvers.vectors.native import Vectors
 from pymor_fta.types import UNDERFLOW, Array, Block
 
@@ -18,6 +18,14 @@ _MAX_PASSES = 4
 def qr(block: Block) -> tuple[Block, Array]:
     """Orthonormal columns Q and a small R with QR = `block`."""
     return _gram_schmidt(block) if isinstance(block, Vectors) else np.linalg.qr(block)
+
+
+def reorthonormalised(block: Block) -> tuple[Block, Array]:
+    """As `qr`. Columns that are nearly orthonormal lose nothing by the much faster way of their Gram matrix."""
+    if not isinstance(block, Vectors) and np.linalg.norm((gram := block.T @ block) - np.eye(len(gram))) < 0.5:
+        triangle = np.linalg.cholesky(gram, upper=True)
+        return lincomb(block, np.linalg.inv(triangle)), triangle
+    return qr(block)
 
 
 def truncated_qr(block: Block, negligible: float, most: int) -> tuple[Block, Array]:
