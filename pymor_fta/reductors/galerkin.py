@@ -37,7 +37,7 @@ from pymor_fta.types import Block, MuLike, OperatorLike
 # The modes that each of the two sweeps adds when pyMOR's hierarchy asks for more accuracy.
 _ADAPT_MODES = 15
 # A surrogate gives a slightly larger basis. It pays from so many unknowns, and so many distinct step matrices.
-_SURROGATE_SIZE, _SURROGATE_STEPS = 20_000, 12
+_SURROGATE_SIZE, _SURROGATE_STEPS = 5000, 12
 
 
 class GalerkinWorkspace(Workspace):

@@ -27,7 +27,7 @@ from pymor_fta.types import Array
 # Each round takes one factorisation, and so many modes of the residual of each sweep.
 _MAX_ROUNDS, _RESIDUAL_MODES = 12, 10
 # The sweeps are resolved once a round changes them by less than this share of what the basis leaves of them.
-_RESOLVED = 0.1
+_RESOLVED = 0.03
 _BUDGET = 2**30
 
 

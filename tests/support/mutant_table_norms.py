@@ -5,11 +5,11 @@ SINGULAR, INPUTS = 'estimators/test_singular_reduction.py', 'reductors/test_comp
 
 NORMS = {
     ('estimators/online/leading_rows.py', 'estimators/test_gain_terms.py'): [
-        'groups[self._order] * ⟪largest[self._order, None, None]⟫',
-        '[⟦factors[:count] @ motion.rates**2⟧, ⟦factors[count:] @ motion.means**2⟧]',
-        'self._scales = ⟪np.sqrt(ranked.weights)[:, None]⟫',
-        'entries[:, self._rows] * ⟪self._scales[steps]⟫',
-        'float(⟦self.ranked.weights[steps] @ defects.squared_norms(entries, steps)⟧)',
+        'self.weights *= ⟪defects.reliefs[:, [segment.part for segment in self.segments]]⟫',
+        '[⟦factors[:, :count] @ motion.rates**2⟧, ⟦factors[:, count:] @ motion.means**2⟧]',
+        'self._scales = ⟪np.sqrt(weighted.weights)⟫',
+        'entries[self._rows].T * ⟪self._scales[steps]⟫',
+        'float(⟦np.vdot(squares, weighted.weights[steps].T)⟧)',
     ],
     ('estimators/online/steady_gain.py', 'estimators/test_gain_terms.py'): [
         'responses[first] += ⟦defects.B.apply(first, inputs).T⟧',
@@ -29,7 +29,6 @@ NORMS = {
     ('estimators/online/residuals.py', SPLIT): [
         '(squares * ⟪self.reliefs⟫).sum',
     ],
-    ('estimators/online/leading_rows.py', SPLIT): ['self._scales * ⟪np.sqrt(defects.reliefs)⟫'],
     ('estimators/online/inputs.py', SPLIT): ['(⟪reliefs[:, :, None]⟫ * stack)', 'squares / ⟪constants.coercivity⟫'],
     ('estimators/offline/partition.py', SPLIT): [
         '(⟦products⟧ - ⟦whole * enclosure.ends[q]⟧)',

@@ -7,48 +7,47 @@ from pymor_fta.estimators.online.residuals import ROW_GROUP, Motion, StepDefects
 from pymor_fta.types import Array
 
 
-class RankedRows:
-    """The groups of rows of the `defects`, in the order of their share in the `typical` trajectory.
+class WeightedDefects:
+    """The `defects` times the roots of the `weights` of the steps, and of the reliefs of the split norm.
 
-    All that comes from here has the roots of the `weights` of the steps, and of the reliefs of the split norm.
+    The rows of each part come in the order of falling size. The `typical` trajectory shows where they can be cut.
     """
 
     def __init__(self, defects: StepDefects, weights: Array, typical: Trajectory) -> None:
-        self.defects, self.weights = defects, weights
-        self._factors = weights * defects.coefficients.T**2
-        groups, squares = defects.residual.group_squares, self.squares(defects.split(typical))
-        self._order = np.arange(len(groups))
+        self.defects, self.segments = defects, defects.residual.segments
+        self.weights = weights[:, None] * np.ones(len(self.segments))
+        """For each step and each segment of the rows."""
         if defects.reliefs is not None:
-            assert defects.parts is not None
-            largest = np.maximum.reduceat(defects.reliefs.max(axis=0)[defects.parts.index], ROW_GROUP * self._order)
-            self._order = np.argsort(-largest * np.tensordot(groups, squares))
-            groups = groups[self._order] * largest[self._order, None, None]
-        self._tail_lengths = np.sqrt(np.cumsum(groups[::-1], axis=0)[::-1])
-        self._typical_tails = np.tensordot(self._tail_lengths, np.sqrt(squares))
+            self.weights *= defects.reliefs[:, [segment.part for segment in self.segments]]
+        self._factors = self.weights.T[:, None] * defects.coefficients.T**2
+        roots = np.sqrt(self.squares(defects.split(typical)))
+        self._typical_tails = [
+            segment.tail_lengths @ root.ravel() for segment, root in zip(self.segments, roots, strict=True)
+        ]
 
     def squares(self, motion: Motion) -> Array:
-        """For each column of each term of E and A, the weighted sum of squares of what multiplies it."""
-        factors, count = self._factors[:, motion.steps], len(self.defects.residual.E.terms)
-        return np.concatenate([factors[:count] @ motion.rates**2, factors[count:] @ motion.means**2])
+        """For each segment and each column of the terms of E and A, the weighted squares of what multiplies it."""
+        factors, count = self._factors[:, :, motion.steps], len(self.defects.residual.E.terms)
+        return np.concatenate([factors[:, :count] @ motion.rates**2, factors[:, count:] @ motion.means**2], axis=1)
 
     def leading(self, allowed: float) -> 'LeadingRows':
         """As many rows as bring the bound on the others below `allowed`, for the typical trajectory."""
-        count = int(np.append(self._typical_tails < allowed, True).argmax())
-        rows = (ROW_GROUP * self._order[:count, None] + np.arange(ROW_GROUP)).ravel()
-        return LeadingRows(self, rows[rows < self.defects.rank], self._tail_lengths[count : count + 1].sum(axis=0))
+        each = allowed / np.sqrt(max(len(self.segments), 1))
+        return LeadingRows(self, [1 + int((~(tails[1:-1] < each)).sum()) for tails in self._typical_tails])
 
 
 class LeadingRows:
-    """Some `rows` of the weighted defects. In the others, the columns of the terms have the `tail_lengths`."""
+    """So many `groups` of rows from each segment of the weighted defects."""
 
-    def __init__(self, ranked: RankedRows, rows: Array, tail_lengths: Array) -> None:
-        self.ranked, self.count, self._rows, self._tail_lengths = ranked, len(rows), rows, tail_lengths
-        self._defects = defects = ranked.defects
-        self._matrix = defects.matrix(rows).T
-        self._scales = np.sqrt(ranked.weights)[:, None]
-        if defects.reliefs is not None:
-            assert defects.parts is not None
-            self._scales = self._scales * np.sqrt(defects.reliefs)[:, defects.parts.index[rows]]
+    def __init__(self, weighted: WeightedDefects, groups: list[int]) -> None:
+        pairs = list(zip(weighted.segments, groups, strict=True))
+        rows = [segment.rows[: ROW_GROUP * count] for segment, count in pairs]
+        self.weighted, self._defects = weighted, weighted.defects
+        self._rows = np.concatenate([np.zeros(0, int), *rows])
+        self.count = len(self._rows)
+        self._matrix = self._defects.matrix(self._rows).T
+        self._scales = np.sqrt(weighted.weights).repeat([len(part) for part in rows], axis=1)
+        self._tail_lengths = [segment.tail_lengths[count] for segment, count in pairs]
 
     def of(self, motion: Motion) -> Array:
         """The leading entries of the defects, without input and forcing."""
@@ -58,12 +57,14 @@ class LeadingRows:
 
     def of_inputs(self, inputs: Array, steps: Array) -> tuple[Array, float]:
         """What each column of `inputs` adds to the leading entries of its step, and the sum of squares of the rest."""
-        defects = self._defects
-        entries = defects.B.apply_each(inputs, steps).T
-        leading = entries[:, self._rows] * self._scales[steps]
-        entries[:, self._rows] = 0
-        return leading, float(self.ranked.weights[steps] @ defects.squared_norms(entries, steps))
+        entries, weighted = self._defects.B.apply_each(inputs, steps), self.weighted
+        leading = entries[self._rows].T * self._scales[steps]
+        entries[self._rows] = 0
+        squares = [(entries[segment.rows] ** 2).sum(axis=0) for segment in weighted.segments]
+        return leading, float(np.vdot(squares, weighted.weights[steps].T))
 
     def tail(self, squares: Array) -> float:
-        """A bound on the norm of all other entries, by the triangle inequality over the columns."""
-        return float(np.vdot(self._tail_lengths, np.sqrt(squares)))
+        """A bound on the norm of all other entries. Within a segment it is the triangle inequality over the columns."""
+        return float(
+            np.linalg.norm([np.vdot(*pair) for pair in zip(self._tail_lengths, np.sqrt(squares), strict=True)])
+        )

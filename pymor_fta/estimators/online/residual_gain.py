@@ -7,7 +7,7 @@ import numpy as np
 
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.trajectory import Trajectory, no_source
-from pymor_fta.estimators.online.leading_rows import LeadingRows, RankedRows
+from pymor_fta.estimators.online.leading_rows import LeadingRows, WeightedDefects
 from pymor_fta.estimators.online.residuals import StepDefects
 from pymor_fta.estimators.online.steady_gain import steady_gain
 from pymor_fta.solvers.matrices import largest_eigenvalue
@@ -49,10 +49,10 @@ def residual_gain(
                 return gain
             block = dynamics.run(data.start, no_source, defects.transposed)
             return float(np.hypot(gain, block_gain(defects, weights, block, data.start_defect, typical, size)))
-    ranked = RankedRows(defects, weights, typical)
-    head, tail, dropped = _Sweep(dynamics, ranked.leading(_TAIL_SHARE * size)).run(data)
+    weighted = WeightedDefects(defects, weights, typical)
+    head, tail, dropped = _Sweep(dynamics, weighted.leading(_TAIL_SHARE * size)).run(data)
     if tail > head:
-        head, tail, dropped = _Sweep(dynamics, ranked.leading(0)).run(data)
+        head, tail, dropped = _Sweep(dynamics, weighted.leading(0)).run(data)
     return float(np.sqrt(head + tail) + np.sqrt(dropped))
 
 
@@ -60,8 +60,12 @@ def block_gain(
     defects: StepDefects, weights: Array, block: Trajectory, start_defect: Array, typical: Trajectory, size: float
 ) -> float:
     """As `residual_gain` without impulses, where the sweep of all starts of norm one is at hand as a `block`."""
-    ranked, motion, (steps, _, columns) = RankedRows(defects, weights, typical), defects.split(block), block.means.shape
-    squares = ranked.squares(motion)
+    weighted, motion, (steps, _, columns) = (
+        WeightedDefects(defects, weights, typical),
+        defects.split(block),
+        block.means.shape,
+    )
+    squares = weighted.squares(motion)
 
     def squared_parts(rows: LeadingRows) -> tuple[float, float]:
         entries = rows.of(motion).reshape(steps, columns, rows.count)
@@ -69,9 +73,9 @@ def block_gain(
         return largest_eigenvalue(gram), rows.tail(squares) ** 2
 
     # Rows cost little here, so the tail is kept smaller.
-    head, tail = squared_parts(ranked.leading(_TAIL_SHARE * size / 4))
+    head, tail = squared_parts(weighted.leading(_TAIL_SHARE * size / 4))
     if tail > _TAIL_SHARE**2 * head:
-        head, tail = squared_parts(ranked.leading(0))
+        head, tail = squared_parts(weighted.leading(0))
     return float(np.sqrt(head + tail))
 
 
@@ -84,7 +88,7 @@ class _Sweep:
     """
 
     def __init__(self, dynamics: Dynamics, rows: LeadingRows) -> None:
-        self._dynamics, self._defects, self._rows = dynamics, rows.ranked.defects, rows
+        self._dynamics, self._defects, self._rows = dynamics, rows.weighted.defects, rows
         self._pending: list[tuple[int, Array, Array, Array]] = []
         self._squares: Array | float = 0.0
         self._input_tail = 0.0
@@ -118,7 +122,7 @@ class _Sweep:
         counts = [len(block) for block in means]
         batch = self._defects.motion(np.repeat(steps, counts), np.concatenate(means), np.concatenate(starts))
         defects, stops = self._rows.of(batch), np.cumsum(counts)
-        self._squares = self._squares + self._rows.ranked.squares(batch)
+        self._squares = self._squares + self._rows.weighted.squares(batch)
 
         # The inputs of a step belong to its last columns.
         widths = [block.shape[1] for block in inputs]

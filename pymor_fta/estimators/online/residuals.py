@@ -43,6 +43,15 @@ class Defect:
         return float(np.linalg.norm(self.of(mu, values, coefficients))) + self.rounding(mu, values, coefficients)
 
 
+class Segment(NamedTuple):
+    """Some `rows` of a residual that belong to one `part` of the split norm."""
+
+    part: int
+    rows: Array
+    tail_lengths: Array
+    """For each number of groups of rows, the length of each column of the terms of E and A in the rows after them."""
+
+
 @dataclass(frozen=True, eq=False)
 class Residual:
     """The defect A x̄ + B u + f − E Δx / τ of a step. For the adjoint, the parts are those of the backward sweep."""
@@ -62,10 +71,16 @@ class Residual:
         return Residual(E, A, B, forcing, parts)
 
     @cached_property
-    def group_squares(self) -> Array:
-        """The squared length of each column in each group of rows, of the shape (groups, terms of E and A, columns)."""
-        squares = np.concatenate([self.E.dense_terms, self.A.dense_terms]) ** 2
-        return np.add.reduceat(squares, np.arange(0, self.E.shape[0], ROW_GROUP), axis=1).transpose(1, 0, 2).copy()
+    def segments(self) -> list[Segment]:
+        """The runs of rows that belong to one part."""
+        index = np.zeros(self.E.shape[0], int) if self.parts is None else self.parts.index
+        squares = np.hstack([np.zeros((len(index), 0)), *map(dense, self.E.terms + self.A.terms)]) ** 2
+        segments = []
+        for rows in np.split(np.arange(len(index)), np.flatnonzero(np.diff(index)) + 1) if len(index) else ():
+            groups = np.add.reduceat(squares[rows], np.arange(0, len(rows), ROW_GROUP))
+            tails = np.cumsum(np.pad(groups, [(0, 1), (0, 0)])[::-1], axis=0)[::-1]
+            segments.append(Segment(int(index[rows[0]]), rows, np.sqrt(tails)))
+        return segments
 
 
 class Motion(NamedTuple):
@@ -109,13 +124,7 @@ class StepDefects:
             squares = self.parts.sums(entries * entries)
             self.choices, self.reliefs = choices, self.parts.best(choices, squares)
             return np.sqrt((squares * self.reliefs).sum(axis=1))
-        return np.sqrt(self.squared_norms(entries, slice(None)))
-
-    def squared_norms(self, entries: Array, steps: Array | slice) -> Array:
-        """Of the rows of `entries`, with the reliefs of their `steps`."""
-        if self.parts is None or self.reliefs is None:
-            return np.einsum('ij,ij->i', entries, entries)
-        return (self.parts.sums(entries * entries) * self.reliefs[steps]).sum(axis=1)
+        return np.linalg.norm(entries, axis=1)
 
     def motion(self, steps: Array, means: Array, starts: Array) -> Motion:
         """For rows of `means`, and of the states that their `steps` started from."""

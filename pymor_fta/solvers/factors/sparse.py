@@ -81,6 +81,9 @@ class QdldlCholesky:
 
     def __init__(self, lower: Matrix, threads: int) -> None:
         self._pattern = lower
+        # QDLDL takes the upper triangle. Transposing the entries' numbers once shows where each goes.
+        self._upper = sp.csc_matrix(_with_values(lower, np.arange(float(lower.nnz))).T)
+        self._order = self._upper.data.astype(np.intp)
         self._solver: qdldl.Solver = None
         self._bytes = 0
 
@@ -101,7 +104,8 @@ class QdldlCholesky:
         return (pivots, order) if (pivots > 0).all() else None
 
     def factorize_definite(self, lower: Matrix) -> None:
-        upper = lower.T.tocsc()
+        upper = self._upper
+        lower.data.take(self._order, out=upper.data)
         if self._solver is None:
             self._solver = qdldl.Solver(upper, upper=True)
         else:
