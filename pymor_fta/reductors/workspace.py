@@ -1,8 +1,8 @@
 """The state of a reductor: its growing bases, and the work on the full model that all its reduced models share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -51,6 +51,8 @@ class Workspace:
             self.bases[name] = self.model.solution_space.empty() if parent is None else self.bases[parent]
         self.replacements = 0
         """How often the user has changed vectors that were in use."""
+        self.unfinished: dict[Hashable, Any] = {}
+        """The state of algorithms that were interrupted, each under a key of its own."""
         self._fingerprints: dict[str, Fingerprint] = {}
 
     # What is computed once from the full model

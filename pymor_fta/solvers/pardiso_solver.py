@@ -11,7 +11,7 @@ from pymor.parameters.base import Mu
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.solvers.factors.pardiso import PardisoCholesky, library
+from pymor_fta.solvers.factors.pardiso import PardisoCholesky, PardisoLU, library
 from pymor_fta.solvers.factors.sparse import SparsePencil
 from pymor_fta.solvers.matrices import has_entries
 from pymor_fta.solvers.operators.splitting import to_affine
@@ -27,7 +27,8 @@ class PardisoSolver(Solver):
     """A direct solver for large sparse matrices, on all cores. It needs the extra `large`.
 
     Real symmetric positive definite matrices get the supernodal Cholesky factorisation of MKL's PARDISO (Schenk and
-    Gärtner, 2004), and all others SuperLU's. Once the extra is installed, large models use it by default.
+    Gärtner, 2004), and all others its LU factorisation, or SuperLU's where that one is not accurate.
+    Once the extra is installed, large models use it by default.
     `LTVModel(..., solver=PardisoSolver())` uses it at any size.
 
     On its own it serves any linear `Operator` whose entries can be had, and factorises it once.
@@ -69,7 +70,9 @@ def _factorize(operator: Operator) -> Factor:
     if not terms:
         raise SingularError('it is zero')
     require_entries(terms)
-    return SparsePencil([sp.csr_array(term) for term in terms], PardisoCholesky).factorize(np.ones((1, len(terms))))[0]
+    return SparsePencil([sp.csr_array(term) for term in terms], PardisoCholesky, PardisoLU).factorize(
+        np.ones((1, len(terms)))
+    )[0]
 
 
 def require_entries(terms: Sequence[Matrix]) -> None:

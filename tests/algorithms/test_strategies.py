@@ -1,3 +1,4 @@
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -5,6 +6,7 @@ import pytest
 from support import rod
 
 import pymor_fta as fta
+from pymor_fta.algorithms.two_stage.snapshots import Snapshots
 from pymor_fta.discrete import optimum
 
 TRAINING = rod.SPACE.sample_uniformly(3)
@@ -136,3 +138,29 @@ def test_fta_greedy_checks_every_parameter_in_the_end():
     reduction = fta.fta_greedy(fom, range(1, 101))
     assert reduction.converged
     assert [step.mu['k'][0] for step in reduction.history[:2]] == [100, 2]
+
+
+@pytest.mark.parametrize('algorithm', TWO_STAGE[:2])
+@pytest.mark.parametrize('again', ['the same', 'another tolerance'])
+def test_an_interrupted_hapod_goes_on_from_its_finished_batches(monkeypatch, algorithm, again):
+    monkeypatch.setattr('pymor_fta.algorithms.two_stage.build._SNAPSHOTS_PER_BATCH', 1)
+    fom, batch, seen = rod.model(30, fta.TimeGrid.uniform(0.5, 5)), Snapshots.batch, []
+    whole = algorithm(fom, TRAINING, atol=1e-3)
+
+    def counted(snapshots, parameters, map_items):
+        seen.append(str(parameters))
+        if len(seen) == 4:
+            raise KeyboardInterrupt
+        return batch(snapshots, parameters, map_items)
+
+    monkeypatch.setattr(Snapshots, 'batch', counted)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        algorithm(fom, TRAINING, atol=1e-3)
+    reductor = pickle.loads(pickle.dumps(caught.value.reductor))
+    options = {} if again == 'the same' else {'system_tol': 1e-7}
+    resumed = algorithm(reductor.fom, TRAINING, atol=1e-3, reductor=reductor, **options)
+    assert resumed.converged and seen[4] == seen[0 if options else 3]
+    if not options:
+        assert len(seen) == 6 and not reductor.workspace.unfinished
+        for name in ('primal', 'adjoint'):
+            assert (reductor.bases[name] - whole.reductor.bases[name]).norm().max() < 1e-9

@@ -107,7 +107,9 @@ def test_head_and_tails_take_the_reliefs_of_their_parts():
     relieved.defects.relieved(relieved.defects.entries(relieved.typical), np.tile(reliefs, (4, 1, 1)))
     scaled.terms = {name: np.sqrt(reliefs[1]) * term for name, term in scaled.terms.items()}
     data, starts, inputs = impulses_of(relieved)
-    gain = residual_gain(relieved.dynamics, relieved.defects, WEIGHTS, data, relieved.typical, 2 * relieved.typical_size)
+    gain = residual_gain(
+        relieved.dynamics, relieved.defects, WEIGHTS, data, relieved.typical, 2 * relieved.typical_size
+    )
     assert gain == approx(scaled.gain(starts, inputs)[0], rel=1e-11)
 
 

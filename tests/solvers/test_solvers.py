@@ -140,11 +140,11 @@ def test_no_pivot_is_perturbed(cholesky, pivot):
 def test_large_matrices_go_to_pardiso_by_default():
     sides = (23, 22, 21)
     matrix = laplacian(*sides)
-    assert backends._default_cholesky([matrix]) is PardisoCholesky
+    assert backends.make_pencil([matrix])._cholesky is PardisoCholesky
     assert has_cholesky_factor(matrix - (1 - 1e-9) * least_eigenvalue(*sides) * identity(matrix))
     assert not has_cholesky_factor(matrix - (1 + 1e-9) * least_eigenvalue(*sides) * identity(matrix))
     for thin in (laplacian(50_000), laplacian(80, 80), laplacian(2000, 10)):
-        assert backends._default_cholesky([thin]) is QdldlCholesky
+        assert backends.make_pencil([thin])._cholesky is QdldlCholesky
 
 
 @pytest.mark.slow

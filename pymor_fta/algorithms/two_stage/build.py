@@ -12,7 +12,7 @@ from pymor_fta.algorithms.exact_gap import review_adjoint
 from pymor_fta.algorithms.greedy import Extend, Greedy
 from pymor_fta.algorithms.measurement import Measurement, attempt, measure_adjoint
 from pymor_fta.algorithms.results import Reduction
-from pymor_fta.algorithms.training import Training, training_set
+from pymor_fta.algorithms.training import Training, key_of, training_set
 from pymor_fta.algorithms.two_stage.compression import compress
 from pymor_fta.algorithms.two_stage.snapshots import Snapshots
 from pymor_fta.models.arguments import check_tolerance
@@ -133,7 +133,7 @@ class TwoStageBuild:
         def adjoints(i: int) -> list[Block]:
             return [hstack([self.snapshots.final_adjoint(mu) for mu in batches[i]])]
 
-        (modes,) = compress(len(batches), adjoints, self.atol / 100, self.reductor.workspace.basis_norm)
+        (modes,) = self._compress('adjoints', batches, adjoints, self.atol / 100)
         self.reductor.workspace.extend('fta', modes)
 
     def reduce_system(self, training: Sequence[Mu], method: SystemMethod) -> None:
@@ -153,13 +153,20 @@ class TwoStageBuild:
 
             def trajectories(i: int) -> list[Block]:
                 batch = self.snapshots.batch(batches[i], map_items)
-                bar.update(len(batches[i]))
+                bar.update(sum(map(len, batches[: i + 1])) - bar.n)
                 return batch
 
             tolerance = _RESERVE * min(self._tolerances.values())
-            self._reserve = compress(len(batches), trajectories, tolerance, self.reductor.workspace.basis_norm)
+            self._reserve = self._compress('trajectories', batches, trajectories, tolerance)
         self._snapshot_count = len(training) * points
         self._release_modes()
+
+    def _compress(
+        self, name: str, batches: Sequence[Sequence[Mu]], snapshots: Callable[[int], list[Block]], tolerance: float
+    ) -> list[Block]:
+        """The reductor keeps the finished batches, so that a resumed build with the same ones goes on from them."""
+        workspace, task = self.reductor.workspace, (name, *(tuple(map(key_of, batch)) for batch in batches))
+        return compress(len(batches), snapshots, tolerance, workspace.basis_norm, workspace.unfinished, task)
 
     def extend_system(self, mu: Mu, target: float) -> int:
         """Add something of the optimal trajectories of `mu`, and then more until their bound meets `target`."""

@@ -1,6 +1,7 @@
 """The incremental HaPOD (Himpe, Leibner and Rave, 2018), on snapshots that are computed as it needs them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 
 from pymor.algorithms.hapod import inc_hapod_tree, std_local_eps
 
@@ -13,10 +14,28 @@ from pymor_fta.types import Block
 _OMEGA = 0.9
 
 
-def compress(batches: int, snapshots: Callable[[int], list[Block]], tolerance: float, norm: Norm) -> list[Block]:
+@dataclass(frozen=True)
+class Progress:
+    """What a HaPOD has made of its first `batches`, which held so many `snapshots`."""
+
+    batches: int = 0
+    snapshots: int = 0
+    modes: tuple[Block, ...] = ()
+
+
+def compress(
+    batches: int,
+    snapshots: Callable[[int], list[Block]],
+    tolerance: float,
+    norm: Norm,
+    unfinished: dict[Hashable, Progress],
+    task: Hashable,
+) -> list[Block]:
     """The modes, times their singular values, of several families of snapshots, each to a mean error `tolerance`.
 
-    `snapshots(i)` gives batch i of every family, all of one shape. Each batch is computed once and then dropped.
+    `snapshots(i)` gives batch i of every family, all of one shape. Each batch is computed once and then dropped. Until
+    the last is done, `unfinished` holds the progress of this `task`, and another call goes on from there.
+
     The tree and its local tolerances are pyMOR's. Its `hapod` walks the tree in a thread of its own, whatever the
     `executor`: it returns None after an exception, and goes on using the pool after an interrupt. It also takes one
     family at a time, so a second one would need each batch to be computed again, or kept.
@@ -24,14 +43,14 @@ def compress(batches: int, snapshots: Callable[[int], list[Block]], tolerance: f
     tree = inc_hapod_tree(batches)
     local_error = std_local_eps(tree, tolerance, _OMEGA, pod_on_leafs=False)
     merges = {node.tag: node.parent for node in tree.traverse() if node.is_leaf}
-    modes: list[Block] = []
-    count = 0
-    for i in range(batches):
+    done = unfinished.setdefault(key := (task, batches, tolerance), Progress())
+    for i in range(done.batches, batches):
         families = snapshots(i)
-        count += families[0].shape[1]
-        if modes:
-            families = [hstack(pair) for pair in zip(modes, families, strict=True)]
+        count = done.snapshots + families[0].shape[1]
+        if done.modes:
+            families = [hstack(pair) for pair in zip(done.modes, families, strict=True)]
         error = local_error(merges[i], count, families[0].shape[1])
-        modes = [principal_components(family[:, lengths(family) > 0], norm, error)[0] for family in families]
+        modes = tuple(principal_components(family[:, lengths(family) > 0], norm, error)[0] for family in families)
+        unfinished[key] = done = Progress(i + 1, count, modes)
         del families
-    return modes
+    return list(unfinished.pop(key).modes)

@@ -12,14 +12,14 @@ from scipy.sparse.csgraph import breadth_first_order
 from pymor_fta.solvers.factors import pardiso
 from pymor_fta.solvers.factors.dense import DensePencil
 from pymor_fta.solvers.factors.operator import OperatorPencil
-from pymor_fta.solvers.factors.sparse import Cholesky, QdldlCholesky, SparsePencil
+from pymor_fta.solvers.factors.sparse import SparsePencil
 from pymor_fta.solvers.matrices import alike, has_entries, is_symmetric
 from pymor_fta.solvers.pardiso_solver import PardisoSolver, require_entries
 from pymor_fta.types import Matrix, Pencil
 
 # From this size and this width of the graph on, PARDISO wins back the time that loading it takes.
 _LARGE_SIZE, _LARGE_WIDTH = 10_000, 100
-# From this width on, QDLDL takes many seconds for each matrix.
+# From this width on, QDLDL and SuperLU take many seconds for each matrix.
 _EXCESSIVE_WIDTH = 400
 
 
@@ -39,23 +39,24 @@ def make_pencil(terms: Sequence[Matrix], solver: Solver | None = None, share: bo
         return OperatorPencil(terms, solver)
     if isinstance(terms[0], np.ndarray):
         return DensePencil(terms, share)
-    return SparsePencil(terms, pardiso.PardisoCholesky if by_pardiso else _default_cholesky(terms))
+    return SparsePencil(terms, pardiso.PardisoCholesky, pardiso.PardisoLU) if by_pardiso else _sparse_pencil(terms)
 
 
 def has_cholesky_factor(matrix: Matrix) -> bool:
     """Whether the sparse symmetric `matrix` has a factorisation with positive pivots, none of them perturbed."""
-    return SparsePencil([matrix], _default_cholesky([matrix])).is_definite(np.ones(1))
+    return _sparse_pencil([matrix]).is_definite(np.ones(1))
 
 
-def _default_cholesky(terms: Sequence[Matrix]) -> type[Cholesky]:
-    if terms[0].shape[0] < _LARGE_SIZE or not all(map(is_symmetric, terms)):
-        return QdldlCholesky
+def _sparse_pencil(terms: Sequence[Matrix]) -> SparsePencil:
+    if terms[0].shape[0] < _LARGE_SIZE:
+        return SparsePencil(terms)
     width = _width(sp.csr_array(sum(map(abs, terms[1:]), abs(terms[0]))))
-    if width >= _LARGE_WIDTH and _has_pardiso():
-        return pardiso.PardisoCholesky
-    if width >= _EXCESSIVE_WIDTH:
+    is_wide = width >= _EXCESSIVE_WIDTH
+    if (is_wide or (width >= _LARGE_WIDTH and all(map(is_symmetric, terms)))) and _has_pardiso():
+        return SparsePencil(terms, pardiso.PardisoCholesky, pardiso.PardisoLU if is_wide else None)
+    if is_wide:
         _recommend_extra()
-    return QdldlCholesky
+    return SparsePencil(terms)
 
 
 def _width(graph: Matrix) -> float:

@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg.blas import dtrsm
-from scipy.linalg.lapack import dgetrf, dgetrs, dorgqr, dpotrf, dpotrs, dpttrf, dpttrs, dsygst, dsytrd
+from scipy.linalg.lapack import dgetrf, dgetrs, dormqr, dpotrf, dpotrs, dpttrf, dpttrs, dsytrd, dtrtri
 
 from pymor_fta.solvers.factors.scaling import Balanced, balancing_scales
 from pymor_fta.solvers.matrices import is_symmetric
@@ -16,6 +15,8 @@ PIVOT_TOLERANCE = 1e-14
 SAFE_PIVOT = 1e-8
 # One reduction to tridiagonal form costs about as much as this many Cholesky factorisations.
 _TRIDIAGONAL_FROM = 16
+# The work space that LAPACK needs to apply reflectors in blocks.
+_REFLECTOR_BLOCK = 65 * 64
 
 
 def check_pivots(pivots: Array, magnitudes: Array) -> None:
@@ -120,14 +121,16 @@ class DensePencil:
         ends, shares = weights[found[0]], found[1]
         first, last = (ends @ self._columns).reshape(2, self.size, self.size).transpose(0, 2, 1)
         if (
-            dpotrf(first, 1, 0, 1)[1]
+            dpotrf(first, 1, 1, 1)[1]
             or not (first.diagonal() ** 2 > SAFE_PIVOT * (np.abs(ends[0]) @ self._diagonals)).all()
         ):
             return None
-        reflectors, diagonal, below, scalars, _ = dsytrd(dsygst(last, first, 1, 1, 1)[0], 1, 32 * self.size, 1)
-        rotation = np.eye(self.size, order='F')
-        rotation[1:, 1:] = dorgqr(reflectors[1:, :-1], scalars, 32 * self.size)[0]
-        congruence = dtrsm(1.0, first, rotation, lower=1, trans_a=1, overwrite_b=1)
+        inverse = dtrtri(first, 1, 0, 1)[0]
+        reflectors, diagonal, below, scalars, _ = dsytrd((inverse @ last @ inverse.T).T, 1, 8 * self.size, 1)
+        congruence = np.asfortranarray(inverse.T)
+        congruence[:, 1:] = dormqr(
+            'R', 'N', reflectors[1:, :-1], scalars, congruence[:, 1:], 8 * self.size + _REFLECTOR_BLOCK
+        )[0]
         # One call factorises all of them, as the blocks of one tridiagonal matrix.
         diagonals, belows = np.outer(shares, diagonal) + (1 - shares)[:, None], np.outer(shares, np.append(below, 0))
         pivots, factors, failed = dpttrf(diagonals.ravel(), belows.ravel()[:-1], 1, 1)

@@ -1,4 +1,4 @@
-"""The supernodal Cholesky factorisation of MKL's PARDISO.
+"""The supernodal Cholesky and LU factorisations of MKL's PARDISO.
 
 pypardiso installs and finds the library. Its own wrapper is not used, because that compares the whole matrix in each
 solve and cannot keep an analysis. The numbers below are those of the `pardiso` routine, counted from zero.
@@ -13,16 +13,20 @@ from functools import cache
 from typing import ClassVar
 
 import numpy as np
+from scipy.sparse.csgraph import structural_rank
 
 from pymor_fta.extras import import_extra
 from pymor_fta.types import Array, Matrix, SingularError
 
 _ANALYSE, _FACTORISE, _SOLVE, _RELEASE = 11, 22, 33, -1
-_POSITIVE_DEFINITE = 2
+_POSITIVE_DEFINITE, _GENERAL = 2, 11
 _OUT_OF_MEMORY, _BAD_PIVOT = (-2, -9), -4
 _NO_DEFAULTS, _ORDERING, _PERMUTATION, _PERTURBED, _ZERO_BASED, _KEEP_PIVOTS = 0, 1, 4, 13, 34, 55
+_LEAST_PIVOT_DIGITS, _SCALING, _TRANSPOSED, _MATCHING = 9, 10, 11, 12
 _KILOBYTES = slice(15, 17)
 _METIS, _GIVEN, _RETURNED = 2, 1, 2
+# An LU factor pivots only within its supernodes. It counts if a trial solve meets each row to this share of its size.
+_BACKWARD_ERROR = 1e-12
 
 # Ordering takes longer than factorising, and few patterns occur. Any permutation of the right size gives a true factor.
 _orderings: dict[tuple[int, int], Array] = {}
@@ -49,72 +53,41 @@ def _call(name: str, *arguments: Array | int) -> int:
     return error.value
 
 
-def _release(handle: Array, settings: Array) -> None:
+def _release(handle: Array, kind: int, settings: Array) -> None:
     unused = np.zeros(1)
-    _call('pardiso', handle, 1, 1, _POSITIVE_DEFINITE, _RELEASE, 0, *[unused] * 4, 0, settings, 0, unused, unused)
+    _call('pardiso', handle, 1, 1, kind, _RELEASE, 0, *[unused] * 4, 0, settings, 0, unused, unused)
 
 
-class PardisoCholesky:
-    """Holds the analysis of the pattern of `lower`, a triangle in CSC format with all its diagonal, and one factor."""
+class _Handle:
+    """PARDISO's memory for one `matrix` of some `kind`. It reads the arrays of `matrix` as those of the CSR format."""
 
-    threaded: ClassVar[bool] = True
-
-    def __init__(self, lower: Matrix, threads: int) -> None:
-        self._lower = lower
+    def __init__(self, kind: int, matrix: Matrix, threads: int) -> None:
+        self._kind, self._matrix, self._order = kind, matrix, np.zeros(matrix.shape[0], np.int32)
         self._handle, self._settings = np.zeros(64, np.intp), np.zeros(64, np.int32)
-        self._settings[[_NO_DEFAULTS, _ZERO_BASED, _KEEP_PIVOTS]] = 1
+        self._settings[[_NO_DEFAULTS, _ZERO_BASED]] = 1
         self._settings[_ORDERING] = _METIS
         # PARDISO crashes if the number of threads changes after the analysis.
         self._threads = threads
-        self._lock = threading.Lock()
-        weakref.finalize(self, _release, self._handle, self._settings).atexit = False
-        self._analyse()
+        self._lock = threading.RLock()
+        weakref.finalize(self, _release, self._handle, kind, self._settings).atexit = False
 
     @property
     def bytes(self) -> int:
-        return 1024 * int(self._settings[_KILOBYTES].sum()) + self._lower.data.nbytes
+        return 1024 * int(self._settings[_KILOBYTES].sum()) + self._matrix.data.nbytes
 
-    def factorize(self, lower: Matrix) -> tuple[Array, Array] | None:
-        """The pivots and the row of each, or None if `lower` is not positive definite."""
-        self._lower = lower
-        if not self._run(_FACTORISE) or self._settings[_PERTURBED]:
-            return None
-        pivots, diagonal = np.zeros((2, lower.shape[0]))
-        if error := _call('pardiso_getdiag', self._handle, pivots, diagonal, 1):
-            raise RuntimeError(f'PARDISO cannot report its pivots (error {error}).')
-        return (pivots, self._order) if (pivots > 0).all() else None
-
-    def factorize_definite(self, lower: Matrix) -> None:
-        if self.factorize(lower) is None:
-            raise SingularError('a pivot vanishes')
-
-    def solve(self, rhs: Array) -> Array:
+    def _solve(self, rhs: Array) -> Array:
         solution = np.empty(rhs.shape, order='F')
         if rhs.size:
             self._run(_SOLVE, np.asfortranarray(rhs, dtype=float), solution)
         return solution
 
-    def _analyse(self) -> None:
-        size = self._lower.shape[0]
-        key = (size, zlib.crc32(self._lower.indices))
-        with _ordering_lock:
-            if key not in _orderings:
-                self._order, self._settings[_PERMUTATION] = np.zeros(size, np.int32), _RETURNED
-                self._run(_ANALYSE)
-                _orderings[key] = self._order.copy()
-                if len(_orderings) > _ORDERINGS_KEPT:
-                    del _orderings[next(iter(_orderings))]
-                return
-            self._order, self._settings[_PERMUTATION] = _orderings[key].copy(), _GIVEN
-        self._run(_ANALYSE)
-
     def _run(self, phase: int, rhs: Array | None = None, solution: Array | None = None) -> bool:
-        """Whether all pivots were positive. PARDISO reads the lower triangle by columns as the upper by rows."""
-        lower = self._lower
+        """Whether no pivot has failed."""
+        entries = self._matrix
         if rhs is None or solution is None:
             rhs = solution = np.zeros((1, 1))
-        task = (self._handle, 1, 1, _POSITIVE_DEFINITE, phase)
-        matrix = (lower.shape[0], lower.data, lower.indptr, lower.indices, self._order)
+        task = (self._handle, 1, 1, self._kind, phase)
+        matrix = (entries.shape[0], entries.data, entries.indptr, entries.indices, self._order)
         # This count holds for the calling thread alone, and overrides the limit on BLAS threads.
         set_threads = _routine('MKL_Set_Num_Threads_Local')
         with self._lock:
@@ -128,3 +101,73 @@ class PardisoCholesky:
         if error and (error, phase) != (_BAD_PIVOT, _FACTORISE):
             raise RuntimeError(f'PARDISO failed with error {error} in phase {phase}.')
         return not error
+
+
+class PardisoLU(_Handle):
+    """The analysis of one `matrix` in CSC format, and then its factor. PARDISO sees the transpose."""
+
+    def __init__(self, matrix: Matrix, threads: int) -> None:
+        super().__init__(_GENERAL, matrix.sorted_indices(), threads)
+        self._settings[[_LEAST_PIVOT_DIGITS, _SCALING, _MATCHING]] = 13, 1, 1
+        # The matching needs a nonzero entry for each row and each column.
+        self._analysed = bool(np.isfinite(matrix.data).all()) and structural_rank(matrix != 0) == matrix.shape[0]
+        if self._analysed:
+            self._run(_ANALYSE)
+
+    def factorize(self) -> bool:
+        """Whether the factor can be used: no pivot was near zero, and trial solves are accurate."""
+        if not (self._analysed and self._run(_FACTORISE)) or self._settings[_PERTURBED]:
+            return False
+        return self._solves(self._matrix, False) and self._solves(self._matrix.T, True)
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        with self._lock:
+            self._settings[_TRANSPOSED] = 0 if transposed else 2
+            return self._solve(rhs)
+
+    def _solves(self, matrix: Matrix, transposed: bool) -> bool:
+        rhs = matrix @ np.random.default_rng(0).uniform(1, 2, (matrix.shape[0], 1))
+        solution = self.solve(rhs, transposed)
+        return bool((np.abs(matrix @ solution - rhs) <= _BACKWARD_ERROR * (abs(matrix) @ np.abs(solution))).all())
+
+
+class PardisoCholesky(_Handle):
+    """Holds the analysis of the pattern of `lower`, a triangle in CSC format with all its diagonal, and one factor."""
+
+    threaded: ClassVar[bool] = True
+
+    def __init__(self, lower: Matrix, threads: int) -> None:
+        super().__init__(_POSITIVE_DEFINITE, lower, threads)
+        self._settings[_KEEP_PIVOTS] = 1
+        self._analyse()
+
+    def factorize(self, lower: Matrix) -> tuple[Array, Array] | None:
+        """The pivots and the row of each, or None if `lower` is not positive definite."""
+        self._matrix = lower
+        if not self._run(_FACTORISE) or self._settings[_PERTURBED]:
+            return None
+        pivots, diagonal = np.zeros((2, lower.shape[0]))
+        if error := _call('pardiso_getdiag', self._handle, pivots, diagonal, 1):
+            raise RuntimeError(f'PARDISO cannot report its pivots (error {error}).')
+        return (pivots, self._order) if (pivots > 0).all() else None
+
+    def factorize_definite(self, lower: Matrix) -> None:
+        if self.factorize(lower) is None:
+            raise SingularError('a pivot vanishes')
+
+    def solve(self, rhs: Array) -> Array:
+        return self._solve(rhs)
+
+    def _analyse(self) -> None:
+        size = self._matrix.shape[0]
+        key = (size, zlib.crc32(self._matrix.indices))
+        with _ordering_lock:
+            if key not in _orderings:
+                self._settings[_PERMUTATION] = _RETURNED
+                self._run(_ANALYSE)
+                _orderings[key] = self._order.copy()
+                if len(_orderings) > _ORDERINGS_KEPT:
+                    del _orderings[next(iter(_orderings))]
+                return
+            self._order, self._settings[_PERMUTATION] = _orderings[key].copy(), _GIVEN
+        self._run(_ANALYSE)

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
 from pymor_fta.solvers.factors.dense import SAFE_PIVOT, check_pivots, segment
+from pymor_fta.solvers.factors.pardiso import PardisoLU
 from pymor_fta.solvers.factors.scaling import Balanced, balancing_scales
 from pymor_fta.solvers.matrices import is_symmetric
 from pymor_fta.solvers.threads import usable_cores
@@ -153,10 +154,15 @@ class _LU:
 
 
 class SparsePencil:
-    """Factors by `cholesky` where the terms are symmetric and their sum is definite, and SuperLU's otherwise."""
+    """Factors by `cholesky` where the terms are symmetric and their sum is definite.
 
-    def __init__(self, terms: Sequence[Matrix], cholesky: type[Cholesky] = QdldlCholesky) -> None:
-        self._terms, self._cholesky = terms, cholesky
+    The other factors are SuperLU's, unless an `lu` is given and succeeds.
+    """
+
+    def __init__(
+        self, terms: Sequence[Matrix], cholesky: type[Cholesky] = QdldlCholesky, lu: type[PardisoLU] | None = None
+    ) -> None:
+        self._terms, self._cholesky, self._large_lu = terms, cholesky, lu
         self._lower = CommonPattern([sp.tril(term) for term in terms]) if all(map(is_symmetric, terms)) else None
         self._whole: CommonPattern | None = None
         self._diagonals = np.abs([term.diagonal() for term in terms])
@@ -169,7 +175,9 @@ class SparsePencil:
     def factor_bytes(self) -> int:
         """The largest factor so far. Before the first, that of a definite matrix of the same pattern."""
         if not self._bytes:
-            if self._lower is None:
+            if self._lower is None and self._large_lu is not None:
+                self._bytes = self._large_lu(self._whole_pattern().definite_matrix(), 1).bytes
+            elif self._lower is None:
                 self._lu(self._whole_pattern().definite_matrix())
             else:
                 cholesky = self._cholesky(self._lower.definite_matrix(), self._threads or 1)
@@ -225,8 +233,8 @@ class SparsePencil:
             if self._threads:
                 return
             cores = usable_cores()
-            few = self._cholesky.threaded and self._lower is not None and matrices < 2 * cores
-            self._threads = cores if few else 1
+            threaded = self._large_lu is not None if self._lower is None else self._cholesky.threaded
+            self._threads = cores if threaded and matrices < 2 * cores else 1
             if self._threads > 1:
                 self._idle.clear()
 
@@ -236,6 +244,9 @@ class SparsePencil:
             matrix = self._whole_pattern().matrix(weights)
             if (scales := balancing_scales(matrix, magnitudes)) is not None:
                 matrix, magnitudes = scales.apply(matrix), magnitudes * scales.rows * scales.columns
+            if self._large_lu is not None and (large := self._large_lu(matrix, self._threads)).factorize():
+                self._bytes = max(self._bytes, large.bytes)
+                return large if scales is None else Balanced(large, scales)
             found = self._lu(matrix)
         factor, pivots, order = found
         check_pivots(pivots, magnitudes[order])
