@@ -16,7 +16,6 @@ from benchmarks.measuring import (
     matrix_at,
     silence_log,
     training_grid,
-    unit_seconds,
     unseen_parameters,
     warm_times,
 )
@@ -61,14 +60,13 @@ def build(name: str, problem: fta.Problem, quick: bool) -> fta.Reduction:
 
 
 def run_method(name: str, problem: fta.Problem, quick: bool, store: Store, group: str) -> None:
-    unit = unit_seconds(problem)
     reduction = build(name, problem, quick)
     history = [
         {'mu': step.mu.to_numpy(), 'sizes': dict(step.sizes)}
         | {key: getattr(step, key) for key in ('max_bound', 'tolerance', 'seconds')}
         for step in reduction.history
     ]
-    record = {'n': problem.fom.order, 'S': unit, 'offline_seconds': reduction.seconds, 'history': history}
+    record = {'n': problem.fom.order, 'offline_seconds': reduction.seconds, 'history': history}
     record |= {'converged': reduction.converged, 'reason': reduction.reason}
     store.save(group, name, record)
 
@@ -106,17 +104,13 @@ def our_column(record: Record) -> Record:
     def mean(key: str) -> float:
         return float(np.mean([np.inf if value is None else value for value in record[key]]))
 
-    unit = record['S']
     full, online, certified = (float(np.median(record[f'{key}_seconds'])) for key in ('full', 'online', 'certified'))
     return {
         'offline time [s]': record['offline_seconds'],
-        'offline time in S': record['offline_seconds'] / unit,
         'sizes': '/'.join(map(str, record['sizes'].values())),
         'full solve [ms]': 1e3 * full,
         'online time [ms]': 1e3 * online,
-        'online time in S': online / unit,
         'with bounds [ms]': 1e3 * certified,
-        'with bounds in S': certified / unit,
         'speed-up over the full solve': full / online,
         'adjoint error': mean('adjoint_errors'),
         'adjoint estimate': mean('adjoint_bounds'),
@@ -124,7 +118,6 @@ def our_column(record: Record) -> Record:
         'control error': mean('control_l2_errors'),
         'all bounds hold': record['bounds_hold'],
         'converged': record['converged'],
-        'S [ms]': 1e3 * unit,
     }
 
 

@@ -140,12 +140,25 @@ def test_field(tmp_path):
 
 
 def test_extensions(tmp_path):
-    text = run(BENCHMARKS, tmp_path, 'extensions')
+    run(BENCHMARKS, tmp_path, 'extensions')
     found = records(tmp_path, 'extensions-built-in')
     assert found['bounded']['converged'] and found['bounded']['bounds_hold']
     assert found['adaptive']['bound'] <= 1e-4 and 0 < found['adaptive']['full_solves'] < found['adaptive']['queries']
-    assert found['tracking-fine']['basis_size'] == found['bounded']['basis_size']
-    assert text.count('5 → 50') == 4
+
+
+def test_steps(tmp_path):
+    assert run(BENCHMARKS, tmp_path, 'steps').count('5 → 50') == 3
+    assert all(record['status'] == 'done' for record in records(tmp_path, 'steps-built-in').values())
+
+
+def test_a_run_over_the_memory_limit_is_reported(tmp_path):
+    assert 'failed with MemoryError' in run(BENCHMARKS, tmp_path, 'three_d', '--cells', '120', '--memory-limit', '1')
+
+
+def test_unsymmetric(tmp_path):
+    run(BENCHMARKS, tmp_path, 'unsymmetric')
+    first, second = records(tmp_path, 'unsymmetric').values()
+    assert first['cost'] == pytest.approx(second['cost']) and max(first['bound'], second['bound']) < 1e-8
 
 
 def test_pool_gives_the_serial_result(tmp_path):
@@ -160,8 +173,8 @@ def test_many_gives_the_result_of_the_loop(tmp_path):
 
 
 def test_the_controller_of_the_plate_keeps_its_limit(tmp_path):
-    assert '| worst [S] |' in run(BENCHMARKS, tmp_path, 'feedback', '--cells', '30')
-    (limited,) = (row for row in records(tmp_path, 'feedback')['built-in']['rows'] if 'hard limit' in row['limits'])
+    assert '| worst [ms] |' in run(BENCHMARKS, tmp_path, 'feedback', '--cells', '30')
+    (limited,) = (row for row in records(tmp_path, 'feedback')['plate']['rows'] if 'hard limit' in row['limits'])
     assert limited['limit_kept'] and limited['steps_at_limit'] > 40
 
 

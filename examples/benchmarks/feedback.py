@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 import skfem
-from measuring import RTOL, chosen_problem, unit_seconds
-from reporting import Store, begin_report, print_table, problem_label
+from measuring import RTOL, warm_times
+from reporting import Store, print_heading, print_table
 from skfem.models import laplace, mass
 
 import pymor_fta as fta
 
 MU, HORIZON, STEPS, HOT_SPOT_LIMIT = {'k': 0.13}, 20, 80, 1.2
-# For each case: the most that a step may take in S, the power of a heater, and whether the hot spot has a limit.
+# For each case: the power of a heater, and whether the hot spot has a limit.
 CASES = {
-    'control bounds': (0.01, 3, False),
-    'tight control bounds': (0.01, 0.35, False),
-    'control bounds and a hard limit': (0.03, 3, True),
+    'control bounds': (3, False),
+    'tight control bounds': (0.35, False),
+    'control bounds and a hard limit': (3, True),
 }
 
 
@@ -53,7 +53,8 @@ def timed_loop(fom: fta.OptimalControlModel, rom: fta.OptimalControlModel) -> di
     """The steps of a closed loop are solved again by a new controller, from their projected states."""
     controller = fta.Controller(rom, MU, horizon=HORIZON)
     loop = fta.closed_loop(controller, fom, target=setpoint)
-    states = [controller.project(state) for state in fom.system.solve(MU, input=loop.control)[:-1]]
+    plant = fom.system.solve(MU, input=loop.control)[:-1]
+    states = [controller.project(state) for state in plant]
     # Otherwise the garbage of the build may be collected while the controller is prepared.
     gc.collect()
     marks = [time.perf_counter()]
@@ -63,10 +64,13 @@ def timed_loop(fom: fta.OptimalControlModel, rom: fta.OptimalControlModel) -> di
         controller.solve(state, step=step, target=setpoint(step))
         marks.append(time.perf_counter())
     prepare, *steps = np.diff(marks)
+    full = fta.Controller(fom, MU, horizon=HORIZON)
+    full_times = warm_times(lambda k: full.solve(plant[k], step=k, target=setpoint(k)), range(0, STEPS, 8))
     hot = np.zeros(0) if loop.limited_outputs is None else loop.limited_outputs[0]
     return {
         'prepare_seconds': prepare,
         'median_seconds': np.median(steps),
+        'full_seconds': np.median(full_times),
         'worst_seconds': max(steps),
         'bound': max(bounds.control / norm for bounds, norm in zip(loop.bounds, loop.control_norms, strict=True)),
         'margin': max(bounds.margin for bounds in loop.bounds),
@@ -79,27 +83,21 @@ def timed_loop(fom: fta.OptimalControlModel, rom: fta.OptimalControlModel) -> di
 def measure(options: Namespace, store: Store) -> None:
     rows, training = [], [MU] if options.quick else [{'k': k} for k in np.geomspace(0.05, 0.2, 8)]
     for cells in options.cells or ([6] if options.quick else [30, 120]):
-        for name, (_, power, limited) in CASES.items():
+        for name, (power, limited) in CASES.items():
             fom = heated_plate(cells, power, limited)
             rom = fta.reduce(fom, training, rtol=RTOL).rom
             rows.append({'limits': name, 'n': fom.order, 'basis': rom.order} | timed_loop(fom, rom))
-    store.save(
-        'feedback', problem_label(options.problem), {'unit': unit_seconds(chosen_problem(options)), 'rows': rows}
-    )
+    store.save('feedback', 'plate', {'rows': rows})
 
 
 def report(options: Namespace, store: Store) -> None:
-    if not (record := begin_report(store, 'feedback', 'Predictive control of a plate, with S of', options.problem)):
+    if not (record := store.load('feedback').get('plate')):
         return
-    unit = record['unit']
-    print(f'S = {1e3 * unit:.3g} ms\n')
+    print_heading('Predictive control of a plate', [record])
     rows = [
         {
             **{key: row[key] for key in ('limits', 'n', 'basis')},
-            'median step [ms]': 1e3 * row['median_seconds'],
-            **{f'{key} [S]': row[f'{key}_seconds'] / unit for key in ('median', 'worst', 'prepare')},
-            'target [S]': CASES[row['limits']][0],
-            'met': row['median_seconds'] <= CASES[row['limits']][0] * unit,
+            **{f'{key} [ms]': 1e3 * row[f'{key}_seconds'] for key in ('median', 'worst', 'prepare', 'full')},
             **{key: row[key] for key in ('bound', 'margin')},
             **{key.replace('_', ' '): row[key] for key in ('steps_at_bound', 'steps_at_limit', 'limit_kept')},
         }

@@ -19,7 +19,6 @@ from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.tools.random import new_rng
 from scipy.sparse import csc_array
-from scipy.sparse.linalg import spsolve
 
 import pymor_fta as fta
 
@@ -95,14 +94,6 @@ def solve_seconds(model: Any, parameters: Sequence[Mu], certify: bool = False, c
     """The median time of `optimize` over at least `calls` calls."""
     rounds = math.ceil(calls / len(parameters))
     return float(np.median(warm_times(partial(model.optimize, certify=certify), list(parameters) * rounds)))
-
-
-def unit_seconds(problem: fta.Problem) -> float:
-    """S: the time of one `spsolve` with a step matrix E − τA."""
-    system, mu = problem.fom.system, unseen_parameters(problem, 1)[0]
-    grid = system.time_grid
-    step = matrix_at(system.E, mu) - grid.widths[0] * matrix_at(system.A, mu, grid.stages[grid.steps // 2])
-    return float(np.median(warm_times(partial(spsolve, step), [np.ones(step.shape[0])] * 21)))
 
 
 def accuracy(row: Any) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from measuring import RTOL, chosen_problem, seconds_of, training_grid, unit_seconds
+from measuring import RTOL, chosen_problem, seconds_of, training_grid
 from pymor.parallel.interface import WorkerPool
 from reporting import Store, begin_report, print_table, problem_label
 
@@ -56,7 +56,6 @@ def measure(options: Namespace, store: Store) -> None:
         times = [[seconds_of(sweep, workers) for workers in (None, pool)] for _ in range(2 if options.quick else 6)]
     serial, parallel = np.median(times[1:], axis=0)
     record = {
-        'S': unit_seconds(problem),
         'training': len(training),
         'times': times,
         'serial_seconds': serial,

@@ -8,11 +8,9 @@ import numpy as np
 from measuring import (
     accuracy,
     announce,
-    chosen_problem,
     in_fresh_process,
     solve_seconds,
     timed_reduction,
-    unit_seconds,
     unseen_parameters,
 )
 from reporting import Record, Store, print_heading, print_table, problem_label, ratio
@@ -36,7 +34,7 @@ def stages(path: Path, quick: bool) -> Iterator[Record]:
     yield {
         **accuracy(row),
         'effectivity': float(np.median(row.control_bounds / np.maximum(row.control_errors, 1e-300))),
-        'full_seconds': float(np.median(row.full_seconds)),
+        'full_seconds': solve_seconds(fom, tests, False, calls=10),
         'online_seconds': solve_seconds(reduction.rom, tests, False, calls=30),
         'certified_seconds': solve_seconds(reduction.rom, tests, True, calls=30),
         'certificate': reduction.rom.optimize(tests[row.control_bounds.argmax()]).bounds.method,
@@ -46,10 +44,9 @@ def stages(path: Path, quick: bool) -> Iterator[Record]:
 def measure(options: Namespace, store: Store) -> None:
     for path in problem_files(options.files):
         announce(f'public: {problem_label(path)}')
-        unit = unit_seconds(chosen_problem(options))
         for record in in_fresh_process(stages, path.absolute(), options.quick):
             record['status'] = record['status'].replace(str(path.absolute()), path.name)  # The tables get published.
-            store.save('public', problem_label(path), {'S': unit, **record})
+            store.save('public', problem_label(path), record)
 
 
 def report(options: Namespace, store: Store) -> None:
@@ -72,13 +69,13 @@ def _columns(record: Record) -> Record:
         'n': record.get('n'),
         'basis size': record.get('basis_size'),
         'converged': record.get('converged'),
-        'build in S': ratio(record.get('build_seconds'), record['S']),
+        'build [s]': record.get('build_seconds'),
         'tests': record.get('tests'),
         'true error': record.get('error'),
         'bound': 'infinite' if unbounded else record.get('bound'),
         'all bounds hold': None if unbounded else record.get('bounds_hold'),
         'median bound over error': record.get('effectivity'),
-        'full solve in S': ratio(record.get('full_seconds'), record['S']),
+        'full solve [ms]': ratio(record.get('full_seconds'), 1e-3),
         'speed-up': ratio(record.get('full_seconds'), record.get('online_seconds')),
         'with bounds': ratio(record.get('full_seconds'), record.get('certified_seconds')),
         'certificate': record.get('certificate'),

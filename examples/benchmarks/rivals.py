@@ -15,7 +15,6 @@ from measuring import (
     matrix_at,
     peak_bytes,
     solve_seconds,
-    unit_seconds,
     unseen_parameters,
 )
 from pymor.parameters.base import Mu
@@ -61,7 +60,7 @@ def stages(name: str, options: Namespace) -> Iterator[Record]:
     fom, mu = problem.fom, unseen_parameters(problem, 1)[0]
     matrices, exact = discretise(fom, mu), fom.optimize(mu)
     full_seconds = solve_seconds(fom, [mu], calls=5)
-    yield {'n': fom.order, 'mu': mu.to_numpy(), 'S': unit_seconds(problem), 'full_seconds': full_seconds}
+    yield {'n': fom.order, 'mu': mu.to_numpy(), 'full_seconds': full_seconds}
 
     times: list[float] = []
     while not times or (times[0] < REPEAT_BELOW_SECONDS and len(times) < (2 if options.quick else 6)):
@@ -100,20 +99,18 @@ def report(options: Namespace, store: Store) -> None:
         return
     print_heading(f'Other methods: {problem_label(options.problem)}', records.values())
     rows = []
-    if own := next((record for record in records.values() if 'S' in record), None):
+    if own := next((record for record in records.values() if 'full_seconds' in record), None):
         mu = ', '.join(map(cell, own['mu']))
         print(f'n = {own["n"]}, parameter ({mu}). The error of the control is relative to our full solve.\n')
-        rows.append(['our full solve', own['full_seconds'], own['full_seconds'] / own['S'], 1, None, None, 'direct'])
+        rows.append(['our full solve', own['full_seconds'], 1, None, None, 'direct'])
     for name, (label, _) in METHODS.items():
         record = records.get(name, {'status': 'not run'})
         if 'seconds' in record:
-            times = [record['seconds'] / unit for unit in (1, record['S'], record['full_seconds'])]
+            times = [record['seconds'] / unit for unit in (1, record['full_seconds'])]
             rows.append([label, *times, record['error'], record['peak_bytes'] / 1e9, record['note']])
         elif record['status'] == 'over the limit':
-            times = [
-                f'> {cell(ratio(record["time_limit"], unit))}' for unit in (1, record['S'], record['full_seconds'])
-            ]
+            times = [f'> {cell(ratio(record["time_limit"], unit))}' for unit in (1, record['full_seconds'])]
             rows.append([label, *times, None, None, record['status']])
         else:
-            rows.append([label, *[None] * 5, record['status']])
-    print_table(['', 'time [s]', 'in S', 'in our full solves', 'control error', 'peak memory [GB]', 'note'], rows)
+            rows.append([label, *[None] * 4, record['status']])
+    print_table(['', 'time [s]', 'in our full solves', 'control error', 'peak memory [GB]', 'note'], rows)

@@ -1,11 +1,11 @@
 """Measure pymor-fta: `python examples/benchmarks/run.py [SECTION ...]`.
 
 Tables go to standard output as Markdown, and raw figures and pictures to the output folder, where separate runs merge.
-S is the time of one scipy.sparse.linalg.spsolve with a step matrix of the cookie problem, or of --problem, in the same
-run. It needs Linux or macOS. The section rivals needs the extra `benchmarks`, and pool the extra `parallel`.
+It needs Linux or macOS. The section rivals needs the extra `benchmarks`, and pool the extra `parallel`.
 """
 
 import argparse
+import resource
 from pathlib import Path
 
 import extensions
@@ -18,13 +18,15 @@ import public
 import rivals
 import scale
 import speed
+import steps
 import three_d
+import unsymmetric
 from measuring import announce, silence_log
 from reporting import Store, add_common_options
 
 SECTIONS = {
     module.__name__: module
-    for module in (speed, rivals, scale, three_d, extensions, field, pool, many, feedback, public)
+    for module in (speed, rivals, scale, three_d, unsymmetric, steps, extensions, field, pool, many, feedback, public)
 }
 DEFAULT_SECTIONS = ['speed', 'rivals', 'scale']
 
@@ -41,10 +43,13 @@ def main() -> None:
     parser.add_argument('--time-limit', type=float, default=150, help='rivals: the seconds for one solve (default 150)')
     parser.add_argument('--rivals', nargs='+', choices=list(rivals.METHODS), help='rivals: run only these')
     parser.add_argument('--refinements', type=int, nargs='+', help='scale: the meshes (default 0 1 2 3)')
-    parser.add_argument('--cells', type=int, nargs='+', help='three_d, field, feedback: the cells along a side')
+    parser.add_argument(
+        '--cells', type=int, nargs='+', help='three_d, unsymmetric, field, feedback: the cells along a side'
+    )
     parser.add_argument('--basis-size', type=int, help='scale, three_d: where to compare online times (default 60)')
     parser.add_argument('--queries', type=int, help='many: how many parameters (default 10000)')
     parser.add_argument('--files', type=Path, nargs='+', default=[], help='public: problem files, or folders of them')
+    parser.add_argument('--memory-limit', type=float, metavar='GB', help='the most that each process may allocate')
     options = parser.parse_intermixed_args()
 
     names = [word for word in options.sections if word in SECTIONS] or DEFAULT_SECTIONS
@@ -62,6 +67,8 @@ def main() -> None:
     if not 0 < options.time_limit < 1e6:
         parser.error('--time-limit must be a positive number of seconds, below a million.')
 
+    if options.memory_limit is not None:
+        resource.setrlimit(resource.RLIMIT_DATA, (int(1e9 * options.memory_limit),) * 2)
     silence_log()
     store = Store(options.output, options.quick)
     for name in names:

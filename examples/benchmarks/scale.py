@@ -9,13 +9,11 @@ import numpy as np
 from measuring import (
     accuracy,
     announce,
-    chosen_problem,
     in_fresh_process,
     peak_bytes,
     solve_seconds,
     timed_reduction,
     training_grid,
-    unit_seconds,
     unseen_parameters,
 )
 from reporting import Record, Store, print_heading, print_table, ratio
@@ -35,7 +33,6 @@ COLUMNS = {
     'error': ('true error', None),
     'bound': ('bound', None),
     'bounds_hold': ('bounds hold', None),
-    'S': ('S [ms]', 1e-3),
     'status': ('status', None),
 }
 GROWTH = {
@@ -72,9 +69,8 @@ def stages(make_problem: Callable[[], fta.Problem], options: Namespace) -> Itera
 def measure_sizes(group: str, problems: dict[str, Callable[[], fta.Problem]], options: Namespace, store: Store) -> None:
     for name, make_problem in problems.items():
         announce(f'{group}: {name}')
-        unit = unit_seconds(chosen_problem(options))
         for record in in_fresh_process(stages, make_problem, options):
-            store.save(group, name, {'S': unit, **record})
+            store.save(group, name, record)
 
 
 def report_sizes(group: str, title: str, store: Store) -> None:

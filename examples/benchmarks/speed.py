@@ -1,4 +1,4 @@
-"""The full solve, the reduced solve and the build, against their targets."""
+"""The full solve, the reduced solve and the build."""
 
 import math
 from argparse import Namespace
@@ -14,35 +14,33 @@ from measuring import (
     solve_seconds,
     timed_reduction,
     training_grid,
-    unit_seconds,
     unseen_parameters,
 )
-from reporting import Record, Store, begin_report, cell, print_table, problem_label, ratio
+from reporting import Record, Store, begin_report, cell, print_table, problem_label
 
 import pymor_fta as fta
 
-# Each with its target in S, and the figure for the code of Kleikamp and Renelt on their cookie matrices. Their code was
-# timed in a separate run, and the cost of their build is that of GC in the paper.
 WORK = {
-    'full_seconds': ('full solve', 12, 3000),
-    'online_seconds': ('reduced control', 0.1, 3),
-    'certified_seconds': ('reduced control with error bounds', 0.5, 6),
-    'build_seconds': ('building the reduced model', 800, '49 of its full solves'),
+    'full_seconds': 'full solve',
+    'full_certified_seconds': 'full solve with its bounds',
+    'online_seconds': 'reduced control',
+    'certified_seconds': 'reduced control with its bounds',
+    'build_seconds': 'building the reduced model',
 }
-MEMORY_TARGET = 1.5e9
 
 
 def stages(options: Namespace) -> Iterator[Record]:
     problem = chosen_problem(options)
     fom, training = problem.fom, training_grid(problem, 16 if options.quick else 400)
     tests = unseen_parameters(problem, 3 if options.quick else 50)
-    yield {'n': fom.order, 'training': len(training), 'S': unit_seconds(problem)}
+    yield {'n': fom.order, 'training': len(training)}
 
     reduction, figures = timed_reduction(fom, training)
     yield figures
 
     calls = 10 if options.quick else 200
-    yield {'full_seconds': solve_seconds(fom, tests[:15]), **_online(reduction.rom, tests, calls)}
+    yield {'full_seconds': solve_seconds(fom, tests), 'full_certified_seconds': solve_seconds(fom, tests, True)}
+    yield _online(reduction.rom, tests, calls)
 
     size = reduction.rom.order
     dims = np.unique(np.linspace(0, size, 9)[1:].round().clip(1).astype(int)).tolist()
@@ -74,33 +72,29 @@ def report(options: Namespace, store: Store) -> None:
         print(f'The run is incomplete: {record["status"]}.\n')
     if 'certified_seconds' not in record:
         return
-    unit, full, certified, build = (record[key] for key in ('S', 'full_seconds', 'certified_seconds', 'build_seconds'))
+    full, certified, build = (record[key] for key in ('full_seconds', 'certified_seconds', 'build_seconds'))
     pays = f'pays after {math.ceil(build / (full - certified))} queries' if full > certified else 'never pays'
     print(
         f'The reduced control is {cell(full / record["online_seconds"])} times as fast as our own full solve, and '
         f'{cell(full / certified)} times with its bounds. With bounds, reducing {pays}.\n'
-        f'n = {record["n"]}, {record["training"]} training parameters, rtol = {RTOL:g}, S = {cell(1e3 * unit)} ms.\n'
+        f'n = {record["n"]}, {record["training"]} training parameters, rtol = {RTOL:g}.\n'
     )
     print_table(
-        ['', 'time [ms]', 'in S', 'target in S', 'met', "the authors' code in S"],
-        (
-            [label, 1e3 * record[key], record[key] / unit, target, record[key] / unit <= target, authors]
-            for key, (label, target, authors) in WORK.items()
-        ),
+        ['', 'time [ms]', 'in full solves'],
+        ([label, 1e3 * record[key], record[key] / full] for key, label in WORK.items()),
     )
-    peak = record['build_peak_bytes']
     print_table(
-        ['basis size', 'converged', 'peak memory of the build [GB]', 'target [GB]', 'met'],
-        [[record['basis_size'], record['converged'], peak / 1e9, MEMORY_TARGET / 1e9, peak <= MEMORY_TARGET]],
+        ['basis size', 'converged', 'peak memory of the build [GB]'],
+        [[record['basis_size'], record['converged'], record['build_peak_bytes'] / 1e9]],
     )
     if 'curve' in record:
         print(f'The worst relative error of the control on {record["tests"]} unseen parameters:\n')
         print_table(
-            ['basis size', 'control in S', 'with bounds in S', 'true error', 'bound', 'all bounds hold'],
+            ['basis size', 'control [ms]', 'with bounds [ms]', 'true error', 'bound', 'all bounds hold'],
             (
                 [
                     point['basis_size'],
-                    *(ratio(point[key], unit) for key in ('online_seconds', 'certified_seconds')),
+                    *(1e3 * point[key] for key in ('online_seconds', 'certified_seconds')),
                     *(point[key] for key in ('error', 'bound', 'bounds_hold')),
                 ]
                 for point in record['curve']
