@@ -4,6 +4,7 @@ The product bound multiplies the residual of the actual sweep with the largest r
 basis has to resolve the adjoints of all outputs, and the states of many controls, and not just the optimal pair.
 """
 
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -85,16 +86,14 @@ class Enrichment:
     def _rough_modes(self, surrogate: Surrogate) -> list[Block] | None:
         """None where the surrogate fails. If the fault lies with the parameter, the full solve reports it."""
         problem = self._problem
-        surrogate.follow(self._columns())
-        try:
+        with surrogate.on(self._columns()), suppress(ValueError, OverflowError):
             optimum = _optimum(projected := surrogate.problem(problem))
             if self._only_final:
                 sweeps = [Sweep(problem.output_adjoints @ self._units, no_source, True)]
             else:
                 sweeps = self._adjoint_sweeps(optimum)
             return surrogate.modes(problem.dynamics, [*sweeps, self._control_sweep(optimum, projected)], self._count)
-        except (ValueError, OverflowError):
-            return None
+        return None
 
     def _add_final_adjoints(self, adjoints: Block) -> None:
         """The backward sweeps start from them, and the model reports them in the basis."""

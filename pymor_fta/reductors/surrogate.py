@@ -5,7 +5,8 @@ by (σE − A_k)⁻¹ applied to the leading modes of their residuals. That take
 takes one for each step, and the POD of the sweeps needs no long vectors.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -22,7 +23,7 @@ from pymor_fta.solvers.matrices import dense
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.spectra import Norm
 from pymor_fta.solvers.vectors.blocks import side_by_side
-from pymor_fta.types import Array
+from pymor_fta.types import Array, Pencil
 
 # Each round takes one factorisation, and so many modes of the residual of each sweep.
 _MAX_ROUNDS, _RESIDUAL_MODES = 12, 10
@@ -49,18 +50,19 @@ class Surrogate:
     def __init__(self, system: System, norm: Norm) -> None:
         self._system, self._free, self._norm = system, system.rows.free, norm
         self._terms = [system.rows.interior(term) for term in system.E.terms + system.A.terms]
-        self._pencil = make_pencil(self._terms, system.solver)
         self.forget_bases()
 
     def forget_bases(self) -> None:
         self._space = TrialSpace(self._terms, self._norm)
-        self._basis_size = 0
 
-    def follow(self, basis: Array) -> None:
-        """Go back to the span of the orthonormal `basis`, which may have gained columns."""
-        self._space.truncate(self._basis_size)
-        self._space.append(basis[:, self._basis_size :])
-        self._basis_size = basis.shape[1]
+    @contextmanager
+    def on(self, basis: Array) -> Iterator[None]:
+        """Work with the orthonormal `basis`. The further vectors are freed afterwards."""
+        try:
+            self._space.start(basis)
+            yield
+        finally:
+            self._space.release()
 
     def problem(self, full: ControlProblem) -> ControlProblem:
         """The projection of `full`, whose controls and observations are those of `full`."""
@@ -90,11 +92,11 @@ class Surrogate:
     def modes(self, dynamics: Dynamics, sweeps: Sequence[Sweep], count: int) -> list[Array] | None:
         """For each of the `sweeps`, `count` POD modes of what the basis leaves. None if they cannot be resolved."""
         self._space.extend(np.hstack([sweep.start[self._free] for sweep in sweeps]))
-        runs = self._run(dynamics, sweeps)
+        pencil, runs = make_pencil(self._terms, self._system.solver), self._run(dynamics, sweeps)
         for _ in range(_MAX_ROUNDS):
-            self._refine(dynamics, runs)
+            self._refine(dynamics, pencil, runs)
             earlier, runs = runs, self._run(dynamics, sweeps)
-            rests = [run.snapshots * (np.arange(self._space.size) >= self._basis_size)[:, None] for run in runs]
+            rests = [run.snapshots * (np.arange(self._space.size) >= self._space.basis_size)[:, None] for run in runs]
             changes = [new.snapshots - self._padded(old.snapshots) for old, new in zip(earlier, runs, strict=True)]
             if all(
                 np.linalg.norm(change) <= _RESOLVED * np.linalg.norm(rest)
@@ -130,20 +132,19 @@ class Surrogate:
             for term, table in zip(operator.terms, operator.table.T, strict=True)
         ]
 
-    def _refine(self, dynamics: Dynamics, runs: Sequence[_Run]) -> None:
+    def _refine(self, dynamics: Dynamics, pencil: Pencil, runs: Sequence[_Run]) -> None:
         """One factorisation, for the step and the rate of change of the residual that is largest against its states."""
         sketches = [self._sketch(dynamics, run) for run in runs]
         mixes = [np.linalg.svd(side_by_side(sketch), False)[2][:_RESIDUAL_MODES].T for sketch in sketches]
-        pairs = zip(sketches, runs, strict=True)
-        sizes = [np.linalg.norm(sketch) / (np.linalg.norm(run.snapshots) or 1) for sketch, run in pairs]
-        worst = sketches[int(np.argmax(sizes))]
+        sizes = np.array([np.linalg.norm(run.snapshots) or 1 for run in runs])
+        worst = sketches[int(np.argmax([np.linalg.norm(sketch) for sketch in sketches] / sizes))]
         step = int(np.linalg.norm(worst, axis=(1, 2)).argmax())
         change = np.linalg.norm(np.diff(worst, axis=0) / dynamics.widths[1:, None, None])
         rate = np.clip(change / (np.linalg.norm(worst) or 1), 1 / dynamics.widths.sum(), 1 / dynamics.widths.min())
-        factor = self._pencil.factorize(np.hstack([rate * dynamics.E.table[0], -dynamics.A.table[step]])[None])[0]
-        residuals = [self._residual(dynamics, run, mix) for run, mix in zip(runs, mixes, strict=True)]
+        factor = pencil.factorize(np.hstack([rate * dynamics.E.table[0], -dynamics.A.table[step]])[None])[0]
+        pairs = zip(runs, mixes, strict=True)
         self._space.extend(
-            np.hstack([factor.solve(part, run.sweep.transposed) for run, part in zip(runs, residuals, strict=True)])
+            np.hstack([factor.solve(self._residual(dynamics, run, mix), run.sweep.transposed) for run, mix in pairs])
         )
 
     def _arguments(self, dynamics: Dynamics, run: _Run) -> list[Array]:
@@ -165,9 +166,9 @@ class Surrogate:
         """The residuals of all steps and columns, combined by the `mix`."""
         roots = np.sqrt(dynamics.widths)[:, None, None]
         coordinates = np.hstack([side_by_side(part) @ mix for part in self._arguments(dynamics, run)])
-        states = self._space.expanded(coordinates)
-        residual = np.zeros((len(states), mix.shape[1]))
-        for term, block in zip(self._terms, np.hsplit(states, len(self._terms)), strict=True):
+        states = np.hsplit(self._space.expanded(coordinates), len(self._terms))
+        residual = np.zeros(states[0].shape)
+        for term, block in zip(self._terms, states, strict=True):
             residual += (term.T if run.sweep.transposed else term) @ block
         for columns, arguments in self._loads(run.sweep):
             residual += columns @ (side_by_side(roots * arguments) @ mix)

@@ -16,11 +16,12 @@ from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.pod import gram_margin, gram_root
 from pymor_fta.solvers.vectors.blocks import GrowingBlock, laid_out, lengths, lincomb
 from pymor_fta.solvers.vectors.qr import reorthonormalised, truncated_qr
-from pymor_fta.types import ROUNDING_BIAS, UNDERFLOW, Array, Block
+from pymor_fta.types import ROUNDING, ROUNDING_BIAS, UNDERFLOW, Array, Block
 
 # What is left of a column below this share of its length is the rounding error of forming it.
 _NEGLIGIBLE = 4e-15
-_PANEL = 64
+# The columns of a panel, those that the first one has room for at first, and those that are measured at a time.
+_PANEL, _FIRST_COLUMNS, _BATCH = 64, 8, 22
 
 # The inner products of all columns up to some new ones with the given images of the new ones.
 Pairing = Callable[[Block], Array]
@@ -48,11 +49,17 @@ class Span:
         return np.hstack([self._scales[:, :0], *self._blocks()]) / self._scales
 
     def add(
-        self, label: Hashable, affine: Affine, basis: Block | None = None, term_labels: list | None = None
+        self,
+        label: Hashable,
+        affine: Affine,
+        basis: Block | None = None,
+        term_labels: list | None = None,
+        rounded: bool = False,
     ) -> Affine:
         """The coordinates of `affine @ basis`. Columns that were added under the same labels are not computed again.
 
         Each envelope is one row, with the lengths that the columns would have if nothing had cancelled in them.
+        A `rounded` column adds no direction if the span holds it up to rounding in that length.
         """
         count = affine.shape[1] if basis is None else basis.shape[1]
         terms, envelopes = [], []
@@ -60,9 +67,11 @@ class Span:
             known, sizes = self._coordinates.get((label, term_label), (np.zeros((0, 0)), np.zeros((1, 0))))
             if (start := known.shape[1]) < count:
                 term, envelope = affine.terms[q], affine.magnitudes[q]
-                new = self._absorb(columns_of(term) if basis is None else term @ basis[:, start:])
                 uncancelled = columns_of(envelope) if basis is None else envelope @ abs(basis[:, start:])
-                sizes = np.hstack([sizes, lengths(uncancelled[self._rows] * self._scales)[None]])
+                uncancelled = lengths(uncancelled[self._rows] * self._scales)
+                noise = ROUNDING * uncancelled if rounded and self._norms is None else None
+                new = self._absorb(columns_of(term) if basis is None else term @ basis[:, start:], noise)
+                sizes = np.hstack([sizes, uncancelled[None]])
                 known = np.hstack([self._padded(known), new])
                 self._coordinates[label, term_label] = known, sizes
             terms.append(known[:, :count])
@@ -108,10 +117,11 @@ class Span:
         matrices, size = np.zeros((count, self.rank, self.rank)), known.shape[1]
         matrices[:, :size, :size] = known
         for index, panel in enumerate(blocks := self._blocks()):
-            start, stop = max(size, index * _PANEL), index * _PANEL + panel.shape[1]
-            if start < stop:
-                new, pair = panel[:, start - index * _PANEL :] / self._scales, partial(self._pair, blocks[: index + 1])
-                for matrix, block in zip(matrices, products(start, new, pair), strict=True):
+            offset = index * _PANEL
+            for first in range(max(size - offset, 0), panel.shape[1], _BATCH):
+                seen = panel[:, : first + _BATCH]
+                start, stop, pair = offset + first, offset + seen.shape[1], partial(self._pair, [*blocks[:index], seen])
+                for matrix, block in zip(matrices, products(start, seen[:, first:] / self._scales, pair), strict=True):
                     matrix[:stop, start:stop], matrix[start:stop, :stop] = block, block.T
         self._grams[label] = matrices
         return matrices
@@ -123,11 +133,13 @@ class Span:
     def _padded(self, coordinates: Array) -> Array:
         return np.vstack([coordinates, np.zeros((self.rank - len(coordinates), coordinates.shape[1]))])
 
-    def _absorb(self, columns: Block) -> Array:
+    def _absorb(self, columns: Block, noise: Array | None) -> Array:
         scaled = laid_out(columns[self._rows], 'F') * self._scales
         sizes = lengths(scaled)
         scaled /= np.where(sizes > UNDERFLOW, sizes, 1)
         rest, first = self._project_out(scaled)
+        if noise is not None and (lengths(rest) * sizes <= noise).all():
+            return first * np.where(sizes > UNDERFLOW, sizes, 1)
         rest, second = self._project_out(rest)
         if self._norms is not None and (short := lengths(rest) <= _NEGLIGIBLE).any():
             short[short] = self._norms(rest[:, short]) <= _NEGLIGIBLE * self._norms(scaled[:, short])
@@ -138,7 +150,7 @@ class Span:
         directions, correction = reorthonormalised(directions)
         for j in range(directions.shape[1]):
             if self.rank == _PANEL * len(self._panels):
-                self._panels.append(GrowingBlock(rest.shape[0], _PANEL))
+                self._panels.append(GrowingBlock(rest.shape[0], _PANEL if self.rank else _FIRST_COLUMNS))
             self._panels[-1].append(directions[:, j : j + 1])
             self.rank += 1
         coordinates = np.vstack([first + second + third @ triangle, correction @ triangle])

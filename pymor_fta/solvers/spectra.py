@@ -101,6 +101,10 @@ class Norm:
         """A bound on ‖v‖ in the norm of the diagonal alone, over ‖v‖."""
         return float(np.sqrt(self.upper_bound(sp.diags_array(self.matrix.diagonal(), format='csr'))))
 
+    def solve_with(self, factor: Factor) -> None:
+        """Use a `factor` of the matrix that exists already."""
+        self._factor = factor
+
     def apply(self, block: Block) -> Block:
         return self.matrix @ block
 

@@ -177,7 +177,7 @@ TABLE = (
             '⟦np.abs(term)⟧ + ⟦_projected_envelope(envelope, test, trial)⟧',
             '⟦columns_of(envelope)⟧ if test is None else ⟦entry_sizes(test).T @ columns_of(envelope)⟧',
             'return ⟦envelope @ abs(trial)⟧',
-            '⟦np.sqrt(squares.T @ sizes**2)⟧ + ⟦ROUNDING_BIAS * np.abs(bias)⟧',
+            '⟦np.sqrt(squares)⟧ + ⟦ROUNDING_BIAS * np.abs(bias)⟧',
         ],
         ('solvers/operators/projection.py', VECTORS): ['return ⟦entry_sizes(test).T @ (envelope @ abs(trial))⟧'],
         ('solvers/vectors/native.py', VECTORS): ['other = ⟦other⟧ * np.where('],

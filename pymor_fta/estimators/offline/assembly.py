@@ -265,7 +265,7 @@ class Assembler:
         sources += [second.add(name, operator) for name, operator in unweighted.items()]
         adjoint = self._adjoint_columns(second, bases, sources)
         if galerkin and energy.frame is None:
-            tested = first.add('tested', self._energy(energy.norm), bases.primal.vectors)
+            tested = first.add('tested', self._energy(energy.norm), bases.primal.vectors, rounded=True)
             shares = self._shares(first, energy)
             *parts, tested = first.measure('energy', energy.norm.riesz, *primal, *adjoint, tested)
             directions = np.linalg.qr(tested.terms[0])[0]

@@ -1,7 +1,7 @@
 """The norms of a system and its `Stability`, found and verified offline."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 
 import numpy as np
@@ -18,12 +18,19 @@ from pymor_fta.estimators.offline.other_energies import OtherEnergies
 from pymor_fta.estimators.online.stability import ASSUMED, GIVE_ENERGY, USE_CERTIFY, Enclosure, OutputGain, Stability
 from pymor_fta.solvers.diagonal_bounds import diagonal_above
 from pymor_fta.solvers.dirichlet import driven_rows_hint
-from pymor_fta.solvers.matrices import combine, has_entries, is_nearly_symmetric, submatrix, symmetric_part
+from pymor_fta.solvers.matrices import (
+    combine,
+    has_entries,
+    is_nearly_symmetric,
+    is_symmetric,
+    submatrix,
+    symmetric_part,
+)
 from pymor_fta.solvers.operators.actions import OperatorAction
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.spectra import Norm, is_definite, is_inner_product
 from pymor_fta.solvers.vectors.native import is_native
-from pymor_fta.types import Array, Block, Matrix, NoCertificateError
+from pymor_fta.types import Array, Block, Matrix, NoCertificateError, SingularError
 
 
 class Norms:
@@ -207,6 +214,10 @@ class Norms:
             raise NoCertificateError(f'E is not symmetric positive definite. {GIVE_ENERGY}')
         is_state = (E.constant and self.system.product_mu is not None) or _same(matrix, self.state.matrix)
         mass = self.state if is_state else self._norm(matrix)
+        if E.constant and not len(self.system.rows.fixed) and sp.issparse(matrix) and is_symmetric(matrix):
+            # The full model has the same factor, and one of a large matrix takes the memory of a whole basis.
+            with suppress(SingularError):
+                mass.solve_with(self.system.constant_mass_factor)
         if self.system.assume_semidefinite and not E.constant:
             return mass, Enclosure(E.coefficients, centre, *self._assume(E, 1)[0].spectra(centre), 1.0)
         return mass, self._choice.mass_range(mass, terms)

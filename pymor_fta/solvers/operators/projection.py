@@ -14,8 +14,8 @@ from pymor_fta.solvers.vectors.native import Vectors
 from pymor_fta.solvers.vectors.rounding import entry_sizes
 from pymor_fta.types import ROUNDING_BIAS, Array, Block, Matrix
 
-# The columns of a basis whose envelopes are formed at a time.
-_PANEL = 32
+# The columns of a basis whose envelopes are formed at a time, and the rows that are squared at a time.
+_PANEL, _ROWS = 32, 2048
 
 
 def project_affine(affine: Affine, test: Block | None, trial: Block | None) -> Affine:
@@ -76,9 +76,11 @@ def _projected_envelope(envelope: Matrix, test: Block | None, trial: Block | Non
         return envelope @ abs(trial)
     if isinstance(test, Vectors):
         return entry_sizes(test).T @ (envelope @ abs(trial))
-    squares, parts = test**2, []
+    parts = []
     for columns in np.array_split(trial, -(-trial.shape[1] // _PANEL), axis=1):
         sizes = envelope @ np.abs(columns)
         bias = test.T @ (envelope @ columns if has_entries(envelope) else sizes)
-        parts.append(np.sqrt(squares.T @ sizes**2) + ROUNDING_BIAS * np.abs(bias))
+        rows = (slice(start, start + _ROWS) for start in range(0, len(test), _ROWS))
+        squares = sum((test[some] ** 2).T @ sizes[some] ** 2 for some in rows)
+        parts.append(np.sqrt(squares) + ROUNDING_BIAS * np.abs(bias))
     return np.hstack(parts)

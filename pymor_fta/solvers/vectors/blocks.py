@@ -14,6 +14,7 @@ from pymor_fta.types import UNDERFLOW, Array, Block
 
 # A length beyond this factor, either way, has a square that overflows or underflows.
 _SAFE_LENGTH = 2.0**480
+_SPARE_COLUMNS = 63
 
 
 def zeros(rows: int, columns: int) -> Block:
@@ -82,7 +83,7 @@ def is_finite(block: Block) -> bool:
 
 
 class GrowingBlock:
-    """A `block` that gains columns up to a `capacity`, without being copied."""
+    """A `block` that gains columns. It is copied only when they exceed its `capacity`."""
 
     def __init__(self, rows: int, capacity: int) -> None:
         self._room = None if is_native(rows) else np.empty((rows, capacity), order='F')
@@ -95,6 +96,9 @@ class GrowingBlock:
             self.block = Vectors(self.block.array, self.block.shape[0])
         else:
             start, stop = self.block.shape[1], self.block.shape[1] + columns.shape[1]
+            if stop > self._room.shape[1]:
+                self._room = np.empty((len(columns), stop + _SPARE_COLUMNS), order='F')
+                self._room[:, :start] = self.block
             self._room[:, start:stop] = columns
             self.block = self._room[:, :stop]
 
