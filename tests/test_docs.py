@@ -1,17 +1,19 @@
 """The code in the README and in the manual runs."""
 
 import re
+import sys
 import textwrap
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+from support.launch import run_on_two_ranks
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / 'README.md', *sorted((ROOT / 'docs').glob('*.md'))]
 BLOCK = re.compile(r'^ *```python *\n(.*?)^ *```', re.MULTILINE | re.DOTALL)
 # These pages use small systems only. The others solve a built-in problem, or may come to.
-QUICK = {'contributing.md', 'own_systems.md', 'paper.md', 'choosing.md'}
+QUICK = {'contributing.md', 'own_systems.md', 'models.md', 'paper.md', 'choosing.md'}
 
 
 def blocks_of(text):
@@ -42,6 +44,17 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
             exec(compile(block, str(page), 'exec'), namespace)
     finally:
         plt.close('all')
+    shown = set(re.findall(r'\]\(images/(.+?)\)', page.read_text(encoding='utf-8')))
+    assert shown <= {path.name for path in tmp_path.iterdir()}, 'A picture is not drawn by the code of its page.'
+
+
+@pytest.mark.slow
+def test_the_page_on_mpi_runs_on_two_ranks(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    script = tmp_path / 'study.py'
+    script.write_text(''.join(blocks_of((ROOT / 'docs' / 'mpi.md').read_text(encoding='utf-8'))), encoding='utf-8')
+    status, output = run_on_two_ranks([sys.executable, str(script)])
+    assert status == 0 and output.count('225 answers on 2 ranks') == 1, output
 
 
 @pytest.mark.parametrize('page', PAGES, ids=lambda page: page.name)

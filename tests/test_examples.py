@@ -128,6 +128,17 @@ def test_rivals_find_our_control(tmp_path, problem_file):
         assert record['error'] < tolerances[name], name
 
 
+def test_peers_find_our_control(tmp_path):
+    assert 'Closed loop, n = 49' in run(BENCHMARKS, tmp_path, 'peers')
+    found = records(tmp_path, 'peers')
+    assert len(found) == 18 or not os.environ.get('CI')
+    for name, record in found.items():
+        assert record['status'] == 'done', name
+        assert record['error'] < (0.5 if 'truncation' in name else 1e-2), name
+        assert record['bound'] is None or record['excess'] <= 0, name
+    assert is_picture(tmp_path / 'quick' / 'peers.png')
+
+
 def test_rival_over_the_limit_has_no_time(tmp_path):
     text = run(BENCHMARKS, tmp_path, 'rivals', '--rivals', 'bicgstab', '--time-limit', '1e-9')
     assert 'over the limit' in text and 'seconds' not in records(tmp_path, 'rivals-built-in')['bicgstab']

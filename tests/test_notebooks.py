@@ -1,4 +1,4 @@
-"""The notebooks in examples/ are stored clean, and run without errors or noise."""
+"""The notebooks in examples/ are stored with their outputs, and run without errors or noise."""
 
 import importlib
 import json
@@ -40,12 +40,20 @@ def test_the_table_lists_every_example():
 
 
 @each_notebook
-def test_a_notebook_is_stored_without_outputs(path):
+def test_a_notebook_is_stored_small_with_its_pictures_and_no_path(path):
     notebook = json.loads(path.read_text(encoding='utf-8'))
     cells = notebook['cells']
     assert notebook['metadata']['kernelspec']['name'] == 'python3'
     assert len({cell['id'] for cell in cells}) == len(cells)
-    assert [cell['id'] for cell in cells if cell.get('outputs') or cell.get('execution_count')] == []
+    counts = [cell['execution_count'] for cell in cells if cell['cell_type'] == 'code']
+    assert counts == list(range(1, len(counts) + 1)), 'Run examples/store_outputs.py.'
+    outputs = [output for cell in cells for output in cell.get('outputs', [])]
+    pictures = [output['data'].pop('image/png') for output in outputs if 'image/png' in output.get('data', {})]
+    assert pictures and path.stat().st_size < 300_000
+    assert not re.search(
+        r'(?<![\w.<:/])/(tmp|home|root|work|usr|Users)/|site-packages|[A-Z]:\\\\', json.dumps(notebook)
+    )
+    assert all(output['output_type'] != 'error' and output.get('name') != 'stderr' for output in outputs)
 
 
 @pytest.mark.slow

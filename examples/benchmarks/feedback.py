@@ -14,6 +14,7 @@ from skfem.models import laplace, mass
 import pymor_fta as fta
 
 MU, HORIZON, STEPS, HOT_SPOT_LIMIT = {'k': 0.13}, 20, 80, 1.2
+TRAINING = [{'k': k} for k in np.geomspace(0.05, 0.2, 8)]
 # For each case: the power of a heater, and whether the hot spot has a limit.
 CASES = {
     'control bounds': (3, False),
@@ -81,7 +82,7 @@ def timed_loop(fom: fta.OptimalControlModel, rom: fta.OptimalControlModel) -> di
 
 
 def measure(options: Namespace, store: Store) -> None:
-    rows, training = [], [MU] if options.quick else [{'k': k} for k in np.geomspace(0.05, 0.2, 8)]
+    rows, training = [], [MU] if options.quick else TRAINING
     for cells in options.cells or ([6] if options.quick else [30, 120]):
         for name, (power, limited) in CASES.items():
             fom = heated_plate(cells, power, limited)

@@ -1,7 +1,8 @@
-"""The two pictures, drawn from whatever the output folder holds."""
+"""The pictures, drawn from whatever the output folder holds."""
 
 from argparse import Namespace
 
+import peers
 import rivals
 from matplotlib.figure import Figure
 from reporting import Record, Store, panels, problem_label
@@ -12,6 +13,8 @@ def draw(options: Namespace, store: Store) -> None:
     speed = store.load('speed').get(label, {})
     if 'curve' in speed:
         store.save_figure(f'error_against_time-{label}', error_against_time(speed, store.load(rivals.group(options))))
+    if cases := peers.cases(store):
+        store.save_figure('peers', beside_the_peers(cases))
     groups = {
         title: sorted((record for record in store.load(group).values() if 'n' in record), key=lambda r: r['n'])
         for group, title in (('scale', 'Cookie problem'), ('three_d', 'Cookie problem in 3D'))
@@ -42,6 +45,26 @@ def error_against_time(speed: Record, others: dict[str, Record]) -> Figure:
             axes.axvline(record['time_limit'], ls=':', **style | {'label': f'{record["label"]}: over the limit'})
     axes.set(xlabel='time for one parameter [s]', ylabel='relative error of the control', title=f'n = {speed["n"]}')
     figure.legend(loc='outside lower center', ncols=2, fontsize=9, frameon=False)
+    return figure
+
+
+def beside_the_peers(cases: dict[str, list[Record]]) -> Figure:
+    """The largest open loop, and the closed one. A cross marks a control that takes the plant past its limit."""
+    titles = list({title.split(',')[0]: title for title in cases}.values())
+    families = list(dict.fromkeys(method[0] for method in peers.METHODS.values()))
+    figure, all_axes = panels(len(titles))
+    handles = {}
+    for axes, title in zip(all_axes, titles, strict=True):
+        for record in (record for record in cases[title] if 'seconds' in record):
+            family, variant = peers.METHODS[record['method']][:2]
+            point, index = (1e3 * record['seconds'], max(record['error'], 1e-12)), families.index(family)
+            (handles[family],) = axes.loglog(*point, 'osD^vP'[index], color=f'C{index}', markersize=8)
+            axes.annotate(variant, point, (7, 3), textcoords='offset points', fontsize=8)
+            if record['excess'] > 1e-6:
+                (handles['passes the limit by over 1e-6'],) = axes.plot(*point, 'kx', markersize=12)
+        axes.margins(0.15, 0.08)
+        axes.set(xlabel='time for one answer [ms]', ylabel='true error of the control, at least 1e-12', title=title)
+    figure.legend(handles.values(), handles, loc='outside lower center', ncols=4, fontsize=9, frameon=False)
     return figure
 
 

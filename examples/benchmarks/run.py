@@ -1,7 +1,7 @@
 """Measure pymor-fta: `python examples/benchmarks/run.py [SECTION ...]`.
 
 Tables go to standard output as Markdown, and raw figures and pictures to the output folder, where separate runs merge.
-It needs Linux or macOS. The section rivals needs the extra `benchmarks`, and pool the extra `parallel`.
+It needs Linux or macOS. The sections peers and rivals need the extra `benchmarks`, and pool the extra `parallel`.
 """
 
 import argparse
@@ -13,6 +13,7 @@ import feedback
 import field
 import figures
 import many
+import peers
 import pool
 import public
 import rivals
@@ -26,7 +27,21 @@ from reporting import Store, add_common_options
 
 SECTIONS = {
     module.__name__: module
-    for module in (speed, rivals, scale, three_d, unsymmetric, steps, extensions, field, pool, many, feedback, public)
+    for module in (
+        speed,
+        peers,
+        rivals,
+        scale,
+        three_d,
+        unsymmetric,
+        steps,
+        extensions,
+        field,
+        pool,
+        many,
+        feedback,
+        public,
+    )
 }
 DEFAULT_SECTIONS = ['speed', 'rivals', 'scale']
 
@@ -40,12 +55,13 @@ def main() -> None:
         help=f'of {", ".join(SECTIONS)} (default: {" ".join(DEFAULT_SECTIONS)}); files or folders may follow public',
     )
     add_common_options(parser)
-    parser.add_argument('--time-limit', type=float, default=150, help='rivals: the seconds for one solve (default 150)')
-    parser.add_argument('--rivals', nargs='+', choices=list(rivals.METHODS), help='rivals: run only these')
-    parser.add_argument('--refinements', type=int, nargs='+', help='scale: the meshes (default 0 1 2 3)')
     parser.add_argument(
-        '--cells', type=int, nargs='+', help='three_d, unsymmetric, field, feedback: the cells along a side'
+        '--time-limit', type=float, default=150, help='peers, rivals: seconds for a solve (default 150)'
     )
+    parser.add_argument('--rivals', nargs='+', choices=list(rivals.METHODS), help='rivals: run only these')
+    parser.add_argument('--peers', nargs='+', choices=list(peers.METHODS), help='peers: run only these')
+    parser.add_argument('--refinements', type=int, nargs='+', help='scale: the meshes (default 0 1 2 3)')
+    parser.add_argument('--cells', type=int, nargs='+', help='the cells along a side of a square or a cube')
     parser.add_argument('--basis-size', type=int, help='scale, three_d: where to compare online times (default 60)')
     parser.add_argument('--queries', type=int, help='many: how many parameters (default 10000)')
     parser.add_argument('--files', type=Path, nargs='+', default=[], help='public: problem files, or folders of them')

@@ -25,6 +25,7 @@ from pymor_fta.models.ltv import counted
 from pymor_fta.models.solution import ControlSolution
 from pymor_fta.parameters.columns import column_names
 from pymor_fta.parameters.expression import describe_unknown
+from pymor_fta.plot.signals import Limits
 
 _Result: TypeAlias = 'Mapping[str, _Result] | ErrorBounds | np.ndarray | str | float'
 
@@ -179,7 +180,7 @@ def _image_format(path: Path) -> str:
     return suffix
 
 
-def _draw(solution: ControlSolution, limits: plot.Limits | None, path: Path, image_format: str) -> None:
+def _draw(solution: ControlSolution, limits: Limits | None, path: Path, image_format: str) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(layout='constrained')

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from os import PathLike
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
@@ -11,6 +11,7 @@ from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.problems.elements import LinearElements
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _DEFAULT_PANELS = 5
@@ -46,6 +47,7 @@ class MeshVisualizer:
         times: Sequence[float] | None = None,
         title: str | None = None,
         filename: str | PathLike[str] | None = None,
+        ax: 'Axes | Sequence[Axes] | None' = None,
     ) -> 'Figure':
         """Draw a row of panels with one colour bar, and return the Matplotlib figure.
 
@@ -60,6 +62,9 @@ class MeshVisualizer:
             Plain text above the panels.
         filename
             Save the figure there, in the format of its suffix, instead of leaving it open in pyplot.
+        ax
+            Matplotlib axes of one figure to draw in, one for each panel. Without `times` they share the time evenly,
+            and a single one shows the final time. Their figure stays open.
         """
         if not isinstance(U, VectorArray):
             raise ValueError(f'U must be a VectorArray, such as the result of solve, not {type(U).__name__}.')
@@ -67,7 +72,12 @@ class MeshVisualizer:
             raise ValueError(
                 f'U has dimension {U.dim}, but the states have {self._dim}. Reconstruct a reduced solution first.'
             )
+        axes = None if ax is None else _as_axes(ax)
+        if axes is not None and times is None and len(U) == len(self._times):
+            times = np.linspace(self._times[-1], self._times[0], len(axes))[::-1].tolist()
         indices, captions = self._panels(len(U), times)
+        if axes is not None and len(axes) != len(indices):
+            raise ValueError(f'ax must hold one axes for each of the {len(indices)} panels, but holds {len(axes)}.')
         values = np.zeros((len(indices), self._points.shape[1]))
         values[:, self._is_free] = U[indices].dofs(self._unknowns).T
         if not np.isfinite(values).all():
@@ -75,12 +85,18 @@ class MeshVisualizer:
 
         from matplotlib import pyplot
 
-        figure = pyplot.figure(figsize=(2.4 * len(indices) + 1.3, 2.9 + 0.3 * bool(title)), layout='compressed')
-        if filename is not None:
-            pyplot.close(figure)
-        self._draw(figure, values, captions)
-        if title:
+        if axes is None:
+            figure = pyplot.figure(figsize=(2.4 * len(indices) + 1.3, 2.9 + 0.3 * bool(title)), layout='compressed')
+            if filename is not None:
+                pyplot.close(figure)
+            axes = list(figure.subplots(1, len(indices), sharey=True, squeeze=False)[0])
+        else:
+            figure = cast('Figure', axes[0].get_figure(root=True))
+        self._draw(axes, values, captions)
+        if title and ax is None:
             figure.suptitle(title, parse_math=False)
+        elif title:
+            axes[0].set_title(', '.join(filter(None, [title, captions[0]])), parse_math=False)
         if filename is not None:
             figure.savefig(filename, dpi=150, bbox_inches='tight')
         return figure
@@ -111,7 +127,7 @@ class MeshVisualizer:
             raise ValueError(message)
         return [int(np.abs(self._times - time).argmin()) for time in wanted]
 
-    def _draw(self, figure: 'Figure', values: np.ndarray, captions: list[str]) -> None:
+    def _draw(self, axes: list['Axes'], values: np.ndarray, captions: list[str]) -> None:
         from matplotlib.colors import Normalize
         from matplotlib.tri import Triangulation
 
@@ -123,8 +139,16 @@ class MeshVisualizer:
             norm, colours = Normalize(low, high if high > low else 1.0), 'viridis'
 
         triangulation = Triangulation(self._points[0], self._points[1], self._triangles)
-        axes = figure.subplots(1, len(values), sharey=True, squeeze=False)[0]
         for ax, field, caption in zip(axes, values, captions, strict=True):
             image = ax.tripcolor(triangulation, field, shading='gouraud', norm=norm, cmap=colours, rasterized=True)
             ax.set(title=caption, aspect='equal', xlim=(0, 1), ylim=(0, 1), xticks=(0, 0.5, 1), yticks=(0, 0.5, 1))
-        figure.colorbar(image, ax=list(axes), label='slice at z = 0.5' if self._is_slice else '')
+        axes[0].figure.colorbar(image, ax=axes, label='slice at z = 0.5' if self._is_slice else '')
+
+
+def _as_axes(ax: object) -> list['Axes']:
+    from matplotlib.axes import Axes
+
+    axes: list[Any] = list(ax.flat if isinstance(ax, np.ndarray) else ax if isinstance(ax, list | tuple) else [ax])
+    if not (axes and all(isinstance(one, Axes) and one.figure is axes[0].figure for one in axes)):
+        raise ValueError('ax must be Matplotlib axes, or several of one figure.')
+    return axes

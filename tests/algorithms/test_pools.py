@@ -157,7 +157,7 @@ FAMILIES = [(1, 0.7), (30, 0.2), (0, 1)]
 @pytest.mark.parametrize('tolerance', [1e-1, 1e-4, 1e-11])
 def test_compression_meets_its_mean_error_with_few_modes(batches, tolerance):
     families = [np.hstack(parts) for parts in zip(*map(batch, range(batches)), strict=True)]
-    for family, modes in zip(families, compress(batches, batch, tolerance, NORM, {}, 'task'), strict=True):
+    for family, modes in zip(families, compress(batches, batch, tolerance, NORM), strict=True):
         family, modes = (np.sqrt(WEIGHTS)[:, None] * block for block in (family, modes))
         basis = np.linalg.qr(modes)[0]
         allowed = tolerance * np.sqrt(family.shape[1])
@@ -169,7 +169,7 @@ def test_compression_meets_its_mean_error_with_few_modes(batches, tolerance):
 def test_compression_agrees_with_the_hapod_of_pymor():
     snapshots = (NumpyVectorSpace.make_array(batch(i)[0]) for i in range(6))
     values = inc_hapod(6, snapshots, 1e-2, 0.9, product=NumpyMatrixOperator(np.diag(WEIGHTS)))[1]
-    np.testing.assert_allclose(NORM.of(compress(6, batch, 1e-2, NORM, {}, 'task')[0]), values, rtol=1e-7)
+    np.testing.assert_allclose(NORM.of(compress(6, batch, 1e-2, NORM)[0]), values, rtol=1e-7)
 
 
 def test_compression_drops_each_batch_before_it_asks_for_the_next():
@@ -184,7 +184,7 @@ def test_compression_drops_each_batch_before_it_asks_for_the_next():
         return blocks
 
     caller = threading.current_thread()
-    compress(10, snapshots, 1e-3, NORM, {}, 'task')
+    compress(10, snapshots, 1e-3, NORM)
     assert len(given) == 10 * len(FAMILIES)
 
 
@@ -200,5 +200,5 @@ def test_compression_stops_at_an_error(error, failing):
         return batch(i)
 
     with pytest.raises(error, match='on purpose'):
-        compress(6, snapshots, 1e-3, NORM, {}, 'task')
+        compress(6, snapshots, 1e-3, NORM)
     assert asked == list(range(failing + 1))

@@ -228,3 +228,19 @@ def test_bound_map_respects_constraints_and_keeps_names_as_text():
 def test_bad_map_arguments_are_refused_before_any_solve(arguments):
     with pytest.raises(ValueError, match=f'^{next(iter(arguments))}'):
         plot.bound_map(with_bound(lambda mu: pytest.fail('solved')), **{'parameter_space': SPACE, **arguments})
+
+
+def test_visualize_draws_in_the_given_axes():
+    system = problems.heat(cells=6, steps=4).fom.system
+    states = system.solve({'conductivity': 0.1, 'initial': 1, 'target': 0})
+    figure, axes = pyplot.subplots(2, 3)
+    assert system.visualize(states, ax=axes[0]) is figure
+    system.visualize(states, ax=axes[1, 0], title='$5 $')
+    system.visualize(states, times=[0.25], ax=[axes[1, 1]])
+    system.visualize(states[2], ax=axes[1, 2])
+    assert [ax.get_title() for ax in axes.flat] == ['t = 0', 't = 0.5', 't = 1', '$5 $, t = 1', 't = 0.25', '']
+    np.testing.assert_array_equal(*(ax.collections[0].get_array() for ax in (axes[0, 1], axes[1, 2])))
+    assert pyplot.get_fignums() == [figure.number]
+    for wrong, message in ((axes[0], 'each of the 2 panels'), (figure, 'Matplotlib axes'), ([], 'Matplotlib axes')):
+        with pytest.raises(ValueError, match=message):
+            system.visualize(states[:2], ax=wrong)

@@ -28,8 +28,8 @@ def compress(
     snapshots: Callable[[int], list[Block]],
     tolerance: float,
     norm: Norm,
-    unfinished: dict[Hashable, Progress],
-    task: Hashable,
+    unfinished: dict[Hashable, Progress] | None = None,
+    task: Hashable = None,
 ) -> list[Block]:
     """The modes, times their singular values, of several families of snapshots, each to a mean error `tolerance`.
 
@@ -43,6 +43,7 @@ def compress(
     tree = inc_hapod_tree(batches)
     local_error = std_local_eps(tree, tolerance, _OMEGA, pod_on_leafs=False)
     merges = {node.tag: node.parent for node in tree.traverse() if node.is_leaf}
+    unfinished = {} if unfinished is None else unfinished
     done = unfinished.setdefault(key := (task, batches, tolerance), Progress())
     for i in range(done.batches, batches):
         families = snapshots(i)
