@@ -10,6 +10,7 @@ from support.systems import Case
 import pymor_fta as fta
 from pymor_fta.reductors.penalties import split_penalties
 from pymor_fta.reductors.projection import with_skew_envelopes
+from pymor_fta.solvers.matrix_free import Product
 from pymor_fta.solvers.operators.affine import Affine, Summand
 from pymor_fta.solvers.operators.projection import project_affine
 from pymor_fta.solvers.span import Span
@@ -35,6 +36,8 @@ def test_envelopes_of_a_projection():
     both = np.abs(W.T @ T @ V) + np.sqrt(W.T**2 @ (M @ np.abs(V)) ** 2) + np.abs(W.T @ M @ V) / 8
     assert project_affine(affine, W, V).magnitudes[0] == approx(both)
     assert project_affine(affine, W, None).magnitudes[0] == approx(np.abs(W.T @ T) + np.abs(W.T) @ M)
+    hidden = Affine('A', T.shape, ((),), (T,), (Product(M, np.eye(M.shape[1])),))
+    assert project_affine(hidden, W, None).magnitudes[0] == approx(np.abs(W.T @ T) + np.abs(W.T) @ M)
     assert project_affine(affine, None, V).magnitudes[0] == approx(np.abs(T @ V) + M @ np.abs(V))
     assert project_affine(affine, None, None).magnitudes[0] == approx(np.abs(T) + M)
 
