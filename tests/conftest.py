@@ -1,8 +1,10 @@
 import os
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+from support.launch import require
 
 settings.register_profile(
     'seeded', derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
@@ -11,6 +13,20 @@ settings.register_profile('thorough', settings.get_profile('seeded'), max_exampl
 settings.load_profile(os.environ.get('HYPOTHESIS_PROFILE', 'seeded'))
 
 BENCHMARKS = Path(__file__).resolve().parents[2] / 'shared' / 'benchmarks'
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The quick tests run with the extra "test" alone, so a test that needs more counts as slow."""
+    for item in items:
+        if item.get_closest_marker('needs'):
+            item.add_marker(pytest.mark.slow)
+
+
+def pytest_runtest_setup(item):
+    for marker in item.iter_markers('needs'):
+        for module in marker.args:
+            require(find_spec(module), module)
 
 
 @pytest.fixture(scope='session')

@@ -172,8 +172,8 @@ def test_unsymmetric(tmp_path):
     assert first['cost'] == pytest.approx(second['cost']) and max(first['bound'], second['bound']) < 1e-8
 
 
+@pytest.mark.needs('ipyparallel')
 def test_pool_gives_the_serial_result(tmp_path):
-    pytest.importorskip('ipyparallel')
     run(BENCHMARKS, tmp_path, 'pool')
     assert records(tmp_path, 'pool')['built-in']['same_result']
 

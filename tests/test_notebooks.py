@@ -1,8 +1,6 @@
 """The notebooks in examples/ are stored with their outputs, and run without errors or noise."""
 
-import importlib
 import json
-import os
 import re
 from pathlib import Path
 
@@ -14,10 +12,6 @@ NOTEBOOKS = sorted(EXAMPLES.glob('*.ipynb'))
 PROGRESS_BAR = re.compile(r'[\w -]+: +(\d+%\|.*\| \d+/\d+|step \d+) \[\d+:\d\d[^]]*\]')
 
 each_notebook = pytest.mark.parametrize('path', NOTEBOOKS, ids=lambda path: path.stem)
-
-
-def require(name):
-    return importlib.import_module(name) if os.environ.get('CI') else pytest.importorskip(name)
 
 
 def noise(stderr):
@@ -56,11 +50,13 @@ def test_a_notebook_is_stored_small_with_its_pictures_and_no_path(path):
     assert all(output['output_type'] != 'error' and output.get('name') != 'stderr' for output in outputs)
 
 
-@pytest.mark.slow
+@pytest.mark.needs('nbclient', 'ipykernel')
 @each_notebook
 def test_a_notebook_runs_quietly_and_draws(path, tmp_path, monkeypatch):
-    nbformat, nbclient, jupyter = require('nbformat'), require('nbclient'), require('jupyter_client')
-    require('ipykernel')
+    import jupyter_client as jupyter
+    import nbclient
+    import nbformat
+
     monkeypatch.delenv('MPLBACKEND', raising=False)  # It would replace Jupyter's inline pictures.
     notebook = nbformat.read(path, as_version=4)
     nbformat.validate(notebook)

@@ -1,7 +1,5 @@
 """The library with pyMOR's own models, algorithms and back ends."""
 
-import os
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -215,13 +213,10 @@ def test_a_data_driven_level_is_certified(kind):
     assert fom.control_norm(certified.control - exact.control, mu) <= certified.bounds.control < exact.control_norm / 4
 
 
-@pytest.mark.slow
+@pytest.mark.needs('ngsolve')
 @pytest.mark.parametrize('opaque', [False, True])
 def test_the_whole_chain_runs_on_ngsolve(monkeypatch, opaque):
-    if os.environ.get('CI'):
-        import ngsolve as ngs
-    else:
-        ngs = pytest.importorskip('ngsolve')
+    import ngsolve as ngs
     from netgen.geom2d import unit_square
     from pymor.bindings.ngsolve import NGSolveMatrixOperator, NGSolveVectorSpace
 

@@ -1,14 +1,12 @@
 """Models that several threads share give the answers of one thread."""
 
 import logging
-import os
 import pickle
 import sys
 import threading
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -23,10 +21,7 @@ from pymor_fta.solvers import pardiso_solver
 from pymor_fta.solvers.span import Span
 
 pytestmark = pytest.mark.filterwarnings('error')
-needs_large = pytest.mark.skipif(
-    not (find_spec('pypardiso') or os.environ.get('CI')), reason='the extra "large" is not installed'
-)
-LARGE = [needs_large, pytest.mark.slow]
+large = pytest.mark.needs('pypardiso')
 
 GRID = fta.TimeGrid.uniform(0.5, 6)
 MUS = rod.unseen(12)
@@ -90,7 +85,7 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize('kind', [pytest.param(kind, marks=LARGE if kind == 'PARDISO' else ()) for kind in MODELS])
+@pytest.mark.parametrize('kind', [pytest.param(kind, marks=large if kind == 'PARDISO' else ()) for kind in MODELS])
 def test_a_model_gives_the_serial_answers(kind, tmp_path):
     def answer(model, mu):
         solution = model.optimize(mu)
@@ -131,8 +126,7 @@ def test_a_system_gives_the_serial_trajectories(reduced):
     np.testing.assert_allclose(in_threads(answer, MUS), list(map(answer, MUS)), rtol=1e-9)
 
 
-@pytest.mark.slow
-@needs_large
+@large
 def test_pardiso_factorises_a_shared_operator_once(monkeypatch):
     operator, solver = NumpyMatrixOperator(rod.matrices()[0]), fta.PardisoSolver()
     calls, factorize = [], pardiso_solver._factorize

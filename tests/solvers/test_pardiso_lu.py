@@ -1,8 +1,5 @@
 """The LU factorisation for large unsymmetric systems, and SuperLU as its reserve."""
 
-import os
-from importlib.util import find_spec
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -11,9 +8,7 @@ import pymor_fta as fta
 from pymor_fta.solvers.factors import choice, pardiso, sparse
 from pymor_fta.types import SingularError
 
-pytestmark = pytest.mark.skipif(
-    not (find_spec('pypardiso') or os.environ.get('CI')), reason='the extra "large" is not installed'
-)
+pytestmark = pytest.mark.needs('pypardiso')
 
 
 def convection(cells, speed=3.0):

@@ -1,11 +1,9 @@
 import gc
 import logging
-import os
 import pickle
 import subprocess
 import sys
 import weakref
-from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -29,15 +27,8 @@ from pymor_fta.solvers.operators.actions import OperatorAction
 from pymor_fta.solvers.threads import single_blas_thread, single_core, usable_cores
 from pymor_fta.types import SingularError
 
-needs_large = pytest.mark.skipif(
-    not (find_spec('pypardiso') or os.environ.get('CI')), reason='the extra "large" is not installed'
-)
-LARGE = [needs_large, pytest.mark.slow]
-each_cholesky = pytest.mark.parametrize('cholesky', [QdldlCholesky, pytest.param(PardisoCholesky, marks=LARGE)])
-
-
-def large(test):
-    return needs_large(pytest.mark.slow(test))
+large = pytest.mark.needs('pypardiso')
+each_cholesky = pytest.mark.parametrize('cholesky', [QdldlCholesky, pytest.param(PardisoCholesky, marks=large)])
 
 
 def laplacian(*sides, free_ends=False):
@@ -265,7 +256,7 @@ class Census:
 
 @pytest.mark.slow
 @pytest.mark.parametrize('allowed', [1, 3, 5])
-@pytest.mark.parametrize('kind', ['qdldl', 'lu', pytest.param('pardiso', marks=LARGE)])
+@pytest.mark.parametrize('kind', ['qdldl', 'lu', pytest.param('pardiso', marks=large)])
 def test_the_memory_budget_holds_and_changes_no_result(kind, allowed, monkeypatch):
     options = {'convection': 0.3 * (kind == 'lu'), 'solver': fta.PardisoSolver() if kind == 'pardiso' else None}
     unlimited = heat(11, 10, 10, **options)
