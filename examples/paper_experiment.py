@@ -2,7 +2,6 @@
 
 It builds the paper's five reduced models and that of `reduce`, prints their table beside the published one as Markdown,
 and draws the paper's plots. Runs with --only merge in the output folder, and may overlap in time.
-S is the time of one scipy.sparse.linalg.spsolve with a step matrix of the problem, in the same run.
 """
 
 import argparse

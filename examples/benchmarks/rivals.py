@@ -87,7 +87,7 @@ def measure(options: Namespace, store: Store) -> None:
     for name in options.rivals or METHODS:
         announce(f'rivals: {name}')
         if name == 'casadi' and find_spec('casadi') is None:
-            announce("CasADi is left out. It comes with pip install 'pymor-fta[benchmarks]'.")
+            announce('It is left out, and comes with the extra "benchmarks".')
             continue
         for record in in_fresh_process(stages, name, options, time_limit=options.time_limit):
             store.save(group(options), name, {'label': METHODS[name][0], 'time_limit': options.time_limit, **record})

@@ -19,7 +19,7 @@ from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.solution import ControlSolution
 from pymor_fta.progress import progress_bar
 from pymor_fta.reductors.base import Reductor, check_control_model
-from pymor_fta.solvers.workers import check_pool, mapper
+from pymor_fta.solvers.workers import batches_of, check_pool, mapper
 from pymor_fta.types import Array, SingularError
 
 _BATCH = 8
@@ -140,8 +140,7 @@ def error_analysis(
     records: dict[str, list[tuple[float, ...]]] = {name: [] for name in reductions}
     models = [fom, *(reduction.rom for reduction in reductions.values())]
     with mapper(pool, models) as map_items, progress_bar('error analysis', progress, len(parameters)) as bar:
-        for start in range(0, len(parameters), _BATCH):
-            batch = parameters[start : start + _BATCH]
+        for batch in batches_of(parameters, _BATCH):
             for mu, (exact, *answers) in zip(batch, map_items(_answers, batch), strict=True):
                 for (name, reduction), answer in zip(reductions.items(), answers, strict=True):
                     records[name].append(_compare(fom, mu, exact, answer, reduction.reductor))

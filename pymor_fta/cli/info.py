@@ -12,8 +12,8 @@ from pymor_fta.estimators.online.base import NoEstimator
 from pymor_fta.estimators.online.gap_estimator import GapEstimator
 from pymor_fta.io.problem_file.reader import load_problem
 from pymor_fta.io.rom.file import load_rom
+from pymor_fta.messages import counted
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.models.ltv import counted
 from pymor_fta.models.problem import ScaledParameterSpace
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.parameters.columns import column_names

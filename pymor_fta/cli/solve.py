@@ -21,10 +21,9 @@ from pymor_fta.discrete.gap.bounds import ErrorBounds
 from pymor_fta.io.problem_file.reader import load_problem
 from pymor_fta.io.rom.archive import Json
 from pymor_fta.io.rom.file import load_rom
-from pymor_fta.models.ltv import counted
+from pymor_fta.messages import counted, describe_unknown
 from pymor_fta.models.solution import ControlSolution
 from pymor_fta.parameters.columns import column_names
-from pymor_fta.parameters.expression import describe_unknown
 from pymor_fta.plot.signals import Limits
 
 _Result: TypeAlias = 'Mapping[str, _Result] | ErrorBounds | np.ndarray | str | float'

@@ -13,8 +13,8 @@ from pymor_fta.cli.csv_file import numbered, reads_as_value, write_csv
 from pymor_fta.cli.files import is_standard_output
 from pymor_fta.io.matrices.arrays import prefix_errors
 from pymor_fta.io.matrices.named_columns import read_named_columns
+from pymor_fta.messages import counted
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.models.ltv import counted
 from pymor_fta.models.queries.many import Outcome, outcomes_of
 from pymor_fta.models.queries.rows import RowCheck
 from pymor_fta.models.solution import ControlSolution

@@ -8,8 +8,8 @@ import numpy as np
 from pymor.parameters.base import Mu
 
 from pymor_fta.discrete.recursion import Recursion
+from pymor_fta.discrete.step_factors import StepFactors
 from pymor_fta.discrete.system import (
-    REDUCED_CAUSES,
     System,
     explaining_singular_mass,
     refuse_final_adjoint,
@@ -17,15 +17,14 @@ from pymor_fta.discrete.system import (
 )
 from pymor_fta.discrete.trajectory import Loads, Source, Trajectory, stacked
 from pymor_fta.lazy import lazy_property
-from pymor_fta.solvers.dirichlet import rounded
 from pymor_fta.solvers.factors.condition import SINGULAR_CONDITION, entrywise_condition, has_empty_line
 from pymor_fta.solvers.factors.dense import CongruentFactor, DensePencil
-from pymor_fta.solvers.matrices import apply_to_columns, columns_of, combine, dense, has_entries, submatrix
+from pymor_fta.solvers.matrices import apply_to_columns, columns_of, dense, has_entries, submatrix
 from pymor_fta.solvers.operators.affine import AffineTable
 from pymor_fta.solvers.threads import usable_cores
 from pymor_fta.solvers.vectors.blocks import add_to, empty_stack, is_finite, zeros
 from pymor_fta.solvers.vectors.rounding import entry_sizes
-from pymor_fta.types import ROUNDING, UNDERFLOW, Array, Block, Factor, OverflowingError, Pencil, SingularError
+from pymor_fta.types import ROUNDING, UNDERFLOW, Array, Block, Factor, OverflowingError, SingularError
 
 _MAX_REFINEMENTS = 5
 # A trajectory of more entries than this is not formed unless it is asked for.
@@ -35,9 +34,8 @@ _MAX_AT_ONCE = 2**17
 class Dynamics:
     """The steps of `system` at the parameter `mu`. States are blocks of shape (n, columns).
 
-    Each distinct step matrix E − θτA is factorised once, as long as the factors fit the memory budget. With `refine`,
-    each solve is refined until every row is met to rounding, which is the default for small systems. Without it,
-    steps may share a factorisation, and the caller checks the result.
+    With `refine`, each solve is refined until every row is met to rounding, which is the default for small systems.
+    Without it, steps may share a factorisation, and the caller checks the result.
     """
 
     def __init__(self, system: System, mu: Mu, refine: bool | None = None) -> None:
@@ -52,17 +50,9 @@ class Dynamics:
         self.refines = system.small and self._has_entries if refine is None else refine
         self._mass = (self.E.first, self.E.first.T)
         self._reach = (self.theta * self.widths).tolist()
-        self._weights = np.hstack(
-            [self.E.table.repeat(self.steps, 0), self.A.table * -(self.theta * self.widths)[:, None]]
-        )
-        first_use: dict[bytes, int] = {}
-        self._slots = [first_use.setdefault(key.tobytes(), k) for k, key in enumerate(rounded(self._weights))]
-        self.distinct_steps = len(first_use)
-        self._factors: dict[int, Factor] = {}
+        self.factors = StepFactors(system, mu, self.E, self.A, share=not self.refines)
         self._congruent_mass = (np.zeros(0), np.zeros(0))
         self._recursions: dict[bool, Recursion | None] = {}
-        self._conditions: dict[int, float] = {}
-        self._tests_steps = False
 
     def operators(self, transposed: bool) -> tuple[AffineTable, AffineTable]:
         """E and A, or their transposes."""
@@ -74,13 +64,11 @@ class Dynamics:
         if '_mass_factor' in vars(self):
             vars(other)['_mass_factor'] = self._mass_factor
         if system.A.separable or system.A.timeless:
-            known = {self._weights[slot].tobytes(): factor for slot, factor in self._factors.items()}
-            keys = {slot: other._weights[slot].tobytes() for slot in set(other._slots)}
-            other._factors = {slot: known[key] for slot, key in keys.items() if key in known}
+            other.factors.take_over(self.factors)
         return other
 
     def release_factors(self) -> None:
-        self._factors.clear()
+        self.factors.release()
         self._recursions.clear()
 
     def step(self, k: int, state: Block, source: Block | None, transposed: bool = False) -> tuple[Block, Block]:
@@ -88,8 +76,7 @@ class Dynamics:
 
         A `source` with fewer columns drives the last ones.
         """
-        factor = self._factors.get(self._slots[k]) or self._factorize(k, transposed)
-        mean = self._solve_step(k, factor, state, source, transposed)
+        mean = self._solve_step(k, self.factors.of(k, transposed), state, source, transposed)
         return mean, mean if self.theta == 1 else state + (mean - state) / self.theta
 
     def _solve_step(self, k: int, factor: Factor, state: Block, source: Block | None, transposed: bool) -> Block:
@@ -100,7 +87,7 @@ class Dynamics:
             rhs = (state.T @ self._congruent_mass[1]).T
             if source is not None:
                 rhs[:, rhs.shape[1] - source.shape[1] :] += self._reach[k] * (source.T @ factor.congruence).T
-            return (factor.solve_transformed(rhs).T @ factor.congruence.T).T
+            return factor.solve_congruent(rhs)
         rhs = apply_to_columns(self._mass[transposed], state)
         if source is not None:
             rhs = add_to(rhs, slice(rhs.shape[1] - source.shape[1], None), self._reach[k] * source)
@@ -108,7 +95,7 @@ class Dynamics:
             mean = factor.solve(rhs, transposed)
             return self._refined(factor, rhs, mean, transposed, k) if self.refines else mean
         except SingularError as error:
-            raise self._singular_step(error) from error
+            raise self.factors.explained(error) from error
 
     def _refined(self, factor: Factor, rhs: Block, solution: Block, transposed: bool, k: int | None = None) -> Block:
         """Iterative refinement with the matrix of step k, or with E, until each row is met or stops improving."""
@@ -131,9 +118,9 @@ class Dynamics:
         for k in reversed(range(self.steps)) if transposed else range(self.steps):
             mean, state = self.step(k, state, source(k), transposed)
             yield k, mean, state
-        self._check_finite(state)
+        self.check_finite(state)
 
-    def _check_finite(self, state: Block) -> None:
+    def check_finite(self, state: Block) -> None:
         if not is_finite(state):
             raise OverflowingError(f'A: the states overflow at mu = {self.mu}, because the system is unstable there.')
 
@@ -151,7 +138,7 @@ class Dynamics:
         if (recursion := self._recursion(transposed)) is not None:
             sources = stacked(source, means.shape)
             recursion.fill(trajectory, None if sources is None else sources * self._reaches, self.theta)
-            self._check_finite(states[0 if transposed else -1])
+            self.check_finite(states[0 if transposed else -1])
             return trajectory
         for k, mean, new in self.sweep(start, source, transposed):
             states[k] = new
@@ -166,12 +153,11 @@ class Dynamics:
     def _recursion(self, transposed: bool) -> Recursion | None:
         if self.refines or not (self.system.projected and self.size and isinstance(self._mass[0], np.ndarray)):
             return None
-        if not self._factors:
-            self._factorize(self.steps - 1 if transposed else 0, transposed)
-        key = transposed and not (isinstance(self._pencil, DensePencil) and self._pencil.symmetric)
+        if not self.factors.count:
+            self.factors.of(self.steps - 1 if transposed else 0, transposed)
+        key = transposed and not self.factors.dense_and_symmetric
         if key not in self._recursions:
-            factors = [self._factors.get(slot) for slot in self._slots]
-            self._recursions[key] = Recursion.if_shared(factors, self._mass[key], key)
+            self._recursions[key] = Recursion.if_shared(self.factors.at_hand(), self._mass[key], key)
         return self._recursions[key]
 
     @property
@@ -188,7 +174,7 @@ class Dynamics:
         """Whether two sweeps can run side by side, and gain by it. For that all steps have to be factorised."""
         if self.system.small or self.system.solver is not None or not self._has_entries:
             return False
-        return usable_cores() > 1 and self._factors.keys() == set(self._slots)
+        return usable_cores() > 1 and self.factors.count == self.factors.distinct
 
     def driven(self, inputs: Array, with_data: bool | Array) -> tuple[Block, Source]:
         """The start and the source of the forward sweep for `inputs` of shape (K, m, columns).
@@ -258,7 +244,8 @@ class Dynamics:
                 'Other schemes let the unknowns without mass oscillate. Use theta = 1, or eliminate those unknowns.'
                 f'{self.system.mass_hint}'
             )
-        self._tests_steps = self._has_entries and not self.system.projected
+        # A regular E keeps short steps regular. Without it, a singular step is an easy mistake to make.
+        self.factors.tests_conditions = self._has_entries and not self.system.projected
 
     def require_final_adjoint(self) -> None:
         if self.algebraic:
@@ -272,16 +259,6 @@ class Dynamics:
     @property
     def _where(self) -> str:
         return '' if self.system.E.constant else f' at mu = {self.mu}'
-
-    def step_condition(self, k: int) -> float:
-        """By how much the matrix of step k amplifies a relative change of its entries. Infinite if they are hidden."""
-        slot = self._slots[k]
-        if self._has_entries and slot not in self._conditions:
-            factor = self._factors.get(slot) or self._factorize(k, False)
-            envelopes = self.E.magnitude.terms + self.A.magnitude.terms
-            envelope = combine(np.abs(self._weights[slot]), envelopes)
-            self._conditions[slot] = entrywise_condition(factor, envelope, self.system.rows.free)
-        return self._conditions.get(slot, np.inf)
 
     def adjoint_state(self, functional: Block) -> Block:
         """E⁻ᵀ `functional`, which is zero in the Dirichlet rows."""
@@ -309,43 +286,3 @@ class Dynamics:
                 raise SingularError('it is zero')
             pencil = system.mass_pencil if system.E.separable else system.rows.pencil(self.E.terms, system.solver)
             return pencil.factorize(self.E.table)[0]
-
-    @lazy_property
-    def _pencil(self) -> Pencil:
-        if self.system.E.separable and self.system.A.separable:
-            return self.system.step_pencil if self.refines else self.system.shared_step_pencil
-        return self.system.rows.pencil(self.E.terms + self.A.terms, self.system.solver)
-
-    def _capacity(self) -> int:
-        return max(1, int(self.system.memory_budget // max(self._pencil.factor_bytes, 1)))
-
-    def _singular_step(self, cause: SingularError) -> SingularError:
-        if self.system.projected:
-            return SingularError(f'The reduced step matrix is singular at mu = {self.mu}. {REDUCED_CAUSES}')
-        if self._tests_steps:
-            return SingularError(
-                f'A and E: E is singular, and so is the step matrix E - theta*tau*A at mu = {self.mu} ({cause}). The '
-                'equations then leave some unknowns undetermined, as in a singular pencil. Ground each floating part, '
-                'fix one value of a pressure or a potential, and remove redundant constraints.'
-            )
-        return SingularError(
-            f'A and E: the step matrix E - theta*tau*A is singular at mu = {self.mu} ({cause}). '
-            'Check their signs and boundary conditions, or change the time_grid.'
-        )
-
-    def _factorize(self, k: int, backwards: bool) -> Factor:
-        """Factorise step k together with as many of the steps ahead as the budget holds."""
-        capacity = self._capacity()
-        ahead = list(dict.fromkeys(self._slots[k::-1] if backwards else self._slots[k:]))[:capacity]
-        missing = [slot for slot in ahead if slot not in self._factors]
-        behind = sorted(self._factors.keys() - set(ahead), key=lambda slot: abs(slot - k))
-        for slot in behind[capacity - len(ahead) :]:
-            del self._factors[slot]
-        try:
-            self._factors.update(zip(missing, self._pencil.factorize(self._weights[missing]), strict=True))
-            # A regular E keeps short steps regular. Without it, a singular step is an easy mistake to make.
-            if self._tests_steps and any(self.step_condition(slot) > SINGULAR_CONDITION for slot in missing):
-                raise SingularError('rounding decides its inverse')
-        except SingularError as error:
-            raise self._singular_step(error) from error
-        return self._factors[self._slots[k]]

@@ -76,6 +76,15 @@ def minimize(problem: LeastSquares[Result_co], box: Box | None) -> Result_co:
     return _semismooth_newton(problem, box[0][:, None], box[1][:, None])
 
 
+def snapped(control: Array, limits: Box, at_lower: Array, at_upper: Array) -> Array:
+    """`control` (m, K) within its `limits`, and exactly at those that the flat masks name.
+
+    The gap grows with the root of the distance to an active limit.
+    """
+    below, above = (mask.reshape(control.shape[::-1]).T for mask in (at_lower, at_upper))
+    return np.where(below, limits[0], np.where(above, limits[1], np.clip(control, *limits)))
+
+
 def _semismooth_newton(problem: LeastSquares[Result_co], lower: Array, upper: Array) -> Result_co:
     """Newton's method on the dual, which is strongly convex, so an exact line search makes it converge globally."""
     control = np.clip(0, lower, upper)

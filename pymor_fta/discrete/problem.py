@@ -14,9 +14,9 @@ from pymor.parameters.base import Mu
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.limits.terms import LimitedOutputs, RateTerms
 from pymor_fta.discrete.many_inputs.sparse_metric import FactoredWeight, SparseMetric
-from pymor_fta.discrete.optimizers import Box
+from pymor_fta.discrete.optimizers import Box, snapped
 from pymor_fta.discrete.trajectory import Loads, Source, Trajectory, no_source
-from pymor_fta.discrete.weights import ControlMetric, all_diagonal, check_semidefinite
+from pymor_fta.discrete.weights import ControlMetric, all_diagonal, check_semidefinite, symmetric_stack, weight_root
 from pymor_fta.lazy import lazy_property
 from pymor_fta.solvers.matrices import columns_of, dense, has_entries
 from pymor_fta.solvers.operators.affine import Affine, AffineTable
@@ -220,6 +220,11 @@ class ControlProblem:
         path = self._tracking_target.magnitude.apply_steps(np.ones((self.dynamics.steps, 1, 1)))
         return np.vstack([final, path.reshape(-1, 1)])
 
+    @lazy_property
+    def unit_paths(self) -> Array:
+        """For each step, the multipliers (τ_k W_k)^(−½) of the tracked outputs. Together they are orthonormal."""
+        return weight_root(symmetric_stack(self.tracking_weight)) / np.sqrt(self.dynamics.widths)[:, None, None]
+
     def final_state(self, controls: Array) -> Block:
         """Where a block of controls leads from zero, without forcing."""
         state, source = self.dynamics.driven(self.metric.inputs_of(controls), False)
@@ -333,11 +338,8 @@ class ControlProblem:
         control = self.metric.control(coordinates)
         if self.cost.limits is None or self.box is None:
             return control
-        # An active bound is met exactly, since the gap grows with the root of the distance to it.
-        lower, upper = self.cost.limits
-        sides = (coordinates <= self.box[0] + reach, coordinates >= self.box[1] - reach)
-        below, above = (side.reshape(control.shape[::-1]).T for side in sides)
-        return np.where(below, lower, np.where(above, upper, np.clip(control, lower, upper)))
+        active = coordinates <= self.box[0] + reach, coordinates >= self.box[1] - reach
+        return snapped(control, self.cost.limits, *active)
 
     def candidate(self, control: Array) -> Candidate:
         """A control from elsewhere."""

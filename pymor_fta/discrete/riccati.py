@@ -91,8 +91,7 @@ class RiccatiLeastSquares:
     @lazy_property
     def tracking_factors(self) -> Array:
         """For each step an L with LLᵀ = W / τ."""
-        stack = symmetric_stack(self.problem.tracking_weight)
-        return stack @ weight_root(stack) / np.sqrt(self.problem.dynamics.widths)[:, None, None]
+        return symmetric_stack(self.problem.tracking_weight) @ self.problem.unit_paths
 
 
 class _Feedback:

@@ -11,7 +11,7 @@ from pymor.parameters.base import Mu
 from pymor.solvers.interface import Solver
 
 from pymor_fta.solvers.dirichlet import DirichletRows, driven_rows_hint
-from pymor_fta.solvers.matrices import is_zero
+from pymor_fta.solvers.matrices import is_symmetric, is_zero
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.types import Factor, Grid, Pencil, SingularError
 
@@ -102,6 +102,16 @@ class System:
     @cached_property
     def findings(self) -> dict[str, bool]:
         """What was found at one parameter, and holds at all."""
+        return {}
+
+    def symmetric_terms(self, affine: Affine) -> list[bool]:
+        """Which terms of a square sum are known to be symmetric on the free rows."""
+        if affine not in self._symmetries:
+            self._symmetries[affine] = [is_symmetric(self.rows.interior(term)) for term in affine.terms]
+        return self._symmetries[affine]
+
+    @cached_property
+    def _symmetries(self) -> dict[Affine, list[bool]]:
         return {}
 
     @cached_property

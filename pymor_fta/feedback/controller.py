@@ -65,9 +65,8 @@ class Controller:
         posed = model.fom if isinstance(model, AdaptiveControlModel) else model
         _check_kind(posed)
         self.mu = arguments.parse_mu(model.parameters, mu)
-        self.horizon = posed.system.time_grid.steps if horizon is None else arguments.check_count('horizon', horizon)
-        if self.horizon > MAX_STEPS:
-            raise ValueError(f'horizon must be at most {MAX_STEPS}, but is {self.horizon}.')
+        steps = posed.system.time_grid.steps if horizon is None else horizon
+        self.horizon = arguments.check_count('horizon', steps, 1, MAX_STEPS)
         self._posed = posed
         with single_blas_thread():
             self.planner = _planner_for(model, self.mu, self.horizon)
@@ -96,8 +95,7 @@ class Controller:
         previous_control
             The control of the step before, for limits and weights of the rates. The default is the model's.
         """
-        if (step := arguments.check_count('step', step, 0)) > _LAST_STEP:
-            raise ValueError(f'step must be at most {_LAST_STEP:.0e}, but is {step}.')
+        step = arguments.check_count('step', step, 0, _LAST_STEP)
         previous = self._posed.previous_control
         if previous_control is not None:
             previous = arguments.as_entries(previous_control, 'previous_control', self._posed.system.dim_input)

@@ -134,9 +134,7 @@ def closed_loop(
         raise ValueError('observer must be an Observer of this very controller.')
     model = controller.planner.model
     simulated = Plant(plant, controller.mu if mu is None else mu, state)
-    count = simulated.system.time_grid.steps if steps is None else check_count('steps', steps)
-    if count > MAX_STEPS:
-        raise ValueError(f'steps must be at most {MAX_STEPS}, but is {count}.')
+    count = simulated.system.time_grid.steps if steps is None else check_count('steps', steps, 1, MAX_STEPS)
     simulated.check_fits(model, count)
     deviations = (
         as_deviations(input_noise, 'input_noise', model.system.dim_input),

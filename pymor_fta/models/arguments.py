@@ -270,7 +270,8 @@ def check_tolerance(name: str, value: object) -> float:
     return float(value)
 
 
-def check_count(name: str, value: object, least: int = 1) -> int:
-    if isinstance(value, bool) or not (isinstance(value, Integral) and int(value) >= least):
-        raise ValueError(f'{name} must be a whole number of at least {least}, but is {value!r}.')
+def check_count(name: str, value: object, least: int = 1, most: float = math.inf) -> int:
+    if isinstance(value, bool) or not (isinstance(value, Integral) and least <= int(value) <= most):
+        span = f'of at least {least}' if most == math.inf else f'from {least} to {most}'
+        raise ValueError(f'{name} must be a whole number {span}, but is {value!r}.')
     return int(value)

@@ -1,7 +1,6 @@
 """The optimal control problem."""
 
 import math
-import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, Self
@@ -14,20 +13,22 @@ from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
 from pymor_fta.discrete.continuous_adjoint import ContinuousAdjointProblem
 from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.gains import adjoint_gain, terminal_gain
+from pymor_fta.discrete.gains import adjoint_gain
 from pymor_fta.discrete.gap.answer import Answer, checked_answer
-from pymor_fta.discrete.gap.bounds import ROUNDING_REMEDY, ErrorBounds, gap_bounds, no_bounds, without_final_adjoint
+from pymor_fta.discrete.gap.bounds import ErrorBounds, without_final_adjoint
 from pymor_fta.discrete.limits.problem import LimitedProblem
 from pymor_fta.discrete.many_inputs.coupled_limits import nearest_feasible
 from pymor_fta.discrete.optimum import find_optimum
 from pymor_fta.discrete.problem import Candidate, ControlProblem
 from pymor_fta.discrete.trajectory import no_source
 from pymor_fta.discrete.weights import ControlMetric
+from pymor_fta.messages import counted
 from pymor_fta.models import arguments
 from pymor_fta.models.base import ControlModel
 from pymor_fta.models.cost import Tracking, as_tracking, check_cost, split_cost
-from pymor_fta.models.limits import OutputLimits, as_limits, as_output_limits, for_any_grid, mapped_limits
-from pymor_fta.models.ltv import LTVModel, counted, describe_sizes
+from pymor_fta.models.full_bounds import full_bounds, warn_of_bounds, warn_of_rounding
+from pymor_fta.models.limits import OutputLimits, as_limits, as_output_limits, check_within, for_any_grid, mapped_limits
+from pymor_fta.models.ltv import LTVModel, describe_sizes
 from pymor_fta.models.model_map import ModelMap
 from pymor_fta.models.prepared.programs import FullProgram, ProgramResult
 from pymor_fta.models.queries.gradient import cost_gradient
@@ -159,13 +160,7 @@ class OptimalControlModel(ControlModel):
         """
         control = self._as_control(control)
         if self.control_bounds is not None:
-            lower, upper = self.control_bounds
-            if (outside := (control < lower) | (control > upper)).any():
-                i, k = np.argwhere(outside)[0]
-                raise ValueError(
-                    f'control is not feasible: input {i} in step {k} is {control[i, k]:.17g}, outside the '
-                    f'control_bounds [{lower[i, k]:g}, {upper[i, k]:g}]. Clip it first.'
-                )
+            check_within(self.control_bounds, control)
 
         def evaluate(problem: ControlProblem) -> tuple[Candidate, Block]:
             candidate = problem.candidate(control)
@@ -279,36 +274,13 @@ class OptimalControlModel(ControlModel):
         return self.adjoint == 'discrete'
 
     def _bounds(self, answer: Answer, adjoint: Block) -> ErrorBounds:
-        problem = answer.problem
-        if isinstance(problem, ContinuousAdjointProblem):
-            return no_bounds(
-                "adjoint='continuous' does not minimise the discrete cost. Use the default, or certify the control."
-            )
-        gap, gain, output_bound = answer.gap, self._adjoint_gain(problem), np.inf
-        if not self.discrete_cost.penalises_final and (output_bound := answer.output_distance) == np.inf:
-            output_bound = terminal_gain(problem) * gap.control_bound + answer.output_floor
-        return gap_bounds(
-            answer,
-            gap,
-            'exact duality gap of the full model, plus the round-off floor',
-            adjoint_gain=gain,
-            adjoint_defect=answer.adjoint_floor(gain),
-            free_output_bound=output_bound,
-        )
+        return full_bounds(answer, self._adjoint_gain)
 
     def _optimal_solution(self, answer: Answer, adjoint: Block, certify: bool) -> ControlSolution:
         """The solution, with a warning if rounding may have made it worthless."""
         solution = self._solution(answer, adjoint, certify)
         if self.adjoint == 'discrete' and (certify or answer.candidate.doubtful):
-            bound, size = answer.gap.control_bound, solution.control_norm
-            # A control that is exactly zero has no size to lose, as long as its bound is the least one.
-            if not bound <= (size or 2 * answer.least_floor):
-                warnings.warn(
-                    f'The error bound of the control, {bound:.2g}, exceeds its norm, {size:.2g}, at mu = '
-                    f'{answer.problem.mu}: {answer.cause_of_floor}. {ROUNDING_REMEDY}',
-                    RuntimeWarning,
-                    stacklevel=3,
-                )
+            warn_of_rounding(answer, solution.control_norm)
         return solution
 
     def warn_if_worthless(self, solution: ControlSolution, mu: MuLike) -> ControlSolution:
@@ -317,13 +289,7 @@ class OptimalControlModel(ControlModel):
         :meta private:
         """
         if (bounds := solution.bounds) is not None and not bounds.control < (solution.control_norm or np.inf):
-            cause = ROUNDING_REMEDY if bounds.control < np.inf else f'It has {bounds.method}'
-            warnings.warn(
-                f'The error bound of the control, {bounds.control:.2g}, exceeds its norm, {solution.control_norm:.2g}, '
-                f'at mu = {arguments.parse_mu(self.parameters, mu)}. {cause}',
-                RuntimeWarning,
-                stacklevel=3,
-            )
+            warn_of_bounds(bounds, solution.control_norm, arguments.parse_mu(self.parameters, mu))
         return solution
 
     @property

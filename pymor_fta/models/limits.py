@@ -78,6 +78,16 @@ def as_output_limits(limits: OutputLimits | None, system: LTVModel) -> OutputLim
     return OutputLimits(lower, upper, operator, penalty)
 
 
+def check_within(control_bounds: tuple[Array, Array], control: Array) -> None:
+    lower, upper = control_bounds
+    if (outside := (control < lower) | (control > upper)).any():
+        i, k = np.argwhere(outside)[0]
+        raise ValueError(
+            f'control is not feasible: input {i} in step {k} is {control[i, k]:.17g}, outside the '
+            f'control_bounds [{lower[i, k]:g}, {upper[i, k]:g}]. Clip it first.'
+        )
+
+
 def mapped_limits(model: Model, function: Callable[[Array, Array], tuple[Array, Array]]) -> dict[str, Any]:
     """The keywords for all limits that a control `model` has, with `function` applied to each pair of tables."""
     pairs = {name: getattr(model, name) for name in ('control_bounds', 'rate_limits')}

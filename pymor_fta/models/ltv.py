@@ -8,29 +8,26 @@ from typing import Any, Literal, Self, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 from pymor.analyticalproblems.functions import Function
-from pymor.bindings.scipy import ScipyLUSolveSolver, ScipySpSolveSolver
 from pymor.models.interface import Model
 from pymor.models.iosys import LTIModel
-from pymor.operators.constructions import IdentityOperator, LincombOperator
-from pymor.operators.interface import Operator
-from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.operators.constructions import IdentityOperator
 from pymor.parameters.base import Mu, Parameters
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
-from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.system import System
 from pymor_fta.discrete.trajectory import no_source
-from pymor_fta.discrete.trial_vectors import looks_positive, looks_symmetric, trial_vectors
+from pymor_fta.discrete.trial_vectors import looks_positive, trial_vectors
+from pymor_fta.messages import counted
 from pymor_fta.models import arguments
 from pymor_fta.models.conversion import StateSpace, ltv_arguments
 from pymor_fta.models.lti import lti_of
 from pymor_fta.models.structures.second_order import first_order_arguments
+from pymor_fta.models.system import default_product, split_system
 from pymor_fta.models.time_grid import TimeGrid
-from pymor_fta.solvers.dirichlet import DirichletRows, clear_rows, decoupled_rows, find_dirichlet_rows
-from pymor_fta.solvers.matrices import has_entries, is_nearly_symmetric
-from pymor_fta.solvers.operators.splitting import MatrixHook, constrained_rows, dimension_of, to_affine
+from pymor_fta.solvers.matrices import has_entries
+from pymor_fta.solvers.operators.splitting import MatrixHook, to_affine
 from pymor_fta.solvers.spectra import is_inner_product
 from pymor_fta.solvers.threads import single_blas_thread
 from pymor_fta.solvers.vectors.blocks import side_by_side
@@ -39,11 +36,6 @@ from pymor_fta.types import Array, Block, MuLike, OperatorLike
 
 # Values, an expression, or a pyMOR Function of t.
 InputLike: TypeAlias = ArrayLike | Function | None
-
-
-def _default_budget(states: int) -> float:
-    """The larger the system, the more of a workstation's memory its bases and snapshots need."""
-    return max(4e9 - 30_000 * states, 1.5e9)
 
 
 class LTVModel(Model):
@@ -150,7 +142,7 @@ class LTVModel(Model):
         if is_native(system.rows.size):
             trials()  # The envelopes need their noise from the start.
         if product is None:
-            self.product, product_mu = self._mass_as_product(system, ones, trials)
+            self.product, product_mu = default_product(self, system, ones, trials)
         else:
             self.product, product_mu = arguments.as_operator(product, 'product', space, space, declared), None
         affine = to_affine(self.product, 'product', to_matrix, *system.A.shape)
@@ -305,55 +297,7 @@ class LTVModel(Model):
         return arguments.as_signal(0 if input is None else input, 'input', self.dim_input, self.time_grid.steps)
 
     def _split_operators(self) -> System:
-        space, hook, size = self.solution_space, self.to_matrix, dimension_of(self.solution_space)
-        E, A = (to_affine(getattr(self, name), name, hook, size, size) for name in 'EA')
-        B, forcing, initial = (
-            to_affine(getattr(self, name), name, hook, size) for name in ('B', 'forcing', 'initial_data')
-        )
-        C = to_affine(self.C, 'C', hook, columns=size)
-        constrained = constrained_rows(space)
-        if len(constrained) and all(map(has_entries, E.terms + A.terms)):
-            E, B, forcing = (clear_rows(affine, constrained) for affine in (E, B, forcing))
-            A = clear_rows(A, constrained, diagonal=-1)
-        if self.dirichlet_rows == 'auto':
-            fixed = find_dirichlet_rows(E, A, B, C)
-        else:
-            fixed = np.unique(np.array(self.dirichlet_rows))
-            if len(fixed) and not np.isin(fixed, np.flatnonzero(decoupled_rows(E, A, B)[0])).all():
-                raise ValueError("dirichlet_rows must be 'auto', or rows with only a diagonal entry and no input.")
-        rows = DirichletRows(size, fixed.astype(int))
-        budget = _default_budget(rows.size) if self.memory_budget is None else self.memory_budget
-        budget = arguments.check_tolerance('memory_budget', budget)
-        parts = (E, A, B, C, forcing, initial, E, self.time_grid, rows, self._own_solver(size), budget)
-        Q = None if self.symmetrizer is None else to_affine(self.symmetrizer, 'symmetrizer', hook, size, size)
-        return System(*parts, assume_semidefinite=self.assume_semidefinite, symmetrizer=Q)
-
-    def _own_solver(self, size: int) -> Solver | None:
-        if self.solver is not None or not (is_native(size) or isinstance(self.solution_space, NumpyVectorSpace)):
-            return self.solver
-        parts = self.A.operators if isinstance(self.A, LincombOperator) else ()
-        # Other operators carry solvers that suit only their own structure.
-        general = (op for op in (self.A, *parts, self.E) if isinstance(op, LincombOperator | NumpyMatrixOperator))
-        defaults = (type(None), ScipyLUSolveSolver, ScipySpSolveSolver)
-        return next((op.solver for op in general if type(op.solver) not in defaults), None)
-
-    def _mass_as_product(self, system: System, ones: Mu, trials: Callable[[], Block]) -> tuple[Operator, Mu | None]:
-        """The default product, and the parameter at which it is E."""
-        try:
-            mass = system.rows.interior(system.E.at(ones).first)
-        except ValueError:
-            return IdentityOperator(self.solution_space), None
-        if has_entries(mass):
-            suits = is_nearly_symmetric(mass, 1e-12) and (mass.diagonal() > 0).all()
-        else:
-            suits = looks_symmetric(mass, trials()) and looks_positive(mass, trials())
-        if not suits:
-            return IdentityOperator(self.solution_space), None
-        if not self.E.parametric:
-            return self.E, ones
-        if isinstance(self.E, LincombOperator) and not any(part.parametric for part in self.E.operators):
-            return LincombOperator(self.E.operators, self.E.evaluate_coefficients(ones)), ones
-        return self.E.assemble(ones), ones
+        return split_system(self)
 
     def _check(self, trials: Callable[[], Block]) -> None:
         for name, size in (('A', self.order), ('B', self.B.source.dim), ('C', self.dim_output)):
@@ -375,7 +319,3 @@ class LTVModel(Model):
 
 def describe_sizes(system: LTVModel, outputs: int) -> str:
     return ', '.join(map(counted, (system.dim_input, outputs, system.time_grid.steps), ('input', 'output', 'step')))
-
-
-def counted(count: int, noun: str) -> str:
-    return f'{count} {noun}' + 's' * (count != 1)

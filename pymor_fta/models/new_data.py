@@ -9,7 +9,7 @@ from pymor_fta.discrete.problem import FEW_OUTPUTS
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.cost import Tracking
 from pymor_fta.models.limits import OutputLimits
-from pymor_fta.parameters.coefficients import identity
+from pymor_fta.parameters.coefficients import coefficient_key
 from pymor_fta.solvers.operators.affine import Affine
 
 NEW_DATA = (
@@ -61,5 +61,5 @@ def same_sum(first: Affine | None, second: Affine | None) -> bool:
     """Whether two small weights are the same function of the parameters and of time."""
     if first is None or second is None:
         return first is second
-    keys = [list(map(identity, affine.coefficients)) for affine in (first, second)]
+    keys = [list(map(coefficient_key, affine.coefficients)) for affine in (first, second)]
     return keys[0] == keys[1] and np.array_equal(first.dense_terms, second.dense_terms)

@@ -302,20 +302,17 @@ class ReducedControlModel(OptimalControlModel):
             assert solution.bounds is not None
             distances = (adjoints - solution.final_time_adjoint).norm(self.system.product)
             return [(solution.bounds.final_time_adjoint + distance, np.inf) for distance in distances]
-        errors = []
-        for adjoint in (
-            arguments.as_columns(adjoints, 'U', self.solution_space, self._adjoint_rows).T[:, :, None]
-            if len(adjoints)
-            else ()
-        ):
-            with single_blas_thread():
-                answer = self._optimal_answer(mu, True)[0]
-                problem, optimum, bounds = answer.problem, answer.candidate, self._bounds(answer, adjoint)
-                distance = np.inf
-                if self.tracking is None:
-                    distance = problem.output_norm(
-                        self._output_of_adjoint(self.problem_at(mu) if self._for_coordinates else problem, adjoint)
-                        - problem.final_output(optimum)
-                    )
-            errors.append((bounds.final_time_adjoint, bounds.final_output + distance))
-        return errors
+        if not len(adjoints):
+            return []
+        columns = arguments.as_columns(adjoints, 'U', self.solution_space, self._adjoint_rows)
+        with single_blas_thread():
+            answer = self._optimal_answer(mu, True)[0]
+            return [self._errors_of_adjoint(answer, column[:, None]) for column in columns.T]
+
+    def _errors_of_adjoint(self, optimum: Answer, adjoint: Array) -> tuple[float, float]:
+        problem, bounds = optimum.problem, self._bounds(optimum, adjoint)
+        if self.tracking is not None:
+            return bounds.final_time_adjoint, np.inf
+        output = self._output_of_adjoint(self.problem_at(problem.mu) if self._for_coordinates else problem, adjoint)
+        distance = problem.output_norm(output - problem.final_output(optimum.candidate))
+        return bounds.final_time_adjoint, bounds.final_output + distance

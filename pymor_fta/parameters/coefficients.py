@@ -79,7 +79,7 @@ def _as_expression(functional: ParameterFunctional) -> Expression | None:
     return None
 
 
-def identity(coefficient: Coefficient) -> Hashable:
+def coefficient_key(coefficient: Coefficient) -> Hashable:
     """A key that two living coefficients share only if they are the same function."""
     # The parameters tell the constant e from a parameter of that name.
     return tuple(

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 
-from pymor_fta.parameters.expression import describe_unknown
+from pymor_fta.messages import describe_unknown
 
 
 def column_names(parameters: Mapping[str, int]) -> list[str]:

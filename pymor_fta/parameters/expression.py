@@ -1,7 +1,6 @@
 """Scalar expressions of time and parameters, evaluated from a checked syntax tree and never by `eval`."""
 
 import ast
-import difflib
 import functools
 import keyword
 import operator
@@ -13,6 +12,8 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from pymor.parameters.base import Mu
 from pymor.parameters.functionals import ParameterFunctional
+
+from pymor_fta.messages import describe_unknown
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 200
@@ -247,18 +248,6 @@ class _Compiler:
         start = [0.0] if name == 'norm' else []
         formula = _apply(lambda *values: functools.reduce(combine, values, *start), *formulas)
         return ast.Call(ast.Name(name), list(trees), []), formula
-
-
-def describe_unknown(kind: str, name: str, known: list[str]) -> str:
-    """Say that `name` is no known `kind`, and suggest the nearest one or else list them.
-
-    >>> describe_unknown('key', 'Stpes', ['final', 'steps'])
-    "unknown key 'Stpes'; did you mean 'steps'?"
-    """
-    by_lower_case = {candidate.lower(): candidate for candidate in known}
-    if nearest := difflib.get_close_matches(name[:100].lower(), by_lower_case, n=1):
-        return f'unknown {kind} {name!r}; did you mean {by_lower_case[nearest[0]]!r}?'
-    return f'unknown {kind} {name!r}; known: {", ".join(known) or "none"}'
 
 
 def _constant(value: float) -> _Formula:

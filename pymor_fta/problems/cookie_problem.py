@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from pymor.solvers.interface import Solver
 
+from pymor_fta.models.arguments import check_count
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.problem import Problem, ScaledParameterSpace
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.problems.cookie_mesh import SHIPPED_MESH_SIZE, generate_mesh, shipped_mesh
 from pymor_fta.problems.elements import LinearElements, unit_box
-from pymor_fta.problems.sizes import MAX_NODES, check_count, uniform_grid
+from pymor_fta.problems.sizes import MAX_NODES, uniform_grid
 from pymor_fta.problems.visualizer import MeshVisualizer
 
 if TYPE_CHECKING:

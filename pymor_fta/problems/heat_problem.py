@@ -3,11 +3,12 @@
 import numpy as np
 import scipy.sparse as sp
 
+from pymor_fta.models.arguments import check_count
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.problem import Problem, ScaledParameterSpace
 from pymor_fta.problems.elements import LinearElements, bump, on_box_boundary, unit_box
-from pymor_fta.problems.sizes import check_count, uniform_grid
+from pymor_fta.problems.sizes import uniform_grid
 from pymor_fta.problems.visualizer import MeshVisualizer
 
 

@@ -6,11 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
+from pymor_fta.models.arguments import check_count
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.problem import Problem, ScaledParameterSpace
 from pymor_fta.problems.elements import Field, LinearElements, unit_box
-from pymor_fta.problems.sizes import check_count, uniform_grid
+from pymor_fta.problems.sizes import uniform_grid
 from pymor_fta.problems.visualizer import MeshVisualizer
 
 if TYPE_CHECKING:

@@ -117,7 +117,7 @@ class GalerkinWorkspace(Workspace):
         """E on the free rows, in the frame if there is one. Without a certificate any norm will do."""
         rows, E, shape = self.system.rows, self.system.E, (self.system.rows.free_size,) * 2
         if (energy := self.norms.certificate) is None:
-            return Affine('E', shape, ((),), (identity(rows.free_size),))
+            return Affine.fixed('E', identity(rows.free_size))
         terms = [rows.interior(term) for term in E.terms]
         return Affine('E', shape, E.coefficients, tuple(terms if energy.frame is None else energy.frame.masses(terms)))
 
@@ -133,7 +133,7 @@ class GalerkinWorkspace(Workspace):
             cost = window.cost(cost, system.grid)
         problem = (LimitedProblem if cost.needs_program else ControlProblem)(Dynamics(system, mu), cost)
         frame = None if self.framed_basis is None else self.framed_basis.frame
-        surrogate = self.surrogate if rough and problem.dynamics.distinct_steps >= _SURROGATE_STEPS else None
+        surrogate = self.surrogate if rough and problem.dynamics.factors.distinct >= _SURROGATE_STEPS else None
         return Enrichment(problem, self, modes, frame, self.compressor is None, surrogate)
 
 

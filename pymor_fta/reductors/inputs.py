@@ -75,7 +75,7 @@ class InputCompressor:
 
     def compression(self, test: Block) -> InputCompression:
         """For the reduced system with the `test` vectors, whose leading columns may belong to Dirichlet rows."""
-        basis, weight = self._basis, Affine('control_weight', self._norm.matrix.shape, ((),), (self._norm.matrix,))
+        basis, weight = self._basis, Affine.fixed('control_weight', self._norm.matrix)
         gram = project_affine(weight, basis, basis)
         spread = np.sqrt(np.einsum('ij,ij->j', np.abs(basis), abs(self._norm.matrix) @ np.abs(basis)))
         B = project_affine(self._system.B, test, basis)

@@ -177,4 +177,4 @@ def _larger_system(system: System, rows: Array, recursions: Array, scales: Array
 
 
 def _constant(matrix: Matrix) -> Affine:
-    return Affine('constant', matrix.shape, ((),), (sp.csr_array(matrix),))
+    return Affine.fixed('constant', sp.csr_array(matrix))

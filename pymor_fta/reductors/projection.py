@@ -157,7 +157,7 @@ class Projector:
         if lifts or not isinstance(left, np.ndarray) or not all(map(has_entries, affine.terms)):
             return project_affine(affine, left, trial.columns)
         if (key := (name, trial.name, test.name)) not in self._squares:
-            mirrored = [trial.name == test.name and is_symmetric(self._system.rows.interior(t)) for t in affine.terms]
+            mirrored = [trial.name == test.name and symmetric for symmetric in self._system.symmetric_terms(affine)]
             self._squares[key] = GrowingProjection(affine, mirrored)
         return self._squares[key].on(left, trial.vectors)
 
@@ -206,17 +206,13 @@ class Projector:
         operator = to_operator(project_affine(limited.operator, None, basis.columns)) if own else None
         return OutputLimits(*limited.limits, operator, limited.penalty if np.isfinite(limited.penalty).any() else None)
 
-    @cached_property
-    def _symmetric(self) -> list[bool | None]:
-        """For each term of E and A. It is None where the entries are hidden."""
-        terms = self._system.E.terms + self._system.A.terms
-        return [is_symmetric(self._system.rows.interior(term)) if has_entries(term) else None for term in terms]
-
     def _restore_symmetry(self, E: Affine, A: Affine, lifts: int) -> None:
         """Symmetric steps are much faster. A hidden term may lose a skew part that its envelope then covers."""
-        terms, envelopes = E.terms + A.terms, E.magnitudes + A.magnitudes
-        for term, envelope, symmetric in zip(terms, envelopes, self._symmetric, strict=True):
-            if symmetric is None and ((skew := np.abs(term - term.T) / 2) <= ROUNDING * (envelope + envelope.T)).all():
+        system, terms, envelopes = self._system, E.terms + A.terms, E.magnitudes + A.magnitudes
+        known = system.symmetric_terms(system.E) + system.symmetric_terms(system.A)
+        hidden_terms = [not has_entries(term) for term in system.E.terms + system.A.terms]
+        for term, envelope, symmetric, hidden in zip(terms, envelopes, known, hidden_terms, strict=True):
+            if hidden and ((skew := np.abs(term - term.T) / 2) <= ROUNDING * (envelope + envelope.T)).all():
                 symmetric = True
                 envelope += skew / ROUNDING
             if symmetric:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import matrix_balance, solve_continuous_lyapunov, solve_triangular
 
-from pymor_fta.solvers.factors.choice import make_pencil
+from pymor_fta.solvers.factors.choice import factorized
 from pymor_fta.solvers.matrices import dense, symmetric_part
 from pymor_fta.solvers.matrix_free import Product
 from pymor_fta.solvers.spectra import Norm
@@ -70,7 +70,7 @@ class Frame:
 
     @cached_property
     def _factor(self) -> Factor:
-        return _factorized(self.left)
+        return factorized(self.left)
 
 
 class LyapunovFrame(Frame):
@@ -114,7 +114,7 @@ class LyapunovFrame(Frame):
 
     @cached_property
     def _mass_factor(self) -> Factor:
-        return _factorized(self._mass)
+        return factorized(self._mass)
 
 
 class _MappedNorm(Norm):
@@ -152,7 +152,7 @@ class LyapunovSum:
 
     def frame_with(self, operator: Matrix) -> LyapunovFrame | None:
         """Add the solution for A = `operator`. Returns the frame of the sum, or None if rounding leaves no norm."""
-        rates, identity = _factorized(self._mass).solve(dense(operator)), np.eye(len(self._total))
+        rates, identity = factorized(self._mass).solve(dense(operator)), np.eye(len(self._total))
         if not np.isfinite(rates).all():
             return None
         # SciPy warns of what the verification measures.
@@ -184,7 +184,3 @@ def constraint_frame(mass: Matrix, operator: Matrix, dissipation: Matrix, streng
     identity = sp.eye_array(len(diagonal), format='csr')
     weights = sp.diags_array(strength / np.where(sizes > 0, sizes, largest))
     return Frame(sp.csr_array(identity - constraints.T @ weights @ identity[rows]))
-
-
-def _factorized(matrix: Matrix) -> Factor:
-    return make_pencil([matrix]).factorize(np.ones((1, 1)))[0]

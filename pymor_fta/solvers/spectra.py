@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from pymor.solvers.interface import Solver
 from scipy.linalg.lapack import dpotrf
 
-from pymor_fta.solvers.factors.choice import has_cholesky_factor, make_pencil
+from pymor_fta.solvers.factors.choice import factorized, has_cholesky_factor
 from pymor_fta.solvers.matrices import (
     alike,
     combine,
@@ -89,7 +89,7 @@ class Norm:
 
     @cached_property
     def _factor(self) -> Factor:
-        return make_pencil([self.matrix], self._solver).factorize(np.ones((1, 1)))[0]
+        return factorized(self.matrix, self._solver)
 
     @cached_property
     def row_scales(self) -> Array:

@@ -20,6 +20,10 @@ class Mapper(Protocol[_Shared_co]):
     def __call__(self, function: Callable[[_Shared_co, _Item], _Result], items: Sequence[_Item]) -> list[_Result]: ...
 
 
+def batches_of(items: Sequence[_Item], size: int) -> list[Sequence[_Item]]:
+    return [items[start : start + size] for start in range(0, len(items), size)]
+
+
 def check_pool(pool: object) -> None:
     if not isinstance(pool, WorkerPool | None):
         raise ValueError(f'pool must be a pyMOR WorkerPool, but is a {type(pool).__name__}.')

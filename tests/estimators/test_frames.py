@@ -16,7 +16,7 @@ from support.posed import Posed, assert_parts, definite, normal
 from support.systems import for_all
 
 import pymor_fta as fta
-from pymor_fta.estimators.offline.energy import Candidate
+from pymor_fta.estimators.offline.energy import NormCandidate
 from pymor_fta.estimators.online.stability import Enclosure
 from pymor_fta.solvers.diagonal_bounds import diagonal_above
 from pymor_fta.solvers.frames import Frame, LyapunovFrame
@@ -160,7 +160,7 @@ def test_errors_widen_the_enclosures_and_the_corners():
     scales, errors = np.array([1.0, 10]), np.array([[1e-3, 0], [0.04, 0.1]])
     assert diagonal_above(errors, scales) == approx([3e-3, 0.3])
     norm, stiffness = Norm(sp.diags_array(scales**2)), Enclosure((), np.array([-2.0]), -np.ones(1), -np.ones(1), 2.0)
-    wider = Candidate('coercive', norm, stiffness, [-norm.matrix], True).widened([errors])
+    wider = NormCandidate('coercive', norm, stiffness, [-norm.matrix], True).widened([errors])
     assert (*wider.stiffness.lower, *wider.stiffness.upper, wider.stiffness.at_reference) == approx(
         (-1.003, -0.997, 1.994)
     )

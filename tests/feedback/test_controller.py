@@ -185,7 +185,7 @@ def test_bad_input_is_refused_and_the_controller_stays_usable(kind):
         ({'target': [1, 2, 3]}, r'target must have the shape \(outputs, steps\) = \(2, 5\)'),
         ({'step': -1}, 'step must be a whole number'),
         ({'step': 1.5}, 'step must be a whole number'),
-        ({'step': 10**30}, 'step must be at most'),
+        ({'step': 10**30}, 'step must be a whole number from 0 to 1000000000000,'),
         ({'previous_control': [1, 2, 3]}, 'previous_control must be a number or 2'),
         ({'previous_control': np.inf}, 'previous_control.*finite'),
     ]:
@@ -272,7 +272,7 @@ def test_models_that_cannot_serve():
     for model, options, message in [
         (fom.system, {}, 'model must be an OptimalControlModel'),
         (fom, {'horizon': 0}, 'horizon must be a whole number'),
-        (fom, {'horizon': 10**9}, 'horizon must be at most'),
+        (fom, {'horizon': 10**9}, 'horizon must be a whole number from 1 to 1000000,'),
         (fta.reduce(fom, [rod.MU]), {'horizon': 10**5}, 'dense program'),
         (fom.with_(adjoint='continuous'), {}, "adjoint='discrete'"),
         (fta.fta_greedy(fom, [rod.MU]), {}, 'Use reduce'),

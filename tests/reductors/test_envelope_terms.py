@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from pymor.parameters.base import Mu
 from pytest import approx
 from support.strict import hide, strict_operator
@@ -74,6 +75,18 @@ def test_envelopes_of_a_span(rank):
     # This product stretches every direction by 5. Over many of them, only the bias of the errors is left.
     (measured,) = span.measure('product', lambda block: 25 * scales[:, None] ** 2 * block, coordinates)
     assert measured.magnitudes[0][0] == approx(5 * max(1, np.sqrt(rank) / 8) * lengths)
+
+
+def test_a_span_takes_only_rounding_for_rounding():
+    size = 40
+    difference = sp.csr_array(sp.eye_array(size) - sp.eye_array(size, k=1))
+    smooth = 1e6 + np.linspace(0, 1, size)[:, None] ** 2 / 3
+    span = Span(slice(size - 1), np.ones((1, 1)))
+    span.add('first', Affine.fixed('D', difference), smooth)
+    span.add('the same but for rounding', Affine.fixed('D', difference), 7 * smooth, rounded=True)
+    assert span.rank == 1
+    span.add('another', Affine.fixed('D', difference), smooth + 1e-8 * normal('noise', size, 1), rounded=True)
+    assert span.rank == 2
 
 
 def test_envelopes_of_compressed_outputs_and_of_the_initial_projection():

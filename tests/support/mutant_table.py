@@ -33,7 +33,7 @@ TABLE = (
             'np.sqrt(⟦square⟧)',
         ],
         ('discrete/gap/checked_sweeps.py', SINGULAR): ['Load(dual.C.T, ⟦final⟧, ⟦size⟧)'],
-        ('discrete/gap/defects.py', SINGULAR): ['⟦ROUNDING * self.dynamics.step_condition(int(k))⟧'],
+        ('discrete/gap/defects.py', SINGULAR): ['⟦ROUNDING * self.dynamics.factors.condition(int(k))⟧'],
         ('types.py', FLOOR): ['ROUNDING = ⟦4 * EPSILON⟧'],
         ('types.py', ENVELOPE): ['ROUNDING_BIAS = ⟦1 / 8⟧'],
         ('discrete/gap/formula.py', FLOOR): [
@@ -53,7 +53,7 @@ TABLE = (
             '(⟦size⟧ + ⟦gap.distance / 2⟧) * gap.distance',
             '⟦ROUNDING * problem.norm(candidate.observation, envelopes=True) ** 2⟧',
         ],
-        ('models/control.py', FLOOR): [
+        ('models/full_bounds.py', FLOOR): [
             '⟦terminal_gain(problem) * gap.control_bound⟧ + ⟦answer.output_floor⟧',
             'adjoint_gain=⟪gain⟫,',
             'adjoint_defect=⟦answer.adjoint_floor(gain)⟧',
@@ -178,6 +178,10 @@ TABLE = (
             '⟦columns_of(envelope)⟧ if test is None else ⟦entry_sizes(test).T @ columns_of(envelope)⟧',
             'return ⟦envelope @ abs(trial)⟧',
             '⟦np.sqrt(squares)⟧ + ⟦ROUNDING_BIAS * np.abs(bias)⟧',
+        ],
+        ('solvers/operators/projection.py', 'reductors/test_surrogate.py'): [
+            'columns.terms[0], ⟦columns.magnitudes[0]⟧',
+            'rows.terms[0], ⟦rows.magnitudes[0]⟧',
         ],
         ('solvers/operators/projection.py', VECTORS): ['return ⟦entry_sizes(test).T @ (envelope @ abs(trial))⟧'],
         ('solvers/vectors/native.py', VECTORS): ['other = ⟦other⟧ * np.where('],

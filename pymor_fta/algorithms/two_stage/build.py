@@ -21,7 +21,7 @@ from pymor_fta.progress import progress_bar
 from pymor_fta.reductors.base import Reductor
 from pymor_fta.solvers.pod import modes_needed
 from pymor_fta.solvers.vectors.blocks import hstack
-from pymor_fta.solvers.workers import mapper
+from pymor_fta.solvers.workers import batches_of, mapper
 from pymor_fta.types import Block
 
 Estimator = Literal['gap', 'gramian']
@@ -128,7 +128,7 @@ class TwoStageBuild:
 
     def compress_adjoints(self, training: Sequence[Mu]) -> None:
         """The adjoint basis by a HaPOD of the final time adjoints of all `training` parameters."""
-        batches = _batches(training, 32)
+        batches = batches_of(training, 32)
 
         def adjoints(i: int) -> list[Block]:
             return [hstack([self.snapshots.final_adjoint(mu) for mu in batches[i]])]
@@ -144,7 +144,7 @@ class TwoStageBuild:
             self._pod_greedy(training)
             return
         points = self.reductor.fom.system.time_grid.steps + 1
-        batches = _batches(training, max(2, _SNAPSHOTS_PER_BATCH // points // 2 * 2))
+        batches = batches_of(training, max(2, _SNAPSHOTS_PER_BATCH // points // 2 * 2))
         greedy = self.greedy
         with (
             mapper(greedy.pool, self.reductor.fom) as map_items,
@@ -245,7 +245,3 @@ class TwoStageBuild:
         extend(training[0])
         self.search_system(training, self.atol / 2, extend)
         self.reductor.bases['fta'] = kept
-
-
-def _batches(items: Sequence[Mu], size: int) -> list[Sequence[Mu]]:
-    return [items[start : start + size] for start in range(0, len(items), size)]

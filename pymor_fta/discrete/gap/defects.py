@@ -80,7 +80,7 @@ class SweepCheck:
         if self.dynamics.algebraic:
             # Rows without mass may have no other size than that of A. The condition limits the error in any case.
             for k in steps.start + np.flatnonzero(self.step_errors[steps] > _NEGLIGIBLE):
-                self.step_errors[k] = min(self.step_errors[k], ROUNDING * self.dynamics.step_condition(int(k)))
+                self.step_errors[k] = min(self.step_errors[k], ROUNDING * self.dynamics.factors.condition(int(k)))
         return probes_of(defects.values, defects.sizes, side_by_side(self.trajectory.means[steps]), weights, count)
 
     def probe_source(self, opposite: Trajectory, count: int) -> Source:

@@ -7,7 +7,7 @@ of one more part of the observation, which is w itself. That is the same cost in
 import numpy as np
 
 from pymor_fta.discrete.many_inputs.sparse_metric import SparseMetric
-from pymor_fta.discrete.optimizers import Box, IterativeLeastSquares, minimize
+from pymor_fta.discrete.optimizers import Box, IterativeLeastSquares, minimize, snapped
 from pymor_fta.discrete.problem import FEW_OUTPUTS, ControlProblem
 from pymor_fta.discrete.weights import not_definite
 from pymor_fta.lazy import lazy_property
@@ -52,11 +52,8 @@ class SplitProblem:
 
     def control(self, coordinates: Array) -> Array:
         """The control (m, K) of flat `coordinates`. An active limit is met exactly."""
-        (lower, upper), control = self._limits, self._inputs(coordinates[:, None])[:, :, 0].T
-        below, above = (
-            side.reshape(control.T.shape).T for side in (coordinates <= self.box[0], coordinates >= self.box[1])
-        )
-        return np.where(below, lower, np.where(above, upper, np.clip(control, lower, upper)))
+        control = self._inputs(coordinates[:, None])[:, :, 0].T
+        return snapped(control, self._limits, coordinates <= self.box[0], coordinates >= self.box[1])
 
     def gap(self, control: Array, pairings: Array) -> float:
         """A bound on √g for a feasible `control` (m, K) and the `pairings` b = Bᵀp of shape (K, m, 1).

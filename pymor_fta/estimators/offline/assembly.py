@@ -16,11 +16,10 @@ from pymor_fta.estimators.online.base import ControlEstimator, NoEstimator
 from pymor_fta.estimators.online.gap_estimator import AdjointFit, GapEstimator
 from pymor_fta.estimators.online.gramian_estimator import GramianEstimator
 from pymor_fta.estimators.online.inputs import CompressedInputs, InputFactor
-from pymor_fta.estimators.online.output_factors import OutputFactor, OutputFactors, side_by_side, some_columns
+from pymor_fta.estimators.online.output_factors import OutputFactor, OutputFactors, column_range, joined_columns
 from pymor_fta.estimators.online.residuals import Defect, Residual
 from pymor_fta.estimators.online.stability import OutputGain
 from pymor_fta.estimators.online.state_estimator import StateEstimator
-from pymor_fta.solvers.matrices import is_symmetric
 from pymor_fta.solvers.matrix_free import Product
 from pymor_fta.solvers.operators.actions import identity
 from pymor_fta.solvers.operators.affine import Affine
@@ -68,7 +67,7 @@ class Assembler:
         self._spans: dict[Hashable, Span] = {}
         self._part_products: dict[Span, PartProducts] = {}
         self._gains: dict[str, OutputGain] = {}
-        self._identity = Affine('identity', self.system.A.shape, ((),), (identity(self.system.rows.size),))
+        self._identity = Affine.fixed('identity', identity(self.system.rows.size))
 
     @property
     def cost(self) -> Cost:
@@ -92,7 +91,7 @@ class Assembler:
             self._terminal_span(bases.final).add('outputs', unweighted['outputs'])
         primal, adjoint = self._gap_residuals(bases, energy, galerkin, unweighted)
         weighted = adjoint.B.shape[1] - sum(part.shape[1] for part in unweighted.values())
-        sources, adjoint = adjoint.B, replace(adjoint, B=some_columns(adjoint.B, 0, weighted))
+        sources, adjoint = adjoint.B, replace(adjoint, B=column_range(adjoint.B, 0, weighted))
         estimator = GapEstimator(
             energy.stability,
             primal,
@@ -121,7 +120,7 @@ class Assembler:
             name: part.operator for name, part in parts.items() if part and part.operator is not C
         }
         return {
-            name: operator.T @ Affine('weight', (count, count), ((),), (np.eye(count),))
+            name: operator.T @ Affine.fixed('weight', np.eye(count))
             for name, operator in operators.items()
             if (count := operator.shape[0]) <= FEW_OUTPUTS
         }
@@ -132,7 +131,7 @@ class Assembler:
         for name, operator in self._unweighted.items():
             span, stop = self._span(('dual', name), energy.state_norm, dual=True), start + operator.shape[1]
             (dual,) = span.measure('energy', energy.state_norm.riesz, span.add(name, operator))
-            factors[name], start = OutputFactor(some_columns(sources, start, stop), dual), stop
+            factors[name], start = OutputFactor(column_range(sources, start, stop), dual), stop
         terminal = fit = None
         if 'outputs' in factors and not self.system.algebraic:
             products = (bases.adjoint, self._mass_dual(energy.state_mass)), (bases.final, self._state_dual(True))
@@ -149,7 +148,7 @@ class Assembler:
     def state_estimator(self, bases: Bases, transition: Affine | None) -> StateEstimator:
         self._test_assumptions(bases)
         norms, outputs = self.norms, self.system.C.shape[0]
-        euclidean = Affine('weight', (outputs, outputs), ((),), (sp.eye_array(outputs, format='csr'),))
+        euclidean = Affine.fixed('weight', sp.eye_array(outputs, format='csr'))
         miss = OutputCost(self.system.C, Affine('target', (outputs, 1)), euclidean)
         return StateEstimator(
             norms.stability,
@@ -205,14 +204,9 @@ class Assembler:
             self._spans[name] = Span(rows.free, scales, norms if is_native(rows.size) else None)
         return self._spans[name]
 
-    @cached_property
-    def _symmetric(self) -> dict[str, list[bool]]:
-        affines = (self.system.E, self.system.A, self._identity)
-        return {a.name: [is_symmetric(self.system.rows.interior(term)) for term in a.terms] for a in affines}
-
     def _add(self, span: Span, affine: Affine, basis: Basis, transposed: bool) -> Affine:
         """The coordinates of `affine` or its transpose on the lifts and the basis. Adjoints are zero in the lifts."""
-        labels = [(q, transposed and not symmetric) for q, symmetric in enumerate(self._symmetric[affine.name])]
+        labels = [(q, transposed and not symmetric) for q, symmetric in enumerate(self.system.symmetric_terms(affine))]
         columns = span.add((affine.name, basis.name), affine.T if transposed else affine, basis.vectors, labels)
         if not (count := basis.lifts.shape[1]):
             return columns
@@ -239,7 +233,7 @@ class Assembler:
         parts = [self._add(span, part, bases.adjoint, True) for part in (self.system.E, self.system.A)]
         return [
             *parts,
-            side_by_side([span.complete(source) for source in sources], span.rank),
+            joined_columns([span.complete(source) for source in sources], span.rank),
             Affine('forcing', (0, 1)),
         ]
 
@@ -285,7 +279,9 @@ class Assembler:
         """Of the parts of the split norm, in a `span` that is about to be measured in the energy."""
         if (partition := energy.partition) is None or not span.rank:
             return None
-        products = self._part_products.setdefault(span, PartProducts(partition))
+        if span not in self._part_products:
+            self._part_products[span] = PartProducts(partition)
+        products = self._part_products[span]
         return Shares(span.shares('energy', products, products.count), partition.cut)
 
     def _energy(self, norm: Norm) -> Affine:
@@ -294,7 +290,7 @@ class Assembler:
         if len(rows.fixed):
             restriction = identity(rows.size)[rows.free]
             energy = Product(restriction.T, Product(energy, restriction))
-        return Affine('V', self.system.A.shape, ((),), (energy,))
+        return Affine.fixed('V', energy)
 
     def _inputs(self, span: Span, product: Gram) -> Affine:
         return span.measure(*product, span.add('B', self.system.B))[0]

@@ -26,7 +26,7 @@ TOLERABLE_GROWTH = 10.0
 _MAX_BOX_DIMENSION = 4
 
 
-class Candidate(NamedTuple):
+class NormCandidate(NamedTuple):
     """An inequality, its norm V, and the enclosure against V of the symmetric parts `terms` of −A and of the shift."""
 
     inequality: str
@@ -38,7 +38,7 @@ class Candidate(NamedTuple):
     errors: Array | None = None
     """How far each of the `terms` may be from the true one, against V. It is None if nothing can be verified."""
 
-    def widened(self, errors: Sequence[Matrix]) -> 'Candidate':
+    def widened(self, errors: Sequence[Matrix]) -> 'NormCandidate':
         """For terms that are known only up to `errors` in their entries. Those have no parts in a split norm."""
         stiffness, widths = self.stiffness, np.pad(self._against_norm(errors), (0, len(self.terms) - len(errors)))
         lower, upper = stiffness.lower - widths, stiffness.upper + widths
@@ -46,7 +46,7 @@ class Candidate(NamedTuple):
         wider = replace(stiffness, lower=lower, upper=upper, at_reference=at_reference)
         return self._replace(stiffness=wider, is_sum=False, errors=widths)
 
-    def with_corners(self, table: Array) -> 'Candidate':
+    def with_corners(self, table: Array) -> 'NormCandidate':
         """Verified at the corners of the box around the rows of `table` too, which also sees terms that cancel."""
         low, high = table.min(axis=0), table.max(axis=0)
         if self.errors is None or self.stiffness.corners or not 0 < (low < high).sum() <= _MAX_BOX_DIMENSION:
@@ -132,18 +132,18 @@ class EnergyChoice:
 
     def verified(
         self, terms: list[Matrix], mass: Norm, given: Norm | None, singular: bool = False
-    ) -> Iterator[Candidate]:
+    ) -> Iterator[NormCandidate]:
         """Energy norms to try for the symmetric parts `terms` of −A, the sharpest first, unless one is `given`."""
         coefficients, centre, shift = self.system.A.coefficients, centre_of(self._table_of_A), self.shift
         plain = coefficients, centre, terms
         shifted = (*coefficients, ()), np.append(centre, shift), [*terms, mass.matrix]
 
-        def candidate(inequality: str, fixed: Norm | None) -> Candidate:
+        def candidate(inequality: str, fixed: Norm | None) -> NormCandidate:
             coefficients, values, parts = shifted if inequality == 'shifted' else plain
             norm = fixed or self.norm(combine(values, parts))
             at_reference = norm.least_ratio(combine(values, parts)) if parts else 0.0
             enclosure = _enclose(norm, coefficients, values, parts, at_reference)
-            return Candidate(inequality, norm, enclosure, parts, fixed is None, np.zeros(len(parts)))
+            return NormCandidate(inequality, norm, enclosure, parts, fixed is None, np.zeros(len(parts)))
 
         if given is not None:
             yield candidate('coercive', given)
@@ -160,9 +160,9 @@ class EnergyChoice:
             # Where the mass vanishes, so does the shift.
             yield candidate('coercive', None)
 
-    def best(self, candidates: Iterable[Candidate], mass: Norm, template: Stability) -> Energy | None:
+    def best(self, candidates: Iterable[NormCandidate], mass: Norm, template: Stability) -> Energy | None:
         """The first of the candidates that holds at the most reference parameters, completed by the `template`."""
-        best: tuple[Energy, Candidate] | None = None
+        best: tuple[Energy, NormCandidate] | None = None
         for plain in candidates:
             energy = self._energy(candidate := plain, mass, template)
             if energy.growths.max() > TOLERABLE_GROWTH:
@@ -183,11 +183,11 @@ class EnergyChoice:
 
         return np.array([growth(mu) for mu in self._reference])
 
-    def _energy(self, candidate: Candidate, mass: Norm, template: Stability) -> Energy:
+    def _energy(self, candidate: NormCandidate, mass: Norm, template: Stability) -> Energy:
         stability = replace(template, kind=template.kind + candidate.inequality, stiffness=candidate.stiffness)
         return Energy(stability, mass, candidate.norm, self.growths(stability))
 
-    def _split(self, energy: Energy, candidate: Candidate) -> Energy:
+    def _split(self, energy: Energy, candidate: NormCandidate) -> Energy:
         """With the split norm, if that may gain. One reference parameter says nothing of the range."""
         known = len(self._reference) > 1 or not any(self._reference[0])
         table = self.stiffness_table(candidate.inequality) if known else None

@@ -13,7 +13,7 @@ from pymor_fta.discrete.problem import FEW_OUTPUTS, OutputCost
 from pymor_fta.discrete.system import System
 from pymor_fta.discrete.trial_vectors import looks_positive, looks_symmetric, trial_vectors
 from pymor_fta.estimators.offline.assumption import SemidefiniteTerms
-from pymor_fta.estimators.offline.energy import Candidate, Energy, EnergyChoice, centre_of
+from pymor_fta.estimators.offline.energy import Energy, EnergyChoice, NormCandidate, centre_of
 from pymor_fta.estimators.offline.other_energies import OtherEnergies
 from pymor_fta.estimators.online.stability import ASSUMED, GIVE_ENERGY, USE_CERTIFY, Enclosure, OutputGain, Stability
 from pymor_fta.solvers.diagonal_bounds import diagonal_above
@@ -226,7 +226,7 @@ class Norms:
         system = self.system
         terms = [-symmetric_part(self._choice.interior(term)) for term in system.A.terms]
         if system.assume_semidefinite:
-            candidates: Iterable[Candidate] = list(self._assumed_candidates(terms, mass))
+            candidates: Iterable[NormCandidate] = list(self._assumed_candidates(terms, mass))
         elif self._verifiable:
             candidates = self._choice.verified(terms, mass, self._product)
         else:
@@ -240,7 +240,7 @@ class Norms:
         assert energy is not None
         return energy
 
-    def _assumed_candidates(self, terms: list[Matrix], mass: Norm) -> Iterator[Candidate]:
+    def _assumed_candidates(self, terms: list[Matrix], mass: Norm) -> Iterator[NormCandidate]:
         """Semidefinite terms need not add up to a norm, so there is always the shift."""
         coefficients, (assumed, centre) = self.system.A.coefficients, self._assume(self.system.A, -1)
         if centre.any():
@@ -248,8 +248,8 @@ class Norms:
             parts = [part for part, value in zip(summands, values, strict=True) if value]
             lower, upper = assumed.spectra(centre)
             enclosure = Enclosure((*coefficients, ()), values, np.append(lower, 0), np.append(upper, 1 / shift), 1.0)
-            yield Candidate('shifted', self._norm(combine(values[values != 0], parts)), enclosure, summands, True)
-        yield Candidate('mass', mass, Enclosure(coefficients, 0 * centre, *assumed.spectra(0 * centre), 0.0))
+            yield NormCandidate('shifted', self._norm(combine(values[values != 0], parts)), enclosure, summands, True)
+        yield NormCandidate('mass', mass, Enclosure(coefficients, 0 * centre, *assumed.spectra(0 * centre), 0.0))
 
 
 def _same(first: Matrix, second: Matrix) -> bool:

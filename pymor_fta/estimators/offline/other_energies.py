@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
-from pymor_fta.estimators.offline.energy import TOLERABLE_GROWTH, Candidate, Energy, EnergyChoice, centre_of
+from pymor_fta.estimators.offline.energy import TOLERABLE_GROWTH, Energy, EnergyChoice, NormCandidate, centre_of
 from pymor_fta.estimators.online.stability import MAX_LYAPUNOV_SIZE, Enclosure, Stability
 from pymor_fta.solvers.frames import Frame, LyapunovSum, constraint_frame
 from pymor_fta.solvers.matrices import combine, has_entries, is_nearly_symmetric, symmetric_part
@@ -142,7 +142,7 @@ class OtherEnergies:
         # The initial error carries the defect too.
         return replace(energy, stability=stability, mass=Norm(combine([1, 2], [mass.matrix, defect])))
 
-    def _widened(self, candidates: Iterable[Candidate], errors: list[Matrix]) -> Iterator[Candidate]:
+    def _widened(self, candidates: Iterable[NormCandidate], errors: list[Matrix]) -> Iterator[NormCandidate]:
         """The terms in a frame are indefinite, so the corners are always worth their cost."""
         for candidate in candidates:
             yield candidate.widened(errors).with_corners(self._choice.stiffness_table(candidate.inequality))

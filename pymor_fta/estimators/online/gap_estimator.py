@@ -21,7 +21,7 @@ from pymor_fta.discrete.gap.formula import ROUND_OFF, Gap
 from pymor_fta.discrete.limits.problem import LimitedProblem
 from pymor_fta.discrete.problem import ControlProblem, Cost
 from pymor_fta.estimators.online.base import ControlEstimator
-from pymor_fta.estimators.online.output_factors import gain_of, side_by_side, some_columns
+from pymor_fta.estimators.online.output_factors import column_range, gain_of, joined_columns
 from pymor_fta.estimators.online.prepared.certificate import PreparedCertificate
 from pymor_fta.estimators.online.prepared.preparation import FixedTerms, prepare_certificate
 from pymor_fta.estimators.online.residuals import Defect
@@ -118,7 +118,7 @@ class GapEstimator(SweepFactors, ControlEstimator):
         count = self.adjoint.B.shape[1]
         tracked = count - final.shape[0] * self.algebraic
         tracking_source, final_source = (
-            some_columns(self.adjoint.B, *ends) for ends in ((0, tracked), (tracked, count))
+            column_range(self.adjoint.B, *ends) for ends in ((0, tracked), (tracked, count))
         )
         changed, plain = self, factors and factors.outputs
         if factors and plain and self.terminal and self.fit and factors.terminal and factors.fit:
@@ -138,7 +138,7 @@ class GapEstimator(SweepFactors, ControlEstimator):
         elif tracker := factors and (factors.tracked if own_tracker else plain):
             changed = replace(changed, tracking_gain=gain_of(tracker.dual, cost.tracking.weight))
             sources[0] = tracker.source @ cost.tracking.weight
-        return replace(changed, adjoint=replace(self.adjoint, B=side_by_side(sources, self.adjoint.B.shape[0])))
+        return replace(changed, adjoint=replace(self.adjoint, B=joined_columns(sources, self.adjoint.B.shape[0])))
 
     def _constants(self, problem: ControlProblem) -> Constants:
         constants = self.stability.at(problem.mu, problem.dynamics.system.grid)

@@ -44,7 +44,7 @@ def gain_of(factor: Affine, weight: Affine) -> OutputGain:
     )
 
 
-def side_by_side(parts: list[Affine], rows: int) -> Affine:
+def joined_columns(parts: list[Affine], rows: int) -> Affine:
     """The coordinates of several operators as those of one, whose arguments are theirs in turn."""
     stops, summands = np.cumsum([0, *(part.shape[1] for part in parts)]), []
     for part, start, stop in zip(parts, stops[:-1], stops[1:], strict=True):
@@ -55,8 +55,8 @@ def side_by_side(parts: list[Affine], rows: int) -> Affine:
     return Affine('tracking', (rows, int(stops[-1])), *zip(*summands, strict=True))
 
 
-def some_columns(whole: Affine, start: int, stop: int) -> Affine:
-    """Some columns of what `side_by_side` gave, with only the terms that have any."""
+def column_range(whole: Affine, start: int, stop: int) -> Affine:
+    """Some columns of what `joined_columns` gave, with only the terms that have any."""
     parts = (Summand(one.coefficient, one.term[:, start:stop], one.magnitude[:, start:stop]) for one in whole.summands)
     kept = [(part.coefficient, part.term.copy(), part.magnitude.copy()) for part in parts if part.magnitude.any()]
     return Affine(whole.name, (whole.shape[0], stop - start), *zip(*kept, strict=True))

@@ -163,9 +163,8 @@ def _unit_paths(problem: ControlProblem) -> Callable[[int], tuple[Array, Array]]
     """For each step, the unit multipliers (τ_k W_k)^(−½) of the tracked outputs, and their source."""
     if not problem.tracked:
         return lambda k: (np.zeros((0, 0)), np.zeros((problem.dual.size, 0)))
-    stack = symmetric_stack(problem.tracking_weight)
-    paths = weight_root(stack) / np.sqrt(problem.dual.widths)[:, None, None]
-    weighted = stack @ paths
+    paths = problem.unit_paths
+    weighted = symmetric_stack(problem.tracking_weight) @ paths
     return lambda k: (paths[k], problem.tracker.T.apply(k, weighted[k]))
 
 

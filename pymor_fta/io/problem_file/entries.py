@@ -25,7 +25,7 @@ class Numbering:
 
 
 @dataclass(frozen=True)
-class Entries:
+class EntryList:
     """The rows and the columns in `positions` of shape (2, entries) are indices, or complex pairs."""
 
     positions: np.ndarray
@@ -50,7 +50,7 @@ class Entries:
         return int(rows), int(columns)
 
     @property
-    def T(self) -> 'Entries':
+    def T(self) -> 'EntryList':
         return replace(self, positions=self.positions[::-1])
 
     def shape_in(self, place: Place) -> tuple[int, int] | None:
@@ -90,7 +90,7 @@ class Entries:
         )
 
 
-def read_entries(table: Table, numbering: Numbering, is_ordered: bool) -> Entries:
+def read_entries(table: Table, numbering: Numbering, is_ordered: bool) -> EntryList:
     """The entries in `table`, which join the `numbering`. `is_ordered` says that the user has chosen its columns."""
     width = table.values.shape[1]
     if width not in (3, 5):
@@ -140,14 +140,14 @@ def _without_head(table: Table) -> Table:
     return table
 
 
-def _as_entries(values: np.ndarray, numbering: Numbering) -> Entries:
+def _as_entries(values: np.ndarray, numbering: Numbering) -> EntryList:
     if values.shape[1] == 3:
         positions = values[:, :2].T
         numbering.has_zero |= not positions.all()
     else:
         positions = (values[:, [0, 2]] + 1j * values[:, [1, 3]]).T
         numbering.pairs = np.union1d(numbering.pairs, positions)
-    return Entries(positions, values[:, -1], numbering)
+    return EntryList(positions, values[:, -1], numbering)
 
 
 def may_be_entries(values: np.ndarray) -> bool:
@@ -157,7 +157,7 @@ def may_be_entries(values: np.ndarray) -> bool:
     return bool(indices.min() >= 0 or (values.shape[1] == 5 and indices[:, 1::2].min() > 0))
 
 
-def likely_entries(table: Table) -> Entries | None:
+def likely_entries(table: Table) -> EntryList | None:
     """The entries that `table` looks like. Small whole matrices such as the identity could be read so, but do not."""
     values = table.values
     if (order := _order_in_header(table)) and may_be_entries(values[:, order]):

@@ -16,10 +16,11 @@ from pymor_fta.io.problem_file.shaping import shape_terms
 from pymor_fta.io.problem_file.system import check_system_keys, read_system
 from pymor_fta.io.problem_file.terms import TermReader
 from pymor_fta.io.problem_file.values import check_table, read_count, read_number, read_pair, show
+from pymor_fta.messages import describe_unknown
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.problem import Problem, ScaledParameterSpace
 from pymor_fta.models.time_grid import MAX_STEPS, TimeGrid
-from pymor_fta.parameters.expression import Expression, describe_unknown
+from pymor_fta.parameters.expression import Expression
 
 MAX_FILE_BYTES = 2**22
 MAX_PARAMETER_SIZE = 1000

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from pymor_fta.io.matrices.arrays import Matrix, prefix_errors, warn
 from pymor_fta.io.matrices.tables.names import is_time_name
 from pymor_fta.io.matrices.tables.table import Table, are_whole
-from pymor_fta.io.problem_file.entries import Entries, likely_entries, may_be_entries
+from pymor_fta.io.problem_file.entries import EntryList, likely_entries, may_be_entries
 from pymor_fta.io.problem_file.indices import index_columns, other_columns, possible_shapes, without_indices
 from pymor_fta.io.problem_file.places import Place, Shape, Signal, Weight
 from pymor_fta.io.problem_file.symmetry import completed
@@ -32,7 +32,7 @@ def shape_terms(terms: list[Term], place: Place, rivals: Sequence[Place] = ()) -
     return [(term.coefficient, data) for term, data in zip(terms, shaped, strict=True)]
 
 
-def entries_of(term: Term) -> Entries | None:
+def entries_of(term: Term) -> EntryList | None:
     """The entries that a term is said to be or that its file looks like, as the problem sees them."""
     entries = term.entries
     if term.is_file and term.is_open_to_doubt and not any(map(is_time_name, term.table.names)):

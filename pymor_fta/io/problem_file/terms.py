@@ -14,10 +14,11 @@ from pymor_fta.io.matrices.matrix_file import read_file, with_columns
 from pymor_fta.io.matrices.tables.reader import Columns
 from pymor_fta.io.matrices.tables.table import Table
 from pymor_fta.io.matrices.text import NUMBER
-from pymor_fta.io.problem_file.entries import Entries, Numbering, read_entries
+from pymor_fta.io.problem_file.entries import EntryList, Numbering, read_entries
 from pymor_fta.io.problem_file.places import Shape
 from pymor_fta.io.problem_file.values import check_table, read_number, read_numbers, show
-from pymor_fta.parameters.expression import Expression, describe_unknown
+from pymor_fta.messages import describe_unknown
+from pymor_fta.parameters.expression import Expression
 
 MAX_TERMS = 1000
 
@@ -36,7 +37,7 @@ class Term:
     table: Table
     keys: dict[str, object]
     """The term as it is written."""
-    entries: Entries | None = None
+    entries: EntryList | None = None
 
     @property
     def is_file(self) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Collection
 import numpy as np
 
 from pymor_fta.io.matrices.text import NUMBER
-from pymor_fta.parameters.expression import describe_unknown
+from pymor_fta.messages import describe_unknown
 
 
 def check_table(table: object, required: Collection[str], optional: Collection[str]) -> dict[str, object]:

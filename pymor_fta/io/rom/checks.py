@@ -34,7 +34,7 @@ class _Sizes(NamedTuple):
     """Whether the `inputs` are coordinates in a basis."""
 
 
-def check_shape(name: str, part: Affine | Matrix | None, *expected: int | None) -> None:
+def check_fit(name: str, part: Affine | Matrix | None, *expected: int | None) -> None:
     """Raise unless `part` is None or has the `expected` shape, in which None is any size."""
     if part is None:
         return
@@ -50,7 +50,7 @@ def check_compression(compression: InputCompression | None, system: LTVModel) ->
         inputs, size = system.dim_input, compression.basis.shape[1]
         shapes = {'basis': (inputs, size), 'weight': (inputs, inputs), 'gram': (size, size), 'B': (system.order, size)}
         for name, shape in (shapes | {'spread': (size,)}).items():
-            check_shape(name, getattr(compression, name), *shape)
+            check_fit(name, getattr(compression, name), *shape)
         if not ((compression.weight.diagonal() > 0).all() and len(compression.gram.terms) == 1):
             raise ValueError('it needs a weight with a positive diagonal, and a gram of one term')
 
@@ -66,10 +66,10 @@ def check_model(rom: ReducedControlModel) -> None:
     sizes = _Sizes(*orders, inputs, system.dim_output, tracked, *kind)
     if (sparse := getattr(getattr(rom.error_estimator, 'inputs', None), 'sparse', None)) is not None:
         _check_sparse_inputs(sparse, system.dim_input)
-    check_shape('output_basis', rom.output_basis, None, sizes.outputs)
+    check_fit('output_basis', rom.output_basis, None, sizes.outputs)
     bases = rom.stored_bases or {}
     for name, basis in bases.items():
-        check_shape(f'the basis {name}', basis, max(map(len, bases.values())), rom.basis_spaces()[name].dim)
+        check_fit(f'the basis {name}', basis, max(map(len, bases.values())), rom.basis_spaces()[name].dim)
     parts: list[object] = [rom.error_estimator, rom.input_compression]
     if isinstance(rom, TwoStageModel):
         grids = system.time_grid, dual.time_grid
@@ -77,9 +77,9 @@ def check_model(rom: ReducedControlModel) -> None:
             raise ValueError('the adjoint_system has another time_grid than the system')
         if dual.parameters != system.parameters or getattr(dual, 'adjoint_system', None) is not None:
             raise ValueError('the adjoint_system must have the parameters of the system, and no adjoint_system')
-        check_shape('B of the adjoint_system', dual.discrete_system.B, None, sizes.inputs)
-        check_shape('C of the adjoint_system', dual.discrete_system.C, sizes.outputs, None)
-        check_shape('final_data', rom.final_data, sizes.adjoint, None)
+        check_fit('B of the adjoint_system', dual.discrete_system.B, None, sizes.inputs)
+        check_fit('C of the adjoint_system', dual.discrete_system.C, sizes.outputs, None)
+        check_fit('final_data', rom.final_data, sizes.adjoint, None)
         _check_defect('optimality_defect', cast(Defect, rom.fit), sizes.outputs, sizes.final)
         parts += [rom.final_data, rom.fit]
     with prefix_errors('certificate'):
@@ -103,10 +103,10 @@ def _check_certificate(estimator: object, sizes: _Sizes) -> None:
     if isinstance(estimator, GapEstimator):
         _check_gap_certificate(estimator, sizes)
     if isinstance(estimator, StateEstimator):
-        check_shape('transition_bound', estimator.given_transition, 1, 1)
+        check_fit('transition_bound', estimator.given_transition, 1, 1)
     if isinstance(estimator, GramianEstimator):
-        check_shape('inputs', estimator.inputs, None, sizes.inputs)
-        check_shape('final_data', estimator.final_data, sizes.adjoint, sizes.final)
+        check_fit('inputs', estimator.inputs, None, sizes.inputs)
+        check_fit('final_data', estimator.final_data, sizes.adjoint, sizes.final)
         _check_defect('terminal_defect', estimator.terminal, sizes.final, sizes.adjoint)
         _check_certificate(estimator.others, sizes)
         _check_certificate(estimator.states, sizes)
@@ -121,15 +121,15 @@ def _check_gap_certificate(estimator: GapEstimator, sizes: _Sizes) -> None:
         raise ValueError('it belongs to another kind of model')
     factors = [(residual.parts, residual.E) for residual in (estimator.primal, estimator.adjoint)]
     if isinstance(inputs, CompressedInputs):
-        check_shape('gains of the inputs', inputs.gains, 1, 1)
-        check_shape('leaks of the inputs', inputs.leaks, 1, sizes.adjoint)
+        check_fit('gains of the inputs', inputs.gains, 1, 1)
+        check_fit('leaks of the inputs', inputs.leaks, 1, sizes.adjoint)
     else:
-        check_shape('inputs', inputs.B, None, sizes.inputs)
+        check_fit('inputs', inputs.B, None, sizes.inputs)
         factors.append((inputs.parts, inputs.B))
     count = 0 if stability.parts is None else len(stability.parts)
     for parts, factor in factors:
         if parts is not None:
-            check_shape('the index of the parts', parts.index, factor.shape[0])
+            check_fit('the index of the parts', parts.index, factor.shape[0])
             if not (np.isin(parts.index, range(count)).all() and parts.tail >= 0):
                 raise ValueError('a row belongs to no part of the split norm, or its tail is negative')
 
@@ -149,8 +149,8 @@ def _check_output_factors(estimator: GapEstimator, rom: ReducedControlModel) -> 
     for name, operator in needs.items():
         if (factor := getattr(factors, name)) is not None:
             count = None if operator is None else operator.shape[0]
-            check_shape(f'the source of the {name}', factor.source, estimator.adjoint.E.shape[0], count)
-            check_shape(f'the dual of the {name}', factor.dual, None, count)
+            check_fit(f'the source of the {name}', factor.source, estimator.adjoint.E.shape[0], count)
+            check_fit(f'the dual of the {name}', factor.dual, None, count)
         elif operator is not None:
             raise ValueError(f'the factor of the {name} is missing')
     if cost.output_limits is not None and limited is None and factors.outputs is None:
@@ -160,25 +160,25 @@ def _check_output_factors(estimator: GapEstimator, rom: ReducedControlModel) -> 
         if (getattr(factors, name) is None) != (defect is None or factors.outputs is None):
             raise ValueError(f'the {name} of its outputs belongs to another kind of model')
         if defect is not None:
-            check_shape(f'the {name} of its outputs', getattr(factors, name), *defect.data.shape)
+            check_fit(f'the {name} of its outputs', getattr(factors, name), *defect.data.shape)
 
 
 def _check_sparse_inputs(sparse: SparseInputs, inputs: int) -> None:
-    check_shape('the sparse B', sparse.B, None, inputs)
-    check_shape('the energy', sparse.energy, sparse.B.shape[0], sparse.B.shape[0])
+    check_fit('the sparse B', sparse.B, None, inputs)
+    check_fit('the energy', sparse.energy, sparse.B.shape[0], sparse.B.shape[0])
     if not (sparse.energy.diagonal() > 0).all():
         raise ValueError('the energy needs a positive diagonal')
 
 
 def _check_residual(name: str, residual: Residual, order: int, inputs: int) -> None:
     for part, columns in (('E', order), ('A', order), ('B', inputs), ('forcing', 1)):
-        check_shape(f'{part} of {name}', getattr(residual, part), residual.E.shape[0], columns)
+        check_fit(f'{part} of {name}', getattr(residual, part), residual.E.shape[0], columns)
 
 
 def _check_defect(name: str, defect: Defect | None, values: int, coefficients: int) -> None:
     if defect is not None:
-        check_shape(f'the data of {name}', defect.data, None, values)
-        check_shape(f'the basis of {name}', defect.basis, defect.data.shape[0], coefficients)
+        check_fit(f'the data of {name}', defect.data, None, values)
+        check_fit(f'the basis of {name}', defect.basis, defect.data.shape[0], coefficients)
 
 
 def _check_parts(root: object, parameters: Mapping[str, int]) -> None:
@@ -188,7 +188,7 @@ def _check_parts(root: object, parameters: Mapping[str, int]) -> None:
             case ParameterFunctional() if not part.parameters.items() <= parameters.items():
                 raise ValueError(f'a coefficient takes the parameters {dict(part.parameters)}, which the model lacks')
             case OutputGain():
-                check_shape('the table of a gain', part.table, len(part.operator), len(part.weight))
+                check_fit('the table of a gain', part.table, len(part.operator), len(part.weight))
             case AdjointFit() | StateEstimator() if part.ratio is not None and part.ratio < 0:
                 raise ValueError('norm_ratio is negative')
             case Stability():
@@ -203,7 +203,7 @@ def _check_stability(stability: Stability) -> None:
         raise ValueError(
             f'a stability of the kind {stability.kind!r} has only a {"coercivity" if given else "stiffness"}'
         )
-    check_shape('coercivity', stability.given, 1, 1)
+    check_fit('coercivity', stability.given, 1, 1)
     _check_enclosure('mass', stability.mass, any(stability.mass.coefficients))
     if stability.stiffness is not None:
         _check_enclosure('stiffness', stability.stiffness, True)
@@ -220,11 +220,11 @@ def _check_stability(stability: Stability) -> None:
 
 def _check_enclosure(name: str, enclosure: Enclosure, needs_bounds: bool) -> None:
     for part in ('reference', 'lower', 'upper') if needs_bounds else ('reference',):
-        check_shape(f'{part} of the {name}', getattr(enclosure, part), len(enclosure.coefficients))
+        check_fit(f'{part} of the {name}', getattr(enclosure, part), len(enclosure.coefficients))
     if (corners := enclosure.corners) is not None:
         for part in ('low', 'high'):
-            check_shape(f'{part} of the {name}', getattr(corners, part), len(enclosure.coefficients))
-        check_shape(f'the corners of the {name}', corners.least, 2 ** int((corners.low < corners.high).sum()))
+            check_fit(f'{part} of the {name}', getattr(corners, part), len(enclosure.coefficients))
+        check_fit(f'the corners of the {name}', corners.least, 2 ** int((corners.low < corners.high).sum()))
 
 
 def _walk(part: object) -> Iterator[object]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_fta.io.rom.checks import check_shape
+from pymor_fta.io.rom.checks import check_fit
 from pymor_fta.models.prepared.states import FullStates
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.solvers.matrices import has_entries
@@ -37,6 +37,6 @@ def with_basis(stored: StoredStates | None, basis: Array | None, lifts: int) -> 
     if len(fixed) and not ((np.diff(fixed) > 0).all() and fixed[0] >= 0 and fixed[-1] < size):
         raise ValueError('the dirichlet_rows must increase, and be rows of the basis')
     free = size - len(fixed)
-    check_shape('the root of the full_states', stored.root, None, free)
-    check_shape('the mass of the full_states', stored.mass, *[free if stored.root is None else len(stored.root)] * 2)
+    check_fit('the root of the full_states', stored.root, None, free)
+    check_fit('the mass of the full_states', stored.mass, *[free if stored.root is None else len(stored.root)] * 2)
     return FullStates(NumpyVectorSpace(size), basis[:, :lifts], basis[:, lifts:], fixed, stored.mass, stored.root)

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from pymor_fta.io.rom.checks import check_shape
+from pymor_fta.io.rom.checks import check_fit
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.solvers.operators.affine import Affine
@@ -36,8 +36,8 @@ def output_limits(rom: ReducedControlModel) -> StoredOutputLimits | None:
 def check_limits(rates: StoredLimits | None, outputs: StoredOutputLimits | None, system: LTVModel) -> None:
     """The tables must be whole, so that a small file cannot stand for large ones."""
     for table in rates or ():
-        check_shape('rate_limits', table, system.dim_input, system.time_grid.steps)
+        check_fit('rate_limits', table, system.dim_input, system.time_grid.steps)
     if outputs is not None:
         count = system.dim_output if outputs.operator is None else outputs.operator.shape[0]
         for table in outputs.limits:
-            check_shape('output_limits', table, count, system.time_grid.steps)
+            check_fit('output_limits', table, count, system.time_grid.steps)

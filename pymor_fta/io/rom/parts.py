@@ -16,7 +16,7 @@ from pymor.parameters.functionals import (
 from pymor_fta.estimators.online.base import ControlEstimator
 from pymor_fta.estimators.online.residuals import Defect
 from pymor_fta.io.matrices.arrays import from_triplets
-from pymor_fta.io.rom.checks import check_compression, check_model, check_shape
+from pymor_fta.io.rom.checks import check_compression, check_fit, check_model
 from pymor_fta.io.rom.full_states import StoredStates, with_basis
 from pymor_fta.io.rom.limits import StoredLimits, StoredOutputLimits, check_limits
 from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
@@ -98,11 +98,11 @@ def affine(label: str, rows: int, columns: int, coefficients: tuple, terms: tupl
     if len(coefficients) != len(terms):
         raise ValueError(f'there are {len(coefficients)} coefficients for {len(terms)} terms')
     for term in terms:
-        check_shape('a term', term, rows, columns)
+        check_fit('a term', term, rows, columns)
     if len(envelopes) not in (0, len(terms)):
         raise ValueError(f'there are {len(envelopes)} envelopes for {len(terms)} terms')
     for envelope in envelopes:
-        check_shape('an envelope', envelope, 1 if len(envelopes[0]) == 1 else rows, columns)
+        check_fit('an envelope', envelope, 1 if len(envelopes[0]) == 1 else rows, columns)
         if (envelope < 0).any():
             raise ValueError('an envelope has a negative entry')
     return Affine(label, (rows, columns), coefficients, terms, envelopes)
@@ -126,9 +126,9 @@ def system(
         raise ValueError(f'there are {lifts} lifts among {order} states')
     shapes = {'B': (order, None), 'C': (None, order), 'forcing': (order, 1), 'initial_data': (order, 1)}
     for name, part in affines.items():
-        check_shape(name, part, *shapes.get(name, (order, order)))
+        check_fit(name, part, *shapes.get(name, (order, order)))
     for name, part in vars(adjoint_maps).items() if adjoint_maps else ():
-        check_shape(name, part, order, order)
+        check_fit(name, part, order, order)
     return ReducedLTVModel(
         **_operators(**affines),
         time_grid=time_grid,
@@ -156,8 +156,8 @@ def galerkin_model(
         raise ValueError('a Galerkin model has no adjoint_system')
     if (lower_bounds is None) != (upper_bounds is None):
         raise ValueError('lower_bounds and upper_bounds must come together')
-    check_shape('lower_bounds', lower_bounds, reduced.dim_input, reduced.time_grid.steps)
-    check_shape('upper_bounds', upper_bounds, reduced.dim_input, reduced.time_grid.steps)
+    check_fit('lower_bounds', lower_bounds, reduced.dim_input, reduced.time_grid.steps)
+    check_fit('upper_bounds', upper_bounds, reduced.dim_input, reduced.time_grid.steps)
     check_compression(fields['input_compression'], reduced)
     check_limits(rate_limits, output_limits, reduced)
     limits = None
@@ -229,5 +229,5 @@ def _operators(**affines: Affine | None) -> dict[str, Operator]:
 
 def _operator(name: str, affine: Affine) -> Operator:
     for envelope in affine.envelopes:
-        check_shape(f'an envelope of {name}', envelope, *affine.shape)
+        check_fit(f'an envelope of {name}', envelope, *affine.shape)
     return to_operator(affine)

@@ -76,5 +76,5 @@ class Window:
 
 def _constant_column(state: Block) -> Affine:
     if isinstance(state, np.ndarray):
-        return Affine('state', state.shape, ((),), (state,))
+        return Affine.fixed('state', state)
     return to_affine(VectorArrayOperator(state.array), 'state', rows=state.shape[0])

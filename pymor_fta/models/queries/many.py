@@ -17,7 +17,7 @@ from pymor_fta.models.solution import ControlSolution
 from pymor_fta.progress import progress_bar
 from pymor_fta.solvers.processes import map_with_helpers
 from pymor_fta.solvers.threads import usable_cores
-from pymor_fta.solvers.workers import check_pool, mapper
+from pymor_fta.solvers.workers import batches_of, check_pool, mapper
 from pymor_fta.types import MuLike
 
 # The work that is handed over at a time. On a pool each round ends with a wait, so rounds are longer.
@@ -106,7 +106,7 @@ def _on_this_machine(query: _Query, rows: Sequence[Mu]) -> Generator[list[Outcom
     if done == len(rows):
         return
     helpers = _useful_helpers(query.model, seconds / done * (len(rows) - done))
-    portions = _portions(rows[done:], done if helpers else 1)
+    portions = batches_of(rows[done:], done if helpers else 1)
     yield from map_with_helpers(query.answer, query.answer_remotely, query.receive, portions, helpers)
 
 
@@ -124,12 +124,8 @@ def _on_pool(query: _Query, rows: Sequence[Mu], pool: WorkerPool) -> Generator[l
     with mapper(pool, query) as map_portions:
         while batch := rows[done : done + size * len(pool)]:
             start = time.perf_counter()
-            replies = map_portions(_Query.answer_remotely, _portions(batch, math.ceil(len(batch) / len(pool))))
+            replies = map_portions(_Query.answer_remotely, batches_of(batch, math.ceil(len(batch) / len(pool))))
             if time.perf_counter() - start < _ROUND_SECONDS:
                 size *= 2
             done += len(batch)
             yield from map(query.receive, replies)
-
-
-def _portions(rows: Sequence[Mu], size: int) -> list[Sequence[Mu]]:
-    return [rows[start : start + size] for start in range(0, len(rows), size)]

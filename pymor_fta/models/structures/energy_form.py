@@ -14,15 +14,15 @@ from pymor.operators.block import BlockDiagonalOperator, BlockOperator
 from pymor.operators.constructions import LincombOperator, ZeroOperator
 from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu, Parameters
-from pymor.parameters.functionals import ParameterFunctional, ProductParameterFunctional
+from pymor.parameters.functionals import ParameterFunctional
 
-from pymor_fta.parameters.coefficients import Coefficient, as_functional, identity, tabulate
+from pymor_fta.parameters.coefficients import Coefficient, as_functional, coefficient_key, tabulate
 from pymor_fta.parameters.expression import Expression
 from pymor_fta.solvers.matrices import combine, is_zero, submatrix, symmetric_part
 from pymor_fta.solvers.operators.actions import matrix_operator
 from pymor_fta.solvers.operators.affine import Affine, Summand
 from pymor_fta.solvers.operators.entries import Entries, join_blocks
-from pymor_fta.solvers.operators.expansion import expand
+from pymor_fta.solvers.operators.expansion import expand, sum_of_terms
 from pymor_fta.solvers.operators.splitting import to_operator
 from pymor_fta.solvers.structures.entries import definite_shift, is_anchored, without_rows
 from pymor_fta.types import Array, Matrix
@@ -38,16 +38,12 @@ class EnergyForm(NamedTuple):
 def energy_form_of_operators(M: Operator, D: Operator, K: Operator) -> EnergyForm:
     """P = K, in pyMOR's blocks. Both blocks of a term of K stay in one term of A, which is then skew."""
     zero = ZeroOperator(K.range, K.source)
-
-    def total(terms: list[tuple[tuple, Operator]]) -> Operator:
-        coefficients = [ProductParameterFunctional([1.0, *factors]) for factors, _ in terms]
-        return LincombOperator([part for _, part in terms], coefficients) if terms else BlockDiagonalOperator([K, K])
-
     E = [(factors, BlockDiagonalOperator([part, zero])) for factors, part in expand(K)]
     E += [(factors, BlockDiagonalOperator([zero, part])) for factors, part in expand(M)]
     A = [(factors, BlockOperator([[zero, part], [-part, zero]])) for factors, part in expand(K)]
     A += [((-1.0, *factors), BlockDiagonalOperator([zero, part])) for factors, part in expand(D)]
-    return EnergyForm(total(E), total(A))
+    like = BlockDiagonalOperator([K, K])
+    return EnergyForm(sum_of_terms(E, like), sum_of_terms(A, like))
 
 
 def energy_form_of_matrices(M: Affine, D: Affine, K: Affine, clamped: Array, horizon: float) -> EnergyForm:
@@ -137,7 +133,7 @@ def _blocks(name: str, size: int, blocks: Mapping[tuple[int, int], list[Summand]
     for position, summands in blocks.items():
         kept = (part for part in summands if not is_zero(part.magnitude))
         for coefficient, term, envelope in Affine.merged(name, (size, size), kept).summands:
-            terms.setdefault(identity(coefficient), (coefficient, {}))[1][position] = Entries(term, envelope)
+            terms.setdefault(coefficient_key(coefficient), (coefficient, {}))[1][position] = Entries(term, envelope)
     joined = []
     for coefficient, given in terms.values():
         is_dense = all(isinstance(block.matrix, np.ndarray) for block in given.values())

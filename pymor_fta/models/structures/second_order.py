@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from pymor.operators.block import BlockColumnOperator, BlockDiagonalOperator, BlockRowOperator
-from pymor.operators.constructions import IdentityOperator, LincombOperator, ZeroOperator
+from pymor.operators.constructions import IdentityOperator, ZeroOperator
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
-from pymor.parameters.functionals import ProductParameterFunctional
 from pymor.vectorarrays.block import BlockVectorSpace
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
@@ -22,7 +21,7 @@ from pymor_fta.solvers.dirichlet import clear_rows
 from pymor_fta.solvers.matrices import combine, dense, has_entries, is_zero
 from pymor_fta.solvers.operators.actions import matrix_operator, real_matrix
 from pymor_fta.solvers.operators.affine import Affine
-from pymor_fta.solvers.operators.expansion import expand
+from pymor_fta.solvers.operators.expansion import expand, sum_of_terms
 from pymor_fta.solvers.operators.splitting import MatrixHook, constrained_rows, dimension_of, to_affine
 from pymor_fta.solvers.structures.entries import clamped_rows, without_rows
 from pymor_fta.solvers.structures.schur import SchurSolver
@@ -149,7 +148,9 @@ class _FlatStates:
 
     def column(self, operator: Operator, position: int) -> Operator:
         writer = matrix_operator(self._writers[position], self.space, self.half)
-        return _total([(factors, _product(writer, part)) for factors, part in expand(operator)], writer @ operator)
+        return sum_of_terms(
+            [(factors, _product(writer, part)) for factors, part in expand(operator)], writer @ operator
+        )
 
     def row(self, displacement: Operator, velocity: Operator) -> Operator:
         terms = [
@@ -159,7 +160,7 @@ class _FlatStates:
         ]
         if type(displacement) is type(velocity) is NumpyMatrixOperator:
             return NumpyMatrixOperator(combine([1, 1], [part.matrix for _, part in terms]))
-        return _total(terms, ZeroOperator(displacement.range, self.space))
+        return sum_of_terms(terms, ZeroOperator(displacement.range, self.space))
 
     def keeping(self, position: int) -> Operator:
         return NumpyMatrixOperator(self._writers[position] @ self._readers[position])
@@ -173,15 +174,6 @@ def _product(left: Operator, right: Operator) -> Operator:
     if type(left) is type(right) is NumpyMatrixOperator:
         return NumpyMatrixOperator(real_matrix(left.matrix, 'a matrix') @ real_matrix(right.matrix, 'a matrix'))
     return left @ right
-
-
-def _total(terms: list[tuple[tuple, Operator]], like: Operator) -> Operator:
-    """The sum of terms as `expand` gives them, between the spaces of `like`."""
-    if not terms:
-        return ZeroOperator(like.range, like.source)
-    if len(terms) == 1 and not terms[0][0]:
-        return terms[0][1]
-    return LincombOperator([part for _, part in terms], [ProductParameterFunctional([1.0, *f]) for f, _ in terms])
 
 
 def _state_vector(
@@ -212,7 +204,7 @@ def _without_reactions(load: Operator, clamped: Array) -> Operator:
         return load
     size = load.range.dim
     mask = NumpyMatrixOperator(without_rows(sp.eye_array(size, format='csr'), size // 2 + clamped))
-    return _total([(factors, _product(mask, part)) for factors, part in expand(load)], load)
+    return sum_of_terms([(factors, _product(mask, part)) for factors, part in expand(load)], load)
 
 
 def _with_weighted_drift(load: Operator, E: Operator, states: _States, hook: MatrixHook | None) -> Operator:

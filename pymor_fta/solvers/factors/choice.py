@@ -15,7 +15,7 @@ from pymor_fta.solvers.factors.operator import OperatorPencil
 from pymor_fta.solvers.factors.sparse import SparsePencil
 from pymor_fta.solvers.matrices import alike, has_entries, is_symmetric
 from pymor_fta.solvers.pardiso_solver import PardisoSolver, require_entries
-from pymor_fta.types import Matrix, Pencil
+from pymor_fta.types import Factor, Matrix, Pencil
 
 # From this size and this width of the graph on, PARDISO wins back the time that loading it takes.
 _LARGE_SIZE, _LARGE_WIDTH = 10_000, 100
@@ -40,6 +40,10 @@ def make_pencil(terms: Sequence[Matrix], solver: Solver | None = None, share: bo
     if isinstance(terms[0], np.ndarray):
         return DensePencil(terms, share)
     return SparsePencil(terms, pardiso.PardisoCholesky, pardiso.PardisoLU) if by_pardiso else _sparse_pencil(terms)
+
+
+def factorized(matrix: Matrix, solver: Solver | None = None) -> Factor:
+    return make_pencil([matrix], solver).factorize(np.ones((1, 1)))[0]
 
 
 def has_cholesky_factor(matrix: Matrix) -> bool:

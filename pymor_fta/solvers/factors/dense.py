@@ -62,7 +62,11 @@ class CongruentFactor:
         self.congruence, self._diagonal, self._below = congruence, diagonal, below
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        return (self.solve_transformed((rhs.T @ self.congruence).T).T @ self.congruence.T).T
+        return self.solve_congruent((rhs.T @ self.congruence).T)
+
+    def solve_congruent(self, rhs: Array) -> Array:
+        """M⁻¹b for `rhs` = Cᵀb, which is overwritten."""
+        return (self.solve_transformed(rhs).T @ self.congruence.T).T
 
     def solve_transformed(self, rhs: Array) -> Array:
         """C⁻¹M⁻¹b for `rhs` = Cᵀb, which is overwritten."""

@@ -12,7 +12,7 @@ import numpy as np
 from pymor.parameters.base import Mu
 
 from pymor_fta.lazy import lazy_property
-from pymor_fta.parameters.coefficients import ANY_TIME, Coefficient, coefficient_table, identity
+from pymor_fta.parameters.coefficients import ANY_TIME, Coefficient, coefficient_key, coefficient_table
 from pymor_fta.solvers.matrices import absolute, combine, dense, has_entries, multiply, zero_matrix
 from pymor_fta.solvers.vectors.blocks import add_to, side_by_side, zeros
 from pymor_fta.solvers.vectors.native import is_native
@@ -61,11 +61,16 @@ class Affine:
     """One for each term, or none at all."""
 
     @classmethod
+    def fixed(cls, name: str, matrix: Matrix) -> 'Affine':
+        """One `matrix` without a coefficient."""
+        return cls(name, matrix.shape, ((),), (matrix,))
+
+    @classmethod
     def merged(cls, name: str, shape: tuple[int, int], summands: Iterable[Summand]) -> 'Affine':
         """The sum of `summands`, with one term for each distinct coefficient."""
         groups: dict[Hashable, list[Summand]] = {}
         for summand in summands:
-            key = identity(summand.coefficient) if has_entries(summand.term) else len(groups)
+            key = coefficient_key(summand.coefficient) if has_entries(summand.term) else len(groups)
             groups.setdefault(key, []).append(summand)
         return cls(name, shape, *zip(*map(_total, groups.values()), strict=True))
 

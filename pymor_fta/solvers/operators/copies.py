@@ -129,7 +129,7 @@ class Copier:
             return self.term(operator.assemble())
         if acts_as(operator, pymor.ConcatenationOperator) and not comparison.has_transpose(action):
             # The factors that lack a transpose may be the ones that tell their entries.
-            operator = pymor.ConcatenationOperator([as_operator(self.term(f), f) for f in operator.operators])
+            operator = pymor.ConcatenationOperator([operator_of_term(self.term(f), f) for f in operator.operators])
             action = OperatorAction(operator, name=self._name)
         if action.shape[1] < THIN or not comparison.has_transpose(action):
             if (read := self._read(action)) is not None:
@@ -181,7 +181,7 @@ class Copier:
         return Entries(entries.matrix, sp.diags_array(factors) @ entries.magnitude)
 
 
-def as_operator(term: Entries | Operator, original: Operator) -> Operator:
+def operator_of_term(term: Entries | Operator, original: Operator) -> Operator:
     """What a `Copier` gave for `original`, as an Operator between the same spaces."""
     return matrix_operator(term.matrix, original.range, original.source) if isinstance(term, Entries) else term
 

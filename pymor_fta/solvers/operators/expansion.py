@@ -24,7 +24,7 @@ from pymor.operators.constructions import (
     ZeroOperator,
 )
 from pymor.operators.interface import Operator
-from pymor.parameters.functionals import ParameterFunctional
+from pymor.parameters.functionals import ParameterFunctional, ProductParameterFunctional
 
 # The numbers and functionals whose product is the coefficient, and the operator that they multiply.
 Term = tuple[tuple[float | ParameterFunctional, ...], Operator]
@@ -66,6 +66,15 @@ def expand(operator: Operator) -> Iterator[Term]:
         yield from _block_terms(operator)
     else:
         yield (), operator
+
+
+def sum_of_terms(terms: list[Term], like: Operator) -> Operator:
+    """The sum of terms as `expand` gives them, between the spaces of `like`."""
+    if not terms:
+        return ZeroOperator(like.range, like.source)
+    if len(terms) == 1 and not terms[0][0]:
+        return terms[0][1]
+    return LincombOperator([part for _, part in terms], [ProductParameterFunctional([1.0, *f]) for f, _ in terms])
 
 
 def _parametric_terms(operator: Operator) -> list[Term]:

@@ -9,7 +9,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 from pymor_fta.solvers.matrices import has_entries
 from pymor_fta.solvers.operators import comparison
 from pymor_fta.solvers.operators.actions import NoAdjointError, OperatorAction, real_matrix
-from pymor_fta.solvers.operators.copies import Copier, as_operator
+from pymor_fta.solvers.operators.copies import Copier, operator_of_term
 from pymor_fta.solvers.operators.entries import Entries
 from pymor_fta.solvers.operators.expansion import acts_as
 from pymor_fta.solvers.vectors.native import is_native, to_array, to_vectors
@@ -70,8 +70,8 @@ class _CheckedAssembly(Operator):
             # pyMOR adds a subclass to a step matrix by its entries, whatever its `apply` does.
             subclass = isinstance(assembled, NumpyMatrixOperator) and isinstance(self.source, NumpyVectorSpace)
             usable = not subclass and comparison.has_transpose(OperatorAction(assembled, mu=mu))
-            return assembled if usable else as_operator(copier.term(assembled), self)
-        return as_operator(copier.plain(self.operator, mu), self)
+            return assembled if usable else operator_of_term(copier.term(assembled), self)
+        return operator_of_term(copier.plain(self.operator, mu), self)
 
     def _is_matrix_of(self, assembled: NumpyMatrixOperator, definition: OperatorAction) -> bool:
         # The envelope of an assembled sum is unknown, so single entries may have cancelled.

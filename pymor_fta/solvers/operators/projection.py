@@ -50,9 +50,9 @@ class GrowingProjection:
             for summand, mirrored, pair in zip(affine.summands, self._mirrored, known, strict=True):
                 one = Affine.merged(affine.name, affine.shape, [summand])
                 columns = project_affine(one, test, trial[:, old:])
-                pair[:, :, old:] = columns.terms + columns.magnitudes
+                pair[:, :, old:] = columns.terms[0], columns.magnitudes[0]
                 rows = columns if mirrored else project_affine(one.T, trial[:, :old], test[:, old:])
-                pair[:, old:, :old] = np.array(rows.terms + rows.magnitudes)[:, :old].mT
+                pair[:, old:, :old] = np.array([rows.terms[0], rows.magnitudes[0]])[:, :old].mT
             self._known = known
         terms, envelopes = (tuple(self._known[:, part, :size, :size].copy()) for part in (0, 1))
         return Affine(affine.name, (size, size), affine.coefficients, terms, envelopes)

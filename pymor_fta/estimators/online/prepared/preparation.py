@@ -10,8 +10,8 @@ from pymor_fta.discrete.gap.formula import ROUND_OFF
 from pymor_fta.discrete.limits.gap import OUTPUT_ROUND_OFF
 from pymor_fta.discrete.limits.problem import LimitedProblem
 from pymor_fta.discrete.limits.unit_sweeps import UnitAdjoints, UnitResponse
-from pymor_fta.discrete.weights import symmetric_stack, weight_root
-from pymor_fta.estimators.online.output_factors import side_by_side
+from pymor_fta.discrete.weights import weight_root
+from pymor_fta.estimators.online.output_factors import joined_columns
 from pymor_fta.estimators.online.prepared.certificate import PreparedCertificate, SweepGain
 from pymor_fta.estimators.online.prepared.unit_residuals import ForwardErrors, ResidualSum, StepSizes, own_defects
 from pymor_fta.estimators.online.residuals import StepDefects
@@ -106,15 +106,16 @@ def _forward_sweep(
     defects = StepDefects(factors.primal, problem.mu, dynamics.system.grid)
     residuals = ResidualSum(defects, dynamics, constants, columns, factors.omits_basis)
     errors = ForwardErrors(problem, residuals, starts, columns)
-    return UnitResponse(problem, starts, errors), errors
+    return UnitResponse(problem, starts, errors, defects.steady), errors
 
 
 def _backward_sweep(factors: SweepFactors, problem: LimitedProblem, constants: Constants) -> _Adjoints:
-    dual, residual, sweep = problem.dual, factors.adjoint, UnitAdjoints(problem)
+    dual, residual = problem.dual, factors.adjoint
     if problem.limited:
-        sources = side_by_side([residual.B, factors.limit_source(problem)], residual.B.shape[0])
+        sources = joined_columns([residual.B, factors.limit_source(problem)], residual.B.shape[0])
         residual = replace(residual, B=sources)
     defects = StepDefects(residual, problem.mu, dual.system.grid, True)
+    sweep = UnitAdjoints(problem, defects.steady)
     residuals = ResidualSum(defects, dual, constants, len(sweep.order), factors.omits_basis)
     if factors.terminal is not None:
         units, scale = np.eye(problem.outputs) * problem.cost.penalises_final, 1 / np.sqrt(constants.mass_lower)
@@ -124,9 +125,10 @@ def _backward_sweep(factors: SweepFactors, problem: LimitedProblem, constants: C
     for step in sweep:
         sizes = StepSizes(dual, step.k, np.abs(step.mean), np.abs(step.old))
         residuals.add(step, own_defects(dual, step, True), sizes)
-        squares[:, : step.mean.shape[1]] += dual.widths[step.k] * step.mean**2
+        means, initial = step.delays.widened('mean', step.mean), step.delays.widened('new', step.new)
+        squares[:, : means.shape[1]] += dual.widths[step.k] * means**2
     columns = np.argsort(sweep.order)
-    return _Adjoints(*(part[..., columns] for part in (*residuals.result(), np.sqrt(squares), np.abs(step.new))))
+    return _Adjoints(*(part[..., columns] for part in (*residuals.result(), np.sqrt(squares), np.abs(initial))))
 
 
 def _largest_residual(root: Array, hidden: Array, units: Array, growth: float) -> SweepGain:
@@ -153,10 +155,7 @@ def _observation_terms(
 def _unit_multipliers(problem: LimitedProblem) -> Array:
     """An orthonormal basis of the λ."""
     final = weight_root(problem.final_weight) if problem.cost.penalises_final else np.zeros((problem.outputs, 0))
-    if not problem.tracked:
-        return final
-    paths = weight_root(symmetric_stack(problem.tracking_weight)) / np.sqrt(problem.dual.widths)[:, None, None]
-    return block_diag(final, *paths)
+    return block_diag(final, *problem.unit_paths) if problem.tracked else final
 
 
 def _weight_diagonal(problem: LimitedProblem) -> Array:

@@ -33,18 +33,19 @@ class ResidualSum:
         self._hidden[:count] += roundings**2
 
     def add(self, step: UnitStep, own_defects: Array, sizes: 'StepSizes') -> None:
-        k, count = step.k, step.mean.shape[1]
+        k, widened = step.k, step.delays.widened
         weight = self._dynamics.widths[k] / self._constants.coercivity[k]
-        rows = self._defects.of_block(k, step.mean, step.old, step.inputs, step.shares)
+        rows = widened('residuals', self._defects.of_block(k, step.mean, step.old, step.inputs, step.shares))
+        count = rows.shape[1]
         if (parts := self._defects.parts) is not None and (choices := self._constants.reliefs) is not None:
             # Any choice is valid. The columns that joined last are the most like the sweeps that count.
             typical = (rows[:, count // 2 :] ** 2).sum(axis=1)
-            rows *= np.sqrt(parts.reliefs(choices[k : k + 1], typical[None])).T
+            rows = rows * np.sqrt(parts.reliefs(choices[k : k + 1], typical[None])).T
         self._gram[:count, :count] += weight * (rows.T @ rows)
         hidden = self._defects.rounding_of_block(k, sizes.means, sizes.rates, step.inputs, step.shares)
         if self._omits_basis:
             hidden += np.linalg.norm(own_defects[self._dynamics.system.rows.free], axis=0)
-        self._hidden[:count] += weight * hidden**2
+        self._hidden[:count] += weight * widened('hidden', hidden) ** 2
 
     def result(self) -> tuple[Array, Array]:
         """`root` and `hidden`."""
@@ -84,7 +85,7 @@ class ForwardErrors:
         """Of what is added up in the observation."""
 
     def __call__(self, step: UnitStep) -> None:
-        dynamics, k, count = self._dynamics, step.k, step.mean.shape[1]
+        dynamics, k, widened = self._dynamics, step.k, step.delays.widened
         defects = own_defects(dynamics, step, False)
         loads = dynamics.B.magnitude.apply(k, step.inputs) + dynamics.forcing.magnitude.apply(k, step.shares)
         means, old, new = np.abs(step.mean), np.abs(step.old), np.abs(step.new)
@@ -94,8 +95,10 @@ class ForwardErrors:
                 moduli[: self._lifts] += errors / ROUNDING
         sizes = StepSizes(dynamics, k, means, old)
         self.residuals.add(step, defects, sizes)
-        self.defect_squares[:, :count] += dynamics.widths[k] * self._defect_bounds(k, defects, sizes, loads) ** 2
-        self._problem.observe_step(k, sizes.means, self.output_sizes, envelopes=True)
+        squares = widened('defects', self._defect_bounds(k, defects, sizes, loads) ** 2)
+        self.defect_squares[:, : squares.shape[1]] += dynamics.widths[k] * squares
+        self._problem.observe_step(k, widened('sizes', sizes.means), self.output_sizes, envelopes=True)
+        new = widened('new sizes', new)
         if k == dynamics.steps - 1:
             self.output_sizes[: self._problem.outputs] = dynamics.C.magnitude.first @ new
 

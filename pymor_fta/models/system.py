@@ -1,0 +1,82 @@
+"""From the arguments of an `LTVModel` to the system that the sweeps run on."""
+
+from collections.abc import Callable
+
+import numpy as np
+from pymor.bindings.scipy import ScipyLUSolveSolver, ScipySpSolveSolver
+from pymor.models.interface import Model
+from pymor.operators.constructions import IdentityOperator, LincombOperator
+from pymor.operators.interface import Operator
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.parameters.base import Mu
+from pymor.solvers.interface import Solver
+from pymor.vectorarrays.numpy import NumpyVectorSpace
+
+from pymor_fta.discrete.system import System
+from pymor_fta.discrete.trial_vectors import looks_positive, looks_symmetric
+from pymor_fta.models import arguments
+from pymor_fta.solvers.dirichlet import DirichletRows, clear_rows, decoupled_rows, find_dirichlet_rows
+from pymor_fta.solvers.matrices import has_entries, is_nearly_symmetric
+from pymor_fta.solvers.operators.splitting import constrained_rows, dimension_of, to_affine
+from pymor_fta.solvers.vectors.native import is_native
+from pymor_fta.types import Block
+
+
+def split_system(model: Model) -> System:
+    """The affine sums behind the checked arguments of an `LTVModel`. Its product is still E."""
+    space, hook, size = model.solution_space, model.to_matrix, dimension_of(model.solution_space)
+    E, A = (to_affine(getattr(model, name), name, hook, size, size) for name in 'EA')
+    B, forcing, initial = (
+        to_affine(getattr(model, name), name, hook, size) for name in ('B', 'forcing', 'initial_data')
+    )
+    C = to_affine(model.C, 'C', hook, columns=size)
+    constrained = constrained_rows(space)
+    if len(constrained) and all(map(has_entries, E.terms + A.terms)):
+        E, B, forcing = (clear_rows(affine, constrained) for affine in (E, B, forcing))
+        A = clear_rows(A, constrained, diagonal=-1)
+    if model.dirichlet_rows == 'auto':
+        fixed = find_dirichlet_rows(E, A, B, C)
+    else:
+        fixed = np.unique(np.array(model.dirichlet_rows))
+        if len(fixed) and not np.isin(fixed, np.flatnonzero(decoupled_rows(E, A, B)[0])).all():
+            raise ValueError("dirichlet_rows must be 'auto', or rows with only a diagonal entry and no input.")
+    rows = DirichletRows(size, fixed.astype(int))
+    budget = _default_budget(rows.size) if model.memory_budget is None else model.memory_budget
+    budget = arguments.check_tolerance('memory_budget', budget)
+    parts = (E, A, B, C, forcing, initial, E, model.time_grid, rows, _own_solver(model, size), budget)
+    Q = None if model.symmetrizer is None else to_affine(model.symmetrizer, 'symmetrizer', hook, size, size)
+    return System(*parts, assume_semidefinite=model.assume_semidefinite, symmetrizer=Q)
+
+
+def _own_solver(model: Model, size: int) -> Solver | None:
+    if model.solver is not None or not (is_native(size) or isinstance(model.solution_space, NumpyVectorSpace)):
+        return model.solver
+    parts = model.A.operators if isinstance(model.A, LincombOperator) else ()
+    # Other operators carry solvers that suit only their own structure.
+    general = (op for op in (model.A, *parts, model.E) if isinstance(op, LincombOperator | NumpyMatrixOperator))
+    defaults = (type(None), ScipyLUSolveSolver, ScipySpSolveSolver)
+    return next((op.solver for op in general if type(op.solver) not in defaults), None)
+
+
+def default_product(model: Model, system: System, ones: Mu, trials: Callable[[], Block]) -> tuple[Operator, Mu | None]:
+    """E at the parameter `ones` if that is a product, or else the identity. With E it returns that parameter."""
+    try:
+        mass = system.rows.interior(system.E.at(ones).first)
+    except ValueError:
+        return IdentityOperator(model.solution_space), None
+    if has_entries(mass):
+        suits = is_nearly_symmetric(mass, 1e-12) and (mass.diagonal() > 0).all()
+    else:
+        suits = looks_symmetric(mass, trials()) and looks_positive(mass, trials())
+    if not suits:
+        return IdentityOperator(model.solution_space), None
+    if not model.E.parametric:
+        return model.E, ones
+    if isinstance(model.E, LincombOperator) and not any(part.parametric for part in model.E.operators):
+        return LincombOperator(model.E.operators, model.E.evaluate_coefficients(ones)), ones
+    return model.E.assemble(ones), ones
+
+
+def _default_budget(states: int) -> float:
+    """The larger the system, the more of a workstation's memory its bases and snapshots need."""
+    return max(4e9 - 30_000 * states, 1.5e9)

@@ -1,0 +1,66 @@
+"""Where all steps are alike, the unit sweeps carry the columns of one step. That must not change the certificate."""
+
+from unittest import mock
+
+import numpy as np
+import pytest
+
+import pymor_fta as fta
+from pymor_fta.discrete.dynamics import Dynamics
+from pymor_fta.discrete.limits import unit_sweeps
+
+SIZE, STEPS = 9, 6
+RNG = np.random.default_rng(0)
+STIFFNESS = 2 * np.eye(SIZE) - 1.2 * np.eye(SIZE, k=1) - 0.8 * np.eye(SIZE, k=-1)
+B, C, D, HOT, BASIS = (RNG.standard_normal(shape) for shape in [(SIZE, 2), (2, SIZE), (3, SIZE), (1, SIZE), (SIZE, 4)])
+BASIS[-1] = 0
+LAST = np.diag(np.arange(SIZE) == SIZE - 1) * 1.0
+HELD = np.diag(np.arange(SIZE) > 0) * 1.0
+
+# What differs from the plain system and cost, and whether the forward and the backward sweep take the shortcut.
+VARIANTS = {
+    'plain': ({}, {}, [True, True]),
+    'Crank-Nicolson': ({'time_grid': fta.TimeGrid.uniform(1, STEPS, 0.5)}, {}, [True, True]),
+    'a forcing in time': ({'forcing': [('sin(3 * t)', 1.0)]}, {}, [True, True]),
+    'Dirichlet values': ({'A': -HELD @ STIFFNESS - np.eye(SIZE), 'B': HELD @ B, 'forcing': 1}, {}, [True, True]),
+    'a singular E': ({'E': HELD}, {}, [True, True]),
+    'no terminal cost': ({}, {'target_output': None}, [True, True]),
+    'a tracking weight in time': ({}, {'tracking': fta.Tracking(1, '1 + t', D)}, [True, False]),
+    'a tracked output in time': ({}, {'tracking': fta.Tracking(1, 1, [('1 + t', D)])}, [True, False]),
+    'a limited output in time': ({}, {'output_limits': fta.OutputLimits(-9, 9, [('1 + t', HOT)])}, [True, False]),
+    'B in time': ({'B': [('1 + t', B)]}, {}, [False, False]),
+    'a term in time that the basis misses': ({'A': [(-1, STIFFNESS), ('-t', LAST)]}, {}, [False, False]),
+    'uneven steps': ({'time_grid': fta.TimeGrid.graded(1, STEPS)}, {}, [False, False]),
+}
+
+
+def certificate_of(rom):
+    problem = rom._limited_problem(None)
+    with mock.patch.object(unit_sweeps, 'Delays', wraps=unit_sweeps.Delays) as spy:
+        certificate = rom.reduced_program(problem, np.eye(rom.order)).certificate
+    return certificate, [call.args[3] for call in spy.call_args_list]
+
+
+@pytest.mark.parametrize('variant', VARIANTS)
+def test_delayed_columns_give_the_certificate_of_swept_ones(variant):
+    of_system, of_cost, expected = VARIANTS[variant]
+    plain = {'A': -STIFFNESS, 'B': B, 'C': C, 'time_grid': fta.TimeGrid.uniform(1, STEPS), 'initial_data': 1}
+    system = fta.LTVModel(**plain | of_system)
+    cost = {'target_output': 1, 'tracking': fta.Tracking(1, 2, D), 'output_limits': fta.OutputLimits(-9, 9, HOT)}
+    fom = fta.OptimalControlModel(system, control_weight='1 + t', **cost | of_cost)
+    rom = fta.GalerkinReductor(fom, system.solution_space.from_numpy(BASIS)).reduce()
+
+    delayed, shortcuts = certificate_of(rom)
+    with mock.patch.object(Dynamics, 'steady', False):
+        swept, none = certificate_of(rom)
+    assert shortcuts == expected and not any(none)
+    for name in ('matrix', 'outputs'):
+        np.testing.assert_allclose(getattr(delayed.response, name), getattr(swept.response, name), atol=1e-13)
+    for name in ('primal_root', 'adjoint_root'):
+        first, second = getattr(delayed, name), getattr(swept, name)
+        np.testing.assert_allclose(first.T @ first, second.T @ second, atol=1e-12)
+    for name in ('control_gain', 'observation_gain', 'output_gains'):
+        np.testing.assert_allclose(getattr(delayed, name), getattr(swept, name), rtol=1e-9)
+    # These hold measured defects too, which are rounding errors themselves.
+    for name in ('primal_roundings', 'adjoint_roundings'):
+        np.testing.assert_allclose(getattr(delayed, name), getattr(swept, name), rtol=0.1)
