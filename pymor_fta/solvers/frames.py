@@ -127,6 +127,10 @@ class _MappedNorm(Norm):
     def __getstate__(self) -> dict[str, object]:
         return vars(self)
 
+    @property
+    def knows_scales(self) -> bool:
+        return True
+
     @cached_property
     def row_scales(self) -> Array:
         return self.of(np.eye(len(self._root)))[:, None]

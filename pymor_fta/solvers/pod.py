@@ -9,7 +9,7 @@ import numpy as np
 from pymor_fta.solvers.matrices import triangle
 from pymor_fta.solvers.spectra import Norm
 from pymor_fta.solvers.vectors.blocks import GrowingBlock, hstack, zeros
-from pymor_fta.solvers.vectors.qr import qr
+from pymor_fta.solvers.vectors.qr import gram_schmidt, qr
 from pymor_fta.solvers.vectors.rounding import entry_sizes
 from pymor_fta.types import UNDERFLOW, Array, Block
 
@@ -47,7 +47,7 @@ def isometry(block: Block, norm: Norm) -> Array:
     """A small F with ‖Fc‖ = ‖`block` c‖ in the `norm`, without squaring `block`."""
     # The QR factorisation would lose the rows that are small only because of their unit.
     scales = norm.row_scales
-    basis, coordinates = qr(block * scales)
+    basis, coordinates = qr(block * scales) if norm.knows_scales else gram_schmidt(block)
     return gram_root(basis.T @ (norm.apply(basis / scales) / scales)) @ coordinates
 
 

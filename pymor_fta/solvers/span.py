@@ -15,13 +15,14 @@ from pymor_fta.solvers.matrices import columns_of
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.pod import gram_margin, gram_root
 from pymor_fta.solvers.vectors.blocks import GrowingBlock, laid_out, lengths, lincomb
-from pymor_fta.solvers.vectors.qr import reorthonormalised, truncated_qr
+from pymor_fta.solvers.vectors.qr import gram_schmidt, reorthonormalised, truncated_qr
 from pymor_fta.types import ROUNDING, ROUNDING_BIAS, UNDERFLOW, Array, Block
 
 # What is left of a column below this share of its length is the rounding error of forming it.
 _NEGLIGIBLE = 4e-15
 # The columns of a panel, those that the first one has room for at first, and those that are measured at a time.
 _PANEL, _FIRST_COLUMNS, _BATCH = 64, 8, 22
+_POWER_STEPS = 3
 
 # The inner products of all columns up to some new ones with the given images of the new ones.
 Pairing = Callable[[Block], Array]
@@ -42,6 +43,7 @@ class Span:
         self.rank = 0
         self._coordinates: dict[Hashable, tuple[Array, Array]] = {}
         self._grams: dict[Hashable, Array] = {}
+        self._stretches: dict[Hashable, float] = {}
 
     @property
     def vectors(self) -> Array:
@@ -59,7 +61,7 @@ class Span:
         """The coordinates of `affine @ basis`. Columns that were added under the same labels are not computed again.
 
         Each envelope is one row, with the lengths that the columns would have if nothing had cancelled in them.
-        A `rounded` column adds no direction if the span holds it up to rounding in that length.
+        New columns that are `rounded` add no direction if the span holds them all up to rounding in those lengths.
         """
         count = affine.shape[1] if basis is None else basis.shape[1]
         terms, envelopes = [], []
@@ -87,6 +89,7 @@ class Span:
         root = gram_root(self._gram_matrices(label, lambda _, block, pair: [pair(gram(block))], 1)[0])
         # Rounding errors point anywhere, and only their bias in the direction that the product stretches most.
         stretch = float(np.linalg.norm(root)) * max(ROUNDING_BIAS, max(self.rank, 1) ** -0.5)
+        stretch = max(stretch, ROUNDING_BIAS * self._largest_stretch(label, gram))
         return [
             replace(
                 self.complete(affine).map(lambda term: root @ term, (self.rank, affine.shape[1])),
@@ -110,6 +113,17 @@ class Span:
             return columns.T @ (matrices[1:] + margin) @ columns
 
         return on
+
+    def _largest_stretch(self, label: Hashable, gram: Callable[[Block], Block]) -> float:
+        """By power iteration, since the span may miss the direction that `gram` stretches most. It needs the scales."""
+        if self._norms is not None or not self.rank:
+            return 0.0
+        if label not in self._stretches:
+            probe = np.random.default_rng(0).standard_normal((self._blocks()[0].shape[0], 1))
+            for _ in range(_POWER_STEPS):
+                probe = gram(probe / (np.linalg.norm(probe) or 1) / self._scales) / self._scales
+            self._stretches[label] = float(np.sqrt(np.linalg.norm(probe)))
+        return self._stretches[label]
 
     def _gram_matrices(self, label: Hashable, products: Products, count: int) -> Array:
         """QᵀGQ for each of the `count` products G, computed only for the columns that are new under `label`."""
@@ -136,15 +150,20 @@ class Span:
     def _absorb(self, columns: Block, noise: Array | None) -> Array:
         scaled = laid_out(columns[self._rows], 'F') * self._scales
         sizes = lengths(scaled)
-        scaled /= np.where(sizes > UNDERFLOW, sizes, 1)
+        scaled /= (divisors := np.where(sizes > UNDERFLOW, sizes, 1))
         rest, first = self._project_out(scaled)
         if noise is not None and (lengths(rest) * sizes <= noise).all():
-            return first * np.where(sizes > UNDERFLOW, sizes, 1)
+            return first * divisors
         rest, second = self._project_out(rest)
-        if self._norms is not None and (short := lengths(rest) <= _NEGLIGIBLE).any():
-            short[short] = self._norms(rest[:, short]) <= _NEGLIGIBLE * self._norms(scaled[:, short])
-            rest = rest * ~short
-        directions, triangle = truncated_qr(rest, _NEGLIGIBLE, rest.shape[0] - self.rank)
+        room = rest.shape[0] - self.rank
+        if self._norms is None:
+            directions, triangle = truncated_qr(rest, _NEGLIGIBLE, room)
+        else:
+            # The rows are not evened out, so a short rest may be long in the norm that counts.
+            if (short := lengths(rest) <= _NEGLIGIBLE).any():
+                whole = columns[self._rows][:, short] / divisors[short]
+                short[short] = self._norms(rest[:, short]) <= _NEGLIGIBLE * self._norms(whole)
+            directions, triangle = gram_schmidt(rest * ~short, room)
         # Directions that came from a small rest are not yet orthogonal to the old ones.
         directions, third = self._project_out(directions)
         directions, correction = reorthonormalised(directions)
@@ -154,7 +173,7 @@ class Span:
             self._panels[-1].append(directions[:, j : j + 1])
             self.rank += 1
         coordinates = np.vstack([first + second + third @ triangle, correction @ triangle])
-        return coordinates * np.where(sizes > UNDERFLOW, sizes, 1)
+        return coordinates * divisors
 
     def _blocks(self) -> list[Block]:
         return [panel.block for panel in self._panels]

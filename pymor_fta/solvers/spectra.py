@@ -91,10 +91,14 @@ class Norm:
     def _factor(self) -> Factor:
         return factorized(self.matrix, self._solver)
 
+    @property
+    def knows_scales(self) -> bool:
+        return has_entries(self.matrix)
+
     @cached_property
     def row_scales(self) -> Array:
         """The norms of the unit vectors as a column, or a single one where they cannot be had."""
-        return np.sqrt(self.matrix.diagonal())[:, None] if has_entries(self.matrix) else np.ones((1, 1))
+        return np.sqrt(self.matrix.diagonal())[:, None] if self.knows_scales else np.ones((1, 1))
 
     @cached_property
     def diagonal_gain(self) -> float:

@@ -1,5 +1,8 @@
 """Every term of the envelopes, which say how far rounding may have moved what was computed offline."""
 
+from fractions import Fraction
+from operator import mul
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -35,6 +38,7 @@ def test_envelopes_of_a_projection():
     affine, W, V = with_envelope('A', 5, 5), normal('test', 5, 2), normal('trial', 5, 3)
     (T,), (M,) = affine.terms, affine.magnitudes
     both = np.abs(W.T @ T @ V) + np.sqrt(W.T**2 @ (M @ np.abs(V)) ** 2) + np.abs(W.T @ M @ V) / 8
+    both += np.abs(W.T) @ np.abs(T @ V)
     assert project_affine(affine, W, V).magnitudes[0] == approx(both)
     assert project_affine(affine, W, None).magnitudes[0] == approx(np.abs(W.T @ T) + np.abs(W.T) @ M)
     hidden = Affine('A', T.shape, ((),), (T,), (Product(M, np.eye(M.shape[1])),))
@@ -75,6 +79,21 @@ def test_envelopes_of_a_span(rank):
     # This product stretches every direction by 5. Over many of them, only the bias of the errors is left.
     (measured,) = span.measure('product', lambda block: 25 * scales[:, None] ** 2 * block, coordinates)
     assert measured.magnitudes[0][0] == approx(5 * max(1, np.sqrt(rank) / 8) * lengths)
+
+
+def test_rounding_may_point_where_the_span_does_not():
+    span = Span(slice(None), np.ones((3, 1)))
+    coordinates = span.add('B', Affine.fixed('B', np.eye(3, 1)))
+    (measured,) = span.measure('product', lambda block: np.array([[1], [1], [1e12]]) * block, coordinates)
+    assert measured.magnitudes[0][0] == approx([1e6 / 8])
+
+
+def test_the_envelope_of_a_projection_covers_sums_that_cancel():
+    size = 1000
+    sines = np.sin(np.pi * np.arange(1, size + 1)[:, None] / (size + 1) * np.arange(1, 7))
+    projected = project_affine(Affine.fixed('E', sp.eye_array(size, format='csr')), sines, sines)
+    exact = [[float(sum(map(mul, map(Fraction, v), map(Fraction, w)))) for v in sines.T] for w in sines.T]
+    assert (np.abs(projected.terms[0] - exact) <= 4 * EPSILON * projected.magnitudes[0]).all()
 
 
 def test_a_span_takes_only_rounding_for_rounding():

@@ -168,16 +168,17 @@ TABLE = (
         ('solvers/span.py', ENVELOPE): [
             '⟦uncancelled[self._rows]⟧ * ⟪self._scales⟫',
             '⟪float(np.linalg.norm(root))⟫ * max(⟦ROUNDING_BIAS⟧, ⟦max(self.rank, 1) ** -0.5⟧)',
+            '⟦ROUNDING_BIAS * self._largest_stretch(label, gram)⟧',
         ],
         ('solvers/operators/affine.py', ENVELOPE): [
             '⟦combine(ones, magnitudes)⟧',
             '⟦multiply(left, right)⟧ for left in self.magnitudes',
         ],
         ('solvers/operators/projection.py', ENVELOPE): [
-            '⟦np.abs(term)⟧ + ⟦_projected_envelope(envelope, test, trial)⟧',
+            '⟦np.abs(term)⟧ + ⟦_projected_envelope(whole, envelope, test, trial)⟧',
             '⟦columns_of(envelope)⟧ if test is None else ⟦entry_sizes(test).T @ columns_of(envelope)⟧',
             'return ⟦envelope @ abs(trial)⟧',
-            '⟦np.sqrt(squares)⟧ + ⟦ROUNDING_BIAS * np.abs(bias)⟧',
+            '⟦sums⟧ + ⟦np.sqrt(_products_of(np.square, test, sizes))⟧ + ⟦ROUNDING_BIAS * np.abs(bias)⟧',
         ],
         ('solvers/operators/projection.py', 'reductors/test_surrogate.py'): [
             'columns.terms[0], ⟦columns.magnitudes[0]⟧',

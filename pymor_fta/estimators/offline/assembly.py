@@ -25,7 +25,6 @@ from pymor_fta.solvers.operators.actions import identity
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.span import Span
 from pymor_fta.solvers.spectra import Norm
-from pymor_fta.solvers.vectors.native import is_native
 from pymor_fta.types import Array, Block
 
 Gram = tuple[str, Callable[[Block], Block]]
@@ -201,7 +200,7 @@ class Assembler:
         if name not in self._spans:
             rows = self.system.rows
             scales, norms = (1 / norm.row_scales, norm.dual_of) if dual else (norm.row_scales, norm.of)
-            self._spans[name] = Span(rows.free, scales, norms if is_native(rows.size) else None)
+            self._spans[name] = Span(rows.free, scales, None if norm.knows_scales else norms)
         return self._spans[name]
 
     def _add(self, span: Span, affine: Affine, basis: Basis, transposed: bool) -> Affine:

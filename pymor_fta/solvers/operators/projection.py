@@ -14,7 +14,7 @@ from pymor_fta.solvers.vectors.native import Vectors
 from pymor_fta.solvers.vectors.rounding import entry_sizes
 from pymor_fta.types import ROUNDING_BIAS, Array, Block, Matrix
 
-# The columns of a basis whose envelopes are formed at a time, and the rows that are squared at a time.
+# The columns of a basis whose envelopes are formed at a time, and the rows that are summed at a time.
 _PANEL, _ROWS = 32, 2048
 
 
@@ -29,8 +29,8 @@ def project_affine(affine: Affine, test: Block | None, trial: Block | None) -> A
     # Term by term, since pyMOR would add up those without a coefficient.
     terms = tuple(np.array(dense(project(matrix_operator(term), *bases).matrix)) for term in affine.terms)
     envelopes = tuple(
-        np.abs(term) + _projected_envelope(envelope, test, trial)
-        for term, envelope in zip(terms, affine.magnitudes, strict=True)
+        np.abs(term) + _projected_envelope(whole, envelope, test, trial)
+        for term, whole, envelope in zip(terms, affine.terms, affine.magnitudes, strict=True)
     )
     return Affine(affine.name, (shape[0], shape[1]), affine.coefficients, terms, envelopes)
 
@@ -62,11 +62,12 @@ def _as_vector_array(basis: Block) -> VectorArray:
     return basis.array if isinstance(basis, Vectors) else NumpyVectorSpace.make_array(basis)
 
 
-def _projected_envelope(envelope: Matrix, test: Block | None, trial: Block | None) -> Array:
-    """The size of the rounding errors in WᵀTV, for the `envelope` M of T.
+def _projected_envelope(term: Matrix, envelope: Matrix, test: Block | None, trial: Block | None) -> Array:
+    """The size of the rounding errors in WᵀTV, for the `term` T and its `envelope` M.
 
     Each row of TV is off by rounding in M|V|. Over the rows those errors add up in squares, but for their bias WᵀMV.
-    Of `Vectors` only the lengths are known, and the Cauchy–Schwarz inequality covers both.
+    The sum over the rows is off by rounding in |W|ᵀ|TV|. Of `Vectors` only the lengths are known, and the
+    Cauchy–Schwarz inequality covers all three.
     """
     if trial is None and test is not None and has_entries(envelope):
         return (envelope.T @ entry_sizes(test)).T
@@ -78,9 +79,16 @@ def _projected_envelope(envelope: Matrix, test: Block | None, trial: Block | Non
         return entry_sizes(test).T @ (envelope @ abs(trial))
     parts = []
     for columns in np.array_split(trial, -(-trial.shape[1] // _PANEL), axis=1):
+        sums = _products_of(np.abs, test, term @ columns)
         sizes = envelope @ np.abs(columns)
         bias = test.T @ (envelope @ columns if has_entries(envelope) else sizes)
-        rows = (slice(start, start + _ROWS) for start in range(0, len(test), _ROWS))
-        squares = sum((test[some] ** 2).T @ sizes[some] ** 2 for some in rows)
-        parts.append(np.sqrt(squares) + ROUNDING_BIAS * np.abs(bias))
+        parts.append(sums + np.sqrt(_products_of(np.square, test, sizes)) + ROUNDING_BIAS * np.abs(bias))
     return np.hstack(parts)
+
+
+def _products_of(function: np.ufunc, left: Array, right: Array) -> Array:
+    """f(left)ᵀ f(right), without a copy of either."""
+    total = np.zeros((left.shape[1], right.shape[1]))
+    for start in range(0, len(left), _ROWS):
+        total += function(left[start : start + _ROWS]).T @ function(right[start : start + _ROWS])
+    return total

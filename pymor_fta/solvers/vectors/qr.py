@@ -17,7 +17,7 @@ _MAX_PASSES = 4
 
 def qr(block: Block) -> tuple[Block, Array]:
     """Orthonormal columns Q and a small R with QR = `block`."""
-    return _gram_schmidt(block) if isinstance(block, Vectors) else np.linalg.qr(block)
+    return gram_schmidt(block) if isinstance(block, Vectors) else np.linalg.qr(block)
 
 
 def reorthonormalised(block: Block) -> tuple[Block, Array]:
@@ -28,13 +28,8 @@ def reorthonormalised(block: Block) -> tuple[Block, Array]:
     return qr(block)
 
 
-def truncated_qr(block: Block, negligible: float, most: int) -> tuple[Block, Array]:
-    """As `qr` with at `most` so many columns. An array is overwritten, and loses what is `negligible` in length.
-
-    `Vectors` lose nothing: their rows cannot be evened out, so a short rest may be long in the norm that counts.
-    """
-    if isinstance(block, Vectors):
-        return _gram_schmidt(block, most)
+def truncated_qr(block: Array, negligible: float, most: int) -> tuple[Array, Array]:
+    """As `qr` with at `most` so many columns. The `block` is overwritten, and loses what is `negligible` in length."""
     directions, triangle, order = scipy.linalg.qr(block, True, mode='economic', pivoting=True, check_finite=False)
     kept = min(int((np.abs(triangle.diagonal()) > negligible).sum()), most)
     return directions[:, :kept], triangle[:kept, np.argsort(order)]
@@ -48,7 +43,8 @@ def narrowed(block: Block) -> Block:
     return basis @ narrowed(coordinates)
 
 
-def _gram_schmidt(block: Vectors, most: int | None = None) -> tuple[Vectors, Array]:
+def gram_schmidt(block: Block, most: int | None = None) -> tuple[Block, Array]:
+    """As `qr` with at `most` so many columns. It never mixes rows, so it loses nothing of those in small units."""
     rows, count = block.shape
     basis, triangle = GrowingBlock(rows, count), np.zeros((count, count))
     for j, length in enumerate(lengths(block)):
