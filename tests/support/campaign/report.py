@@ -57,8 +57,8 @@ def summary(records):
         metrics, limits = (sum(r.get(key, False) for r in records) for key in ('sparse metric', 'coupled limits'))
         lines.append(f'{metrics} full models had a sparse metric, {limits} of them with limits')
 
-    if any('verdicts' in record for record in records):
-        lines += _limits_table(records)
+    if with_limits := [record for record in records if 'verdicts' in record]:
+        lines += _limits_table(with_limits)
 
     refusals = defaultdict(dict)
     for record in records:
