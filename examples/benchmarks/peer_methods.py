@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import daqp
 import numpy as np
+from pymor.core.defaults import set_defaults
 from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import BTReductor
 from scipy import sparse
@@ -89,6 +90,8 @@ class BalancedTruncation:
     """pyMOR's balanced truncation at each parameter, and then `Condensed` on its model."""
 
     def __init__(self, plate: Plate, order: int) -> None:
+        # By default pyMOR takes the low-rank ADI method from 1000 states on, but it is the faster one far below that.
+        set_defaults({'pymor.solvers.matrix_equations.utils.mat_eqn_sparse_min_size.value': 200})
         self.plate, self.order = plate, order
 
     def at(self, k: float) -> Plan:

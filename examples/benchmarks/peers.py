@@ -2,9 +2,10 @@
 
 import time
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from importlib.util import find_spec
+from itertools import takewhile
 
 import numpy as np
 from feedback import HORIZON, HOT_SPOT_LIMIT, MU, STEPS, TRAINING, heated_plate, setpoint
@@ -16,7 +17,7 @@ from scipy.sparse.linalg import factorized
 
 import pymor_fta as fta
 
-POWER, QUERIES = 3, (0.12, 0.13, 0.07, 0.18)
+POWER, QUERIES, CLOSED_LOOP_CELLS = 3, (0.12, 0.13, 0.07, 0.18), 30
 IPOPT = {
     'hessian_constant': 'yes',
     'jac_c_constant': 'yes',
@@ -94,17 +95,17 @@ def matrices_of(fom: fta.OptimalControlModel, steps: int) -> Plate:
     return Plate(at(system.E), conduction, -at(system.A), B, outputs, width, steps, weight, POWER, HOT_SPOT_LIMIT)
 
 
-def run_plant(plate: Plate, k: float, steps: int, control_at) -> tuple[np.ndarray, float]:
+def run_plant(plate: Plate, k: float, steps: Iterable[int], control_at) -> tuple[np.ndarray, float]:
     """The controls that `control_at(step, state)` gives, and by what share the hot spot passes its limit."""
     solve, state, controls, hottest = factorized(plate.step_matrix(k).tocsc()), np.zeros(len(plate.B)), [], 0.0
-    for step in range(steps):
+    for step in steps:
         controls.append(control_at(step, state))
         state = solve(plate.E @ state + plate.width * plate.B @ controls[-1])
         hottest = max(hottest, plate.outputs[-1] @ state)
     return np.transpose(controls), hottest / plate.limit - 1
 
 
-def open_loop(method: Condensed, plate: Plate, fom: fta.OptimalControlModel) -> Iterator[Record]:
+def open_loop(method: Condensed, plate: Plate) -> Iterator[Record]:
     """One parameter after the other. The first has no warm start, and counts only if it is the only one."""
     times, errors, excesses = [], [], []
     for k in QUERIES:
@@ -113,7 +114,7 @@ def open_loop(method: Condensed, plate: Plate, fom: fta.OptimalControlModel) -> 
         times.append(time.perf_counter() - start)
         exact = Condensed(plate).at(k)(np.zeros(len(plate.B)), 1.0)
         errors.append(np.linalg.norm(control - exact) / np.linalg.norm(exact))
-        excesses.append(run_plant(plate, k, STEPS, lambda step, _, control=control: control[:, step])[1])
+        excesses.append(run_plant(plate, k, range(STEPS), lambda step, _, control=control: control[:, step])[1])
         yield {
             'seconds': np.median(times[1:] or times),
             'error': max(errors),
@@ -122,7 +123,8 @@ def open_loop(method: Condensed, plate: Plate, fom: fta.OptimalControlModel) -> 
         }
 
 
-def closed_loop(plan: Plan, plate: Plate, steps: int) -> Iterator[Record]:
+def closed_loop(plan: Plan, plate: Plate, steps: int, time_limit: float) -> Iterator[Record]:
+    """A slow method ends early, after the step that takes it past the time limit."""
     times, exact = [], Condensed(plate).at(MU['k'])
 
     def timed(step: int, state: np.ndarray) -> np.ndarray:
@@ -131,13 +133,13 @@ def closed_loop(plan: Plan, plate: Plate, steps: int) -> Iterator[Record]:
         times.append(time.perf_counter() - start)
         return control[:, 0]
 
-    control, excess = run_plant(plate, MU['k'], steps, timed)
-    best, _ = run_plant(plate, MU['k'], steps, lambda step, state: exact(state, setpoint(step))[:, 0])
+    control, excess = run_plant(plate, MU['k'], takewhile(lambda _: sum(times) < time_limit, range(steps)), timed)
+    best, _ = run_plant(plate, MU['k'], range(len(times)), lambda step, state: exact(state, setpoint(step))[:, 0])
     error = np.linalg.norm(control - best) / np.linalg.norm(best)
-    yield {'seconds': np.median(times), 'error': error, 'excess': excess, 'count': steps}
+    yield {'seconds': np.median(times), 'error': error, 'excess': excess, 'count': len(times)}
 
 
-def stages(name: str, cells: int, closed: bool, quick: bool) -> Iterator[Record]:
+def stages(name: str, cells: int, closed: bool, options: Namespace) -> Iterator[Record]:
     fom = heated_plate(cells, POWER, limited=True)
     plate = matrices_of(fom, HORIZON if closed else STEPS)
     __import__(METHODS[name][2])
@@ -146,13 +148,15 @@ def stages(name: str, cells: int, closed: bool, quick: bool) -> Iterator[Record]
     method = METHODS[name][3](fom, plate)
     plan = method.at(MU['k']) if closed else None
     yield {'setup_seconds': time.perf_counter() - start}
-    for figures in closed_loop(plan, plate, 10 if quick else STEPS) if closed else open_loop(method, plate, fom):
+    steps = 10 if options.quick else STEPS
+    for figures in closed_loop(plan, plate, steps, 3 * options.time_limit) if closed else open_loop(method, plate):
         yield figures | {'bound': getattr(method, 'bound', None)}
 
 
 def measure(options: Namespace, store: Store) -> None:
-    sizes = options.cells or ([6] if options.quick else [10, 30, 60])
-    for cells, closed in [*((cells, False) for cells in sizes), (sizes[len(sizes) // 2], True)]:
+    sizes = options.cells or ([6] if options.quick else [10, 20, 60])
+    loops = [(cells, False) for cells in sizes] + [(6 if options.quick else CLOSED_LOOP_CELLS, True)]
+    for cells, closed in loops:
         for name in options.peers or METHODS:
             announce(f'peers: {name} with {cells} cells, {"closed" if closed else "open"} loop')
             if find_spec(METHODS[name][2]) is None:
@@ -160,7 +164,7 @@ def measure(options: Namespace, store: Store) -> None:
                 continue
             # A whole closed loop is one stage.
             limit = options.time_limit * (5 if closed else 1)
-            for record in in_fresh_process(stages, name, cells, closed, options.quick, time_limit=limit):
+            for record in in_fresh_process(stages, name, cells, closed, options, time_limit=limit):
                 record |= {'method': name, 'closed': closed, 'time_limit': limit}
                 store.save('peers', f'{"closed" if closed else "open"}-{cells}-{name}', record)
 
