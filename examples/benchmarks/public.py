@@ -35,6 +35,7 @@ def stages(path: Path, quick: bool) -> Iterator[Record]:
         **accuracy(row),
         'effectivity': float(np.median(row.control_bounds / np.maximum(row.control_errors, 1e-300))),
         'full_seconds': solve_seconds(fom, tests, False, calls=10),
+        'full_certified_seconds': solve_seconds(fom, tests, True, calls=10),
         'online_seconds': solve_seconds(reduction.rom, tests, False, calls=30),
         'certified_seconds': solve_seconds(reduction.rom, tests, True, calls=30),
         'certificate': reduction.rom.optimize(tests[row.control_bounds.argmax()]).bounds.method,
@@ -55,7 +56,7 @@ def report(options: Namespace, store: Store) -> None:
         return
     print_heading('Problem files', records.values())
     print('The error and the bound are relative, for the control, and the worst on the unseen parameters.')
-    print('The speed-up is over our own full solve.\n')
+    print('Both speed-ups are over our own full solve without bounds.\n')
     rows = {name: _columns(record) for name, record in records.items()}
     print_table(['', *next(iter(rows.values()))], ([name, *row.values()] for name, row in rows.items()))
     for name, record in records.items():
@@ -76,6 +77,7 @@ def _columns(record: Record) -> Record:
         'all bounds hold': None if unbounded else record.get('bounds_hold'),
         'median bound over error': record.get('effectivity'),
         'full solve [ms]': ratio(record.get('full_seconds'), 1e-3),
+        'certified [ms]': ratio(record.get('full_certified_seconds'), 1e-3),
         'speed-up': ratio(record.get('full_seconds'), record.get('online_seconds')),
         'with bounds': ratio(record.get('full_seconds'), record.get('certified_seconds')),
         'certificate': record.get('certificate'),
