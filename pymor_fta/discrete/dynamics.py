@@ -27,7 +27,7 @@ from pymor_fta.solvers.vectors.rounding import entry_sizes
 from pymor_fta.types import ROUNDING, UNDERFLOW, Array, Block, Factor, OverflowingError, SingularError
 
 _MAX_REFINEMENTS = 5
-# A trajectory of more entries than this is not formed unless it is asked for.
+# A block of trajectories with more entries than this is not formed unless it is asked for.
 _MAX_AT_ONCE = 2**17
 
 
@@ -148,7 +148,8 @@ class Dynamics:
 
     def runs_at_once(self, columns: int, transposed: bool = False) -> bool:
         """Whether `run` is faster than a loop over `sweep`, for a block of so many `columns`."""
-        return self.size * self.steps * columns <= _MAX_AT_ONCE and self._recursion(transposed) is not None
+        small = columns == 1 or self.size * self.steps * columns <= _MAX_AT_ONCE
+        return small and self._recursion(transposed) is not None
 
     def _recursion(self, transposed: bool) -> Recursion | None:
         if self.refines or not (self.system.projected and self.size and isinstance(self._mass[0], np.ndarray)):

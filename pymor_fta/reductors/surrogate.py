@@ -26,7 +26,9 @@ from pymor_fta.solvers.vectors.blocks import side_by_side
 from pymor_fta.types import Array, Pencil
 
 # Each round takes one factorisation, and so many modes of the residual of each sweep.
-_MAX_ROUNDS, _RESIDUAL_MODES = 12, 10
+_RESIDUAL_MODES = 10
+# A fine grid has more rates to resolve, and dearer full sweeps. So it gets more rounds, within this range.
+_MAX_ROUNDS, _STEPS_PER_ROUND = (12, 24), 20
 # The sweeps are resolved once a round changes them by less than this share of what the basis leaves of them.
 _RESOLVED = 0.03
 _BUDGET = 2**30
@@ -93,7 +95,7 @@ class Surrogate:
         """For each of the `sweeps`, `count` POD modes of what the basis leaves. None if they cannot be resolved."""
         self._space.extend(np.hstack([sweep.start[self._free] for sweep in sweeps]))
         pencil, runs = make_pencil(self._terms, self._system.solver), self._run(dynamics, sweeps)
-        for _ in range(_MAX_ROUNDS):
+        for _ in range(np.clip(dynamics.steps // _STEPS_PER_ROUND, *_MAX_ROUNDS)):
             self._refine(dynamics, pencil, runs)
             earlier, runs = runs, self._run(dynamics, sweeps)
             rests = [run.snapshots * (np.arange(self._space.size) >= self._space.basis_size)[:, None] for run in runs]

@@ -74,7 +74,7 @@ def test_its_leading_modes_are_those_of_the_full_sweeps(name, at_any_size):
 
 
 def test_full_sweeps_take_over_where_it_fails(at_any_size, monkeypatch):
-    monkeypatch.setattr('pymor_fta.reductors.surrogate._MAX_ROUNDS', 0)
+    monkeypatch.setattr('pymor_fta.reductors.surrogate._MAX_ROUNDS', (0, 0))
     assert fta.reduce(rod.model(), TRAINING).converged
 
 

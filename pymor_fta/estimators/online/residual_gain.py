@@ -19,6 +19,8 @@ _WINDOW, _DORMANT = 10, 64
 _BATCH = 256
 # What the two shortcuts may add to S on a typical sweep: the rows that are only bounded, and the dropped states.
 _TAIL_SHARE, _DROP_SHARE = 0.1, 0.05
+# The bound on those rows sums over the impulses of all steps. Past this many, more rows keep it small.
+_FEW_STEPS = 100
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,8 @@ def residual_gain(
             block = dynamics.run(data.start, no_source, defects.transposed)
             return float(np.hypot(gain, block_gain(defects, weights, block, data.start_defect, typical, size)))
     weighted = WeightedDefects(defects, weights, typical)
-    head, tail, dropped = _Sweep(dynamics, weighted.leading(_TAIL_SHARE * size)).run(data)
+    allowed = _TAIL_SHARE * size * min(1, _FEW_STEPS / dynamics.steps)
+    head, tail, dropped = _Sweep(dynamics, weighted.leading(allowed)).run(data)
     if tail > head:
         head, tail, dropped = _Sweep(dynamics, weighted.leading(0)).run(data)
     return float(np.sqrt(head + tail) + np.sqrt(dropped))
