@@ -13,12 +13,15 @@ from pymor_fta.discrete.trajectory import Trajectory
 from pymor_fta.solvers.factors.dense import CongruentFactor
 from pymor_fta.types import Array, Factor
 
+# Up to this many multiplications in a step, doubling is faster than a loop over the steps.
+_MAX_DOUBLED = 2048
+
 
 class Recursion:
     """x̄_k = M_k⁻¹ (E x_{k−1} + θτ_k s_k) for the `mass` E and the `factors` of the M_k. States are rows in here."""
 
-    def __init__(self, factors: Sequence[Factor], mass: Array, transposed: bool) -> None:
-        self._factors, self._transposed = factors, transposed
+    def __init__(self, factors: Sequence[Factor], mass: Array, transposed: bool, symmetric: bool) -> None:
+        self._factors, self._transposed, self._symmetric = factors, transposed, symmetric
         first = factors[0]
         self._congruence = first.congruence if isinstance(first, CongruentFactor) else None
         if self._congruence is None:
@@ -28,32 +31,51 @@ class Recursion:
             self._from_mean = self._congruence.T @ self._from_state
 
     @classmethod
-    def if_shared(cls, factors: Sequence[Factor | None], mass: Array, transposed: bool) -> Self | None:
+    def if_shared(cls, factors: Sequence[Factor | None], mass: Array, transposed: bool, symmetric: bool) -> Self | None:
         """For the `factors` of all steps, if they are one, or have one congruence."""
-        shared = [factor.congruence if isinstance(factor, CongruentFactor) else factor for factor in factors]
-        if any(part is None or part is not shared[0] for part in shared):
-            return None
-        return cls([factor for factor in factors if factor is not None], mass, transposed)
+        known = [factor for factor in factors if factor is not None]
+        shared = {id(getattr(factor, 'congruence', factor)) for factor in set(known)}
+        return cls(known, mass, transposed, symmetric) if len(known) == len(factors) and len(shared) == 1 else None
 
     def fill(self, trajectory: Trajectory, loads: Array | None, theta: float) -> None:
         """Complete a `trajectory` that has its start. The `loads` θτ_k s_k have the shape (K, n, columns)."""
         steps, size, columns = trajectory.means.shape
-        order = range(steps - 1, -1, -1) if trajectory.transposed else range(steps)
-        means = np.zeros((steps, columns, size)) if loads is None else self._transformed(loads)
-        carried = trajectory.old[order[0]].T @ self._from_state
-        for k in order:
-            mean = means[k]
-            mean += carried
-            if isinstance(factor := self._factors[k], CongruentFactor):
-                mean[...] = factor.solve_transformed(mean.T).T
-            image = mean.dot(self._from_mean)
-            carried = image if theta == 1 else carried + (image - carried) / theta
+        order = slice(None, None, -1 if trajectory.transposed else 1)
+        old, new = trajectory.old[order], trajectory.new[order]
+        means = np.zeros((steps, columns, size)) if loads is None else self._transformed(loads[order])
+        start = old[0].T @ self._from_state
+        # The powers of an unsymmetric step may lose far more digits than its sweep does.
+        if self._congruence is None and self._symmetric and columns * size**2 <= _MAX_DOUBLED:
+            self._add_states_by_doubling(means, start, theta)
+        else:
+            self._add_states_in_turn(means, start, theta, self._factors[order])
         if self._congruence is not None:
             means = (means.reshape(steps * columns, size) @ self._congruence.T).reshape(means.shape)
-        trajectory.means[...] = means.mT
+        trajectory.means[order] = means.mT
         if theta != 1:
-            for k in order:
-                trajectory.new[k] = trajectory.old[k] + (trajectory.means[k] - trajectory.old[k]) / theta
+            for k in range(steps):
+                new[k] = old[k] + (means[k].T - old[k]) / theta
+
+    def _add_states_in_turn(self, means: Array, carried: Array, theta: float, factors: Sequence[Factor]) -> None:
+        """`means` holds the part of each step's load. `carried` is that of the state before the step."""
+        for mean, factor in zip(means, factors, strict=True):
+            mean += carried
+            if isinstance(factor, CongruentFactor):
+                mean.T[...] = factor.solve_transformed(mean.T)
+            image = mean.dot(self._from_mean)
+            carried = image if theta == 1 else carried + (image - carried) / theta
+
+    def _add_states_by_doubling(self, means: Array, start: Array, theta: float) -> None:
+        """The same for equal steps. Each pass doubles the number of earlier steps that a row has taken in."""
+        steps, columns, size = means.shape
+        rows, power = means.reshape(steps * columns, size), self._from_mean / theta + (1 - 1 / theta) * np.eye(size)
+        carried = np.concatenate([start, rows[: len(rows) - columns] @ self._from_mean / theta])
+        shift = columns
+        while shift < len(rows):
+            carried[shift:] += carried[:-shift] @ power
+            if (shift := 2 * shift) < len(rows):
+                power = power @ power
+        rows += carried
 
     def _transformed(self, loads: Array) -> Array:
         steps, size, columns = loads.shape

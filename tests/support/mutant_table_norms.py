@@ -16,7 +16,7 @@ NORMS = {
         'defects.parts.reliefs(⟪defects.choices.max(axis=0)[None]⟫',
         '⟪weights.max()⟫ * _squared',
         '⟦np.linalg.eigvalsh(spectrum @ spectrum.conj().mT).max()⟧',
-        '+= ⟦gram[start - count : start, :-count]⟧',
+        '+= ⟦gram[:-shift, :-shift]⟧',
     ],
     ('estimators/online/split_norm.py', SPLIT): ['⟦choices⟧ + ⟦self.tail * choices.sum(axis=2, keepdims=True)⟧'],
     ('estimators/online/stability.py', SPLIT): [

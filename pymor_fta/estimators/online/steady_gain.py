@@ -38,8 +38,9 @@ def _squared_toeplitz_norm(responses: Array) -> float:
         spectrum = scipy.fft.rfft(responses, scipy.fft.next_fast_len(2 * steps - 1, True), axis=0)
         return float(np.linalg.eigvalsh(spectrum @ spectrum.conj().mT).max())
     flat = responses.reshape(steps * count, rows)
-    # An impulse one step earlier has one more lag to go.
-    gram = flat @ flat.T
-    for start in range(count, steps * count, max(count, 1)):
-        gram[start : start + count, count:] += gram[start - count : start, :-count]
+    # An impulse one step earlier has one more lag to go. So the blocks add up along each diagonal, here by doubling.
+    gram, shift = flat @ flat.T, count
+    while shift < len(gram):
+        gram[shift:, shift:] += gram[:-shift, :-shift]
+        shift *= 2
     return largest_eigenvalue(gram)

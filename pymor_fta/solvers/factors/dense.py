@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg.blas import dtrmm
 from scipy.linalg.lapack import dgetrf, dgetrs, dormqr, dpotrf, dpotrs, dpttrf, dpttrs, dsytrd, dtrtri
 
 from pymor_fta.solvers.factors.scaling import Balanced, balancing_scales
@@ -15,8 +16,8 @@ PIVOT_TOLERANCE = 1e-14
 SAFE_PIVOT = 1e-8
 # One reduction to tridiagonal form costs about as much as this many Cholesky factorisations.
 _TRIDIAGONAL_FROM = 16
-# The work space that LAPACK needs to apply reflectors in blocks.
-_REFLECTOR_BLOCK = 65 * 64
+# The work space that LAPACK needs to apply reflectors in blocks, and the size from which that is faster.
+_REFLECTOR_BLOCK, _BLOCKED_FROM = 65 * 64, 128
 
 
 def check_pivots(pivots: Array, magnitudes: Array) -> None:
@@ -130,11 +131,11 @@ class DensePencil:
         ):
             return None
         inverse = dtrtri(first, 1, 0, 1)[0]
-        reflectors, diagonal, below, scalars, _ = dsytrd((inverse @ last @ inverse.T).T, 1, 8 * self.size, 1)
+        last = dtrmm(1.0, inverse, dtrmm(1.0, inverse, last, lower=1), side=1, lower=1, trans_a=1)
+        reflectors, diagonal, below, scalars, _ = dsytrd(last, 1, 8 * self.size, 1)
         congruence = np.asfortranarray(inverse.T)
-        congruence[:, 1:] = dormqr(
-            'R', 'N', reflectors[1:, :-1], scalars, congruence[:, 1:], 8 * self.size + _REFLECTOR_BLOCK
-        )[0]
+        room = self.size if self.size < _BLOCKED_FROM else 8 * self.size + _REFLECTOR_BLOCK
+        congruence[:, 1:] = dormqr('R', 'N', reflectors[1:, :-1], scalars, congruence[:, 1:], room)[0]
         # One call factorises all of them, as the blocks of one tridiagonal matrix.
         diagonals, belows = np.outer(shares, diagonal) + (1 - shares)[:, None], np.outer(shares, np.append(below, 0))
         pivots, factors, failed = dpttrf(diagonals.ravel(), belows.ravel()[:-1], 1, 1)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from itertools import chain
 from operator import iadd
 from typing import NamedTuple
@@ -59,6 +59,9 @@ class Affine:
     terms: tuple[Matrix, ...] = ()
     envelopes: tuple[Matrix | None, ...] = ()
     """One for each term, or none at all."""
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != '_constant_tables'}
 
     @classmethod
     def fixed(cls, name: str, matrix: Matrix) -> 'Affine':
@@ -134,6 +137,11 @@ class Affine:
         return coefficient_table(self.name, self.coefficients, mu, times)
 
     def at(self, mu: Mu, times: Array = ANY_TIME) -> 'AffineTable':
+        if (kept := self._constant_tables) is not None:
+            if len(times) not in kept:
+                envelopes = partial(tuple, self.magnitudes)
+                kept[len(times)] = AffineTable(self.shape, self.table(mu, times), self.terms, envelopes)
+            return kept[len(times)]
         table = self.table(mu, times)
         if self.separable:
             return AffineTable(self.shape, table, self.terms, lambda: self.magnitudes)
@@ -144,6 +152,11 @@ class Affine:
             columns.append(column[:, None] if len(values) == 1 else np.diag(column))
             terms += values
         return AffineTable(self.shape, np.hstack(columns), tuple(terms))
+
+    @cached_property
+    def _constant_tables(self) -> dict[int, 'AffineTable'] | None:
+        """By their number of steps. A reduced answer needs dozens, and making one takes longer than using it."""
+        return {} if self.constant and all(isinstance(term, np.ndarray) for term in self.terms) else None
 
 
 class AffineTable:
