@@ -6,7 +6,6 @@ import re
 import runpy
 import subprocess
 import sys
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -121,7 +120,7 @@ def test_speed_and_scale_are_redrawn_from_their_records(tmp_path):
 def test_rivals_find_our_control(tmp_path, problem_file):
     run(BENCHMARKS, tmp_path, 'rivals', '--problem', problem_file)
     found = records(tmp_path, 'rivals-own-problem')
-    tolerances = {'bicgstab': 1e-6, 'lbfgs': 1e-4} | ({'casadi': 1e-6} if find_spec('casadi') else {})
+    tolerances = {'bicgstab': 1e-6, 'lbfgs': 1e-4}
     assert found.keys() == tolerances.keys()
     for name, record in found.items():
         assert record['status'] == 'done' and 'not converged' not in record['note'], name

@@ -1,6 +1,7 @@
 """The pictures, drawn from whatever the output folder holds."""
 
 from argparse import Namespace
+from itertools import groupby
 
 import peers
 import rivals
@@ -49,10 +50,11 @@ def error_against_time(speed: Record, others: dict[str, Record]) -> Figure:
 
 
 def beside_the_peers(cases: dict[str, list[Record]]) -> Figure:
-    """The largest open loop, and the closed one. A cross marks a control that takes the plant past its limit."""
-    titles = list({title.split(',')[0]: title for title in cases}.values())
+    """The smallest and the largest of each loop. A cross marks a control that takes the plant past its limit."""
+    loops = [list(titles) for _, titles in groupby(cases, key=lambda title: title.split(',')[0])]
+    titles = [title for loop in loops for title in (loop[0], loop[-1])]
     families = list(dict.fromkeys(method[0] for method in peers.METHODS.values()))
-    figure, all_axes = panels(len(titles))
+    figure, all_axes = panels(2, rows=len(loops))
     handles = {}
     for axes, title in zip(all_axes, titles, strict=True):
         for record in (record for record in cases[title] if 'seconds' in record):

@@ -1,4 +1,4 @@
-"""The heated plate beside CasADi, do-mpc and balanced truncation: in open loop at three sizes, and in closed loop."""
+"""The heated plate beside CasADi, do-mpc and balanced truncation: in open loop at three sizes, in closed loop at two."""
 
 import time
 from argparse import Namespace
@@ -17,7 +17,7 @@ from scipy.sparse.linalg import factorized
 
 import pymor_fta as fta
 
-POWER, QUERIES, CLOSED_LOOP_CELLS = 3, (0.12, 0.13, 0.07, 0.18), 30
+POWER, QUERIES, CLOSED_LOOP_CELLS = 3, (0.12, 0.13, 0.07, 0.18), (10, 30)
 IPOPT = {
     'hessian_constant': 'yes',
     'jac_c_constant': 'yes',
@@ -155,7 +155,8 @@ def stages(name: str, cells: int, closed: bool, options: Namespace) -> Iterator[
 
 def measure(options: Namespace, store: Store) -> None:
     sizes = options.cells or ([6] if options.quick else [10, 20, 60])
-    loops = [(cells, False) for cells in sizes] + [(6 if options.quick else CLOSED_LOOP_CELLS, True)]
+    loops = [(cells, False) for cells in sizes]
+    loops += [(cells, True) for cells in ([6] if options.quick else CLOSED_LOOP_CELLS)]
     for cells, closed in loops:
         for name in options.peers or METHODS:
             announce(f'peers: {name} with {cells} cells, {"closed" if closed else "open"} loop')

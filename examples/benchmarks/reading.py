@@ -16,7 +16,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from pymor_fta.io.matrices.matrix_file import read_matrix
+from pymor_fta.io.matrices.matrix_file import read_file
 
 ENTRIES_PER_ROW = 10
 # For 10 million entries.
@@ -63,8 +63,8 @@ def main() -> None:
     with TemporaryDirectory() as folder:
         for name, (file, write, read) in formats.items():
             write(path := Path(folder, file))
-            same = not (read_matrix(path) != matrix).nnz
-            reads = [lambda read=read, path=path: read(path).tocsc(), partial(read_matrix, path)]
+            same = not (read_file(path).values != matrix).nnz
+            reads = [lambda read=read, path=path: read(path).tocsc(), partial(read_file, path)]
             theirs, ours = least_times(reads, options.rounds, time.process_time if options.cpu else time.perf_counter)
             times = f'{theirs:.3g} | {ours:.3g} | {ours / theirs:.2f} | {RATIO_TARGETS.get(name, "–")}'
             print(f'| {name} | {matrix.nnz} | {times} | {same} |', flush=True)

@@ -128,9 +128,10 @@ def ratio(numerator: float | None, denominator: float | None) -> float | None:
     return None if numerator is None or not denominator else numerator / denominator
 
 
-def panels(count: int = 1) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(max(7.5, 5.5 * count), 4.6), layout='constrained')
-    axes = figure.subplots(1, count, squeeze=False)[0]
+def panels(count: int = 1, rows: int = 1) -> tuple[Figure, Any]:
+    """So many in each of the `rows`."""
+    figure = Figure(figsize=(max(7.5, 5.5 * count), 0.8 + 3.8 * rows), layout='constrained')
+    axes = figure.subplots(rows, count, squeeze=False).ravel()
     for panel in axes:
         panel.grid(alpha=0.3)
         panel.set_axisbelow(True)

@@ -1,4 +1,4 @@
-"""Three other ways to the optimal control, on plain matrices and without pymor-fta.
+"""Two other ways to the optimal control, on plain matrices and without pymor-fta.
 
 All minimise ½ (C x_K − y)ᵀ W (C x_K − y) + ½ Σ τ_k u_kᵀ R_k u_k subject to the implicit Euler steps
 (E − τ_k A_k) x_k = E x_{k−1} + τ_k (B_k u_k + f_k). Each returns the control of shape (m, K) and a note on its work.
@@ -106,49 +106,3 @@ def lbfgs(problem: DiscreteProblem, rtol: float) -> tuple[np.ndarray, str]:
     result = minimize(cost_and_gradient, start, jac=True, method='L-BFGS-B', callback=stop_if_accurate, options=options)
     note = f'{len(factors)} factorisations, {2 * result.nfev} sweeps' + ', not converged' * (not accurate)
     return control_of(result.x).T, note
-
-
-def all_at_once_casadi(problem: DiscreteProblem) -> tuple[np.ndarray, str]:
-    """CasADi's IPOPT on the sparse QP in all states, all controls and the final miss.
-
-    The miss is a variable so that the Hessian holds no dense CᵀWC. IPOPT is handed the constant derivatives, and needs
-    a single Newton step.
-    """
-    import casadi
-
-    (count, m, _), n, p = problem.weights.shape, problem.E.shape[0], len(problem.target)
-    dynamics = sparse.block_diag(problem.steps) - sparse.kron(sparse.eye_array(count, k=-1), problem.E, format='csc')
-    final_output = sparse.hstack([sparse.csc_array((p, (count - 1) * n)), problem.C])
-    constraints = sparse.block_array(
-        [[dynamics, -sparse.block_diag(problem.inputs), None], [final_output, None, -sparse.eye_array(p)]]
-    )
-    data = np.concatenate([problem.loads.ravel(), problem.target])
-    data[:n] += problem.E @ problem.initial_state
-    hessian = sparse.block_diag([sparse.csc_array((count * n, count * n)), *problem.weights, problem.W])
-    A, H = (casadi.DM(sparse.csc_matrix(matrix).sorted_indices()) for matrix in (constraints, hessian))
-
-    z, no_parameters = casadi.MX.sym('z', A.size2()), casadi.MX.sym('p', 0)
-    weight, multipliers = casadi.MX.sym('weight'), casadi.MX.sym('multipliers', A.size1())
-    ipopt = {
-        'hessian_constant': 'yes',
-        'jac_c_constant': 'yes',
-        'constr_mult_init_max': 0,  # Saves the factorisation for a first guess of the multipliers.
-        'mumps_pivot_order': 5,  # METIS suits the space-time mesh.
-        'mumps_pivtol': 1e-8,
-        'mumps_mem_percent': 50,
-        'print_level': 0,
-        'sb': 'yes',
-    }
-    options = {
-        'jac_g': casadi.Function('jac_g', [z, no_parameters], [A @ z, A]),
-        'hess_lag': casadi.Function('hess_lag', [z, no_parameters, weight, multipliers], [weight * casadi.triu(H)]),
-        'calc_lam_p': False,
-        'no_nlp_grad': True,
-        'print_time': False,
-        'ipopt': ipopt,
-    }
-    solver = casadi.nlpsol('control', 'ipopt', {'x': z, 'f': casadi.bilin(H, z, z) / 2, 'g': A @ z}, options)
-    optimum = solver(lbg=data, ubg=data)['x'].full().ravel()
-    statistics = solver.stats()
-    note = f'{len(optimum)} variables, iterations: {statistics["iter_count"]}, {statistics["return_status"]}'
-    return optimum[count * n : -p].reshape(count, m).T, note

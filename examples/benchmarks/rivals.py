@@ -1,10 +1,9 @@
-"""What a user would otherwise do, on the same discrete problem and each under a time limit."""
+"""Iterations on the sweeps of the same discrete problem, each under a time limit."""
 
 import time
 from argparse import Namespace
 from collections.abc import Iterator
 from functools import partial
-from importlib.util import find_spec
 
 import numpy as np
 from measuring import (
@@ -19,14 +18,13 @@ from measuring import (
 )
 from pymor.parameters.base import Mu
 from reporting import Record, Store, cell, print_heading, print_table, problem_label, ratio
-from rival_methods import DiscreteProblem, all_at_once_casadi, final_adjoint_bicgstab, lbfgs
+from rival_methods import DiscreteProblem, final_adjoint_bicgstab, lbfgs
 
 import pymor_fta as fta
 
 METHODS = {
     'lbfgs': ('L-BFGS-B with adjoint gradients', partial(lbfgs, rtol=RTOL)),
     'bicgstab': ('BiCGSTAB over spsolve sweeps', final_adjoint_bicgstab),
-    'casadi': ('CasADi (IPOPT), all at once', all_at_once_casadi),
 }
 # A method that solves faster than this gets a warm-up and a median. Slower ones run once.
 REPEAT_BELOW_SECONDS = 10
@@ -86,9 +84,6 @@ def group(options: Namespace) -> str:
 def measure(options: Namespace, store: Store) -> None:
     for name in options.rivals or METHODS:
         announce(f'rivals: {name}')
-        if name == 'casadi' and find_spec('casadi') is None:
-            announce('It is left out, and comes with the extra "benchmarks".')
-            continue
         for record in in_fresh_process(stages, name, options, time_limit=options.time_limit):
             store.save(group(options), name, {'label': METHODS[name][0], 'time_limit': options.time_limit, **record})
 

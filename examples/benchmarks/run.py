@@ -1,7 +1,7 @@
 """Measure pymor-fta: `python examples/benchmarks/run.py [SECTION ...]`.
 
 Tables go to standard output as Markdown, and raw figures and pictures to the output folder, where separate runs merge.
-It needs Linux or macOS. The sections peers and rivals need the extra `benchmarks`, and pool the extra `parallel`.
+It needs Linux or macOS. The section peers needs the extra `benchmarks`, and pool the extra `parallel`.
 """
 
 import argparse
