@@ -1,7 +1,8 @@
 """Draw the stored pictures again: `python examples/store_outputs.py [FILE ...]`. It needs the extra `dev`.
 
 A notebook is run and stored with its outputs. The code of a page of the manual is run, and the pictures that the page
-shows go to `docs/images`. Without arguments it takes all of both. Pictures are reduced to 256 colours.
+shows go to `docs/images`. So does that of a cell whose metadata name a `picture`. Without arguments it takes all
+notebooks and pages. Pictures are reduced to 256 colours.
 """
 
 import base64
@@ -36,6 +37,9 @@ def store_notebook(path: Path, folder: str) -> None:
     for cell in notebook.cells:
         if cell.cell_type == 'code':
             cell.outputs = _tidied(cell.outputs)
+        if name := cell.metadata.get('picture'):
+            (picture,) = (output.data['image/png'] for output in cell.outputs if 'image/png' in output.get('data', {}))
+            (ROOT / 'docs' / 'images' / name).write_bytes(base64.b64decode(picture))
     nbformat.write(notebook, path)
 
 

@@ -32,7 +32,7 @@ from pymor_fta.reductors.ltv import LTVReductor
 from pymor_fta.reductors.two_stage import TwoStageReductor
 from pymor_fta.solvers.pardiso_solver import PardisoSolver
 
-__version__ = '0.1.0'
+__version__ = '0.2.0'
 
 __all__ = [
     'AdaptiveControlModel',

@@ -7,7 +7,7 @@ _Value = TypeVar('_Value')
 
 
 class lazy_property(cached_property[_Value]):
-    """For the objects of one query. Python 3.11's `cached_property` would make their threads wait for each other."""
+    """Two threads may both compute it. Python 3.11's `cached_property` would make all threads wait for each other."""
 
     def __get__(self, instance: Any, owner: type | None = None) -> Any:
         if instance is None:

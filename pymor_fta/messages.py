@@ -1,6 +1,21 @@
-"""Phrases that many messages share."""
+"""What many messages share: some phrases, and the way to warn."""
 
 import difflib
+import inspect
+import warnings
+
+
+def warn_caller(message: str, category: type[Warning] = RuntimeWarning) -> None:
+    """Warn at the line that called the library, however deep inside the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get('__name__', '').partition('.')[0] in ('pymor_fta', 'contextlib'):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def printable(text: str) -> str:
+    """`text` with escapes for what could steer a terminal, or end a line."""
+    return ''.join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def counted(count: int, noun: str) -> str:

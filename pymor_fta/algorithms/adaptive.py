@@ -1,6 +1,5 @@
 """Reduction on the fly."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -13,6 +12,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_fta.algorithms.measurement import Measurement, judge_control, measure_control
 from pymor_fta.algorithms.reduction import reductor_for
 from pymor_fta.algorithms.training import Training, training_set
+from pymor_fta.messages import warn_caller
 from pymor_fta.models.arguments import check_tolerance, parse_mu
 from pymor_fta.models.base import ControlModel
 from pymor_fta.models.control import OptimalControlModel
@@ -32,7 +32,8 @@ class Question(NamedTuple):
     """A problem at `mu`, and how each kind of model solves it. Without a `window` it is the models' own."""
 
     mu: Mu
-    reduced: Callable[[ReducedControlModel], ControlSolution]
+    reduced: Callable[[ReducedControlModel], ControlSolution] | None
+    """None if no reduced model can pose it."""
     full: Callable[[], ControlSolution]
     window: Window | None = None
 
@@ -116,11 +117,11 @@ class AdaptiveControlModel(ControlModel):
 
         :meta private:
         """
-        found = self._answer(question)
+        found = self._full_answer(question) if question.reduced is None else self._answer(question)
         if not found.met:
             cause = f' It has {found.caveat}' if found.caveat else ''
             message = f'Even the full model misses the tolerance. {found.describe(question.mu)}{cause}'
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
+            warn_caller(message)
         assert found.solution is not None
         return found.solution
 
@@ -161,6 +162,7 @@ class AdaptiveControlModel(ControlModel):
         return Question(mu, lambda rom: rom.optimize(mu), partial(self.fom.optimize_quietly, mu))
 
     def _measured(self, rom: ReducedControlModel, question: Question) -> Measurement:
+        assert question.reduced is not None
         return measure_control(rom, question.mu, self.rtol, self.atol, partial(question.reduced, rom))
 
     def _answer(self, question: Question) -> Measurement:

@@ -136,6 +136,9 @@ def error_analysis(
     check_pool(pool)
     if not (isinstance(reductions, Mapping) and all(isinstance(value, Reduction) for value in reductions.values())):
         raise ValueError('reductions must map names to the results of reduce or of the other algorithms.')
+    for name, reduction in reductions.items():
+        if reduction.reductor.fom.solution_space != fom.solution_space:
+            raise ValueError(f'reductions: {name!r} was built for a model with other states than fom.')
     parameters = training_set(fom.parameters, test_set, 'test_set')[0]
     records: dict[str, list[tuple[float, ...]]] = {name: [] for name in reductions}
     models = [fom, *(reduction.rom for reduction in reductions.values())]

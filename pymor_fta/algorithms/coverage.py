@@ -9,6 +9,7 @@ from pymor.parameters.base import Mu
 
 from pymor_fta.algorithms.results import Reduction
 from pymor_fta.models.reduced import ReducedControlModel
+from pymor_fta.parameters.columns import column_names
 from pymor_fta.solvers.workers import mapper
 
 
@@ -39,5 +40,6 @@ def _method(rom: ReducedControlModel, mu: Mu) -> tuple[bool, str]:
 
 
 def _ranges(points: Sequence[Mu]) -> str:
-    values = {name: np.array([mu[name] for mu in points]) for name in points[0]}
-    return ' and '.join(f'{name} from {found.min():.3g} to {found.max():.3g}' for name, found in values.items())
+    names = column_names({name: len(values) for name, values in points[0].items()})
+    columns = zip(names, np.transpose([mu.to_numpy() for mu in points]), strict=True)
+    return ' and '.join(f'{name} from {values.min():.3g} to {values.max():.3g}' for name, values in columns)

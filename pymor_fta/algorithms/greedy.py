@@ -1,7 +1,6 @@
 """The greedy loop of all reductions."""
 
 import time
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -15,6 +14,7 @@ from pymor_fta.algorithms.measurement import Measurement
 from pymor_fta.algorithms.results import GreedyStep, Reduction
 from pymor_fta.algorithms.search import Evaluate, LazySearch, Sample, worst_of
 from pymor_fta.algorithms.training import Sampler
+from pymor_fta.messages import warn_caller
 from pymor_fta.models.arguments import check_count
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.solution import replace_lazily
@@ -198,9 +198,8 @@ class Greedy:
 
 
 def warn_unless_converged(reduction: Reduction, name: str) -> Reduction:
-    """To be called by the public function `name` itself, so that the warning points at its caller."""
     if not reduction.converged:
-        warnings.warn(f'{name} did not converge. {reduction.reason}', RuntimeWarning, stacklevel=3)
+        warn_caller(f'{name} did not converge. {reduction.reason}')
     return reduction
 
 

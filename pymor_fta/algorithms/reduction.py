@@ -121,7 +121,8 @@ def reductor_for(kind: type[_Kind], fom: OptimalControlModel, reductor: _Kind | 
         raise ValueError(f'reductor must be a {kind.__name__} of this very model. Pass reductor.fom as the model.')
     clashes = [name for name, value in options.items() if not _same(getattr(reductor, name), value)]
     if clashes:
-        raise ValueError(f'The given reductor was made with another {" and ".join(clashes)}.')
+        names = ' and '.join(clashes)
+        raise ValueError(f'The given reductor was made with another {names}. Leave it out to keep its own.')
     return reductor
 
 

@@ -4,6 +4,8 @@ import os
 import sys
 from typing import TextIO
 
+from pymor_fta.messages import printable
+
 
 def say(line: str) -> None:
     """One line on standard output."""
@@ -31,6 +33,6 @@ def _write(stream: TextIO | None, line: str) -> None:
     if stream is None:
         return
     try:
-        print(''.join(c if c.isprintable() else repr(c)[1:-1] for c in line), file=stream, flush=True)
+        print(printable(line), file=stream, flush=True)
     except BrokenPipeError:
         discard(stream)

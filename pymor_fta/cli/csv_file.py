@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from pymor_fta.cli.files import writing
+from pymor_fta.messages import printable
 from pymor_fta.types import Array
 
 _TRUTH_OR_DATE = re.compile(
@@ -43,7 +44,7 @@ def reads_as_value(name: str) -> bool:
 
 def _as_text(name: str) -> str:
     """A cell that a spreadsheet takes neither for a formula or a number, nor for several cells."""
-    name = ''.join(c if c.isprintable() else repr(c)[1:-1] for c in name)
+    name = printable(name)
     # Where cells end at a semicolon, a formula could start after one, even within quotes.
     name = name.replace(';', ";'")
     if not (name[:1].isalpha() or name.startswith('_')):

@@ -9,6 +9,8 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
+from pymor_fta.io.problem_file.reader import read_problem
+from pymor_fta.models.problem import Problem
 from pymor_fta.replacing import replacing
 
 STANDARD_OUTPUT = Path('/dev/stdout')
@@ -46,6 +48,13 @@ def check_outputs(inputs: Mapping[str, Path | None], outputs: Mapping[str, Path 
             _try_writing(path)
         except OSError as error:
             raise ValueError(f'{option} {path} cannot be written: {error.strerror}') from None
+
+
+def load_problem_for(path: Path, outputs: Mapping[str, Path | None]) -> Problem:
+    """The problem in `path`, unless one of the `outputs` would replace a file that it names."""
+    problem, files = read_problem(path)
+    check_outputs({f'{file}, which the problem reads': file for file in files}, outputs)
+    return problem
 
 
 @contextmanager

@@ -9,8 +9,7 @@ from cyclopts import Parameter
 from pymor_fta.algorithms.reduction import reduce
 from pymor_fta.algorithms.results import Reduction
 from pymor_fta.cli.console import report, say_entry
-from pymor_fta.cli.files import check_outputs, is_stored_model, is_stream
-from pymor_fta.io.problem_file.reader import load_problem
+from pymor_fta.cli.files import check_outputs, is_stored_model, is_stream, load_problem_for
 from pymor_fta.io.rom.file import save_rom
 from pymor_fta.models.arguments import check_tolerance
 from pymor_fta.models.problem import Problem
@@ -47,7 +46,7 @@ def reduce_command(
     if is_stream(output):
         raise ValueError(f'--output {output} is a pipe or a device, but a model needs a file of its own')
     check_outputs({'the input': problem}, {'--output': output})
-    reduction, notices = reduce_problem(load_problem(problem), rtol, atol, quiet)
+    reduction, notices = reduce_problem(load_problem_for(problem, {'--output': output}), rtol, atol, quiet)
     # The model comes first, since the report can fail or be held up.
     save_rom(reduction.rom, output)
     report_reduction(reduction, notices, quiet)

@@ -15,10 +15,16 @@ from pymor_fta import plot
 from pymor_fta.algorithms.time_error import TimeErrorEstimate, estimate_time_error
 from pymor_fta.cli.console import say
 from pymor_fta.cli.csv_file import write_signal
-from pymor_fta.cli.files import STANDARD_OUTPUT, check_outputs, is_standard_output, is_stored_model, writing
+from pymor_fta.cli.files import (
+    STANDARD_OUTPUT,
+    check_outputs,
+    is_standard_output,
+    is_stored_model,
+    load_problem_for,
+    writing,
+)
 from pymor_fta.cli.study import run_study, write_results
 from pymor_fta.discrete.gap.bounds import ErrorBounds
-from pymor_fta.io.problem_file.reader import load_problem
 from pymor_fta.io.rom.archive import Json
 from pymor_fta.io.rom.file import load_rom
 from pymor_fta.messages import counted, describe_unknown
@@ -79,7 +85,7 @@ def solve_command(
     is_stored = is_stored_model(file)
     if is_stored and time_error:
         raise ValueError('--time-error solves the full model on a finer grid, so it needs the problem file')
-    model = load_rom(file) if is_stored else load_problem(file).fom
+    model = load_rom(file) if is_stored else load_problem_for(file, files).fom
     _check_settings(mu, model.parameters, complete=not parameters)
     if parameters and table:
         run_study(model, parameters, mu, table)

@@ -156,10 +156,9 @@ class Dynamics:
             return None
         if not self.factors.count:
             self.factors.of(self.steps - 1 if transposed else 0, transposed)
-        symmetric = self.factors.dense_and_symmetric
-        key = transposed and not symmetric
+        key = transposed and not self.factors.dense_and_symmetric
         if key not in self._recursions:
-            self._recursions[key] = Recursion.if_shared(self.factors.at_hand(), self._mass[key], key, symmetric)
+            self._recursions[key] = Recursion.if_shared(self.factors.at_hand(), self._mass[key], key)
         return self._recursions[key]
 
     @property

@@ -31,10 +31,6 @@ class ClosedLoopCandidate(Candidate):
 
     optimum: ClosedLoopOptimum
 
-    def __reduce__(self) -> tuple[type, tuple[Array, ...]]:
-        # The feedback holds the factors of its problem, which do not pickle.
-        return Candidate, (self.control, self.coordinates, self.observation)
-
 
 def find_optimum(problem: ControlProblem) -> Candidate:
     if problem.cost.has_coupled_limits:

@@ -9,7 +9,6 @@ from pymor_fta.algorithms.results import Reduction
 from pymor_fta.discrete.problem import FEW_OUTPUTS
 from pymor_fta.feedback.planners import AdaptivePlanner, FullPlanner, ReducedPlanner, State
 from pymor_fta.models import arguments
-from pymor_fta.models.adjoint_basis.fta import FTAModel
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.prepared.states import ReducedState
 from pymor_fta.models.prepared.windows import Window
@@ -140,7 +139,7 @@ def _check_kind(model: object) -> None:
             'model must be an OptimalControlModel, a Reduction, a reduced model or an AdaptiveControlModel, but is a '
             f'{type(model).__name__}.'
         )
-    if isinstance(model, ReducedControlModel | FTAModel):
+    if isinstance(model, ReducedControlModel):
         raise ValueError(
             f'A {type(model).__name__} is built for one initial state and one final time, and cannot serve a '
             'Controller. Use reduce.'

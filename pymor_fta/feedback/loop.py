@@ -140,16 +140,21 @@ def closed_loop(
         as_deviations(input_noise, 'input_noise', model.system.dim_input),
         as_deviations(output_noise, 'output_noise', model.dim_output),
     )
-    target_at, rng = _target_function(controller, target, count), np.random.default_rng(seed)
+    target_at = _target_function(controller, target, count)
+    try:
+        rng = np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise ValueError(f'seed must be None or a whole number that is not negative, but is {seed!r}.') from None
     if observer is not None:
         observer.reset()
         if observer.step:
             raise ValueError(f'The loop starts at step 0, but the observer at step {observer.step}.')
 
     history: list[_Step] = []
+    reached = simulated.state
     try:
         for k in range(count):
-            given, path = simulated.state if observer is None else observer.state, target_at(k)
+            given, path = reached if observer is None else observer.state, target_at(k)
             previous = history[-1].control if history else None
             solution = controller.solve(given, step=k, target=path, previous_control=previous)
             control = solution.control[:, 0].copy()
@@ -160,12 +165,13 @@ def closed_loop(
             assert solution.bounds is not None
             aim = _first_target(controller, path, solution)
             history.append(_Step(control, solution.bounds, solution.control_norm, outputs, limited, measured, aim))
+            reached = simulated.state
     except (ValueError, KeyboardInterrupt) as error:
         if history:
-            error.loop = _result(history, model, simulated)  # type: ignore[union-attr]
+            error.loop = _result(history, model, simulated, reached)  # type: ignore[union-attr]
             error.add_note(f'The {len(history)} steps before are in this exception\'s attribute "loop".')
         raise
-    return _result(history, model, simulated)
+    return _result(history, model, simulated, reached)
 
 
 def _target_function(controller: Controller, target: Target, steps: int) -> Callable[[int], ArrayLike | None]:
@@ -190,7 +196,8 @@ def _first_target(controller: Controller, target: ArrayLike | None, solution: Co
     return path if basis is None else basis @ path
 
 
-def _result(history: list[_Step], model: OptimalControlModel, plant: Plant) -> ClosedLoop:
+def _result(history: list[_Step], model: OptimalControlModel, plant: Plant, final_state: VectorArray) -> ClosedLoop:
+    """After a failure, the `plant` itself may be one step past the `final_state`."""
     control, bounds, norms, outputs, limited, measured, targets = zip(*history, strict=True)
     count, limits = len(history), model.discrete_cost.output_limits
 
@@ -211,5 +218,5 @@ def _result(history: list[_Step], model: OptimalControlModel, plant: Plant) -> C
         limited_outputs=np.column_stack(limited) if known else None,
         output_limits=None if limits is None else tables(limits.limits),
         control_bounds=tables(model.control_bounds),
-        final_state=plant.state,
+        final_state=final_state,
     )

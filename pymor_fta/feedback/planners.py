@@ -189,19 +189,20 @@ class AdaptivePlanner:
     def solve(self, window: Window, state: State | None) -> ControlSolution:
         vectors = None if state is None else self.project(state)
         posed = window if vectors is None else replace(window, state=self.column(vectors))
+        question = Question(self._mu, None, lambda: self._full.solve_quietly(posed), posed)
         if window.target is not None and self._adaptive.rom.tracks_compressed_outputs:
-            return self._full.solve(window, vectors)
+            return self._adaptive.answer(question)
         try:
             projected = None if vectors is None else self._planner_of(self._adaptive.rom).project(vectors)
         except ValueError:  # No basis can learn other Dirichlet values.
-            return self._full.solve(window, vectors)
+            return self._adaptive.answer(question)
         first = self._reduced
 
         def reduced(rom: ReducedControlModel) -> ControlSolution:
             planner = self._planner_of(rom)
             return planner.solve(window, projected if planner is first else vectors)
 
-        return self._adaptive.answer(Question(self._mu, reduced, lambda: self._full.solve_quietly(posed), posed))
+        return self._adaptive.answer(question._replace(reduced=reduced))
 
     def _planner_of(self, rom: ReducedControlModel) -> ReducedPlanner:
         if rom is not self._reduced.model:

@@ -1,6 +1,5 @@
 """The bounds of a full model, and the warnings where they exceed its control."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +10,7 @@ from pymor_fta.discrete.gains import terminal_gain
 from pymor_fta.discrete.gap.answer import Answer
 from pymor_fta.discrete.gap.bounds import ROUNDING_REMEDY, ErrorBounds, gap_bounds, no_bounds
 from pymor_fta.discrete.problem import ControlProblem
+from pymor_fta.messages import warn_caller
 
 
 def full_bounds(answer: Answer, adjoint_gain: Callable[[ControlProblem], float]) -> ErrorBounds:
@@ -47,4 +47,4 @@ def warn_of_bounds(bounds: ErrorBounds, control_norm: float, mu: Mu) -> None:
 
 def _warn(bound: float, control_norm: float, mu_and_cause: str) -> None:
     message = f'The error bound of the control, {bound:.2g}, exceeds its norm, {control_norm:.2g}, at mu = '
-    warnings.warn(message + mu_and_cause, RuntimeWarning, stacklevel=5)  # At the caller of `optimize`.
+    warn_caller(message + mu_and_cause)

@@ -1,6 +1,5 @@
 """A system at one parameter as pyMOR's `LTIModel`."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,6 +12,7 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_fta.discrete.dynamics import Dynamics
+from pymor_fta.messages import warn_caller
 from pymor_fta.models.conversion import THETAS
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.solvers.matrices import columns_of, has_entries
@@ -37,7 +37,7 @@ def lti_of(system: Model, mu: Mu) -> LTIModel:
         stepping = {**stepping, 'initial_data': to_vectors(system.solution_space, dynamics.initial)}
     elif lengths(dynamics.initial).any():
         message = 'The LTIModel has no initial state, since pyMOR has no time stepper for this time_grid.'
-        warnings.warn(message, stacklevel=3)
+        warn_caller(message, UserWarning)
     return LTIModel(**operators, **stepping, visualizer=system.visualizer, name=system.name)
 
 

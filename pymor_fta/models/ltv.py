@@ -27,7 +27,8 @@ from pymor_fta.models.structures.second_order import first_order_arguments
 from pymor_fta.models.system import default_product, split_system
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.solvers.matrices import has_entries
-from pymor_fta.solvers.operators.splitting import MatrixHook, to_affine
+from pymor_fta.solvers.operators.copies import MatrixHook
+from pymor_fta.solvers.operators.splitting import to_affine
 from pymor_fta.solvers.spectra import is_inner_product
 from pymor_fta.solvers.threads import single_blas_thread
 from pymor_fta.solvers.vectors.blocks import side_by_side
@@ -247,6 +248,8 @@ class LTVModel(Model):
         """A copy with other arguments, as in pyMOR."""
         if self._default_product:
             kwargs.setdefault('product', None)
+        if isinstance(grid := kwargs.get('time_grid'), TimeGrid) and hasattr(self.visualizer, 'on_grid'):
+            kwargs.setdefault('visualizer', self.visualizer.on_grid(grid))
         return super().with_(new_type, **kwargs)
 
     def solve_adjoint(self, final_time_adjoint: VectorArray, mu: MuLike = None) -> VectorArray:

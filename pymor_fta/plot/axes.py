@@ -20,12 +20,12 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout='constrained')[1] if ax is None else ax
 
 
-def labelled(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+def labelled(ax: Axes, xlabel: str, ylabel: str, legend: str = 'best') -> Axes:
     """Label the axes and the curves. Names may be a user's, so a dollar sign in them is no formula."""
     ax.set_xlabel(xlabel, parse_math=False)
     ax.set_ylabel(ylabel, parse_math=False)
     if ax.get_legend_handles_labels()[0]:
-        for text in ax.legend(fontsize='small').get_texts():
+        for text in ax.legend(fontsize='small', loc=legend).get_texts():
             text.set_parse_math(False)
     return ax
 
@@ -62,6 +62,11 @@ def saturated(values: ArrayLike) -> np.ndarray:
     """Zero or infinity in place of values so extreme that the ticks of a logarithmic axis overflow."""
     values = np.asarray(values, dtype=float)
     return np.select([values < 1e-100, values > 1e100], [0, np.inf], values)
+
+
+def relative_bound(bound: float, norm: float) -> float:
+    """It is zero for a bound of zero, and else infinite for a `norm` of zero."""
+    return bound and (bound / norm if norm else np.inf)
 
 
 def is_integer_within(value: object, low: int, high: int) -> bool:

@@ -15,7 +15,17 @@ from pymor_fta.discrete.gap.bounds import ErrorBounds
 from pymor_fta.models.arguments import parse_mu
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.problem import ScaledParameterSpace, points_of
-from pymor_fta.plot.axes import axes_or_new, fits_log_axis, is_integer_within, labelled, log_curve, log_range, saturated
+from pymor_fta.parameters.columns import column_names
+from pymor_fta.plot.axes import (
+    axes_or_new,
+    fits_log_axis,
+    is_integer_within,
+    labelled,
+    log_curve,
+    log_range,
+    relative_bound,
+    saturated,
+)
 from pymor_fta.types import MuLike
 
 if TYPE_CHECKING:
@@ -69,7 +79,8 @@ def errors(errors: ArrayLike, bounds: ArrayLike, ax: Axes | None = None) -> Axes
         clipped = np.clip(points[:, ~inside], *edges)
         ax.plot(*clipped, 'x', color=line.get_color(), clip_on=False, label='zero or infinite')
     ax.set(xlim=edges, ylim=edges)
-    return labelled(ax, 'true error', 'bound')
+    # True bounds lie above the diagonal.
+    return labelled(ax, 'true error', 'bound', legend='lower right')
 
 
 def bound_map(
@@ -137,10 +148,10 @@ def _set_scale(ax: Axes, axis: str, scale: str, values: np.ndarray) -> None:
 
 def _components(space: ParameterSpace, labels: Sequence[str] | str | None) -> dict[str, tuple[str, int]]:
     """The parameter and the index that each label stands for."""
+    components = ((name, index) for name, size in space.parameters.items() for index in range(size))
     known = {
-        name if size == 1 else f'{name}[{index}]': (name, index)
-        for name, size in space.parameters.items()
-        for index in range(size)
+        label: (name, index)
+        for label, (name, index) in zip(column_names(space.parameters), components, strict=True)
         if space.ranges[name][0] < space.ranges[name][1]
     }
     labels = list(known)[:2] if labels is None else [labels] if isinstance(labels, str) else labels
@@ -171,9 +182,7 @@ def _relative_bounds(
         mu = Mu(values)
         if not space.constraints or space.constraints(mu):
             solution = rom.optimize(mu)
-            bound = cast(ErrorBounds, solution.bounds).control
-            with np.errstate(divide='ignore'):
-                bounds[position] = bound and np.divide(bound, solution.control_norm)
+            bounds[position] = relative_bound(cast(ErrorBounds, solution.bounds).control, solution.control_norm)
     return grids, saturated(bounds)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +14,7 @@ from pymor_fta.feedback.loop import ClosedLoop
 from pymor_fta.models.arguments import as_signal
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.solution import ControlSolution
-from pymor_fta.plot.axes import axes_or_new, is_integer_within, labelled, log_curve
+from pymor_fta.plot.axes import axes_or_new, is_integer_within, labelled, log_curve, relative_bound
 from pymor_fta.types import MuLike
 
 if TYPE_CHECKING:
@@ -77,8 +77,7 @@ def closed_loop(loop: ClosedLoop, figure: FigureBase | None = None) -> list[Axes
     for ax, (values, names, references) in zip(axes[:-1], panels, strict=True):
         _signals(ax, loop.times, values, names, references).set_xlabel('')
     pairs = zip(loop.bounds, loop.control_norms, strict=True)
-    with np.errstate(divide='ignore'):
-        relative = [bounds.control and np.divide(bounds.control, norm) for bounds, norm in pairs]
+    relative = [relative_bound(bounds.control, float(norm)) for bounds, norm in pairs]
     log_curve(axes[-1], loop.times, relative, None, color='black')
     labelled(axes[-1], 'time', 'relative bound')
     return axes
@@ -107,9 +106,7 @@ def outputs(
     count = len(values)
     if indices is None:
         indices = [round(index) for index in np.linspace(0, count - 1, min(count, _COLOURS))]
-    elif not (
-        np.iterable(indices) and len(indices) and all(is_integer_within(index, 0, count - 1) for index in indices)
-    ):
+    elif not (_length(indices) and all(is_integer_within(index, 0, count - 1) for index in indices)):
         raise ValueError(f'indices must be a list of integers from 0 to {count - 1}, not {indices!r}.')
 
     ax = axes_or_new(ax)
@@ -163,7 +160,12 @@ def _outputs_and_targets(
 
 def _limit_curves(limits: Limits, shape: tuple[int, int]) -> list[np.ndarray]:
     """The limits that are given, as arrays (m, K) with NaN where they are infinite."""
-    if not isinstance(limits, tuple | list | np.ndarray) or len(limits) != 2:
+    if not isinstance(limits, tuple | list | np.ndarray) or _length(limits) != 2:
         raise ValueError(f'limits must be a pair (lower, upper), not {limits!r}.')
     sides = [as_signal(side, 'limits', *shape, infinite=True) for side in limits if side is not None]
     return [np.where(np.isfinite(side), side, np.nan) for side in sides]
+
+
+def _length(value: object) -> int:
+    """Zero for what has none, such as a generator or an array without dimensions."""
+    return len(value) if isinstance(value, Sized) and np.iterable(value) else 0

@@ -1,10 +1,9 @@
 """The triangulation of the unit square with four discs, shipped or generated with pygmsh.
 
-To write the shipped mesh again, call `write_shipped_mesh('pymor_fta/problems/cookie_mesh.npz')` in a checkout.
+The shipped mesh is `np.savez_compressed('cookie_mesh.npz', **generate_mesh(SHIPPED_MESH_SIZE)._asdict())`.
 """
 
 from importlib.resources import files
-from os import PathLike
 from typing import NamedTuple
 
 import numpy as np
@@ -46,9 +45,3 @@ def generate_mesh(mesh_size: float) -> CookieMesh:
         in_disc = np.linalg.norm(points.T - centre, axis=1) < RADIUS * (1 + 1e-8)
         labels[in_disc[triangles].all(axis=0)] = label
     return CookieMesh(points, triangles.astype(np.int32), labels)
-
-
-def write_shipped_mesh(path: str | PathLike[str]) -> None:
-    """Generate the mesh that comes with the package, and store it at `path`."""
-    mesh = generate_mesh(SHIPPED_MESH_SIZE)
-    np.savez_compressed(path, points=mesh.points, triangles=mesh.triangles, labels=mesh.labels)

@@ -1,8 +1,9 @@
 """Pictures of states and adjoints on a mesh."""
 
 from collections.abc import Sequence
+from copy import copy
 from os import PathLike
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
@@ -36,6 +37,15 @@ class MeshVisualizer:
         self._unknowns = np.searchsorted(elements.free, nodes[self._is_free])
         self._dim = size or len(elements.free)
         self._times = time_grid.points
+
+    def on_grid(self, time_grid: TimeGrid) -> Self:
+        """For the same system on another grid.
+
+        :meta private:
+        """
+        other = copy(self)
+        vars(other)['_times'] = time_grid.points
+        return other
 
     def __repr__(self) -> str:
         return f'MeshVisualizer({len(self._triangles)} triangles)'

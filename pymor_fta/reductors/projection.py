@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from pymor.operators.interface import Operator
 
 from pymor_fta.discrete.problem import FEW_OUTPUTS, Cost, OutputCost
@@ -17,7 +16,7 @@ from pymor_fta.models.limits import OutputLimits
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.reduced_ltv import ReducedLTVModel
 from pymor_fta.solvers.dirichlet import Lifts, lifting
-from pymor_fta.solvers.matrices import combine, dense, has_entries, is_symmetric, is_zero, symmetric_part
+from pymor_fta.solvers.matrices import combine, dense, has_entries, is_symmetric, is_zero, symmetric_part, without_rows
 from pymor_fta.solvers.operators.affine import Affine, Summand
 from pymor_fta.solvers.operators.projection import GrowingProjection, project_affine
 from pymor_fta.solvers.operators.splitting import to_operator
@@ -31,13 +30,13 @@ def with_skew_envelopes(system: System) -> System:
     """Reductors take a term that is symmetric up to rounding for symmetric. Its envelope has to cover the rest."""
     if not any(map(has_entries, system.E.terms + system.A.terms)):
         return system
-    free = sp.diags_array(system.rows.cleared(np.ones(system.rows.size)))
 
     def widened(summand: Summand) -> Matrix:
         term = summand.term
-        if not is_symmetric(system.rows.interior(term)) or is_zero(skew := free @ abs(term - term.T) @ free):
+        if not is_symmetric(system.rows.interior(term)):
             return summand.envelope
-        return combine([1, 1 / ROUNDING], [summand.magnitude, skew])
+        skew = without_rows(abs(term - term.T), system.rows.fixed, columns=True)
+        return summand.envelope if is_zero(skew) else combine([1, 1 / ROUNDING], [summand.magnitude, skew])
 
     E, A = (replace(part, envelopes=tuple(map(widened, part.summands))) for part in (system.E, system.A))
     if all(envelope is None for envelope in E.envelopes + A.envelopes):

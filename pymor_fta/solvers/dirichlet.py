@@ -13,7 +13,7 @@ from scipy.linalg import orth
 
 from pymor_fta.solvers.factors.choice import make_pencil
 from pymor_fta.solvers.factors.dense import check_pivots
-from pymor_fta.solvers.matrices import FEW_COLUMNS, combine, dense, has_entries, submatrix
+from pymor_fta.solvers.matrices import FEW_COLUMNS, combine, dense, has_entries, submatrix, without_rows
 from pymor_fta.solvers.operators.affine import Affine, Summand
 from pymor_fta.solvers.vectors.blocks import zeros
 from pymor_fta.solvers.vectors.native import is_native
@@ -100,12 +100,12 @@ def _occupied(terms: Sequence[Matrix], size: int) -> Array:
 
 def clear_rows(affine: Affine, rows: Array, diagonal: float = 0.0) -> Affine:
     """`affine` with the given rows replaced by a multiple of the identity's."""
-    kept = np.ones(affine.shape[0])
-    kept[rows] = 0
-    mask = sp.diags_array(kept)
-    summands = [Summand(part.coefficient, mask @ part.term, mask @ part.magnitude) for part in affine.summands]
+    summands = [
+        Summand(part.coefficient, without_rows(part.term, rows), without_rows(part.magnitude, rows))
+        for part in affine.summands
+    ]
     if diagonal:
-        summands.append(Summand((), sp.csr_array(sp.diags_array(diagonal * (1 - kept)))))
+        summands.append(Summand((), sp.csr_array((np.full(len(rows), float(diagonal)), (rows, rows)), affine.shape)))
     return Affine.merged(affine.name, affine.shape, summands)
 
 

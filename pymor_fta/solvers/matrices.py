@@ -141,6 +141,16 @@ def submatrix(matrix: Matrix, rows: Array | slice, columns: Array | slice) -> Ma
     return matrix if isinstance(columns, slice) else matrix[:, columns]
 
 
+def without_rows(matrix: Matrix, rows: Array, columns: bool = False) -> Matrix:
+    """`matrix` with zeros in the `rows`, and on request in the same `columns`."""
+    if not len(rows):
+        return matrix
+    kept = np.ones(matrix.shape[0])
+    kept[rows] = 0
+    mask = sp.diags_array(kept, format='csr')
+    return mask @ matrix @ mask if columns else mask @ matrix
+
+
 def triangle(matrix: Array) -> Array:
     """The R of a QR factorisation, for one matrix or a stack."""
     return np.asarray(np.linalg.qr(matrix, 'r'))

@@ -29,7 +29,7 @@ class PardisoSolver(Solver):
     Real symmetric positive definite matrices get the supernodal Cholesky factorisation of MKL's PARDISO (Schenk and
     Gärtner, 2004), and all others its LU factorisation, or SuperLU's where that one is not accurate.
     Once the extra is installed, large models use it by default.
-    `LTVModel(..., solver=PardisoSolver())` uses it at any size.
+    `LTVModel(..., solver=PardisoSolver())` uses it for sparse matrices of any size.
 
     On its own it serves any linear `Operator` whose entries can be had, and factorises it once.
     `solve(operator, V)` and `solve_adjoint(operator, V)` give one vector for each of `V`, or raise `InversionError`.

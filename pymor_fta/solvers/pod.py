@@ -6,12 +6,12 @@ as fast: see `examples/benchmarks/bases.py`. pyMOR's Cholesky QR comes close, bu
 
 import numpy as np
 
-from pymor_fta.solvers.matrices import triangle
+from pymor_fta.solvers.matrices import symmetric_part, triangle
 from pymor_fta.solvers.spectra import Norm
 from pymor_fta.solvers.vectors.blocks import GrowingBlock, hstack, zeros
 from pymor_fta.solvers.vectors.qr import gram_schmidt, qr
 from pymor_fta.solvers.vectors.rounding import entry_sizes
-from pymor_fta.types import UNDERFLOW, Array, Block
+from pymor_fta.types import EPSILON, UNDERFLOW, Array, Block
 
 # The share of a vector that must be new for it to enter a basis.
 INDEPENDENCE = 1e-11
@@ -53,12 +53,12 @@ def isometry(block: Block, norm: Norm) -> Array:
 
 def gram_margin(gram: Array) -> Array:
     """A diagonal that covers the rounding errors of a Gram matrix and of its factorisation."""
-    return 4 * len(gram) * np.finfo(float).eps * np.abs(gram.diagonal())
+    return 4 * len(gram) * EPSILON * np.abs(gram.diagonal())
 
 
 def gram_root(gram: Array) -> Array:
     """An upper triangular U with UᵀU ⪰ `gram`, and equal up to rounding."""
-    gram = (gram + gram.T) / 2
+    gram = symmetric_part(gram)
     margin = gram_margin(gram)
     try:
         return np.linalg.cholesky(gram + np.diag(margin), upper=True)

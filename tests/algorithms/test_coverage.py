@@ -34,3 +34,11 @@ def test_a_lyapunov_norm_covers_all(fom):
     reduction = fta.reduce(fom, [0.1, 20, 0.2])
     assert reduction.certificate.startswith('duality gap')
     assert not reduction.partial_certificate
+
+
+def test_each_component_has_a_range_of_its_own(fom, too_large_for_lyapunov):
+    system = fta.LTVModel(
+        [('k[0]', [[-1, 30], [0, -1]])], [0, 1], [1, 0], time_grid=fom.system.time_grid, parameters={'k': 2}
+    )
+    with pytest.warns(RuntimeWarning, match=re.escape('with k[0] from 0.1 to 0.2 and k[1] from -5 to 30')):
+        fta.reduce(fom.with_(system=system), [[0.1, 30], [20, 0], [0.2, -5]])

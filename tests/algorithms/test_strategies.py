@@ -164,3 +164,27 @@ def test_an_interrupted_hapod_goes_on_from_its_finished_batches(monkeypatch, alg
         assert len(seen) == 6 and not reductor.workspace.unfinished
         for name in ('primal', 'adjoint'):
             assert (reductor.bases[name] - whole.reductor.bases[name]).norm().max() < 1e-9
+
+
+def test_an_interrupted_pod_greedy_leaves_no_final_time_adjoints_behind(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Snapshots, 'trajectories', interrupt)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        fta.system_then_greedy(rod.model(30), TRAINING, system_method='pod-greedy')
+    assert not len(caught.value.reductor.bases['fta'])
+
+
+def test_the_snapshots_of_an_unstable_system_keep_no_feedback():
+    system = fta.LTVModel([('k', [30, -1])], [1, 1], [1, 1], time_grid=fta.TimeGrid.uniform(1, 50), parameters={'k': 1})
+    fom = fta.OptimalControlModel(system, control_weight=0.1, target_output=1)
+    snapshots, mu = Snapshots(fom), fom.parameters.parse(1)
+    assert isinstance(optimum.find_optimum(fom.problem_at(mu)), optimum.ClosedLoopCandidate)
+    snapshots.batch([mu], lambda function, tasks: [function(fom, task) for task in tasks])
+    assert not isinstance(snapshots.optimum(mu), optimum.ClosedLoopCandidate)
+
+
+def test_the_error_analysis_refuses_the_reduction_of_another_model():
+    with pytest.raises(ValueError, match="'small' was built for a model with other states"):
+        fta.error_analysis(rod.model(12), {'small': fta.reduce(rod.model(10), [rod.MU])}, [rod.MU])

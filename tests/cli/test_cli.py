@@ -193,6 +193,8 @@ def test_demo(run, monkeypatch):
         ('reduce problem.toml --output absent/model.rom', 1, 'cannot be written'),
         ('reduce problem.toml --output .', 1, 'folder'),
         ('reduce problem.toml --output problem.toml', 1, 'overwrite the input'),
+        ('reduce problem.toml --output ./A.npz', 1, 'overwrite A.npz, which the problem reads'),
+        (f'solve problem.toml {SET} --outputs C.npy', 1, 'overwrite C.npy, which the problem reads'),
         ('reduce problem.toml --output model.rom --rtol -1', 1, '--rtol'),
         ('reduce problem.toml --output model.rom --rtol small', 2, '--rtol'),
         ('reduce problem.toml', 2, '--output'),
@@ -219,16 +221,16 @@ def test_a_mistake_gives_one_line_and_changes_nothing(run, folder, monkeypatch, 
     ],
 )
 def test_failures_have_no_traceback(run, monkeypatch, error, status, message):
-    monkeypatch.setattr('pymor_fta.cli.reduce.load_problem', raising(error))
+    monkeypatch.setattr('pymor_fta.cli.reduce.load_problem_for', raising(error))
     assert run('reduce problem.toml --output model.rom', status) == ('', f'error: {message}\n')
 
 
 def test_a_warning_is_one_line_on_standard_error(run, monkeypatch):
-    def load_with_warning(path):
+    def load_with_warning(path, outputs):
         warnings.warn('take\ncare', stacklevel=1)
         return load_problem(path)
 
-    monkeypatch.setattr('pymor_fta.cli.solve.load_problem', load_with_warning)
+    monkeypatch.setattr('pymor_fta.cli.solve.load_problem_for', load_with_warning)
     out, err = run(f'solve problem.toml {SET} --json')
     assert err == 'warning: take care\n'
     assert 'cost' in json.loads(out)

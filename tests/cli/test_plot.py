@@ -230,6 +230,23 @@ def test_bad_map_arguments_are_refused_before_any_solve(arguments):
         plot.bound_map(with_bound(lambda mu: pytest.fail('solved')), **{'parameter_space': SPACE, **arguments})
 
 
+def test_visualize_follows_a_new_time_grid():
+    fom = problems.heat(cells=6, steps=4).fom
+    longer = fom.with_(time_grid=TimeGrid.uniform(2, 8))
+    for model, title in ((longer, 't = 2'), (fom, 't = 1')):
+        ax = pyplot.subplots()[1]
+        model.visualize(model.system.solve({'conductivity': 0.1, 'initial': 1, 'target': 0}), ax=ax)
+        assert ax.get_title() == title
+
+
+def test_what_has_no_length_is_no_list():
+    fom = OptimalControlModel(LTVModel(-1, 1, 1, time_grid=TimeGrid.uniform(1, 2)), control_weight=1, target_output=1)
+    with pytest.raises(ValueError, match=r'^indices must be a list'):
+        plot.outputs(fom, fom.optimize(), None, indices=iter([0]))
+    with pytest.raises(ValueError, match=r'^limits must be a pair'):
+        plot.control(fom.optimize(), limits=np.array(1.0))
+
+
 def test_visualize_draws_in_the_given_axes():
     system = problems.heat(cells=6, steps=4).fom.system
     states = system.solve({'conductivity': 0.1, 'initial': 1, 'target': 0})

@@ -53,3 +53,11 @@ def test_constant_operators_are_tabulated_once_and_still_pickle():
     assert E.at(Mu(), times) is E.at(Mu({'k': 2}), times + 1)
     assert [len(E.at(Mu(), some).T.table) for some in (times, times[:2])] == [4, 2]
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(E)).at(Mu()).first, matrices(0)[0])
+
+
+@pytest.mark.filterwarnings('error')
+def test_an_unstable_mode_that_nothing_excites_does_not_overflow():
+    grid = fta.TimeGrid.uniform(1, 1000)
+    model = fta.LTVModel(np.diag([-1.0, 990]), [1, 1], [1, 1], np.eye(2), time_grid=grid)
+    dynamics = Dynamics(replace(model.discrete_system, projected=True), Mu(), refine=False)
+    np.testing.assert_allclose(dynamics.run(np.eye(2, 1), no_source).states[-1], [[1.001**-1000], [0]])

@@ -9,6 +9,8 @@ import pymor_fta as fta
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.estimators.online.leading_rows import WeightedDefects
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope='module')
 def rom():

@@ -166,8 +166,10 @@ def test_dirichlet_values_that_the_basis_cannot_hold():
     fom = fta.OptimalControlModel(system, control_weight=0.1, tracking=fta.Tracking(1))
     with pytest.raises(ValueError, match='row 0 is a Dirichlet row'):
         fta.Controller(fta.reduce(fom)).solve([1, 0, 0])
-    adaptive, full = (fta.Controller(model).solve([1, 0, 0]) for model in (fta.AdaptiveControlModel(fom), fom))
+    learner = fta.AdaptiveControlModel(fom)
+    adaptive, full = (fta.Controller(model).solve([1, 0, 0]) for model in (learner, fom))
     np.testing.assert_allclose(adaptive.control, full.control)
+    assert learner.full_solves == 1
 
 
 @pytest.mark.parametrize('kind', ['full', 'reduction', 'adaptive'])
@@ -251,6 +253,14 @@ def test_an_adaptive_model_with_compressed_outputs_leaves_a_new_target_to_the_fu
     models = fta.AdaptiveControlModel(fom, reductor=fta.reduce(fom, [rod.MU], rtol=1e-2).reductor), fom
     adaptive, full = (fta.Controller(model, rod.MU, horizon=3).solve(target=2) for model in models)
     np.testing.assert_allclose(adaptive.control, full.control)
+    assert models[0].full_solves == 1
+
+
+def test_a_warning_points_at_the_caller():
+    controller = fta.Controller(fta.AdaptiveControlModel(rod.model(10), rtol=1e-20), rod.MU, horizon=3)
+    with pytest.warns(RuntimeWarning, match='Even the full model') as caught:
+        controller.solve()
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize('route', ['full', 'reduced', 'optimize'])

@@ -83,3 +83,24 @@ def test_bad_input_is_refused_and_changes_nothing():
         with pytest.raises(ValueError, match=message):
             observer.update(*arguments)
     assert (observer.step, observer.state.to_numpy().tolist()) == (2, [[1]] * 5)
+
+
+def test_a_loop_whose_observer_fails_ends_at_its_last_whole_step(monkeypatch):
+    system = fta.LTVModel([-1, -2], [1, 1], [1, 0.5], time_grid=fta.TimeGrid.uniform(1, 5))
+    fom = fta.OptimalControlModel(system, control_weight=0.1, tracking=fta.Tracking(1))
+    controller, update = fta.Controller(fom, horizon=2), fta.Observer.update
+
+    def failing(observer, control, outputs):
+        if observer.step == 2:
+            raise KeyboardInterrupt
+        return update(observer, control, outputs)
+
+    monkeypatch.setattr(fta.Observer, 'update', failing)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        fta.closed_loop(controller, fom, observer=fta.Observer(controller, input_noise=0.1, output_noise=0.1))
+    loop = caught.value.loop
+    states = system.solve(input=np.pad(loop.control, [(0, 0), (0, 3)]))
+    np.testing.assert_allclose(loop.final_state.to_numpy(), states[2].to_numpy())
+    for seed in (1.5, 'a', -1):
+        with pytest.raises(ValueError, match=r'^seed must be'):
+            fta.closed_loop(controller, fom, seed=seed)

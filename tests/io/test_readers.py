@@ -17,8 +17,9 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
+from support.problem_files import read_matrix
 
-from pymor_fta.io.matrices.matrix_file import MAX_UNPACKED_BYTES, read_matrix
+from pymor_fta.io.matrices.matrix_file import MAX_UNPACKED_BYTES
 
 
 def written(write):

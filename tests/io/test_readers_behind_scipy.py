@@ -9,10 +9,10 @@ import scipy.io
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support.problem_files import read_matrix
 
 from pymor_fta.io.matrices.market import plain_lines, reader
 from pymor_fta.io.matrices.matlab import child_process
-from pymor_fta.io.matrices.matrix_file import read_matrix
 
 HEAD = '%%MatrixMarket matrix coordinate real general\n2 2 2\n1 1 5\n'
 # SciPy itself refuses a value that has no digit before its exponent.

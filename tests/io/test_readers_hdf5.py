@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
-
-from pymor_fta.io.matrices.matrix_file import read_matrix
+from support.problem_files import read_matrix
 
 h5py = pytest.importorskip('h5py')
 

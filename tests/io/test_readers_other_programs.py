@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
-
-from pymor_fta.io.matrices.matrix_file import read_matrix
+from support.problem_files import read_matrix
 
 MATRIX = np.array([[1.5, 0, -2], [0, 3, 0], [4, 0, 1e-9], [0, 7, 8]])
 

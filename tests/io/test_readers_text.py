@@ -10,8 +10,9 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
+from support.problem_files import read_matrix
 
-from pymor_fta.io.matrices.matrix_file import read_matrix
+import pymor_fta as fta
 from pymor_fta.io.matrices.tables import reader
 
 ENCODINGS = st.sampled_from(['utf-8', 'utf-8-sig', 'utf-16', 'utf-16-le', 'utf-16-be', 'utf-32', 'cp1252'])
@@ -192,3 +193,15 @@ def test_the_shape_that_is_due_decides_what_a_comma_means(read):
 def test_refusals_name_the_file_and_the_cause(read, text, cause):
     with pytest.raises(ValueError, match=rf'model\.B.*{cause}'):
         read(text)
+
+
+def test_a_nan_is_found_by_the_name_of_its_column(tmp_path):
+    (path := tmp_path / 'limits.csv').write_text('t,low,high\n0,1,nan\n1,2,inf\n')
+    with pytest.raises(ValueError, match=r"line 2: .* column 'high' is NaN, but all must be numbers"):
+        read_matrix(path, columns=['high'], infinite=True)
+
+
+@pytest.mark.parametrize('load', [fta.load_problem, fta.load_rom])
+def test_what_is_no_path_is_refused(load):
+    with pytest.raises(ValueError, match='path must name a file'):
+        load(None)

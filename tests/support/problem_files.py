@@ -5,6 +5,7 @@ from pymor.algorithms.to_matrix import to_matrix
 from pymor.parameters.base import Mu
 
 import pymor_fta as fta
+from pymor_fta.io.matrices.matrix_file import read_file
 
 A = np.array([[-2.0, 1, 0], [0.5, -2, 1], [0, 1, -3]])
 VALUES = {
@@ -38,3 +39,7 @@ def stated(folder, key, value, changes=None):
     if key == 'cost.tracking.target':
         return np.hstack([found.as_range_array(Mu(t=t)).to_numpy() for t in fom.system.time_grid.stages])
     return to_matrix(found, format='dense', mu=Mu())
+
+
+def read_matrix(path, key=None, **options):
+    return read_file(path, key, **options).values

@@ -242,6 +242,8 @@ class TwoStageBuild:
         def extend(mu: Mu) -> int:
             return self.extend_adjoint(mu) + self._add_any(self._modes(mu, limit=_POD_GREEDY_MODES))
 
-        extend(training[0])
-        self.search_system(training, self.atol / 2, extend)
-        self.reductor.bases['fta'] = kept
+        try:
+            extend(training[0])
+            self.search_system(training, self.atol / 2, extend)
+        finally:
+            self.reductor.bases['fta'] = kept

@@ -42,7 +42,7 @@ def greedy_then_system(
     """G-SR-ROM (Algorithm 2 of the paper): run `fta_greedy`, then reduce both systems.
 
     Beyond the paper, it then holds the fully reduced model to `atol` on `training`, and enriches it if need be. The
-    arguments are those of `system_then_greedy`.
+    arguments are those of `system_then_greedy`. With `adjoint_method='pod'` the two algorithms coincide.
     """
     check_methods(system_method, adjoint_method)
     reductor = reductor_for(TwoStageReductor, fom, reductor, estimator=estimator)

@@ -1,7 +1,6 @@
 """Full solutions, each computed once."""
 
 from collections.abc import Sequence
-from copy import copy
 
 from pymor.parameters.base import Mu
 
@@ -10,7 +9,6 @@ from pymor_fta.discrete.optimum import find_optimum
 from pymor_fta.discrete.problem import Candidate, ControlProblem
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.reductors.two_stage import optimal_trajectories
-from pymor_fta.solvers.threads import single_blas_thread
 from pymor_fta.solvers.vectors.blocks import hstack
 from pymor_fta.solvers.workers import Mapper
 from pymor_fta.types import Block
@@ -26,8 +24,7 @@ class Snapshots:
 
     def optimum(self, mu: Mu) -> Candidate:
         if key_of(mu) not in self._optima:
-            # The copy lets go of the feedback of an unstable system, and so of its factors.
-            self._optima[key_of(mu)] = copy(find_optimum(self._problem(mu)))
+            self._optima[key_of(mu)] = _without_feedback(find_optimum(self._problem(mu)))
         return self._optima[key_of(mu)]
 
     def final_adjoint(self, mu: Mu) -> Block:
@@ -55,7 +52,11 @@ class Snapshots:
 
 
 def _solve(fom: OptimalControlModel, task: tuple[Mu, Candidate | None]) -> tuple[Candidate, Block, Block]:
-    with single_blas_thread():
-        problem = fom.problem_at(task[0])
-        optimum = task[1] or find_optimum(problem)
-        return optimum, *optimal_trajectories(problem, optimum)
+    problem = fom.problem_at(task[0])
+    optimum = task[1] or find_optimum(problem)
+    return _without_feedback(optimum), *optimal_trajectories(problem, optimum)
+
+
+def _without_feedback(optimum: Candidate) -> Candidate:
+    """The feedback of an unstable system holds its factors, which are large and do not pickle."""
+    return Candidate(optimum.control, optimum.coordinates, optimum.observation)

@@ -46,7 +46,7 @@ class Norms:
     ) -> None:
         self.system, self._reference, self._coercivity = system, reference, coercivity
         self._choice = EnergyChoice(system, reference)
-        self.state = self._norm(self._choice.interior(system.product.at(Mu()).first))
+        self.state = self._choice.norm(self._choice.interior(system.product.at(Mu()).first))
         self.mass: Norm | None = None
         self._plain: Energy | None = None
         self.obstacle = ''
@@ -186,14 +186,11 @@ class Norms:
         seen = terms.refute_on(None if terms.has_entries else self._trial_vectors)
         return terms, centre_of(table) * seen * (table != 0).all(axis=0)
 
-    def _norm(self, matrix: Matrix) -> Norm:
-        return self._choice.norm(matrix)
-
     def _given_product(self, product: Affine) -> Norm:
         matrix = self._choice.interior(product.at(Mu()).first)
         if not self._is_product(matrix):
             raise ValueError('product must be symmetric and positive definite.')
-        return self._norm(matrix)
+        return self._choice.norm(matrix)
 
     def _find_mass(self) -> tuple[Norm, Enclosure]:
         E = self.system.E
@@ -213,7 +210,7 @@ class Norms:
                 self.energy = Norm(sp.diags_array(diagonal, format='csr')) if diagonal.all() else self.energy
             raise NoCertificateError(f'E is not symmetric positive definite. {GIVE_ENERGY}')
         is_state = (E.constant and self.system.product_mu is not None) or _same(matrix, self.state.matrix)
-        mass = self.state if is_state else self._norm(matrix)
+        mass = self.state if is_state else self._choice.norm(matrix)
         if E.constant and not len(self.system.rows.fixed) and sp.issparse(matrix) and is_symmetric(matrix):
             # The full model has the same factor, and one of a large matrix takes the memory of a whole basis.
             with suppress(SingularError):
@@ -248,7 +245,8 @@ class Norms:
             parts = [part for part, value in zip(summands, values, strict=True) if value]
             lower, upper = assumed.spectra(centre)
             enclosure = Enclosure((*coefficients, ()), values, np.append(lower, 0), np.append(upper, 1 / shift), 1.0)
-            yield NormCandidate('shifted', self._norm(combine(values[values != 0], parts)), enclosure, summands, True)
+            norm = self._choice.norm(combine(values[values != 0], parts))
+            yield NormCandidate('shifted', norm, enclosure, summands, True)
         yield NormCandidate('mass', mass, Enclosure(coefficients, 0 * centre, *assumed.spectra(0 * centre), 0.0))
 
 

@@ -5,7 +5,6 @@
 and the same backwards for the adjoint. C₁ bounds every product of steps in the state norm X.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -18,6 +17,7 @@ from pymor_fta.discrete.gap.formula import ROUND_OFF
 from pymor_fta.discrete.trajectory import Trajectory
 from pymor_fta.estimators.online.residuals import Defect, Residual, StepDefects
 from pymor_fta.estimators.online.stability import OutputGain, Stability
+from pymor_fta.messages import warn_caller
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.solvers.matrices import dense
 from pymor_fta.solvers.operators.affine import Affine
@@ -105,7 +105,7 @@ class StateEstimator:
         try:
             bounds = errors()
         except NoCertificateError as error:
-            warnings.warn(f'The error bound is infinite: {error}', RuntimeWarning, stacklevel=2)
+            warn_caller(f'The error bound is infinite: {error}')
             return np.full(len(states), np.inf)
         product = dense(dynamics.system.product.at(dynamics.mu).first)
         size = np.sqrt(max(np.einsum('kic,kic->k', states, product @ states).max(), 0))

@@ -1,8 +1,7 @@
 """What every reader shares: size limits, checked sparse matrices, and the choice of one array among several."""
 
-import inspect
 import math
-import warnings
+import os
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -11,6 +10,8 @@ from typing import BinaryIO
 
 import numpy as np
 import scipy.sparse as sp
+
+from pymor_fta.messages import warn_caller
 
 MAX_DIMENSION = 10_000_000
 MAX_BYTES = 2**31
@@ -39,11 +40,14 @@ def prefix_errors(place: object) -> Iterator[None]:
 
 
 def warn(message: str) -> None:
-    """Warn of a doubt about the user's input, at the line that called the reader."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get('__name__', '').startswith('pymor_fta.io.'):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(_place.get() + message, RuntimeWarning, stacklevel=level)
+    """Warn of a doubt about the user's input, and say where it is."""
+    warn_caller(_place.get() + message)
+
+
+def as_path(path: str | os.PathLike[str]) -> Path:
+    if not isinstance(path, str | os.PathLike) or not os.path.basename(path):
+        raise ValueError(f'path must name a file, but is {repr(path)[:80]}.')
+    return Path(path)
 
 
 @contextmanager

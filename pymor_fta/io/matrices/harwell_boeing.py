@@ -19,8 +19,8 @@ _HEAD = re.compile(
     r'(?P<type>[RCPI][SUHZR][AE]) +(?P<rows>\d+) +(?P<columns>\d+) +(?P<entries>\d+).*\n(?P<formats> *\(.*)\n',
     re.IGNORECASE,
 )
-# As in (16I5), (4E20.12) or (1P,3D25.16): the letter and the width.
-_FORMAT = re.compile(r'([IEDFG])S?(\d+)', re.IGNORECASE)
+# As in (16I5), (4E20.12) or (1P,3D25.16): the width after the letter.
+_FORMAT = re.compile(r'[IEDFG]S?(\d+)', re.IGNORECASE)
 
 
 def is_harwell_boeing(text: str) -> bool:
@@ -39,7 +39,7 @@ def read_harwell_boeing(text: str) -> sp.csc_array:
     if storage == 'E':
         raise ValueError('it is a Harwell–Boeing file of element matrices; assemble them first')
     check_shape((rows, columns), dense=False)
-    widths = [int(width) for _, width in _FORMAT.findall(head['formats'])]
+    widths = [int(width) for width in _FORMAT.findall(head['formats'])]
     lines = list(enumerate(text.split('\n'), 1))[5 if int(head['load_lines'] or 0) else 4 :]
     sections = []
     for position, (name, count) in enumerate({'pointer': columns + 1, 'index': entries, 'value': entries}.items()):

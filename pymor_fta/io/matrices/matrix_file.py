@@ -49,25 +49,6 @@ _OTHER_FORMATS = {
 }
 
 
-def read_matrix(path: str | PathLike, key: str | None = None, *, fits: ShapeTest | None = None) -> Matrix:
-    """Read a matrix of finite floats, sparse if the file stores it so.
-
-    Parameters
-    ----------
-    path
-        A file in one of the formats of docs/matrix_files.md, which may be compressed with gzip or bzip2.
-    key
-        The array in a file of several, such as `'A'` or `'sys.A{4}'`.
-    fits
-        Tells whether a shape is of use. It decides only whether text such as 1,5 is one number or two.
-
-    Returns
-    -------
-    A 2-D array. One that is stored with a single dimension becomes a column.
-    """
-    return read_file(path, key, fits=fits).values
-
-
 def read_file(
     path: str | PathLike,
     key: str | None = None,
@@ -76,7 +57,22 @@ def read_file(
     columns: Columns = (),
     infinite: bool = False,
 ) -> Table:
-    """The same with what a text table says about its numbers. Only `columns` are read. `infinite` admits inf."""
+    """A matrix of finite floats, sparse if the file stores it so, with what a text table says about its numbers.
+
+    Parameters
+    ----------
+    path
+        A file in one of the formats of docs/matrix_files.md, which may be compressed with gzip or bzip2. A dense array
+        that is stored with a single dimension becomes a column.
+    key
+        The array in a file of several, such as `'A'` or `'sys.A{4}'`.
+    fits
+        Tells whether a shape is of use. It decides only whether text such as 1,5 is one number or two.
+    columns
+        Only these are read.
+    infinite
+        Whether entries may be infinite.
+    """
     with prefix_errors(path if key is None else f'{path}:{key}'):
         try:
             with np.errstate(all='ignore'):
@@ -167,4 +163,7 @@ def check_finite(table: Table, infinite: bool = False) -> None:
         row, column = entries.row[first], entries.col[first]
     cause = 'NaN' if np.isnan(matrix[row, column]) else 'infinite'
     line = f'line {table.lines[row]}: ' if table.lines else ''
-    raise ValueError(f'{line}the entry in row {row + 1}, column {column + 1} is {cause}, but all must be finite')
+    # Columns may have been left out, so only a name is sure to be the user's.
+    name = repr(table.names[column][:40]) if table.names and not table.names_may_be_prose else column + 1
+    demand = 'numbers' if infinite else 'finite'
+    raise ValueError(f'{line}the entry in row {row + 1}, column {name} is {cause}, but all must be {demand}')

@@ -93,7 +93,7 @@ def check_number(field: str, line: int) -> None:
     if re.match(r'\d+([-/]\d+[-/]\d|\.\d\d\.\d{4}|:\d\d)', field[:40]):
         raise ValueError(
             f'line {line}: {field[:40]!r} is not a number; write dates and clock times as numbers, '
-            'or leave them out with the key columns'
+            'or leave them out, in a problem file with the key columns'
         )
     hint = '; write the entry, or put # before a line of units' * (field == '-')
     raise ValueError(f'line {line}: {field[:40]!r} is not a number{hint}')

@@ -140,7 +140,7 @@ def _read_limit(value: object, reader: TermReader, signal: Signal) -> np.ndarray
     limit = np.zeros(signal.shape)
     for coefficient, data in _read_signal(value, reader, signal, infinite=True):
         if isinstance(coefficient, Expression) and coefficient.parameters.keys() != {'t'}:
-            raise ValueError(f'a bound may depend on t, but not on parameters as {coefficient.text!r} does')
+            raise ValueError(f'a limit may depend on t, but not on parameters as {coefficient.text!r} does')
         factor = coefficient.tabulate(None, signal.grid.stages) if isinstance(coefficient, Expression) else coefficient
         with np.errstate(all='ignore'):
             limit += factor * data.reshape(signal.size, -1)

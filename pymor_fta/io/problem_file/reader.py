@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pymor_fta.io.matrices.arrays import prefix_errors, read_bytes
+from pymor_fta.io.matrices.arrays import as_path, prefix_errors, read_bytes
 from pymor_fta.io.matrices.text import decode_text
 from pymor_fta.io.problem_file.cost import check_cost_keys, read_cost
 from pymor_fta.io.problem_file.indices import possible_shapes
@@ -57,7 +57,11 @@ def load_problem(path: str | PathLike) -> Problem:
     >>> problem.fom.optimize(None).control.round(12)
     array([[1.]])
     """
-    path = Path(path)
+    return read_problem(as_path(path))[0]
+
+
+def read_problem(path: Path) -> tuple[Problem, list[Path]]:
+    """The problem, and the files that it names."""
     with prefix_errors(path):
         document = check_table(_read_toml(path), ('time', 'system', 'cost'), ('parameters',))
         sizes, space = _read_parameters(document.get('parameters', {}))
@@ -70,7 +74,7 @@ def load_problem(path: str | PathLike) -> Problem:
         system = read_system(system_table, reader, grid, path.stem)
         cost = read_cost(cost_table, reader, system)
         with prefix_errors('cost'):
-            return Problem(OptimalControlModel(system, **cost), space)
+            return Problem(OptimalControlModel(system, **cost), space), reader.files
 
 
 def _read_toml(path: Path) -> dict[str, object]:

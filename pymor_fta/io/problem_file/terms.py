@@ -72,9 +72,11 @@ class TermReader:
     folder: Path
     declared: dict[str, int]
     numbering: Numbering = field(default_factory=Numbering)
+    files: list[Path] = field(default_factory=list)
+    """Those that it has read."""
 
     def terms(self, value: object, fits: ShapeTest, *, infinite: bool = False) -> list[Term]:
-        """The summands of any value. `fits` is that of `read_matrix`; `infinite` admits inf among numbers."""
+        """The summands of any value. `fits` is that of `read_file`; `infinite` admits inf among numbers."""
         if not (isinstance(value, list) and _lists_terms(value)):
             return [self._term(value, fits, infinite)]
         if len(value) > MAX_TERMS:
@@ -119,6 +121,7 @@ class TermReader:
         # The colon of a Windows drive is followed by a slash, which no key has.
         if (match := re.fullmatch(r'(.+):([^/]+)', name)) and not os.path.exists(self.folder / name):
             name, key = match[1].strip(), match[2].strip()
+        self.files.append(self.folder / name)
         try:
             return read_file(self.folder / name, key, fits=fits, columns=columns, infinite=infinite)
         except FileNotFoundError as error:

@@ -1,12 +1,11 @@
 """Reduced models in files."""
 
 import os
-from pathlib import Path
 from typing import cast
 
 from pymor.models.interface import Model
 
-from pymor_fta.io.matrices.arrays import prefix_errors
+from pymor_fta.io.matrices.arrays import as_path, prefix_errors
 from pymor_fta.io.rom.archive import VERSION, Arrays, Json, read_archive, write_archive
 from pymor_fta.io.rom.bases import with_bases
 from pymor_fta.io.rom.migrations import MIGRATIONS
@@ -48,7 +47,7 @@ def save_rom(rom: ReducedControlModel, path: str | os.PathLike[str], *, reductor
     """
     if type(rom) not in (ReducedControlModel, TwoStageModel):
         raise ValueError(f'rom cannot be stored: {_why_not_stored(rom)}')
-    file = _as_path(path)
+    file = as_path(path)
     if reductor is not None:
         rom = with_bases(rom, reductor)
     arrays: Arrays = {}
@@ -65,7 +64,7 @@ def load_rom(path: str | os.PathLike[str]) -> ReducedControlModel:
 
     A damaged, foreign or newer file raises a `ValueError` with the reason.
     """
-    file = _as_path(path)
+    file = as_path(path)
     with prefix_errors(file):
         version, record, arrays = read_archive(file)
         with prefix_errors('it holds no valid model'):
@@ -85,12 +84,6 @@ def _build(record: Json, arrays: Arrays) -> ReducedControlModel:
     if arrays:
         raise ValueError(f'the array {next(iter(arrays))!r} belongs to no record')
     return cast(ReducedControlModel, rom)
-
-
-def _as_path(path: str | os.PathLike[str]) -> Path:
-    if not isinstance(path, str | os.PathLike) or not os.path.basename(path):
-        raise ValueError(f'path must name a file, but is {repr(path)[:80]}.')
-    return Path(path)
 
 
 def _why_not_stored(model: object) -> str:

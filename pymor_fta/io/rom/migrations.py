@@ -25,6 +25,8 @@ def _records(model: Json, *names: str) -> Iterator[dict[str, Json]]:
             waiting += part.values()
             if part.get('record') in names:
                 yield part
+        elif isinstance(part, list):
+            waiting += part
 
 
 def _add_fields(model: Json, defaults: dict[str, dict[str, Json]]) -> None:

@@ -18,13 +18,13 @@ from pymor.parameters.functionals import ParameterFunctional
 
 from pymor_fta.parameters.coefficients import Coefficient, as_functional, coefficient_key, tabulate
 from pymor_fta.parameters.expression import Expression
-from pymor_fta.solvers.matrices import combine, is_zero, submatrix, symmetric_part
+from pymor_fta.solvers.matrices import combine, is_zero, submatrix, symmetric_part, without_rows
 from pymor_fta.solvers.operators.actions import matrix_operator
 from pymor_fta.solvers.operators.affine import Affine, Summand
 from pymor_fta.solvers.operators.entries import Entries, join_blocks
 from pymor_fta.solvers.operators.expansion import expand, sum_of_terms
 from pymor_fta.solvers.operators.splitting import to_operator
-from pymor_fta.solvers.structures.entries import definite_shift, is_anchored, without_rows
+from pymor_fta.solvers.structures.entries import definite_shift, is_anchored
 from pymor_fta.types import Array, Matrix
 
 

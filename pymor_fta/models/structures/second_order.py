@@ -18,12 +18,13 @@ from pymor_fta.models import arguments
 from pymor_fta.models.structures.energy_form import energy_form_of_matrices, energy_form_of_operators
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.solvers.dirichlet import clear_rows
-from pymor_fta.solvers.matrices import combine, dense, has_entries, is_zero
+from pymor_fta.solvers.matrices import combine, dense, has_entries, is_zero, without_rows
 from pymor_fta.solvers.operators.actions import matrix_operator, real_matrix
 from pymor_fta.solvers.operators.affine import Affine
+from pymor_fta.solvers.operators.copies import MatrixHook
 from pymor_fta.solvers.operators.expansion import expand, sum_of_terms
-from pymor_fta.solvers.operators.splitting import MatrixHook, constrained_rows, dimension_of, to_affine
-from pymor_fta.solvers.structures.entries import clamped_rows, without_rows
+from pymor_fta.solvers.operators.splitting import constrained_rows, dimension_of, to_affine
+from pymor_fta.solvers.structures.entries import clamped_rows
 from pymor_fta.solvers.structures.schur import SchurSolver
 from pymor_fta.solvers.vectors.native import is_native
 from pymor_fta.types import Array, OperatorLike

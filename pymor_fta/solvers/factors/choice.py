@@ -5,10 +5,10 @@ from functools import cache
 
 import numpy as np
 import scipy.sparse as sp
-from pymor.core.logger import getLogger
 from pymor.solvers.interface import Solver
 from scipy.sparse.csgraph import breadth_first_order
 
+from pymor_fta.progress import logger
 from pymor_fta.solvers.factors import pardiso
 from pymor_fta.solvers.factors.dense import DensePencil
 from pymor_fta.solvers.factors.operator import OperatorPencil
@@ -85,7 +85,7 @@ def _has_pardiso() -> bool:
 
 @cache
 def _recommend_extra() -> None:
-    getLogger('pymor_fta').warning(
+    logger.warning(
         'This system is too large for the default sparse solver to be quick. '
         'The extra "large" brings a faster one. Install it from the checkout: pip install ".[large]"'
     )

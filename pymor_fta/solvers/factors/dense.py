@@ -39,7 +39,7 @@ def segment(weights: Array) -> tuple[Array, Array] | None:
     return (ends, shares) if (np.abs(between - weights) <= 1e-14 * np.abs(weights)).all() else None
 
 
-class _Cholesky:
+class CholeskyFactor:
     def __init__(self, lower: Array) -> None:
         self.lower = lower
 
@@ -107,7 +107,7 @@ class DensePencil:
         for i, matrix in enumerate(stack):
             if self.symmetric:
                 if not dpotrf(matrix, 1, 0, 1)[1]:
-                    factors.append(_Cholesky(matrix))
+                    factors.append(CholeskyFactor(matrix))
                     continue
                 matrix[...] = (weights[i] @ self._columns).reshape(matrix.shape)
             if (scales := balancing_scales(matrix, magnitudes[i])) is not None:

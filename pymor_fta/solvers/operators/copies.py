@@ -1,6 +1,5 @@
 """Copies of operators. `apply` defines an operator, and a copy serves only if it does the same."""
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -12,6 +11,7 @@ from pymor.operators.numpy import NumpyMatrixBasedOperator, NumpyMatrixOperator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_fta.messages import warn_caller
 from pymor_fta.solvers.matrix_free import THIN
 from pymor_fta.solvers.operators import comparison
 from pymor_fta.solvers.operators.actions import (
@@ -27,7 +27,7 @@ from pymor_fta.solvers.operators.expansion import acts_as
 from pymor_fta.solvers.vectors.native import ConversionError
 from pymor_fta.types import EPSILON, Matrix
 
-_Hook = Callable[[Operator], Matrix | None]
+MatrixHook = Callable[[Operator], Matrix | None]
 
 # These apply the very entries that are copied.
 _PLAIN = frozenset({
@@ -64,7 +64,7 @@ class _SealedError(NoEntriesError):
 class Copier:
     """Finds the entries of the operators of the argument `name`, with the user's `hook` and one for a `back_end`."""
 
-    def __init__(self, name: str, hook: _Hook | None = None, back_end: _Hook | None = None) -> None:
+    def __init__(self, name: str, hook: MatrixHook | None = None, back_end: MatrixHook | None = None) -> None:
         self._name, self._hook, self._back_end = name, hook, back_end
 
     def term(self, operator: Operator) -> Entries | Operator:
@@ -118,7 +118,7 @@ class Copier:
             return read
         self._check_adjoint(action)
         message = f'{described} differs from its apply by more than rounding in some entries, so it is not used.'
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        warn_caller(message)
         return action.operator
 
     def _hidden(self, action: OperatorAction, sealed: bool) -> Entries | Operator:

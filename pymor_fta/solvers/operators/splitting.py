@@ -1,6 +1,5 @@
 """Between pyMOR's Operators and affine sums of matrices."""
 
-from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -16,15 +15,13 @@ from pymor_fta.solvers.matrices import columns_of, is_zero
 from pymor_fta.solvers.matrix_free import THIN
 from pymor_fta.solvers.operators.actions import MatrixOperator, OperatorAction, matrix_operator
 from pymor_fta.solvers.operators.affine import Affine, Summand
-from pymor_fta.solvers.operators.copies import Copier
+from pymor_fta.solvers.operators.copies import Copier, MatrixHook
 from pymor_fta.solvers.operators.entries import Entries
 from pymor_fta.solvers.operators.expansion import expand
 from pymor_fta.solvers.operators.parametric_action import ParametricAction
 from pymor_fta.solvers.vectors.blocks import is_finite, lengths
 from pymor_fta.solvers.vectors.native import ConversionError, Dimension, is_native, space_of, to_array, to_vectors
 from pymor_fta.types import Array, Matrix
-
-MatrixHook = Callable[[Operator], Matrix | None]
 
 
 class _SplitOperator(LincombOperator):

@@ -1,7 +1,6 @@
 """What the entries of M, D and K tell about the structure M q'' + D q' + K q = B u + f."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from pymor_fta.solvers.dirichlet import decoupled_rows
 from pymor_fta.solvers.matrices import combine, dense, has_entries
@@ -44,16 +43,6 @@ def clamped_rows(M: Affine, D: Affine, K: Affine, B: Affine, forcing: Affine, in
 
 def _on_diagonal(affine: Affine) -> Array:
     return sum((term.diagonal() != 0 for term in affine.terms), np.zeros(affine.shape[0])) > 0
-
-
-def without_rows(matrix: Matrix, rows: Array, columns: bool = False) -> Matrix:
-    """`matrix` with zeros in the `rows`, and on request in the same `columns`."""
-    if not len(rows):
-        return matrix
-    kept = np.ones(matrix.shape[0])
-    kept[rows] = 0
-    mask = sp.diags_array(kept, format='csr')
-    return mask @ matrix @ mask if columns else mask @ matrix
 
 
 def is_anchored(stiffness: Matrix, mass: Matrix, horizon: float) -> bool:
