@@ -1,4 +1,4 @@
-"""The heated plate beside CasADi, do-mpc and balanced truncation: in open loop at three sizes, in closed loop at two."""
+"""The heated plate beside CasADi, do-mpc and balanced truncation, in open and in closed loop."""
 
 import time
 from argparse import Namespace
