@@ -20,7 +20,7 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout='constrained')[1] if ax is None else ax
 
 
-def labelled(ax: Axes, xlabel: str, ylabel: str, legend: Literal['best', 'lower right'] = 'best') -> Axes:
+def labelled(ax: Axes, xlabel: str, ylabel: str, *, legend: Literal['best', 'lower right'] = 'best') -> Axes:
     """Label the axes and the curves. Names may be a user's, so a dollar sign in them is no formula."""
     ax.set_xlabel(xlabel, parse_math=False)
     ax.set_ylabel(ylabel, parse_math=False)
