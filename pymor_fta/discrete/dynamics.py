@@ -137,7 +137,7 @@ class Dynamics:
         means, states = trajectory.means, trajectory.new
         if (recursion := self._recursion(transposed)) is not None:
             sources = stacked(source, means.shape)
-            recursion.fill(trajectory, None if sources is None else sources * self._reaches, self.theta)
+            recursion.fill(trajectory, None if sources is None else sources * self._reaches)
             self.check_finite(states[0 if transposed else -1])
             return trajectory
         for k, mean, new in self.sweep(start, source, transposed):
@@ -145,6 +145,20 @@ class Dynamics:
             if new is not mean:
                 means[k] = mean
         return trajectory
+
+    def run_impulses(self, steps: Array, start: Array, sources: Array, transposed: bool) -> Trajectory:
+        """Some `steps` of a reduced sweep, in their own order. Each column of the stack `sources` begins a new one."""
+        columns, count = start.shape[1], sources.shape[2]
+        states = np.zeros((len(steps) + 1, columns + len(steps) * count, self.size)).mT
+        states[0, :, :columns] = start
+        block = Trajectory(states, states[1:] if self.theta == 1 else np.zeros_like(states[1:]), False)
+        if (recursion := self._recursion(transposed)) is not None:
+            recursion.fill_impulses(block, steps, sources * self._reaches[steps])
+            return block
+        for k, source, old, mean, new in zip(steps.tolist(), sources, block.old, block.means, block.new, strict=True):
+            columns += count
+            mean[:, :columns], new[:, :columns] = self.step(k, old[:, :columns], source, transposed)
+        return block
 
     def runs_at_once(self, columns: int, transposed: bool = False) -> bool:
         """Whether `run` is faster than a loop over `sweep`, for a block of so many `columns`."""
@@ -158,10 +172,10 @@ class Dynamics:
             self.factors.of(self.steps - 1 if transposed else 0, transposed)
         key = transposed and not self.factors.dense_and_symmetric
         if key not in self._recursions:
-            self._recursions[key] = Recursion.if_shared(self.factors.at_hand(), self._mass[key], key)
+            self._recursions[key] = Recursion.if_shared(self.factors.at_hand(), self._mass[key], self.theta, key)
         return self._recursions[key]
 
-    @property
+    @lazy_property
     def _reaches(self) -> Array:
         return (self.theta * self.widths)[:, None, None]
 

@@ -44,6 +44,11 @@ class OutputCost:
     def semidefinite_terms(self) -> bool:
         return all(has_entries(term) and is_semidefinite(term) for term in self.weight.terms)
 
+    @cached_property
+    def source(self) -> Affine:
+        """What a multiplier of the outputs adds to the adjoint equation."""
+        return self.operator.T @ self.weight
+
     def weight_at(self, mu: Mu, *times: Array) -> AffineTable:
         weight = self.weight.at(mu, *times)
         check_semidefinite(weight, self.weight.name, self.semidefinite_terms)

@@ -4,12 +4,13 @@ A single step is mostly Python's overhead. Here the sources of all steps are tra
 one product. Small equal steps take about 2 log₂ K in all. The result is accurate only in norm, so the caller checks it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Self
 
 import numpy as np
 
-from pymor_fta.discrete.trajectory import Trajectory
+from pymor_fta.discrete.trajectory import Trajectory, first_entries
+from pymor_fta.lazy import lazy_property
 from pymor_fta.solvers.factors.dense import CholeskyFactor, CongruentFactor
 from pymor_fta.types import Array, Factor
 
@@ -20,8 +21,8 @@ _MAX_DOUBLED = 2048
 class Recursion:
     """x̄_k = M_k⁻¹ (E x_{k−1} + θτ_k s_k) for the `mass` E and the `factors` of the M_k. States are rows in here."""
 
-    def __init__(self, factors: Sequence[Factor], mass: Array, transposed: bool) -> None:
-        self._factors, self._transposed = factors, transposed
+    def __init__(self, factors: Sequence[Factor], mass: Array, theta: float, transposed: bool) -> None:
+        self._factors, self._theta, self._transposed = factors, theta, transposed
         first = factors[0]
         self._congruence = first.congruence if isinstance(first, CongruentFactor) else None
         if self._congruence is None:
@@ -31,52 +32,81 @@ class Recursion:
             self._from_mean = self._congruence.T @ self._from_state
 
     @classmethod
-    def if_shared(cls, factors: Sequence[Factor | None], mass: Array, transposed: bool) -> Self | None:
+    def if_shared(cls, factors: Sequence[Factor | None], mass: Array, theta: float, transposed: bool) -> Self | None:
         """For the `factors` of all steps, if they are one, or have one congruence."""
         known = [factor for factor in factors if factor is not None]
-        shared = {id(getattr(factor, 'congruence', factor)) for factor in set(known)}
-        return cls(known, mass, transposed) if len(known) == len(factors) and len(shared) == 1 else None
+        shared = {id(getattr(factor, 'congruence', factor)) for factor in known}
+        return cls(known, mass, theta, transposed) if len(known) == len(factors) and len(shared) == 1 else None
 
-    def fill(self, trajectory: Trajectory, loads: Array | None, theta: float) -> None:
+    def fill(self, trajectory: Trajectory, loads: Array | None) -> None:
         """Complete a `trajectory` that has its start. The `loads` θτ_k s_k have the shape (K, n, columns)."""
         steps, size, columns = trajectory.means.shape
         order = slice(None, None, -1 if trajectory.transposed else 1)
-        old, new = trajectory.old[order], trajectory.new[order]
         means = np.zeros((steps, columns, size)) if loads is None else self._transformed(loads[order])
-        start = old[0].T @ self._from_state
+        start = trajectory.old[order][0].T @ self._from_state
         # A step with a Cholesky factor is self-adjoint. The powers of others may lose far more digits than a sweep.
         doubles = isinstance(self._factors[0], CholeskyFactor) and columns * size**2 <= _MAX_DOUBLED
-        if doubles and np.isfinite(carried := self._carried_by_doubling(means, start, theta)).all():
+        if doubles and np.isfinite(carried := self._carried_by_doubling(means, start)).all():
             means += carried
         else:
-            self._add_states_in_turn(means, start, theta, self._factors[order])
+            self._add_states_in_turn(means, start, self._factors[order])
+        self._complete(trajectory, means)
+
+    def fill_impulses(self, trajectory: Trajectory, steps: Array, loads: Array) -> None:
+        """As `fill`, for some `steps`. Each column of their `loads` begins one of the last columns."""
+        (length, size, columns), count = trajectory.means.shape, loads.shape[2]
+        means = np.zeros((length, columns, size))
+        first_entries(means, count)[...] = self._transformed(loads)
+        columns -= length * count
+        start = trajectory.states[0].T[:columns].dot(self._from_state)
+        begun = [mean[: columns + done * count] for done, mean in enumerate(means, 1)]
+        self._add_states_in_turn(begun, start, [self._factors[k] for k in steps.tolist()])
+        self._complete(trajectory, means)
+
+    def _complete(self, trajectory: Trajectory, means: Array) -> None:
+        """From the transformed `means`, in the order of the sweep."""
+        steps, columns, size = means.shape
+        order = slice(None, None, -1 if trajectory.transposed else 1)
         if self._congruence is not None:
             means = (means.reshape(steps * columns, size) @ self._congruence.T).reshape(means.shape)
         trajectory.means[order] = means.mT
-        if theta != 1:
-            for k in range(steps):
-                new[k] = old[k] + (means[k].T - old[k]) / theta
+        if (theta := self._theta) != 1:
+            for old, mean, new in zip(trajectory.old[order], means, trajectory.new[order], strict=True):
+                new[...] = old + (mean.T - old) / theta
 
-    def _add_states_in_turn(self, means: Array, carried: Array, theta: float, factors: Sequence[Factor]) -> None:
-        """`means` holds the part of each step's load. `carried` is that of the state before the step."""
+    def _add_states_in_turn(self, means: Iterable[Array], carried: Array, factors: Sequence[Factor]) -> None:
+        """`means` holds the part of each step's load. `carried`, of the state before, may have fewer rows."""
         for mean, factor in zip(means, factors, strict=True):
-            mean += carried
+            old = mean if len(mean) == len(carried) else mean[: len(carried)]
+            old += carried
             if isinstance(factor, CongruentFactor):
-                mean.T[...] = factor.solve_transformed(mean.T)
+                factor.solve_transformed(mean.T)
             image = mean.dot(self._from_mean)
-            carried = image if theta == 1 else carried + (image - carried) / theta
+            if self._theta != 1:
+                image[: len(carried)] += (self._theta - 1) * carried
+                image /= self._theta
+            carried = image
 
     @np.errstate(over='ignore', invalid='ignore')
-    def _carried_by_doubling(self, loads: Array, start: Array, theta: float) -> Array:
+    def _carried_by_doubling(self, loads: Array, start: Array) -> Array:
         """`carried` for all of some equal steps. A power overflows also for an unstable mode that nothing excites."""
         steps, columns, size = loads.shape
-        rows, power = loads.reshape(steps * columns, size), self._from_mean / theta + (1 - 1 / theta) * np.eye(size)
-        carried, shift = np.concatenate([start, rows[: len(rows) - columns] @ self._from_mean / theta]), columns
-        while shift < len(rows):
+        rows = loads.reshape(steps * columns, size)
+        carried, shift = np.concatenate([start, rows[: len(rows) - columns] @ self._from_mean / self._theta]), columns
+        for power in self._powers:
             # Each pass doubles the number of earlier steps that a row has taken in.
-            carried[shift:] += carried[:-shift] @ power
-            shift, power = 2 * shift, power @ power
+            later = carried[shift:]
+            later += carried[:-shift].dot(power)
+            shift *= 2
         return carried.reshape(loads.shape)
+
+    @lazy_property
+    def _powers(self) -> list[Array]:
+        """What 1, 2, 4 and so on of the equal steps make of the carried state."""
+        powers = [self._from_mean / self._theta + (1 - 1 / self._theta) * np.eye(len(self._from_mean))]
+        while 2 ** len(powers) < len(self._factors):
+            powers.append(powers[-1].dot(powers[-1]))
+        return powers
 
     def _transformed(self, loads: Array) -> Array:
         steps, size, columns = loads.shape

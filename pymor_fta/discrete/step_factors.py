@@ -25,7 +25,8 @@ class StepFactors:
         self._weights = np.hstack([E.table.repeat(len(reaches), 0), A.table * -reaches[:, None]])
         # The slot of a step is the first step that has its matrix.
         first_use: dict[bytes, int] = {}
-        self._slots = [first_use.setdefault(key.tobytes(), k) for k, key in enumerate(rounded(self._weights))]
+        keys = np.ascontiguousarray(rounded(self._weights)).view(f'V{self._weights[0].nbytes}').ravel().tolist()
+        self._slots = list(map(first_use.setdefault, keys, range(len(keys))))
         self.distinct = len(first_use)
         self._factors: dict[int, Factor] = {}
         self._conditions: dict[int, float] = {}
@@ -38,7 +39,7 @@ class StepFactors:
 
     def at_hand(self) -> list[Factor | None]:
         """The factor of each step, where it is kept."""
-        return [self._factors.get(slot) for slot in self._slots]
+        return list(map(self._factors.get, self._slots))
 
     @property
     def count(self) -> int:

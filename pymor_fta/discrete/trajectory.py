@@ -56,6 +56,12 @@ def stacked(source: Source, shape: tuple[int, ...]) -> Array | None:
     return stack
 
 
+def first_entries(rows: Array, count: int) -> Array:
+    """In a stack of `rows` to which each step adds `count` at the end, a view of each of those in its first step."""
+    steps, total, size = rows.shape
+    return np.einsum('kkcn->kcn', rows[:, total - steps * count :].reshape(steps, steps, count, size))
+
+
 class Sweep(NamedTuple):
     """The arguments of `Dynamics.sweep`."""
 

@@ -39,6 +39,8 @@ def weight_root(weight: Array) -> Array:
     """Columns F with FᵀWF = I that span the range of each small semidefinite W in a stack. The others are zero."""
     scales = np.sqrt(np.maximum(np.diagonal(weight, axis1=-2, axis2=-1), 0))
     scales = np.divide(1, scales, out=np.zeros_like(scales), where=scales > 0)
+    if np.count_nonzero(weight) == np.count_nonzero(scales):
+        return scales[..., None] * np.eye(weight.shape[-1])
     values, vectors = np.linalg.eigh(weight * scales[..., :, None] * scales[..., None, :])
     kept = values > 1e-15 * weight.shape[-1]
     return scales[..., :, None] * vectors * (kept / np.sqrt(np.where(kept, values, 1)))[..., None, :]
@@ -107,6 +109,10 @@ class ControlMetric:
     def unit_inputs(self, step: int) -> Array:
         """The inputs in one step, of shape (m, m), that its m coordinates stand for."""
         return self._identity * self._inverse[step] if self._diagonal else self._inverse[step]
+
+    def unit_stack(self, steps: slice) -> Array:
+        """The `unit_inputs` of some steps."""
+        return self._identity * self._inverse[steps] if self._diagonal else self._inverse[steps]
 
     def gradient(self, pairings: Array, envelopes: bool = False) -> Array:
         """The coordinates of R⁻¹b for `pairings` b = Bᵀp of shape (K, m, columns). With `envelopes`, their size."""

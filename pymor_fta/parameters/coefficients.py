@@ -101,14 +101,13 @@ def coefficient_table(name: str, coefficients: tuple[Coefficient, ...], mu: Mu, 
 
 
 def tabulate(coefficient: Coefficient, mu: Mu, times: Array) -> Array | float:
-    """The values at `times`, or one number that holds for all of them."""
-    values: Array | float = 1.0
-    for functional in coefficient:
-        values = values * _tabulate(functional, mu, times)
-    return values
+    """The values at `times`, or one number that holds for all of them. Overflow is for the caller to silence."""
+    return math.prod([_tabulate(functional, mu, times) for functional in coefficient], start=1.0)
 
 
 def _tabulate(functional: ParameterFunctional, mu: Mu, times: Array) -> Array | float:
+    if type(functional) is Expression:
+        return functional.formula(mu, times)
     if evaluates_as(functional, Expression) or evaluates_as(functional, Samples):
         return functional.tabulate(mu, times)
     if evaluates_as(functional, LincombParameterFunctional) and all(

@@ -21,9 +21,12 @@ from pymor_fta.solvers.matrices import is_symmetric
 def test_a_shared_factorisation_that_fails_the_check_gives_way(monkeypatch, certify, cost):
     rom = fta.reduce(rod.model(30, **cost), [rod.MU]).rom
     exact, solve, calls = rom.optimize(rod.MU), dense_backend.CongruentFactor.solve_transformed, []
-    monkeypatch.setattr(
-        dense_backend.CongruentFactor, 'solve_transformed', lambda *args: calls.append(1) or 1.001 * solve(*args)
-    )
+
+    def solve_badly(factor, rhs):
+        calls.append(solve(factor, rhs))
+        rhs *= 1.001
+
+    monkeypatch.setattr(dense_backend.CongruentFactor, 'solve_transformed', solve_badly)
     found = rom.optimize(rod.MU, certify)
     assert calls
     np.testing.assert_allclose(found.control, exact.control, rtol=1e-9)

@@ -1,5 +1,6 @@
 """Every term of the reduced estimators, with constants that are all unlike one and rounding that counts."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 from unittest import mock
 
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 from pytest import approx
 from scipy.linalg import eigh
-from support.floors import ROUND_OFF, coarse_arithmetic, sloppy_sweeps, with_answer
+from support.floors import ROUND_OFF, coarse_arithmetic, sloppy_sweeps, with_answer, without_forms
 from support.oracle import EnergyBound, norms, root, spectral
 from support.systems import Case
 
@@ -65,6 +66,12 @@ def sweep_sizes(case, estimator, answer, primal, adjoint):
     )
 
 
+def amplification(oracle, basis):
+    """1 + ‖P‖, where P takes a reduced equation to the part of its rate's image that the basis does not see."""
+    images = oracle.E @ basis @ np.linalg.inv(basis.T @ oracle.E @ basis)
+    return 1 + np.sqrt((norms(np.linalg.inv(ENERGY), images) ** 2).sum() - basis.shape[1])
+
+
 def old_allowance(case, answer, basis, gain):
     reduced = case.oracle.projected(basis)
     energy = norms(reduced.E, np.hstack(answer.forward.trajectory.states)).max()
@@ -88,8 +95,9 @@ def columns(reductor, name):
         pytest.param(CASE, None, id='two stages'),
     ],
 )
+@pytest.mark.parametrize('forms', [False, True])
 @pytest.mark.usefixtures('given_constants')
-def test_terms_of_the_gap_estimator(case, size):
+def test_terms_of_the_gap_estimator(case, size, forms):
     oracle, options = case.oracle, {'product': ENERGY, 'coercivity': COERCIVITY.min()}
     if size is None:
         bases = (case.vectors(case.random_basis(name, 3)) for name in ('fta', 'primal', 'adjoint'))
@@ -101,7 +109,11 @@ def test_terms_of_the_gap_estimator(case, size):
     rom, formulas = reductor.reduce(), EnergyBound(oracle, *bases, ENERGY, COERCIVITY, LOWER)
     estimator = replace(rom.error_estimator, allowance=ALLOWANCE)
     # Without tracking, the gain S rests on a kept backward sweep.
-    with coarse_arithmetic(1e-5), sloppy_sweeps(backward=bool(case.tracked)):
+    with (
+        coarse_arithmetic(1e-5),
+        sloppy_sweeps(backward=bool(case.tracked)),
+        nullcontext() if forms else without_forms(),
+    ):
         solution, answer = with_answer(rom.optimize, case.mu)
         adjoint = solution.final_time_adjoint.to_numpy()
         bounds, gap = estimator.bounds(answer, adjoint), answer.gap
@@ -116,7 +128,8 @@ def test_terms_of_the_gap_estimator(case, size):
         (primal, dual, formulas.output_gain, formulas.adjoint_residual_gain if size else np.inf),
     ):
         errors.append(GROWTH * own[0] * min(energy_gain, gain))
-        floor += GROWTH * sum(own[:2]) * min(energy_gain, gain + opposite[2] * GROWTH * energy_gain) - errors[-1]
+        kappa = opposite[2] * (amplification(oracle, bases[0]) if forms else 1)
+        floor += GROWTH * sum(own[:2]) * min(energy_gain, gain + kappa * GROWTH * energy_gain) - errors[-1]
     eta = np.hypot(gap.control + errors[0], gap.observation + errors[1]) + floor
     assert bounds.control == approx(eta, rel=1e-9)
 

@@ -1,5 +1,7 @@
 """Every term of the residual gains and of the rounding of defects, on residuals that are made by hand."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from pymor.parameters.base import Mu
@@ -11,7 +13,7 @@ from support.systems import Case
 import pymor_fta as fta
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.trajectory import no_source
-from pymor_fta.estimators.online.residual_gain import UnitData, block_gain, residual_gain
+from pymor_fta.estimators.online.residual_gain import ResidualGains, UnitData
 from pymor_fta.estimators.online.residuals import ROW_GROUP, Defect, Residual, StepDefects
 from pymor_fta.estimators.online.split_norm import RowParts
 from pymor_fta.solvers.operators.affine import Affine
@@ -24,6 +26,14 @@ ONE_PART = RowParts(np.ones(2 * ROW_GROUP, int), 0.0)
 
 def constant(matrix, envelope=None):
     return Affine('part', np.shape(matrix), ((),), (np.array(matrix, dtype=float),), (envelope,))
+
+
+def residual_gain(dynamics, defects, weights, data, typical, size):
+    return ResidualGains(defects, weights, typical, size).of_sweep(dynamics, data).bound
+
+
+def stacked(inputs, sources):
+    return lambda steps: (inputs[steps], sources[steps])
 
 
 class HandMade:
@@ -81,14 +91,14 @@ def impulses_of(made):
     units, inputs = CASE.normal('units', 4, 2, 2), np.zeros((4, 2, 10))
     for k in range(4):
         inputs[k, :, 2 * k + 2 : 2 * k + 4] = units[k]
-    data = UnitData(made.start, made.start_defect, lambda k: (units[k], CASE.oracle.B[k] @ units[k]))
+    data = UnitData(made.start, made.start_defect, stacked(units, CASE.oracle.B @ units))
     return data, np.pad(made.start, [(0, 0), (0, 8)]), inputs
 
 
-@pytest.mark.parametrize('batch', [1, 256])
-def test_head_and_tails_of_the_residual_gain(made, batch, monkeypatch):
-    monkeypatch.setattr('pymor_fta.estimators.online.residual_gain._BATCH', batch)
+@pytest.mark.parametrize('first_apart', [False, True])
+def test_head_and_tails_of_the_residual_gain(made, first_apart):
     data, starts, inputs = impulses_of(made)
+    data = replace(data, first=data.impulses(slice(1)) if first_apart else None)
     formula, exact = made.gain(starts, inputs)
     gain = residual_gain(made.dynamics, made.defects, WEIGHTS, data, made.typical, made.typical_size)
     assert exact < gain == approx(formula, rel=1e-11)
@@ -97,7 +107,9 @@ def test_head_and_tails_of_the_residual_gain(made, batch, monkeypatch):
 def test_head_and_tail_of_the_block_gain(made):
     formula, exact = made.gain(made.start, np.zeros((4, 2, 2)))
     block = made.dynamics.run(made.start, no_source)
-    gain = block_gain(made.defects, WEIGHTS, block, made.start_defect, made.typical, made.typical_size)
+    gain = (
+        ResidualGains(made.defects, WEIGHTS, made.typical, made.typical_size).of_block(block, made.start_defect).bound
+    )
     assert exact < gain == approx(formula, rel=1e-11)
 
 
@@ -138,7 +150,9 @@ def test_the_gain_of_equal_steps_follows_from_one_response(steps, starts, backwa
     whole = np.vstack([np.pad(start_defect, [(0, 0), (0, 2 * steps)]), *rows])
     parts = np.hypot(spectral(whole[:, :starts]), spectral(whole[:, starts:]))
 
-    data = UnitData(start, start_defect, lambda k: (np.eye(2), B), steady=True)
+    data = UnitData(
+        start, start_defect, stacked(np.tile(np.eye(2), (steps, 1, 1)), np.tile(B, (steps, 1, 1))), steady=True
+    )
     gain = residual_gain(dynamics, defects, np.full(steps, weight), data, typical, 0)
     assert spectral(whole) <= parts * (1 + 1e-12) <= gain * (1 + 1e-11) <= parts * (1.01 if steps > 64 else 1 + 1e-10)
 
@@ -152,7 +166,7 @@ def integrator_gain(direct, jumps, mass=4.0):
     residual = Residual(*(constant([[value]]) for value in (0, 0, 1, 0)))
     defects = StepDefects(residual, Mu(), dynamics.system.grid)
     direct, sources = (np.reshape(values, (steps, 1, 1)) for values in (direct, np.sqrt(mass) * jumps))
-    data = UnitData(np.zeros((1, 0)), np.zeros((0, 0)), lambda k: (direct[k], sources[k]))
+    data = UnitData(np.zeros((1, 0)), np.zeros((0, 0)), stacked(direct, sources))
     return residual_gain(dynamics, defects, np.ones(steps), data, dynamics.run(np.ones((1, 1)), no_source), 0)
 
 

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from hypothesis import strategies as st
 from pytest import approx
 from scipy.linalg import block_diag, eigh
+from support.floors import without_forms
 from support.oracle import EnergyBound, root
 from support.posed import Posed, assert_parts, definite, normal
 from support.systems import for_all
@@ -89,7 +90,7 @@ def test_rows_that_are_only_bounded_keep_their_reliefs():
     dual = found.adjoint_size(found.forward.observation(rom.optimize(CORNER).control)[:, None])
     assert exact['adjoint'] >= 0.999 * dual * min(found.primal_residual_gain, found.input_gain)
     for share in (1e-9, 1, 100):
-        with mock.patch('pymor_fta.estimators.online.residual_gain._TAIL_SHARE', share):
+        with mock.patch('pymor_fta.estimators.online.residual_gain._TAIL_SHARE', share), without_forms():
             parts = rom.optimize(CORNER).bounds.parts
         assert 0.9 * exact['primal'] <= parts['primal'] <= 2 * exact['primal']
 

@@ -43,6 +43,11 @@ def coarse_arithmetic(rounding=ROUNDING, round_off=ROUND_OFF):
         yield
 
 
+def without_forms():
+    """The residual gains multiply out rows, as they do where quadratic forms would not serve."""
+    return mock.patch('pymor_fta.estimators.online.sweep_factors.forms_of', return_value=None)
+
+
 def disturbed(trajectory, theta, error=1e-2):
     """Each entry of each state is off by about the relative `error`."""
     factors = 1 + error * np.random.default_rng(1).standard_normal((*trajectory.states.shape[:2], 1))

@@ -5,12 +5,16 @@ SINGULAR, INPUTS = 'estimators/test_singular_reduction.py', 'reductors/test_comp
 
 NORMS = {
     ('estimators/online/leading_rows.py', 'estimators/test_gain_terms.py'): [
-        'self.weights *= ⟪defects.reliefs[:, [segment.part for segment in self.segments]]⟫',
+        '⟦np.linalg.norm(tails)⟧ + ⟦np.sqrt(self._input_tail)⟧',
+        'self._squares += ⟦self._weighted.squares(motion).reshape(self._squares.shape)⟧',
+        'entries[begun] = ⟦self._entries(motion)⟧',
+        'fresh += ⟦self._input_entries(side_by_side(inputs), steps.repeat(count)).reshape(fresh.shape)⟧',
         '[⟦factors[:, :count] @ motion.rates**2⟧, ⟦factors[:, count:] @ motion.means**2⟧]',
         'self._scales = ⟪np.sqrt(weighted.weights)⟫',
         'entries[self._rows].T * ⟪self._scales[steps]⟫',
         'float(⟦np.vdot(squares, weighted.weights[steps].T)⟧)',
     ],
+    ('estimators/online/residuals.py', 'estimators/test_defect_forms.py'): ['else ⟪self.reliefs[:, parts]⟫'],
     ('estimators/online/steady_gain.py', 'estimators/test_gain_terms.py'): [
         'responses[first] += ⟦defects.B.apply(first, inputs).T⟧',
         'defects.parts.reliefs(⟪defects.choices.max(axis=0)[None]⟫',
@@ -24,7 +28,7 @@ NORMS = {
         '1 - ⟦self.reference @ self.ends⟧',
         '⟦(1 - share) * at_low⟧ + ⟦share * at_high⟧',
         '⟦self.corners.interpolated(inside)⟧ + ⟦self._termwise(table - inside)⟧',
-        '⟪(self.stiffness.least(table) - loss)[:, None, None]⟫',
+        '⟪(least - loss)[:, None, None]⟫',
     ],
     ('estimators/online/residuals.py', SPLIT): [
         '(squares * ⟪self.reliefs⟫).sum',
@@ -61,7 +65,7 @@ NORMS = {
     ],
     ('estimators/online/sweep_factors.py', SINGULAR): [
         '⟦final * penalised⟧ / ⟪grid.widths[-1]⟫',
-        '⟦units[:, last]⟧ / dual.widths[-1], ⟦functionals[:, last]⟧ / dual.widths[-1]',
+        '⟦units⟧ / dual.widths[-1], ⟦functionals⟧ / dual.widths[-1]',
     ],
     ('estimators/online/stability.py', SINGULAR): [
         '⟦4 * (self.mass_defect or 0)⟧ * ⟪mass_upper⟫ / ⟪grid.widths.min()⟫'

@@ -137,18 +137,18 @@ class CheckedSweeps:
     @lazy_property
     def observation_probes(self) -> Array:
         """Guesses at the error of the `observation`, as columns."""
-        problem, (start, source) = self.problem, self.forward_probes()
+        problem = self.problem
         dynamics, adjoints = problem.dynamics, problem.kept_output_trajectory
         # The adjoints do not see the Dirichlet rows.
         rows = dynamics.system.rows
         if adjoints is None or problem.dual is not dynamics or rows.any_fixed(self.forward.trajectory.states):
             shape = len(problem.target), self.probe_count
-            return _unless_overflowing(lambda: problem.sweep_observations(start, source), *shape)
+            return _unless_overflowing(lambda: problem.sweep_observations(*self.forward_probes()), *shape)
         # Summation by parts gives the result of that sweep.
-        outputs = adjoints.states[0].T @ (dynamics.E.first @ start)
+        outputs = adjoints.states[0].T @ (dynamics.E.first @ self._initial_probes(self.backward.trajectory))
         for steps in self.forward.portions:
             probes = self.forward.probes(steps, self.backward.trajectory, self.probe_count)
-            outputs += np.tensordot(dynamics.widths[steps], stack_inner(adjoints.means[steps], probes), 1)
+            outputs += (stack_inner(adjoints.means[steps], probes).T @ dynamics.widths[steps]).T
         return outputs
 
     @lazy_property
@@ -187,7 +187,11 @@ class CheckedSweeps:
 
     def forward_probes(self) -> tuple[Block, Source]:
         """The start and the source of the sweep that gives the errors of the states."""
-        dynamics, opposite = self.problem.dynamics, self._opposite(self.forward, self.backward)
+        opposite = self._opposite(self.forward, self.backward)
+        return self._initial_probes(opposite), self.forward.probe_source(opposite, self.probe_count)
+
+    def _initial_probes(self, opposite: Trajectory) -> Block:
+        dynamics = self.problem.dynamics
         system, state = dynamics.system, self.forward.trajectory.states[0]
         data = system.initial.at(dynamics.mu)
         values, sizes = data.first @ np.ones((1, 1)), data.magnitude.first @ np.ones((1, 1))
@@ -195,7 +199,7 @@ class CheckedSweeps:
             mass = system.initial_mass.at(dynamics.mu)
             state, sizes = mass.first @ state, sizes + mass.magnitude.first @ abs(state)
         start = probes_of(values - state, sizes, values, opposite.means[0], self.probe_count)[0]
-        return dynamics.initial_state(start), self.forward.probe_source(opposite, self.probe_count)
+        return dynamics.initial_state(start)
 
     def backward_probes(self) -> tuple[Block, Source]:
         """The same for the adjoints."""

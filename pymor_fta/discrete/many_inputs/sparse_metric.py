@@ -79,6 +79,9 @@ class SparseMetric(ControlMetric):
     def unit_inputs(self, step: int) -> Array:
         return self._factors[self._groups[step]].inverse_root / self._scales[step]
 
+    def unit_stack(self, steps: slice) -> Array:
+        return np.array([self.unit_inputs(k) for k in range(self.steps)[steps]])
+
     def gradient(self, pairings: Array, envelopes: bool = False) -> Array:
         if envelopes:
             # These are not the sizes of the entries, but their norm bounds that of any pairings of the given size.

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from pymor_fta.discrete.trajectory import Trajectory
-from pymor_fta.estimators.online.residuals import ROW_GROUP, Motion, StepDefects
+from pymor_fta.discrete.trajectory import Trajectory, first_entries
+from pymor_fta.estimators.online.residuals import ROW_GROUP, Motion, StepDefects, Window
+from pymor_fta.solvers.vectors.blocks import side_by_side
 from pymor_fta.types import Array
 
 
@@ -15,10 +16,7 @@ class WeightedDefects:
 
     def __init__(self, defects: StepDefects, weights: Array, typical: Trajectory) -> None:
         self.defects, self.segments = defects, defects.residual.segments
-        self.weights = weights[:, None] * np.ones(len(self.segments))
-        """For each step and each segment of the rows."""
-        if defects.reliefs is not None:
-            self.weights *= defects.reliefs[:, [segment.part for segment in self.segments]]
+        self.weights = defects.segment_weights(weights)
         self._factors = self.weights.T[:, None] * defects.coefficients.T**2
         roots = np.sqrt(self.squares(defects.split(typical)))
         self._typical_tails = [
@@ -37,34 +35,49 @@ class WeightedDefects:
 
 
 class LeadingRows:
-    """So many `groups` of rows from each segment of the weighted defects."""
+    """So many `groups` of rows from each segment of the weighted defects. It sums up what it sees of the others."""
 
     def __init__(self, weighted: WeightedDefects, groups: list[int]) -> None:
         pairs = list(zip(weighted.segments, groups, strict=True))
         rows = [segment.rows[: ROW_GROUP * count] for segment, count in pairs]
-        self.weighted, self._defects = weighted, weighted.defects
+        self._weighted, self._defects = weighted, weighted.defects
         self._rows = np.concatenate([np.zeros(0, int), *rows])
-        self.count = len(self._rows)
         self._matrix = self._defects.matrix(self._rows).T
         self._scales = np.sqrt(weighted.weights).repeat([len(part) for part in rows], axis=1)
         self._tail_lengths = [segment.tail_lengths[count] for segment, count in pairs]
+        self._squares = np.zeros(np.shape(self._tail_lengths))
+        self._input_tail = 0.0
 
-    def of(self, motion: Motion) -> Array:
+    def gram(self, window: Window) -> Array:
+        steps, block, inputs = window
+        columns, count = block.means.shape[2], 0 if inputs is None else inputs.shape[2]
+        begun = np.arange(columns) < columns - count * np.arange(len(steps))[::-1, None]
+        motion = self._defects.motion(steps.repeat(begun.sum(axis=1)), block.means.mT[begun], block.old.mT[begun])
+        entries = np.zeros((*begun.shape, len(self._rows)))
+        entries[begun] = self._entries(motion)
+        if inputs is not None and count:
+            fresh = first_entries(entries, count)
+            fresh += self._input_entries(side_by_side(inputs), steps.repeat(count)).reshape(fresh.shape)
+        return (entries @ entries.mT).sum(axis=0)
+
+    @property
+    def rest(self) -> float:
+        """A bound on the squares of all other entries. In a segment it is the triangle inequality over the columns."""
+        tails = [np.vdot(*pair) for pair in zip(self._tail_lengths, np.sqrt(self._squares), strict=True)]
+        return float((np.linalg.norm(tails) + np.sqrt(self._input_tail)) ** 2)
+
+    def _entries(self, motion: Motion) -> Array:
         """The leading entries of the defects, without input and forcing."""
+        self._squares += self._weighted.squares(motion).reshape(self._squares.shape)
         entries = self._defects.arguments(motion) @ self._matrix
         entries *= self._scales[motion.steps]
         return entries
 
-    def of_inputs(self, inputs: Array, steps: Array) -> tuple[Array, float]:
-        """What each column of `inputs` adds to the leading entries of its step, and the sum of squares of the rest."""
-        entries, weighted = self._defects.B.apply_each(inputs, steps), self.weighted
+    def _input_entries(self, inputs: Array, steps: Array) -> Array:
+        """What each column of `inputs` adds to the leading entries of its step."""
+        entries, weighted = self._defects.B.apply_each(inputs, steps), self._weighted
         leading = entries[self._rows].T * self._scales[steps]
         entries[self._rows] = 0
         squares = [(entries[segment.rows] ** 2).sum(axis=0) for segment in weighted.segments]
-        return leading, float(np.vdot(squares, weighted.weights[steps].T))
-
-    def tail(self, squares: Array) -> float:
-        """A bound on the norm of all other entries. Within a segment it is the triangle inequality over the columns."""
-        return float(
-            np.linalg.norm([np.vdot(*pair) for pair in zip(self._tail_lengths, np.sqrt(squares), strict=True)])
-        )
+        self._input_tail += float(np.vdot(squares, weighted.weights[steps].T))
+        return leading

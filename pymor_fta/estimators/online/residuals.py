@@ -91,11 +91,22 @@ class Motion(NamedTuple):
     rates: Array
 
 
+class Window(NamedTuple):
+    """Some `steps` of a block sweep, in their own order.
+
+    The `inputs` are a stack. Each of their columns begins a column of the `block`, which is zero in the steps before.
+    """
+
+    steps: Array
+    block: Trajectory
+    inputs: Array | None = None
+
+
 class StepDefects:
     """A `Residual` at one parameter. Its defects are rows, as those of a `Motion` are."""
 
     def __init__(self, residual: Residual, mu: Mu, grid: Grid, transposed: bool = False) -> None:
-        self.grid, self.transposed = grid, transposed
+        self.mu, self.grid, self.transposed = mu, grid, transposed
         self.rank, self.size = residual.E.shape
         self.B, self.forcing = residual.B.at(mu, grid.stages), residual.forcing.at(mu, grid.stages)
         self._E, self._A = residual.E.at(mu), residual.A.at(mu, grid.stages)
@@ -125,6 +136,11 @@ class StepDefects:
             self.choices, self.reliefs = choices, self.parts.best(choices, squares)
             return np.sqrt((squares * self.reliefs).sum(axis=1))
         return np.linalg.norm(entries, axis=1)
+
+    def segment_weights(self, weights: Array) -> Array:
+        """The `weights` of the steps times the reliefs, for each step and each segment of the rows."""
+        parts = [segment.part for segment in self.residual.segments]
+        return weights[:, None] * (np.ones(len(parts)) if self.reliefs is None else self.reliefs[:, parts])
 
     def motion(self, steps: Array, means: Array, starts: Array) -> Motion:
         """For rows of `means`, and of the states that their `steps` started from."""

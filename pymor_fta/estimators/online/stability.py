@@ -6,6 +6,7 @@ All energy bounds rest on one inequality, with α > 0 and ω ≥ 0 in every step
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -96,12 +97,12 @@ class Enclosure:
         spare = np.maximum((table[:, parts] / self.reference[parts])[:, None, :] - shares[:, :, None], 0)
         return least[:, :, None] + self.whole * spare
 
-    @property
+    @cached_property
     def ends(self) -> Array:
         """For each term an end of its enclosure such that reference_q (T_q − end_q V) is semidefinite."""
         return np.select([self.reference > 0, self.reference < 0], [self.lower, self.upper], 0.0)
 
-    @property
+    @cached_property
     def whole(self) -> float:
         """If V is the reference sum, those matrices add up to this multiple of it. Divided by it, they are the V_q."""
         return float(1 - self.reference @ self.ends)
@@ -185,7 +186,9 @@ class Stability:
     def at(self, mu: Mu, grid: Grid) -> Constants:
         """Raises `NoCertificateError` where the inequality cannot be shown."""
         mass_lower, mass_upper = self.mass_range(mu)
-        coercivity, shift, rate = self._inequality(mu, grid.stages, self.shift * mass_lower)
+        shift_at_mu = self.shift * mass_lower
+        table, least = self._least(mu, grid.stages, shift_at_mu)
+        coercivity, shift, rate = self._inequality(least, shift_at_mu)
         # Testing a step with its new state puts the defect of a singular E on two states, four times in all.
         loss = 4 * (self.mass_defect or 0) * mass_upper / grid.widths.min()
         coercivity = coercivity - loss
@@ -202,37 +205,38 @@ class Stability:
                 f'the system is neither coercive nor dissipative in the norm of E at mu = {mu}: errors may grow at the '
                 f'rate {np.max(rate) / mass:.2g}. {GIVE_ENERGY} {USE_CERTIFY}'
             )
-        reliefs = self._reliefs(mu, grid.stages, self.shift * mass_lower, loss)
+        reliefs = self._reliefs(table, least, loss)
         return Constants(coercivity, mass_lower, mass_upper, float(energy_growth), _growth(rate / mass, grid), reliefs)
 
-    def _table(self, mu: Mu, times: Array, shift: float) -> Array:
+    def _least(self, mu: Mu, times: Array, shift: float) -> tuple[Array, Array]:
+        """The coefficients of the `stiffness`, and a bound below its spectrum in each step."""
+        if self.given is not None:
+            return np.zeros((len(times), 0)), self.given.at(mu, times).apply_each(np.ones((1, len(times))))[0]
         assert self.stiffness is not None
         table = coefficient_table('A', self.stiffness.coefficients, mu, times)
         if self.inequality == 'shifted':
             table[:, -1] = shift
-        return table
+        if (table == table[0]).all():
+            return table, self.stiffness.least(table[:1]).repeat(len(table))
+        return table, self.stiffness.least(table)
 
-    def _reliefs(self, mu: Mu, times: Array, shift: float, loss: float) -> Array | None:
+    def _reliefs(self, table: Array, least: Array, loss: float) -> Array | None:
         """A splitting that leaves some β_q at zero is replaced by the one that gives α, which has β_q ≥ α."""
         if self.parts is None or self.stiffness is None:
             return None
-        table = self._table(mu, times, shift)
         local = self.stiffness.least_by_part(table, self.parts) - loss
-        least = local.min(axis=2, keepdims=True)
-        best = np.take_along_axis(local, least.argmax(axis=1, keepdims=True), axis=1)
-        return (self.stiffness.least(table) - loss)[:, None, None] / np.where(least > 0, local, best)
+        weakest = local.min(axis=2)
+        best = local[np.arange(len(local)), weakest.argmax(axis=1), None]
+        return (least - loss)[:, None, None] / np.where(weakest[:, :, None] > 0, local, best)
 
-    def _inequality(self, mu: Mu, times: Array, shift: float) -> tuple[Array, Array, Array]:
+    def _inequality(self, least: Array, shift: float) -> tuple[Array, Array, Array]:
         """α and ω against Ē, and the least rate ω₀ with vᵀAv ≤ ω₀ ‖v‖²_Ē that they show."""
-        zero = np.zeros(len(times))
-        if self.given is not None:
-            return self.given.at(mu, times).apply_each(np.ones((1, len(times))))[0], zero, zero
-        assert self.stiffness is not None
-        least = self.stiffness.least(self._table(mu, times, shift))
+        zero = np.zeros(len(least))
         if self.inequality == 'mass':
             coercivity = np.maximum(least, shift)
             return coercivity, coercivity - least, np.maximum(-least, 0)
         if self.inequality == 'shifted':
+            assert self.stiffness is not None
             rate = np.maximum(shift - np.maximum(least, 0) / self.stiffness.upper[-1], 0)
             return least, zero + shift, rate
         return least, zero, zero

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Self
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -12,9 +14,10 @@ from pymor_fta.discrete.gap.defects import SweepCheck
 from pymor_fta.discrete.gap.formula import ROUND_OFF
 from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.discrete.weights import symmetric_stack, weight_root
+from pymor_fta.estimators.online.defect_forms import forms_of
 from pymor_fta.estimators.online.inputs import CompressedInputs, InputFactor, SeenControl
 from pymor_fta.estimators.online.output_factors import OutputFactors
-from pymor_fta.estimators.online.residual_gain import UnitData, block_gain, residual_gain
+from pymor_fta.estimators.online.residual_gain import Gain, ResidualGains, UnitData
 from pymor_fta.estimators.online.residuals import Defect, Residual, StepDefects
 from pymor_fta.estimators.online.stability import Constants, OutputGain, Stability
 from pymor_fta.solvers.operators.affine import Affine
@@ -39,6 +42,9 @@ class SweepResidual:
     @property
     def bound(self) -> float:
         return self.size + self.rounding
+
+    def with_gain(self, gain: Gain) -> Self:
+        return replace(self, gain=gain.bound, relative_rounding=gain.amplification * self.relative_rounding)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,8 +101,9 @@ class SweepFactors:
         # S_pr ranges over all inputs of the full model, so compressed ones do not give it.
         if not self.galerkin or isinstance(self.inputs, CompressedInputs):
             return residual
-        data = _unit_controls(problem)
-        return replace(residual, gain=residual_gain(dynamics, defects, weights, data, states, residual.size))
+        forms = partial(forms_of, self.primal, dynamics.system, dynamics.system.B, False)
+        gains = ResidualGains(defects, weights, states, residual.size, forms)
+        return residual.with_gain(gains.of_sweep(dynamics, _unit_controls(problem)))
 
     def adjoint_residual(self, answer: Answer, constants: Constants) -> SweepResidual:
         """Δ_ad from ‖Zλ̂_T − φ̂_K‖_E and the ρ_k. S_ad is the largest Δ_ad of a multiplier of norm one."""
@@ -115,12 +122,14 @@ class SweepFactors:
             return residual
 
         units = weight_root(problem.final_weight) if penalised else np.zeros((problem.outputs, 0))
+        source = problem.cost.tracking.source if problem.cost.tracking else None
+        forms = partial(forms_of, self.adjoint, dual.system, source, True)
+        gains = ResidualGains(defects, weights, adjoints, residual.size, forms)
         if problem.tracked or self.terminal is None:
-            data = self._unit_multipliers(problem, units, scale)
-            return replace(residual, gain=residual_gain(dual, defects, weights, data, adjoints, residual.size))
+            return residual.with_gain(gains.of_sweep(dual, self._unit_multipliers(problem, units, scale)))
         block = problem.adjoints(units)
         terminal = scale * self.terminal.of(problem.mu, units, block.states[-1])
-        return replace(residual, gain=block_gain(defects, weights, block, terminal, adjoints, residual.size))
+        return residual.with_gain(gains.of_block(block, terminal))
 
     def _unit_multipliers(self, problem: ControlProblem, units: Array, scale: float) -> UnitData:
         """An orthonormal basis of the multipliers: the `units` for λ_T, and (τ_k W_k)^(−½) for each w_k."""
@@ -131,13 +140,14 @@ class SweepFactors:
             steady = problem.tracker.steady and problem.tracking_weight.steady
             return UnitData(starts, scale * self.terminal.of(problem.mu, units, starts), tracked, steady)
 
-        def impulses(k: int) -> tuple[Array, Array]:
-            inputs, source = tracked(k)
-            last = slice(None if k == dual.steps - 1 else 0)
-            final, load = units[:, last] / dual.widths[-1], functionals[:, last] / dual.widths[-1]
-            return block_diag(inputs, final), np.hstack([source, load])
+        def impulses(steps: slice) -> tuple[Array, Array]:
+            inputs, sources = tracked(steps)
+            return np.pad(inputs, [(0, 0), (0, len(units)), (0, 0)]), sources
 
-        return UnitData(np.zeros((dual.size, 0)), np.zeros((0, 0)), impulses)
+        (inputs,), (source,) = tracked(slice(dual.steps - 1, dual.steps))
+        final, load = units / dual.widths[-1], functionals / dual.widths[-1]
+        first = block_diag(inputs, final)[None], np.hstack([source, load])[None]
+        return UnitData(np.zeros((dual.size, 0)), np.zeros((0, 0)), impulses, first=first)
 
     def _residual(
         self, check: SweepCheck, defects: StepDefects, start: list[float], driver: SeenControl, constants: Constants
@@ -159,21 +169,22 @@ class SweepFactors:
         )
 
 
-def _unit_paths(problem: ControlProblem) -> Callable[[int], tuple[Array, Array]]:
-    """For each step, the unit multipliers (τ_k W_k)^(−½) of the tracked outputs, and their source."""
+def _unit_paths(problem: ControlProblem) -> Callable[[slice], tuple[Array, Array]]:
+    """For some steps, the unit multipliers (τ_k W_k)^(−½) of the tracked outputs, and their sources."""
     if not problem.tracked:
-        return lambda k: (np.zeros((0, 0)), np.zeros((problem.dual.size, 0)))
+        inputs, sources = (np.zeros((problem.dual.steps, rows, 0)) for rows in (0, problem.dual.size))
+        return lambda steps: (inputs[steps], sources[steps])
     paths = problem.unit_paths
     weighted = symmetric_stack(problem.tracking_weight) @ paths
-    return lambda k: (paths[k], problem.tracker.T.apply(k, weighted[k]))
+    return lambda steps: (paths[steps], problem.tracker.T.apply_steps(weighted[steps], steps.start))
 
 
 def _unit_controls(problem: ControlProblem) -> UnitData:
     """An orthonormal basis of the controls: (τ_k R_k)^(−½) for each u_k."""
 
-    def impulses(k: int) -> tuple[Array, Array]:
-        units = problem.metric.unit_inputs(k)
-        return units, problem.dynamics.B.apply(k, units)
+    def impulses(steps: slice) -> tuple[Array, Array]:
+        units = problem.metric.unit_stack(steps)
+        return units, problem.dynamics.B.apply_steps(units, steps.start)
 
     return UnitData(np.zeros((problem.dynamics.size, 0)), np.zeros((0, 0)), impulses, problem.metric.steady)
 

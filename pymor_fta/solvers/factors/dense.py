@@ -1,6 +1,7 @@
 """The back end for reduced models: stacks of dense matrices, handed straight to LAPACK."""
 
 from collections.abc import Sequence
+from itertools import repeat
 
 import numpy as np
 from scipy.linalg.blas import dtrmm
@@ -67,11 +68,13 @@ class CongruentFactor:
 
     def solve_congruent(self, rhs: Array) -> Array:
         """M⁻¹b for `rhs` = Cᵀb, which is overwritten."""
-        return (self.solve_transformed(rhs).T @ self.congruence.T).T
+        self.solve_transformed(rhs)
+        return (rhs.T @ self.congruence.T).T
 
-    def solve_transformed(self, rhs: Array) -> Array:
-        """C⁻¹M⁻¹b for `rhs` = Cᵀb, which is overwritten."""
-        return dpttrs(self._diagonal, self._below, rhs, 1)[0] if rhs.shape[1] else rhs
+    def solve_transformed(self, rhs: Array) -> None:
+        """Overwrite `rhs` = Cᵀb with C⁻¹M⁻¹b."""
+        if rhs.size and (solution := dpttrs(self._diagonal, self._below, rhs, 1)[0]) is not rhs:
+            rhs[...] = solution
 
 
 class _Empty:
@@ -142,5 +145,5 @@ class DensePencil:
         # The congruence is accurate against the largest eigenvalue, so the two ends must be of like size.
         if failed or not pivots.max() <= 1e4 * pivots.min():
             return None
-        starts = range(0, len(pivots), self.size)
-        return [CongruentFactor(congruence, pivots[i : i + self.size], factors[i : i + self.size - 1]) for i in starts]
+        diagonals, belows = pivots.reshape(-1, self.size), np.append(factors, 0).reshape(-1, self.size)[:, :-1]
+        return list(map(CongruentFactor, repeat(congruence), diagonals, belows))

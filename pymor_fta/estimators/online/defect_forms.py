@@ -1,0 +1,168 @@
+"""The squared defect of a step as one quadratic form, in the step's mean and its input.
+
+A reduced sweep obeys E Δx / τ = A x̄ + B u. With P = R_E E⁻¹, its defect R_A x̄ + R_B u − R_E Δx / τ is therefore
+(R_A − PA) x̄ + (R_B − PB) u. The products of those terms do not depend on the parameter, so the many rows of a residual
+are multiplied out only once. But squares lose twice the digits, and the forms serve only where enough are left.
+"""
+
+import math
+from typing import Self
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from pymor_fta.discrete.gap.defects import are_rounding
+from pymor_fta.discrete.system import System
+from pymor_fta.discrete.trajectory import first_entries
+from pymor_fta.estimators.online.residuals import Residual, StepDefects, Window
+from pymor_fta.solvers.operators.affine import Affine, Summand
+from pymor_fta.types import EPSILON, Array
+
+# The most numbers that all products may take, and the most of them that the form of a step may have to add up.
+_MAX_ENTRIES, _MAX_SUMMANDS = 2**23, 48
+# Past this norm of P, the forms would amplify the rounding of a sweep too much.
+_MAX_AMPLIFICATION = 1e4
+# The forms of so many entries are made together.
+_PORTION = 2**18
+# Weights that vary in time by less than this factor are raised to their peak, which saves summands.
+_FLAT = 1.02
+
+
+class DefectForms:
+    """For the `defect` of a `residual` in terms of the mean and the input. The elimination has an `amplification`."""
+
+    def __init__(self, residual: Residual, defect: Affine, amplification: float) -> None:
+        self.defect, self.amplification = defect, amplification
+        """The factor on what rounding does to a sweep."""
+        self._pairs = _Pairs(defect)
+        blocks = [defect.dense_terms[:, segment.rows] for segment in residual.segments]
+        self._products = np.array([_product(block, *pair) for block in blocks for pair in self._pairs.terms.T])
+        self._squared_lengths = np.stack([(block**2).sum(axis=1) for block in blocks], axis=1)
+        self.operations = max(len(block[0]) for block in blocks) + 2 * len(self._products) + 2 * defect.shape[1] + 10
+        """At most so many roundings enter the product of two columns: rows, pairs, summands and arguments."""
+
+    @classmethod
+    @np.errstate(all='ignore')
+    def if_possible(cls, residual: Residual, E: Affine, A: Affine, B: Affine | None) -> Self | None:
+        """For the sweep with a constant `E`, with `A`, and with the source `B` u. Without that it has no inputs."""
+        mass, rows = (sum(part.dense_terms, np.zeros(part.shape)) for part in (E, residual.E))
+        try:
+            P = np.linalg.solve(mass.T, rows.T).T
+        except np.linalg.LinAlgError:
+            return None
+        amplification = 1 + float(np.linalg.norm(P))
+        if not (
+            P.size and amplification < _MAX_AMPLIFICATION and are_rounding(rows - P @ mass, np.abs(P) @ np.abs(mass))
+        ):
+            return None
+        size, inputs = len(mass), 0 if B is None else B.shape[1]
+        summands = _eliminated(residual.A, A, P, (0, inputs))
+        summands += [] if B is None else _eliminated(residual.B, B, P, (size, 0))
+        defect = Affine.merged('residual', (len(rows), size + inputs), summands)
+        pairs, segments = _Pairs(defect), len(residual.segments)
+        too_many = segments * pairs.terms.shape[1] * defect.shape[1] ** 2 > _MAX_ENTRIES
+        if too_many or not 0 < segments * len(pairs.members) <= _MAX_SUMMANDS:
+            return None
+        return cls(residual, defect, amplification)
+
+    def summands(self, table: Array, profiles: Array, mixes: Array) -> tuple[Array, Array]:
+        """The form of step k is row k of the first array times the second.
+
+        The terms have the coefficients `table`, and the steps and segments have the weights `profiles @ mixes`.
+        """
+        pairs = self._pairs
+        steady, varying = np.where(pairs.varies, 1, table[0]), np.where(pairs.varies, table, 1)
+        members = pairs.members * steady[pairs.terms].prod(axis=0)
+        sums = (mixes[:, None, :, None] * members[:, None]).reshape(-1, len(self._products))
+        coefficients = profiles[:, :, None] * varying[:, pairs.leaders].prod(axis=1)[:, None]
+        return coefficients.reshape(len(table), -1), sums @ self._products
+
+    def lengths(self, table: Array, weights: Array) -> Array:
+        """For each step, how long each column of its weighted defect would be if the terms cancelled nothing."""
+        return np.einsum('kq,qki->ki', np.abs(table), np.sqrt(weights @ self._squared_lengths))
+
+
+class _Pairs:
+    """The pairs of `terms` of a sum. Those whose products depend on time alike are the `members` of one group."""
+
+    def __init__(self, affine: Affine) -> None:
+        self.varies = np.array([any('t' in f.parameters for f in factors) for factors in affine.coefficients], bool)
+        self.terms = np.array(np.triu_indices(len(affine.terms)))
+        keys = np.sort(np.where(self.varies[self.terms], self.terms, -1), axis=0)
+        _, first, groups = np.unique(keys, return_index=True, return_inverse=True, axis=1)
+        self.members = groups.ravel() == np.arange(len(first))[:, None]
+        self.leaders = self.terms[:, first]
+
+
+def _eliminated(own: Affine, reduced: Affine, P: Array, padding: tuple[int, int]) -> list[Summand]:
+    pairs = zip(own.coefficients + reduced.coefficients, [*own.dense_terms, *(-P @ reduced.dense_terms)], strict=True)
+    return [Summand(coefficient, np.pad(term, [(0, 0), padding])) for coefficient, term in pairs]
+
+
+def _product(terms: Array, first: int, second: int) -> Array:
+    product = terms[first].T @ terms[second]
+    return (product if first == second else product + product.T).ravel()
+
+
+_known: WeakKeyDictionary[Residual, tuple[tuple[object, ...], DefectForms | None]] = WeakKeyDictionary()
+
+
+def forms_of(residual: Residual, system: System, source: Affine | None, transposed: bool) -> DefectForms | None:
+    """Made for the first answer, and kept while the `residual` lives. None where the rates cannot be eliminated."""
+    key, known = (system.E, system.A, source, transposed), _known.get(residual)
+    if known is None or known[0] != key:
+        E, A = (system.E.T, system.A.T) if transposed else (system.E, system.A)
+        # The adjoint has no equations in the Dirichlet rows.
+        regular = E.constant and residual.E.constant and not (system.algebraic or len(system.rows.fixed))
+        _known[residual] = known = key, DefectForms.if_possible(residual, E, A, source) if regular else None
+    return known[1]
+
+
+class WeightedForms:
+    """The `forms` of some `defects`, times the `weights` of the steps. `rest` bounds their rounding so far."""
+
+    def __init__(self, forms: DefectForms, defects: StepDefects, weights: Array) -> None:
+        table = forms.defect.table(defects.mu, defects.grid.stages)
+        profiles, mixes = _profiles(defects.segment_weights(weights), defects.grid.widths)
+        self._coefficients, self._matrices = forms.summands(table, profiles, mixes)
+        self._lengths = forms.lengths(table, profiles @ mixes)[:, :, None]
+        self._width, self._rounding = forms.defect.shape[1], forms.operations * EPSILON / 2
+        self.rest = 0.0
+
+    def gram(self, window: Window) -> Array:
+        arguments, width = self._arguments(window), self._width
+        self.rest += self._rounding_of(window.steps, arguments)
+        images, length = np.empty(arguments.shape), max(_PORTION // width**2, 4)
+        for start in range(0, len(images), length):
+            part = slice(start, start + length)
+            forms = self._coefficients[window.steps[part]] @ self._matrices
+            np.matmul(arguments[part], forms.reshape(-1, width, width), out=images[part])
+        return (images @ arguments.mT).sum(axis=0)
+
+    def rounding(self, window: Window) -> float:
+        """What `gram` would add to the `rest`."""
+        return self._rounding_of(window.steps, self._arguments(window))
+
+    def _arguments(self, window: Window) -> Array:
+        """Of the shape (steps, columns, width)."""
+        steps, size, columns = window.block.means.shape
+        arguments = np.zeros((steps, columns, self._width))
+        arguments[:, :, :size] = window.block.means.mT
+        if window.inputs is not None:
+            first_entries(arguments, window.inputs.shape[2])[:, :, size:] = window.inputs.mT
+        return arguments
+
+    def _rounding_of(self, steps: Array, arguments: Array) -> float:
+        sizes = np.abs(arguments) @ self._lengths[steps]
+        # The columns may be closed one by one, so it is the sum of the error's singular values that counts.
+        return self._rounding * math.sqrt(arguments.shape[1]) * float(np.vdot(sizes, sizes))
+
+
+def _profiles(weights: Array, widths: Array) -> tuple[Array, Array]:
+    """Two factors whose product is at least the `weights` of steps and segments, and hardly more."""
+    densities = weights / widths[:, None]
+    peaks = densities.max(axis=0)
+    flat = peaks <= _FLAT * densities.min(axis=0)
+    if not flat.any():
+        return weights, np.eye(len(flat))
+    return np.column_stack([widths, weights[:, ~flat]]), np.vstack([peaks * flat, np.eye(len(flat))[~flat]])
