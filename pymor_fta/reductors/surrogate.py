@@ -89,7 +89,7 @@ class Surrogate:
             tracking=cost.tracking and seen(cost.tracking),
             output_limits=limits and replace(limits, operator=loads(limits.operator.T).T),
         )
-        return type(full)(Dynamics(system, full.mu), cost)
+        return type(full)(Dynamics(system, full.mu, refine=False), cost)
 
     def modes(self, dynamics: Dynamics, sweeps: Sequence[Sweep], count: int) -> list[Array] | None:
         """For each of the `sweeps`, `count` POD modes of what the basis leaves. None if they cannot be resolved."""

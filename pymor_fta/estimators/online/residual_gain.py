@@ -16,9 +16,9 @@ from pymor_fta.estimators.online.steady_gain import steady_gain
 from pymor_fta.solvers.matrices import largest_eigenvalue
 from pymor_fta.types import Array
 
-# The columns that the sweep gains between two merges, and the merged ones that the Gram matrix holds.
+# The least number of columns that the sweep gains between two merges, and the merged ones that the Gram matrix holds.
 _WINDOW, _DORMANT = 10, 64
-# The defects that are evaluated together.
+# The defects that are evaluated together, where no impulses fill a window.
 _BATCH = 512
 # What the two shortcuts may add to S on a typical sweep: the rows that are only bounded, and the dropped states.
 _TAIL_SHARE, _DROP_SHARE = 0.1, 0.05
@@ -157,7 +157,7 @@ class _Sweep:
         while len(waiting):
             if state.shape[1] >= limit:
                 state = self._merge(state, merges=self._dynamics.steps * min(count / _WINDOW, 1))
-                limit = state.shape[1] + _WINDOW
+                limit = state.shape[1] + max(_WINDOW, state.shape[1] // 2)
             length = math.ceil((limit - state.shape[1]) / count) if count else _BATCH // limit + 1
             steps, waiting = waiting[:length], waiting[length:]
             first = min(steps[0], steps[-1])

@@ -5,7 +5,7 @@ from itertools import repeat
 
 import numpy as np
 from scipy.linalg.blas import dtrmm
-from scipy.linalg.lapack import dgetrf, dgetrs, dormqr, dpotrf, dpotrs, dpttrf, dpttrs, dsytrd, dtrtri
+from scipy.linalg.lapack import dgetrf, dgetrs, dormqr, dpotrf, dpotrs, dpttrf, dpttrs, dsyevd, dsytrd, dtrtri
 
 from pymor_fta.solvers.factors.scaling import Balanced, balancing_scales
 from pymor_fta.solvers.matrices import is_symmetric
@@ -17,6 +17,8 @@ PIVOT_TOLERANCE = 1e-14
 SAFE_PIVOT = 1e-8
 # One reduction to tridiagonal form costs about as much as this many Cholesky factorisations.
 _TRIDIAGONAL_FROM = 16
+# From this many matrices for each unknown on, their quicker solves pay for a diagonal form.
+_DIAGONAL_FROM = 2
 # The work space that LAPACK needs to apply reflectors in blocks, and the size from which that is faster.
 _REFLECTOR_BLOCK, _BLOCKED_FROM = 65 * 64, 128
 
@@ -58,9 +60,9 @@ class _LU:
 
 
 class CongruentFactor:
-    """Solves with a symmetric M from the factors of the tridiagonal matrix CᵀMC, for the `congruence` C."""
+    """Solves with a symmetric M from the factors of CᵀMC, which the `congruence` C makes tridiagonal or diagonal."""
 
-    def __init__(self, congruence: Array, diagonal: Array, below: Array) -> None:
+    def __init__(self, congruence: Array, diagonal: Array, below: Array | None = None) -> None:
         self.congruence, self._diagonal, self._below = congruence, diagonal, below
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
@@ -73,7 +75,9 @@ class CongruentFactor:
 
     def solve_transformed(self, rhs: Array) -> None:
         """Overwrite `rhs` = Cᵀb with C⁻¹M⁻¹b."""
-        if rhs.size and (solution := dpttrs(self._diagonal, self._below, rhs, 1)[0]) is not rhs:
+        if self._below is None:
+            rhs /= self._diagonal[:, None]
+        elif rhs.size and (solution := dpttrs(self._diagonal, self._below, rhs, 1)[0]) is not rhs:
             rhs[...] = solution
 
 
@@ -100,7 +104,7 @@ class DensePencil:
         if not self.size:
             return [_Empty()] * len(weights)
         if self._share and self.symmetric and self.size > 2 and len(weights) >= _TRIDIAGONAL_FROM:
-            shared = self._tridiagonal_factors(weights)
+            shared = self._congruent_factors(weights)
             if shared is not None:
                 return shared
         # Each matrix of the stack is in Fortran order, so LAPACK works in place.
@@ -122,8 +126,8 @@ class DensePencil:
         check_pivots(stack.diagonal(axis1=1, axis2=2) ** powers, magnitudes)
         return factors
 
-    def _tridiagonal_factors(self, weights: Array) -> list[Factor] | None:
-        """If all matrices lie between two definite ones, one congruence makes them all tridiagonal."""
+    def _congruent_factors(self, weights: Array) -> list[Factor] | None:
+        """If all matrices lie between two definite ones, one congruence makes them all tridiagonal, or diagonal."""
         if (found := segment(weights)) is None:
             return None
         ends, shares = weights[found[0]], found[1]
@@ -135,15 +139,36 @@ class DensePencil:
             return None
         inverse = dtrtri(first, 1, 0, 1)[0]
         last = dtrmm(1.0, inverse, dtrmm(1.0, inverse, last, lower=1), side=1, lower=1, trans_a=1)
-        reflectors, diagonal, below, scalars, _ = dsytrd(last, 1, 8 * self.size, 1)
-        congruence = np.asfortranarray(inverse.T)
-        room = self.size if self.size < _BLOCKED_FROM else 8 * self.size + _REFLECTOR_BLOCK
-        congruence[:, 1:] = dormqr('R', 'N', reflectors[1:, :-1], scalars, congruence[:, 1:], room)[0]
-        # One call factorises all of them, as the blocks of one tridiagonal matrix.
-        diagonals, belows = np.outer(shares, diagonal) + (1 - shares)[:, None], np.outer(shares, np.append(below, 0))
-        pivots, factors, failed = dpttrf(diagonals.ravel(), belows.ravel()[:-1], 1, 1)
-        # The congruence is accurate against the largest eigenvalue, so the two ends must be of like size.
-        if failed or not pivots.max() <= 1e4 * pivots.min():
-            return None
-        diagonals, belows = pivots.reshape(-1, self.size), np.append(factors, 0).reshape(-1, self.size)[:, :-1]
-        return list(map(CongruentFactor, repeat(congruence), diagonals, belows))
+        if len(weights) >= _DIAGONAL_FROM * self.size:
+            return _diagonal_factors(inverse.T, last, shares)
+        return _tridiagonal_factors(inverse.T, last, shares)
+
+
+def _diagonal_factors(congruence: Array, last: Array, shares: Array) -> list[Factor] | None:
+    """For a `congruence` that makes the first matrix the identity. Each has its share of the `last` one."""
+    values, vectors, failed = dsyevd(last, lower=1)
+    pivots = np.outer(shares, values) + (1 - shares)[:, None]
+    if failed or not _are_alike(pivots):
+        return None
+    return list(map(CongruentFactor, repeat(congruence @ vectors), pivots))
+
+
+def _are_alike(pivots: Array) -> bool:
+    """A congruence is accurate against the largest eigenvalue, so the two ends must be of like size."""
+    return bool(pivots.max() <= 1e4 * pivots.min())
+
+
+def _tridiagonal_factors(congruence: Array, last: Array, shares: Array) -> list[Factor] | None:
+    """As `_diagonal_factors`, for a third of the work."""
+    size = len(last)
+    reflectors, diagonal, below, scalars, _ = dsytrd(last, 1, 8 * size, 1)
+    congruence = np.asfortranarray(congruence)
+    room = size if size < _BLOCKED_FROM else 8 * size + _REFLECTOR_BLOCK
+    congruence[:, 1:] = dormqr('R', 'N', reflectors[1:, :-1], scalars, congruence[:, 1:], room)[0]
+    # One call factorises all of them, as the blocks of one tridiagonal matrix.
+    diagonals, belows = np.outer(shares, diagonal) + (1 - shares)[:, None], np.outer(shares, np.append(below, 0))
+    pivots, factors, failed = dpttrf(diagonals.ravel(), belows.ravel()[:-1], 1, 1)
+    if failed or not _are_alike(pivots):
+        return None
+    diagonals, belows = pivots.reshape(-1, size), np.append(factors, 0).reshape(-1, size)[:, :-1]
+    return list(map(CongruentFactor, repeat(congruence), diagonals, belows))
