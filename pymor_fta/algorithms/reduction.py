@@ -25,6 +25,9 @@ from pymor_fta.reductors.base import Reductor
 from pymor_fta.reductors.galerkin import GalerkinReductor
 from pymor_fta.solvers.threads import single_blas_thread
 
+# From this many states on, a step of the search is dear.
+_LARGE = 20_000
+
 _Kind = TypeVar('_Kind', bound=Reductor)
 
 
@@ -92,14 +95,14 @@ def reduce(
     """
     rtol, atol = check_tolerance('rtol', rtol), check_tolerance('atol', atol)
     reductor = reductor_for(GalerkinReductor, fom, reductor, product=product, coercivity=coercivity)
-    count = (5 if fom.order < 20_000 else 10) if modes is None else check_count('modes', modes)
+    large = fom.order >= _LARGE
+    count = (10 if large else 5) if modes is None else check_count('modes', modes)
     parameters, fresh = training_set(fom.parameters, training)
     greedy = Greedy(reductor, 'reduce', pool, progress, max_steps, max_size)
     reductor.workspace.suggest_reference(parameters)
 
     def extend(mu: Mu, found: Measurement | None = None) -> int:
-        # Close to the tolerance, fewer modes do, and every vector slows each answer down.
-        wanted = math.ceil(0.6 * count) if found is not None and found.excess < 10 else count
+        wanted = count if found is None else _modes_for(found.excess, count, large)
         return reductor.workspace.enrichment(mu, wanted, rough=True).add(wanted)
 
     with greedy.resumable(), single_blas_thread():
@@ -109,6 +112,14 @@ def reduce(
         reduction = greedy.run(parameters, measure, extend, fresh, ControlReview(fom, rtol, atol))
         reduction = with_coverage(reduction, parameters, pool)
     return warn_unless_converged(reduction, 'reduce')
+
+
+def _modes_for(excess: float, most: int, large: bool) -> int:
+    """Close to the tolerance, fewer modes do, and every vector slows each answer down."""
+    if excess >= 10:
+        return most
+    fifths = 3 if large or excess >= 5 else 2 if excess >= 2.5 else 1
+    return math.ceil(most * fifths / 5)
 
 
 def reductor_for(kind: type[_Kind], fom: OptimalControlModel, reductor: _Kind | None, **options: object) -> _Kind:

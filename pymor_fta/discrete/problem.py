@@ -167,11 +167,12 @@ class ControlProblem:
 
     def weigh(self, observations: Array, envelopes: bool = False) -> Array:
         """Apply the weights of the cost, or their `envelopes`."""
-        final, path = self.split(observations)
+        final = observations[: self.outputs]
         weight = self._final_weight.magnitude.first if envelopes else self.final_weight
         final = weight @ final if self.cost.penalises_final else np.zeros_like(final)
         if not self.tracked:
             return final
+        path = self.split(observations)[1]
         path = (self.tracking_weight.magnitude if envelopes else self.tracking_weight).apply_steps(path)
         return np.vstack([final, (path * self.dynamics.widths[:, None, None]).reshape(-1, path.shape[2])])
 

@@ -24,7 +24,7 @@ class Snapshots:
 
     def optimum(self, mu: Mu) -> Candidate:
         if key_of(mu) not in self._optima:
-            self._optima[key_of(mu)] = _without_feedback(find_optimum(self._problem(mu)))
+            self._optima[key_of(mu)] = _plain_candidate(find_optimum(self._problem(mu)))
         return self._optima[key_of(mu)]
 
     def final_adjoint(self, mu: Mu) -> Block:
@@ -54,9 +54,9 @@ class Snapshots:
 def _solve(fom: OptimalControlModel, task: tuple[Mu, Candidate | None]) -> tuple[Candidate, Block, Block]:
     problem = fom.problem_at(task[0])
     optimum = task[1] or find_optimum(problem)
-    return _without_feedback(optimum), *optimal_trajectories(problem, optimum)
+    return _plain_candidate(optimum), *optimal_trajectories(problem, optimum)
 
 
-def _without_feedback(optimum: Candidate) -> Candidate:
+def _plain_candidate(optimum: Candidate) -> Candidate:
     """The feedback of an unstable system holds its factors, which are large and do not pickle."""
     return Candidate(optimum.control, optimum.coordinates, optimum.observation)

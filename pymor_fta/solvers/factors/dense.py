@@ -30,16 +30,15 @@ def check_pivots(pivots: Array, magnitudes: Array) -> None:
 
 def segment(weights: Array) -> tuple[Array, Array] | None:
     """If the rows of `weights` lie between two of them, as when one coefficient varies in time: those two, and the
-    share of the second in each row."""
+    shares of both in each row."""
     low, high = weights.min(axis=0), weights.max(axis=0)
     sizes = np.maximum(-low, high)
     leading = np.argmax((high - low) / np.where(sizes > 0, sizes, 1))
     if low[leading] == high[leading]:
         return None
     shares = (weights[:, leading] - low[leading]) / (high[leading] - low[leading])
-    ends = np.array([np.argmin(shares), np.argmax(shares)])
-    between = np.outer(1 - shares, weights[ends[0]]) + np.outer(shares, weights[ends[1]])
-    return (ends, shares) if (np.abs(between - weights) <= 1e-14 * np.abs(weights)).all() else None
+    ends, mixes = np.array([shares.argmin(), shares.argmax()]), np.array([1 - shares, shares]).T
+    return (ends, mixes) if (np.abs(mixes @ weights[ends] - weights) <= 1e-14 * np.abs(weights)).all() else None
 
 
 class CholeskyFactor:
@@ -130,7 +129,7 @@ class DensePencil:
         """If all matrices lie between two definite ones, one congruence makes them all tridiagonal, or diagonal."""
         if (found := segment(weights)) is None:
             return None
-        ends, shares = weights[found[0]], found[1]
+        ends, mixes = weights[found[0]], found[1]
         first, last = (ends @ self._columns).reshape(2, self.size, self.size).transpose(0, 2, 1)
         if (
             dpotrf(first, 1, 1, 1)[1]
@@ -140,14 +139,14 @@ class DensePencil:
         inverse = dtrtri(first, 1, 0, 1)[0]
         last = dtrmm(1.0, inverse, dtrmm(1.0, inverse, last, lower=1), side=1, lower=1, trans_a=1)
         if len(weights) >= _DIAGONAL_FROM * self.size:
-            return _diagonal_factors(inverse.T, last, shares)
-        return _tridiagonal_factors(inverse.T, last, shares)
+            return _diagonal_factors(inverse.T, last, mixes)
+        return _tridiagonal_factors(inverse.T, last, mixes)
 
 
-def _diagonal_factors(congruence: Array, last: Array, shares: Array) -> list[Factor] | None:
-    """For a `congruence` that makes the first matrix the identity. Each has its share of the `last` one."""
+def _diagonal_factors(congruence: Array, last: Array, mixes: Array) -> list[Factor] | None:
+    """For a `congruence` that makes the first matrix the identity. The others are `mixes` of it and the `last`."""
     values, vectors, failed = dsyevd(last, lower=1)
-    pivots = np.outer(shares, values) + (1 - shares)[:, None]
+    pivots = mixes @ np.array([np.ones(len(values)), values])
     if failed or not _are_alike(pivots):
         return None
     return list(map(CongruentFactor, repeat(congruence @ vectors), pivots))
@@ -158,7 +157,7 @@ def _are_alike(pivots: Array) -> bool:
     return bool(pivots.max() <= 1e4 * pivots.min())
 
 
-def _tridiagonal_factors(congruence: Array, last: Array, shares: Array) -> list[Factor] | None:
+def _tridiagonal_factors(congruence: Array, last: Array, mixes: Array) -> list[Factor] | None:
     """As `_diagonal_factors`, for a third of the work."""
     size = len(last)
     reflectors, diagonal, below, scalars, _ = dsytrd(last, 1, 8 * size, 1)
@@ -166,9 +165,11 @@ def _tridiagonal_factors(congruence: Array, last: Array, shares: Array) -> list[
     room = size if size < _BLOCKED_FROM else 8 * size + _REFLECTOR_BLOCK
     congruence[:, 1:] = dormqr('R', 'N', reflectors[1:, :-1], scalars, congruence[:, 1:], room)[0]
     # One call factorises all of them, as the blocks of one tridiagonal matrix.
-    diagonals, belows = np.outer(shares, diagonal) + (1 - shares)[:, None], np.outer(shares, np.append(below, 0))
-    pivots, factors, failed = dpttrf(diagonals.ravel(), belows.ravel()[:-1], 1, 1)
+    ends = np.zeros((2, 2, size))
+    ends[0, 0], ends[0, 1], ends[1, 1, :-1] = 1, diagonal, below
+    pivots, belows = mixes @ ends
+    diagonals, subdiagonals = pivots.ravel(), belows.ravel()[:-1]
+    diagonals[:], subdiagonals[:], failed = dpttrf(diagonals, subdiagonals, 1, 1)
     if failed or not _are_alike(pivots):
         return None
-    diagonals, belows = pivots.reshape(-1, size), np.append(factors, 0).reshape(-1, size)[:, :-1]
-    return list(map(CongruentFactor, repeat(congruence), diagonals, belows))
+    return list(map(CongruentFactor, repeat(congruence), pivots, belows[:, :-1]))

@@ -49,7 +49,7 @@ def probes_of(values: Block, sizes: Array, own: Block, opposite: Block, count: i
     np.add(_noise(probes[1:].shape), np.sign(opposite.T), out=probes[1:])
     probes *= ROUNDING * sizes.T
     probes += values.T
-    return np.moveaxis(probes, 0, -1)
+    return probes.transpose(1, 2, 0)
 
 
 def _normwise_probes(values: Vectors, sizes: Array, own: Vectors, opposite: Vectors, count: int) -> Array:
