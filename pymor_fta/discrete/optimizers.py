@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Protocol, TypeVar
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 from scipy.optimize import brentq
 
 from pymor_fta.lazy import lazy_property
@@ -194,11 +195,11 @@ class ExplicitLeastSquares:
 def _solve(matrix: Array, rhs: Array) -> Array:
     if not np.isfinite(matrix).all():
         return np.full(rhs.shape, np.nan)
-    try:
-        return np.linalg.solve(matrix, rhs)
-    except np.linalg.LinAlgError:
-        # Beside a huge H of low rank, the identity is lost to rounding.
-        return np.linalg.lstsq(matrix, rhs)[0]
+    if not rhs.size:
+        return rhs
+    *_, solution, singular = dgesv(matrix, rhs)
+    # Beside a huge H of low rank, the identity is lost to rounding.
+    return np.linalg.lstsq(matrix, rhs)[0] if singular else solution
 
 
 class IterativeLeastSquares:

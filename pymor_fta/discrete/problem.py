@@ -105,18 +105,26 @@ class Cost:
         return self.limits is not None and not self.diagonal
 
     def metric_at(self, mu: Mu, grid: Grid) -> ControlMetric:
+        known_grid, metric = vars(self).get('_constant_metric', (None, None))
+        if known_grid is grid:
+            return metric
         weight = self.control_weight.at(mu, grid.stages)
         if self.sparse:
             return SparseMetric(weight, grid.widths, self._factored_weights)
-        return ControlMetric(weight, grid.widths, self.diagonal)
+        metric = ControlMetric(weight, grid.widths, self.diagonal)
+        # Others would hold much memory.
+        if self.control_weight.constant and self.diagonal and metric.inputs <= FEW_OUTPUTS:
+            vars(self)['_constant_metric'] = grid, metric
+        return metric
 
     @cached_property
     def _factored_weights(self) -> dict[bytes, FactoredWeight]:
         return {}
 
     def __getstate__(self) -> dict[str, object]:
-        # Factors do not pickle.
-        return {name: value for name, value in vars(self).items() if name != '_factored_weights'}
+        # Factors and tables do not pickle.
+        kept_work = '_factored_weights', '_constant_metric'
+        return {name: value for name, value in vars(self).items() if name not in kept_work}
 
 
 @dataclass(frozen=True, eq=False)

@@ -76,15 +76,16 @@ class Recursion:
 
     def _add_states_in_turn(self, means: Iterable[Array], carried: Array, factors: Sequence[Factor]) -> None:
         """`means` holds the part of each step's load. `carried`, of the state before, may have fewer rows."""
+        from_mean, theta = self._from_mean, self._theta
         for mean, factor in zip(means, factors, strict=True):
             old = mean if len(mean) == len(carried) else mean[: len(carried)]
             old += carried
             if isinstance(factor, CongruentFactor):
                 factor.solve_transformed(mean.T)
-            image = mean.dot(self._from_mean)
-            if self._theta != 1:
-                image[: len(carried)] += (self._theta - 1) * carried
-                image /= self._theta
+            image = mean.dot(from_mean)
+            if theta != 1:
+                image[: len(carried)] += (theta - 1) * carried
+                image /= theta
             carried = image
 
     @np.errstate(over='ignore', invalid='ignore')

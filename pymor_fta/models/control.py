@@ -262,6 +262,9 @@ class OptimalControlModel(ControlModel):
         """Where the backward sweep starts, for vectors of the model's own space."""
         return adjoints
 
+    def _as_vectors(self, adjoint: Block) -> Any:
+        return to_vectors(self.solution_space, adjoint)
+
     def _final_output(self, output: Array) -> Any:
         return output
 
@@ -367,7 +370,7 @@ class OptimalControlModel(ControlModel):
         problem, candidate, dual = answer.problem, answer.candidate, answer.problem.dual
         control_norm = float(np.linalg.norm(candidate.coordinates))
         bounds = self._labelled(self._bounds(answer, adjoint) if certify else None)
-        final = dual.missing_final_adjoint if dual.algebraic else to_vectors(self.solution_space, adjoint)
+        final = dual.missing_final_adjoint if dual.algebraic else self._as_vectors(adjoint)
         return ControlSolution(
             times=problem.dynamics.system.grid.stages.copy(),
             control=candidate.control,

@@ -267,6 +267,9 @@ class ReducedControlModel(OptimalControlModel):
             return solution
         return replace_lazily(solution, control=partial(np.matmul, cost.compression.basis, answer.candidate.control))
 
+    def _as_vectors(self, adjoint: Array) -> partial[VectorArray]:
+        return partial(to_vectors, self.solution_space, adjoint)
+
     def _final_output(self, output: Array) -> Array | partial[Array]:
         return output if self.output_basis is None else partial(np.matmul, self.output_basis, output)
 

@@ -1,6 +1,7 @@
 """What `converged` promises, and what the adaptive model accepts."""
 
 import re
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -158,6 +159,31 @@ def test_the_exact_gap_solves_once_and_may_overflow(monkeypatch, algorithm):
     monkeypatch.setattr(fta.OptimalControlModel, 'certify', overflowing)
     with pytest.warns(RuntimeWarning, match='The bound is inf'):
         assert np.isfinite(algorithm(fom).rom.optimize().cost)
+
+
+@pytest.mark.parametrize(('steps', 'batch'), [(400, 16), (401, 4)])
+def test_the_search_on_a_long_grid_measures_fewer_parameters_and_still_all_at_the_end(steps, batch):
+    greedy = Greedy(fta.GalerkinReductor(rod.model(10, fta.TimeGrid.uniform(0.5, steps))), '', None, False, 5, 100)
+    measured = [[]]
+
+    def measure(rom, mu):
+        measured[-1].append(mu['k'][0])
+        return Measurement(mu['k'][0] / 10 ** (len(measured) - 1), 1.0)
+
+    reduction = greedy.run([Mu(k=k) for k in range(1, 41)], measure, lambda mu, _: measured.append([]) or 1)
+    assert reduction.converged
+    assert [len(parameters) for parameters in measured] == [40, batch, 40]
+    assert measured[1][0] == 40
+
+
+def test_fewer_modes_are_added_close_to_the_tolerance():
+    fom, gained = rod.model(200, fta.TimeGrid.uniform(0.5, 30)), []
+    first = fta.reduce(fom, [rod.MU], rtol=1.0).history[0]
+    for excess in (20, 7, 3, 2):
+        with warnings.catch_warnings(action='ignore'):
+            steps = fta.reduce(fom, [rod.MU], rtol=0, atol=first.max_bound / excess, max_steps=1).history
+        gained.append(steps[1].sizes['RB'] - steps[0].sizes['RB'])
+    assert gained == [10, 6, 4, 2]
 
 
 def test_fresh_samples_are_checked_when_the_training_set_is_at_its_floor():

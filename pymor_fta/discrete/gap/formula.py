@@ -21,7 +21,9 @@ def control_gap(control: Array, gradient: Array, box: Box | None, blur: Array | 
 
     Each entry may be farther from its limit by the `blur`.
     """
-    nearest = -gradient if box is None else np.clip(-gradient, *box)
+    if box is None:
+        return float(np.linalg.norm(control + gradient))
+    nearest = np.clip(-gradient, *box)
     difference = control - nearest
     pressure = nearest + gradient
     return float(np.sqrt(max(difference @ (difference + 2 * pressure) + 2 * np.sum(blur * np.abs(pressure)), 0)))
