@@ -21,6 +21,8 @@ class StepFactors:
 
     def __init__(self, system: System, mu: Mu, E: AffineTable, A: AffineTable, share: bool) -> None:
         self._system, self._mu, self._E, self._A, self._share = system, mu, E, A, share
+        if not E.terms + A.terms:
+            raise SingularError('A and E are both zero, so the equations determine no state.')
         reaches = system.grid.theta * system.grid.widths
         self._weights = np.hstack([E.table.repeat(len(reaches), 0), A.table * -reaches[:, None]])
         # The slot of a step is the first step that has its matrix.

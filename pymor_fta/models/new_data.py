@@ -3,14 +3,10 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from pymor_fta.discrete.problem import FEW_OUTPUTS
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.cost import Tracking
 from pymor_fta.models.limits import OutputLimits
-from pymor_fta.parameters.coefficients import coefficient_key
-from pymor_fta.solvers.operators.affine import Affine
 
 NEW_DATA = (
     'control_weight',
@@ -55,11 +51,3 @@ def check_uncompressed(changes: dict[str, Any], compressed_outputs: bool, compre
             f'{refused[0]} cannot change, because the model has compressed its more than {FEW_OUTPUTS} outputs to '
             f'those that it was built for. Let it depend on a parameter instead. {_REDUCE_AGAIN}'
         )
-
-
-def same_sum(first: Affine | None, second: Affine | None) -> bool:
-    """Whether two small weights are the same function of the parameters and of time."""
-    if first is None or second is None:
-        return first is second
-    keys = [list(map(coefficient_key, affine.coefficients)) for affine in (first, second)]
-    return keys[0] == keys[1] and np.array_equal(first.dense_terms, second.dense_terms)

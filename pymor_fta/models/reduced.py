@@ -26,12 +26,13 @@ from pymor_fta.models.cost import Tracking
 from pymor_fta.models.limits import OutputLimits
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.model_map import ModelMap
-from pymor_fta.models.new_data import NEW_DATA, check_uncompressed, same_sum, with_own_operators
+from pymor_fta.models.new_data import NEW_DATA, check_uncompressed, with_own_operators
 from pymor_fta.models.prepared.programs import Certificate, ProgramResult, ReducedProgram
 from pymor_fta.models.prepared.states import FullStates, ReducedState
 from pymor_fta.models.queries.outputs import DeferredSweep, expanded
 from pymor_fta.models.reduced_ltv import AdjointMaps, ReducedLTVModel, refuse_changes
 from pymor_fta.models.solution import ControlSolution, replace_lazily
+from pymor_fta.solvers.operators.affine import same_sum
 from pymor_fta.solvers.threads import single_blas_thread
 from pymor_fta.solvers.vectors.native import to_array, to_vectors
 from pymor_fta.types import Array, LimitsLike, MuLike

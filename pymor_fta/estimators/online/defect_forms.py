@@ -15,7 +15,8 @@ from pymor_fta.discrete.gap.defects import are_rounding
 from pymor_fta.discrete.system import System
 from pymor_fta.discrete.trajectory import first_entries
 from pymor_fta.estimators.online.residuals import Residual, StepDefects, Window
-from pymor_fta.solvers.operators.affine import Affine, Summand
+from pymor_fta.parameters.coefficients import coefficient_table
+from pymor_fta.solvers.operators.affine import Affine, Summand, same_sum
 from pymor_fta.types import EPSILON, Array
 
 # The most numbers that all products may take, and the most of them that the form of a step may have to add up.
@@ -32,13 +33,14 @@ class DefectForms:
     """For the `defect` of a `residual` in terms of the mean and the input. The elimination has an `amplification`."""
 
     def __init__(self, residual: Residual, defect: Affine, amplification: float) -> None:
-        self.defect, self.amplification = defect, amplification
+        self.coefficients, self.width = defect.coefficients, defect.shape[1]
+        self.amplification = amplification
         """The factor on what rounding does to a sweep."""
         self._pairs = _Pairs(defect)
         blocks = [defect.dense_terms[:, segment.rows] for segment in residual.segments]
         self._products = np.array([_product(block, *pair) for block in blocks for pair in self._pairs.terms.T])
         self._squared_lengths = np.stack([(block**2).sum(axis=1) for block in blocks], axis=1)
-        self.operations = max(len(block[0]) for block in blocks) + 2 * len(self._products) + 2 * defect.shape[1] + 10
+        self.operations = max(len(block[0]) for block in blocks) + 2 * len(self._products) + 2 * self.width + 10
         """At most so many roundings enter the product of two columns: rows, pairs, summands and arguments."""
 
     @classmethod
@@ -51,9 +53,8 @@ class DefectForms:
         except np.linalg.LinAlgError:
             return None
         amplification = 1 + float(np.linalg.norm(P))
-        if not (
-            P.size and amplification < _MAX_AMPLIFICATION and are_rounding(rows - P @ mass, np.abs(P) @ np.abs(mass))
-        ):
+        solved = are_rounding(rows - P @ mass, np.abs(P) @ np.abs(mass))
+        if not (P.size and solved and amplification < _MAX_AMPLIFICATION):
             return None
         size, inputs = len(mass), 0 if B is None else B.shape[1]
         summands = _eliminated(residual.A, A, P, (0, inputs))
@@ -104,29 +105,34 @@ def _product(terms: Array, first: int, second: int) -> Array:
     return (product if first == second else product + product.T).ravel()
 
 
-_known: WeakKeyDictionary[Residual, tuple[tuple[object, ...], DefectForms | None]] = WeakKeyDictionary()
+# For each residual: the E, A and source of its sweep, and their forms.
+_known: WeakKeyDictionary[Residual, tuple[tuple[Affine | None, ...], DefectForms | None]] = WeakKeyDictionary()
 
 
 def forms_of(residual: Residual, system: System, source: Affine | None, transposed: bool) -> DefectForms | None:
     """Made for the first answer, and kept while the `residual` lives. None where the rates cannot be eliminated."""
-    key, known = (system.E, system.A, source, transposed), _known.get(residual)
-    if known is None or known[0] != key:
+    # The adjoint has no equations in the Dirichlet rows.
+    if system.algebraic or len(system.rows.fixed) or not (system.E.constant and residual.E.constant):
+        return None
+    operators, known = (system.E, system.A, source), _known.get(residual)
+    if known is not None and all(map(same_sum, known[0], operators)):
+        forms = known[1]
+    else:
         E, A = (system.E.T, system.A.T) if transposed else (system.E, system.A)
-        # The adjoint has no equations in the Dirichlet rows.
-        regular = E.constant and residual.E.constant and not (system.algebraic or len(system.rows.fixed))
-        _known[residual] = known = key, DefectForms.if_possible(residual, E, A, source) if regular else None
-    return known[1]
+        forms = DefectForms.if_possible(residual, E, A, source)
+    _known[residual] = operators, forms
+    return forms
 
 
 class WeightedForms:
     """The `forms` of some `defects`, times the `weights` of the steps. `rest` bounds their rounding so far."""
 
     def __init__(self, forms: DefectForms, defects: StepDefects, weights: Array) -> None:
-        table = forms.defect.table(defects.mu, defects.grid.stages)
+        table = coefficient_table('the residual', forms.coefficients, defects.mu, defects.grid.stages)
         profiles, mixes = _profiles(defects.segment_weights(weights), defects.grid.widths)
         self._coefficients, self._matrices = forms.summands(table, profiles, mixes)
         self._lengths = forms.lengths(table, profiles @ mixes)[:, :, None]
-        self._width, self._rounding = forms.defect.shape[1], forms.operations * EPSILON / 2
+        self._width, self._rounding = forms.width, forms.operations * EPSILON / 2
         self.rest = 0.0
 
     def gram(self, window: Window) -> Array:

@@ -159,6 +159,14 @@ class Affine:
         return {} if self.constant and all(isinstance(term, np.ndarray) for term in self.terms) else None
 
 
+def same_sum(first: Affine | None, second: Affine | None) -> bool:
+    """Whether two sums of small terms are the same function of the parameters and of time."""
+    if first is second or first is None or second is None:
+        return first is second
+    keys = [list(map(coefficient_key, affine.coefficients)) for affine in (first, second)]
+    return keys[0] == keys[1] and np.array_equal(first.dense_terms, second.dense_terms)
+
+
 class AffineTable:
     """An `Affine` at one parameter: in step k it is Σ table[k, q] terms[q]."""
 

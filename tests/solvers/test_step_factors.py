@@ -1,10 +1,12 @@
-"""Reduced steps that share one congruence, against plain dense solves."""
+"""The factors of steps, and sweeps that share one congruence, against plain dense solves."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from pymor.operators.constructions import ZeroOperator
 from pymor.parameters.base import Mu
+from pymor.vectorarrays.numpy import NumpyVectorSpace
 from support.systems import Case
 
 import pymor_fta as fta
@@ -57,3 +59,10 @@ def test_impulses_give_the_same_states_at_once_as_step_by_step(steps, coefficien
         block = dynamics.run_impulses(window, start, sources, backwards)
         np.testing.assert_allclose(block.new, states, atol=1e-12)
         np.testing.assert_allclose(block.means, theta * block.new + (1 - theta) * block.old, atol=1e-12)
+
+
+def test_steps_without_any_term_are_refused():
+    zero = ZeroOperator(NumpyVectorSpace(1), NumpyVectorSpace(1))
+    system = fta.LTVModel(zero, [[1]], [[1]], zero, time_grid=fta.TimeGrid.uniform(1, 2))
+    with pytest.raises(ValueError, match='A and E are both zero'):
+        fta.OptimalControlModel(system, control_weight=1, target_output=1).optimize()
