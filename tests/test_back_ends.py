@@ -101,6 +101,7 @@ def test_reduce_and_storing(back_end, changes, tmp_path):
     assert (loaded.bounds.control, loaded.bounds.method) == (solution.bounds.control, solution.bounds.method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     'algorithm',
     [fta.fta_greedy, fta.system_then_greedy, fta.greedy_then_system, fta.combined_greedy, fta.double_greedy],
@@ -124,6 +125,7 @@ def test_the_adaptive_model(back_end):
     assert model.full_solves == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('kind', ['full', 'reduced', 'adaptive'])
 @pytest.mark.parametrize('observed', [False, True])
 def test_a_closed_loop_under_limits(back_end, kind, observed):

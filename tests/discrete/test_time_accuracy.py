@@ -63,6 +63,7 @@ def time_errors(case, grid):
     return np.array([fom.control_norm(error, case.mu), abs(solution.cost - cost)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(('problem', 'grading'), GRADINGS)
 @pytest.mark.parametrize(('theta', 'order'), [(1, 1), (0.75, 1), (0.5, 2)])
 def test_observed_order(problem, theta, order, grading):

@@ -1,9 +1,11 @@
 """Many steps must not make a reduced answer do its work twice."""
 
+from contextlib import nullcontext
 from unittest import mock
 
 import pytest
 from support import rod
+from support.floors import without_forms
 
 import pymor_fta as fta
 from pymor_fta.discrete.dynamics import Dynamics
@@ -18,10 +20,16 @@ def rom():
     return fta.reduce(fom, [rod.MU], rtol=1e-3).rom
 
 
-def test_each_gain_takes_one_sweep(rom):
-    with mock.patch.object(WeightedDefects, 'leading', autospec=True, side_effect=WeightedDefects.leading) as leading:
+@pytest.mark.parametrize('forms', [False, True])
+def test_each_gain_takes_one_sweep(rom, forms):
+    with (
+        mock.patch.object(WeightedDefects, 'leading', autospec=True, side_effect=WeightedDefects.leading) as leading,
+        mock.patch.object(Dynamics, 'run_impulses', autospec=True, side_effect=Dynamics.run_impulses) as run,
+        nullcontext() if forms else without_forms(),
+    ):
         solution = rom.optimize(rod.MU)
-    assert leading.call_count == 2
+    assert leading.call_count == (0 if forms else 2)
+    assert sum(len(call.args[1]) for call in run.call_args_list) == 2 * 1000
     assert solution.bounds.control < 1e-3 * solution.control_norm
 
 

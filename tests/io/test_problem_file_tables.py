@@ -285,6 +285,7 @@ TRIANGLES = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=settings().max_examples // 5, phases=[Phase.generate])
 @given(
     key=st.sampled_from(['system.A', 'system.B', 'system.C', 'system.initial_state']),

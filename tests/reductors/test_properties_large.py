@@ -65,6 +65,7 @@ def test_many_control_unknowns(case, missing):
     assert_certifies(case, galerkin(case, case.good_basis(case.states - missing)))
 
 
+@pytest.mark.slow
 @for_all(cases(weight=(1e-6, 1e-8, 1e-10), limits=('none', 'box', 'one-sided'), steps=(2, 8, 24)))
 def test_tiny_control_weights(case):
     assert_full_model_is_exact(case, 1e-6)

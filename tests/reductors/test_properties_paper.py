@@ -90,6 +90,7 @@ def test_fta_bounds_hold(case, size):
     assert size < case.states or solution.bounds.control <= 1e-6 * case.oracle.scale
 
 
+@pytest.mark.slow
 @for_all(
     cases(kind=DISSIPATIVE, dirichlet=('none', 'none', *DIRICHLET), **TERMINAL_ONLY),
     ESTIMATORS,
