@@ -1,5 +1,6 @@
 """The paths that only more than 64 outputs, more than 64 control unknowns or tiny weights take."""
 
+import pytest
 from hypothesis import strategies as st
 from support.systems import (
     CORNERS,
