@@ -106,13 +106,9 @@ class ControlMetric:
         block = block.reshape(self.steps, self.inputs, block.shape[1])
         return self._inverse * block if self._diagonal else self._inverse @ block
 
-    def unit_inputs(self, step: int) -> Array:
-        """The inputs in one step, of shape (m, m), that its m coordinates stand for."""
+    def unit_inputs(self, step: int | slice) -> Array:
+        """The inputs in one step, of shape (m, m), that its m coordinates stand for. A slice gives a stack."""
         return self._identity * self._inverse[step] if self._diagonal else self._inverse[step]
-
-    def unit_stack(self, steps: slice) -> Array:
-        """The `unit_inputs` of some steps."""
-        return self._identity * self._inverse[steps] if self._diagonal else self._inverse[steps]
 
     def gradient(self, pairings: Array, envelopes: bool = False) -> Array:
         """The coordinates of R⁻¹b for `pairings` b = Bᵀp of shape (K, m, columns). With `envelopes`, their size."""

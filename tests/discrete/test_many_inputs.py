@@ -118,6 +118,7 @@ def test_the_sparse_metric_is_the_dense_one_up_to_a_rotation(varying):
     assert np.linalg.norm(metric.coordinates(control)) == approx(oracle.control_norm(control))
     assert_close(metric.control(metric.coordinates(control)), control)
     units = np.array([metric.unit_inputs(k) for k in range(case.steps)])
+    np.testing.assert_array_equal(metric.unit_inputs(slice(0, case.steps)), units)
     assert_close(oracle.widths[:, None, None] * units @ units.mT, np.linalg.inv(oracle.R))
     assert_close(metric.scaled(stack), np.sqrt(oracle.widths)[:, None, None] * stack @ units)
     for kind in (metric, ControlMetric(metric.weight, oracle.widths, False)):

@@ -76,11 +76,10 @@ class SparseMetric(ControlMetric):
     def inputs_of(self, block: Array) -> Array:
         return self._each(SparseRoot.solve, block.reshape(self.steps, self.inputs, block.shape[1]) / self._scales)
 
-    def unit_inputs(self, step: int) -> Array:
+    def unit_inputs(self, step: int | slice) -> Array:
+        if isinstance(step, slice):
+            return np.array([self.unit_inputs(k) for k in range(self.steps)[step]])
         return self._factors[self._groups[step]].inverse_root / self._scales[step]
-
-    def unit_stack(self, steps: slice) -> Array:
-        return np.array([self.unit_inputs(k) for k in range(self.steps)[steps]])
 
     def gradient(self, pairings: Array, envelopes: bool = False) -> Array:
         if envelopes:

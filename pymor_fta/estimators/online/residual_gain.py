@@ -50,7 +50,7 @@ class Gain(NamedTuple):
 
 
 class _Meter(Protocol):
-    """Gives the Gram matrices of the weighted defects. What their sum lacks is at most `rest` times the identity."""
+    """Gives the Gram matrices of the weighted defects. What they lack is below a matrix of the trace `rest`."""
 
     def gram(self, window: Window) -> Array: ...
 

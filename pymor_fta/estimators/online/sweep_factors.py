@@ -183,7 +183,7 @@ def _unit_controls(problem: ControlProblem) -> UnitData:
     """An orthonormal basis of the controls: (τ_k R_k)^(−½) for each u_k."""
 
     def impulses(steps: slice) -> tuple[Array, Array]:
-        units = problem.metric.unit_stack(steps)
+        units = problem.metric.unit_inputs(steps)
         return units, problem.dynamics.B.apply_steps(units, steps.start)
 
     return UnitData(np.zeros((problem.dynamics.size, 0)), np.zeros((0, 0)), impulses, problem.metric.steady)
