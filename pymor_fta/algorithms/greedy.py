@@ -16,7 +16,6 @@ from pymor_fta.algorithms.search import Evaluate, LazySearch, Sample, worst_of
 from pymor_fta.algorithms.training import Sampler
 from pymor_fta.messages import warn_caller
 from pymor_fta.models.arguments import check_count
-from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.solution import replace_lazily
 from pymor_fta.progress import logger, progress_bar
@@ -91,7 +90,7 @@ class Greedy:
 
         Where measuring is dear, `survey` spread parameters stand for the training set until they meet the tolerance.
         """
-        search, first = self._search(training, survey), self._sizes()
+        search, first = LazySearch(training, survey or len(training)), self._sizes()
         trail = self._loop(search, measure, extend, fresh, review)
         if trail.final and trail.best is not None:
             reason = _reason('', trail.final)
@@ -114,7 +113,7 @@ class Greedy:
 
     def enrich(self, training: Sequence[Mu], measure: Measure, extend: Extend, survey: int | None = None) -> None:
         """The loop of `run` as one stage of a build, which needs the bases and no model."""
-        self._loop(self._search(training, survey), measure, extend, None, None)
+        self._loop(LazySearch(training, survey or len(training)), measure, extend, None, None)
 
     @contextmanager
     def resumable(self) -> Iterator[None]:
@@ -127,11 +126,6 @@ class Greedy:
                 'The work so far is in this exception\'s attribute "reductor". Pass it as reductor= to go on.'
             )
             raise
-
-    def _search(self, training: Sequence[Mu], survey: int | None) -> LazySearch:
-        fom = self.reductor.fom
-        system = fom if isinstance(fom, LTVModel) else fom.system
-        return LazySearch(training, survey or len(training), system.time_grid.steps)
 
     def _loop(
         self, search: LazySearch, measure: Measure, extend: Extend, fresh: Sampler | None, review: Review | None

@@ -10,8 +10,6 @@ from pymor_fta.algorithms.measurement import Measurement
 
 # The search compares this many parameters at a time. It does not depend on the pool, and so the result does not.
 _BATCH = 16
-# On a grid with more steps than this an answer is dear, and the search takes fewer at a time.
-_LONG_GRID, _DEAR_BATCH = 400, 4
 
 
 class Sample(NamedTuple):
@@ -32,8 +30,8 @@ class LazySearch:
     That is a guess, which may cost a poorer choice. Convergence is decided on all parameters.
     """
 
-    def __init__(self, training: Sequence[Mu], survey: int, steps: int) -> None:
-        self.training, self._batch = list(training), _BATCH if steps <= _LONG_GRID else _DEAR_BATCH
+    def __init__(self, training: Sequence[Mu], survey: int) -> None:
+        self.training = list(training)
         self._excess = np.zeros(len(training))
         self._excess[np.linspace(0, len(training) - 1, survey).round().astype(int)] = np.inf
 
@@ -56,7 +54,7 @@ class LazySearch:
         largest = 0.0
         while len(waiting):
             unknown = int(np.isinf(self._excess[waiting]).sum())
-            count = max(self._batch, unknown if largest < np.inf else 0, len(samples) if largest <= 1 else 0)
+            count = max(_BATCH, unknown if largest < np.inf else 0, len(samples) if largest <= 1 else 0)
             batch, waiting = waiting[:count], waiting[count:]
             for i, sample in zip(batch.tolist(), evaluate([self.training[i] for i in batch]), strict=True):
                 excess = sample.found.excess

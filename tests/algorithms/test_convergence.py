@@ -161,9 +161,8 @@ def test_the_exact_gap_solves_once_and_may_overflow(monkeypatch, algorithm):
         assert np.isfinite(algorithm(fom).rom.optimize().cost)
 
 
-@pytest.mark.parametrize(('steps', 'batch'), [(400, 16), (401, 4)])
-def test_the_search_on_a_long_grid_measures_fewer_parameters_and_still_all_at_the_end(steps, batch):
-    greedy = Greedy(fta.GalerkinReductor(rod.model(10, fta.TimeGrid.uniform(0.5, steps))), '', None, False, 5, 100)
+def test_the_search_measures_the_likely_worst_parameters_and_all_at_the_end():
+    greedy = Greedy(fta.GalerkinReductor(small_rod()), '', None, False, 5, 100)
     measured = [[]]
 
     def measure(rom, mu):
@@ -172,7 +171,7 @@ def test_the_search_on_a_long_grid_measures_fewer_parameters_and_still_all_at_th
 
     reduction = greedy.run([Mu(k=k) for k in range(1, 41)], measure, lambda mu, _: measured.append([]) or 1)
     assert reduction.converged
-    assert [len(parameters) for parameters in measured] == [40, batch, 40]
+    assert [len(parameters) for parameters in measured] == [40, 16, 40]
     assert measured[1][0] == 40
 
 
