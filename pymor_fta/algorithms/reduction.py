@@ -74,7 +74,7 @@ def reduce(
     product, coercivity
         As for `GalerkinReductor`.
     modes
-        The most POD modes that each of the two sweeps adds in a step. More modes mean fewer full solves and a slightly
+        The most POD modes that each kind of sweep adds in a step. More modes mean fewer full solves and a slightly
         larger basis. The default is 5, and 10 from 20000 states on.
     max_steps, max_size
         The search ends after this many extensions of the first basis, or once the basis has this size.
@@ -97,12 +97,15 @@ def reduce(
     reductor = reductor_for(GalerkinReductor, fom, reductor, product=product, coercivity=coercivity)
     large = fom.order >= _LARGE
     count = (10 if large else 5) if modes is None else check_count('modes', modes)
+    # A step is dear for a large model. Under hard limits, the bound on the control gains much from spare modes.
+    limits = fom.discrete_cost.output_limits
+    generous = large or (limits is not None and limits.any_hard)
     parameters, fresh = training_set(fom.parameters, training)
     greedy = Greedy(reductor, 'reduce', pool, progress, max_steps, max_size)
     reductor.workspace.suggest_reference(parameters)
 
     def extend(mu: Mu, found: Measurement | None = None) -> int:
-        wanted = count if found is None else _modes_for(found.excess, count, large)
+        wanted = count if found is None else _modes_for(found.excess, count, generous)
         return reductor.workspace.enrichment(mu, wanted, rough=True).add(wanted)
 
     with greedy.resumable(), single_blas_thread():
@@ -114,11 +117,11 @@ def reduce(
     return warn_unless_converged(reduction, 'reduce')
 
 
-def _modes_for(excess: float, most: int, large: bool) -> int:
+def _modes_for(excess: float, most: int, generous: bool) -> int:
     """Close to the tolerance, fewer modes do, and every vector slows each answer down."""
     if excess >= 10:
         return most
-    fifths = 3 if large or excess >= 5 else 2 if excess >= 2.5 else 1
+    fifths = 3 if generous or excess >= 5 else 2 if excess >= 2.5 else 1
     return math.ceil(most * fifths / 5)
 
 

@@ -175,14 +175,24 @@ def test_the_search_measures_the_likely_worst_parameters_and_all_at_the_end():
     assert measured[1][0] == 40
 
 
-def test_fewer_modes_are_added_close_to_the_tolerance():
-    fom, gained = rod.model(200, fta.TimeGrid.uniform(0.5, 30)), []
-    first = fta.reduce(fom, [rod.MU], rtol=1.0).history[0]
+@pytest.mark.parametrize(
+    ('limits', 'vectors'),
+    [
+        (None, [10, 6, 4, 2]),
+        (fta.OutputLimits(upper=9, penalty=1), [15, 9, 6, 3]),
+        (fta.OutputLimits(upper=9), [15, 9, 9, 9]),
+    ],
+    ids=['no limits', 'soft limits', 'hard limits keep spare modes'],
+)
+def test_fewer_modes_are_added_close_to_the_tolerance(limits, vectors):
+    fom, gained = rod.model(200, fta.TimeGrid.uniform(0.5, 30), output_limits=limits), []
+    training = [rod.MU, {'mu': [0.1, 1.0]}]
+    first = fta.reduce(fom, training, rtol=1.0).history[0]
     for excess in (20, 7, 3, 2):
         with warnings.catch_warnings(action='ignore'):
-            steps = fta.reduce(fom, [rod.MU], rtol=0, atol=first.max_bound / excess, max_steps=1).history
+            steps = fta.reduce(fom, training, rtol=0, atol=first.max_bound / excess, max_steps=1).history
         gained.append(steps[1].sizes['RB'] - steps[0].sizes['RB'])
-    assert gained == [10, 6, 4, 2]
+    assert gained == vectors
 
 
 def test_fresh_samples_are_checked_when_the_training_set_is_at_its_floor():
