@@ -3,8 +3,9 @@
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
+from pymor_fta.discrete.cost import FEW_OUTPUTS, Cost
 from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.problem import FEW_OUTPUTS, Candidate, ControlProblem, Cost, Recorder
+from pymor_fta.discrete.problem import Candidate, ControlProblem, Recorder
 from pymor_fta.discrete.trajectory import Source
 from pymor_fta.types import Array, Block, SingularError
 

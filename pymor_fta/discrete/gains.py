@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
+from pymor_fta.discrete.cost import FEW_OUTPUTS
 from pymor_fta.discrete.many_inputs.energy_gain import energy_gain
-from pymor_fta.discrete.problem import FEW_OUTPUTS, ControlProblem
+from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.solvers.matrices import (
     columns_of,
     dense,

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymor_fta.discrete.cost import FEW_OUTPUTS
 from pymor_fta.discrete.gap.formula import control_gap
 from pymor_fta.discrete.many_inputs.coupled_limits import SplitProblem
 from pymor_fta.discrete.optimizers import (
@@ -13,7 +14,7 @@ from pymor_fta.discrete.optimizers import (
     Stationary,
     minimize,
 )
-from pymor_fta.discrete.problem import FEW_OUTPUTS, Candidate, ControlProblem
+from pymor_fta.discrete.problem import Candidate, ControlProblem
 from pymor_fta.discrete.riccati import ClosedLoopOptimum, RiccatiLeastSquares, is_affordable
 from pymor_fta.types import EPSILON, ROUNDING, Array, OverflowingError
 

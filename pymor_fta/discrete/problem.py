@@ -5,126 +5,24 @@ A control is a vector v of Km coordinates. An observation stacks the final miss 
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
-from pymor.parameters.base import Mu
 
+from pymor_fta.discrete.cost import Cost
 from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.limits.terms import LimitedOutputs, RateTerms
-from pymor_fta.discrete.many_inputs.sparse_metric import FactoredWeight, SparseMetric
 from pymor_fta.discrete.optimizers import Box, snapped
 from pymor_fta.discrete.trajectory import Loads, Source, Trajectory, no_source
-from pymor_fta.discrete.weights import ControlMetric, all_diagonal, check_semidefinite, symmetric_stack, weight_root
+from pymor_fta.discrete.weights import symmetric_stack, weight_root
 from pymor_fta.lazy import lazy_property
-from pymor_fta.solvers.matrices import columns_of, dense, has_entries
-from pymor_fta.solvers.operators.affine import Affine, AffineTable
-from pymor_fta.solvers.spectra import is_semidefinite
+from pymor_fta.solvers.matrices import columns_of, dense
+from pymor_fta.solvers.operators.affine import AffineTable
 from pymor_fta.solvers.vectors.blocks import zeros
-from pymor_fta.types import Array, Block, Grid
+from pymor_fta.types import Array, Block
 
-# Up to this many outputs a block sweep costs no more than the iterations that it saves.
-FEW_OUTPUTS = 64
 # Up to this many entries the backward sweep of the outputs is kept, since the certificate needs it too.
 _MAX_KEPT_ENTRIES = 2**23
 
 Recorder = Callable[[int, Block], None]
-
-
-@dataclass(frozen=True, eq=False)
-class OutputCost:
-    """The term ½‖operator x − target‖² of the cost, in the norm of `weight`."""
-
-    operator: Affine
-    target: Affine
-    weight: Affine
-
-    @cached_property
-    def semidefinite_terms(self) -> bool:
-        return all(has_entries(term) and is_semidefinite(term) for term in self.weight.terms)
-
-    @cached_property
-    def source(self) -> Affine:
-        """What a multiplier of the outputs adds to the adjoint equation."""
-        return self.operator.T @ self.weight
-
-    def weight_at(self, mu: Mu, *times: Array) -> AffineTable:
-        weight = self.weight.at(mu, *times)
-        check_semidefinite(weight, self.weight.name, self.semidefinite_terms)
-        return weight
-
-
-@dataclass(frozen=True, eq=False)
-class Cost:
-    """The data of the cost. Without `penalises_final` the terminal weight only measures the final output."""
-
-    control_weight: Affine
-    final: OutputCost
-    penalises_final: bool
-    tracking: OutputCost | None
-    limits: Box | None
-    rates: RateTerms | None = field(default=None, kw_only=True)
-    output_limits: LimitedOutputs | None = field(default=None, kw_only=True)
-
-    @property
-    def needs_program(self) -> bool:
-        """Whether only the dense program of `discrete/limits` can minimise it."""
-        return self.rates is not None or self.output_limits is not None
-
-    @property
-    def rate_weight(self) -> Affine | None:
-        return None if self.rates is None else self.rates.weight
-
-    @property
-    def rate_limits(self) -> Box | None:
-        return None if self.rates is None else self.rates.limits
-
-    @property
-    def tracking_weight(self) -> Affine | None:
-        return None if self.tracking is None else self.tracking.weight
-
-    @property
-    def operators(self) -> list[Affine]:
-        """All weights and operators, without the targets."""
-        parts = [self.control_weight, self.final.operator, self.final.weight, self.tracking_weight, self.rate_weight]
-        parts += [part.operator for part in (self.tracking, self.output_limits) if part is not None]
-        return [part for part in parts if part is not None]
-
-    @cached_property
-    def diagonal(self) -> bool:
-        return all_diagonal(self.control_weight.terms)
-
-    @cached_property
-    def sparse(self) -> bool:
-        """Whether the control weight couples the inputs, and is kept as a sparse matrix."""
-        return not self.diagonal and all(map(sp.issparse, self.control_weight.terms))
-
-    @property
-    def has_coupled_limits(self) -> bool:
-        return self.limits is not None and not self.diagonal
-
-    def metric_at(self, mu: Mu, grid: Grid) -> ControlMetric:
-        known_grid, metric = vars(self).get('_constant_metric', (None, None))
-        if known_grid is grid:
-            return metric
-        weight = self.control_weight.at(mu, grid.stages)
-        if self.sparse:
-            return SparseMetric(weight, grid.widths, self._factored_weights)
-        metric = ControlMetric(weight, grid.widths, self.diagonal)
-        # Others would hold much memory.
-        if self.control_weight.constant and self.diagonal and metric.inputs <= FEW_OUTPUTS:
-            vars(self)['_constant_metric'] = grid, metric
-        return metric
-
-    @cached_property
-    def _factored_weights(self) -> dict[bytes, FactoredWeight]:
-        return {}
-
-    def __getstate__(self) -> dict[str, object]:
-        # Factors and tables do not pickle.
-        kept_work = '_factored_weights', '_constant_metric'
-        return {name: value for name, value in vars(self).items() if name not in kept_work}
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.algorithms.adaptive import AdaptiveControlModel
 from pymor_fta.algorithms.results import Reduction
-from pymor_fta.discrete.problem import FEW_OUTPUTS
+from pymor_fta.discrete.cost import FEW_OUTPUTS
 from pymor_fta.feedback.planners import AdaptivePlanner, FullPlanner, ReducedPlanner, State
 from pymor_fta.models import arguments
 from pymor_fta.models.control import OptimalControlModel

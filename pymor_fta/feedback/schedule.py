@@ -5,10 +5,10 @@ from collections.abc import Hashable
 import numpy as np
 from pymor.parameters.base import Mu
 
+from pymor_fta.discrete.cost import Cost
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.limits.program import flat_limits, limit_tables
 from pymor_fta.discrete.limits.window import WindowData
-from pymor_fta.discrete.problem import Cost
 from pymor_fta.discrete.system import System
 from pymor_fta.models.prepared.windows import Window, window_columns, window_grid
 from pymor_fta.solvers.matrices import dense

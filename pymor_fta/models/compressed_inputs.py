@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 from pymor.parameters.base import Mu
 
-from pymor_fta.discrete.problem import Cost
+from pymor_fta.discrete.cost import Cost
 from pymor_fta.solvers.matrices import combine, multiple_of
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.spectra import Norm

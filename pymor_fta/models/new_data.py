@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from pymor_fta.discrete.problem import FEW_OUTPUTS
+from pymor_fta.discrete.cost import FEW_OUTPUTS
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.cost import Tracking
 from pymor_fta.models.limits import OutputLimits

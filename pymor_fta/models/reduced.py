@@ -11,13 +11,14 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
+from pymor_fta.discrete.cost import Cost
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.gap.answer import Answer, checked_answer
 from pymor_fta.discrete.gap.bounds import ErrorBounds
 from pymor_fta.discrete.limits.problem import LimitedProblem
 from pymor_fta.discrete.limits.program import check_size
 from pymor_fta.discrete.limits.window import WindowData
-from pymor_fta.discrete.problem import Candidate, ControlProblem, Cost
+from pymor_fta.discrete.problem import Candidate, ControlProblem
 from pymor_fta.discrete.system import System
 from pymor_fta.models import arguments
 from pymor_fta.models.compressed_inputs import CompressedCost, InputCompression

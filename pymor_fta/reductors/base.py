@@ -12,7 +12,7 @@ from pymor.parameters.base import Mu, ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_fta.discrete.problem import Cost
+from pymor_fta.discrete.cost import Cost
 from pymor_fta.estimators.offline.assembly import Basis
 from pymor_fta.models import arguments
 from pymor_fta.models.control import OptimalControlModel

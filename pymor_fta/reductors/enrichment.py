@@ -9,9 +9,10 @@ from functools import partial
 
 import numpy as np
 
+from pymor_fta.discrete.cost import FEW_OUTPUTS
 from pymor_fta.discrete.limits.problem import LimitedProblem
 from pymor_fta.discrete.optimum import find_optimum
-from pymor_fta.discrete.problem import FEW_OUTPUTS, Candidate, ControlProblem, Recorder
+from pymor_fta.discrete.problem import Candidate, ControlProblem, Recorder
 from pymor_fta.discrete.trajectory import Sweep, no_source
 from pymor_fta.discrete.weights import weight_root
 from pymor_fta.models.prepared.programs import FullProgram

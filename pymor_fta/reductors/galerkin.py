@@ -7,9 +7,10 @@ from functools import cached_property
 from pymor.parameters.base import Mu, ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_fta.discrete.cost import FEW_OUTPUTS
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.limits.problem import LimitedProblem
-from pymor_fta.discrete.problem import FEW_OUTPUTS, ControlProblem
+from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.discrete.system import System
 from pymor_fta.estimators.offline.assembly import Bases, Basis
 from pymor_fta.models.control import OptimalControlModel

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
-from pymor_fta.discrete.problem import Cost
+from pymor_fta.discrete.cost import Cost
 from pymor_fta.discrete.system import System
 from pymor_fta.estimators.offline.energy import Energy
 from pymor_fta.estimators.online.inputs import CompressedInputs, SparseInputs

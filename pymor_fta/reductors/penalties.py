@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
-from pymor_fta.discrete.problem import Cost
+from pymor_fta.discrete.cost import Cost
 from pymor_fta.discrete.system import System
 from pymor_fta.solvers.dirichlet import DirichletRows
 from pymor_fta.solvers.matrices import combine, dense, has_entries

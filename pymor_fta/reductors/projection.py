@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pymor.operators.interface import Operator
 
-from pymor_fta.discrete.problem import FEW_OUTPUTS, Cost, OutputCost
+from pymor_fta.discrete.cost import FEW_OUTPUTS, Cost, OutputCost
 from pymor_fta.discrete.system import System
 from pymor_fta.estimators.offline.assembly import Basis
 from pymor_fta.models.cost import Tracking

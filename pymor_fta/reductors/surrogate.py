@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymor_fta.discrete.cost import OutputCost
 from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.problem import ControlProblem, OutputCost
+from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.discrete.system import System
 from pymor_fta.discrete.trajectory import Loads, StackedSource, Sweep, Trajectory
 from pymor_fta.reductors.trial_space import TrialSpace

@@ -27,7 +27,7 @@ from pymor.parameters.functionals import (
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 import pymor_fta as fta
-from pymor_fta.discrete.problem import FEW_OUTPUTS
+from pymor_fta.discrete.cost import FEW_OUTPUTS
 from pymor_fta.io.rom import archive as rom_archive
 from pymor_fta.io.rom import migrations as rom_migrations
 from pymor_fta.io.rom import schema as rom_schema

@@ -4,12 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pymor_fta.discrete.cost import FEW_OUTPUTS
 from pymor_fta.discrete.gains import terminal_gain
 from pymor_fta.discrete.gap.answer import Answer, checked_answer
 from pymor_fta.discrete.limits.gap import OUTPUT_ROUND_OFF, Evidence, Sensitivity, running_maximum
 from pymor_fta.discrete.limits.problem import LimitedProblem
 from pymor_fta.discrete.limits.program import Proposal
-from pymor_fta.discrete.problem import FEW_OUTPUTS, ControlProblem
+from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.discrete.trajectory import no_source
 from pymor_fta.solvers.matrices import columns_of
 from pymor_fta.solvers.vectors.blocks import zeros

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from pymor_fta.discrete.cost import Cost
 from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.problem import ControlProblem, Cost
+from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.discrete.trajectory import Source, Trajectory
 from pymor_fta.solvers.operators.affine import Affine, AffineTable
 from pymor_fta.types import Array, Block

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from pymor_fta.discrete.cost import Cost
 from pymor_fta.discrete.limits.problem import LimitedProblem
 from pymor_fta.discrete.limits.rates import Rates
 from pymor_fta.discrete.optimizers import Box
-from pymor_fta.discrete.problem import Candidate, Cost
+from pymor_fta.discrete.problem import Candidate
 from pymor_fta.lazy import lazy_property
 from pymor_fta.solvers.least_distance import LeastDistance
 from pymor_fta.solvers.pod import gram_root

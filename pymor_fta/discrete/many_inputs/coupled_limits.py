@@ -6,9 +6,10 @@ of one more part of the observation, which is w itself. That is the same cost in
 
 import numpy as np
 
+from pymor_fta.discrete.cost import FEW_OUTPUTS
 from pymor_fta.discrete.many_inputs.sparse_metric import SparseMetric
 from pymor_fta.discrete.optimizers import Box, IterativeLeastSquares, minimize, snapped
-from pymor_fta.discrete.problem import FEW_OUTPUTS, ControlProblem
+from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.discrete.weights import not_definite
 from pymor_fta.lazy import lazy_property
 from pymor_fta.types import Array

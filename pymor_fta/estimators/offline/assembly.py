@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from pymor_fta.discrete.problem import FEW_OUTPUTS, Cost, OutputCost
+from pymor_fta.discrete.cost import FEW_OUTPUTS, Cost, OutputCost
 from pymor_fta.estimators.offline.energy import Energy
 from pymor_fta.estimators.offline.norms import Norms
 from pymor_fta.estimators.offline.partition import PartProducts

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
+from pymor_fta.discrete.cost import FEW_OUTPUTS, OutputCost
 from pymor_fta.discrete.gains import dense_gain, output_gain
-from pymor_fta.discrete.problem import FEW_OUTPUTS, OutputCost
 from pymor_fta.discrete.system import System
 from pymor_fta.discrete.trial_vectors import looks_positive, looks_symmetric, trial_vectors
 from pymor_fta.estimators.offline.assumption import SemidefiniteTerms

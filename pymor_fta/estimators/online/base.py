@@ -7,10 +7,10 @@ import numpy as np
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_fta.discrete.cost import Cost
 from pymor_fta.discrete.gap.answer import Answer
 from pymor_fta.discrete.gap.bounds import ErrorBounds, no_bounds
 from pymor_fta.discrete.limits.problem import LimitedProblem
-from pymor_fta.discrete.problem import Cost
 from pymor_fta.estimators.online.prepared.certificate import Uncertified
 from pymor_fta.models.prepared.programs import Certificate
 from pymor_fta.models.reduced import Need, ReducedControlModel

@@ -14,12 +14,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from pymor_fta.discrete.cost import Cost
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.gap.answer import Answer
 from pymor_fta.discrete.gap.bounds import ErrorBounds, gap_bounds
 from pymor_fta.discrete.gap.formula import ROUND_OFF, Gap
 from pymor_fta.discrete.limits.problem import LimitedProblem
-from pymor_fta.discrete.problem import ControlProblem, Cost
+from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.estimators.online.base import ControlEstimator
 from pymor_fta.estimators.online.output_factors import column_range, gain_of, joined_columns
 from pymor_fta.estimators.online.prepared.certificate import PreparedCertificate

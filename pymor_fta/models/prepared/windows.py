@@ -8,8 +8,8 @@ import numpy as np
 from pymor.operators.constructions import VectorArrayOperator
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
+from pymor_fta.discrete.cost import Cost
 from pymor_fta.discrete.optimizers import Box
-from pymor_fta.discrete.problem import Cost
 from pymor_fta.discrete.system import System
 from pymor_fta.models.cost import sampled_path
 from pymor_fta.solvers.operators.affine import Affine

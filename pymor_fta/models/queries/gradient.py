@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 from pymor.parameters.base import Mu
 
+from pymor_fta.discrete.cost import OutputCost
 from pymor_fta.discrete.gap.answer import Answer
 from pymor_fta.discrete.limits.problem import LimitedProblem
 from pymor_fta.discrete.limits.program import Proposal
-from pymor_fta.discrete.problem import OutputCost
 from pymor_fta.models.queries.many import Optimizer
 from pymor_fta.models.queries.multipliers import initial_multiplier, step_multipliers
 from pymor_fta.parameters.coefficients import ANY_TIME

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 from pymor.parameters.base import Mu
 
+from pymor_fta.discrete.cost import FEW_OUTPUTS
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.gap.answer import Answer
-from pymor_fta.discrete.problem import FEW_OUTPUTS
 from pymor_fta.discrete.system import System
 from pymor_fta.solvers.threads import single_blas_thread
 from pymor_fta.types import Array

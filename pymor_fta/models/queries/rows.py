@@ -6,7 +6,7 @@ from typing import Any
 
 from pymor.parameters.base import Mu, Parameters
 
-from pymor_fta.discrete.problem import Cost
+from pymor_fta.discrete.cost import Cost
 from pymor_fta.discrete.system import System
 from pymor_fta.discrete.weights import check_semidefinite
 from pymor_fta.models.arguments import parse_mu
