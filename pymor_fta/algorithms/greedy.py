@@ -90,7 +90,7 @@ class Greedy:
 
         Where measuring is dear, `survey` spread parameters stand for the training set until they meet the tolerance.
         """
-        search, first = LazySearch(training, survey or len(training)), self._sizes()
+        search, first = LazySearch(training, survey), self._sizes()
         trail = self._loop(search, measure, extend, fresh, review)
         if trail.final and trail.best is not None:
             reason = _reason('', trail.final)
@@ -113,7 +113,7 @@ class Greedy:
 
     def enrich(self, training: Sequence[Mu], measure: Measure, extend: Extend, survey: int | None = None) -> None:
         """The loop of `run` as one stage of a build, which needs the bases and no model."""
-        self._loop(LazySearch(training, survey or len(training)), measure, extend, None, None)
+        self._loop(LazySearch(training, survey), measure, extend, None, None)
 
     @contextmanager
     def resumable(self) -> Iterator[None]:

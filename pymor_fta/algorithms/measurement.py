@@ -104,8 +104,7 @@ def judge_control(
     """The bound on the control of a `solution` that `model` gave."""
     assert solution.bounds is not None
     found = _measurement(solution, solution.bounds.control, max(atol, rtol * solution.control_norm))
-    limits = model.discrete_cost.output_limits
-    if limits is not None and limits.any_hard and rtol and atol < found.bound < np.inf:
+    if model.discrete_cost.has_hard_output_limits and rtol and atol < found.bound < np.inf:
         found = _under_hard_limits(found, solution, rtol)
     if found.met or not (rtol and found.at_floor):
         return found

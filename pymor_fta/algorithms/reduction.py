@@ -98,8 +98,7 @@ def reduce(
     large = fom.order >= _LARGE
     count = (10 if large else 5) if modes is None else check_count('modes', modes)
     # A step is dear for a large model. Under hard limits, the bound on the control gains much from spare modes.
-    limits = fom.discrete_cost.output_limits
-    generous = large or (limits is not None and limits.any_hard)
+    generous = large or fom.discrete_cost.has_hard_output_limits
     parameters, fresh = training_set(fom.parameters, training)
     greedy = Greedy(reductor, 'reduce', pool, progress, max_steps, max_size)
     reductor.workspace.suggest_reference(parameters)

@@ -30,10 +30,10 @@ class LazySearch:
     That is a guess, which may cost a poorer choice. Convergence is decided on all parameters.
     """
 
-    def __init__(self, training: Sequence[Mu], survey: int) -> None:
+    def __init__(self, training: Sequence[Mu], survey: int | None) -> None:
         self.training = list(training)
         self._excess = np.zeros(len(training))
-        self._excess[np.linspace(0, len(training) - 1, survey).round().astype(int)] = np.inf
+        self._excess[np.linspace(0, len(training) - 1, survey or len(training)).round().astype(int)] = np.inf
 
     def samples(self, evaluate: Evaluate, fresh: Callable[[], list[Mu]] | None) -> list[Sample]:
         """The likely worst parameters. If they reach their goal, all of them, and `fresh` ones too."""

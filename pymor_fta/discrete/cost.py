@@ -99,6 +99,10 @@ class Cost:
     def has_coupled_limits(self) -> bool:
         return self.limits is not None and not self.diagonal
 
+    @property
+    def has_hard_output_limits(self) -> bool:
+        return self.output_limits is not None and self.output_limits.any_hard
+
     def metric_at(self, mu: Mu, grid: Grid) -> ControlMetric:
         kept = self._kept
         if (known := kept.constant_metric) is not None and known[0] is grid:
