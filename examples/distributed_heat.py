@@ -1,6 +1,6 @@
 """Reduce and certify a heat control problem whose vectors stay distributed in DOLFINx.
 
-    mpiexec -n 2 python examples/distributed_heat.py --cells 100
+    OMP_NUM_THREADS=1 mpiexec -n 2 python examples/distributed_heat.py --cells 100
 
 It also runs without mpiexec. It needs fenics-dolfinx with petsc4py, and MUMPS for more than one rank.
 """

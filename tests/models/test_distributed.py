@@ -11,7 +11,7 @@ import pytest
 from pymor.vectorarrays.interface import VectorArray
 from support import distributed, rod
 from support.distributed import TRAINING, UNSEEN
-from support.launch import run, run_on_two_ranks
+from support.launch import ONE_THREAD, run, run_on_two_ranks
 from support.strict import StrictOperator, StrictSpace, strict_operator
 
 import pymor_fta as fta
@@ -82,7 +82,9 @@ def test_the_dolfinx_example_agrees_with_its_serial_run(tmp_path):
     controls, bounds = [], []
     for launch in (run, run_on_two_ranks):
         path = tmp_path / f'{launch.__name__}.rom'
-        output = output_of(launch([sys.executable, EXAMPLE, '--cells', '8', '--steps', '3', '--output', path]))
+        command = [sys.executable, EXAMPLE, '--cells', '8', '--steps', '3', '--output', path]
+        # As the manual says: spare threads of the back end's BLAS would spin against the other rank.
+        output = output_of(launch(command, ONE_THREAD))
         bound, error = (float(re.search(f'{name}: (.*)', output)[1]) for name in ('bound on its error', 'true error'))
         assert error <= bound < 1e-4
         rom = fta.load_rom(path)

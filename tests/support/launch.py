@@ -19,9 +19,11 @@ ENVIRONMENT = {
     'OMPI_MCA_mpi_yield_when_idle': '1',
     'PRTE_MCA_prte_if_include': 'lo',
     'PYTHONPATH': os.pathsep.join(filter(None, [str(Path(__file__).parents[1]), os.environ.get('PYTHONPATH')])),
+    # Two, so that a test can see a pool hold its workers to one.
     'OMP_NUM_THREADS': '2',
     'OPENBLAS_NUM_THREADS': '2',
 }
+ONE_THREAD = ENVIRONMENT | {'OMP_NUM_THREADS': '1', 'OPENBLAS_NUM_THREADS': '1'}
 
 
 def require(found, what):
@@ -29,10 +31,10 @@ def require(found, what):
         (pytest.fail if os.environ.get('CI') else pytest.skip)(f'{what} is not installed')
 
 
-def run(command):
+def run(command, environment=ENVIRONMENT):
     """The exit code and the output. mpiexec passes the request to terminate on to its ranks."""
     options = {'stdin': subprocess.DEVNULL, 'stdout': subprocess.PIPE, 'stderr': subprocess.STDOUT, 'text': True}
-    with subprocess.Popen(command, env=os.environ | ENVIRONMENT, **options) as process:
+    with subprocess.Popen(command, env=os.environ | environment, **options) as process:
         try:
             output = process.communicate(timeout=TIME_LIMIT)[0]
         except subprocess.TimeoutExpired:
@@ -41,9 +43,9 @@ def run(command):
     return process.returncode, output
 
 
-def run_on_two_ranks(command):
+def run_on_two_ranks(command, environment=ENVIRONMENT):
     require(find_spec('mpi4py') and shutil.which('mpiexec'), 'mpi4py or mpiexec')
     version = run(['mpiexec', '--version'])[1]
     # Open MPI counts the cores first. MPICH, whose launcher is Hydra, does not know that option.
     options = ['-hosts', '127.0.0.1'] if 'HYDRA' in version else ['--oversubscribe', '--bind-to', 'none']
-    return run(['mpiexec', '-n', '2', *options, *command])
+    return run(['mpiexec', '-n', '2', *options, *command], environment)
