@@ -18,6 +18,11 @@ def printable(text: str) -> str:
     return ''.join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
+def name_of(named: object) -> str:
+    """The name of a pyMOR object, or that of its class if it has none."""
+    return getattr(named, 'name', None) or type(named).__name__
+
+
 def counted(count: int, noun: str) -> str:
     return f'{count} {noun}' + 's' * (count != 1)
 

@@ -89,7 +89,7 @@ class AdaptiveControlModel(ControlModel):
         self._full_solves = 0
         self._rom: ReducedControlModel | None = None
         self._empty_rom: ReducedControlModel | None = None
-        super().__init__(products=fom.products, visualizer=fom.visualizer, name=name)
+        super().__init__(products=fom.products, visualizer=fom.visualizer, name=name or type(self).__name__)
 
     @property
     def full_solves(self) -> int:

@@ -87,6 +87,9 @@ class OptimalControlModel(ControlModel):
     (array([[0.5, 0.5]]), 0.25, True)
     """
 
+    # A reduced model sets its own before it calls `__init__`.
+    error_estimator: Any = None
+
     def __init__(
         self,
         system: LTVModel,
@@ -141,7 +144,7 @@ class OptimalControlModel(ControlModel):
         self._constant_adjoint_gain: float | None = None
         check_cost(self)
         products = system.products if self.solution_space == system.solution_space else None
-        super().__init__(products=products, visualizer=system.visualizer, name=name)
+        super().__init__(0, products, self.error_estimator, system.visualizer, name or type(self).__name__)
 
     def optimize(self, mu: MuLike = None, certify: bool = True) -> ControlSolution:
         """The optimal control at `mu`. With `certify=False` its bounds are not computed.

@@ -88,6 +88,8 @@ class LTVModel(Model):
     """
 
     linear = True
+    # A reduced model sets its own before it calls `__init__`.
+    error_estimator: Any = None
 
     def __init__(
         self,
@@ -149,7 +151,8 @@ class LTVModel(Model):
         affine = to_affine(self.product, 'product', to_matrix, *system.A.shape)
         self.discrete_system: System = replace(system, product=affine, product_mu=product_mu)
         self._check(trials)
-        super().__init__(self.B.source.dim, {'state': self.product}, visualizer=visualizer, name=name)
+        name = name or type(self).__name__
+        super().__init__(self.B.source.dim, {'state': self.product}, self.error_estimator, visualizer, name)
 
     @classmethod
     def from_matrices(

@@ -44,7 +44,7 @@ class Reductor(BasicObject):
         coercivity: OperatorLike | None = None,
         reference: Sequence[MuLike] | ParameterSpace | None = None,
     ) -> None:
-        self.fom, self.product, self.coercivity = fom, product, coercivity
+        self.fom, self.product, self.coercivity, self.name = fom, product, coercivity, type(self).__name__
         if isinstance(reference, ParameterSpace):
             reference = covering_points(reference, np.random.default_rng(0))
         self.workspace = self._WORKSPACE(
