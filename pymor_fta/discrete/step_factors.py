@@ -96,7 +96,7 @@ class StepFactors:
 
     def _factorize(self, k: int, backwards: bool) -> Factor:
         """Factorise step k together with as many of the steps ahead as the budget holds."""
-        capacity = max(1, int(self._system.memory_budget // max(self._pencil.factor_bytes, 1)))
+        capacity = max(1, int(self._system.factor_budget // max(self._pencil.factor_bytes, 1)))
         ahead = list(dict.fromkeys(self._slots[k::-1] if backwards else self._slots[k:]))[:capacity]
         missing = [slot for slot in ahead if slot not in self._factors]
         behind = sorted(self._factors.keys() - set(ahead), key=lambda slot: abs(slot - k))

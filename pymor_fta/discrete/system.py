@@ -12,6 +12,7 @@ from pymor.solvers.interface import Solver
 
 from pymor_fta.solvers.dirichlet import DirichletRows, driven_rows_hint
 from pymor_fta.solvers.matrices import is_symmetric, is_zero
+from pymor_fta.solvers.memory import spare_memory
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.types import Factor, Grid, Pencil, SingularError
 
@@ -38,7 +39,7 @@ class System:
     grid: Grid
     rows: DirichletRows
     solver: Solver | None
-    memory_budget: float
+    memory_budget: float | None
     initial_mass: Affine | None = None
     """If given, the initial state x solves initial_mass x = initial. That is a projection in a parametric product."""
     projected: bool = False
@@ -62,10 +63,19 @@ class System:
             if initial is None
             else replace(self, grid=grid, initial=initial, initial_mass=None)
         )
-        shared = ['findings'] + ['step_pencil', 'shared_step_pencil'] * (self.E.separable and self.A.separable)
+        shared = ['findings', 'factor_budget']
+        shared += ['step_pencil', 'shared_step_pencil'] * (self.E.separable and self.A.separable)
         shared += vars(self).keys() & {'mass_pencil', 'constant_mass_factor'}
         vars(system).update({name: getattr(self, name) for name in shared})
         return system
+
+    @cached_property
+    def factor_budget(self) -> float:
+        """The bytes for the factors of one solve. The default is settled where they are first needed."""
+        if self.memory_budget is not None:
+            return self.memory_budget
+        # The larger the system, the more its bases and snapshots need. So do the sweeps, of a process that has little.
+        return min(max(4e9 - 30_000 * self.rows.size, 1.5e9), spare_memory() / 4)
 
     @cached_property
     def step_pencil(self) -> Pencil:

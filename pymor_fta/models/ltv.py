@@ -71,7 +71,8 @@ class LTVModel(Model):
         The unknowns whose rows hold only a diagonal entry and no input. By default they are found.
     memory_budget
         The bytes that the factors of one solve may take. Beyond it, they are computed again when needed. The
-        default falls from 4 GB for small systems to 1.5 GB for large ones.
+        default falls from 4 GB for small systems to 1.5 GB for large ones, and is at most a quarter of what the
+        process may still take.
     assume_semidefinite
         Your word that every term of E, and the symmetric part of every term of −A, times its coefficient, is positive
         semidefinite. The bounds of reduced models then need no entry of a matrix. They rest on your word, and say so.

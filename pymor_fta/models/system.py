@@ -41,8 +41,7 @@ def split_system(model: Model) -> System:
         if len(fixed) and not np.isin(fixed, np.flatnonzero(decoupled_rows(E, A, B)[0])).all():
             raise ValueError("dirichlet_rows must be 'auto', or rows with only a diagonal entry and no input.")
     rows = DirichletRows(size, fixed.astype(int))
-    budget = _default_budget(rows.size) if model.memory_budget is None else model.memory_budget
-    budget = arguments.check_tolerance('memory_budget', budget)
+    budget = None if model.memory_budget is None else arguments.check_tolerance('memory_budget', model.memory_budget)
     parts = (E, A, B, C, forcing, initial, E, model.time_grid, rows, _own_solver(model, size), budget)
     Q = None if model.symmetrizer is None else to_affine(model.symmetrizer, 'symmetrizer', hook, size, size)
     return System(*parts, assume_semidefinite=model.assume_semidefinite, symmetrizer=Q)
@@ -75,8 +74,3 @@ def default_product(model: Model, system: System, ones: Mu, trials: Callable[[],
     if isinstance(model.E, LincombOperator) and not any(part.parametric for part in model.E.operators):
         return LincombOperator(model.E.operators, model.E.evaluate_coefficients(ones)), ones
     return model.E.assemble(ones), ones
-
-
-def _default_budget(states: int) -> float:
-    """The larger the system, the more of a workstation's memory its bases and snapshots need."""
-    return max(4e9 - 30_000 * states, 1.5e9)

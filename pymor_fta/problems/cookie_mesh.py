@@ -31,11 +31,16 @@ def shipped_mesh() -> CookieMesh:
 
 def generate_mesh(mesh_size: float) -> CookieMesh:
     """Mesh the domain with edges of about `mesh_size`, which follow the circles."""
-    pygmsh = import_extra('pygmsh', 'mesh', 'Meshing with mesh_size')
-    with pygmsh.geo.Geometry() as geometry:
+    pygmsh, gmsh = (import_extra(name, 'mesh', 'Meshing with mesh_size') for name in ('pygmsh', 'gmsh'))
+    # As a context, pygmsh's geometry lets gmsh take over Ctrl-C for good, which also fails outside the main thread.
+    gmsh.initialize(interruptible=False)
+    try:
+        geometry = pygmsh.geo.Geometry()
         discs = [geometry.add_circle((*centre, 0), RADIUS, mesh_size=mesh_size, num_sections=4) for centre in CENTRES]
         geometry.add_rectangle(0, 1, 0, 1, 0, mesh_size=mesh_size, holes=[disc.curve_loop for disc in discs])
         mesh = geometry.generate_mesh(dim=2)
+    finally:
+        gmsh.finalize()
 
     # The centres of the circles are points of the geometry, but of no triangle.
     used, triangles = np.unique(mesh.get_cells_type('triangle').T, return_inverse=True)

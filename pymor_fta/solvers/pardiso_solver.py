@@ -11,6 +11,7 @@ from pymor.parameters.base import Mu
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_fta.messages import name_of
 from pymor_fta.solvers.factors.pardiso import PardisoCholesky, PardisoLU, library
 from pymor_fta.solvers.factors.sparse import SparsePencil
 from pymor_fta.solvers.matrices import has_entries
@@ -58,7 +59,7 @@ def _solution(operator: Operator, mu: Mu | None, rhs: Array, transposed: bool) -
             try:
                 _factors[operator] = _factorize(operator)
             except SingularError as error:
-                raise InversionError(f'{operator.name} is singular: {error}.') from error
+                raise InversionError(f'{name_of(operator)} is singular: {error}.') from error
         factor = _factors[operator]
     if np.iscomplexobj(rhs):
         return factor.solve(rhs.real, transposed) + 1j * factor.solve(rhs.imag, transposed)

@@ -11,9 +11,6 @@ from weakref import WeakKeyDictionary
 
 from threadpoolctl import LibController, ThreadpoolController
 
-_lock = threading.Lock()
-_users = 0
-_threads_before: list[tuple[LibController, int]] = []
 _single_core = ContextVar('single_core', default=False)
 _locks: WeakKeyDictionary[object, AbstractContextManager[bool]] = WeakKeyDictionary()
 _locks_lock = threading.Lock()
@@ -35,23 +32,22 @@ def _blas() -> list[LibController]:
 
 @contextmanager
 def single_blas_thread() -> Iterator[None]:
-    """Small dense calls are slower on several threads. The setting is global, so the last user restores it."""
-    global _users
-    with _lock:
-        if not _users:
-            # threadpoolctl's own context takes as long as several small solves.
-            _threads_before[:] = [(library, count) for library in _blas() if (count := library.get_num_threads()) != 1]
-            for library, _ in _threads_before:
-                library.set_num_threads(1)
-        _users += 1
+    """Small dense calls are slower on several threads.
+
+    Whichever thread has lowered a count restores it. Some libraries keep a count for each thread, and threadpoolctl
+    lets only one thread at a time change that of OpenBLAS.
+    """
+    # threadpoolctl's own context takes as long as several small solves.
+    before = [(library, count) for library in _blas() if (count := library.get_num_threads()) != 1]
     try:
+        for library, _ in before:
+            library.set_num_threads(1)
         yield
     finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                for library, count in _threads_before:
-                    library.set_num_threads(count)
+        for library, count in before:
+            library.set_num_threads(count)
+            if hasattr(library, 'clear_controlling_thread'):
+                library.clear_controlling_thread()
 
 
 @contextmanager

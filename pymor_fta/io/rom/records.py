@@ -11,6 +11,7 @@ from pymor.parameters.functionals import ExpressionParameterFunctional, Paramete
 from pymor_fta.io.matrices.arrays import MAX_BYTES, MAX_DIMENSION, prefix_errors
 from pymor_fta.io.rom.archive import Arrays, Json
 from pymor_fta.io.rom.schema import RECORDS
+from pymor_fta.messages import name_of
 
 _LIST, _EXTENDED = 'list of ', 'extended '
 _ARRAYS = {'indices': (1, '<i8'), 'vector': (1, '<f8'), 'matrix': (2, '<f8')}
@@ -115,6 +116,6 @@ def _why_not_stored(value: object) -> str:
     if type(value) is ExpressionParameterFunctional:
         cause = f"{value.expression!r}, which only pyMOR's eval can evaluate"
     return (
-        f'the coefficient {value.name!r} is {cause}, and a stored model holds no code. Write it as a scalar expression '
+        f'the coefficient {name_of(value)!r} is {cause}, and a stored model holds no code. Write it as a scalar expression '
         "such as 'min(mu[0], 2 * mu[1]) * sin(t)' and reduce again, or keep the model with pymor.core.pickle."
     )

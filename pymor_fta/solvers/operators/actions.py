@@ -15,6 +15,7 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
+from pymor_fta.messages import name_of
 from pymor_fta.solvers.matrices import dense, has_entries
 from pymor_fta.solvers.matrix_free import MatrixFree
 from pymor_fta.solvers.vectors.blocks import hstack, lengths, normalised, zeros
@@ -133,7 +134,7 @@ class OperatorAction(MatrixFree):
 
 def wrong_transpose(action: OperatorAction) -> ValueError:
     return ValueError(
-        f'{action.name}: the apply_adjoint of {action.operator.name} is not the transpose of its apply. '
+        f'{action.name}: the apply_adjoint of {name_of(action.operator)} is not the transpose of its apply. '
         'Correct it, or give the operator as a matrix.'
     )
 

@@ -11,7 +11,7 @@ from pymor.operators.numpy import NumpyMatrixBasedOperator, NumpyMatrixOperator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.messages import warn_caller
+from pymor_fta.messages import name_of, warn_caller
 from pymor_fta.solvers.matrix_free import THIN
 from pymor_fta.solvers.operators import comparison
 from pymor_fta.solvers.operators.actions import (
@@ -104,7 +104,7 @@ class Copier:
         return _Opaque(operator, mu)
 
     def _from_hook(self, entries: Entries, action: OperatorAction, by_user: bool) -> Entries | Operator:
-        described = f'{self._name}: the matrix of {action.operator.name}'
+        described = f'{self._name}: the matrix of {name_of(action.operator)}'
         if entries.matrix.shape != action.shape:
             raise ValueError(f'{described} has the shape {entries.matrix.shape}, unlike the operator.')
         if comparison.is_copy(entries, action):
@@ -174,7 +174,7 @@ class Copier:
         ):
             return entries
         if not comparison.linearity_defect(action) <= comparison.WRONG_ACTION:
-            raise ValueError(f'{self._name} must be a linear operator, but the apply of {action.operator.name} is not.')
+            raise ValueError(f'{self._name} must be a linear operator, but the apply of {name_of(action.operator)} is not.')
         if deviations.max() > 1 / comparison.TOLERANCE:
             return None
         factors = np.maximum(deviations / EPSILON, 1)
