@@ -31,6 +31,7 @@ from pymor_fta.reductors.galerkin import GalerkinReductor
 from pymor_fta.reductors.ltv import LTVReductor
 from pymor_fta.reductors.two_stage import TwoStageReductor
 from pymor_fta.solvers.pardiso_solver import PardisoSolver
+from pymor_fta.types import InfeasibleError
 
 __version__ = '0.2.0'
 
@@ -41,6 +42,7 @@ __all__ = [
     'ErrorBounds',
     'FTAReductor',
     'GalerkinReductor',
+    'InfeasibleError',
     'LTVModel',
     'LTVReductor',
     'Observer',

@@ -43,6 +43,9 @@ class Grid(Protocol):
     def stages(self) -> Array: ...
 
     @property
+    def ends(self) -> Array: ...
+
+    @property
     def theta(self) -> float: ...
 
 
@@ -73,7 +76,19 @@ class OverflowingError(ValueError):
 
 
 class InfeasibleError(ValueError):
-    """No control keeps all limits."""
+    """No control keeps all hard limits, or none can be proven to. The message names the first that fails.
+
+    Examples
+    --------
+    >>> import pymor_fta as fta
+    >>> integrator = fta.LTVModel([[0]], [[1]], [[1]], time_grid=fta.TimeGrid.uniform(1, 2))
+    >>> limits = {'control_bounds': (0, 1), 'output_limits': fta.OutputLimits(lower=2)}
+    >>> try:
+    ...     fta.OptimalControlModel(integrator, control_weight=1, target_output=3, **limits).optimize()
+    ... except InfeasibleError as error:
+    ...     print(str(error).partition(':')[0])
+    The output_limits cannot be met
+    """
 
 
 class NoCertificateError(Exception):

@@ -39,6 +39,9 @@ PUBLIC_BASES = [
     'builtins.object',
 ]
 
+# What a release had and today's package has not, each with an upgrade step in the changelog.
+BROKEN_ON_PURPOSE = {"terminal_weight='1' is now terminal_weight='None'"}
+
 POSITIONAL = Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD
 VARIADIC = Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD
 
@@ -216,7 +219,7 @@ def test_a_release_is_on_record():
 def test_all_that_was_released_is_still_offered(release):
     lines = release.read_text(encoding='utf-8').splitlines()
     assert lines
-    assert not {line: found for line in lines if (found := faults(line))}
+    assert not {line: found for line in lines if (found := set(faults(line)) - BROKEN_ON_PURPOSE)}
 
 
 def test_the_package_fits_its_own_description():

@@ -1,5 +1,6 @@
 """Reduction on the fly."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -16,6 +17,7 @@ from pymor_fta.messages import warn_caller
 from pymor_fta.models.arguments import check_tolerance, parse_mu
 from pymor_fta.models.base import ControlModel
 from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.models.limits import refuse_unproven
 from pymor_fta.models.prepared.windows import Window
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.solution import ControlSolution, replace_lazily
@@ -104,13 +106,26 @@ class AdaptiveControlModel(ControlModel):
         with lock_of(self.reductor):
             return self._latest_rom()
 
+    def rom_with_basis(self) -> ReducedControlModel:
+        """As `rom`, also after a pickle, in which that model leaves its basis to the reductor.
+
+        :meta private:
+        """
+        with lock_of(self.reductor):
+            return self._latest_rom() if self.rom.full_states is None else self.rom
+
     def optimize(self, mu: MuLike = None, certify: bool = True) -> ControlSolution:
         """The optimal control within the tolerance. The bounds are always computed, and `certify=False` drops them.
 
         It warns if even the full model's bound misses the tolerance.
         """
-        solution = self.answer(self._question(mu))
-        return solution if certify else replace_lazily(solution, bounds=None)
+        solution, cost = self.answer(question := self._question(mu)), self.fom.discrete_cost
+        if certify:
+            return solution
+        assert solution.bounds is not None
+        if (cost.has_hard_output_limits or cost.rate_limits) and not solution.bounds.control < math.inf:
+            refuse_unproven(question.mu, solution.bounds.method)
+        return replace_lazily(solution, bounds=None)
 
     def answer(self, question: Question) -> ControlSolution:
         """As `optimize`, for any problem that the models can pose.

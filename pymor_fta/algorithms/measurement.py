@@ -132,8 +132,8 @@ def _under_hard_limits(found: Measurement, solution: ControlSolution, rtol: floa
         replace(found, bound=bounds.margin, tolerance=rtol, floor=0.0, name='relative margin of the hard limits'),
         replace(found, bound=sweeps, tolerance=max(found.tolerance, found.floor), floor=0.0),
     ]
-    # A control of zero has no cost to be measured against.
-    if found.met or solution.control_norm <= found.floor:
+    # A control of zero may have no cost to be measured against.
+    if found.met or (solution.control_norm <= found.floor and not measures[0].met):
         measures[0] = found
     return max(measures, key=lambda measure: measure.urgency)
 

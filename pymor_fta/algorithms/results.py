@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from pymor.parameters.base import Mu
 
@@ -86,6 +87,15 @@ class Reduction:
         bounds = self.rom.optimize(self.history[-1].mu).bounds
         assert bounds is not None
         return bounds.method
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A reduced model alone pickles without its basis.
+        return vars(self) | {'full_states': self.rom.full_states}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if (full_states := state.pop('full_states')) is not state['rom'].full_states:
+            state['rom'] = state['rom'].with_(full_states=full_states)
+        vars(self).update(state)
 
     def __str__(self) -> str:
         return f'{self!r}\ncertificate: {self.certificate}'

@@ -13,12 +13,12 @@ from pymor_fta.discrete.system import (
     System,
     explaining_singular_mass,
     refuse_final_adjoint,
-    singular_reduced_mass,
+    solve_initial_mass,
 )
 from pymor_fta.discrete.trajectory import Loads, Source, Trajectory, stacked
 from pymor_fta.lazy import lazy_property
 from pymor_fta.solvers.factors.condition import SINGULAR_CONDITION, entrywise_condition, has_empty_line
-from pymor_fta.solvers.factors.dense import CongruentFactor, DensePencil
+from pymor_fta.solvers.factors.dense import CongruentFactor
 from pymor_fta.solvers.matrices import apply_to_columns, columns_of, dense, has_entries, submatrix
 from pymor_fta.solvers.operators.affine import AffineTable
 from pymor_fta.solvers.threads import usable_cores
@@ -210,13 +210,7 @@ class Dynamics:
 
     def initial_state(self, data: Block) -> Block:
         """The states that start from a block of initial `data`."""
-        mass = self.system.initial_mass
-        if mass is None or not self.size:
-            return data
-        try:
-            return DensePencil(mass.terms).factorize(mass.table(self.mu))[0].solve(data)
-        except SingularError as error:
-            raise singular_reduced_mass(self.mu) from error
+        return solve_initial_mass(self.system.initial_mass, self.mu, data)
 
     @lazy_property
     def forcing(self) -> AffineTable:

@@ -5,6 +5,8 @@ A control is a vector v of Km coordinates. An observation stacks the final miss 
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import reduce
+from operator import add
 
 import numpy as np
 
@@ -116,11 +118,15 @@ class ControlProblem:
             return final
         return np.vstack([final, self.tracker.apply_steps(trajectory.means).reshape(-1, final.shape[1])])
 
-    def observation_sizes(self, final_state: Block, means: Array) -> Array:
-        """The size of what is added up in the observation of one trajectory, the targets included."""
-        sizes = self.dynamics.C.magnitude.first @ abs(final_state)
+    def observation_sizes(self, trajectory: Trajectory) -> Array:
+        """|C| |x| + |target|: the size of what is added up in the observation of one trajectory.
+
+        For θ < 1 each new state is rounded, and its stiff components are not damped. So all earlier states count.
+        """
+        final = reduce(add, map(abs, trajectory.states[-1:] if self.dynamics.theta == 1 else trajectory.states))
+        sizes = self.dynamics.C.magnitude.first @ final
         if self.tracked:
-            sizes = np.vstack([sizes, self.tracker.sizes_of(means).reshape(-1, 1)])
+            sizes = np.vstack([sizes, self.tracker.sizes_of(trajectory.means).reshape(-1, 1)])
         return sizes + self.target_sizes
 
     @property

@@ -10,11 +10,13 @@ import numpy as np
 from pymor.parameters.base import Mu
 from pymor.solvers.interface import Solver
 
-from pymor_fta.solvers.dirichlet import DirichletRows, driven_rows_hint
+from pymor_fta.solvers.boundary_rows import driven_rows_hint
+from pymor_fta.solvers.dirichlet import DirichletRows
+from pymor_fta.solvers.factors.dense import DensePencil
 from pymor_fta.solvers.matrices import is_symmetric, is_zero
 from pymor_fta.solvers.memory import spare_memory
 from pymor_fta.solvers.operators.affine import Affine
-from pymor_fta.types import Factor, Grid, Pencil, SingularError
+from pymor_fta.types import Block, Factor, Grid, Pencil, SingularError
 
 # The size up to which a sparse system is treated like a reduced one.
 _SMALL = 1000
@@ -137,14 +139,24 @@ def explaining_singular_mass(system: System, mu: Mu | None = None) -> Iterator[N
     except SingularError as error:
         where = '' if mu is None else f' at mu = {mu}'
         if system.projected:
-            raise singular_reduced_mass(mu) from error
+            raise _singular_reduced_mass(mu) from error
         raise SingularError(
             f'E is singular{where} ({error}), so there is no final time adjoint. Use reduce, which needs none, '
             f'or eliminate the algebraic unknowns first.{system.mass_hint}'
         ) from error
 
 
-def singular_reduced_mass(mu: Mu | None) -> SingularError:
+def solve_initial_mass(mass: Affine | None, mu: Mu, data: Block, transposed: bool = False) -> Block:
+    """From a block of initial `data` to the states, for the `initial_mass` of a system."""
+    if mass is None or not mass.shape[0]:
+        return data
+    try:
+        return DensePencil(mass.terms).factorize(mass.table(mu))[0].solve(data, transposed)
+    except SingularError as error:
+        raise _singular_reduced_mass(mu) from error
+
+
+def _singular_reduced_mass(mu: Mu | None) -> SingularError:
     where = '' if mu is None else f' at mu = {mu}. If the full E is, reduce again with this parameter for training'
     return SingularError(f'The reduced E is singular{where}. {REDUCED_CAUSES}')
 

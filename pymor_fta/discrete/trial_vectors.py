@@ -25,6 +25,7 @@ _CLEAR = 1e-10
 class _OneStep(NamedTuple):
     widths: Array
     stages: Array
+    ends: Array
     theta: float = 1.0
 
 
@@ -35,7 +36,7 @@ def trial_vectors(system: System, mu: Mu) -> Block:
     rough ones with a native `Dimension`, for the envelopes.
     """
     rng, rows = np.random.default_rng(0), system.rows
-    grid = _OneStep(4 * system.grid.widths.sum(keepdims=True), system.grid.stages[:1])
+    grid = _OneStep(4 * system.grid.widths.sum(keepdims=True), system.grid.stages[:1], system.grid.ends[:1])
     blocks = [zeros(rows.size, _SEEDS) if is_native(rows.size) else rng.standard_normal((rows.size, _SEEDS))]
     # What fails here is reported by the first solve that needs it.
     with suppress(ValueError):

@@ -92,12 +92,18 @@ class Controller:
         target
             Replaces the tracked path: a number, or an array (q) or (q, `horizon`).
         previous_control
-            The control of the step before, for limits and weights of the rates. The default is the model's.
+            The control of the step before. Limits and weights of the rates need it, and the model's own serves in
+            step 0 alone.
         """
         step = arguments.check_count('step', step, 0, _LAST_STEP)
         previous = self._posed.previous_control
         if previous_control is not None:
             previous = arguments.as_entries(previous_control, 'previous_control', self._posed.system.dim_input)
+        elif step and self._posed.discrete_cost.rates is not None:
+            raise ValueError(
+                f'previous_control is missing. The model has rate_limits or a rate_weight, and the first rate of step '
+                f'{step} depends on the control that was applied in step {step - 1}. Pass that as previous_control.'
+            )
         window = Window(step, self.horizon, None, None if target is None else self.as_path(target), previous)
         with lock_of(self):
             return self.planner.solve(window, state)

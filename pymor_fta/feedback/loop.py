@@ -32,6 +32,8 @@ class ClosedLoop:
     ----------
     times
         The times t_{k−1} + θτ_k.
+    ends
+        The times t_k.
     control
         The first column of each window's control, (m, steps).
     outputs
@@ -45,7 +47,8 @@ class ClosedLoop:
     targets
         The tracked path, if it is one for the `outputs`, or else None.
     limited_outputs
-        The plant's values of the limited outputs. None if there are none, or if only the controller has their operator.
+        The plant's values of the limited outputs at the `ends`. None if there are none, or if only the controller has
+        their operator.
     output_limits, control_bounds
         The controller's limits as pairs of arrays, or None.
     final_state
@@ -53,6 +56,7 @@ class ClosedLoop:
     """
 
     times: Array
+    ends: Array
     control: Array
     outputs: Array
     bounds: list[ErrorBounds]
@@ -158,7 +162,8 @@ def closed_loop(
             previous = history[-1].control if history else None
             solution = controller.solve(given, step=k, target=path, previous_control=previous)
             control = solution.control[:, 0].copy()
-            outputs, limited = simulated.advance(k, control + rng.normal(0, deviations[0]))
+            outputs = simulated.advance(k, control + rng.normal(0, deviations[0]))
+            limited = simulated.limited_outputs(model, k)
             measured = outputs + rng.normal(0, deviations[1])
             if observer is not None:
                 observer.update(control, measured)
@@ -204,18 +209,17 @@ def _result(history: list[_Step], model: OptimalControlModel, plant: Plant, fina
     def tables(pair: Box | None) -> Box | None:
         return pair and (window_columns(pair[0], 0, count), window_columns(pair[1], 0, count))
 
-    if model.output_limits is not None and model.output_limits.operator is None:
-        limited = outputs
-    known = limits is not None and limited[0] is not None and len(limited[0]) == len(limits.penalty)
+    grid = window_grid(plant.system.time_grid, 0, count)
     return ClosedLoop(
-        times=window_grid(plant.system.time_grid, 0, count).stages,
+        times=grid.stages,
+        ends=grid.ends,
         control=np.column_stack(control),
         outputs=np.column_stack(outputs),
         bounds=list(bounds),
         control_norms=np.array(norms),
         measurements=np.column_stack(measured),
         targets=None if targets[0] is None else np.column_stack(targets),
-        limited_outputs=np.column_stack(limited) if known else None,
+        limited_outputs=None if limited[0] is None else np.column_stack(limited),
         output_limits=None if limits is None else tables(limits.limits),
         control_bounds=tables(model.control_bounds),
         final_state=final_state,

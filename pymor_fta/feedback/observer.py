@@ -12,10 +12,11 @@ from pymor_fta.models.prepared.states import ReducedState
 from pymor_fta.models.prepared.windows import Window
 from pymor_fta.solvers.threads import single_blas_thread
 from pymor_fta.solvers.vectors.blocks import hstack, is_finite, zeros
-from pymor_fta.types import Array, Block, Matrix, OverflowingError
+from pymor_fta.solvers.vectors.qr import qr, truncated_qr
+from pymor_fta.types import UNDERFLOW, Array, Block, OverflowingError
 
-# Directions of the covariance are dropped below this share of its largest variance.
-_NEGLIGIBLE = 1e-14
+# A direction of the covariance is dropped if it changes the standard deviation of no state by more than rounding.
+_NEGLIGIBLE = 1e-15
 
 
 def as_deviations(noise: ArrayLike, name: str, count: int) -> Array:
@@ -71,8 +72,7 @@ class Observer:
         self.output_noise = as_deviations(output_noise, 'output_noise', model.dim_output)
         if not self.output_noise.all():
             raise ValueError('output_noise must be positive. For an exact sensor give a small number.')
-        system = model.system.discrete_system
-        self._dynamics, self._product = WindowDynamics(system, controller.mu), system.product.at(controller.mu).first
+        self._dynamics = WindowDynamics(model.system.discrete_system, controller.mu)
         self._output_basis: Array | None = getattr(model, 'output_basis', None)
         self._first_step = check_count('step', step, 0)
         with single_blas_thread():
@@ -93,21 +93,26 @@ class Observer:
         """Go back to the first estimate."""
         self._step, self._estimate, self._spread = self._first_step, self._first, zeros(self._first.shape[0], 0)
 
-    def update(self, control: ArrayLike, outputs: ArrayLike) -> ReducedState | VectorArray:
-        """The estimate after one more step, from its `control` (m) and the measured `outputs` C x̄_k of shape (p)."""
+    def update(self, control: ArrayLike, outputs: ArrayLike | None) -> ReducedState | VectorArray:
+        """The estimate after one more step, from its `control` (m) and the measured `outputs` C x̄_k of shape (p).
+
+        A sensor that is NaN or masked is left out. Without `outputs`, the model alone carries the estimate on.
+        """
         applied = as_entries(control, 'control', len(self.input_noise))
-        measured = as_entries(outputs, 'outputs', len(self.output_noise))
+        measured = _as_readings(outputs, len(self.output_noise))
         with single_blas_thread(), np.errstate(all='ignore'):
             predicted, states = self._predicted(applied)
             if not (is_finite(states) and np.isfinite(predicted).all()):
                 raise OverflowingError(f'The estimate overflows in step {self._step}. The outputs do not observe it.')
             # The covariance is S Sᵀ for the spread S. The gain follows from the outputs of S, against their noise.
-            left, values, right = np.linalg.svd(predicted[:, 1:] / self.output_noise[:, None], full_matrices=False)
-            innovation, spread = (measured - predicted[:, 0]) / self.output_noise, states[:, 1:]
+            read = ~np.isnan(measured)
+            predicted, noise = predicted[read], self.output_noise[read]
+            left, values, right = np.linalg.svd(predicted[:, 1:] / noise[:, None], full_matrices=False)
+            innovation, spread = (measured[read] - predicted[:, 0]) / noise, states[:, 1:]
             weights = right.T @ (values / (1 + values**2) * (innovation @ left))
             shrinking = np.eye(spread.shape[1]) - right.T * (1 - 1 / np.hypot(1, values)) @ right
             self._estimate = states[:, :1] + spread @ weights[:, None]
-            self._spread = _compressed(spread @ shrinking, self._product)
+            self._spread = _compressed(spread @ shrinking)
         self._step += 1
         return self.state
 
@@ -126,7 +131,23 @@ class Observer:
         return f'<Observer: before step {self._step}, {self.controller!r}>'
 
 
-def _compressed(spread: Block, product: Matrix) -> Block:
-    """Fewer columns with the same covariance."""
-    variances, directions = np.linalg.eigh(spread.T @ (product @ spread))
-    return spread @ directions[:, variances > _NEGLIGIBLE * variances.max(initial=0)]
+def _as_readings(outputs: ArrayLike | None, count: int) -> Array:
+    """A number for each sensor, or NaN if it is missing."""
+    if outputs is None:
+        return np.full(count, np.nan)
+    # NumPy keeps the masks of a list's items only if it stacks them.
+    readings = np.ma.stack(outputs) if isinstance(outputs, list | tuple) and outputs else np.ma.asarray(outputs)
+    missing = np.ma.filled(readings != readings, True)
+    values = as_entries(np.where(missing, 0, readings.data), 'outputs', count)
+    return np.where(np.ravel(missing), np.nan, values)
+
+
+def _compressed(spread: Block) -> Block:
+    """Fewer columns with the same covariance. Each state is measured against its own spread, whatever its unit."""
+    if not isinstance(spread, np.ndarray):
+        # Vectors that show no entry have only their length.
+        basis, coordinates = qr(spread)
+        scale = np.linalg.norm(coordinates) + UNDERFLOW
+        return basis @ truncated_qr(coordinates.T / scale, _NEGLIGIBLE, len(coordinates))[1].T * scale
+    scales = np.abs(spread).max(axis=1, keepdims=True) + UNDERFLOW
+    return scales * truncated_qr((spread / scales).T, _NEGLIGIBLE, len(spread))[1].T

@@ -27,7 +27,7 @@ from pymor_fta.models.solution import ControlSolution
 from pymor_fta.solvers.matrices import dense
 from pymor_fta.solvers.threads import single_blas_thread
 from pymor_fta.solvers.vectors.native import to_vectors
-from pymor_fta.types import Array, Block, InfeasibleError, OverflowingError
+from pymor_fta.types import Array, Block, InfeasibleError, OverflowingError, SingularError
 
 State: TypeAlias = ReducedState | VectorArray | ArrayLike
 _Problem = TypeVar('_Problem', bound=ControlProblem)
@@ -83,7 +83,7 @@ class FullPlanner:
         if self.model.discrete_cost.needs_program:
             return self._by_program(window)
         if self._has_program:
-            with suppress(InfeasibleError, OverflowingError):
+            with suppress(OverflowingError, SingularError):
                 solution = self._by_program(window)
                 assert solution.bounds is not None
                 if solution.bounds.control <= _TRUSTED * np.sqrt(2 * solution.cost):
@@ -122,7 +122,7 @@ class ReducedPlanner:
         for previous in (window.previous, np.zeros(self.model.system.dim_input)):
             self._program(window).program(previous)
         # What the first step would set up is done now, so that it takes no longer than the others.
-        with suppress(InfeasibleError):
+        with suppress(InfeasibleError, SingularError):
             self.solve(window, None)
 
     def column(self, state: State) -> Array:
@@ -152,9 +152,9 @@ class ReducedPlanner:
     def _projection(self) -> StateProjection:
         if self.model.full_states is None:
             raise ValueError(
-                'This model holds no basis to project a full state on. Store it with save_rom(rom, path, '
-                'reductor=reductor). That needs an E with entries, and a new build if an older release stored the '
-                'model. Or take the state from an Observer, which needs no basis.'
+                'This model holds no basis to project a full state on. Pickle the whole Reduction, or store the model '
+                'with save_rom(rom, path, reductor=reductor). That needs an E with entries, and a new build if an '
+                'older release stored the model. Or take the state from an Observer, which needs no basis.'
             )
         return StateProjection(self.model.full_states, self._mu, self._owner)
 
@@ -179,7 +179,8 @@ class AdaptivePlanner:
 
     def __init__(self, adaptive: AdaptiveControlModel, mu: Mu, horizon: int) -> None:
         self.model, self._adaptive, self._mu, self._horizon = adaptive.fom, adaptive, mu, horizon
-        self._full, self._reduced = FullPlanner(adaptive.fom, mu, horizon), ReducedPlanner(adaptive.rom, mu, horizon)
+        self._full = FullPlanner(adaptive.fom, mu, horizon)
+        self._reduced = ReducedPlanner(adaptive.rom_with_basis(), mu, horizon)
         self.column, self.project, self.state_of = self._full.column, self._full.project, self._full.state_of
 
     def prepare(self, window: Window) -> None:

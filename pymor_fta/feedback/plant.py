@@ -47,15 +47,25 @@ class Plant:
                 f'{model.system.time_grid!r}. Give one of them the grid of the other, by with_(time_grid=...).'
             )
 
-    def advance(self, step: int, control: Array) -> tuple[Array, Array | None]:
-        """Take the `step`. Returns its outputs, and its limited outputs if those have an operator of their own."""
+    def advance(self, step: int, control: Array) -> Array:
+        """Take the `step`, and return its outputs."""
         with single_blas_thread(), np.errstate(all='ignore'):
             dynamics = self._dynamics(Window(step, 1))
             source = dynamics.B.apply(0, control[:, None]) + dynamics.forcing.apply(0, np.ones((1, 1)))
             mean, state = dynamics.step(0, self._state, source)
             if not is_finite(state):
                 raise OverflowingError(f'The state of the plant overflows in step {step}: the loop is unstable.')
-            self._state, outputs = state, (dynamics.C.first @ mean)[:, 0]
-            if self._limiter is None:
-                return outputs, None
-            return outputs, self._limiter.at(self._mu, dynamics.system.grid.stages).apply(0, mean)[:, 0]
+            self._state = state
+            return (dynamics.C.first @ mean)[:, 0]
+
+    def limited_outputs(self, model: OptimalControlModel, step: int) -> Array | None:
+        """What the `model` of a controller limits, at the end of the `step` that was just taken.
+
+        None if it limits nothing, or if only the model has the operator.
+        """
+        if (limits := model.discrete_cost.output_limits) is None:
+            return None
+        operator = self.system.discrete_system.C if limits.operator is model.system.discrete_system.C else self._limiter
+        if operator is None or operator.shape[0] != len(limits.penalty):
+            return None
+        return operator.at(self._mu, window_grid(self.system.time_grid, step, 1).ends).apply(0, self._state)[:, 0]

@@ -7,6 +7,7 @@ from numbers import Integral, Real
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
+from pymor.models.interface import Model
 from pymor.operators.constructions import IdentityOperator, LincombOperator, VectorArrayOperator, ZeroOperator
 from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu, Parameters
@@ -16,9 +17,10 @@ from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_fta.models.time_grid import TimeGrid
+from pymor_fta.parameters.declared import DeclaredParameters, declared_order, is_alphabetical
 from pymor_fta.parameters.expression import Expression
 from pymor_fta.solvers.matrices import dense
-from pymor_fta.solvers.operators.actions import matrix_operator, real_matrix
+from pymor_fta.solvers.operators.actions import matrix_operator, real_matrix, refuse_masked
 from pymor_fta.solvers.vectors.blocks import is_finite
 from pymor_fta.solvers.vectors.native import is_native, to_block, to_vectors
 from pymor_fta.types import Array, Block, Matrix, MuLike, OperatorLike
@@ -43,7 +45,8 @@ def as_parameters(parameters: Mapping[str, int] | None) -> Parameters:
     for name, size in (parameters or {}).items():
         if not (isinstance(name, str) and isinstance(size, Integral) and int(size) >= 1) or (name == 't' and size != 1):
             raise ValueError(f'parameters must map names to positive sizes, but has {name!r}: {size!r}.')
-    return Parameters({name: int(size) for name, size in (parameters or {}).items() if name != 't'})
+    sizes = {name: int(size) for name, size in (parameters or {}).items() if name != 't'}
+    return DeclaredParameters(sizes, (name for name in declared_order(parameters or {}) if name in sizes))
 
 
 def collect_parameters(declared: Mapping[str, int], operators: Mapping[str, Operator | None]) -> Parameters:
@@ -61,7 +64,7 @@ def collect_parameters(declared: Mapping[str, int], operators: Mapping[str, Oper
                 )
     if 'input' in found:
         raise ValueError("parameters: pyMOR reserves the name 'input'. Inputs enter through B.")
-    return as_parameters(found)
+    return as_parameters(DeclaredParameters(found, declared_order(declared)))
 
 
 def parse_mu(parameters: Parameters, mu: MuLike) -> Mu:
@@ -80,6 +83,12 @@ def parse_mu(parameters: Parameters, mu: MuLike) -> Mu:
             raise ValueError(
                 f'mu has {len(values)} values, but the parameters {dict(parameters)} take {parameters.dim}.'
             )
+        if not is_alphabetical(parameters):
+            names = declared_order(parameters)
+            raise ValueError(
+                f'mu is a flat list, which pyMOR reads in alphabetical order, but the parameters were declared as '
+                f'{", ".join(names)}. Give a dictionary, such as {{{names[0]!r}: ..., {names[1]!r}: ...}}.'
+            )
         mu = dict(zip(parameters, np.split(values, np.cumsum(list(parameters.values()), dtype=int)), strict=False))
     if mu.keys() != parameters.keys():
         faults = [f'the parameter {name!r} is unknown' for name in mu if name not in parameters]
@@ -90,6 +99,16 @@ def parse_mu(parameters: Parameters, mu: MuLike) -> Mu:
         if len(parsed[name]) != size:
             raise ValueError(f'mu: the parameter {name!r} has size {size}, but got {len(parsed[name])} values.')
     return Mu(parsed)
+
+
+def check_quantities(model: Model, quantities: Mapping[str, object]) -> None:
+    """What `compute` is asked for. pyMOR would end in a bare assertion."""
+    for name, wanted in quantities.items():
+        if wanted and name not in model.computable_quantities:
+            remedy = f'It computes {", ".join(sorted(model.computable_quantities))}.'
+            if name.endswith('_d_mu'):
+                remedy = "Take difference quotients. A control model's cost_gradient gives the derivative of its cost."
+            raise ValueError(f'{model.name} has no {name}. {remedy}')
 
 
 def as_numbers(value: ArrayLike, name: str) -> Array:
@@ -111,6 +130,7 @@ def as_signal(
     """A number, a vector (m) or an array (m, K), as a new array (m, K). A message calls its m rows `rows`."""
     if isinstance(value, float) and math.isfinite(value):  # As a controller's setpoint, for which time counts.
         return np.full((inputs, steps), value)
+    refuse_masked(value, name)
     if not infinite or isinstance(value, str):
         array = as_numbers(value, name)
     elif (array := np.asarray(value)).dtype.kind not in 'biuf' or np.isnan(array := array.astype(float)).any():

@@ -8,10 +8,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from pymor.models.interface import Model
 from pymor.parallel.interface import WorkerPool
-from pymor.parameters.base import Mu
+from pymor.parameters.base import Mu, Parameters
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.models.arguments import parse_mu
+from pymor_fta.models.arguments import check_quantities, parse_mu
 from pymor_fta.models.queries.many import optimize_many
 from pymor_fta.models.solution import ControlSolution
 from pymor_fta.types import MuLike
@@ -22,6 +22,9 @@ _origins: WeakKeyDictionary[VectorArray, tuple[str, Mu]] = WeakKeyDictionary()
 
 class ControlModel(Model):
     """A model whose solution is the final time adjoint. All that `compute` asks for comes from one `optimize`."""
+
+    # pyMOR's property would forget the order in which they were declared.
+    parameters = Parameters({})
 
     def optimize(self, mu: MuLike = None, certify: bool = True) -> ControlSolution:
         raise NotImplementedError
@@ -53,6 +56,7 @@ class ControlModel(Model):
 
     def compute(self, data: dict[str, Any] | None = None, *, mu: MuLike = None, **quantities: bool) -> dict[str, Any]:
         """As `Model.compute`."""
+        check_quantities(self, quantities)
         mu = parse_mu(self.parameters, mu)
         data = super().compute(data, mu=mu, **quantities)
         if 'solution' in data:

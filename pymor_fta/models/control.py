@@ -25,11 +25,12 @@ from pymor_fta.discrete.weights import ControlMetric
 from pymor_fta.messages import counted
 from pymor_fta.models import arguments
 from pymor_fta.models.base import ControlModel
-from pymor_fta.models.cost import Tracking, as_tracking, check_cost, split_cost
+from pymor_fta.models.cost import Tracking, as_terminal_weight, as_tracking, check_cost, split_cost
 from pymor_fta.models.full_bounds import full_bounds, warn_of_bounds, warn_of_rounding
-from pymor_fta.models.limits import OutputLimits, as_limits, as_output_limits, check_within, for_any_grid, mapped_limits
+from pymor_fta.models.limits import OutputLimits, as_limits, as_output_limits, check_within, refuse_unproven
 from pymor_fta.models.ltv import LTVModel, describe_sizes
 from pymor_fta.models.model_map import ModelMap
+from pymor_fta.models.new_data import changed_arguments, dropped_operators
 from pymor_fta.models.prepared.programs import FullProgram, ProgramResult
 from pymor_fta.models.queries.gradient import cost_gradient
 from pymor_fta.models.queries.outputs import DeferredSweep, outputs_of
@@ -60,7 +61,7 @@ class OptimalControlModel(ControlModel):
     target_output, target_state
         y_T(μ), or a state x_T(μ) with y_T = C x_T. With neither there is no terminal cost.
     terminal_weight
-        The symmetric positive semidefinite W(μ) of shape (p, p).
+        The symmetric positive semidefinite W(μ) of shape (p, p). It needs a target, and defaults to the identity.
     tracking
         A `Tracking` cost.
     control_bounds
@@ -97,7 +98,7 @@ class OptimalControlModel(ControlModel):
         control_weight: OperatorLike,
         target_output: OperatorLike | None = None,
         target_state: OperatorLike | None = None,
-        terminal_weight: OperatorLike = 1,
+        terminal_weight: OperatorLike | None = None,
         tracking: Tracking | None = None,
         control_bounds: LimitsLike = None,
         output_limits: OutputLimits | None = None,
@@ -112,11 +113,10 @@ class OptimalControlModel(ControlModel):
         if target_output is not None and target_state is not None:
             raise ValueError('Give target_output or target_state, but not both.')
         declared, inputs, outputs = system.parameters, system.B.source, system.C.range
+        has_target = target_output is not None or target_state is not None
         self.system, self.adjoint = system, adjoint
         self.control_weight = arguments.as_operator(control_weight, 'control_weight', inputs, inputs, declared)
-        self.terminal_weight = arguments.as_operator(
-            terminal_weight, 'terminal_weight', outputs, outputs, declared, True
-        )
+        self.terminal_weight = as_terminal_weight(terminal_weight, system, has_target)
         self.target_output, self.target_state = (
             None if value is None else arguments.as_vector(value, key, space, declared, timeless=True)
             for key, value, space in (
@@ -142,6 +142,7 @@ class OptimalControlModel(ControlModel):
         self.solution_space, self.dim_output = self._spaces()
         self.discrete_cost = split_cost(self)
         self._constant_adjoint_gain: float | None = None
+        self._dropped_operators: frozenset[str] = frozenset()
         check_cost(self)
         products = system.products if self.solution_space == system.solution_space else None
         super().__init__(0, products, self.error_estimator, system.visualizer, name or type(self).__name__)
@@ -149,7 +150,8 @@ class OptimalControlModel(ControlModel):
     def optimize(self, mu: MuLike = None, certify: bool = True) -> ControlSolution:
         """The optimal control at `mu`. With `certify=False` its bounds are not computed.
 
-        A full model warns if the bound on the control exceeds the control.
+        Hard limits are proven even then, and a `ValueError` says so if they cannot be. A full model warns if
+        the bound on the control exceeds the control.
         """
         with single_blas_thread():
             if self.discrete_cost.needs_program:
@@ -218,11 +220,14 @@ class OptimalControlModel(ControlModel):
         )
 
     def with_(self, new_type: type | None = None, **kwargs: object) -> Self:
-        """A copy with other arguments, as in pyMOR. A `time_grid` goes to the system."""
-        if 'time_grid' in kwargs:
-            system: Any = kwargs.get('system', self.system)
-            kwargs['system'] = system.with_(time_grid=kwargs.pop('time_grid'))
-        return super().with_(new_type, **mapped_limits(self, for_any_grid) | kwargs)
+        """A copy with other arguments, as in pyMOR. A `time_grid` goes to the system.
+
+        A new `Tracking` or new `OutputLimits` without an operator keep the one that the model has. Limits that vary in
+        time have to be given again with another grid. One kind of terminal target replaces the other.
+        """
+        model = super().with_(new_type, **changed_arguments(self, kwargs, self._dropped_operators))
+        model._dropped_operators = dropped_operators(self, model, self._dropped_operators)  # noqa: SLF001
+        return model
 
     # Reduced models replace the following steps.
 
@@ -294,8 +299,7 @@ class OptimalControlModel(ControlModel):
 
         :meta private:
         """
-        if (bounds := solution.bounds) is not None and not bounds.control < (solution.control_norm or np.inf):
-            warn_of_bounds(bounds, solution.control_norm, arguments.parse_mu(self.parameters, mu))
+        warn_of_bounds(solution, arguments.parse_mu(self.parameters, mu))
         return solution
 
     @property
@@ -331,7 +335,9 @@ class OptimalControlModel(ControlModel):
 
         :meta private:
         """
-        (proposal, cost, bounds), window, dual = result.outcome, result.window, problem.dual
+        (proposal, cost, bounds, unproven), window, dual = result.outcome, result.window, problem.dual
+        if unproven:
+            refuse_unproven(problem.mu, unproven)
         if bounds is not None and dual.algebraic:
             bounds = without_final_adjoint(bounds)
         final = partial(to_vectors, self.solution_space, result.adjoint)

@@ -11,15 +11,18 @@ from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
 from pymor.operators.block import BlockRowOperator
 from pymor.operators.constructions import IdentityOperator, LinearInputOperator, ZeroOperator
 from pymor.operators.interface import Operator
+from pymor.parameters.base import Parameters
 from pymor.parameters.functionals import ParameterFunctional, ProductParameterFunctional, ProjectionParameterFunctional
 from pymor.vectorarrays.block import BlockVectorSpace
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
+from pymor_fta.models.arguments import as_parameters
 from pymor_fta.models.structures.second_order import first_order_arguments
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.parameters.coefficients import evaluates_as
+from pymor_fta.parameters.declared import DeclaredParameters, declared_order
 from pymor_fta.solvers.matrices import is_zero
-from pymor_fta.solvers.operators.expansion import acts_as, expand
+from pymor_fta.solvers.operators.expansion import acts_as, expand, negated
 from pymor_fta.solvers.operators.splitting import to_affine
 from pymor_fta.types import Array, OperatorLike
 
@@ -56,12 +59,17 @@ def ltv_arguments(model: Model | StateSpace, given: Mapping[str, object]) -> dic
     found['solver'] = getattr(model.time_stepper, 'solver', None)
     found |= {'initial_data': model.initial_data, 'visualizer': model.visualizer}
     found |= given
-    found['parameters'] = dict(model.parameters) | dict(found.get('parameters', {}))
+    found['parameters'] = _parameters_of(model, found.get('parameters'))
     lacks = {'B': 'no input', 'C': 'no output', 'time_grid': 'no implicit Euler or midpoint time stepper'}
     for name, lack in lacks.items():
         if found.get(name) is None:
             raise ValueError(f'The model has {lack}. Give the argument {name}.')
     return found
+
+
+def _parameters_of(model: Model, given: Mapping[str, int] | None) -> Parameters:
+    declared = as_parameters(given)
+    return DeclaredParameters(dict(model.parameters) | dict(declared), declared_order(declared))
 
 
 def _unknown_kind(model: object) -> ValueError:
@@ -141,7 +149,7 @@ def _from_second_order(model: SecondOrderModel, given: Mapping[str, object]) -> 
         found |= {'Cp': found.pop('C'), 'Cv': given.get('Cv')}
     if 'time_grid' not in found:
         raise ValueError('A SecondOrderModel has no time stepper. Give the argument time_grid.')
-    found['parameters'] = dict(model.parameters) | dict(found.get('parameters', {}))
+    found['parameters'] = _parameters_of(model, found.get('parameters'))
     return first_order_arguments(**found)
 
 
@@ -150,7 +158,7 @@ def _from_instationary(model: InstationaryModel) -> dict[str, OperatorLike]:
         raise ValueError('model must be linear, but its operator is not.')
     forcing, B = _split_inputs(model.rhs, model.dim_input)
     C = model.output_functional if model.dim_output else None
-    return {'A': -model.operator, 'B': B, 'C': C, 'E': model.mass, 'forcing': forcing}
+    return {'A': negated(model.operator), 'B': B, 'C': C, 'E': model.mass, 'forcing': forcing}
 
 
 def _split_inputs(rhs: Operator, inputs: int) -> tuple[OperatorLike | None, OperatorLike | None]:

@@ -1,6 +1,7 @@
 """The arguments that describe a cost."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from pymor.models.interface import Model
@@ -36,7 +37,7 @@ class Tracking:
     weight
         The symmetric positive semidefinite W of shape (q, q).
     operator
-        D of shape (q, n). It defaults to the system's C.
+        D of shape (q, n). It defaults to the system's C, and in `with_` to the operator that the model tracks.
 
     Examples
     --------
@@ -46,6 +47,24 @@ class Tracking:
     target: OperatorLike
     weight: OperatorLike = 1
     operator: OperatorLike | None = None
+
+
+class KeptWeight(NamedTuple):
+    """The terminal weight of another model. It may stand without a target, and then only measures the final output."""
+
+    operator: Operator
+
+
+def as_terminal_weight(weight: OperatorLike | KeptWeight | None, system: LTVModel, has_target: bool) -> Operator:
+    value = weight.operator if isinstance(weight, KeptWeight) else 1 if weight is None else weight
+    operator = arguments.as_operator(value, 'terminal_weight', system.C.range, system.C.range, system.parameters, True)
+    is_given = value is weight and not (np.isscalar(weight) and weight == 0)
+    if is_given and not has_target:
+        raise ValueError(
+            'terminal_weight has no target, and so would weigh nothing. Give target_output=0 to steer the outputs to '
+            'zero, or leave the weight out.'
+        )
+    return operator
 
 
 def as_tracking(tracking: Tracking | None, system: LTVModel) -> Tracking | None:

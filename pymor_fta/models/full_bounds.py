@@ -11,6 +11,10 @@ from pymor_fta.discrete.gap.answer import Answer
 from pymor_fta.discrete.gap.bounds import ROUNDING_REMEDY, ErrorBounds, gap_bounds, no_bounds
 from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.messages import warn_caller
+from pymor_fta.models.solution import ControlSolution
+
+# A bound of this share of √(2 cost) proves the cost to eight digits.
+_NEGLIGIBLE_PRICE = 1e-4
 
 
 def full_bounds(answer: Answer, adjoint_gain: Callable[[ControlProblem], float]) -> ErrorBounds:
@@ -39,10 +43,15 @@ def warn_of_rounding(answer: Answer, control_norm: float) -> None:
         _warn(bound, control_norm, f'{answer.problem.mu}: {answer.cause_of_floor}. {ROUNDING_REMEDY}')
 
 
-def warn_of_bounds(bounds: ErrorBounds, control_norm: float, mu: Mu) -> None:
-    """For the `bounds` of a dense program that exceed its control."""
+def warn_of_bounds(solution: ControlSolution, mu: Mu) -> None:
+    """Warn if the bound of a dense program's `solution` exceeds its control."""
+    if (bounds := solution.bounds) is None or bounds.control < (solution.control_norm or np.inf):
+        return
+    # A system may ride a limit with no control at all. The price of that limit is then measured against the cost.
+    if bounds.control <= min(2 * bounds.parts.get('limits', 0), _NEGLIGIBLE_PRICE * np.sqrt(2 * solution.cost)):
+        return
     cause = ROUNDING_REMEDY if bounds.control < np.inf else f'It has {bounds.method}'
-    _warn(bounds.control, control_norm, f'{mu}. {cause}')
+    _warn(bounds.control, solution.control_norm, f'{mu}. {cause}')
 
 
 def _warn(bound: float, control_norm: float, mu_and_cause: str) -> None:

@@ -2,27 +2,30 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pymor.models.interface import Model
+from pymor.parameters.base import Mu
 
 from pymor_fta.models import arguments
 from pymor_fta.models.ltv import LTVModel
-from pymor_fta.types import Array, LimitsLike, OperatorLike
+from pymor_fta.solvers.operators.actions import refuse_masked
+from pymor_fta.types import Array, InfeasibleError, LimitsLike, OperatorLike
 
 
 @dataclass(frozen=True, eq=False)
 class OutputLimits:
-    """The limits lower ≤ D x̄_k ≤ upper in every step, where x̄_k is the θ-average of step k.
+    """The limits lower ≤ D x_k ≤ upper at the end t_k of every step.
 
     Parameters
     ----------
     lower, upper
         Each is None, a number, or an array (r) or (r, K).
     operator
-        D of shape (r, n), in any form that the operators of `LTVModel` take. It defaults to the system's C.
+        D of shape (r, n), in any form that the operators of `LTVModel` take. It defaults to the system's C, and in
+        `with_` to the operator that the model limits.
     penalty
         Without one the limits are hard, and a reduced model keeps them in the full model too. With one they are soft,
         and the cost gains ½ Σ τ_k penalty · violation². It is a positive number, or one for each output. Infinity
@@ -69,6 +72,7 @@ def as_output_limits(limits: OutputLimits | None, system: LTVModel) -> OutputLim
         raise ValueError('output_limits.operator has no rows.')
     lower, upper = _as_tables(limits.lower, limits.upper, 'output_limits', 'output', count, system.time_grid.steps)
     if penalty is not None:
+        refuse_masked(penalty, 'output_limits.penalty')
         penalty = np.asarray(penalty)
         if penalty.dtype.kind not in 'iuf' or penalty.shape not in ((), (count,)) or not (penalty > 0).all():
             raise ValueError(
@@ -76,6 +80,15 @@ def as_output_limits(limits: OutputLimits | None, system: LTVModel) -> OutputLim
             )
         penalty = np.broadcast_to(penalty.astype(float), count)
     return OutputLimits(lower, upper, operator, penalty)
+
+
+def refuse_unproven(mu: Mu, cause: str) -> NoReturn:
+    """Without its bounds, nothing would tell the user that a control may break a hard limit."""
+    where = f' at mu = {mu}' if mu else ''
+    raise ValueError(
+        f'certify=False returns no control that may break a hard limit, and none is proven to keep them{where}: '
+        f'{cause.rstrip(".")}. Use the full model, or soft limits. certify=True gives the control with infinite bounds.'
+    )
 
 
 def check_within(control_bounds: tuple[Array, Array], control: Array) -> None:
@@ -98,12 +111,6 @@ def mapped_limits(model: Model, function: Callable[[Array, Array], tuple[Array, 
     return keywords
 
 
-def for_any_grid(lower: Array, upper: Array) -> tuple[Array, Array]:
-    """Limits that are constant in time, as vectors. Others stay tables."""
-    constant = all((side == side[:, :1]).all() for side in (lower, upper))
-    return (lower[:, 0], upper[:, 0]) if constant else (lower, upper)
-
-
 def _as_tables(
     lower: ArrayLike | None, upper: ArrayLike | None, name: str, noun: str, rows: int, steps: int
 ) -> tuple[Array, Array]:
@@ -114,7 +121,7 @@ def _as_tables(
     empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
     if empty.any():
         i, k = np.argwhere(empty)[0]
-        raise ValueError(
+        raise InfeasibleError(
             f'{name} are crossed: {noun} {i} in step {k} has the lower bound {lower[i, k]:g} '
             f'and the upper bound {upper[i, k]:g}, so no control is feasible.'
         )

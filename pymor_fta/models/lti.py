@@ -12,7 +12,6 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.messages import warn_caller
 from pymor_fta.models.conversion import THETAS
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.solvers.matrices import columns_of, has_entries
@@ -36,8 +35,10 @@ def lti_of(system: Model, mu: Mu) -> LTIModel:
     if stepping:
         stepping = {**stepping, 'initial_data': to_vectors(system.solution_space, dynamics.initial)}
     elif lengths(dynamics.initial).any():
-        message = 'The LTIModel has no initial state, since pyMOR has no time stepper for this time_grid.'
-        warn_caller(message, UserWarning)
+        raise ValueError(
+            'An LTIModel has an initial state only with a time stepper, and pyMOR has none for this time_grid. Take '
+            'equal steps with theta = 1 or 0.5, or drop the state by with_(initial_data=None).'
+        )
     return LTIModel(**operators, **stepping, visualizer=system.visualizer, name=system.name)
 
 

@@ -68,7 +68,8 @@ class LTVModel(Model):
         Maps an `Operator` of a foreign back end to its SciPy matrix, or to None. With it the constants of the bounds
         are computed. pyMOR's own operators and NGSolve's need none.
     dirichlet_rows
-        The unknowns whose rows hold only a diagonal entry and no input. By default they are found.
+        The unknowns that a boundary condition prescribes. Their rows of A hold only a diagonal entry, and no input. The
+        same rows of E are cleared to the diagonal. By default they are found.
     memory_budget
         The bytes that the factors of one solve may take. Beyond it, they are computed again when needed. The
         default falls from 4 GB for small systems to 1.5 GB for large ones, and is at most a quarter of what the
@@ -89,6 +90,8 @@ class LTVModel(Model):
     """
 
     linear = True
+    # pyMOR's property would forget the order in which they were declared.
+    parameters = Parameters({})
     # A reduced model sets its own before it calls `__init__`.
     error_estimator: Any = None
 
@@ -238,7 +241,7 @@ class LTVModel(Model):
     def to_lti(self, mu: MuLike = None) -> LTIModel:
         """The system at `mu` as pyMOR's `LTIModel`. It must have no forcing, and nothing may depend on time.
 
-        Equal steps with θ = 1 or ½ become its time stepper, and it then has the initial state too.
+        Equal steps with θ = 1 or ½ become its time stepper. Only with one can it have an initial state.
 
         Examples
         --------
@@ -268,6 +271,7 @@ class LTVModel(Model):
         self, data: dict[str, Any] | None = None, *, mu: MuLike = None, input: InputLike = None, **quantities: bool
     ) -> dict[str, Any]:
         """As `Model.compute`, with `input` also an array (m, K)."""
+        arguments.check_quantities(self, quantities)
         if input is None and isinstance(mu, Mu):
             input = mu.time_dependent_values.get('input', mu.get('input'))
         mu = arguments.parse_mu(self.parameters, mu).with_(input=self._sample_input(input).ravel())

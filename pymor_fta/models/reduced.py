@@ -23,11 +23,11 @@ from pymor_fta.discrete.system import System
 from pymor_fta.models import arguments
 from pymor_fta.models.compressed_inputs import CompressedCost, InputCompression
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.models.cost import Tracking
+from pymor_fta.models.cost import KeptWeight, Tracking
 from pymor_fta.models.limits import OutputLimits
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.model_map import ModelMap
-from pymor_fta.models.new_data import NEW_DATA, check_uncompressed, with_own_operators
+from pymor_fta.models.new_data import NEW_DATA, check_operators
 from pymor_fta.models.prepared.programs import Certificate, ProgramResult, ReducedProgram
 from pymor_fta.models.prepared.states import FullStates, ReducedState
 from pymor_fta.models.queries.outputs import DeferredSweep, expanded
@@ -71,7 +71,7 @@ class ReducedControlModel(OptimalControlModel):
         *,
         control_weight: Operator,
         target_output: Operator | None,
-        terminal_weight: Operator,
+        terminal_weight: Operator | KeptWeight,
         tracking: Tracking | None,
         control_bounds: LimitsLike,
         error_estimator: AnswerEstimator,
@@ -115,25 +115,25 @@ class ReducedControlModel(OptimalControlModel):
         """A copy with new data, whose bounds refer to the full problem with the same data. It needs no full model.
 
         It takes `target_output`, `terminal_weight`, `tracking`, `time_grid`, `control_weight`, `control_bounds`,
-        `output_limits`, `rate_limits`, `rate_weight` and `previous_control`. A new `Tracking` and new `OutputLimits`
-        have no operator: they keep the one that the model has, or else take C.
+        `output_limits`, `rate_limits`, `rate_weight` and `previous_control`. They mean what they mean for the full
+        model. The only operator that a new `Tracking` or new `OutputLimits` may name is the model's `system.C`.
         """
         refuse_changes(self, kwargs, ['name', 'stored_bases', 'full_states', *NEW_DATA])
-        changes = with_own_operators(self, kwargs)
-        check_uncompressed(changes, self.output_basis is not None, self.compressed_tracking)
-        if 'time_grid' in changes:
+        check_operators(self, kwargs)
+        if 'time_grid' in kwargs:
             self._require('envelopes', 'another time_grid')
-        model = super().with_(new_type, **changes)
+        model = super().with_(new_type, **kwargs)
         old, new = ((cost.final.weight, cost.tracking_weight) for cost in (self.discrete_cost, model.discrete_cost))
         if not all(weight is None or weight.separable for weight in new):
             raise ValueError(
                 'A new weight must be parameter-separable. Write it as a list of terms (coefficient, matrix).'
             )
-        if not changes.keys() & {'terminal_weight', 'tracking'} or all(map(same_sum, old, new)):
+        own_before, own_tracker = (getattr(each.tracking, 'operator', None) is not None for each in (self, model))
+        unchanged = own_before == own_tracker and all(map(same_sum, old, new))
+        if unchanged or not kwargs.keys() & {'terminal_weight', 'tracking'}:
             return model
         if not same_sum(old[0], new[0]) or new[1] is not None:
             self._require('outputs', 'another weight')
-        own_tracker = model.tracking is not None and model.tracking.operator is not None
         estimator = self.error_estimator.reweighted(model.discrete_cost, own_tracker)
         return OptimalControlModel.with_(model, error_estimator=estimator)
 

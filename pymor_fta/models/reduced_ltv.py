@@ -18,7 +18,6 @@ from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.model_map import ModelMap
 from pymor_fta.models.time_grid import TimeGrid
-from pymor_fta.solvers.operators.splitting import to_affine
 from pymor_fta.solvers.vectors.native import to_array, to_vectors
 from pymor_fta.types import Array, Block, MuLike, OperatorLike
 
@@ -65,14 +64,13 @@ class ReducedLTVModel(LTVModel):
         product: Operator,
         parameters: Mapping[str, int],
         dirichlet_rows: Sequence[int],
-        initial_mass: Operator | None = None,
         adjoint_system: 'ReducedLTVModel | None' = None,
         error_estimator: AdjointStateEstimator | None = None,
         adjoint_maps: AdjointMaps | None = None,
         algebraic: bool = False,
         name: str | None = None,
     ) -> None:
-        self.initial_mass, self.adjoint_system, self.error_estimator = initial_mass, adjoint_system, error_estimator
+        self.adjoint_system, self.error_estimator = adjoint_system, error_estimator
         self.adjoint_maps, self.algebraic = adjoint_maps, algebraic
         super().__init__(
             A,
@@ -131,8 +129,7 @@ class ReducedLTVModel(LTVModel):
         return ModelMap(apply, self.solution_space, dual.solution_space, model.parameters, name='Gramian')
 
     def _split_operators(self) -> System:
-        mass = None if self.initial_mass is None else to_affine(self.initial_mass, 'E')
-        return replace(super()._split_operators(), initial_mass=mass, projected=True, algebraic=self.algebraic)
+        return replace(super()._split_operators(), projected=True, algebraic=self.algebraic)
 
     def _check(self, trials: Callable[[], Block]) -> None:
         """The full model has been checked, and an empty basis is allowed."""

@@ -1,6 +1,6 @@
 """From the arguments of an `LTVModel` to the system that the sweeps run on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from pymor.bindings.scipy import ScipyLUSolveSolver, ScipySpSolveSolver
@@ -15,36 +15,50 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 from pymor_fta.discrete.system import System
 from pymor_fta.discrete.trial_vectors import looks_positive, looks_symmetric
 from pymor_fta.models import arguments
-from pymor_fta.solvers.dirichlet import DirichletRows, clear_rows, decoupled_rows, find_dirichlet_rows
+from pymor_fta.models.projected_state import ProjectedState
+from pymor_fta.solvers.boundary_rows import check_cleared_alike, decoupled_rows, find_dirichlet_rows
+from pymor_fta.solvers.dirichlet import DirichletRows, clear_rows, with_diagonal_rows
 from pymor_fta.solvers.matrices import has_entries, is_nearly_symmetric
+from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.operators.splitting import constrained_rows, dimension_of, to_affine
 from pymor_fta.solvers.vectors.native import is_native
-from pymor_fta.types import Block
+from pymor_fta.types import Array, Block
 
 
 def split_system(model: Model) -> System:
     """The affine sums behind the checked arguments of an `LTVModel`. Its product is still E."""
     space, hook, size = model.solution_space, model.to_matrix, dimension_of(model.solution_space)
     E, A = (to_affine(getattr(model, name), name, hook, size, size) for name in 'EA')
-    B, forcing, initial = (
-        to_affine(getattr(model, name), name, hook, size) for name in ('B', 'forcing', 'initial_data')
-    )
+    B, forcing = (to_affine(getattr(model, name), name, hook, size) for name in ('B', 'forcing'))
+    if isinstance(model.initial_data, ProjectedState):
+        initial, initial_mass = model.initial_data.loads, model.initial_data.mass
+    else:
+        initial, initial_mass = to_affine(model.initial_data, 'initial_data', hook, size), None
     C = to_affine(model.C, 'C', hook, columns=size)
     constrained = constrained_rows(space)
     if len(constrained) and all(map(has_entries, E.terms + A.terms)):
         E, B, forcing = (clear_rows(affine, constrained) for affine in (E, B, forcing))
         A = clear_rows(A, constrained, diagonal=-1)
     if model.dirichlet_rows == 'auto':
+        check_cleared_alike(E, A)
         fixed = find_dirichlet_rows(E, A, B, C)
     else:
-        fixed = np.unique(np.array(model.dirichlet_rows))
-        if len(fixed) and not np.isin(fixed, np.flatnonzero(decoupled_rows(E, A, B)[0])).all():
-            raise ValueError("dirichlet_rows must be 'auto', or rows with only a diagonal entry and no input.")
-    rows = DirichletRows(size, fixed.astype(int))
+        fixed = _checked_rows(model.dirichlet_rows, E, A, B)
+        E = with_diagonal_rows(E, fixed)
+    rows = DirichletRows(size, fixed)
     budget = None if model.memory_budget is None else arguments.check_tolerance('memory_budget', model.memory_budget)
-    parts = (E, A, B, C, forcing, initial, E, model.time_grid, rows, _own_solver(model, size), budget)
+    parts = (E, A, B, C, forcing, initial, E, model.time_grid, rows, _own_solver(model, size), budget, initial_mass)
     Q = None if model.symmetrizer is None else to_affine(model.symmetrizer, 'symmetrizer', hook, size, size)
     return System(*parts, assume_semidefinite=model.assume_semidefinite, symmetrizer=Q)
+
+
+def _checked_rows(named: Sequence[int], E: Affine, A: Affine, B: Affine) -> Array:
+    rows = np.unique(np.array(named))
+    if len(rows):
+        cleared = np.flatnonzero(decoupled_rows(Affine('E', E.shape), A, B)[0])
+        if not (all(map(has_entries, E.terms)) and np.isin(rows, cleared).all()):
+            raise ValueError("dirichlet_rows must be 'auto', or rows with only a diagonal entry in A and no input.")
+    return rows.astype(int)
 
 
 def _own_solver(model: Model, size: int) -> Solver | None:

@@ -31,6 +31,8 @@ class TimeGrid(ImmutableObject):
         The K step widths τ. They are made equal if only the rounding of the points tells them apart.
     stages
         The K times t_{k−1} + θτ_k at which coefficients and controls are taken.
+    ends
+        The K times t_k at which limits on outputs hold.
 
     Examples
     --------
@@ -55,8 +57,9 @@ class TimeGrid(ImmutableObject):
         self.widths: Array = widths
         self.theta: float = float(theta)
         self.stages: Array = times[1:] - (1 - self.theta) * widths
+        self.ends: Array = times[1:]
         self.steps: int = len(widths)
-        for array in (self.points, self.widths, self.stages):
+        for array in (self.points, self.widths, self.stages, self.ends):
             array.setflags(write=False)
 
     @classmethod

@@ -63,19 +63,21 @@ def closed_loop(loop: ClosedLoop, figure: FigureBase | None = None) -> list[Axes
         raise ValueError(f'loop must be a result of pymor_fta.closed_loop, not a {type(loop).__name__}.')
     if not isinstance(figure, FigureBase | None):
         raise ValueError(f'figure must be a Matplotlib figure or None, not {type(figure).__name__}.')
-    panels = [(loop.outputs, ('output', 'output'), {'target': [] if loop.targets is None else [loop.targets]})]
-    for values, names, limits in (
-        (loop.limited_outputs, ('limited output', 'limited output'), loop.output_limits),
-        (loop.control, ('input', 'control'), loop.control_bounds),
+    targets = {'target': [] if loop.targets is None else [loop.targets]}
+    panels = [(loop.times, loop.outputs, ('output', 'output'), targets)]
+    for times, values, names, limits in (
+        (loop.ends, loop.limited_outputs, ('limited output', 'limited output'), loop.output_limits),
+        (loop.times, loop.control, ('input', 'control'), loop.control_bounds),
     ):
         if values is not None:
-            panels.append((values, names, {'limits': [] if limits is None else _limit_curves(limits, values.shape)}))
+            curves = [] if limits is None else _limit_curves(limits, values.shape)
+            panels.append((times, values, names, {'limits': curves}))
     figure = pyplot.figure(figsize=(7, 2 + 2 * len(panels)), layout='constrained') if figure is None else figure
     axes = list(figure.subplots(len(panels) + 1, sharex=True))
     if len(loop.outputs) <= _COLOURS and (loop.measurements != loop.outputs).any():
         axes[0].plot(loop.times, loop.measurements.T, '.', color='silver', markersize=3)[0].set_label('measured')
-    for ax, (values, names, references) in zip(axes[:-1], panels, strict=True):
-        _signals(ax, loop.times, values, names, references).set_xlabel('')
+    for ax, panel in zip(axes[:-1], panels, strict=True):
+        _signals(ax, *panel).set_xlabel('')
     pairs = zip(loop.bounds, loop.control_norms, strict=True)
     relative = [relative_bound(bounds.control, float(norm)) for bounds, norm in pairs]
     log_curve(axes[-1], loop.times, relative, None, color='black')

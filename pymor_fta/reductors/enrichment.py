@@ -19,7 +19,8 @@ from pymor_fta.models.prepared.programs import FullProgram
 from pymor_fta.reductors.surrogate import Surrogate
 from pymor_fta.reductors.workspace import Workspace
 from pymor_fta.solvers.frames import Frame
-from pymor_fta.solvers.matrices import dense
+from pymor_fta.solvers.matrices import columns_of, dense
+from pymor_fta.solvers.operators.affine import AffineTable
 from pymor_fta.solvers.pod import DominantModes
 from pymor_fta.solvers.vectors.blocks import hstack, lengths
 from pymor_fta.types import Array, Block
@@ -55,6 +56,9 @@ class Enrichment:
         self._only_final = few and not problem.tracked and not isinstance(problem, LimitedProblem)
         if few and not problem.dual.algebraic:
             self._add_final_adjoints(problem.output_adjoints[self._free] @ self._units)
+        if isinstance(problem, LimitedProblem) and problem.limited and problem.dual.theta != 1:
+            # A limit at the end of a step starts an adjoint there, as the terminal cost does at the last.
+            self._add_final_adjoints(problem.dual.adjoint_state(_functionals(problem.limiter.T))[self._free])
         self._modes = (surrogate and self._rough_modes(surrogate)) or self._exact_modes()
 
     def add(self, modes: int) -> int:
@@ -141,6 +145,11 @@ class Enrichment:
         noise = self._rng.standard_normal((problem.unknowns, self._random_controls)) / np.sqrt(problem.unknowns)
         inputs = problem.metric.inputs_of(np.hstack([optimal / size, noise]))
         return Sweep(*problem.dynamics.driven(inputs, np.eye(1, inputs.shape[2]) / size), False)
+
+
+def _functionals(operator: AffineTable) -> Block:
+    """Columns that span those of the `operator` at all times."""
+    return hstack([columns_of(term) for term in ([operator.first] if operator.steady else operator.terms)])
 
 
 def _optimum(problem: ControlProblem) -> Candidate:

@@ -6,14 +6,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pymor.operators.interface import Operator
 
 from pymor_fta.discrete.cost import FEW_OUTPUTS, Cost, OutputCost
 from pymor_fta.discrete.system import System
 from pymor_fta.estimators.offline.assembly import Basis
-from pymor_fta.models.cost import Tracking
+from pymor_fta.models.cost import KeptWeight, Tracking
 from pymor_fta.models.limits import OutputLimits
 from pymor_fta.models.ltv import LTVModel
+from pymor_fta.models.projected_state import initial_operator
 from pymor_fta.models.reduced_ltv import ReducedLTVModel
 from pymor_fta.solvers.dirichlet import Lifts, lifting
 from pymor_fta.solvers.matrices import combine, dense, has_entries, is_symmetric, is_zero, symmetric_part, without_rows
@@ -67,8 +67,8 @@ def check_separable(system: System, cost: Cost | None) -> None:
         if not affine.separable:
             raise ValueError(
                 f'{affine.name} is not parameter-separable, so its projection would cost as much as the full model. '
-                "Write it as a LincombOperator, or approximate it by pyMOR's empirical interpolation "
-                '(pymor.algorithms.ei).'
+                'Write it as a list of terms (coefficient, matrix). For a coefficient field that is no such sum, '
+                "pyMOR's interpolate_function gives the terms to assemble. Its interpolate_operators does not."
             )
     if cost is not None and cost.output_limits and (count := len(cost.output_limits.penalty)) > FEW_OUTPUTS:
         raise ValueError(
@@ -135,12 +135,11 @@ class Projector:
         return ReducedLTVModel(
             *map(to_operator, (A, project_affine(system.B, left, None), C, E)),
             time_grid=self._model.time_grid,
-            initial_data=to_operator(initial),
+            initial_data=initial_operator(initial, initial_mass),
             forcing=to_operator(project_affine(system.forcing, left, None) if with_data else nothing),
             product=to_operator(self._square('product', states, states, states.columns)),
             parameters=self._parameters,
             dirichlet_rows=range(count),
-            initial_mass=initial_mass,
             algebraic=system.algebraic,
             **attachments,
         )
@@ -185,7 +184,7 @@ class Projector:
         return operators, {
             'control_weight': to_operator(self._cost.control_weight),
             'target_output': to_operator(target) if self._cost.penalises_final else None,
-            'terminal_weight': to_operator(weight),
+            'terminal_weight': KeptWeight(to_operator(weight)),
             'output_basis': outputs,
             'twice_reduced': self._system.projected,
         }
@@ -240,7 +239,7 @@ class Projector:
             self._system.initial, hstack([self.lifts.reading[:, : trial.lifts.shape[1]], duals]), None
         )
 
-    def _initial(self, E: Affine, left: Block, lifts: int) -> tuple[Affine, Operator | None]:
+    def _initial(self, E: Affine, left: Block, lifts: int) -> tuple[Affine, Affine | None]:
         """x̂₀ from Ê(μ) x̂₀ = WᵀE(μ) x₀, as the product bound needs it. The Dirichlet values are taken as they are."""
         system = self._system
         if not system.initial.terms:
@@ -256,4 +255,4 @@ class Projector:
             for c, term, size in zip(E.coefficients, E.terms, E.magnitudes, strict=True)
         ]
         mass = Affine.merged('E', E.shape, [Summand((), np.diag(is_lift.astype(float))), *rows])
-        return data, to_operator(mass)
+        return data, mass

@@ -11,12 +11,12 @@ import scipy.sparse as sp
 from pymor.solvers.interface import Solver
 from scipy.linalg import orth
 
+from pymor_fta.solvers.boundary_rows import coupled_rows
 from pymor_fta.solvers.factors.choice import make_pencil
 from pymor_fta.solvers.factors.dense import check_pivots
-from pymor_fta.solvers.matrices import FEW_COLUMNS, combine, dense, has_entries, submatrix, without_rows
+from pymor_fta.solvers.matrices import FEW_COLUMNS, combine, dense, submatrix, without_rows
 from pymor_fta.solvers.operators.affine import Affine, Summand
 from pymor_fta.solvers.vectors.blocks import zeros
-from pymor_fta.solvers.vectors.native import is_native
 from pymor_fta.types import Array, Block, Factor, Matrix, Pencil
 
 
@@ -59,43 +59,15 @@ class DirichletRows:
         return _TriangularPencil(terms, self, interior) if len(self.fixed) else interior
 
 
-def decoupled_rows(E: Affine, A: Affine, B: Affine) -> tuple[Array, Array]:
-    """Two masks: the rows that hold only a diagonal entry and no input, and the columns that hold more.
+def with_diagonal_rows(affine: Affine, rows: Array) -> Affine:
+    """`affine` with nothing beside its diagonal in the given rows."""
 
-    They are empty where the entries are hidden.
-    """
-    if is_native(size := A.shape[0]) or not all(map(has_entries, E.terms + A.terms + B.terms)):
-        return np.zeros(0, dtype=bool), np.zeros(0, dtype=bool)
-    decoupled, coupled_columns = np.ones(size, dtype=bool), np.zeros(size, dtype=bool)
-    for term in E.terms + A.terms:
-        entries = sp.coo_array(term)
-        beside = (entries.row != entries.col) & (entries.data != 0)
-        decoupled[entries.row[beside]] = False
-        coupled_columns[entries.col[beside]] = True
-    return decoupled & ~_occupied(B.terms, size), coupled_columns
+    def cleared(term: Matrix) -> Matrix:
+        diagonal = sp.csr_array((term.diagonal()[rows], (rows, rows)), affine.shape)
+        return without_rows(term, rows) + diagonal
 
-
-def driven_rows_hint(E: Affine, A: Affine, B: Affine) -> str:
-    """A sentence on rows that only an input keeps from being Dirichlet rows, if there are any."""
-    cleared, coupled_columns = decoupled_rows(E, A, Affine(B.name, B.shape))
-    undriven = decoupled_rows(E, A, B)[0]
-    rows = np.flatnonzero(cleared & coupled_columns & ~undriven) if len(undriven) else undriven
-    return f' Row {rows[0]} looks like a Dirichlet row. If it is one, B must be zero in it.' if len(rows) else ''
-
-
-def find_dirichlet_rows(E: Affine, A: Affine, B: Affine, C: Affine) -> Array:
-    """The decoupled rows, but for observed modes of a diagonal system: those are ordinary states."""
-    decoupled, coupled_columns = decoupled_rows(E, A, B)
-    if not decoupled.any():
-        return np.zeros(0, dtype=int)
-    size = len(decoupled)
-    observed = _occupied(C.T.terms, size) if all(map(has_entries, C.terms)) else True
-    fixed = decoupled & (coupled_columns | ~(observed & _occupied(E.terms, size)))
-    return np.flatnonzero(fixed & ~fixed.all())
-
-
-def _occupied(terms: Sequence[Matrix], size: int) -> Array:
-    return sum((np.ravel(abs(term).sum(axis=1)) for term in terms), np.zeros(size)) > 0
+    needed = len(rows) and coupled_rows(affine.terms, affine.shape[0])[rows].any()
+    return affine.rotated(cleared, affine.shape) if needed else affine
 
 
 def clear_rows(affine: Affine, rows: Array, diagonal: float = 0.0) -> Affine:

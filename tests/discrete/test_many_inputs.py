@@ -198,7 +198,8 @@ def test_the_energy_gain_bounds_the_final_output(case):
 def test_the_terms_of_the_energy_gain():
     def gain(growth):
         system = fta.LTVModel([[growth]], [[3]], [[5]], [[4]], time_grid=fta.TimeGrid.uniform(2, 20, theta=0.6))
-        return energy_gain(fta.OptimalControlModel(system, control_weight=0.25, terminal_weight=9).problem_at(None))
+        fom = fta.OptimalControlModel(system, control_weight=0.25, target_output=0, terminal_weight=9)
+        return energy_gain(fom.with_(target_output=None).problem_at(None))
 
     for growth, rate in ((-1, 1 / 16), (1, 1 / 2)):
         factor = ((1 + 0.16 * rate) / (1 - 0.24 * rate)) ** 10
@@ -218,9 +219,10 @@ def plate(side, steps, lumped=False, terminal=True, **cost):
     defaults = {
         'control_weight': [('0.01 * k * (1 + t)', sp.diags_array(mass.sum(axis=1)) if lumped else mass)],
         'tracking': fta.Tracking([('sin(3*t)', target)], mass),
-        'target_output': target if terminal else None,
+        'target_output': target,
     }
-    return fta.OptimalControlModel(system, terminal_weight=mass, **defaults | cost)
+    fom = fta.OptimalControlModel(system, terminal_weight=mass, **defaults | cost)
+    return fom if terminal else fom.with_(target_output=None)
 
 
 def test_one_factor_serves_all_steps_and_parameters():

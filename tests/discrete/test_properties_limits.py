@@ -64,7 +64,7 @@ def test_a_complete_basis_finds_the_optimum_also_for_new_data(kinds, seed):
     assert_optimal(trial, rom.optimize(mu), reductor)
     changes = ['limits', *rng.choice(variants.CHANGES, 2, replace=False)]
     problem, keywords = variants.with_new_data(trial.problem, rng, changes, tame=True)
-    assert_optimal(LimitedTrial(problem), rom.with_(**keywords).optimize(mu), reductor)
+    assert_optimal(LimitedTrial(problem), rom.with_(**variants.naming_outputs(rom, keywords)).optimize(mu), reductor)
 
 
 @each_kind

@@ -13,6 +13,7 @@ import pymor_fta as fta
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.limits.gap import LimitGap
 from pymor_fta.estimators.online.prepared.certificate import PreparedCertificate, SweepGain
+from pymor_fta.estimators.online.prepared.initial_error import start_effects
 from pymor_fta.estimators.online.stability import Constants, Stability
 from pymor_fta.types import ROUNDING
 
@@ -50,9 +51,17 @@ def test_the_errors_of_the_reduction_are_their_formulas(case, size, route):
             controller = fta.Controller(rom, case.mu)
             *_, proposal, evidence = first_call(LimitGap, '__init__', lambda: controller.solve(oracle.initial[:, 0]))
 
+    to_states = np.linalg.inv(case.theta * np.eye(case.steps) + (1 - case.theta) * np.eye(case.steps, k=-1))
+    duals = np.linalg.solve(oracle.E, oracle.D[0].T)
+    unresolved, missed = (
+        norms(oracle.E, part - basis @ np.linalg.solve(basis.T @ oracle.E @ basis, basis.T @ oracle.E @ part))
+        for part in (duals, oracle.initial)
+    )
+    by_start = np.outer(np.abs(to_states[:, 0]) * (1 - case.theta), unresolved).ravel() * missed / np.sqrt(LOWER)
+
     def adjoint_size(final, path, limits):
         """The oracle takes the multipliers in the norm of the cost."""
-        loads = np.linalg.solve(oracle.path_roots.mT, limits.reshape(case.steps, 2, 1))
+        loads = np.linalg.solve(oracle.path_roots.mT, (to_states.T @ limits.reshape(case.steps, 2))[:, :, None])
         paths = oracle.path_roots @ path.reshape(case.steps, 2, 1) + loads
         return formulas.adjoint_size(np.vstack([oracle.final_root @ final[:, None], *paths]))
 
@@ -60,9 +69,9 @@ def test_the_errors_of_the_reduction_are_their_formulas(case, size, route):
     primal, hard = formulas.primal_size(proposal.control), np.tile([1, 0], case.steps)
     assert all(limits[start::2].any() for start in (0, 1))
     units = [adjoint_size(0 * final, 0 * path, unit) for unit in np.eye(len(limits))]
-    assert evidence.output_errors == approx(GROWTH * primal * np.array(units), rel=1e-6)
+    assert evidence.output_errors == approx(GROWTH * primal * np.array(units) + by_start, rel=1e-6)
     assert evidence.pairing_error == approx(
-        GROWTH * primal * adjoint_size(0 * final, 0 * path, hard * limits), rel=1e-6
+        GROWTH * primal * adjoint_size(0 * final, 0 * path, hard * limits) + np.abs(hard * limits) @ by_start, rel=1e-6
     )
     adjoint = adjoint_size(final, path, limits)
     assert evidence.adjoint_error == approx(GROWTH * formulas.primal_residual_gain * adjoint, rel=1e-6)
@@ -86,6 +95,7 @@ def test_each_rounding_joins_its_floor():
         control_gain=SweepGain(2, 3),
         observation_gain=SweepGain(5, 7),
         output_gains=np.outer([1, 1.5], rng.random(2 * case.steps)),
+        start_gains=np.zeros(2 * case.steps),
         metric_rounding=0.3,
         adjoint_gain=13,
     )
@@ -122,10 +132,30 @@ def test_the_evidence_covers_reduced_sweeps_that_are_inexact(size, transposed):
     with mock.patch.object(Dynamics, 'step', sloppy):
         *_, proposal, evidence = first_call(LimitGap, '__init__', lambda: rom.optimize(CASE.mu))
     final, path, limits = np.split(evidence.observation, [2, 2 + 2 * CASE.steps])
-    outputs = (oracle.D @ oracle.means(oracle.states(proposal.control))).ravel()
+    outputs = (oracle.D @ oracle.states(proposal.control)[1:]).ravel()
     assert (np.abs(limits - outputs) <= evidence.output_errors + evidence.output_floors).all()
     misses = np.vstack([oracle.final_root @ final[:, None], *(oracle.path_roots @ path.reshape(CASE.steps, 2, 1))])
     assert np.linalg.norm(misses[:, 0] - oracle.observation(proposal.control)) <= evidence.primal_error + evidence.floor
+
+
+def test_what_the_limited_outputs_see_of_a_leak_and_of_rounding():
+    """With all of the space in the basis, nothing else is left of an initial error."""
+    reductor = fta.GalerkinReductor(limited(CASE), CASE.vectors(np.eye(CASE.size)))
+    rom, basis, oracle = reductor.reduce(), reductor.bases['RB'].to_numpy(), CASE.oracle
+    target = 'pymor_fta.estimators.online.prepared.preparation.start_effects'
+    with mock.patch(target, wraps=start_effects) as spy:
+        certificate = first_call(PreparedCertificate, 'examine', lambda: rom.optimize(CASE.mu))[0]
+    (factors, problem, _), effects = spy.call_args.args, start_effects(*spy.call_args.args)
+    decay, adjoints = (3 / 7) ** np.arange(1, 5), np.abs(np.linalg.solve(oracle.E @ basis, oracle.D[0].T))
+    assert effects.by_leak == approx(np.kron(decay[:, None], adjoints.T))
+    with mock.patch(target, return_value=effects._replace(by_leak=0 * effects.by_leak)):
+        without = first_call(PreparedCertificate, 'examine', lambda: rom.optimize(CASE.mu))[0]
+    assert (certificate.primal_roundings - without.primal_roundings)[3:, -CASE.size :] == approx(effects.by_leak)
+
+    data, columns = factors.limit_terminal(problem).magnitudes[0], factors.terminal.basis.magnitudes[0]
+    sizes = np.linalg.norm(data, axis=0) + np.linalg.norm(columns @ adjoints, axis=0)
+    with mock.patch('pymor_fta.estimators.online.prepared.initial_error.ROUNDING', 0.5):
+        assert start_effects(*spy.call_args.args).by_missed == approx(np.kron(decay, sizes / 2))
 
 
 def test_what_a_projection_misses_is_measured():

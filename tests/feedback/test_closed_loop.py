@@ -96,7 +96,9 @@ def test_the_result_is_what_the_plant_does(small):
     loop = fta.closed_loop(controller, fom, target=path)
     means = fom.solution_space.from_numpy(simulated_means(fom, MU, loop))
     np.testing.assert_allclose(loop.outputs, fom.system.C.apply(means).to_numpy(), atol=1e-12)
-    np.testing.assert_allclose(loop.limited_outputs, fom.output_limits.operator.apply(means).to_numpy(), atol=1e-12)
+    ends = fom.system.solve(MU, input=loop.control)[1:]
+    np.testing.assert_allclose(loop.limited_outputs, fom.output_limits.operator.apply(ends).to_numpy(), atol=1e-12)
+    np.testing.assert_array_equal(loop.ends, fom.system.time_grid.points[1:])
     np.testing.assert_allclose(loop.final_state.to_numpy(), fom.system.solve(MU, input=loop.control)[-1].to_numpy())
     np.testing.assert_array_equal(loop.times, fom.system.time_grid.stages)
     np.testing.assert_array_equal(loop.targets, path)

@@ -50,7 +50,8 @@ def posed_window(cost, state, step, target=None, previous=None):
     fom = plate(SIDE, HORIZON, **options)
     grid = fta.TimeGrid(0.05 * np.arange(step, step + HORIZON + 1))
     tracking = fom.tracking if target is None else fta.Tracking(target)
-    return fom.with_(system=fom.system.with_(time_grid=grid, initial_data=state), tracking=tracking)
+    system = fom.system.with_(time_grid=grid, initial_data=state)
+    return fom.with_(system=system, tracking=tracking, output_limits=fom.output_limits)
 
 
 def assert_solves(solution, fom, most):
@@ -67,10 +68,11 @@ def assert_solves(solution, fom, most):
 def test_windows_within_and_past_the_grid(kind, cost, tmp_path):
     controller, state = fta.Controller(model_of(kind, cost, tmp_path), MU, horizon=HORIZON), warm_state(built(cost)[0])
     path = np.linspace([0.9, 1.1], [1.2, 0.8], HORIZON).T
-    for step, target, previous in [(0, None, None), (9, 1.1, [1, 0.5]), (3, path, None), (400, [0.9, 1], 0.7)]:
+    for step, target, previous in [(0, None, None), (9, 1.1, [1, 0.5]), (3, path, 0), (400, [0.9, 1], 0.7)]:
         solution = controller.solve(state, step=step, target=target, previous_control=previous)
         assert_solves(solution, posed_window(cost, state, step, target, previous), 2e-2 if cost == 'hard' else 1e-3)
-    assert_solves(controller.solve(step=2), posed_window(cost, None, 2), 2e-2 if cost == 'hard' else 1e-3)
+    solution = controller.solve(step=2, previous_control=0.5)
+    assert_solves(solution, posed_window(cost, None, 2, previous=0.5), 2e-2 if cost == 'hard' else 1e-3)
 
 
 @pytest.mark.parametrize('cost', COSTS)
@@ -228,7 +230,7 @@ def test_a_basis_that_changes_in_place_misleads_no_older_model():
 
 def test_a_small_dirichlet_value_is_not_lost_beside_large_states():
     A, B = np.array([[-1.0, 0, 0], [0, -2, 1], [0, 0, -1e-3]]), np.array([[1, 0], [0, 1e-6], [0, 0]])
-    system = fta.LTVModel(A, B, np.array([[0, 1e6, 0]]), time_grid=fta.TimeGrid.uniform(1, 5))
+    system = fta.LTVModel(A, B, np.array([[0, 1e6, 0]]), time_grid=fta.TimeGrid.uniform(1, 5), dirichlet_rows=[2])
     fom = fta.OptimalControlModel(system, control_weight=1e-2, tracking=fta.Tracking(2))
     rom = fta.GalerkinReductor(fom, system.solution_space.from_numpy(np.eye(3, 2))).reduce()
     with pytest.raises(ValueError, match='row 2 is a Dirichlet row'):
@@ -240,7 +242,7 @@ def test_dirichlet_values_that_stray_from_their_lift_enter_the_bound():
     A, B = np.diag([-1, -2, -1e-3, -1e-3]), np.eye(4, 2)
     A[1, 2:] = 1, -1
     grid, start = fta.TimeGrid.uniform(1, 5), np.array([0, 0, 1.0, 1])
-    system = fta.LTVModel(A, B, np.eye(1, 4, 1), time_grid=grid, initial_data=start)
+    system = fta.LTVModel(A, B, np.eye(1, 4, 1), time_grid=grid, initial_data=start, dirichlet_rows=[2, 3])
     fom = fta.OptimalControlModel(system, control_weight=1e-2, tracking=fta.Tracking(2))
     rom = fta.GalerkinReductor(fom, system.solution_space.from_numpy(np.eye(4, 2))).reduce()
     reduced, full = (fta.Controller(model).solve(start + np.array([1e9, 0, 1e-4, 0])) for model in (rom, fom))

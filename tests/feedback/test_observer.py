@@ -79,7 +79,7 @@ def test_bad_input_is_refused_and_changes_nothing():
     with pytest.raises(ValueError, match='must be a Controller'):
         fta.Observer(small_model(), input_noise=1, output_noise=1)
     observer = fta.Observer(controller, input_noise=1, output_noise=1, state=np.ones(5), step=2)
-    for arguments, message in [(([1, 1], [1, np.nan, 1]), 'outputs.*finite'), (([1, 1, 1], 1), 'control must be')]:
+    for arguments, message in [(([1, 1], [1, np.inf, 1]), 'outputs.*finite'), (([1, 1, 1], 1), 'control must be')]:
         with pytest.raises(ValueError, match=message):
             observer.update(*arguments)
     assert (observer.step, observer.state.to_numpy().tolist()) == (2, [[1]] * 5)
@@ -104,3 +104,48 @@ def test_a_loop_whose_observer_fails_ends_at_its_last_whole_step(monkeypatch):
     for seed in (1.5, 'a', -1):
         with pytest.raises(ValueError, match=r'^seed must be'):
             fta.closed_loop(controller, fom, seed=seed)
+
+
+def textbook_estimates(A, B, C, input_noise, output_noise, measurements):
+    """For implicit Euler steps of 0.1 without a control. A NaN drops its row of C."""
+    step = np.linalg.inv(np.eye(len(A)) - 0.1 * A)
+    drive, state, covariance = 0.1 * step @ B * input_noise, np.zeros(len(A)), np.zeros(A.shape)
+    for measured in measurements:
+        state, covariance = step @ state, step @ covariance @ step.T + drive @ drive.T
+        seen = C[read := ~np.isnan(measured)]
+        gain = covariance @ seen.T @ np.linalg.inv(seen @ covariance @ seen.T + np.diag(output_noise[read] ** 2))
+        state, covariance = state + gain @ (measured[read] - seen @ state), covariance - gain @ seen @ covariance
+        yield state
+
+
+def observer_of(A, B, C, input_noise, output_noise):
+    system = fta.LTVModel(A, B, C, time_grid=fta.TimeGrid.uniform(1, 10))
+    controller = fta.Controller(fta.OptimalControlModel(system, control_weight=1), horizon=1)
+    return fta.Observer(controller, input_noise=input_noise, output_noise=output_noise)
+
+
+@pytest.mark.parametrize('decades', [0, 5, 40])
+@pytest.mark.parametrize('coupled', [False, True])
+def test_the_estimates_are_the_same_in_any_units(coupled, decades):
+    matrices = (A, B, C) if coupled else (np.diag([-1, -0.01, -1, -1, -1]), np.eye(5, 2), np.eye(3, 5))
+    states, inputs, outputs = (10.0 ** (decades * np.linspace(1, -1, size)) for size in (5, 2, 3))
+    sides = zip(matrices, (states, states, outputs), (states, inputs, states), strict=True)
+    scaled = (left[:, None] * matrix / right for matrix, left, right in sides)
+    observer, measurements = observer_of(*scaled, INPUT_NOISE * inputs, OUTPUT_NOISE * outputs), normal(8, 12, 3)
+    expected = textbook_estimates(*matrices, INPUT_NOISE, OUTPUT_NOISE, measurements)
+    for measured, state in zip(measurements, expected, strict=True):
+        found = observer.update(0, measured * outputs).to_numpy()[:, 0] / states
+        np.testing.assert_allclose(found, state, rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize('form', ['NaN', 'masked', 'list of masked'])
+def test_it_goes_on_without_some_sensors_or_without_any(form):
+    measurements = normal(9, 6, 3)
+    measurements[1, 0] = measurements[2] = measurements[4, 1:] = np.nan
+    observer = observer_of(A, B, C, INPUT_NOISE, OUTPUT_NOISE)
+    expected = textbook_estimates(A, B, C, INPUT_NOISE, OUTPUT_NOISE, measurements)
+    for measured, state in zip(measurements, expected, strict=True):
+        masked = np.ma.array(np.nan_to_num(measured, nan=1e9), mask=np.isnan(measured))
+        outputs = {'NaN': measured, 'masked': masked, 'list of masked': list(masked)}[form]
+        found = observer.update(0, None if form == 'NaN' and masked.mask.all() else outputs)
+        np.testing.assert_allclose(found.to_numpy()[:, 0], state, rtol=1e-8)

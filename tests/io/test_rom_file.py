@@ -159,6 +159,7 @@ CASES = {
 PINNED_CASES = {'galerkin': 'tracking, bounds and lifts', 'two_stage_gap': 'gap', 'two_stage_gramian': 'gramian'}
 # Files of what later versions added, each with its cost and its bound on the control.
 PINNED_LATER = {
+    'limits_v5': ('limits on outputs and rates', 0.0043277175645, 0.0068314),
     'limits_v4': ('limits on outputs and rates', 0.0043277175645, 0.0068314),
     'lyapunov_v4': ('Lyapunov norm', 0.0035762669808, 0.001297),
     'lyapunov_v3': ('Lyapunov norm', 0.0035762669808, 0.001297),

@@ -98,7 +98,7 @@ def test_limits_on_outputs_and_rates(penalty, reduced):
     rates = {'rate_limits': (-2, 2), 'rate_weight': [('y * (1 + t)', [0.01, 0.02])], 'previous_control': 0.1}
     free = everything_parametric(**rates, output_limits=fta.OutputLimits(operator=spot)).optimize(values)
     states = plain.system.solve(values, input=free.control).to_numpy()
-    last = (values[3] * spot[0][1] + GRID.stages[-1] * values[5] * spot[1][1]) @ states[:, -2:] @ [0.4, 0.6]
+    last = (values[3] * spot[0][1] + GRID.ends[-1] * values[5] * spot[1][1]) @ states[:, -1]
     limits = fta.OutputLimits(upper=[[np.inf] * 3 + [last[0] - 0.1]], operator=spot, penalty=penalty)
     model = everything_parametric(**rates, output_limits=limits)
     model = fta.reduce(model, [values]).rom if reduced else model

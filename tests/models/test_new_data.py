@@ -60,7 +60,7 @@ def test_changes_one_after_the_other_leave_nothing_stale():
     rom = changed = trained()[1].rom
     for changes, _ in CHANGES.values():
         changed = changed.with_(**changes | {'time_grid': rom.system.time_grid, 'output_limits': None})
-    back = dict.fromkeys(['target_output', 'rate_limits', 'rate_weight']) | {'terminal_weight': 1}
+    back = dict.fromkeys(['target_output', 'terminal_weight', 'rate_limits', 'rate_weight'])
     bounds = [model.optimize(MU).bounds.control for model in (rom, changed.with_(**back, tracking=fta.Tracking(1)))]
     assert bounds[1] == pytest.approx(bounds[0], rel=1e-5)
 
@@ -85,7 +85,7 @@ def test_operators_stay_as_they_were_built():
 
 def test_limits_that_vary_do_not_carry_over_to_other_steps():
     rom = trained()[1].rom.with_(control_bounds=(0, np.tile(np.linspace(1, 2, 20), (2, 1))))
-    with pytest.raises(ValueError, match=r'control_bounds must have the shape \(inputs, steps\) = \(2, 27\)'):
+    with pytest.raises(ValueError, match=r'control_bounds vary in time.*Give them again.*27 columns'):
         rom.with_(time_grid=RAMP['time_grid'])
 
 

@@ -101,7 +101,7 @@ def test_an_operator_that_is_not_separable_is_solved_but_not_reduced():
 
     fom = fta.OptimalControlModel(fta.LTVModel(Conduction(), B, C, E, time_grid=GRID), **COST)
     assert fom.optimize(rod.MU).cost == pytest.approx(rod.model(30).optimize(rod.MU).cost, rel=1e-11)
-    with pytest.raises(ValueError, match=r'A is not parameter-separable.*empirical interpolation'):
+    with pytest.raises(ValueError, match=r'A is not parameter-separable.*interpolate_function'):
         fta.reduce(fom, TRAINING)
 
 

@@ -183,7 +183,7 @@ def test_everything_may_depend_on_parameters(tmp_path):
     exact = oracle(1.5 * M, 0.5 * D, 2 * FREE + 0.7 * SPRING, Cv=0.5 * CV, initial_data=1.5 * START)
     np.testing.assert_allclose(matrices(system, mu)[0], block_diag(2 * FREE + 0.7 * SPRING, 1.5 * M), rtol=1e-14)
     assert_solves(pickle.loads(pickle.dumps(system)), exact, mu)
-    rom = assert_reduces(system, exact, mu, [[1, 1, 1, 1], mu])
+    rom = assert_reduces(system, exact, mu, [{'m': 1, 'd': 1, 'k': [1, 1]}, mu])
     fta.save_rom(rom, tmp_path / 'structure.rom')
     assert fta.load_rom(tmp_path / 'structure.rom').optimize(mu).cost == pytest.approx(rom.optimize(mu).cost)
 

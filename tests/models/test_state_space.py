@@ -86,8 +86,9 @@ def test_to_lti_reads_no_entry():
 
 def test_what_an_lti_model_cannot_hold():
     case, system = constant_system(uneven=True)
-    with pytest.warns(UserWarning, match='no initial state'):
-        assert system.to_lti(case.mu).T is None
+    with pytest.raises(ValueError, match=r'initial state only with a time stepper.*with_\(initial_data=None\)'):
+        system.to_lti(case.mu)
+    assert system.with_(initial_data=None).to_lti(case.mu).T is None
     with pytest.raises(ValueError, match='has no forcing'):
         case.fom.system.to_lti(case.mu)
     with pytest.raises(ValueError, match='the time t in A and B'):

@@ -119,7 +119,8 @@ def test_envelopes_of_compressed_outputs_and_of_the_initial_projection():
 
 
 def test_envelopes_of_the_residual_of_dirichlet_values():
-    system = fta.LTVModel([[-1, 3], [0, -1]], [1, 0], [1, 0], time_grid=fta.TimeGrid.uniform(1, 2), initial_data=[0, 1])
+    options = {'time_grid': fta.TimeGrid.uniform(1, 2), 'initial_data': [0, 1], 'dirichlet_rows': [1]}
+    system = fta.LTVModel([[-1, 3], [0, -1]], [1, 0], [1, 0], **options)
     reductor = fta.GalerkinReductor(fta.OptimalControlModel(system, control_weight=1, target_output=1))
     residual = reductor.reduce().error_estimator.primal.A
     assert residual.terms[0].any()

@@ -42,7 +42,7 @@ class Shifted(NumpyMatrixOperator):
 
 
 class Doubled(ops.LincombOperator):
-    """Its `apply_adjoint` and its `assemble` are left behind."""
+    """Its `apply_adjoint` and its `assemble` are left behind. pyMOR takes it apart in sums, unless it has a name."""
 
     def apply(self, U, mu=None):
         return super().apply(U, mu) * 2.0
@@ -140,8 +140,8 @@ def catalogue(n):
         'subclass': Shifted(band(n)),
         'selected subclass': ops.SelectionOperator([Shifted(band(n)), small], K, [1]),
         'subclass in a product': small @ Shifted(band(n)),
-        'subclass of a sum': Doubled([small, single], [1, 0.1]),
-        'subclass of a parametric sum': Doubled([small, single], [K, 0.1]),
+        'subclass of a sum': Doubled([small, single], [1, 0.1], name='Doubled'),
+        'subclass of a parametric sum': Doubled([small, single], [K, 0.1], name='Doubled'),
         'subclass of zero': NotZero(space, space),
         'no adjoint': Forward(single @ single),
     }  # fmt: skip

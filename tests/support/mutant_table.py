@@ -92,7 +92,6 @@ TABLE = (
             '⟦dual.C.T.magnitude.first @ size⟧ + ⟦dual.E.T.magnitude.first @ abs(adjoint)⟧',
             'return ⟦dual.system.rows.cleared(values)⟧, sizes',
             'signs = ‹adjoint›, ‹opposite.means[-1]›',
-            '⟦trajectory.states[-1:]⟧ if self.problem.dynamics.theta == 1 else ⟦trajectory.states⟧',
         ],
         ('discrete/gap/feedback_response.py', FLOOR): [
             '⟦np.linalg.norm(response.control, axis=0)⟧, [*map(problem.norm, ⟦response.multiplier.T⟧)]',
@@ -107,9 +106,10 @@ TABLE = (
             'output += ⟪sweeps.safety⟫ * ⟦largest(problem.output_norm, response.multiplier[: problem.outputs])⟧',
         ],
         ('discrete/problem.py', FLOOR): [
-            '⟦self.dynamics.C.magnitude.first @ abs(final_state)⟧',
+            '⟦trajectory.states[-1:]⟧ if self.dynamics.theta == 1 else ⟦trajectory.states⟧',
+            '⟦self.dynamics.C.magnitude.first @ final⟧',
             '⟦self._final_target.magnitude.first @ np.ones((1, 1))⟧',
-            '⟦self.tracker.sizes_of(means)⟧',
+            '⟦self.tracker.sizes_of(trajectory.means)⟧',
             '⟦self._tracking_target.magnitude.apply_steps(np.ones((self.dynamics.steps, 1, 1)))⟧',
         ],
         ('discrete/weights.py', FLOOR): [

@@ -1,6 +1,7 @@
 """The rows of `mutant_table.py` for limits on outputs and rates, and for the prepared certificate."""
 
 GAP, PREPARED = 'discrete/test_limit_terms.py', 'estimators/test_prepared_terms.py'
+SIZES = 'discrete/test_limits_at_ends.py::test_the_sizes_of_the_limited_outputs_and_of_their_sources'
 
 LIMITS = {
     ('discrete/limits/gap.py', GAP): [
@@ -41,9 +42,23 @@ LIMITS = {
         'floors = ⟦floors⟧ + (⟦self.output_gains[1] * safe_primal⟧',
         '⟪self.growth⟫ * _length(self.adjoint_root @ (multipliers * self.hard))',
         'Sensitivity(⟦self.adjoint_gain⟧, ⟦adjoint_defect⟧)',
+        'errors = errors + ⟦by_start⟧',
+        'pairing_error += ⟦float(np.abs(multipliers * self.hard)[-len(by_start) :].dot(by_start))⟧',
+    ],
+    ('estimators/online/prepared/initial_error.py', PREPARED): [
+        'sizes = ⟦np.linalg.norm(data.magnitude.stack(), axis=1)⟧',
+        '⟦np.linalg.norm(basis.magnitude.first @ np.abs(adjoints), axis=1)⟧',
+        'by_missed = ⟪decay⟫ * (⟦defects⟧ + ROUNDING * sizes) / ⟪np.sqrt(constants.mass_lower)⟫',
+        '(decay[:, :, None] * ⟦np.abs(adjoints.mT)⟧)',
+    ],
+    ('discrete/limits/problem.py', SIZES): [
+        '⟦self.limiter.sizes_of(trajectory.new)⟧',
+        '⟦self.limiter.magnitude.apply(k, x)⟧',
+        'weights[k] += ⟦share * weights[k + 1]⟧',
     ],
     ('estimators/online/prepared/preparation.py', PREPARED): [
         'output_gains=⟪growth⟫ * np.array',
+        'np.pad(⟦start.by_leak⟧,',
         '(⟪growth⟫ * fixed.final_gain, ⟪fixed.input_gain⟫)',
         '⟪scale⟫ * factors.terminal.of(',
         'SweepGain(⟪growth⟫ * plain,',

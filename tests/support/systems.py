@@ -235,14 +235,16 @@ class Case:
         if self.tracked != 0:
             operator = self.operator('D') if self.tracked else None
             tracking = fta.Tracking(self.operator('path'), self.operator('tracking_weight'), operator)
-        return fta.OptimalControlModel(
+        fom = fta.OptimalControlModel(
             system,
             control_weight=self.operator('R'),
-            target_output=self.operator('target') if self.terminal else None,
+            target_output=self.operator('target'),
             terminal_weight=self.operator('W'),
             tracking=tracking,
             control_bounds=self.control_bounds,
         )
+        # Without its target, the weight still measures the final output.
+        return fom if self.terminal else fom.with_(target_output=None)
 
     def at(self, name, t=0.0):
         empty = np.zeros((0, 0) if name == 'tracking_weight' else (self.size, 1))

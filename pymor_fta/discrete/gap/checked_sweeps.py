@@ -6,8 +6,6 @@ defect of every step is formed. One more sweep each way, driven by probes of tho
 
 import math
 from collections.abc import Callable
-from functools import reduce
-from operator import add
 from typing import cast
 
 import numpy as np
@@ -73,8 +71,8 @@ class CheckedSweeps:
             paths = (problem.split(load)[1][:, :, 0].T / dual.widths for load in self._weighted_multiplier)
             loads.append(Load(problem.tracker.T, *paths))
         if isinstance(problem, LimitedProblem):
-            paths = (problem.limited_part(load)[:, :, 0].T / dual.widths for load in self._weighted_multiplier)
-            loads.append(Load(problem.limiter.T, *paths))
+            pairs = zip(problem.limit_loads(multiplier), problem.limit_loads(multiplier, envelopes=True), strict=True)
+            loads += [Load(operator, path[:, :, 0].T, size[:, :, 0].T) for (operator, path), (_, size) in pairs]
         if dual.algebraic and problem.cost.penalises_final:
             impulse = np.eye(1, dual.steps, dual.steps - 1) / dual.widths
             final, size = (problem.split(load)[0] * impulse for load in self._weighted_multiplier)
@@ -235,10 +233,7 @@ class CheckedSweeps:
 
     @lazy_property
     def observation_sizes(self) -> Array:
-        """|C| |x| + |target|. For θ < 1 each new state is rounded, and its stiff components are not damped."""
-        trajectory = self.forward.trajectory
-        final = reduce(add, map(abs, trajectory.states[-1:] if self.problem.dynamics.theta == 1 else trajectory.states))
-        return self.problem.observation_sizes(final, trajectory.means)[:, 0]
+        return self.problem.observation_sizes(self.forward.trajectory)[:, 0]
 
     @lazy_property
     def gradient_sizes(self) -> Array:

@@ -39,7 +39,7 @@ def _shifted_response(problem: LimitedProblem) -> Array:
     first = np.zeros((len(problem.target), inputs))
     impulse = columns_of(dynamics.B.first)
     for k, mean, new in dynamics.sweep(zeros(dynamics.size, inputs), lambda k: no_source(k) if k else impulse):
-        problem.observe_step(k, mean, first)
+        problem.observe_step(k, mean, new, first)
         response[: problem.outputs, (steps - 1 - k) * inputs : (steps - k) * inputs] = dynamics.C.first @ new
     for part in (lambda rows: problem.split(rows)[1], problem.limited_part):
         for delay in range(steps):

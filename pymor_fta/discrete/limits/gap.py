@@ -72,6 +72,15 @@ def cost_of(program: Program, data: ProgramData, proposal: Proposal) -> float:
     return float(total) / 2
 
 
+def rate_obstacle(program: Program, data: ProgramData, proposal: Proposal) -> str:
+    """A sentence if the control breaks its rate limits."""
+    if proposal.drift is not None and program.rates is not None:
+        limits = program.limits_of(program.rate_rows, data)
+        if program.rates.breaches(proposal.control.T, limits, data.previous).any():
+            return 'the control is not proven feasible, since it breaks its rate_limits by more than rounding.'
+    return ''
+
+
 def _miss_multipliers(program: Program, proposal: Proposal) -> Array:
     own = proposal.observation[: program.problem.observed]
     return own if program.rate_weight is None else np.concatenate([own, proposal.rates])
@@ -112,7 +121,8 @@ class LimitGap:
         kept[self._program.soft] = True
         return np.flatnonzero(~kept)
 
-    def _obstacle(self) -> str:
+    def obstacle(self) -> str:
+        """Why the control is not proven to keep all hard limits, if it is not."""
         program, data = self._program, self._data
         if len(self.unproven):
             step, output = divmod(int(self.unproven[0]), program.problem.limited)
@@ -120,11 +130,7 @@ class LimitGap:
                 f'the control is not proven feasible. In step {data.first_step + step}, limited output {output} is '
                 f'{self.outputs[self.unproven[0]]:.12g}, and may be off by {self.margins[self.unproven[0]]:.2g}.'
             )
-        if self._drift is not None and program.rates is not None:
-            limits = program.limits_of(program.rate_rows, data)
-            if program.rates.breaches(self._control, limits, data.previous).any():
-                return 'the control is not proven feasible, since it breaks its rate_limits by more than rounding.'
-        return ''
+        return rate_obstacle(program, data, self._proposal)
 
     # The terms of η
 
@@ -223,7 +229,7 @@ class LimitGap:
 
     def bounds(self, cost: float) -> ErrorBounds:
         """All bounds, for the reported `cost`."""
-        if obstacle := self._obstacle():
+        if obstacle := self.obstacle():
             return no_bounds(obstacle)
         evidence = self.evidence
         (stationarity, gradient_rounding), (misfit, rate_rounding) = self._stationarity(), self._misfit()

@@ -7,14 +7,15 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from pymor_fta.discrete.gap.bounds import ErrorBounds, no_bounds
-from pymor_fta.discrete.limits.gap import Evidence, LimitGap, cost_of, running_maximum
+from pymor_fta.discrete.limits.gap import Evidence, LimitGap, cost_of, rate_obstacle, running_maximum
 from pymor_fta.discrete.limits.program import Program, ProgramData, Proposal
-from pymor_fta.types import Array, InfeasibleError, NoCertificateError
+from pymor_fta.types import Array, InfeasibleError, NoCertificateError, SingularError
 
 _MAX_ATTEMPTS = 8
 # Drawing the limits in changes the control, and with it the errors. The first attempt allows for this share.
 _SPARE = 0.05
 _SOFTEN = 'Give the OutputLimits a penalty to make them soft'
+_MOVE_OUT = 'move that limit out a little: without control the output rests on it, which leaves no room for a margin'
 _WITHIN_ERROR = " That is within the reduced model's error, so the full model or a larger basis may meet them."
 
 # It raises `NoCertificateError` where the model has no bound.
@@ -25,13 +26,15 @@ class Outcome(NamedTuple):
     proposal: Proposal
     cost: float
     bounds: ErrorBounds | None
+    unproven: str = ''
+    """Without `bounds`: why the control may break a hard limit in the full model, if it may."""
 
 
 def certified_optimum(program: Program, data: ProgramData, examine: Examine, certify: bool) -> Outcome:
     """The optimal control within limits that the full model keeps. Hard limits are proven even without `certify`."""
     proposal = program.optimum(data) or _explain_conflict(program, data, examine)
     if not certify and len(program.soft) == len(program.penalties):
-        return Outcome(proposal, cost_of(program, data, proposal), None)
+        return Outcome(proposal, cost_of(program, data, proposal), None, rate_obstacle(program, data, proposal))
     try:
         gap, margins = LimitGap(program, data, proposal, examine(proposal)), np.zeros(len(program.penalties))
         for attempt in range(_MAX_ATTEMPTS):
@@ -41,9 +44,10 @@ def certified_optimum(program: Program, data: ProgramData, examine: Examine, cer
             proposal = program.optimum(_drawn_in(program, data, margins)) or _blame_margin(program, data, gap, margins)
             gap = LimitGap(program, data, proposal, examine(proposal))
     except NoCertificateError as error:
-        return Outcome(proposal, cost_of(program, data, proposal), no_bounds(str(error)) if certify else None)
+        cost = cost_of(program, data, proposal)
+        return Outcome(proposal, cost, no_bounds(str(error))) if certify else Outcome(proposal, cost, None, str(error))
     cost = cost_of(program, data, proposal)
-    return Outcome(proposal, cost, gap.bounds(cost) if certify else None)
+    return Outcome(proposal, cost, gap.bounds(cost)) if certify else Outcome(proposal, cost, None, gap.obstacle())
 
 
 def certified_control(program: Program, data: ProgramData, examine: Examine, control: Array) -> Outcome:
@@ -103,35 +107,48 @@ def _describe(program: Program, data: ProgramData, row: int) -> str:
     return f'output {output} within [{data.lower[row]:g}, {data.upper[row]:g}] in step {data.first_step + step}{where}'
 
 
+def _rests_on_limit(program: Program, data: ProgramData, row: int, margin: float) -> bool:
+    uncontrolled = data.offset[program.problem.observed + row]
+    return bool(min(abs(uncontrolled - data.lower[row]), abs(uncontrolled - data.upper[row])) <= margin < np.inf)
+
+
 def _explain_conflict(program: Program, data: ProgramData, examine: Examine) -> NoReturn:
     if program.rates is not None and program.has_rate_limits:
         limits, box = (program.limits_of(rows, data) for rows in (program.rate_rows, program.input_rows))
         program.rates.check_compatible(limits, box, data.previous, data.first_step)
     row = _first_conflict(program, data)
     if row < 0 or (nearest := program.optimum(_up_to(program, data, row))) is None:
-        raise InfeasibleError(
+        raise SingularError(
             f'The quadratic program is too ill-conditioned to be solved at mu = {program.problem.mu}. Raise a tiny '
             'control_weight, lower a huge penalty, or shorten the horizon of an unstable system.'
         )
-    doubt = ''
+    doubt, remedy = '', 'widen the limits'
     if program.problem.dynamics.system.projected:
         try:
             margins = LimitGap(program, data, nearest, examine(nearest)).margins
             in_doubt = not np.isfinite(margins).all() or program.optimum(_drawn_in(program, data, -margins)) is not None
+            remedy = _MOVE_OUT if in_doubt and _rests_on_limit(program, data, row, margins[row]) else remedy
         except NoCertificateError:
             in_doubt = True
         doubt = _WITHIN_ERROR if in_doubt else ' The reduced model says so, and only the full one can confirm it.'
     raise InfeasibleError(
         f'The output_limits cannot be met: no admissible control keeps {_describe(program, data, row)}.{doubt} '
-        f'{_SOFTEN}, or widen the limits.'
+        f'{_SOFTEN}, or {remedy}.'
     )
 
 
 def _blame_margin(program: Program, data: ProgramData, gap: LimitGap, margins: Array) -> NoReturn:
-    row = max(_first_conflict(program, _drawn_in(program, data, margins)), 0)
-    remedy = 'leave more room within the limits'
-    if np.sum(gap.evidence.output_errors) > gap.floors.sum():
+    lower, upper = data.lower[program.output_rows], data.upper[program.output_rows]
+    narrow = np.flatnonzero((margins > 0) & (upper - lower <= 4 * gap.floors))
+    row = int(narrow[0]) if len(narrow) else max(_first_conflict(program, _drawn_in(program, data, margins)), 0)
+    if len(narrow):
+        remedy = 'move the two limits apart: no model proves that an output has exactly one value'
+    elif _rests_on_limit(program, data, row, margins[row]):
+        remedy = _MOVE_OUT
+    elif np.sum(gap.evidence.output_errors) > gap.floors.sum():
         remedy = 'reduce with a smaller rtol, for these limits and starts'
+    else:
+        remedy = 'leave more room within the limits'
     raise InfeasibleError(
         f'Only the margin is at fault: the model can meet the output_limits, but no admissible control keeps '
         f'{_describe(program, data, row)} with the margin of {margins[row]:.2g} that proves it. {_SOFTEN}, or {remedy}.'

@@ -20,7 +20,7 @@ class RateTerms:
 
 @dataclass(frozen=True, eq=False)
 class LimitedOutputs:
-    """The `limits` of `operator` x̄_k, and a `penalty` for each output. An infinite one makes its limits hard."""
+    """The `limits` of `operator` x_k, and a `penalty` for each output. An infinite one makes its limits hard."""
 
     operator: Affine
     limits: Box

@@ -86,7 +86,7 @@ class UnitResponse:
             source = dynamics.B.apply(k, units) + dynamics.forcing.apply(k, shares)
             old, mean, state = _advance(dynamics, k, state, source, False)
             means, states = delays.widened('mean', mean), delays.widened('new', state)
-            problem.observe_step(k, means, self.matrix)
+            problem.observe_step(k, means, states, self.matrix)
             self.outputs[k, :, : means.shape[1]] = dynamics.C.first @ means
             if record is not None:
                 record(UnitStep(k, old, mean, state, source, units, shares, delays))
@@ -96,18 +96,22 @@ class UnitResponse:
 class UnitAdjoints:
     """The backward sweep for each unit multiplier (λ, ν). Column j belongs to the row `order[j]` of the observation.
 
-    Its reader is `steady` if it treats all steps alike.
+    Its reader is `steady` if it treats all steps alike. It takes the multipliers of the limited outputs term by term,
+    each with its column of the `limit_coefficients`.
     """
 
-    def __init__(self, problem: LimitedProblem, steady: bool) -> None:
+    def __init__(self, problem: LimitedProblem, steady: bool, limit_coefficients: Array) -> None:
         self._problem, count = problem, problem.dual.steps
         tables = [problem.limiter, *([problem.tracker, problem.tracking_weight] if problem.tracked else [])]
+        steady = steady and bool((limit_coefficients == limit_coefficients[0]).all())
         alike = steady and problem.dual.steady and all(table.steady for table in tables)
         self._delays = Delays(problem.outputs, problem.tracked + problem.limited, count, alike)
         rows = np.arange(len(problem.target))[:, None]
         steps = np.concatenate([problem.split(rows)[1], problem.limited_part(rows)], axis=1)
         self.order = np.concatenate([rows[: problem.outputs, 0], steps[::-1].ravel()])
         self._units = np.eye(len(rows))[:, self.order[: self._delays.swept(count - 1)]]
+        limited = problem.limited_part(self._units)
+        self._limit_inputs = [problem.on_means(values[:, None, None] * limited) for values in limit_coefficients.T]
         start, self._source = problem.backward_data(self._units)
         self.start = start[:, : problem.outputs]
 
@@ -121,5 +125,5 @@ class UnitAdjoints:
             old, mean, state = _advance(dual, k, state, source, True)
             # Without mass, the terminal cost counts as tracking in the last step.
             last = final[: len(final) * dual.algebraic] * (problem.cost.penalises_final and k == dual.steps - 1)
-            inputs = np.vstack([path[k], last / dual.widths[k], problem.limited_part(self._units)[k] / dual.widths[k]])
+            inputs = np.vstack([path[k], last / dual.widths[k], *(term[k] for term in self._limit_inputs)])
             yield UnitStep(k, old, mean, state, source, inputs[:, :columns], np.zeros((1, columns)), self._delays)

@@ -88,6 +88,8 @@ class Assembler:
         if regular and 'outputs' in unweighted:
             self._terminal_span(bases.adjoint).add('outputs', unweighted['outputs'])
             self._terminal_span(bases.final).add('outputs', unweighted['outputs'])
+        if regular and 'limited' in unweighted:
+            self._terminal_span(bases.adjoint).add('limited', unweighted['limited'])
         primal, adjoint = self._gap_residuals(bases, energy, galerkin, unweighted)
         weighted = adjoint.B.shape[1] - sum(part.shape[1] for part in unweighted.values())
         sources, adjoint = adjoint.B, replace(adjoint, B=column_range(adjoint.B, 0, weighted))
@@ -131,14 +133,21 @@ class Assembler:
             span, stop = self._span(('dual', name), energy.state_norm, dual=True), start + operator.shape[1]
             (dual,) = span.measure('energy', energy.state_norm.riesz, span.add(name, operator))
             factors[name], start = OutputFactor(column_range(sources, start, stop), dual), stop
-        terminal = fit = None
+        terminal = fit = limited = None
         if 'outputs' in factors and not self.system.algebraic:
             products = (bases.adjoint, self._mass_dual(energy.state_mass)), (bases.final, self._state_dual(True))
             spans = ((self._terminal_span(basis), product) for basis, product in products)
             terminal, fit = (
                 span.measure(*product, span.add('outputs', self._unweighted['outputs']))[0] for span, product in spans
             )
-        return OutputFactors(factors.get('outputs'), terminal, fit, factors.get('tracked'), factors.get('limited'))
+        if 'limited' in factors and not self.system.algebraic:
+            span = self._terminal_span(bases.adjoint)
+            (limited,) = span.measure(
+                *self._mass_dual(energy.state_mass), span.add('limited', self._unweighted['limited'])
+            )
+        return OutputFactors(
+            factors.get('outputs'), terminal, fit, factors.get('tracked'), factors.get('limited'), limited
+        )
 
     def adjoint_fit(self, bases: Bases) -> AdjointFit:
         defect = self._terminal_defect(bases.final, bases.outputs, self._state_dual(True))

@@ -16,8 +16,8 @@ from pymor_fta.estimators.offline.assumption import SemidefiniteTerms
 from pymor_fta.estimators.offline.energy import Energy, EnergyChoice, NormCandidate, centre_of
 from pymor_fta.estimators.offline.other_energies import OtherEnergies
 from pymor_fta.estimators.online.stability import ASSUMED, GIVE_ENERGY, USE_CERTIFY, Enclosure, OutputGain, Stability
+from pymor_fta.solvers.boundary_rows import driven_rows_hint
 from pymor_fta.solvers.diagonal_bounds import diagonal_above
-from pymor_fta.solvers.dirichlet import driven_rows_hint
 from pymor_fta.solvers.matrices import (
     combine,
     has_entries,

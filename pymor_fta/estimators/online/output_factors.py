@@ -24,7 +24,7 @@ class OutputFactor:
 
 @dataclass(frozen=True, eq=False)
 class OutputFactors:
-    """Each is None where the outputs are compressed. The last two are so too where the operator is C."""
+    """Each is None where the outputs are compressed. The last three are so too where the operator is C."""
 
     outputs: OutputFactor | None
     """Of C."""
@@ -34,6 +34,8 @@ class OutputFactors:
     """Cᵀ in the rows of the fit of the final time adjoint, unless E is singular."""
     tracked: OutputFactor | None
     limited: OutputFactor | None
+    limited_terminal: Affine | None
+    """The transpose of the limited outputs in the rows of the terminal defect, unless E is singular."""
 
 
 def gain_of(factor: Affine, weight: Affine) -> OutputGain:

@@ -87,6 +87,12 @@ class SweepFactors:
         assert factor is not None
         return factor.source
 
+    def limit_terminal(self, problem: ControlProblem) -> Affine | None:
+        """The same in the rows of the terminal defect. An older stored model has it only for C."""
+        assert self.outputs is not None and problem.cost.output_limits is not None
+        own = problem.cost.output_limits.operator is not problem.dynamics.system.C
+        return self.outputs.limited_terminal if own else self.outputs.terminal
+
     def primal_residual(self, answer: Answer, constants: Constants) -> SweepResidual:
         """Δ_pr from ‖e_0‖_E and the r_k. S_pr is the largest Δ_pr of a control of norm one with zero data."""
         problem, states = answer.problem, answer.forward.trajectory

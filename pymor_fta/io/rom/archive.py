@@ -21,7 +21,7 @@ Json: TypeAlias = 'dict[str, Json] | list[Json] | str | float | bool | None'
 Arrays = dict[str, np.ndarray]
 
 FORMAT = 'pymor-fta reduced model'
-VERSION = 4
+VERSION = 5
 MAX_FILE_BYTES = 2**33
 MAX_MANIFEST_BYTES = 2**26
 

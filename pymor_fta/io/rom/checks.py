@@ -155,6 +155,11 @@ def _check_output_factors(estimator: GapEstimator, rom: ReducedControlModel) -> 
             raise ValueError(f'the factor of the {name} is missing')
     if cost.output_limits is not None and limited is None and factors.outputs is None:
         raise ValueError('compressed outputs cannot have limits')
+    if factors.limited_terminal is not None:
+        if estimator.terminal is None or factors.limited is None:
+            raise ValueError('the limited_terminal of its outputs belongs to another kind of model')
+        shape = estimator.terminal.data.shape[0], factors.limited.source.shape[1]
+        check_fit('the limited_terminal of its outputs', factors.limited_terminal, *shape)
     defects = {'terminal': estimator.terminal, 'fit': None if estimator.fit is None else estimator.fit.defect}
     for name, defect in defects.items():
         if (getattr(factors, name) is None) != (defect is None or factors.outputs is None):

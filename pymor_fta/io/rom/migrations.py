@@ -61,9 +61,16 @@ def _to_version_4(model: Json, arrays: Arrays) -> tuple[Json, Arrays]:
     return model, arrays
 
 
+def _to_version_5(model: Json, arrays: Arrays) -> tuple[Json, Arrays]:
+    """Version 4 cannot tell what an initial error does to limited outputs for θ < 1."""
+    _add_fields(model, {'output_factors': {'limited_terminal': None}})
+    return model, arrays
+
+
 # Step v rewrites the model's record and the arrays of version v as those of version v + 1.
 MIGRATIONS: dict[int, Callable[[Json, Arrays], tuple[Json, Arrays]]] = {
     1: _to_version_2,
     2: _to_version_3,
     3: _to_version_4,
+    4: _to_version_5,
 }

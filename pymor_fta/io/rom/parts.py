@@ -20,8 +20,9 @@ from pymor_fta.io.rom.checks import check_compression, check_fit, check_model
 from pymor_fta.io.rom.full_states import StoredStates, with_basis
 from pymor_fta.io.rom.limits import StoredLimits, StoredOutputLimits, check_limits
 from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
-from pymor_fta.models.cost import Tracking
+from pymor_fta.models.cost import KeptWeight, Tracking
 from pymor_fta.models.limits import OutputLimits
+from pymor_fta.models.projected_state import initial_operator
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.reduced_ltv import AdjointMaps, ReducedLTVModel
 from pymor_fta.models.time_grid import TimeGrid
@@ -116,9 +117,12 @@ def system(
     adjoint_maps: AdjointMaps | None,
     algebraic: bool,
     product: Affine,
-    **others: Affine | None,
+    initial_data: Affine,
+    initial_mass: Affine | None,
+    **others: Affine,
 ) -> ReducedLTVModel:
-    order, affines = product.shape[0], {**others, 'product': product}
+    order = product.shape[0]
+    affines = {**others, 'product': product, 'initial_data': initial_data, 'initial_mass': initial_mass}
     # Dense terms prove that the file is as large as the order that it declares.
     if not product.terms or any(sp.issparse(t) for part in affines.values() if part for t in part.terms):
         raise ValueError('a reduced system needs a product, and dense terms')
@@ -129,8 +133,10 @@ def system(
         check_fit(name, part, *shapes.get(name, (order, order)))
     for name, part in vars(adjoint_maps).items() if adjoint_maps else ():
         check_fit(name, part, order, order)
+    operators = _operators(**affines)
+    del operators['initial_mass']
     return ReducedLTVModel(
-        **_operators(**affines),
+        **operators | {'initial_data': initial_operator(initial_data, initial_mass)},
         time_grid=time_grid,
         parameters=parameters,
         dirichlet_rows=range(lifts),
@@ -214,6 +220,7 @@ def _model(
         # A control weight that was exchanged after the reduction may declare a parameter without using it.
         weight, unused = cost['control_weight'], ProjectionParameterFunctional(name, parameters[name], 0)
         cost['control_weight'] = LincombOperator([weight, ZeroOperator(weight.range, weight.source)], [1.0, unused])
+    cost['terminal_weight'] = KeptWeight(cost['terminal_weight'])
     rom = kind(system, error_estimator=certificate, stored_bases=present or None, **cost, **arguments)
     if dict(rom.parameters) != parameters:
         raise ValueError(f'the model declares the parameters {parameters}, but uses {dict(rom.parameters)}')

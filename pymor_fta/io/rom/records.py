@@ -116,6 +116,7 @@ def _why_not_stored(value: object) -> str:
     if type(value) is ExpressionParameterFunctional:
         cause = f"{value.expression!r}, which only pyMOR's eval can evaluate"
     return (
-        f'the coefficient {name_of(value)!r} is {cause}, and a stored model holds no code. Write it as a scalar expression '
-        "such as 'min(mu[0], 2 * mu[1]) * sin(t)' and reduce again, or keep the model with pymor.core.pickle."
+        f'the coefficient {name_of(value)!r} is {cause}, and a stored model holds no code. Write it as a scalar '
+        "expression such as 'min(mu[0], 2 * mu[1]) * sin(t)' and reduce again, or keep the model with "
+        'pymor.core.pickle.'
     )

@@ -28,6 +28,7 @@ from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.reduced_ltv import AdjointMaps, ReducedLTVModel
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.parameters.coefficients import Samples
+from pymor_fta.parameters.declared import as_declared
 from pymor_fta.parameters.expression import Expression
 from pymor_fta.solvers.operators.affine import Affine
 
@@ -84,7 +85,7 @@ RECORDS = {
         'adjoint_basis':     ('matrix or null', parts.stored_basis('adjoint')),
     }, parts.two_stage_model),
     'system': Record(ReducedLTVModel, {
-        'parameters':        ('sizes', 'parameters'),
+        'parameters':        ('sizes', lambda system: as_declared(system.parameters)),
         'time_grid':         ('time_grid', 'time_grid'),
         'E':                 ('affine', 'discrete_system.E'),
         'A':                 ('affine', 'discrete_system.A'),
@@ -184,6 +185,7 @@ RECORDS = {
         'fit':               ('affine or null', 'fit'),
         'tracked':           ('output_factor or null', 'tracked'),
         'limited':           ('output_factor or null', 'limited'),
+        'limited_terminal':  ('affine or null', 'limited_terminal'),
     }),
     'output_factor': Record(OutputFactor, {
         'source':            ('affine', 'source'),

@@ -137,7 +137,8 @@ class StateProjection:
             row = np.argmax(refused)
             raise ValueError(
                 f'state: row {fixed[row]} is a Dirichlet row, and its value differs by {strays[row]:.2g} from any that '
-                'the reduced model can hold. Set such rows to their boundary values.'
+                'the reduced model can hold. Set such rows to their boundary values. If it is an ordinary state, '
+                'leave it out of the dirichlet_rows of the system, and reduce again.'
             )
         slack = ((lifts[fixed] != 0).T * (strays / (reach + UNDERFLOW))).max(axis=1)
         return coefficients, slack, state[self._rows.free]

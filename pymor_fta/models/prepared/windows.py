@@ -22,16 +22,19 @@ class WindowGrid(NamedTuple):
 
     widths: Array
     stages: Array
+    ends: Array
     theta: float
 
 
 def window_grid(grid: Grid, step: int, count: int) -> WindowGrid:
     """`count` steps from `step` on. Past the end of the `grid` its last width repeats."""
     if step + count <= len(grid.widths):
-        return WindowGrid(grid.widths[step : step + count], grid.stages[step : step + count], grid.theta)
+        window = slice(step, step + count)
+        return WindowGrid(grid.widths[window], grid.stages[window], grid.ends[window], grid.theta)
     steps = np.arange(step, step + count)
     within = np.minimum(steps, len(grid.widths) - 1)
-    return WindowGrid(grid.widths[within], grid.stages[within] + (steps - within) * grid.widths[-1], grid.theta)
+    beyond = (steps - within) * grid.widths[-1]
+    return WindowGrid(grid.widths[within], grid.stages[within] + beyond, grid.ends[within] + beyond, grid.theta)
 
 
 def window_columns(table: Array, step: int, count: int) -> Array:

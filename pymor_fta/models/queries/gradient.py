@@ -91,12 +91,12 @@ def _cost(optimum: Answer) -> Iterator[_Pairing]:
 
 
 def _limits(optimum: Answer, problem: LimitedProblem, proposal: Proposal) -> Iterator[_Pairing]:
-    """νᵀDx̄ for the limited outputs, hard or soft, and the cost of the rates. A margin counts as fixed."""
+    """νᵀDx for the limited outputs, hard or soft, and the cost of the rates. A margin counts as fixed."""
     cost, grid = problem.cost, problem.dynamics.system.grid
     if cost.output_limits is not None:
         multipliers = problem.limited_part(proposal.observation[:, None])[:, :, 0].T
-        states = side_by_side(optimum.forward.trajectory.means)
-        yield _Pairing(multipliers, cost.output_limits.operator, states, grid.stages)
+        states = side_by_side(optimum.forward.trajectory.new)
+        yield _Pairing(multipliers, cost.output_limits.operator, states, grid.ends)
     if cost.rate_weight is not None:
         rates = proposal.rates.reshape(len(grid.widths), -1).T
         yield _Pairing(rates * grid.widths / 2, cost.rate_weight, rates, grid.stages)

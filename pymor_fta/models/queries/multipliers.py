@@ -5,7 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from pymor_fta.discrete.gap.answer import Answer
-from pymor_fta.solvers.factors.dense import DensePencil
+from pymor_fta.discrete.limits.problem import LimitedProblem
+from pymor_fta.discrete.system import solve_initial_mass
+from pymor_fta.discrete.trajectory import Loads
 from pymor_fta.solvers.operators.affine import AffineTable
 from pymor_fta.solvers.vectors.blocks import side_by_side
 from pymor_fta.types import Array, Block
@@ -21,15 +23,19 @@ def step_multipliers(optimum: Answer) -> Block:
 
 
 def initial_multiplier(optimum: Answer, multipliers: Block) -> Block:
-    """The derivative of the cost by the initial data. That by x₀ is Eᵀp₁ + (1 − θ) τ₁ (A₁ᵀp₁ + source₁)."""
-    dynamics, first = optimum.problem.dynamics, multipliers[:, :1]
+    """The derivative of the cost by the initial data. That by x₀ is Eᵀp₁ + (1 − θ) τ₁ (A₁ᵀp₁ + source₁).
+
+    The limited outputs do not see x₀, so their part of the source is taken out again.
+    """
+    problem, dynamics, first = optimum.problem, optimum.problem.dynamics, multipliers[:, :1]
     by_state = dynamics.E.T.first @ first
     if dynamics.theta != 1:
-        by_state = by_state + (1 - dynamics.theta) * next(_slopes_by_means(optimum, multipliers))
-    mass = dynamics.system.initial_mass
-    if mass is None or not dynamics.size:
-        return by_state
-    return DensePencil(mass.terms).factorize(mass.table(dynamics.mu))[0].solve(by_state, True)
+        by_mean = next(_slopes_by_means(optimum, multipliers))
+        if isinstance(problem, LimitedProblem) and problem.limited:
+            source = Loads(*problem.limit_loads(optimum.candidate.observation[:, None]))
+            by_mean = by_mean - float(dynamics.widths[0]) * source(0)
+        by_state = by_state + (1 - dynamics.theta) * by_mean
+    return solve_initial_mass(dynamics.system.initial_mass, dynamics.mu, by_state, transposed=True)
 
 
 def _slopes_by_means(optimum: Answer, multipliers: Block) -> Iterator[Block]:

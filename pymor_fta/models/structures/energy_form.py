@@ -22,7 +22,7 @@ from pymor_fta.solvers.matrices import combine, is_zero, submatrix, symmetric_pa
 from pymor_fta.solvers.operators.actions import matrix_operator
 from pymor_fta.solvers.operators.affine import Affine, Summand
 from pymor_fta.solvers.operators.entries import Entries, join_blocks
-from pymor_fta.solvers.operators.expansion import expand, sum_of_terms
+from pymor_fta.solvers.operators.expansion import expand, negated, sum_of_terms
 from pymor_fta.solvers.operators.splitting import to_operator
 from pymor_fta.solvers.structures.entries import definite_shift, is_anchored
 from pymor_fta.types import Array, Matrix
@@ -40,7 +40,7 @@ def energy_form_of_operators(M: Operator, D: Operator, K: Operator) -> EnergyFor
     zero = ZeroOperator(K.range, K.source)
     E = [(factors, BlockDiagonalOperator([part, zero])) for factors, part in expand(K)]
     E += [(factors, BlockDiagonalOperator([zero, part])) for factors, part in expand(M)]
-    A = [(factors, BlockOperator([[zero, part], [-part, zero]])) for factors, part in expand(K)]
+    A = [(factors, BlockOperator([[zero, part], [negated(part), zero]])) for factors, part in expand(K)]
     A += [((-1.0, *factors), BlockDiagonalOperator([zero, part])) for factors, part in expand(D)]
     like = BlockDiagonalOperator([K, K])
     return EnergyForm(sum_of_terms(E, like), sum_of_terms(A, like))

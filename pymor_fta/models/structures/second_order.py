@@ -17,6 +17,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 from pymor_fta.models import arguments
 from pymor_fta.models.structures.energy_form import energy_form_of_matrices, energy_form_of_operators
 from pymor_fta.models.time_grid import TimeGrid
+from pymor_fta.solvers.boundary_rows import check_cleared_alike
 from pymor_fta.solvers.dirichlet import clear_rows
 from pymor_fta.solvers.matrices import combine, dense, has_entries, is_zero, without_rows
 from pymor_fta.solvers.operators.actions import matrix_operator, real_matrix
@@ -66,10 +67,14 @@ def first_order_arguments(
         mass, damping, stiffness = (
             clear_rows(split[name], constrained) if len(constrained) else split[name] for name in 'MDK'
         )
+        if finds_rows := isinstance(options.get('dirichlet_rows', 'auto'), str):
+            check_cleared_alike(mass, stiffness)
         data = to_affine(load, 'forcing', hook), to_affine(start, 'initial_data', hook)
         clamped = np.union1d(constrained, clamped_rows(mass, damping, stiffness, split['B'], *data))
         E, A = energy_form_of_matrices(mass, damping, stiffness, clamped, float(time_grid.widths.sum()))
         load = _without_reactions(load, clamped)
+        if finds_rows:
+            options['dirichlet_rows'] = np.concatenate([clamped, size + clamped]).astype(int).tolist()
     else:
         E, A = energy_form_of_operators(given['M'], given['D'], given['K'])
         options['solver'] = SchurSolver(options.get('solver'))

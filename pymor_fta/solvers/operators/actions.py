@@ -33,10 +33,18 @@ class NoAdjointError(ValueError):
     """An operator cannot apply its transpose."""
 
 
+def refuse_masked(value: object, name: str) -> None:
+    """A plain array would take the numbers under the mask."""
+    parts = value if isinstance(value, list | tuple) else [value]
+    if any(isinstance(part, np.ma.MaskedArray) and np.ma.is_masked(part) for part in parts):
+        raise ValueError(f'{name} has masked entries, which stand for no number. Give them values, as by its filled().')
+
+
 def real_matrix(value: object, name: str) -> Matrix:
     """A copy with finite floating-point entries."""
     if isinstance(value, float) and math.isfinite(value):
         return np.array(value)
+    refuse_masked(value, name)
     try:
         matrix: Matrix = value if sp.issparse(value) else np.asarray(value)
     except ValueError as error:

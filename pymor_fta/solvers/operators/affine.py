@@ -202,6 +202,11 @@ class AffineTable:
             return self.terms[0]
         return combine(self.table[0], self.terms)
 
+    def single_terms(self) -> list['AffineTable']:
+        """Each term on its own, with the coefficient one."""
+        ones, pairs = np.ones((len(self.table), 1)), zip(self.terms, self._envelopes(), strict=True)
+        return [AffineTable(self.shape, ones, (term,), partial(tuple, [envelope])) for term, envelope in pairs]
+
     def apply(self, step: int, block: Block) -> Block:
         if self.steady:
             return self.first @ block

@@ -174,7 +174,9 @@ class Copier:
         ):
             return entries
         if not comparison.linearity_defect(action) <= comparison.WRONG_ACTION:
-            raise ValueError(f'{self._name} must be a linear operator, but the apply of {name_of(action.operator)} is not.')
+            raise ValueError(
+                f'{self._name} must be a linear operator, but the apply of {name_of(action.operator)} is not.'
+            )
         if deviations.max() > 1 / comparison.TOLERANCE:
             return None
         factors = np.maximum(deviations / EPSILON, 1)

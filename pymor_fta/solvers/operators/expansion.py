@@ -41,6 +41,11 @@ def acts_as(operator: Operator, *kinds: type) -> bool:
     )
 
 
+def negated(operator: Operator) -> Operator:
+    """pyMOR's minus sign changes the coefficients of a sum, even if it is of a subclass that acts in its own way."""
+    return -operator if acts_as(operator, LincombOperator) else LincombOperator([operator], [-1.0])
+
+
 def expand(operator: Operator) -> Iterator[Term]:
     """The terms of `operator`. Coefficients are drawn out of products, adjoints and blocks wherever they can be."""
     if acts_as(operator, LincombOperator):

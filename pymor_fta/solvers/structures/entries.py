@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymor_fta.solvers.dirichlet import decoupled_rows
+from pymor_fta.solvers.boundary_rows import decoupled_rows
 from pymor_fta.solvers.matrices import combine, dense, has_entries
 from pymor_fta.solvers.operators.affine import Affine, Summand
 from pymor_fta.solvers.spectra import is_definite

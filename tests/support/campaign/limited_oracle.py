@@ -3,7 +3,6 @@
 Its matrices act on (1, u), for the flat control u. They are assembled from the steps of `Oracle`.
 """
 
-import itertools
 from decimal import Decimal
 from functools import cached_property
 
@@ -64,17 +63,14 @@ class LimitedOracle(Oracle):
         return np.vstack([control[0] if self.problem.previous is None else exact(self.problem.previous), control])
 
     def _limiter(self, k):
-        return self._at('L' if 'L' in self._terms else 'C', self._times[k])
-
-    def _means(self, states):
-        return [self._theta * new + (1 - self._theta) * old for old, new in itertools.pairwise(states)]
+        return self._at('L' if 'L' in self._terms else 'C', self.problem.ends[k])
 
     def _outputs(self, states):
-        return np.array([self._limiter(k) @ mean[:-1] for k, mean in enumerate(self._means(states))])
+        return np.array([self._limiter(k) @ state[:-1] for k, state in enumerate(states[1:])])
 
     def _output_sizes(self, control):
-        means = self._means(Oracle._simulate(self, control)[0])
-        return np.array([np.abs(self._limiter(k)) @ np.abs(mean[:-1]) for k, mean in enumerate(means)]).astype(float)
+        states = Oracle._simulate(self, control)[0][1:]
+        return np.array([np.abs(self._limiter(k)) @ np.abs(x[:-1]) for k, x in enumerate(states)]).astype(float)
 
     def _simulate(self, control):
         states, cost = super()._simulate(control)
@@ -140,7 +136,6 @@ class LimitedOracle(Oracle):
                     rows.append(np.append(sign * (row[0] - Decimal(limit)) + margin, sign * row[1:]))
                     softness.append(soft)
 
-        means = problem.output_limits and self._means(self._responses)
         for k, width in enumerate(self._widths):
             for i in range(self.m if problem.limits else 0):
                 add(self._units[k, i], *(side[i, k] for side in problem.limits))
@@ -150,7 +145,7 @@ class LimitedOracle(Oracle):
                 if np.isfinite(lower[k]) or np.isfinite(upper[k]):
                     soft = 1 / (width * Decimal(penalty)) if penalty < np.inf else ZERO
                     margin = ZERO if soft or room is None else room[i]
-                    add(self._limiter(k)[i] @ means[k][:-1], lower[k], upper[k], soft, margin)
+                    add(self._limiter(k)[i] @ self._responses[k + 1, :-1], lower[k], upper[k], soft, margin)
         return np.array(rows, dtype=object).reshape(-1, self._units.shape[2]), np.array(softness, dtype=object)
 
     def _optimum(self, guess):

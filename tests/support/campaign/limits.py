@@ -7,7 +7,6 @@ import numpy as np
 from pymor.core.exceptions import ExtensionError
 
 import pymor_fta as fta
-from pymor_fta.types import InfeasibleError
 from support.campaign import variants
 from support.campaign.limited_oracle import LimitedOracle, NoFeasibleControlError
 from support.campaign.reductions import perturbed, saved_and_loaded
@@ -36,7 +35,7 @@ class LimitedTrial(Trial):
         with self.step(label):
             try:
                 solution = solve()
-            except InfeasibleError as error:
+            except fta.InfeasibleError as error:
                 self._judge_refusal(label, str(error))
                 raise
             self.judge(label, solution, reconstruct)
@@ -148,7 +147,7 @@ def _ask_reduced_models(trial, way, rng):
         changes = rng.choice(variants.CHANGES, rng.integers(1, 4), replace=False)
         label, (problem, keywords) = f'new data {index}', variants.with_new_data(problem, rng, changes)
         with trial.step(label):
-            rom = rom.with_(**keywords)
+            rom = rom.with_(**variants.naming_outputs(rom, keywords))
             if stored == 1:
                 rom, reconstruct = saved_and_loaded(trial, rom, reductor, 'RB')
         if label in trial.record['refusals']:

@@ -22,25 +22,12 @@ from support.campaign.precise import (
     solve_keeping_zeros,
     zeros,
 )
-from support.campaign.problem import value_of
+from support.campaign.problem import dirichlet_rows, value_of
 
 FIELDS = ('control', 'cost', 'suboptimality', 'final_output', 'final_time_adjoint')
 
 # The optimality conditions must prove the control right to this share of the root of its cost.
 _ACCURACY = Decimal('1e-30')
-
-
-def dirichlet_rows(terms):
-    """A mask of the rows with only a diagonal entry and no input, but for the observed modes of a diagonal system."""
-    size = len(terms['A'][0][1])
-
-    def pattern(name):
-        return np.any([matrix != 0 for _, matrix in terms.get(name, [(1, np.eye(size))])], axis=0)
-
-    couplings = (pattern('E') | pattern('A')) & ~np.eye(size, dtype=bool)
-    mode = ~couplings.any(axis=0) & pattern('C').any(axis=0) & pattern('E').any(axis=1)
-    rows = ~couplings.any(axis=1) & ~pattern('B').any(axis=1) & ~mode
-    return rows & ~rows.all()
 
 
 class Oracle:

@@ -18,6 +18,19 @@ def value_of(coefficient, mu, t=0.0):
     return float(coefficient)
 
 
+def dirichlet_rows(terms):
+    """A mask of the rows with only a diagonal entry and no input, but for the observed modes of a diagonal system."""
+    size = len(terms['A'][0][1])
+
+    def pattern(name):
+        return np.any([matrix != 0 for _, matrix in terms.get(name, [(1, np.eye(size))])], axis=0)
+
+    couplings = (pattern('E') | pattern('A')) & ~np.eye(size, dtype=bool)
+    mode = ~couplings.any(axis=0) & pattern('C').any(axis=0) & pattern('E').any(axis=1)
+    rows = ~couplings.any(axis=1) & ~pattern('B').any(axis=1) & ~mode
+    return rows & ~rows.all()
+
+
 class OutputTables(NamedTuple):
     """Two arrays (r, K), and a penalty for each output. An infinite one makes its limits hard."""
 
@@ -76,8 +89,15 @@ class Problem:
 
     @property
     def stages(self):
-        beyond = 0 if self.window is None else self.window - self.columns
-        return self.grid.stages[self.columns] + beyond * (self.points[-1] - self.points[-2])
+        return self.grid.stages[self.columns] + self._beyond_the_grid
+
+    @property
+    def ends(self):
+        return self.points[1:][self.columns] + self._beyond_the_grid
+
+    @property
+    def _beyond_the_grid(self):
+        return (0 if self.window is None else self.window - self.columns) * (self.points[-1] - self.points[-2])
 
     @property
     def terminal_only(self):
@@ -117,13 +137,18 @@ class Problem:
             forcing=self._argument('forcing'),
             product=self._argument('X'),
             parameters=dict.fromkeys(self.mu, 1),
+            dirichlet_rows='auto' if self.strict or self.second_order else np.flatnonzero(dirichlet_rows(self.terms)),
             symmetrizer=self._argument('symmetrizer'),
             assume_semidefinite=(self.strict or self.assumed) and self.has_semidefinite_terms,
         )
 
     @cached_property
     def fom(self):
-        return fta.OptimalControlModel(self.system, **self.cost_keywords())
+        """A weight without a target only measures the final output. A model gets there by dropping its target."""
+        keywords = self.cost_keywords()
+        if keywords['target_output'] is not None:
+            return fta.OptimalControlModel(self.system, **keywords)
+        return fta.OptimalControlModel(self.system, **keywords | {'target_output': 0}).with_(target_output=None)
 
     def cost_keywords(self, operators=True):
         """Those of the model. A reduced one takes them without the `operators` D and L."""

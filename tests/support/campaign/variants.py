@@ -1,11 +1,12 @@
 """Random variants of a `Problem`: with limits on outputs and rates, with new data, and in a window of a controller."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from support.campaign import plants
 from support.campaign.limited_oracle import LimitedOracle
-from support.campaign.oracle import dirichlet_rows
-from support.campaign.problem import OutputTables
+from support.campaign.problem import OutputTables, dirichlet_rows
 
 KINDS = ('hard', 'soft', 'rate limits', 'rate weight')
 CHANGES = ('target', 'terminal weight', 'tracking', 'time grid', 'control weight', 'limits')
@@ -138,7 +139,7 @@ def with_new_data(problem, rng, changes, tame=False):
         target = [*terms.get('target', []), (_pick(rng, 1.0, 'a'), units * rng.standard_normal((outputs, 1)))]
         problem = problem.with_terms(target=None if 'path' in terms and rng.random() < 0.3 else target)
         names.add('target_output')
-    if 'terminal weight' in changes:
+    if 'terminal weight' in changes and 'target' in problem.terms:
         problem = problem.with_terms(W=_weight_terms(rng, weight, ('a', '1')))
         names.add('terminal_weight')
     if 'tracking' in changes:
@@ -160,8 +161,14 @@ def with_new_data(problem, rng, changes, tame=False):
     return without_unused_operators(problem), keywords | ({'time_grid': problem.grid} if 'time grid' in changes else {})
 
 
+def naming_outputs(model, keywords):
+    """A model that has dropped its tracking or its limits has to be told that new ones are for C."""
+    parts = (name for name in ('tracking', 'output_limits') if keywords.get(name) and not getattr(model, name))
+    return keywords | {name: replace(keywords[name], operator=model.system.C) for name in parts}
+
+
 def without_unused_operators(problem):
-    """A model without tracking or limits has forgotten their operators, and new ones take C."""
+    """A model without tracking or limits has forgotten their operators, and new ones name C."""
     unused = 'D' * ('path' not in problem.terms) + 'L' * (problem.output_limits is None)
     return problem.with_terms(**dict.fromkeys(unused))
 
@@ -218,7 +225,7 @@ def some_window(oracle, horizon, rng, tame=False):
         path = sum(term for _, term in problem.terms['path'])
         arguments['target'] = table = path * (1 + 10 ** rng.uniform(-3, 0) * rng.standard_normal((len(path), horizon)))
         window = window.with_terms(path=[(f't == {t!r}', table[:, [k]]) for k, t in enumerate(window.stages.tolist())])
-    if rng.random() < 0.7:
+    if rng.random() < 0.7 or (step and (problem.rate_limits or 'S' in problem.terms)):
         last = control[:, min(max(step - 1, 0), steps - 1)]
         arguments['previous_control'] = last * (1 + _pick(rng, 0, 0, 0.1) * rng.standard_normal(len(last)))
         window = window.but(previous=arguments['previous_control'])

@@ -4,8 +4,9 @@ The primal data are z = (x̂₀, 1, u), and the adjoint data w = (λ, ν). With 
 
     |wᵀ(y − Ŷz)| ≤ G Δ_ad(w) Δ_pr(z) + |w|ᵀ F |z|,
 
-where F bounds what the defects of the reduced sweep and rounding do to each row. All errors follow from this: the
-margin of a limited output for a unit ν, η_y as the largest over all λ of norm one, and η_u over all u of norm one.
+where F bounds what the defects of the reduced sweep and rounding do to each row. For θ < 1 the limited outputs also see
+the initial error itself, which adds |ν|ᵀg ‖e₀‖_E. All errors follow from this: the margin of a limited output for a
+unit ν, η_y as the largest over all λ of norm one, and η_u over all u of norm one.
 """
 
 import math
@@ -20,6 +21,11 @@ from pymor_fta.discrete.limits.program import Proposal
 from pymor_fta.discrete.limits.unit_sweeps import UnitResponse
 from pymor_fta.models.prepared.states import ReducedState
 from pymor_fta.types import ROUNDING, ROUNDING_BIAS, Array, NoCertificateError
+
+_LACKS_START_GAINS = (
+    'the model was stored by an older release, and lacks what limits on outputs need with theta < 1, from a state '
+    'outside its basis. A new build helps: reduce the full model again, and save that.'
+)
 
 
 class Uncertified:
@@ -63,6 +69,8 @@ class PreparedCertificate(NamedTuple):
     """G min(c_Y, S_ad)."""
     output_gains: Array
     """G Δ_ad of each unit ν, as the factors give it, and with what rounding may hide."""
+    start_gains: Array | None
+    """g, or None if an older stored model lacks it."""
     hard: Array
     """One for the rows of w that are multipliers of hard limits, and zero for the others."""
     weight_roots: Array
@@ -113,6 +121,12 @@ class PreparedCertificate(NamedTuple):
             errors = self.output_gains[0] * primal
             floors = floors + (self.output_gains[1] * safe_primal - errors)
             pairing_error = self.growth * _length(self.adjoint_root @ (multipliers * self.hard)) * primal
+            if state.missed:
+                if self.start_gains is None:
+                    raise NoCertificateError(_LACKS_START_GAINS)
+                by_start = self.start_gains * state.missed
+                errors = errors + by_start
+                pairing_error += float(np.abs(multipliers * self.hard)[-len(by_start) :].dot(by_start))
         return Evidence(
             self.method,
             proposal.predicted,

@@ -13,11 +13,13 @@ from pymor_fta.discrete.limits.unit_sweeps import UnitAdjoints, UnitResponse
 from pymor_fta.discrete.weights import weight_root
 from pymor_fta.estimators.online.output_factors import joined_columns
 from pymor_fta.estimators.online.prepared.certificate import PreparedCertificate, SweepGain
+from pymor_fta.estimators.online.prepared.initial_error import initial_errors, start_effects
 from pymor_fta.estimators.online.prepared.unit_residuals import ForwardErrors, ResidualSum, StepSizes, own_defects
 from pymor_fta.estimators.online.residuals import StepDefects
 from pymor_fta.estimators.online.stability import Constants
 from pymor_fta.estimators.online.sweep_factors import SweepFactors
 from pymor_fta.solvers.matrices import largest_eigenvalue
+from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.types import ROUNDING, Array
 
 
@@ -58,9 +60,11 @@ def prepare_certificate(
     (primal_root, primal_hidden), adjoints = forward.residuals.result(), _backward_sweep(factors, problem, constants)
     controls = slice(response.data_columns, len(primal_hidden))
     inputs = problem.metric.inputs_of(np.eye(problem.unknowns)).reshape(problem.unknowns, -1)
+    start = start_effects(factors, problem, constants)
 
     # Cauchy–Schwarz over the steps for the defects, and the term φ₀ᵀE e₀ for the leak.
-    by_defects = np.hstack([adjoints.sizes.T @ np.sqrt(forward.defect_squares), adjoints.initial.T])
+    by_leak = adjoints.initial.T + np.pad(start.by_leak, [(observed, 0), (0, 0)])
+    by_defects = np.hstack([adjoints.sizes.T @ np.sqrt(forward.defect_squares), by_leak])
     sizes = np.pad(forward.output_sizes, [(0, 0), (0, len(adjoints.initial))])
     errors = by_defects + ROUNDING * problem.weigh(sizes, envelopes=True)
     roots = np.sqrt(np.abs(_weight_diagonal(problem)))
@@ -77,10 +81,11 @@ def prepare_certificate(
         np.linalg.norm(errors[:, controls] @ np.abs(inputs), axis=1),
         np.pad(fixed.adjoint_defects, (0, len(errors) - problem.outputs)),
     ]
+    initial, remark = initial_errors(factors, problem, constants, start)
     unit_norms = np.linalg.norm(adjoints.root[:, observed:], axis=0)
     return PreparedCertificate(
         response=response,
-        method=fixed.method,
+        method=fixed.method + remark,
         growth=growth,
         primal_root=primal_root,
         adjoint_root=adjoints.root,
@@ -90,12 +95,13 @@ def prepare_certificate(
         control_gain=_largest_residual(primal_root[:, controls], primal_hidden[controls], inputs, growth),
         observation_gain=observation_gain,
         output_gains=growth * np.array([unit_norms, unit_norms + adjoints.hidden[observed:]]),
+        start_gains=start.by_missed,
         hard=_hard_rows(problem),
         weight_roots=roots,
         metric_rounding=ROUNDING * problem.metric.condition,
         adjoint_gain=fixed.adjoint_gain,
         free_output=None if problem.cost.penalises_final else (growth * fixed.final_gain, fixed.input_gain),
-        initial=_initial_errors(factors, problem, constants),
+        initial=initial,
     )
 
 
@@ -110,12 +116,14 @@ def _forward_sweep(
 
 
 def _backward_sweep(factors: SweepFactors, problem: LimitedProblem, constants: Constants) -> _Adjoints:
-    dual, residual = problem.dual, factors.adjoint
+    dual, residual, coefficients = problem.dual, factors.adjoint, np.zeros((problem.dual.steps, 0))
     if problem.limited:
-        sources = joined_columns([residual.B, factors.limit_source(problem)], residual.B.shape[0])
-        residual = replace(residual, B=sources)
+        limits = factors.limit_source(problem)
+        terms = [Affine(limits.name, limits.shape, ((),), (part.term,), (part.envelope,)) for part in limits.summands]
+        residual = replace(residual, B=joined_columns([residual.B, *terms], residual.B.shape[0]))
+        coefficients = limits.table(problem.mu, dual.system.grid.ends)
     defects = StepDefects(residual, problem.mu, dual.system.grid, True)
-    sweep = UnitAdjoints(problem, defects.steady)
+    sweep = UnitAdjoints(problem, defects.steady, coefficients)
     residuals = ResidualSum(defects, dual, constants, len(sweep.order), factors.omits_basis)
     if factors.terminal is not None:
         units, scale = np.eye(problem.outputs) * problem.cost.penalises_final, 1 / np.sqrt(constants.mass_lower)
@@ -173,19 +181,3 @@ def _hard_rows(problem: LimitedProblem) -> Array:
     if (outputs := problem.cost.output_limits) is not None:
         problem.limited_part(hard)[:, :, 0] = np.isinf(outputs.penalty)
     return hard[:, 0]
-
-
-def _initial_errors(factors: SweepFactors, problem: LimitedProblem, constants: Constants) -> tuple[float, Array]:
-    """‖e₀‖_E of the model's own initial state, and the products of e₀ with the basis."""
-    dynamics, system = problem.dynamics, problem.dynamics.system
-    if factors.initial is None:
-        return 0.0, np.zeros(dynamics.size)
-    state = dynamics.initial
-    missed = float(np.sqrt(constants.mass_upper)) * factors.initial.norm(problem.mu, np.ones((1, 1)), state)
-    # A singular E has not projected it.
-    leak = missed * np.sqrt(np.abs(dynamics.E.first.diagonal()))
-    if system.initial_mass is not None:
-        data, mass = system.initial.at(problem.mu), system.initial_mass.at(problem.mu)
-        sizes = data.magnitude.first + mass.magnitude.first @ np.abs(state)
-        leak = (np.abs(data.first - mass.first @ state) + ROUNDING * sizes)[:, 0]
-    return missed, leak

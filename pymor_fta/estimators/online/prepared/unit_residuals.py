@@ -97,8 +97,8 @@ class ForwardErrors:
         self.residuals.add(step, defects, sizes)
         squares = widened('defects', self._defect_bounds(k, defects, sizes, loads) ** 2)
         self.defect_squares[:, : squares.shape[1]] += dynamics.widths[k] * squares
-        self._problem.observe_step(k, widened('sizes', sizes.means), self.output_sizes, envelopes=True)
         new = widened('new sizes', new)
+        self._problem.observe_step(k, widened('sizes', sizes.means), new, self.output_sizes, envelopes=True)
         if k == dynamics.steps - 1:
             self.output_sizes[: self._problem.outputs] = dynamics.C.magnitude.first @ new
 

@@ -1,0 +1,108 @@
+"""Which rows an assembler has cleared for a Dirichlet condition, as the pattern of the entries tells.
+
+An ordinary state that nothing drives has such a row too. What sets a boundary row apart is the mesh next to it.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from pymor_fta.solvers.matrices import has_entries
+from pymor_fta.solvers.operators.affine import Affine
+from pymor_fta.solvers.vectors.native import is_native
+from pymor_fta.types import Array, Matrix
+
+
+def find_dirichlet_rows(E: Affine, A: Affine, B: Affine, C: Affine) -> Array:
+    """The decoupled rows that have no mass, or that have lost entries of E, or that border on a mesh."""
+    decoupled, coupled_columns = decoupled_rows(E, A, B)
+    if not decoupled.any() or decoupled.all():
+        return np.zeros(0, dtype=int)
+    size, terms = len(decoupled), E.terms + A.terms
+    fixed = decoupled & (~_occupied(E.terms, size) | coupled_rows([term.T for term in E.terms], size))
+    if (doubtful := decoupled & ~fixed).any() and (mesh := _mesh(terms, size)).any():
+        couplings = _couplings(terms, size)
+        # A state that acts on a whole region, such as an ambient temperature, has more neighbours than a node.
+        is_local = couplings.sum(axis=0) <= 2 * couplings.sum(axis=1).max()
+        # Where the columns are cleared too, nothing is lost by fixing a row that no output sees.
+        observed = _occupied(C.T.terms, size) if all(map(has_entries, C.terms)) else np.ones(size, dtype=bool)
+        fixed |= doubtful & np.where(coupled_columns, is_local & (mesh @ couplings > 0), ~observed)
+    return np.flatnonzero(fixed)
+
+
+def check_cleared_alike(mass: Affine, stiffness: Affine) -> None:
+    """Raise if a boundary row of a mesh is cleared in one matrix, and still couples to the mesh in another."""
+    size, terms = stiffness.shape[0], mass.terms + stiffness.terms
+    if is_native(size) or not all(map(has_entries, terms)):
+        return
+    coupled = {id(term): coupled_rows([term], size) for term in terms}
+    anywhere = np.any([np.zeros(size, dtype=bool), *coupled.values()], axis=0)
+    # An empty row of one term among several may lie outside that term's region.
+    parts = [(stiffness.name, stiffness.terms, True), (mass.name, mass.terms, True)]
+    parts += [(f'a term of {stiffness.name}', (term,), False) for term in stiffness.terms if len(stiffness.terms) > 1]
+    for name, own, may_be_empty in parts:
+        cleared = anywhere & ~np.any([np.zeros(size, dtype=bool), *(coupled[id(term)] for term in own)], axis=0)
+        on_diagonal = np.any([np.zeros(size, dtype=bool), *(term.diagonal() != 0 for term in own)], axis=0)
+        if not (cleared := cleared & (on_diagonal | may_be_empty)).any() or not (mesh := _mesh(own, size)).any():
+            continue
+        rests = _couplings(terms, size)
+        # The column shows what the row has lost. Only in the stiffness as a whole, a bare diagonal shows enough.
+        lost = rests.multiply(_couplings(own, size).T) @ mesh > 0
+        if own is stiffness.terms:
+            lost |= on_diagonal & (rests @ mesh > 0)
+        if len(rows := np.flatnonzero(cleared & lost)):
+            listed = ', '.join(map(str, rows[:5])) + ', ...' * (len(rows) > 5)
+            raise ValueError(
+                f'The rows [{listed}] are cleared in {name}, as for a Dirichlet condition, but not in all of '
+                f'{mass.name} and {stiffness.name}. So that boundary would move. Clear them to the diagonal in every '
+                'matrix. If the system is meant as it stands, give dirichlet_rows=[].'
+            )
+
+
+def decoupled_rows(E: Affine, A: Affine, B: Affine) -> tuple[Array, Array]:
+    """Two masks: the rows that hold only a diagonal entry and no input, and the columns that hold more.
+
+    They are empty where the entries are hidden.
+    """
+    if is_native(size := A.shape[0]) or not all(map(has_entries, E.terms + A.terms + B.terms)):
+        return np.zeros(0, dtype=bool), np.zeros(0, dtype=bool)
+    terms = E.terms + A.terms
+    return ~coupled_rows(terms, size) & ~_occupied(B.terms, size), coupled_rows([term.T for term in terms], size)
+
+
+def coupled_rows(terms: Sequence[Matrix], size: int) -> Array:
+    """Where some term has an entry beside the diagonal."""
+    coupled = np.zeros(size, dtype=bool)
+    for term in terms:
+        entries = sp.coo_array(term)
+        coupled[entries.row[(entries.row != entries.col) & (entries.data != 0)]] = True
+    return coupled
+
+
+def driven_rows_hint(E: Affine, A: Affine, B: Affine) -> str:
+    """A sentence on rows that only an input keeps from being Dirichlet rows, if there are any."""
+    cleared, coupled_columns = decoupled_rows(E, A, Affine(B.name, B.shape))
+    undriven = decoupled_rows(E, A, B)[0]
+    rows = np.flatnonzero(cleared & coupled_columns & ~undriven) if len(undriven) else undriven
+    return f' Row {rows[0]} looks like a Dirichlet row. If it is one, B must be zero in it.' if len(rows) else ''
+
+
+def _occupied(terms: Sequence[Matrix], size: int) -> Array:
+    return sum((np.ravel(abs(term).sum(axis=1)) for term in terms), np.zeros(size)) > 0
+
+
+def _couplings(terms: Sequence[Matrix], size: int) -> Matrix:
+    """Ones where some term has an entry beside the diagonal."""
+    pattern = sum((sp.csr_array(term != 0) for term in terms), sp.csr_array((size, size), dtype=bool))
+    return sp.csr_array(sp.tril(pattern, -1) + sp.triu(pattern, 1), dtype=int)
+
+
+def _mesh(terms: Sequence[Matrix], size: int) -> Array:
+    """Which unknowns lie in a mesh: a group in which neighbours act alike on each other, and not all are neighbours."""
+    signs = (sp.csr_array(term).sign() for term in terms)
+    links = _couplings([sign.multiply(sign.T) > 0 for sign in signs], size)
+    groups = connected_components(links, directed=False)[1]
+    members, pairs = np.bincount(groups), np.bincount(groups, links.sum(axis=1))
+    return (pairs < members * (members - 1))[groups].astype(int)
