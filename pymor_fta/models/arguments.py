@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,6 +18,7 @@ from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_fta.models.time_grid import TimeGrid
+from pymor_fta.parameters.columns import column_positions
 from pymor_fta.parameters.declared import DeclaredParameters, declared_order, is_alphabetical
 from pymor_fta.parameters.expression import Expression
 from pymor_fta.solvers.matrices import dense
@@ -78,17 +80,7 @@ def parse_mu(parameters: Parameters, mu: MuLike) -> Mu:
     elif mu is None:
         mu = {}
     elif not isinstance(mu, Mapping):
-        values = real_matrix(mu, 'mu').ravel()
-        if len(values) != parameters.dim:
-            raise ValueError(
-                f'mu has {len(values)} values, but the parameters {dict(parameters)} take {parameters.dim}.'
-            )
-        if not is_alphabetical(parameters):
-            names = declared_order(parameters)
-            raise ValueError(
-                f'mu is a flat list, which pyMOR reads in alphabetical order, but the parameters were declared as '
-                f'{", ".join(names)}. Give a dictionary, such as {{{names[0]!r}: ..., {names[1]!r}: ...}}.'
-            )
+        values = _in_alphabetical_order(parameters, mu)
         mu = dict(zip(parameters, np.split(values, np.cumsum(list(parameters.values()), dtype=int)), strict=False))
     if mu.keys() != parameters.keys():
         faults = [f'the parameter {name!r} is unknown' for name in mu if name not in parameters]
@@ -99,6 +91,26 @@ def parse_mu(parameters: Parameters, mu: MuLike) -> Mu:
         if len(parsed[name]) != size:
             raise ValueError(f'mu: the parameter {name!r} has size {size}, but got {len(parsed[name])} values.')
     return Mu(parsed)
+
+
+def _in_alphabetical_order(parameters: Parameters, flat: Any) -> Array:
+    """The values of a flat `mu`. A row of pandas and a named tuple say what each value is."""
+    values = real_matrix(flat, 'mu').ravel()
+    if len(values) != parameters.dim:
+        raise ValueError(f'mu has {len(values)} values, but the parameters {dict(parameters)} take {parameters.dim}.')
+    labels = list(flat.keys() if hasattr(flat, 'keys') else getattr(flat, '_fields', ()))
+    if len(parameters) > 1 and labels and all(isinstance(label, str) for label in labels):
+        try:
+            return values[column_positions(parameters, labels)]
+        except ValueError as error:
+            raise ValueError(f'mu: {error}') from None
+    if not is_alphabetical(parameters):
+        names = declared_order(parameters)
+        raise ValueError(
+            f'mu is a flat list, which pyMOR reads in alphabetical order, but the parameters were declared as '
+            f'{", ".join(names)}. Give a dictionary, such as {{{names[0]!r}: ..., {names[1]!r}: ...}}.'
+        )
+    return values
 
 
 def check_quantities(model: Model, quantities: Mapping[str, object]) -> None:

@@ -53,6 +53,11 @@ def as_limits(bounds: LimitsLike, name: str, system: LTVModel) -> tuple[Array, A
         return None
     if isinstance(bounds, str | Mapping) or not hasattr(bounds, '__len__') or len(bounds) != 2:
         raise ValueError(f'{name} must be a pair (lower, upper), but is {bounds!r}.')
+    if system.dim_input == 2 and isinstance(bounds, list) and all(isinstance(side, tuple) for side in bounds):
+        raise ValueError(
+            f'{name} is a list of tuples, which in SciPy holds (lower, upper) for each input. Here all lower limits '
+            'come first: give ([lower 0, lower 1], [upper 0, upper 1]).'
+        )
     lower, upper = _as_tables(bounds[0], bounds[1], name, 'input', system.dim_input, system.time_grid.steps)
     return (lower, upper) if np.isfinite([lower, upper]).any() else None
 

@@ -5,6 +5,7 @@ import pickle
 from copy import copy
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -146,6 +147,22 @@ def test_a_flat_mu_is_refused_where_the_declared_order_is_not_alphabetical(tmp_p
         with pytest.raises(ValueError, match=r"declared as k, h. Give a dictionary, such as \{'k': \.\.\., 'h'"):
             call([1, 0])
     assert with_two_parameters({'h': 1, 'k': 1}).optimize([0, 1]).cost == fom.optimize(mu).cost
+
+
+@pytest.mark.parametrize('declared', [{'k': 1, 'h': 1}, {'h': 1, 'k': 1}])
+def test_values_with_names_go_by_their_names(declared):
+    fom, table = with_two_parameters(declared), pd.DataFrame({'k': [1.0], 'h': [0.0]})
+    for row in (table.iloc[0], next(table.itertuples(index=False))):
+        assert fom.optimize(row).cost == fom.optimize({'k': 1, 'h': 0}).cost
+    with pytest.raises(ValueError, match="mu: unknown column 'c'"):
+        fom.optimize(pd.Series({'k': 1, 'c': 0}))
+
+
+def test_limits_in_the_form_of_scipy_are_refused_where_they_would_fit():
+    fom = fta.OptimalControlModel(fta.LTVModel(-1, np.eye(2), 1, time_grid=GRID), control_weight=1, target_output=9)
+    with pytest.raises(ValueError, match='control_bounds is a list of tuples'):
+        fom.with_(control_bounds=[(0, 1), (0, 2)])
+    assert fom.with_(control_bounds=([0, 0], [1, 2])).optimize().control[:, -1] == approx([1, 2])
 
 
 def test_a_flat_mu_serves_parameters_that_the_user_did_not_order(tmp_path):
