@@ -152,7 +152,8 @@ def test_the_gain_holds_where_the_squares_lose_digits(share):
 def test_rows_take_over_where_the_squares_lose_too_many(share, misleading_size):
     made = cancelling(share)
     made.size = misleading_size or made.size
-    assert made.gain() == (approx(made.exact(), rel=1e-5), 1)
+    gain = made.gain()
+    assert (gain.bound, gain.amplification) == (approx(made.exact(), rel=1e-5), 1)
 
 
 def test_no_forms_where_the_rates_cannot_be_eliminated():

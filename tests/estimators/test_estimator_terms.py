@@ -123,13 +123,15 @@ def test_terms_of_the_gap_estimator(case, size, forms):
         cost_rounding = 1e-5 * answer.problem.norm(answer.candidate.observation, envelopes=True) ** 2
 
     errors, floor = [], gap.floor + old_allowance(case, answer, bases[0], formulas.output_gain)
-    for own, opposite, energy_gain, gain in (
-        (dual, primal, formulas.input_gain, formulas.primal_residual_gain if size else np.inf),
-        (primal, dual, formulas.output_gain, formulas.adjoint_residual_gain if size else np.inf),
+    energies = np.sqrt((oracle.widths * COERCIVITY).max()) * np.array(formulas.extents)
+    for own, opposite, energy_gain, gain, energy in (
+        (dual, primal, formulas.input_gain, formulas.primal_residual_gain if size else np.inf, energies[0]),
+        (primal, dual, formulas.output_gain, formulas.adjoint_residual_gain if size else np.inf, energies[1]),
     ):
-        errors.append(GROWTH * own[0] * min(energy_gain, gain))
         kappa = opposite[2] * (amplification(oracle, bases[0]) if forms else 1)
-        floor += GROWTH * sum(own[:2]) * min(energy_gain, gain + kappa * GROWTH * energy_gain) - errors[-1]
+        gain = min(energy_gain, gain + kappa * min(GROWTH * energy_gain, energy_gain + energy))
+        errors.append(GROWTH * own[0] * gain)
+        floor += GROWTH * own[1] * gain
     eta = np.hypot(gap.control + errors[0], gap.observation + errors[1]) + floor
     assert bounds.control == approx(eta, rel=1e-9)
 

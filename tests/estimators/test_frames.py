@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from pymor.models.examples import msd_example
 from pymor.models.iosys import PHLTIModel
 from pytest import approx
+from support.floors import coarse_arithmetic
 from support.oracle import EnergyBound
 from support.posed import Posed, assert_parts, definite, normal
 from support.systems import for_all
@@ -45,7 +46,10 @@ def port_hamiltonian(seed=0, n=6, **changes):
 def test_the_bound_is_that_of_the_transformed_system(make, name, changes):
     posed = make(**changes)
     reductor = fta.GalerkinReductor(posed.fom, posed.vectors(posed.good_basis(K, 5)), reference=REFERENCE)
-    solution, energy, oracle = reductor.reduce().optimize(K), reductor.workspace.norms.certificate, posed.oracle(K)
+    rom, energy, oracle = reductor.reduce(), reductor.workspace.norms.certificate, posed.oracle(K)
+    solution = rom.optimize(K)
+    with coarse_arithmetic(rounding=0, round_off=0):
+        without_rounding = rom.optimize(K).bounds
     left = energy.frame.left
     right = np.linalg.inv(left @ oracle.E) if make is non_normal else np.eye(6)
     changed = {'E': left @ oracle.E @ right, 'A': left @ oracle.A @ right, 'B': left @ oracle.B}
@@ -56,7 +60,7 @@ def test_the_bound_is_that_of_the_transformed_system(make, name, changes):
     dual, growth = found.adjoint_size(found.forward.observation(solution.control)[:, None]), constants.energy_growth
     assert name in solution.bounds.method
     assert_parts(
-        solution.bounds,
+        without_rounding,
         growth * dual * min(found.primal_residual_gain, found.input_gain),
         growth * found.primal_size(solution.control) * min(found.adjoint_residual_gain, found.output_gain),
     )

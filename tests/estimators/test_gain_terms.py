@@ -113,6 +113,19 @@ def test_head_and_tail_of_the_block_gain(made):
     assert exact < gain == approx(formula, rel=1e-11)
 
 
+@pytest.mark.parametrize('first_apart', [False, True])
+def test_the_extent_holds_the_states_of_all_unit_data(made, first_apart):
+    data, starts, inputs = impulses_of(made)
+    data, oracle = replace(data, first=data.impulses(slice(1)) if first_apart else None), CASE.oracle
+    gains = ResidualGains(made.defects, WEIGHTS, made.typical, made.typical_size)
+    states = oracle.march(oracle.E, oracle.A, starts, oracle.B @ inputs)
+    # The state between two windows counts in both.
+    twice = np.linalg.norm(states[1]) * first_apart
+    assert gains.of_sweep(made.dynamics, data).extent == approx(np.hypot(np.linalg.norm(states), twice))
+    block = made.dynamics.run(made.start, no_source)
+    assert gains.of_block(block, made.start_defect).extent == approx(np.linalg.norm(states[:, :, :2]))
+
+
 def test_head_and_tails_take_the_reliefs_of_their_parts():
     # Reliefs do what rows that are longer by their roots would do.
     relieved, scaled, reliefs = HandMade(), HandMade(), np.array([0.25, 4.0])
@@ -139,6 +152,7 @@ def test_the_gain_of_equal_steps_follows_from_one_response(steps, starts, backwa
     defects.relieved(defects.entries(typical), np.tile(reliefs, (steps, 1, 1)))
 
     state, rows, A = np.pad(start, [(0, 0), (0, 2 * steps)]), [], A.T if backwards else A
+    states = [state]
     for k in range(steps):
         inputs = np.eye(2, state.shape[1], starts + 2 * k)
         mean = np.linalg.solve(np.eye(3) - theta / 10 * A, state + theta / 10 * B @ inputs)
@@ -146,14 +160,16 @@ def test_the_gain_of_equal_steps_follows_from_one_response(steps, starts, backwa
         rows.append(
             np.sqrt(weight * reliefs)[PARTS.index, None] * (terms[1] @ mean + terms[2] @ inputs - terms[0] @ rate)
         )
-        state = state + rate / 10
+        states.append(state := state + rate / 10)
     whole = np.vstack([np.pad(start_defect, [(0, 0), (0, 2 * steps)]), *rows])
     parts = np.hypot(spectral(whole[:, :starts]), spectral(whole[:, starts:]))
 
     data = UnitData(
         start, start_defect, stacked(np.tile(np.eye(2), (steps, 1, 1)), np.tile(B, (steps, 1, 1))), steady=True
     )
-    gain = residual_gain(dynamics, defects, np.full(steps, weight), data, typical, 0)
+    gain, extent, _ = ResidualGains(defects, np.full(steps, weight), typical, 0).of_sweep(dynamics, data)
+    of_starts, of_first = (np.linalg.norm(part) for part in np.split(np.array(states), [starts, starts + 2], 2)[:2])
+    assert np.linalg.norm(states) <= extent == approx(np.hypot(of_starts, np.sqrt(steps) * of_first))
     assert spectral(whole) <= parts * (1 + 1e-12) <= gain * (1 + 1e-11) <= parts * (1.01 if steps > 64 else 1 + 1e-10)
 
 

@@ -19,6 +19,7 @@ NORMS = {
         'responses[first] += ⟦defects.B.apply(first, inputs).T⟧',
         'defects.parts.reliefs(⟪defects.choices.max(axis=0)[None]⟫',
         '⟪weights.max()⟫ * _squared',
+        '⟪np.sqrt(steps)⟫ * ⟦np.linalg.norm(states.states)⟧',
         '⟦np.linalg.eigvalsh(spectrum @ spectrum.conj().mT).max()⟧',
         '+= ⟦gram[:-shift, :-shift]⟧',
     ],

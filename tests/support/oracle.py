@@ -270,6 +270,14 @@ class EnergyBound:
         return self.adjoint_size(np.eye(len(self.full.H)))
 
     @property
+    def extents(self):
+        """The Frobenius norms of the reduced states of all unit controls, and of the adjoints of all multipliers."""
+        reduced = self.backward
+        final, sources = reduced.adjoint_data(np.eye(len(self.full.H)))
+        adjoints = reduced.adjoints(reduced.solve_mass_transposed(final), sources)
+        return np.linalg.norm(self.forward.responses), np.linalg.norm(adjoints)
+
+    @property
     def input_gain(self):
         inverse_roots = np.array([root(np.linalg.inv(R)).T for R in self.full.R])
         return max(map(spectral, self.dual_root @ self.full.B @ inverse_roots))

@@ -46,13 +46,16 @@ class AdjointFit:
 
 
 def sweep_error(own: SweepResidual, opposite: SweepResidual, energy_gain: float, growth: float) -> tuple[float, float]:
-    """G Δ min(c, S) for the `energy_gain` c and the gain S of the opposite sweep, and what rounding adds to that."""
+    """G Δ min(c, S) for the `energy_gain` c and the gain S of the opposite sweep, and G δ min(c, S) for the floor.
+
+    What rounding may hide of S is no floor, since its effect falls with Δ.
+    """
     if not own.bound:
         return 0.0, 0.0
-    # The opposite trajectories of S have at most the energy G c.
-    largest = min(energy_gain, opposite.gain + opposite.relative_rounding * growth * energy_gain)
-    error = growth * own.size * min(energy_gain, opposite.gain) if own.size else 0.0
-    return (error, growth * own.bound * largest - error) if largest < np.inf else (np.inf, 0.0)
+    # Rounding in S is relative to the data and to the states of its sweep. Those may grow by G, but seldom do.
+    energy = min(growth * energy_gain, energy_gain + opposite.gain_energy)
+    gain = growth * min(energy_gain, opposite.gain + opposite.relative_rounding * energy)
+    return (gain * own.size, gain * own.rounding) if gain < np.inf else (np.inf, 0.0)
 
 
 class _Gains(NamedTuple):
@@ -150,7 +153,7 @@ class GapEstimator(SweepFactors, ControlEstimator):
     def _gap(
         self, answer: Answer, primal: SweepResidual, dual: SweepResidual, gains: _Gains, constants: Constants
     ) -> Gap:
-        """η² = (√g(ŝ) + η_u)² + (‖ŷ − λ̂‖ + η_y)². What rounding adds to η_u and η_y joins the floor."""
+        """η² = (√g(ŝ) + η_u)² + (‖ŷ − λ̂‖ + η_y)². What rounding hides of each Δ joins the floor."""
         adjoint_error, adjoint_rounding = sweep_error(dual, primal, gains.input, constants.energy_growth)
         primal_error, primal_rounding = sweep_error(primal, dual, gains.output, constants.energy_growth)
         primal_error += _start_error(primal, gains.output, constants.energy_growth)

@@ -43,10 +43,13 @@ class UnitData:
 
 
 class Gain(NamedTuple):
-    """A `bound` on S, and the factor on what the rounding of the sweep may hide of it."""
+    """A `bound` on S, and what decides how much the rounding of its sweep may hide."""
 
     bound: float
+    extent: float
+    """A bound on the Frobenius norm of the computed states, over all steps and all unit data."""
     amplification: float = 1.0
+    """The factor on the errors of those states."""
 
 
 class _Meter(Protocol):
@@ -59,10 +62,14 @@ class _Meter(Protocol):
 
 
 class _Squares(NamedTuple):
-    """The squares of three bounds: on what a meter has measured, on its rest, and on the dropped states."""
+    """The squares of three bounds: on what a meter has measured, on its rest, and on the dropped states.
+
+    The `extent` is that of a `Gain`.
+    """
 
     head: float
     rest: float
+    extent: float
     dropped: float = 0.0
 
     @property
@@ -88,11 +95,11 @@ class ResidualGains:
             (inputs,), (source,) = data.impulses(slice(0, 1))
             # The starts are bounded apart here, which a sweep that closes no columns does better.
             if not data.start.shape[1] or dynamics.steps * source.shape[1] > _DORMANT:
-                gain = steady_gain(dynamics, self.defects, self.weights, inputs, source)
+                gain, extent = steady_gain(dynamics, self.defects, self.weights, inputs, source)
                 if not data.start.shape[1]:
-                    return Gain(gain)
+                    return Gain(gain, extent)
                 starts = self.of_block(dynamics.run(data.start, no_source, self.defects.transposed), data.start_defect)
-                return Gain(float(np.hypot(gain, starts.bound)), starts.amplification)
+                return Gain(math.hypot(gain, starts.bound), math.hypot(extent, starts.extent), starts.amplification)
 
         def measure(meter: _Meter) -> _Squares:
             return _Sweep(dynamics, meter, self.defects.transposed).run(data)
@@ -104,7 +111,7 @@ class ResidualGains:
 
         def measure(meter: _Meter) -> _Squares:
             gram = start_defect.T @ start_defect + meter.gram(_all_steps(block))
-            return _Squares(largest_eigenvalue(gram), meter.rest)
+            return _Squares(largest_eigenvalue(gram), meter.rest, float(np.linalg.norm(block.states)))
 
         # Rows cost little here, so the tail is kept smaller.
         return self._by_forms(measure) or self._by_rows(measure, _TAIL_SHARE / 4, _TAIL_SHARE**2)
@@ -119,7 +126,7 @@ class ResidualGains:
             return None
         squares = measure(meter)
         precise = squares.rest < _ROUNDING_SHARE * squares.head < np.inf
-        return Gain(squares.bound, forms.amplification) if precise else None
+        return Gain(squares.bound, squares.extent, forms.amplification) if precise else None
 
     def _by_rows(self, measure: Callable[[_Meter], _Squares], typical_share: float, max_share: float) -> Gain:
         """With the leading rows, and with all if the others exceed their `max_share` of the square."""
@@ -127,7 +134,7 @@ class ResidualGains:
         squares = measure(weighted.leading(typical_share * self.size))
         if squares.rest > max_share * squares.head:
             squares = measure(weighted.leading(0))
-        return Gain(squares.bound)
+        return Gain(squares.bound, squares.extent)
 
 
 def _all_steps(block: Trajectory) -> Window:
@@ -145,7 +152,7 @@ class _Sweep:
     def __init__(self, dynamics: Dynamics, meter: _Meter, backwards: bool) -> None:
         self._dynamics, self._meter, self._backwards = dynamics, meter, backwards
         self._gram, self._dormant = np.zeros((0, 0)), 0
-        self._closed = self._dropped = 0.0
+        self._closed = self._dropped = self._extent = 0.0
 
     def run(self, data: UnitData) -> _Squares:
         order = slice(None, None, -1 if self._backwards else 1)
@@ -163,11 +170,12 @@ class _Sweep:
             first = min(steps[0], steps[-1])
             inputs, sources = data.impulses(slice(first, first + len(steps)))
             state = self._advance(state, steps, inputs[order], sources[order])
-        return _Squares(self._closed + largest_eigenvalue(self._gram), self._meter.rest, self._dropped)
+        return _Squares(self._closed + largest_eigenvalue(self._gram), self._meter.rest, self._extent, self._dropped)
 
     def _advance(self, state: Array, steps: Array, inputs: Array, sources: Array) -> Array:
         """Take some `steps`, add their defects to the Gram matrix, and return the new state."""
         block = self._dynamics.run_impulses(steps, state, sources, self._backwards)
+        self._extent = math.hypot(self._extent, np.linalg.norm(block.states))
         live = self._meter.gram(Window(steps, block, inputs))
         total = np.zeros((self._dormant + len(live),) * 2)
         total[: len(self._gram), : len(self._gram)] = self._gram

@@ -12,10 +12,13 @@ from pymor_fta.types import Array
 _FEW_IMPULSES = 128
 
 
-def steady_gain(dynamics: Dynamics, defects: StepDefects, weights: Array, inputs: Array, source: Array) -> float:
+def steady_gain(
+    dynamics: Dynamics, defects: StepDefects, weights: Array, inputs: Array, source: Array
+) -> tuple[float, float]:
     """A bound on (Σ weights_k ‖defect_k‖²)^½, where each step has any combination of the `inputs` with that `source`.
 
-    The combinations of all steps have the norm one together.
+    The combinations of all steps have the norm one together. The second result bounds the Frobenius norm of the states
+    of all impulses, each of which repeats a part of those of the first.
     """
     steps, count, backwards = dynamics.steps, source.shape[1], defects.transposed
     first = steps - 1 if backwards else 0
@@ -25,7 +28,8 @@ def steady_gain(dynamics: Dynamics, defects: StepDefects, weights: Array, inputs
     if defects.parts is not None and defects.choices is not None:
         squares = np.einsum('kcr,kcr->r', responses, responses)
         responses *= np.sqrt(defects.parts.reliefs(defects.choices.max(axis=0)[None], squares[None]))
-    return float(np.sqrt(weights.max() * _squared_toeplitz_norm(responses[::-1] if backwards else responses)))
+    gain = np.sqrt(weights.max() * _squared_toeplitz_norm(responses[::-1] if backwards else responses))
+    return float(gain), float(np.sqrt(steps) * np.linalg.norm(states.states))
 
 
 def _squared_toeplitz_norm(responses: Array) -> float:

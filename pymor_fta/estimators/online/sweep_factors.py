@@ -21,7 +21,7 @@ from pymor_fta.estimators.online.residual_gain import Gain, ResidualGains, UnitD
 from pymor_fta.estimators.online.residuals import Defect, Residual, StepDefects
 from pymor_fta.estimators.online.stability import Constants, OutputGain, Stability
 from pymor_fta.solvers.operators.affine import Affine
-from pymor_fta.types import Array
+from pymor_fta.types import Array, Grid
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,8 @@ class SweepResidual:
     """κ, the same for any trajectory of energy one."""
     gain: float = np.inf
     """S, as the stored factors give it."""
+    gain_energy: float = np.inf
+    """N, a bound on (Σ τ_k α_k ‖x̄_k‖²_V)^½ over the computed trajectories behind S."""
     oblique_start: float = 0.0
     """The part of Δ that does not vanish on the basis: ‖e_0‖_E, where a singular E cannot project x_0."""
 
@@ -43,8 +45,11 @@ class SweepResidual:
     def bound(self) -> float:
         return self.size + self.rounding
 
-    def with_gain(self, gain: Gain) -> Self:
-        return replace(self, gain=gain.bound, relative_rounding=gain.amplification * self.relative_rounding)
+    def with_gain(self, gain: Gain, grid: Grid, constants: Constants) -> Self:
+        # The basis is orthonormal in V.
+        energy = float(np.sqrt((grid.widths * constants.coercivity).max())) * gain.extent
+        rounding = gain.amplification * self.relative_rounding
+        return replace(self, gain=gain.bound, gain_energy=energy, relative_rounding=rounding)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +108,7 @@ class SweepFactors:
             return residual
         forms = partial(forms_of, self.primal, dynamics.system, dynamics.system.B, False)
         gains = ResidualGains(defects, weights, states, residual.size, forms)
-        return residual.with_gain(gains.of_sweep(dynamics, _unit_controls(problem)))
+        return residual.with_gain(gains.of_sweep(dynamics, _unit_controls(problem)), grid, constants)
 
     def adjoint_residual(self, answer: Answer, constants: Constants) -> SweepResidual:
         """Δ_ad from ‖Zλ̂_T − φ̂_K‖_E and the ρ_k. S_ad is the largest Δ_ad of a multiplier of norm one."""
@@ -126,10 +131,11 @@ class SweepFactors:
         forms = partial(forms_of, self.adjoint, dual.system, source, True)
         gains = ResidualGains(defects, weights, adjoints, residual.size, forms)
         if problem.tracked or self.terminal is None:
-            return residual.with_gain(gains.of_sweep(dual, self._unit_multipliers(problem, units, scale)))
+            gain = gains.of_sweep(dual, self._unit_multipliers(problem, units, scale))
+            return residual.with_gain(gain, grid, constants)
         block = problem.adjoints(units)
         terminal = scale * self.terminal.of(problem.mu, units, block.states[-1])
-        return residual.with_gain(gains.of_block(block, terminal))
+        return residual.with_gain(gains.of_block(block, terminal), grid, constants)
 
     def _unit_multipliers(self, problem: ControlProblem, units: Array, scale: float) -> UnitData:
         """An orthonormal basis of the multipliers: the `units` for λ_T, and (τ_k W_k)^(−½) for each w_k."""

@@ -1,0 +1,46 @@
+"""Systems whose round-off floor is close to the tolerance, or only seems to be."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from support.posed import Posed
+
+import pymor_fta as fta
+
+pytestmark = pytest.mark.filterwarnings('error')
+
+K = np.ones(1)
+
+
+def second_difference(n):
+    return sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n)).toarray()
+
+
+def posed(A, B, C, R, horizon, steps, theta=1.0):
+    points = np.linspace(0, horizon, steps + 1)
+    return Posed(np.eye(len(A)), A, B[:, None], C[None], R * np.eye(1), points=points, theta=theta, size_of_k=1)
+
+
+def assert_control_is_within_its_bound(problem, rom):
+    solution, oracle = rom.optimize(K), problem.oracle(K)
+    assert oracle.control_norm(solution.control - oracle.control) <= solution.bounds.control
+
+
+@pytest.mark.usefixtures('too_large_for_lyapunov')
+def test_growth_that_the_energy_allows_but_no_state_shows_is_no_floor():
+    # One layer drives another, as in a shear flow. The energy allows errors to grow by a factor of about 3000.
+    n, unit = 30, np.eye(60)
+    A = np.kron(np.eye(2), n * second_difference(n)) + 11 * np.eye(2 * n, k=-n)
+    problem = posed(A, unit[0], unit[n + 7], 1e-2, horizon=1, steps=20)
+    # This basis holds the states of every control, so all of the gain S is rounding.
+    states = np.linalg.svd(problem.oracle(K).responses[-1], full_matrices=False)[0]
+    first = fta.reduce(problem.fom, [K], reductor=fta.GalerkinReductor(problem.fom, problem.vectors(states)), rtol=1)
+    solution = first.rom.optimize(K)
+    assert first.rom.order == 20
+    assert solution.bounds.control < 1e-4
+    assert solution.bounds.parts['round-off'] < 1e-8
+    assert_control_is_within_its_bound(problem, first.rom)
+
+    second = fta.reduce(problem.fom, [K], reductor=first.reductor, rtol=0, atol=solution.bounds.control / 100)
+    assert second.converged
+    assert_control_is_within_its_bound(problem, second.rom)
