@@ -44,6 +44,7 @@ class Enrichment:
         surrogate: Surrogate | None = None,
     ) -> None:
         self._columns, self._extend = partial(workspace.columns, 'RB'), partial(workspace.extend, 'RB')
+        self._replace_last = partial(workspace.replace_last, 'RB')
         self._problem, self._frame, self._norm, self._count = problem, frame, workspace.basis_norm, modes
         self._random_controls = _RANDOM_COLUMNS if all_inputs else 0
         self._free, self._roots = problem.dynamics.system.rows.free, np.sqrt(problem.dynamics.widths)
@@ -62,7 +63,18 @@ class Enrichment:
         block = hstack([sweep[:, :modes] for sweep in self._modes])
         self._modes = [sweep[:, modes:] for sweep in self._modes]
         added, self._added = self._added + self._extend(block), 0
+        self._separate_time_scales(added)
         return added
+
+    def _separate_time_scales(self, added: int) -> None:
+        """In a Lyapunov norm, turn the `added` vectors so that they are orthogonal in the frame's E too.
+
+        That norm weighs slow states by many decades more than fast ones. Any vector with a share of them has a huge
+        test vector. Those would have to cancel in each adjoint, and their rounding errors would raise the floor.
+        """
+        if added > 1 and self._frame is not None and self._frame.root is not None:
+            new = self._columns()[:, -added:]
+            self._replace_last(added, new @ np.linalg.svd(self._frame.root @ new, full_matrices=False)[2].T)
 
     def _exact_modes(self) -> list[Block]:
         problem, modes = self._problem, []

@@ -139,6 +139,12 @@ class Workspace:
         self.bases[name].append(to_vectors(self.model.solution_space, self._rows.embed(new)))
         return new.shape[1]
 
+    def replace_last(self, name: str, count: int, block: Block) -> None:
+        """Put the `block`, which keeps the basis orthonormal, in place of its last `count` vectors."""
+        vectors, basis = to_vectors(self.model.solution_space, self._rows.embed(block)), self.bases[name]
+        del basis[len(basis) - count :]
+        basis.append(vectors)
+
     def separate(self, name: str) -> None:
         """Give a basis that follows its parent, and those that follow it, vectors of their own."""
         parent, shared = self._parents[name], self.bases[name]

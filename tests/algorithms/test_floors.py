@@ -44,3 +44,16 @@ def test_growth_that_the_energy_allows_but_no_state_shows_is_no_floor():
     second = fta.reduce(problem.fom, [K], reductor=first.reductor, rtol=0, atol=solution.bounds.control / 100)
     assert second.converged
     assert_control_is_within_its_bound(problem, second.rom)
+
+
+def test_a_lyapunov_norm_leaves_the_floor_of_the_full_model():
+    n, unit = 60, np.eye(120)
+    stiffness = np.linalg.matrix_power(second_difference(n) * (n + 1) ** 2 / 100, 2)
+    A = np.block([[0 * stiffness, np.eye(n)], [-stiffness, -0.01 * (np.eye(n) + stiffness)]])
+    beam = posed(A, unit[n + n // 3], unit[n // 2], 1e-4, horizon=20, steps=20, theta=0.5)
+    reduction = fta.reduce(beam.fom, [K], rtol=1e-6)
+    assert reduction.converged
+    assert 'Lyapunov norm' in reduction.certificate
+    found, exact = reduction.rom.optimize(K), beam.fom.optimize(K)
+    assert found.bounds.parts['round-off'] < 2 * exact.bounds.control
+    assert beam.fom.control_norm(found.control - exact.control, K) <= found.bounds.control
