@@ -12,7 +12,7 @@ settings.register_profile(
 settings.register_profile('thorough', settings.get_profile('seeded'), max_examples=1000)
 settings.load_profile(os.environ.get('HYPOTHESIS_PROFILE', 'seeded'))
 
-BENCHMARKS = Path(__file__).resolve().parents[2] / 'shared' / 'benchmarks'
+SHARED = Path(__file__).resolve().parents[2] / 'shared'
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -29,12 +29,21 @@ def pytest_runtest_setup(item):
             require(find_spec(module), module)
 
 
+def shared_folder(name):
+    """A folder of public systems, which stands beside the checkout because of its licences."""
+    if not (SHARED / name).is_dir():
+        (pytest.fail if os.environ.get('CI') else pytest.skip)(f'the public systems are not in ../shared/{name}')
+    return SHARED / name
+
+
 @pytest.fixture(scope='session')
 def benchmarks():
-    """The folder of public systems, which stands beside the checkout because of its licences."""
-    if not BENCHMARKS.is_dir():
-        (pytest.fail if os.environ.get('CI') else pytest.skip)('the public systems are not in ../shared/benchmarks')
-    return BENCHMARKS
+    return shared_folder('benchmarks')
+
+
+@pytest.fixture(scope='session')
+def cases():
+    return shared_folder('cases')
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ from pymor.parameters.base import Mu
 
 from pymor_fta.algorithms.measurement import Measurement
 from pymor_fta.algorithms.results import GreedyStep, Reduction
-from pymor_fta.algorithms.search import Evaluate, LazySearch, Sample, worst_of
+from pymor_fta.algorithms.search import Evaluate, LazySearch, Sample, is_settled, worst_of
 from pymor_fta.algorithms.training import Sampler
 from pymor_fta.messages import warn_caller
 from pymor_fta.models.arguments import check_count
@@ -141,7 +141,7 @@ class Greedy:
                 bar.set_postfix_str(self._record(mu, worst), refresh=False)
                 bar.update()
                 trail.note(rom, self._sizes(), samples)
-                if not worst.improvable:
+                if is_settled(samples):
                     return replace(trail, final=samples)
                 mark, waited = (worst.excess, 0) if worst.excess < 0.9 * mark else (mark, waited + 1)
                 if obstacle := self._obstacle(steps, waited, worst) or self._extend(extend, mu, worst):

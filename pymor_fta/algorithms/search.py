@@ -24,6 +24,17 @@ def worst_of(samples: Sequence[Sample]) -> Sample:
     return max(samples, key=lambda sample: sample.found.urgency)
 
 
+def is_settled(samples: Sequence[Sample]) -> bool:
+    """Whether more vectors would be in vain.
+
+    Once a floor rules out convergence, all that are at their floor count as done. Between those and the parameters that
+    pass there is always one more whose floor is just below its tolerance, so chasing these would have no end.
+    """
+    worst = worst_of(samples).found
+    hopeless = any(not (found.met or found.improvable) for _, found in samples)
+    return not worst.improvable or (hopeless and worst.excess <= 1)
+
+
 class LazySearch:
     """Remembers each parameter's last excess, to evaluate again only those that can still be the worst.
 
@@ -36,9 +47,9 @@ class LazySearch:
         self._excess[np.linspace(0, len(training) - 1, survey or len(training)).round().astype(int)] = np.inf
 
     def samples(self, evaluate: Evaluate, fresh: Callable[[], list[Mu]] | None) -> list[Sample]:
-        """The likely worst parameters. If they reach their goal, all of them, and `fresh` ones too."""
+        """The likely worst parameters. If they reach their goal, all of them, and once settled, `fresh` ones too."""
         samples = self._likely_worst(evaluate)
-        if fresh is None or worst_of(samples).found.excess > 1:
+        if fresh is None or not is_settled(samples):
             return samples
         unseen = evaluate(fresh())
         for mu, found in unseen:

@@ -3,9 +3,13 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from pymor.parameters.base import Mu
+from support import rod
 from support.posed import Posed
 
 import pymor_fta as fta
+from pymor_fta.algorithms.greedy import Greedy
+from pymor_fta.algorithms.measurement import Measurement
 
 pytestmark = pytest.mark.filterwarnings('error')
 
@@ -57,3 +61,33 @@ def test_a_lyapunov_norm_leaves_the_floor_of_the_full_model():
     found, exact = reduction.rom.optimize(K), beam.fom.optimize(K)
     assert found.bounds.parts['round-off'] < 2 * exact.bounds.control
     assert beam.fom.control_norm(found.control - exact.control, K) <= found.bounds.control
+
+
+def search(floor_of, training):
+    """For the tolerance one, and bounds that come closer to their floor in each step. It counts fresh samples."""
+    extended, drawn = [], []
+
+    def measure(rom, mu):
+        floor = floor_of(mu['k'][0])
+        return Measurement(floor + 0.4 * 0.8 ** len(extended), 1.0, floor)
+
+    def fresh():
+        drawn.extend(points := [Mu(k=k) for k in np.random.default_rng(len(drawn)).uniform(size=50)])
+        return points
+
+    greedy = Greedy(fta.GalerkinReductor(rod.model(10)), '', None, False, 200, 100)
+    reduction = greedy.run([Mu(k=k) for k in training], measure, lambda mu, _: extended.append(mu) or 1, fresh)
+    return reduction, len(extended), len(drawn)
+
+
+def test_the_search_ends_at_the_floor_once_that_rules_out_convergence():
+    reduction, steps, drawn = search(lambda k: 0.5 + k, np.linspace(0, 1, 20))
+    assert not reduction.converged
+    assert 'Rounding is the limit' in reduction.reason
+    assert (steps, drawn) == (0, 50)
+
+
+def test_fresh_samples_wait_for_training_parameters_that_can_still_pass():
+    reduction, steps, drawn = search(lambda k: 0.5 + 0.4 * k, [0, 1])
+    assert reduction.converged
+    assert (steps, drawn) == (7, 50)

@@ -1,10 +1,12 @@
 import json
+from unittest import mock
 
 import numpy as np
 import pytest
 from support.rod import assert_bounds_hold, unseen
 
 import pymor_fta as fta
+from pymor_fta.models.reduced import ReducedControlModel
 
 REFERENCE_COUNT, AUTHORS_COUNT = 13, 3
 
@@ -78,6 +80,21 @@ def test_public_systems_are_reduced_and_certified(benchmarks, name, count):
     assert reduction.converged
     for mu in unseen(count, problem.parameter_space) if problem.parameter_space else [None]:
         assert_bounds_hold(problem.fom, reduction.rom, reduction.reductor, mu)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(('name', 'size', 'floor'), [('flow', 160, 1e-8), ('beam', 220, 5e-8)])
+def test_public_systems_with_a_high_floor_converge(cases, name, size, floor):
+    problem, optimize = fta.load_problem(cases / name / 'problem.toml'), ReducedControlModel.optimize
+    answers = []
+    with mock.patch.object(ReducedControlModel, 'optimize', lambda rom, mu: answers.append(mu) or optimize(rom, mu)):
+        reduction = fta.reduce(problem.fom, problem.parameter_space)
+    assert reduction.converged
+    assert reduction.rom.order <= size
+    assert len(answers) <= 1200
+    for k in (0.7, 1.3, 2):
+        assert assert_bounds_hold(problem.fom, reduction.rom, reduction.reductor, k)[1] <= 1e-4
+        assert reduction.rom.optimize(k).bounds.parts['round-off'] <= floor
 
 
 def test_the_building_converges_in_a_lyapunov_norm(benchmarks):
