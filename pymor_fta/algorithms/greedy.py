@@ -161,7 +161,12 @@ class Greedy:
     def _obstacle(self, steps: int, waited: int, worst: Measurement) -> str:
         if steps >= self.max_steps:
             return f'The limit max_steps = {self.max_steps} was reached. Raise it, and pass the reductor to go on.'
-        if max(self._sizes().values()) >= self.max_size:
+        if (size := max(self._sizes().values())) >= self.reductor.workspace.capacity:
+            return (
+                f'The dense program of the limits or rates has room for {size} basis vectors, since its compressed '
+                'outputs grow with the basis. Use fewer steps or outputs, or loosen the tolerance.'
+            )
+        if size >= self.max_size:
             return f'The limit max_size = {self.max_size} was reached. Raise it, or loosen the tolerance.'
         if waited >= (_UNSTABLE_PATIENCE if worst.caveat else _PATIENCE):
             return f'The bound has not fallen in {waited} steps. Loosen the tolerance, or narrow the parameter ranges.'

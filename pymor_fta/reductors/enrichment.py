@@ -44,7 +44,7 @@ class Enrichment:
         surrogate: Surrogate | None = None,
     ) -> None:
         self._columns, self._extend = partial(workspace.columns, 'RB'), partial(workspace.extend, 'RB')
-        self._replace_last = partial(workspace.replace_last, 'RB')
+        self._replace_last, self._capacity = partial(workspace.replace_last, 'RB'), workspace.capacity
         self._problem, self._frame, self._norm, self._count = problem, frame, workspace.basis_norm, modes
         self._random_controls = _RANDOM_COLUMNS if all_inputs else 0
         self._free, self._roots = problem.dynamics.system.rows.free, np.sqrt(problem.dynamics.widths)
@@ -63,8 +63,15 @@ class Enrichment:
         block = hstack([sweep[:, :modes] for sweep in self._modes])
         self._modes = [sweep[:, modes:] for sweep in self._modes]
         added, self._added = self._added + self._extend(block), 0
-        self._separate_time_scales(added)
+        self._separate_time_scales(added := self._trim(added))
         return added
+
+    def _trim(self, added: int) -> int:
+        """Drop those of the `added` vectors that a reduced model has no room for. Returns how many are left."""
+        columns = self._columns()
+        if (surplus := int(np.clip(columns.shape[1] - self._capacity, 0, added))) > 0:
+            self._replace_last(surplus, columns[:, :0])
+        return added - surplus
 
     def _separate_time_scales(self, added: int) -> None:
         """In a Lyapunov norm, turn the `added` vectors so that they are orthogonal in the frame's E too.

@@ -19,11 +19,12 @@ from pymor_fta.models.prepared.windows import Window
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.reduced_ltv import ReducedLTVModel
 from pymor_fta.reductors.base import Reductor, check_control_model
+from pymor_fta.reductors.capacity import basis_capacity
 from pymor_fta.reductors.enrichment import Enrichment
 from pymor_fta.reductors.framed_basis import FramedBasis
 from pymor_fta.reductors.inputs import InputCompressor
 from pymor_fta.reductors.penalties import PenaltySplit, split_penalties
-from pymor_fta.reductors.projection import check_separable, with_skew_envelopes
+from pymor_fta.reductors.projection import Projector, check_separable, with_skew_envelopes
 from pymor_fta.reductors.surrogate import Surrogate
 from pymor_fta.reductors.workspace import Workspace
 from pymor_fta.solvers.matrices import has_entries
@@ -56,8 +57,16 @@ class GalerkinWorkspace(Workspace):
 
     @cached_property
     def system(self) -> System:
+        # All work on the full model starts from here, so whatever may refuse its size comes first.
+        _ = self.capacity, self.compressor
         system = with_skew_envelopes(self.split.system)
         return replace(system, algebraic=True) if _loses_mass(self.model.discrete_system, self.reference) else system
+
+    @cached_property
+    def capacity(self) -> float:
+        system, cost = self.split.system, self.split.cost
+        assert cost is not None
+        return basis_capacity(system, cost, Projector(self.model, system, self._parameters, cost))
 
     @cached_property
     def framed_basis(self) -> FramedBasis | None:
@@ -67,7 +76,7 @@ class GalerkinWorkspace(Workspace):
     @cached_property
     def compressor(self) -> InputCompressor | None:
         assert self.split.cost is not None
-        return InputCompressor.if_needed(self.system, self.split.cost, self.reference)
+        return InputCompressor.if_needed(self.split.system, self.split.cost, self.reference)
 
     @cached_property
     def surrogate(self) -> Surrogate | None:
@@ -132,8 +141,8 @@ class GalerkinWorkspace(Workspace):
         if window is not None:
             system = window.system(system, self.split.unfolded)
             cost = window.cost(cost, system.grid)
-        problem = (LimitedProblem if cost.needs_program else ControlProblem)(Dynamics(system, mu), cost)
         frame = None if self.framed_basis is None else self.framed_basis.frame
+        problem = (LimitedProblem if cost.needs_program else ControlProblem)(Dynamics(system, mu), cost)
         surrogate = self.surrogate if rough and problem.dynamics.factors.distinct >= _SURROGATE_STEPS else None
         return Enrichment(problem, self, modes, frame, self.compressor is None, surrogate)
 

@@ -76,6 +76,11 @@ class Workspace:
     def system(self) -> System:
         return with_skew_envelopes(self.split.system)
 
+    @property
+    def capacity(self) -> float:
+        """The most vectors of a basis that a reduced model can take."""
+        return np.inf
+
     @cached_property
     def norms(self) -> Norms:
         with single_blas_thread():
