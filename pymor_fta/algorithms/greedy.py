@@ -217,7 +217,8 @@ def _travelling(measure: Measure, rom: ReducedControlModel, mu: Mu) -> Measureme
 
 def _reason(obstacle: str, samples: Sequence[Sample]) -> str:
     """Why a model with these measurements at all its training parameters has not converged, if it has not."""
-    mu, worst = worst_of(samples)
+    # Without an obstacle, the search has left those that could still pass because of one that cannot.
+    mu, worst = worst_of([sample for sample in samples if obstacle or not sample.found.improvable] or samples)
     caveat = worst.caveat or next((found.caveat for _, found in samples if found.caveat), '')
     if worst.met and not obstacle:
         return caveat and f'The model meets the tolerance by the exact gap, but it has {caveat}'

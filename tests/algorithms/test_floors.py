@@ -83,7 +83,7 @@ def search(floor_of, training):
 def test_the_search_ends_at_the_floor_once_that_rules_out_convergence():
     reduction, steps, drawn = search(lambda k: 0.5 + k, np.linspace(0, 1, 20))
     assert not reduction.converged
-    assert 'Rounding is the limit' in reduction.reason
+    assert 'at mu = {k: [1.0]}, for a tolerance of 1. Rounding is the limit' in reduction.reason
     assert (steps, drawn) == (0, 50)
 
 
