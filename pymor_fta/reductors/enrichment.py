@@ -44,7 +44,7 @@ class Enrichment:
         surrogate: Surrogate | None = None,
     ) -> None:
         self._columns, self._extend = partial(workspace.columns, 'RB'), partial(workspace.extend, 'RB')
-        self._replace_last, self._capacity = partial(workspace.replace_last, 'RB'), workspace.capacity
+        self._workspace = workspace
         self._problem, self._frame, self._norm, self._count = problem, frame, workspace.basis_norm, modes
         self._random_controls = _RANDOM_COLUMNS if all_inputs else 0
         self._free, self._roots = problem.dynamics.system.rows.free, np.sqrt(problem.dynamics.widths)
@@ -68,9 +68,9 @@ class Enrichment:
 
     def _trim(self, added: int) -> int:
         """Drop those of the `added` vectors that a reduced model has no room for. Returns how many are left."""
-        columns = self._columns()
-        if (surplus := int(np.clip(columns.shape[1] - self._capacity, 0, added))) > 0:
-            self._replace_last(surplus, columns[:, :0])
+        workspace = self._workspace
+        if surplus := int(np.clip(len(workspace.bases['RB']) - workspace.capacity, 0, added)):
+            workspace.replace_last('RB', surplus, self._columns()[:, :0])
         return added - surplus
 
     def _separate_time_scales(self, added: int) -> None:
@@ -81,7 +81,8 @@ class Enrichment:
         """
         if added > 1 and self._frame is not None and self._frame.root is not None:
             new = self._columns()[:, -added:]
-            self._replace_last(added, new @ np.linalg.svd(self._frame.root @ new, full_matrices=False)[2].T)
+            rotation = np.linalg.svd(self._frame.root @ new, full_matrices=False)[2].T
+            self._workspace.replace_last('RB', added, new @ rotation)
 
     def _exact_modes(self) -> list[Block]:
         problem, modes = self._problem, []
