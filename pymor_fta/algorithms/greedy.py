@@ -12,7 +12,7 @@ from pymor.parameters.base import Mu
 
 from pymor_fta.algorithms.measurement import Measurement
 from pymor_fta.algorithms.results import GreedyStep, Reduction
-from pymor_fta.algorithms.search import Evaluate, LazySearch, Sample, worst_of
+from pymor_fta.algorithms.search import Evaluate, LazySearch, Sample, is_settled, worst_of
 from pymor_fta.algorithms.training import Sampler
 from pymor_fta.messages import warn_caller
 from pymor_fta.models.arguments import check_count
@@ -141,7 +141,7 @@ class Greedy:
                 bar.set_postfix_str(self._record(mu, worst), refresh=False)
                 bar.update()
                 trail.note(rom, self._sizes(), samples)
-                if not worst.improvable:
+                if is_settled(samples):
                     return replace(trail, final=samples)
                 mark, waited = (worst.excess, 0) if worst.excess < 0.9 * mark else (mark, waited + 1)
                 if obstacle := self._obstacle(steps, waited, worst) or self._extend(extend, mu, worst):
@@ -161,7 +161,12 @@ class Greedy:
     def _obstacle(self, steps: int, waited: int, worst: Measurement) -> str:
         if steps >= self.max_steps:
             return f'The limit max_steps = {self.max_steps} was reached. Raise it, and pass the reductor to go on.'
-        if max(self._sizes().values()) >= self.max_size:
+        if (size := max(self._sizes().values())) >= self.reductor.workspace.capacity:
+            return (
+                f'The dense program of the limits or rates has room for {size} basis vectors, since its compressed '
+                'outputs grow with the basis. Use fewer steps or outputs, or loosen the tolerance.'
+            )
+        if size >= self.max_size:
             return f'The limit max_size = {self.max_size} was reached. Raise it, or loosen the tolerance.'
         if waited >= (_UNSTABLE_PATIENCE if worst.caveat else _PATIENCE):
             return f'The bound has not fallen in {waited} steps. Loosen the tolerance, or narrow the parameter ranges.'
@@ -212,7 +217,8 @@ def _travelling(measure: Measure, rom: ReducedControlModel, mu: Mu) -> Measureme
 
 def _reason(obstacle: str, samples: Sequence[Sample]) -> str:
     """Why a model with these measurements at all its training parameters has not converged, if it has not."""
-    mu, worst = worst_of(samples)
+    # Without an obstacle, the search has left those that could still pass because of one that cannot.
+    mu, worst = worst_of([sample for sample in samples if obstacle or not sample.found.improvable] or samples)
     caveat = worst.caveat or next((found.caveat for _, found in samples if found.caveat), '')
     if worst.met and not obstacle:
         return caveat and f'The model meets the tolerance by the exact gap, but it has {caveat}'

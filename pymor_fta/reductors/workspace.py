@@ -76,6 +76,11 @@ class Workspace:
     def system(self) -> System:
         return with_skew_envelopes(self.split.system)
 
+    @property
+    def capacity(self) -> float:
+        """The most vectors of a basis that a reduced model can take."""
+        return np.inf
+
     @cached_property
     def norms(self) -> Norms:
         with single_blas_thread():
@@ -138,6 +143,12 @@ class Workspace:
             new = orthonormal_extension(self.columns(name), block, self.basis_norm, independence)
         self.bases[name].append(to_vectors(self.model.solution_space, self._rows.embed(new)))
         return new.shape[1]
+
+    def replace_last(self, name: str, count: int, block: Block) -> None:
+        """Put the `block`, which keeps the basis orthonormal, in place of its last `count` vectors."""
+        vectors, basis = to_vectors(self.model.solution_space, self._rows.embed(block)), self.bases[name]
+        del basis[len(basis) - count :]
+        basis.append(vectors)
 
     def separate(self, name: str) -> None:
         """Give a basis that follows its parent, and those that follow it, vectors of their own."""
