@@ -25,6 +25,7 @@ from pymor_fta.solvers.workers import check_pool, mapper
 # A reduction has stalled if its worst bound has not fallen by a tenth in this many steps. Without a cheap bound the
 # reduced system may be unstable, and the error then wanders for long before it falls.
 _PATIENCE, _UNSTABLE_PATIENCE = 20, 60
+_LOOSEN = ' Loosen the tolerance if the present bound will do.'
 
 Measure = Callable[[ReducedControlModel, Mu], Measurement]
 Extend = Callable[[Mu, Measurement], int]
@@ -145,7 +146,9 @@ class Greedy:
                     return replace(trail, final=samples)
                 mark, waited = (worst.excess, 0) if worst.excess < 0.9 * mark else (mark, waited + 1)
                 if obstacle := self._obstacle(steps, waited, worst) or self._extend(extend, mu, worst):
-                    return replace(trail, obstacle=obstacle)
+                    # No tolerance helps a model that has no bound, or no answer.
+                    has_bound = worst.bound < np.inf and not worst.caveat
+                    return replace(trail, obstacle=obstacle + _LOOSEN * has_bound)
                 steps += 1
 
     def _candidates(self, trail: _Trail, first: Mapping[str, int]) -> Iterator[ReducedControlModel]:
@@ -164,16 +167,16 @@ class Greedy:
         if (size := max(self._sizes().values())) >= self.reductor.workspace.capacity:
             return (
                 f'The dense program of the limits or rates has room for {size} basis vectors, since its compressed '
-                'outputs grow with the basis. Use fewer steps or outputs, or loosen the tolerance.'
+                'outputs grow with the basis. Use fewer steps or outputs.'
             )
         if size >= self.max_size:
-            return f'The limit max_size = {self.max_size} was reached. Raise it, or loosen the tolerance.'
+            return f'The limit max_size = {self.max_size} was reached. Raise it to go on.'
         if waited >= (_UNSTABLE_PATIENCE if worst.caveat else _PATIENCE):
-            return f'The bound has not fallen in {waited} steps. Loosen the tolerance, or narrow the parameter ranges.'
+            return f'The bound has not fallen in {waited} steps. Narrower parameter ranges may help.'
         return ''
 
     def _extend(self, extend: Extend, mu: Mu, worst: Measurement) -> str:
-        return '' if extend(mu, worst) else 'The bases span the snapshots of the worst parameter. Loosen the tolerance.'
+        return '' if extend(mu, worst) else 'The bases span the snapshots of the worst parameter.'
 
     @contextmanager
     def _evaluator(

@@ -67,7 +67,7 @@ class Measurement:
         """The figures of a missed tolerance, and the remedy if rounding is in the way. Other parameters need `atol`."""
         where = f' at mu = {mu}' if mu else ''
         figures = f'The {self.name} is {self.bound:.2g}{where}, for a tolerance of {self.tolerance:.2g}.'
-        if not (self.at_floor or self.tolerance < self.floor < np.inf):
+        if self.caveat or not (self.at_floor or self.tolerance < self.floor < np.inf):
             return figures
         return (
             f'{figures} Rounding is the limit: {self.floor:.2g} of the bound is its round-off floor, which no basis '

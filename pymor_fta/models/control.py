@@ -335,12 +335,12 @@ class OptimalControlModel(ControlModel):
 
         :meta private:
         """
-        (proposal, cost, bounds, unproven), window, dual = result.outcome, result.window, problem.dual
+        ((proposal, cost, bounds, unproven), window, adjoint, outputs), dual = result, problem.dual
         if unproven:
             refuse_unproven(problem.mu, unproven)
         if bounds is not None and dual.algebraic:
             bounds = without_final_adjoint(bounds)
-        final = partial(to_vectors, self.solution_space, result.adjoint)
+        final = partial(to_vectors, self.solution_space, adjoint)
         return ControlSolution(
             times=window.times.copy(),
             control=proposal.control,
@@ -349,7 +349,7 @@ class OptimalControlModel(ControlModel):
             final_output=self._final_output(proposal.observation[: problem.outputs] + window.target[: problem.outputs]),
             final_time_adjoint=dual.missing_final_adjoint if dual.algebraic else final,
             bounds=self._labelled(bounds),
-            outputs=self._outputs(result.outputs),
+            outputs=self._outputs(outputs),
         )
 
     def _labelled(self, bounds: ErrorBounds | None) -> ErrorBounds | None:

@@ -59,7 +59,7 @@ def as_limits(bounds: LimitsLike, name: str, system: LTVModel) -> tuple[Array, A
             'come first: give ([lower 0, lower 1], [upper 0, upper 1]).'
         )
     lower, upper = _as_tables(bounds[0], bounds[1], name, 'input', system.dim_input, system.time_grid.steps)
-    return (lower, upper) if np.isfinite([lower, upper]).any() else None
+    return (lower, upper) if np.isfinite(lower).any() or np.isfinite(upper).any() else None
 
 
 def as_output_limits(limits: OutputLimits | None, system: LTVModel) -> OutputLimits | None:

@@ -143,7 +143,7 @@ def _signals(
             if np.isfinite(curve[index]).any():
                 ax.plot(times, curve[index], '--', linewidth=1, color=line.get_color())
     for label, curves in references.items():
-        if np.isfinite(curves).any():
+        if any(np.isfinite(curve).any() for curve in curves):
             ax.plot([], [], '--', linewidth=1, color='grey', label=label)
     return labelled(ax, 'time', names[1] if len(shown) == count else f'{names[1]} ({len(shown)} of {count})')
 

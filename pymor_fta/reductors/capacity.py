@@ -31,7 +31,7 @@ def basis_capacity(system: System, cost: Cost, projector: Projector) -> float:
         try:
             check_size(replace(cost, **compressed), len(system.grid.widths), reduced=True)
         except ValueError as error:
-            return f'{error} Or use the full model: only a reduced one has a matrix with the square of those values.'
+            return str(error)
         return ''
 
     if message := refusal(1):

@@ -227,3 +227,15 @@ def test_the_adaptive_model_learns_a_control_of_zero(cost):
     model = fta.AdaptiveControlModel(small_rod(**cost))
     assert all(model.optimize(mu).control_norm < 1e-15 for mu in rod.unseen(4) * 2)
     assert model.full_solves <= 4
+
+
+@pytest.mark.parametrize('has_bound', [True, False])
+def test_only_a_finite_bound_calls_for_a_looser_tolerance(has_bound, too_large_for_lyapunov):
+    rates = np.arange(1.0, 21)
+    A = -np.diag(rates) + (0 if has_bound else 200) * np.eye(20, k=1) * (rates == 2)
+    system = fta.LTVModel(A, np.ones(20), 1 / rates, time_grid=fta.TimeGrid.uniform(1, 10))
+    fom = fta.OptimalControlModel(system, control_weight=0.1, target_output=1)
+    for options in ({'rtol': 1e-9, 'modes': 1, 'max_size': 2}, {'rtol': 1e-14}):
+        with pytest.warns(RuntimeWarning, match='did not converge'):
+            reason = fta.reduce(fom, **options).reason
+        assert ('oosen the tolerance' in reason, 'has no bound' in reason) == (has_bound, not has_bound)

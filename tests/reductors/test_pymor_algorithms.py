@@ -1,6 +1,7 @@
 """The reductors in pyMOR's greedy search and error analysis, and the models with its caching, pickling and `with_`."""
 
 import pickle
+from unittest import mock
 
 import numpy as np
 import pymor.core.pickle
@@ -238,3 +239,10 @@ def test_an_adaptive_copy_keeps_what_was_learnt_unless_its_full_model_changes():
     assert (model.full_solves, looser.full_solves) == (1, 0)
     fom = model.fom.with_(control_weight=1)
     np.testing.assert_allclose(model.with_(fom=fom).output(rod.MU), fom.output(rod.MU), rtol=1e-5)
+
+
+def test_pymor_refuses_conditions_before_it_calls_a_model_that_is_not_stationary():
+    """So no message of ours can take the place of its assertion."""
+    rom, fom, reductor = (mock.NonCallableMock(spec=[]) for _ in range(3))
+    with pytest.raises(AssertionError):
+        reduction_error_analysis(rom, fom, reductor, test_mus=[None], condition=True)

@@ -26,6 +26,7 @@ _MAX_UNKNOWNS, _MAX_ENTRIES = 4000, 50_000_000
 # Up to this many misses their weight is one dense matrix, which saves the overhead of its blocks.
 _FEW_MISSES = 500
 _MAX_PASSES = 4
+_USE_FULL_MODEL = ' Or use the full model: only a reduced one has a matrix with the square of those values.'
 
 
 class ProgramData(NamedTuple):
@@ -77,11 +78,12 @@ def check_size(cost: Cost, steps: int, reduced: bool = False) -> None:
     """Raise if the program would be too large. That of a `reduced` model has a matrix with the square of its rows."""
     unknowns, rows = program_size(cost, steps)
     if unknowns > _MAX_UNKNOWNS or rows * max(unknowns, rows * reduced) > _MAX_ENTRIES:
+        fits_in_full = unknowns <= _MAX_UNKNOWNS and rows * unknowns <= _MAX_ENTRIES
         raise ValueError(
             'Limits on outputs or rates, a rate_weight and the Controller of a reduced model need a dense program. It '
             f'may have {_MAX_UNKNOWNS} unknowns (inputs and soft limits, times steps) and {_MAX_ENTRIES:.0e} entries '
             f'in a matrix, but this one has {unknowns} unknowns and {rows} values of outputs. Use fewer steps, inputs '
-            'or outputs.'
+            'or outputs.' + _USE_FULL_MODEL * fits_in_full
         )
 
 
