@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from pymor_fta.solvers.matrices import has_entries
+from pymor_fta.solvers.matrices import has_entries, is_nearly_symmetric, without_rows
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.vectors.native import is_native
 from pymor_fta.types import Array, Matrix
@@ -37,28 +37,41 @@ def check_cleared_alike(mass: Affine, stiffness: Affine) -> None:
     size, terms = stiffness.shape[0], mass.terms + stiffness.terms
     if is_native(size) or not all(map(has_entries, terms)):
         return
-    coupled = {id(term): coupled_rows([term], size) for term in terms}
-    anywhere = np.any([np.zeros(size, dtype=bool), *coupled.values()], axis=0)
-    # An empty row of one term among several may lie outside that term's region.
-    parts = [(stiffness.name, stiffness.terms, True), (mass.name, mass.terms, True)]
-    parts += [(f'a term of {stiffness.name}', (term,), False) for term in stiffness.terms if len(stiffness.terms) > 1]
-    for name, own, may_be_empty in parts:
-        cleared = anywhere & ~np.any([np.zeros(size, dtype=bool), *(coupled[id(term)] for term in own)], axis=0)
-        on_diagonal = np.any([np.zeros(size, dtype=bool), *(term.diagonal() != 0 for term in own)], axis=0)
-        if not (cleared := cleared & (on_diagonal | may_be_empty)).any() or not (mesh := _mesh(own, size)).any():
-            continue
-        rests = _couplings(terms, size)
-        # The column shows what the row has lost. Only in the stiffness as a whole, a bare diagonal shows enough.
-        lost = rests.multiply(_couplings(own, size).T) @ mesh > 0
-        if own is stiffness.terms:
-            lost |= on_diagonal & (rests @ mesh > 0)
-        if len(rows := np.flatnonzero(cleared & lost)):
+    coupled = coupled_rows(terms, size)
+    suspects = [(stiffness.name, _cleared_alone(stiffness.terms, terms, coupled))]
+    suspects += [(stiffness.name, _bare_diagonals(mass, stiffness, coupled))]
+    suspects += [(mass.name, _cleared_alone(mass.terms, terms, coupled))]
+    for term in stiffness.terms if len(stiffness.terms) > 1 else ():
+        # An empty row may lie outside the region of its term, and an unsymmetric term may have an inflow.
+        rows = _cleared_alone([term], terms, coupled & (term.diagonal() != 0))
+        if len(rows) and is_nearly_symmetric(without_rows(term, rows, columns=True), 1e-12):
+            suspects.append((f'a term of {stiffness.name}', rows))
+    for name, rows in suspects:
+        if len(rows):
             listed = ', '.join(map(str, rows[:5])) + ', ...' * (len(rows) > 5)
             raise ValueError(
                 f'The rows [{listed}] are cleared in {name}, as for a Dirichlet condition, but not in all of '
                 f'{mass.name} and {stiffness.name}. So that boundary would move. Clear them to the diagonal in every '
                 'matrix. If the system is meant as it stands, give dirichlet_rows=[].'
             )
+
+
+def _cleared_alone(own: Sequence[Matrix], terms: Sequence[Matrix], candidates: Array) -> Array:
+    """The rows that have lost entries in the `own` terms, as their columns show, which other `terms` still have."""
+    size = len(candidates)
+    cleared = candidates & ~coupled_rows(own, size)
+    if cleared.any() and (cleared := cleared & coupled_rows([term.T for term in own], size)).any():
+        cleared &= _couplings(terms, size).multiply(_couplings(own, size).T) @ _mesh(own, size) > 0
+    return np.flatnonzero(cleared)
+
+
+def _bare_diagonals(mass: Affine, stiffness: Affine, candidates: Array) -> Array:
+    """The rows in which the stiffness has only its diagonal, while the mass ties them to a mesh that both share."""
+    size = len(candidates)
+    bare = candidates & ~coupled_rows(stiffness.terms, size) & _occupied(stiffness.terms, size)
+    if bare.any():
+        bare &= _couplings(mass.terms, size) @ (_mesh(stiffness.terms, size) * _mesh(mass.terms, size)) > 0
+    return np.flatnonzero(bare)
 
 
 def decoupled_rows(E: Affine, A: Affine, B: Affine) -> tuple[Array, Array]:

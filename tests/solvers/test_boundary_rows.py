@@ -108,5 +108,7 @@ def test_regions_and_couplings_are_no_boundaries():
         ([('-k', STIFFNESS * left), (-1, STIFFNESS * ~left)], MASS),
         ([('k', np.eye(N, k=-1) - np.eye(N)), (-1, STIFFNESS)], LUMPED),
         (-STIFFNESS, MASS * left * left.T),
+        ([('k', np.eye(N, k=-1) - np.eye(N) - cleared(STIFFNESS, 0, True)), (-1, STIFFNESS)], MASS),
+        (-cleared(STIFFNESS, 1, columns=True), np.eye(N) + 0.1),
     ]:
         assert found_rows(A, HEATER, MEAN, E) == []
