@@ -49,14 +49,20 @@ def changed_arguments(model: Model, changes: Mapping[str, Any], dropped: frozens
 
 def dropped_operators(old: Model, new: Model, dropped: frozenset[str]) -> frozenset[str]:
     """The parts of the cost that had an operator of their own before `with_` removed them."""
-    had = dropped | {name for name in _WITH_OPERATOR if _operator_of(old, name) is not None}
+    had = dropped | {name for name in _WITH_OPERATOR if _operator_of(old, name) not in (None, old.system.C)}
     return frozenset(name for name in had if getattr(new, name, None) is None)
 
 
 def check_operators(rom: Model, changes: Mapping[str, Any]) -> None:
     """A reduced model knows its own operators and C. Where it has compressed their outputs, it takes no new data."""
-    refused = [name for name in ('target_output', 'terminal_weight') if changes.get(name) is not None]
-    refused *= rom.output_basis is not None
+    refused = []
+    if rom.output_basis is not None:
+        # A weight of None is the identity, which is a new weight too.
+        given = {
+            'target_output': changes.get('target_output') is not None,
+            'terminal_weight': 'terminal_weight' in changes,
+        }
+        refused = [name for name in given if given[name]]
     for name, kind in _WITH_OPERATOR.items():
         if not isinstance(changes.get(name), kind):
             continue

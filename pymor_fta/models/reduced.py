@@ -52,6 +52,9 @@ class AnswerEstimator(Protocol):
     @property
     def timeless(self) -> bool: ...
 
+    @property
+    def own_operators(self) -> set[str]: ...
+
     def lacks(self, need: Need) -> bool: ...
 
     def reweighted(self, cost: Cost, own_tracker: bool) -> Self: ...
@@ -102,6 +105,10 @@ class ReducedControlModel(OptimalControlModel):
             rate_weight=rate_weight,
             previous_control=previous_control,
             name=name,
+        )
+        # A stored model knows from its certificate what `with_` had dropped.
+        self._dropped_operators = frozenset(
+            name for name in error_estimator.own_operators if getattr(self, name) is None
         )
         if self.discrete_cost.needs_program:
             self.check_program(system.time_grid.steps, 'output_limits or rates')

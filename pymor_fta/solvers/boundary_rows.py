@@ -113,9 +113,14 @@ def _couplings(terms: Sequence[Matrix], size: int) -> Matrix:
 
 
 def _mesh(terms: Sequence[Matrix], size: int) -> Array:
-    """Which unknowns lie in a mesh: a group in which neighbours act alike on each other, and not all are neighbours."""
-    signs = (sp.csr_array(term).sign() for term in terms)
-    links = _couplings([sign.multiply(sign.T) > 0 for sign in signs], size)
+    """Which unknowns lie in a mesh: a group in which neighbours act on each other, and not all are neighbours."""
+
+    def mutual(term: Matrix) -> Matrix:
+        # A position and its velocity act on each other too, but the position has no diagonal entry.
+        entries = sp.diags_array(1.0 * (term.diagonal() != 0)) @ sp.csr_array(term != 0)
+        return entries.multiply(entries.T)
+
+    links = _couplings([mutual(term) for term in terms], size)
     groups = connected_components(links, directed=False)[1]
     members, pairs = np.bincount(groups), np.bincount(groups, links.sum(axis=1))
     return (pairs < members * (members - 1))[groups].astype(int)

@@ -15,6 +15,7 @@ from support.systems import Case
 import pymor_fta as fta
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.trajectory import Trajectory
+from pymor_fta.discrete.weights import weight_root
 from pymor_fta.estimators.online.residuals import StepDefects
 from pymor_fta.estimators.online.stability import Constants, Stability
 
@@ -22,6 +23,7 @@ CASE = Case(2, states=6, inputs=2, outputs=2, theta=0.7, uneven=True, skew=1.0, 
 WEAK_TRACKING = CASE.but(tracked=1)
 WEAK_TRACKING.terms['D'][0][1][...] /= 10
 LOWER, UPPER, GROWTH, TRANSITION, ALLOWANCE = 0.6, 2.5, 1.7, 1.3, 5e-3
+COARSE = 1e-5
 ENERGY = CASE.definite('V', CASE.size)
 COERCIVITY = CASE.oracle.coercivity(ENERGY).min() * np.array([0.9, 0.6, 0.8, 0.7])
 
@@ -64,6 +66,28 @@ def sweep_sizes(case, estimator, answer, primal, adjoint):
         backward,
         backward.rounding(p, path, True),
     )
+
+
+def gain_roundings(case, estimator, answer, formulas):
+    """The extents of the two sweeps behind S, and δ_S without the amplification."""
+    oracle, mu, grid = case.oracle, answer.problem.mu, answer.problem.dynamics.system.grid
+    reduced, extents = formulas.backward, np.array(formulas.extents)
+    backward = StepDefects(estimator.adjoint, mu, grid, True)
+    units = weight_root(oracle.W) * case.terminal
+    starts = reduced.solve_mass_transposed(reduced.C.T @ oracle.W @ units)
+    data = estimator.terminal.rounding(mu, units, starts) / np.sqrt(LOWER)
+    if case.tracked:
+        lengths = np.linalg.norm(np.linalg.inv(oracle.path_roots), axis=2)
+        sources = np.linalg.norm(backward.B.magnitude.stack() @ lengths[:, :, None], axis=(1, 2))
+        data += COARSE * (sources * np.sqrt(oracle.widths / COERCIVITY)).max()
+    else:
+        kept = reduced.adjoints(
+            reduced.solve_mass_transposed(reduced.C.T), np.zeros((len(oracle.widths), *reduced.C.T.shape))
+        )
+        extents[1] = np.linalg.norm(np.linalg.norm(kept, axis=(0, 1)) @ np.abs(oracle.W @ units))
+    masses = [np.linalg.norm(part.E.at(mu).magnitude.first) for part in (estimator.primal, estimator.adjoint)]
+    rates = 2 * COARSE * extents * masses / (case.theta * np.sqrt(oracle.widths * COERCIVITY).min())
+    return extents, rates + np.array([0, data])
 
 
 def amplification(oracle, basis):
@@ -110,7 +134,7 @@ def test_terms_of_the_gap_estimator(case, size, forms):
     estimator = replace(rom.error_estimator, allowance=ALLOWANCE)
     # Without tracking, the gain S rests on a kept backward sweep.
     with (
-        coarse_arithmetic(1e-5),
+        coarse_arithmetic(COARSE),
         sloppy_sweeps(backward=bool(case.tracked)),
         nullcontext() if forms else without_forms(),
     ):
@@ -120,16 +144,18 @@ def test_terms_of_the_gap_estimator(case, size, forms):
         primal, dual = sweep_sizes(case, estimator, answer, *bases)
         multiplier = answer.candidate.observation[: case.outputs, None] * case.terminal
         fit_rounding = estimator.fit.defect.rounding(answer.problem.mu, multiplier, adjoint)
-        cost_rounding = 1e-5 * answer.problem.norm(answer.candidate.observation, envelopes=True) ** 2
+        extents, hidden = gain_roundings(case, estimator, answer, formulas)
+        cost_rounding = COARSE * answer.problem.norm(answer.candidate.observation, envelopes=True) ** 2
 
     errors, floor = [], gap.floor + old_allowance(case, answer, bases[0], formulas.output_gain)
-    energies = np.sqrt((oracle.widths * COERCIVITY).max()) * np.array(formulas.extents)
-    for own, opposite, energy_gain, gain, energy in (
-        (dual, primal, formulas.input_gain, formulas.primal_residual_gain if size else np.inf, energies[0]),
-        (primal, dual, formulas.output_gain, formulas.adjoint_residual_gain if size else np.inf, energies[1]),
+    energies = np.sqrt((oracle.widths * COERCIVITY).max()) * extents
+    amplified = amplification(oracle, bases[0]) if forms else 1
+    for own, opposite, energy_gain, gain, side in (
+        (dual, primal, formulas.input_gain, formulas.primal_residual_gain if size else np.inf, 0),
+        (primal, dual, formulas.output_gain, formulas.adjoint_residual_gain if size else np.inf, 1),
     ):
-        kappa = opposite[2] * (amplification(oracle, bases[0]) if forms else 1)
-        gain = min(energy_gain, gain + kappa * min(GROWTH * energy_gain, energy_gain + energy))
+        gain += amplified * (hidden[side] + opposite[2] * min(GROWTH * energy_gain, energy_gain + energies[side]))
+        gain = min(energy_gain, gain)
         errors.append(GROWTH * own[0] * gain)
         floor += GROWTH * own[1] * gain
     eta = np.hypot(gap.control + errors[0], gap.observation + errors[1]) + floor

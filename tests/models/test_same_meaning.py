@@ -96,6 +96,27 @@ def test_new_limits_keep_the_operator(reduced):
     assert on_sensor.optimize(MU).outputs.max() == approx(0.9)
 
 
+def test_a_stored_model_remembers_an_operator_that_was_dropped(tmp_path):
+    fta.save_rom(rod_with_limit()[1].rom.with_(output_limits=None), tmp_path / 'rod.rom')
+    with pytest.raises(ValueError, match='had one of its own'):
+        fta.load_rom(tmp_path / 'rod.rom').with_(output_limits=fta.OutputLimits(upper=1.4))
+
+
+def test_the_outputs_of_the_system_are_no_operator_of_its_own():
+    fom = heated_rod.model()
+    fom = fom.with_(target_output=1, tracking=fta.Tracking(1, operator=fom.system.C))
+    again = fom.with_(tracking=None).with_(tracking=fta.Tracking(1))
+    assert again.optimize(MU).cost == approx(fom.optimize(MU).cost)
+
+
+def test_compressed_outputs_refuse_the_default_weight_like_any_other():
+    system = heated_rod.model().system.with_(C=normal(0, 70, heated_rod.SIZE))
+    fom = fta.OptimalControlModel(system, control_weight=1, target_output=1, terminal_weight=3)
+    rom = fta.GalerkinReductor(fom, system.solution_space.from_numpy(np.eye(heated_rod.SIZE, 2))).reduce()
+    with pytest.raises(ValueError, match='terminal_weight'):
+        rom.with_(terminal_weight=None)
+
+
 def test_a_new_path_keeps_the_operator():
     fom = heated_rod.model().with_(tracking=fta.Tracking(1, operator=HOT_SPOT))
     assert hot_spot(fom, fom.with_(tracking=fta.Tracking(2)).optimize(MU).control)[-1] == approx(2, rel=1e-2)

@@ -35,6 +35,11 @@ def test_a_boundary_row_of_a_mesh_is_one(mass, diagonal, form):
     assert found_rows([('-k', form(cleared(STIFFNESS, diagonal)))], HEATER, MEAN, form(mass)) == ENDS
 
 
+def test_so_is_one_of_a_mesh_where_convection_outweighs_diffusion():
+    convection = 3 * N * (np.eye(N, k=1) - np.eye(N, k=-1))
+    assert found_rows(-cleared(STIFFNESS + convection), HEATER, MEAN, LUMPED) == ENDS
+
+
 def test_so_is_one_whose_column_is_cleared_too():
     A, E = -cleared(STIFFNESS, 1, columns=True), cleared(MASS, 1, columns=True)
     assert found_rows(A, HEATER, HEATER, E) == ENDS

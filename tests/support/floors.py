@@ -29,6 +29,7 @@ def coarse_arithmetic(rounding=ROUNDING, round_off=ROUND_OFF):
             'solvers.vectors.rounding',
             'discrete.gap.bounds',
             'estimators.online.residuals',
+            'estimators.online.sweep_factors',
         ),
         ('ROUND_OFF', round_off): (
             'discrete.gap.answer',

@@ -20,6 +20,11 @@ from pymor_fta.types import Array, NoCertificateError
 class FinalAdjointEstimator:
     """pyMOR's interface for a reduced control model `m`. It is valid for any coefficients `U`."""
 
+    @property
+    def own_operators(self) -> set[str]:
+        """The parts of the cost for which it was built with another operator than C."""
+        return set()
+
     def estimate_error(self, U: VectorArray, mu: Mu, m: ReducedControlModel) -> Array:
         return np.array([errors[0] for errors in m.errors_of_adjoints(U, mu)] or [np.inf])
 

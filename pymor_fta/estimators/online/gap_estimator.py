@@ -54,7 +54,7 @@ def sweep_error(own: SweepResidual, opposite: SweepResidual, energy_gain: float,
         return 0.0, 0.0
     # Rounding in S is relative to the data and to the states of its sweep. Those may grow by G, but seldom do.
     energy = min(growth * energy_gain, energy_gain + opposite.gain_energy)
-    gain = growth * min(energy_gain, opposite.gain + opposite.relative_rounding * energy)
+    gain = growth * min(energy_gain, opposite.gain + opposite.gain_rounding + opposite.relative_rounding * energy)
     return (gain * own.size, gain * own.rounding) if gain < np.inf else (np.inf, 0.0)
 
 
@@ -112,6 +112,11 @@ class GapEstimator(SweepFactors, ControlEstimator):
         parts = [part for sweep in (self.primal, self.adjoint) for part in (sweep.A, sweep.B, sweep.forcing)]
         parts += [self.outputs.limited.source] if self.outputs and self.outputs.limited else []
         return all(part.timeless for part in parts)
+
+    @property
+    def own_operators(self) -> set[str]:
+        factors = {'tracking': 'tracked', 'output_limits': 'limited'}
+        return {name for name, factor in factors.items() if getattr(self.outputs, factor, None)}
 
     def lacks(self, need: Need) -> bool:
         return bool(self.allowance) if need == 'envelopes' else self.outputs is None

@@ -210,6 +210,11 @@ class StepDefects:
         sizes = [operator.magnitude.apply(step, values) for operator, step, values in parts if operator.terms]
         return ROUNDING * sum((np.linalg.norm(size, axis=0) for size in sizes), np.zeros(means.shape[1]))
 
+    @property
+    def mass_rounding(self) -> float:
+        """The part of E in `rounding`, for the worst rate of length one."""
+        return ROUNDING * float(np.linalg.norm(dense(self._E.magnitude.first)))
+
     def relative_rounding(self) -> Array:
         """The part of A in `rounding`, for the worst mean of length one in each step."""
         envelope = self._A.magnitude

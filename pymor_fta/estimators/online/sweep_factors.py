@@ -21,7 +21,7 @@ from pymor_fta.estimators.online.residual_gain import Gain, ResidualGains, UnitD
 from pymor_fta.estimators.online.residuals import Defect, Residual, StepDefects
 from pymor_fta.estimators.online.stability import Constants, OutputGain, Stability
 from pymor_fta.solvers.operators.affine import Affine
-from pymor_fta.types import Array, Grid
+from pymor_fta.types import ROUNDING, Array
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,8 @@ class SweepResidual:
     """S, as the stored factors give it."""
     gain_energy: float = np.inf
     """N, a bound on (Σ τ_k α_k ‖x̄_k‖²_V)^½ over the computed trajectories behind S."""
+    gain_rounding: float = 0.0
+    """What rounding may hide of S beyond κ: in data that cancel, and in the rates of short steps."""
     oblique_start: float = 0.0
     """The part of Δ that does not vanish on the basis: ‖e_0‖_E, where a singular E cannot project x_0."""
 
@@ -45,11 +47,17 @@ class SweepResidual:
     def bound(self) -> float:
         return self.size + self.rounding
 
-    def with_gain(self, gain: Gain, grid: Grid, constants: Constants) -> Self:
+    def with_gain(self, gain: Gain, defects: StepDefects, constants: Constants, data_rounding: float = 0.0) -> Self:
         # The basis is orthonormal in V.
-        energy = float(np.sqrt((grid.widths * constants.coercivity).max())) * gain.extent
-        rounding = gain.amplification * self.relative_rounding
-        return replace(self, gain=gain.bound, gain_energy=energy, relative_rounding=rounding)
+        scales = np.sqrt(defects.grid.widths * constants.coercivity)
+        of_rates = defects.mass_rounding * 2 * gain.extent / (defects.grid.theta * scales.min())
+        return replace(
+            self,
+            gain=gain.bound,
+            gain_energy=float(scales.max()) * gain.extent,
+            gain_rounding=gain.amplification * float(data_rounding + of_rates),
+            relative_rounding=gain.amplification * self.relative_rounding,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +122,7 @@ class SweepFactors:
             return residual
         forms = partial(forms_of, self.primal, dynamics.system, dynamics.system.B, False)
         gains = ResidualGains(defects, weights, states, residual.size, forms)
-        return residual.with_gain(gains.of_sweep(dynamics, _unit_controls(problem)), grid, constants)
+        return residual.with_gain(gains.of_sweep(dynamics, _unit_controls(problem)), defects, constants)
 
     def adjoint_residual(self, answer: Answer, constants: Constants) -> SweepResidual:
         """Δ_ad from ‖Zλ̂_T − φ̂_K‖_E and the ρ_k. S_ad is the largest Δ_ad of a multiplier of norm one."""
@@ -137,11 +145,32 @@ class SweepFactors:
         forms = partial(forms_of, self.adjoint, dual.system, source, True)
         gains = ResidualGains(defects, weights, adjoints, residual.size, forms)
         if problem.tracked or self.terminal is None:
-            gain = gains.of_sweep(dual, self._unit_multipliers(problem, units, scale))
-            return residual.with_gain(gain, grid, constants)
-        block = problem.adjoints(units)
-        terminal = scale * self.terminal.of(problem.mu, units, block.states[-1])
-        return residual.with_gain(gains.of_block(block, terminal), grid, constants)
+            data = self._unit_multipliers(problem, units, scale)
+            gain, starts = gains.of_sweep(dual, data), data.start
+        else:
+            block = problem.adjoints(units)
+            starts = block.states[-1]
+            gain = gains.of_block(block, scale * self.terminal.of(problem.mu, units, starts))
+            if (kept := problem.kept_output_trajectory) is not None:
+                # The block combines those states, and keeps their errors where they cancel.
+                extents = np.linalg.norm(kept.states, axis=(0, 1)) @ np.abs(problem.weigh(units))
+                gain = gain._replace(extent=float(np.linalg.norm(extents)))
+        at_start = 0.0 if self.terminal is None else scale * self.terminal.rounding(problem.mu, units, starts)
+        return residual.with_gain(
+            gain, defects, constants, at_start + self._source_rounding(problem, defects, weights, units)
+        )
+
+    def _source_rounding(self, problem: ControlProblem, defects: StepDefects, weights: Array, units: Array) -> float:
+        """Of the sources of the unit multipliers. A weight may see only a small difference of large outputs."""
+        steps, sizes = problem.dual.steps, np.zeros((defects.B.shape[1], problem.dual.steps))
+        if not len(sizes):
+            return 0.0
+        if problem.tracked:
+            sizes[: problem.tracked] = np.linalg.norm(problem.unit_paths, axis=2).T
+        if self.terminal is None:
+            sizes[problem.tracked :, steps - 1] = np.linalg.norm(units, axis=1) / problem.dual.widths[-1]
+        lengths = np.linalg.norm(defects.B.magnitude.apply_each(sizes), axis=0)
+        return ROUNDING * float((np.sqrt(weights) * lengths).max())
 
     def _unit_multipliers(self, problem: ControlProblem, units: Array, scale: float) -> UnitData:
         """An orthonormal basis of the multipliers: the `units` for λ_T, and (τ_k W_k)^(−½) for each w_k."""

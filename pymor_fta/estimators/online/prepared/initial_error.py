@@ -8,14 +8,17 @@ averages. So write a row of D_k as (EᵀΨc + d)ᵀ, with the test basis Ψ. Its
 from typing import NamedTuple
 
 import numpy as np
+from pymor.parameters.base import Mu
 
-from pymor_fta.discrete.gap.formula import ROUND_OFF
 from pymor_fta.discrete.limits.problem import LimitedProblem
+from pymor_fta.estimators.online.residuals import Defect
 from pymor_fta.estimators.online.stability import Constants
 from pymor_fta.estimators.online.sweep_factors import SweepFactors
 from pymor_fta.types import ROUNDING, Array
 
-_AS_PROJECTED = "; the model's own initial state counts as its projection on the basis, which is that state to rounding"
+_AS_PROJECTED = (
+    "; the model's own initial state counts as its projection on the basis, from which only rounding parts it"
+)
 
 
 class StartEffects(NamedTuple):
@@ -31,18 +34,19 @@ def start_effects(factors: SweepFactors, problem: LimitedProblem, constants: Con
     dual, mu, rows = problem.dual, problem.mu, problem.dual.steps * problem.limited
     if dual.theta == 1 or not rows:
         return StartEffects(np.zeros((rows, dual.size)), np.zeros(rows))
-    if (factor := factors.limit_terminal(problem)) is None:
-        return StartEffects(np.zeros((rows, dual.size)), None)
-    assert factors.terminal is not None
-    data, basis = factor.at(mu, dual.system.grid.ends), factors.terminal.basis.at(mu)
     # Each stack has one entry for all steps, or one for each.
     adjoints = np.array([dual.adjoint_state(functionals) for functionals in problem.limiter.T.stack()])
+    decay = ((1 - dual.theta) / dual.theta) ** np.arange(1, dual.steps + 1)[:, None]
+    by_leak = (decay[:, :, None] * np.abs(adjoints.mT)).reshape(rows, dual.size)
+    if (factor := factors.limit_terminal(problem)) is None:
+        return StartEffects(by_leak, None)
+    assert factors.terminal is not None
+    data, basis = factor.at(mu, dual.system.grid.ends), factors.terminal.basis.at(mu)
     defects = np.linalg.norm(data.stack() - basis.first @ adjoints, axis=1)
     sizes = np.linalg.norm(data.magnitude.stack(), axis=1)
     sizes = sizes + np.linalg.norm(basis.magnitude.first @ np.abs(adjoints), axis=1)
-    decay = ((1 - dual.theta) / dual.theta) ** np.arange(1, dual.steps + 1)[:, None]
     by_missed = decay * (defects + ROUNDING * sizes) / np.sqrt(constants.mass_lower)
-    return StartEffects((decay[:, :, None] * np.abs(adjoints.mT)).reshape(rows, dual.size), by_missed.ravel())
+    return StartEffects(by_leak, by_missed.ravel())
 
 
 def initial_errors(
@@ -60,8 +64,13 @@ def initial_errors(
         data, mass = system.initial.at(problem.mu), system.initial_mass.at(problem.mu)
         sizes = data.magnitude.first + mass.magnitude.first @ np.abs(state)
         leak = (np.abs(data.first - mass.first @ state) + ROUNDING * sizes)[:, 0]
-    if effects.by_missed is None and 0 < missed <= ROUND_OFF * np.linalg.norm(
-        factors.initial.data.at(problem.mu).first
-    ):
+    if effects.by_missed is None and missed and _lies_in_basis(factors.initial, problem.mu, state):
         return (0.0, leak), _AS_PROJECTED
     return (missed, leak), ''
+
+
+def _lies_in_basis(initial: Defect, mu: Mu, state: Array) -> bool:
+    """Whether rounding alone is left of x₀ outside the basis. The leak covers the error of its coefficients."""
+    one, basis = np.ones((1, 1)), initial.basis.at(mu).first
+    defect = initial.of(mu, one, state)
+    return bool(np.linalg.norm(defect - basis @ np.linalg.lstsq(basis, defect)[0]) <= initial.rounding(mu, one, state))
