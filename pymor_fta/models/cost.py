@@ -114,7 +114,7 @@ def split_cost(model: Model) -> Cost:
     if model.tracking is not None:
         operator = model.tracking.operator
         tracking = OutputCost(
-            output if operator is None else to_affine(operator, 'tracking.operator', hook, columns=size),
+            output if operator in (None, system.C) else to_affine(operator, 'tracking.operator', hook, columns=size),
             to_affine(model.tracking.target, 'tracking.target', hook),
             _weight_affine(model.tracking.weight, 'tracking.weight', system),
         )
@@ -160,7 +160,7 @@ def _limited_outputs(model: Model) -> LimitedOutputs | None:
     if (limits := model.output_limits) is None:
         return None
     system, operator = model.system.discrete_system, model.system.discrete_system.C
-    if limits.operator is not None:
+    if limits.operator not in (None, model.system.C):
         operator = to_affine(limits.operator, 'output_limits.operator', model.system.to_matrix, None, system.rows.size)
     penalty = np.full(operator.shape[0], np.inf) if limits.penalty is None else limits.penalty
     return LimitedOutputs(operator, (limits.lower, limits.upper), penalty)

@@ -3,6 +3,7 @@
 import functools
 import pickle
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -102,11 +103,13 @@ def test_a_stored_model_remembers_an_operator_that_was_dropped(tmp_path):
         fta.load_rom(tmp_path / 'rod.rom').with_(output_limits=fta.OutputLimits(upper=1.4))
 
 
-def test_the_outputs_of_the_system_are_no_operator_of_its_own():
-    fom = heated_rod.model()
-    fom = fom.with_(target_output=1, tracking=fta.Tracking(1, operator=fom.system.C))
-    again = fom.with_(tracking=None).with_(tracking=fta.Tracking(1))
-    assert again.optimize(MU).cost == approx(fom.optimize(MU).cost)
+@pytest.mark.parametrize('reduced', [False, True])
+def test_the_outputs_of_the_system_are_no_operator_of_its_own(reduced):
+    fom, parts = heated_rod.model(), {'tracking': fta.Tracking(1), 'output_limits': fta.OutputLimits(upper=0.9)}
+    fom = fom.with_(target_output=1, **{name: replace(part, operator=fom.system.C) for name, part in parts.items()})
+    model = fta.reduce(fom, [MU], progress=False).rom if reduced else fom
+    again = model.with_(tracking=None, output_limits=None).with_(**parts)
+    assert again.optimize(MU).cost == approx(model.optimize(MU).cost)
 
 
 def test_compressed_outputs_refuse_the_default_weight_like_any_other():
