@@ -33,7 +33,7 @@ from pymor_fta.reductors.two_stage import TwoStageReductor
 from pymor_fta.solvers.pardiso_solver import PardisoSolver
 from pymor_fta.types import InfeasibleError
 
-__version__ = '0.2.0'
+__version__ = '0.3.0'
 
 __all__ = [
     'AdaptiveControlModel',
