@@ -1,13 +1,14 @@
 """`optimize_many`. Real pools are in `test_pools.py`."""
 
+import os
 import pickle
-import subprocess
-import sys
-import time
+import signal
+from concurrent.futures import wait
 from functools import cache
 
 import numpy as np
 import pytest
+from loky.backend.process import LokyProcess
 from pymor.parallel.dummy import DummyPool
 from pymor.parameters.base import Mu
 from pymor.parameters.functionals import GenericParameterFunctional
@@ -144,36 +145,30 @@ def test_nothing_of_full_size_travels_back(certify):
 @pytest.fixture
 def helpers(monkeypatch):
     """Two cores, and work that counts as long. Yields the processes that are started."""
-    started, start = [], subprocess.Popen
+    started, start = [], LokyProcess.start
     monkeypatch.setattr(many, 'usable_cores', lambda: 2)
     monkeypatch.setattr(many, '_PORTION_SECONDS', 1e-9)
     monkeypatch.setattr(many, '_SECONDS_PER_HELPER', 1e-9)
-    monkeypatch.setattr(
-        subprocess, 'Popen', lambda *args, **kwargs: started.append(start(*args, **kwargs)) or started[-1]
-    )
+    monkeypatch.setattr(LokyProcess, 'start', lambda process: (start(process), started.append(process)))
     yield started
-    assert all(process.poll() is not None for process in started)
+    assert not any(process.is_alive() for process in started)
 
 
-def wait_for_a_helper(monkeypatch, then=lambda: None):
-    """The caller holds still in its second row, until a helper has got three rows."""
-    sent, rows, send, answer = [], [], processes._send, many._Query.answer
+def let_a_helper_go_first(monkeypatch, then=lambda calls: None):
+    """The caller works only when all that was handed over has come back. Returns the rows that it did itself."""
+    futures, rows, submit, answer = [], [], processes._submit, many._Query.answer
 
-    def send_and_count(stream, portion):
-        sent.append(portion)
-        if len(sent) == 3:
-            then()
-        send(stream, portion)
+    def submit_and_count(executor, *call):
+        then(len(futures))
+        futures.append(submit(executor, *call))
+        return futures[-1]
 
     def answer_late(query, portion):
+        assert not wait(futures, 120).not_done
         rows.extend(portion)
-        deadline = time.monotonic() + 120
-        while len(rows) > 1 and len(sent) < 3:
-            assert time.monotonic() < deadline, 'no helper took any work'
-            time.sleep(0.01)
         return answer(query, portion)
 
-    monkeypatch.setattr(processes, '_send', send_and_count)
+    monkeypatch.setattr(processes, '_submit', submit_and_count)
     monkeypatch.setattr(many._Query, 'answer', answer_late)
     return rows
 
@@ -181,26 +176,52 @@ def wait_for_a_helper(monkeypatch, then=lambda: None):
 @pytest.mark.slow
 @pytest.mark.parametrize('dies', [False, True])
 def test_a_helper_takes_a_part_and_nothing_is_lost_if_it_dies(helpers, monkeypatch, dies):
-    own_rows = wait_for_a_helper(monkeypatch, lambda: dies and helpers[0].kill())
+    def kill(calls):
+        if dies and calls == 1:
+            os.kill(helpers[0].pid, signal.SIGKILL)
+
+    own_rows = let_a_helper_go_first(monkeypatch, kill)
     assert_as_a_loop(reduced(), reduced().optimize_many(ROWS), ROWS)
     assert len(helpers) == 1
-    assert len(own_rows) == 5 if dies else len(own_rows) <= 4
+    assert len(own_rows) == 7 if dies else len(own_rows) <= 5
 
 
-def test_helpers_end_with_an_interrupt(helpers, monkeypatch):
-    def interrupted(query, rows):
-        if helpers:
+def interrupt_at(monkeypatch, row):
+    answer = many._Query.answer
+
+    def interrupted(query, portion):
+        if portion[0]['a'][0] >= row:
             raise KeyboardInterrupt
-        return [query.model.optimize(rows[0])]
+        return answer(query, portion)
 
     monkeypatch.setattr(many._Query, 'answer', interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        reduced().optimize_many(ROWS)
-    assert helpers[0].poll() is not None
 
 
-def test_the_caller_works_alone_if_no_helper_starts(helpers, monkeypatch, tmp_path):
-    monkeypatch.setattr(sys, 'executable', str(tmp_path / 'absent'))
+@pytest.mark.parametrize('pool', [None, TwoWorkers()], ids=['alone', 'pool'])
+def test_an_interrupt_keeps_the_finished_rows(monkeypatch, pool):
+    rows = [[a, 1] for a in range(1, 6)]
+    interrupt_at(monkeypatch, 3)
+    with pytest.raises(KeyboardInterrupt) as interrupt:
+        CASE.fom.optimize_many(rows, pool=pool)
+    assert_as_a_loop(CASE.fom, interrupt.value.solutions, rows[:2])
+
+
+@pytest.mark.slow
+def test_an_interrupt_ends_the_helpers_and_keeps_their_rows(helpers, monkeypatch):
+    rows, own_rows = [[a, 1] for a in range(1, 13)], let_a_helper_go_first(monkeypatch)
+    interrupt_at(monkeypatch, 7)
+    with pytest.raises(KeyboardInterrupt) as interrupt:
+        reduced().optimize_many(rows)
+    solutions = interrupt.value.solutions
+    assert len(helpers) == 1 and len(solutions) > len(own_rows)
+    assert_as_a_loop(reduced(), solutions, rows[: len(solutions)])
+
+
+def test_the_caller_works_alone_if_no_helper_starts(helpers, monkeypatch):
+    def fail(process):
+        raise OSError('no more processes')
+
+    monkeypatch.setattr(LokyProcess, 'start', fail)
     assert_as_a_loop(reduced(), reduced().optimize_many(ROWS), ROWS)
 
 

@@ -41,13 +41,16 @@ def optimize_many(
     """See `ControlModel.optimize_many`."""
     check_pool(pool)
     solutions: list[ControlSolution] = []
-    with closing(outcomes_of(model, checked_rows(model, parameters), certify, pool, progress)) as outcomes:
-        for outcome in outcomes:
-            if isinstance(outcome, ValueError):
-                error = error_in_row(len(solutions), outcome)
-                vars(error)['solutions'] = solutions
-                raise error from outcome
-            solutions.append(outcome)
+    try:
+        with closing(outcomes_of(model, checked_rows(model, parameters), certify, pool, progress)) as outcomes:
+            for outcome in outcomes:
+                if isinstance(outcome, ValueError):
+                    raise error_in_row(len(solutions), outcome) from outcome
+                solutions.append(outcome)
+    except BaseException as error:
+        # Whatever ends the work, also Ctrl-C or a lack of memory, the finished rows are not lost.
+        vars(error)['solutions'] = solutions
+        raise
     return solutions
 
 
