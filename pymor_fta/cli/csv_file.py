@@ -17,14 +17,18 @@ _TRUTH_OR_DATE = re.compile(
 )
 
 
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[float | None]]) -> None:
-    """Write the `rows` as they come, in full precision. None is an empty cell."""
+def write_csv(
+    path: Path, header: Sequence[str], rows: Iterable[Iterable[float | str | None]], is_ascii: bool = True
+) -> None:
+    """Write the `rows` as they come, in full precision. None is an empty cell. `is_ascii` is about their text."""
     titles = ','.join(map(_as_text, header))
     with writing(path) as stream:
         # Without its mark, Excel takes UTF-8 for a local encoding.
-        stream.write(f'{titles}\n'.encode('ascii' if titles.isascii() else 'utf-8-sig', 'backslashreplace'))
+        stream.write(
+            f'{titles}\n'.encode('ascii' if is_ascii and titles.isascii() else 'utf-8-sig', 'backslashreplace')
+        )
         for row in rows:
-            stream.write(','.join('' if value is None else repr(float(value)) for value in row).encode() + b'\n')
+            stream.write(','.join(map(_as_cell, row)).encode(errors='backslashreplace') + b'\n')
             stream.flush()
 
 
@@ -42,12 +46,19 @@ def reads_as_value(name: str) -> bool:
     return bool(_TRUTH_OR_DATE.fullmatch(name))
 
 
+def _as_cell(value: float | str | None) -> str:
+    if not isinstance(value, str):
+        return '' if value is None else repr(float(value))
+    # A spreadsheet gives a plain whole number back as it was.
+    return value if re.fullmatch(r'0?|[1-9]\d{0,10}', value) else _as_text(value)
+
+
 def _as_text(name: str) -> str:
     """A cell that a spreadsheet takes neither for a formula or a number, nor for several cells."""
     name = printable(name)
     # Where cells end at a semicolon, a formula could start after one, even within quotes.
     name = name.replace(';', ";'")
-    if not (name[:1].isalpha() or name.startswith('_')):
+    if not (name[:1].isalpha() or name.startswith('_')) or reads_as_value(name):
         name = f"'{name}"
     # Excel takes a file that starts with ID for another format.
     if name.startswith('ID') or any(c in name for c in ',;"'):

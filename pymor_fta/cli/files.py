@@ -6,6 +6,7 @@ import re
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
+from itertools import count
 from pathlib import Path
 from typing import IO
 
@@ -32,6 +33,12 @@ def is_stream(path: Path) -> bool:
 
 def is_standard_output(path: Path | None) -> bool:
     return path is not None and _descriptor(path) == 1
+
+
+def unused_name(path: Path) -> Path:
+    """`path`, or if that exists, one such as results.part1.csv beside it."""
+    names = (path.with_suffix(f'.part{number}{path.suffix}') if number else path for number in count())
+    return next(name for name in names if not os.path.lexists(name))
 
 
 def check_outputs(inputs: Mapping[str, Path | None], outputs: Mapping[str, Path | None]) -> None:

@@ -23,8 +23,9 @@ from pymor_fta.cli.files import (
     load_problem_for,
     writing,
 )
-from pymor_fta.cli.study import run_study, write_results
+from pymor_fta.cli.study import results_of, run_study, write_results
 from pymor_fta.discrete.gap.bounds import ErrorBounds
+from pymor_fta.io.matrices.matrix_file import split_key
 from pymor_fta.io.rom.archive import Json
 from pymor_fta.io.rom.file import load_rom
 from pymor_fta.messages import counted, describe_unknown
@@ -67,7 +68,8 @@ def solve_command(
     outputs
         Write the outputs to this file, one line a time step.
     parameters
-        Solve for each row of this table, whose header names the parameters, as in h,mu[0],mu[1].
+        Solve for each row of this table, whose header names the parameters, as in h,mu[0],mu[1]. A sheet of a
+        workbook is runs.xlsx:Sheet2.
     table
         Write the cost, the bounds and the final outputs to this file, one line a parameter.
     """
@@ -77,7 +79,7 @@ def solve_command(
         _refuse_beside_parameters({**files, '--json': as_json, '--time-error': time_error})
         table = table or STANDARD_OUTPUT
     files['--table'] = table
-    check_outputs({'the input': file, '--parameters': parameters}, files)
+    check_outputs({'the input': file, '--parameters': parameters and split_key(parameters)[0]}, files)
     piped = [option for option, path in files.items() if is_standard_output(path)]
     if piped and as_json:
         raise ValueError(f'--json and {piped[0]} would both write to standard output')
@@ -99,7 +101,7 @@ def solve_command(
         write_signal(outputs, 'y', solution.times, solution.outputs)
     if table:
         values = np.array([[value for name in model.parameters for value in mu[name]]])
-        write_results(table, column_names(model.parameters), values, [solution], model.dim_output)
+        write_results(table, column_names(model.parameters), values, [results_of(solution)], model.dim_output, {})
     if image:
         _draw(solution, model.control_bounds, image, image_format)
     if as_json:

@@ -10,7 +10,7 @@ from pymor.parameters.base import Mu
 
 from pymor_fta.cli.console import report, say_entry
 from pymor_fta.cli.csv_file import numbered, reads_as_value, write_csv
-from pymor_fta.cli.files import is_standard_output
+from pymor_fta.cli.files import is_standard_output, is_stream, unused_name
 from pymor_fta.io.matrices.arrays import prefix_errors
 from pymor_fta.io.matrices.named_columns import read_named_columns
 from pymor_fta.messages import counted
@@ -18,54 +18,69 @@ from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.queries.many import Outcome, outcomes_of
 from pymor_fta.models.queries.rows import RowCheck
 from pymor_fta.models.solution import ControlSolution
-from pymor_fta.parameters.columns import column_names, column_positions
+from pymor_fta.parameters.columns import by_name, column_names, column_positions
 from pymor_fta.types import Array
 
 _BOUNDS = ('control', 'cost', 'suboptimality', 'final_output', 'final_time_adjoint')
 
+# Those of one row. It is empty if the row has no solution.
+Results = list[float]
+
 
 def run_study(model: OptimalControlModel, source: Path, settings: Mapping[str, Sequence[float]], table: Path) -> None:
     """Solve for each row of `source`, with the `settings` in all rows. A row that fails does not stop the others."""
-    columns = read_named_columns(source)
+    labels, columns = read_named_columns(source, column_names(model.parameters))
     with prefix_errors(source):
         header, values = _with_settings(columns, settings)
         rows = _checked_rows(model, values[:, column_positions(model.parameters, header)])
-    failures: list[int] = []
+    finished: list[Results] = []
 
-    def solutions(outcomes: Iterable[Outcome]) -> Iterator[ControlSolution | None]:
+    def results(outcomes: Iterable[Outcome]) -> Iterator[Results]:
         for row, outcome in enumerate(outcomes, 1):
             if isinstance(outcome, ValueError):
                 report('warning', f'{source}: row {row}: {outcome}')
-                failures.append(row)
-            yield None if isinstance(outcome, ValueError) else outcome
+            finished.append([] if isinstance(outcome, ValueError) else results_of(outcome))
+            yield finished[-1]
 
     # A bar would cut through a table that shows on the same terminal.
     progress = False if is_standard_output(table) and sys.stdout.isatty() else None
-    with closing(outcomes_of(model, rows, True, None, progress)) as outcomes:
-        write_results(table, header, values, solutions(outcomes), model.dim_output)
-    if failures:
-        raise ValueError(
-            f'no solution for {len(failures)} of {counted(len(rows), "row")}; their results are left empty'
-        )
+    try:
+        with closing(outcomes_of(model, rows, True, None, progress)) as outcomes:
+            write_results(table, header, values, results(outcomes), model.dim_output, labels)
+    except (KeyboardInterrupt, MemoryError):
+        # A stream has its rows already, and an old table does not give way to a part of a new one.
+        if finished and not is_stream(table):
+            path = unused_name(table)
+            write_results(path, header, values, finished + [[]] * (len(rows) - len(finished)), model.dim_output, labels)
+            report('warning', f'{path} has the results of the first {counted(len(finished), "row")} of {len(rows)}')
+        raise
+    if failures := finished.count([]):
+        raise ValueError(f'no solution for {failures} of {counted(len(rows), "row")}; their results are left empty')
     if not is_standard_output(table):
         say_entry('table', f'{table} ({counted(len(rows), "row")})')
 
 
 def write_results(
-    path: Path, header: Sequence[str], values: Array, solutions: Iterable[ControlSolution | None], outputs: int
+    path: Path,
+    header: Sequence[str],
+    values: Array,
+    results: Iterable[Results],
+    outputs: int,
+    labels: Mapping[str, Sequence[str]],
 ) -> None:
-    """The `values` of the parameters under their `header`, each row followed by the results of its solution."""
-    results = ['cost', 'control_norm', *(f'bound_{name}' for name in _BOUNDS), *numbered('y', outputs)]
+    """Each row has its `labels`, the `values` of the parameters under their `header`, and its `results`."""
+    titles = ['cost', 'control_norm', *(f'bound_{name}' for name in _BOUNDS), *numbered('y', outputs)]
     # A parameter that is called like a result, or would not stay text, takes its other spelling.
-    header = [f'{name}[0]' if name in results or reads_as_value(name) else name for name in header]
+    header = [f'{name}[0]' if name in titles or reads_as_value(name) else name for name in (*labels, *header)]
+    empty: Sequence[float | None] = [None] * len(titles)
     rows = (
-        [*row, *([None] * len(results) if solution is None else _results(solution))]
-        for row, solution in zip(values, solutions, strict=True)
+        [*(label[row] for label in labels.values()), *values[row], *(found or empty)]
+        for row, found in enumerate(results)
     )
-    write_csv(path, [*header, *results], rows)
+    write_csv(path, [*header, *titles], rows, all(''.join(label).isascii() for label in labels.values()))
 
 
-def _results(solution: ControlSolution) -> list[float]:
+def results_of(solution: ControlSolution) -> Results:
     bounds = (getattr(solution.bounds, name) for name in _BOUNDS)
     return [solution.cost, solution.control_norm, *bounds, *solution.final_output]
 
@@ -75,6 +90,8 @@ def _with_settings(columns: Mapping[str, Array], settings: Mapping[str, Sequence
     for name in settings:
         if any(title.partition('[')[0] == name for title in columns):
             raise ValueError(f'it has a column for {name}, which --set gives too')
+    if not columns:
+        raise ValueError('none of its columns is named as a parameter')
     values = np.column_stack(list(columns.values()))
     fixed = [value for setting in settings.values() for value in setting]
     header = [*columns, *column_names({name: len(setting) for name, setting in settings.items()})]
@@ -85,5 +102,5 @@ def _checked_rows(model: OptimalControlModel, values: Array) -> list[Mu]:
     check, rows = RowCheck(model), []
     for row, mu in enumerate(values, 1):
         with prefix_errors(f'row {row}'):
-            rows.append(check.parsed(mu))
+            rows.append(check.parsed(by_name(model.parameters, mu)))
     return rows

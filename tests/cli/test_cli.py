@@ -11,6 +11,7 @@ import threading
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from pymor.parameters.functionals import ProjectionParameterFunctional
@@ -314,6 +315,45 @@ def test_a_bad_table_is_refused_before_any_work(run, folder, monkeypatch, table,
     assert not (folder / 'results.csv').exists()
 
 
+@pytest.mark.parametrize('source', ['mus.csv', 'mus.xlsx:runs'])
+def test_runs_keep_their_names_and_a_header_may_have_units_and_another_case(run, folder, source):
+    frame = pd.DataFrame({'Run': ['kalt, 1', '=1+1', 'Wärme'], 'Y (K)': [-0.5, 1, 0], 'MU[1] [m]': 0.7, 'mu[0]': 1.5})
+    frame.to_csv('mus.csv', index=False)
+    frame.assign(Run=['kalt, 1', '+1', 'Wärme']).to_excel('mus.xlsx', sheet_name='runs', index=False)
+    assert not run(f'solve problem.toml --parameters {source} --table results.csv')[1]
+    table = pd.read_csv('results.csv')
+    assert list(table)[:4] == list(frame) and table['Run'][1] in ("'=1+1", "'+1")
+    assert table['Run'][::2].tolist() == ['kalt, 1', 'Wärme']
+    assert table['cost'][0] == pytest.approx(load_problem('problem.toml').fom.optimize(MU).cost)
+    assert 'would overwrite' in run(f'solve problem.toml --parameters {source} --table {source.split(":")[0]}', 1)[1]
+
+
+def test_an_interrupt_keeps_the_finished_rows_and_the_old_table(run, folder, monkeypatch):
+    optimize = fta.OptimalControlModel.optimize
+
+    def interrupted(model, mu, *arguments):
+        return raising(KeyboardInterrupt)() if mu['y'][0] == 0 else optimize(model, mu, *arguments)
+
+    monkeypatch.setattr(fta.OptimalControlModel, 'optimize', interrupted)
+    (folder / 'mus.csv').write_text(MUS)
+    for name in ('results.csv', 'results.part1.csv'):
+        _, err = run('solve problem.toml --parameters mus.csv --table results.csv', 130)
+        assert f'{name} has the results of the first 2 rows of 3' in err
+        assert np.isnan(np.genfromtxt(name, delimiter=',', skip_header=1)).sum(axis=1).tolist() == [0, 0, 8]
+        if name == 'results.csv':
+            (folder / name).write_text('old')
+    assert (folder / 'results.csv').read_text() == 'old'
+
+
+def test_parameters_count_by_name_in_any_declared_order(run, folder):
+    first, mu, y, *rest = PROBLEM.strip().split('\n')
+    (folder / 'turned.toml').write_text('\n'.join([first, y, mu, *rest]))
+    (folder / 'mus.csv').write_text(MUS)
+    for name in ('problem', 'turned'):
+        run(f'solve {name}.toml --parameters mus.csv --table {name}.csv')
+    assert (folder / 'turned.csv').read_text() == (folder / 'problem.csv').read_text()
+
+
 def test_a_row_without_a_solution_costs_no_other_row(run, folder):
     (folder / 'mus.csv').write_text('y,mu[0],mu[1]\n0,1,1\n0,0,-1\n0,2,1\n')
     (folder / 'problem.toml').write_text(PROBLEM.replace('-mu[1] * (1 + t)', '60 * (mu[1] < 0)'))
@@ -338,7 +378,7 @@ def test_a_row_without_a_solution_costs_no_other_row(run, folder):
     ],
 )
 def test_names_stay_text_in_a_spreadsheet(folder, name, cell):
-    write_results(folder / 'results.csv', [name], np.ones((1, 1)), [None], 1)
+    write_results(folder / 'results.csv', [name], np.ones((1, 1)), [[]], 1, {})
     content = (folder / 'results.csv').read_bytes()
     assert content.startswith(b'\xef\xbb\xbf') != name.isascii() and not content.startswith(b'ID')
     assert next(csv.reader(content.decode('utf-8-sig').splitlines())) == [cell, *RESULTS.split(',')]
@@ -346,8 +386,6 @@ def test_names_stay_text_in_a_spreadsheet(folder, name, cell):
 
 @pytest.mark.slow
 def test_a_table_from_pandas_for_a_stored_model_opens_in_pandas(run):
-    import pandas as pd
-
     A = [(ProjectionParameterFunctional('λ'), [-1, -2])]
     system = fta.LTVModel(A, [1, 1], [1, 2], time_grid=fta.TimeGrid.uniform(1, 3))
     fta.save_rom(reduce(fta.OptimalControlModel(system, control_weight=1, target_output=1), [1, 2]).rom, 'model.rom')

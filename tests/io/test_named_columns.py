@@ -5,6 +5,7 @@ import csv
 import numpy as np
 import pandas as pd
 import pytest
+from support.table_writers import to_excel
 
 from pymor_fta.io.matrices.named_columns import read_named_columns
 
@@ -32,6 +33,7 @@ WRITERS = {
     'shuffled index': lambda frame, path: frame.rename(index=lambda row: 9 - 2 * row).to_csv(path),
     'written twice': lambda frame, path: (frame.to_csv(path), pd.read_csv(path).to_csv(path, index=False)),
     'German': lambda frame, path: frame.to_csv(path, sep=';', decimal=',', index=False, encoding='utf-8-sig'),
+    'Excel': to_excel,
     'gzip': lambda frame, path: frame.to_csv(path, compression='gzip'),
     'write.csv': lambda frame, path: frame.rename(index=lambda row: str(row + 1)).to_csv(
         path, quoting=csv.QUOTE_NONNUMERIC
@@ -55,7 +57,7 @@ WRITERS = {
 def test_every_writer_gives_the_same_columns(tmp_path, frame):
     for name, write in WRITERS.items():
         write(FRAMES[frame], tmp_path / name)
-        columns = read_named_columns(tmp_path / name)
+        _, columns = read_named_columns(tmp_path / name, list(FRAMES[frame]))
         assert [(key, list(values)) for key, values in columns.items()] == list(FRAMES[frame].to_dict('list').items())
 
 
@@ -63,26 +65,28 @@ def test_every_writer_gives_the_same_columns(tmp_path, frame):
     ('text', 'cause'),
     [
         ('', 'no numbers'),
-        ('h,k\n', 'no line that begins with a number'),
+        ('h,k\n', 'no numbers'),
         ('1.5,2\n', 'line 1: no header'),
-        ('h,k\n1.5,2,3\n', 'line 2: no header above it has a name for each of its 3 columns'),
-        ('h,h\n1,2\n', "line 2: .* the name 'h' 2 times"),
+        ('h,k\n1.5,2,3\n', 'without a name'),
+        ('h,h\n1,2\n', "the name 'h' twice"),
         ('h,,k\n1,2,3\n', 'without a name'),
-        ('h,k\n1,2\n\n3,x\n', "line 4: 'x' is not a number"),
-        ('h,k\n1,2\n\n3,nan\n', 'line 4: .* NaN'),
-        (',h,k\n0,1,2\n1,3,\n', 'line 3: column 3 is empty'),
+        ('h,k\n1,2\n\n3,x\n', "line 4.*'x' is not a number"),
+        ('h,k\n1,2\n\n3,nan\n', 'line 4.* NaN'),
+        (',h,k\n0,1,2\n1,3,\n', "line 3, column 'k'.* is empty"),
         (',h,k\n0,1,2\n1,3,4,5\n', 'line 3 has 4 entries'),
-        (pd.DataFrame({'h': [1, np.nan, 3]}).to_csv(index=False), 'line 3: column 1 is empty'),
-        ('PK\3\4', 'export the table as CSV'),
+        (pd.DataFrame({'h': [1, np.nan, 3]}).to_csv(index=False), "line 3, column 'h'.* is empty"),
+        ('PK\3\4', 'damaged'),
     ],
 )
 def test_refusals_name_the_file_and_the_cause(tmp_path, text, cause):
     (tmp_path / 'mus.csv').write_text(text)
     with pytest.raises(ValueError, match=rf'mus\.csv: .*{cause}'):
-        read_named_columns(tmp_path / 'mus.csv')
+        read_named_columns(tmp_path / 'mus.csv', ['h', 'k'])
 
 
-def test_a_column_of_labels_is_skipped(tmp_path):
-    pd.DataFrame({'case': ['cold', 'warm'], 'h': [0.5, 2], 'note': ['ok', 'run 2']}).to_csv(tmp_path / 'mus.csv')
-    with pytest.warns(RuntimeWarning, match='holds text'):
-        assert list(read_named_columns(tmp_path / 'mus.csv')) == ['h']
+def test_labels_are_kept_as_text(tmp_path):
+    frame = pd.DataFrame({'case': ['cold', '2b'], 'run': [7, 8], 'H (W/K)': [0.5, 2], 'id': [1, 2]}, index=[5, 3])
+    frame.to_csv(tmp_path / 'mus.csv')
+    labels, columns = read_named_columns(tmp_path / 'mus.csv', ['h', 'id'])
+    assert labels == {'index': ['5', '3'], 'case': ['cold', '2b'], 'run': ['7', '8']}
+    assert list(columns) == ['H (W/K)', 'id']

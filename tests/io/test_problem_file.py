@@ -29,7 +29,7 @@ def folder(tmp_path_factory):
     np.savetxt(folder / 'B.txt', B)
     np.savetxt(folder / 'column.txt', [1, 2, 3])
     np.savetxt(folder / 'times.txt', [0, 0.5, 0.7, 1])
-    (folder / 'commas.txt').write_text('3,5\n1,5\n2,5\n')
+    (folder / 'commas.txt').write_text('7,5\n1,5\n2,5\n')
     scipy.io.savemat(folder / 'model.mat', {'sys': {'C': C, 'row': sp.csc_array([[1, 2, 3]])}})
     (folder / 'data').mkdir()
     np.save(folder / 'data' / 'Ä b.npy', 2 * A)
@@ -82,11 +82,11 @@ NO_UNIFORM_GRID = {'time.final': None, 'time.steps': None}
         ({'system.B': '"model.mat:sys.row"'}, {'B': ROW.T}),
         ({'system.B': '"column.txt"', 'system.A': '-1'}, {'B': ROW.T, 'A': -np.eye(3)}),
         ({'system.C': '"column.txt"'}, {'C': ROW}),
-        ({'system.C': '"commas.txt"'}, {'C': np.array([[3.5, 1.5, 2.5]])}),
+        ({'system.C': '"commas.txt"'}, {'C': np.array([[7.5, 1.5, 2.5]])}),
         ({'system.C': '1', 'cost.terminal_weight': '[1, 2, 3]'}, {'C': np.eye(3), 'terminal_weight': np.diag(ROW[0])}),
         ({'system.E': '"column.txt"', 'system.product': '2'}, {'E': np.diag(ROW[0])}),
         ({'system.initial_state': '{ coefficient = "k" }'}, {'initial_data': np.full(3, 1.5)}),
-        ({'system.initial_state': '"commas.txt"'}, {'initial_data': np.array([3.5, 1.5, 2.5])}),
+        ({'system.initial_state': '"commas.txt"'}, {'initial_data': np.array([7.5, 1.5, 2.5])}),
         ({'system.forcing': '{ matrix = "model.mat:sys.row", coefficient = "t" }'}, {'forcing': [('t', ROW[0])]}),
         ({'cost.control_weight': '[1, 2]'}, {'control_weight': np.diag([1, 2])}),
         ({'cost.target_output': '[1, 2]'}, {'target_output': np.array([1, 2])}),
@@ -134,9 +134,14 @@ def test_encodings_and_line_ends(folder, encoding, newline):
     assert_same_optimum(load(folder, text, encoding).fom, {})
 
 
-def test_a_name_in_a_legacy_code_page_is_refused(folder):
-    with pytest.raises(ValueError, match='UTF-8'):
-        load(folder, text_with({'system.A': '"data/Ä b.npy"'}), 'cp1252')
+def test_a_name_in_the_code_page_of_windows(folder):
+    assert_same_optimum(load(folder, text_with({'system.A': '"data/Ä b.npy"'}), 'cp1252').fom, {'A': 2 * A})
+
+
+@pytest.mark.parametrize('rows', [[], [2]])
+def test_dirichlet_rows_are_passed_on(folder, rows):
+    changes = {'system.A': [[-2, 1, 0], [1, -2, 1], [0, 0, -1]], 'system.B': [[1], [0], [0]]}
+    assert load(folder, text_with(changes | {'system.dirichlet_rows': rows})).fom.system.dirichlet_rows == tuple(rows)
 
 
 @pytest.mark.parametrize(
@@ -155,6 +160,11 @@ def test_a_name_in_a_legacy_code_page_is_refused(folder):
         ({'time.final': '"1"'}, 'remove the quotes'),
         ({'time.final': '-1'}, 'final must be a positive'),
         ({'time.final': '1,5'}, 'not valid TOML.*time.final = 1,5'),
+        ({'time.unit': '"weeks"'}, "time: 'weeks' is none of the units"),
+        ({'time.start': '06:00:00'}, 'start needs the unit'),
+        ({'time.unit': '"h"', 'time.start': '6'}, 'no date or clock time'),
+        ({'system.dirichlet_rows': '[true]'}, 'dirichlet_rows must list rows'),
+        ({'system.A': '{ matrix = "A.mtx", times = 1 }'}, "unknown key 'times'"),
         ({'time.theta': '0.4'}, 'theta'),
         ({'time.points': '[0, 1]'}, 'cannot be combined with final and steps'),
         ({'time.points': '[0, 1, 1]', **NO_UNIFORM_GRID}, 'increase'),
@@ -177,7 +187,7 @@ def test_a_name_in_a_legacy_code_page_is_refused(folder):
         ({'system.A': '[' + '{},' * 1001 + ']'}, 'limit of 1000'),
         ({'system.B': '"model.mat:sys.C"'}, 'transposed'),
         ({'system.B': '[1, 2]'}, 'a list is a diagonal'),
-        ({'system.B': '"commas.txt"'}, 'ambiguous'),
+        ({'system.B': '"commas.txt"'}, 'in doubt.*decimal = ","'),
         ({'system.B': '["B.txt", "column.txt"]'}, 'B must have the shape'),
         ({'system.E': '{ coefficient = "1 + t" }'}, 'E may depend on the parameters, but not on the time'),
         ({'cost.target_output': '[1, 2, 3]'}, 'cost.target_output: .*vector of 2 entries'),

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse as sp
-from support.problem_files import A, load, stated
+from support.problem_files import A, load, offered, stated
 
 pytestmark = pytest.mark.filterwarnings('error')
 
@@ -52,14 +52,12 @@ def test_entries_from_an_array_a_list_or_chosen_columns(tmp_path):
 
 def test_a_header_of_numbers_is_no_entry(tmp_path):
     pd.DataFrame(frame(A).to_numpy()).to_csv(tmp_path / 'm.txt', index=False)
-    with pytest.warns(RuntimeWarning, match='read as a header'):
-        np.testing.assert_array_equal(stated(tmp_path, 'system.A', LIST), A)
+    assert A.tolist() in offered(tmp_path, 'system.A', LIST, cause='header = true')
 
 
 def test_a_line_of_sizes_is_no_entry(tmp_path):
     (tmp_path / 'm.txt').write_text('3 3 7\n' + frame(A).to_csv(index=False, header=False, sep=' '))
-    with pytest.warns(RuntimeWarning, match='numbers of rows, columns and entries'):
-        np.testing.assert_array_equal(stated(tmp_path, 'system.A', LIST), A)
+    assert A.tolist() in offered(tmp_path, 'system.A', LIST, cause='header = true')
 
 
 def test_nodes_and_dofs_are_sorted_over_all_lists(tmp_path):
@@ -91,28 +89,28 @@ def test_lists_get_their_size_from_each_other(tmp_path):
     found = stated(tmp_path, 'system.B', f'[{first}, {second}]', {'system.A': LIST, 'system.C': 1})
     np.testing.assert_array_equal(found, [[1, 1], [0, 0], [0, 0]])
     np.savetxt(tmp_path / 'm.txt', frame(A[:2, :2]))
-    with pytest.warns(RuntimeWarning, match='only 2 of 3 unknowns'):
+    with pytest.raises(ValueError, match='only 2 of 3 unknowns'):
         load(tmp_path, {'system.A': LIST})
 
 
 @pytest.mark.parametrize('text', ['1 1 -2\n2 4 1\n4 4 -2\n', ABAQUS])
-def test_a_square_list_without_its_key_is_doubted_even_if_nothing_else_has_a_size(tmp_path, text):
+def test_a_square_list_without_its_key_is_refused_even_if_nothing_else_has_a_size(tmp_path, text):
     (tmp_path / 'm.txt').write_text(text)
-    with pytest.warns(RuntimeWarning, match='format = "entries"'):
+    with pytest.raises(ValueError, match=r'format = "dense".*format = "entries"'):
         load(tmp_path, {'system.A': '"m.txt"', 'system.B': 1, 'system.C': 1})
 
 
 @pytest.mark.parametrize(
     ('text', 'value', 'cause'),
     [
-        (frame(A).to_csv(index=False, header=False), '"m.txt"', '3 rows and 3 columns.*format = "entries"'),
+        (frame(A).to_csv(index=False, header=False), '"m.txt"', 'format = "entries"'),
         (ABAQUS, '"m.txt"', 'format = "entries"'),
         ('1 1 2 0\n', LIST, 'but it has 4'),
         ('1 1 2\n1.5 1 2\n', LIST, 'line 2: an index'),
         ('-1 1 2\n', LIST, 'line 1: an index'),
         ('1 1 2\n4 1 2\n', LIST, r'shape \(4, 1\)'),
         ('1 1 2\n1e12 1 2\n', LIST, 'limit'),
-        ('1, 1, 1, 1, 2\n', LIST, 'nodes and dofs'),
+        ('1, 1, 1, 1, 2\n', LIST, r'shape \(1, 1\)'),
         ('', '{ matrix = [1, 1, 2], format = "entries" }', 'a list of rows'),
         ('', f'{{ matrix = {A.tolist()}, symmetric = true }}', 'both triangles'),
     ],
@@ -129,10 +127,22 @@ def test_refusals(tmp_path, text, value, cause):
 @pytest.mark.parametrize('write', [np.savetxt, lambda path, m: scipy.io.mmwrite(path, sp.coo_array(m))])
 def test_one_triangle(tmp_path, key, half, write):
     write(tmp_path / 'm.mtx', half(STIFFNESS))
-    with pytest.warns(RuntimeWarning, match=r'one triangle.*\{ matrix = "m.mtx", symmetric = true \}'):
-        np.testing.assert_array_equal(stated(tmp_path, key, '"m.mtx"'), half(STIFFNESS))
-    for word, expected in (('true', STIFFNESS), ('false', half(STIFFNESS))):
-        np.testing.assert_array_equal(stated(tmp_path, key, f'{{ matrix = "m.mtx", symmetric = {word} }}'), expected)
+    assert offered(tmp_path, key, '"m.mtx"', cause='one triangle') == [STIFFNESS.tolist(), half(STIFFNESS).tolist()]
+
+
+@pytest.mark.parametrize(('key', 'size', 'half'), [('system.A', 2, np.triu), ('system.E', 3, np.tril)])
+def test_one_triangle_of_blocks(tmp_path, key, size, half):
+    whole = 9 * np.eye(6) - np.ones((6, 6))
+    stored = whole * np.kron(half(np.ones((6 // size,) * 2)), np.ones((size, size)))
+    scipy.io.mmwrite(tmp_path / 'm.mtx', sp.coo_array(stored))
+    changes = {'system.A': -1, 'system.B': 1, 'system.C': 1}
+    assert offered(tmp_path, key, '"m.mtx"', changes, 'one triangle') == [whole.tolist(), stored.tolist()]
+
+
+def test_cleared_rows_are_no_triangle_of_blocks(tmp_path):
+    matrix = np.array([[-2, 1, 0, 0], [1, -2, 1, 0], [0, 0, -1, 0], [0, 0, 0, -1]])
+    np.savetxt(tmp_path / 'm.txt', matrix)
+    np.testing.assert_array_equal(stated(tmp_path, 'system.A', '"m.txt"', {'system.B': 1, 'system.C': 1}), matrix)
 
 
 def test_an_upwind_scheme_is_no_triangle_of_a_symmetric_matrix(tmp_path):
@@ -200,11 +210,26 @@ def test_the_terms_of_a_weight_may_be_indefinite(tmp_path):
     np.testing.assert_array_equal(found, [[2, 1.000001], [1.000001, 2]])
 
 
-def test_a_load_by_node_and_dof_is_doubted(tmp_path):
-    (tmp_path / 'K.mtx').write_text(''.join(f'{node},11, {node},11, -2.5\n' for node in (1, 2, 3)))
-    (tmp_path / 'load.mtx').write_text('2, 11, 0.5\n')
-    values = {
-        f'system.{key}': f'{{ matrix = "{name}.mtx", format = "entries" }}' for key, name in (('A', 'K'), ('B', 'load'))
-    }
-    with pytest.warns(RuntimeWarning, match='may be "node dof value"'):
-        load(tmp_path, values)
+@pytest.fixture
+def with_nodes(tmp_path):
+    """Four unknowns: the dofs 1 and 2 of the nodes 1 and 2."""
+    (tmp_path / 'K.mtx').write_text('1,1,1,1,2.0\n1,2,1,2,2.0\n2,1,1,1,-1.0\n2,1,2,1,2.0\n2,2,2,2,2.0\n')
+    stiffness = '{ matrix = "K.mtx", format = "entries", symmetric = true, coefficient = -1 }'
+    return {'system.A': stiffness, 'system.B': 1, 'system.C': 1}
+
+
+@pytest.mark.parametrize('key', ['system.B', 'system.forcing', 'system.C'])
+@pytest.mark.parametrize('text', ['*CLOAD, REAL\n2, 1, 5.5\n', 'force,dof,node\n2.5,1,2\n3,1,2\n'])
+def test_a_load_goes_with_matrices_of_five_columns(tmp_path, with_nodes, key, text):
+    (tmp_path / 'm.txt').write_text(text)
+    assert stated(tmp_path, key, LIST, with_nodes).ravel().tolist() == [0, 0, 5.5, 0]
+    assert [0, 0, 5.5, 0] in np.reshape(offered(tmp_path, key, '"m.txt"', with_nodes), (-1, 4)).tolist()
+
+
+def test_a_list_that_may_be_a_load_or_may_have_indices(tmp_path, with_nodes):
+    (tmp_path / 'm.txt').write_text('2, 1, 5.5\n')
+    assert offered(tmp_path, 'system.B', LIST, with_nodes) == [[[0], [0], [5.5], [0]], [[0], [5.5], [0], [0]]]
+    (tmp_path / 'm.txt').write_text('2, 1, 5.5\n3, 1, 1.5\n')
+    assert offered(tmp_path, 'system.B', LIST, with_nodes) == [[[0], [5.5], [1.5], [0]]]
+    (tmp_path / 'm.txt').write_text('*CLOAD\n2, 1, 5.5\n3, 1, 1.5\n')
+    assert not offered(tmp_path, 'system.B', LIST, with_nodes, 'line 3: no list of five columns has this node')

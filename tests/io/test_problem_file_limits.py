@@ -36,6 +36,15 @@ def test_keys_mean_what_the_keywords_mean(tmp_path, changes, keywords):
     assert solution.cost > 1.01 * plain.optimize().cost
 
 
+@pytest.mark.parametrize('value', ['"ramp.csv"', '{ coefficient = "t" }'])
+def test_outputs_are_limited_at_the_ends_of_the_steps_and_controls_within_them(tmp_path, value):
+    (tmp_path / 'ramp.csv').write_text('t,a,b\n0,0,0\n2,2,2\n')
+    ends, changes = np.array([[0.5, 1, 1.5, 2]] * 2), {'time.theta': 0.5}
+    np.testing.assert_array_equal(stated(tmp_path, 'cost.output_limits.upper', value, changes), ends)
+    for key in ('cost.control_bounds', 'cost.rate_limits', 'cost.tracking.target'):
+        np.testing.assert_array_equal(stated(tmp_path, key, value, changes), ends - 0.25)
+
+
 def test_their_tables_are_read_as_all_others(tmp_path):
     pd.DataFrame({'t': [0, 2], 'u': [1, 5], 'v': [np.inf, np.inf]}).to_csv(tmp_path / 'limits.csv')
     pd.Series([0.5, 0.25]).to_csv(tmp_path / 'vector.csv')

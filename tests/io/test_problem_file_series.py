@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support.problem_files import stated
+from support.problem_files import offered, stated
 
 pytestmark = pytest.mark.filterwarnings('error')
 
@@ -95,6 +95,9 @@ def test_times_are_interpolated_at_the_stages(tmp_path, key, size, times, theta)
         ('time,u\n' + '2025-01-01 08:00,5\n' * 4, '{ matrix = "z.csv", columns = ["u"] }', [5, 5, 5, 5]),
         ('0 2 4\n5 7 5\n', '{ matrix = "z.csv", transpose = true }', [6, 7, 6, 5]),
         ('', [[0, 10], [4, 18]], [12, 14, 16, 18]),
+        ('2026 setpoints\ntime,sp\n0,18\n4,22\n', FILE, [19, 20, 21, 22]),
+        ('t,u\n4,22\n2,9\n2,20\n0,18\n', FILE, [19, 20, 15.5, 22]),
+        ('day,hour,u\n1,0,18\n1,4,22\n', FILE, [19, 20, 21, 22]),
     ],
 )
 def test_readings(tmp_path, text, value, expected):
@@ -103,61 +106,59 @@ def test_readings(tmp_path, text, value, expected):
 
 
 @pytest.mark.parametrize(
-    ('header', 'keys', 'has_row_for_each_step', 'is_doubted'),
+    ('header', 'keys', 'has_row_for_each_step'),
     [
-        ('', '', False, False),
-        ('y1,y2\n', '', True, False),
-        ('# left,right\n', '', True, False),
-        ('"V1","V2"\n', '', False, True),
-        ('0,1\n', '', False, True),
-        ('# the targets\n', '', False, True),
-        ('Target values\n', '', False, True),
-        ('time series\n', '', False, True),
-        ('Rod, fine mesh\n', '', False, True),
-        ('# n=3,m=2\n', '', False, True),
-        ('y1,y2\n', ', format = "dense"', True, False),
-        ('', ', columns = [1, 2]', False, True),
-        ('y1,y2\n', ', transpose = false', False, False),
-        ('V1,V2\n', ', transpose = true', True, False),
-        ('y1,y2\n', ', transpose = true', True, False),
+        ('y1,y2\n', '', True),
+        ('# left,right\n', '', True),
+        ('y1,y2\n', ', format = "dense"', True),
+        ('y1,y2\n', ', transpose = false', False),
+        ('V1,V2\n', ', transpose = true', True),
     ],
 )
-def test_the_header_decides_a_square_table(tmp_path, recwarn, header, keys, has_row_for_each_step, is_doubted):
+def test_names_or_a_key_decide_a_square_table(tmp_path, header, keys, has_row_for_each_step):
     (tmp_path / 'z.csv').write_text(header + '5.5,1.5\n6.5,2.5\n')
     found = stated(tmp_path, KEYS[0], f'{{ matrix = "z.csv"{keys} }}', {'time.steps': 2})
     np.testing.assert_array_equal(found.T if has_row_for_each_step else found, [[5.5, 1.5], [6.5, 2.5]])
-    assert ['transpose = true' in str(warning.message) for warning in recwarn] == [True] * is_doubted
 
 
 @pytest.mark.parametrize(
-    ('text', 'changes', 'expected', 'doubt'),
+    'header', ['', '"V1","V2"', '0,1', '# the targets', 'time series', 'Rod, fine mesh', '# n=3,m=2']
+)
+def test_a_square_table_without_names_is_refused(tmp_path, header):
+    (tmp_path / 'z.csv').write_text(header + '\n5.5,1.5\n6.5,2.5\n')
+    assert offered(tmp_path, KEYS[1], FILE, {'time.steps': 2}) == [[[5.5, 6.5], [1.5, 2.5]], [[5.5, 1.5], [6.5, 2.5]]]
+
+
+@pytest.mark.parametrize(
+    ('text', 'changes', 'cause', 'meant'),
     [
-        ('t,z\n0,5\n0.5,6\n1,7\n1.5,8\n', ONE, [[6, 7, 8, 8]], 'nearest row is held'),
-        ('t,z\n0,0\n60,60\n120,7\n', ONE, [STAGES], 'later rows are not used'),
-        ('0 0\n1.5 3\n2.5 5\n', ONE, [2 * STAGES], 'first column is read as times'),
-        ('0.5 5\n1 6\n1.5 7\n2 8\n', {}, [STAGES, [5, 6, 7, 8]], 'looks like times or steps'),
-        ('k,z\n1,5\n2,6\n3,7\n4,9\n', {}, [[1, 2, 3, 4], [5, 6, 7, 9]], 'looks like times or steps'),
-        (',0.1,0.2,0.3,0.4\nz,5,6,7,9\n', ONE, [[5, 6, 7, 9]], 'column names are skipped'),
-        ('0 5 6\n2 7 8\n', {'time.steps': 3}, [[0, 5, 6], [2, 7, 8]], 'looks like times or steps'),
-        ('1,20\n2,22\n3,25\n4,21\n', ONE, [[1.2, 2.22, 3.25, 4.21]], 'may be an index and a value'),
+        ('t,z\n0,5\n0.5,6\n1,7\n1.5,8\n', ONE, 'times run from 0 to 1.5, .* from 0.5 to 2', [[5, 6, 7, 8]]),
+        ('t,z\n0,0\n60,60\n120,7\n', ONE, 'times run from 0 to 120', [STAGES.tolist()]),
+        ('t,z\n0,0\n2,2\n1,1\n', ONE, 'line 4: the time is out of order', [STAGES.tolist()]),
+        ('0 0\n1.5 3\n2.5 5\n', ONE, 'in each of the 4 steps', [[1, 2, 3, 4]]),
+        (',z\n0,0\n1,2\n2,4\n', ONE, 'in each of the 4 steps', [[1, 2, 3, 4]]),
+        (',0.1,0.2,0.3,0.4\nz,5,6,7,9\n', ONE, 'in doubt', [[5, 6, 7, 9]]),
+        ('1,19\n2,21\n3,24\n4,20\n', ONE, 'one number', [[19, 21, 24, 20]]),
+        ('1,19\n2,21\n3,24\n4,20\n', ONE, 'two numbers', [[1.19, 2.21, 3.24, 4.2]]),
+        ('60,19\n120,21\n180,24\n240,20\n', ONE, 'in doubt', [[60.19, 120.21, 180.24, 240.2]]),
+        (',z\n2,24\n0,19\n3,20\n1,21\n', ONE, 'labels place', [[19, 21, 24, 20]]),
+        ('0.5 5\n1 6\n1.5 7\n2 8\n', {}, 'looks like times', [STAGES.tolist(), [5, 6, 7, 8]]),
+        ('k,z\n1,5\n2,6\n3,7\n4,9\n', {}, 'looks like times', [[1, 2, 3, 4], [5, 6, 7, 9]]),
+        ('0 5 6\n2 7 8\n', {'time.steps': 3}, 'in doubt', [[0, 5, 6], [2, 7, 8]]),
+        ('t,a\n0.5,5\n1,6\n1.5,7\n2,8\n', {}, '2 columns beside its times, but has 1', [STAGES.tolist(), [5, 6, 7, 8]]),
     ],
 )
-def test_doubts(tmp_path, text, changes, expected, doubt):
+def test_a_doubt_is_refused_with_the_line_that_settles_it(tmp_path, text, changes, cause, meant):
     (tmp_path / 'z.csv').write_text(text)
-    with pytest.warns(RuntimeWarning, match=doubt):
-        np.testing.assert_allclose(stated(tmp_path, KEYS[0], FILE, changes), expected, rtol=1e-14)
+    assert meant in offered(tmp_path, KEYS[1], FILE, changes, cause)
 
 
 @pytest.mark.parametrize(
     ('text', 'cause'),
     [
         ('t,a,b\n0,5,6\n1,7,8\n', 'times run from 0 to 1, .* from 0.5 to 2; add rows'),
-        ('t,a,b\n5,5,6\n6,7,8\n7,7,8\n8,7,8\n', 'leave out the times with the key columns'),
-        ('t,a,b\n0,5,6\n2,7,8\n1,7,8\n', 'line 4: the times must be finite and increase'),
-        ('t,a\n0.5,5\n1,6\n1.5,7\n2,8\n', "2 columns beside the times 't', but has 1"),
-        ('t,a,b,c\n0,5,6,7\n2,7,8,9\n', 'but has 3; choose them'),
-        (',a,b\n0,5,6\n1,7,8\n2,7,8\n', 'a row for each of the 4 steps.*under the name t'),
-        ('t,a,b\n0,5,inf\n2,7,8\n', 'line 2: .*infinite'),
+        ('t,a,b,c\n0,5,6,7\n2,7,8,9\n', 'but has 3; see the key columns'),
+        ('t,a,b\n0,5,inf\n2,7,8\n', "line 2, column 'b' is infinite"),
     ],
 )
 def test_refusals(tmp_path, text, cause):
@@ -169,12 +170,5 @@ def test_refusals(tmp_path, text, cause):
 @pytest.mark.parametrize('cell', ['', 'n/a', 'nan', '#DIV/0!'])
 def test_a_broken_time_does_not_turn_the_rows_into_steps(tmp_path, cell):
     (tmp_path / 'z.csv').write_text(f't,a,b\n0,5,6\n{cell},7,8\n0.2,7,8\n2,9,9\n')
-    with pytest.raises(ValueError, match=r'line 3: the times must be finite.*no number'):
+    with pytest.raises(ValueError, match="line 3, column 't'"):
         stated(tmp_path, KEYS[0], '{ matrix = "z.csv", columns = ["a", "b"] }')
-
-
-@pytest.mark.parametrize('key', KEYS)
-def test_a_table_that_fits_keeps_its_meaning_under_a_comment_that_begins_with_t(tmp_path, key):
-    np.savetxt(tmp_path / 'z.csv', PATH, header='t 0 1 2')
-    with pytest.warns(RuntimeWarning, match='named like times'):
-        np.testing.assert_array_equal(stated(tmp_path, key, FILE), PATH)

@@ -71,7 +71,7 @@ def test_a_target_state_has_displacements_and_velocities(load):
         ({'C_velocity': 1}, 'C and C_velocity must have a row for each output, but have 1 and 3'),
         ({'C_velocity': 'false'}, 'system.C_velocity: False is not a number'),
         ({'C': '[[1, 0, 0, 0, 0, 0]]'}, 'system.C: .* must have 3 columns'),
-        ({'mass': '[1, 2]'}, 'system.mass: .* must have 3 entries'),
+        ({'mass': '[1, 2]'}, 'system.mass: .* must have 3 rows'),
         ({'initial_state': '[1, 2]'}, 'system.initial_state: .* 3 or 6 entries'),
         *[({key: '{ coefficient = "t" }'}, f'system.{key}: .* not on the time') for key in ('mass', 'stiffness')],
     ],

@@ -137,7 +137,7 @@ def test_integers_and_booleans_become_floats(read, name, dtype):
 
 @pytest.mark.parametrize('name', [name for name in FORMATS if 'big-endian' not in name])
 @pytest.mark.parametrize(
-    ('entry', 'cause'), [(1j, 'complex'), (np.nan, 'row 2, column 1 is NaN'), (-np.inf, 'infinite')]
+    ('entry', 'cause'), [(1j, 'complex'), (np.nan, '(row|line) 2, column 1 is NaN'), (-np.inf, 'infinite')]
 )
 def test_entries_that_are_not_real_and_finite(read, name, entry, cause):
     write, key = FORMATS[name]
@@ -230,7 +230,7 @@ REFUSED = {
     'huge npz': (lambda: archive('A.npy', npy_header((10**6, 10**6))), 'limit'),
     'huge csr': (lambda: csr_npz(shape=[2, 10**12]), 'limit'),
     'zip bomb': (lambda: archive('A.npy', npy_header((1,)) + bytes(10**6)), 'more data follows'),
-    'gzip bomb': (lambda: gzip.compress(b'0\n' * (MAX_UNPACKED_BYTES // 16)) * 400, 'unpacks to more'),
+    'gzip bomb': (lambda: gzip.compress(b'0\n' * (MAX_UNPACKED_BYTES // 160)) * 100, 'unpacks to more'),
     'matlab bomb': (matlab_bomb, 'limit'),
     'matlab nesting': (lambda: written(scipy.io.savemat)({'M': nested(40)}), 'nested deeper'),
     'bad pointers': (lambda: csr_npz(indptr=[0, 5, 0]), 'pointers'),
@@ -238,7 +238,9 @@ REFUSED = {
     'three dimensions': (lambda: npy(np.ones((2, 2, 2))), '3 dimensions'),
     'no entries': (lambda: npy(np.ones((0, 2))), 'empty'),
     'strings': (lambda: npy(np.array(['1'])), 'not numbers'),
-    'spreadsheet': (lambda: archive('xl/workbook.xml', ''), 'CSV'),
+    'spreadsheet': (lambda: archive('content.xml', ''), 'xlsx or CSV'),
+    'damaged workbook': (lambda: archive('xl/workbook.xml', ''), 'damaged'),
+    'Ansys': (lambda: struct.pack('<4i', 100, -(2**31), 4, -1), r'Ansys.*\*EXPORT'),
     'tar': (tar, 'tar archive'),
     'pointer': (lambda: b'version https://git-lfs.github.com/spec/v1\nsize 12\n', 'Git LFS'),
     'binary': (lambda: bytes(range(256)), 'neither text nor'),

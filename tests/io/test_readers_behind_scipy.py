@@ -1,45 +1,15 @@
-"""The checks that stand before SciPy's parsers, which misread some files and crash on others."""
+"""The files that SciPy's parsers misread or crash on."""
 
 import io
-import re
 
 import numpy as np
 import pytest
 import scipy.io
-import scipy.sparse as sp
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from support.problem_files import read_matrix
 
-from pymor_fta.io.matrices.market import plain_lines, reader
 from pymor_fta.io.matrices.matlab import child_process
 
 HEAD = '%%MatrixMarket matrix coordinate real general\n2 2 2\n1 1 5\n'
-# SciPy itself refuses a value that has no digit before its exponent.
-PLAIN = re.compile(r'[ \t]*\d+[ \t]+\d+[ \t]+(?=[-.\d])-?\d*(\.\d*)?([eE][+-]?\d+)?[ \t]*\r?')
-
-
-@settings(max_examples=200)
-@given(
-    edits=st.lists(
-        st.tuples(st.integers(0, 14), st.integers(0, 2), st.text('1 .-+eED,\t\r\0', max_size=2)), max_size=3
-    ),
-    before=st.integers(0, 12),
-)
-def test_plain_lines_are_those_of_their_grammar(edits, before):
-    line = '12 3 -4.56e-07'
-    for position, removed, inserted in edits:
-        line = line[:position] + inserted + line[position + removed :]
-    data = ('\n' + '1 1 1\n' * before + line + '\n2 2 2\n').encode()
-    assert plain_lines.count_plain_lines(data, 1, 2, 'real') == (before + 2 if PLAIN.fullmatch(line) else None)
-
-
-@pytest.mark.parametrize('symmetry', ['general', 'symmetric'])
-def test_a_plain_file_of_many_blocks_goes_straight_to_scipy(tmp_path, monkeypatch, symmetry):
-    monkeypatch.setattr(plain_lines, '_BLOCK_BYTES', 500)
-    matrix = sp.csc_array(np.random.default_rng(0).standard_normal((12, 12)))
-    scipy.io.mmwrite(tmp_path / 'A.mtx', matrix + matrix.T, symmetry=symmetry)
-    assert not (reader.read_if_plain(tmp_path / 'A.mtx') != matrix + matrix.T).nnz
 
 
 @pytest.mark.parametrize(

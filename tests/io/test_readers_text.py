@@ -13,6 +13,7 @@ from hypothesis.extra import numpy as hnp
 from support.problem_files import read_matrix
 
 import pymor_fta as fta
+from pymor_fta.io.matrices.matrix_file import read_file
 from pymor_fta.io.matrices.tables import reader
 
 ENCODINGS = st.sampled_from(['utf-8', 'utf-8-sig', 'utf-16', 'utf-16-le', 'utf-16-be', 'utf-32', 'cp1252'])
@@ -25,9 +26,9 @@ BANNER = '%%MatrixMarket matrix '
 def read(tmp_path_factory):
     path = tmp_path_factory.mktemp('text') / 'model.B'
 
-    def read(text, encoding='utf-8', fits=None):
+    def read(text, encoding='utf-8', decimal=None):
         path.write_bytes(text.encode(encoding))
-        matrix = read_matrix(path, fits=fits)
+        matrix = read_matrix(path, decimal=decimal)
         return matrix.toarray() if sp.issparse(matrix) else matrix
 
     return read
@@ -82,7 +83,13 @@ def test_matrix_market(read, symmetry, storage, matrix, encoding, newline, expon
         ('1,-5\n2,5\n', [[1, -5], [2, 5]]),
         ('# a,b\n1,5\n2,5\n', [[1, 5], [2, 5]]),
         ('# hour, setpoint\n1,20\n2,22\n', [[1, 20], [2, 22]]),
-        ('# a,b\n5,00\n6,50\n', [[5], [6.5]]),
+        ('2026 setpoints\nt,z\n0,18\n', [[0, 18]]),
+        ('2026 setpoints\n0.5,18\n', [[0.5, 18]]),
+        ('2026-03-01\n3 zones\nt z\n0 18\n', [[0, 18]]),
+        ('1st run of 2\n18\n19\n', [[18], [19]]),
+        ('1 2\n3\t4\n', [[1, 2], [3, 4]]),
+        ('"1 2"\n"3 4"\n', [[1, 2], [3, 4]]),
+        ('1 2\n3 4\n\x1a', [[1, 2], [3, 4]]),
         ('Matrix C\n1 0 2\n', [[1, 0, 2]]),
         (' Matrix C\n 1 0 2\n', [[1, 0, 2]]),
         ('heater,cooler\n1,5,6\n2,7,8\n', [[5, 6], [7, 8]]),
@@ -95,7 +102,7 @@ def test_matrix_market(read, symmetry, storage, matrix, encoding, newline, expon
         ('a b # 2 inputs\n1 5 #1\n2 7 %, too\n', [[1, 5], [2, 7]]),
         ('a,b\n-,K\n1,5\n', [[1, 5]]),
         ('** stiffness\n*MATRIX\n1,2,3.5\n', [[1, 2, 3.5]]),
-        ('Title\n""\na\n1\n2\n""\n', [[1], [2]]),
+        ('Title\n""\na\n1\n2\n', [[1], [2]]),
         ('a,b\n1,5\n2,5\n', [[1, 5], [2, 5]]),
         (',a,b\n0,1.5,2.5\n1,3.5,4.5\n', [[1.5, 2.5], [3.5, 4.5]]),
         (',0,1\n0,1.5,2.5\n1,3.5,4.5\n', [[1.5, 2.5], [3.5, 4.5]]),
@@ -116,7 +123,6 @@ def test_readings(read, text, expected):
     np.testing.assert_array_equal(read(text), np.array(expected, float), strict=True)
 
 
-@pytest.mark.filterwarnings('ignore:.*may be an index')
 @pytest.mark.parametrize(
     ('text', 'expected'),
     [
@@ -124,13 +130,15 @@ def test_readings(read, text, expected):
         ('# a,b\nT\n20,5\n27,5\n', [[20.5], [27.5]]),
         ('# Step response\n0,5\n1,5\n2,5\n', [[0.5], [1.5], [2.5]]),
         ('# Time points\n0,5\n1,5\n', [[0.5], [1.5]]),
+        ('# a,b\n5,00\n6,50\n', [[5], [6.5]]),
+        ('Temperature, K\n20,5\n', [[20.5]]),
         ('# Node 7\n1,5\n2,5\n', [[1.5], [2.5]]),
         ('Rod, fine mesh\n1,00\n3,50\n', [[1], [3.5]]),
         ('# Step response\n1,2500e+00\n2,5000e+00\n', [[1.25], [2.5]]),
     ],
 )
 def test_a_remark_does_not_turn_decimals_into_pairs(read, text, expected):
-    np.testing.assert_array_equal(read(text, fits=lambda shape: shape[1] == 1), expected)
+    np.testing.assert_array_equal(read(text), expected)
 
 
 def test_too_many_rows_are_refused_before_they_are_split(read, monkeypatch):
@@ -141,43 +149,62 @@ def test_too_many_rows_are_refused_before_they_are_split(read, monkeypatch):
         read('1\n 2\n-3\n.4')
 
 
-def test_the_shape_that_is_due_decides_what_a_comma_means(read):
-    with pytest.warns(RuntimeWarning, match='may be an index and a value'):
-        np.testing.assert_array_equal(read('1,5\n2,5\n', fits=lambda shape: shape[1] == 1), [[1.5], [2.5]])
-    np.testing.assert_array_equal(read('1,5\n2,5\n', fits=lambda shape: shape[1] == 2), [[1, 5], [2, 5]])
+@pytest.mark.parametrize(
+    ('text', 'decimal', 'expected'),
+    [
+        ('1,5\n2,5\n', ',', [[1.5], [2.5]]),
+        ('1,5\n2,5\n', '.', [[1, 5], [2, 5]]),
+        ('1,234\t5\n', ',', [[1.234, 5]]),
+        ('1,234\t5.5\n', '.', [[1234, 5.5]]),
+        ('1.234,5;2\n', ',', [[1234.5, 2]]),
+    ],
+)
+def test_the_decimal_mark_settles_what_a_comma_means(read, text, decimal, expected):
+    np.testing.assert_array_equal(read(text, decimal=decimal), expected)
+
+
+@pytest.mark.parametrize('encoding', ['utf-8', 'utf-16', 'cp1252'])
+def test_names_keep_their_letters(tmp_path, encoding):
+    (path := tmp_path / 'm.csv').write_text('t (µs);Wärme in °C\n0;1,5\n', encoding)
+    assert read_file(path).names == ['t (µs)', 'Wärme in °C']
+
+
+@pytest.mark.parametrize(
+    ('title', 'encoding'), [('Время;Нагрев', 'cp1251'), ('時間;温度', 'cp932'), ('Wärme', 'cp850')]
+)
+def test_other_code_pages_keep_their_numbers(read, title, encoding):
+    np.testing.assert_array_equal(read(f'{title}\n0;1,5\n', encoding), [[0, 1.5]])
 
 
 @pytest.mark.parametrize(
     ('text', 'cause'),
     [
         ('', 'no numbers'),
-        ('a b\nc d\n', 'no line that begins with a number'),
-        ('a 1 2\nb 3 4\n', "line 1: 'a' is not a number"),
-        ('1,5\n2,5\n', "line 1: '1,5' is ambiguous"),
+        ('a b\nc d\n', 'no numbers'),
+        ('a 1 2\nb 3 4\n', "line 1.*'a' is not a number"),
         ('1,234\t5\n', 'decimals or thousands'),
-        ('1.234,5;2\n', 'both commas and points'),
+        ('1.234,5;2\n', 'decimals or thousands'),
         ('1 234;5\n', "'1 234' is not a number"),
         ('1 2\n\n# note\n3\n', 'line 4 has 1 entries'),
-        ('1,,3\n4,5,\n', 'column 2 is empty'),
+        ('1,,3\n4,5,\n', 'column 2.* is empty'),
         ('1\t\t3\n\t5\t6\n', 'is empty'),
-        ('1 2\n3 x\n', "line 2: 'x' is not a number"),
-        ('1.0x\n2\n', "line 1: '1.0x' is not a number"),
+        ('1 2\n3 x\n', "line 2.*'x' is not a number"),
+        ('1.0x\n2\n', "line 1.*'1.0x' is not a number"),
         ('l.0 2 3\n4 5 6\n', 'line 1.*not a number'),
-        ('about 1.5,2,3\n4,5,6\n', "'about' is not a number"),
-        ('about 1.5\n2\n', "'about' is not a number"),
-        ('a,b,c\n1.5,2,\n3,4,\n', 'column 3 is empty'),
-        ('1,,3\n', 'column 2 is empty'),
-        ('a\n1\n""\n3\n', 'line 3: column 1 is empty'),
-        ('a,b\n-,-\n1,2\n', "line 2: '-' is not a number.*put # before a line of units"),
-        ('a b\n** 1\n1 2\n', r"line 2: '\*\*' is not a number"),
+        ('about 1.5,2,3\n4,5,6\n', "'about 1.5' is not a number"),
+        ('about 1.5\n2\n', 'line 2 has 1 entries'),
+        ('a,b,c\n1.5,2,\n3,4,\n', "column 'c'.* is empty"),
+        ('1,,3\n', 'column 2.* is empty'),
+        ('a\n1\n""\n3\n', 'line 3.* is empty'),
+        ('a,b\n-,-\n1,2\n', "line 2.*'-' is not a number.*put # before a line of units"),
+        ('a b\n** 1\n1 2\n', r"line 2.*'\*\*' is not a number"),
         ('NA NA\n1 2\n', "'NA' is not a number"),
         ('1\n#N/A\n2\n', "'#N/A' is not a number"),
         ('1_0 2\n', 'not a number'),
         ('1 2\nTotal 3\n', "'Total' is not a number"),
-        (',2,3\n4,5,6\n7,8,9\n', 'column 1 is empty'),
+        (',2,3\n4,5,6\n7,8,9\n', 'column 1.* is empty'),
         ('1e999 1\n', 'infinite'),
         ('# name: A\n# type: sparse matrix\n1 1 2\n', 'Octave'),
-        ('%%MatrixMarkte matrix coordinate real general\n2 2 1\n1 1 5\n', 'banner is missing or damaged'),
         (BANNER + 'coordinate real\n1 1 1\n1 1 1\n', 'four words'),
         (BANNER + 'coordinate real general\n2 2\n1 1 1\n', 'line 2 must give'),
         (BANNER + 'coordinate real general\n2 2 1\n1 1 1\n2 2 1\n', 'declares 1 entries but has 2'),
@@ -197,8 +224,8 @@ def test_refusals_name_the_file_and_the_cause(read, text, cause):
 
 def test_a_nan_is_found_by_the_name_of_its_column(tmp_path):
     (path := tmp_path / 'limits.csv').write_text('t,low,high\n0,1,nan\n1,2,inf\n')
-    with pytest.raises(ValueError, match=r"line 2: .* column 'high' is NaN, but all must be numbers"):
-        read_matrix(path, columns=['high'], infinite=True)
+    with pytest.raises(ValueError, match=r"line 2, column 'high' is NaN"):
+        read_matrix(path)
 
 
 @pytest.mark.parametrize('load', [fta.load_problem, fta.load_rom])

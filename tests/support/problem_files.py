@@ -1,10 +1,14 @@
 """A small problem file in which single values are replaced, and the arrays that it then states."""
 
+import re
+
 import numpy as np
+import pytest
 from pymor.algorithms.to_matrix import to_matrix
 from pymor.parameters.base import Mu
 
 import pymor_fta as fta
+from pymor_fta.io.matrices.arrays import prefix_errors
 from pymor_fta.io.matrices.matrix_file import read_file
 
 A = np.array([[-2.0, 1, 0], [0.5, -2, 1], [0, 1, -3]])
@@ -41,5 +45,15 @@ def stated(folder, key, value, changes=None):
     return to_matrix(found, format='dense', mu=Mu())
 
 
+def offered(folder, key, value, changes=None, cause=''):
+    """`value` must be refused. The arrays that come of each line that the message offers in its place."""
+    with pytest.raises(ValueError, match=rf'problem\.toml: {key}: .*{cause}') as refusal:
+        stated(folder, key, value, changes)
+    return [stated(folder, key, line, changes).tolist() for line in re.findall(r'write (\{.*?\})', str(refusal.value))]
+
+
 def read_matrix(path, key=None, **options):
-    return read_file(path, key, **options).values
+    """All columns of a file, but for its row names."""
+    table = read_file(path, key, **options)
+    with prefix_errors(path):
+        return table.numbers(table.body)

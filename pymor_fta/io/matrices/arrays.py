@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -17,8 +17,6 @@ MAX_DIMENSION = 10_000_000
 MAX_BYTES = 2**31
 
 Matrix = np.ndarray | sp.csc_array
-# Tells whether a matrix of a shape is of use to the caller.
-ShapeTest = Callable[[tuple[int, int]], bool]
 
 COMPLEX_ENTRIES = 'the entries are complex, but only real systems are supported'
 
@@ -40,7 +38,7 @@ def prefix_errors(place: object) -> Iterator[None]:
 
 
 def warn(message: str) -> None:
-    """Warn of a doubt about the user's input, and say where it is."""
+    """Warn of a repair of the user's input, and say where it is."""
     warn_caller(_place.get() + message)
 
 
@@ -147,15 +145,15 @@ def mirrored(half: sp.csc_array, sign: int = 1) -> sp.csc_array:
     return sp.csc_array(half + sign * (sp.tril(half, -1) + sp.triu(half, 1)).T)
 
 
-def choose_key(key: str | None, keys: Collection[str]) -> str:
+def choose_key(key: str | None, keys: Collection[str], kind: str = 'array') -> str:
     """`key` if the file has it, or the only one there is if none was given."""
     if key is None and len(keys) == 1:
         return next(iter(keys))
     if key is not None and key in keys:
         return key
     if not keys:
-        raise ValueError('it holds no array' + (f' at {key!r}' if key else ''))
+        raise ValueError(f'it holds no {kind}' + (f' at {key!r}' if key else ''))
     listed = ', '.join(repr(name) for name in list(keys)[:100]) + (', …' if len(keys) > 100 else '')
     if key is None:
-        raise ValueError(f'it holds several arrays, so name one after a colon: {listed}')
-    raise ValueError(f'it has no array {key!r}; its keys are {listed}')
+        raise ValueError(f'it holds several {kind}s, so name one after a colon: {listed}')
+    raise ValueError(f'it has no {kind} {key!r}; its keys are {listed}')

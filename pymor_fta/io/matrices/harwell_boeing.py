@@ -1,18 +1,17 @@
 """Harwell–Boeing and Rutherford–Boeing files: https://math.nist.gov/MatrixMarket/formats.html#hb.
 
 `scipy.io.hb_read` knows only unsymmetric matrices, few of Fortran's formats, and numbers with spaces between them.
-So it is given the file in that form, and the other triangle is added here.
 """
 
-import io
 import re
 
-import scipy.io
+import numpy as np
 import scipy.sparse as sp
 
 from pymor_fta.io.matrices.arrays import COMPLEX_ENTRIES, check_shape, from_compressed_columns, lists_a_pair, mirrored
 from pymor_fta.io.matrices.fortran_numbers import with_plain_exponents
-from pymor_fta.io.matrices.text import Line, check_number
+from pymor_fta.io.matrices.tables.cells import check_number
+from pymor_fta.io.matrices.text import Line
 
 _HEAD = re.compile(
     r'.*\n *\d+ +(?P<pointer_lines>\d+) +(?P<index_lines>\d+) +(?P<value_lines>\d+)( +(?P<load_lines>\d+))? *\n'
@@ -45,14 +44,12 @@ def read_harwell_boeing(text: str) -> sp.csc_array:
     for position, (name, count) in enumerate({'pointer': columns + 1, 'index': entries, 'value': entries}.items()):
         length = int(head[f'{name}_lines'])
         is_absent = name == 'value' and field == 'P'
-        sections.append('1 ' * count if is_absent else _spaced(lines[:length], widths[position], name, count))
+        sections.append(np.ones(count) if is_absent else _numbers(lines[:length], widths[position], name, count))
         del lines[:length]
-    sizes = ''.join(f'{size:14}' for size in (rows, columns, entries, 0))
-    plain = [' ' * 80, f'{3:14}{1:14}{1:14}{1:14}', f'{"RUA":14}{sizes}', '(1I20) (1I20) (1E30.20)', *sections, '']
-    stored = scipy.io.hb_read(io.StringIO('\n'.join(plain)))
-    if stored.indptr[-1] != entries:
+    pointers, indices = (section.astype(np.int64) - 1 for section in sections[:2])
+    if pointers[-1] != entries:
         raise ValueError('the sparse matrix is damaged: its index pointers do not fit its entries')
-    matrix = from_compressed_columns(stored.data, stored.indices, stored.indptr, (rows, columns))
+    matrix = from_compressed_columns(sections[2], indices, pointers, (rows, columns))
     if symmetry in 'UR':
         return matrix
     if rows != columns or lists_a_pair(matrix):
@@ -60,8 +57,8 @@ def read_harwell_boeing(text: str) -> sp.csc_array:
     return mirrored(matrix, -1 if symmetry == 'Z' else 1)
 
 
-def _spaced(lines: list[Line], width: int, name: str, count: int) -> str:
-    """The `count` numbers of a section on one line."""
+def _numbers(lines: list[Line], width: int, name: str, count: int) -> np.ndarray:
+    """The `count` numbers of a section."""
     fields = [(number, field) for number, line in lines for field in line.split()]
     # SciPy's own files do not keep to the widths that they declare, so these count only where numbers touch.
     if len(fields) != count:
@@ -70,8 +67,8 @@ def _spaced(lines: list[Line], width: int, name: str, count: int) -> str:
     if len(fields) != count:
         raise ValueError(f'it is damaged or cut short: it has {len(fields)} {name} fields in place of {count}')
     for number, field in fields:
-        if not (field.isascii() and field.isdigit()):
-            check_number(field, number)
-            if name != 'value':
-                raise ValueError(f'line {number}: the {name} {field[:40]!r} is not a whole number')
-    return with_plain_exponents(' '.join(field for _, field in fields))
+        if name == 'value':
+            check_number(field, f'line {number}')
+        elif not (field.isascii() and field.isdigit()):
+            raise ValueError(f'line {number}: the {name} {field[:40]!r} is not a whole number')
+    return np.array(with_plain_exponents(' '.join(field for _, field in fields)).split(), float)

@@ -1,42 +1,47 @@
-"""A table whose columns are known by their names, such as a list of parameters."""
+"""A list of parameters: a table whose columns are known by their names."""
 
 import re
-from collections import Counter
-from os import PathLike
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
 
 from pymor_fta.io.matrices.arrays import prefix_errors
-from pymor_fta.io.matrices.matrix_file import check_finite, read_unpacked, refuse_other_formats
-from pymor_fta.io.matrices.tables.reader import read_table
+from pymor_fta.io.matrices.matrix_file import read_file, split_key
+from pymor_fta.io.matrices.tables.names import INDEX_NAME
 from pymor_fta.io.matrices.tables.table import counts_up
-from pymor_fta.io.matrices.text import decode_text
+from pymor_fta.parameters.columns import component_named
+
+_RUN_NAME = re.compile(r'(run|case|design|sample|scenario|trial)([ _.]?(id|no\.?|nr\.?|name|number))?|name|label', re.I)
 
 
-def read_named_columns(path: str | PathLike) -> dict[str, np.ndarray]:
-    """The finite floats of each column of a text table with a header such as `h,mu[0],mu[1]`, in the file's order.
+def read_named_columns(reference: Path, names: Collection[str]) -> tuple[dict[str, list[str]], dict[str, np.ndarray]]:
+    """The labels of the rows as text, and the finite numbers of the other columns, each by its title.
 
-    The header may be the last comment above the numbers. R's row names and pandas' unnamed index are skipped.
+    The `names` are those of the parameters. An unnamed index is left out if it only counts the rows.
     """
-    with prefix_errors(path):
-        data = read_unpacked(Path(path))
-        if data.startswith(b'PK\3\4'):
-            raise ValueError('it is a spreadsheet or an archive, not a text table; export the table as CSV')
-        refuse_other_formats(data)
-        # Under a header of two names, lines such as 1,5 are pairs. So the header of any other has one name.
-        table = read_table(decode_text(data), lambda shape: shape[1] == 1, named=True)
-        width = table.values.shape[1]
-        if not table.names:
-            raise ValueError(f'line {table.lines[0]}: no header above it has a name for each of its {width} columns')
-        check_finite(table)
-        # R spells mu[0] as mu.0.
-        names = [re.sub(r'\.(\d+)\.$', r'[\1]', name) for name in table.names]
-        columns = list(zip(names, table.values.T.copy(), strict=True))
-        if not table.names[0] and counts_up(columns[0][1]):
-            del columns[0]
-        for name, count in Counter(name for name, _ in columns).items():
-            if not name or count > 1:
-                fault = f'has the name {name!r} {count} times' if name else 'leaves a column without a name'
-                raise ValueError(f'line {table.lines[0]}: the header above it {fault}')
-        return dict(columns)
+    table = read_file(*split_key(reference), names=names)
+    if table.as_pairs and all(component_named(title, names) for title in table.as_pairs.names):
+        table = table.as_pairs
+    with prefix_errors(reference):
+        if not any(table.names):
+            raise ValueError(f'{table.line_of(0)}: no header has a name for each of its {len(table.body)} columns')
+        labels, columns = {}, {}
+        for column, name in enumerate(table.names):
+            # R spells mu[0] as mu.0.
+            title, numbers = re.sub(r'\.(\d+)\.$', r'[\1]', name), table.values[:, column]
+            if title in labels or title in columns:
+                raise ValueError(f'its header has the name {title!r} twice')
+            if (column < table.row_names or not (column or title)) and counts_up(numbers):
+                continue
+            if column < table.row_names:
+                title = f'index{column or ""}'
+            elif not title:
+                raise ValueError('its header leaves a column without a name')
+            is_text = column in table.cells and np.isnan(numbers).all()
+            is_label = INDEX_NAME.fullmatch(title) or _RUN_NAME.fullmatch(title) or not name or is_text
+            if is_label and not component_named(title, names):
+                labels[title] = list(table.cells.get(column) or (f'{number:.15g}' for number in numbers))
+            else:
+                columns[title] = table.numbers([column])[:, 0]
+        return labels, columns

@@ -39,7 +39,9 @@ def read_npz(data: bytes, key: str | None) -> Matrix:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = {info.filename[:-4]: info for info in archive.infolist() if info.filename.endswith('.npy')}
         if not members:
-            raise ValueError('it is a zip archive without NumPy arrays; unpack it, or export a spreadsheet as CSV')
+            raise ValueError(
+                'it is a zip archive without NumPy arrays; unpack it, or save a spreadsheet as .xlsx or CSV'
+            )
 
         def load(name: str | None) -> np.ndarray:
             info = members[choose_key(name, members)]

@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from pymor_fta.io.matrices.arrays import COMPLEX_ENTRIES, Matrix, check_shape, choose_key, from_triplets
-from pymor_fta.io.matrices.text import content_lines, parse_rows
+from pymor_fta.io.matrices.tables.reader import read_rows
+from pymor_fta.io.matrices.text import content_lines
 
 CONVERT_OCTAVE = 'load it in Octave, and write it with save -v7'
 
@@ -45,7 +46,7 @@ def read_octave_text(text: str, key: str | None) -> Matrix:
     else:
         shape = [sizes.get('rows', 1), sizes.get('columns', 1)]
     check_shape(shape, dense='nnz' not in sizes and 'diagonal' not in kind)
-    values = parse_rows(lambda: lines) if lines else np.empty((0, 3))
+    values = read_rows(lines) if lines else np.empty((0, 3))
     if 'nnz' in sizes:
         _check_numbers(values, sizes['nnz'], 3)
         return from_triplets(values[:, 2], values[:, 0] - 1, values[:, 1] - 1, shape)

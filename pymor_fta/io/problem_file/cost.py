@@ -7,8 +7,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pymor_fta.io.matrices.arrays import check_shape, prefix_errors
-from pymor_fta.io.problem_file.places import Rectangle, Shape, Signal, Vector, Weight, is_weight
-from pymor_fta.io.problem_file.shaping import shape_terms
+from pymor_fta.io.problem_file.clock import Clock
+from pymor_fta.io.problem_file.places import Rectangle, Signal, Vector, Weight
+from pymor_fta.io.problem_file.readings import shape_terms
 from pymor_fta.io.problem_file.symmetry import semidefinite_weight, symmetrised_weight
 from pymor_fta.io.problem_file.terms import Sum, TermReader
 from pymor_fta.io.problem_file.values import check_table, read_pair
@@ -45,7 +46,7 @@ def check_cost_keys(table: object) -> dict[str, Any]:
     return table
 
 
-def read_cost(table: dict[str, Any], reader: TermReader, system: LTVModel) -> dict[str, Any]:
+def read_cost(table: dict[str, Any], reader: TermReader, system: LTVModel, clock: Clock) -> dict[str, Any]:
     """The keywords of `OptimalControlModel` that a table with checked keys gives."""
     inputs, outputs, grid = system.dim_input, system.dim_output, system.time_grid
 
@@ -56,21 +57,24 @@ def read_cost(table: dict[str, Any], reader: TermReader, system: LTVModel) -> di
         with prefix_errors(f'cost.{key}'):
             return read_value(part[name], reader, *arguments)
 
+    controls = Signal(inputs, grid, grid.stages, clock)
     keywords: dict[str, Any] = {
-        'control_weight': read('control_weight', _read_control_weight, inputs),
-        'terminal_weight': read('terminal_weight', _read_weight, outputs) or 1,
+        # No rounding brings a weight that is safely definite to the edge, so there is nothing to repair.
+        'control_weight': read('control_weight', partial(_read_weight, repair=False), inputs),
         'target_output': read('target_output', _read_vector, outputs),
         'target_state': read('target_state', _read_vector, system.order),
-        'control_bounds': read('control_bounds', _read_limits, Signal(inputs, grid)),
-        'rate_limits': read('rate_limits', _read_limits, Signal(inputs, grid)),
+        'control_bounds': read('control_bounds', _read_limits, controls),
+        'rate_limits': read('rate_limits', _read_limits, controls),
         'rate_weight': read('rate_weight', _read_weight, inputs),
         'previous_control': read('previous_control', _read_constant, inputs),
     }
-    if target := read('tracking.target', _read_signal, Signal(outputs, grid)):
+    if weight := read('terminal_weight', _read_weight, outputs):
+        keywords['terminal_weight'] = weight
+    if target := read('tracking.target', _read_signal, Signal(outputs, grid, grid.stages, clock)):
         keywords['tracking'] = Tracking(target, read('tracking.weight', _read_weight, outputs) or 1)
     if 'output_limits' in table:
         operator = read('output_limits.operator', _read_operator, system.order)
-        limited = Signal(operator[0][1].shape[0] if operator else outputs, grid)
+        limited = Signal(operator[0][1].shape[0] if operator else outputs, grid, grid.points[1:], clock)
         keywords['output_limits'] = OutputLimits(
             read('output_limits.lower', _read_limit, limited),
             read('output_limits.upper', _read_limit, limited),
@@ -81,8 +85,7 @@ def read_cost(table: dict[str, Any], reader: TermReader, system: LTVModel) -> di
 
 
 def _read_operator(value: object, reader: TermReader, states: int) -> Sum:
-    place = Rectangle(None, states)
-    return shape_terms(reader.terms(value, place.fits), place)
+    return shape_terms(reader.terms(value), Rectangle(None, states))
 
 
 def _read_constant(value: object, reader: TermReader, size: int, infinite: bool = False) -> np.ndarray:
@@ -96,17 +99,11 @@ def _read_constant(value: object, reader: TermReader, size: int, infinite: bool 
 
 
 def _read_vector(value: object, reader: TermReader, size: int, infinite: bool = False) -> Sum:
-    place = Vector((size,))
-    return shape_terms(reader.terms(value, place.fits, infinite=infinite), place)
-
-
-def _read_control_weight(value: object, reader: TermReader, size: int) -> Sum:
-    # No rounding brings a weight that is safely definite to the edge, so there is nothing to repair.
-    return _read_weight(value, reader, size, repair=False)
+    return shape_terms(reader.terms(value, infinite=infinite), Vector(size))
 
 
 def _read_weight(value: object, reader: TermReader, size: int, repair: bool = True) -> Sum:
-    terms = reader.terms(value, lambda shape: is_weight(shape) if size != 1 else shape == (1, 1))
+    terms = reader.terms(value)
     matrices = []
     for term, (_, matrix) in zip(terms, shape_terms(terms, Weight(size)), strict=True):
         with prefix_errors(term.source):
@@ -122,11 +119,7 @@ def _read_weight(value: object, reader: TermReader, size: int, repair: bool = Tr
 
 
 def _read_signal(value: object, reader: TermReader, signal: Signal, infinite: bool = False) -> Sum:
-    def fits(shape: Shape) -> bool:
-        """Lines such as 1,5 are times and values unless a column of that length is of use."""
-        return signal.fits(shape) or (shape[1] == signal.size + 1 and not signal.fits((shape[0], 1)))
-
-    return shape_terms(reader.terms(value, fits, infinite=infinite), signal)
+    return shape_terms(reader.terms(value, signal, infinite=infinite), signal)
 
 
 def _read_limits(value: object, reader: TermReader, signal: Signal) -> tuple[np.ndarray, np.ndarray]:
@@ -141,7 +134,7 @@ def _read_limit(value: object, reader: TermReader, signal: Signal) -> np.ndarray
     for coefficient, data in _read_signal(value, reader, signal, infinite=True):
         if isinstance(coefficient, Expression) and coefficient.parameters.keys() != {'t'}:
             raise ValueError(f'a limit may depend on t, but not on parameters as {coefficient.text!r} does')
-        factor = coefficient.tabulate(None, signal.grid.stages) if isinstance(coefficient, Expression) else coefficient
+        factor = coefficient.tabulate(None, signal.times) if isinstance(coefficient, Expression) else coefficient
         with np.errstate(all='ignore'):
             limit += factor * data.reshape(signal.size, -1)
     return limit

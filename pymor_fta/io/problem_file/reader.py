@@ -9,10 +9,10 @@ import numpy as np
 
 from pymor_fta.io.matrices.arrays import as_path, prefix_errors, read_bytes
 from pymor_fta.io.matrices.text import decode_text
+from pymor_fta.io.problem_file.clock import Clock, read_dates, seconds_in
 from pymor_fta.io.problem_file.cost import check_cost_keys, read_cost
-from pymor_fta.io.problem_file.indices import possible_shapes
-from pymor_fta.io.problem_file.places import Vector, is_vector
-from pymor_fta.io.problem_file.shaping import shape_terms
+from pymor_fta.io.problem_file.places import Vector
+from pymor_fta.io.problem_file.readings import shape_terms
 from pymor_fta.io.problem_file.system import check_system_keys, read_system
 from pymor_fta.io.problem_file.terms import TermReader
 from pymor_fta.io.problem_file.values import check_table, read_count, read_number, read_pair, show
@@ -70,9 +70,9 @@ def read_problem(path: Path) -> tuple[Problem, list[Path]]:
             system_table = check_system_keys(document['system'])
         cost_table = check_cost_keys(document['cost'])
         reader = TermReader(path.parent, sizes)
-        grid = _read_time(document['time'], reader)
+        grid, clock = _read_time(document['time'], reader)
         system = read_system(system_table, reader, grid, path.stem)
-        cost = read_cost(cost_table, reader, system)
+        cost = read_cost(cost_table, reader, system, clock)
         with prefix_errors('cost'):
             return Problem(OptimalControlModel(system, **cost), space), reader.files
 
@@ -117,9 +117,10 @@ def _read_parameters(table: object) -> tuple[dict[str, int], ScaledParameterSpac
     return sizes, ScaledParameterSpace(sizes, ranges, logarithmic) if sizes else None
 
 
-def _read_time(table: object, reader: TermReader) -> TimeGrid:
+def _read_time(table: object, reader: TermReader) -> tuple[TimeGrid, Clock]:
     with prefix_errors('time'):
-        table = check_table(table, (), ('final', 'steps', 'grading', 'points', 'theta'))
+        table = dict(check_table(table, (), ('final', 'steps', 'grading', 'points', 'theta', 'unit', 'start')))
+        clock = _read_clock(table.pop('unit', None), table.pop('start', None))
         if 'points' not in table:
             check_table(table, ('final', 'steps'), ('grading', 'theta'))
         elif clash := sorted(table.keys() - {'points', 'theta'}):
@@ -128,22 +129,34 @@ def _read_time(table: object, reader: TermReader) -> TimeGrid:
     for key, value in table.items():
         with prefix_errors(f'time.{key}'):
             if key == 'points':
-                points = _read_points(value, reader)
+                points = _read_points(value, reader, clock)
             else:
                 numbers[key] = read_count(value, MAX_STEPS) if key == 'steps' else read_number(value)
     with prefix_errors('time'):
         if points is not None:
-            return TimeGrid(points, numbers['theta'])
-        return TimeGrid.graded(numbers['final'], int(numbers['steps']), numbers['grading'], numbers['theta'])
+            return TimeGrid(points, numbers['theta']), clock
+        return TimeGrid.graded(numbers['final'], int(numbers['steps']), numbers['grading'], numbers['theta']), clock
 
 
-def _read_points(value: object, reader: TermReader) -> np.ndarray:
-    terms = reader.terms(value, is_vector)
-    if any(isinstance(term.coefficient, Expression) or term.table.values.ndim == 0 for term in terms):
+def _read_clock(unit: object, start: object) -> Clock:
+    if unit is None and start is not None:
+        raise ValueError('start needs the unit of the times; add it, as in unit = "h"')
+    if unit is None:
+        return Clock()
+    seconds_in(unit)
+    return Clock(str(unit), start and read_dates([str(start)])[0])
+
+
+def _read_points(value: object, reader: TermReader, clock: Clock) -> np.ndarray:
+    terms = reader.terms(value)
+    if any(isinstance(term.coefficient, Expression) or term.stored.values.ndim == 0 for term in terms):
         raise ValueError('must be a list or a file of times, and cannot depend on parameters')
-    table, shapes = terms[0].table, possible_shapes(terms[0])
-    # Times increase, so the first of two zeros is the header of a pandas Series.
-    if table.first_row_counts_up and table.values[:2].tolist() == [[0], [0]]:
-        shapes.reverse()
-    size = max(next((shape for shape in shapes if len(shape) == 1 or is_vector(shape)), shapes[0]))
-    return np.sum([data * coefficient for coefficient, data in shape_terms(terms, Vector((size,)))], axis=0)
+    for position, term in enumerate(terms):
+        # Times increase, so only the first of two zeros is the header of a pandas Series.
+        if term.stored.lines and term.stored.values.shape[1] == 1 and 'header' not in term.keys:
+            terms[position] = term.with_keys({'header': term.stored.values[:2].tolist() == [[0], [0]]})
+    summands = shape_terms(terms, Vector(None))
+    units = [term.table.unit(term.columns[-1]) if term.is_table else '' for term in terms]
+    return np.sum(
+        [clock.converted(data * factor, unit) for (factor, data), unit in zip(summands, units, strict=True)], 0
+    )

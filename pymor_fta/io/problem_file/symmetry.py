@@ -18,6 +18,7 @@ _ACCEPTED, _SIX_DIGITS, _FOUR_DIGITS = 1e-12, 2e-5, 2e-3
 # The errors of all entries of a row add up in an eigenvalue.
 _MAX_SHIFT = 1e-4
 _SHIFTS = np.logspace(-10, 0, 41)
+_MAX_BLOCK = 32
 _MORE_DIGITS = 'export it with 17 digits'
 
 
@@ -25,7 +26,7 @@ def completed(matrix: Matrix) -> Matrix:
     """The symmetric matrix of which one entry of each pair is given, or both up to rounding."""
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f'symmetric = true needs a square matrix, but it has the shape {matrix.shape}')
-    if not lists_a_pair(half := sp.csc_array(matrix)):
+    if (half := _triangle_in(matrix)) is not None or not lists_a_pair(half := sp.csc_array(matrix)):
         return mirrored(half) if sp.issparse(matrix) else mirrored(half).toarray()
     if (defect := min(_asymmetry(matrix, matrix - matrix.T), _plain_asymmetry(matrix))) > _FOUR_DIGITS:
         raise ValueError(f'symmetric = true, but it holds both triangles, and they differ by {defect:.1g} of its size')
@@ -33,20 +34,19 @@ def completed(matrix: Matrix) -> Matrix:
 
 
 def check_operator(term: Term, matrix: Matrix) -> None:
-    """Warn of a file with one triangle of A, unless the whole would be far from definite, as for an upwind scheme."""
-    if term.is_file and 'symmetric' not in term.keys and _is_triangle(matrix):
+    """Refuse a file with one triangle of A, unless the whole would be far from definite, as for an upwind scheme."""
+    if term.is_file and 'symmetric' not in term.keys and (half := _triangle_in(matrix)) is not None:
         diagonal = matrix.diagonal()
-        if np.sign(diagonal.sum()) * (2 * matrix.sum() - diagonal.sum()) > -np.abs(diagonal).sum() / 4:
-            warn(f'{_triangle_advice(term)}; else set symmetric = false')
+        if np.sign(diagonal.sum()) * (2 * half.sum() - diagonal.sum()) > -np.abs(diagonal).sum() / 4:
+            raise ValueError(f'{_triangle_advice(term)}; if it is meant as it stands, {term.remedy(symmetric=False)}')
 
 
 def repaired_mass(term: Term, matrix: Matrix) -> Matrix:
     """A matrix that need not be symmetric, but is made so if only rounding is in the way."""
     if 'symmetric' in term.keys:
         return matrix
-    if _is_triangle(matrix):
-        warn(f'{_triangle_advice(term)}; else set symmetric = false')
-        return matrix
+    if _triangle_in(matrix) is not None:
+        raise ValueError(f'{_triangle_advice(term)}; if it is meant as it stands, {term.remedy(symmetric=False)}')
     skew = _skew_between_free_rows(matrix)
     defect = _asymmetry(matrix, skew)
     if _ACCEPTED < defect <= _SIX_DIGITS:
@@ -62,7 +62,7 @@ def symmetrised_weight(term: Term, matrix: Matrix) -> Matrix:
     with suppress(ValueError):
         symmetric_weight(matrix, '')
         return matrix
-    if _is_triangle(matrix):
+    if _triangle_in(matrix) is not None:
         raise ValueError(f'it must be symmetric, but {_triangle_advice(term)}')
     if (defect := _asymmetry(matrix, matrix - matrix.T)) > _SIX_DIGITS:
         size = _plain_asymmetry(matrix)
@@ -94,10 +94,24 @@ def semidefinite_weight(matrix: Matrix, *, repair: bool, refuse: bool) -> Matrix
     return matrix
 
 
-def _is_triangle(matrix: Matrix) -> bool:
-    """Whether `matrix` has a diagonal, and entries on one side of it only."""
+def _triangle_in(matrix: Matrix) -> sp.csc_array | None:
+    """The one triangle that `matrix` holds. PETSc's symmetric formats also hold whole blocks on the diagonal."""
     rows, columns = matrix.nonzero()
-    return bool((rows < columns).any() != (rows > columns).any() and (rows == columns).any())
+    for half, is_other in ((sp.triu, rows > columns), (sp.tril, rows < columns)):
+        for size in range(1, _MAX_BLOCK + 1):
+            if len(matrix.diagonal()) % size or (rows[is_other] // size != columns[is_other] // size).any():
+                continue
+            is_inside = rows // size == columns // size
+            if is_inside.any() and not is_inside.all() and (size == 1 or _has_symmetric_blocks(matrix, size)):
+                return sp.csc_array(half(matrix))
+    return None
+
+
+def _has_symmetric_blocks(matrix: Matrix, size: int) -> bool:
+    """Whether it is symmetric in the blocks on its diagonal, and beside them not even apart from Dirichlet rows."""
+    blocks = sp.kron(sp.eye_array(matrix.shape[0] // size), np.ones((size, size)), format='csc')
+    inside, outside = blocks.multiply(matrix - matrix.T), _skew_between_free_rows(matrix)
+    return _asymmetry(matrix, inside) <= _FOUR_DIGITS and _asymmetry(matrix, outside) > _SIX_DIGITS
 
 
 def _skew_between_free_rows(matrix: Matrix) -> Matrix:
@@ -120,15 +134,15 @@ def _plain_asymmetry(matrix: Matrix) -> float:
 
 
 def _triangle_advice(term: Term) -> str:
-    return f'it holds only one triangle; if that stands for a symmetric matrix, {term.remedy("symmetric", True)}'
+    return f'it holds only one triangle, or one of blocks; if the matrix is symmetric, {term.remedy(symmetric=True)}'
 
 
 def _rounding_advice(term: Term) -> str:
-    return f'if that is from rounding, {_MORE_DIGITS}, or {term.remedy("symmetric", True)}'
+    return f'if that is from rounding, {_MORE_DIGITS}, or {term.remedy(symmetric=True)}'
 
 
 def _warn_of_repair(term: Term, defect: float) -> None:
     warn(
         f'it is unsymmetric by {defect:.1g} of its diagonal, as from rounding, and is replaced by its symmetric part; '
-        f'to avoid this warning, {_MORE_DIGITS}, or {term.remedy("symmetric", True)}'
+        f'to avoid this warning, {_MORE_DIGITS}, or {term.remedy(symmetric=True)}'
     )

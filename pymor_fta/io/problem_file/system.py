@@ -3,18 +3,18 @@
 from collections.abc import Callable
 from functools import partial
 
-from pymor_fta.io.matrices.arrays import ShapeTest, prefix_errors, warn
-from pymor_fta.io.problem_file.places import Place, Rectangle, Shape, Vector, Weight, is_square, is_vector, is_weight
-from pymor_fta.io.problem_file.shaping import entries_of, shape_terms, shapes_of
+from pymor_fta.io.matrices.arrays import prefix_errors
+from pymor_fta.io.problem_file.places import Place, Rectangle, Vector, Weight
+from pymor_fta.io.problem_file.readings import fitting, readings_of, shape_terms
 from pymor_fta.io.problem_file.symmetry import check_operator, repaired_mass
-from pymor_fta.io.problem_file.terms import Sum, Term, TermReader
-from pymor_fta.io.problem_file.values import check_table
+from pymor_fta.io.problem_file.terms import BY_INDEX, Sum, Term, TermReader
+from pymor_fta.io.problem_file.values import check_table, show
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.parameters.expression import Expression
 
 _STRUCTURE_KEYS = ('mass', 'damping', 'stiffness', 'C_velocity')
-_SHARED_KEYS = ('product', 'initial_state', 'forcing')
+_SHARED_KEYS = ('product', 'initial_state', 'forcing', 'dirichlet_rows')
 _OUTPUTS = ('C', 'C_velocity')
 _TIMELESS_IN_A_STRUCTURE = ('stiffness', 'mass', *_OUTPUTS, 'product', 'initial_state')
 _STRUCTURE_ARGUMENTS = {'mass': 'M', 'damping': 'D', 'stiffness': 'K', 'C': 'Cp', 'C_velocity': 'Cv'}
@@ -29,7 +29,7 @@ def _first_order_places(n: int) -> dict[str, Place]:
     return {
         'A': Rectangle(n, n),
         **dict.fromkeys(('E', 'product'), Weight(n)),
-        **dict.fromkeys(('initial_state', 'forcing'), Vector((n,))),
+        **dict.fromkeys(('initial_state', 'forcing'), Vector(n)),
         'B': Rectangle(n, None),
         'C': Rectangle(None, n),
     }
@@ -41,7 +41,7 @@ def _structure_places(n: int) -> dict[str, Place]:
         'B': Rectangle(n, None),
         **dict.fromkeys(_OUTPUTS, Rectangle(None, n)),
         'product': Weight(2 * n),
-        **dict.fromkeys(('initial_state', 'forcing'), Vector((n, 2 * n))),
+        **dict.fromkeys(('initial_state', 'forcing'), Vector(n, 2 * n)),
     }
 
 
@@ -71,14 +71,14 @@ def read_system(table: dict[str, object], reader: TermReader, grid: TimeGrid, na
     terms: dict[str, list[Term]] = {}
     for key in filter(table.__contains__, places(1)):
         with prefix_errors(f'system.{key}'):
-            terms[key] = reader.terms(table[key], _shape_test(key, terms, places))
+            terms[key] = reader.terms(table[key])
             if is_structure and key in _TIMELESS_IN_A_STRUCTURE:
                 _check_timeless(terms[key])
-    n, *others = _sizes(terms, places) or [1]
+    sizes = _sizes(terms, places) or [1]
     sums = {}
     for key, entries in terms.items():
         with prefix_errors(f'system.{key}'):
-            sums[key] = _shaped(key, entries, places(n)[key], [places(other)[key] for other in others])
+            sums[key] = _shaped(key, entries, [places(n)[key] for n in sizes])
     rows = [sums[key][0][1].shape[0] for key in _OUTPUTS if key in sums]
     if rows[0] != rows[-1]:
         raise ValueError(f'system: C and C_velocity must have a row for each output, but have {rows[0]} and {rows[-1]}')
@@ -86,62 +86,45 @@ def read_system(table: dict[str, object], reader: TermReader, grid: TimeGrid, na
     create: Callable[..., LTVModel] = (
         partial(LTVModel.from_second_order, M=1, D=None, Cp=None) if is_structure else LTVModel.from_matrices
     )
-    arguments = {names.get(key, key): value for key, value in sums.items()}
+    arguments: dict[str, object] = {names.get(key, key): value for key, value in sums.items()}
     with prefix_errors('system'):
+        if (fixed := table.get('dirichlet_rows')) is not None:
+            if not isinstance(fixed, list) or any(type(row) is not int for row in fixed):
+                raise ValueError(f'dirichlet_rows must list rows, counted from 0, or be [], but is {show(fixed)}')
+            arguments['dirichlet_rows'] = fixed
         return create(**arguments, time_grid=grid, parameters=reader.declared, name=name)
 
 
-def _shape_test(key: str, earlier: dict[str, list[Term]], places: _Places) -> ShapeTest:
-    """The shapes that `key` can use, as far as the `earlier` keys tell."""
-    if key == 'B' or key in _OUTPUTS:
-        sizes = _sizes(earlier, places)
-        return places(sizes[0])[key].fits if sizes else lambda shape: True
-    return is_square if key == 'A' else is_vector if key in ('initial_state', 'forcing') else is_weight
-
-
 def _sizes(terms: dict[str, list[Term]], places: _Places) -> list[int]:
-    """The number of unknowns that most terms agree on, followed by any others that all of them allow.
-
-    A number that all terms fit as they stand goes first, and among equals that of the first term.
-    """
-    shapes = [(key, term, shapes_of(term), entries_of(term)) for key, value in terms.items() for term in value]
-    # In a structure, these keys may have twice the size.
-    sized = [item for item in shapes if 'stiffness' not in terms or item[0] not in _SHARED_KEYS]
-    sizes = [_size(key, shape) for key, term, found, _ in sized if not term.entries for shape in found if shape]
-    if listed := [_size(key, found[0], is_list=True) for key, term, found, _ in sized if term.entries]:
-        sizes.insert(_MAX_SIZES - 1, max(listed))
-
-    def agreement(n: int) -> tuple[bool, int]:
-        at, as_they_stand, in_some_way = places(n), 0, 0
-        for key, term, found, entries in shapes:
-            holds_entries = bool(entries and entries.shape_in(at[key]))
-            as_they_stand += holds_entries if term.entries else at[key].fits(found[0])
-            in_some_way += holds_entries or (not term.entries and any(map(at[key].fits, found)))
-        return as_they_stand == len(shapes), in_some_way
-
-    votes = {n: agreement(n) for n in list(dict.fromkeys(sizes))[:_MAX_SIZES]}
+    """The number of unknowns that most terms can agree on, followed by any others that all of them allow."""
+    found = [(key, readings_of(term)) for key, value in terms.items() for term in value]
+    sizes, listed = list[int](), [0]
+    # In a structure, the shared keys may have twice the size.
+    for key, readings in (item for item in found if 'stiffness' not in terms or item[0] not in _SHARED_KEYS):
+        for term, _, content in readings:
+            if shape := getattr(content, 'shape', ()):
+                is_list, has_two_sides = term.keys.get('format') == BY_INDEX, key == 'B' or key in _OUTPUTS
+                is_plain = len(shape) == 1 or (not has_two_sides if is_list else 1 in shape)
+                size = max(shape) if is_plain else shape[key in _OUTPUTS]
+                # A list of entries need not touch the last unknown.
+                (listed if is_list and 'format' in term.written else sizes).append(size)
+    candidates = list(dict.fromkeys(filter(None, [*sizes, max(listed)])))[:_MAX_SIZES]
+    votes = {n: sum(bool(fitting(readings, [places(n)[key]])) for key, readings in found) for n in candidates}
     ranking = sorted(votes, key=votes.__getitem__, reverse=True)
-    return ranking[:1] + [n for n in ranking[1:] if votes[n][1] == len(shapes)]
+    return ranking[:1] + [n for n in ranking[1:] if votes[n] == len(found)]
 
 
-def _size(key: str, shape: Shape, is_list: bool = False) -> int:
-    """The number of unknowns that a value of this shape stands for."""
-    has_two_sides = key == 'B' or key in _OUTPUTS
-    is_plain = len(shape) == 1 or (not has_two_sides if is_list else is_vector(shape))
-    return max(shape) if is_plain else shape[key in _OUTPUTS]
-
-
-def _shaped(key: str, terms: list[Term], place: Place, rivals: list[Place]) -> Sum:
-    shaped = shape_terms(terms, place, rivals)
-    if key in ('A', 'E', 'stiffness', 'mass') and all(term.entries for term in terms):
-        n, last = shaped[0][1].shape[0], max(max(shapes_of(term)[0]) for term in terms)
-        if last < n:
-            warn(f'its entries touch only {last} of {n} unknowns; if none is missing, add a zero entry for the last')
+def _shaped(key: str, terms: list[Term], places: list[Place]) -> Sum:
+    shaped, n = shape_terms(terms, *places), places[0].size
+    if key in ('A', 'E', 'stiffness', 'mass') and all(term.lists_entries and len(term.columns) == 3 for term in terms):
+        indices = [term.table.values[:, term.columns[:2]] for term in terms]
+        if (last := int(max(listed.max() + 1 - listed.all() for listed in indices))) < n:
+            raise ValueError(f'its entries touch only {last} of {n} unknowns; if none is missing, add a 0 for the last')
     for position, (term, (coefficient, matrix)) in enumerate(zip(terms, shaped, strict=True)):
         with prefix_errors(term.source):
             if key == 'A':
                 check_operator(term, matrix)
-            elif isinstance(place, Weight):
+            elif isinstance(places[0], Weight):
                 shaped[position] = coefficient, repaired_mass(term, matrix)
     return shaped
 

@@ -1,68 +1,140 @@
 """The terms of a value: numbers, lists and files, each with its coefficient and the keys that say how to read it."""
 
 import json
-import os
 import re
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pymor_fta.io.matrices.arrays import Matrix, ShapeTest, prefix_errors
-from pymor_fta.io.matrices.matrix_file import read_file, with_columns
-from pymor_fta.io.matrices.tables.reader import Columns
-from pymor_fta.io.matrices.tables.table import Table
+from pymor_fta.io.matrices.arrays import Matrix, prefix_errors
+from pymor_fta.io.matrices.matrix_file import read_file, split_key
+from pymor_fta.io.matrices.tables.cells import to_numbers
+from pymor_fta.io.matrices.tables.names import LIST_WORDS, TIME_NAME, word_in_a_list
+from pymor_fta.io.matrices.tables.table import Table, are_whole, counts_up
 from pymor_fta.io.matrices.text import NUMBER
-from pymor_fta.io.problem_file.entries import EntryList, Numbering, read_entries
-from pymor_fta.io.problem_file.places import Shape
+from pymor_fta.io.problem_file.places import Signal
 from pymor_fta.io.problem_file.values import check_table, read_number, read_numbers, show
 from pymor_fta.messages import describe_unknown
 from pymor_fta.parameters.expression import Expression
 
 MAX_TERMS = 1000
 
-_KEYS = 'matrix', 'coefficient', 'transpose', 'symmetric', 'columns', 'format'
-_FORMATS = ['entries', 'dense']
+BY_INDEX, BY_NODE = 'i j value', 'node dof value'
+
+_KEYS = 'matrix', 'coefficient', 'transpose', 'symmetric'
+_SERIES_KEYS = 'times', 'unit', 'dayfirst'
+_TABLE_KEYS = 'columns', 'index', 'format', 'decimal', 'header', 'sort'
+_FLAGS = 'transpose', 'symmetric', 'header', 'sort', 'dayfirst'
+_CHOICES = {'format': ['entries', 'dense', BY_INDEX, BY_NODE], 'decimal': ['.', ',']}
 
 # A sum as the models take it: pairs of a coefficient and an array.
 Sum = list[tuple[Expression | float, Matrix]]
 
 
+@dataclass
+class Numbering:
+    """What the lists of entries of one problem share, since each may touch only some of the unknowns."""
+
+    pairs: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))
+    """Each node + i·dof that has occurred. NumPy sorts complex numbers as pairs."""
+    has_zero: bool = False
+
+
 @dataclass(frozen=True)
 class Term:
-    """One summand. A number has no dimension in its table, a list one, and a file or a list of rows two."""
+    """One summand. What is `stored` has no dimension for a number, one for a list, and two for a file or for rows."""
 
     coefficient: Expression | float
-    table: Table
-    keys: dict[str, object]
-    """The term as it is written."""
-    entries: EntryList | None = None
+    stored: Table
+    written: dict[str, Any]
+    keys: dict[str, Any]
+    """Those that are `written`, and those of the reading that is being tried."""
+    numbering: Numbering
+    signal: Signal | None
+    infinite: bool
 
     @property
     def is_file(self) -> bool:
         return isinstance(self.keys.get('matrix'), str)
 
     @property
-    def source(self) -> str:
-        """What a message calls the term."""
-        return str(self.keys['matrix']) if self.is_file else show(self.keys.get('matrix', 1))
+    def is_table(self) -> bool:
+        return self.stored.values.ndim == 2
 
     @property
-    def is_open_to_doubt(self) -> bool:
-        """Whether it is a dense table of which the user has not said what its numbers stand for."""
-        return 'format' not in self.keys and isinstance(self.table.values, np.ndarray) and self.table.values.ndim == 2
+    def lists_entries(self) -> bool:
+        # A sparse file is a list of entries by itself.
+        return self.keys.get('format', 'dense') != 'dense' and isinstance(self.stored.values, np.ndarray)
 
-    def oriented(self, shape: Shape) -> Shape:
-        """A `shape` of the table, as the problem sees it."""
-        return shape[::-1] if self.keys.get('transpose') else shape
+    @property
+    def source(self) -> str:
+        """What a message calls the term."""
+        return self.keys['matrix'] if self.is_file else show(self.keys.get('matrix', 1))
 
-    def remedy(self, key: str, value: object) -> str:
-        """The advice to give the term one more key."""
-        addition = f'{key} = {json.dumps(value, ensure_ascii=False)}'
-        if self.is_file and len(self.keys) == 1:
-            return f'write {{ matrix = {json.dumps(self.source, ensure_ascii=False)}, {addition} }}'
-        return f'give its term the key {addition}'
+    @property
+    def has_times(self) -> bool:
+        return self.keys.get('times', False) is not False
+
+    @cached_property
+    def table(self) -> Table:
+        table = (self.keys.get('decimal') == '.' and self.stored.as_pairs) or self.stored
+        return table.under_first_row() if self.keys.get('header') and table.lines and not table.has_header else table
+
+    @cached_property
+    def columns(self) -> list[int]:
+        """Those of the `table` that the keys choose, or else that the file does not mark as labels."""
+        table = self.table
+        labels = {table.find(self.keys['index'])} if 'index' in self.keys else set()
+        if 'columns' not in self.keys and table.lines:
+            labels.update(filter(table.holds_words, table.cells))
+            labels.update(at for at in table.body if 'format' not in self.keys and table.holds_indices(at))
+            if 'times' in self.keys:
+                labels.update(at for at in table.body if table.holds_dates(at) or TIME_NAME.fullmatch(table.name(at)))
+        chosen = map(table.find, self.keys['columns']) if 'columns' in self.keys else table.body
+        if not (columns := [column for column in chosen if column not in labels]):
+            raise ValueError('it has labels, but no column of data')
+        if self.lists_entries and 'columns' not in self.keys and len(columns) == 3:
+            # A header such as "value,col,row" gives their order.
+            places = [LIST_WORDS.index(word_in_a_list(table.name(at))) // 2 for at in columns]
+            return [columns[at] for at in np.argsort(places)] if len(set(places)) == 3 else columns
+        return columns
+
+    def label_order(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and the `columns` in the order of their labels. Words such as x2, x0, x1 count by their numbers."""
+        table, others = self.table, sorted(set(range(self.table.values.shape[1])) - set(self.columns))
+        named = sorted(filter(table.holds_indices, others), key=lambda at: table.name(at).lower().startswith('dof'))
+        marked = [table.find(self.keys['index'])] if 'index' in self.keys else named or others[: table.row_names]
+        labels = [np.arange(table.values.shape[0])]
+        for at in reversed(marked or others[:1]):
+            is_text = at in table.cells
+            numbers = (
+                to_numbers([re.sub(r'^\D+', '', cell) for cell in table.cells[at]]) if is_text else table.values[:, at]
+            )
+            if (
+                self.written.get('sort')
+                or counts_up(np.sort(numbers))
+                or (marked and not is_text and are_whole(numbers))
+            ):
+                labels.append(numbers)
+        names = to_numbers([table.name(at) for at in self.columns])
+        is_numbered = table.has_header and 'columns' not in self.keys and are_whole(names)
+        return np.lexsort(labels), np.argsort(names, kind='stable') if is_numbered else np.arange(len(names))
+
+    def with_keys(self, keys: Mapping[str, object]) -> 'Term':
+        return replace(self, keys={**self.keys, **keys})
+
+    def rewritten(self, keys: Mapping[str, object]) -> 'Term':
+        return replace(self.with_keys(keys), written={**self.written, **keys})
+
+    def remedy(self, **keys: object) -> str:
+        """The advice to write the term with these further keys."""
+        shown = {key: value for key, value in (self.written | keys).items() if self.is_file or key != 'matrix'}
+        pairs = ', '.join(f'{key} = {json.dumps(value, ensure_ascii=False)}' for key, value in shown.items())
+        return f'write {{ {pairs} }}' if self.is_file else f'give its term {pairs}'
 
 
 @dataclass(frozen=True)
@@ -75,36 +147,33 @@ class TermReader:
     files: list[Path] = field(default_factory=list)
     """Those that it has read."""
 
-    def terms(self, value: object, fits: ShapeTest, *, infinite: bool = False) -> list[Term]:
-        """The summands of any value. `fits` is that of `read_file`; `infinite` admits inf among numbers."""
+    def terms(self, value: object, signal: Signal | None = None, *, infinite: bool = False) -> list[Term]:
+        """The summands of any value. `infinite` admits inf among numbers."""
         if not (isinstance(value, list) and _lists_terms(value)):
-            return [self._term(value, fits, infinite)]
+            return [self._term(value, signal, infinite)]
         if len(value) > MAX_TERMS:
             raise ValueError(f'its {len(value)} terms are past the limit of {MAX_TERMS}')
         terms = []
         for number, entry in enumerate(value, 1):
             with prefix_errors(f'term {number}'):
-                terms.append(self._term(entry, fits, infinite))
+                terms.append(self._term(entry, signal, infinite))
         return terms
 
-    def _term(self, value: object, fits: ShapeTest, infinite: bool) -> Term:
-        keys = _checked_keys(value) if isinstance(value, dict) else {'matrix': value}
+    def _term(self, value: object, signal: Signal | None, infinite: bool) -> Term:
+        keys = _checked_keys(value, _SERIES_KEYS if signal else ()) if isinstance(value, dict) else {'matrix': value}
         with prefix_errors('coefficient'):
             coefficient = self._read_coefficient(keys.get('coefficient', 1))
-        matrix, columns = keys.get('matrix', 1), _read_columns(keys.get('columns'))
-        if isinstance(matrix, str):
-            table = self._read_file(matrix, _shape_test(fits, keys, columns), columns, infinite)
-        else:
-            table = Table(read_numbers(matrix, infinite))
-            if table.values.ndim < 2 and (misplaced := [key for key in ('columns', 'format') if key in keys]):
-                raise ValueError(f'{misplaced[0]} needs a file or a list of rows as the matrix')
-            table = with_columns(table, columns)
-        term = Term(coefficient, table, keys)
-        # A sparse file is a list of entries by itself.
-        if keys.get('format') != 'entries' or not isinstance(table.values, np.ndarray):
-            return term
-        with prefix_errors(term.source):
-            return Term(coefficient, table, keys, read_entries(table, self.numbering, is_ordered=bool(columns)))
+        matrix = keys.get('matrix', 1)
+        table = self._read_file(matrix, keys) if isinstance(matrix, str) else Table(read_numbers(matrix, infinite))
+        term = Term(coefficient, table, keys, keys, self.numbering, signal, infinite)
+        if not term.is_table and (misplaced := [key for key in keys if key not in _KEYS]):
+            raise ValueError(f'{misplaced[0]} needs a file or a list of rows as the matrix')
+        if term.lists_entries and len(term.columns) in (3, 5):
+            indices = term.table.values[:, term.columns[:-1]].T
+            if len(indices) == 4:
+                self.numbering.pairs = np.union1d(self.numbering.pairs, indices[::2] + 1j * indices[1::2])
+            self.numbering.has_zero |= len(indices) == 2 and not indices.all()
+        return term
 
     def _read_coefficient(self, value: object) -> Expression | float:
         if not isinstance(value, str):
@@ -112,18 +181,16 @@ class TermReader:
         expression = Expression(value, self.declared)
         return expression if expression.parametric else read_number(expression.evaluate())
 
-    def _read_file(self, reference: str, fits: ShapeTest, columns: Columns, infinite: bool) -> Table:
+    def _read_file(self, reference: str, keys: dict[str, Any]) -> Table:
         if not reference.strip():
             raise ValueError('the file name is empty')
         if len(reference) > 4096 or re.search('[\0-\x1f\ufffd]', reference):
             raise ValueError(f'{show(reference)} is not a file name; use / in paths, and save the problem as UTF-8')
-        name, key = reference.strip().replace('\\', '/'), None
-        # The colon of a Windows drive is followed by a slash, which no key has.
-        if (match := re.fullmatch(r'(.+):([^/]+)', name)) and not os.path.exists(self.folder / name):
-            name, key = match[1].strip(), match[2].strip()
-        self.files.append(self.folder / name)
+        path, key = split_key(self.folder / reference.strip().replace('\\', '/'))
+        self.files.append(path)
+        names = [name for name in (*keys.get('columns', ()), keys.get('index'), keys.get('times')) if type(name) is str]
         try:
-            return read_file(self.folder / name, key, fits=fits, columns=columns, infinite=infinite)
+            return read_file(path, key, decimal=keys.get('decimal'), names=names)
         except FileNotFoundError as error:
             raise FileNotFoundError(f'{error}{self._explain_missing(reference)}') from None
 
@@ -143,29 +210,17 @@ def _lists_terms(entries: list[object]) -> bool:
     return dict in kinds or kinds == {str}
 
 
-def _checked_keys(value: object) -> dict[str, object]:
-    keys = check_table(value, (), _KEYS)
-    for key in ('transpose', 'symmetric'):
-        if not isinstance(keys.get(key, False), bool):
-            raise ValueError(f'{key} must be true or false, without quotes, but is {show(keys[key])}')
-    if keys.get('format', 'dense') not in _FORMATS:
-        raise ValueError(describe_unknown('format', str(keys['format'])[:60], _FORMATS))
+def _checked_keys(value: object, series_keys: tuple[str, ...]) -> dict[str, Any]:
+    keys: dict[str, Any] = dict(check_table(value, (), _KEYS + _TABLE_KEYS + series_keys))
+    if 'columns' in keys and not isinstance(keys['columns'], list):
+        keys['columns'] = [keys['columns']]
+    for key, given in keys.items():
+        if key in _FLAGS and not isinstance(given, bool):
+            raise ValueError(f'{key} must be true or false, without quotes, but is {show(given)}')
+        if key in _CHOICES and given not in _CHOICES[key]:
+            raise ValueError(describe_unknown(key, str(given)[:60], _CHOICES[key]))
+        if key in ('columns', 'index') or (key == 'times' and given is not False):
+            columns = given if key == 'columns' else [given]
+            if not columns or not {*map(type, columns)} <= {str, int} or len(set(columns)) < len(columns):
+                raise ValueError(f'{key} must give columns by name or by number from 1, once each, not {show(given)}')
     return keys
-
-
-def _read_columns(value: object) -> Columns:
-    if value is None:
-        return ()
-    columns: list[Any] = value if isinstance(value, list) else [value]
-    if not columns or not all(type(column) in (str, int) for column in columns):
-        raise ValueError(f'columns must be a list of names, or of numbers from 1, but is {show(value)}')
-    if len(set(columns)) < len(columns):
-        raise ValueError(f'columns names a column twice: {show(value)}')
-    return columns
-
-
-def _shape_test(fits: ShapeTest, keys: dict[str, object], columns: Columns) -> ShapeTest:
-    """`fits` for the file, before the `keys` are applied."""
-    if columns:
-        return lambda shape: shape[1] >= max(len(columns), *(column for column in columns if type(column) is int), 1)
-    return (lambda shape: fits((shape[1], shape[0]))) if keys.get('transpose') else fits

@@ -1,210 +1,118 @@
-"""Tables in time that have a row for each step, or for each of some other times."""
+"""Tables that have a row for each of some times, and their values in the steps."""
 
-import re
+from contextlib import suppress
 
 import numpy as np
 
-from pymor_fta.io.matrices.arrays import check_shape, warn
-from pymor_fta.io.matrices.tables.names import is_index_name, is_time_name
-from pymor_fta.io.matrices.tables.table import Table, are_whole, counts_up
-from pymor_fta.io.matrices.text import NUMBER, parse_rows
+from pymor_fta.io.matrices.arrays import check_shape
+from pymor_fta.io.matrices.tables.names import TIME_NAME
+from pymor_fta.io.problem_file.clock import likely_unit, read_dates, seconds_in
 from pymor_fta.io.problem_file.places import Signal
 from pymor_fta.io.problem_file.terms import Term
-from pymor_fta.models.time_grid import TimeGrid
-
-# What pandas, R and MATLAB call any column, and names that may be those of steps.
-_NUMBERED_NAME = re.compile(r'(V|X|Var|t|k|(?i:step|time|col(umn)?))?[ _=]*[\d.,]+')
 
 
-def values_at_stages(term: Term, signal: Signal) -> np.ndarray | None:
-    """The array (size, K) from a table that has a column of times, or None if it has none."""
-    table, grid = term.table, signal.grid
-    if (column := _named_time_column(table, signal)) is not None:
-        times, data = table.values[:, column], _without_step_numbers(table.without_columns([column]), signal)
-        if data.values.shape[1] == signal.size:
-            return _interpolated(times, data, grid)
-        # A line such as "t 0 1 2" may be a remark above a table that fits as it stands.
-        if table.values.shape == signal.shape and all(map(NUMBER.fullmatch, data.names)):
-            warn(
-                f'its column {table.names[column]!r} is named like times, but is read as the values of a step; if it '
-                f'holds times, choose {signal.size} others with the key columns; else {term.remedy("format", "dense")}'
-            )
-            return None
-        raise ValueError(
-            f'must have {signal.size} columns beside the times {table.names[column]!r}, but has '
-            f'{data.values.shape[1]}; choose them with the key columns, or {term.remedy("format", "dense")} '
-            'if it holds no times'
-        )
-    if table.times is not None and table.values.shape[1] == signal.size:
-        # The user has left the times out, so they count only where the rows cannot be the steps, or clearly are not.
-        is_clear = _increase(table.times) and _cover(table.times, grid) and not _overshoot(table.times, grid)
-        are_steps = len(table.times) == grid.steps and np.isfinite(table.times).all() and not is_clear
-        return None if are_steps else _interpolated(table.times, table, grid)
-    return _at_unnamed_times(term, signal)
-
-
-def with_a_column_for_each_step(term: Term, table: Table, signal: Signal) -> Table:
-    """`table`, which is transposed if it is square and its header names the entries of the signal."""
-    is_excerpt = 'columns' in term.keys or table.values.shape != term.table.values.shape
-    if 'transpose' in term.keys or not _is_square(table, signal) or not (table.names or is_excerpt):
-        return table
-    if not (table.names_may_be_prose or all(map(_NUMBERED_NAME.fullmatch, table.names))):
-        return Table(table.values.T)
-    warn(
-        'it is square, and read with a column for each step; if it has a row for each, '
-        f'{term.remedy("transpose", True)}; else set transpose = false'
-    )
-    return table
-
-
-def check_first_column(term: Term, table: Table, signal: Signal) -> None:
-    """Warn if the first column of a table that fits looks like times or steps."""
-    shape = table.values.shape
-    if not (table.lines and signal.fits(shape)) or min(shape) == 1 or term.keys.keys() & {'transpose', 'columns'}:
-        return
-    if table.names and not table.names_may_be_prose:
-        # A name that marks an index has had its warning, and the names of a wide table are those of steps.
-        could_be_series = shape == signal.shape[::-1] and shape[0] > 2 and not is_index_name(table.names[0])
-    else:
-        could_be_series = shape[1] == signal.size + 1 or shape == signal.shape[::-1]
-    first = table.values[:, 0]
-    if could_be_series and (_span(first, signal.grid) or (counts_up(first) and len(first) > 2)):
-        warn(
-            'its first column looks like times or steps, but is read as data; if it is not data, '
-            f'name it t or step in a header; else {term.remedy("format", "dense")}'
-        )
-
-
-def _is_square(table: Table, signal: Signal) -> bool:
-    return signal.size > 1 and table.values.shape == signal.shape == signal.shape[::-1]
-
-
-def _named_time_column(table: Table, signal: Signal) -> int | None:
-    shape = table.values.shape
+def marked_times(term: Term, signal: Signal) -> list[int]:
+    """The columns of dates, and those that are named as times. Of several, one that repeats itself counts days."""
+    table, shape = term.table, term.table.values.shape
     # A remark may begin with the word "time", and an output may be called t.
-    if shape[1] == 1 or shape == (1, signal.size) or (table.names_may_be_prose and shape == signal.shape):
+    has_names = shape[1] > 1 and shape != (1, signal.size) and (table.has_header or shape != signal.shape)
+    named = [at for at in table.body if has_names and 'format' not in term.keys and TIME_NAME.fullmatch(table.name(at))]
+    marked = sorted({*named, *filter(table.holds_dates, table.cells)}, key=table.holds_dates)
+    marked = [at for at in marked if 'columns' in term.keys and at in term.columns] or marked
+    return [at for at in marked if len(set(table.cells.get(at, table.values[:, at]))) == shape[0]] or marked[-1:]
+
+
+def unnamed_times(term: Term, signal: Signal) -> tuple[dict[str, object], np.ndarray, bool] | None:
+    """Row names, a header or a column too many: the keys that make them times, their numbers, and if they are dates."""
+    flipped = term.table.transposed(term.columns)
+    has_times_above = flipped.row_names and len(flipped.body) == signal.size and len(term.columns) > 1
+    is_flipped = bool(term.keys.get('transpose') or has_times_above)
+    table, data = (flipped, flipped.body) if is_flipped else (term.table, term.columns)
+    column = 0 if table.row_names and len(data) == signal.size else data[0]
+    if len(set(data) - {column}) != signal.size or (column in table.cells and not table.holds_dates(column)):
         return None
-    return next((column for column, name in enumerate(table.names) if is_time_name(name)), None)
+    keys: dict[str, object] = {'transpose': True} if is_flipped else {}
+    return keys | {'times': table.key_of(column)}, table.values[:, column], table.holds_dates(column)
 
 
-def _without_step_numbers(table: Table, signal: Signal) -> Table:
-    if table.values.shape[1] == signal.size + 1:
-        for column, name in enumerate(table.names):
-            if is_index_name(name) or (column == 0 and len(table.values) > 2 and counts_up(table.values[:, 0])):
-                return table.without_columns([column])
-    return table
-
-
-def _at_unnamed_times(term: Term, signal: Signal) -> np.ndarray | None:
-    """Row names, or a first column too many, are times if they increase from one end of the grid to the other."""
-    table, grid = term.table, signal.grid
-    row_names = 'row names'
-    if (in_header := _numbers_in_header(table)) is not None and len(table.values) == signal.size:
-        table, row_names = Table(table.values.T, row_names=in_header), 'column names'
-    elif term.keys.get('transpose'):
-        table = Table(table.values.T)
-    shape = table.values.shape
-    if table.row_names is not None and shape[1] == signal.size and not counts_up(table.row_names):
-        times, data, label = table.row_names, table, f'its {row_names} are'
-    elif shape[1] == signal.size + 1 and not signal.fits(shape) and not any(map(is_index_name, table.names[:1])):
-        if table.first_row_counts_up and (table.whole_first_row or table.values[0, 0] >= table.values[1, 0]):
-            table = table.without_first_row()
-        times, data, label = table.values[:, 0], table.without_columns([0]), 'its first column is'
-    else:
-        return None
-    if not _are_times(times, grid, are_row_names=data is table):
-        if len(times) == grid.steps and data is table and not are_whole(times):
-            warn(f'its {row_names} are skipped, as they do not span the time grid; times need a column named t')
-        return None
-    if not _span(times, grid) or (table.first_row_counts_up and table.values[0, 0] == 0):
-        warn(f'{label} read as times, from {table.line_of(0)} on; name them t in a header if that is right')
-    return _interpolated(times, data, grid)
-
-
-def _numbers_in_header(table: Table) -> np.ndarray | None:
-    """The times of a frame that was transposed before it was written, unless they only count its columns."""
-    if len(table.names) < 2 or table.names_may_be_prose or not all(map(NUMBER.fullmatch, table.names)):
-        return None
-    numbers = parse_rows(lambda: [(0, ' '.join(table.names))])[0]
-    return None if counts_up(numbers) else numbers
-
-
-def _are_times(times: np.ndarray, grid: TimeGrid, are_row_names: bool) -> bool:
-    """Whole numbers may also be an index."""
-    if _agree(times, grid.stages, grid):
-        return True
-    if len(times) == grid.steps and counts_up(times):
-        if _span(times, grid) and times[0] == 0:
-            warn('its first column is skipped as an index; if it holds times, name it t in a header')
-        return False
-    if counts_up(times) or (are_row_names and are_whole(times)):
-        return _span(times, grid)
-    return len(times) > 1 and _increase(times) and _cover(times, grid, slack=1)
-
-
-def _tolerance(times: np.ndarray, grid: TimeGrid) -> np.ndarray:
-    """By how much a time may be off from being printed with few digits."""
-    return np.clip(1e-5 * np.abs(times), 2e-3 * grid.widths.min(), 0.1 * grid.widths.min())
-
-
-def _agree(times: np.ndarray, others: np.ndarray, grid: TimeGrid) -> bool:
-    return len(times) == len(others) and bool((np.abs(times - others) <= _tolerance(others, grid)).all())
-
-
-def _increase(times: np.ndarray) -> bool:
-    return bool(np.isfinite(times).all() and (np.diff(times) >= 0).all())
-
-
-def _span(times: np.ndarray, grid: TimeGrid) -> bool:
-    """Whether `times` increase from the first step of the grid to its end."""
-    starts, ends = np.array([*grid.points[:2], grid.stages[0]]), np.array([grid.points[-1], grid.stages[-1]])
-    meets_start = (np.abs(times[0] - starts) <= _tolerance(starts, grid)).any()
-    meets_end = (np.abs(times[-1] - ends) <= _tolerance(ends, grid)).any()
-    return bool(len(times) > 1 and meets_start and meets_end and _increase(times))
-
-
-def _cover(times: np.ndarray, grid: TimeGrid, slack: int = 0) -> bool:
-    """Whether all stages lie between the first time and the last, or within `slack` steps of them."""
-    early, late = _tolerance(grid.stages[[0, -1]], grid) + slack * grid.widths[[0, -1]]
-    return bool(times[0] - early <= grid.stages[0] and grid.stages[-1] <= times[-1] + late)
-
-
-def _overshoot(times: np.ndarray, grid: TimeGrid) -> bool:
-    """Whether `times` seem to have a smaller unit: the grid uses little of a table that was made for it."""
-    beyond = int((times > grid.points[-1] + grid.widths[-1] / 2).sum())
-    return beyond > 1 and (len(times) - grid.steps in (0, 1) or len(times) - beyond < 2)
-
-
-def _interpolated(times: np.ndarray, data: Table, grid: TimeGrid) -> np.ndarray:
-    """The rows of `data`, linear between their `times`, at the stages. At a jump, the first row holds."""
-    if _agree(times, grid.stages, grid):
-        return data.values.T
-    if _agree(times, grid.points, grid):
-        times = grid.points
-    _check_times(times, data, grid)
-    check_shape((data.values.shape[1], grid.steps), dense=True)
-    noise = 1e-9 * grid.widths
-    after = np.searchsorted(times, grid.stages - noise).clip(max=len(times) - 1)
-    before = np.where(times[after] > grid.stages + noise, np.maximum(after - 1, 0), after)
-    left, right = data.values[before].T, data.values[after].T
-    with np.errstate(all='ignore'):
-        share = (grid.stages - times[before]) / (times[after] - times[before])
-        return np.where(left == right, left, (1 - share) * left + share * right)
-
-
-def _check_times(times: np.ndarray, data: Table, grid: TimeGrid) -> None:
-    if not _increase(times):
-        row = int(np.argmin(np.isfinite(times) & (times >= np.maximum.accumulate(times))))
-        shown = 'no number' if np.isnan(times[row]) else f'{times[row]:g}'
-        raise ValueError(f'{data.line_of(row)}: the times must be finite and increase, but this one is {shown}')
-    ranges = (
-        f'its times run from {times[0]:g} to {times[-1]:g}, '
-        f'and the steps take their values from {grid.stages[0]:g} to {grid.stages[-1]:g}'
+def values_in_steps(term: Term, signal: Signal) -> np.ndarray:
+    """The array (size, K) of a term that has the key `times`."""
+    table, data = term.table, term.columns
+    if term.keys.get('transpose'):
+        table.numbers(data, term.infinite)
+        table = table.transposed(data)
+        data = table.body
+    column = table.find(term.keys['times'])
+    if len(data := [other for other in data if other != column]) != signal.size:
+        raise ValueError(f'must have {signal.size} columns beside its times, but has {len(data)}; see the key columns')
+    rows, is_dated = table.numbers(data, term.infinite), table.holds_dates(column)
+    times = np.array(
+        read_dates(table.dates(column), term.keys.get('dayfirst')) if is_dated else table.numbers([column])[:, 0]
     )
-    as_steps = '; for a row in each step, leave out the times with the key columns' * (len(times) == grid.steps)
-    if not _cover(times, grid, slack=1):
-        raise ValueError(f'{ranges}; add rows for the ends, or give the times in the unit of [time]{as_steps}')
-    if not _cover(times, grid):
-        warn(f'{ranges}, so the nearest row is held; add a row for that end{as_steps}')
-    elif _overshoot(times, grid):
-        warn(f'{ranges}, so its later rows are not used; give the times in the unit of [time]{as_steps}')
+    rises, falls = times[1:] > times[:-1], times[1:] < times[:-1]
+    if rises.any() and falls.any() and not term.keys.get('sort'):
+        raise ValueError(f'{table.line_of(int(max(rises.argmax(), falls.argmax())) + 1)}: the time is out of order')
+    # Who leaves out the times of K rows, and has no unit to convert them by, says that those rows are the steps.
+    is_left_out = (
+        'columns' in term.written
+        and 'times' not in term.written
+        and column not in map(table.find, term.keys['columns'])
+    )
+    may_be_steps = is_left_out and not signal.clock.unit and len(rows) == signal.grid.steps and not falls.any()
+    if may_be_steps and (is_dated or not _suit(times, signal, False)):
+        return rows.T
+    order = np.argsort(times, kind='stable') if rises.any() else np.arange(len(times))[::-1]
+    unit = '' if is_dated else term.keys.get('unit') or table.unit(column)
+    times = signal.clock.of_dates(list(times[order]), signal.grid.points[-1]) if is_dated else times[order]
+    times = signal.clock.converted(times, unit)
+    if not _suit(times, signal, bool(is_dated or (unit and signal.clock.unit) or 'times' in term.written)):
+        raise ValueError(_misfit(times, signal, unit))
+    return _interpolated(times, rows[order], signal)
+
+
+def _misfit(times: np.ndarray, signal: Signal, unit: str) -> str:
+    advice = 'add rows, or see the keys unit and start of [time], and unit of the term'
+    with suppress(ValueError):
+        likely = likely_unit(np.ptp(times) * seconds_in(unit), signal.grid.points[-1])
+        advice = advice if signal.clock.unit else f'they are in {unit}, so give [time] its own, as in unit = "{likely}"'
+    due = f'the steps take their values from {signal.times[0]:g} to {signal.times[-1]:g}'
+    return f'its times run from {times[0]:g} to {times[-1]:g}, but {due}; {advice}'
+
+
+def _agree(times: np.ndarray, exact: np.ndarray, signal: Signal) -> np.ndarray:
+    """Times may be off from being printed with few digits."""
+    width = signal.grid.widths.min()
+    return np.abs(times - exact) <= np.clip(1e-5 * np.abs(exact), 2e-3 * width, 0.1 * width)
+
+
+def spans(times: np.ndarray, signal: Signal) -> bool:
+    """Whether `times` increase from the first step of the grid to its end."""
+    points, stages = signal.grid.points, signal.grid.stages
+    meets_start = _agree(times[0], np.array([*points[:2], stages[0]]), signal).any()
+    meets_end = _agree(times[-1], np.array([points[-1], stages[-1]]), signal).any()
+    return bool(len(times) > 1 and meets_start and meets_end and (np.diff(times) >= 0).all())
+
+
+def _suit(times: np.ndarray, signal: Signal, is_unit_known: bool) -> bool:
+    """Times must cover the steps. They seem to be in a smaller unit if the grid uses little of their table."""
+    grid, ends = signal.grid, signal.times[[0, -1]]
+    covers = _agree(ends.clip(times[0], times[-1]), ends, signal).all()
+    beyond = int((times > grid.points[-1] + grid.widths[-1] / 2).sum())
+    is_small_part = 10 * np.ptp(grid.points) < np.ptp(times) and 2 * beyond >= len(times)
+    is_made_for_the_grid = len(times) - grid.steps in (0, 1)
+    return bool(covers and (is_unit_known or not (is_small_part or (is_made_for_the_grid and beyond > 1))))
+
+
+def _interpolated(times: np.ndarray, rows: np.ndarray, signal: Signal) -> np.ndarray:
+    """The `rows`, linear between their `times`. At a jump, the first row holds."""
+    for exact in (signal.times, signal.grid.points):
+        if len(times) == len(exact) and _agree(times, exact, signal).all():
+            times = exact
+    check_shape(signal.shape, dense=True)
+    noise = 1e-9 * signal.grid.widths
+    after = np.searchsorted(times, signal.times - noise).clip(max=len(times) - 1)
+    before = np.where(times[after] > signal.times + noise, np.maximum(after - 1, 0), after)
+    left, right = rows[before].T, rows[after].T
+    with np.errstate(all='ignore'):
+        share = (signal.times - times[before]) / (times[after] - times[before])
+        return np.where(left == right, left, (1 - share) * left + share * right)

@@ -11,7 +11,7 @@ from pymor_fta.discrete.system import System
 from pymor_fta.discrete.weights import check_semidefinite
 from pymor_fta.models.arguments import parse_mu
 from pymor_fta.parameters.coefficients import ANY_TIME
-from pymor_fta.parameters.columns import column_positions
+from pymor_fta.parameters.columns import by_name, column_positions
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.types import MuLike
 
@@ -55,7 +55,7 @@ def checked_rows(model: Any, parameters: Iterable[MuLike]) -> list[Mu]:
             positions = column_positions(declared, map(str, parameters.columns))
         except ValueError as error:
             raise ValueError(f'parameters: {error}') from None
-        parameters = parameters.to_numpy()[:, positions].tolist()
+        parameters = [by_name(declared, row) for row in parameters.to_numpy()[:, positions].tolist()]
     check, rows = RowCheck(model), []
     for row, values in enumerate(parameters):
         try:

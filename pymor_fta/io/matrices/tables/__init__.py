@@ -1,1 +1,1 @@
-"""Text tables, as people, Fortran, NumPy, pandas, R and spreadsheets write them."""
+"""Tables, as people, Fortran, NumPy, pandas, R and spreadsheets write them."""

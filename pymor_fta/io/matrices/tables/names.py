@@ -1,33 +1,26 @@
-"""What the words above a table say: that a column holds times or indices, or that they name no columns at all."""
+"""What the words of a table say: that a column holds times, indices or coordinates, and in which unit."""
 
 import re
 from collections.abc import Sequence
 
-# A capital T is a temperature. A unit may follow, as in "Time (s)", "t/h" or "time_s", or R's form of it, "Time..s.".
-_TIME_NAME = re.compile(
-    r'(t|(?i:times?|timestamp|zeit|temps|tiempo|hours?|days?|minutes?|seconds?))'
-    r'(\s*[(\[].*[)\]]|([ _./]+|\s+in\s+)(s|ms|sec|seconds|min|minutes|h|hr|hours|d|days)\.?)?'
+# A unit may follow a name, as in "Time (s)", "t/h" or "time_s", or in R's form of it, "Time..s.".
+_UNIT_AFTER = r'(?:\s*[(\[]\s*(.*?)\s*[)\]]|(?:[ _./]+|\s+in\s+)(\w?[sm]|sec|seconds|min|minutes|hr?|hours|d|days)\.?)?'
+# A capital T is a temperature. The groups are units.
+TIME_NAME = re.compile(
+    rf'(?:t|(?i:times?|timestamp|date|datetime|zeit|temps|tiempo|(hour|day|minute|second)s?)){_UNIT_AFTER}'
 )
-_INDEX_NAME = re.compile(
+COORDINATE_NAME = re.compile(rf'([xyz]([ _-]?(coord\w*|location))?|coord\w*[ _.]?\w?|position){_UNIT_AFTER}', re.I)
+INDEX_NAME = re.compile(
     r'((time[ _]?)?step|node|dof|row)([ _.]?(id|no\.?|nr\.?|number|label|index))?'
     r'|index|idx|id|no\.?|nr\.?|level_\d|unnamed: 0(\.\d)?',
     re.IGNORECASE,
 )
+# What pandas, R and MATLAB call any column, and names that may be those of steps.
+NUMBERED_NAME = re.compile(r'(V|X|Var|t|k|(?i:step|time|col(umn)?))?[ _=]*[\d.,]*')
+LIST_WORDS = 'i', 'node', 'j', 'dof', 'value'
 _BASE_UNIT = r'(?:[mkMGcµμ]?(?:s|m|g|K|W|Wh|J|N|Nm|Pa|V|A|Hz|l|bar|mol)|sec|min|h|d|rad|deg|rpm|(?:°|deg)[CF]?|%)'
 _POWER = rf'{_BASE_UNIT}(?:\^-?\d|[²³])?'
 _UNIT = re.compile(rf'-?|[(\[].*[)\]]|(?:1/)?{_POWER}(?:[/*·]{_POWER})*')
-# As in "time series" or "Step response".
-_LAST_WORD_OF_A_TITLE = re.compile(r'series|values|points|steps?|response|grid|history|matrix|vectors?', re.IGNORECASE)
-
-
-def is_time_name(name: str) -> bool:
-    """Whether a column of this name holds times."""
-    return _TIME_NAME.fullmatch(name) is not None
-
-
-def is_index_name(name: str) -> bool:
-    """Whether a column of this name numbers the rows."""
-    return _INDEX_NAME.fullmatch(name) is not None
 
 
 def are_units(cells: Sequence[str]) -> bool:
@@ -35,6 +28,7 @@ def are_units(cells: Sequence[str]) -> bool:
     return all(map(_UNIT.fullmatch, cells)) and not set(cells) <= {'', '-'}
 
 
-def ends_as_a_title(words: Sequence[str]) -> bool:
-    """Whether two words with a space between them are more likely one phrase than two names."""
-    return len(words) == 2 and _LAST_WORD_OF_A_TITLE.fullmatch(words[1]) is not None
+def word_in_a_list(name: str) -> str:
+    """Which of the `LIST_WORDS` names this column of a list of entries."""
+    patterns = {'i': 'i|rows?', 'j': 'j|col(umn)?s?', 'node': 'node.*', 'dof': 'dof.*'}
+    return next((word for word, pattern in patterns.items() if re.fullmatch(pattern, name, re.IGNORECASE)), 'value')

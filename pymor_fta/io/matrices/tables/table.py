@@ -1,51 +1,125 @@
-"""A table of numbers with what its file says about them, and the signs that a column is not data."""
+"""A table of numbers with what its file says about them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pymor_fta.io.matrices.arrays import Matrix
+from pymor_fta.io.matrices.tables.cells import ENTRY, STAMP, check_number, to_numbers
+from pymor_fta.io.matrices.tables.names import INDEX_NAME, TIME_NAME
 
 
 @dataclass(frozen=True)
 class Table:
-    """The numbers of a file. Only a text table has more than its `values`."""
+    """The numbers of a file, with NaN for a cell that is none. Only a text table or a sheet has more than these."""
 
     values: Matrix
-    names: tuple[str, ...] = ()
-    """The name of each column, if there is a header."""
-    names_may_be_prose: bool = False
-    """The header may also be a remark that happens to have as many words as there are columns."""
-    row_names: np.ndarray | None = None
-    """The unnamed index that was skipped, if it holds numbers. A cell that is none is NaN."""
+    names: Sequence[str] = ()
+    has_header: bool = False
+    """Without it, the `names` may be a remark that happens to have as many words as there are columns."""
+    row_names: int = 0
+    """The number of unnamed columns on the left that pandas or R wrote as an index."""
+    units: Sequence[str] = ()
+    cells: Mapping[int, Sequence[str]] = field(default_factory=dict)
+    """The text of each column in which some cell is no number."""
     lines: Sequence[int] = ()
-    """The line of each row in a text file."""
-    whole_first_row: bool = False
-    """The first row is written as whole numbers, and the second is not."""
-    first_row_counts_up: bool = False
-    """So it may be a header. That is judged before any columns are chosen."""
-    times: np.ndarray | None = None
-    """A column that the header names as the time, if it is not among the chosen ones. It may hold NaN too."""
+    """The line of each row."""
+    opening: Sequence[str] = ()
+    """The lines of the file up to its second row."""
+    as_pairs: 'Table | None' = None
+    """The table of two columns that it is, if the commas in lines such as 1,5 are no decimal ones."""
 
-    def without_first_row(self) -> 'Table':
-        """The table under a header of numbers."""
-        names = tuple(f'{number:g}' for number in self.values[0])
-        return Table(self.values[1:], names, lines=self.lines[1:])
+    @property
+    def body(self) -> list[int]:
+        return list(range(self.row_names, self.values.shape[1]))
 
-    def without_columns(self, columns: Sequence[int]) -> 'Table':
-        """The table of the other columns."""
-        names = tuple(name for column, name in enumerate(self.names) if column not in columns)
-        return replace(self, values=np.delete(self.values, columns, axis=1), names=names)
+    def name(self, column: int) -> str:
+        return self.names[column] if self.names else ''
+
+    def unit(self, column: int) -> str:
+        """That of a column of times, from its name or from the line below. It may be empty."""
+        match = TIME_NAME.fullmatch(self.name(column)) or re.search(r'[(\[](.*)[)\]]$', self.name(column))
+        units = [*(match.groups() if match else ()), *self.units[column : column + 1]]
+        return next(filter(None, reversed(units)), '').strip('()[]-')
 
     def line_of(self, row: int) -> str:
-        """Where a message points to."""
         return f'line {self.lines[row]}' if self.lines else f'row {row + 1}'
+
+    def holds_dates(self, column: int) -> bool:
+        return any(map(STAMP.match, self.cells.get(column, ())[:2]))
+
+    def dates(self, column: int) -> Sequence[str]:
+        """The cells of a column of dates. Clock times belong to the days in the column before them."""
+        if self.holds_dates(column - 1) and ':' not in self.cells[column - 1][0]:
+            return [' '.join(parts) for parts in zip(self.cells[column - 1], self.cells[column], strict=True)]
+        return self.cells[column]
+
+    def holds_indices(self, column: int) -> bool:
+        return self.has_header and bool(INDEX_NAME.fullmatch(self.name(column))) and are_whole(self.values[:, column])
+
+    def holds_words(self, column: int) -> bool:
+        """A single row may be mistyped instead, unless the word begins it under a header."""
+        cells = [cell for cell in self.cells.get(column, ()) if cell]
+        is_clear = len(self.lines) > 1 or (column == self.row_names and self.has_header)
+        return bool(cells) and is_clear and not any(map(ENTRY.fullmatch, cells))
+
+    def find(self, column: str | int) -> int:
+        """The position of a column that is given by its name, or by its number from 1. The row names have 0."""
+        if isinstance(column, int):
+            if not 1 - bool(self.row_names) <= column <= len(self.body):
+                raise ValueError(f'it has no column {column}; its columns count from 1 to {len(self.body)}')
+            return column - 1 + self.row_names if column else 0
+        # The case of a single letter counts: t is the time, and T a temperature.
+        if column not in self.names and len(column) > 1:
+            column = next((name for name in self.names if name.casefold() == column.casefold()), column)
+        if (count := self.names.count(column)) != 1:
+            listed = ', '.join(map(repr, filter(None, self.names[:30]))) or 'missing, so give a number'
+            raise ValueError(f'it has {count or "no"} columns named {column!r}; its header is {listed}')
+        return self.names.index(column)
+
+    def key_of(self, column: int) -> str | int:
+        """What to give `find` for a column."""
+        is_named = self.has_header and self.name(column) and self.names.count(self.name(column)) == 1
+        return self.name(column) if is_named and column >= self.row_names else max(0, column + 1 - self.row_names)
+
+    def numbers(self, columns: Sequence[int], infinite: bool = False) -> Matrix:
+        """These columns, if all their cells are numbers, and finite unless they may be `infinite`."""
+        matrix = self.values if list(columns) == list(range(self.values.shape[1])) else self.values[:, columns]
+        entries = matrix if isinstance(matrix, np.ndarray) else matrix.data
+        if not (invalid := np.isnan(entries) if infinite else ~np.isfinite(entries)).any():
+            return matrix
+        row, position = (
+            np.argwhere(invalid)[0] if entries is matrix else np.transpose(matrix.tocoo().coords)[invalid][0]
+        )
+        place = f'{self.line_of(row)}, column {self.key_of(columns[position])!r}'
+        if columns[position] in self.cells:
+            check_number(self.cells[columns[position]][row], place)
+        raise ValueError(f'{place} is {"NaN" if np.isnan(matrix[row, position]) else "infinite"}, which it must not be')
+
+    def under_first_row(self) -> 'Table':
+        """The table whose first row of numbers is its header."""
+        names, cells = [f'{number:g}' for number in self.values[0]], {at: text[1:] for at, text in self.cells.items()}
+        return replace(self, values=self.values[1:], names=names, has_header=True, cells=cells, lines=self.lines[1:])
+
+    def transposed(self, columns: Sequence[int]) -> 'Table':
+        """These columns as rows. A header of dates, or of numbers that do not just count, gives their row names."""
+        numbers = to_numbers(names := [self.name(column) for column in columns])
+        if self.has_header and (STAMP.match(names[0]) or not (np.isnan(numbers).any() or counts_up(np.sort(numbers)))):
+            cells = {0: names} if STAMP.match(names[0]) else {}
+            return Table(np.vstack([numbers, self.values[:, columns]]).T, row_names=1, cells=cells)
+        return Table(self.values[:, columns].T)
 
 
 def counts_up(numbers: np.ndarray) -> bool:
     """Whether `numbers` are 0, 1, 2, … or 1, 2, 3, …"""
     return len(numbers) > 0 and numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
+
+
+def is_numbering(numbers: np.ndarray) -> bool:
+    """Whether they count up in some order. Two numbers that count down are too weak a sign."""
+    return counts_up(np.sort(numbers) if len(numbers) > 2 else numbers)
 
 
 def are_whole(numbers: np.ndarray) -> bool:
