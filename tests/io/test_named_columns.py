@@ -85,8 +85,8 @@ def test_refusals_name_the_file_and_the_cause(tmp_path, text, cause):
 
 
 def test_labels_are_kept_as_text(tmp_path):
-    frame = pd.DataFrame({'case': ['cold', '2b'], 'run': [7, 8], 'H (W/K)': [0.5, 2], 'id': [1, 2]}, index=[5, 3])
+    frame = pd.DataFrame({'case': ['**cold**', '2b'], 'run': [7, 8], 'H (W/K)': [0.5, 2], 'id': [1, 2]}, index=[5, 3])
     frame.to_csv(tmp_path / 'mus.csv')
     labels, columns = read_named_columns(tmp_path / 'mus.csv', ['h', 'id'])
-    assert labels == {'index': ['5', '3'], 'case': ['cold', '2b'], 'run': ['7', '8']}
+    assert labels == {'index': ['5', '3'], 'case': ['**cold**', '2b'], 'run': ['7', '8']}
     assert list(columns) == ['H (W/K)', 'id']

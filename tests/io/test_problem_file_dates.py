@@ -87,6 +87,11 @@ def test_an_unknown_unit_is_not_taken_for_that_of_the_grid(tmp_path):
         series(tmp_path, 'time (weeks),z\n0,1\n4,2\n', UNIT)
 
 
+def test_the_unit_of_a_term_needs_one_to_convert_to(tmp_path):
+    with pytest.raises(ValueError, match=r'needs a unit of \[time\]'):
+        series(tmp_path, 't,z\n0,1\n4,2\n', {}, ', unit = "min"')
+
+
 def test_tables_that_begin_on_different_days_need_a_start(tmp_path):
     for name, day in (('low', 1), ('high', 2)):
         (tmp_path / name).write_text(f'time,u\n2026-03-0{day},0\n2026-03-0{day + 2},48\n')

@@ -29,6 +29,7 @@ def test_a_sheet_as_people_lay_it_out(tmp_path, times):
     save(tmp_path / 's.xlsx', plan=[*rows, [None, times[1], None, '22']], notes=[['nothing']])
     changes = {'system.B': [[1], [0], [1]], 'time.final': 4, 'time.unit': '"h"'}
     np.testing.assert_allclose(stated(tmp_path, 'cost.control_bounds', '"s.xlsx:plan"', changes), [[19, 20, 21, 22]])
+    np.testing.assert_allclose(stated(tmp_path, 'cost.control_bounds', '"s.xlsx"', changes), [[19, 20, 21, 22]])
 
 
 def test_a_sheet_is_never_chosen_on_a_guess(tmp_path):

@@ -6,7 +6,6 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 import scipy.sparse as sp
@@ -48,27 +47,19 @@ def as_path(path: str | os.PathLike[str]) -> Path:
     return Path(path)
 
 
-@contextmanager
-def open_regular(path: Path, limit: int) -> Iterator[BinaryIO]:
-    """Open a regular file of at most `limit` bytes."""
+def read_bytes(path: Path, limit: int) -> bytes:
+    """The content of a regular file of at most `limit` bytes."""
     try:
         size = path.stat().st_size
         if not path.is_file():
             raise ValueError('it is a folder' if path.is_dir() else 'it is not a regular file')
         if size > limit:
             raise ValueError(f'its {size} bytes are past the limit of {limit}')
-        with path.open('rb') as file:
-            yield file
+        return path.read_bytes()
     except (FileNotFoundError, NotADirectoryError):
         raise FileNotFoundError('no such file') from None
     except OSError as error:
         raise ValueError(f'it cannot be read ({error.strerror})') from None
-
-
-def read_bytes(path: Path, limit: int) -> bytes:
-    """The content of a regular file of at most `limit` bytes."""
-    with open_regular(path, limit) as file:
-        return file.read()
 
 
 def check_shape(shape: Sequence[int], *, dense: bool) -> None:

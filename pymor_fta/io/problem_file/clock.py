@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 _SECONDS = {'us': 1e-6, 'ms': 1e-3, 's': 1.0, 'min': 60.0, 'h': 3600.0, 'd': 86400.0}
 _SPELLINGS = {'µs': 'us', 'μs': 'us', 'sec': 's', 'second': 's', 'minute': 'min', 'hr': 'h', 'hour': 'h', 'day': 'd'}
 _DAY_AND_MONTH = re.compile(r'^(\d\d?)([-/.])(\d\d?)[-/.](\d{4}|(?<!-)\d\d)(?!\d)')
-_DURATION = re.compile(r'\d+ days?|(\d+ days? )?\d+:\d\d(:\d\d(\.\d+)?)?')
+_DURATION = re.compile(r'\d+ days?|(\d+ days?,? )?\d+:\d\d(:\d\d(\.\d+)?)?')
 
 
 def seconds_in(unit: object) -> float:
@@ -54,17 +53,18 @@ def read_dates(cells: Sequence[str], dayfirst: bool | None = None) -> list[Any]:
     return dates
 
 
-@dataclass(frozen=True)
 class Clock:
     """`start` is the date of t = 0. Without it, all dated tables must begin at the same midnight."""
 
-    unit: str | None = None
-    start: Any = None
-    beginnings: set[Any] = field(default_factory=set)
+    def __init__(self, unit: object, start: object) -> None:
+        if unit is None and start is not None:
+            raise ValueError('start needs the unit of the times; add it, as in unit = "h"')
+        self.unit, self.seconds = unit, 1 if unit is None else seconds_in(unit)
+        self.start, self.beginnings = None if start is None else read_dates([str(start)])[0], set[Any]()
 
     def converted(self, times: np.ndarray, unit: str) -> np.ndarray:
         """`times` in a `unit` that may be unknown, and is then that of `[time]`."""
-        return times * seconds_in(unit) / seconds_in(self.unit) if unit and self.unit else times
+        return times * seconds_in(unit) / self.seconds if unit and self.unit else times
 
     def of_dates(self, dates: list[Any], final: float) -> np.ndarray:
         """The times of increasing `dates`, for a grid that ends at `final`."""
@@ -75,7 +75,7 @@ class Clock:
             start = start.replace(year=1970, month=1, day=1, tzinfo=None)
         is_usable = start and (start.tz is None) == (first.tz is None) and (start.year != 1970) == has_day
         if self.unit and is_usable:
-            return np.array([(date - start).total_seconds() for date in dates]) / seconds_in(self.unit)
+            return np.array([(date - start).total_seconds() for date in dates]) / self.seconds
         unit = self.unit or likely_unit(span, final)
         likely = first - timedelta(seconds=round(max(0, final * seconds_in(unit) - span)))
         lines = [f'unit = "{unit}"'] * (not self.unit)

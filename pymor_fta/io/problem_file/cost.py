@@ -8,7 +8,7 @@ import numpy as np
 
 from pymor_fta.io.matrices.arrays import check_shape, prefix_errors
 from pymor_fta.io.problem_file.clock import Clock
-from pymor_fta.io.problem_file.places import Rectangle, Signal, Vector, Weight
+from pymor_fta.io.problem_file.places import Place, Rectangle, Signal, Vector, Weight
 from pymor_fta.io.problem_file.readings import shape_terms
 from pymor_fta.io.problem_file.symmetry import semidefinite_weight, symmetrised_weight
 from pymor_fta.io.problem_file.terms import Sum, TermReader
@@ -61,8 +61,8 @@ def read_cost(table: dict[str, Any], reader: TermReader, system: LTVModel, clock
     keywords: dict[str, Any] = {
         # No rounding brings a weight that is safely definite to the edge, so there is nothing to repair.
         'control_weight': read('control_weight', partial(_read_weight, repair=False), inputs),
-        'target_output': read('target_output', _read_vector, outputs),
-        'target_state': read('target_state', _read_vector, system.order),
+        'target_output': read('target_output', _read_sum, Vector(outputs)),
+        'target_state': read('target_state', _read_sum, Vector(system.order)),
         'control_bounds': read('control_bounds', _read_limits, controls),
         'rate_limits': read('rate_limits', _read_limits, controls),
         'rate_weight': read('rate_weight', _read_weight, inputs),
@@ -70,10 +70,10 @@ def read_cost(table: dict[str, Any], reader: TermReader, system: LTVModel, clock
     }
     if weight := read('terminal_weight', _read_weight, outputs):
         keywords['terminal_weight'] = weight
-    if target := read('tracking.target', _read_signal, Signal(outputs, grid, grid.stages, clock)):
+    if target := read('tracking.target', _read_sum, Signal(outputs, grid, grid.stages, clock)):
         keywords['tracking'] = Tracking(target, read('tracking.weight', _read_weight, outputs) or 1)
     if 'output_limits' in table:
-        operator = read('output_limits.operator', _read_operator, system.order)
+        operator = read('output_limits.operator', _read_sum, Rectangle(None, system.order))
         limited = Signal(operator[0][1].shape[0] if operator else outputs, grid, grid.points[1:], clock)
         keywords['output_limits'] = OutputLimits(
             read('output_limits.lower', _read_limit, limited),
@@ -84,13 +84,9 @@ def read_cost(table: dict[str, Any], reader: TermReader, system: LTVModel, clock
     return keywords
 
 
-def _read_operator(value: object, reader: TermReader, states: int) -> Sum:
-    return shape_terms(reader.terms(value), Rectangle(None, states))
-
-
 def _read_constant(value: object, reader: TermReader, size: int, infinite: bool = False) -> np.ndarray:
     total = np.zeros(size)
-    for coefficient, vector in _read_vector(value, reader, size, infinite):
+    for coefficient, vector in _read_sum(value, reader, Vector(size), infinite):
         if isinstance(coefficient, Expression):
             raise ValueError(f'it must be constant, but has the coefficient {coefficient.text!r}')
         with np.errstate(all='ignore'):
@@ -98,8 +94,8 @@ def _read_constant(value: object, reader: TermReader, size: int, infinite: bool 
     return total
 
 
-def _read_vector(value: object, reader: TermReader, size: int, infinite: bool = False) -> Sum:
-    return shape_terms(reader.terms(value, infinite=infinite), Vector(size))
+def _read_sum(value: object, reader: TermReader, place: Place, infinite: bool = False) -> Sum:
+    return shape_terms(reader.terms(value, place if isinstance(place, Signal) else None, infinite=infinite), place)
 
 
 def _read_weight(value: object, reader: TermReader, size: int, repair: bool = True) -> Sum:
@@ -118,10 +114,6 @@ def _read_weight(value: object, reader: TermReader, size: int, repair: bool = Tr
     return [(term.coefficient, matrix) for term, matrix in zip(terms, matrices, strict=True)]
 
 
-def _read_signal(value: object, reader: TermReader, signal: Signal, infinite: bool = False) -> Sum:
-    return shape_terms(reader.terms(value, signal, infinite=infinite), signal)
-
-
 def _read_limits(value: object, reader: TermReader, signal: Signal) -> tuple[np.ndarray, np.ndarray]:
     lower, upper = (_read_limit(side, reader, signal) for side in read_pair(value, '[lower, upper]'))
     return lower, upper
@@ -131,7 +123,7 @@ def _read_limit(value: object, reader: TermReader, signal: Signal) -> np.ndarray
     """One side of a pair of limits, of shape (size, K)."""
     check_shape(signal.shape, dense=True)
     limit = np.zeros(signal.shape)
-    for coefficient, data in _read_signal(value, reader, signal, infinite=True):
+    for coefficient, data in _read_sum(value, reader, signal, infinite=True):
         if isinstance(coefficient, Expression) and coefficient.parameters.keys() != {'t'}:
             raise ValueError(f'a limit may depend on t, but not on parameters as {coefficient.text!r} does')
         factor = coefficient.tabulate(None, signal.times) if isinstance(coefficient, Expression) else coefficient

@@ -28,8 +28,8 @@ _STEPS = Answer({'times': False}, 'it has a value for each step')
 def _comma(term: Term) -> list[Answer]:
     if (pairs := term.stored.as_pairs) is None or 'decimal' in term.keys:
         return []
-    leading, line = pairs.values[:, 0], repr(pairs.opening[pairs.lines[0] - 1].strip()[:40])
-    may_be_labels = (len(leading) > 2 and (np.diff(leading) > 0).all()) or (len(leading) > 1 and is_numbering(leading))
+    first, line = pairs.values[:, 0], repr(pairs.opening[pairs.lines[0] - 1].strip()[:40])
+    may_be_labels = len(first) > 1 and (counts_up(np.sort(first)) or (len(first) > 2 and all(np.diff(first) > 0)))
     as_decimal = Answer({'decimal': ','}, f'{line} is one number', not may_be_labels)
     return [as_decimal, Answer({'decimal': '.'}, f'{line} is two numbers')]
 
@@ -62,12 +62,14 @@ def _times(term: Term) -> list[Answer]:
     if 'format' in term.keys or not (found := unnamed_times(term, term.signal)):
         return []
     keys, times, are_dates = found
-    as_times, is_spanning = Answer(keys, 'it begins with its times'), are_dates or spans(np.sort(times), term.signal)
+    as_times = Answer(keys, 'it begins with its times')
+    is_spanning = are_dates or spans(np.sort(times) if len(set(times)) == len(times) else times, term.signal)
     if keys['times']:
         return [_STEPS, as_times] if is_spanning else []
-    if counts_up(np.sort(times)) or (are_whole(times) and not is_spanning):
-        return []
-    return [as_times] if is_spanning else [_STEPS._replace(is_sure=False), as_times._replace(is_sure=False)]
+    # Row names that count, or are whole, are an index as a rule.
+    if is_spanning:
+        return [_STEPS, as_times._replace(is_sure=False)] if counts_up(np.sort(times)) else [as_times]
+    return [] if are_whole(times) else [_STEPS._replace(is_sure=False), as_times._replace(is_sure=False)]
 
 
 def _columns(term: Term) -> list[Answer]:
@@ -76,9 +78,12 @@ def _columns(term: Term) -> list[Answer]:
         return []
     table, data, signal, is_sure = term.table, term.columns, term.signal, True
     others = [_ENTRIES] if term.is_file and not term.has_times and looks_like_entries(term) else []
-    if table.lines and 'columns' not in term.keys and len(data) > 1:
+    # Names such as u1 and u2 are those of data.
+    are_data = table.has_header and all(re.fullmatch(r'[a-z]_?\d+', table.name(at)) for at in data)
+    is_settled = are_data or 'columns' in term.keys or (term.has_times and 'transpose' in term.keys)
+    if table.lines and len(data) > 1 and not is_settled:
         first, rest = table.values[:, data[0]], [at for at in data if not COORDINATE_NAME.fullmatch(table.name(at))]
-        if (len(first) > 1 and is_numbering(first)) or (not signal and _may_be_nodes(table, data)):
+        if len(first) > 1 and (is_numbering(first) or (not signal and _may_be_nodes(table, data))):
             others.append(_as_index(table, data[0], len(first) > 2 and is_numbering(first)))
         elif len(first) > 2:
             others += [_as_index(table, at, False) for at in data if counts_up(table.values[:, at])][:1]

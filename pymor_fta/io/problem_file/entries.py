@@ -40,7 +40,8 @@ def padded(term: Term, matrix: sp.csc_array, place: Place) -> sp.csc_array:
     """A list of `i j value` in the first frame that has room for it."""
     height, width = matrix.shape
     shapes = [(rows or height, columns or width) for rows, columns in place.frames]
-    shape = next((shape for shape in shapes if shape[0] >= height and shape[1] >= width), matrix.shape)
+    if not (shape := next((shape for shape in shapes if shape[0] >= height and shape[1] >= width), None)):
+        raise ValueError(f'must {place.demand}, but its last indices need the shape {matrix.shape}')
     reaches_an_end = any(rows == height or columns == width for rows, columns in place.frames)
     if term.numbering.has_zero and not reaches_an_end and term.table.values[:, term.columns[:2]].all():
         raise ValueError(

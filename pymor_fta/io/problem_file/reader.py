@@ -9,7 +9,7 @@ import numpy as np
 
 from pymor_fta.io.matrices.arrays import as_path, prefix_errors, read_bytes
 from pymor_fta.io.matrices.text import decode_text
-from pymor_fta.io.problem_file.clock import Clock, read_dates, seconds_in
+from pymor_fta.io.problem_file.clock import Clock
 from pymor_fta.io.problem_file.cost import check_cost_keys, read_cost
 from pymor_fta.io.problem_file.places import Vector
 from pymor_fta.io.problem_file.readings import shape_terms
@@ -120,7 +120,7 @@ def _read_parameters(table: object) -> tuple[dict[str, int], ScaledParameterSpac
 def _read_time(table: object, reader: TermReader) -> tuple[TimeGrid, Clock]:
     with prefix_errors('time'):
         table = dict(check_table(table, (), ('final', 'steps', 'grading', 'points', 'theta', 'unit', 'start')))
-        clock = _read_clock(table.pop('unit', None), table.pop('start', None))
+        clock = Clock(table.pop('unit', None), table.pop('start', None))
         if 'points' not in table:
             check_table(table, ('final', 'steps'), ('grading', 'theta'))
         elif clash := sorted(table.keys() - {'points', 'theta'}):
@@ -138,25 +138,15 @@ def _read_time(table: object, reader: TermReader) -> tuple[TimeGrid, Clock]:
         return TimeGrid.graded(numbers['final'], int(numbers['steps']), numbers['grading'], numbers['theta']), clock
 
 
-def _read_clock(unit: object, start: object) -> Clock:
-    if unit is None and start is not None:
-        raise ValueError('start needs the unit of the times; add it, as in unit = "h"')
-    if unit is None:
-        return Clock()
-    seconds_in(unit)
-    return Clock(str(unit), start and read_dates([str(start)])[0])
-
-
 def _read_points(value: object, reader: TermReader, clock: Clock) -> np.ndarray:
     terms = reader.terms(value)
     if any(isinstance(term.coefficient, Expression) or term.stored.values.ndim == 0 for term in terms):
         raise ValueError('must be a list or a file of times, and cannot depend on parameters')
-    for position, term in enumerate(terms):
+    total = np.zeros(1)
+    for term in terms:
         # Times increase, so only the first of two zeros is the header of a pandas Series.
-        if term.stored.lines and term.stored.values.shape[1] == 1 and 'header' not in term.keys:
-            terms[position] = term.with_keys({'header': term.stored.values[:2].tolist() == [[0], [0]]})
-    summands = shape_terms(terms, Vector(None))
-    units = [term.table.unit(term.columns[-1]) if term.is_table else '' for term in terms]
-    return np.sum(
-        [clock.converted(data * factor, unit) for (factor, data), unit in zip(summands, units, strict=True)], 0
-    )
+        if term.stored.lines and len(term.stored.body) == 1 and 'header' not in term.keys:
+            term = term.with_keys({'header': term.stored.values[:2].tolist() == [[0], [0]]})
+        ((factor, times),) = shape_terms([term], Vector(None))
+        total = total + clock.converted(times * factor, term.table.unit(term.columns[-1]) if term.is_table else '')
+    return total

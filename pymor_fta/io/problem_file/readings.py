@@ -88,7 +88,7 @@ def _only_reading(term: Term, places: Sequence[Place]) -> Matrix:
             readings[0].value_in(places[0])
         except ValueError as error:
             cause = str(error)
-        tried = (readings_of(term.rewritten(answer.keys), (answer,)) for answer in remedies(term))
+        tried = (readings_of(term.with_keys(answer.keys, is_written=True), (answer,)) for answer in remedies(term))
         found = fitting((reading for readings in tried for reading in readings), places[:1])
     raise ValueError('; '.join([cause, *(_advice(term, reading.answers) for reading, _ in found)]))
 

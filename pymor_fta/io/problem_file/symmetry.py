@@ -33,20 +33,17 @@ def completed(matrix: Matrix) -> Matrix:
     return symmetric_part(matrix)
 
 
-def check_operator(term: Term, matrix: Matrix) -> None:
-    """Refuse a file with one triangle of A, unless the whole would be far from definite, as for an upwind scheme."""
-    if term.is_file and 'symmetric' not in term.keys and (half := _triangle_in(matrix)) is not None:
-        diagonal = matrix.diagonal()
-        if np.sign(diagonal.sum()) * (2 * half.sum() - diagonal.sum()) > -np.abs(diagonal).sum() / 4:
-            raise ValueError(f'{_triangle_advice(term)}; if it is meant as it stands, {term.remedy(symmetric=False)}')
+def check_triangle(term: Term, matrix: Matrix, is_operator: bool) -> None:
+    """Refuse one triangle. An A may be one if it is typed, or if the whole is far from definite, as for upwinding."""
+    if 'symmetric' in term.keys or (is_operator and not term.is_file) or (half := _triangle_in(matrix)) is None:
+        return
+    diagonal = matrix.diagonal()
+    if not is_operator or np.sign(diagonal.sum()) * (2 * half.sum() - diagonal.sum()) > -np.abs(diagonal).sum() / 4:
+        raise ValueError(f'{_triangle_advice(term)}; if it is meant as it stands, {term.remedy(symmetric=False)}')
 
 
 def repaired_mass(term: Term, matrix: Matrix) -> Matrix:
     """A matrix that need not be symmetric, but is made so if only rounding is in the way."""
-    if 'symmetric' in term.keys:
-        return matrix
-    if _triangle_in(matrix) is not None:
-        raise ValueError(f'{_triangle_advice(term)}; if it is meant as it stands, {term.remedy(symmetric=False)}')
     skew = _skew_between_free_rows(matrix)
     defect = _asymmetry(matrix, skew)
     if _ACCEPTED < defect <= _SIX_DIGITS:
@@ -98,20 +95,17 @@ def _triangle_in(matrix: Matrix) -> sp.csc_array | None:
     """The one triangle that `matrix` holds. PETSc's symmetric formats also hold whole blocks on the diagonal."""
     rows, columns = matrix.nonzero()
     for half, is_other in ((sp.triu, rows > columns), (sp.tril, rows < columns)):
-        for size in range(1, _MAX_BLOCK + 1):
-            if len(matrix.diagonal()) % size or (rows[is_other] // size != columns[is_other] // size).any():
-                continue
+        least = np.abs(rows - columns)[is_other].max(initial=0) + 1
+        for size in (size for size in range(least, _MAX_BLOCK + 1) if matrix.shape[0] % size == 0):
             is_inside = rows // size == columns // size
-            if is_inside.any() and not is_inside.all() and (size == 1 or _has_symmetric_blocks(matrix, size)):
+            if is_inside.all() or not (is_inside.any() and is_inside[is_other].all()):
+                continue
+            inside = sp.coo_array((is_inside * 1.0, (rows, columns)), shape=matrix.shape).multiply(matrix - matrix.T)
+            # Cleared Dirichlet rows may also leave entries on one side only.
+            is_cut = size == 1 or _asymmetry(matrix, _skew_between_free_rows(matrix)) > _SIX_DIGITS
+            if is_cut and _asymmetry(matrix, inside) <= _FOUR_DIGITS:
                 return sp.csc_array(half(matrix))
     return None
-
-
-def _has_symmetric_blocks(matrix: Matrix, size: int) -> bool:
-    """Whether it is symmetric in the blocks on its diagonal, and beside them not even apart from Dirichlet rows."""
-    blocks = sp.kron(sp.eye_array(matrix.shape[0] // size), np.ones((size, size)), format='csc')
-    inside, outside = blocks.multiply(matrix - matrix.T), _skew_between_free_rows(matrix)
-    return _asymmetry(matrix, inside) <= _FOUR_DIGITS and _asymmetry(matrix, outside) > _SIX_DIGITS
 
 
 def _skew_between_free_rows(matrix: Matrix) -> Matrix:
@@ -142,7 +136,4 @@ def _rounding_advice(term: Term) -> str:
 
 
 def _warn_of_repair(term: Term, defect: float) -> None:
-    warn(
-        f'it is unsymmetric by {defect:.1g} of its diagonal, as from rounding, and is replaced by its symmetric part; '
-        f'to avoid this warning, {_MORE_DIGITS}, or {term.remedy(symmetric=True)}'
-    )
+    warn(f'it is unsymmetric by {defect:.1g} of its diagonal, and is made symmetric; {_rounding_advice(term)}')

@@ -1,12 +1,11 @@
 """The table `[system]`, of E x' = A x + B u + f or of a structure M q'' + D q' + K q = B u + f."""
 
 from collections.abc import Callable
-from functools import partial
 
 from pymor_fta.io.matrices.arrays import prefix_errors
 from pymor_fta.io.problem_file.places import Place, Rectangle, Vector, Weight
 from pymor_fta.io.problem_file.readings import fitting, readings_of, shape_terms
-from pymor_fta.io.problem_file.symmetry import check_operator, repaired_mass
+from pymor_fta.io.problem_file.symmetry import check_triangle, repaired_mass
 from pymor_fta.io.problem_file.terms import BY_INDEX, Sum, Term, TermReader
 from pymor_fta.io.problem_file.values import check_table, show
 from pymor_fta.models.ltv import LTVModel
@@ -83,15 +82,14 @@ def read_system(table: dict[str, object], reader: TermReader, grid: TimeGrid, na
     if rows[0] != rows[-1]:
         raise ValueError(f'system: C and C_velocity must have a row for each output, but have {rows[0]} and {rows[-1]}')
     names = {'initial_state': 'initial_data'} | (_STRUCTURE_ARGUMENTS if is_structure else {})
-    create: Callable[..., LTVModel] = (
-        partial(LTVModel.from_second_order, M=1, D=None, Cp=None) if is_structure else LTVModel.from_matrices
-    )
-    arguments: dict[str, object] = {names.get(key, key): value for key, value in sums.items()}
+    arguments: dict[str, object] = {'M': 1, 'D': None, 'Cp': None} if is_structure else {}
+    arguments |= {names.get(key, key): value for key, value in sums.items()}
     with prefix_errors('system'):
         if (fixed := table.get('dirichlet_rows')) is not None:
             if not isinstance(fixed, list) or any(type(row) is not int for row in fixed):
                 raise ValueError(f'dirichlet_rows must list rows, counted from 0, or be [], but is {show(fixed)}')
             arguments['dirichlet_rows'] = fixed
+        create: Callable[..., LTVModel] = LTVModel.from_second_order if is_structure else LTVModel.from_matrices
         return create(**arguments, time_grid=grid, parameters=reader.declared, name=name)
 
 
@@ -122,9 +120,9 @@ def _shaped(key: str, terms: list[Term], places: list[Place]) -> Sum:
             raise ValueError(f'its entries touch only {last} of {n} unknowns; if none is missing, add a 0 for the last')
     for position, (term, (coefficient, matrix)) in enumerate(zip(terms, shaped, strict=True)):
         with prefix_errors(term.source):
-            if key == 'A':
-                check_operator(term, matrix)
-            elif isinstance(places[0], Weight):
+            if key == 'A' or isinstance(places[0], Weight):
+                check_triangle(term, matrix, is_operator=key == 'A')
+            if isinstance(places[0], Weight) and 'symmetric' not in term.keys:
                 shaped[position] = coefficient, repaired_mass(term, matrix)
     return shaped
 

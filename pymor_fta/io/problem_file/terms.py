@@ -82,7 +82,7 @@ class Term:
     @cached_property
     def table(self) -> Table:
         table = (self.keys.get('decimal') == '.' and self.stored.as_pairs) or self.stored
-        return table.under_first_row() if self.keys.get('header') and table.lines and not table.has_header else table
+        return table.under_first_row() if self.keys.get('header') and table.lines else table
 
     @cached_property
     def columns(self) -> list[int]:
@@ -110,25 +110,18 @@ class Term:
         marked = [table.find(self.keys['index'])] if 'index' in self.keys else named or others[: table.row_names]
         labels = [np.arange(table.values.shape[0])]
         for at in reversed(marked or others[:1]):
-            is_text = at in table.cells
-            numbers = (
-                to_numbers([re.sub(r'^\D+', '', cell) for cell in table.cells[at]]) if is_text else table.values[:, at]
-            )
-            if (
-                self.written.get('sort')
-                or counts_up(np.sort(numbers))
-                or (marked and not is_text and are_whole(numbers))
-            ):
-                labels.append(numbers)
+            words = [re.sub(r'^\D+', '', cell) for cell in table.cells.get(at, ())]
+            numbers = to_numbers(words) if words else table.values[:, at]
+            is_index = counts_up(np.sort(numbers)) or (marked and not words and are_whole(numbers))
+            labels += [numbers] if is_index or (self.written.get('sort') and np.isfinite(numbers).all()) else []
         names = to_numbers([table.name(at) for at in self.columns])
         is_numbered = table.has_header and 'columns' not in self.keys and are_whole(names)
+        if self.written.get('sort') and len(labels) == 1 and not is_numbered:
+            raise ValueError('sort = true needs labels that are numbers; name their column with the key index')
         return np.lexsort(labels), np.argsort(names, kind='stable') if is_numbered else np.arange(len(names))
 
-    def with_keys(self, keys: Mapping[str, object]) -> 'Term':
-        return replace(self, keys={**self.keys, **keys})
-
-    def rewritten(self, keys: Mapping[str, object]) -> 'Term':
-        return replace(self.with_keys(keys), written={**self.written, **keys})
+    def with_keys(self, keys: Mapping[str, object], is_written: bool = False) -> 'Term':
+        return replace(self, keys={**self.keys, **keys}, written={**self.written, **(keys if is_written else {})})
 
     def remedy(self, **keys: object) -> str:
         """The advice to write the term with these further keys."""

@@ -15,7 +15,7 @@ def marked_times(term: Term, signal: Signal) -> list[int]:
     """The columns of dates, and those that are named as times. Of several, one that repeats itself counts days."""
     table, shape = term.table, term.table.values.shape
     # A remark may begin with the word "time", and an output may be called t.
-    has_names = shape[1] > 1 and shape != (1, signal.size) and (table.has_header or shape != signal.shape)
+    has_names = shape != (1, signal.size) and (table.has_header or (shape != signal.shape and shape[1] > 1))
     named = [at for at in table.body if has_names and 'format' not in term.keys and TIME_NAME.fullmatch(table.name(at))]
     marked = sorted({*named, *filter(table.holds_dates, table.cells)}, key=table.holds_dates)
     marked = [at for at in marked if 'columns' in term.keys and at in term.columns] or marked
@@ -37,35 +37,32 @@ def unnamed_times(term: Term, signal: Signal) -> tuple[dict[str, object], np.nda
 
 def values_in_steps(term: Term, signal: Signal) -> np.ndarray:
     """The array (size, K) of a term that has the key `times`."""
-    table, data = term.table, term.columns
-    if term.keys.get('transpose'):
+    table, data, keys, written = term.table, term.columns, term.keys, term.written
+    if 'unit' in keys and not signal.clock.unit:
+        raise ValueError('its key unit needs a unit of [time] to convert to; add one, as in unit = "h"')
+    if keys.get('transpose'):
         table.numbers(data, term.infinite)
         table = table.transposed(data)
         data = table.body
-    column = table.find(term.keys['times'])
+    column = table.find(keys['times'])
     if len(data := [other for other in data if other != column]) != signal.size:
         raise ValueError(f'must have {signal.size} columns beside its times, but has {len(data)}; see the key columns')
     rows, is_dated = table.numbers(data, term.infinite), table.holds_dates(column)
-    times = np.array(
-        read_dates(table.dates(column), term.keys.get('dayfirst')) if is_dated else table.numbers([column])[:, 0]
-    )
+    dates = read_dates(table.dates(column), keys.get('dayfirst')) if is_dated else []
+    times = np.array(dates) if is_dated else table.numbers([column])[:, 0]
     rises, falls = times[1:] > times[:-1], times[1:] < times[:-1]
-    if rises.any() and falls.any() and not term.keys.get('sort'):
+    if rises.any() and falls.any() and not keys.get('sort'):
         raise ValueError(f'{table.line_of(int(max(rises.argmax(), falls.argmax())) + 1)}: the time is out of order')
     # Who leaves out the times of K rows, and has no unit to convert them by, says that those rows are the steps.
-    is_left_out = (
-        'columns' in term.written
-        and 'times' not in term.written
-        and column not in map(table.find, term.keys['columns'])
-    )
+    is_left_out = 'columns' in written and 'times' not in written and column not in map(table.find, keys['columns'])
     may_be_steps = is_left_out and not signal.clock.unit and len(rows) == signal.grid.steps and not falls.any()
     if may_be_steps and (is_dated or not _suit(times, signal, False)):
         return rows.T
     order = np.argsort(times, kind='stable') if rises.any() else np.arange(len(times))[::-1]
-    unit = '' if is_dated else term.keys.get('unit') or table.unit(column)
+    unit = '' if is_dated else keys.get('unit') or table.unit(column)
     times = signal.clock.of_dates(list(times[order]), signal.grid.points[-1]) if is_dated else times[order]
     times = signal.clock.converted(times, unit)
-    if not _suit(times, signal, bool(is_dated or (unit and signal.clock.unit) or 'times' in term.written)):
+    if not _suit(times, signal, bool(is_dated or (unit and signal.clock.unit) or 'times' in written)):
         raise ValueError(_misfit(times, signal, unit))
     return _interpolated(times, rows[order], signal)
 

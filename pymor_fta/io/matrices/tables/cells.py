@@ -31,7 +31,8 @@ _NO_NUMBER = {
     r'\(?[\d.eE+-]*\d\.?[ij]\)?': 'is complex, but only real systems are supported',
     r'[-+\d.eE]*,[-+\d.,eE]+': 'has a comma for decimals or thousands; give its term decimal = "," or decimal = "."',
     '-': 'is not a number; write the entry, or put # before a line of units',
-    '.*': 'is not a number; put # before a title, and choose other columns with the key columns',
+    f'(?i)({STAMP.pattern}).*': 'is a date or a clock time; choose other columns with the key columns',
+    '(?s).*': 'is not a number; if its line is a title, put # before it',
 }
 
 
@@ -73,8 +74,11 @@ def trimmed(cells: list[str]) -> list[str]:
 
 
 def find_decimal(columns: Sequence[Sequence[str]], delimiter: str | None) -> str | None:
-    """A comma, if that can only mark decimals. Else None, and a cell with a comma is no number."""
+    """The decimal mark, if the commas show it. Else None, and a cell with a comma is no number."""
     cells = [cell for column in columns for cell in column]
+    for mark, grouped in _GROUPED.items():
+        if any(mark in cell and grouped.fullmatch(cell) for cell in cells):
+            return mark
     with_comma = [cell for cell in cells if ',' in cell and NUMBER.fullmatch(cell.replace(',', '.'))]
     may_be_thousands = delimiter != ';' and all(map(_GROUPED['.'].fullmatch, with_comma))
     has_points = any('.' in cell and NUMBER.fullmatch(cell) for cell in cells)

@@ -63,7 +63,7 @@ class Table:
         """A single row may be mistyped instead, unless the word begins it under a header."""
         cells = [cell for cell in self.cells.get(column, ()) if cell]
         is_clear = len(self.lines) > 1 or (column == self.row_names and self.has_header)
-        return bool(cells) and is_clear and not any(map(ENTRY.fullmatch, cells))
+        return bool(cells) and is_clear and all(cell[0].isalpha() and not ENTRY.fullmatch(cell) for cell in cells)
 
     def find(self, column: str | int) -> int:
         """The position of a column that is given by its name, or by its number from 1. The row names have 0."""
@@ -99,14 +99,17 @@ class Table:
         raise ValueError(f'{place} is {"NaN" if np.isnan(matrix[row, position]) else "infinite"}, which it must not be')
 
     def under_first_row(self) -> 'Table':
-        """The table whose first row of numbers is its header."""
+        """The table whose header is its first row of numbers, or else the words above that."""
+        if self.has_header or (any(self.names) and not counts_up(self.values[0])):
+            return replace(self, has_header=True)
         names, cells = [f'{number:g}' for number in self.values[0]], {at: text[1:] for at, text in self.cells.items()}
         return replace(self, values=self.values[1:], names=names, has_header=True, cells=cells, lines=self.lines[1:])
 
     def transposed(self, columns: Sequence[int]) -> 'Table':
         """These columns as rows. A header of dates, or of numbers that do not just count, gives their row names."""
         numbers = to_numbers(names := [self.name(column) for column in columns])
-        if self.has_header and (STAMP.match(names[0]) or not (np.isnan(numbers).any() or counts_up(np.sort(numbers)))):
+        only_count = counts_up(np.sort(numbers)) and '.' not in names[0]
+        if self.has_header and (STAMP.match(names[0]) or not (np.isnan(numbers).any() or only_count)):
             cells = {0: names} if STAMP.match(names[0]) else {}
             return Table(np.vstack([numbers, self.values[:, columns]]).T, row_names=1, cells=cells)
         return Table(self.values[:, columns].T)
