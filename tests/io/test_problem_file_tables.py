@@ -167,6 +167,8 @@ def test_keys_say_how_to_read_a_table(tmp_path, text, keys, expected):
 
 def test_keys_hold_for_any_format_and_for_lists(tmp_path):
     scipy.io.mmwrite(tmp_path / 'A.mtx', sp.coo_array(A))
+    with pytest.raises(ValueError, match='index needs a dense file'):
+        read(tmp_path, 'system.C', '{ matrix = "A.mtx", index = 1 }')
     for matrix in ('"A.mtx"', A.tolist()):
         value = f'{{ matrix = {matrix}, columns = [3, 1], transpose = true }}'
         np.testing.assert_array_equal(read(tmp_path, 'system.C', value), A[:, [2, 0]].T)

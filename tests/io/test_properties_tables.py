@@ -175,3 +175,26 @@ def test_a_series_comes_back_equal_or_is_refused(tmp_path_factory, size, steps, 
         if name != 'hours':
             with pytest.raises(ValueError, match=r'unit = |out of order|in doubt'):
                 stated(folder, 'cost.control_bounds', '"m.csv"', changes)
+
+
+CELLS = ['0', '1', '2', '0.5', '1,5', 't', 'node', 'x', '', 'inf', '2026-03-01', '04:00', '1/2/2026', '9999-12-31']
+FILE = 'matrix = "m.csv"'
+KEYS = ['columns = [0]', 'index = 1', 'times = 1', 'sort = true', 'header = true', 'format = "entries"', 'unit = "s"']
+
+
+@settings(max_examples=10 * settings().max_examples, phases=[Phase.generate])
+@given(
+    key=st.sampled_from(['system.A', 'system.B', 'cost.control_bounds']),
+    rows=st.lists(st.lists(st.sampled_from(CELLS), min_size=3, max_size=3), min_size=1, max_size=4),
+    delimiter=st.sampled_from(', ;'),
+    keys=st.lists(st.sampled_from([*KEYS, 'transpose = true']), max_size=2, unique=True),
+)
+def test_any_table_loads_or_names_its_file(tmp_path_factory, key, rows, delimiter, keys):
+    folder = tmp_path_factory.mktemp('any')
+    (folder / 'm.csv').write_text('\n'.join(map(delimiter.join, rows)))
+    try:
+        found = stated(folder, key, f'{{ {", ".join([FILE, *keys])} }}', {'time.unit': '"h"'})
+    except ValueError as error:
+        assert 'problem.toml' in str(error)
+    else:
+        assert not np.isnan(found).any()

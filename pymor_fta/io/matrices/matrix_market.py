@@ -88,12 +88,13 @@ def _read_entries(text: str, count: int, width: int) -> np.ndarray:
     """The `count` lines of `width` numbers below the sizes."""
     entries = np.empty((0, width))
     if first := next(islice(content_lines(text), 1, None), None):
-        plain = text.encode().translate(_PLAIN_CHARACTERS)
+        plain = io.TextIOWrapper(io.BytesIO(text.encode().translate(_PLAIN_CHARACTERS)), 'utf-8')
         try:
             # Plain numbers need no Python for each line, which takes most of the time.
-            entries = np.loadtxt(io.BytesIO(plain), comments=None, skiprows=first[0] - 1, ndmin=2)
+            entries = np.loadtxt(plain, comments=None, skiprows=first[0] - 1, ndmin=2)
         except ValueError:
-            entries = read_rows(list(content_lines(plain.decode()))[1:])
+            plain.seek(0)
+            entries = read_rows(list(content_lines(plain.read()))[1:])
         if entries.shape[1] != width:
             raise ValueError(f'line {first[0]} has {entries.shape[1]} numbers, but the banner calls for {width}')
     if len(entries) != count:

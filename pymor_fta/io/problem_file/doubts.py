@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymor_fta.io.matrices.tables.names import COORDINATE_NAME, NUMBERED_NAME
-from pymor_fta.io.matrices.tables.table import Table, are_whole, counts_up, is_numbering
+from pymor_fta.io.matrices.tables.table import Table, are_whole, counts_up
 from pymor_fta.io.problem_file.entries import list_formats, looks_like_entries
 from pymor_fta.io.problem_file.terms import Term
 from pymor_fta.io.problem_file.time_series import marked_times, spans, unnamed_times
@@ -83,8 +83,10 @@ def _columns(term: Term) -> list[Answer]:
     is_settled = are_data or 'columns' in term.keys or (term.has_times and 'transpose' in term.keys)
     if table.lines and len(data) > 1 and not is_settled:
         first, rest = table.values[:, data[0]], [at for at in data if not COORDINATE_NAME.fullmatch(table.name(at))]
-        if len(first) > 1 and (is_numbering(first) or (not signal and _may_be_nodes(table, data))):
-            others.append(_as_index(table, data[0], len(first) > 2 and is_numbering(first)))
+        # Two numbers are a weak sign, and none if they count down.
+        is_numbering = len(first) > 2 and counts_up(np.sort(first))
+        if is_numbering or (len(first) == 2 and counts_up(first)) or (not signal and _may_be_nodes(table, data)):
+            others.append(_as_index(table, data[0], is_numbering))
         elif len(first) > 2:
             others += [_as_index(table, at, False) for at in data if counts_up(table.values[:, at])][:1]
         if not signal and 0 < len(rest) < len(data):
@@ -142,8 +144,9 @@ DOUBTS = _comma, _header, _times, _columns, _header, _kind_of_list, _order, _squ
 
 def remedies(term: Term) -> list[Answer]:
     """The keys to try on a table that does not fit, though it gives no sign of them."""
-    if not term.is_table:
-        return []
+    transposed = Answer({'transpose': not term.keys.get('transpose')}, 'it is transposed')
+    if not term.is_table or not isinstance(term.stored.values, np.ndarray):
+        return [transposed] * term.is_table
     table, answers = term.table, [Answer({'format': 'dense'}, 'all its values are data'), _ENTRIES]
     if table.lines and not table.has_header and are_whole(table.values[0]):
         answers.append(Answer({'header': True}, f'{table.line_of(0)} is a header'))
@@ -151,6 +154,5 @@ def remedies(term: Term) -> list[Answer]:
         answers.append(_as_index(table, table.body[0], False))
     if term.signal:
         key = table.key_of([*marked_times(term, term.signal), 0][0])
-        answers += [_STEPS, _SORTED, Answer({'times': key}, f'column {key!r} holds times in the unit of [time]')]
-    answers = [answer for answer in answers if not answer.keys.keys() & term.keys.keys()]
-    return [Answer({'transpose': not term.keys.get('transpose')}, 'it is transposed'), *answers]
+        answers += [_STEPS, _SORTED, Answer({'times': key}, f'column {key!r} holds the times as they are meant')]
+    return [transposed, *(answer for answer in answers if not answer.keys.keys() & term.keys.keys())]

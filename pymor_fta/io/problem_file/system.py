@@ -46,9 +46,7 @@ def _structure_places(n: int) -> dict[str, Place]:
 
 def check_system_keys(table: object) -> dict[str, object]:
     """The keys must be those of a first-order system, or those of a structure."""
-    if not isinstance(table, dict):
-        return check_table(table, ('A', 'B', 'C'), ('E', *_SHARED_KEYS))
-    if not (second := [key for key in _STRUCTURE_KEYS if key in table]):
+    if not isinstance(table, dict) or not (second := [key for key in _STRUCTURE_KEYS if key in table]):
         return check_table(table, ('A', 'B', 'C'), ('E', *_SHARED_KEYS, *_STRUCTURE_KEYS))
     if first := [key for key in 'AE' if key in table]:
         raise ValueError(
@@ -118,6 +116,11 @@ def _shaped(key: str, terms: list[Term], places: list[Place]) -> Sum:
         indices = [term.table.values[:, term.columns[:2]] for term in terms]
         if (last := int(max(listed.max() + 1 - listed.all() for listed in indices))) < n:
             raise ValueError(f'its entries touch only {last} of {n} unknowns; if none is missing, add a 0 for the last')
+    # B = [1, 0, 0] would have two inputs that do nothing.
+    listed, is_said = terms[0].stored.values, 'format' in terms[0].keys
+    if key in ('B', *_OUTPUTS) and len(terms) == listed.ndim == 1 < n and not (is_said or listed.all()):
+        diagonal = terms[0].remedy(format='diagonal')
+        raise ValueError(f'for one row or column, write [{show(listed.tolist())}]; for a diagonal, {diagonal}')
     for position, (term, (coefficient, matrix)) in enumerate(zip(terms, shaped, strict=True)):
         with prefix_errors(term.source):
             if key == 'A' or isinstance(places[0], Weight):

@@ -29,7 +29,7 @@ _KEYS = 'matrix', 'coefficient', 'transpose', 'symmetric'
 _SERIES_KEYS = 'times', 'unit', 'dayfirst'
 _TABLE_KEYS = 'columns', 'index', 'format', 'decimal', 'header', 'sort'
 _FLAGS = 'transpose', 'symmetric', 'header', 'sort', 'dayfirst'
-_CHOICES = {'format': ['entries', 'dense', BY_INDEX, BY_NODE], 'decimal': ['.', ',']}
+_CHOICES = {'format': ['entries', 'dense', 'diagonal', BY_INDEX, BY_NODE], 'decimal': ['.', ',']}
 
 # A sum as the models take it: pairs of a coefficient and an array.
 Sum = list[tuple[Expression | float, Matrix]]
@@ -68,7 +68,7 @@ class Term:
     @property
     def lists_entries(self) -> bool:
         # A sparse file is a list of entries by itself.
-        return self.keys.get('format', 'dense') != 'dense' and isinstance(self.stored.values, np.ndarray)
+        return self.keys.get('format') in ('entries', BY_INDEX, BY_NODE) and isinstance(self.stored.values, np.ndarray)
 
     @property
     def source(self) -> str:
@@ -77,12 +77,12 @@ class Term:
 
     @property
     def has_times(self) -> bool:
-        return self.keys.get('times', False) is not False
+        return self.keys.get('times', False) is not False and not self.lists_entries
 
     @cached_property
     def table(self) -> Table:
         table = (self.keys.get('decimal') == '.' and self.stored.as_pairs) or self.stored
-        return table.under_first_row() if self.keys.get('header') and table.lines else table
+        return table.under_first_row() if self.keys.get('header') and len(table.lines) > 1 else table
 
     @cached_property
     def columns(self) -> list[int]:
@@ -159,8 +159,9 @@ class TermReader:
         matrix = keys.get('matrix', 1)
         table = self._read_file(matrix, keys) if isinstance(matrix, str) else Table(read_numbers(matrix, infinite))
         term = Term(coefficient, table, keys, keys, self.numbering, signal, infinite)
-        if not term.is_table and (misplaced := [key for key in keys if key not in _KEYS]):
-            raise ValueError(f'{misplaced[0]} needs a file or a list of rows as the matrix')
+        fit = ('columns', 'format') if term.is_table else ('format',) * (keys.get('format') == 'diagonal')
+        if (misplaced := keys.keys() - {*_KEYS, *fit}) and not (term.is_table and isinstance(table.values, np.ndarray)):
+            raise ValueError(f'{min(misplaced)} needs a dense file or a list of rows as the matrix')
         if term.lists_entries and len(term.columns) in (3, 5):
             indices = term.table.values[:, term.columns[:-1]].T
             if len(indices) == 4:

@@ -64,7 +64,7 @@ def values_in_steps(term: Term, signal: Signal) -> np.ndarray:
     times = signal.clock.converted(times, unit)
     if not _suit(times, signal, bool(is_dated or (unit and signal.clock.unit) or 'times' in written)):
         raise ValueError(_misfit(times, signal, unit))
-    return _interpolated(times, rows[order], signal)
+    return _interpolated(times, rows[order], signal, 'times' in written)
 
 
 def _misfit(times: np.ndarray, signal: Signal, unit: str) -> str:
@@ -100,7 +100,7 @@ def _suit(times: np.ndarray, signal: Signal, is_unit_known: bool) -> bool:
     return bool(covers and (is_unit_known or not (is_small_part or (is_made_for_the_grid and beyond > 1))))
 
 
-def _interpolated(times: np.ndarray, rows: np.ndarray, signal: Signal) -> np.ndarray:
+def _interpolated(times: np.ndarray, rows: np.ndarray, signal: Signal, is_confirmed: bool) -> np.ndarray:
     """The `rows`, linear between their `times`. At a jump, the first row holds."""
     for exact in (signal.times, signal.grid.points):
         if len(times) == len(exact) and _agree(times, exact, signal).all():
@@ -110,6 +110,11 @@ def _interpolated(times: np.ndarray, rows: np.ndarray, signal: Signal) -> np.nda
     after = np.searchsorted(times, signal.times - noise).clip(max=len(times) - 1)
     before = np.where(times[after] > signal.times + noise, np.maximum(after - 1, 0), after)
     left, right = rows[before].T, rows[after].T
+    if (gaps := (np.isinf(left) != np.isinf(right)).any(axis=0)).any() and not is_confirmed:
+        time = signal.times[gaps][0]
+        raise ValueError(
+            f'the limit would be absent at {time:g}, next to a row with inf; list the time of a jump twice'
+        )
     with np.errstate(all='ignore'):
         share = (signal.times - times[before]) / (times[after] - times[before])
         return np.where(left == right, left, (1 - share) * left + share * right)

@@ -120,11 +120,6 @@ def counts_up(numbers: np.ndarray) -> bool:
     return len(numbers) > 0 and numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
 
 
-def is_numbering(numbers: np.ndarray) -> bool:
-    """Whether they count up in some order. Two numbers that count down are too weak a sign."""
-    return counts_up(np.sort(numbers) if len(numbers) > 2 else numbers)
-
-
 def are_whole(numbers: np.ndarray) -> bool:
     """Whether `numbers` could be indices, which floats hold exactly."""
     return bool(((numbers == np.floor(numbers)) & (np.abs(numbers) < 2**53)).all())
