@@ -196,6 +196,7 @@ def test_dirichlet_rows_are_passed_on(folder, rows):
         ({'cost.target_output': '[1, 2, 3]'}, 'cost.target_output: .*vector of 2 entries'),
         ({'cost.target_state': '1'}, 'not both'),
         ({'cost.target_output': None}, 'nothing to aim at'),
+        ({'cost.target_output': None, 'cost.tracking.target': 1, 'cost.terminal_weight': 2}, 'terminal_weight'),
         ({'cost.control_weight': '-1'}, 'control_weight'),
         ({'cost.control_bounds': '[1, 0]'}, 'crossed'),
         ({'cost.control_bounds': '1'}, r'must be \[lower, upper\]'),
@@ -233,6 +234,7 @@ ANY_VALUE = st.recursive(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     'keys',
     [

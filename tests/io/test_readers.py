@@ -100,6 +100,7 @@ def test_round_trip(read, name, matrix):
     np.testing.assert_array_equal(read(write(matrix), key), matrix, strict=True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings('error')
 @pytest.mark.parametrize('name', FORMATS)
 @given(changes=st.lists(st.tuples(st.integers(0, 10**6), st.integers(0, 255)), min_size=1, max_size=4))

@@ -68,11 +68,10 @@ def read_file(path: Path, key: str | None = None, *, decimal: str | None = None,
     array that is stored with a single dimension becomes a column.
     """
     with prefix_errors(path if key is None else f'{path}:{key}'):
+        data = read_bytes(path, MAX_BYTES)
         try:
             with np.errstate(all='ignore'):
-                content = _parse(_read_unpacked(path), key, decimal, names)
-        except FileNotFoundError:
-            raise
+                content = _parse(_unpacked(data), key, decimal, names)
         except _PARSER_ERRORS as error:
             raise ValueError(f'it is damaged or cut short ({error})') from None
         if isinstance(content, np.ndarray):
@@ -81,8 +80,7 @@ def read_file(path: Path, key: str | None = None, *, decimal: str | None = None,
         return content if isinstance(content, Table) else Table(content)
 
 
-def _read_unpacked(path: Path) -> bytes:
-    data = read_bytes(path, MAX_BYTES)
+def _unpacked(data: bytes) -> bytes:
     if not re.match(rb'\x1f\x8b|BZh\d1AY&SY', data):
         return data
     limit = min(max(MAX_UNPACKED_BYTES, MAX_UNPACKED_RATIO * len(data)), MAX_BYTES)

@@ -30,11 +30,8 @@ def check_cost_keys(table: object) -> dict[str, Any]:
     """`table`, if its keys and those of its own tables are known, and state something to aim at."""
     with prefix_errors('cost'):
         table = check_table(table, ('control_weight',), _TARGET_KEYS + _LIMIT_KEYS)
-        has_target = 'target_output' in table or 'target_state' in table
-        if not has_target and 'tracking' not in table:
+        if not table.keys() & {'target_output', 'target_state', 'tracking'}:
             raise ValueError('there is nothing to aim at; give target_output, target_state or tracking')
-        if not has_target and 'terminal_weight' in table:
-            raise ValueError('terminal_weight needs target_output or target_state')
     if 'tracking' in table:
         with prefix_errors('cost.tracking'):
             check_table(table['tracking'], ('target',), ('weight',))
@@ -61,6 +58,7 @@ def read_cost(table: dict[str, Any], reader: TermReader, system: LTVModel, clock
     keywords: dict[str, Any] = {
         # No rounding brings a weight that is safely definite to the edge, so there is nothing to repair.
         'control_weight': read('control_weight', partial(_read_weight, repair=False), inputs),
+        'terminal_weight': read('terminal_weight', _read_weight, outputs),
         'target_output': read('target_output', _read_sum, Vector(outputs)),
         'target_state': read('target_state', _read_sum, Vector(system.order)),
         'control_bounds': read('control_bounds', _read_limits, controls),
@@ -68,8 +66,6 @@ def read_cost(table: dict[str, Any], reader: TermReader, system: LTVModel, clock
         'rate_weight': read('rate_weight', _read_weight, inputs),
         'previous_control': read('previous_control', _read_constant, inputs),
     }
-    if weight := read('terminal_weight', _read_weight, outputs):
-        keywords['terminal_weight'] = weight
     if target := read('tracking.target', _read_sum, Signal(outputs, grid, grid.stages, clock)):
         keywords['tracking'] = Tracking(target, read('tracking.weight', _read_weight, outputs) or 1)
     if 'output_limits' in table:
@@ -81,17 +77,15 @@ def read_cost(table: dict[str, Any], reader: TermReader, system: LTVModel, clock
             operator,
             read('output_limits.penalty', partial(_read_constant, infinite=True), limited.size),
         )
-    return keywords
+    return {key: value for key, value in keywords.items() if value is not None}
 
 
 def _read_constant(value: object, reader: TermReader, size: int, infinite: bool = False) -> np.ndarray:
-    total = np.zeros(size)
-    for coefficient, vector in _read_sum(value, reader, Vector(size), infinite):
-        if isinstance(coefficient, Expression):
-            raise ValueError(f'it must be constant, but has the coefficient {coefficient.text!r}')
-        with np.errstate(all='ignore'):
-            total += coefficient * vector
-    return total
+    factors, vectors = zip(*_read_sum(value, reader, Vector(size), infinite), strict=True)
+    if varying := [factor.text for factor in factors if isinstance(factor, Expression)]:
+        raise ValueError(f'it must be constant, but has the coefficient {varying[0]!r}')
+    with np.errstate(all='ignore'):
+        return np.dot(factors, vectors)
 
 
 def _read_sum(value: object, reader: TermReader, place: Place, infinite: bool = False) -> Sum:

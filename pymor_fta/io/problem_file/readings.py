@@ -24,6 +24,9 @@ class Reading(NamedTuple):
     answers: tuple[Answer, ...]
     content: Matrix | ValueError
 
+    def is_sure(self) -> bool:
+        return all(answer.is_sure for answer in self.answers)
+
     def value_in(self, place: Place) -> Matrix:
         if isinstance(data := self.content, ValueError):
             raise data
@@ -36,6 +39,7 @@ class Reading(NamedTuple):
         return place.shaped(data)
 
 
+@np.errstate(all='ignore')
 def readings_of(term: Term, given: tuple[Answer, ...] = (), asked: int = 0) -> list[Reading]:
     """A reading for each way to answer the doubts about a term. The first takes the table as it stands."""
     try:
@@ -63,7 +67,7 @@ def _content(term: Term) -> Matrix:
 def fitting(readings: Iterable[Reading], places: Sequence[Place]) -> list[tuple[Reading, Matrix]]:
     """The readings that fit one of the `places`, with their values. Of equal ones, a sure one is kept."""
     found: list[tuple[Reading, Matrix]] = []
-    for reading in sorted(readings, key=_is_sure, reverse=True):
+    for reading in sorted(readings, key=Reading.is_sure, reverse=True):
         for place in places:
             with suppress(ValueError):
                 value = reading.value_in(place)
@@ -73,17 +77,13 @@ def fitting(readings: Iterable[Reading], places: Sequence[Place]) -> list[tuple[
     return found
 
 
-def _is_sure(reading: Reading) -> bool:
-    return all(answer.is_sure for answer in reading.answers)
-
-
 def _only_reading(term: Term, places: Sequence[Place]) -> Matrix:
     readings = readings_of(term)
     found, cause = fitting(readings, places), 'its reading is in doubt'
     if isinstance(places[0], Weight):
         # A symmetric weight is no diagonal with an index, and none with decimal commas.
         found = [(r, data) for r, data in found if isinstance(data, np.ndarray) and (data == data.T).all()] or found
-    if len(found) == 1 and _is_sure(found[0][0]):
+    if len(found) == 1 and found[0][0].is_sure():
         return found[0][1]
     if not found:
         try:

@@ -46,12 +46,9 @@ def repaired_mass(term: Term, matrix: Matrix) -> Matrix:
     """A matrix that need not be symmetric, but is made so if only rounding is in the way."""
     skew = _skew_between_free_rows(matrix)
     defect = _asymmetry(matrix, skew)
-    if _ACCEPTED < defect <= _SIX_DIGITS:
-        _warn_of_repair(term, defect)
-        return matrix - skew / 2
     if _ACCEPTED < defect <= _FOUR_DIGITS:
-        warn(f'it is unsymmetric by {defect:.1g} of its diagonal, which may cost the bounds; {_rounding_advice(term)}')
-    return matrix
+        _warn_of_rounding(term, defect)
+    return matrix - skew / 2 if _ACCEPTED < defect <= _SIX_DIGITS else matrix
 
 
 def symmetrised_weight(term: Term, matrix: Matrix) -> Matrix:
@@ -65,7 +62,7 @@ def symmetrised_weight(term: Term, matrix: Matrix) -> Matrix:
         size = _plain_asymmetry(matrix)
         advice = f'; {_rounding_advice(term)}' * (size <= _FOUR_DIGITS)
         raise ValueError(f'it must be symmetric, but its triangles differ by {size:.1g} of its largest entry{advice}')
-    _warn_of_repair(term, defect)
+    _warn_of_rounding(term, defect)
     return symmetric_part(matrix)
 
 
@@ -135,5 +132,6 @@ def _rounding_advice(term: Term) -> str:
     return f'if that is from rounding, {_MORE_DIGITS}, or {term.remedy(symmetric=True)}'
 
 
-def _warn_of_repair(term: Term, defect: float) -> None:
-    warn(f'it is unsymmetric by {defect:.1g} of its diagonal, and is made symmetric; {_rounding_advice(term)}')
+def _warn_of_rounding(term: Term, defect: float) -> None:
+    outcome = 'and is made symmetric' if defect <= _SIX_DIGITS else 'which may cost the bounds'
+    warn(f'it is unsymmetric by {defect:.1g} of its diagonal, {outcome}; {_rounding_advice(term)}')

@@ -115,6 +115,5 @@ def _interpolated(times: np.ndarray, rows: np.ndarray, signal: Signal, is_confir
         raise ValueError(
             f'the limit would be absent at {time:g}, next to a row with inf; list the time of a jump twice'
         )
-    with np.errstate(all='ignore'):
-        share = (signal.times - times[before]) / (times[after] - times[before])
-        return np.where(left == right, left, (1 - share) * left + share * right)
+    share = (signal.times - times[before]) / (times[after] - times[before])
+    return np.where(left == right, left, (1 - share) * left + share * right)

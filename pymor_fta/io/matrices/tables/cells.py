@@ -48,10 +48,8 @@ def find_delimiter(lines: Sequence[Line]) -> str | None:
         # Who types a table may mix tabs and spaces.
         return None if any(re.fullmatch(r'[-+.\deE ]*\d +[-+.\d][-+.\deE ]*', line) for _, line in lines) else '\t'
     # Spaces separate numbers with decimal commas, or they are part of a label or a date.
-    has_spaced_numbers = len(last.split()) > 1 and all(
-        NUMBER.fullmatch(word) for word in last.replace(',', '.').split()
-    )
-    return ',' if ',' in last and not has_spaced_numbers else None
+    words = last.replace(',', '.').split()
+    return ',' if ',' in last and not (len(words) > 1 and all(map(NUMBER.fullmatch, words))) else None
 
 
 def cells_of(line: Line, delimiter: str | None) -> list[str]:
