@@ -19,8 +19,8 @@ import scipy.sparse as sp
 from pymor_fta.io.matrices.matrix_file import read_file
 
 ENTRIES_PER_ROW = 10
-# For 10 million entries.
-RATIO_TARGETS = {'Matrix Market': 1.5}
+# In seconds for a million entries.
+TARGETS = {'Matrix Market': 1.0}
 
 
 def random_matrix(entries: int) -> sp.csr_array:
@@ -59,14 +59,15 @@ def main() -> None:
     }
     if options.cpu:
         del formats['MATLAB 7']
-    print('| format | entries | SciPy [s] | ours [s] | ratio | target | same matrix |\n' + '| --- ' * 7 + '|')
+    print('| format | entries | SciPy [s] | ours [s] | ratio | target [s] | same matrix |\n' + '| --- ' * 7 + '|')
     with TemporaryDirectory() as folder:
         for name, (file, write, read) in formats.items():
             write(path := Path(folder, file))
             same = not (read_file(path).values != matrix).nnz
             reads = [lambda read=read, path=path: read(path).tocsc(), partial(read_file, path)]
             theirs, ours = least_times(reads, options.rounds, time.process_time if options.cpu else time.perf_counter)
-            times = f'{theirs:.3g} | {ours:.3g} | {ours / theirs:.2f} | {RATIO_TARGETS.get(name, "–")}'
+            target = f'{TARGETS[name] * matrix.nnz / 1e6:.3g}' if name in TARGETS else '–'
+            times = f'{theirs:.3g} | {ours:.3g} | {ours / theirs:.2f} | {target}'
             print(f'| {name} | {matrix.nnz} | {times} | {same} |', flush=True)
 
 
