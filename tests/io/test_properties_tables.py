@@ -103,13 +103,19 @@ LABELLED = {
 }
 
 
+def outcomes(folder, key, value, changes):
+    """The array of a value, or those of the lines that its refusal offers."""
+    try:
+        return [stated(folder, key, value, changes)]
+    except ValueError as error:
+        lines = re.findall(r'write (\{.*?\})', str(error))
+        return [array for line in lines for array in outcomes(folder, key, line, changes)]
+
+
 def check(folder, key, keys, changes, expected, name, may_be_refused):
     """If it is refused, one of the lines that the message offers must give what was written."""
-    try:
-        found = [stated(folder, key, f'{{ matrix = "m.csv"{keys} }}', changes)]
-    except ValueError as error:
-        assert may_be_refused, f'{name}: {error}'
-        found = [stated(folder, key, line, changes) for line in re.findall(r'write (\{.*?\})', str(error))]
+    value = f'{{ matrix = "m.csv"{keys} }}'
+    found = outcomes(folder, key, value, changes) if may_be_refused else [stated(folder, key, value, changes)]
     assert any(array.shape == expected.shape and np.allclose(array, expected, 1e-12, 1e-12) for array in found), name
 
 
@@ -131,7 +137,7 @@ def test_a_matrix_comes_back_equal_or_is_refused(tmp_path_factory, key, n, other
     is_plain = (matrix != np.round(matrix)).all()
     for name, (write, keys) in (SPELLINGS | {name: (write, '') for name, write in LABELLED.items()}).items():
         write(matrix, folder / 'm.csv')
-        check(folder, key, keys, system, matrix, name, not is_plain or name in BY_SHAPE | LABELLED or name == 'savetxt')
+        check(folder, key, keys, system, matrix, name, not is_plain or name in BY_SHAPE | LABELLED)
     symmetric = np.resize(matrix, (n, n)) + np.resize(matrix, (n, n)).T
     for name, (write, keys) in TRIANGLES.items():
         write(symmetric, folder / 'm.csv')

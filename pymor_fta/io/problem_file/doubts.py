@@ -22,7 +22,7 @@ class Answer(NamedTuple):
 
 _ENTRIES = Answer({'format': 'entries'}, 'it is a list of entries', is_sure=False)
 _SORTED = Answer({'sort': True}, 'its labels place its rows')
-_STEPS = Answer({'times': False}, 'it has a value for each step')
+_STEPS = Answer({'times': False}, 'the steps come in the order of the file')
 
 
 def _comma(term: Term) -> list[Answer]:
@@ -154,5 +154,5 @@ def remedies(term: Term) -> list[Answer]:
         answers.append(_as_index(table, table.body[0], False))
     if term.signal:
         key = table.key_of([*marked_times(term, term.signal), 0][0])
-        answers += [_STEPS, _SORTED, Answer({'times': key}, f'column {key!r} holds the times as they are meant')]
+        answers += [_STEPS, _SORTED, Answer({'times': key}, f'the times in column {key!r} hold as they stand')]
     return [transposed, *(answer for answer in answers if not answer.keys.keys() & term.keys.keys())]
