@@ -12,7 +12,7 @@ from pymor.parameters.base import Mu
 
 from pymor_fta.algorithms.measurement import Measurement
 from pymor_fta.algorithms.results import GreedyStep, Reduction
-from pymor_fta.algorithms.search import Evaluate, LazySearch, Sample, worst_of
+from pymor_fta.algorithms.search import Evaluate, LazySearch, Sample, is_settled, worst_of
 from pymor_fta.algorithms.training import Sampler
 from pymor_fta.messages import warn_caller
 from pymor_fta.models.arguments import check_count
@@ -25,6 +25,7 @@ from pymor_fta.solvers.workers import check_pool, mapper
 # A reduction has stalled if its worst bound has not fallen by a tenth in this many steps. Without a cheap bound the
 # reduced system may be unstable, and the error then wanders for long before it falls.
 _PATIENCE, _UNSTABLE_PATIENCE = 20, 60
+_LOOSEN = ' Loosen the tolerance if the present bound will do.'
 
 Measure = Callable[[ReducedControlModel, Mu], Measurement]
 Extend = Callable[[Mu, Measurement], int]
@@ -141,11 +142,13 @@ class Greedy:
                 bar.set_postfix_str(self._record(mu, worst), refresh=False)
                 bar.update()
                 trail.note(rom, self._sizes(), samples)
-                if not worst.improvable:
+                if is_settled(samples):
                     return replace(trail, final=samples)
                 mark, waited = (worst.excess, 0) if worst.excess < 0.9 * mark else (mark, waited + 1)
                 if obstacle := self._obstacle(steps, waited, worst) or self._extend(extend, mu, worst):
-                    return replace(trail, obstacle=obstacle)
+                    # No tolerance helps a model that has no bound, or no answer.
+                    has_bound = worst.bound < np.inf and not worst.caveat
+                    return replace(trail, obstacle=obstacle + _LOOSEN * has_bound)
                 steps += 1
 
     def _candidates(self, trail: _Trail, first: Mapping[str, int]) -> Iterator[ReducedControlModel]:
@@ -161,14 +164,19 @@ class Greedy:
     def _obstacle(self, steps: int, waited: int, worst: Measurement) -> str:
         if steps >= self.max_steps:
             return f'The limit max_steps = {self.max_steps} was reached. Raise it, and pass the reductor to go on.'
-        if max(self._sizes().values()) >= self.max_size:
-            return f'The limit max_size = {self.max_size} was reached. Raise it, or loosen the tolerance.'
+        if (size := max(self._sizes().values())) >= self.reductor.workspace.capacity:
+            return (
+                f'The dense program of the limits or rates has room for {size} basis vectors, since its compressed '
+                'outputs grow with the basis. Use fewer steps or outputs.'
+            )
+        if size >= self.max_size:
+            return f'The limit max_size = {self.max_size} was reached. Raise it to go on.'
         if waited >= (_UNSTABLE_PATIENCE if worst.caveat else _PATIENCE):
-            return f'The bound has not fallen in {waited} steps. Loosen the tolerance, or narrow the parameter ranges.'
+            return f'The bound has not fallen in {waited} steps. Narrower parameter ranges may help.'
         return ''
 
     def _extend(self, extend: Extend, mu: Mu, worst: Measurement) -> str:
-        return '' if extend(mu, worst) else 'The bases span the snapshots of the worst parameter. Loosen the tolerance.'
+        return '' if extend(mu, worst) else 'The bases span the snapshots of the worst parameter.'
 
     @contextmanager
     def _evaluator(
@@ -212,7 +220,8 @@ def _travelling(measure: Measure, rom: ReducedControlModel, mu: Mu) -> Measureme
 
 def _reason(obstacle: str, samples: Sequence[Sample]) -> str:
     """Why a model with these measurements at all its training parameters has not converged, if it has not."""
-    mu, worst = worst_of(samples)
+    # Without an obstacle, the search has left those that could still pass because of one that cannot.
+    mu, worst = worst_of([sample for sample in samples if obstacle or not sample.found.improvable] or samples)
     caveat = worst.caveat or next((found.caveat for _, found in samples if found.caveat), '')
     if worst.met and not obstacle:
         return caveat and f'The model meets the tolerance by the exact gap, but it has {caveat}'

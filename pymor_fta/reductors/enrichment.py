@@ -45,6 +45,7 @@ class Enrichment:
         surrogate: Surrogate | None = None,
     ) -> None:
         self._columns, self._extend = partial(workspace.columns, 'RB'), partial(workspace.extend, 'RB')
+        self._workspace = workspace
         self._problem, self._frame, self._norm, self._count = problem, frame, workspace.basis_norm, modes
         self._random_controls = _RANDOM_COLUMNS if all_inputs else 0
         self._free, self._roots = problem.dynamics.system.rows.free, np.sqrt(problem.dynamics.widths)
@@ -66,7 +67,26 @@ class Enrichment:
         block = hstack([sweep[:, :modes] for sweep in self._modes])
         self._modes = [sweep[:, modes:] for sweep in self._modes]
         added, self._added = self._added + self._extend(block), 0
+        self._separate_time_scales(added := self._trim(added))
         return added
+
+    def _trim(self, added: int) -> int:
+        """Drop those of the `added` vectors that a reduced model has no room for. Returns how many are left."""
+        workspace = self._workspace
+        if surplus := int(np.clip(len(workspace.bases['RB']) - workspace.capacity, 0, added)):
+            workspace.replace_last('RB', surplus, self._columns()[:, :0])
+        return added - surplus
+
+    def _separate_time_scales(self, added: int) -> None:
+        """In a Lyapunov norm, turn the `added` vectors so that they are orthogonal in the frame's E too.
+
+        That norm weighs slow states by many decades more than fast ones. Any vector with a share of them has a huge
+        test vector. Those would have to cancel in each adjoint, and their rounding errors would raise the floor.
+        """
+        if added > 1 and self._frame is not None and self._frame.root is not None:
+            new = self._columns()[:, -added:]
+            rotation = np.linalg.svd(self._frame.root @ new, full_matrices=False)[2].T
+            self._workspace.replace_last('RB', added, new @ rotation)
 
     def _exact_modes(self) -> list[Block]:
         problem, modes = self._problem, []
