@@ -253,6 +253,7 @@ def test_any_value_loads_or_names_the_file(folder, keys, data, value):
         assert problem.fom.parameters == {'k': 1, 'mu': 2}
 
 
+@pytest.mark.slow
 def test_every_public_problem_loads(benchmarks):
     references = {entry['problem']: entry for entry in json.loads((benchmarks / 'reference_values.json').read_text())}
     paths = sorted(benchmarks.glob('*/*.toml'))

@@ -65,6 +65,7 @@ SPELLINGS = {
         '',
     ),
     'fixed width': (lambda m, path: np.savetxt(path, m, '%23.16E', ''), ''),
+    'Excel': (lambda m, path: to_excel(named(m), path), ''),
     'Fortran': (fortran, ''),
     'Octave': (octave, ''),
     'PETSc': (petsc, ''),

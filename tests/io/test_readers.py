@@ -94,6 +94,13 @@ def read(path):
 
 
 @pytest.mark.parametrize('name', FORMATS)
+def test_a_sample_comes_back(read, name):
+    write, key = FORMATS[name]
+    np.testing.assert_array_equal(read(write(SAMPLE), key), SAMPLE, strict=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize('name', FORMATS)
 @given(matrix=MATRICES)
 def test_round_trip(read, name, matrix):
     write, key = FORMATS[name]
@@ -286,6 +293,8 @@ def count_agreements_with_scipy(paths):
     return count
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings('ignore:The default value for `spmatrix`')
 def test_files_that_matlab_wrote_for_scipy():
     folder = Path(scipy.io.matlab.__file__).parent / 'tests' / 'data'
     if not folder.is_dir():
@@ -294,5 +303,7 @@ def test_files_that_matlab_wrote_for_scipy():
     assert count_agreements_with_scipy(paths) > 80
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings('ignore:The default value for `spmatrix`')
 def test_public_matlab_files(benchmarks):
     assert count_agreements_with_scipy(benchmarks.glob('*/*.mat')) > 30

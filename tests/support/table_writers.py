@@ -37,7 +37,6 @@ CLEAR = {
     'pandas with tabs': lambda m, path: pd.DataFrame(m).to_csv(path, sep='\t'),
     'pandas in German': lambda m, path: named(m).to_csv(path, sep=';', decimal=',', encoding='utf-8-sig'),
     'pandas printed': lambda m, path: named(m).to_string(path, float_format='%.17g'),
-    'Excel': lambda m, path: to_excel(named(m), path),
     'write.csv': lambda m, path: as_in_r(m).to_csv(path, quoting=csv.QUOTE_NONNUMERIC),
     'write.table': lambda m, path: as_in_r(m).to_csv(path, sep=' ', index_label=False, quoting=csv.QUOTE_NONNUMERIC),
     'write.table without a header': lambda m, path: as_in_r(m).to_csv(path, header=False, quoting=csv.QUOTE_NONNUMERIC),

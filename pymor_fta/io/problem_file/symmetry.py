@@ -101,7 +101,7 @@ def _triangle_in(matrix: Matrix) -> sp.csc_array | None:
             # Cleared Dirichlet rows may also leave entries on one side only.
             is_cut = size == 1 or _asymmetry(matrix, _skew_between_free_rows(matrix)) > _SIX_DIGITS
             if is_cut and _asymmetry(matrix, inside) <= _FOUR_DIGITS:
-                return sp.csc_array(half(matrix))
+                return sp.csc_array(half(sp.coo_array(matrix)))
     return None
 
 
