@@ -94,12 +94,20 @@ def read(path):
 
 
 @pytest.mark.parametrize('name', FORMATS)
+def test_a_sample_comes_back(read, name):
+    write, key = FORMATS[name]
+    np.testing.assert_array_equal(read(write(SAMPLE), key), SAMPLE, strict=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize('name', FORMATS)
 @given(matrix=MATRICES)
 def test_round_trip(read, name, matrix):
     write, key = FORMATS[name]
     np.testing.assert_array_equal(read(write(matrix), key), matrix, strict=True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings('error')
 @pytest.mark.parametrize('name', FORMATS)
 @given(changes=st.lists(st.tuples(st.integers(0, 10**6), st.integers(0, 255)), min_size=1, max_size=4))
@@ -137,7 +145,7 @@ def test_integers_and_booleans_become_floats(read, name, dtype):
 
 @pytest.mark.parametrize('name', [name for name in FORMATS if 'big-endian' not in name])
 @pytest.mark.parametrize(
-    ('entry', 'cause'), [(1j, 'complex'), (np.nan, 'row 2, column 1 is NaN'), (-np.inf, 'infinite')]
+    ('entry', 'cause'), [(1j, 'complex'), (np.nan, '(row|line) 2, column 1 is NaN'), (-np.inf, 'infinite')]
 )
 def test_entries_that_are_not_real_and_finite(read, name, entry, cause):
     write, key = FORMATS[name]
@@ -230,7 +238,7 @@ REFUSED = {
     'huge npz': (lambda: archive('A.npy', npy_header((10**6, 10**6))), 'limit'),
     'huge csr': (lambda: csr_npz(shape=[2, 10**12]), 'limit'),
     'zip bomb': (lambda: archive('A.npy', npy_header((1,)) + bytes(10**6)), 'more data follows'),
-    'gzip bomb': (lambda: gzip.compress(b'0\n' * (MAX_UNPACKED_BYTES // 16)) * 400, 'unpacks to more'),
+    'gzip bomb': (lambda: gzip.compress(b'0\n' * (MAX_UNPACKED_BYTES // 160)) * 100, 'unpacks to more'),
     'matlab bomb': (matlab_bomb, 'limit'),
     'matlab nesting': (lambda: written(scipy.io.savemat)({'M': nested(40)}), 'nested deeper'),
     'bad pointers': (lambda: csr_npz(indptr=[0, 5, 0]), 'pointers'),
@@ -238,7 +246,9 @@ REFUSED = {
     'three dimensions': (lambda: npy(np.ones((2, 2, 2))), '3 dimensions'),
     'no entries': (lambda: npy(np.ones((0, 2))), 'empty'),
     'strings': (lambda: npy(np.array(['1'])), 'not numbers'),
-    'spreadsheet': (lambda: archive('xl/workbook.xml', ''), 'CSV'),
+    'spreadsheet': (lambda: archive('content.xml', ''), 'xlsx or CSV'),
+    'damaged workbook': (lambda: archive('xl/workbook.xml', ''), 'damaged'),
+    'Ansys': (lambda: struct.pack('<4i', 100, -(2**31), 4, -1), r'Ansys.*\*EXPORT'),
     'tar': (tar, 'tar archive'),
     'pointer': (lambda: b'version https://git-lfs.github.com/spec/v1\nsize 12\n', 'Git LFS'),
     'binary': (lambda: bytes(range(256)), 'neither text nor'),
@@ -283,6 +293,8 @@ def count_agreements_with_scipy(paths):
     return count
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings('ignore:The default value for `spmatrix`')
 def test_files_that_matlab_wrote_for_scipy():
     folder = Path(scipy.io.matlab.__file__).parent / 'tests' / 'data'
     if not folder.is_dir():
@@ -291,5 +303,7 @@ def test_files_that_matlab_wrote_for_scipy():
     assert count_agreements_with_scipy(paths) > 80
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings('ignore:The default value for `spmatrix`')
 def test_public_matlab_files(benchmarks):
     assert count_agreements_with_scipy(benchmarks.glob('*/*.mat')) > 30

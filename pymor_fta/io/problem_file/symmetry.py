@@ -18,6 +18,7 @@ _ACCEPTED, _SIX_DIGITS, _FOUR_DIGITS = 1e-12, 2e-5, 2e-3
 # The errors of all entries of a row add up in an eigenvalue.
 _MAX_SHIFT = 1e-4
 _SHIFTS = np.logspace(-10, 0, 41)
+_MAX_BLOCK = 32
 _MORE_DIGITS = 'export it with 17 digits'
 
 
@@ -25,36 +26,29 @@ def completed(matrix: Matrix) -> Matrix:
     """The symmetric matrix of which one entry of each pair is given, or both up to rounding."""
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f'symmetric = true needs a square matrix, but it has the shape {matrix.shape}')
-    if not lists_a_pair(half := sp.csc_array(matrix)):
+    if (half := _triangle_in(matrix)) is not None or not lists_a_pair(half := sp.csc_array(matrix)):
         return mirrored(half) if sp.issparse(matrix) else mirrored(half).toarray()
     if (defect := min(_asymmetry(matrix, matrix - matrix.T), _plain_asymmetry(matrix))) > _FOUR_DIGITS:
         raise ValueError(f'symmetric = true, but it holds both triangles, and they differ by {defect:.1g} of its size')
     return symmetric_part(matrix)
 
 
-def check_operator(term: Term, matrix: Matrix) -> None:
-    """Warn of a file with one triangle of A, unless the whole would be far from definite, as for an upwind scheme."""
-    if term.is_file and 'symmetric' not in term.keys and _is_triangle(matrix):
-        diagonal = matrix.diagonal()
-        if np.sign(diagonal.sum()) * (2 * matrix.sum() - diagonal.sum()) > -np.abs(diagonal).sum() / 4:
-            warn(f'{_triangle_advice(term)}; else set symmetric = false')
+def check_triangle(term: Term, matrix: Matrix, is_operator: bool) -> None:
+    """Refuse one triangle. An A may be one if it is typed, or if the whole is far from definite, as for upwinding."""
+    if 'symmetric' in term.keys or (is_operator and not term.is_file) or (half := _triangle_in(matrix)) is None:
+        return
+    diagonal = matrix.diagonal()
+    if not is_operator or np.sign(diagonal.sum()) * (2 * half.sum() - diagonal.sum()) > -np.abs(diagonal).sum() / 4:
+        raise ValueError(f'{_triangle_advice(term)}; if it is meant as it stands, {term.remedy(symmetric=False)}')
 
 
 def repaired_mass(term: Term, matrix: Matrix) -> Matrix:
     """A matrix that need not be symmetric, but is made so if only rounding is in the way."""
-    if 'symmetric' in term.keys:
-        return matrix
-    if _is_triangle(matrix):
-        warn(f'{_triangle_advice(term)}; else set symmetric = false')
-        return matrix
     skew = _skew_between_free_rows(matrix)
     defect = _asymmetry(matrix, skew)
-    if _ACCEPTED < defect <= _SIX_DIGITS:
-        _warn_of_repair(term, defect)
-        return matrix - skew / 2
     if _ACCEPTED < defect <= _FOUR_DIGITS:
-        warn(f'it is unsymmetric by {defect:.1g} of its diagonal, which may cost the bounds; {_rounding_advice(term)}')
-    return matrix
+        _warn_of_rounding(term, defect)
+    return matrix - skew / 2 if _ACCEPTED < defect <= _SIX_DIGITS else matrix
 
 
 def symmetrised_weight(term: Term, matrix: Matrix) -> Matrix:
@@ -62,13 +56,13 @@ def symmetrised_weight(term: Term, matrix: Matrix) -> Matrix:
     with suppress(ValueError):
         symmetric_weight(matrix, '')
         return matrix
-    if _is_triangle(matrix):
+    if _triangle_in(matrix) is not None:
         raise ValueError(f'it must be symmetric, but {_triangle_advice(term)}')
     if (defect := _asymmetry(matrix, matrix - matrix.T)) > _SIX_DIGITS:
         size = _plain_asymmetry(matrix)
         advice = f'; {_rounding_advice(term)}' * (size <= _FOUR_DIGITS)
         raise ValueError(f'it must be symmetric, but its triangles differ by {size:.1g} of its largest entry{advice}')
-    _warn_of_repair(term, defect)
+    _warn_of_rounding(term, defect)
     return symmetric_part(matrix)
 
 
@@ -94,10 +88,21 @@ def semidefinite_weight(matrix: Matrix, *, repair: bool, refuse: bool) -> Matrix
     return matrix
 
 
-def _is_triangle(matrix: Matrix) -> bool:
-    """Whether `matrix` has a diagonal, and entries on one side of it only."""
+def _triangle_in(matrix: Matrix) -> sp.csc_array | None:
+    """The one triangle that `matrix` holds. PETSc's symmetric formats also hold whole blocks on the diagonal."""
     rows, columns = matrix.nonzero()
-    return bool((rows < columns).any() != (rows > columns).any() and (rows == columns).any())
+    for half, is_other in ((sp.triu, rows > columns), (sp.tril, rows < columns)):
+        least = np.abs(rows - columns)[is_other].max(initial=0) + 1
+        for size in (size for size in range(least, _MAX_BLOCK + 1) if matrix.shape[0] % size == 0):
+            is_inside = rows // size == columns // size
+            if is_inside.all() or not (is_inside.any() and is_inside[is_other].all()):
+                continue
+            inside = sp.coo_array((is_inside * 1.0, (rows, columns)), shape=matrix.shape).multiply(matrix - matrix.T)
+            # Cleared Dirichlet rows may also leave entries on one side only.
+            is_cut = size == 1 or _asymmetry(matrix, _skew_between_free_rows(matrix)) > _SIX_DIGITS
+            if is_cut and _asymmetry(matrix, inside) <= _FOUR_DIGITS:
+                return sp.csc_array(half(sp.coo_array(matrix)))
+    return None
 
 
 def _skew_between_free_rows(matrix: Matrix) -> Matrix:
@@ -120,15 +125,13 @@ def _plain_asymmetry(matrix: Matrix) -> float:
 
 
 def _triangle_advice(term: Term) -> str:
-    return f'it holds only one triangle; if that stands for a symmetric matrix, {term.remedy("symmetric", True)}'
+    return f'it holds only one triangle, or one of blocks; if the matrix is symmetric, {term.remedy(symmetric=True)}'
 
 
 def _rounding_advice(term: Term) -> str:
-    return f'if that is from rounding, {_MORE_DIGITS}, or {term.remedy("symmetric", True)}'
+    return f'if that is from rounding, {_MORE_DIGITS}, or {term.remedy(symmetric=True)}'
 
 
-def _warn_of_repair(term: Term, defect: float) -> None:
-    warn(
-        f'it is unsymmetric by {defect:.1g} of its diagonal, as from rounding, and is replaced by its symmetric part; '
-        f'to avoid this warning, {_MORE_DIGITS}, or {term.remedy("symmetric", True)}'
-    )
+def _warn_of_rounding(term: Term, defect: float) -> None:
+    outcome = 'and is made symmetric' if defect <= _SIX_DIGITS else 'which may cost the bounds'
+    warn(f'it is unsymmetric by {defect:.1g} of its diagonal, {outcome}; {_rounding_advice(term)}')
