@@ -54,6 +54,8 @@ def split_system(model: Model) -> System:
 
 def _checked_rows(named: Sequence[int], E: Affine, A: Affine, B: Affine) -> Array:
     rows = np.unique(np.array(named))
+    if rows.dtype == bool:
+        raise ValueError('dirichlet_rows must list rows, counted from 0, and be no mask. np.flatnonzero gives them.')
     if len(rows):
         cleared = np.flatnonzero(decoupled_rows(Affine('E', E.shape), A, B)[0])
         if not (all(map(has_entries, E.terms)) and np.isin(rows, cleared).all()):

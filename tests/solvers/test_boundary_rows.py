@@ -97,6 +97,11 @@ def test_naming_them_holds_the_boundary(form):
     assert fom.control_norm(solution.control - reference.optimize().control) <= solution.bounds.control < 1e-5
 
 
+def test_a_mask_is_not_taken_for_the_rows_0_and_1():
+    with pytest.raises(ValueError, match='no mask'):
+        fta.LTVModel([-1, -2, -3], [0, 0, 1], [1, 1, 1], time_grid=GRID, dirichlet_rows=[True, False, False])
+
+
 def test_a_structure_that_is_clamped_in_its_stiffness_only_is_refused():
     with pytest.raises(ValueError, match=r'cleared in K, .* not in all of M and K'):
         fta.LTVModel.from_second_order(MASS, None, cleared(STIFFNESS, 1), HEATER, MEAN, time_grid=GRID)

@@ -66,8 +66,10 @@ class Clock:
         """`times` in a `unit` that may be unknown, and is then that of `[time]`."""
         return times * seconds_in(unit) / self.seconds if unit and self.unit else times
 
-    def of_dates(self, dates: list[Any], final: float) -> np.ndarray:
-        """The times of increasing `dates`, for a grid that ends at `final`."""
+    def of_dates(self, dates: list[Any], final: float, spelling: str) -> np.ndarray:
+        """The times of increasing `dates`, for a grid that ends at `final`. "0 days 01:00" counts from t = 0."""
+        if self.unit and re.match(r'\d+ days(?!,)', spelling):
+            return np.array([date.timestamp() for date in dates]) / self.seconds
         first, span, has_day = dates[0], (dates[-1] - dates[0]).total_seconds(), dates[0].year != 1970
         self.beginnings.add(first)
         start = self.start or (first if first == first.normalize() and len(self.beginnings) == 1 else None)

@@ -82,11 +82,8 @@ def read_system(table: dict[str, object], reader: TermReader, grid: TimeGrid, na
     names = {'initial_state': 'initial_data'} | (_STRUCTURE_ARGUMENTS if is_structure else {})
     arguments: dict[str, object] = {'M': 1, 'D': None, 'Cp': None} if is_structure else {}
     arguments |= {names.get(key, key): value for key, value in sums.items()}
+    arguments['dirichlet_rows'] = table.get('dirichlet_rows', 'auto')
     with prefix_errors('system'):
-        if (fixed := table.get('dirichlet_rows')) is not None:
-            if not isinstance(fixed, list) or any(type(row) is not int for row in fixed):
-                raise ValueError(f'dirichlet_rows must list rows, counted from 0, or be [], but is {show(fixed)}')
-            arguments['dirichlet_rows'] = fixed
         create: Callable[..., LTVModel] = LTVModel.from_second_order if is_structure else LTVModel.from_matrices
         return create(**arguments, time_grid=grid, parameters=reader.declared, name=name)
 

@@ -60,7 +60,8 @@ def values_in_steps(term: Term, signal: Signal) -> np.ndarray:
         return rows.T
     order = np.argsort(times, kind='stable') if rises.any() else np.arange(len(times))[::-1]
     unit = '' if is_dated else keys.get('unit') or table.unit(column)
-    times = signal.clock.of_dates(list(times[order]), signal.grid.points[-1]) if is_dated else times[order]
+    final, times = signal.grid.points[-1], times[order]
+    times = signal.clock.of_dates(list(times), final, table.dates(column)[0]) if is_dated else times
     times = signal.clock.converted(times, unit)
     if not _suit(times, signal, bool(is_dated or (unit and signal.clock.unit) or 'times' in written)):
         raise ValueError(_misfit(times, signal, unit))

@@ -13,7 +13,7 @@ from pymor_fta.models.arguments import parse_mu
 from pymor_fta.parameters.coefficients import ANY_TIME
 from pymor_fta.parameters.columns import by_name, column_positions
 from pymor_fta.solvers.operators.affine import Affine
-from pymor_fta.types import MuLike
+from pymor_fta.types import InfeasibleError, MuLike
 
 
 class RowCheck:
@@ -66,7 +66,8 @@ def checked_rows(model: Any, parameters: Iterable[MuLike]) -> list[Mu]:
 
 
 def error_in_row(row: int, error: ValueError) -> ValueError:
-    return ValueError(f'parameters, row {row}: {error}')
+    kind = InfeasibleError if isinstance(error, InfeasibleError) else ValueError
+    return kind(f'parameters, row {row}: {error}')
 
 
 def _sums_in(*records: object) -> Iterator[Affine]:

@@ -90,9 +90,8 @@ class Table:
         entries = matrix if isinstance(matrix, np.ndarray) else matrix.data
         if not (invalid := np.isnan(entries) if infinite else ~np.isfinite(entries)).any():
             return matrix
-        row, position = (
-            np.argwhere(invalid)[0] if entries is matrix else np.transpose(matrix.tocoo().coords)[invalid][0]
-        )
+        places = np.argwhere(invalid) if entries is matrix else np.transpose(matrix.tocoo().coords)[invalid]
+        row, position = places[0].tolist()
         place = f'{self.line_of(row)}, column {self.key_of(columns[position])!r}'
         if columns[position] in self.cells:
             check_number(self.cells[columns[position]][row], place)
