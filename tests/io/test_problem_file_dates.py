@@ -83,6 +83,14 @@ def test_refusals(tmp_path, rows, start, cause):
         series(tmp_path, f'time,z\n{rows}\n', UNIT | {'time.start': start})
 
 
+def test_a_stopwatch_is_not_taken_for_a_clock(tmp_path):
+    minutes, text = {'time.unit': '"min"'}, 'time,z\n00:00,18\n04:00,22\n'
+    with pytest.raises(ValueError, match=r'minutes and seconds.*0:04:00.*times = "time"'):
+        series(tmp_path, text, minutes)
+    np.testing.assert_allclose(series(tmp_path, text.replace('\n0', '\n0:0'), minutes), [19, 20, 21, 22])
+    np.testing.assert_allclose(series(tmp_path, text, minutes, ', times = "time"'), 18 + np.arange(1, 5) / 60)
+
+
 def test_an_unknown_unit_is_not_taken_for_that_of_the_grid(tmp_path):
     with pytest.raises(ValueError, match="'weeks' is none of the units"):
         series(tmp_path, 'time (weeks),z\n0,1\n4,2\n', UNIT)

@@ -30,9 +30,8 @@ class Reading(NamedTuple):
     def value_in(self, place: Place) -> Matrix:
         if isinstance(data := self.content, ValueError):
             raise data
-        data = (
-            padded(self.term, data, place) if self.term.lists_entries and self.term.keys['format'] == BY_INDEX else data
-        )
+        if self.term.lists_entries and self.term.keys['format'] == BY_INDEX:
+            data = padded(self.term, data, place)
         if not place.fits(data.shape):
             hint = '; the key columns chooses some' * (data.ndim == 2 and place.fits((data.shape[0], 1)))
             raise ValueError(f'must {place.demand}, but has the shape {data.shape}{hint}')

@@ -1,5 +1,6 @@
 """Tables that have a row for each of some times, and their values in the steps."""
 
+import re
 from contextlib import suppress
 
 import numpy as np
@@ -56,13 +57,14 @@ def values_in_steps(term: Term, signal: Signal) -> np.ndarray:
     # Who leaves out the times of K rows, and has no unit to convert them by, says that those rows are the steps.
     is_left_out = 'columns' in written and 'times' not in written and column not in map(table.find, keys['columns'])
     may_be_steps = is_left_out and not signal.clock.unit and len(rows) == signal.grid.steps and not falls.any()
-    if may_be_steps and (is_dated or not _suit(times, signal, False)):
+    if may_be_steps and (is_dated or not _suit(times, signal)):
         return rows.T
     order = np.argsort(times, kind='stable') if rises.any() else np.arange(len(times))[::-1]
     unit = '' if is_dated else keys.get('unit') or table.unit(column)
-    final, times = signal.grid.points[-1], times[order]
-    times = signal.clock.of_dates(list(times), final, table.dates(column)[0]) if is_dated else times
-    times = signal.clock.converted(times, unit)
+    times, end, date = times[order], signal.grid.points[-1], table.dates(column)[-1] if is_dated else ''
+    times = signal.clock.of_dates(list(times), end, date) if is_dated else signal.clock.converted(times, unit)
+    if re.fullmatch(r'\d+:\d\d', date) and 'times' not in written and _suit(times / 60, signal):
+        raise ValueError(f'{date} may be minutes and seconds; if so, write such times as 0:{date}')
     if not _suit(times, signal, bool(is_dated or (unit and signal.clock.unit) or 'times' in written)):
         raise ValueError(_misfit(times, signal, unit))
     return _interpolated(times, rows[order], signal, 'times' in written)
@@ -91,7 +93,7 @@ def spans(times: np.ndarray, signal: Signal) -> bool:
     return bool(len(times) > 1 and meets_start and meets_end and (np.diff(times) >= 0).all())
 
 
-def _suit(times: np.ndarray, signal: Signal, is_unit_known: bool) -> bool:
+def _suit(times: np.ndarray, signal: Signal, is_unit_known: bool = False) -> bool:
     """Times must cover the steps. They seem to be in a smaller unit if the grid uses little of their table."""
     grid, ends = signal.grid, signal.times[[0, -1]]
     covers = _agree(ends.clip(times[0], times[-1]), ends, signal).all()
