@@ -30,18 +30,17 @@ def assert_no_fault(seeds, families=False, limits=False):
     return records
 
 
-@pytest.mark.parametrize('start', range(0, 125, _BATCH))
-def test_a_quick_slice_has_no_fault(start):
-    assert_no_fault(range(start, start + _BATCH))
+def test_a_quick_slice_has_no_fault():
+    assert_no_fault(range(_BATCH))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize('start', range(125, 725, _BATCH))
+@pytest.mark.parametrize('start', range(_BATCH, 725, _BATCH))
 def test_a_larger_slice_has_no_fault(start):
     assert_no_fault(range(start, start + _BATCH))
 
 
-def test_the_quick_slice_has_every_feature():
+def test_the_slices_have_every_feature():
     assert {feature for seed in range(125) for feature in generate(seed).features} == FEATURES.keys()
 
 

@@ -14,7 +14,7 @@ from pymor_fta.algorithms.greedy import Greedy
 from pymor_fta.algorithms.measurement import Measurement, judge_control
 from pymor_fta.models.reduced import ReducedControlModel
 
-pytestmark = pytest.mark.filterwarnings('error')
+pytestmark = [pytest.mark.filterwarnings('error'), pytest.mark.slow]
 
 STRATEGIES = [fta.fta_greedy, fta.system_then_greedy, fta.greedy_then_system, fta.combined_greedy, fta.double_greedy]
 GRID = fta.TimeGrid.uniform(0.5, 8)

@@ -8,6 +8,8 @@ from support.rod import assert_bounds_hold, unseen
 import pymor_fta as fta
 from pymor_fta.models.reduced import ReducedControlModel
 
+pytestmark = pytest.mark.slow
+
 REFERENCE_COUNT, AUTHORS_COUNT = 13, 3
 
 
@@ -48,7 +50,6 @@ def test_continuous_adjoint_matches_the_published_code(benchmarks, index):
     assert 'continuous' in solution.bounds.method
 
 
-@pytest.mark.slow
 def test_cookie_reduction_meets_its_targets(benchmarks):
     problem = fta.load_problem(benchmarks / 'cookie/problem.toml')
     reduction = fta.reduce(problem.fom, problem.parameter_space, rtol=1e-4)
@@ -63,7 +64,6 @@ def test_cookie_reduction_meets_its_targets(benchmarks):
     assert np.median(bounds / errors) <= 200
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ('name', 'count'),
     [
@@ -82,7 +82,6 @@ def test_public_systems_are_reduced_and_certified(benchmarks, name, count):
         assert_bounds_hold(problem.fom, reduction.rom, reduction.reductor, mu)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(('name', 'size', 'floor'), [('flow', 160, 1e-8), ('beam', 220, 5e-8)])
 def test_public_systems_with_a_high_floor_converge(cases, name, size, floor):
     problem, optimize = fta.load_problem(cases / name / 'problem.toml'), ReducedControlModel.optimize

@@ -239,6 +239,7 @@ def test_the_limits_are_active(name):
     assert 2 <= active.sum() <= active.size / 2
 
 
+@pytest.mark.slow
 @models
 @pytest.mark.parametrize(('level', 'storage'), [(293.0, 'dense'), (1e8, 'sparse')])
 @pytest.mark.parametrize(
@@ -265,6 +266,7 @@ def rescaled_pair(index, kind):
     return problem, problem.rescaled(states, equations, inputs, outputs, tracked), inputs[:, None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('kind', ['congruence', 'similarity', 'equations'])
 @pytest.mark.parametrize(('model', 'index'), [*(('full', i) for i in range(16)), *(('reduced', i) for i in range(4))])
 def test_rescaling_leaves_the_control_the_same(model, index, kind):

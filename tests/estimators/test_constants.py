@@ -23,6 +23,7 @@ def test_method_names_the_kind_of_system(kind, word):
     assert word in assert_certifies(case, galerkin(case, 2)).bounds.method
 
 
+@pytest.mark.slow
 @for_all(cases(kind=('neumann', 'wave'), dirichlet=('none', 'none', *DIRICHLET)), SIZES)
 def test_dissipative_systems_have_finite_bounds(case, size):
     assert_certifies(case, galerkin(case, size))
@@ -33,6 +34,7 @@ def test_dissipative_systems_have_finite_bounds_for_any_mass(case, size):
     assert_certifies(case, galerkin(case, size, [{'a': 1, 'b': b} for b in (0.01, 100)]))
 
 
+@pytest.mark.slow
 @for_all(cases(kind='unstable', a=0.2), SIZES)
 def test_growing_systems_have_true_bounds_or_a_reason(case, size):
     bounds = assert_certifies(case, galerkin(case, size), finite=()).bounds
@@ -91,6 +93,7 @@ def test_negative_conductivity_never_gives_a_wrong_state_bound(case):
     assert (norms(case.oracle.product, error) <= rom.estimate_error(case.mu, input=control)).all()
 
 
+@pytest.mark.slow
 @for_all(
     cases(kind=('coercive', 'neumann', 'wave'), states=(4, 6), dirichlet=('none', *DIRICHLET)),
     st.integers(0, 3),

@@ -138,6 +138,7 @@ def test_head_and_tails_take_the_reliefs_of_their_parts():
     assert gain == approx(scaled.gain(starts, inputs)[0], rel=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('backwards', [False, True])
 @pytest.mark.parametrize(('steps', 'starts'), [(7, 0), (60, 0), (60, 2), (200, 0), (200, 2)])
 def test_the_gain_of_equal_steps_follows_from_one_response(steps, starts, backwards):

@@ -12,6 +12,8 @@ from support.systems import COEFFICIENTS, CORNERS, TERMINAL_ONLY, Case, assert_c
 
 import pymor_fta as fta
 
+pytestmark = pytest.mark.slow
+
 PLAIN = {'states': (5, 7), 'parametric': False, 'deficiency': ('none', 'repeated', 'weight')}
 # The constants that compare such an E with its reference, and with the state norm, are exact.
 SCALED_MASS = PLAIN | {'scaled_mass': True, 'own_product': False, 'b': (0.05, 20.0), 'horizon': 3.0}

@@ -21,6 +21,8 @@ from support.strict import StrictOperator, StrictSpace, hide, reveal, strict_ope
 import pymor_fta as fta
 from pymor_fta.solvers.operators.actions import matrix_operator
 
+pytestmark = pytest.mark.slow
+
 SIZE = 30
 MASS, (LEFT, RIGHT), INPUT, OUTPUT = rod.matrices(SIZE)
 WIND = sp.eye_array(SIZE, k=1) - sp.eye_array(SIZE, k=-1)

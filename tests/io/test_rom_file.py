@@ -536,6 +536,7 @@ def test_a_sum_with_one_more_row_or_column_is_refused(name, file):
                 load_with(content | terms, path, {**record, size: record[size] + 1}, file)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('version', range(1, rom_archive.VERSION + 1))
 @given(st.data())
 def test_any_value_in_the_manifest_gives_a_model_that_works_or_a_value_error(tmp_path, version, data):

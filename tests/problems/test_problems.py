@@ -237,6 +237,7 @@ def test_bad_arguments_are_named(name, arguments):
         getattr(problems, name)(**arguments)
 
 
+@pytest.mark.slow
 def test_imports_load_no_plotting_or_meshing_and_drawing_needs_no_display(tmp_path):
     script = """
 import sys

@@ -1,6 +1,7 @@
 """The bounds of the default reductor against the true errors."""
 
 import numpy as np
+import pytest
 from hypothesis import strategies as st
 from support.oracle import norms
 from support.systems import CORNERS, DIRICHLET, assert_bounds_hold, assert_certifies, assert_close, cases, for_all
@@ -19,22 +20,26 @@ def test_bounds_hold_for_poor_bases(case, size):
     assert_certifies(case, galerkin(case, case.random_basis('RB', size)))
 
 
+@pytest.mark.slow
 @for_all(cases(states=(6, 10), steps=(2, 5, 8)), st.integers(1, 3))
 def test_bounds_hold_for_good_bases(case, missing):
     assert_certifies(case, galerkin(case, case.good_basis(case.states - missing)))
 
 
+@pytest.mark.slow
 @for_all(cases(dirichlet=DIRICHLET), SIZES)
 def test_bounds_hold_with_dirichlet_values(case, size):
     assert_certifies(case, galerkin(case, case.random_basis('RB', size)))
 
 
+@pytest.mark.slow
 @for_all(cases(dirichlet=('none', *DIRICHLET), kind=('coercive', 'neumann', 'wave')))
 def test_full_basis_reproduces_the_full_model(case):
     solution = assert_certifies(case, galerkin(case, case.random_basis('RB', case.states)))
     assert solution.bounds.control <= 1e-7 * case.oracle.scale
 
 
+@pytest.mark.slow
 @for_all(cases(states=(5, 7), dirichlet=('none', *DIRICHLET)), share=0.25)
 def test_growing_and_truncating_a_basis_change_nothing(case):
     columns = case.random_basis('RB', 4)

@@ -15,6 +15,8 @@ from support.systems import (
 
 import pymor_fta as fta
 
+pytestmark = pytest.mark.slow
+
 MANY_OUTPUTS = {'outputs': (65, 70), 'steps': (1, 3), 'tracked': (0, None, 2, 66), 'states': (2, 6)}
 MANY_UNKNOWNS = {'inputs': (3, 5), 'steps': (24, 36), 'states': (4, 7), 'tracked': (0, 3, None)}
 
@@ -66,7 +68,6 @@ def test_many_control_unknowns(case, missing):
     assert_certifies(case, galerkin(case, case.good_basis(case.states - missing)))
 
 
-@pytest.mark.slow
 @for_all(cases(weight=(1e-6, 1e-8, 1e-10), limits=('none', 'box', 'one-sided'), steps=(2, 8, 24)))
 def test_tiny_control_weights(case):
     assert_full_model_is_exact(case, 1e-6)

@@ -8,6 +8,8 @@ from support.systems import CORNERS, DIRICHLET, TERMINAL_ONLY, Case, assert_cert
 
 import pymor_fta as fta
 
+pytestmark = pytest.mark.slow
+
 DISSIPATIVE = ('coercive', 'coercive', 'neumann', 'wave')
 SIZES = st.integers(0, 7)
 ESTIMATORS = st.sampled_from(['gap', 'gramian'])
@@ -90,7 +92,6 @@ def test_fta_bounds_hold(case, size):
     assert size < case.states or solution.bounds.control <= 1e-6 * case.oracle.scale
 
 
-@pytest.mark.slow
 @for_all(
     cases(kind=DISSIPATIVE, dirichlet=('none', 'none', *DIRICHLET), **TERMINAL_ONLY),
     ESTIMATORS,

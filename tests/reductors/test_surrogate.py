@@ -11,6 +11,8 @@ from pymor_fta.reductors.surrogate import Surrogate
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.operators.projection import GrowingProjection, project_affine
 
+pytestmark = pytest.mark.slow
+
 TRAINING = rod.SPACE.sample_uniformly(2)
 DRIFT = sp.csr_array(sp.eye_array(120, k=1) - sp.eye_array(120, k=-1))
 
