@@ -26,7 +26,7 @@ final = 1.0
 steps = 6
 grading = 2
 [system]
-A = [{ matrix = "A.txt", coefficient = "k * (1 + t)" }]
+A = [{ matrix = "A.txt", symmetric = false, coefficient = "k * (1 + t)" }]
 B = "B.txt"
 C = 1
 E = [1, 2, 3]
