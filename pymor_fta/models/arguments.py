@@ -18,7 +18,7 @@ from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_fta.models.time_grid import TimeGrid
-from pymor_fta.parameters.columns import column_positions
+from pymor_fta.parameters.columns import by_name, column_positions
 from pymor_fta.parameters.declared import DeclaredParameters, declared_order, is_alphabetical
 from pymor_fta.parameters.expression import Expression
 from pymor_fta.solvers.matrices import dense
@@ -80,8 +80,7 @@ def parse_mu(parameters: Parameters, mu: MuLike) -> Mu:
     elif mu is None:
         mu = {}
     elif not isinstance(mu, Mapping):
-        values = _in_alphabetical_order(parameters, mu)
-        mu = dict(zip(parameters, np.split(values, np.cumsum(list(parameters.values()), dtype=int)), strict=False))
+        mu = by_name(parameters, _in_alphabetical_order(parameters, mu))
     if mu.keys() != parameters.keys():
         faults = [f'the parameter {name!r} is unknown' for name in mu if name not in parameters]
         faults += [f'the parameter {name!r} is missing' for name in parameters if name not in mu]

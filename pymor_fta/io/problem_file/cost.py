@@ -70,7 +70,7 @@ def read_cost(table: dict[str, Any], reader: TermReader, system: LTVModel, clock
         keywords['tracking'] = Tracking(target, read('tracking.weight', _read_weight, outputs) or 1)
     if 'output_limits' in table:
         operator = read('output_limits.operator', _read_sum, Rectangle(None, system.order))
-        limited = Signal(operator[0][1].shape[0] if operator else outputs, grid, grid.points[1:], clock)
+        limited = Signal(operator[0][1].shape[0] if operator else outputs, grid, grid.ends, clock)
         keywords['output_limits'] = OutputLimits(
             read('output_limits.lower', _read_limit, limited),
             read('output_limits.upper', _read_limit, limited),
