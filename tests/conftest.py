@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+from support.internals import address
 from support.launch import require
 
 settings.register_profile(
@@ -49,4 +50,4 @@ def cases():
 @pytest.fixture
 def too_large_for_lyapunov(monkeypatch):
     """A small system that is not dissipative then has no cheap bound, as a large one has none."""
-    monkeypatch.setattr('pymor_fta.estimators.offline.other_energies.MAX_LYAPUNOV_SIZE', 0)
+    monkeypatch.setattr(address('MAX_LYAPUNOV_SIZE', beside='OtherEnergies'), 0)

@@ -14,10 +14,10 @@ from support.campaign.oracle import FIELDS
 from support.campaign.runner import problem_of
 from support.campaign.thresholds import lowered_thresholds
 from support.campaign.trial import Trial
+from support.internals import replace_lazily
 from support.systems import Case
 
 import pymor_fta as fta
-from pymor_fta.models.solution import replace_lazily
 
 _BATCH = 25
 

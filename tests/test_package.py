@@ -21,7 +21,7 @@ API_PAGE = (Path(__file__).resolve().parents[1] / 'docs' / 'api.md').read_text(e
 
 # From the bottom up. The names of one entry may import each other.
 LAYERS = [
-    {'types', 'extras', 'lazy', 'messages', 'progress', 'replacing'},
+    {'types', 'cache', 'extras', 'lazy', 'messages', 'progress', 'replacing'},
     {'parameters'},
     {'solvers'},
     {'discrete'},

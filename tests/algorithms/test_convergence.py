@@ -8,11 +8,9 @@ import numpy as np
 import pytest
 from pymor.parameters.base import Mu
 from support import rod
+from support.internals import Greedy, Measurement, ReducedControlModel, judge_control
 
 import pymor_fta as fta
-from pymor_fta.algorithms.greedy import Greedy
-from pymor_fta.algorithms.measurement import Measurement, judge_control
-from pymor_fta.models.reduced import ReducedControlModel
 
 pytestmark = [pytest.mark.filterwarnings('error'), pytest.mark.slow]
 

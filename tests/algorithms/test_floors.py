@@ -5,11 +5,10 @@ import pytest
 import scipy.sparse as sp
 from pymor.parameters.base import Mu
 from support import rod
+from support.internals import Greedy, Measurement
 from support.posed import Posed
 
 import pymor_fta as fta
-from pymor_fta.algorithms.greedy import Greedy
-from pymor_fta.algorithms.measurement import Measurement
 
 pytestmark = pytest.mark.filterwarnings('error')
 

@@ -13,12 +13,10 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parallel.dummy import DummyPool, dummy_pool
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 from support import pool_cases
+from support.internals import Norm, compress, mapper
 from support.launch import ENVIRONMENT, TIME_LIMIT, require, run, run_on_two_ranks
 
 import pymor_fta as fta
-from pymor_fta.algorithms.two_stage.compression import compress
-from pymor_fta.solvers.spectra import Norm
-from pymor_fta.solvers.workers import mapper
 
 # As in a user's script, the second rank enters pyMOR's event loop in the middle of importing pymor_fta.
 SCRIPT = [sys.executable, '-c', 'import pymor_fta; from support import pool_cases; pool_cases.main()']

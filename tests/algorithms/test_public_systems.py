@@ -3,10 +3,10 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from support.internals import ReducedControlModel
 from support.rod import assert_bounds_hold, unseen
 
 import pymor_fta as fta
-from pymor_fta.models.reduced import ReducedControlModel
 
 pytestmark = pytest.mark.slow
 

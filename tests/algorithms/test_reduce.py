@@ -5,9 +5,9 @@ import pytest
 from pymor.core.exceptions import ExtensionError
 from pymor.parameters.base import ParameterSpace
 from support import rod
+from support.internals import address, training_set
 
 import pymor_fta as fta
-from pymor_fta.algorithms.training import training_set
 
 
 @pytest.fixture(scope='module')
@@ -50,7 +50,7 @@ def test_a_space_is_sampled_in_its_scale_with_its_corners():
 
 def test_fresh_samples_that_fail_keep_the_search_going(monkeypatch):
     monkeypatch.setattr(
-        'pymor_fta.algorithms.training.covering_points', lambda space, rng: [space.parameters.parse([1, 1])]
+        address('covering_points', beside='training_set'), lambda space, rng: [space.parameters.parse([1, 1])]
     )
     fom = rod.model()
     validated, trained = (fta.reduce(fom, training, rtol=1e-4) for training in (rod.SPACE, [[1, 1]]))
@@ -71,19 +71,20 @@ def test_a_stalled_reduction_warns_and_can_be_resumed():
     rod.assert_bounds_hold(fom, first.rom, second.reductor, rod.MU)
 
 
-@pytest.mark.parametrize('victim', ['solvers.span.Span._project_out', 'solvers.pod.DominantModes.result'])
+@pytest.mark.parametrize('victim', ['Span._project_out', 'DominantModes.result'])
 def test_an_interrupt_loses_no_finished_work(monkeypatch, victim):
     from pkgutil import resolve_name
 
-    original, calls = resolve_name(f'pymor_fta.{victim}'), []
+    target = f'{address(victim.split(".")[0])}.{victim.split(".")[1]}'
+    original, calls = resolve_name(target), []
 
     def interrupted(*args):
         calls.append(1)
-        if len(calls) == (50 if 'span' in victim else 5):
+        if len(calls) == (50 if 'Span' in victim else 5):
             raise KeyboardInterrupt
         return original(*args)
 
-    monkeypatch.setattr(f'pymor_fta.{victim}', interrupted)
+    monkeypatch.setattr(target, interrupted)
     fom, training = rod.model(), rod.SPACE.sample_uniformly(3)
     with pytest.raises(KeyboardInterrupt) as caught:
         fta.reduce(fom, training, rtol=1e-7, modes=1)

@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 from pytest import approx
 from support import rod
+from support.internals import Dynamics, Norms, address
 
 import pymor_fta as fta
-from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.estimators.offline.norms import Norms
 
 pytestmark = pytest.mark.filterwarnings('error')
 
@@ -77,7 +76,7 @@ def test_the_two_stage_strategies_refuse_many_inputs_before_any_work(build):
 @pytest.fixture
 def room_for(monkeypatch):
     """Shrinks the dense program to the two final outputs, and so many tracked ones in each step."""
-    limit = 'pymor_fta.discrete.limits.program._MAX_ENTRIES'
+    limit = address('_MAX_ENTRIES', beside='Program')
     return lambda outputs: monkeypatch.setattr(limit, (2 + STEPS * outputs) ** 2)
 
 

@@ -4,10 +4,11 @@ import tracemalloc
 import numpy as np
 import pytest
 from support import rod
+from support.internals import Snapshots, address, home
 
 import pymor_fta as fta
-from pymor_fta.algorithms.two_stage.snapshots import Snapshots
-from pymor_fta.discrete import optimum
+
+optimum = home('find_optimum')
 
 TRAINING = rod.SPACE.sample_uniformly(3)
 TWO_STAGE = [fta.system_then_greedy, fta.greedy_then_system, fta.combined_greedy, fta.double_greedy]
@@ -143,7 +144,7 @@ def test_fta_greedy_checks_every_parameter_in_the_end():
 @pytest.mark.parametrize('algorithm', TWO_STAGE[:2])
 @pytest.mark.parametrize('again', ['the same', 'another tolerance'])
 def test_an_interrupted_hapod_goes_on_from_its_finished_batches(monkeypatch, algorithm, again):
-    monkeypatch.setattr('pymor_fta.algorithms.two_stage.build._SNAPSHOTS_PER_BATCH', 1)
+    monkeypatch.setattr(address('_SNAPSHOTS_PER_BATCH'), 1)
     fom, batch, seen = rod.model(30, fta.TimeGrid.uniform(0.5, 5)), Snapshots.batch, []
     whole = algorithm(fom, TRAINING, atol=1e-3)
 

@@ -15,12 +15,10 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 from pymor.parameters.functionals import ProjectionParameterFunctional
+from support.internals import address, write_results
 
 import pymor_fta as fta
-from pymor_fta import cli, estimate_time_error, problems, reduce
-from pymor_fta.cli.study import write_results
-from pymor_fta.io.problem_file.reader import load_problem
-from pymor_fta.io.rom.file import load_rom
+from pymor_fta import cli, estimate_time_error, load_problem, load_rom, problems, reduce
 
 PROBLEM = """
 [parameters]
@@ -136,7 +134,8 @@ def test_a_problem_without_parameters_reduces_quietly(run, folder):
 
 def test_a_model_that_missed_the_tolerance_is_stored(run, monkeypatch):
     monkeypatch.setattr(
-        'pymor_fta.cli.reduce.reduce', lambda *args, **kwargs: reduce(*args, **kwargs, max_steps=1, modes=1)
+        address('reduce', beside='reduce_command'),
+        lambda *args, **kwargs: reduce(*args, **kwargs, max_steps=1, modes=1),
     )
     out, err = run('reduce problem.toml --output model.rom --rtol 1e-10')
     assert 'not converged' in out
@@ -204,7 +203,7 @@ def test_demo(run, monkeypatch):
     ],
 )
 def test_a_mistake_gives_one_line_and_changes_nothing(run, folder, monkeypatch, line, status, cause):
-    monkeypatch.setattr('pymor_fta.cli.reduce.reduce', raising(AssertionError('the long work began')))
+    monkeypatch.setattr(address('reduce', beside='reduce_command'), raising(AssertionError('the long work began')))
     before = {path: path.read_bytes() for path in folder.iterdir()}
     out, err = run(line, status)
     assert not out
@@ -222,7 +221,7 @@ def test_a_mistake_gives_one_line_and_changes_nothing(run, folder, monkeypatch, 
     ],
 )
 def test_failures_have_no_traceback(run, monkeypatch, error, status, message):
-    monkeypatch.setattr('pymor_fta.cli.reduce.load_problem_for', raising(error))
+    monkeypatch.setattr(address('load_problem_for', beside='reduce_command'), raising(error))
     assert run('reduce problem.toml --output model.rom', status) == ('', f'error: {message}\n')
 
 
@@ -231,7 +230,7 @@ def test_a_warning_is_one_line_on_standard_error(run, monkeypatch):
         warnings.warn('take\ncare', stacklevel=1)
         return load_problem(path)
 
-    monkeypatch.setattr('pymor_fta.cli.solve.load_problem_for', load_with_warning)
+    monkeypatch.setattr(address('load_problem_for', beside='solve_command'), load_with_warning)
     out, err = run(f'solve problem.toml {SET} --json')
     assert err == 'warning: take care\n'
     assert 'cost' in json.loads(out)
@@ -455,7 +454,7 @@ def test_pipes_and_descriptors_get_what_a_file_gets(folder, capfd, option):
 
 
 def test_the_model_is_stored_before_the_report(run, monkeypatch):
-    monkeypatch.setattr('pymor_fta.cli.reduce.report_reduction', raising(KeyboardInterrupt()))
+    monkeypatch.setattr(address('report_reduction'), raising(KeyboardInterrupt()))
     run('reduce problem.toml --output model.rom --rtol 0.1', 130)
     assert load_rom('model.rom').optimize(MU).cost > 0
 

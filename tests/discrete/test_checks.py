@@ -7,13 +7,15 @@ import pytest
 import scipy.sparse as sp
 from support import rod
 from support.floors import with_answer
+from support.internals import address, home, is_symmetric
 from test_hard_cases import cart_pole, judged, offset, switch
 
 import pymor_fta as fta
-from pymor_fta.discrete import optimum, riccati
-from pymor_fta.solvers.factors import dense as dense_backend
-from pymor_fta.solvers.factors import sparse as sparse_backend
-from pymor_fta.solvers.matrices import is_symmetric
+
+optimum = home('find_optimum')
+riccati = home('RiccatiLeastSquares')
+dense_backend = home('DensePencil')
+sparse_backend = home('SparsePencil')
 
 
 @pytest.mark.parametrize('certify', [False, True])
@@ -149,7 +151,7 @@ def test_a_plant_is_stabilised_although_its_sweeps_would_overflow(cost):
 def test_two_cores_give_the_answer_and_the_floor_of_one(monkeypatch, cost):
     fom, answers = rod.model(1200, fta.TimeGrid.uniform(0.5, 6, theta=0.7), **cost), []
     for cores in (1, 2):
-        monkeypatch.setattr('pymor_fta.discrete.dynamics.usable_cores', lambda cores=cores: cores)
+        monkeypatch.setattr(address('usable_cores', beside='Dynamics'), lambda cores=cores: cores)
         answers.append(with_answer(fom.optimize, rod.MU)[1])
         assert answers[-1].problem.dynamics.serves_threads == (cores == 2)
     for name in ('observation', 'gradient', 'observation_probes', 'gradient_probes'):

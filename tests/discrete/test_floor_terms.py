@@ -7,18 +7,13 @@ import numpy as np
 import pytest
 from pytest import approx
 from support.floors import ROUND_OFF, ROUNDING, Floor, coarse_arithmetic, disturbed, lengths, sloppy_sweeps, with_answer
+from support.internals import Affine, ControlProblem, Dynamics, Gap, System, address, gap_bounds, home, probes_of
 from support.oracle import norms, root, spectral
 from support.systems import Case
 
 import pymor_fta as fta
-from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.gap.answer import Answer
-from pymor_fta.discrete.gap.bounds import gap_bounds
-from pymor_fta.discrete.gap.formula import Gap
-from pymor_fta.discrete.problem import ControlProblem
-from pymor_fta.discrete.system import System
-from pymor_fta.solvers.operators.affine import Affine
-from pymor_fta.solvers.vectors.rounding import probes_of
+
+Answer = home('checked_answer').Answer
 
 RICH = Case(3, inputs=2, outputs=2, theta=0.7, uneven=True, skew=1.0, parametric=True, varying=True, data=True, a=0.7)
 TRACKING = RICH.but(tracked=2)
@@ -29,7 +24,7 @@ def adjoint_gain(oracle):
 
 
 def answer_under_feedback(case):
-    with mock.patch('pymor_fta.discrete.optimum._MAX_GAIN', 0):
+    with mock.patch(address('_MAX_GAIN'), 0):
         return with_answer(case.fom.optimize, case.mu, False)[1]
 
 
@@ -74,7 +69,7 @@ def test_floor_from_the_kept_adjoints():
 
 def test_floor_from_the_probe_for_a_bias():
     # It is rarely the largest one, so the others are left out.
-    with coarse_arithmetic(), mock.patch('pymor_fta.discrete.gap.checked_sweeps._RANDOM_PROBES', 0):
+    with coarse_arithmetic(), mock.patch(address('_RANDOM_PROBES'), 0):
         solution, answer = with_answer(TRACKING.fom.certify, TRACKING.foreign_control(), TRACKING.mu)
         assert solution.bounds.parts['round-off'] == approx(Floor(TRACKING, answer, random_probes=0).total)
 
@@ -105,7 +100,7 @@ def test_distance_under_feedback(random_probes):
     exact = answer_under_feedback(TRACKING)
     optimum = exact.candidate.optimum
     states, adjoints = (disturbed(part, TRACKING.theta) for part in (optimum.states, optimum.adjoints))
-    with coarse_arithmetic(), mock.patch('pymor_fta.discrete.gap.checked_sweeps._RANDOM_PROBES', random_probes):
+    with coarse_arithmetic(), mock.patch(address('_RANDOM_PROBES'), random_probes):
         candidate = replace(exact.candidate, optimum=replace(optimum, states=states, adjoints=adjoints))
         answer = Answer(exact.problem, candidate)
         assert answer.gap.distance == approx(Floor(TRACKING, answer, random_probes=random_probes).distance)
@@ -115,14 +110,14 @@ def test_a_large_system_pairs_in_place_of_one_probe():
     case = TRACKING.but(data=False)
     large = (
         mock.patch.object(System, 'small', False),
-        mock.patch('pymor_fta.discrete.gap.checked_sweeps._RANDOM_PROBES', 1),
+        mock.patch(address('_RANDOM_PROBES'), 1),
     )
     with coarse_arithmetic(), large[0], large[1]:
         answer = with_answer(case.fom.certify, case.foreign_control(), case.mu)[1]
         floor, found = Floor(case, answer, random_probes=1), answer.gradient_probes
         # For a two-stage model the signs are the adjoint's own.
         assert found[:, 0] == approx(Floor(case, answer, two_stage=True, random_probes=1).gradient_probes[:, 1])
-        with mock.patch('pymor_fta.solvers.vectors.rounding._noise', np.zeros):
+        with mock.patch(address('_noise'), np.zeros):
             assert found[:, 1] @ floor.control == approx(floor.gradient_probes[:, 1] @ floor.control)
 
 

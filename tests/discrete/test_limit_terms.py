@@ -5,9 +5,9 @@ from unittest import mock
 import numpy as np
 import pytest
 from pytest import approx
+from support.internals import Evidence, LimitGap, Sensitivity, address, home
 
 import pymor_fta as fta
-from pymor_fta.discrete.limits.gap import Evidence, LimitGap, Sensitivity
 
 WIDTHS = np.array([0.5, 0.25, 1.0])
 R, Q, S, PENALTY, PREVIOUS, TARGET = 0.3, 2.0, 0.7, 5.0, 0.2, 1.0
@@ -109,7 +109,7 @@ def test_a_margin_that_reaches_past_a_hard_limit_leaves_no_bound(posed, kind):
 
 def test_the_rates_and_the_cost_allow_for_their_rounding(posed):
     exact, rounding, round_off, cost = bounds_of(posed), 2e-3, 3e-3, 2.0
-    with mock.patch.multiple('pymor_fta.discrete.limits.gap', ROUNDING=rounding, ROUND_OFF=round_off):
+    with mock.patch.multiple(home('LimitGap'), ROUNDING=rounding, ROUND_OFF=round_off):
         bounds = bounds_of(posed, cost=cost)
     sizes = np.abs(MULTIPLIERS[RATES]) + WIDTHS * S * np.abs(RATE_MULTIPLIERS)
     floor = rounding * np.linalg.norm(sizes @ np.abs(CHANGES) / np.sqrt(WIDTHS * R))
@@ -132,7 +132,7 @@ def test_a_control_that_passes_a_rate_limit_by_rounding_pays_for_the_way_back(po
     within = bounds_of(posed, output_floors=np.abs(ROWS[OUTPUTS]) @ drift)
     tight = program, data._replace(lower=lower)
     assert 'breaks its rate_limits' in bounds_of(tight).method
-    with mock.patch('pymor_fta.discrete.limits.rates._TOLERANCE', 1):
+    with mock.patch(address('_TOLERANCE', beside='Rates'), 1):
         bounds = bounds_of(tight)
     slack = 2 * max(-MULTIPLIERS[10], 0) * (abs(lower[10] - VALUES[10]) - abs(LOWER[10] - VALUES[10]))
     square = within.control**2 + slack + 2 * np.abs(MULTIPLIERS[EXACT]) @ np.abs(ROWS[EXACT]) @ drift

@@ -8,10 +8,9 @@ import pytest
 from pytest import approx
 from support import heated_rod
 from support.heated_rod import HOT_SPOT, LIMIT, MU, TRAINING, hot_spot
+from support.internals import Dynamics, LimitedProblem, address
 
 import pymor_fta as fta
-from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.limits.problem import LimitedProblem
 
 pytestmark = pytest.mark.filterwarnings('error::RuntimeWarning')
 
@@ -114,7 +113,7 @@ def test_no_control_comes_without_bounds_unless_its_hard_limits_are_proven():
 
 
 def test_nor_from_a_full_or_an_adaptive_model(monkeypatch):
-    monkeypatch.setattr('pymor_fta.discrete.limits.margins._MAX_ATTEMPTS', 0)
+    monkeypatch.setattr(address('_MAX_ATTEMPTS'), 0)
     fom = built(1)[0]
     with pytest.raises(ValueError, match=r'certify=False.*not proven feasible'):
         fom.optimize(MU, False)

@@ -14,15 +14,20 @@ from pytest import approx
 from scipy.linalg import eigh
 from scipy.optimize import lsq_linear
 from support.floors import with_answer
+from support.internals import (
+    ControlMetric,
+    SparseMetric,
+    SparseRoot,
+    address,
+    diagonal_above,
+    diagonal_below,
+    energy_gain,
+    scaled_norm,
+)
 from support.oracle import Oracle, root, spectral
 from support.systems import Case, assert_bounds_hold, assert_close, cases, for_all
 
 import pymor_fta as fta
-from pymor_fta.discrete.many_inputs.energy_gain import energy_gain
-from pymor_fta.discrete.many_inputs.sparse_metric import SparseMetric
-from pymor_fta.discrete.weights import ControlMetric
-from pymor_fta.solvers.diagonal_bounds import diagonal_above, diagonal_below, scaled_norm
-from pymor_fta.solvers.factors.root import SparseRoot
 
 quiet = pytest.mark.filterwarnings('ignore:The error bound of the control')
 
@@ -69,7 +74,7 @@ class SparseCase(Case):
 
     @cached_property
     def fom(self):
-        with mock.patch('pymor_fta.models.cost.FEW_OUTPUTS', 0):
+        with mock.patch(address('FEW_OUTPUTS', beside='split_cost'), 0):
             return Case.fom.func(self)
 
     @cached_property
@@ -98,14 +103,14 @@ def test_bounds_hold_and_are_sharp(case):
 @pytest.mark.slow
 @for_all(sparse_cases(limits='none'))
 def test_bounds_under_feedback(case):
-    with mock.patch('pymor_fta.discrete.optimum._MAX_GAIN', 0):
+    with mock.patch(address('_MAX_GAIN'), 0):
         check(case)
 
 
 @pytest.mark.parametrize('limits', ['none', 'box'])
 def test_a_short_history_of_cg_does_too(limits):
     case = SparseCase(1, states=6, inputs=14, steps=5, tracked=3, limits=limits, weight=1e-3)
-    with mock.patch('pymor_fta.discrete.optimizers._MAX_HISTORY', 4 * 70):
+    with mock.patch(address('_MAX_HISTORY'), 4 * 70):
         check(case)
 
 

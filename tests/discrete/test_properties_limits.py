@@ -12,7 +12,7 @@ from support.campaign.generator import Draft
 from support.campaign.limits import LimitedTrial, basis_of, foreign_control
 
 import pymor_fta as fta
-from pymor_fta.types import InfeasibleError
+from pymor_fta import InfeasibleError
 
 each_kind = pytest.mark.parametrize('kinds', [*((kind,) for kind in variants.KINDS), variants.KINDS], ids=' + '.join)
 

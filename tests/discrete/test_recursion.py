@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from pymor.parameters.base import Mu
+from support.internals import Dynamics, StackedSource, no_source
 
 import pymor_fta as fta
-from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.trajectory import StackedSource, no_source
 
 SIZE = 5
 

@@ -10,14 +10,13 @@ import pytest
 import scipy.sparse as sp
 from pytest import approx
 from support.floors import with_answer
+from support.internals import ROUNDING, ControlProblem, Dynamics, address, home
 from support.oracle import Oracle
 from support.systems import FIELDS, Case, assert_close, cases, for_all
 
 import pymor_fta as fta
-from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.gap.answer import Answer
-from pymor_fta.discrete.problem import ControlProblem
-from pymor_fta.types import ROUNDING
+
+Answer = home('checked_answer').Answer
 
 STRUCTURES = ('zero rows', 'zero', 'rotated', 'floating', 'index two')
 
@@ -93,7 +92,7 @@ def test_bounds_hold_and_are_sharp(case):
 @quiet
 @for_all(singular_cases(), share=0.25)
 def test_bounds_under_feedback(case):
-    with mock.patch('pymor_fta.discrete.optimum._MAX_GAIN', 0):
+    with mock.patch(address('_MAX_GAIN'), 0):
         check(case)
 
 

@@ -5,12 +5,10 @@ import pytest
 import scipy.sparse as sp
 from pymor.parameters.base import Mu
 from pytest import approx
+from support.internals import Enclosure, OutputGain, Stability, gram_root, is_definite
 from support.systems import Case
 
 import pymor_fta as fta
-from pymor_fta.estimators.online.stability import Enclosure, OutputGain, Stability
-from pymor_fta.solvers.pod import gram_root
-from pymor_fta.solvers.spectra import is_definite
 
 GRID = fta.TimeGrid([0, 0.1, 0.4, 1], 0.7)
 MU = Mu(a=3.0, b=0.5)

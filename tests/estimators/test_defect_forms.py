@@ -10,18 +10,28 @@ from pymor.parameters.base import Mu
 from pytest import approx
 from support import rod
 from support.floors import with_answer, without_forms
+from support.internals import (
+    EPSILON,
+    Affine,
+    DefectForms,
+    Dynamics,
+    Residual,
+    ResidualGains,
+    RowParts,
+    StepDefects,
+    UnitData,
+    WeightedForms,
+    address,
+    forms_of,
+    home,
+    no_source,
+)
 from support.oracle import spectral
 from support.systems import Case
 
 import pymor_fta as fta
-from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.trajectory import no_source
-from pymor_fta.estimators.online.defect_forms import DefectForms, WeightedForms, forms_of
-from pymor_fta.estimators.online.residual_gain import ResidualGains, UnitData
-from pymor_fta.estimators.online.residuals import Residual, StepDefects, Window
-from pymor_fta.estimators.online.split_norm import RowParts
-from pymor_fta.solvers.operators.affine import Affine
-from pymor_fta.types import EPSILON
+
+Window = home('StepDefects').Window
 
 SIZE, INPUTS, STEPS, THETA, MU = 3, 2, 6, 0.7, Mu(a=[0.6], b=[1.7])
 PARTS = RowParts(np.repeat([0, 1, 2], [3, 4, 2]), 0.0)
@@ -96,7 +106,7 @@ def test_the_forms_give_the_gains_of_a_sweep_and_of_a_block(backwards):
 
 
 def test_the_forms_of_a_long_window_come_in_portions(monkeypatch):
-    monkeypatch.setattr('pymor_fta.estimators.online.defect_forms._PORTION', 1)
+    monkeypatch.setattr(address('_PORTION', beside='DefectForms'), 1)
     assert (made := HandMade()).gain().bound == approx(made.exact(), rel=1e-11)
 
 
@@ -161,7 +171,7 @@ def test_no_forms_where_the_rates_cannot_be_eliminated():
     for mass in (np.zeros((SIZE, SIZE)), np.diag([1, 1, 1e-9]), np.full((SIZE, SIZE), np.nan)):
         assert DefectForms.if_possible(made.residual, Affine.fixed('E', mass), made.A, None) is None
     for limit in ('_MAX_ENTRIES', '_MAX_SUMMANDS'):
-        with mock.patch(f'pymor_fta.estimators.online.defect_forms.{limit}', 10):
+        with mock.patch(address(limit, beside='DefectForms'), 10):
             assert DefectForms.if_possible(made.residual, made.E, made.A, None) is None
 
 
@@ -185,7 +195,7 @@ def test_forms_are_made_once_follow_new_data_and_go_with_their_model():
         rom.with_(tracking=fta.Tracking('2 * t', 4), time_grid=fta.TimeGrid.uniform(0.5, 9)).optimize(rod.MU)
     for changes in ({'tracking': fta.Tracking('t', '9 + t')}, {'time_grid': fta.TimeGrid.graded(0.5, 7)}):
         changed = rom.with_(**changes)
-        with without_forms(), mock.patch('pymor_fta.estimators.online.residual_gain._TAIL_SHARE', 0):
+        with without_forms(), mock.patch(address('_TAIL_SHARE'), 0):
             by_rows = changed.optimize(rod.MU).bounds.control
         assert changed.optimize(rod.MU).bounds.control == approx(by_rows, rel=0.02)
 

@@ -4,10 +4,11 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from support.internals import Dynamics, home
 
 import pymor_fta as fta
-from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.limits import unit_sweeps
+
+unit_sweeps = home('UnitAdjoints')
 
 SIZE, STEPS = 9, 6
 RNG = np.random.default_rng(0)

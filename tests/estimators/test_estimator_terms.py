@@ -9,15 +9,11 @@ import pytest
 from pytest import approx
 from scipy.linalg import eigh
 from support.floors import ROUND_OFF, coarse_arithmetic, sloppy_sweeps, with_answer, without_forms
+from support.internals import Constants, Dynamics, Stability, StepDefects, Trajectory, weight_root
 from support.oracle import EnergyBound, norms, root, spectral
 from support.systems import Case
 
 import pymor_fta as fta
-from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.trajectory import Trajectory
-from pymor_fta.discrete.weights import weight_root
-from pymor_fta.estimators.online.residuals import StepDefects
-from pymor_fta.estimators.online.stability import Constants, Stability
 
 CASE = Case(2, states=6, inputs=2, outputs=2, theta=0.7, uneven=True, skew=1.0, data=True, own_product=True)
 WEAK_TRACKING = CASE.but(tracked=1)

@@ -6,10 +6,9 @@ from unittest import mock
 import pytest
 from support import rod
 from support.floors import without_forms
+from support.internals import Dynamics, WeightedDefects, address
 
 import pymor_fta as fta
-from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.estimators.online.leading_rows import WeightedDefects
 
 pytestmark = pytest.mark.slow
 
@@ -34,6 +33,6 @@ def test_each_gain_takes_one_sweep(rom, forms):
 
 
 def test_a_single_trajectory_of_any_length_runs_at_once(rom, monkeypatch):
-    monkeypatch.setattr('pymor_fta.discrete.dynamics._MAX_AT_ONCE', 0)
+    monkeypatch.setattr(address('_MAX_AT_ONCE'), 0)
     monkeypatch.setattr(Dynamics, 'sweep', lambda *_: pytest.fail('a sweep went step by step'))
     assert rom.optimize(rod.MU, certify=False).cost > 0

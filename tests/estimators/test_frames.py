@@ -12,17 +12,14 @@ from pymor.models.examples import msd_example
 from pymor.models.iosys import PHLTIModel
 from pytest import approx
 from support.floors import coarse_arithmetic
+from support.internals import ROUNDING, Enclosure, LyapunovFrame, Norm, NormCandidate, address, diagonal_above, home
 from support.oracle import EnergyBound
 from support.posed import Posed, assert_parts, definite, normal
 from support.systems import for_all
 
 import pymor_fta as fta
-from pymor_fta.estimators.offline.energy import NormCandidate
-from pymor_fta.estimators.online.stability import Enclosure
-from pymor_fta.solvers.diagonal_bounds import diagonal_above
-from pymor_fta.solvers.frames import Frame, LyapunovFrame
-from pymor_fta.solvers.spectra import Norm
-from pymor_fta.types import ROUNDING
+
+Frame = home('LyapunovFrame').Frame
 
 K = np.array([1.1, 0.9])
 REFERENCE = [[0.8, 0.8], [1.2, 1.2]]
@@ -118,7 +115,7 @@ def test_a_norm_serves_the_range_where_it_verifies():
 @pytest.mark.parametrize('make', [non_normal, lambda: replace(port_hamiltonian(), options={})])
 def test_a_large_system_falls_back_to_the_exact_gap_and_names_the_remedy(make):
     with (
-        mock.patch('pymor_fta.estimators.offline.other_energies.MAX_LYAPUNOV_SIZE', 5),
+        mock.patch(address('MAX_LYAPUNOV_SIZE', beside='OtherEnergies'), 5),
         pytest.warns(RuntimeWarning, match='exact gap.*symmetrizer.*at most 3000 states.*certify'),
     ):
         reduction = fta.reduce(make().fom, REFERENCE)
@@ -149,7 +146,10 @@ def test_the_errors_of_transformed_terms():
     assert Frame(mass).transformed(term, envelope)[1] / ROUNDING == approx(np.abs(mass) @ envelope)
     frame, rates = LyapunovFrame(root, mass), np.linalg.solve(mass, term)
     wrong = rates + 1e-3
-    with mock.patch('pymor_fta.solvers.frames.ROUNDING', 1e-3), mock.patch.object(frame, '_mass_factor') as factor:
+    with (
+        mock.patch(address('ROUNDING', beside='LyapunovFrame'), 1e-3),
+        mock.patch.object(frame, '_mass_factor') as factor,
+    ):
         factor.solve.return_value = wrong
         result, errors = frame.transformed(term, envelope)
     defect = np.abs(mass @ (wrong - rates)) + 1e-3 * (envelope + np.abs(mass) @ np.abs(wrong))
@@ -170,7 +170,7 @@ def test_errors_widen_the_enclosures_and_the_corners():
     )
     assert wider.with_corners(np.array([[-1.0], [-4]])).stiffness.corners.least == approx([3.988, 0.997])
     assert not wider.is_sum
-    with mock.patch('pymor_fta.estimators.offline.energy.ROUNDING', 0.01):
+    with mock.patch(address('ROUNDING', beside='EnergyChoice'), 0.01):
         assert wider.with_corners(np.array([[-1.0], [-4]])).stiffness.corners.least == approx([3.948, 0.987])
 
 

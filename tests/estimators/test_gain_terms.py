@@ -7,16 +7,22 @@ import pytest
 from pymor.parameters.base import Mu
 from pytest import approx
 from support.floors import ROUNDING, coarse_arithmetic, with_answer
+from support.internals import (
+    ROW_GROUP,
+    Affine,
+    Defect,
+    Dynamics,
+    Residual,
+    ResidualGains,
+    RowParts,
+    StepDefects,
+    UnitData,
+    no_source,
+)
 from support.oracle import spectral
 from support.systems import Case
 
 import pymor_fta as fta
-from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.trajectory import no_source
-from pymor_fta.estimators.online.residual_gain import ResidualGains, UnitData
-from pymor_fta.estimators.online.residuals import ROW_GROUP, Defect, Residual, StepDefects
-from pymor_fta.estimators.online.split_norm import RowParts
-from pymor_fta.solvers.operators.affine import Affine
 
 CASE = Case(5, states=3, inputs=2, steps=4, theta=0.7, uneven=True, varying=True, a=0.7)
 WEIGHTS = np.array([0.5, 2.0, 1.5, 0.7])

@@ -4,12 +4,10 @@ import numpy as np
 import pytest
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 from scipy.linalg import block_diag
+from support.internals import Norm, Product, isometry
 from support.strict import StrictOperator
 
 import pymor_fta as fta
-from pymor_fta.solvers.matrix_free import Product
-from pymor_fta.solvers.pod import isometry
-from pymor_fta.solvers.spectra import Norm
 
 # A lumped state, and a rod that is too long for its matrices to be formed from their action.
 CELLS, STEPS, WEIGHT = 120, 10, 1e-2

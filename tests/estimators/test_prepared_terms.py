@@ -6,16 +6,21 @@ from unittest import mock
 import numpy as np
 import pytest
 from pytest import approx
+from support.internals import (
+    ROUNDING,
+    Constants,
+    Dynamics,
+    LimitGap,
+    PreparedCertificate,
+    Stability,
+    SweepGain,
+    address,
+    start_effects,
+)
 from support.oracle import EnergyBound, norms, root, spectral
 from support.systems import Case
 
 import pymor_fta as fta
-from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.limits.gap import LimitGap
-from pymor_fta.estimators.online.prepared.certificate import PreparedCertificate, SweepGain
-from pymor_fta.estimators.online.prepared.initial_error import start_effects
-from pymor_fta.estimators.online.stability import Constants, Stability
-from pymor_fta.types import ROUNDING
 
 CASE = Case(2, states=6, inputs=2, outputs=2, tracked=2, theta=0.7, uneven=True, skew=1.0, data=True)
 LOWER, GROWTH = 0.6, 1.7
@@ -99,7 +104,7 @@ def test_each_rounding_joins_its_floor():
         metric_rounding=0.3,
         adjoint_gain=13,
     )
-    with mock.patch('pymor_fta.estimators.online.prepared.certificate.ROUND_OFF', 0.2):
+    with mock.patch(address('ROUND_OFF', beside='PreparedCertificate'), 0.2):
         evidence = certificate.examine(state, sizes, proposal)
 
     data = np.concatenate([np.abs(state.coefficients) + 24, [1], np.abs(proposal.control.T).ravel(), state.leak])
@@ -142,7 +147,7 @@ def test_what_the_limited_outputs_see_of_a_leak_and_of_rounding():
     """With all of the space in the basis, nothing else is left of an initial error."""
     reductor = fta.GalerkinReductor(limited(CASE), CASE.vectors(np.eye(CASE.size)))
     rom, basis, oracle = reductor.reduce(), reductor.bases['RB'].to_numpy(), CASE.oracle
-    target = 'pymor_fta.estimators.online.prepared.preparation.start_effects'
+    target = address('start_effects', beside='prepare_certificate')
     with mock.patch(target, wraps=start_effects) as spy:
         certificate = first_call(PreparedCertificate, 'examine', lambda: rom.optimize(CASE.mu))[0]
     (factors, problem, _), effects = spy.call_args.args, start_effects(*spy.call_args.args)
@@ -154,7 +159,7 @@ def test_what_the_limited_outputs_see_of_a_leak_and_of_rounding():
 
     data, columns = factors.limit_terminal(problem).magnitudes[0], factors.terminal.basis.magnitudes[0]
     sizes = np.linalg.norm(data, axis=0) + np.linalg.norm(columns @ adjoints, axis=0)
-    with mock.patch('pymor_fta.estimators.online.prepared.initial_error.ROUNDING', 0.5):
+    with mock.patch(address('ROUNDING', beside='initial_errors'), 0.5):
         assert start_effects(*spy.call_args.args).by_missed == approx(np.kron(decay, sizes / 2))
 
 

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import strategies as st
 from scipy.linalg import eigh
 from support.floors import without_forms
+from support.internals import address
 from support.oracle import EnergyBound, norms, root, spectral
 from support.systems import COEFFICIENTS, CORNERS, TERMINAL_ONLY, Case, assert_close, cases, for_all
 
@@ -124,7 +125,7 @@ def test_bounding_the_last_rows_keeps_the_residual_gains(case):
     adjoint, primal, *_ = product_terms(case, basis, rom.optimize(case.mu), constants['product'], coercivity)
     # Larger shares move rows that matter into the tail.
     for share in (0.1, 1, 10, 100):
-        with mock.patch('pymor_fta.estimators.online.residual_gain._TAIL_SHARE', share), without_forms():
+        with mock.patch(address('_TAIL_SHARE'), share), without_forms():
             parts = rom.optimize(case.mu).bounds.parts
         assert_between(parts['adjoint'], adjoint, 2, 1e-13)
         assert_between(parts['primal'], primal, 2, 1e-13)

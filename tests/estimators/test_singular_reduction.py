@@ -7,13 +7,12 @@ import numpy as np
 import pytest
 from hypothesis import strategies as st
 from pytest import approx
+from support.internals import Stability, address, semidefinite_defect
 from support.oracle import norms, root, spectral
 from support.posed import Posed, assert_parts, definite, normal
 from support.systems import for_all
 
 import pymor_fta as fta
-from pymor_fta.estimators.online.stability import Stability
-from pymor_fta.solvers.spectra import semidefinite_defect
 
 K, REFERENCE = np.array([1.5, 0.7]), [[0.5, 0.5], [2, 2]]
 HAS_MASS = np.arange(7) < 5
@@ -138,9 +137,7 @@ def test_a_mass_that_is_semidefinite_only_to_rounding_lowers_the_coercivity():
     assert semidefinite_defect(np.array([[1, 1e-20], [1e-20, 0]])) is None
 
     posed = massless(E=[('k[1]', np.diag(HAS_MASS * 1.0))], A=[('k[0]', -2 * np.eye(7))])
-    with mock.patch(
-        'pymor_fta.estimators.offline.other_energies.semidefinite_defect', lambda term: 0.01 * np.diag(term)
-    ):
+    with mock.patch(address('semidefinite_defect', beside='OtherEnergies'), lambda term: 0.01 * np.diag(term)):
         energy = fta.GalerkinReductor(posed.fom, reference=REFERENCE).workspace.norms.certificate
     constants = energy.stability.at(posed.fom.parameters.parse(K), posed.fom.system.time_grid)
     assert K[0] - constants.coercivity == approx(np.full(4, 4 * 0.005 * K[1] / 0.2))

@@ -10,16 +10,12 @@ from hypothesis import strategies as st
 from pytest import approx
 from scipy.linalg import block_diag, eigh
 from support.floors import without_forms
+from support.internals import Corners, Enclosure, Norm, Partition, PartProducts, RowParts, address, split_rows
 from support.oracle import EnergyBound, root
 from support.posed import Posed, assert_parts, definite, normal
 from support.systems import for_all
 
 import pymor_fta as fta
-from pymor_fta.estimators.offline.partition import Partition, PartProducts
-from pymor_fta.estimators.offline.rows import split_rows
-from pymor_fta.estimators.online.split_norm import RowParts
-from pymor_fta.estimators.online.stability import Corners, Enclosure
-from pymor_fta.solvers.spectra import Norm
 
 REFERENCE = [[1e-3, 1e-3], [1e3, 1e3], [1e-3, 1e3]]
 CORNER = np.array([2e-3, 50.0])
@@ -90,7 +86,7 @@ def test_rows_that_are_only_bounded_keep_their_reliefs():
     dual = found.adjoint_size(found.forward.observation(rom.optimize(CORNER).control)[:, None])
     assert exact['adjoint'] >= 0.999 * dual * min(found.primal_residual_gain, found.input_gain)
     for share in (1e-9, 1, 100):
-        with mock.patch('pymor_fta.estimators.online.residual_gain._TAIL_SHARE', share), without_forms():
+        with mock.patch(address('_TAIL_SHARE'), share), without_forms():
             parts = rom.optimize(CORNER).bounds.parts
         assert 0.9 * exact['primal'] <= parts['primal'] <= 2 * exact['primal']
 
@@ -105,7 +101,7 @@ def test_it_holds_and_is_no_worse_than_one_norm(seed, kind):
     k, basis = 10 ** rng.uniform(-3, 3, 2), posed.vectors(normal(seed, 9, 1 + seed % 8))
     reductor = fta.GalerkinReductor(posed.fom, basis, reference=REFERENCE)
     solution = reductor.reduce().optimize(k)
-    with mock.patch('pymor_fta.estimators.offline.partition._MAX_PARTS', 0):
+    with mock.patch(address('_MAX_PARTS'), 0):
         plain = fta.GalerkinReductor(posed.fom, basis, reference=REFERENCE).reduce().optimize(k)
     assert 'split norm' in solution.bounds.method
     assert 'split norm' not in plain.bounds.method
@@ -147,7 +143,7 @@ def test_each_step_takes_its_best_reliefs_with_the_tail():
 
 def test_the_shares_of_a_span_cover_the_rounding_of_its_gram_matrix():
     posed = subdomains()
-    with mock.patch('pymor_fta.solvers.span.gram_margin', lambda gram: 1e-4 * np.diag(gram)):
+    with mock.patch(address('gram_margin', beside='Span'), lambda gram: 1e-4 * np.diag(gram)):
         wider = fta.GalerkinReductor(posed.fom, posed.vectors(normal(0, 9, 3)), reference=REFERENCE)
         assembler, energy = wider.workspace.assembler, wider.workspace.norms.certificate
         span = assembler._forward_span('probe', energy)

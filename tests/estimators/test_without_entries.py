@@ -16,10 +16,10 @@ from scipy.sparse.linalg import spsolve
 from support import rod
 from support.campaign import Problem
 from support.campaign.trial import Trial
+from support.internals import matrix_operator
 from support.strict import StrictOperator, StrictSpace, hide, reveal, strict_operator
 
 import pymor_fta as fta
-from pymor_fta.solvers.operators.actions import matrix_operator
 
 pytestmark = pytest.mark.slow
 

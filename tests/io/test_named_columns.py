@@ -5,9 +5,8 @@ import csv
 import numpy as np
 import pandas as pd
 import pytest
+from support.internals import read_named_columns
 from support.table_writers import to_excel
-
-from pymor_fta.io.matrices.named_columns import read_named_columns
 
 pytestmark = pytest.mark.filterwarnings('error')
 

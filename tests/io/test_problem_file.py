@@ -6,9 +6,11 @@ import scipy.io
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
+from support.internals import home
 
-from pymor_fta import LTVModel, OptimalControlModel, TimeGrid, Tracking
-from pymor_fta.io.problem_file.reader import MAX_FILE_BYTES, load_problem
+from pymor_fta import LTVModel, OptimalControlModel, TimeGrid, Tracking, load_problem
+
+MAX_FILE_BYTES = home('load_problem').MAX_FILE_BYTES
 
 A = np.array([[-2.0, 1, 0], [0.5, -2, 1], [0, 1, -3]])
 B = np.array([[1.0, 0], [0, 0.5], [1, 1]])

@@ -17,9 +17,10 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
+from support.internals import home
 from support.problem_files import read_matrix
 
-from pymor_fta.io.matrices.matrix_file import MAX_UNPACKED_BYTES
+MAX_UNPACKED_BYTES = home('read_file').MAX_UNPACKED_BYTES
 
 
 def written(write):

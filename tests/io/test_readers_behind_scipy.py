@@ -5,9 +5,10 @@ import io
 import numpy as np
 import pytest
 import scipy.io
+from support.internals import home
 from support.problem_files import read_matrix
 
-from pymor_fta.io.matrices.matlab import child_process
+child_process = home('read_in_child')
 
 HEAD = '%%MatrixMarket matrix coordinate real general\n2 2 2\n1 1 5\n'
 

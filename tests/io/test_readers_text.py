@@ -10,11 +10,12 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
+from support.internals import home, read_file
 from support.problem_files import read_matrix
 
 import pymor_fta as fta
-from pymor_fta.io.matrices.matrix_file import read_file
-from pymor_fta.io.matrices.tables import reader
+
+reader = home('read_table')
 
 ENCODINGS = st.sampled_from(['utf-8', 'utf-8-sig', 'utf-16', 'utf-16-le', 'utf-16-be', 'utf-32', 'cp1252'])
 NEWLINES = st.sampled_from(['\n', '\r\n', '\r', '\n\n', '  \n'])

@@ -25,12 +25,13 @@ from pymor.parameters.functionals import (
     ProjectionParameterFunctional,
 )
 from pymor.vectorarrays.numpy import NumpyVectorSpace
+from support.internals import FEW_OUTPUTS, address, home
 
 import pymor_fta as fta
-from pymor_fta.discrete.cost import FEW_OUTPUTS
-from pymor_fta.io.rom import archive as rom_archive
-from pymor_fta.io.rom import migrations as rom_migrations
-from pymor_fta.io.rom import schema as rom_schema
+
+rom_archive = home('read_archive')
+rom_migrations = home('MIGRATIONS')
+rom_schema = home('Record')
 
 DATA = Path(__file__).parents[1] / 'data'
 GUIDE = Path(__file__).parents[2] / 'docs' / 'rom_format.md'
@@ -606,7 +607,7 @@ def test_a_file_of_version_1_can_be_saved_again(name, file):
 
 
 def test_an_older_file_passes_through_the_migrations(monkeypatch):
-    monkeypatch.setattr('pymor_fta.io.rom.file.VERSION', rom_archive.VERSION + 1)
+    monkeypatch.setattr(address('VERSION', beside='save_rom'), rom_archive.VERSION + 1)
     monkeypatch.setitem(
         rom_migrations.MIGRATIONS, rom_archive.VERSION, lambda model, arrays: (model | {'name': 'new'}, arrays)
     )

@@ -6,9 +6,10 @@ from datetime import time, timedelta
 import numpy as np
 import pytest
 from openpyxl import Workbook
+from support.internals import home
 from support.problem_files import read_matrix, stated
 
-from pymor_fta.io.matrices.tables import workbook
+workbook = home('sheet_as_text')
 
 pytestmark = pytest.mark.filterwarnings('error')
 

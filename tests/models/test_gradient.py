@@ -7,11 +7,11 @@ from pymor.operators.numpy import NumpyMatrixBasedOperator
 from pymor.parameters.functionals import GenericParameterFunctional
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 from support import rod
+from support.internals import Dynamics
 from support.posed import Posed, definite, normal
 from support.systems import Case, assert_close, cases, for_all
 
 import pymor_fta as fta
-from pymor_fta.discrete.dynamics import Dynamics
 
 DIRICHLET = ('none', 'algebraic', 'differential')
 GRID = fta.TimeGrid([0, 0.2, 0.5, 0.7, 1.1], 0.6)

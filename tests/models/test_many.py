@@ -12,11 +12,14 @@ from loky.backend.process import LokyProcess
 from pymor.parallel.dummy import DummyPool
 from pymor.parameters.base import Mu
 from pymor.parameters.functionals import GenericParameterFunctional
+from support.internals import home
 from support.systems import Case, assert_close
 
 import pymor_fta as fta
-from pymor_fta.models.queries import many, transport
-from pymor_fta.solvers import processes
+
+many = home('optimize_many')
+transport = home('with_final_time_adjoint')
+processes = home('map_with_helpers')
 
 CASE = Case(parametric=True, data=True, outputs=2)
 ROWS = np.random.default_rng(0).uniform(0.5, 2, (7, 2))

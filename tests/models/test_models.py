@@ -243,7 +243,7 @@ def test_the_forms_of_a_tracked_path_agree():
 
 
 def test_each_distinct_step_matrix_is_factorised_once(monkeypatch):
-    from pymor_fta.solvers.factors.sparse import SparsePencil
+    from support.internals import SparsePencil
 
     E, (left, right), B, C = rod.matrices(30)
     A = [('14 * (t - 0.25)**2 + 0.125', -left), (1, -right)]

@@ -7,10 +7,10 @@ import pytest
 from hypothesis import strategies as st
 from pymor.parameters.functionals import GenericParameterFunctional
 from support import rod
+from support.internals import Dynamics
 from support.systems import Case, assert_close, cases, for_all
 
 import pymor_fta as fta
-from pymor_fta.discrete.dynamics import Dynamics
 
 
 def outputs_of(oracle, control):

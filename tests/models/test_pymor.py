@@ -22,6 +22,7 @@ from pymor.parameters.functionals import ProjectionParameterFunctional as Compon
 from pymor.reductors.data_driven import AdaptiveDataDrivenReductor
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 from support import rod
+from support.internals import address
 
 import pymor_fta as fta
 
@@ -246,7 +247,7 @@ def test_the_whole_chain_runs_on_ngsolve(monkeypatch, opaque):
     )
     if opaque:
         # Without the matrices, every solve goes through NGSolve, which has no transposed one.
-        monkeypatch.setattr('pymor_fta.solvers.operators.splitting._ngsolve_entries', lambda operator: None)
+        monkeypatch.setattr(address('_ngsolve_entries'), lambda operator: None)
     system = fta.LTVModel.from_model(model, B=heater, C=sensor)
     assert system.solve(2) in space
     np.testing.assert_allclose(system.solve(2, input=1).to_numpy(), 2 * model.solve(2).to_numpy(), atol=1e-10)

@@ -11,12 +11,11 @@ from pymor.operators.constructions import IdentityOperator
 from pymor.operators.numpy import NumpyGenericOperator, NumpyMatrixOperator
 from pymor.parameters.functionals import GenericParameterFunctional, ProjectionParameterFunctional
 from scipy.linalg import block_diag, eigh
+from support.internals import LinearElements, bump, dense, has_entries, on_box_boundary, unit_box
 from support.oracle import Oracle
 from support.strict import hide, strict_operator
 
 import pymor_fta as fta
-from pymor_fta.problems.elements import LinearElements, bump, on_box_boundary, unit_box
-from pymor_fta.solvers.matrices import dense, has_entries
 
 N, HORIZON, WEIGHT = 8, 2.0, 1e-2
 GRID = fta.TimeGrid.uniform(HORIZON, 12, theta=0.5)

@@ -13,12 +13,12 @@ import pytest
 import scipy.sparse as sp
 from pymor.operators.numpy import NumpyMatrixOperator
 from support import rod
+from support.internals import Enrichment, Span, home
 from support.systems import Hidden, ProbingSolver
 
 import pymor_fta as fta
-from pymor_fta.reductors.enrichment import Enrichment
-from pymor_fta.solvers import pardiso_solver
-from pymor_fta.solvers.span import Span
+
+pardiso_solver = home('PardisoSolver')
 
 pytestmark = pytest.mark.filterwarnings('error')
 large = pytest.mark.needs('pypardiso')

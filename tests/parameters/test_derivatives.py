@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 from pymor.parameters.base import Mu
 from pymor.parameters.functionals import GenericParameterFunctional
+from support.internals import Expression, coefficient_slopes, home
 
-from pymor_fta.parameters import expression
-from pymor_fta.parameters.derivatives import coefficient_slopes
-from pymor_fta.parameters.expression import Expression
+expression = home('Expression')
 
 TIMES, DECLARED = np.array([0.3, 0.9]), {'h': 1, 'mu': 2}
 TEXTS = [

@@ -8,8 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pymor.parameters.base import Mu
 from pymor.parameters.functionals import ExpressionParameterFunctional
-
-from pymor_fta.parameters.expression import MAX_DEPTH, MAX_LENGTH, Expression
+from support.internals import MAX_DEPTH, MAX_LENGTH, Expression
 
 DECLARED = {'mu': 3, 'k': 1, 'lambda': 1, 'µ': 1}
 MU = Mu({'mu': [2, 3, 6], 'k': 0.5, 'lambda': 7.0, 'µ': 11.0})

@@ -7,11 +7,9 @@ import pytest
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters import functionals as pymor
 from pymor.parameters.base import Mu
+from support.internals import Expression, split_constant, tabulate, to_affine
 
 import pymor_fta as fta
-from pymor_fta.parameters.coefficients import split_constant, tabulate
-from pymor_fta.parameters.expression import Expression
-from pymor_fta.solvers.operators.splitting import to_affine
 
 SIZES = {'k': 1, 'mu': 3, 't': 1}
 POINTS = [Mu(k=0.5, mu=[2.0, -0.3, 1.0]), Mu(k=3.0, mu=[0.0, 1.5, -2.0])]

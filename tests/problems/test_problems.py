@@ -12,10 +12,19 @@ from pymor.bindings.scipy import ScipySpSolveSolver
 from scipy.sparse.linalg import eigsh
 from skfem import Basis, ElementTetP1, ElementTriP1
 from skfem.models import laplace, mass
+from support.internals import (
+    CENTRES,
+    RADIUS,
+    SHIPPED_MESH_SIZE,
+    LinearElements,
+    address,
+    generate_mesh,
+    on_box_boundary,
+    shipped_mesh,
+    unit_box,
+)
 
 from pymor_fta import problems, reduce
-from pymor_fta.problems.cookie_mesh import CENTRES, RADIUS, SHIPPED_MESH_SIZE, generate_mesh, shipped_mesh
-from pymor_fta.problems.elements import LinearElements, on_box_boundary, unit_box
 
 SMALL = {
     'cookie': lambda: problems.cookie(steps=4),
@@ -105,7 +114,7 @@ def test_meshing_without_the_extra_names_it(monkeypatch):
 
 @pytest.mark.parametrize(('dim', 'element'), [(2, ElementTriP1), (3, ElementTetP1)])
 def test_assembly_in_pieces_equals_assembly_at_once(monkeypatch, dim, element):
-    monkeypatch.setattr('pymor_fta.problems.elements._CELLS_AT_ONCE', 13)
+    monkeypatch.setattr(address('_CELLS_AT_ONCE'), 13)
     mesh = unit_box(dim, 4)
     elements = LinearElements(mesh, dirichlet=lambda x: x[0] == 1)
     for ours, form in ((elements.mass(), mass), (elements.stiffness(), laplace)):

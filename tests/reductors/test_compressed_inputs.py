@@ -8,13 +8,11 @@ import pytest
 import scipy.sparse as sp
 from pytest import approx
 from support.floors import with_answer
+from support.internals import Affine, SparseInputs, address, operator_norm
 from support.oracle import EnergyBound, norms, root
 from support.posed import Posed, assert_parts, definite, normal
 
 import pymor_fta as fta
-from pymor_fta.estimators.online.inputs import SparseInputs
-from pymor_fta.solvers.operators.affine import Affine
-from pymor_fta.solvers.spectra import operator_norm
 
 K, REFERENCE = np.array([1.5, 0.7]), [[0.5, 0.5], [2, 2]]
 N, WEIGHTS = 9, np.geomspace(0.1, 1, 9)
@@ -22,7 +20,7 @@ N, WEIGHTS = 9, np.geomspace(0.1, 1, 9)
 
 @pytest.fixture(autouse=True)
 def _few_inputs_are_many():
-    with mock.patch('pymor_fta.reductors.inputs._FEW_INPUTS', 2):
+    with mock.patch(address('_FEW_INPUTS'), 2):
         yield
 
 
@@ -52,7 +50,7 @@ def test_the_answer_is_that_of_all_inputs(changes):
     posed = field(**changes)
     reductor = reductor_of(posed)
     solution, answer = with_answer(reductor.reduce().optimize, K)
-    with mock.patch('pymor_fta.reductors.inputs._FEW_INPUTS', N):
+    with mock.patch(address('_FEW_INPUTS'), N):
         whole = reductor_of(posed).reduce().optimize(K)
     assert answer.problem.metric.inputs < N
     assert not isinstance(vars(solution)['control'], np.ndarray)
@@ -100,7 +98,7 @@ def test_the_bound_is_its_formula_with_any_weight_and_limits(changes, sparse):
 
 def test_what_the_basis_misses_of_the_gradient_joins_the_floor():
     posed = field()
-    with mock.patch('pymor_fta.reductors.inputs._INDEPENDENCE', 0.9):
+    with mock.patch(address('_INDEPENDENCE', beside='InputCompressor'), 0.9):
         rom = (reductor := reductor_of(posed, N)).reduce()
     solution, answer = with_answer(rom.optimize, K)
     inputs, oracle = rom.input_compression.basis, posed.oracle(K)
@@ -118,7 +116,7 @@ def test_what_the_basis_misses_of_the_gradient_joins_the_floor():
 def test_the_rounding_of_the_compression():
     weight = definite(4, N)
     posed = field(R=[('k[1]', weight)])
-    with mock.patch('pymor_fta.reductors.inputs.ROUNDING', 1e-3):
+    with mock.patch(address('ROUNDING', beside='InputCompressor'), 1e-3):
         rom = (reductor := reductor_of(posed, 1)).reduce()
     compression, inputs, basis = rom.input_compression, rom.error_estimator.inputs, reductor.bases['RB'].to_numpy()
     U, scales = compression.basis, np.sqrt(np.diag(weight))
@@ -127,15 +125,15 @@ def test_the_rounding_of_the_compression():
     assert 1 <= inputs.leaks.terms[0][0, 0] / (1e-3 * gain * np.linalg.norm(sizes[:, 0] / scales)) <= 1.06
     spread = np.sqrt(np.abs(U).T @ np.abs(weight) @ np.abs(U))[0, 0]
     answer = with_answer(rom.optimize, K)[1]
-    with mock.patch('pymor_fta.estimators.online.inputs.ROUNDING', 1.0):
+    with mock.patch(address('ROUNDING', beside='CompressedInputs'), 1.0):
         lost = replace(inputs, leaks=inputs.leaks.map(np.zeros_like, inputs.leaks.shape)).lost_gradient(answer)
     assert lost == approx(spread * np.linalg.norm(answer.candidate.coordinates))
     answer, gain = with_answer(rom.certify, 3 * U.repeat(4, axis=1), K)[1], inputs.gains.terms[0][0, 0]
-    with mock.patch('pymor_fta.models.compressed_inputs.ROUNDING', 1.0):
+    with mock.patch(address('ROUNDING', beside='CompressedCost'), 1.0):
         assert inputs.seen(answer).unseen == approx(np.full(4, 3 * spread * gain))
     answer = with_answer(rom.certify, normal(0, N, 4), K)[1]
     blind = replace(inputs, sparse=SparseInputs(Affine('B', (N, N)), sp.eye_array(N, format='csr')))
-    with mock.patch('pymor_fta.estimators.online.inputs.ROUND_OFF', 0.5):
+    with mock.patch(address('ROUND_OFF', beside='CompressedInputs'), 0.5):
         assert blind.seen(answer).unseen == approx(inputs.seen(answer).unseen / 2)
 
 
@@ -154,7 +152,7 @@ def test_inputs_that_cannot_be_compressed_are_kept_or_refused(changes, cause):
     reduction = fta.reduce(fom, REFERENCE)
     assert reduction.converged
     assert reduction.rom.input_compression is None
-    with mock.patch('pymor_fta.reductors.inputs._MAX_WHOLE_INPUTS', (5, 50)):
+    with mock.patch(address('_MAX_WHOLE_INPUTS'), (5, 50)):
         with pytest.raises(ValueError, match=f'at most 5 inputs.*{cause}.*with_'):
             fta.reduce(fom, REFERENCE)
         with pytest.raises(ValueError, match=r'at most 5 inputs.*Use reduce'):

@@ -8,16 +8,11 @@ import pytest
 import scipy.sparse as sp
 from pymor.parameters.base import Mu
 from pytest import approx
+from support.internals import Affine, Product, Span, Summand, project_affine, split_penalties, with_skew_envelopes
 from support.strict import hide, strict_operator
 from support.systems import Case
 
 import pymor_fta as fta
-from pymor_fta.reductors.penalties import split_penalties
-from pymor_fta.reductors.projection import with_skew_envelopes
-from pymor_fta.solvers.matrix_free import Product
-from pymor_fta.solvers.operators.affine import Affine, Summand
-from pymor_fta.solvers.operators.projection import project_affine
-from pymor_fta.solvers.span import Span
 
 normal, EPSILON = Case().normal, np.finfo(float).eps
 

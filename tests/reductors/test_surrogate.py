@@ -4,12 +4,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from support import rod
+from support.internals import Affine, Enrichment, GrowingProjection, Surrogate, address, project_affine
 
 import pymor_fta as fta
-from pymor_fta.reductors.enrichment import Enrichment
-from pymor_fta.reductors.surrogate import Surrogate
-from pymor_fta.solvers.operators.affine import Affine
-from pymor_fta.solvers.operators.projection import GrowingProjection, project_affine
 
 pytestmark = pytest.mark.slow
 
@@ -47,7 +44,7 @@ MODELS = {
 
 @pytest.fixture
 def at_any_size(monkeypatch):
-    monkeypatch.setattr('pymor_fta.reductors.galerkin._SURROGATE_SIZE', 0)
+    monkeypatch.setattr(address('_SURROGATE_SIZE'), 0)
 
 
 @pytest.mark.parametrize('name', MODELS)
@@ -76,7 +73,7 @@ def test_its_leading_modes_are_those_of_the_full_sweeps(name, at_any_size):
 
 
 def test_full_sweeps_take_over_where_it_fails(at_any_size, monkeypatch):
-    monkeypatch.setattr('pymor_fta.reductors.surrogate._MAX_ROUNDS', (0, 0))
+    monkeypatch.setattr(address('_MAX_ROUNDS'), (0, 0))
     assert fta.reduce(rod.model(), TRAINING).converged
 
 

@@ -1,8 +1,6 @@
 import numpy as np
+from support.internals import Dimension, OperatorAction, to_block
 from support.strict import hide, strict_operator
-
-from pymor_fta.solvers.operators.actions import OperatorAction
-from pymor_fta.solvers.vectors.native import Dimension, to_block
 
 
 def test_the_transpose_is_checked_ever_more_rarely_however_often_it_is_taken(monkeypatch):

@@ -22,10 +22,9 @@ from pymor.parameters.base import Mu
 from pymor.parameters.functionals import ProjectionParameterFunctional
 from pymor.vectorarrays.block import BlockVectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
+from support.internals import dense, has_entries, to_affine
 
 import pymor_fta as fta
-from pymor_fta.solvers.matrices import dense, has_entries
-from pymor_fta.solvers.operators.splitting import to_affine
 
 EPSILON = np.finfo(float).eps
 K, TIME = ProjectionParameterFunctional('k'), ProjectionParameterFunctional('t')

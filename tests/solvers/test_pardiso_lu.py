@@ -3,10 +3,13 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from support.internals import SingularError, home
 
 import pymor_fta as fta
-from pymor_fta.solvers.factors import choice, pardiso, sparse
-from pymor_fta.types import SingularError
+
+choice = home('make_pencil')
+pardiso = home('PardisoCholesky')
+sparse = home('SparsePencil')
 
 pytestmark = pytest.mark.needs('pypardiso')
 

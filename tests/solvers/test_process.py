@@ -7,11 +7,12 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from support.internals import home, single_blas_thread
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymor_fta as fta
-from pymor_fta.solvers import memory
-from pymor_fta.solvers.threads import single_blas_thread
+
+memory = home('spare_memory')
 
 on_linux = pytest.mark.skipif(sys.platform != 'linux', reason='only Linux has these limits')
 

@@ -14,18 +14,26 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.functionals import ProjectionParameterFunctional
 from pymor.solvers.interface import Solver
 from scipy.sparse.linalg import cg, spsolve
+from support.internals import (
+    OperatorAction,
+    PardisoCholesky,
+    QdldlCholesky,
+    SingularError,
+    SparsePencil,
+    has_cholesky_factor,
+    home,
+    make_pencil,
+    single_blas_thread,
+    single_core,
+    usable_cores,
+)
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pymor_fta as fta
-from pymor_fta.solvers.factors import choice as backends
-from pymor_fta.solvers.factors import pardiso
-from pymor_fta.solvers.factors import sparse as sparse_backend
-from pymor_fta.solvers.factors.choice import has_cholesky_factor, make_pencil
-from pymor_fta.solvers.factors.pardiso import PardisoCholesky
-from pymor_fta.solvers.factors.sparse import QdldlCholesky, SparsePencil
-from pymor_fta.solvers.operators.actions import OperatorAction
-from pymor_fta.solvers.threads import single_blas_thread, single_core, usable_cores
-from pymor_fta.types import SingularError
+
+backends = home('make_pencil')
+pardiso = home('PardisoCholesky')
+sparse_backend = home('SparsePencil')
 
 large = pytest.mark.needs('pypardiso')
 each_cholesky = pytest.mark.parametrize('cholesky', [QdldlCholesky, pytest.param(PardisoCholesky, marks=large)])
@@ -337,7 +345,7 @@ def test_a_worker_is_held_to_one_core():
 
 
 def test_a_weak_diagonal_does_not_fill_the_factor():
-    from pymor_fta.discrete.dynamics import Dynamics
+    from support.internals import Dynamics
 
     system = fta.problems.wave(30, steps=4).fom.system
     dynamics = Dynamics(system.discrete_system, system.parameters.parse([0.5, 1]))

@@ -7,11 +7,10 @@ import pytest
 from pymor.operators.constructions import ZeroOperator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.numpy import NumpyVectorSpace
+from support.internals import CongruentFactor, DensePencil, Dynamics
 from support.systems import Case
 
 import pymor_fta as fta
-from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.solvers.factors.dense import CongruentFactor, DensePencil
 
 SIZE, CASE = 12, Case(4)
 MASS, STIFFNESS = CASE.definite('E', SIZE), CASE.definite('S', SIZE)

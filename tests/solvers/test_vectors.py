@@ -3,21 +3,30 @@
 import numpy as np
 import pytest
 from support import rod
+from support.internals import (
+    ROUNDING,
+    Affine,
+    Dimension,
+    Norm,
+    Span,
+    Vectors,
+    absolute,
+    add_to,
+    combine,
+    hstack,
+    lengths,
+    narrowed,
+    orthonormal_extension,
+    principal_components,
+    probes_of,
+    project_affine,
+    qr,
+    scrambled,
+    symmetric_part,
+    to_affine,
+)
 from support.strict import StrictSpace, hide, reveal, strict_operator
 from support.systems import assert_close
-
-from pymor_fta.solvers.matrices import absolute, combine, symmetric_part
-from pymor_fta.solvers.operators.affine import Affine
-from pymor_fta.solvers.operators.projection import project_affine
-from pymor_fta.solvers.operators.splitting import to_affine
-from pymor_fta.solvers.pod import orthonormal_extension, principal_components
-from pymor_fta.solvers.span import Span
-from pymor_fta.solvers.spectra import Norm
-from pymor_fta.solvers.vectors.blocks import add_to, hstack, lengths
-from pymor_fta.solvers.vectors.native import Dimension, Vectors
-from pymor_fta.solvers.vectors.qr import narrowed, qr
-from pymor_fta.solvers.vectors.rounding import probes_of, scrambled
-from pymor_fta.types import ROUNDING
 
 
 def normal(*shape, seed=0):

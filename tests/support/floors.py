@@ -7,11 +7,11 @@ from unittest import mock
 import numpy as np
 from scipy.linalg import block_diag
 
-from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.gap.answer import Answer
-from pymor_fta.solvers.vectors.rounding import probes_of
+from support.internals import Dynamics, address, home, probes_of
 from support.oracle import norms
 from support.systems import COEFFICIENTS
+
+Answer = home('checked_answer').Answer
 
 # What stands in for the allowance for rounding and for the least relative size of a bound.
 ROUNDING, ROUND_OFF = 2e-3, 3e-4
@@ -21,32 +21,20 @@ ROUNDING, ROUND_OFF = 2e-3, 3e-4
 def coarse_arithmetic(rounding=ROUNDING, round_off=ROUND_OFF):
     """Bounds allow for the errors of a far shorter mantissa. The solvers are left alone."""
     users = {
-        ('ROUNDING', rounding): (
-            'discrete.gap.answer',
-            'discrete.gap.checked_sweeps',
-            'discrete.gap.feedback_response',
-            'discrete.gap.defects',
-            'solvers.vectors.rounding',
-            'discrete.gap.bounds',
-            'estimators.online.residuals',
-            'estimators.online.sweep_factors',
-        ),
-        ('ROUND_OFF', round_off): (
-            'discrete.gap.answer',
-            'estimators.online.sweep_factors',
-            *(f'estimators.online.{name}_estimator' for name in ('gap', 'state', 'gramian')),
-        ),
+        ('ROUNDING', rounding): 'checked_answer CheckedSweeps distances_under_feedback SweepCheck probes_of gap_bounds '
+        'StepDefects SweepFactors',
+        ('ROUND_OFF', round_off): 'checked_answer SweepFactors GapEstimator StateEstimator GramianEstimator',
     }
     with ExitStack() as stack:
-        for (name, value), modules in users.items():
-            for module in modules:
-                stack.enter_context(mock.patch(f'pymor_fta.{module}.{name}', value))
+        for (name, value), neighbours in users.items():
+            for neighbour in neighbours.split():
+                stack.enter_context(mock.patch(address(name, beside=neighbour), value))
         yield
 
 
 def without_forms():
     """The residual gains multiply out rows, as they do where quadratic forms would not serve."""
-    return mock.patch('pymor_fta.estimators.online.sweep_factors.forms_of', return_value=None)
+    return mock.patch(address('forms_of', beside='SweepFactors'), return_value=None)
 
 
 def disturbed(trajectory, theta, error=1e-2):

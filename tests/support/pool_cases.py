@@ -11,8 +11,7 @@ import scipy.sparse as sp
 from threadpoolctl import threadpool_info
 
 import pymor_fta as fta
-from pymor_fta.solvers.threads import usable_cores
-from pymor_fta.solvers.workers import mapper
+from support.internals import mapper, usable_cores
 
 ALGORITHMS = ['reduce', 'fta_greedy', 'system_then_greedy', 'greedy_then_system', 'combined_greedy', 'double_greedy']
 TRAINING, TEST_SET = [0.5, 0.8, 1.3, 2.1, 3], [0.6, 1.7, 2.5]

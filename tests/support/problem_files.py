@@ -8,8 +8,7 @@ from pymor.algorithms.to_matrix import to_matrix
 from pymor.parameters.base import Mu
 
 import pymor_fta as fta
-from pymor_fta.io.matrices.arrays import prefix_errors
-from pymor_fta.io.matrices.matrix_file import read_file
+from support.internals import prefix_errors, read_file
 
 A = np.array([[-2.0, 1, 0], [0.5, -2, 1], [0, 1, -3]])
 VALUES = {

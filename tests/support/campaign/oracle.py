@@ -9,7 +9,6 @@ from functools import cached_property
 
 import numpy as np
 
-from pymor_fta.solvers.matrices import dense
 from support.campaign.precise import (
     ONE,
     ZERO,
@@ -23,6 +22,7 @@ from support.campaign.precise import (
     zeros,
 )
 from support.campaign.problem import dirichlet_rows, value_of
+from support.internals import dense
 
 FIELDS = ('control', 'cost', 'suboptimality', 'final_output', 'final_time_adjoint')
 

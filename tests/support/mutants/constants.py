@@ -1,0 +1,46 @@
+"""The terms of the energies and of their constants."""
+
+TERMS = {
+    'test_split_norm.py': {
+        'Enclosure.least_by_part': 'least *whole spare',
+        'Enclosure.whole': 'ends',
+        'Corners.interpolated': 'at_low at_high',
+        'Enclosure.least': 'interpolated _termwise',
+        'PartProducts.__call__': 'products ends term *enclosure.whole',
+        'split_rows': '*_SAFETY',
+        'split_rows:lack': 'missed',
+        'Span.shares.on': 'margin',
+    },
+    'test_frames.py': {
+        'Frame.transformed': 'envelope',
+        'LyapunovFrame.transformed:products': 'rates result',
+        'diagonal_above': 'envelope.T',
+        'NormCandidate.widened:at_reference': 'widths',
+        'NormCandidate.with_corners:errors': 'errors',
+        'NormCandidate.with_corners': '_against_norm',
+        'Energy.residual_riesz': 'adjoints',
+    },
+    'test_singular_reduction.py': {
+        'Stability.at:loss': '*mass_upper',
+        'Stability.at': '*min',
+        'semidefinite_defect:return': 'diagonal',
+    },
+    'test_many_inputs.py': {'diagonal_above': 'envelope.T', 'scaled_norm:return': 'square'},
+    'test_constant_terms.py': {
+        'Enclosure._splittings': 'where _termwise',
+        'Stability.at:shift_at_mu': '*mass_lower',
+        'Stability.at:energy_growth': 'shift *mass',
+        'Stability.at:return': 'rate *mass',
+        'Stability._inequality:return': 'maximum shift',
+        'Stability._inequality:rate': 'shift',
+        'Stability._inequality': '*upper',
+        '_growth:implicit': 'rate',
+        '_growth:return': 'rate',
+        'OutputGain.at:return': 'operator *abs',
+        'Norms.adjoint_gain': '*ratio *output_gain',
+        'gram_root': 'diag',
+        '_ROUNDING_MARGIN': '=',
+    },
+    'test_estimator_terms.py': {'Assembler.state_estimator': '*state_over_mass *mass_over_state'},
+    'test_constant_terms.py::test_the_users_word_gives_the_min_theta_bound': {'Norms.state_over_mass': '_state_range'},
+}
