@@ -17,8 +17,8 @@ from pymor_fta.discrete.gap.bounds import ErrorBounds
 from pymor_fta.feedback.controller import Controller
 from pymor_fta.feedback.loop import closed_loop
 from pymor_fta.feedback.observer import Observer
-from pymor_fta.io.problem_file.reader import load_problem
-from pymor_fta.io.rom.file import load_rom, save_rom
+from pymor_fta.io.problem_file.loading import load_problem
+from pymor_fta.io.rom.rom_file import load_rom, save_rom
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.cost import Tracking
 from pymor_fta.models.limits import OutputLimits

@@ -21,7 +21,7 @@ API_PAGE = (Path(__file__).resolve().parents[1] / 'docs' / 'api.md').read_text(e
 
 # From the bottom up. The names of one entry may import each other.
 LAYERS = [
-    {'types', 'cache', 'extras', 'lazy', 'messages', 'progress', 'replacing'},
+    {'types', 'cache', 'extras', 'lazy', 'messages', 'progress'},
     {'parameters'},
     {'solvers'},
     {'discrete'},
@@ -67,7 +67,7 @@ def test_imports_point_down_the_layers():
     'source',
     [
         'import pymor_fta',
-        'import pymor_fta.io.matrices.text as text',
+        'import pymor_fta.io.files as files',
         'from pymor_fta import reduce',
         'from pymor_fta import estimators',
         'from ..reductors import base',

@@ -1,4 +1,4 @@
-"""The command `pymor-fta`. Each subcommand has a file."""
+"""The command `pymor-fta`."""
 
 import io
 import logging
@@ -10,10 +10,9 @@ from importlib.metadata import version
 from cyclopts import App, CycloptsError, Parameter
 
 from pymor_fta.cli.console import discard, report
-from pymor_fta.cli.demo import demo_command
 from pymor_fta.cli.example import example_command
 from pymor_fta.cli.info import info_command
-from pymor_fta.cli.reduce import reduce_command
+from pymor_fta.cli.reduce import demo_command, reduce_command
 from pymor_fta.cli.solve import solve_command
 
 __all__ = ['main']

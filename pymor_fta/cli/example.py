@@ -10,7 +10,7 @@ import scipy.io
 import scipy.sparse as sp
 
 from pymor_fta.cli.console import say
-from pymor_fta.cli.files import writing
+from pymor_fta.cli.destinations import writing
 
 _ELEMENTS = 200
 

@@ -7,11 +7,11 @@ import numpy as np
 from pymor.parameters.base import Parameters
 
 from pymor_fta.cli.console import say_entry
-from pymor_fta.cli.files import is_stored_model
+from pymor_fta.cli.destinations import is_stored_model
 from pymor_fta.estimators.online.base import NoEstimator
 from pymor_fta.estimators.online.gap_estimator import GapEstimator
-from pymor_fta.io.problem_file.reader import load_problem
-from pymor_fta.io.rom.file import load_rom
+from pymor_fta.io.problem_file.loading import load_problem
+from pymor_fta.io.rom.rom_file import load_rom
 from pymor_fta.messages import counted
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.problem import ScaledParameterSpace

@@ -1,18 +1,27 @@
-"""`pymor-fta reduce`."""
+"""`pymor-fta reduce`, and `pymor-fta demo`, which does that to the cookie problem."""
 
+import time
+import timeit
 import warnings
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, cast
 
+import numpy as np
 from cyclopts import Parameter
+from pymor.parameters.base import ParameterSpace
+from pymor.tools.random import new_rng
 
+from pymor_fta import problems
 from pymor_fta.algorithms.reduction import reduce
 from pymor_fta.algorithms.results import Reduction
 from pymor_fta.cli.console import report, say_entry
-from pymor_fta.cli.files import check_outputs, is_stored_model, is_stream, load_problem_for
-from pymor_fta.io.rom.file import save_rom
+from pymor_fta.cli.destinations import check_outputs, is_stored_model, is_stream, load_problem_for
+from pymor_fta.io.rom.rom_file import save_rom
 from pymor_fta.models.arguments import check_tolerance
 from pymor_fta.models.problem import Problem
+
+_SEED = 815
 
 
 def reduce_command(
@@ -77,3 +86,31 @@ def report_reduction(reduction: Reduction, notices: list[str], quiet: bool) -> N
         say_entry('reduced', repr(reduction.rom))
         say_entry('result', f'{"converged" if reduction.converged else "not converged"} in {reduction.seconds:.1f} s')
         say_entry('certificate', reduction.certificate)
+
+
+def demo_command() -> None:
+    """Reduce the cookie problem, and compare the reduced with the full model at unseen parameters."""
+    problem = problems.cookie()
+    fom = problem.fom
+    print('The cookie problem: heat a plate from one side so that four cookies reach a set temperature.', flush=True)
+    reduction, notices = reduce_problem(problem, rtol=1e-4, atol=0, quiet=False)
+    report_reduction(reduction, notices, quiet=False)
+    rom = reduction.rom
+    print('\nAt unseen parameters. Error and bound are those of the control, relative to its norm.')
+    row = '{:<18} {:>11} {:>10} {:>8} {:>9} {:>9} {:>8}'.format
+    print(row('mu', 'cost', 'true error', 'bound', 'full', 'reduced', 'speed-up'))
+    with new_rng(_SEED):
+        unseen = cast(ParameterSpace, problem.parameter_space).sample_randomly(5)
+    for mu in unseen:
+        start = time.perf_counter()
+        exact = fom.optimize(mu, certify=False)
+        full_seconds = time.perf_counter() - start
+        solution = rom.optimize(mu)
+        assert solution.bounds is not None
+        seconds = float(np.median(timeit.repeat(partial(rom.optimize, mu), number=1, repeat=5)))
+        errors = fom.control_norm(solution.control - exact.control, mu), solution.bounds.control
+        cells = [', '.join(f'{value:.3g}' for value in mu.to_numpy()), f'{solution.cost:.8f}']
+        cells += [f'{error / solution.control_norm:.1e}' for error in errors]
+        cells += [f'{1000 * full_seconds:.0f} ms', f'{1000 * seconds:.1f} ms', f'{full_seconds / seconds:.0f}x']
+        print(row(*cells), flush=True)
+    print('The reduced time includes the bound; the full time does not.')

@@ -1,7 +1,8 @@
 """`pymor-fta solve --parameters … --table …`: a row of results for each row of parameters."""
 
+import re
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
 
@@ -9,22 +10,24 @@ import numpy as np
 from pymor.parameters.base import Mu
 
 from pymor_fta.cli.console import report, say_entry
-from pymor_fta.cli.csv_file import numbered, reads_as_value, write_csv
-from pymor_fta.cli.files import is_standard_output, is_stream, unused_name
-from pymor_fta.io.matrices.arrays import prefix_errors
-from pymor_fta.io.matrices.named_columns import read_named_columns
+from pymor_fta.cli.destinations import is_standard_output, is_stream, numbered, reads_as_value, unused_name, write_csv
+from pymor_fta.io.files import prefix_errors
+from pymor_fta.io.matrices.matrix_file import read_file, split_key
+from pymor_fta.io.matrices.tables.table import INDEX_NAME, counts_up
 from pymor_fta.messages import counted
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.queries.many import Outcome, outcomes_of
 from pymor_fta.models.queries.rows import RowCheck
 from pymor_fta.models.solution import ControlSolution
-from pymor_fta.parameters.columns import by_name, column_names, column_positions
+from pymor_fta.parameters.columns import by_name, column_names, column_positions, component_named
 from pymor_fta.types import Array
 
 _BOUNDS = ('control', 'cost', 'suboptimality', 'final_output', 'final_time_adjoint')
 
 # Those of one row. It is empty if the row has no solution.
 Results = list[float]
+
+_RUN_NAME = re.compile(r'(run|case|design|sample|scenario|trial)([ _.]?(id|no\.?|nr\.?|name|number))?|name|label', re.I)
 
 
 def run_study(model: OptimalControlModel, source: Path, settings: Mapping[str, Sequence[float]], table: Path) -> None:
@@ -104,3 +107,35 @@ def _checked_rows(model: OptimalControlModel, values: Array) -> list[Mu]:
         with prefix_errors(f'row {row}'):
             rows.append(check.parsed(by_name(model.parameters, mu)))
     return rows
+
+
+def read_named_columns(reference: Path, names: Collection[str]) -> tuple[dict[str, list[str]], dict[str, np.ndarray]]:
+    """The labels of the rows as text, and the finite numbers of the other columns, each by its title.
+
+    The `names` are those of the parameters. An unnamed index is left out if it only counts the rows.
+    """
+    table = read_file(*split_key(reference), names=names)
+    if table.as_pairs and all(component_named(title, names) for title in table.as_pairs.names):
+        table = table.as_pairs
+    with prefix_errors(reference):
+        if not any(table.names):
+            raise ValueError(f'{table.line_of(0)}: no header has a name for each of its {len(table.body)} columns')
+        labels, columns = {}, {}
+        for column, name in enumerate(table.names):
+            # R spells mu[0] as mu.0.
+            title, numbers = re.sub(r'\.(\d+)\.$', r'[\1]', name), table.values[:, column]
+            if title in labels or title in columns:
+                raise ValueError(f'its header has the name {title!r} twice')
+            if (column < table.row_names or not (column or title)) and counts_up(numbers):
+                continue
+            if column < table.row_names:
+                title = f'index{column or ""}'
+            elif not title:
+                raise ValueError('its header leaves a column without a name')
+            is_text = column in table.cells and np.isnan(numbers).all()
+            is_label = INDEX_NAME.fullmatch(title) or _RUN_NAME.fullmatch(title) or not name or is_text
+            if is_label and not component_named(title, names):
+                labels[title] = list(table.cells.get(column) or (f'{number:.15g}' for number in numbers))
+            else:
+                columns[title] = table.numbers([column])[:, 0]
+        return labels, columns

@@ -4,7 +4,7 @@ Each function draws on the Matplotlib axes `ax`, or on a new pyplot figure, and 
 several, and takes a figure.
 """
 
-from pymor_fta.plot.bounds import bound_map, convergence, errors
-from pymor_fta.plot.signals import closed_loop, control, outputs
+from pymor_fta.plot.bound_plots import bound_map, convergence, errors
+from pymor_fta.plot.signal_plots import closed_loop, control, outputs
 
 __all__ = ['bound_map', 'closed_loop', 'control', 'convergence', 'errors', 'outputs']

@@ -1,10 +1,13 @@
-"""Linear finite elements from scikit-fem, without the unknowns on the Dirichlet boundary."""
+"""Linear finite elements from scikit-fem, without the unknowns on the Dirichlet boundary, and their steps in time."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
+
+from pymor_fta.models.arguments import check_count
+from pymor_fta.models.time_grid import TimeGrid
 
 if TYPE_CHECKING:
     from skfem import Basis, Mesh
@@ -14,6 +17,9 @@ Field = Callable[[np.ndarray], np.ndarray]
 
 # scikit-fem holds about a kilobyte for each cell that it assembles at once.
 _CELLS_AT_ONCE = 100_000
+
+MAX_NODES = 2_000_000
+_MAX_STEPS = 100_000
 
 
 class LinearElements:
@@ -116,3 +122,8 @@ def _hat_integrals(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     integrals = np.zeros(points.shape[1])
     integrals[nodes] = LinearForm(lambda v, _: v).assemble(basis)
     return integrals
+
+
+def uniform_grid(final: float, steps: int, theta: float = 1.0) -> TimeGrid:
+    """The time grid for a user's `steps`."""
+    return TimeGrid.uniform(final, check_count('steps', steps, 1, _MAX_STEPS), theta)

@@ -10,7 +10,7 @@ from support.internals import home
 
 from pymor_fta import LTVModel, OptimalControlModel, TimeGrid, Tracking, load_problem
 
-MAX_FILE_BYTES = home('load_problem').MAX_FILE_BYTES
+MAX_TOML_BYTES = home('load_problem').MAX_TOML_BYTES
 
 A = np.array([[-2.0, 1, 0], [0.5, -2, 1], [0, 1, -3]])
 B = np.array([[1.0, 0], [0, 0.5], [1, 1]])
@@ -206,7 +206,7 @@ def test_dirichlet_rows_are_passed_on(folder, rows):
         ({'cost.control_bounds': '[0, { coefficient = "sqrt(-t)" }]'}, 'NaN'),
         ({'x': '[' * 5000 + ']' * 5000}, 'nested too deeply'),
         ({'.'.join('x' * 100_000): '1'}, 'nested too deeply'),
-        ({'x': '1' + ' ' * MAX_FILE_BYTES}, 'past the limit'),
+        ({'x': '1' + ' ' * MAX_TOML_BYTES}, 'past the limit'),
     ],
     ids=lambda value: value if isinstance(value, str) else '',
 )

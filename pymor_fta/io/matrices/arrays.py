@@ -1,16 +1,10 @@
 """What every reader shares: size limits, checked sparse matrices, and the choice of one array among several."""
 
 import math
-import os
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
-from pathlib import Path
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import scipy.sparse as sp
-
-from pymor_fta.messages import warn_caller
 
 MAX_DIMENSION = 10_000_000
 MAX_BYTES = 2**31
@@ -18,48 +12,6 @@ MAX_BYTES = 2**31
 Matrix = np.ndarray | sp.csc_array
 
 COMPLEX_ENTRIES = 'the entries are complex, but only real systems are supported'
-
-_place = ContextVar('place', default='')
-
-
-@contextmanager
-def prefix_errors(place: object) -> Iterator[None]:
-    """Put `place`, a file or a key, before the message of an error or of a `warn` about the user's input."""
-    outer = _place.set(f'{_place.get()}{place}: ')
-    try:
-        yield
-    except FileNotFoundError as error:
-        raise FileNotFoundError(f'{place}: {error}') from None
-    except ValueError as error:
-        raise ValueError(f'{place}: {error}') from None
-    finally:
-        _place.reset(outer)
-
-
-def warn(message: str) -> None:
-    """Warn of a repair of the user's input, and say where it is."""
-    warn_caller(_place.get() + message)
-
-
-def as_path(path: str | os.PathLike[str]) -> Path:
-    if not isinstance(path, str | os.PathLike) or not os.path.basename(path):
-        raise ValueError(f'path must name a file, but is {repr(path)[:80]}.')
-    return Path(path)
-
-
-def read_bytes(path: Path, limit: int) -> bytes:
-    """The content of a regular file of at most `limit` bytes."""
-    try:
-        size = path.stat().st_size
-        if not path.is_file():
-            raise ValueError('it is a folder' if path.is_dir() else 'it is not a regular file')
-        if size > limit:
-            raise ValueError(f'its {size} bytes are past the limit of {limit}')
-        return path.read_bytes()
-    except (FileNotFoundError, NotADirectoryError):
-        raise FileNotFoundError('no such file') from None
-    except OSError as error:
-        raise ValueError(f'it cannot be read ({error.strerror})') from None
 
 
 def check_shape(shape: Sequence[int], *, dense: bool) -> None:

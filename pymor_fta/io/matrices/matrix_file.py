@@ -14,17 +14,21 @@ from pathlib import Path
 
 import numpy as np
 
-from pymor_fta.io.matrices.arrays import MAX_BYTES, Matrix, check_shape, prefix_errors, read_bytes, to_floats
-from pymor_fta.io.matrices.harwell_boeing import is_harwell_boeing, read_harwell_boeing
-from pymor_fta.io.matrices.matlab.reader import is_matlab, read_matlab
-from pymor_fta.io.matrices.matrix_market import is_matrix_market, read_matrix_market
-from pymor_fta.io.matrices.numpy_files import read_npy, read_npz
-from pymor_fta.io.matrices.octave_text import CONVERT_OCTAVE, is_octave_text, read_octave_text
-from pymor_fta.io.matrices.petsc import is_petsc, read_petsc
-from pymor_fta.io.matrices.tables.reader import read_table
+from pymor_fta.io.files import decode_text, prefix_errors, read_bytes
+from pymor_fta.io.matrices.arrays import MAX_BYTES, Matrix, check_shape, to_floats
+from pymor_fta.io.matrices.binary_formats import is_petsc, is_workbook, read_npy, read_npz, read_petsc, sheet_as_text
+from pymor_fta.io.matrices.matlab import is_matlab, read_matlab
 from pymor_fta.io.matrices.tables.table import Table
-from pymor_fta.io.matrices.tables.workbook import is_workbook, sheet_as_text
-from pymor_fta.io.matrices.text import decode_text
+from pymor_fta.io.matrices.tables.text_table import read_table
+from pymor_fta.io.matrices.text_formats import (
+    CONVERT_OCTAVE,
+    is_harwell_boeing,
+    is_matrix_market,
+    is_octave_text,
+    read_harwell_boeing,
+    read_matrix_market,
+    read_octave_text,
+)
 
 # A compressed file may unpack to the larger of these two.
 MAX_UNPACKED_BYTES = 2**26

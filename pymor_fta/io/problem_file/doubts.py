@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymor_fta.io.matrices.tables.names import COORDINATE_NAME, NUMBERED_NAME
-from pymor_fta.io.matrices.tables.table import Table, are_whole, counts_up
-from pymor_fta.io.problem_file.entries import list_formats, looks_like_entries
-from pymor_fta.io.problem_file.terms import Term
+from pymor_fta.io.matrices.tables.table import COORDINATE_NAME, NUMBERED_NAME, Table, are_whole, counts_up
+from pymor_fta.io.problem_file.entry_lists import list_formats, looks_like_entries
 from pymor_fta.io.problem_file.time_series import marked_times, spans, unnamed_times
+from pymor_fta.io.problem_file.values import Term
 
 
-class Answer(NamedTuple):
+class Choice(NamedTuple):
     keys: dict[str, object]
     condition: str
     """When it is right, for a message."""
@@ -20,21 +19,21 @@ class Answer(NamedTuple):
     """Otherwise it stands against other answers, but is not taken unless the user gives its keys."""
 
 
-_ENTRIES = Answer({'format': 'entries'}, 'it is a list of entries', is_sure=False)
-_SORTED = Answer({'sort': True}, 'its labels place its rows')
-_STEPS = Answer({'times': False}, 'the steps come in the order of the file')
+_ENTRIES = Choice({'format': 'entries'}, 'it is a list of entries', is_sure=False)
+_SORTED = Choice({'sort': True}, 'its labels place its rows')
+_STEPS = Choice({'times': False}, 'the steps come in the order of the file')
 
 
-def _comma(term: Term) -> list[Answer]:
+def _comma(term: Term) -> list[Choice]:
     if (pairs := term.stored.as_pairs) is None or 'decimal' in term.keys:
         return []
     first, line = pairs.values[:, 0], repr(pairs.opening[pairs.lines[0] - 1].strip()[:40])
     may_be_labels = len(first) > 1 and (counts_up(np.sort(first)) or (len(first) > 2 and all(np.diff(first) > 0)))
-    as_decimal = Answer({'decimal': ','}, f'{line} is one number', not may_be_labels)
-    return [as_decimal, Answer({'decimal': '.'}, f'{line} is two numbers')]
+    as_decimal = Choice({'decimal': ','}, f'{line} is one number', not may_be_labels)
+    return [as_decimal, Choice({'decimal': '.'}, f'{line} is two numbers')]
 
 
-def _header(term: Term) -> list[Answer]:
+def _header(term: Term) -> list[Choice]:
     """pandas calls its columns 0, 1, 2, … by default, and a list may begin with its sizes."""
     table, is_sure = term.table, not term.lists_entries
     if 'header' in term.keys or len(table.lines) < 2 or table.has_header or term.keys.get('format') == 'dense':
@@ -49,20 +48,20 @@ def _header(term: Term) -> list[Answer]:
         lacks_names = str in map(type, term.keys.get('columns', ())) and not any(table.names)
         is_doubted = lacks_names or (counts_up(first) and 'e' not in text.lower())
     kinds = {False: 'data', True: 'a header'} if is_doubted else {}
-    return [Answer({'header': key}, f'{table.line_of(0)} is {kind}', is_sure) for key, kind in kinds.items()]
+    return [Choice({'header': key}, f'{table.line_of(0)} is {kind}', is_sure) for key, kind in kinds.items()]
 
 
-def _times(term: Term) -> list[Answer]:
+def _times(term: Term) -> list[Choice]:
     """Unless a name or dates mark them, times must run through the grid."""
     if not term.signal or 'times' in term.keys or term.lists_entries or not isinstance(term.table.values, np.ndarray):
         return []
     if marked := [term.table.key_of(column) for column in marked_times(term, term.signal)]:
         untransposed = {'transpose': False} if 'transpose' in term.keys else {}
-        return [Answer({'times': key, **untransposed}, f'column {key!r} holds its times') for key in marked]
+        return [Choice({'times': key, **untransposed}, f'column {key!r} holds its times') for key in marked]
     if 'format' in term.keys or not (found := unnamed_times(term, term.signal)):
         return []
     keys, times, are_dates = found
-    as_times = Answer(keys, 'it begins with its times')
+    as_times = Choice(keys, 'it begins with its times')
     is_spanning = are_dates or spans(np.sort(times) if len(set(times)) == len(times) else times, term.signal)
     if keys['times']:
         return [_STEPS, as_times] if is_spanning else []
@@ -72,7 +71,7 @@ def _times(term: Term) -> list[Answer]:
     return [] if are_whole(times) else [_STEPS._replace(is_sure=False), as_times._replace(is_sure=False)]
 
 
-def _columns(term: Term) -> list[Answer]:
+def _columns(term: Term) -> list[Choice]:
     """Columns that may be no data: the positions of a list, an index, coordinates, or times in a table that fits."""
     if term.keys.keys() & {'format', 'index'} or not isinstance(term.table.values, np.ndarray):
         return []
@@ -90,13 +89,13 @@ def _columns(term: Term) -> list[Answer]:
         elif len(first) > 2:
             others += [_as_index(table, at, False) for at in data if counts_up(table.values[:, at])][:1]
         if not signal and 0 < len(rest) < len(data):
-            others.append(Answer({'columns': list(map(table.key_of, rest))}, 'it has columns of coordinates', False))
+            others.append(Choice({'columns': list(map(table.key_of, rest))}, 'it has columns of coordinates', False))
         if signal and len(first) > 2 and len(data) == signal.size and not (term.has_times or 'transpose' in term.keys):
             is_sure = not (counts_up(first) or spans(first, signal))
     is_all = data == table.body or 'columns' in term.keys
     keys: dict[str, object] = {'format': 'dense'} if is_all else {'columns': list(map(table.key_of, data))}
     condition = 'all its values are data' if is_sure else 'its first column is data, though it looks like times'
-    return [Answer(keys, condition, is_sure), *others] if others or not is_sure else []
+    return [Choice(keys, condition, is_sure), *others] if others or not is_sure else []
 
 
 def _may_be_nodes(table: Table, columns: list[int]) -> bool:
@@ -109,25 +108,25 @@ def _may_be_nodes(table: Table, columns: list[int]) -> bool:
     return bool((steps[:, 0] > 0).all() and (is_even or (are_whole(values[:, 0]) and not are_whole(values))))
 
 
-def _as_index(table: Table, column: int, is_sure: bool) -> Answer:
-    return Answer({'index': table.key_of(column)}, f'column {table.key_of(column)!r} only labels its rows', is_sure)
+def _as_index(table: Table, column: int, is_sure: bool) -> Choice:
+    return Choice({'index': table.key_of(column)}, f'column {table.key_of(column)!r} only labels its rows', is_sure)
 
 
-def _kind_of_list(term: Term) -> list[Answer]:
+def _kind_of_list(term: Term) -> list[Choice]:
     """A load on an unknown that was left out must not pass for a list of indices, so only the first kind is sure."""
     kinds = list_formats(term) if term.lists_entries and term.keys['format'] == 'entries' else []
-    return [Answer({'format': kind}, f'its lines are "{kind}"', kind == kinds[0]) for kind in kinds]
+    return [Choice({'format': kind}, f'its lines are "{kind}"', kind == kinds[0]) for kind in kinds]
 
 
-def _order(term: Term) -> list[Answer]:
+def _order(term: Term) -> list[Choice]:
     """Labels out of order may tell where each row belongs, or be left over from sorting a data frame."""
     if 'sort' in term.keys or term.lists_entries or term.has_times or not (term.table.lines or 'index' in term.keys):
         return []
     is_in_order = all((np.diff(order) == 1).all() for order in term.label_order())
-    return [] if is_in_order else [_SORTED, Answer({'sort': False}, 'the order of the file holds')]
+    return [] if is_in_order else [_SORTED, Choice({'sort': False}, 'the order of the file holds')]
 
 
-def _square(term: Term) -> list[Answer]:
+def _square(term: Term) -> list[Choice]:
     """With as many steps as entries, only names tell which way a series runs."""
     if not term.signal or 'transpose' in term.keys or term.lists_entries or term.has_times:
         return []
@@ -135,24 +134,24 @@ def _square(term: Term) -> list[Answer]:
         return []
     has_names = term.table.has_header and not all(NUMBERED_NAME.fullmatch(term.table.name(at)) for at in term.columns)
     kinds = {True: 'row'} if has_names else {True: 'row', False: 'column'}
-    return [Answer({'transpose': key}, f'it has a {kind} for each step') for key, kind in kinds.items()]
+    return [Choice({'transpose': key}, f'it has a {kind} for each step') for key, kind in kinds.items()]
 
 
 # They are asked in this order, of a term that has the keys of the answers so far. A list has headers of its own.
 DOUBTS = _comma, _header, _times, _columns, _header, _kind_of_list, _order, _square
 
 
-def remedies(term: Term) -> list[Answer]:
+def remedies(term: Term) -> list[Choice]:
     """The keys to try on a table that does not fit, though it gives no sign of them."""
-    transposed = Answer({'transpose': not term.keys.get('transpose')}, 'it is transposed')
+    transposed = Choice({'transpose': not term.keys.get('transpose')}, 'it is transposed')
     if not term.is_table or not isinstance(term.stored.values, np.ndarray):
         return [transposed] * term.is_table
-    table, answers = term.table, [Answer({'format': 'dense'}, 'all its values are data'), _ENTRIES]
+    table, answers = term.table, [Choice({'format': 'dense'}, 'all its values are data'), _ENTRIES]
     if table.lines and not table.has_header and are_whole(table.values[0]):
-        answers.append(Answer({'header': True}, f'{table.line_of(0)} is a header'))
+        answers.append(Choice({'header': True}, f'{table.line_of(0)} is a header'))
     if len(table.body) > 1 and 'columns' not in term.keys:
         answers.append(_as_index(table, table.body[0], False))
     if term.signal:
         key = table.key_of([*marked_times(term, term.signal), 0][0])
-        answers += [_STEPS, _SORTED, Answer({'times': key}, f'the times in column {key!r} hold as they stand')]
+        answers += [_STEPS, _SORTED, Choice({'times': key}, f'the times in column {key!r} hold as they stand')]
     return [transposed, *(answer for answer in answers if not answer.keys.keys() & term.keys.keys())]

@@ -9,30 +9,30 @@ from pymor_fta.io.matrices.arrays import Matrix, check_shape
 from pymor_fta.io.problem_file.clock import Clock
 from pymor_fta.models.time_grid import TimeGrid
 
-# A number, a list and a matrix have shapes of length 0, 1 and 2. In a frame, None is a size that is left open.
+# A number, a list and a matrix have shapes of length 0, 1 and 2. In an outline, None is a size that is left open.
 Shape = tuple[int, ...]
-Frame = tuple[int | None, int | None]
+Outline = tuple[int | None, int | None]
 
 
 class Place:
-    """It takes a value of the shape of one of its `frames`, which a list of entries may also fill, or of `others`."""
+    """It takes a value of the shape of one of its `outlines`, which a list of entries may also fill, or of `others`."""
 
-    def __init__(self, demand: str, frames: Sequence[Frame], others: Sequence[Frame] = ()) -> None:
-        self.demand, self.frames, self.others = demand, frames, others
-        self.size = frames[0][0] or frames[0][1] or 1
+    def __init__(self, demand: str, outlines: Sequence[Outline], others: Sequence[Outline] = ()) -> None:
+        self.demand, self.outlines, self.others = demand, outlines, others
+        self.size = outlines[0][0] or outlines[0][1] or 1
 
     def fits(self, shape: Shape) -> bool:
         """A number always does. A row may stand for a column, and a column for a row."""
         shape = (*shape, 1) if len(shape) == 1 else shape
-        return not shape or self._has_frame(shape) or (1 in shape and self._has_frame(shape[::-1]))
+        return not shape or self._has_outline(shape) or (1 in shape and self._has_outline(shape[::-1]))
 
     def shaped(self, data: Matrix) -> Matrix:
         """`data`, which fits, as the models take it."""
         return _to_dense(data).ravel() if data.ndim else np.full(self.size, data)
 
-    def _has_frame(self, shape: Shape) -> bool:
-        frames = (*self.frames, *self.others)
-        return any(rows in (None, shape[0]) and columns in (None, shape[1]) for rows, columns in frames)
+    def _has_outline(self, shape: Shape) -> bool:
+        outlines = (*self.outlines, *self.others)
+        return any(rows in (None, shape[0]) and columns in (None, shape[1]) for rows, columns in outlines)
 
 
 class Vector(Place):
@@ -40,7 +40,7 @@ class Vector(Place):
 
     def __init__(self, *sizes: int | None) -> None:
         demand = f'be a vector of {" or ".join(str(size or "several") for size in sizes)} entries'
-        super().__init__(demand, [frame for size in sizes for frame in ((size, 1), (1, size))])
+        super().__init__(demand, [outline for size in sizes for outline in ((size, 1), (1, size))])
 
 
 class Rectangle(Place):
@@ -56,7 +56,7 @@ class Rectangle(Place):
     def shaped(self, data: Matrix) -> Matrix:
         if data.ndim < 2:
             return sp.diags_array(super().shaped(data), format='csc')
-        return data if self._has_frame(data.shape) else data.T
+        return data if self._has_outline(data.shape) else data.T
 
 
 class Weight(Rectangle):

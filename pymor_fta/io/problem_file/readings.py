@@ -10,18 +10,19 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pymor_fta.io.matrices.arrays import Matrix, prefix_errors
-from pymor_fta.io.problem_file.doubts import DOUBTS, Answer, remedies
-from pymor_fta.io.problem_file.entries import padded, read_entries
+from pymor_fta.io.files import prefix_errors
+from pymor_fta.io.matrices.arrays import Matrix
+from pymor_fta.io.problem_file.doubts import DOUBTS, Choice, remedies
+from pymor_fta.io.problem_file.entry_lists import padded, read_entries
 from pymor_fta.io.problem_file.places import Place, Weight
 from pymor_fta.io.problem_file.symmetry import completed
-from pymor_fta.io.problem_file.terms import BY_INDEX, Sum, Term
 from pymor_fta.io.problem_file.time_series import values_in_steps
+from pymor_fta.io.problem_file.values import BY_INDEX, Sum, Term
 
 
 class Reading(NamedTuple):
     term: Term
-    answers: tuple[Answer, ...]
+    answers: tuple[Choice, ...]
     content: Matrix | ValueError
 
     def is_sure(self) -> bool:
@@ -39,7 +40,7 @@ class Reading(NamedTuple):
 
 
 @np.errstate(all='ignore')
-def readings_of(term: Term, given: tuple[Answer, ...] = (), asked: int = 0) -> list[Reading]:
+def readings_of(term: Term, given: tuple[Choice, ...] = (), asked: int = 0) -> list[Reading]:
     """A reading for each way to answer the doubts about a term. The first takes the table as it stands."""
     try:
         if not term.is_table or asked == len(DOUBTS):
@@ -94,7 +95,7 @@ def _only_reading(term: Term, places: Sequence[Place]) -> Matrix:
     raise ValueError('; '.join([cause, *(_advice(term, reading.answers) for reading, _ in found)]))
 
 
-def _advice(term: Term, answers: Sequence[Answer]) -> str:
+def _advice(term: Term, answers: Sequence[Choice]) -> str:
     keys = {key: value for answer in answers for key, value in answer.keys.items()}
     return f'if {" and ".join(answer.condition for answer in answers)}, {term.remedy(**keys)}'
 

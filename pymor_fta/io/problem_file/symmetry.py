@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from pymor_fta.discrete.weights import symmetric_weight
-from pymor_fta.io.matrices.arrays import Matrix, lists_a_pair, mirrored, warn
-from pymor_fta.io.problem_file.terms import Term
+from pymor_fta.io.files import warn
+from pymor_fta.io.matrices.arrays import Matrix, lists_a_pair, mirrored
+from pymor_fta.io.problem_file.values import Term
 from pymor_fta.solvers.matrices import symmetric_part
 from pymor_fta.solvers.spectra import is_semidefinite
 

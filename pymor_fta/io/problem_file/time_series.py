@@ -6,10 +6,10 @@ from contextlib import suppress
 import numpy as np
 
 from pymor_fta.io.matrices.arrays import check_shape
-from pymor_fta.io.matrices.tables.names import TIME_NAME
+from pymor_fta.io.matrices.tables.table import TIME_NAME
 from pymor_fta.io.problem_file.clock import likely_unit, read_dates, seconds_in
 from pymor_fta.io.problem_file.places import Signal
-from pymor_fta.io.problem_file.terms import Term
+from pymor_fta.io.problem_file.values import Term
 
 
 def marked_times(term: Term, signal: Signal) -> list[int]:

@@ -1,20 +1,19 @@
-"""The container of a stored model: an uncompressed zip archive of a manifest, arrays and their checksums."""
+"""The container of a stored model, and its versions: an uncompressed zip of a manifest, arrays and their checksums."""
 
 import hashlib
 import io
 import json
 import os
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, TypeAlias
 
 import numpy as np
 
-from pymor_fta.io.matrices.arrays import read_bytes
-from pymor_fta.io.matrices.numpy_files import read_npy
-from pymor_fta.replacing import replacing
+from pymor_fta.io.files import read_bytes, replacing
+from pymor_fta.io.matrices.binary_formats import read_npy
 
 Json: TypeAlias = 'dict[str, Json] | list[Json] | str | float | bool | None'
 # The arrays that a record names, by their members of the archive.
@@ -22,11 +21,23 @@ Arrays = dict[str, np.ndarray]
 
 FORMAT = 'pymor-fta reduced model'
 VERSION = 5
-MAX_FILE_BYTES = 2**33
+MAX_ROM_BYTES = 2**33
 MAX_MANIFEST_BYTES = 2**26
 
 _MANIFEST, _CHECKSUMS = 'manifest.json', 'SHA256SUMS'
 _FOREIGN = 'it is not a reduced model written by save_rom'
+
+_NEW_IN_VERSION_3: dict[str, dict[str, Json]] = {
+    'galerkin_model': {'input_compression': None},
+    'system': {'adjoint_maps': None, 'algebraic': False},
+    'enclosure': {'corners': None},
+    'residual': {'parts': None},
+    'stability': {'parts': None, 'frame': '', 'mass_defect': None},
+}
+_NEW_IN_VERSION_4: dict[str, dict[str, Json]] = {
+    'galerkin_model': dict.fromkeys(['output_limits', 'rate_limits', 'rate_weight', 'previous_control', 'full_states']),
+    'gap_certificate': {'outputs': None},
+}
 
 
 def write_archive(path: Path, model: Json, arrays: Arrays) -> None:
@@ -42,13 +53,13 @@ def write_archive(path: Path, model: Json, arrays: Arrays) -> None:
                 np.lib.format.write_array(buffer, array, (1, 0), allow_pickle=False)
                 lines.append(_add(archive, name, buffer.getvalue()))
             _add(archive, _CHECKSUMS, b''.join(lines))
-        if stream.tell() > MAX_FILE_BYTES:
-            raise ValueError(f'its {stream.tell()} bytes would be past the limit of {MAX_FILE_BYTES}')
+        if stream.tell() > MAX_ROM_BYTES:
+            raise ValueError(f'its {stream.tell()} bytes would be past the limit of {MAX_ROM_BYTES}')
 
 
 def read_archive(path: Path) -> tuple[int, Json, Arrays]:
     """The version, the model's record and the arrays, once all checksums agree."""
-    data = read_bytes(path, MAX_FILE_BYTES)
+    data = read_bytes(path, MAX_ROM_BYTES)
     if not data.startswith(b'PK\x03\x04'):
         raise ValueError(_FOREIGN if data else 'it is empty')
     with _damage('it is cut short or damaged'):
@@ -147,3 +158,62 @@ def _writing(path: Path) -> Iterator[IO[bytes]]:
         raise FileNotFoundError('its folder does not exist') from None
     except OSError as error:
         raise ValueError(f'it cannot be written ({error.strerror})') from None
+
+
+def _records(model: Json, *names: str) -> Iterator[dict[str, Json]]:
+    """The records of these kinds, at any depth."""
+    waiting = [model]
+    while waiting:
+        if isinstance(part := waiting.pop(), dict):
+            waiting += part.values()
+            if part.get('record') in names:
+                yield part
+        elif isinstance(part, list):
+            waiting += part
+
+
+def _add_fields(model: Json, defaults: dict[str, dict[str, Json]]) -> None:
+    for record in _records(model, *defaults):
+        for field, value in defaults[str(record['record'])].items():
+            record.setdefault(field, value)
+
+
+def _to_version_2(model: Json, arrays: Arrays) -> tuple[Json, Arrays]:
+    """Version 1 has no envelopes, and its certificates have an allowance for rounding instead."""
+    for affine in _records(model, 'affine'):
+        affine.setdefault('envelopes', [])
+    return {'twice_reduced': False} | model if isinstance(model, dict) else model, arrays
+
+
+def _to_version_3(model: Json, arrays: Arrays) -> tuple[Json, Arrays]:
+    """Version 2 has no split norm, no frame, no singular E and no compressed inputs."""
+    _add_fields(model, _NEW_IN_VERSION_3)
+    for certificate in _records(model, 'gap_certificate'):
+        certificate['inputs'] = {'record': 'input_factor', 'B': certificate.get('inputs'), 'parts': None}
+    return model, arrays
+
+
+def _to_version_4(model: Json, arrays: Arrays) -> tuple[Json, Arrays]:
+    """Version 3 has no limits on outputs or rates, and nothing for new weights or for full states."""
+    _add_fields(model, _NEW_IN_VERSION_4)
+    for tracking in _records(model, 'tracking'):
+        # Only the certificate tells whether the tracked outputs were compressed. Without one they may have been.
+        gains = [certificate.get('tracking_gain') for certificate in _records(model, 'gap_certificate')]
+        compressed = any(isinstance(gain, dict) and gain.get('compressed') for gain in gains)
+        tracking.setdefault('compressed', compressed if gains else tracking.get('operator') is not None)
+    return model, arrays
+
+
+def _to_version_5(model: Json, arrays: Arrays) -> tuple[Json, Arrays]:
+    """Version 4 cannot tell what an initial error does to limited outputs for θ < 1."""
+    _add_fields(model, {'output_factors': {'limited_terminal': None}})
+    return model, arrays
+
+
+# Step v rewrites the model's record and the arrays of version v as those of version v + 1.
+MIGRATIONS: dict[int, Callable[[Json, Arrays], tuple[Json, Arrays]]] = {
+    1: _to_version_2,
+    2: _to_version_3,
+    3: _to_version_4,
+    4: _to_version_5,
+}

@@ -12,22 +12,23 @@ from pymor.parameters.functionals import (
     LincombParameterFunctional,
     ProjectionParameterFunctional,
 )
+from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_fta.estimators.online.base import ControlEstimator
 from pymor_fta.estimators.online.residuals import Defect
 from pymor_fta.io.matrices.arrays import from_triplets
-from pymor_fta.io.rom.checks import check_compression, check_fit, check_model
-from pymor_fta.io.rom.full_states import StoredStates, with_basis
-from pymor_fta.io.rom.limits import StoredLimits, StoredOutputLimits, check_limits
+from pymor_fta.io.rom.consistency import check_compression, check_fit, check_model
 from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
 from pymor_fta.models.cost import KeptWeight, Tracking
 from pymor_fta.models.limits import OutputLimits
+from pymor_fta.models.ltv import LTVModel
+from pymor_fta.models.prepared.states import FullStates
 from pymor_fta.models.projected_state import initial_operator
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.reduced_ltv import AdjointMaps, ReducedLTVModel
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.parameters.coefficients import Coefficient, Samples, as_functional, split_constant
-from pymor_fta.solvers.matrices import dense
+from pymor_fta.solvers.matrices import dense, has_entries
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.operators.splitting import to_operator
 from pymor_fta.types import Array, Matrix
@@ -40,6 +41,27 @@ class StoredTracking(NamedTuple):
     target: Affine
     weight: Affine
     compressed: bool
+
+
+class StoredLimits(NamedTuple):
+    lower: Array
+    upper: Array
+
+
+class StoredOutputLimits(NamedTuple):
+    """Without their operator if that is the system's C."""
+
+    limits: StoredLimits
+    operator: Affine | None
+    penalty: Array | None
+
+
+class StoredStates(NamedTuple):
+    """`FullStates` without the basis, which has its own field."""
+
+    fixed: Array
+    mass: Affine
+    root: Array | None
 
 
 def stored_basis(name: str) -> Callable[[ReducedControlModel], Array | None]:
@@ -238,3 +260,45 @@ def _operator(name: str, affine: Affine) -> Operator:
     for envelope in affine.envelopes:
         check_fit(f'an envelope of {name}', envelope, *affine.shape)
     return to_operator(affine)
+
+
+def rate_limits(rom: ReducedControlModel) -> StoredLimits | None:
+    return None if rom.rate_limits is None else StoredLimits(*rom.rate_limits)
+
+
+def output_limits(rom: ReducedControlModel) -> StoredOutputLimits | None:
+    if (given := rom.output_limits) is None or (split := rom.discrete_cost.output_limits) is None:
+        return None
+    penalty = None if given.penalty is None else split.penalty
+    return StoredOutputLimits(StoredLimits(*split.limits), None if given.operator is None else split.operator, penalty)
+
+
+def check_limits(rates: StoredLimits | None, outputs: StoredOutputLimits | None, system: LTVModel) -> None:
+    """The tables must be whole, so that a small file cannot stand for large ones."""
+    for table in rates or ():
+        check_fit('rate_limits', table, system.dim_input, system.time_grid.steps)
+    if outputs is not None:
+        count = system.dim_output if outputs.operator is None else outputs.operator.shape[0]
+        for table in outputs.limits:
+            check_fit('output_limits', table, count, system.time_grid.steps)
+
+
+def full_states(rom: ReducedControlModel) -> StoredStates | None:
+    full = rom.full_states
+    if rom.stored_bases is None or full is None or not all(map(has_entries, full.mass.terms)):
+        return None
+    return StoredStates(full.fixed, full.mass, full.root)
+
+
+def with_basis(stored: StoredStates | None, basis: Array | None, lifts: int) -> FullStates | None:
+    if stored is None:
+        return None
+    if basis is None:
+        raise ValueError('full_states need a basis')
+    fixed, size = stored.fixed, len(basis)
+    if len(fixed) and not ((np.diff(fixed) > 0).all() and fixed[0] >= 0 and fixed[-1] < size):
+        raise ValueError('the dirichlet_rows must increase, and be rows of the basis')
+    free = size - len(fixed)
+    check_fit('the root of the full_states', stored.root, None, free)
+    check_fit('the mass of the full_states', stored.mass, *[free if stored.root is None else len(stored.root)] * 2)
+    return FullStates(NumpyVectorSpace(size), basis[:, :lifts], basis[:, lifts:], fixed, stored.mass, stored.root)

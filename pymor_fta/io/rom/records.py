@@ -8,7 +8,8 @@ from typing import TypeGuard
 import numpy as np
 from pymor.parameters.functionals import ExpressionParameterFunctional, ParameterFunctional
 
-from pymor_fta.io.matrices.arrays import MAX_BYTES, MAX_DIMENSION, prefix_errors
+from pymor_fta.io.files import prefix_errors
+from pymor_fta.io.matrices.arrays import MAX_BYTES, MAX_DIMENSION
 from pymor_fta.io.rom.archive import Arrays, Json
 from pymor_fta.io.rom.schema import RECORDS
 from pymor_fta.messages import name_of

@@ -2,7 +2,7 @@
 
 The names of records and fields belong to the format and never change within a version. Only the column that says
 where Python keeps a value follows the code. A change of the format raises `archive.VERSION`, and adds a step to
-`migrations.MIGRATIONS`.
+`archive.MIGRATIONS`.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,7 @@ from pymor_fta.estimators.online.residuals import Defect, Residual
 from pymor_fta.estimators.online.split_norm import RowParts
 from pymor_fta.estimators.online.stability import Corners, Enclosure, OutputGain, Stability
 from pymor_fta.estimators.online.state_estimator import StateEstimator
-from pymor_fta.io.rom import full_states, limits, parts
+from pymor_fta.io.rom import parts
 from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
 from pymor_fta.models.compressed_inputs import InputCompression
 from pymor_fta.models.reduced import ReducedControlModel
@@ -69,11 +69,11 @@ RECORDS = {
         'certificate':       ('gap_certificate or no_certificate', 'error_estimator'),
         'basis':             ('matrix or null', parts.stored_basis('RB')),
         'input_compression': ('input_compression or null', 'input_compression'),
-        'output_limits':     ('output_limits or null', limits.output_limits),
-        'rate_limits':       ('limits or null', limits.rate_limits),
+        'output_limits':     ('output_limits or null', parts.output_limits),
+        'rate_limits':       ('limits or null', parts.rate_limits),
         'rate_weight':       ('affine or null', 'discrete_cost.rate_weight'),
         'previous_control':  ('vector or null', 'previous_control'),
-        'full_states':       ('full_states or null', full_states.of_model),
+        'full_states':       ('full_states or null', parts.full_states),
     }, parts.galerkin_model),
     'two_stage_model': Record(TwoStageModel, {
         **_MODEL_FIELDS,
@@ -121,16 +121,16 @@ RECORDS = {
         'weight':            ('affine', 'weight'),
         'compressed':        ('flag', 'compressed'),
     }),
-    'limits': Record(limits.StoredLimits, {
+    'limits': Record(parts.StoredLimits, {
         'lower':             ('extended matrix', 'lower'),
         'upper':             ('extended matrix', 'upper'),
     }),
-    'output_limits': Record(limits.StoredOutputLimits, {
+    'output_limits': Record(parts.StoredOutputLimits, {
         'limits':            ('limits', 'limits'),
         'operator':          ('affine or null', 'operator'),
         'penalty':           ('extended vector or null', 'penalty'),
     }),
-    'full_states': Record(full_states.StoredStates, {
+    'full_states': Record(parts.StoredStates, {
         'dirichlet_rows':    ('indices', 'fixed'),
         'mass':              ('affine', 'mass'),
         'root':              ('matrix or null', 'root'),

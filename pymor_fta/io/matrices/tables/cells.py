@@ -1,13 +1,27 @@
-"""From the lines of a table to its cells, and from cells to numbers."""
+"""From a text to its lines, from lines to cells, and from cells to numbers."""
 
 import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pymor_fta.io.matrices.fortran_numbers import split_touching, with_plain_exponents
-from pymor_fta.io.matrices.text import NUMBER, Line
+# A line's number in its file, and its content.
+Line = tuple[int, str]
+
+NUMBER = re.compile(r'[+-]?((\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)', re.IGNORECASE | re.ASCII)
+# A spreadsheet's error values begin with # but stand for an entry.
+_MARK = r'#(?!N/A|NV\b|NAME\?|[A-Z/0]{3,6}!)|%|!|//'
+# Names such as "load %" and "heater #1" hold no comment.
+_IN_A_NAME = r'(?<=[^\W\d] )(?<![Ii]nf )(?:%[,;|\t"]|#\d)'
+_COMMENT = re.compile(rf'(?:^|(?<=\s))(?!{_IN_A_NAME})(?:{_MARK})')
+_HAS_COMMENT = re.compile('[#%!/]')
+
+_BARE_EXPONENT = re.compile(r'(\.\d+)([+-]\d{3})(?!\S)')
+_TOUCHING = re.compile(r'\d[+-]|\.[^\s.]*\.')
+# In 0.25-1200.10E+01 the first sign belongs to an exponent, which only the widths can show.
+_BEFORE_SIGN = re.compile(r'(?<=\d)(?=[+-]\d*\.\d)(?![+-]\d{3,4}\.\d+[EeDd+-])')
+_FIELD = re.compile(r' *[+-]?(\d+\.\d*|\.\d+(?=[EeDd+-]))([EeDd][+-]\d+|[+-]\d{3})?|[+-]\.\d+| +[+-]?\.\d+')
 
 # A date or a clock time, in any spelling.
 STAMP = re.compile(
@@ -34,6 +48,53 @@ _NO_NUMBER = {
     f'(?i)({STAMP.pattern}).*': 'is a date or a clock time; choose other columns with the key columns',
     '(?s).*': 'is not a number; if its line is a title, put # before it',
 }
+
+
+def content_lines(text: str) -> Iterator[Line]:
+    """The lines that hold more than a comment, without their comments."""
+    number, position = 1, 0
+    for match in re.finditer(r'[^\n]+', text.replace('−', '-')):
+        line = match.group()
+        number += match.start() - position
+        position = match.end()
+        if _HAS_COMMENT.search(line) and (comment := _COMMENT.search(line)):
+            line = line[: comment.start()]
+        if line and not line.isspace():
+            yield number, line
+
+
+def comment_above(text: str, number: int) -> Line | None:
+    """The last comment with a word in it that has a line to itself above the line `number`, without its mark."""
+    for offset, line in enumerate(reversed(text.split('\n', number - 1)[:-1]), 1):
+        if _COMMENT.match(line.strip()) and re.search(r'\w', line):
+            return number - offset, line.strip().lstrip('#%!/').strip()
+    return None
+
+
+def with_plain_exponents(numbers: str) -> str:
+    """`numbers`, which white space separates, with 1.5D3 as 1.5e3 and 0.25-120 as 0.25e-120."""
+    return _BARE_EXPONENT.sub(r'\1e\2', numbers.replace('D', 'e').replace('d', 'e'))
+
+
+def split_touching(line: str) -> list[str]:
+    """The words of a line in which numbers may fill their fixed width, so that no space is left between them."""
+    # A complex number such as 1.0+2.0j must stay whole to be named as one.
+    if not _TOUCHING.search(line) or 'j' in line or 'i' in line:
+        return line.split()
+    return _fields_of_one_width(line.rstrip()) or _BEFORE_SIGN.sub(' ', line).split()
+
+
+def _fields_of_one_width(line: str) -> list[str]:
+    """The numbers of a line that repeats one format, or none. Their points then stand at equal distances."""
+    count = line.count('.')
+    width = (line.rfind('.') - line.find('.')) // max(count - 1, 1)
+    margin = len(line) - count * width
+    if not width or margin < 0 or line[:margin].strip():
+        return []
+    fields = [line[start : start + width] for start in range(margin, len(line), width)]
+    if len({field.find('.') for field in fields}) > 1 or not all(map(_FIELD.fullmatch, fields)):
+        return []
+    return [field.strip() for field in fields]
 
 
 def find_delimiter(lines: Sequence[Line]) -> str | None:

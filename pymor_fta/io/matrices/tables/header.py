@@ -6,10 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymor_fta.io.matrices.tables.cells import ENTRY, cells_of, to_numbers, trimmed
-from pymor_fta.io.matrices.tables.names import INDEX_NAME, TIME_NAME, are_units
-from pymor_fta.io.matrices.tables.table import are_whole, counts_up
-from pymor_fta.io.matrices.text import NUMBER, Line
+from pymor_fta.io.matrices.tables.cells import ENTRY, NUMBER, Line, cells_of, to_numbers, trimmed
+from pymor_fta.io.matrices.tables.table import INDEX_NAME, TIME_NAME, are_units, are_whole, counts_up
 
 # A name between spaces, with the unit that may follow it.
 _SPACED_NAME = re.compile(r'"[^"]*"|\S+(?: [(\[][^)\]]{0,50}[)\]])?')

@@ -13,7 +13,8 @@ from pymor_fta.estimators.online.inputs import CompressedInputs, SparseInputs
 from pymor_fta.estimators.online.residuals import Defect, Residual
 from pymor_fta.estimators.online.stability import FRAMES, KINDS, Enclosure, OutputGain, Stability
 from pymor_fta.estimators.online.state_estimator import StateEstimator
-from pymor_fta.io.matrices.arrays import Matrix, prefix_errors
+from pymor_fta.io.files import prefix_errors
+from pymor_fta.io.matrices.arrays import Matrix
 from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
 from pymor_fta.models.compressed_inputs import InputCompression
 from pymor_fta.models.ltv import LTVModel

@@ -7,22 +7,20 @@ from pathlib import Path
 
 import numpy as np
 
-from pymor_fta.io.matrices.arrays import as_path, prefix_errors, read_bytes
-from pymor_fta.io.matrices.text import decode_text
+from pymor_fta.io.files import as_path, decode_text, prefix_errors, read_bytes
 from pymor_fta.io.problem_file.clock import Clock
-from pymor_fta.io.problem_file.cost import check_cost_keys, read_cost
+from pymor_fta.io.problem_file.cost_section import check_cost_keys, read_cost
 from pymor_fta.io.problem_file.places import Vector
 from pymor_fta.io.problem_file.readings import shape_terms
-from pymor_fta.io.problem_file.system import check_system_keys, read_system
-from pymor_fta.io.problem_file.terms import TermReader
-from pymor_fta.io.problem_file.values import check_table, read_count, read_number, read_pair, show
+from pymor_fta.io.problem_file.system_section import check_system_keys, read_system
+from pymor_fta.io.problem_file.values import TermReader, check_table, read_count, read_number, read_pair, show
 from pymor_fta.messages import describe_unknown
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.problem import Problem, ScaledParameterSpace
 from pymor_fta.models.time_grid import MAX_STEPS, TimeGrid
 from pymor_fta.parameters.expression import Expression
 
-MAX_FILE_BYTES = 2**22
+MAX_TOML_BYTES = 2**22
 MAX_PARAMETER_SIZE = 1000
 
 # The work of tomllib grows with the square of the number of dots in a key.
@@ -78,7 +76,7 @@ def read_problem(path: Path) -> tuple[Problem, list[Path]]:
 
 
 def _read_toml(path: Path) -> dict[str, object]:
-    text = decode_text(read_bytes(path, MAX_FILE_BYTES))
+    text = decode_text(read_bytes(path, MAX_TOML_BYTES))
     if _LONG_KEY.search(text):
         raise ValueError('a key is nested too deeply')
     try:

@@ -43,7 +43,7 @@ class _Child:
             return self.process
         self.stop()
         paths = json.dumps([str(path) for path in sys.path])
-        command = [sys.executable, '-P', '-c', _START, paths, str(Path(__file__).parents[3])]
+        command = [sys.executable, '-P', '-c', _START, paths, str(Path(__file__).parents[2])]
         # The buffers of BLAS threads would count against the limit on memory.
         environment = os.environ | {'OPENBLAS_NUM_THREADS': '1', 'MKL_NUM_THREADS': '1'}
         self.process = subprocess.Popen(

@@ -8,11 +8,18 @@ from dataclasses import replace
 import numpy as np
 
 from pymor_fta.io.matrices.arrays import MAX_DIMENSION, check_shape
-from pymor_fta.io.matrices.tables.cells import cells_of, find_decimal, find_delimiter, to_numbers, trimmed
+from pymor_fta.io.matrices.tables.cells import (
+    Line,
+    cells_of,
+    comment_above,
+    content_lines,
+    find_decimal,
+    find_delimiter,
+    to_numbers,
+    trimmed,
+)
 from pymor_fta.io.matrices.tables.header import count_heading, find_header
-from pymor_fta.io.matrices.tables.names import are_units
-from pymor_fta.io.matrices.tables.table import Table
-from pymor_fta.io.matrices.text import Line, comment_above, content_lines
+from pymor_fta.io.matrices.tables.table import Table, are_units
 
 _ROW_START = re.compile(r'^[ \t"]*+[-+.\d]', re.MULTILINE)
 _BLANK = re.compile(r'[\s,;|"]+')

@@ -6,13 +6,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pymor_fta.io.matrices.arrays import check_shape, prefix_errors
+from pymor_fta.io.files import prefix_errors
+from pymor_fta.io.matrices.arrays import check_shape
 from pymor_fta.io.problem_file.clock import Clock
 from pymor_fta.io.problem_file.places import Place, Rectangle, Signal, Vector, Weight
 from pymor_fta.io.problem_file.readings import shape_terms
 from pymor_fta.io.problem_file.symmetry import semidefinite_weight, symmetrised_weight
-from pymor_fta.io.problem_file.terms import Sum, TermReader
-from pymor_fta.io.problem_file.values import check_table, read_pair
+from pymor_fta.io.problem_file.values import Sum, TermReader, check_table, read_pair
 from pymor_fta.models.cost import Tracking
 from pymor_fta.models.limits import OutputLimits
 from pymor_fta.models.ltv import LTVModel

@@ -6,10 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from pymor_fta.io.matrices.arrays import from_triplets
-from pymor_fta.io.matrices.tables.names import LIST_WORDS, word_in_a_list
-from pymor_fta.io.matrices.tables.table import are_whole
+from pymor_fta.io.matrices.tables.table import LIST_WORDS, are_whole, word_in_a_list
 from pymor_fta.io.problem_file.places import Place
-from pymor_fta.io.problem_file.terms import BY_INDEX, BY_NODE, Term
+from pymor_fta.io.problem_file.values import BY_INDEX, BY_NODE, Term
 
 _LOAD_KEYWORD = re.compile(r' *\*C(LOAD|FLUX)', re.IGNORECASE)
 
@@ -37,12 +36,12 @@ def read_entries(term: Term) -> sp.csc_array:
 
 
 def padded(term: Term, matrix: sp.csc_array, place: Place) -> sp.csc_array:
-    """A list of `i j value` in the first frame that has room for it."""
+    """A list of `i j value` in the first outline that has room for it."""
     height, width = matrix.shape
-    shapes = [(rows or height, columns or width) for rows, columns in place.frames]
+    shapes = [(rows or height, columns or width) for rows, columns in place.outlines]
     if not (shape := next((shape for shape in shapes if shape[0] >= height and shape[1] >= width), None)):
         raise ValueError(f'must {place.demand}, but its last indices need the shape {matrix.shape}')
-    reaches_an_end = any(rows == height or columns == width for rows, columns in place.frames)
+    reaches_an_end = any(rows == height or columns == width for rows, columns in place.outlines)
     if term.numbering.has_zero and not reaches_an_end and term.table.values[:, term.columns[:2]].all():
         raise ValueError(
             'another list of entries counts from 0, but this one may count from 0 or from 1; '

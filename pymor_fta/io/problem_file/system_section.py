@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 
-from pymor_fta.io.matrices.arrays import prefix_errors
+from pymor_fta.io.files import prefix_errors
 from pymor_fta.io.problem_file.places import Place, Rectangle, Vector, Weight
 from pymor_fta.io.problem_file.readings import fitting, readings_of, shape_terms
 from pymor_fta.io.problem_file.symmetry import check_triangle, repaired_mass
-from pymor_fta.io.problem_file.terms import BY_INDEX, Sum, Term, TermReader
-from pymor_fta.io.problem_file.values import check_table, show
+from pymor_fta.io.problem_file.values import BY_INDEX, Sum, Term, TermReader, check_table, show
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.parameters.expression import Expression
