@@ -90,7 +90,6 @@ class AdaptiveControlModel(ControlModel):
         self.parameters, self.solution_space, self.dim_output = fom.parameters, fom.solution_space, fom.dim_output
         self._full_solves = 0
         self._rom: ReducedControlModel | None = None
-        self._empty_rom: ReducedControlModel | None = None
         super().__init__(products=fom.products, visualizer=fom.visualizer, name=name or type(self).__name__)
 
     @property
@@ -135,8 +134,7 @@ class AdaptiveControlModel(ControlModel):
         found = self._full_answer(question) if question.reduced is None else self._answer(question)
         if not found.met:
             cause = f' It has {found.caveat}' if found.caveat else ''
-            message = f'Even the full model misses the tolerance. {found.describe(question.mu)}{cause}'
-            warn_caller(message)
+            warn_caller(f'Even the full model misses the tolerance. {found.describe(question.mu)}{cause}')
         assert found.solution is not None
         return found.solution
 
@@ -205,7 +203,7 @@ class AdaptiveControlModel(ControlModel):
         found = self._measured(rom, question)
         if (solution := found.solution) is None:
             return found
-        if found.zero and rom is self._empty_rom:
+        if found.zero and rom.system.order == len(rom.system.dirichlet_rows):
             # Without a basis every control is zero, whatever lies below the floor.
             found = replace(found, zero=False, floor=0.0)
         adjoint = partial(_reconstruct, self.reductor, solution)
@@ -238,10 +236,7 @@ class AdaptiveControlModel(ControlModel):
 
     def _latest_rom(self) -> ReducedControlModel:
         """Under the reductor's lock. Other threads answer from the old model until the new one is complete."""
-        rom = self.reductor.reduce()
-        if not len(self.reductor.bases['RB']):
-            self._empty_rom = rom
-        self._rom = rom
+        self._rom = rom = self.reductor.reduce()
         return rom
 
     def __repr__(self) -> str:

@@ -3,6 +3,7 @@
 import html
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,6 @@ from pymor_fta.discrete.gap.bounds import ErrorBounds
 from pymor_fta.models.adjoint_basis.fta import FTAModel
 from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.models.solution import ControlSolution
 from pymor_fta.progress import progress_bar
 from pymor_fta.reductors.base import Reductor, check_control_model
 from pymor_fta.solvers.workers import batches_of, check_pool, mapper
@@ -170,35 +170,25 @@ def _answers(models: list[OptimalControlModel], mu: Mu) -> list[_Answer]:
         solution = model.optimize(mu, certify=False)
         middle = time.perf_counter()
         bounds = None if model is models[0] else model.optimize(mu).bounds
-        times = (middle - start, time.perf_counter() - middle)
-        answers.append(_Answer(solution.control, _final_time_adjoint(solution), *times, bounds))
+        end, adjoint = time.perf_counter(), None
+        with suppress(SingularError):
+            adjoint = solution.final_time_adjoint
+        answers.append(_Answer(solution.control, adjoint, middle - start, end - middle, bounds))
     return answers
-
-
-def _final_time_adjoint(solution: ControlSolution) -> VectorArray | None:
-    try:
-        return solution.final_time_adjoint
-    except SingularError:
-        return None
-
-
-def _adjoint_error(fom: OptimalControlModel, exact: _Answer, answer: _Answer, reductor: Reductor) -> float:
-    if exact.adjoint is None or answer.adjoint is None:
-        return np.inf
-    error = reductor.reconstruct(answer.adjoint) - exact.adjoint
-    return float(np.sqrt(max(fom.system.product.pairwise_apply2(error, error)[0], 0)))
 
 
 def _compare(
     fom: OptimalControlModel, mu: Mu, exact: _Answer, answer: _Answer, reductor: Reductor
 ) -> tuple[float, ...]:
-    control = answer.control - exact.control
+    control, adjoint_error = answer.control - exact.control, np.inf
+    if exact.adjoint is not None and answer.adjoint is not None:
+        adjoint_error = fom.state_norm(reductor.reconstruct(answer.adjoint) - exact.adjoint)[0]
     assert answer.bounds is not None
     return (
         exact.seconds,
         answer.seconds,
         answer.certified_seconds,
-        _adjoint_error(fom, exact, answer, reductor),
+        adjoint_error,
         answer.bounds.final_time_adjoint,
         fom.control_norm(control, mu),
         answer.bounds.control,

@@ -1,10 +1,11 @@
-"""The greedy loop of all reductions."""
+"""The greedy loop of all reductions, and its search for the worst training parameter."""
 
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from pymor.parallel.interface import WorkerPool
@@ -12,7 +13,6 @@ from pymor.parameters.base import Mu
 
 from pymor_fta.algorithms.measurement import Measurement
 from pymor_fta.algorithms.results import GreedyStep, Reduction
-from pymor_fta.algorithms.search import Evaluate, LazySearch, Sample, is_settled, worst_of
 from pymor_fta.algorithms.training import Sampler
 from pymor_fta.messages import warn_caller
 from pymor_fta.models.arguments import check_count
@@ -20,17 +20,87 @@ from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.solution import replace_lazily
 from pymor_fta.progress import logger, progress_bar
 from pymor_fta.reductors.base import Reductor
+from pymor_fta.solvers.threads import single_blas_thread
 from pymor_fta.solvers.workers import check_pool, mapper
 
 # A reduction has stalled if its worst bound has not fallen by a tenth in this many steps. Without a cheap bound the
 # reduced system may be unstable, and the error then wanders for long before it falls.
 _PATIENCE, _UNSTABLE_PATIENCE = 20, 60
 _LOOSEN = ' Loosen the tolerance if the present bound will do.'
+# The search compares this many parameters at a time. It does not depend on the pool, and so the result does not.
+_BATCH = 16
 
+
+class Sample(NamedTuple):
+    mu: Mu
+    found: Measurement
+
+
+Evaluate = Callable[[Sequence[Mu]], list[Sample]]
 Measure = Callable[[ReducedControlModel, Mu], Measurement]
 Extend = Callable[[Mu, Measurement], int]
 # Has the last word on a measurement, with the help of the full model.
 Review = Callable[[Mu, Measurement], Measurement]
+
+
+def worst_of(samples: Sequence[Sample]) -> Sample:
+    return max(samples, key=lambda sample: sample.found.urgency)
+
+
+def is_settled(samples: Sequence[Sample]) -> bool:
+    """Whether more vectors would be in vain.
+
+    Once a floor rules out convergence, all that are at their floor count as done. Between those and the parameters that
+    pass there is always one more whose floor is just below its tolerance, so chasing these would have no end.
+    """
+    worst = worst_of(samples).found
+    hopeless = any(not (found.met or found.improvable) for _, found in samples)
+    return not worst.improvable or (hopeless and worst.excess <= 1)
+
+
+class LazySearch:
+    """Remembers each parameter's last excess, to evaluate again only those that can still be the worst.
+
+    That is a guess, which may cost a poorer choice. Convergence is decided on all parameters.
+    """
+
+    def __init__(self, training: Sequence[Mu], survey: int | None) -> None:
+        self.training = list(training)
+        self._excess = np.zeros(len(training))
+        self._excess[np.linspace(0, len(training) - 1, survey or len(training)).round().astype(int)] = np.inf
+
+    def samples(self, evaluate: Evaluate, fresh: Sampler | None) -> list[Sample]:
+        """The likely worst parameters. If they reach their goal, all of them, and once settled, `fresh` ones too."""
+        samples = self._likely_worst(evaluate)
+        if fresh is None or not is_settled(samples):
+            return samples
+        unseen = evaluate(fresh())
+        for mu, found in unseen:
+            if not found.met:
+                self.training.append(mu)
+                self._excess = np.append(self._excess, found.excess)
+        return samples + unseen
+
+    def _likely_worst(self, evaluate: Evaluate) -> list[Sample]:
+        waiting = np.argsort(-self._excess, kind='stable')
+        samples: list[Sample] = []
+        shrinkage: list[float] = []
+        largest = 0.0
+        while len(waiting):
+            unknown = int(np.isinf(self._excess[waiting]).sum())
+            count = max(_BATCH, unknown if largest < np.inf else 0, len(samples) if largest <= 1 else 0)
+            batch, waiting = waiting[:count], waiting[count:]
+            for i, sample in zip(batch.tolist(), evaluate([self.training[i] for i in batch]), strict=True):
+                excess = sample.found.excess
+                if 0 < self._excess[i] < np.inf:
+                    shrinkage.append(excess / self._excess[i])
+                samples.append(sample)
+                self._excess[i], largest = excess, max(largest, excess)
+            factor = min(max(shrinkage, default=1.0), 1.0)
+            if len(waiting) and largest > 1 and largest >= factor * self._excess[waiting[0]]:
+                self._excess[waiting] *= factor or 1.0
+                break
+        return samples
 
 
 @dataclass
@@ -117,10 +187,11 @@ class Greedy:
         self._loop(LazySearch(training, survey), measure, extend, None, None)
 
     @contextmanager
-    def resumable(self) -> Iterator[None]:
-        """Hand the reductor to whoever interrupts the work."""
+    def running(self) -> Iterator[None]:
+        """The context of a whole build. It has one BLAS thread, and hands the reductor to whoever interrupts it."""
         try:
-            yield
+            with single_blas_thread():
+                yield
         except KeyboardInterrupt as interrupt:
             interrupt.reductor = self.reductor  # type: ignore[attr-defined]
             interrupt.add_note(
@@ -145,7 +216,10 @@ class Greedy:
                 if is_settled(samples):
                     return replace(trail, final=samples)
                 mark, waited = (worst.excess, 0) if worst.excess < 0.9 * mark else (mark, waited + 1)
-                if obstacle := self._obstacle(steps, waited, worst) or self._extend(extend, mu, worst):
+                obstacle = self._obstacle(steps, waited, worst)
+                if not obstacle and not extend(mu, worst):
+                    obstacle = 'The bases span the snapshots of the worst parameter.'
+                if obstacle:
                     # No tolerance helps a model that has no bound, or no answer.
                     has_bound = worst.bound < np.inf and not worst.caveat
                     return replace(trail, obstacle=obstacle + _LOOSEN * has_bound)
@@ -174,9 +248,6 @@ class Greedy:
         if waited >= (_UNSTABLE_PATIENCE if worst.caveat else _PATIENCE):
             return f'The bound has not fallen in {waited} steps. Narrower parameter ranges may help.'
         return ''
-
-    def _extend(self, extend: Extend, mu: Mu, worst: Measurement) -> str:
-        return '' if extend(mu, worst) else 'The bases span the snapshots of the worst parameter.'
 
     @contextmanager
     def _evaluator(

@@ -1,7 +1,8 @@
 """The default reduction."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
@@ -13,7 +14,6 @@ from pymor.parameters.base import Mu
 from pymor.parameters.functionals import ParameterFunctional
 from scipy.sparse import sparray, spmatrix
 
-from pymor_fta.algorithms.coverage import with_coverage
 from pymor_fta.algorithms.exact_gap import ControlReview
 from pymor_fta.algorithms.greedy import Greedy, warn_unless_converged
 from pymor_fta.algorithms.measurement import Measurement, measure_control
@@ -21,9 +21,9 @@ from pymor_fta.algorithms.results import Reduction
 from pymor_fta.algorithms.training import Training, training_set
 from pymor_fta.models.arguments import check_count, check_tolerance
 from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.parameters.columns import column_names
 from pymor_fta.reductors.base import Reductor
 from pymor_fta.reductors.galerkin import GalerkinReductor
-from pymor_fta.solvers.threads import single_blas_thread
 
 # From this many states on, a step of the search is dear.
 _LARGE = 20_000
@@ -107,12 +107,12 @@ def reduce(
         wanted = count if found is None else _modes_for(found.excess, count, generous)
         return reductor.workspace.enrichment(mu, wanted, rough=True).add(wanted)
 
-    with greedy.resumable(), single_blas_thread():
+    with greedy.running():
         if not len(reductor.bases['RB']):
             extend(parameters[0])
         measure = partial(measure_control, rtol=rtol, atol=atol)
         reduction = greedy.run(parameters, measure, extend, fresh, ControlReview(fom, rtol, atol))
-        reduction = with_coverage(reduction, parameters, pool)
+        reduction = _with_coverage(reduction, parameters, pool)
     return warn_unless_converged(reduction, 'reduce')
 
 
@@ -122,6 +122,27 @@ def _modes_for(excess: float, most: int, generous: bool) -> int:
         return most
     fifths = 3 if generous or excess >= 5 else 2 if excess >= 2.5 else 1
     return math.ceil(most * fifths / 5)
+
+
+def _with_coverage(reduction: Reduction, training: Sequence[Mu], pool: WorkerPool | None) -> Reduction:
+    """`reduction`, which says so if it has bounds at some of the `training` parameters only."""
+    # The reason names any bound that is missing, so other reductions are spared this pass.
+    if 'no bound' not in reduction.reason or len(training) < 2:
+        return reduction
+    covered, method = [], ''
+    for mu, solution in zip(training, reduction.rom.optimize_many(training, pool=pool, progress=False), strict=True):
+        if solution.bounds is not None and solution.bounds.control < np.inf:
+            covered.append(mu.to_numpy())
+            method = method or solution.bounds.method
+    if not covered:
+        return reduction
+    columns = zip(column_names(reduction.rom.parameters), np.transpose(covered), strict=True)
+    ranges = ' and '.join(f'{name} from {values.min():.3g} to {values.max():.3g}' for name, values in columns)
+    coverage = f'only part of the range: {len(covered)} of the {len(training)} training parameters, with {ranges}'
+    if len(covered) == len(training):
+        coverage += ', but not all of the samples between them'
+    reason = f'The certificate covers {coverage}. {reduction.reason}'
+    return replace(reduction, reason=reason, partial_certificate=f'for {coverage}. There it is the {method}')
 
 
 def reductor_for(kind: type[_Kind], fom: OptimalControlModel, reductor: _Kind | None, **options: object) -> _Kind:

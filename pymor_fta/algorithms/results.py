@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 from pymor.parameters.base import Mu
@@ -76,7 +75,7 @@ class Reduction:
         """The offline time."""
         return sum(step.seconds for step in self.history)
 
-    @cached_property
+    @property
     def certificate(self) -> str:
         """Which bound was chosen: `bounds.method` at the parameter that was the hardest to certify in the last step.
 

@@ -118,6 +118,17 @@ class TwoStageBuild:
         review = partial(review_adjoint, self.reductor.fom, self.reductor.reconstruct)
         return self.greedy.run(self.training, partial(measure_adjoint, atol=self.atol), extend, self._fresh, review)
 
+    def system_then_search(self, system_method: SystemMethod, adjoint_method: AdjointMethod) -> Reduction:
+        """Algorithm 1. A resumed build that has its system bases goes on from them."""
+        if not all(len(self.reductor.bases[name]) for name in SYSTEM_BASES):
+            if system_method == 'pod-greedy':
+                self._pod_greedy(self.system_training)
+            else:
+                self._compress_trajectories(self.system_training)
+        if adjoint_method == 'pod':
+            self._compress_adjoints(self.system_training)
+        return self.search(self._extend_either)
+
     def search_system(self, training: Sequence[Mu], tolerance: float, extend: Callable[[Mu], int]) -> None:
         """An inner greedy loop on the system's part of the bound. If it stalls, the outer loop takes over."""
         measure = partial(_measure_system, tolerance=tolerance, atol=self.atol)
@@ -126,7 +137,7 @@ class TwoStageBuild:
     def extend_adjoint(self, mu: Mu) -> int:
         return self.reductor.workspace.extend('fta', self.snapshots.final_adjoint(mu), ADJOINT_INDEPENDENCE)
 
-    def compress_adjoints(self, training: Sequence[Mu]) -> None:
+    def _compress_adjoints(self, training: Sequence[Mu]) -> None:
         """The adjoint basis by a HaPOD of the final time adjoints of all `training` parameters."""
         batches = batches_of(training, 32)
 
@@ -136,13 +147,8 @@ class TwoStageBuild:
         (modes,) = self._compress('adjoints', batches, adjoints, self.atol / 100)
         self.reductor.workspace.extend('fta', modes)
 
-    def reduce_system(self, training: Sequence[Mu], method: SystemMethod) -> None:
-        """The system bases from the optimal trajectories of `training`, unless a resumed build has them."""
-        if all(len(self.reductor.bases[name]) for name in SYSTEM_BASES):
-            return
-        if method == 'pod-greedy':
-            self._pod_greedy(training)
-            return
+    def _compress_trajectories(self, training: Sequence[Mu]) -> None:
+        """The system bases by a HaPOD of the optimal trajectories of all `training` parameters."""
         points = self.reductor.fom.system.time_grid.steps + 1
         batches = batches_of(training, max(2, _SNAPSHOTS_PER_BATCH // points // 2 * 2))
         greedy = self.greedy
@@ -182,7 +188,7 @@ class TwoStageBuild:
         modes = self._modes(mu)
         return modes.add(self._tolerances) + self._add_until(modes, mu, target)
 
-    def extend_either(self, mu: Mu, found: Measurement) -> int:
+    def _extend_either(self, mu: Mu, found: Measurement) -> int:
         """The adjoint basis, and the system bases only if they are what keeps the bound up."""
         added = self.extend_adjoint(mu)
         if added and _system_part(found.parts) <= max(found.parts.get('residual', 0), found.goal):

@@ -10,13 +10,9 @@ from pymor_fta.algorithms.measurement import Measurement
 from pymor_fta.algorithms.reduction import reductor_for
 from pymor_fta.algorithms.results import Reduction
 from pymor_fta.algorithms.training import Training
-from pymor_fta.algorithms.two_stage.build import (
-    Estimator,
-    TwoStageBuild,
-)
+from pymor_fta.algorithms.two_stage.build import Estimator, TwoStageBuild
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.reductors.two_stage import TwoStageReductor
-from pymor_fta.solvers.threads import single_blas_thread
 
 _BASIS_OF_PART = {'primal': 'primal', 'free dynamics': 'primal', 'adjoint': 'adjoint'}
 
@@ -43,7 +39,7 @@ def combined_greedy(
     reductor = reductor_for(TwoStageReductor, fom, reductor, estimator=estimator)
     greedy = Greedy(reductor, 'GC', pool, progress, max_steps, max_size)
     build = TwoStageBuild(greedy, atol, system_tol, training)
-    with greedy.resumable(), single_blas_thread():
+    with greedy.running():
         reduction = build.search(partial(_extend_dominant if selective else _extend_all, build))
     return warn_unless_converged(reduction, 'combined_greedy')
 

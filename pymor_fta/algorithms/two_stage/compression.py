@@ -1,7 +1,6 @@
 """The incremental HaPOD (Himpe, Leibner and Rave, 2018), on snapshots that are computed as it needs them."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
 
 from pymor.algorithms.hapod import inc_hapod_tree, std_local_eps
 
@@ -13,14 +12,8 @@ from pymor_fta.types import Block
 # The share of the error that the last POD may spend, as in the paper.
 _OMEGA = 0.9
 
-
-@dataclass(frozen=True)
-class Progress:
-    """What a HaPOD has made of its first `batches`, which held so many `snapshots`."""
-
-    batches: int = 0
-    snapshots: int = 0
-    modes: tuple[Block, ...] = ()
+# What a HaPOD has done so far: how many batches, how many snapshots they held, and the modes of each family.
+Progress = tuple[int, int, list[Block]]
 
 
 def compress(
@@ -44,14 +37,16 @@ def compress(
     local_error = std_local_eps(tree, tolerance, _OMEGA, pod_on_leafs=False)
     merges = {node.tag: node.parent for node in tree.traverse() if node.is_leaf}
     unfinished = {} if unfinished is None else unfinished
-    done = unfinished.setdefault(key := (task, batches, tolerance), Progress())
-    for i in range(done.batches, batches):
+    key = task, batches, tolerance
+    done, count, modes = unfinished.setdefault(key, (0, 0, []))
+    for i in range(done, batches):
         families = snapshots(i)
-        count = done.snapshots + families[0].shape[1]
-        if done.modes:
-            families = [hstack(pair) for pair in zip(done.modes, families, strict=True)]
+        count += families[0].shape[1]
+        if modes:
+            families = [hstack(pair) for pair in zip(modes, families, strict=True)]
         error = local_error(merges[i], count, families[0].shape[1])
-        modes = tuple(principal_components(family[:, lengths(family) > 0], norm, error)[0] for family in families)
-        unfinished[key] = done = Progress(i + 1, count, modes)
+        modes = [principal_components(family[:, lengths(family) > 0], norm, error)[0] for family in families]
+        unfinished[key] = i + 1, count, modes
         del families
-    return list(unfinished.pop(key).modes)
+    del unfinished[key]
+    return modes

@@ -10,14 +10,10 @@ from pymor_fta.algorithms.measurement import Measurement
 from pymor_fta.algorithms.reduction import reductor_for
 from pymor_fta.algorithms.results import Reduction
 from pymor_fta.algorithms.training import Training
-from pymor_fta.algorithms.two_stage.build import (
-    Estimator,
-    TwoStageBuild,
-)
+from pymor_fta.algorithms.two_stage.build import Estimator, TwoStageBuild
 from pymor_fta.models.arguments import check_tolerance
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.reductors.two_stage import TwoStageReductor
-from pymor_fta.solvers.threads import single_blas_thread
 
 
 def double_greedy(
@@ -53,6 +49,6 @@ def double_greedy(
         build.search_system(build.system_training, tolerance, partial(build.resolve_system, target=tolerance / 2))
         return added
 
-    with greedy.resumable(), single_blas_thread():
+    with greedy.running():
         reduction = build.search(extend)
     return warn_unless_converged(reduction, 'double_greedy')

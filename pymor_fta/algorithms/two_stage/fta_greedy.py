@@ -10,15 +10,12 @@ from pymor_fta.algorithms.measurement import Measurement, measure_adjoint
 from pymor_fta.algorithms.reduction import reductor_for
 from pymor_fta.algorithms.results import Reduction
 from pymor_fta.algorithms.training import Training, training_set
-from pymor_fta.algorithms.two_stage.build import (
-    ADJOINT_INDEPENDENCE,
-)
+from pymor_fta.algorithms.two_stage.build import ADJOINT_INDEPENDENCE
 from pymor_fta.algorithms.two_stage.snapshots import Snapshots
 from pymor_fta.models.arguments import check_tolerance
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.reductors.base import Reductor
 from pymor_fta.reductors.fta import FTAReductor
-from pymor_fta.solvers.threads import single_blas_thread
 
 # Each measurement costs a full solve, so this many parameters stand for the others until they meet the tolerance.
 SURVEY = 32
@@ -43,7 +40,7 @@ def fta_greedy(
     parameters, fresh = training_set(fom.parameters, training)
     measure = partial(measure_adjoint, atol=check_tolerance('atol', atol))
     extend = partial(add_adjoint, greedy.reductor, Snapshots(fom))
-    with greedy.resumable(), single_blas_thread():
+    with greedy.running():
         reduction = greedy.run(parameters, measure, extend, fresh, survey=SURVEY)
     return warn_unless_converged(reduction, 'fta_greedy')
 

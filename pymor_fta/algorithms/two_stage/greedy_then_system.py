@@ -9,18 +9,11 @@ from pymor_fta.algorithms.measurement import measure_adjoint
 from pymor_fta.algorithms.reduction import reductor_for
 from pymor_fta.algorithms.results import Reduction
 from pymor_fta.algorithms.training import Training
-from pymor_fta.algorithms.two_stage.build import (
-    AdjointMethod,
-    Estimator,
-    SystemMethod,
-    TwoStageBuild,
-    check_methods,
-)
+from pymor_fta.algorithms.two_stage.build import AdjointMethod, Estimator, SystemMethod, TwoStageBuild, check_methods
 from pymor_fta.algorithms.two_stage.fta_greedy import SURVEY, add_adjoint
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.reductors.fta import FTAReductor
 from pymor_fta.reductors.two_stage import TwoStageReductor
-from pymor_fta.solvers.threads import single_blas_thread
 
 
 def greedy_then_system(
@@ -48,13 +41,10 @@ def greedy_then_system(
     reductor = reductor_for(TwoStageReductor, fom, reductor, estimator=estimator)
     greedy = Greedy(reductor, 'G-SR', pool, progress, max_steps, max_size)
     build = TwoStageBuild(greedy, atol, system_tol, training, system_training)
-    with greedy.resumable(), single_blas_thread():
+    with greedy.running():
         if adjoint_method == 'greedy':
             _adjoint_stage(build)
-        build.reduce_system(build.system_training, system_method)
-        if adjoint_method == 'pod':
-            build.compress_adjoints(build.system_training)
-        reduction = build.search(build.extend_either)
+        reduction = build.system_then_search(system_method, adjoint_method)
     return warn_unless_converged(reduction, 'greedy_then_system')
 
 

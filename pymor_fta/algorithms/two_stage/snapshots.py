@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pymor.parameters.base import Mu
 
 from pymor_fta.algorithms.training import key_of
+from pymor_fta.cache import Cache
 from pymor_fta.discrete.optimum import find_optimum
 from pymor_fta.discrete.problem import Candidate, ControlProblem
 from pymor_fta.models.control import OptimalControlModel
@@ -20,7 +21,7 @@ class Snapshots:
     def __init__(self, fom: OptimalControlModel) -> None:
         self.fom = fom
         self._optima: dict[bytes, Candidate] = {}
-        self._latest: ControlProblem | None = None
+        self._cache = Cache()
 
     def optimum(self, mu: Mu) -> Candidate:
         if key_of(mu) not in self._optima:
@@ -37,7 +38,7 @@ class Snapshots:
 
     def batch(self, parameters: Sequence[Mu], map_items: Mapper[OptimalControlModel]) -> list[Block]:
         """The states and the adjoints of all `parameters`, from workers that share the model."""
-        self._latest = None
+        self._cache = Cache()  # The batch needs the memory.
         optima, *families = zip(
             *map_items(_solve, [(mu, self._optima.get(key_of(mu))) for mu in parameters]), strict=True
         )
@@ -46,9 +47,7 @@ class Snapshots:
 
     def _problem(self, mu: Mu) -> ControlProblem:
         # The latest problem holds its factorisations.
-        if self._latest is None or key_of(self._latest.mu) != key_of(mu):
-            self._latest = self.fom.problem_at(mu)
-        return self._latest
+        return self._cache.latest('problem', key_of(mu), lambda: self.fom.problem_at(mu))
 
 
 def _solve(fom: OptimalControlModel, task: tuple[Mu, Candidate | None]) -> tuple[Candidate, Block, Block]:

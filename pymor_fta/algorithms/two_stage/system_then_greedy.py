@@ -9,7 +9,6 @@ from pymor_fta.algorithms.training import Training
 from pymor_fta.algorithms.two_stage.build import AdjointMethod, Estimator, SystemMethod, TwoStageBuild, check_methods
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.reductors.two_stage import TwoStageReductor
-from pymor_fta.solvers.threads import single_blas_thread
 
 
 def system_then_greedy(
@@ -38,9 +37,6 @@ def system_then_greedy(
     reductor = reductor_for(TwoStageReductor, fom, reductor, estimator=estimator)
     greedy = Greedy(reductor, 'SR-G', pool, progress, max_steps, max_size)
     build = TwoStageBuild(greedy, atol, system_tol, training, system_training)
-    with greedy.resumable(), single_blas_thread():
-        build.reduce_system(build.system_training, system_method)
-        if adjoint_method == 'pod':
-            build.compress_adjoints(build.system_training)
-        reduction = build.search(build.extend_either)
+    with greedy.running():
+        reduction = build.system_then_search(system_method, adjoint_method)
     return warn_unless_converged(reduction, 'system_then_greedy')
