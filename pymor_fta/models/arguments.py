@@ -28,6 +28,8 @@ from pymor_fta.solvers.vectors.native import is_native, to_block, to_vectors
 from pymor_fta.types import Array, Block, Matrix, MuLike, OperatorLike
 
 SCALARS = NumpyVectorSpace(1)
+# What `compute` offers, of a system and of a control model.
+QUANTITIES = frozenset({'solution', 'output', 'solution_error_estimate', 'output_error_estimate'})
 
 
 def check_options(time_grid: object, solver: object, to_matrix: object) -> None:
@@ -139,8 +141,6 @@ def as_signal(
     value: ArrayLike, name: str, inputs: int, steps: int, infinite: bool = False, rows: str = 'inputs'
 ) -> Array:
     """A number, a vector (m) or an array (m, K), as a new array (m, K). A message calls its m rows `rows`."""
-    if isinstance(value, float) and math.isfinite(value):  # As a controller's setpoint, for which time counts.
-        return np.full((inputs, steps), value)
     refuse_masked(value, name)
     if not infinite or isinstance(value, str):
         array = as_numbers(value, name)

@@ -1,9 +1,7 @@
 """pyMOR's view of a control model."""
 
 from collections.abc import Iterable
-from functools import cached_property
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from pymor.models.interface import Model
@@ -11,13 +9,10 @@ from pymor.parallel.interface import WorkerPool
 from pymor.parameters.base import Mu, Parameters
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.models.arguments import check_quantities, parse_mu
+from pymor_fta.models.arguments import QUANTITIES, check_quantities, parse_mu
 from pymor_fta.models.queries.many import optimize_many
 from pymor_fta.models.solution import ControlSolution
 from pymor_fta.types import MuLike
-
-# The model's uid and the parameter of each solution in use. It is kept outside, so that models and vectors pickle.
-_origins: WeakKeyDictionary[VectorArray, tuple[str, Mu]] = WeakKeyDictionary()
 
 
 class ControlModel(Model):
@@ -25,6 +20,7 @@ class ControlModel(Model):
 
     # pyMOR's property would forget the order in which they were declared.
     parameters = Parameters({})
+    computable_quantities = QUANTITIES
 
     def optimize(self, mu: MuLike = None, certify: bool = True) -> ControlSolution:
         raise NotImplementedError
@@ -60,7 +56,7 @@ class ControlModel(Model):
         mu = parse_mu(self.parameters, mu)
         data = super().compute(data, mu=mu, **quantities)
         if 'solution' in data:
-            _origins[data['solution']] = self.uid, mu
+            data['solution'].solved_for = self.uid, mu
         return data
 
     def parameter_of(self, solution: VectorArray) -> Mu | None:
@@ -68,12 +64,8 @@ class ControlModel(Model):
 
         :meta private:
         """
-        uid, mu = _origins.get(solution, (None, None))
+        uid, mu = getattr(solution, 'solved_for', (None, None))
         return mu if uid == self.uid else None
-
-    @cached_property
-    def computable_quantities(self) -> set[str]:
-        return {'solution', 'output', 'solution_error_estimate', 'output_error_estimate'}
 
     def _compute(self, quantities: set[str], data: dict[str, Any], mu: Mu) -> None:
         solution = self.optimize(mu, certify=bool(quantities - {'solution', 'output'}))

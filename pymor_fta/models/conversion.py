@@ -1,7 +1,7 @@
-"""The parts of other libraries' models that make an `LTVModel`."""
+"""From the models of other libraries to the arguments of an `LTVModel`, and from that to pyMOR's `LTIModel`."""
 
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper, ImplicitMidpointTimeStepper
@@ -11,49 +11,42 @@ from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
 from pymor.operators.block import BlockRowOperator
 from pymor.operators.constructions import IdentityOperator, LinearInputOperator, ZeroOperator
 from pymor.operators.interface import Operator
-from pymor.parameters.base import Parameters
+from pymor.parameters.base import Mu, Parameters
 from pymor.parameters.functionals import ParameterFunctional, ProductParameterFunctional, ProjectionParameterFunctional
 from pymor.vectorarrays.block import BlockVectorSpace
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
+from pymor.vectorarrays.numpy import NumpyVectorSpace
 
+from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.models.arguments import as_parameters
 from pymor_fta.models.structures.second_order import first_order_arguments
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.parameters.coefficients import evaluates_as
 from pymor_fta.parameters.declared import DeclaredParameters, declared_order
-from pymor_fta.solvers.matrices import is_zero
+from pymor_fta.solvers.matrices import columns_of, has_entries, is_zero
+from pymor_fta.solvers.operators.actions import matrix_operator
 from pymor_fta.solvers.operators.expansion import acts_as, expand, negated
 from pymor_fta.solvers.operators.splitting import to_affine
-from pymor_fta.types import Array, OperatorLike
+from pymor_fta.solvers.vectors.blocks import lengths
+from pymor_fta.solvers.vectors.native import to_vectors
+from pymor_fta.types import Matrix, OperatorLike
 
-THETAS = {ImplicitEulerTimeStepper: 1.0, ImplicitMidpointTimeStepper: 0.5}
-
-
-class StateSpace(Protocol):
-    """What the classes of that name in SciPy and in python-control have in common."""
-
-    A: Array
-    B: Array
-    C: Array
-    D: Array
-    dt: float | None
+_THETAS = {ImplicitEulerTimeStepper: 1.0, ImplicitMidpointTimeStepper: 0.5}
 
 
-def ltv_arguments(model: Model | StateSpace, given: Mapping[str, object]) -> dict[str, Any]:
+def ltv_arguments(model: object, given: Mapping[str, object]) -> dict[str, Any]:
     """The arguments of `LTVModel`: those `given` that are not None, and the rest from `model`."""
     given = {name: value for name, value in given.items() if value is not None}
     if isinstance(model, SecondOrderModel):
         return _from_second_order(model, given)
-    if not isinstance(model, Model):
-        return _from_state_space(model, given)
     found: dict[str, Any]
     if isinstance(model, LTIModel):
         found = _from_lti(model)
     elif isinstance(model, InstationaryModel):
         found = _from_instationary(model)
     else:
-        raise _unknown_kind(model)
-    theta = THETAS.get(type(model.time_stepper))
+        return _from_state_space(model, given)
+    theta = _THETAS.get(type(model.time_stepper))
     if theta is not None and model.T is not None:
         found['time_grid'] = TimeGrid.uniform(model.T, model.time_stepper.nt, theta)
     found['solver'] = getattr(model.time_stepper, 'solver', None)
@@ -72,43 +65,34 @@ def _parameters_of(model: Model, given: Mapping[str, int] | None) -> Parameters:
     return DeclaredParameters(dict(model.parameters) | dict(declared), declared_order(declared))
 
 
-def _unknown_kind(model: object) -> ValueError:
-    kinds = 'an LTIModel, a PHLTIModel, a SecondOrderModel, an InstationaryModel or a StateSpace'
-    remedy = ' Pass model.to_ss().' if hasattr(model, 'to_ss') else ''
-    return ValueError(f'model must be {kinds}, but is a {type(model).__name__}.{remedy}')
+def _refuse_unless_plain(sampling_time: float | None, has_feedthrough: bool, remedy: str) -> None:
+    """The `remedy` is that for a feedthrough."""
+    if sampling_time:
+        raise ValueError(
+            'model must be in continuous time, but it is a discrete-time system with the sampling time '
+            f'dt = {sampling_time}. Pass the system from before it was sampled: the time_grid sets the steps.'
+        )
+    if has_feedthrough:
+        raise ValueError(f'model has a feedthrough D, which a cost on y = Cx would ignore. {remedy}')
 
 
-def _discrete_time(evidence: str) -> ValueError:
-    return ValueError(
-        f'model must be in continuous time, but it is a discrete-time system with {evidence}. '
-        'Pass the system from before it was sampled: the time_grid sets the steps.'
-    )
-
-
-def _feedthrough(remedy: str) -> ValueError:
-    return ValueError(f'model has a feedthrough D, which a cost on y = Cx would ignore. {remedy}')
-
-
-def _from_state_space(model: StateSpace, given: Mapping[str, object]) -> dict[str, Any]:
+def _from_state_space(model: Any, given: Mapping[str, object]) -> dict[str, Any]:
     # The names spare the import of both libraries.
     ancestors = {(kind.__module__.partition('.')[0], kind.__name__) for kind in type(model).__mro__}
     if not ancestors & {('scipy', 'StateSpace'), ('control', 'StateSpace')}:
-        raise _unknown_kind(model)
-    if model.dt:
-        raise _discrete_time(f'the sampling time dt = {model.dt}')
-    if np.any(model.D):
-        raise _feedthrough('Set D to zero, or add a fast state that follows the input.')
+        kinds = 'an LTIModel, a PHLTIModel, a SecondOrderModel, an InstationaryModel or a StateSpace'
+        remedy = ' Pass model.to_ss().' if hasattr(model, 'to_ss') else ''
+        raise ValueError(f'model must be {kinds}, but is a {type(model).__name__}.{remedy}')
+    _refuse_unless_plain(model.dt, bool(np.any(model.D)), 'Set D to zero, or add a fast state that follows the input.')
     if 'time_grid' not in given:
         raise ValueError('A StateSpace has no time stepper. Give the argument time_grid.')
     return {'A': model.A, 'B': model.B, 'C': model.C, **given}
 
 
 def _check_plain(model: LTIModel | SecondOrderModel) -> None:
-    if model.sampling_time:
-        raise _discrete_time(f'the sampling_time {model.sampling_time:g}')
-    if not all(map(is_zero, to_affine(model.D, 'D').terms)):
-        absent = 'S=None, N=None' if isinstance(model, PHLTIModel) else 'D=None'
-        raise _feedthrough(f'Pass model.with_({absent}).')
+    has_feedthrough = not all(map(is_zero, to_affine(model.D, 'D').terms))
+    absent = 'S=None, N=None' if isinstance(model, PHLTIModel) else 'D=None'
+    _refuse_unless_plain(model.sampling_time, has_feedthrough, f'Pass model.with_({absent}).')
 
 
 def _from_lti(model: LTIModel) -> dict[str, OperatorLike]:
@@ -186,3 +170,39 @@ def _split_inputs(rhs: Operator, inputs: int) -> tuple[OperatorLike | None, Oper
     if len({part.source for _, part in B}) > 1:
         raise ValueError('model: the input must enter rhs in one way only.')
     return forcing or None, B
+
+
+def lti_of(system: Model, mu: Mu) -> LTIModel:
+    """See `LTVModel.to_lti`."""
+    if varying := [name for name in ('A', 'B', 'forcing') if 't' in getattr(system, name).parameters]:
+        raise ValueError(f'An LTIModel is constant in time, but this system has the time t in {" and ".join(varying)}.')
+    dynamics = Dynamics(system.discrete_system, mu)
+    if lengths(columns_of(dynamics.forcing.first)).any():
+        raise ValueError('An LTIModel has no forcing. Make it an input, or drop it by with_(forcing=None).')
+    matrices = {'A': dynamics.A.first, 'B': dynamics.B.first, 'C': dynamics.C.first, 'E': dynamics.E.first}
+    operators = {name: _fixed(getattr(system, name), matrix, mu) for name, matrix in matrices.items()}
+    stepping = _stepping(system.time_grid, system.solver)
+    if stepping:
+        stepping = {**stepping, 'initial_data': to_vectors(system.solution_space, dynamics.initial)}
+    elif lengths(dynamics.initial).any():
+        raise ValueError(
+            'An LTIModel has an initial state only with a time stepper, and pyMOR has none for this time_grid. Take '
+            'equal steps with theta = 1 or 0.5, or drop the state by with_(initial_data=None).'
+        )
+    return LTIModel(**operators, **stepping, visualizer=system.visualizer, name=system.name)
+
+
+def _fixed(operator: Operator, matrix: Matrix, mu: Mu) -> Operator:
+    """The `operator` at `mu`. pyMOR's algorithms want the entries, where there are any."""
+    on_arrays = all(isinstance(space, NumpyVectorSpace) for space in (operator.range, operator.source))
+    if acts_as(operator, IdentityOperator) or not (on_arrays and has_entries(matrix)):
+        return operator.assemble(mu)
+    return matrix_operator(matrix.copy())
+
+
+def _stepping(grid: TimeGrid, solver: object) -> Mapping[str, Any]:
+    """The arguments that make pyMOR take the steps of the `grid`, if it can."""
+    stepper = next((kind for kind, theta in _THETAS.items() if theta == grid.theta), None)
+    if stepper is None or np.ptp(grid.widths):
+        return {}
+    return {'T': float(grid.points[-1] - grid.points[0]), 'time_stepper': stepper(grid.steps, solver)}

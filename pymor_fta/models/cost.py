@@ -1,6 +1,7 @@
 """The arguments that describe a cost."""
 
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from pymor_fta.solvers.matrices import dense
 from pymor_fta.solvers.operators.actions import OperatorAction, matrix_operator, real_matrix
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.operators.splitting import to_affine
-from pymor_fta.types import Array, OperatorLike
+from pymor_fta.types import Array, Grid, OperatorLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,17 +137,31 @@ def check_cost(model: Model) -> None:
             'control_bounds need a sparse or a diagonal control_weight, but it is dense and couples the inputs. '
             'Give all its terms as scipy.sparse matrices, or lump it to its row sums.'
         )
-    # Weights without parameters fail now, and the others at the first parameter where they are not definite.
-    if not arguments.collect_parameters({}, {'control_weight': model.control_weight}):
-        cost.metric_at(Mu(), grid)
-    if not model.terminal_weight.parametric:
-        cost.final.weight_at(Mu())
-    if model.tracking and cost.tracking and not arguments.collect_parameters({}, {'tracking': model.tracking.weight}):
-        cost.tracking.weight_at(Mu(), grid.stages)
-    if cost.rate_weight and not arguments.collect_parameters({}, {'rate_weight': model.rate_weight}):
-        check_semidefinite(cost.rate_weight.at(Mu(), grid.stages), 'rate_weight', False)
+    check_weights(cost, grid, Mu())
     if cost.needs_program:
         check_size(cost, grid.steps)
+
+
+def check_weights(cost: Cost, grid: Grid, mu: Mu) -> None:
+    """Raise unless the weights with parameters are definite at `mu`. An empty `mu` checks the others instead."""
+
+    def is_due(weight: Affine) -> bool:
+        return bool(variables_of(weight) - {'t'}) == bool(mu)
+
+    if is_due(cost.control_weight):
+        cost.metric_at(mu, grid)
+    if is_due(cost.final.weight):
+        cost.final.weight_at(mu)
+    if cost.tracking and is_due(cost.tracking.weight):
+        cost.tracking.weight_at(mu, grid.stages)
+    if cost.rate_weight and is_due(cost.rate_weight):
+        check_semidefinite(cost.rate_weight.at(mu, grid.stages), 'rate_weight', False)
+
+
+def variables_of(affine: Affine) -> set[str]:
+    """The parameters that it depends on, and 't' if it depends on time."""
+    operators = (term.operator for term in affine.terms if hasattr(term, 'bind'))
+    return {name for part in chain(operators, *affine.coefficients) for name in part.parameters}
 
 
 def _rate_terms(model: Model) -> RateTerms | None:

@@ -1,8 +1,6 @@
 """Linear time-varying systems."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
-from functools import cache, cached_property, partial
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
@@ -18,22 +16,17 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.system import System
 from pymor_fta.discrete.trajectory import no_source
-from pymor_fta.discrete.trial_vectors import looks_positive, trial_vectors
 from pymor_fta.messages import counted
 from pymor_fta.models import arguments
-from pymor_fta.models.conversion import StateSpace, ltv_arguments
-from pymor_fta.models.lti import lti_of
+from pymor_fta.models.conversion import lti_of, ltv_arguments
 from pymor_fta.models.structures.second_order import first_order_arguments
-from pymor_fta.models.system import default_product, split_system
+from pymor_fta.models.system import split_system, with_product
 from pymor_fta.models.time_grid import TimeGrid
-from pymor_fta.solvers.matrices import has_entries
 from pymor_fta.solvers.operators.copies import MatrixHook
-from pymor_fta.solvers.operators.splitting import to_affine
-from pymor_fta.solvers.spectra import is_inner_product
 from pymor_fta.solvers.threads import single_blas_thread
 from pymor_fta.solvers.vectors.blocks import side_by_side
-from pymor_fta.solvers.vectors.native import is_native, to_vectors
-from pymor_fta.types import Array, Block, MuLike, OperatorLike
+from pymor_fta.solvers.vectors.native import to_vectors
+from pymor_fta.types import Array, MuLike, OperatorLike
 
 # Values, an expression, or a pyMOR Function of t.
 InputLike: TypeAlias = ArrayLike | Function | None
@@ -90,6 +83,7 @@ class LTVModel(Model):
     """
 
     linear = True
+    computable_quantities = arguments.QUANTITIES
     # pyMOR's property would forget the order in which they were declared.
     parameters = Parameters({})
     # A reduced model sets its own before it calls `__init__`.
@@ -143,18 +137,13 @@ class LTVModel(Model):
         self.parameters = arguments.collect_parameters(declared, operators)
 
         system = self._split_operators()
+        # The full model of a projection has been checked, and an empty basis is allowed.
+        for key, size in (('A', space.dim), ('B', self.B.source.dim), ('C', self.dim_output)):
+            if not (size or system.projected):
+                raise ValueError(f'{key} is empty, but the system needs a state, an input and an output.')
         self._default_product = product is None
-        ones = Mu({name: np.ones(size) for name, size in self.parameters.items()})
-        trials = cache(partial(trial_vectors, system, ones))
-        if is_native(system.rows.size):
-            trials()  # The envelopes need their noise from the start.
-        if product is None:
-            self.product, product_mu = default_product(self, system, ones, trials)
-        else:
-            self.product, product_mu = arguments.as_operator(product, 'product', space, space, declared), None
-        affine = to_affine(self.product, 'product', to_matrix, *system.A.shape)
-        self.discrete_system: System = replace(system, product=affine, product_mu=product_mu)
-        self._check(trials)
+        given = None if product is None else arguments.as_operator(product, 'product', space, space, declared)
+        self.product, self.discrete_system = with_product(self, system, given)
         name = name or type(self).__name__
         super().__init__(self.B.source.dim, {'state': self.product}, self.error_estimator, visualizer, name)
 
@@ -221,7 +210,7 @@ class LTVModel(Model):
     @classmethod
     def from_model(
         cls,
-        model: Model | StateSpace,
+        model: object,
         *,
         B: OperatorLike | None = None,
         C: OperatorLike | None = None,
@@ -277,10 +266,6 @@ class LTVModel(Model):
         mu = arguments.parse_mu(self.parameters, mu).with_(input=self._sample_input(input).ravel())
         return super().compute(data, mu=mu, **quantities)
 
-    @cached_property
-    def computable_quantities(self) -> set[str]:
-        return {'solution', 'output', 'solution_error_estimate', 'output_error_estimate'}
-
     def _compute(self, quantities: set[str], data: dict[str, Any], mu: Mu) -> None:
         if quantities & {'solution', 'output'}:
             dynamics, inputs = self.driven_dynamics(mu)
@@ -309,19 +294,6 @@ class LTVModel(Model):
 
     def _split_operators(self) -> System:
         return split_system(self)
-
-    def _check(self, trials: Callable[[], Block]) -> None:
-        for name, size in (('A', self.order), ('B', self.B.source.dim), ('C', self.dim_output)):
-            if not size:
-                raise ValueError(f'{name} is empty, but the system needs a state, an input and an output.')
-        if self.product.parametric:
-            raise ValueError('product must not depend on the parameters or on time.')
-        matrix = self.discrete_system.rows.interior(self.discrete_system.product.at(Mu()).first)
-        if self._default_product:
-            return
-        definite = is_inner_product(matrix) if has_entries(matrix) else looks_positive(matrix, trials())
-        if not definite:
-            raise ValueError('product must be symmetric and positive definite.')
 
     def __repr__(self) -> str:
         sizes = f'{counted(self.order, "state")}, {describe_sizes(self, self.dim_output)}'

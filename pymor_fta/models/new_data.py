@@ -56,13 +56,11 @@ def dropped_operators(old: Model, new: Model, dropped: frozenset[str]) -> frozen
 def check_operators(rom: Model, changes: Mapping[str, Any]) -> None:
     """A reduced model knows its own operators and C. Where it has compressed their outputs, it takes no new data."""
     refused = []
-    if rom.output_basis is not None:
-        # A weight of None is the identity, which is a new weight too.
-        given = {
-            'target_output': changes.get('target_output') is not None,
-            'terminal_weight': 'terminal_weight' in changes,
-        }
-        refused = [name for name in given if given[name]]
+    if rom.output_basis is not None and changes.get('target_output') is not None:
+        refused.append('target_output')
+    # A weight of None is the identity, which is a new weight too.
+    if rom.output_basis is not None and 'terminal_weight' in changes:
+        refused.append('terminal_weight')
     for name, kind in _WITH_OPERATOR.items():
         if not isinstance(changes.get(name), kind):
             continue

@@ -1,8 +1,8 @@
 """Projected linear time-varying systems."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol, Self
+from typing import Any, Self
 
 from pymor.models.interface import Model
 from pymor.operators.interface import Operator
@@ -19,13 +19,7 @@ from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.model_map import ModelMap
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.solvers.vectors.native import to_array, to_vectors
-from pymor_fta.types import Array, Block, MuLike, OperatorLike
-
-
-class AdjointStateEstimator(Protocol):
-    """What the model asks of its estimator, beyond pyMOR's interface."""
-
-    def estimate_adjoint_error(self, dual: Dynamics, adjoints: Array, terminal_error: float) -> Array: ...
+from pymor_fta.types import Array, MuLike, OperatorLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +59,7 @@ class ReducedLTVModel(LTVModel):
         parameters: Mapping[str, int],
         dirichlet_rows: Sequence[int],
         adjoint_system: 'ReducedLTVModel | None' = None,
-        error_estimator: AdjointStateEstimator | None = None,
+        error_estimator: Any = None,
         adjoint_maps: AdjointMaps | None = None,
         algebraic: bool = False,
         name: str | None = None,
@@ -130,6 +124,3 @@ class ReducedLTVModel(LTVModel):
 
     def _split_operators(self) -> System:
         return replace(super()._split_operators(), projected=True, algebraic=self.algebraic)
-
-    def _check(self, trials: Callable[[], Block]) -> None:
-        """The full model has been checked, and an empty basis is allowed."""

@@ -1,6 +1,8 @@
 """From the arguments of an `LTVModel` to the system that the sweeps run on."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 from pymor.bindings.scipy import ScipyLUSolveSolver, ScipySpSolveSolver
@@ -13,7 +15,7 @@ from pymor.solvers.interface import Solver
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_fta.discrete.system import System
-from pymor_fta.discrete.trial_vectors import looks_positive, looks_symmetric
+from pymor_fta.discrete.trial_vectors import looks_positive, looks_symmetric, trial_vectors
 from pymor_fta.models import arguments
 from pymor_fta.models.projected_state import ProjectedState
 from pymor_fta.solvers.boundary_rows import check_cleared_alike, decoupled_rows, find_dirichlet_rows
@@ -21,6 +23,7 @@ from pymor_fta.solvers.dirichlet import DirichletRows, clear_rows, with_diagonal
 from pymor_fta.solvers.matrices import has_entries, is_nearly_symmetric
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.operators.splitting import constrained_rows, dimension_of, to_affine
+from pymor_fta.solvers.spectra import is_inner_product
 from pymor_fta.solvers.vectors.native import is_native
 from pymor_fta.types import Array, Block
 
@@ -73,7 +76,24 @@ def _own_solver(model: Model, size: int) -> Solver | None:
     return next((op.solver for op in general if type(op.solver) not in defaults), None)
 
 
-def default_product(model: Model, system: System, ones: Mu, trials: Callable[[], Block]) -> tuple[Operator, Mu | None]:
+def with_product(model: Model, system: System, given: Operator | None) -> tuple[Operator, System]:
+    """The product of the state norm, which is the `given` one or the default, and the `system` with it."""
+    ones = Mu({name: np.ones(size) for name, size in model.parameters.items()})
+    trials = cache(partial(trial_vectors, system, ones))
+    if is_native(system.rows.size):
+        trials()  # The envelopes need their noise from the start.
+    product, product_mu = _mass_product(model, system, ones, trials) if given is None else (given, None)
+    if product.parametric:
+        raise ValueError('product must not depend on the parameters or on time.')
+    affine = to_affine(product, 'product', model.to_matrix, *system.A.shape)
+    if given is not None and not system.projected:
+        matrix = system.rows.interior(affine.at(Mu()).first)
+        if not (is_inner_product(matrix) if has_entries(matrix) else looks_positive(matrix, trials())):
+            raise ValueError('product must be symmetric and positive definite.')
+    return product, replace(system, product=affine, product_mu=product_mu)
+
+
+def _mass_product(model: Model, system: System, ones: Mu, trials: Callable[[], Block]) -> tuple[Operator, Mu | None]:
     """E at the parameter `ones` if that is a product, or else the identity. With E it returns that parameter."""
     try:
         mass = system.rows.interior(system.E.at(ones).first)

@@ -18,7 +18,6 @@ from support.systems import Case, assert_close
 import pymor_fta as fta
 
 many = home('optimize_many')
-transport = home('with_final_time_adjoint')
 processes = home('map_with_helpers')
 
 CASE = Case(parametric=True, data=True, outputs=2)
@@ -140,9 +139,9 @@ def test_progress_counts_the_rows(capsys):
 @pytest.mark.parametrize('certify', [True, False])
 def test_nothing_of_full_size_travels_back(certify):
     rom = reduced(CASE.but(outputs=400, parametric=False))
-    packed = transport.pack(rom, rom.optimize(ROWS[0], certify))
+    packed = many.pack(rom, rom.optimize(ROWS[0], certify))
     assert len(packed) < 8 * 400
-    assert_as_a_loop(rom, [transport.unpack(rom, packed)], ROWS[:1], certify)
+    assert_as_a_loop(rom, [many.unpack(rom, packed)], ROWS[:1], certify)
 
 
 @pytest.fixture

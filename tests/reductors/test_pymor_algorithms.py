@@ -205,6 +205,13 @@ def test_a_model_that_has_answered_survives_pickling(model, module):
     assert_same_answers(copy, model)
 
 
+def test_a_pickled_solution_leaves_its_model_behind():
+    fom = rod.model(12, GRID)
+    packed = pickle.dumps(solution := fom.solve(rod.MU))
+    assert b'OptimalControlModel' not in packed
+    np.testing.assert_array_equal(pickle.loads(packed).to_numpy(), solution.to_numpy())
+
+
 def test_with_makes_an_equal_model(model):
     copy = model.with_(name='copy')
     assert type(copy) is type(model)

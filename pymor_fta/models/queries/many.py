@@ -1,24 +1,27 @@
 """The optimal controls for many parameters: in this process, with helper processes, or on a pool."""
 
+import io
 import math
+import pickle
 import time
 import warnings
 from collections.abc import Generator, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Protocol, TypeAlias
+from functools import partial
+from typing import Any, NoReturn, Protocol, TypeAlias
 
 from pymor.parallel.interface import WorkerPool
 from pymor.parameters.base import Mu, Parameters
 
-from pymor_fta.models.queries import transport
+from pymor_fta.models.queries.outputs import DeferredSweep
 from pymor_fta.models.queries.rows import checked_rows, error_in_row
-from pymor_fta.models.solution import ControlSolution
+from pymor_fta.models.solution import ControlSolution, replace_lazily
 from pymor_fta.progress import progress_bar
 from pymor_fta.solvers.processes import map_with_helpers
 from pymor_fta.solvers.threads import usable_cores
 from pymor_fta.solvers.workers import batches_of, check_pool, mapper
-from pymor_fta.types import MuLike
+from pymor_fta.types import MuLike, SingularError
 
 # The work that is handed over at a time. On a pool each round ends with a wait, so rounds are longer.
 _PORTION_SECONDS, _ROUND_SECONDS = 0.4, 2.0
@@ -49,7 +52,7 @@ def optimize_many(
                 solutions.append(outcome)
     except BaseException as error:
         # Whatever ends the work, also Ctrl-C or a lack of memory, the finished rows are not lost.
-        vars(error)['solutions'] = solutions
+        error.solutions = solutions  # type: ignore[attr-defined]
         raise
     return solutions
 
@@ -80,13 +83,13 @@ class _Query:
         """The answer of another process, with the warnings that nobody would see there."""
         with warnings.catch_warnings(record=True, action='always') as caught:
             outcomes = [
-                transport.with_final_time_adjoint(outcome) if isinstance(outcome, ControlSolution) else outcome
+                _with_final_time_adjoint(outcome) if isinstance(outcome, ControlSolution) else outcome
                 for outcome in self.answer(rows)
             ]
-        return transport.pack(self.model, (outcomes, [warning.message for warning in caught or ()]))
+        return pack(self.model, (outcomes, [warning.message for warning in caught or ()]))
 
     def receive(self, packed: bytes) -> list[Outcome]:
-        outcomes, messages = transport.unpack(self.model, packed)
+        outcomes, messages = unpack(self.model, packed)
         for message in messages:
             warnings.warn(message, stacklevel=1)
         return outcomes
@@ -132,3 +135,64 @@ def _on_pool(query: _Query, rows: Sequence[Mu], pool: WorkerPool) -> Generator[l
                 size *= 2
             done += len(batch)
             yield from map(query.receive, replies)
+
+
+def pack(model: Any, message: object) -> bytes:
+    """A `message` that holds solutions of `model`, for its way back from another process.
+
+    They refer to parts of their model, some of which have the full dimension. Both sides hold the model, so those
+    parts travel as their numbers in a list.
+    """
+    buffer = io.BytesIO()
+    _Packer(buffer, _parts_of(model)).dump(message)
+    return buffer.getvalue()
+
+
+def unpack(model: Any, packed: bytes) -> Any:
+    """The message, with solutions that refer to this copy of the `model`."""
+    return _Unpacker(io.BytesIO(packed), _parts_of(model)).load()
+
+
+def _with_final_time_adjoint(solution: ControlSolution) -> ControlSolution:
+    """An adaptive model defers it, and its reductor would have to travel along."""
+    try:
+        return replace_lazily(solution, final_time_adjoint=solution.final_time_adjoint)
+    except SingularError as error:
+        return replace_lazily(solution, final_time_adjoint=partial(_refuse, str(error)))
+
+
+def _refuse(reason: str) -> NoReturn:
+    raise SingularError(reason)
+
+
+def _parts_of(model: Any) -> list[object]:
+    parts = [model.solution_space, getattr(model, 'fom', model).system.discrete_system]
+    if getattr(model, 'output_basis', None) is not None:
+        parts.append(model.output_basis)
+    if getattr(model, 'input_compression', None) is not None:
+        parts.append(model.input_compression.basis)
+    return parts
+
+
+class _Packer(pickle.Pickler):
+    def __init__(self, buffer: io.BytesIO, parts: Sequence[object]) -> None:
+        super().__init__(buffer)
+        self._numbers = {id(part): number for number, part in enumerate(parts)}
+
+    def persistent_id(self, value: object) -> int | None:
+        return self._numbers.get(id(value))
+
+    def reducer_override(self, value: Any) -> Any:
+        # A sweep on a system that both sides hold can stay deferred.
+        if isinstance(value, DeferredSweep) and id(value.args[0]) in self._numbers:
+            return DeferredSweep, (value.func, *value.args)
+        return NotImplemented
+
+
+class _Unpacker(pickle.Unpickler):
+    def __init__(self, buffer: io.BytesIO, parts: Sequence[object]) -> None:
+        super().__init__(buffer)
+        self._parts = parts
+
+    def persistent_load(self, number: int) -> object:
+        return self._parts[number]

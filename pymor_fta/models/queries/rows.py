@@ -4,12 +4,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any
 
-from pymor.parameters.base import Mu, Parameters
+from pymor.parameters.base import Mu
 
-from pymor_fta.discrete.cost import Cost
-from pymor_fta.discrete.system import System
-from pymor_fta.discrete.weights import check_semidefinite
 from pymor_fta.models.arguments import parse_mu
+from pymor_fta.models.cost import check_weights, variables_of
 from pymor_fta.parameters.coefficients import ANY_TIME
 from pymor_fta.parameters.columns import by_name, column_positions
 from pymor_fta.solvers.operators.affine import Affine
@@ -21,24 +19,16 @@ class RowCheck:
 
     def __init__(self, model: Any) -> None:
         full = getattr(model, 'fom', model)
-        self._parameters: Parameters = model.parameters
-        self._system: System = full.system.discrete_system
-        self._cost: Cost = full.discrete_cost
-        self._parametric = [part for part in _sums_in(self._system, self._cost) if _arguments_of(part) - {'t'}]
+        self._parameters, self._cost, self._grid = model.parameters, full.discrete_cost, full.system.time_grid
+        sums = _sums_in(full.system.discrete_system, self._cost)
+        self._parametric = [part for part in sums if variables_of(part) - {'t'}]
 
     def parsed(self, values: MuLike) -> Mu:
         """Raises a `ValueError` for wrong names or sizes, infinite coefficients, and weights that are not definite."""
-        mu, cost, grid = parse_mu(self._parameters, values), self._cost, self._system.grid
+        mu = parse_mu(self._parameters, values)
         for part in self._parametric:
-            part.table(mu, grid.stages if 't' in _arguments_of(part) else ANY_TIME)
-        if cost.control_weight in self._parametric:
-            cost.metric_at(mu, grid)
-        if cost.final.weight in self._parametric:
-            cost.final.weight_at(mu)
-        if cost.tracking is not None and cost.tracking.weight in self._parametric:
-            cost.tracking.weight_at(mu, grid.stages)
-        if cost.rate_weight is not None and cost.rate_weight in self._parametric:
-            check_semidefinite(cost.rate_weight.at(mu, grid.stages), 'rate_weight', False)
+            part.table(mu, ANY_TIME if part.timeless else self._grid.stages)
+        check_weights(self._cost, self._grid, mu)
         return mu
 
 
@@ -76,7 +66,3 @@ def _sums_in(*records: object) -> Iterator[Affine]:
             yield record
         elif is_dataclass(record):
             yield from _sums_in(*(getattr(record, field.name) for field in fields(record)))
-
-
-def _arguments_of(part: Affine) -> set[str]:
-    return {name for coefficient in part.coefficients for functional in coefficient for name in functional.parameters}

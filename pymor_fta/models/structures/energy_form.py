@@ -6,7 +6,6 @@ P = K that norm is the energy, and A is dissipative.
 
 from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -27,12 +26,8 @@ from pymor_fta.solvers.operators.splitting import to_operator
 from pymor_fta.solvers.structures.entries import definite_shift, is_anchored
 from pymor_fta.types import Array, Matrix
 
-
-class EnergyForm(NamedTuple):
-    """The operators of the first-order system."""
-
-    E: Operator
-    A: Operator
+# E and A.
+EnergyForm = tuple[Operator, Operator]
 
 
 def energy_form_of_operators(M: Operator, D: Operator, K: Operator) -> EnergyForm:
@@ -43,7 +38,7 @@ def energy_form_of_operators(M: Operator, D: Operator, K: Operator) -> EnergyFor
     A = [(factors, BlockOperator([[zero, part], [negated(part), zero]])) for factors, part in expand(K)]
     A += [((-1.0, *factors), BlockDiagonalOperator([zero, part])) for factors, part in expand(D)]
     like = BlockDiagonalOperator([K, K])
-    return EnergyForm(sum_of_terms(E, like), sum_of_terms(A, like))
+    return sum_of_terms(E, like), sum_of_terms(A, like)
 
 
 def energy_form_of_matrices(M: Affine, D: Affine, K: Affine, clamped: Array, horizon: float) -> EnergyForm:
@@ -60,7 +55,7 @@ def energy_form_of_matrices(M: Affine, D: Affine, K: Affine, clamped: Array, hor
 
     E = _blocks('E', size, {(0, 0): P + held, (1, 1): rows_of(M, 1) + held})
     A = _blocks('A', size, {(0, 1): P, (1, 0): rows_of(K, -1), (1, 1): rows_of(D, -1)})
-    return EnergyForm(E, A)
+    return E, A
 
 
 def _optional_without(envelope: Matrix | None, rows: Array) -> Matrix | None:
