@@ -12,7 +12,6 @@ from pymor.parameters.base import Mu, ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_fta.discrete.cost import Cost
 from pymor_fta.estimators.offline.assembly import Basis
 from pymor_fta.models import arguments
 from pymor_fta.models.control import OptimalControlModel
@@ -54,7 +53,6 @@ class Reductor(BasicObject):
             self._scalar(coercivity, 'coercivity', timeless=False),
             None if reference is None else [arguments.parse_mu(fom.parameters, mu) for mu in reference],
         )
-        self._last: tuple[object, Model | None] = (None, None)
         for name, vectors in bases.items():
             if vectors is not None:
                 self.workspace.extend(name, self.workspace.free_rows(vectors, name))
@@ -72,11 +70,10 @@ class Reductor(BasicObject):
         """The reduced model on the bases, or on their first `dims` vectors: one number, or one for each basis."""
         bases = {name: self.workspace.basis(name) for name in self.bases}
         sizes = self._sizes(dims)
-        key = self.workspace.replacements, [(basis.name, sizes[name]) for name, basis in bases.items()]
-        if self._last[0] != key:
-            with single_blas_thread():
-                self._last = (key, self._build({name: basis.first(sizes[name]) for name, basis in bases.items()}))
-        return self._last[1]
+        key = [(basis.name, sizes[name]) for name, basis in bases.items()]
+        leading = {name: basis.first(sizes[name]) for name, basis in bases.items()}
+        with single_blas_thread():
+            return self.workspace.cache.latest('rom', key, lambda: self._build(leading))
 
     def reconstruct(self, u: VectorArray, basis: str | None = None) -> VectorArray:
         """The full vectors for the coefficients `u`. By default, those that the reduced model's `solve` returns."""
@@ -174,9 +171,6 @@ class Reductor(BasicObject):
             sizes[name] = int(size)
         return sizes
 
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {'_last': (None, None)}
-
     def __repr__(self) -> str:
         return f'<{self.name}: {", ".join(f"{name} {len(vectors)}" for name, vectors in self.bases.items())}>'
 
@@ -200,7 +194,7 @@ def check_control_model(fom: object, terminal_only: bool) -> None:
             "A model with adjoint='continuous' cannot be reduced: its control does not minimise the discrete cost, so "
             "no bound applies. Use fom.with_(adjoint='discrete')."
         )
-    cost: Cost = fom.discrete_cost
+    cost = fom.discrete_cost
     if terminal_only and (cost.tracking or cost.limits or cost.needs_program or not cost.penalises_final):
         raise ValueError(
             'Reducing the final time adjoint needs a terminal cost, no tracking and no control_bounds, rates or '

@@ -5,15 +5,14 @@ basis has to resolve the adjoints of all outputs, and the states of many control
 """
 
 from contextlib import suppress
-from functools import partial
 
 import numpy as np
 
 from pymor_fta.discrete.cost import FEW_OUTPUTS
 from pymor_fta.discrete.limits.problem import LimitedProblem
 from pymor_fta.discrete.optimum import find_optimum
-from pymor_fta.discrete.problem import Candidate, ControlProblem, Recorder
-from pymor_fta.discrete.trajectory import Sweep, no_source
+from pymor_fta.discrete.problem import Candidate, ControlProblem
+from pymor_fta.discrete.trajectory import Sweep
 from pymor_fta.discrete.weights import weight_root
 from pymor_fta.models.prepared.programs import FullProgram
 from pymor_fta.reductors.surrogate import Surrogate
@@ -31,44 +30,42 @@ _RANDOM_COLUMNS = 3
 class Enrichment:
     """Solves `problem`, and keeps the leading modes of the parts of its block sweeps that the basis misses.
 
-    With a `frame`, the basis gets the states whose test vectors are the adjoints. Random controls are swept too if the
-    bound ranges over `all_inputs`. A `surrogate` does the work if it can.
+    With a `frame`, the basis gets the states whose test vectors are the adjoints. If the modes may be `rough`, a
+    `Surrogate` does the work where it can.
     """
 
     def __init__(
-        self,
-        problem: ControlProblem,
-        workspace: Workspace,
-        modes: int,
-        frame: Frame | None,
-        all_inputs: bool,
-        surrogate: Surrogate | None = None,
+        self, problem: ControlProblem, workspace: Workspace, modes: int, frame: Frame | None, rough: bool
     ) -> None:
-        self._columns, self._extend = partial(workspace.columns, 'RB'), partial(workspace.extend, 'RB')
-        self._workspace = workspace
-        self._problem, self._frame, self._norm, self._count = problem, frame, workspace.basis_norm, modes
-        self._random_controls = _RANDOM_COLUMNS if all_inputs else 0
-        self._free, self._roots = problem.dynamics.system.rows.free, np.sqrt(problem.dynamics.widths)
-        self._rng = np.random.default_rng(self._columns().shape[1])
-        self._added = self._extend(problem.dynamics.initial[self._free])
+        self._problem, self._workspace, self._frame = problem, workspace, frame
+        self._limits = problem if isinstance(problem, LimitedProblem) and problem.limited else None
+        self._free, self._added = problem.dynamics.system.rows.free, 0
+        self._rng = np.random.default_rng(len(workspace.bases['RB']))
+        self._extend(problem.dynamics.initial[self._free])
 
-        self._few = few = problem.outputs <= FEW_OUTPUTS and problem.cost.penalises_final
-        self._units = problem.final_weight @ weight_root(dense(problem.final_weight)) if few else np.zeros((0, 0))
-        self._only_final = few and not problem.tracked and not isinstance(problem, LimitedProblem)
-        if few and not problem.dual.algebraic:
-            self._add_final_adjoints(problem.output_adjoints[self._free] @ self._units)
-        if isinstance(problem, LimitedProblem) and problem.limited and problem.dual.theta != 1:
+        self._few = problem.outputs <= FEW_OUTPUTS and problem.cost.penalises_final
+        if self._few and not problem.dual.algebraic:
+            weight = problem.final_weight
+            self._add_final_adjoints(problem.output_adjoints[self._free] @ (weight @ weight_root(dense(weight))))
+        if self._limits is not None and problem.dual.theta != 1:
             # A limit at the end of a step starts an adjoint there, as the terminal cost does at the last.
-            self._add_final_adjoints(problem.dual.adjoint_state(_functionals(problem.limiter.T))[self._free])
-        self._modes = (surrogate and self._rough_modes(surrogate)) or self._exact_modes()
+            self._add_final_adjoints(problem.dual.adjoint_state(_functionals(self._limits.limiter.T))[self._free])
+        self._modes = (rough and self._rough_modes(modes)) or self._exact_modes(modes)
 
     def add(self, modes: int) -> int:
         """Add the next `modes` of each sweep. Returns how many vectors the basis has gained since the last call."""
         block = hstack([sweep[:, :modes] for sweep in self._modes])
         self._modes = [sweep[:, modes:] for sweep in self._modes]
-        added, self._added = self._added + self._extend(block), 0
-        self._separate_time_scales(added := self._trim(added))
+        self._extend(block)
+        added, self._added = self._trim(self._added), 0
+        self._separate_time_scales(added)
         return added
+
+    def _extend(self, block: Block) -> None:
+        self._added += self._workspace.extend('RB', block)
+
+    def _columns(self) -> Block:
+        return self._workspace.columns('RB')
 
     def _trim(self, added: int) -> int:
         """Drop those of the `added` vectors that a reduced model has no room for. Returns how many are left."""
@@ -88,65 +85,52 @@ class Enrichment:
             rotation = np.linalg.svd(self._frame.root @ new, full_matrices=False)[2].T
             self._workspace.replace_last('RB', added, new @ rotation)
 
-    def _exact_modes(self) -> list[Block]:
-        problem, modes = self._problem, []
-        if self._only_final:
-            snapshots = DominantModes(self._columns(), self._norm, self._count)
-            # This is the sweep that solves the problem, so it need not run again.
-            record = self._recorder(snapshots, True, self._units)
-            problem.final_response = problem.gradient(*problem.output_data, record).T
-            modes.append(snapshots.result())
-        optimum = _optimum(problem)
-        sweeps = [] if self._only_final else self._adjoint_sweeps(optimum)
-        if not self._few:
-            self._add_final_adjoints(sweeps[0].start[self._free, :1])
-        for sweep in [*sweeps, self._control_sweep(optimum, problem)]:
-            snapshots = DominantModes(self._columns(), self._norm, self._count)
-            record = self._recorder(snapshots, sweep.transposed)
-            for k, mean, _ in problem.dynamics.sweep(*sweep):
-                record(k, mean)
-            modes.append(snapshots.result())
-        return modes
-
-    def _rough_modes(self, surrogate: Surrogate) -> list[Block] | None:
-        """None where the surrogate fails. If the fault lies with the parameter, the full solve reports it."""
-        problem = self._problem
-        with surrogate.on(self._columns()), suppress(ValueError, OverflowError):
-            optimum = _optimum(projected := surrogate.problem(problem))
-            if self._only_final:
-                sweeps = [Sweep(problem.output_adjoints @ self._units, no_source, True)]
-            else:
-                sweeps = self._adjoint_sweeps(optimum)
-            return surrogate.modes(problem.dynamics, [*sweeps, self._control_sweep(optimum, projected)], self._count)
-        return None
-
     def _add_final_adjoints(self, adjoints: Block) -> None:
         """The backward sweeps start from them, and the model reports them in the basis."""
-        self._added += self._extend(adjoints)
+        self._extend(adjoints)
         if self._frame is not None:
-            self._added += self._extend(self._frame.trial_vectors(adjoints))
+            self._extend(self._frame.trial_vectors(adjoints))
 
-    def _recorder(self, snapshots: DominantModes, adjoints: bool, mix: Array | None = None) -> Recorder:
-        def record(k: int, mean: Block) -> None:
-            block = (mean[self._free] if mix is None else mean[self._free] @ mix) * self._roots[k]
-            snapshots.add(self._frame.trial_vectors(block) if adjoints and self._frame else block)
+    def _exact_modes(self, count: int) -> list[Block]:
+        sweeps = self._sweeps(self._problem)
+        if not self._few:
+            self._add_final_adjoints(sweeps[0].start[self._free, :1])
+        return [self._dominant_modes(sweep, count) for sweep in sweeps]
 
-        return record
+    def _dominant_modes(self, sweep: Sweep, count: int) -> Block:
+        dynamics, snapshots = self._problem.dynamics, DominantModes(self._columns(), self._workspace.basis_norm, count)
+        for k, mean, _ in dynamics.sweep(*sweep):
+            block = mean[self._free] * np.sqrt(dynamics.widths[k])
+            snapshots.add(self._frame.trial_vectors(block) if sweep.transposed and self._frame else block)
+        return snapshots.result()
 
-    def _adjoint_sweeps(self, optimum: Candidate) -> list[Sweep]:
-        problem, blocks = self._problem, [self._multipliers(optimum)]
-        if isinstance(problem, LimitedProblem) and problem.limited:
+    def _rough_modes(self, count: int) -> list[Block] | None:
+        """None where the surrogate fails. If the fault lies with the parameter, the full solve reports it."""
+        with suppress(ValueError, OverflowError):
+            surrogate = Surrogate(self._problem, self._columns(), self._workspace.basis_norm)
+            return surrogate.modes(self._sweeps(surrogate.problem()), count)
+        return None
+
+    def _sweeps(self, solved: ControlProblem) -> list[Sweep]:
+        """The backward ones and then the forward one, around the optimum of `solved`: the problem or its surrogate."""
+        optimum = _optimum(solved)
+        blocks = [self._multipliers(optimum)]
+        if self._limits is not None:
             # The margins rest on the adjoints of the limited outputs. In other units, those need their own modes.
-            blocks.append(self._limit_multipliers(problem))
-        return [Sweep(*problem.backward_data(block), True) for block in blocks]
+            blocks.append(self._limit_multipliers(self._limits))
+        backward = [Sweep(*self._problem.backward_data(block), True) for block in blocks]
+        return [*backward, self._control_sweep(optimum, solved)]
 
     def _multipliers(self, optimum: Candidate) -> Array:
         """The optimal multiplier, and random ones where the bound ranges over all of them. Each has norm one."""
         problem = self._problem
+        if self._few and not (problem.tracked or problem.cost.needs_program):
+            # So few outputs can all be swept.
+            return weight_root(dense(problem.final_weight))
         whole = max(problem.outputs * problem.cost.penalises_final, problem.tracked) <= FEW_OUTPUTS
         noise = self._rng.standard_normal((len(problem.target), _RANDOM_COLUMNS if whole else 0))
-        if isinstance(problem, LimitedProblem):
-            problem.limited_part(noise)[...] = 0
+        if self._limits is not None:
+            self._limits.limited_part(noise)[...] = 0
         multipliers = np.hstack([optimum.observation[:, None], noise])
         return multipliers / [problem.norm(column) or 1.0 for column in multipliers.T]
 
@@ -162,7 +146,9 @@ class Enrichment:
         """The `optimum` of the `solved` problem with the data, and random controls without. Each has about norm one."""
         problem, optimal = self._problem, optimum.coordinates[:, None]
         size = float(np.linalg.norm(optimal)) or solved.norm(solved.offset) or 1.0
-        noise = self._rng.standard_normal((problem.unknowns, self._random_controls)) / np.sqrt(problem.unknowns)
+        # With compressed inputs, the bound does not range over all controls.
+        count = _RANDOM_COLUMNS if self._workspace.setup.input_weight is None else 0
+        noise = self._rng.standard_normal((problem.unknowns, count)) / np.sqrt(problem.unknowns)
         inputs = problem.metric.inputs_of(np.hstack([optimal / size, noise]))
         return Sweep(*problem.dynamics.driven(inputs, np.eye(1, inputs.shape[2]) / size), False)
 

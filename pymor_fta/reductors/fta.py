@@ -1,18 +1,16 @@
 """Reduction of the final time adjoint."""
 
-from functools import cached_property
-
 from pymor.operators.constructions import ConcatenationOperator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.discrete.system import System
 from pymor_fta.estimators.offline.assembly import Basis
 from pymor_fta.estimators.online.residual_estimator import ResidualEstimator
 from pymor_fta.models.adjoint_basis.fta import FTAModel
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.reductors.base import Reductor, check_control_model
-from pymor_fta.reductors.workspace import Workspace
+from pymor_fta.reductors.penalties import PenaltySplit
+from pymor_fta.reductors.workspace import Setup, Workspace
 from pymor_fta.solvers.spectra import Norm
 from pymor_fta.solvers.vectors.blocks import zeros
 from pymor_fta.solvers.vectors.native import to_vectors
@@ -22,16 +20,12 @@ from pymor_fta.types import Block, OperatorLike
 class _AdjointWorkspace(Workspace):
     """Nothing is projected, so no constant is needed."""
 
-    @property
-    def system(self) -> System:
-        return self.model.discrete_system
-
-    @cached_property
-    def basis_norm(self) -> Norm:
-        return Norm(self.system.rows.interior(self.system.product.at(Mu()).first))
+    def _set_up(self) -> Setup:
+        system = self.model.discrete_system
+        return Setup(PenaltySplit(system, self.cost), Norm(system.rows.interior(system.product.at(Mu()).first)))
 
     def lifts(self, name: str) -> Block:
-        return zeros(self.system.rows.size, 0)
+        return zeros(self._rows.size, 0)
 
 
 class FTAReductor(Reductor):

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 
+import numpy as np
 from pymor.parameters.base import Mu, ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 
@@ -17,22 +17,19 @@ from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.prepared.states import FullStates
 from pymor_fta.models.prepared.windows import Window
 from pymor_fta.models.reduced import ReducedControlModel
-from pymor_fta.models.reduced_ltv import ReducedLTVModel
+from pymor_fta.models.reduced_ltv import AdjointMaps, ReducedLTVModel
 from pymor_fta.reductors.base import Reductor, check_control_model
-from pymor_fta.reductors.capacity import basis_capacity
 from pymor_fta.reductors.enrichment import Enrichment
-from pymor_fta.reductors.framed_basis import FramedBasis
-from pymor_fta.reductors.inputs import InputCompressor
+from pymor_fta.reductors.inputs import InputCompressor, compression_weight
 from pymor_fta.reductors.penalties import PenaltySplit, split_penalties
-from pymor_fta.reductors.projection import Projector, check_separable, with_skew_envelopes
-from pymor_fta.reductors.surrogate import Surrogate
-from pymor_fta.reductors.workspace import Workspace
+from pymor_fta.reductors.projection import basis_capacity, check_separable
+from pymor_fta.reductors.workspace import Setup, Workspace
+from pymor_fta.solvers.frames import Frame
 from pymor_fta.solvers.matrices import has_entries
 from pymor_fta.solvers.operators.actions import identity
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.operators.splitting import to_operator
 from pymor_fta.solvers.pod import INDEPENDENCE
-from pymor_fta.solvers.spectra import Norm
 from pymor_fta.solvers.vectors.native import is_native
 from pymor_fta.types import Block, MuLike, OperatorLike
 
@@ -45,106 +42,96 @@ _SURROGATE_SIZE, _SURROGATE_STEPS = 5000, 12
 class GalerkinWorkspace(Workspace):
     """Keeps penalties apart, and the basis orthonormal in the energy norm."""
 
-    _WORKERS = ('assembler', 'projector', 'framed_basis', 'compressor', 'surrogate')
-
-    @cached_property
-    def split(self) -> PenaltySplit:
-        system = self.model.discrete_system
-        products = system.product.terms + (() if self.product is None else self.product.terms)
-        if self.cost is None or not all(map(has_entries, products)):
-            return PenaltySplit(system, self.cost)
-        return split_penalties(system, self.cost, self.reference)
-
-    @cached_property
-    def system(self) -> System:
-        # All work on the full model starts from here, so whatever may refuse its size comes first.
-        _ = self.capacity, self.compressor
-        system = with_skew_envelopes(self.split.system)
-        return replace(system, algebraic=True) if _loses_mass(self.model.discrete_system, self.reference) else system
-
-    @cached_property
-    def capacity(self) -> float:
-        system, cost = self.split.system, self.split.cost
+    def _set_up(self) -> Setup:
+        system, cost, reference = self.model.discrete_system, self.cost, self._typical_parameters()
         assert cost is not None
-        return basis_capacity(system, cost, Projector(self.model, system, self._parameters, cost))
+        products = system.product.terms + (() if self._product is None else self._product.terms)
+        visible = all(map(has_entries, products))
+        split = split_penalties(system, cost, reference) if visible else PenaltySplit(system, cost)
+        # Whatever may refuse the size of the model comes before all work on it.
+        capacity, weight = basis_capacity(split.system, cost), compression_weight(split.system, cost, reference[0])
+        projected = replace(split.system, algebraic=True) if _loses_mass(system, reference) else split.system
+        norms = self._find_norms(projected, reference)
+        basis_norm = norms.energy if norms.certificate is None else norms.certificate.state_norm
+        return Setup(split, basis_norm, norms, capacity, weight)
 
-    @cached_property
-    def framed_basis(self) -> FramedBasis | None:
-        energy = self.norms.certificate
-        return None if energy is None or energy.frame is None else FramedBasis(energy.frame, self.system.rows)
+    @property
+    def frame(self) -> Frame | None:
+        return None if self.norms.certificate is None else self.norms.certificate.frame
 
-    @cached_property
+    @property
     def compressor(self) -> InputCompressor | None:
-        assert self.split.cost is not None
-        return InputCompressor.if_needed(self.split.system, self.split.cost, self.reference)
-
-    @cached_property
-    def surrogate(self) -> Surrogate | None:
-        """Where full sweeps are dear, and any Galerkin projection is stable."""
-        system, cost, energy = self.split.system, self.split.cost, self.norms.certificate
-        assert cost is not None
-        if is_native(system.rows.size) or system.rows.free_size < _SURROGATE_SIZE or self.compressor is not None:
+        if (weight := self.setup.input_weight) is None:
             return None
-        operators = [system.E, system.A, system.B, system.forcing, system.initial, *cost.operators]
-        if not all(has_entries(term) for operator in operators for term in operator.terms):
-            return None
-        outputs = max(part.operator.shape[0] for part in (cost.final, cost.tracking) if part is not None)
-        plain = energy is not None and energy.frame is None and not self.system.algebraic
-        if not plain or outputs > FEW_OUTPUTS or self.split.dominance is not None or self.lifts('RB').shape[1]:
-            return None
-        return Surrogate(system, self.basis_norm)
+        return self.cache.get('compressor', lambda: InputCompressor(self.split.system, weight))
 
     def test_basis(self, basis: Basis) -> Basis:
         """The vectors that test the equations, and span the reduced adjoints."""
-        return basis if self.framed_basis is None else self.framed_basis.test_basis(basis)
+        if self.frame is None:
+            return basis
+        # Each is computed once. The bounds hold for any test vectors, but all that use them need the same.
+        rows = self.system.rows
+        known = self.cache.get('test vectors', lambda: [np.zeros((rows.size, 0))])
+        if (new := basis.vectors[rows.free, sum(block.shape[1] for block in known) :]).shape[1]:
+            known.append(rows.embed(self.frame.test_vectors(new)))
+        return Basis(f'{basis.name}_test', np.hstack(known)[:, : basis.vectors.shape[1]], np.zeros(basis.lifts.shape))
 
     def project(self, basis: Basis, C: Affine) -> ReducedLTVModel:
         """The reduced system on `basis`, with the reduced output operator `C`."""
-        norm, framed = self.basis_norm, self.framed_basis
-        maps = None if framed is None or self.system.algebraic else framed.adjoint_maps(basis, norm)
-        return self.projector.system(basis, self.test_basis(basis), C, energy=norm, adjoint_maps=maps)
+        test = self.test_basis(basis)
+        maps = None if self.frame is None or self.system.algebraic else self._adjoint_maps(basis, test, self.frame)
+        return self.projector.system(basis, test, C, energy=self.basis_norm, adjoint_maps=maps)
 
-    @property
-    def basis_norm(self) -> Norm:
-        energy = self.norms.certificate
-        return self.norms.energy if energy is None else energy.state_norm
+    def _adjoint_maps(self, basis: Basis, test: Basis, frame: Frame) -> AdjointMaps:
+        """The orthogonal projections between the two bases. They are exact for what lies in both spans."""
+        free, lifts = self.system.rows.free, basis.lifts.shape[1]
+        if not (trial := basis.vectors[free]).shape[1]:
+            return AdjointMaps(*np.zeros((2, lifts, lifts)))
+        duals, blocks = self.basis_norm.apply(trial), (test.vectors[free], frame.trial_vectors(trial))
+        return AdjointMaps(*(np.pad(duals.T @ block, (lifts, 0)) for block in blocks))
 
     def extend(self, name: str, block: Block, independence: float = INDEPENDENCE) -> int:
         return super().extend(name, self.split.for_basis(block, self.basis_norm), independence)
 
     def full_states(self, basis: Basis) -> FullStates:
         """How the model on `basis` takes the user's states. It shares the memory of the basis."""
-        rows, root = (
-            self.model.discrete_system.rows,
-            None if self.framed_basis is None else self.framed_basis.frame.root,
-        )
-        vectors = basis.vectors if self.split.fold is None else basis.vectors[: rows.size]
-        lifts = self.split.folded(basis.lifts)
-        return FullStates(self.model.solution_space, lifts, vectors, rows.fixed, self._energy_mass, root)
+        vectors = basis.vectors if self.split.fold is None else basis.vectors[: self._rows.size]
+        lifts, mass = self.split.folded(basis.lifts), self.cache.get('mass', self._energy_mass)
+        root = None if self.frame is None else self.frame.root
+        return FullStates(self.model.solution_space, lifts, vectors, self._rows.fixed, mass, root)
 
-    @cached_property
     def _energy_mass(self) -> Affine:
         """E on the free rows, in the frame if there is one. Without a certificate any norm will do."""
         rows, E, shape = self.system.rows, self.system.E, (self.system.rows.free_size,) * 2
-        if (energy := self.norms.certificate) is None:
+        if self.norms.certificate is None:
             return Affine.fixed('E', identity(rows.free_size))
         terms = [rows.interior(term) for term in E.terms]
-        return Affine('E', shape, E.coefficients, tuple(terms if energy.frame is None else energy.frame.masses(terms)))
+        return Affine('E', shape, E.coefficients, tuple(terms if self.frame is None else self.frame.masses(terms)))
 
     def enrichment(self, mu: Mu, modes: int, window: Window | None = None, rough: bool = False) -> Enrichment:
         """Run the full sweeps at `mu`, in a `window` if any. The basis gets their data now, and `modes` on request.
 
-        If `rough` modes will do, the `surrogate` may run them.
+        If `rough` modes will do, a surrogate may run them.
         """
         system, cost = self.split.system, self.split.cost
         assert cost is not None
         if window is not None:
             system = window.system(system, self.split.unfolded)
             cost = window.cost(cost, system.grid)
-        frame = None if self.framed_basis is None else self.framed_basis.frame
         problem = (LimitedProblem if cost.needs_program else ControlProblem)(Dynamics(system, mu), cost)
-        surrogate = self.surrogate if rough and problem.dynamics.factors.distinct >= _SURROGATE_STEPS else None
-        return Enrichment(problem, self, modes, frame, self.compressor is None, surrogate)
+        return Enrichment(problem, self, modes, self.frame, rough and self._suits_surrogate(problem))
+
+    def _suits_surrogate(self, problem: ControlProblem) -> bool:
+        """Whether full sweeps are dear, and any Galerkin projection is stable."""
+        system, cost = problem.dynamics.system, problem.cost
+        if is_native(system.rows.size) or system.rows.free_size < _SURROGATE_SIZE:
+            return False
+        operators = [system.E, system.A, system.B, system.forcing, system.initial, *cost.operators]
+        visible = all(has_entries(term) for operator in operators for term in operator.terms)
+        few = self.setup.input_weight is None and max(problem.outputs, problem.tracked) <= FEW_OUTPUTS
+        stable = self.norms.certificate is not None and self.frame is None and not self.system.algebraic
+        homogeneous = self.split.dominance is None and not self.lifts('RB').shape[1]
+        return visible and few and stable and homogeneous and problem.dynamics.factors.distinct >= _SURROGATE_STEPS
 
 
 def _loses_mass(system: System, reference: Sequence[Mu]) -> bool:

@@ -1,12 +1,10 @@
 """The basis of the inputs of a Galerkin model that has many."""
 
-from collections.abc import Sequence
-from typing import Self
-
 import numpy as np
 import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
+from pymor_fta.cache import Cache
 from pymor_fta.discrete.cost import Cost
 from pymor_fta.discrete.system import System
 from pymor_fta.estimators.offline.energy import Energy
@@ -39,39 +37,33 @@ def check_whole_inputs(system: System, cause: str, remedy: str) -> None:
         )
 
 
+def compression_weight(system: System, cost: Cost, mu: Mu) -> Matrix | None:
+    """R₀, if the inputs are to be compressed. Few are not, nor are those whose optimal controls lie in no basis."""
+    if system.B.shape[1] <= _FEW_INPUTS:
+        return None
+    weight = cost.control_weight
+    if cost.needs_program:
+        check_whole_inputs(system, 'output_limits and rates need all inputs', 'Use the full model.')
+    elif cost.limits is not None:
+        remedy = 'Reduce the model without them, and add them by rom.with_(control_bounds=...), or use the full model.'
+        check_whole_inputs(system, 'a control that control_bounds clip lies in no small basis', remedy)
+    elif not all(map(has_entries, weight.terms + system.B.terms + system.E.terms + system.A.terms)):
+        check_whole_inputs(system, 'the operators hide their entries', 'Give the LTVModel a to_matrix hook.')
+    elif ratio_to(weight, matrix := _typical_weight(weight, system, mu)) is None:
+        remedy = 'Reduce with one such matrix, and give the other weight to rom.with_(control_weight=...).'
+        check_whole_inputs(system, 'control_weight is not a coefficient times one matrix', remedy)
+    else:
+        return matrix
+    return None
+
+
 class InputCompressor:
     """Keeps a basis U of R₀⁻¹B_qᵀψ for all terms of B and all adjoints ψ of a growing basis."""
 
     def __init__(self, system: System, weight: Matrix) -> None:
-        self._system, self._norm = system, Norm(weight)
-        self._constants: tuple[Affine, SparseInputs | None] | None = None
-        self.forget_bases()
-
-    @classmethod
-    def if_needed(cls, system: System, cost: Cost, reference: Sequence[Mu]) -> Self | None:
-        """None for few inputs, and for some more where the optimal controls do not lie in such a basis."""
-        if system.B.shape[1] <= _FEW_INPUTS:
-            return None
-        weight = cost.control_weight
-        if cost.needs_program:
-            check_whole_inputs(system, 'output_limits and rates need all inputs', 'Use the full model.')
-        elif cost.limits is not None:
-            remedy = (
-                'Reduce the model without them, and add them by rom.with_(control_bounds=...), or use the full model.'
-            )
-            check_whole_inputs(system, 'a control that control_bounds clip lies in no small basis', remedy)
-        elif not all(map(has_entries, weight.terms + system.B.terms + system.E.terms + system.A.terms)):
-            check_whole_inputs(system, 'the operators hide their entries', 'Give the LTVModel a to_matrix hook.')
-        elif ratio_to(weight, matrix := _typical_weight(weight, system, reference[0])) is None:
-            remedy = 'Reduce with one such matrix, and give the other weight to rom.with_(control_weight=...).'
-            check_whole_inputs(system, 'control_weight is not a coefficient times one matrix', remedy)
-        else:
-            return cls(system, matrix)
-        return None
-
-    def forget_bases(self) -> None:
-        self._basis = np.zeros((self._system.B.shape[1], 0))
-        self._leaks = np.zeros((len(self._system.B.terms), 0))
+        self._system, self._norm, self._cache = system, Norm(weight), Cache()
+        self._basis = np.zeros((system.B.shape[1], 0))
+        self._leaks = np.zeros((len(system.B.terms), 0))
 
     def compression(self, test: Block) -> InputCompression:
         """For the reduced system with the `test` vectors, whose leading columns may belong to Dirichlet rows."""
@@ -99,9 +91,7 @@ class InputCompressor:
     def bounds(self, energy: Energy, lifts: int, size: int) -> CompressedInputs:
         """For a model on the first `size` adjoints, after `lifts` Dirichlet values."""
         B = self._system.B
-        if self._constants is None:
-            self._constants = self._gains_and_matrices(energy)
-        gains, sparse = self._constants
+        gains, sparse = self._cache.get(energy, lambda: self._gains_and_matrices(energy))
         leaks = np.pad(self._leaks[:, None, :size], [(0, 0), (0, 0), (lifts, 0)])
         return CompressedInputs(gains, Affine('B', (1, lifts + size), B.coefficients, tuple(leaks)), sparse)
 

@@ -1,21 +1,23 @@
 """The reduced system and the reduced cost."""
 
+from bisect import bisect
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from pymor_fta.cache import Cache
 from pymor_fta.discrete.cost import FEW_OUTPUTS, Cost, OutputCost
+from pymor_fta.discrete.limits.program import check_size
 from pymor_fta.discrete.system import System
 from pymor_fta.estimators.offline.assembly import Basis
 from pymor_fta.models.cost import KeptWeight, Tracking
 from pymor_fta.models.limits import OutputLimits
-from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.projected_state import initial_operator
 from pymor_fta.models.reduced_ltv import ReducedLTVModel
-from pymor_fta.solvers.dirichlet import Lifts, lifting
+from pymor_fta.models.time_grid import TimeGrid
+from pymor_fta.solvers.dirichlet import lifting
 from pymor_fta.solvers.matrices import combine, dense, has_entries, is_symmetric, is_zero, symmetric_part, without_rows
 from pymor_fta.solvers.operators.affine import Affine, Summand
 from pymor_fta.solvers.operators.projection import GrowingProjection, project_affine
@@ -58,6 +60,44 @@ def _for_each_row(coordinates: Affine) -> Affine:
     return replace(coordinates, envelopes=envelopes)
 
 
+def _output_span(miss: OutputCost) -> Span:
+    """The span of the targets, in which the diagonal of the weight evens out the units of the outputs."""
+    diagonal = sum((t.diagonal() for t in miss.weight.terms if has_entries(t)), np.zeros(miss.weight.shape[0]))
+    span = Span(slice(None), np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1))[:, None])
+    span.add('target', miss.target)
+    return span
+
+
+def basis_capacity(system: System, cost: Cost) -> float:
+    """How many basis vectors the dense program of a reduced model has room for. Raises if not even one fits.
+
+    Many outputs are compressed to the span of their targets and of the images of the basis, so they grow with it.
+    """
+    if not cost.needs_program:
+        return np.inf
+    lifts = lifting(system.rows, system.E, system.A, system.forcing, system.initial).trial.shape[1]
+    misses = {name: miss for name in ('final', 'tracking') if (miss := getattr(cost, name)) is not None}
+    targets = {name: _output_span(miss).rank for name, miss in misses.items() if miss.operator.shape[0] > FEW_OUTPUTS}
+
+    def refusal(size: int) -> str:
+        columns, compressed = lifts + size, {}
+        for name, rank in targets.items():
+            operator = misses[name].operator
+            rows = min(rank + len(operator.terms) * columns, operator.shape[0])
+            compressed[name] = replace(misses[name], operator=Affine(name, (rows, columns)))
+        try:
+            check_size(replace(cost, **compressed), len(system.grid.widths), reduced=True)
+        except ValueError as error:
+            return str(error)
+        return ''
+
+    if message := refusal(1):
+        raise ValueError(message)
+    sizes = range(1, system.rows.free_size + 1)
+    fitting = bisect(sizes, False, key=lambda size: bool(refusal(size)))
+    return fitting if fitting < len(sizes) else np.inf
+
+
 def check_separable(system: System, cost: Cost | None) -> None:
     """Raise unless all operators are sums of fixed terms."""
     affines = [system.E, system.A, system.B, system.C, system.forcing, system.initial]
@@ -84,19 +124,10 @@ def check_separable(system: System, cost: Cost | None) -> None:
 class Projector:
     """Projects a system and its cost. More than a few outputs are compressed to the span that the model can reach."""
 
-    def __init__(self, model: LTVModel, system: System, parameters: Mapping[str, int], cost: Cost | None) -> None:
-        self._model, self._system, self._parameters, self._cost = model, system, parameters, cost
-        self._spans: dict[str, Span] = {}
-        self._squares: dict[tuple[str, str, str], GrowingProjection] = {}
-
-    def forget_bases(self) -> None:
-        self._spans.clear()
-        self._squares.clear()
-
-    @cached_property
-    def lifts(self) -> Lifts:
-        system = self._system
-        return lifting(system.rows, system.E, system.A, system.forcing, system.initial)
+    def __init__(self, grid: TimeGrid, parameters: Mapping[str, int], system: System, cost: Cost | None) -> None:
+        self._time_grid, self._parameters, self._system, self._cost = grid, parameters, system, cost
+        self._cache = Cache()
+        self.lifts = lifting(system.rows, system.E, system.A, system.forcing, system.initial)
 
     def system(
         self,
@@ -134,7 +165,7 @@ class Projector:
         states = trial if with_data else Basis(test.name, test.vectors, self.lifts.test[:, :count])
         return ReducedLTVModel(
             *map(to_operator, (A, project_affine(system.B, left, None), C, E)),
-            time_grid=self._model.time_grid,
+            time_grid=self._time_grid,
             initial_data=initial_operator(initial, initial_mass),
             forcing=to_operator(project_affine(system.forcing, left, None) if with_data else nothing),
             product=to_operator(self._square('product', states, states, states.columns)),
@@ -154,22 +185,16 @@ class Projector:
         affine, lifts = getattr(self._system, name), trial.lifts.shape[1]
         if lifts or not isinstance(left, np.ndarray) or not all(map(has_entries, affine.terms)):
             return project_affine(affine, left, trial.columns)
-        if (key := (name, trial.name, test.name)) not in self._squares:
-            mirrored = [trial.name == test.name and symmetric for symmetric in self._system.symmetric_terms(affine)]
-            self._squares[key] = GrowingProjection(affine, mirrored)
-        return self._squares[key].on(left, trial.vectors)
+        mirrored = [trial.name == test.name and symmetric for symmetric in self._system.symmetric_terms(affine)]
+        growing = self._cache.get((name, trial.name, test.name), lambda: GrowingProjection(affine, mirrored))
+        return growing.on(left, trial.vectors)
 
-    def miss(self, name: str, miss: OutputCost, *bases: Basis) -> tuple[list[Affine], Affine, Affine, Array | None]:
+    def _miss(self, name: str, miss: OutputCost, *bases: Basis) -> tuple[list[Affine], Affine, Affine, Array | None]:
         """The operator on each of the `bases`, the target, the weight, and the outputs' basis if they have one."""
         if miss.operator.shape[0] <= FEW_OUTPUTS:
             operators = [project_affine(miss.operator, None, basis.columns) for basis in bases]
             return operators, project_affine(miss.target, None, None), project_affine(miss.weight, None, None), None
-        if name not in self._spans:
-            diagonal = sum((t.diagonal() for t in miss.weight.terms if has_entries(t)), np.zeros(miss.weight.shape[0]))
-            self._spans[name] = Span(
-                slice(None), np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1))[:, None]
-            )
-        span = self._spans[name]
+        span = self._cache.get(name, lambda: _output_span(miss))
         parts = [span.add('target', miss.target)]
         parts += [span.add((basis.name, basis.lifts.shape[1]), miss.operator, basis.columns) for basis in bases]
         target, *operators = (_for_each_row(span.complete(part)) for part in parts)
@@ -180,7 +205,7 @@ class Projector:
     def cost(self, *bases: Basis) -> tuple[list[Affine], dict[str, Any]]:
         """The output operator on each of the `bases`, and the reduced model's arguments for the terminal cost."""
         assert self._cost is not None
-        operators, target, weight, outputs = self.miss('final', self._cost.final, *bases)
+        operators, target, weight, outputs = self._miss('final', self._cost.final, *bases)
         return operators, {
             'control_weight': to_operator(self._cost.control_weight),
             'target_output': to_operator(target) if self._cost.penalises_final else None,
@@ -193,7 +218,7 @@ class Projector:
         """The reduced tracking cost, and the basis of the tracked outputs if they have one."""
         if self._cost is None or self._cost.tracking is None:
             return None, None
-        (operator,), target, weight, tracked = self.miss('tracking', self._cost.tracking, basis)
+        (operator,), target, weight, tracked = self._miss('tracking', self._cost.tracking, basis)
         own = self._cost.tracking.operator is not self._system.C or tracked is not None
         return Tracking(to_operator(target), to_operator(weight), to_operator(operator) if own else None), tracked
 
@@ -235,9 +260,8 @@ class Projector:
         """x̂₀ as the projection of x₀ in the `energy` norm, since a singular E gives none."""
         rows = self._system.rows
         duals = rows.embed(energy.apply(trial.vectors[rows.free]))
-        return project_affine(
-            self._system.initial, hstack([self.lifts.reading[:, : trial.lifts.shape[1]], duals]), None
-        )
+        readings = self.lifts.reading[:, : trial.lifts.shape[1]]
+        return project_affine(self._system.initial, hstack([readings, duals]), None)
 
     def _initial(self, E: Affine, left: Block, lifts: int) -> tuple[Affine, Affine | None]:
         """x̂₀ from Ê(μ) x̂₀ = WᵀE(μ) x₀, as the product bound needs it. The Dirichlet values are taken as they are."""

@@ -1,13 +1,13 @@
 """The state of a reductor: its growing bases, and the work on the full model that all its reduced models share."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_fta.cache import Cache
 from pymor_fta.discrete.system import System
 from pymor_fta.estimators.offline.assembly import Assembler, Basis
 from pymor_fta.estimators.offline.norms import Norms
@@ -22,7 +22,21 @@ from pymor_fta.solvers.spectra import Norm
 from pymor_fta.solvers.threads import single_blas_thread
 from pymor_fta.solvers.vectors.blocks import Fingerprint, zeros
 from pymor_fta.solvers.vectors.native import to_block, to_vectors
-from pymor_fta.types import Array, Block
+from pymor_fta.types import Array, Block, Matrix
+
+
+class Setup(NamedTuple):
+    """What is computed once from the full model, and serves all bases."""
+
+    split: PenaltySplit
+    """The system and the cost that are projected. Their free rows are those of the user's system."""
+    basis_norm: Norm
+    """The norm in which the bases are orthonormal."""
+    norms: Norms | None = None
+    capacity: float = np.inf
+    """The most vectors of a basis that a reduced model can take."""
+    input_weight: Matrix | None = None
+    """R₀, if the inputs are compressed."""
 
 
 class Workspace:
@@ -30,9 +44,6 @@ class Workspace:
 
     `parents` names the bases, the default first. A basis with a parent is that parent until it is extended itself.
     """
-
-    # The attributes that keep work for each column of the bases.
-    _WORKERS: ClassVar[tuple[str, ...]] = ('assembler', 'projector')
 
     def __init__(
         self,
@@ -44,77 +55,84 @@ class Workspace:
     ) -> None:
         self.model = fom if isinstance(fom, LTVModel) else fom.system
         self.cost = None if isinstance(fom, LTVModel) else fom.discrete_cost
-        self.product, self._coercivity, self._reference = product, coercivity, reference
+        self._product, self._coercivity, self._reference = product, coercivity, reference
         self._parameters, self._parents, self._rows = fom.parameters, parents, self.model.discrete_system.rows
         self.bases: dict[str, VectorArray] = {}
         for name, parent in parents.items():
             self.bases[name] = self.model.solution_space.empty() if parent is None else self.bases[parent]
-        self.replacements = 0
-        """How often the user has changed vectors that were in use."""
+        self.cache = Cache()
+        """The work on the columns of the bases. It is dropped when the user replaces any of them."""
         self.unfinished: dict[Hashable, Any] = {}
         """The state of algorithms that were interrupted, each under a key of its own."""
         self._fingerprints: dict[str, Fingerprint] = {}
-
-    # What is computed once from the full model
+        self._setup: Setup | None = None
 
     def suggest_reference(self, parameters: Sequence[Mu]) -> None:
-        """Centre the norms on `parameters`, unless they are fixed already."""
-        if self._reference is None and not vars(self).keys() & {'norms', 'split'}:
+        """The typical parameters to centre the norms on. The first that are given before the `setup` count."""
+        if self._reference is None:
             self._reference = list(parameters)
 
     @property
-    def reference(self) -> Sequence[Mu]:
-        """The typical parameters."""
-        return self._reference or [self._default_reference()]
+    def setup(self) -> Setup:
+        """It waits for its first use, so that an algorithm may still suggest the reference."""
+        if self._setup is None:
+            with single_blas_thread():
+                self._setup = self._set_up()
+        return self._setup
 
-    @cached_property
-    def split(self) -> PenaltySplit:
-        """The system and the cost that are projected. Their free rows are those of the user's system."""
-        return PenaltySplit(self.model.discrete_system, self.cost)
+    def _set_up(self) -> Setup:
+        split = PenaltySplit(self.model.discrete_system, self.cost)
+        norms = self._find_norms(split.system, self._typical_parameters())
+        return Setup(split, norms.state, norms)
 
-    @cached_property
-    def system(self) -> System:
-        return with_skew_envelopes(self.split.system)
+    def _find_norms(self, system: System, reference: Sequence[Mu]) -> Norms:
+        return Norms(with_skew_envelopes(system), reference, self._product, self._coercivity, self.cost is not None)
 
     @property
-    def capacity(self) -> float:
-        """The most vectors of a basis that a reduced model can take."""
-        return np.inf
-
-    @cached_property
-    def norms(self) -> Norms:
-        with single_blas_thread():
-            return Norms(self.system, self.reference, self.product, self._coercivity)
+    def split(self) -> PenaltySplit:
+        return self.setup.split
 
     @property
     def basis_norm(self) -> Norm:
-        """The norm in which the bases are orthonormal."""
-        return self.norms.state
+        return self.setup.basis_norm
 
-    @cached_property
+    @property
+    def capacity(self) -> float:
+        return self.setup.capacity
+
+    @property
+    def norms(self) -> Norms:
+        assert self.setup.norms is not None
+        return self.setup.norms
+
+    @property
+    def system(self) -> System:
+        """That of the `split`, with the envelopes that its projections need."""
+        return self.norms.system
+
+    @property
     def assembler(self) -> Assembler:
-        return Assembler(self.norms, self.split.cost)
+        return self.cache.get('assembler', lambda: Assembler(self.norms, self.split.cost))
 
-    @cached_property
+    @property
     def projector(self) -> Projector:
-        return Projector(self.model, self.system, self._parameters, self.split.cost)
+        grid = self.model.time_grid
+        return self.cache.get('projector', lambda: Projector(grid, self._parameters, self.system, self.split.cost))
 
     # Reading the bases
 
     def basis(self, name: str) -> Basis:
-        """The columns of a basis. Work that was done for other columns, which the user has replaced, is dropped."""
+        """The columns of a basis. This is where it shows if the user has replaced some."""
         owner = next(other for other, vectors in self.bases.items() if vectors is self.bases[name])
         columns = self._view(name)
         fingerprint = Fingerprint(columns)
         if owner in self._fingerprints and not fingerprint.extends(self._fingerprints[owner]):
-            self.replacements += 1
-            for worker in filter(None, map(vars(self).get, self._WORKERS)):
-                worker.forget_bases()
+            self.cache = Cache()
         self._fingerprints[owner] = fingerprint
         return Basis(owner, columns, self.lifts(name))
 
     def columns(self, name: str) -> Block:
-        return self._view(name)[self.system.rows.free]
+        return self._view(name)[self.split.system.rows.free]
 
     def columns_with_lifts(self, name: str) -> Block:
         """All rows of the vectors that a reduced model's coefficients refer to."""
@@ -122,7 +140,7 @@ class Workspace:
 
     def lifts(self, name: str) -> Block:
         """The vectors for the Dirichlet values, which a basis for the states starts with."""
-        return self.projector.lifts.trial if name in ('RB', 'primal') else zeros(self.system.rows.size, 0)
+        return self.projector.lifts.trial if name in ('RB', 'primal') else zeros(self.split.system.rows.size, 0)
 
     def free_rows(self, vectors: VectorArray, argument: str) -> Block:
         """The user's `vectors` as a block."""
@@ -159,11 +177,13 @@ class Workspace:
 
     def _view(self, name: str) -> Block:
         """The columns of a basis, not to be changed. They are not copied, since they may fill much of the memory."""
-        columns, rows = to_block(self.bases[name], self._rows.size, copy=False), self.system.rows
+        columns, rows = to_block(self.bases[name], self._rows.size, copy=False), self.split.system.rows
         fits = columns.shape[0] == rows.size and not rows.any_fixed(columns)
         return columns if fits else rows.embed(columns[self._rows.free])
 
-    def _default_reference(self) -> Mu:
+    def _typical_parameters(self) -> Sequence[Mu]:
+        if self._reference:
+            return self._reference
         system = self.model.discrete_system
         for value in (1.0, 0.5, 2.0):
             mu = Mu({name: np.full(size, value) for name, size in self._parameters.items()})
@@ -171,11 +191,7 @@ class Workspace:
                 system.E.table(mu), system.A.table(mu, system.grid.stages)
             except ValueError:
                 continue
-            return mu
+            return [mu]
         raise ValueError(
             'The coefficients are not finite near mu = 1. Give the reductor typical parameters as reference.'
         )
-
-    def __getstate__(self) -> dict[str, object]:
-        # The factorisations are large, and follow from the rest.
-        return {name: value for name, value in vars(self).items() if name not in self._WORKERS}

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import matrix_balance, solve_continuous_lyapunov, solve_triangular
 
+from pymor_fta.cache import Cache
 from pymor_fta.solvers.factors.choice import factorized
 from pymor_fta.solvers.matrices import dense, symmetric_part
 from pymor_fta.solvers.matrix_free import Product
@@ -25,10 +26,7 @@ class Frame:
     """Y, unless it is the identity."""
 
     def __init__(self, left: Matrix) -> None:
-        self.left = left
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if not name.endswith('factor')}
+        self.left, self._cache = left, Cache()
 
     def is_invertible(self) -> bool:
         try:
@@ -68,9 +66,9 @@ class Frame:
         """About the size of each unit residual in the dual of the frame's `norm`, as a column."""
         return np.sqrt((self.left * self.left).T @ norm.row_scales**-2)
 
-    @cached_property
+    @property
     def _factor(self) -> Factor:
-        return factorized(self.left)
+        return self._cache.get('L', lambda: factorized(self.left))
 
 
 class LyapunovFrame(Frame):
@@ -79,8 +77,8 @@ class LyapunovFrame(Frame):
     root: Array
 
     def __init__(self, root: Array, mass: Matrix) -> None:
+        super().__init__(factorized(mass).solve(root.T, True).T)
         self.root, self._mass = root, mass
-        super().__init__(self.adjoints(np.eye(len(root))).T)
 
     def is_invertible(self) -> bool:
         return True
@@ -92,7 +90,8 @@ class LyapunovFrame(Frame):
         root, mass = self.root, self._mass
         rates = self._mass_factor.solve(dense(term))
         result = solve_triangular(root, (root @ rates).T, trans='T').T
-        defect = np.abs(dense(term) - mass @ rates) + ROUNDING * (dense(envelope) + abs(mass) @ np.abs(rates))
+        unsolved, summed = np.abs(dense(term) - mass @ rates), abs(mass) @ np.abs(rates)
+        defect = unsolved + ROUNDING * (dense(envelope) + summed)
         products = np.abs(root) @ np.abs(rates) + np.abs(result) @ np.abs(root)
         inverse = solve_triangular(root, np.eye(len(root)))
         return result, (np.abs(self.left) @ defect + ROUNDING * products) @ np.abs(inverse)
@@ -112,9 +111,9 @@ class LyapunovFrame(Frame):
     def trial_vectors(self, adjoints: Array) -> Array:
         return solve_triangular(self.root, solve_triangular(self.root, self._mass.T @ adjoints, trans='T'))
 
-    @cached_property
+    @property
     def _mass_factor(self) -> Factor:
-        return factorized(self._mass)
+        return self._cache.get('E', lambda: factorized(self._mass))
 
 
 class _MappedNorm(Norm):

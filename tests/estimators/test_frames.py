@@ -148,7 +148,7 @@ def test_the_errors_of_transformed_terms():
     wrong = rates + 1e-3
     with (
         mock.patch(address('ROUNDING', beside='LyapunovFrame'), 1e-3),
-        mock.patch.object(frame, '_mass_factor') as factor,
+        mock.patch.object(LyapunovFrame, '_mass_factor') as factor,
     ):
         factor.solve.return_value = wrong
         result, errors = frame.transformed(term, envelope)

@@ -187,7 +187,7 @@ def test_a_local_part_gets_its_products_without_a_solve():
     enclosure = Enclosure((), np.array([1.0, 3]), np.zeros(2), np.ones(2), 1.0)
     partition = Partition(Norm(terms[0] + 3 * local), enclosure, terms, np.arange(2), 0)
     products, states = PartProducts(partition), np.linalg.solve(partition.norm.matrix.toarray(), functionals)
-    assert list(partition.local_terms) == [1]
+    assert list(partition.local_terms()) == [1]
     # The second call is made twice, as after an interrupt.
     for known, stop in ((0, 2), (2, 5), (2, 5)):
         *_, found = products(known, functionals[:, known:stop], functionals[:, :stop].T.dot)

@@ -2,23 +2,21 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
+from pymor_fta.cache import Cache
 from pymor_fta.discrete.cost import FEW_OUTPUTS, Cost, OutputCost
 from pymor_fta.estimators.offline.energy import Energy
 from pymor_fta.estimators.offline.norms import Norms
-from pymor_fta.estimators.offline.partition import PartProducts
-from pymor_fta.estimators.offline.rows import Shares, arranged, split_rows
+from pymor_fta.estimators.offline.partition import PartProducts, Splitter, arranged, split_rows
 from pymor_fta.estimators.online.base import ControlEstimator, NoEstimator
 from pymor_fta.estimators.online.gap_estimator import AdjointFit, GapEstimator
 from pymor_fta.estimators.online.gramian_estimator import GramianEstimator
 from pymor_fta.estimators.online.inputs import CompressedInputs, InputFactor
 from pymor_fta.estimators.online.output_factors import OutputFactor, OutputFactors, column_range, joined_columns
 from pymor_fta.estimators.online.residuals import Defect, Residual
-from pymor_fta.estimators.online.stability import OutputGain
 from pymor_fta.estimators.online.state_estimator import StateEstimator
 from pymor_fta.solvers.matrix_free import Product
 from pymor_fta.solvers.operators.actions import identity
@@ -27,7 +25,8 @@ from pymor_fta.solvers.span import Span
 from pymor_fta.solvers.spectra import Norm
 from pymor_fta.types import Array, Block
 
-Gram = tuple[str, Callable[[Block], Block]]
+# Applies the matrix of an inner product.
+Gram = Callable[[Block], Block]
 
 
 @dataclass(frozen=True)
@@ -62,10 +61,7 @@ class Assembler:
     """Builds estimators for growing bases, and does the work for each column once."""
 
     def __init__(self, norms: Norms, cost: Cost | None) -> None:
-        self.norms, self.system, self._cost = norms, norms.system, cost
-        self._spans: dict[Hashable, Span] = {}
-        self._part_products: dict[Span, PartProducts] = {}
-        self._gains: dict[str, OutputGain] = {}
+        self.norms, self.system, self._cost, self._cache = norms, norms.system, cost, Cache()
         self._identity = Affine.fixed('identity', identity(self.system.rows.size))
 
     @property
@@ -73,91 +69,39 @@ class Assembler:
         assert self._cost is not None
         return self._cost
 
-    def forget_bases(self) -> None:
-        self._spans.clear()
-        self._part_products.clear()
-
     def gap_estimator(self, bases: Bases, galerkin: bool, inputs: CompressedInputs | None = None) -> ControlEstimator:
         """`inputs` belongs to the basis of the inputs, if they have one."""
         self._test_assumptions(bases)
         norms, energy, cost = self.norms, self.norms.certificate, self.cost
         if energy is None:
             return NoEstimator(norms.obstacle)
-        mass, regular, tracking = energy.state_mass, not self.system.algebraic, cost.tracking
-        unweighted = self._unweighted if galerkin else {}
-        if regular and 'outputs' in unweighted:
-            self._terminal_span(bases.adjoint).add('outputs', unweighted['outputs'])
-            self._terminal_span(bases.final).add('outputs', unweighted['outputs'])
-        if regular and 'limited' in unweighted:
-            self._terminal_span(bases.adjoint).add('limited', unweighted['limited'])
+        regular, unweighted = not self.system.algebraic, _unweighted_operators(cost) if galerkin else {}
         primal, adjoint = self._gap_residuals(bases, energy, galerkin, unweighted)
-        weighted = adjoint.B.shape[1] - sum(part.shape[1] for part in unweighted.values())
-        sources, adjoint = adjoint.B, replace(adjoint, B=column_range(adjoint.B, 0, weighted))
-        estimator = GapEstimator(
+        weighted = adjoint.B.shape[1] - sum(operator.shape[1] for operator in unweighted.values())
+        return GapEstimator(
             energy.stability,
             primal,
-            adjoint,
+            replace(adjoint, B=column_range(adjoint.B, 0, weighted)),
             inputs or self._input_factor(energy),
-            self._initial_defect(bases.primal, ('energy mass', mass.apply)) if self.system.initial.terms else None,
-            self._terminal_defect(bases.adjoint, bases.outputs, self._mass_dual(mass)) if regular else None,
-            self._gain('final', lambda: norms.gain(cost.final, mass if regular else energy.state_norm)),
-            None if tracking is None else self._gain('tracking', lambda: norms.gain(tracking, energy.state_norm)),
+            self._initial_defect(bases.primal, energy.mass) if self.system.initial.terms else None,
+            self._terminal_defect(bases.adjoint, bases.outputs, energy.mass.riesz, unweighted) if regular else None,
+            norms.gain(cost.final, energy.mass if regular else energy.state_norm),
+            None if cost.tracking is None else norms.gain(cost.tracking, energy.state_norm),
             galerkin=galerkin,
-            fit=self.adjoint_fit(bases) if regular else None,
+            fit=self.adjoint_fit(bases, unweighted) if regular else None,
+            outputs=self._output_factors(bases, energy, unweighted, adjoint.B, weighted) if galerkin else None,
             allowance=0.0,
         )
-        return (
-            replace(estimator, outputs=self._output_factors(bases, energy, sources, weighted))
-            if galerkin
-            else estimator
-        )
 
-    @cached_property
-    def _unweighted(self) -> dict[str, Affine]:
-        """The transposes of the distinct operators with few outputs."""
-        cost, C = self.cost, self.cost.final.operator
-        parts = {'tracked': cost.tracking, 'limited': cost.output_limits}
-        operators = {'outputs': C} | {
-            name: part.operator for name, part in parts.items() if part and part.operator is not C
-        }
-        return {
-            name: operator.T @ Affine.fixed('weight', np.eye(count))
-            for name, operator in operators.items()
-            if (count := operator.shape[0]) <= FEW_OUTPUTS
-        }
-
-    def _output_factors(self, bases: Bases, energy: Energy, sources: Affine, start: int) -> OutputFactors:
-        """The columns of `sources` from `start` on are those of the `_unweighted` operators."""
-        factors: dict[str, OutputFactor] = {}
-        for name, operator in self._unweighted.items():
-            span, stop = self._span(('dual', name), energy.state_norm, dual=True), start + operator.shape[1]
-            (dual,) = span.measure('energy', energy.state_norm.riesz, span.add(name, operator))
-            factors[name], start = OutputFactor(column_range(sources, start, stop), dual), stop
-        terminal = fit = limited = None
-        if 'outputs' in factors and not self.system.algebraic:
-            products = (bases.adjoint, self._mass_dual(energy.state_mass)), (bases.final, self._state_dual(True))
-            spans = ((self._terminal_span(basis), product) for basis, product in products)
-            terminal, fit = (
-                span.measure(*product, span.add('outputs', self._unweighted['outputs']))[0] for span, product in spans
-            )
-        if 'limited' in factors and not self.system.algebraic:
-            span = self._terminal_span(bases.adjoint)
-            (limited,) = span.measure(
-                *self._mass_dual(energy.state_mass), span.add('limited', self._unweighted['limited'])
-            )
-        return OutputFactors(
-            factors.get('outputs'), terminal, fit, factors.get('tracked'), factors.get('limited'), limited
-        )
-
-    def adjoint_fit(self, bases: Bases) -> AdjointFit:
-        defect = self._terminal_defect(bases.final, bases.outputs, self._state_dual(True))
-        return AdjointFit(defect, self._gain('adjoint', lambda: self.norms.adjoint_gain(self.cost.final)), self._ratio)
+    def adjoint_fit(self, bases: Bases, unweighted: dict[str, Affine] | None = None) -> AdjointFit:
+        defect = self._terminal_defect(bases.final, bases.outputs, self.norms.state_dual(True), unweighted or {})
+        return AdjointFit(defect, self.norms.adjoint_gain(self.cost.final), self._ratio)
 
     def state_estimator(self, bases: Bases, transition: Affine | None) -> StateEstimator:
         self._test_assumptions(bases)
         norms, outputs = self.norms, self.system.C.shape[0]
         euclidean = Affine.fixed('weight', sp.eye_array(outputs, format='csr'))
-        miss = OutputCost(self.system.C, Affine('target', (outputs, 1)), euclidean)
+        miss = self._cache.get('C', lambda: OutputCost(self.system.C, Affine('target', (outputs, 1)), euclidean))
         return StateEstimator(
             norms.stability,
             norms.obstacle,
@@ -166,23 +110,23 @@ class Assembler:
             self._ratio,
             self._state_residual(bases, transposed=False),
             self._state_residual(bases, transposed=True),
-            self._initial_defect(bases.primal, ('state', norms.state.apply)),
-            self._gain('output', lambda: norms.gain(miss, norms.state)),
+            self._initial_defect(bases.primal, norms.state),
+            norms.gain(miss, norms.state),
             allowance=0.0,
         )
 
     def gramian_estimator(self, bases: Bases, transition: Affine | None, final_data: Affine) -> GramianEstimator:
         state = self.norms.state
-        span = self._span('adjoint states', state, dual=False)
+        span, inputs = self._span('adjoint states', state, dual=False), self._span('inputs in state', state, dual=True)
         columns = (self._add(span, self._identity, basis, False) for basis in (bases.final, bases.adjoint))
         return GramianEstimator(
             self.gap_estimator(bases, galerkin=False),
             self.state_estimator(bases, transition),
             self.adjoint_fit(bases),
             final_data,
-            Defect(*span.measure('state', state.apply, *columns)),
-            self._inputs(self._span('inputs in state', state, dual=True), ('state', state.riesz)),
-            self._gain('final in state', lambda: self.norms.gain(self.cost.final, state)),
+            Defect(*_measured(span, state.apply, *columns)),
+            _measured(inputs, state.riesz, inputs.add('B', self.system.B))[0],
+            self.norms.gain(self.cost.final, state),
         )
 
     def _test_assumptions(self, bases: Bases) -> None:
@@ -193,24 +137,21 @@ class Assembler:
     def _ratio(self) -> float | None:
         return None if self.norms.exact_state_dual else self.norms.state_over_mass
 
-    def _state_dual(self, transposed: bool) -> Gram:
-        name = 'mass' if self.norms.state is self.norms.mass else f'state dual {transposed}'
-        return name, self.norms.state_dual(transposed)
-
-    def _mass_dual(self, mass: Norm) -> Gram:
-        return 'mass' if mass is self.norms.mass else 'energy mass', mass.riesz
-
-    def _gain(self, name: str, compute: Callable[[], OutputGain]) -> OutputGain:
-        if name not in self._gains:
-            self._gains[name] = compute()
-        return self._gains[name]
+    # The spans, and the columns in them
 
     def _span(self, name: Hashable, norm: Norm, dual: bool) -> Span:
-        if name not in self._spans:
-            rows = self.system.rows
-            scales, norms = (1 / norm.row_scales, norm.dual_of) if dual else (norm.row_scales, norm.of)
-            self._spans[name] = Span(rows.free, scales, None if norm.knows_scales else norms)
-        return self._spans[name]
+        scales, norms = (1 / norm.row_scales, norm.dual_of) if dual else (norm.row_scales, norm.of)
+        return self._cache.get(name, lambda: Span(self.system.rows.free, scales, None if norm.knows_scales else norms))
+
+    def _forward_span(self, name: Hashable, energy: Energy) -> Span:
+        """For residuals of the user's equations."""
+        if (frame := energy.frame) is None:
+            return self._span(name, energy.norm, dual=True)
+        rows = self.system.rows.free
+        return self._cache.get(('forward', name), lambda: Span(rows, frame.residual_scales(energy.norm)))
+
+    def _terminal_span(self, basis: Basis) -> Span:
+        return self._span(('terminal', basis.name), self.norms.mass or self.norms.state, dual=True)
 
     def _add(self, span: Span, affine: Affine, basis: Basis, transposed: bool) -> Affine:
         """The coordinates of `affine` or its transpose on the lifts and the basis. Adjoints are zero in the lifts."""
@@ -224,14 +165,6 @@ class Assembler:
         sizes = tuple(np.hstack(pair) for pair in zip(lifts.magnitudes, columns.magnitudes, strict=True))
         return Affine(affine.name, (span.rank, count + columns.shape[1]), affine.coefficients, terms, sizes)
 
-    def _forward_span(self, name: Hashable, energy: Energy) -> Span:
-        """For residuals of the user's equations."""
-        if energy.frame is None:
-            return self._span(name, energy.norm, dual=True)
-        if (key := ('forward', name)) not in self._spans:
-            self._spans[key] = Span(self.system.rows.free, energy.frame.residual_scales(energy.norm))
-        return self._spans[key]
-
     def _primal_columns(self, span: Span, bases: Bases) -> list[Affine]:
         system = self.system
         parts = [self._add(span, part, bases.primal, False) for part in (system.E, system.A)]
@@ -239,16 +172,15 @@ class Assembler:
 
     def _adjoint_columns(self, span: Span, bases: Bases, sources: list[Affine]) -> list[Affine]:
         parts = [self._add(span, part, bases.adjoint, True) for part in (self.system.E, self.system.A)]
-        return [
-            *parts,
-            joined_columns([span.complete(source) for source in sources], span.rank),
-            Affine('forcing', (0, 1)),
-        ]
+        source = joined_columns([span.complete(source) for source in sources], span.rank)
+        return [*parts, source, Affine('forcing', (0, 1))]
+
+    # The factors
 
     def _state_residual(self, bases: Bases, transposed: bool) -> Residual:
         span = self._span(('residual', (bases.adjoint if transposed else bases.primal).name), self.norms.energy, True)
         columns = self._adjoint_columns(span, bases, []) if transposed else self._primal_columns(span, bases)
-        return _as_residual(span.measure(*self._state_dual(transposed), *columns))
+        return _residual(span, self.norms.state_dual(transposed), columns)
 
     def _gap_residuals(
         self, bases: Bases, energy: Energy, galerkin: bool, unweighted: dict[str, Affine]
@@ -263,34 +195,30 @@ class Assembler:
         misses = [('tracking', self.cost.tracking, bases.tracked)]
         misses += [('final', self.cost.final, bases.outputs)] * self.system.algebraic
         primal = self._primal_columns(first, bases)
-        sources = [second.add(name, miss.operator.T @ miss.weight, basis) for name, miss, basis in misses if miss]
+        sources = [second.add(name, miss.source, basis) for name, miss, basis in misses if miss]
         sources += [second.add(name, operator) for name, operator in unweighted.items()]
         adjoint = self._adjoint_columns(second, bases, sources)
+        tested = None
         if galerkin and energy.frame is None:
             tested = first.add('tested', self._energy(energy.norm), bases.primal.vectors, rounded=True)
-            shares = self._shares(first, energy)
-            *parts, tested = first.measure('energy', energy.norm.riesz, *primal, *adjoint, tested)
-            directions = np.linalg.qr(tested.terms[0])[0]
-            forward, backward = arranged([_as_residual(parts[:4]), _as_residual(parts[4:])], directions, shares)
-            return forward, backward
 
-        def measured(span: Span, gram: Callable[[Block], Block], columns: list[Affine]) -> Residual:
-            shares = self._shares(span, energy)
-            residual = _as_residual(span.measure('energy', gram, *columns))
+        def measured(span: Span, gram: Gram, columns: list[Affine]) -> Residual:
+            split = self._splitter(span, energy)
+            residual = _residual(span, gram, columns)
             if not (galerkin or energy.partition):
                 return residual
-            return arranged([residual], np.zeros((span.rank, 0)), shares)[0]
+            vanishing = _measured(span, gram, tested)[0].terms[0] if tested else np.zeros((span.rank, 0))
+            return arranged(residual, np.linalg.qr(vanishing)[0], split)
 
         return measured(first, energy.residual_riesz, primal), measured(second, energy.state_norm.riesz, adjoint)
 
-    def _shares(self, span: Span, energy: Energy) -> Shares | None:
-        """Of the parts of the split norm, in a `span` that is about to be measured in the energy."""
+    def _splitter(self, span: Span, energy: Energy) -> Splitter:
+        """For the rows of a `span` that is about to be measured in the energy."""
         if (partition := energy.partition) is None or not span.rank:
-            return None
-        if span not in self._part_products:
-            self._part_products[span] = PartProducts(partition)
-        products = self._part_products[span]
-        return Shares(span.shares('energy', products, products.count), partition.cut)
+            return lambda rows: None
+        products = self._cache.get(span, lambda: PartProducts(partition))
+        shares_on = span.shares(energy.norm.riesz, products, products.count)
+        return lambda rows: split_rows(shares_on(rows), partition.cut)
 
     def _energy(self, norm: Norm) -> Affine:
         """V on vectors of full size."""
@@ -300,32 +228,73 @@ class Assembler:
             energy = Product(restriction.T, Product(energy, restriction))
         return Affine.fixed('V', energy)
 
-    def _inputs(self, span: Span, product: Gram) -> Affine:
-        return span.measure(*product, span.add('B', self.system.B))[0]
-
     def _input_factor(self, energy: Energy) -> InputFactor:
         span = self._forward_span('inputs', energy)
-        columns, shares = span.add('B', self.system.B), self._shares(span, energy)
-        (B,) = span.measure('energy', energy.residual_riesz, columns)
-        if shares is None or (split := split_rows(shares.on(np.eye(span.rank)), shares.cut)) is None:
+        columns, split = span.add('B', self.system.B), self._splitter(span, energy)
+        (B,) = _measured(span, energy.residual_riesz, columns)
+        if (found := split(np.eye(span.rank))) is None:
             return InputFactor(B)
-        rows, parts = np.vstack(split[0]), split[1]
+        rows, parts = np.vstack(found[0]), found[1]
         return InputFactor(B.rotated(lambda term: rows @ term, (len(rows), B.shape[1])), parts)
 
-    def _initial_defect(self, basis: Basis, product: Gram) -> Defect:
+    def _output_factors(
+        self, bases: Bases, energy: Energy, unweighted: dict[str, Affine], sources: Affine, start: int
+    ) -> OutputFactors:
+        """The columns of `sources` from `start` on are those of the `unweighted` operators."""
+        factors: dict[str, OutputFactor] = {}
+        for name, operator in unweighted.items():
+            span, stop = self._span(('dual', name), energy.state_norm, dual=True), start + operator.shape[1]
+            (dual,) = _measured(span, energy.state_norm.riesz, span.add(name, operator))
+            factors[name], start = OutputFactor(column_range(sources, start, stop), dual), stop
+
+        def at_end(name: str, basis: Basis, gram: Gram) -> Affine | None:
+            if self.system.algebraic or name not in unweighted:
+                return None
+            span = self._terminal_span(basis)
+            return _measured(span, gram, span.add(name, unweighted[name]))[0]
+
+        return OutputFactors(
+            outputs=factors.get('outputs'),
+            terminal=at_end('outputs', bases.adjoint, energy.mass.riesz),
+            fit=at_end('outputs', bases.final, self.norms.state_dual(True)),
+            tracked=factors.get('tracked'),
+            limited=factors.get('limited'),
+            limited_terminal=at_end('limited', bases.adjoint, energy.mass.riesz),
+        )
+
+    def _initial_defect(self, basis: Basis, norm: Norm) -> Defect:
         span = self._span('initial', self.norms.state, dual=False)
         data, columns = span.add('initial', self.system.initial), self._add(span, self._identity, basis, False)
-        return Defect(*span.measure(*product, data, columns))
+        return Defect(*_measured(span, norm.apply, data, columns))
 
-    def _terminal_span(self, basis: Basis) -> Span:
-        return self._span(('terminal', basis.name), self.norms.mass or self.norms.state, dual=True)
+    def _terminal_defect(
+        self, basis: Basis, outputs: Array | None, gram: Gram, unweighted: dict[str, Affine]
+    ) -> Defect:
+        """Its rows also serve those of the `unweighted` operators that start an adjoint, in `_output_factors`."""
+        span = self._terminal_span(basis)
+        for name, operator in unweighted.items():
+            if name != 'tracked':
+                span.add(name, operator)
+        data = span.add('C', self.cost.final.source, outputs)
+        return Defect(*_measured(span, gram, data, self._add(span, self.system.E, basis, True)))
 
-    def _terminal_defect(self, basis: Basis, outputs: Array | None, product: Gram) -> Defect:
-        span, final = self._terminal_span(basis), self.cost.final
-        data = span.add('C', final.operator.T @ final.weight, outputs)
-        return Defect(*span.measure(*product, data, self._add(span, self.system.E, basis, True)))
+
+def _unweighted_operators(cost: Cost) -> dict[str, Affine]:
+    """The transposes of the distinct operators with few outputs."""
+    C, parts = cost.final.operator, {'tracked': cost.tracking, 'limited': cost.output_limits}
+    others = {name: part.operator for name, part in parts.items() if part and part.operator is not C}
+    return {
+        name: operator.T @ Affine.fixed('weight', np.eye(count))
+        for name, operator in ({'outputs': C} | others).items()
+        if (count := operator.shape[0]) <= FEW_OUTPUTS
+    }
 
 
-def _as_residual(parts: list[Affine]) -> Residual:
-    E, A, B, forcing = parts
+def _measured(span: Span, gram: Gram, *columns: Affine) -> list[Affine]:
+    """The span keeps its work for each product under that product itself."""
+    return span.measure(gram, gram, *columns)
+
+
+def _residual(span: Span, gram: Gram, columns: list[Affine]) -> Residual:
+    E, A, B, forcing = _measured(span, gram, *columns)
     return Residual(E, A, B, forcing)

@@ -1,8 +1,7 @@
 """The energy in which the gap of a reduced model is bounded, and its choice among candidates."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -66,11 +65,15 @@ class NormCandidate(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Energy:
-    """The `mass` Ē and the `norm` V that the `stability` refers to. Both belong to the `frame`, if there is one."""
+    """The norms that the `stability` refers to."""
 
     stability: Stability
     mass: Norm
+    """Ē, for the user's states."""
     norm: Norm
+    """V, in the `frame` if there is one."""
+    state_norm: Norm
+    """V, for the user's states. The residuals of the adjoint are measured in its dual."""
     growths: Array
     """G at each reference parameter. It is infinite where the inequality cannot be shown."""
     partition: Partition | None = None
@@ -81,20 +84,13 @@ class Energy:
         """At how many reference parameters it holds."""
         return int(np.isfinite(self.growths).sum())
 
-    @cached_property
-    def state_mass(self) -> Norm:
-        """Ē for the user's states."""
-        return self.mass if self.frame is None else self.frame.state_norm(self.mass)
-
-    @cached_property
-    def state_norm(self) -> Norm:
-        """V for the user's states. The residuals of the adjoint are measured in its dual."""
-        return self.norm if self.frame is None else self.frame.state_norm(self.norm)
-
-    def residual_riesz(self, residuals: Block) -> Block:
+    @property
+    def residual_riesz(self) -> Callable[[Block], Block]:
         """The product that measures residuals of the user's equations in the dual of V."""
-        if self.frame is None:
-            return self.norm.riesz(residuals)
+        return self.norm.riesz if self.frame is None else self._riesz_in_frame
+
+    def _riesz_in_frame(self, residuals: Array) -> Array:
+        assert self.frame is not None
         return self.frame.adjoints(self.norm.riesz(self.frame.equations(residuals)))
 
 
@@ -106,6 +102,7 @@ class EnergyChoice:
         self.horizon = float(system.grid.widths.sum())
         self.shift = 1 / (4 * self.horizon)
         """σ, which lets errors grow by a factor of about 1.3 over the horizon."""
+        self._table_of_A = self.table(system.A)
 
     def table(self, affine: Affine) -> Array:
         """The coefficients at all steps of all reference parameters."""
@@ -115,10 +112,6 @@ class EnergyChoice:
         """Those of A, and of the shift if the `inequality` has one."""
         table = self._table_of_A
         return np.column_stack([table, np.full(len(table), self.shift)]) if inequality == 'shifted' else table
-
-    @cached_property
-    def _table_of_A(self) -> Array:
-        return self.table(self.system.A)
 
     def interior(self, matrix: Matrix) -> Matrix:
         return compact(self.system.rows.interior(matrix))
@@ -131,9 +124,12 @@ class EnergyChoice:
         return _enclose(mass, E.coefficients, centre_of(self.table(E)), [] if E.constant else terms, 1.0)
 
     def verified(
-        self, terms: list[Matrix], mass: Norm, given: Norm | None, singular: bool = False
+        self, terms: list[Matrix], mass: Norm, given: Norm | None, errors: Sequence[Matrix] = (), singular: bool = False
     ) -> Iterator[NormCandidate]:
-        """Energy norms to try for the symmetric parts `terms` of −A, the sharpest first, unless one is `given`."""
+        """Energy norms to try for the symmetric parts `terms` of −A, the sharpest first, unless one is `given`.
+
+        Terms in a frame come with the `errors` of their entries.
+        """
         coefficients, centre, shift = self.system.A.coefficients, centre_of(self._table_of_A), self.shift
         plain = coefficients, centre, terms
         shifted = (*coefficients, ()), np.append(centre, shift), [*terms, mass.matrix]
@@ -143,7 +139,9 @@ class EnergyChoice:
             norm = fixed or self.norm(combine(values, parts))
             at_reference = norm.least_ratio(combine(values, parts)) if parts else 0.0
             enclosure = _enclose(norm, coefficients, values, parts, at_reference)
-            return NormCandidate(inequality, norm, enclosure, parts, fixed is None, np.zeros(len(parts)))
+            found = NormCandidate(inequality, norm, enclosure, parts, fixed is None, np.zeros(len(parts)))
+            # The terms in a frame are indefinite, so the corners are always worth their cost.
+            return found.widened(errors).with_corners(self.stiffness_table(inequality)) if errors else found
 
         if given is not None:
             yield candidate('coercive', given)
@@ -174,27 +172,23 @@ class EnergyChoice:
                 break
         return None if best is None else self._split(*best)
 
-    def growths(self, stability: Stability) -> Array:
-        def growth(mu: Mu) -> float:
-            try:
-                return stability.at(mu, self.system.grid).energy_growth
-            except NoCertificateError:
-                return np.inf
-
-        return np.array([growth(mu) for mu in self._reference])
+    def _growth(self, stability: Stability, mu: Mu) -> float:
+        try:
+            return stability.at(mu, self.system.grid).energy_growth
+        except NoCertificateError:
+            return np.inf
 
     def _energy(self, candidate: NormCandidate, mass: Norm, template: Stability) -> Energy:
         stability = replace(template, kind=template.kind + candidate.inequality, stiffness=candidate.stiffness)
-        return Energy(stability, mass, candidate.norm, self.growths(stability))
+        growths = [self._growth(stability, mu) for mu in self._reference]
+        return Energy(stability, mass, candidate.norm, candidate.norm, np.array(growths))
 
     def _split(self, energy: Energy, candidate: NormCandidate) -> Energy:
         """With the split norm, if that may gain. One reference parameter says nothing of the range."""
         known = len(self._reference) > 1 or not any(self._reference[0])
         table = self.stiffness_table(candidate.inequality) if known else None
-        partition = (
-            Partition.if_useful(energy.norm, candidate.stiffness, candidate.terms, table) if candidate.is_sum else None
-        )
-        if partition is None:
+        partition = candidate.is_sum and Partition.if_useful(energy.norm, candidate.stiffness, candidate.terms, table)
+        if not partition:
             return energy
         return replace(energy, stability=replace(energy.stability, parts=partition.parts), partition=partition)
 
@@ -204,6 +198,18 @@ def centre_of(table: Array) -> Array:
     low, high = table.min(axis=0), table.max(axis=0)
     geometric = np.sign(low) * np.sqrt(np.abs(low)) * np.sqrt(np.abs(high))
     return np.where(low == high, low, np.where((low > 0) | (high < 0), geometric, (low + high) / 2))
+
+
+def semidefinite_enclosure(coefficients: tuple, reference: Array, table: Array) -> Enclosure:
+    """For terms that are semidefinite with each coefficient in `table`, against any norm above Σ reference_q T_q.
+
+    The spectrum of T_q then lies between 0 and 1 / reference_q, which gives the min-theta bound. Unless the `reference`
+    is zero, the norm has to be that sum.
+    """
+    ends = np.divide(1, np.abs(reference), out=np.full(len(reference), np.inf), where=reference != 0)
+    lower, upper = np.where(table.max(axis=0) > 0, 0, -ends), np.where(table.min(axis=0) < 0, 0, ends)
+    at_reference = float(reference.any())
+    return Enclosure(coefficients, reference, lower, upper, at_reference)
 
 
 def _enclose(norm: Norm, coefficients: tuple, centre: Array, terms: Sequence[Matrix], at_reference: float) -> Enclosure:

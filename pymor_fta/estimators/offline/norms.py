@@ -2,18 +2,19 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
+from pymor_fta.cache import Cache
 from pymor_fta.discrete.cost import FEW_OUTPUTS, OutputCost
 from pymor_fta.discrete.gains import dense_gain, output_gain
 from pymor_fta.discrete.system import System
 from pymor_fta.discrete.trial_vectors import looks_positive, looks_symmetric, trial_vectors
-from pymor_fta.estimators.offline.assumption import SemidefiniteTerms
-from pymor_fta.estimators.offline.energy import Energy, EnergyChoice, NormCandidate, centre_of
+from pymor_fta.estimators.offline.energy import Energy, EnergyChoice, NormCandidate, centre_of, semidefinite_enclosure
 from pymor_fta.estimators.offline.other_energies import OtherEnergies
 from pymor_fta.estimators.online.stability import ASSUMED, GIVE_ENERGY, USE_CERTIFY, Enclosure, OutputGain, Stability
 from pymor_fta.solvers.boundary_rows import driven_rows_hint
@@ -28,9 +29,13 @@ from pymor_fta.solvers.matrices import (
 )
 from pymor_fta.solvers.operators.actions import OperatorAction
 from pymor_fta.solvers.operators.affine import Affine
-from pymor_fta.solvers.spectra import Norm, is_definite, is_inner_product
+from pymor_fta.solvers.operators.projection import project_affine
+from pymor_fta.solvers.spectra import Norm, is_definite, is_inner_product, is_semidefinite
 from pymor_fta.solvers.vectors.native import is_native
-from pymor_fta.types import Array, Block, Matrix, NoCertificateError, SingularError
+from pymor_fta.types import ROUNDING, Array, Block, Matrix, NoCertificateError, SingularError
+
+# A term refutes `assume_semidefinite` only if it is negative beyond this share of its envelope.
+_SLACK = 16 * ROUNDING
 
 
 class Norms:
@@ -38,19 +43,19 @@ class Norms:
 
     Ē and V are taken at central values of the coefficients over the `reference` parameters. If no `stability` can be
     had, `obstacle` says why, and `energy` is just a norm to build bases in. The paper's estimators use these norms. The
-    gap uses the `certificate`, which may have found better ones.
+    gap uses the `certificate`, for which better ones are sought if the norms are `for_gap`.
     """
 
     def __init__(
-        self, system: System, reference: Sequence[Mu], product: Affine | None, coercivity: Affine | None
+        self, system: System, reference: Sequence[Mu], product: Affine | None, coercivity: Affine | None, for_gap: bool
     ) -> None:
         self.system, self._reference, self._coercivity = system, reference, coercivity
-        self._choice = EnergyChoice(system, reference)
+        self._choice, self._cache = EnergyChoice(system, reference), Cache()
         self.state = self._choice.norm(self._choice.interior(system.product.at(Mu()).first))
         self.mass: Norm | None = None
         self._plain: Energy | None = None
         self.obstacle = ''
-        self._assumed: list[SemidefiniteTerms] = []
+        self._assumed: list[_SemidefiniteTerms] = []
         self._mass_range: Enclosure | None = None
         self._product = None if product is None else self._given_product(product)
         self.energy = self._product or self.state
@@ -61,8 +66,9 @@ class Norms:
                 self._plain = self._find_energy(self.mass, self._mass_range)
             else:
                 stability = Stability(self._kind('given'), self._mass_range, None, coercivity, 0.0)
-                self._plain = Energy(stability, self.mass, self.energy, np.ones(len(reference)))
+                self._plain = Energy(stability, self.mass, self.energy, self.energy, np.ones(len(reference)))
             self.energy = self._plain.norm
+        self._other = self._find_other_energy() if for_gap else None
 
     @property
     def stability(self) -> Stability | None:
@@ -71,10 +77,9 @@ class Norms:
     @property
     def certificate(self) -> Energy | None:
         """The energy for the gap. Without one, `obstacle` says why."""
-        return self._other_energy or (None if self.system.algebraic else self._plain)
+        return self._other or (None if self.system.algebraic else self._plain)
 
-    @cached_property
-    def _other_energy(self) -> Energy | None:
+    def _find_other_energy(self) -> Energy | None:
         """That of a singular E, or one in a frame. Both need entries, and a frame is not for a user's own norm."""
         if self.system.algebraic:
             with self._noting_obstacle():
@@ -112,7 +117,8 @@ class Norms:
 
     @cached_property
     def mass_over_state(self) -> float:
-        return min(_ratio(self.mass, self.state), 1 / np.sqrt(lower) if (lower := self._state_range[0]) > 0 else np.inf)
+        by_range = 1 / np.sqrt(lower) if (lower := self._state_range[0]) > 0 else np.inf
+        return min(_ratio(self.mass, self.state), by_range)
 
     @property
     def _state_range(self) -> tuple[float, float]:
@@ -130,32 +136,31 @@ class Norms:
         """The product for functionals r that measures E⁻¹r, or E⁻ᵀr, in the state norm."""
         if not self.exact_state_dual or self.state is self.mass:
             return (self.mass or self.state).riesz
-        rows, factor = self.system.rows, self.system.constant_mass_factor
-
-        def gram(block: Block) -> Block:
-            states = factor.solve(rows.embed(block), transposed)[rows.free]
-            return factor.solve(rows.embed(self.state.apply(states)), not transposed)[rows.free]
-
-        return gram
+        # A span knows a product by its identity.
+        return self._cache.get(
+            ('dual', transposed), lambda: partial(_through_mass, self.system, self.state, transposed)
+        )
 
     def gain(self, miss: OutputCost, norm: Norm) -> OutputGain:
         """From states in `norm` to weighted outputs."""
-        return self._gain(miss, lambda operator, weight: output_gain(operator, weight, norm))
+        return self._cache.get((miss, norm), lambda: self._gain(miss, partial(output_gain, norm=norm)))
 
     def adjoint_gain(self, miss: OutputCost) -> OutputGain:
         """From weighted outputs λ to CᵀWλ, measured by `state_dual`."""
-        if self.mass is None or miss.operator.shape[0] <= FEW_OUTPUTS:
-            return self._gain(miss, lambda operator, weight: dense_gain(operator, weight, self.state_dual(True)))
-        ratio, mass = self.state_over_mass if self.exact_state_dual else 1.0, self.mass
-        return self._gain(miss, lambda operator, weight: ratio * output_gain(operator, weight, mass))
+
+        def measure(operator: Matrix, weight: Matrix) -> float:
+            if self.mass is None or miss.operator.shape[0] <= FEW_OUTPUTS:
+                return dense_gain(operator, weight, self.state_dual(True))
+            ratio = self.state_over_mass if self.exact_state_dual else 1.0
+            return ratio * output_gain(operator, weight, self.mass)
+
+        return self._cache.get((miss, 'adjoint'), lambda: self._gain(miss, measure))
 
     def _gain(self, miss: OutputCost, measure: Callable[[Matrix, Matrix], float]) -> OutputGain:
-        operators = [submatrix(term, slice(None), self.system.rows.free) for term in miss.operator.terms]
-        table = np.array([[measure(operator, weight) for weight in miss.weight.terms] for operator in operators])
-        table = table.reshape(len(operators), len(miss.weight.terms))
-        return OutputGain(
-            miss.operator.coefficients, miss.weight.coefficients, table, miss.operator.shape[0] > FEW_OUTPUTS
-        )
+        C, W = miss.operator, miss.weight
+        terms = [submatrix(term, slice(None), self.system.rows.free) for term in C.terms]
+        table = np.reshape([measure(term, weight) for term in terms for weight in W.terms], (len(terms), len(W.terms)))
+        return OutputGain(C.coefficients, W.coefficients, table, compressed=C.shape[0] > FEW_OUTPUTS)
 
     @contextmanager
     def _noting_obstacle(self) -> Iterator[None]:
@@ -168,9 +173,9 @@ class Norms:
     def _kind(self, inequality: str) -> str:
         return ASSUMED * bool(self._assumed) + inequality
 
-    @cached_property
+    @property
     def _trial_vectors(self) -> Block:
-        return trial_vectors(self.system, self._reference[0])
+        return self._cache.get('trial vectors', lambda: trial_vectors(self.system, self._reference[0]))
 
     def _is_product(self, matrix: Matrix) -> bool:
         """Whether `matrix` is symmetric positive definite. Without entries, some vectors can only refute that."""
@@ -178,13 +183,13 @@ class Norms:
             return all(test(matrix, self._trial_vectors) for test in (looks_symmetric, looks_positive))
         return is_inner_product(matrix)
 
-    def _assume(self, affine: Affine, sign: float) -> tuple[SemidefiniteTerms, Array]:
-        """The user's word on the terms of `sign` times `affine`, and the reference coefficients for a norm."""
-        terms = SemidefiniteTerms(self.system, affine, sign, table := self._choice.table(affine))
+    def _assume(self, affine: Affine, sign: float) -> Array:
+        """Take the user's word on the terms of `sign` times `affine`. Returns the reference coefficients for a norm."""
+        terms = _SemidefiniteTerms(self.system, affine, sign, table := self._choice.table(affine))
         self._assumed.append(terms)
         # Terms may be left out of the norm. One that vanishes would spoil the bound, and a skew one slow the solves.
         seen = terms.refute_on(None if terms.has_entries else self._trial_vectors)
-        return terms, centre_of(table) * seen * (table != 0).all(axis=0)
+        return centre_of(table) * seen * (table != 0).all(axis=0)
 
     def _given_product(self, product: Affine) -> Norm:
         matrix = self._choice.interior(product.at(Mu()).first)
@@ -216,7 +221,8 @@ class Norms:
             with suppress(SingularError):
                 mass.solve_with(self.system.constant_mass_factor)
         if self.system.assume_semidefinite and not E.constant:
-            return mass, Enclosure(E.coefficients, centre, *self._assume(E, 1)[0].spectra(centre), 1.0)
+            self._assume(E, 1)
+            return mass, semidefinite_enclosure(E.coefficients, centre, self._choice.table(E))
         return mass, self._choice.mass_range(mass, terms)
 
     def _find_energy(self, mass: Norm, mass_range: Enclosure) -> Energy:
@@ -231,23 +237,62 @@ class Norms:
                 'the operators hide their entries, so no constant can be verified. Give the LTVModel a to_matrix hook '
                 'or assume_semidefinite=True, or give the reductor a product and a coercivity.'
             )
-        energy = self._choice.best(
-            candidates, mass, Stability(self._kind(''), mass_range, None, None, self._choice.shift)
-        )
+        template = Stability(self._kind(''), mass_range, None, None, self._choice.shift)
+        energy = self._choice.best(candidates, mass, template)
         assert energy is not None
         return energy
 
     def _assumed_candidates(self, terms: list[Matrix], mass: Norm) -> Iterator[NormCandidate]:
         """Semidefinite terms need not add up to a norm, so there is always the shift."""
-        coefficients, (assumed, centre) = self.system.A.coefficients, self._assume(self.system.A, -1)
+        choice, coefficients, centre = self._choice, self.system.A.coefficients, self._assume(self.system.A, -1)
         if centre.any():
-            values, summands = np.append(centre, shift := self._choice.shift), [*terms, mass.matrix]
+            values, summands = np.append(centre, choice.shift), [*terms, mass.matrix]
             parts = [part for part, value in zip(summands, values, strict=True) if value]
-            lower, upper = assumed.spectra(centre)
-            enclosure = Enclosure((*coefficients, ()), values, np.append(lower, 0), np.append(upper, 1 / shift), 1.0)
-            norm = self._choice.norm(combine(values[values != 0], parts))
-            yield NormCandidate('shifted', norm, enclosure, summands, True)
-        yield NormCandidate('mass', mass, Enclosure(coefficients, 0 * centre, *assumed.spectra(0 * centre), 0.0))
+            enclosure = semidefinite_enclosure((*coefficients, ()), values, choice.stiffness_table('shifted'))
+            yield NormCandidate('shifted', choice.norm(combine(values[values != 0], parts)), enclosure, summands, True)
+        enclosure = semidefinite_enclosure(coefficients, 0 * centre, choice.stiffness_table('mass'))
+        yield NormCandidate('mass', mass, enclosure)
+
+
+class _SemidefiniteTerms:
+    """The user's word that each term of `sign` times `affine` is semidefinite, with each coefficient in `table`."""
+
+    def __init__(self, system: System, affine: Affine, sign: float, table: Array) -> None:
+        interior, size = system.rows.interior, system.rows.free_size
+        self._affine = replace(affine.map(interior, (size, size)), envelopes=tuple(map(interior, affine.magnitudes)))
+        self._sign, self._positive, self._negative = sign, table.max(axis=0) > 0, table.min(axis=0) < 0
+        self.has_entries = all(map(has_entries, self._affine.terms))
+
+    def refute_on(self, basis: Block) -> Array:
+        """Raise if a term has the wrong sign on the span of `basis`, or anywhere if it has entries.
+
+        Returns whether each term's symmetric part was seen to differ from zero.
+        """
+        affine = self._affine if self.has_entries else project_affine(self._affine, basis, basis)
+        seen = []
+        for q, (term, envelope) in enumerate(zip(affine.terms, affine.magnitudes, strict=True)):
+            semidefinite = [_is_semidefinite(sign * self._sign * term, envelope) for sign in (1, -1)]
+            if (self._positive[q] and not semidefinite[0]) or (self._negative[q] and not semidefinite[1]):
+                raise NoCertificateError(
+                    f'assume_semidefinite does not hold: term {q + 1} of {affine.name}, with its coefficient, has '
+                    'the wrong sign on some vector. Write the sum with other terms, or give the reductor a coercivity.'
+                )
+            seen.append(not all(semidefinite))
+        return np.array(seen, dtype=bool)
+
+
+def _is_semidefinite(term: Matrix, envelope: Matrix) -> bool:
+    if not term.shape[0]:
+        return True
+    slack = _SLACK * np.ravel((envelope + envelope.T).sum(axis=1))
+    return is_semidefinite(symmetric_part(term) + (sp.diags_array(slack) if sp.issparse(term) else np.diag(slack)))
+
+
+def _through_mass(system: System, state: Norm, transposed: bool, block: Block) -> Block:
+    """E⁻ᵀXE⁻¹ `block` for the `state` norm X, or the same for Eᵀ."""
+    rows, factor = system.rows, system.constant_mass_factor
+    states = factor.solve(rows.embed(block), transposed)[rows.free]
+    return factor.solve(rows.embed(state.apply(states)), not transposed)[rows.free]
 
 
 def _same(first: Matrix, second: Matrix) -> bool:

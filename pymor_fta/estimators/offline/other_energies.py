@@ -1,6 +1,5 @@
 """Energies for systems in which E gives none: those of a frame, and that of a semidefinite E."""
 
-from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -8,7 +7,13 @@ import numpy as np
 import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
-from pymor_fta.estimators.offline.energy import TOLERABLE_GROWTH, Energy, EnergyChoice, NormCandidate, centre_of
+from pymor_fta.estimators.offline.energy import (
+    TOLERABLE_GROWTH,
+    Energy,
+    EnergyChoice,
+    centre_of,
+    semidefinite_enclosure,
+)
 from pymor_fta.estimators.online.stability import MAX_LYAPUNOV_SIZE, Enclosure, Stability
 from pymor_fta.solvers.frames import Frame, LyapunovSum, constraint_frame
 from pymor_fta.solvers.matrices import combine, has_entries, is_nearly_symmetric, symmetric_part
@@ -35,14 +40,12 @@ class OtherEnergies:
 
     def improved(self, plain: Energy | None) -> Energy | None:
         """An energy in a frame, unless the `plain` one of E does as well."""
-        best, given = plain, self._in_frame(self._symmetrizer(), 'symmetrizer')
-        if given is not None and not _is_better(plain, given):
-            best = given
+        given = self._in_frame(self._symmetrizer(), 'symmetrizer')
+        best = _better(given, plain)
         affordable = self._system.E.constant and self._system.rows.free_size <= MAX_LYAPUNOV_SIZE
         if _leaves_room(best) and affordable and self._E and self._A:
             with suppress(SingularError):
-                found = self._lyapunov_energy()
-                best = found if _is_better(found, best) else best
+                best = _better(best, self._lyapunov_energy())
         return None if best is plain else best
 
     def of_singular_mass(self, product: Norm | None, coercivity: Affine | None) -> Energy:
@@ -53,8 +56,10 @@ class OtherEnergies:
         if product is None and self._A and _leaves_room(energy):
             mass, operator = self._semidefinite_mass(self._E)[0].matrix, self._central_A
             dissipation = combine([self._choice.shift, -1], [mass, operator])
-            frames = (constraint_frame(mass, operator, dissipation, strength) for strength in _STRENGTHS)
-            energy = _first_good((self._in_frame(frame, 'constraints') for frame in frames), energy)
+            for strength in _STRENGTHS:
+                found = self._in_frame(constraint_frame(mass, operator, dissipation, strength), 'constraints')
+                if not _leaves_room(energy := _better(energy, found)):
+                    break
         if energy is None:
             raise NoCertificateError(
                 'E is singular, and no norm shows that A is dissipative and holds the unknowns without mass. That '
@@ -79,7 +84,7 @@ class OtherEnergies:
             found = self._in_frame(solutions.frame_with(operator), 'lyapunov', keep_failed=True)
             if found is None or found.stability.stiffness is None:
                 break
-            best = found if found.coverage and _is_better(found, best) else best
+            best = _better(best, found) if found.coverage else best
             if not _leaves_room(best):
                 break
             table = np.unique(self._choice.stiffness_table(found.stability.inequality), axis=0)
@@ -108,7 +113,8 @@ class OtherEnergies:
             return None
         if energy is None or not (energy.coverage or keep_failed):
             return None
-        return replace(energy, stability=replace(energy.stability, frame=name), frame=frame)
+        mass, norm = frame.state_norm(energy.mass), frame.state_norm(energy.norm)
+        return replace(energy, stability=replace(energy.stability, frame=name), mass=mass, state_norm=norm, frame=frame)
 
     def _regular(self, masses: list[Matrix], terms: list[Matrix], errors: list[Matrix]) -> Energy | None:
         choice = self._choice
@@ -117,7 +123,7 @@ class OtherEnergies:
         if not is_inner_product(matrix := combine(centre_of(choice.table(self._system.E)), masses)):
             return None
         mass = choice.norm(matrix)
-        candidates = self._widened(choice.verified(terms, mass, None), errors)
+        candidates = choice.verified(terms, mass, None, errors)
         return choice.best(candidates, mass, Stability('', choice.mass_range(mass, masses), None, None, choice.shift))
 
     def _singular(
@@ -132,20 +138,15 @@ class OtherEnergies:
         template = Stability('', mass_range, None, None, choice.shift, mass_defect=0.0)
         energy: Energy | None
         if coercivity is not None and product is not None:
-            energy = Energy(replace(template, kind='given', given=coercivity), mass, product, np.ones(1))
+            energy = Energy(replace(template, kind='given', given=coercivity), mass, product, product, np.ones(1))
         else:
-            candidates = choice.verified(terms, mass, product, singular=True)
-            energy = choice.best(self._widened(candidates, errors) if errors else candidates, mass, template)
+            energy = choice.best(choice.verified(terms, mass, product, errors, singular=True), mass, template)
         if energy is None:
             return None
         stability = replace(energy.stability, mass_defect=max(energy.norm.upper_bound(defect), 0.0))
         # The initial error carries the defect too.
-        return replace(energy, stability=stability, mass=Norm(combine([1, 2], [mass.matrix, defect])))
-
-    def _widened(self, candidates: Iterable[NormCandidate], errors: list[Matrix]) -> Iterator[NormCandidate]:
-        """The terms in a frame are indefinite, so the corners are always worth their cost."""
-        for candidate in candidates:
-            yield candidate.widened(errors).with_corners(self._choice.stiffness_table(candidate.inequality))
+        carried = 2 * defect
+        return replace(energy, stability=stability, mass=Norm(combine([1, 1], [mass.matrix, carried])))
 
     def _semidefinite_mass(self, terms: list[Matrix]) -> tuple[Norm, Enclosure, Matrix]:
         """Ē, the range of E against it, and the diagonal by which rounding may have left Ē below zero."""
@@ -158,33 +159,24 @@ class OtherEnergies:
                 'E is singular, and not a sum of symmetric positive semidefinite terms. Write it so, or give the '
                 'LTVModel a symmetrizer.'
             )
-        ends = np.divide(1, np.abs(centre), out=np.full(len(centre), np.inf), where=centre != 0)
-        lower, upper = np.where(centre > 0, 0, -ends), np.where(centre < 0, 0, ends)
         mass = self._choice.norm(combine(np.ones(len(terms) + 1), [sp.csr_array((size, size)), *summands]))
         defect = sp.diags_array(sum(defects, np.zeros(size)), format='csr')
-        return mass, Enclosure(E.coefficients, centre, lower, upper, 1.0), defect
+        return mass, semidefinite_enclosure(E.coefficients, centre, centre[None]), defect
 
     def _interior(self, affine: Affine) -> list[Matrix]:
         return [self._choice.interior(term) for term in affine.terms]
-
-
-def _first_good(energies: Iterable[Energy | None], best: Energy | None) -> Energy | None:
-    """The first that leaves no room, or else the best."""
-    for energy in energies:
-        if not _leaves_room(best := energy if _is_better(energy, best) else best):
-            break
-    return best
 
 
 def _leaves_room(energy: Energy | None) -> bool:
     return energy is None or energy.growths.max() > TOLERABLE_GROWTH
 
 
-def _is_better(energy: Energy | None, other: Energy | None) -> bool:
-    """Whether it holds at more parameters, or at as many with much less growth."""
-    if energy is None or other is None:
-        return energy is not None
-    return (energy.coverage, _largest(other.growths)) > (other.coverage, _WORTHWHILE * _largest(energy.growths))
+def _better(energy: Energy | None, rival: Energy | None) -> Energy | None:
+    """The `rival` if it holds at more parameters, or at as many with much less growth."""
+    if energy is None or rival is None:
+        return energy or rival
+    wins = (rival.coverage, _largest(energy.growths)) > (energy.coverage, _WORTHWHILE * _largest(rival.growths))
+    return rival if wins else energy
 
 
 def _largest(growths: Array) -> float:

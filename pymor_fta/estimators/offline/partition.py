@@ -1,13 +1,18 @@
-"""The parts V_q of the energy norm V = Σ reference_q S_q, one for each term of A."""
+"""The parts V_q of the energy norm V = Σ reference_q S_q, one for each term of A, and the rows that measure them.
 
-from collections.abc import Iterator, Sequence
+A factor of a residual keeps its rows part by part, the weightiest first, and without those that vanish.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.lapack import dpstrf
 
+from pymor_fta.estimators.online.residuals import Residual
+from pymor_fta.estimators.online.split_norm import RowParts
 from pymor_fta.estimators.online.stability import Enclosure
 from pymor_fta.solvers.matrices import is_zero, submatrix
 from pymor_fta.solvers.span import Pairing
@@ -22,6 +27,13 @@ _LEAST_CONTRAST, _LEAST_WHOLE = 2.0, 0.1
 _LOSS, _CUTS = 3e-4, (2e-11, 3e-7)
 # The local parts have at most this share of the rows together.
 _LOCAL_SHARE = 0.35
+# Later vectors of a greedy basis get smaller coefficients. This guess only orders the rows.
+_DECAY = 1e-4
+# The factor on what the factors of the shares are seen to miss, and the most that is worth it.
+_SAFETY, _MAX_ERROR = 4, 1e-3
+
+# The result of `split_rows` for the shares on some orthonormal rows. It is None where the norm is not split.
+Splitter = Callable[[Array], tuple[list[Array], RowParts] | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +60,6 @@ class Partition:
             return None
         return cls(norm, enclosure, terms, parts, float(np.clip(_LOSS / contrast, *_CUTS)))
 
-    @cached_property
     def local_terms(self) -> dict[int, tuple[Array, Matrix]]:
         """For the smallest parts, the rows in which their term is not zero, and the term in those."""
         supports = {
@@ -68,17 +79,69 @@ class PartProducts:
 
     def __init__(self, partition: Partition) -> None:
         self._partition, self.count = partition, 1 + len(partition.parts)
-        self._states = {q: np.zeros((len(rows), 0)) for q, (rows, _) in partition.local_terms.items()}
+        self._local_terms = partition.local_terms()
+        self._states = {q: np.zeros((len(rows), 0)) for q, (rows, _) in self._local_terms.items()}
 
     def __call__(self, known: int, functionals: Block, pair: Pairing) -> Iterator[Array]:
         partition, enclosure = self._partition, self._partition.enclosure
         states = partition.norm.riesz(functionals)
         yield (whole := pair(states))
         for q in partition.parts:
-            if q in partition.local_terms:
-                rows, term = partition.local_terms[q]
+            if q in self._local_terms:
+                rows, term = self._local_terms[q]
                 self._states[q] = kept = np.hstack([self._states[q][:, :known], states[rows]])
                 products = kept.T @ (term @ kept[:, known:])
             else:
                 products = pair(partition.norm.riesz(partition.terms[q] @ states))
             yield (products - whole * enclosure.ends[q]) * (enclosure.reference[q] / enclosure.whole)
+
+
+def arranged(residual: Residual, directions: Array, split: Splitter) -> Residual:
+    """The `residual`, less its part in the orthonormal `directions`."""
+    complement = np.linalg.qr(directions, 'complete')[0][:, directions.shape[1] :]
+    # Unlike the SVD, the QR factorisation keeps small columns in its span.
+    span, coordinates = np.linalg.qr(complement.T @ _weighted_columns(residual))
+    rows = (complement @ span).T
+    if not len(rows) or (found := split(rows)) is None:
+        return residual.rotated(_by_weight(coordinates) @ rows)
+    factors, parts = found
+    return residual.rotated(np.vstack([_by_weight(factor @ coordinates) @ factor for factor in factors]) @ rows, parts)
+
+
+def split_rows(shares: Array, cut: float) -> tuple[list[Array], RowParts] | None:
+    """A factor of each of the `shares`, which add up to the identity, down to pivots of the size `cut`.
+
+    What a factor misses of its share joins the tail, and so does what the shares miss of the identity. If that is much,
+    the rows are not split.
+    """
+    sums = np.linalg.eigvalsh(shares.sum(axis=0))
+    factors = [_pivoted_root(share, cut) for share in shares]
+    missed = max(np.linalg.norm(share - factor.T @ factor) for share, factor in zip(shares, factors, strict=True))
+    if not max(missed, np.abs(sums - 1).max()) < _MAX_ERROR:
+        return None
+    short_of_identity = 1 - sums[0]
+    lack = _SAFETY * float(max(missed, short_of_identity))
+    index = np.repeat(np.arange(len(factors)), [len(factor) for factor in factors])
+    # The tail refers to the rows that are kept, which lack that much in each part.
+    total_lack = (len(factors) + 1) * lack
+    return factors, RowParts(index, lack / (1 - total_lack))
+
+
+def _weighted_columns(residual: Residual) -> Array:
+    E, A = residual.E, residual.A
+    terms = [term * np.geomspace(1, _DECAY, E.shape[1]) for term in E.terms + A.terms]
+    terms += residual.B.terms + residual.forcing.terms
+    return np.hstack([np.zeros((E.shape[0], 0)), *(term / size for term in terms if (size := np.linalg.norm(term)))])
+
+
+def _pivoted_root(matrix: Array, least_pivot: float) -> Array:
+    """The leading rows of a Cholesky factor with pivoting, with its columns in the order of `matrix`."""
+    if not matrix.diagonal().max() > least_pivot:
+        return matrix[:0]
+    factor, pivots, rank, _ = dpstrf(matrix, tol=least_pivot)
+    return np.triu(factor[:rank])[:, np.argsort(pivots)]
+
+
+def _by_weight(columns: Array) -> Array:
+    """The rotation that puts the rows of the wide matrix `columns` in order of falling norm."""
+    return np.linalg.svd(columns, full_matrices=False)[0].T

@@ -6,7 +6,6 @@ All energy bounds rest on one inequality, with α > 0 and ω ≥ 0 in every step
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -97,12 +96,12 @@ class Enclosure:
         spare = np.maximum((table[:, parts] / self.reference[parts])[:, None, :] - shares[:, :, None], 0)
         return least[:, :, None] + self.whole * spare
 
-    @cached_property
+    @property
     def ends(self) -> Array:
         """For each term an end of its enclosure such that reference_q (T_q − end_q V) is semidefinite."""
         return np.select([self.reference > 0, self.reference < 0], [self.lower, self.upper], 0.0)
 
-    @cached_property
+    @property
     def whole(self) -> float:
         """If V is the reference sum, those matrices add up to this multiple of it. Divided by it, they are the V_q."""
         return float(1 - self.reference @ self.ends)
@@ -127,7 +126,8 @@ class Enclosure:
         if not any(self.coefficients):
             return 1.0, 1.0
         negated = Enclosure(self.coefficients, self.reference, -self.upper, -self.lower, -1.0)
-        return float(self.least(table)[0]), -float(negated.least(table)[0])
+        lower, upper = self.least(table)[0], -negated.least(table)[0]
+        return float(lower), float(upper)
 
 
 @dataclass(frozen=True)
@@ -190,7 +190,8 @@ class Stability:
         table, least = self._least(mu, grid.stages, shift_at_mu)
         coercivity, shift, rate = self._inequality(least, shift_at_mu)
         # Testing a step with its new state puts the defect of a singular E on two states, four times in all.
-        loss = 4 * (self.mass_defect or 0) * mass_upper / grid.widths.min()
+        defect = 4 * (self.mass_defect or 0)
+        loss = defect * mass_upper / grid.widths.min()
         coercivity = coercivity - loss
         if not (coercivity > 0).all():
             raise NoCertificateError(
@@ -205,7 +206,7 @@ class Stability:
                 f'the system is neither coercive nor dissipative in the norm of E at mu = {mu}: errors may grow at the '
                 f'rate {np.max(rate) / mass:.2g}. {GIVE_ENERGY} {USE_CERTIFY}'
             )
-        reliefs = self._reliefs(table, least, loss)
+        reliefs = self._reliefs(table, coercivity, loss)
         return Constants(coercivity, mass_lower, mass_upper, float(energy_growth), _growth(rate / mass, grid), reliefs)
 
     def _least(self, mu: Mu, times: Array, shift: float) -> tuple[Array, Array]:
@@ -216,28 +217,28 @@ class Stability:
         table = coefficient_table('A', self.stiffness.coefficients, mu, times)
         if self.inequality == 'shifted':
             table[:, -1] = shift
-        if (table == table[0]).all():
-            return table, self.stiffness.least(table[:1]).repeat(len(table))
         return table, self.stiffness.least(table)
 
-    def _reliefs(self, table: Array, least: Array, loss: float) -> Array | None:
+    def _reliefs(self, table: Array, coercivity: Array, loss: float) -> Array | None:
         """A splitting that leaves some β_q at zero is replaced by the one that gives α, which has β_q ≥ α."""
         if self.parts is None or self.stiffness is None:
             return None
         local = self.stiffness.least_by_part(table, self.parts) - loss
         weakest = local.min(axis=2)
         best = local[np.arange(len(local)), weakest.argmax(axis=1), None]
-        return (least - loss)[:, None, None] / np.where(weakest[:, :, None] > 0, local, best)
+        return coercivity[:, None, None] / np.where(weakest[:, :, None] > 0, local, best)
 
     def _inequality(self, least: Array, shift: float) -> tuple[Array, Array, Array]:
         """α and ω against Ē, and the least rate ω₀ with vᵀAv ≤ ω₀ ‖v‖²_Ē that they show."""
         zero = np.zeros(len(least))
         if self.inequality == 'mass':
             coercivity = np.maximum(least, shift)
-            return coercivity, coercivity - least, np.maximum(-least, 0)
+            omega = coercivity - least
+            return coercivity, omega, np.maximum(-least, 0)
         if self.inequality == 'shifted':
             assert self.stiffness is not None
-            rate = np.maximum(shift - np.maximum(least, 0) / self.stiffness.upper[-1], 0)
+            damping = np.maximum(least, 0) / self.stiffness.upper[-1]
+            rate = np.maximum(shift - damping, 0)
             return least, zero + shift, rate
         return least, zero, zero
 

@@ -94,7 +94,8 @@ class StateEstimator:
     def estimate_output_error(self, U: VectorArray, mu: Mu, m: LTVModel) -> Array:
         """‖C‖ δ_k, plus the rounding of Cx̂_k."""
         sizes = np.linalg.norm(m.discrete_system.C.at(mu).magnitude.first @ np.abs(to_array(U)), axis=0)
-        return self.output_gain.at(mu)[0] * self.estimate_error(U, mu, m) + ROUND_OFF * sizes
+        gain = self.output_gain.at(mu)[0]
+        return gain * self.estimate_error(U, mu, m) + ROUND_OFF * sizes
 
     def estimate_adjoint_error(self, dual: Dynamics, adjoints: Array, terminal_error: float) -> Array:
         trajectory = _with_means(adjoints, dual.theta, True)
@@ -117,7 +118,10 @@ def mass_scale(ratio: float | None, stability: Stability | None, mu: Mu) -> floa
     """`ratio` / e₋(μ), which bounds E(μ)⁻¹ from the dual of Ē to X. Without a `ratio`, the factors hold E⁻¹."""
     if ratio is None:
         return 1.0
-    return np.inf if stability is None else ratio / stability.mass_range(mu)[0]
+    if stability is None:
+        return np.inf
+    mass_lower, _ = stability.mass_range(mu)
+    return ratio / mass_lower
 
 
 def _step_residuals(

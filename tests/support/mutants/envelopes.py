@@ -19,7 +19,7 @@ TERMS = {
             'entry_sizes(test).T @ columns_of(envelope)',
             'envelope @ abs(trial)',
         ],
-        'with_skew_envelopes.widened': 'magnitude',
+        'with_skew_envelopes.widened': 'magnitude skew',
         'Projector._restore_symmetry:envelope': '=',
         '_for_each_row': 'repeat',
         'Projector._initial': 'size',
