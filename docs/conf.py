@@ -1,13 +1,18 @@
 """Sphinx settings. The manual builds without a network."""
 
+import sys
+from pathlib import Path
+
 import pymor_fta
+
+sys.path.insert(0, str(Path(__file__).parent))
 
 project = 'pymor-fta'
 author = 'The pymor-fta developers'
 copyright = author
 release = version = pymor_fta.__version__
 
-extensions = ['myst_parser', 'sphinx.ext.autodoc', 'sphinx.ext.napoleon']
+extensions = ['myst_parser', 'sphinx.ext.autodoc', 'sphinx.ext.napoleon', 'record_tables']
 exclude_patterns = ['_build']
 html_theme = 'furo'
 html_title = f'{project} {release}'

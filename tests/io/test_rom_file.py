@@ -7,6 +7,7 @@ import json
 import os
 import pickle
 import re
+import runpy
 import zipfile
 from pathlib import Path
 
@@ -25,12 +26,11 @@ from pymor.parameters.functionals import (
     ProjectionParameterFunctional,
 )
 from pymor.vectorarrays.numpy import NumpyVectorSpace
-from support.internals import FEW_OUTPUTS, address, home
+from support.internals import FEW_OUTPUTS, home
 
 import pymor_fta as fta
 
 rom_archive = home('read_archive')
-rom_migrations = home('MIGRATIONS')
 rom_schema = home('Record')
 
 DATA = Path(__file__).parents[1] / 'data'
@@ -606,23 +606,31 @@ def test_a_file_of_version_1_can_be_saved_again(name, file):
     assert_same_answers(rom, fta.load_rom(file))
 
 
-def test_an_older_file_passes_through_the_migrations(monkeypatch):
-    monkeypatch.setattr(address('VERSION', beside='save_rom'), rom_archive.VERSION + 1)
-    monkeypatch.setitem(
-        rom_migrations.MIGRATIONS, rom_archive.VERSION, lambda model, arrays: (model | {'name': 'new'}, arrays)
-    )
-    assert fta.load_rom(DATA / 'galerkin_v1.rom').name == 'new'
+with_tables = runpy.run_path(str(GUIDE.with_name('record_tables.py')))['with_tables']
 
 
-def test_the_guide_lists_the_schema():
+def test_the_guide_gets_its_tables_from_the_schema():
     documented = {}
-    for section in GUIDE.read_text(encoding='utf-8').split('\n### `')[1:]:
-        documented[section.split('`')[0]] = dict(re.findall(r'^\| `(\w+)` \| ([\w ]+) \|', section, re.MULTILINE))
+    for section in with_tables(GUIDE.read_text(encoding='utf-8')).split('\n### `')[1:]:
+        documented[section.split('`')[0]] = dict(re.findall(r'^\| `(\w+)` \| ([\w ]+) \| \S', section, re.MULTILINE))
     factors = 'list of expression or samples or weighted_sum'
     assert documented == {
         name: {field: kind.replace(factors, 'coefficient') for field, (kind, _) in record.fields.items()}
         for name, record in rom_schema.RECORDS.items()
     }
+
+
+@pytest.mark.parametrize(
+    ('old', 'new', 'cause'),
+    [
+        ('| `theta` | From ½ to 1. |\n', '', 'fields of time_grid: only one has theta'),
+        ('| `theta` |', '| `steps` | K. |\n| `theta` |', 'fields of time_grid: only one has steps'),
+        ('### `corners`', '### `edges`', 'the records: only one has corners, edges'),
+    ],
+)
+def test_a_guide_that_parts_from_the_schema_is_refused(old, new, cause):
+    with pytest.raises(ValueError, match=cause):
+        with_tables(GUIDE.read_text(encoding='utf-8').replace(old, new))
 
 
 # Pickling

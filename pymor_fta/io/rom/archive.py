@@ -5,7 +5,7 @@ import io
 import json
 import os
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, TypeAlias
@@ -27,18 +27,6 @@ MAX_MANIFEST_BYTES = 2**26
 _MANIFEST, _CHECKSUMS = 'manifest.json', 'SHA256SUMS'
 _FOREIGN = 'it is not a reduced model written by save_rom'
 
-_NEW_IN_VERSION_3: dict[str, dict[str, Json]] = {
-    'galerkin_model': {'input_compression': None},
-    'system': {'adjoint_maps': None, 'algebraic': False},
-    'enclosure': {'corners': None},
-    'residual': {'parts': None},
-    'stability': {'parts': None, 'frame': '', 'mass_defect': None},
-}
-_NEW_IN_VERSION_4: dict[str, dict[str, Json]] = {
-    'galerkin_model': dict.fromkeys(['output_limits', 'rate_limits', 'rate_weight', 'previous_control', 'full_states']),
-    'gap_certificate': {'outputs': None},
-}
-
 
 def write_archive(path: Path, model: Json, arrays: Arrays) -> None:
     """Write the record `model` and its `arrays`. Equal content gives equal bytes."""
@@ -57,8 +45,8 @@ def write_archive(path: Path, model: Json, arrays: Arrays) -> None:
             raise ValueError(f'its {stream.tell()} bytes would be past the limit of {MAX_ROM_BYTES}')
 
 
-def read_archive(path: Path) -> tuple[int, Json, Arrays]:
-    """The version, the model's record and the arrays, once all checksums agree."""
+def read_archive(path: Path) -> tuple[Json, Arrays]:
+    """The model's record in the current version, and its arrays, once all checksums agree."""
     data = read_bytes(path, MAX_ROM_BYTES)
     if not data.startswith(b'PK\x03\x04'):
         raise ValueError(_FOREIGN if data else 'it is empty')
@@ -97,7 +85,8 @@ def read_archive(path: Path) -> tuple[int, Json, Arrays]:
             if name != _MANIFEST:
                 with _damage(f'its array {name!r} is damaged'):
                     arrays[name] = read_npy(io.BytesIO(content))
-    return version, model, arrays
+    _migrate(model, version)
+    return model, arrays
 
 
 def _parse_manifest(content: bytes) -> tuple[int, Json]:
@@ -160,60 +149,49 @@ def _writing(path: Path) -> Iterator[IO[bytes]]:
         raise ValueError(f'it cannot be written ({error.strerror})') from None
 
 
-def _records(model: Json, *names: str) -> Iterator[dict[str, Json]]:
-    """The records of these kinds, at any depth."""
+def _migrate(model: Json, version: int) -> None:
+    """Rewrite the record of a `model` of an older `version`, in place. Each new version adds a step at the end."""
+    if version <= 1:
+        # It has no envelopes, and its certificates have an allowance for rounding instead.
+        _add_fields(model, 'affine', envelopes=[])
+        _add_fields(model, 'galerkin_model', twice_reduced=False)
+        _add_fields(model, 'two_stage_model', twice_reduced=False)
+    if version <= 2:
+        # It has no split norm, no frame, no singular E and no compressed inputs.
+        _add_fields(model, 'galerkin_model', input_compression=None)
+        _add_fields(model, 'system', adjoint_maps=None, algebraic=False)
+        _add_fields(model, 'enclosure', corners=None)
+        _add_fields(model, 'residual', parts=None)
+        _add_fields(model, 'stability', parts=None, frame='', mass_defect=None)
+        for certificate in _records(model, 'gap_certificate'):
+            certificate['inputs'] = {'record': 'input_factor', 'B': certificate.get('inputs'), 'parts': None}
+    if version <= 3:
+        # It has no limits on outputs or rates, and nothing for new weights or for full states.
+        _add_fields(model, 'galerkin_model', output_limits=None, full_states=None)
+        _add_fields(model, 'galerkin_model', rate_limits=None, rate_weight=None, previous_control=None)
+        _add_fields(model, 'gap_certificate', outputs=None)
+        # Only the certificate tells whether the tracked outputs were compressed. Without one they may have been.
+        gains = [certificate.get('tracking_gain') for certificate in _records(model, 'gap_certificate')]
+        compressed = any(isinstance(gain, dict) and gain.get('compressed') for gain in gains)
+        for tracking in _records(model, 'tracking'):
+            tracking.setdefault('compressed', compressed if gains else tracking.get('operator') is not None)
+    if version <= 4:
+        # It cannot tell what an initial error does to limited outputs for θ < 1.
+        _add_fields(model, 'output_factors', limited_terminal=None)
+
+
+def _add_fields(model: Json, name: str, /, **defaults: Json) -> None:
+    for record in _records(model, name):
+        record.update(defaults | record)
+
+
+def _records(model: Json, name: str) -> Iterator[dict[str, Json]]:
+    """The records of this kind, at any depth."""
     waiting = [model]
     while waiting:
         if isinstance(part := waiting.pop(), dict):
             waiting += part.values()
-            if part.get('record') in names:
+            if part.get('record') == name:
                 yield part
         elif isinstance(part, list):
             waiting += part
-
-
-def _add_fields(model: Json, defaults: dict[str, dict[str, Json]]) -> None:
-    for record in _records(model, *defaults):
-        for field, value in defaults[str(record['record'])].items():
-            record.setdefault(field, value)
-
-
-def _to_version_2(model: Json, arrays: Arrays) -> tuple[Json, Arrays]:
-    """Version 1 has no envelopes, and its certificates have an allowance for rounding instead."""
-    for affine in _records(model, 'affine'):
-        affine.setdefault('envelopes', [])
-    return {'twice_reduced': False} | model if isinstance(model, dict) else model, arrays
-
-
-def _to_version_3(model: Json, arrays: Arrays) -> tuple[Json, Arrays]:
-    """Version 2 has no split norm, no frame, no singular E and no compressed inputs."""
-    _add_fields(model, _NEW_IN_VERSION_3)
-    for certificate in _records(model, 'gap_certificate'):
-        certificate['inputs'] = {'record': 'input_factor', 'B': certificate.get('inputs'), 'parts': None}
-    return model, arrays
-
-
-def _to_version_4(model: Json, arrays: Arrays) -> tuple[Json, Arrays]:
-    """Version 3 has no limits on outputs or rates, and nothing for new weights or for full states."""
-    _add_fields(model, _NEW_IN_VERSION_4)
-    for tracking in _records(model, 'tracking'):
-        # Only the certificate tells whether the tracked outputs were compressed. Without one they may have been.
-        gains = [certificate.get('tracking_gain') for certificate in _records(model, 'gap_certificate')]
-        compressed = any(isinstance(gain, dict) and gain.get('compressed') for gain in gains)
-        tracking.setdefault('compressed', compressed if gains else tracking.get('operator') is not None)
-    return model, arrays
-
-
-def _to_version_5(model: Json, arrays: Arrays) -> tuple[Json, Arrays]:
-    """Version 4 cannot tell what an initial error does to limited outputs for θ < 1."""
-    _add_fields(model, {'output_factors': {'limited_terminal': None}})
-    return model, arrays
-
-
-# Step v rewrites the model's record and the arrays of version v as those of version v + 1.
-MIGRATIONS: dict[int, Callable[[Json, Arrays], tuple[Json, Arrays]]] = {
-    1: _to_version_2,
-    2: _to_version_3,
-    3: _to_version_4,
-    4: _to_version_5,
-}

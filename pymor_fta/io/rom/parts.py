@@ -1,7 +1,11 @@
-"""The records of the stored format that are not just a list of attributes: how to take them apart and build them."""
+"""The records of the stored format that are not just a list of attributes: how to take them apart and build them.
+
+A record that no class of the models stands for is a `SimpleNamespace` of the fields that the schema lists.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,7 +25,6 @@ from pymor_fta.io.rom.consistency import check_compression, check_fit, check_mod
 from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
 from pymor_fta.models.cost import KeptWeight, Tracking
 from pymor_fta.models.limits import OutputLimits
-from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.prepared.states import FullStates
 from pymor_fta.models.projected_state import initial_operator
 from pymor_fta.models.reduced import ReducedControlModel
@@ -34,36 +37,6 @@ from pymor_fta.solvers.operators.splitting import to_operator
 from pymor_fta.types import Array, Matrix
 
 
-class StoredTracking(NamedTuple):
-    """The tracking cost, without its operator if that is the system's C."""
-
-    operator: Affine | None
-    target: Affine
-    weight: Affine
-    compressed: bool
-
-
-class StoredLimits(NamedTuple):
-    lower: Array
-    upper: Array
-
-
-class StoredOutputLimits(NamedTuple):
-    """Without their operator if that is the system's C."""
-
-    limits: StoredLimits
-    operator: Affine | None
-    penalty: Array | None
-
-
-class StoredStates(NamedTuple):
-    """`FullStates` without the basis, which has its own field."""
-
-    fixed: Array
-    mass: Affine
-    root: Array | None
-
-
 def stored_basis(name: str) -> Callable[[ReducedControlModel], Array | None]:
     return lambda rom: None if rom.stored_bases is None else rom.stored_bases[name]
 
@@ -72,12 +45,29 @@ def final_target(rom: ReducedControlModel) -> Affine | None:
     return rom.discrete_cost.final.target if rom.discrete_cost.penalises_final else None
 
 
-def tracking(rom: ReducedControlModel) -> StoredTracking | None:
-    cost = rom.discrete_cost.tracking
-    if cost is None or rom.tracking is None:
+def tracking(rom: ReducedControlModel) -> SimpleNamespace | None:
+    """Without its operator if that is the system's C."""
+    if (cost := rom.discrete_cost.tracking) is None or rom.tracking is None:
         return None
     operator = None if rom.tracking.operator is None else cost.operator
-    return StoredTracking(operator, cost.target, cost.weight, rom.compressed_tracking)
+    compressed = rom.compressed_tracking
+    return SimpleNamespace(operator=operator, target=cost.target, weight=cost.weight, compressed=compressed)
+
+
+def output_limits(rom: ReducedControlModel) -> SimpleNamespace | None:
+    """Without their operator if that is the system's C."""
+    if (given := rom.output_limits) is None or (split := rom.discrete_cost.output_limits) is None:
+        return None
+    operator = None if given.operator is None else split.operator
+    return SimpleNamespace(limits=(given.lower, given.upper), operator=operator, penalty=given.penalty)
+
+
+def full_states(rom: ReducedControlModel) -> SimpleNamespace | None:
+    """`FullStates` without the basis, which has its own field."""
+    full = rom.full_states
+    if rom.stored_bases is None or full is None or not all(map(has_entries, full.mass.terms)):
+        return None
+    return SimpleNamespace(fixed=full.fixed, mass=full.mass, root=full.root)
 
 
 def terms_with_entries(affine: Affine) -> list[Matrix]:
@@ -169,14 +159,13 @@ def system(
 
 
 def galerkin_model(
-    tracking: StoredTracking | None,
+    tracking: SimpleNamespace | None,
     lower_bounds: Array | None,
     upper_bounds: Array | None,
     basis: Array | None,
-    output_limits: StoredOutputLimits | None,
-    rate_limits: StoredLimits | None,
+    output_limits: SimpleNamespace | None,
     rate_weight: Affine | None,
-    full_states: StoredStates | None,
+    full_states: SimpleNamespace | None,
     **fields: Any,
 ) -> ReducedControlModel:
     reduced = fields['system']
@@ -184,28 +173,44 @@ def galerkin_model(
         raise ValueError('a Galerkin model has no adjoint_system')
     if (lower_bounds is None) != (upper_bounds is None):
         raise ValueError('lower_bounds and upper_bounds must come together')
+    # The tables of all limits must be whole, so that a small file cannot stand for large ones.
     check_fit('lower_bounds', lower_bounds, reduced.dim_input, reduced.time_grid.steps)
     check_fit('upper_bounds', upper_bounds, reduced.dim_input, reduced.time_grid.steps)
+    for table in fields['rate_limits'] or ():
+        check_fit('rate_limits', table, reduced.dim_input, reduced.time_grid.steps)
     check_compression(fields['input_compression'], reduced)
-    check_limits(rate_limits, output_limits, reduced)
-    limits = None
-    if output_limits is not None:
-        limits = OutputLimits(
-            *output_limits.limits, penalty=output_limits.penalty, **_operators(operator=output_limits.operator)
-        )
     return _model(
         ReducedControlModel,
         {'RB': basis},
         tracking=tracking
         and Tracking(**_operators(target=tracking.target, weight=tracking.weight, operator=tracking.operator)),
         control_bounds=None if lower_bounds is None else (lower_bounds, upper_bounds),
-        output_limits=limits,
-        rate_limits=rate_limits,
+        output_limits=output_limits and _built_output_limits(output_limits, reduced),
         compressed_tracking=tracking is not None and tracking.compressed,
-        full_states=with_basis(full_states, basis, len(reduced.dirichlet_rows)),
+        full_states=full_states and _built_full_states(full_states, basis, len(reduced.dirichlet_rows)),
         **_operators(rate_weight=rate_weight),
         **fields,
     )
+
+
+def _built_output_limits(stored: SimpleNamespace, system: ReducedLTVModel) -> OutputLimits:
+    count = system.dim_output if stored.operator is None else stored.operator.shape[0]
+    for table in stored.limits:
+        check_fit('output_limits', table, count, system.time_grid.steps)
+    lower, upper = stored.limits
+    return OutputLimits(lower, upper, penalty=stored.penalty, **_operators(operator=stored.operator))
+
+
+def _built_full_states(stored: SimpleNamespace, basis: Array | None, lifts: int) -> FullStates:
+    if basis is None:
+        raise ValueError('full_states need a basis')
+    fixed, size = stored.fixed, len(basis)
+    if len(fixed) and not ((np.diff(fixed) > 0).all() and fixed[0] >= 0 and fixed[-1] < size):
+        raise ValueError('the dirichlet_rows must increase, and be rows of the basis')
+    free = size - len(fixed)
+    check_fit('the root of the full_states', stored.root, None, free)
+    check_fit('the mass of the full_states', stored.mass, *[free if stored.root is None else len(stored.root)] * 2)
+    return FullStates(NumpyVectorSpace(size), basis[:, :lifts], basis[:, lifts:], fixed, stored.mass, stored.root)
 
 
 def two_stage_model(
@@ -260,45 +265,3 @@ def _operator(name: str, affine: Affine) -> Operator:
     for envelope in affine.envelopes:
         check_fit(f'an envelope of {name}', envelope, *affine.shape)
     return to_operator(affine)
-
-
-def rate_limits(rom: ReducedControlModel) -> StoredLimits | None:
-    return None if rom.rate_limits is None else StoredLimits(*rom.rate_limits)
-
-
-def output_limits(rom: ReducedControlModel) -> StoredOutputLimits | None:
-    if (given := rom.output_limits) is None or (split := rom.discrete_cost.output_limits) is None:
-        return None
-    penalty = None if given.penalty is None else split.penalty
-    return StoredOutputLimits(StoredLimits(*split.limits), None if given.operator is None else split.operator, penalty)
-
-
-def check_limits(rates: StoredLimits | None, outputs: StoredOutputLimits | None, system: LTVModel) -> None:
-    """The tables must be whole, so that a small file cannot stand for large ones."""
-    for table in rates or ():
-        check_fit('rate_limits', table, system.dim_input, system.time_grid.steps)
-    if outputs is not None:
-        count = system.dim_output if outputs.operator is None else outputs.operator.shape[0]
-        for table in outputs.limits:
-            check_fit('output_limits', table, count, system.time_grid.steps)
-
-
-def full_states(rom: ReducedControlModel) -> StoredStates | None:
-    full = rom.full_states
-    if rom.stored_bases is None or full is None or not all(map(has_entries, full.mass.terms)):
-        return None
-    return StoredStates(full.fixed, full.mass, full.root)
-
-
-def with_basis(stored: StoredStates | None, basis: Array | None, lifts: int) -> FullStates | None:
-    if stored is None:
-        return None
-    if basis is None:
-        raise ValueError('full_states need a basis')
-    fixed, size = stored.fixed, len(basis)
-    if len(fixed) and not ((np.diff(fixed) > 0).all() and fixed[0] >= 0 and fixed[-1] < size):
-        raise ValueError('the dirichlet_rows must increase, and be rows of the basis')
-    free = size - len(fixed)
-    check_fit('the root of the full_states', stored.root, None, free)
-    check_fit('the mass of the full_states', stored.mass, *[free if stored.root is None else len(stored.root)] * 2)
-    return FullStates(NumpyVectorSpace(size), basis[:, :lifts], basis[:, lifts:], fixed, stored.mass, stored.root)

@@ -10,7 +10,7 @@ from pymor.models.interface import Model
 
 from pymor_fta.estimators.offline.assembly import Basis
 from pymor_fta.io.files import as_path, prefix_errors
-from pymor_fta.io.rom.archive import MIGRATIONS, VERSION, Arrays, Json, read_archive, write_archive
+from pymor_fta.io.rom.archive import Arrays, Json, read_archive, write_archive
 from pymor_fta.io.rom.records import decode, encode
 from pymor_fta.io.rom.schema import MODEL
 from pymor_fta.models.adjoint_basis.fta import FTAModel
@@ -25,7 +25,7 @@ from pymor_fta.reductors.two_stage import TwoStageReductor
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.threads import single_blas_thread
 from pymor_fta.solvers.vectors.native import Vectors, to_array
-from pymor_fta.types import Array, SingularError
+from pymor_fta.types import SingularError
 
 _TOLERANCE = 1e-9
 _OTHER_MODEL = 'reductor did not build this rom: {}. Pass the rom and the reductor of one Reduction.'
@@ -62,7 +62,7 @@ def save_rom(rom: ReducedControlModel, path: str | os.PathLike[str], *, reductor
         raise ValueError(f'rom cannot be stored: {_why_not_stored(rom)}')
     file = as_path(path)
     if reductor is not None:
-        rom = with_bases(rom, reductor)
+        rom = _with_bases(rom, reductor)
     arrays: Arrays = {}
     with prefix_errors('rom cannot be stored'):
         record = encode(rom, MODEL, arrays)
@@ -79,10 +79,8 @@ def load_rom(path: str | os.PathLike[str]) -> ReducedControlModel:
     """
     file = as_path(path)
     with prefix_errors(file):
-        version, record, arrays = read_archive(file)
+        record, arrays = read_archive(file)
         with prefix_errors('it holds no valid model'):
-            for step in range(version, VERSION):
-                record, arrays = MIGRATIONS[step](record, arrays)
             return _build(record, arrays)
 
 
@@ -117,41 +115,24 @@ def _why_not_stored(model: object) -> str:
     return f'it is a {kind}, not a reduced model. Pass reduce(fom, training).rom first, and then the path.'
 
 
-def with_bases(rom: ReducedControlModel, reductor: Reductor) -> ReducedControlModel:
+def _with_bases(rom: ReducedControlModel, reductor: Reductor) -> ReducedControlModel:
     """`rom` with its bases as arrays. If it was pickled, it has lost its tie to the full states, and gets that back."""
-    rom = rom.with_(stored_bases=_bases_of(rom, reductor))
-    if not isinstance(reductor, GalerkinReductor):
-        return rom
-    basis = _leading(reductor, 'RB', rom.system.order - len(rom.system.dirichlet_rows))
-    return rom.with_(full_states=reductor.workspace.full_states(basis))
-
-
-def _bases_of(rom: ReducedControlModel, reductor: Reductor) -> dict[str, Array]:
-    """The bases of `rom`, known by the fact that they project the full system to the reduced one."""
     kind = TwoStageReductor if isinstance(rom, TwoStageModel) else GalerkinReductor
     if not isinstance(reductor, kind):
         raise ValueError(
             f'reductor must be the {kind.__name__} that built the rom, but is a {type(reductor).__name__}.'
         )
-    system = rom.system
     sizes = {name: space.dim for name, space in rom.basis_spaces().items()}
-    sizes['primal' if 'primal' in sizes else 'RB'] -= len(system.dirichlet_rows)
+    sizes['primal' if 'primal' in sizes else 'RB'] -= len(rom.system.dirichlet_rows)
     bases = {name: _leading(reductor, name, sizes[name.removesuffix('_test')]) for name in reductor.bases}
     with single_blas_thread():
-        if isinstance(rom, TwoStageModel):
-            test = bases['adjoint_test']
-            final_data = project_affine(reductor.workspace.system.E.T, test.vectors, bases['fta'].vectors)
-            same = (
-                _projects_to(system, reductor, bases['primal'], bases['primal_test'], True)
-                and _projects_to(system.adjoint_system, reductor, test, bases['adjoint'], False)
-                and _agree(rom.final_data, final_data)
-            )
-        else:
-            same = _is_galerkin_projection(system, reductor, bases['RB'])
-    if not same:
-        raise ValueError(_OTHER_MODEL.format('its bases give another reduced system'))
+        if not _are_its_bases(rom, reductor, bases):
+            raise ValueError(_OTHER_MODEL.format('its bases give another reduced system'))
     columns = {name: reductor.workspace.split.folded(bases[name].columns) for name in sizes}
-    return {name: to_array(block.array) if isinstance(block, Vectors) else block for name, block in columns.items()}
+    arrays = {name: to_array(block.array) if isinstance(block, Vectors) else block for name, block in columns.items()}
+    if isinstance(reductor, GalerkinReductor):
+        return rom.with_(stored_bases=arrays, full_states=reductor.workspace.full_states(bases['RB']))
+    return rom.with_(stored_bases=arrays)
 
 
 def _leading(reductor: Reductor, name: str, size: int) -> Basis:
@@ -160,13 +141,17 @@ def _leading(reductor: Reductor, name: str, size: int) -> Basis:
     return reductor.workspace.basis(name).first(size)
 
 
-def _is_galerkin_projection(system: LTVModel, reductor: Reductor, basis: Basis) -> bool:
-    assert isinstance(reductor, GalerkinReductor)
-    return _is_result(system, basis, partial(reductor.workspace.project, basis))
-
-
-def _projects_to(system: LTVModel, reductor: Reductor, trial: Basis, test: Basis, with_data: bool) -> bool:
-    return _is_result(system, trial, partial(reductor.workspace.projector.system, trial, test, with_data=with_data))
+def _are_its_bases(rom: ReducedControlModel, reductor: Reductor, bases: dict[str, Basis]) -> bool:
+    """Whether they project the full system to the reduced one."""
+    if isinstance(reductor, GalerkinReductor):
+        return _is_result(rom.system, bases['RB'], partial(reductor.workspace.project, bases['RB']))
+    project, primal, test = reductor.workspace.projector.system, bases['primal'], bases['adjoint_test']
+    final_data = project_affine(reductor.workspace.system.E.T, test.vectors, bases['fta'].vectors)
+    return (
+        _is_result(rom.system, primal, partial(project, primal, bases['primal_test'], with_data=True))
+        and _is_result(rom.system.adjoint_system, test, partial(project, test, bases['adjoint'], with_data=False))
+        and _agree(rom.final_data, final_data)
+    )
 
 
 def _is_result(system: LTVModel, trial: Basis, project: Callable[[Affine], LTVModel]) -> bool:

@@ -1,11 +1,12 @@
 """The records of the stored format. Loading builds these types and no others.
 
 The names of records and fields belong to the format and never change within a version. Only the column that says
-where Python keeps a value follows the code. A change of the format raises `archive.VERSION`, and adds a step to
-`archive.MIGRATIONS`.
+where Python keeps a value follows the code. A change of the format raises `archive.VERSION`, and adds a step to the
+migration beside it. What each field means is written in docs/rom_format.md, whose tables are generated from here.
 """
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +50,7 @@ class Record(NamedTuple):
 MODEL = 'galerkin_model or two_stage_model'
 
 _COEFFICIENTS = 'list of list of expression or samples or weighted_sum'
-_MODEL_FIELDS: dict[str, tuple[str, _Source]] = {
+MODEL_FIELDS: dict[str, tuple[str, _Source]] = {
     'name':            ('text', 'name'),
     'parameters':      ('sizes', 'parameters'),
     'system':          ('system', 'system'),
@@ -62,7 +63,7 @@ _MODEL_FIELDS: dict[str, tuple[str, _Source]] = {
 
 RECORDS = {
     'galerkin_model': Record(ReducedControlModel, {
-        **_MODEL_FIELDS,
+        **MODEL_FIELDS,
         'tracking':          ('tracking or null', parts.tracking),
         'lower_bounds':      ('extended matrix or null', lambda rom: rom.control_bounds and rom.control_bounds[0]),
         'upper_bounds':      ('extended matrix or null', lambda rom: rom.control_bounds and rom.control_bounds[1]),
@@ -70,13 +71,13 @@ RECORDS = {
         'basis':             ('matrix or null', parts.stored_basis('RB')),
         'input_compression': ('input_compression or null', 'input_compression'),
         'output_limits':     ('output_limits or null', parts.output_limits),
-        'rate_limits':       ('limits or null', parts.rate_limits),
+        'rate_limits':       ('limits or null', 'rate_limits'),
         'rate_weight':       ('affine or null', 'discrete_cost.rate_weight'),
         'previous_control':  ('vector or null', 'previous_control'),
         'full_states':       ('full_states or null', parts.full_states),
     }, parts.galerkin_model),
     'two_stage_model': Record(TwoStageModel, {
-        **_MODEL_FIELDS,
+        **MODEL_FIELDS,
         'final_data':        ('affine', 'final_data'),
         'optimality_defect': ('defect', 'fit'),
         'certificate':       ('gap_certificate or gramian_certificate or no_certificate', 'error_estimator'),
@@ -115,22 +116,22 @@ RECORDS = {
         'points':            ('vector', 'points'),
         'theta':             ('number', 'theta'),
     }),
-    'tracking': Record(parts.StoredTracking, {
+    'tracking': Record(SimpleNamespace, {
         'operator':          ('affine or null', 'operator'),
         'target':            ('affine', 'target'),
         'weight':            ('affine', 'weight'),
         'compressed':        ('flag', 'compressed'),
     }),
-    'limits': Record(parts.StoredLimits, {
-        'lower':             ('extended matrix', 'lower'),
-        'upper':             ('extended matrix', 'upper'),
-    }),
-    'output_limits': Record(parts.StoredOutputLimits, {
+    'limits': Record(tuple, {
+        'lower':             ('extended matrix', lambda pair: pair[0]),
+        'upper':             ('extended matrix', lambda pair: pair[1]),
+    }, lambda lower, upper: (lower, upper)),
+    'output_limits': Record(SimpleNamespace, {
         'limits':            ('limits', 'limits'),
         'operator':          ('affine or null', 'operator'),
         'penalty':           ('extended vector or null', 'penalty'),
     }),
-    'full_states': Record(parts.StoredStates, {
+    'full_states': Record(SimpleNamespace, {
         'dirichlet_rows':    ('indices', 'fixed'),
         'mass':              ('affine', 'mass'),
         'root':              ('matrix or null', 'root'),
