@@ -100,3 +100,9 @@ def choose_key(key: str | None, keys: Collection[str], kind: str = 'array') -> s
     if key is None:
         raise ValueError(f'it holds several {kind}s, so name one after a colon: {listed}')
     raise ValueError(f'it has no {kind} {key!r}; its keys are {listed}')
+
+
+def refuse_key(key: str | None, kind: str = 'matrix') -> None:
+    """For a format that holds one array without a name."""
+    if key is not None:
+        raise ValueError(f'it holds one {kind} and no key {key!r}; leave out the key')

@@ -23,12 +23,13 @@ from pymor_fta.io.matrices.arrays import (
     expand_pointers,
     from_compressed_columns,
     from_triplets,
+    refuse_key,
 )
 
 _PETSC_MATRIX, _PETSC_VECTOR = 1211216, 1211214
 _PETSC_DENSE = -1
 # All numbers are big-endian. The size of an index is chosen when PETSc is built.
-_PETSC_INDEX_TYPES = '>i4', '>i8'
+PETSC_MARKS = tuple(mark.to_bytes(size, 'big') for mark in (_PETSC_MATRIX, _PETSC_VECTOR) for size in (4, 8))
 
 MAX_CELLS = 5_000_000
 MAX_WORKBOOK_BYTES = 2**28
@@ -74,8 +75,7 @@ def read_npz(data: bytes, key: str | None) -> Matrix:
 
         if not {'format', 'shape', 'data'} <= members.keys():
             return load(key)
-        if key is not None:
-            raise ValueError(f'it holds one sparse matrix and no key {key!r}; leave out the key')
+        refuse_key(key, 'sparse matrix')
         return _read_sparse(load, has_coords='coords' in members)
 
 
@@ -109,24 +109,9 @@ def _read_sparse(load: Callable[[str], np.ndarray], has_coords: bool) -> sp.csc_
     return from_triplets(values, rows, columns, shape)
 
 
-def is_petsc(data: bytes) -> bool:
-    """Whether `data` begins with the mark of a matrix or of a vector."""
-    return _index_type(data) is not None
-
-
-def _index_type(data: bytes) -> np.dtype | None:
-    marks = {
-        np.array(mark, kind).tobytes(): np.dtype(kind)
-        for kind in _PETSC_INDEX_TYPES
-        for mark in (_PETSC_MATRIX, _PETSC_VECTOR)
-    }
-    return marks.get(data[:4], marks.get(data[:8]))
-
-
 def read_petsc(data: bytes) -> Matrix:
-    """The one matrix or vector of real doubles in `data`."""
-    index = _index_type(data)
-    assert index is not None
+    """The one matrix or vector of real doubles in `data`, which begins with one of the `PETSC_MARKS`."""
+    index = np.dtype('>i4' if data[:4] in PETSC_MARKS else '>i8')
     integers = np.frombuffer(data, index, len(data) // index.itemsize)
     if integers[0] == _PETSC_VECTOR:
         rows, columns, entries, header = int(integers[1]), 1, _PETSC_DENSE, 2

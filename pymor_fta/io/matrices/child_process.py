@@ -4,13 +4,13 @@ One child serves all calls, because its start takes longer than most files do. I
 """
 
 import atexit
-import importlib
 import json
 import os
 import pickle
 import subprocess
 import sys
 import threading
+import time
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -74,7 +74,7 @@ def read_in_child(read: Callable[[bytes, str | None], Matrix], data: bytes, key:
     seconds = SECONDS + SECONDS_PER_BYTE * len(data)
     with _child.lock:
         try:
-            answer = _exchange(_child.running(), (read.__module__, read.__name__, data, key), seconds)
+            answer = _exchange(_child.running(), (read, data, key), seconds)
         except BaseException:
             # After an interrupt, too, an answer may be left in the pipe.
             _child.stop()
@@ -87,13 +87,7 @@ def read_in_child(read: Callable[[bytes, str | None], Matrix], data: bytes, key:
 def _exchange(process: subprocess.Popen[bytes], request: object, seconds: float) -> Matrix | str:
     assert process.stdin is not None
     assert process.stdout is not None
-    is_late = threading.Event()
-
-    def give_up() -> None:
-        is_late.set()
-        process.kill()
-
-    timer = threading.Timer(seconds, give_up)
+    deadline, timer = time.monotonic() + seconds, threading.Timer(seconds, process.kill)
     timer.start()
     try:
         pickle.dump(request, process.stdin, protocol=5)
@@ -101,7 +95,7 @@ def _exchange(process: subprocess.Popen[bytes], request: object, seconds: float)
         # The child wrote this pickle. None is ever taken from the file.
         return pickle.load(process.stdout)
     except (EOFError, OSError, pickle.UnpicklingError):
-        cause = f'did not finish in {seconds:.0f} s' if is_late.is_set() else 'crashed'
+        cause = f'did not finish in {seconds:.0f} s' if time.monotonic() >= deadline else 'crashed'
         raise ValueError(f'the MATLAB file is probably damaged: its parser {cause}') from None
     finally:
         timer.cancel()
@@ -129,9 +123,9 @@ def serve() -> None:
         answers.flush()
 
 
-def _answer(module: str, function: str, data: bytes, key: str | None) -> Matrix | str:
+def _answer(read: Callable[[bytes, str | None], Matrix], data: bytes, key: str | None) -> Matrix | str:
     try:
-        return getattr(importlib.import_module(module), function)(data, key)
+        return read(data, key)
     except ValueError as error:
         return str(error)
     except MemoryError:

@@ -34,13 +34,10 @@ if TYPE_CHECKING:
 # Versions 6 and 7 share the mark of version 5. Each has two orders of bytes.
 _VERSION_5, _VERSION_73 = (b'\0\1IM', b'\1\0MI'), (b'\0\2IM', b'\2\0MI')
 
-MAX_NESTING = 32
-MAX_ARRAYS = 100_000
+_MAX_NESTING = 32
+_MAX_ARRAYS = 100_000
 
-TEXT_ENTRIES = 'it is text, not a matrix'
-
-_Node = TypeVar('_Node')
-
+_TEXT_ENTRIES = 'it is text, not a matrix'
 _DAMAGED = 'the MATLAB file is damaged or cut short'
 _HEADER_BYTES, _TAG_BYTES = 128, 8
 _COMPRESSED, _SPARSE, _OPAQUE = 15, 5, 17
@@ -54,9 +51,10 @@ _OCTAVE_SPARSE_LOGICAL = re.compile(
     re.DOTALL,
 )
 
-_Hdf5Node: TypeAlias = 'Dataset | Group'
-
 _NUMERIC_CLASSES = {'double', 'single', 'logical'} | {f'{u}int{bits}' for u in ('', 'u') for bits in (8, 16, 32, 64)}
+
+_Node = TypeVar('_Node')
+_Hdf5Node: TypeAlias = 'Dataset | Group'
 
 
 def is_matlab(data: bytes) -> bool:
@@ -66,10 +64,10 @@ def is_matlab(data: bytes) -> bool:
 
 def read_matlab(data: bytes, key: str | None) -> Matrix:
     """The matrix at `key`, such as `A`, `sys.A{4}` or `runs(2).B`."""
-    read = read_version5 if data[124:128] in _VERSION_5 else read_version4
+    read = _read_version5 if data[124:128] in _VERSION_5 else _read_version4
     if data[124:128] in _VERSION_73:
         import_extra('h5py', 'hdf5', 'Reading a MATLAB v7.3 file')
-        read = read_version73
+        read = _read_version73
     # The first struct of an array needs no (1).
     return read_in_child(read, data, key and re.sub(r'\s', '', key).replace('(1).', '.'))
 
@@ -84,7 +82,7 @@ def _is_version4(data: bytes) -> bool:
     return False
 
 
-def find_array(
+def _find_array(
     key: str | None,
     variables: Collection[str],
     load: Callable[[str], _Node],
@@ -99,13 +97,13 @@ def find_array(
 
     def search(path: str, node: _Node, depth: int) -> _Node | None:
         nonlocal visited
-        if (visited := visited + 1) > MAX_ARRAYS:
-            raise ValueError(f'it is past the limit of {MAX_ARRAYS} arrays')
+        if (visited := visited + 1) > _MAX_ARRAYS:
+            raise ValueError(f'it is past the limit of {_MAX_ARRAYS} arrays')
         if (entries := children(node)) is None:
             keys.append(path)
             return node if path == key else None
-        if depth >= MAX_NESTING:
-            raise ValueError(f'its cells and structs are nested deeper than the limit of {MAX_NESTING}')
+        if depth >= _MAX_NESTING:
+            raise ValueError(f'its cells and structs are nested deeper than the limit of {_MAX_NESTING}')
         found = (search(path + step, child, depth + 1) for step, child in entries)
         return next((array for array in found if array is not None), None)
 
@@ -116,17 +114,17 @@ def find_array(
     for name in [root] if root in variables else variables:
         if (array := search(name, load(name), 0)) is not None:
             return array
-    return find_array(choose_key(key, keys), variables, load, children)
+    return _find_array(choose_key(key, keys), variables, load, children)
 
 
-def read_version4(data: bytes, key: str | None) -> Matrix:
+def _read_version4(data: bytes, key: str | None) -> Matrix:
     """The variable `key`."""
     limit_memory(_BASE_MEMORY + _MEMORY_PER_BYTE * len(data))
     variables = _load(data)
-    return _loaded_matrix(find_array(key, variables, variables.__getitem__, _loaded_children))
+    return _loaded_matrix(_find_array(key, variables, variables.__getitem__, _loaded_children))
 
 
-def read_version5(data: bytes, key: str | None) -> Matrix:
+def _read_version5(data: bytes, key: str | None) -> Matrix:
     """The matrix at `key` in a file of version 5, 6 or 7."""
     header, order = data[:_HEADER_BYTES], '<' if data[126:128] == b'IM' else '>'
     # The variable without a name is MATLAB's own store for objects.
@@ -142,7 +140,7 @@ def read_version5(data: bytes, key: str | None) -> Matrix:
         tag = struct.pack(f'{order}I', len(content) - _TAG_BYTES)
         return next(iter(_load(b''.join([header, content[:4], tag, memoryview(content)[_TAG_BYTES:]])).values()))
 
-    return _loaded_matrix(find_array(key, elements, load, _loaded_children))
+    return _loaded_matrix(_find_array(key, elements, load, _loaded_children))
 
 
 def _elements(data: bytes, order: str) -> Iterator[memoryview]:
@@ -218,7 +216,7 @@ def _loaded_matrix(value: Any) -> Matrix:
         raise ValueError('it is a MATLAB object, not a matrix; save the matrices themselves')
     if not sp.issparse(value):
         if value.dtype.kind in 'US':
-            raise ValueError(TEXT_ENTRIES)
+            raise ValueError(_TEXT_ENTRIES)
         check_shape(value.shape, dense=True)
         return value
     if value.format == 'coo':
@@ -226,13 +224,13 @@ def _loaded_matrix(value: Any) -> Matrix:
     return from_compressed_columns(value.data, value.indices, value.indptr, value.shape)
 
 
-def read_version73(data: bytes, key: str | None) -> Matrix:
+def _read_version73(data: bytes, key: str | None) -> Matrix:
     """The matrix at `key`."""
     import h5py
 
     with h5py.File(io.BytesIO(data), 'r') as root:
         variables = _members(root)
-        return _hdf5_matrix(find_array(key, variables, variables.__getitem__, _hdf5_children))
+        return _hdf5_matrix(_find_array(key, variables, variables.__getitem__, _hdf5_children))
 
 
 def _members(group: 'Group') -> dict[str, _Hdf5Node]:
@@ -282,7 +280,7 @@ def _fields(struct: 'Group') -> Iterator[tuple[str, _Hdf5Node]]:
 def _hdf5_matrix(node: _Hdf5Node) -> Matrix:
     kind = np.asarray(node.attrs.get('MATLAB_class', 'double')).astype(str).item()
     if kind not in _NUMERIC_CLASSES:
-        raise ValueError(TEXT_ENTRIES if kind == 'char' else f'it is a {kind}, not a matrix')
+        raise ValueError(_TEXT_ENTRIES if kind == 'char' else f'it is a {kind}, not a matrix')
     if node.attrs.get('MATLAB_empty'):
         raise ValueError('the matrix is empty')
     if 'MATLAB_sparse' not in node.attrs:

@@ -15,20 +15,12 @@ from pathlib import Path
 import numpy as np
 
 from pymor_fta.io.files import decode_text, prefix_errors, read_bytes
-from pymor_fta.io.matrices.arrays import MAX_BYTES, Matrix, check_shape, to_floats
-from pymor_fta.io.matrices.binary_formats import is_petsc, is_workbook, read_npy, read_npz, read_petsc, sheet_as_text
+from pymor_fta.io.matrices.arrays import MAX_BYTES, Matrix, check_shape, refuse_key, to_floats
+from pymor_fta.io.matrices.binary_formats import PETSC_MARKS, is_workbook, read_npy, read_npz, read_petsc, sheet_as_text
 from pymor_fta.io.matrices.matlab import is_matlab, read_matlab
 from pymor_fta.io.matrices.tables.table import Table
 from pymor_fta.io.matrices.tables.text_table import read_table
-from pymor_fta.io.matrices.text_formats import (
-    CONVERT_OCTAVE,
-    is_harwell_boeing,
-    is_matrix_market,
-    is_octave_text,
-    read_harwell_boeing,
-    read_matrix_market,
-    read_octave_text,
-)
+from pymor_fta.io.matrices.text_formats import CONVERT_OCTAVE, read_text
 
 # A compressed file may unpack to the larger of these two.
 MAX_UNPACKED_BYTES = 2**26
@@ -100,19 +92,13 @@ def _parse(data: bytes, key: str | None, decimal: str | None, names: Collection[
         return read_table(sheet_as_text(data, key), decimal, names, delimiter='|')
     if data.startswith((b'PK\3\4', b'PK\5\6')):
         return read_npz(data, key)
-    if is_matlab(data) and not is_petsc(data):
+    is_petsc = data.startswith(PETSC_MARKS)
+    if is_matlab(data) and not is_petsc:
         return read_matlab(data, key)
     for start, message in _OTHER_FORMATS.items():
         if re.match(start, data[: 2**16]):
             raise ValueError(message)
-    is_npy = data.startswith(b'\x93NUMPY')
-    text = '' if is_npy or is_petsc(data) else decode_text(data)
-    if is_octave_text(text):
-        return read_octave_text(text, key)
-    if key is not None:
-        raise ValueError(f'it holds one matrix and no key {key!r}; leave out the key')
-    if is_npy or is_petsc(data):
-        return read_npy(io.BytesIO(data)) if is_npy else read_petsc(data)
-    if is_matrix_market(text):
-        return read_matrix_market(text)
-    return read_harwell_boeing(text) if is_harwell_boeing(text) else read_table(text, decimal, names)
+    if data.startswith(b'\x93NUMPY') or is_petsc:
+        refuse_key(key)
+        return read_petsc(data) if is_petsc else read_npy(io.BytesIO(data))
+    return read_text(decode_text(data), key, decimal, names)

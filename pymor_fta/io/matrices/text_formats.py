@@ -7,6 +7,7 @@ Fortran's formats, and numbers with spaces between them.
 
 import io
 import re
+from collections.abc import Collection
 from itertools import islice
 
 import numpy as np
@@ -21,9 +22,11 @@ from pymor_fta.io.matrices.arrays import (
     from_triplets,
     lists_a_pair,
     mirrored,
+    refuse_key,
 )
 from pymor_fta.io.matrices.tables.cells import Line, check_number, content_lines, with_plain_exponents
-from pymor_fta.io.matrices.tables.text_table import read_rows
+from pymor_fta.io.matrices.tables.table import Table
+from pymor_fta.io.matrices.tables.text_table import read_rows, read_table
 
 _BANNER = re.compile(r'^[ \t]*%+[ \t]*Matrix ?Market\b(.*)', re.IGNORECASE | re.MULTILINE)
 _BANNER_WORDS = (
@@ -50,13 +53,21 @@ _OCTAVE_SIZE = re.compile(r'^[#%] (rows|columns|nnz|ndims): (\d+)', re.MULTILINE
 _OCTAVE_TYPE = re.compile(r'(sparse |float |u?int\d+ )?(diagonal |bool )?(matrix|scalar)|bool')
 
 
-def is_matrix_market(text: str) -> bool:
-    """Whether the banner stands near the start of `text`."""
-    return _BANNER.search(text[:4096]) is not None
+def read_text(text: str, key: str | None, decimal: str | None, names: Collection[str]) -> Matrix | Table:
+    """The matrix in the format that the start of `text` declares, or else its table, as `read_table` gives it."""
+    start = text[:4096]
+    if _OCTAVE_VARIABLE.search(start):
+        return _read_octave(text, key)
+    refuse_key(key)
+    if _BANNER.search(start):
+        return _read_matrix_market(text)
+    if head := _BOEING_HEAD.match(start):
+        return _read_harwell_boeing(text, head)
+    return read_table(text, decimal, names)
 
 
-def read_matrix_market(text: str) -> Matrix:
-    """The matrix in `text`: sparse for the coordinate format, dense for the array format."""
+def _read_matrix_market(text: str) -> Matrix:
+    """Sparse for the coordinate format, dense for the array format."""
     kind, layout, field, symmetry = _read_banner(text)
     axes = ['row', 'column'] if kind == 'matrix' else ['row']
     sizes = _read_sizes(text, [f'{axis}s' for axis in axes] + ['entries'] * (layout == 'coordinate'))
@@ -129,15 +140,8 @@ def _read_entries(text: str, count: int, width: int) -> np.ndarray:
     return entries
 
 
-def is_harwell_boeing(text: str) -> bool:
-    """Whether `text` begins with the four lines of the header."""
-    return _BOEING_HEAD.match(text[:4096]) is not None
-
-
-def read_harwell_boeing(text: str) -> sp.csc_array:
-    """The assembled real matrix in `text`. Right-hand sides are left out."""
-    head = _BOEING_HEAD.match(text)
-    assert head is not None
+def _read_harwell_boeing(text: str, head: re.Match[str]) -> sp.csc_array:
+    """The assembled real matrix below the four lines of the `head`. Right-hand sides are left out."""
     field, symmetry, storage = list(head['type'].upper())
     rows, columns, entries = (int(head[name]) for name in ('rows', 'columns', 'entries'))
     if field == 'C':
@@ -181,12 +185,7 @@ def _read_section(lines: list[Line], width: int, name: str, count: int) -> np.nd
     return np.array(with_plain_exponents(' '.join(field for _, field in fields)).split(), float)
 
 
-def is_octave_text(text: str) -> bool:
-    """Whether a variable begins near the start of `text`."""
-    return _OCTAVE_VARIABLE.search(text[:4096]) is not None
-
-
-def read_octave_text(text: str, key: str | None) -> Matrix:
+def _read_octave(text: str, key: str | None) -> Matrix:
     """The variable `key`, which is a number or a dense, diagonal or sparse matrix."""
     found = list(_OCTAVE_VARIABLE.finditer(text))
     # What follows a struct may be a field of it or a variable, which the lines do not show without a full parser.

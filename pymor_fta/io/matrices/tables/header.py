@@ -1,7 +1,11 @@
-"""The lines above the numbers of a table: where they end, and which of them names the columns."""
+"""The lines above the numbers of a table: where they end, and which of them names the columns.
+
+A cell is an *entry* if it is a number or stands for one, and else a *word*. The last row shows what a row is like.
+"""
 
 import re
 from collections.abc import Collection, Iterator, Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -21,43 +25,57 @@ _LAST_WORD_OF_A_TITLE = re.compile(r'series|values|points|steps?|response|grid|h
 
 
 class Header(NamedTuple):
+    """A name for each column, which may be empty. The first `row_names` columns are the index of pandas or R."""
+
     names: list[str]
     may_be_title: bool = True
     row_names: int = 0
 
 
+class _Tally(NamedTuple):
+    """The cells of a line that are not empty, and how many of them are entries and words."""
+
+    cells: list[str]
+    entries: int
+    words: int
+
+
 def count_heading(lines: Sequence[Line], delimiter: str | None) -> int:
     """The number of lines above the first row. What may be a mistyped row is one, unless a header follows."""
 
-    def count(line: Line) -> tuple[int, int, list[str]]:
-        cells = list(filter(None, cells_of(line, delimiter)))
-        is_heading = (not delimiter and _KEYWORD.match(line[1])) or (line is not lines[0] and are_units(cells))
-        entries = 0 if is_heading else len(list(filter(ENTRY.fullmatch, cells)))
-        return entries, len(cells) - entries, cells
+    def tally(at: int) -> _Tally:
+        cells = [cell for cell in cells_of(lines[at], delimiter) if cell]
+        is_heading = (not delimiter and _KEYWORD.match(lines[at][1])) or (at > 0 and are_units(cells))
+        entries = 0 if is_heading else sum(bool(ENTRY.fullmatch(cell)) for cell in cells)
+        return _Tally(cells, entries, len(cells) - entries)
 
-    due_entries, due_words, _ = next((found for found in map(count, reversed(lines)) if found[0]), (0, 0, []))
-    if not due_entries:
+    last = next((line for line in map(tally, reversed(range(len(lines)))) if line.entries), None)
+    if last is None:
         raise ValueError('it holds no numbers')
-
-    def may_be_row(line: Line) -> bool:
-        entries, words, cells = count(line)
-        if not entries or words <= due_words:
-            return entries > 0
-        if len(cells) == due_entries + due_words:
-            return 2 * entries >= due_entries or bool(ENTRY.fullmatch(cells[0]))
-        # A row may have a remark on either side. But "Input 1" and "2026 setpoints" are titles.
-        if due_entries == 1:
-            return bool(ENTRY.fullmatch(cells[-1])) and not cells[-1].isdigit()
-        return any(all(map(ENTRY.fullmatch, part)) for part in (cells[:due_entries], cells[-due_entries:]))
-
-    for start, line in enumerate(lines):
-        entries, words, _ = count(line)
-        has_numbers_only = entries > 1 and words <= due_words
-        if (entries, words) == (due_entries, due_words) or (has_numbers_only and may_be_row(lines[start + 1])):
+    # Go down to a line that is surely a row, and back up over those that may be.
+    for start in range(len(lines)):
+        line = tally(start)
+        is_like_the_last = (line.entries, line.words) == (last.entries, last.words)
+        has_numbers_only = line.entries > 1 and line.words <= last.words
+        if is_like_the_last or (has_numbers_only and _may_be_row(tally(start + 1), last)):
             break
-    while start and may_be_row(lines[start - 1]):
+    while start and _may_be_row(tally(start - 1), last):
         start -= 1
-    return start + _is_header_of_numbers([cells_of(line, delimiter) for line in lines[start : start + 3]], delimiter)
+    top = [cells_of(row, delimiter) for row in lines[start : start + 3]]
+    return start + 1 if _is_header_of_numbers(top, delimiter) else start
+
+
+def _may_be_row(line: _Tally, last: _Tally) -> bool:
+    """Whether a `line` is so like the `last` row that a typing error would explain the difference."""
+    if not line.entries or line.words <= last.words:
+        return line.entries > 0
+    if len(line.cells) == len(last.cells):
+        return 2 * line.entries >= last.entries or bool(ENTRY.fullmatch(line.cells[0]))
+    # A row may have a remark on either side. But "Input 1" and "2026 setpoints" are titles.
+    if last.entries == 1:
+        return bool(ENTRY.fullmatch(line.cells[-1])) and not line.cells[-1].isdigit()
+    sides = line.cells[: last.entries], line.cells[-last.entries :]
+    return any(all(map(ENTRY.fullmatch, side)) for side in sides)
 
 
 def _is_header_of_numbers(rows: list[list[str]], delimiter: str | None) -> bool:
@@ -66,14 +84,17 @@ def _is_header_of_numbers(rows: list[list[str]], delimiter: str | None) -> bool:
     if not (first and below and below[0][0]):
         return False
     labels = [row[0] for row in below]
-    is_one_short = len(first) == len(trimmed(below[0])) - 1 and not delimiter
-    has_corner = not first[0] or TIME_NAME.fullmatch(first[0]) or INDEX_NAME.fullmatch(first[0])
-    numbers = to_numbers(list(filter(None, first if is_one_short else first[1:])))
+    # Between spaces, the empty corner above the labels of the rows leaves no cell.
+    lacks_corner = not delimiter and len(first) == len(trimmed(below[0])) - 1
+    corner, *names = ['', *first] if lacks_corner else first
+    numbers = to_numbers([name for name in names if name])
     is_numbered = counts_up(np.sort(numbers)) and numbers.tolist() != [1]
-    if is_one_short:
+    if lacks_corner:
         return is_numbered and are_whole(to_numbers(labels)) and (numbers.min() == 0 or len(labels) > 1)
+    if corner:
+        return is_numbered and bool(TIME_NAME.fullmatch(corner) or INDEX_NAME.fullmatch(corner))
     has_row_names = (len(labels) > 1 and counts_up(to_numbers(labels))) or not any(map(ENTRY.fullmatch, labels))
-    return bool(has_corner) and (is_numbered or (has_row_names and not first[0]))
+    return is_numbered or has_row_names
 
 
 def find_header(
@@ -84,30 +105,35 @@ def find_header(
     found = [header for line in lines if (header := _header_in(line, line is comment, rows, delimiter))]
     wanted = {name.casefold() for name in wanted}
 
-    def rank(header: Header) -> tuple[int, bool, bool]:
-        is_title = header.may_be_title and not TIME_NAME.fullmatch(header.names[0])
-        # Names such as h and K are units too.
-        return -len(wanted & {name.casefold() for name in header.names}), is_title, are_units(header.names)
+    def merit(header: Header) -> tuple[int, bool, bool]:
+        matches = len(wanted & {name.casefold() for name in header.names})
+        is_no_title = not header.may_be_title or bool(TIME_NAME.fullmatch(header.names[0]))
+        # Names such as h and K are units too, so this counts least.
+        return matches, is_no_title, not are_units(header.names)
 
     unnamed = Header([''] * len(cells_of(rows[0], delimiter)), row_names=int(bool(_QUOTED_NAME.match(rows[0][1]))))
-    return min(found, key=rank, default=unnamed)
+    return max(found, key=merit, default=unnamed)
 
 
 def _header_in(line: Line, is_comment: bool, rows: Sequence[Line], delimiter: str | None) -> Header | None:
+    """The `line` as a header, if some way to split it fits the first row."""
     cells = cells_of(rows[0], delimiter)
     filled = len(cells) - cells.count('')
     # A header that is one name short is the last resort.
     for names, is_spaced in sorted(_splittings(line, delimiter), key=lambda found: len(found[0]) == len(cells) - 1):
-        named = list(filter(None, names))
-        may_be_title = _may_be_title(line[1], named, is_spaced, is_comment, rows[0][1] if delimiter else '')
-        if len(trimmed(cells)) <= len(names) <= len(cells) and (len(named) >= filled or not names[0] or all(cells)):
-            is_index = [name in ('', 'Unnamed: 0') for name in names] + [False]
-            return Header(names + [''] * (len(cells) - len(names)), may_be_title, is_index.index(False))
-        if len(named) == filled:
-            return Header([named.pop(0) if cell else '' for cell in cells], may_be_title)
-        if len(names) == len(cells) - 1 == filled - 1 and not is_comment:
-            has_row_names = _has_row_names(line[1], Header(names, may_be_title), rows, delimiter)
-            return Header(['', *names], not has_row_names, int(has_row_names))
+        words = [name for name in names if name]
+        may_be_title = _may_be_title(line[1], words, is_spaced, is_comment, rows[0][1] if delimiter else '')
+        is_as_wide = len(trimmed(cells)) <= len(names) <= len(cells)
+        # Each name stands above its cell. Only an index, or a column of a row without gaps, may lack one.
+        if is_as_wide and (len(words) >= filled or not names[0] or all(cells)):
+            row_names = len(list(takewhile(lambda name: name in ('', 'Unnamed: 0'), names)))
+            return Header(names + [''] * (len(cells) - len(names)), may_be_title, row_names)
+        # Tabs that align leave empty cells in other places than in the header.
+        if len(words) == filled:
+            return Header([words.pop(0) if cell else '' for cell in cells], may_be_title)
+        if all(cells) and len(names) == len(cells) - 1 and not is_comment:
+            has_row_names = _has_row_names(line[1], names, may_be_title, rows, delimiter)
+            return Header(['', *names], may_be_title=not has_row_names, row_names=int(has_row_names))
     return None
 
 
@@ -136,13 +162,15 @@ def _may_be_title(text: str, names: list[str], is_spaced: bool, is_comment: bool
     return is_phrase and any(comma in text and comma not in row for comma in (', ', ','))
 
 
-def _has_row_names(text: str, header: Header, rows: Sequence[Line], delimiter: str | None) -> bool:
+def _has_row_names(
+    text: str, names: list[str], may_be_title: bool, rows: Sequence[Line], delimiter: str | None
+) -> bool:
     """Whether a header that is one name short is R's or pandas', and no title."""
     labels = [cells_of(row, delimiter)[0] for row in rows[:100]]
     if _QUOTED_NAME.match(rows[0][1]) or not any(map(ENTRY.fullmatch, labels)):
         return True
     # pandas prints a header flush with its rows. A single symbol, such as B1, may be the name of the matrix.
     is_flush = text.startswith('  ') and len(text) == len(rows[0][1])
-    is_plain = len(header.names) > 1 and len(labels) > 1 and not header.may_be_title
+    is_plain = len(names) > 1 and len(labels) > 1 and not may_be_title
     is_index = are_whole(to_numbers(labels)) and len(set(labels)) == len(labels)
-    return is_index and (is_flush or is_plain or all(re.fullmatch(r'V?\d+', name) for name in header.names))
+    return is_index and (is_flush or is_plain or all(re.fullmatch(r'V?\d+', name) for name in names))

@@ -67,10 +67,13 @@ def read_table(text: str, decimal: str | None, names: Collection[str], delimiter
     if decimal or not all(',' in row for _, row in rows):
         return split_at(None, ',')
     pairs, are_decimals = split_at(',', None), any(_SURE_DECIMAL.search(row) for _, row in rows)
-    has_two_names = pairs.has_header and ',' in '\n'.join(pairs.opening[: rows[0][0] - 1]).strip().split('\n')[-1]
+    line_above = '\n'.join(pairs.opening[: rows[0][0] - 1]).strip().split('\n')[-1]
+    has_two_names = pairs.has_header and ',' in line_above
     if has_two_names and not are_decimals:
         return pairs
-    return replace(split_at(None, ','), as_pairs=None if are_decimals and not has_two_names else pairs)
+    if are_decimals and not has_two_names:
+        return split_at(None, ',')
+    return replace(split_at(None, ','), as_pairs=pairs)
 
 
 def read_rows(rows: list[Line]) -> np.ndarray:
