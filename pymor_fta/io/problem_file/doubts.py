@@ -1,4 +1,4 @@
-"""The signs that a table may mean more than one thing. Each doubt lists its answers, or none if there is no sign."""
+"""The signs that a table may mean more than one thing. Each doubt lists its choices, or none without a sign."""
 
 import re
 from typing import NamedTuple
@@ -12,30 +12,35 @@ from pymor_fta.io.problem_file.values import Term
 
 
 class Choice(NamedTuple):
+    """One way to settle a doubt, by these `keys` of the term."""
+
     keys: dict[str, object]
     condition: str
     """When it is right, for a message."""
     is_sure: bool = True
-    """Otherwise it stands against other answers, but is not taken unless the user gives its keys."""
+    """Otherwise it stands against other choices, but is not taken unless the user gives its keys."""
 
 
+# The number of the row names among the columns.
+_ROW_NAMES = 0
 _ENTRIES = Choice({'format': 'entries'}, 'it is a list of entries', is_sure=False)
 _SORTED = Choice({'sort': True}, 'its labels place its rows')
 _STEPS = Choice({'times': False}, 'the steps come in the order of the file')
 
 
 def _comma(term: Term) -> list[Choice]:
+    """A line such as 1,5 is one number or two. It is hardly one if the first numbers could label the rows."""
     if (pairs := term.stored.as_pairs) is None or 'decimal' in term.keys:
         return []
     first, line = pairs.values[:, 0], repr(pairs.opening[pairs.lines[0] - 1].strip()[:40])
     may_be_labels = len(first) > 1 and (counts_up(np.sort(first)) or (len(first) > 2 and all(np.diff(first) > 0)))
-    as_decimal = Choice({'decimal': ','}, f'{line} is one number', not may_be_labels)
+    as_decimal = Choice({'decimal': ','}, f'{line} is one number', is_sure=not may_be_labels)
     return [as_decimal, Choice({'decimal': '.'}, f'{line} is two numbers')]
 
 
 def _header(term: Term) -> list[Choice]:
-    """pandas calls its columns 0, 1, 2, … by default, and a list may begin with its sizes."""
-    table, is_sure = term.table, not term.lists_entries
+    """The first row may be a header: pandas calls its columns 0, 1, 2, …, and a list may begin with its sizes."""
+    table = term.table
     if 'header' in term.keys or len(table.lines) < 2 or table.has_header or term.keys.get('format') == 'dense':
         return []
     first, (text, below) = table.values[0], (table.opening[line - 1] for line in table.lines[:2])
@@ -45,15 +50,16 @@ def _header(term: Term) -> list[Choice]:
     elif len(first) == 1:
         is_doubted = text.strip() == '0' and bool(re.search('[.,eE]', below))
     else:
-        lacks_names = str in map(type, term.keys.get('columns', ())) and not any(table.names)
+        lacks_names = any(isinstance(column, str) for column in term.keys.get('columns', ())) and not any(table.names)
         is_doubted = lacks_names or (counts_up(first) and 'e' not in text.lower())
-    kinds = {False: 'data', True: 'a header'} if is_doubted else {}
-    return [Choice({'header': key}, f'{table.line_of(0)} is {kind}', is_sure) for key, kind in kinds.items()]
+    as_data = Choice({'header': False}, f'{table.line_of(0)} is data', is_sure=not term.lists_entries)
+    as_header = Choice({'header': True}, f'{table.line_of(0)} is a header', is_sure=not term.lists_entries)
+    return [as_data, as_header] if is_doubted else []
 
 
 def _times(term: Term) -> list[Choice]:
-    """Unless a name or dates mark them, times must run through the grid."""
-    if not term.signal or 'times' in term.keys or term.lists_entries or not isinstance(term.table.values, np.ndarray):
+    """A series may hold its times. Unless a name or dates mark them, they must run through the grid."""
+    if not term.signal or 'times' in term.keys or term.lists_entries or not term.is_dense:
         return []
     if marked := [term.table.key_of(column) for column in marked_times(term, term.signal)]:
         untransposed = {'transpose': False} if 'transpose' in term.keys else {}
@@ -63,7 +69,7 @@ def _times(term: Term) -> list[Choice]:
     keys, times, are_dates = found
     as_times = Choice(keys, 'it begins with its times')
     is_spanning = are_dates or spans(np.sort(times) if len(set(times)) == len(times) else times, term.signal)
-    if keys['times']:
+    if keys['times'] != _ROW_NAMES:
         return [_STEPS, as_times] if is_spanning else []
     # Row names that count, or are whole, are an index as a rule.
     if is_spanning:
@@ -73,29 +79,43 @@ def _times(term: Term) -> list[Choice]:
 
 def _columns(term: Term) -> list[Choice]:
     """Columns that may be no data: the positions of a list, an index, coordinates, or times in a table that fits."""
-    if term.keys.keys() & {'format', 'index'} or not isinstance(term.table.values, np.ndarray):
+    if term.keys.keys() & {'format', 'index'} or not term.is_dense:
         return []
-    table, data, signal, is_sure = term.table, term.columns, term.signal, True
+    table, data = term.table, term.columns
+    is_all = data == table.body or 'columns' in term.keys
+    as_data: dict[str, object] = {'format': 'dense'} if is_all else {'columns': [table.key_of(at) for at in data]}
     others = [_ENTRIES] if term.is_file and not term.has_times and looks_like_entries(term) else []
     # Names such as u1 and u2 are those of data.
     are_data = table.has_header and all(re.fullmatch(r'[a-z]_?\d+', table.name(at)) for at in data)
     is_settled = are_data or 'columns' in term.keys or (term.has_times and 'transpose' in term.keys)
     if table.lines and len(data) > 1 and not is_settled:
-        first, rest = table.values[:, data[0]], [at for at in data if not COORDINATE_NAME.fullmatch(table.name(at))]
-        # Two numbers are a weak sign, and none if they count down.
-        is_numbering = len(first) > 2 and counts_up(np.sort(first))
-        if is_numbering or (len(first) == 2 and counts_up(first)) or (not signal and _may_be_nodes(table, data)):
-            others.append(_as_index(table, data[0], is_numbering))
-        elif len(first) > 2:
-            others += [_as_index(table, at, False) for at in data if counts_up(table.values[:, at])][:1]
-        if not signal and 0 < len(rest) < len(data):
-            others.append(Choice({'columns': list(map(table.key_of, rest))}, 'it has columns of coordinates', False))
-        if signal and len(first) > 2 and len(data) == signal.size and not (term.has_times or 'transpose' in term.keys):
-            is_sure = not (counts_up(first) or spans(first, signal))
-    is_all = data == table.body or 'columns' in term.keys
-    keys: dict[str, object] = {'format': 'dense'} if is_all else {'columns': list(map(table.key_of, data))}
-    condition = 'all its values are data' if is_sure else 'its first column is data, though it looks like times'
-    return [Choice(keys, condition, is_sure), *others] if others or not is_sure else []
+        others += _without_labels(table, data, is_series=term.signal is not None)
+        if _looks_like_times(term, table.values[:, data[0]]):
+            return [Choice(as_data, 'its first column is data, though it looks like times', is_sure=False), *others]
+    return [Choice(as_data, 'all its values are data'), *others] if others else []
+
+
+def _without_labels(table: Table, data: list[int], is_series: bool) -> list[Choice]:
+    """The ways to leave out a column that counts the rows, and in what is no series, nodes and coordinates."""
+    first, choices = table.values[:, data[0]], []
+    # Two numbers are a weak sign, and none if they count down.
+    if len(first) > 2 and counts_up(np.sort(first)):
+        choices.append(_as_index(table, data[0], is_sure=True))
+    elif (len(first) == 2 and counts_up(first)) or (not is_series and _may_be_nodes(table, data)):
+        choices.append(_as_index(table, data[0]))
+    elif len(first) > 2 and (counting := [at for at in data if counts_up(table.values[:, at])]):
+        choices.append(_as_index(table, counting[0]))
+    rest = [table.key_of(at) for at in data if not COORDINATE_NAME.fullmatch(table.name(at))]
+    if not is_series and 0 < len(rest) < len(data):
+        choices.append(Choice({'columns': rest}, 'it has columns of coordinates', is_sure=False))
+    return choices
+
+
+def _looks_like_times(term: Term, first: np.ndarray) -> bool:
+    """Whether the `first` column does, in a series that has no column to spare for them."""
+    if not term.signal or term.has_times or 'transpose' in term.keys or len(term.columns) != term.signal.size:
+        return False
+    return len(first) > 2 and (counts_up(first) or spans(first, term.signal))
 
 
 def _may_be_nodes(table: Table, columns: list[int]) -> bool:
@@ -108,14 +128,14 @@ def _may_be_nodes(table: Table, columns: list[int]) -> bool:
     return bool((steps[:, 0] > 0).all() and (is_even or (are_whole(values[:, 0]) and not are_whole(values))))
 
 
-def _as_index(table: Table, column: int, is_sure: bool) -> Choice:
+def _as_index(table: Table, column: int, is_sure: bool = False) -> Choice:
     return Choice({'index': table.key_of(column)}, f'column {table.key_of(column)!r} only labels its rows', is_sure)
 
 
 def _kind_of_list(term: Term) -> list[Choice]:
     """A load on an unknown that was left out must not pass for a list of indices, so only the first kind is sure."""
     kinds = list_formats(term) if term.lists_entries and term.keys['format'] == 'entries' else []
-    return [Choice({'format': kind}, f'its lines are "{kind}"', kind == kinds[0]) for kind in kinds]
+    return [Choice({'format': kind}, f'its lines are "{kind}"', is_sure=kind == kinds[0]) for kind in kinds]
 
 
 def _order(term: Term) -> list[Choice]:
@@ -133,25 +153,25 @@ def _square(term: Term) -> list[Choice]:
     if not 1 < term.signal.size == term.signal.grid.steps == term.table.values.shape[0] == len(term.columns):
         return []
     has_names = term.table.has_header and not all(NUMBERED_NAME.fullmatch(term.table.name(at)) for at in term.columns)
-    kinds = {True: 'row'} if has_names else {True: 'row', False: 'column'}
-    return [Choice({'transpose': key}, f'it has a {kind} for each step') for key, kind in kinds.items()]
+    by_rows = Choice({'transpose': True}, 'it has a row for each step')
+    return [by_rows] if has_names else [by_rows, Choice({'transpose': False}, 'it has a column for each step')]
 
 
-# They are asked in this order, of a term that has the keys of the answers so far. A list has headers of its own.
+# They are asked in this order, of a term that has the keys of the choices so far. A list has headers of its own.
 DOUBTS = _comma, _header, _times, _columns, _header, _kind_of_list, _order, _square
 
 
 def remedies(term: Term) -> list[Choice]:
     """The keys to try on a table that does not fit, though it gives no sign of them."""
     transposed = Choice({'transpose': not term.keys.get('transpose')}, 'it is transposed')
-    if not term.is_table or not isinstance(term.stored.values, np.ndarray):
-        return [transposed] * term.is_table
-    table, answers = term.table, [Choice({'format': 'dense'}, 'all its values are data'), _ENTRIES]
+    if not term.is_dense:
+        return [transposed] if term.is_table else []
+    table, choices = term.table, [Choice({'format': 'dense'}, 'all its values are data'), _ENTRIES]
     if table.lines and not table.has_header and are_whole(table.values[0]):
-        answers.append(Choice({'header': True}, f'{table.line_of(0)} is a header'))
+        choices.append(Choice({'header': True}, f'{table.line_of(0)} is a header'))
     if len(table.body) > 1 and 'columns' not in term.keys:
-        answers.append(_as_index(table, table.body[0], False))
+        choices.append(_as_index(table, table.body[0]))
     if term.signal:
         key = table.key_of([*marked_times(term, term.signal), 0][0])
-        answers += [_STEPS, _SORTED, Choice({'times': key}, f'the times in column {key!r} hold as they stand')]
-    return [transposed, *(answer for answer in answers if not answer.keys.keys() & term.keys.keys())]
+        choices += [_STEPS, _SORTED, Choice({'times': key}, f'the times in column {key!r} hold as they stand')]
+    return [transposed, *(choice for choice in choices if not choice.keys.keys() & term.keys.keys())]

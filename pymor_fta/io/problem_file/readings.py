@@ -22,11 +22,11 @@ from pymor_fta.io.problem_file.values import BY_INDEX, Sum, Term
 
 class Reading(NamedTuple):
     term: Term
-    answers: tuple[Choice, ...]
+    choices: tuple[Choice, ...]
     content: Matrix | ValueError
 
     def is_sure(self) -> bool:
-        return all(answer.is_sure for answer in self.answers)
+        return all(choice.is_sure for choice in self.choices)
 
     def value_in(self, place: Place) -> Matrix:
         if isinstance(data := self.content, ValueError):
@@ -41,16 +41,16 @@ class Reading(NamedTuple):
 
 @np.errstate(all='ignore')
 def readings_of(term: Term, given: tuple[Choice, ...] = (), asked: int = 0) -> list[Reading]:
-    """A reading for each way to answer the doubts about a term. The first takes the table as it stands."""
+    """A reading for each way to settle the doubts about a term. The first takes the table as it stands."""
     try:
         if not term.is_table or asked == len(DOUBTS):
             return [Reading(term, given, _content(term))]
-        answers = DOUBTS[asked](term)
+        choices = DOUBTS[asked](term)
     except ValueError as error:
         return [Reading(term, given, error)]
-    if len(answers) < 2 and all(answer.is_sure for answer in answers):
-        return readings_of(term.with_keys(answers[0].keys) if answers else term, given, asked + 1)
-    branches = (readings_of(term.with_keys(answer.keys), (*given, answer), asked + 1) for answer in answers)
+    if len(choices) < 2 and all(choice.is_sure for choice in choices):
+        return readings_of(term.with_keys(choices[0].keys) if choices else term, given, asked + 1)
+    branches = (readings_of(term.with_keys(choice.keys), (*given, choice), asked + 1) for choice in choices)
     return [reading for branch in branches for reading in branch]
 
 
@@ -90,14 +90,14 @@ def _only_reading(term: Term, places: Sequence[Place]) -> Matrix:
             readings[0].value_in(places[0])
         except ValueError as error:
             cause = str(error)
-        tried = (readings_of(term.with_keys(answer.keys, is_written=True), (answer,)) for answer in remedies(term))
+        tried = (readings_of(term.with_keys(choice.keys, is_written=True), (choice,)) for choice in remedies(term))
         found = fitting((reading for readings in tried for reading in readings), places[:1])
-    raise ValueError('; '.join([cause, *(_advice(term, reading.answers) for reading, _ in found)]))
+    raise ValueError('; '.join([cause, *(_advice(term, reading.choices) for reading, _ in found)]))
 
 
-def _advice(term: Term, answers: Sequence[Choice]) -> str:
-    keys = {key: value for answer in answers for key, value in answer.keys.items()}
-    return f'if {" and ".join(answer.condition for answer in answers)}, {term.remedy(**keys)}'
+def _advice(term: Term, choices: Sequence[Choice]) -> str:
+    keys = {key: value for choice in choices for key, value in choice.keys.items()}
+    return f'if {" and ".join(choice.condition for choice in choices)}, {term.remedy(**keys)}'
 
 
 def shape_terms(terms: list[Term], *places: Place) -> Sum:

@@ -49,6 +49,8 @@ class Term:
 
     coefficient: Expression | float
     stored: Table
+    table: Table
+    """What is `stored`, as the keys `decimal` and `header` have it."""
     written: dict[str, Any]
     keys: dict[str, Any]
     """Those that are `written`, and those of the reading that is being tried."""
@@ -65,6 +67,11 @@ class Term:
         return self.stored.values.ndim == 2
 
     @property
+    def is_dense(self) -> bool:
+        """Whether it is a table, and not a sparse one."""
+        return self.is_table and isinstance(self.stored.values, np.ndarray)
+
+    @property
     def lists_entries(self) -> bool:
         # A sparse file is a list of entries by itself.
         return self.keys.get('format') in ('entries', BY_INDEX, BY_NODE) and isinstance(self.stored.values, np.ndarray)
@@ -77,11 +84,6 @@ class Term:
     @property
     def has_times(self) -> bool:
         return self.keys.get('times', False) is not False and not self.lists_entries
-
-    @cached_property
-    def table(self) -> Table:
-        table = (self.keys.get('decimal') == '.' and self.stored.as_pairs) or self.stored
-        return table.under_first_row() if self.keys.get('header') and len(table.lines) > 1 else table
 
     @cached_property
     def columns(self) -> list[int]:
@@ -120,7 +122,8 @@ class Term:
         return np.lexsort(labels), np.argsort(names, kind='stable') if is_numbered else np.arange(len(names))
 
     def with_keys(self, keys: Mapping[str, object], is_written: bool = False) -> 'Term':
-        return replace(self, keys={**self.keys, **keys}, written={**self.written, **(keys if is_written else {})})
+        merged, written = {**self.keys, **keys}, {**self.written, **keys} if is_written else self.written
+        return replace(self, table=_as_keyed(self.stored, merged), keys=merged, written=written)
 
     def remedy(self, **keys: object) -> str:
         """The advice to write the term with these further keys."""
@@ -157,9 +160,9 @@ class TermReader:
             coefficient = self._read_coefficient(keys.get('coefficient', 1))
         matrix = keys.get('matrix', 1)
         table = self._read_file(matrix, keys) if isinstance(matrix, str) else Table(read_numbers(matrix, infinite))
-        term = Term(coefficient, table, keys, keys, self.numbering, signal, infinite)
+        term = Term(coefficient, table, _as_keyed(table, keys), keys, keys, self.numbering, signal, infinite)
         fit = ('columns', 'format') if term.is_table else ('format',) * (keys.get('format') == 'diagonal')
-        if (misplaced := keys.keys() - {*_KEYS, *fit}) and not (term.is_table and isinstance(table.values, np.ndarray)):
+        if (misplaced := keys.keys() - {*_KEYS, *fit}) and not term.is_dense:
             raise ValueError(f'{min(misplaced)} needs a dense file or a list of rows as the matrix')
         if term.lists_entries and len(term.columns) in (3, 5):
             indices = term.table.values[:, term.columns[:-1]].T
@@ -195,6 +198,11 @@ class TermReader:
         except ValueError:
             return ''
         return f'; for an expression, write {{ coefficient = "{reference}" }}'
+
+
+def _as_keyed(stored: Table, keys: Mapping[str, object]) -> Table:
+    table = stored.as_pairs if stored.as_pairs and keys.get('decimal') == '.' else stored
+    return table.under_first_row() if keys.get('header') and len(table.lines) > 1 else table
 
 
 def _lists_terms(entries: list[object]) -> bool:
