@@ -55,15 +55,15 @@ def reduce_command(
     if is_stream(output):
         raise ValueError(f'--output {output} is a pipe or a device, but a model needs a file of its own')
     check_outputs({'the input': problem}, {'--output': output})
-    reduction, notices = reduce_problem(load_problem_for(problem, {'--output': output}), rtol, atol, quiet)
+    reduction, notices = _reduce_problem(load_problem_for(problem, {'--output': output}), rtol, atol, quiet)
     # The model comes first, since the report can fail or be held up.
     save_rom(reduction.rom, output)
-    report_reduction(reduction, notices, quiet)
+    _report_reduction(reduction, notices, quiet)
     if not quiet:
         say_entry('stored', f'{output} ({output.stat().st_size / 1e6:.3g} MB)')
 
 
-def reduce_problem(problem: Problem, rtol: float, atol: float, quiet: bool) -> tuple[Reduction, list[str]]:
+def _reduce_problem(problem: Problem, rtol: float, atol: float, quiet: bool) -> tuple[Reduction, list[str]]:
     """The reduction of `problem`, and the warnings that are still to be shown."""
     if not quiet:
         say_entry('full', repr(problem.fom))
@@ -78,7 +78,7 @@ def reduce_problem(problem: Problem, rtol: float, atol: float, quiet: bool) -> t
     return reduction, notices
 
 
-def report_reduction(reduction: Reduction, notices: list[str], quiet: bool) -> None:
+def _report_reduction(reduction: Reduction, notices: list[str], quiet: bool) -> None:
     """Say how it went. With `quiet`, only the warnings are printed."""
     for notice in notices:
         report('warning', notice)
@@ -93,8 +93,8 @@ def demo_command() -> None:
     problem = problems.cookie()
     fom = problem.fom
     print('The cookie problem: heat a plate from one side so that four cookies reach a set temperature.', flush=True)
-    reduction, notices = reduce_problem(problem, rtol=1e-4, atol=0, quiet=False)
-    report_reduction(reduction, notices, quiet=False)
+    reduction, notices = _reduce_problem(problem, rtol=1e-4, atol=0, quiet=False)
+    _report_reduction(reduction, notices, quiet=False)
     rom = reduction.rom
     print('\nAt unseen parameters. Error and bound are those of the control, relative to its norm.')
     row = '{:<18} {:>11} {:>10} {:>8} {:>9} {:>9} {:>8}'.format

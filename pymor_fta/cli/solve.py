@@ -31,7 +31,7 @@ from pymor_fta.io.rom.rom_file import load_rom
 from pymor_fta.messages import counted, describe_unknown
 from pymor_fta.models.solution import ControlSolution
 from pymor_fta.parameters.columns import column_names
-from pymor_fta.plot.signal_plots import Limits
+from pymor_fta.types import LimitsLike
 
 _Result: TypeAlias = 'Mapping[str, _Result] | ErrorBounds | np.ndarray | str | float'
 
@@ -76,7 +76,9 @@ def solve_command(
     mu = _parse_settings(settings or [])
     files = {'--csv': csv, '--outputs': outputs, '--plot': image}
     if parameters:
-        _refuse_beside_parameters({**files, '--json': as_json, '--time-error': time_error})
+        for option, is_given in {**files, '--json': as_json, '--time-error': time_error}.items():
+            if is_given:
+                raise ValueError(f'{option} is for one parameter, so it does not go with --parameters; use --set')
         table = table or STANDARD_OUTPUT
     files['--table'] = table
     check_outputs({'the input': file, '--parameters': parameters and split_key(parameters)[0]}, files)
@@ -109,12 +111,6 @@ def solve_command(
     elif not piped:
         for line in _summary(solution, estimate):
             say(line)
-
-
-def _refuse_beside_parameters(options: Mapping[str, object]) -> None:
-    for option, value in options.items():
-        if value:
-            raise ValueError(f'{option} is for one parameter, so it does not go with --parameters; use --set')
 
 
 def _parse_settings(settings: list[str]) -> dict[str, list[float]]:
@@ -187,7 +183,7 @@ def _image_format(path: Path) -> str:
     return suffix
 
 
-def _draw(solution: ControlSolution, limits: Limits | None, path: Path, image_format: str) -> None:
+def _draw(solution: ControlSolution, limits: LimitsLike, path: Path, image_format: str) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(layout='constrained')

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from numbers import Integral
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -67,7 +66,3 @@ def saturated(values: ArrayLike) -> np.ndarray:
 def relative_bound(bound: float, norm: float) -> float:
     """It is zero for a bound of zero, and else infinite for a `norm` of zero."""
     return bound and (bound / norm if norm else np.inf)
-
-
-def is_integer_within(value: object, low: int, high: int) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool) and low <= int(value) <= high

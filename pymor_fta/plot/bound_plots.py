@@ -12,20 +12,11 @@ from pymor.parameters.base import Mu, ParameterSpace
 from pymor_fta.algorithms.adaptive import AdaptiveControlModel
 from pymor_fta.algorithms.results import Reduction
 from pymor_fta.discrete.gap.bounds import ErrorBounds
-from pymor_fta.models.arguments import parse_mu
+from pymor_fta.models.arguments import check_count, parse_mu
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.problem import ScaledParameterSpace, points_of
 from pymor_fta.parameters.columns import column_names
-from pymor_fta.plot.axes import (
-    axes_or_new,
-    fits_log_axis,
-    is_integer_within,
-    labelled,
-    log_curve,
-    log_range,
-    relative_bound,
-    saturated,
-)
+from pymor_fta.plot.axes import axes_or_new, fits_log_axis, labelled, log_curve, log_range, relative_bound, saturated
 from pymor_fta.types import MuLike
 
 if TYPE_CHECKING:
@@ -105,8 +96,7 @@ def bound_map(
     """
     if not isinstance(parameter_space, ParameterSpace):
         raise ValueError(f'parameter_space must be a ParameterSpace, not {parameter_space!r}.')
-    if not is_integer_within(samples, 2, _MAX_SAMPLES):
-        raise ValueError(f'samples must be an integer from 2 to {_MAX_SAMPLES}, not {samples!r}.')
+    samples = check_count('samples', samples, 2, _MAX_SAMPLES)
     chosen = _components(parameter_space, components)
     fixed = None if mu is None else parse_mu(parameter_space.parameters, mu)
     ax = None if ax is None else axes_or_new(ax)  # A wrong one is refused before the solves.

@@ -3,32 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Sequence, Sized
-from itertools import chain
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from pymor_fta.algorithms.adaptive import AdaptiveControlModel
 from pymor_fta.feedback.loop import ClosedLoop
-from pymor_fta.models.arguments import as_signal
+from pymor_fta.models.arguments import as_signal, check_count
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.solution import ControlSolution
-from pymor_fta.plot.axes import axes_or_new, is_integer_within, labelled, log_curve, relative_bound
-from pymor_fta.types import MuLike
+from pymor_fta.plot.axes import axes_or_new, labelled, log_curve, relative_bound
+from pymor_fta.types import Array, LimitsLike, MuLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import FigureBase
-
-Limits = tuple[ArrayLike | None, ArrayLike | None]
 
 # Matplotlib's default cycle has this many colours.
 _COLOURS = 10
 _MAX_CURVES = 200
 
 
-def control(solution: ControlSolution, limits: Limits | None = None, ax: Axes | None = None) -> Axes:
+def control(solution: ControlSolution, limits: LimitsLike = None, ax: Axes | None = None) -> Axes:
     """Plot each input of a `ControlSolution` over time, or 200 evenly spaced ones if there are more.
 
     `limits` is `(lower, upper)`, such as `model.control_bounds`. Each is `None`, a number, or an array of shape (m)
@@ -38,10 +34,8 @@ def control(solution: ControlSolution, limits: Limits | None = None, ax: Axes | 
     >>> control(cookie3d(8).fom.optimize({'mu': [1, 1]}), limits=(0, None)).get_ylabel()
     'control'
     """
-    curves = [] if limits is None else _limit_curves(limits, solution.control.shape)
-    return _signals(
-        axes_or_new(ax), solution.times, solution.control, ('input', 'control'), {'limits': curves}, marker='.'
-    )
+    curves = _limit_curves(limits, solution.control.shape)
+    return _signals(axes_or_new(ax), solution.times, solution.control, ('input', 'control', 'limits'), curves, '.')
 
 
 def closed_loop(loop: ClosedLoop, figure: FigureBase | None = None) -> list[Axes]:
@@ -63,15 +57,13 @@ def closed_loop(loop: ClosedLoop, figure: FigureBase | None = None) -> list[Axes
         raise ValueError(f'loop must be a result of pymor_fta.closed_loop, not a {type(loop).__name__}.')
     if not isinstance(figure, FigureBase | None):
         raise ValueError(f'figure must be a Matplotlib figure or None, not {type(figure).__name__}.')
-    targets = {'target': [] if loop.targets is None else [loop.targets]}
-    panels = [(loop.times, loop.outputs, ('output', 'output'), targets)]
-    for times, values, names, limits in (
-        (loop.ends, loop.limited_outputs, ('limited output', 'limited output'), loop.output_limits),
-        (loop.times, loop.control, ('input', 'control'), loop.control_bounds),
-    ):
-        if values is not None:
-            curves = [] if limits is None else _limit_curves(limits, values.shape)
-            panels.append((times, values, names, {'limits': curves}))
+    targets = [] if loop.targets is None else [loop.targets]
+    panels = [(loop.times, loop.outputs, ('output', 'output', 'target'), targets)]
+    if (limited := loop.limited_outputs) is not None:
+        limits = _limit_curves(loop.output_limits, limited.shape)
+        panels.append((loop.ends, limited, ('limited output', 'limited output', 'limits'), limits))
+    limits = _limit_curves(loop.control_bounds, loop.control.shape)
+    panels.append((loop.times, loop.control, ('input', 'control', 'limits'), limits))
     figure = pyplot.figure(figsize=(7, 2 + 2 * len(panels)), layout='constrained') if figure is None else figure
     axes = list(figure.subplots(len(panels) + 1, sharex=True))
     if len(loop.outputs) <= _COLOURS and (loop.measurements != loop.outputs).any():
@@ -104,12 +96,19 @@ def outputs(
     'output'
     """
     model = model.fom if isinstance(model, AdaptiveControlModel) else model
-    values, terminal, tracked = _outputs_and_targets(model, solution.control, mu)
+    terminal, tracked = model.targets(mu)
+    if model.tracking is not None and model.tracking.operator is not None:
+        tracked = None
+    values = model.system.output(mu, input=solution.control)
+    # A reduced model with many outputs works with their coordinates in a basis.
+    if (basis := getattr(model, 'output_basis', None)) is not None:
+        values = basis @ values
     count = len(values)
     if indices is None:
-        indices = [round(index) for index in np.linspace(0, count - 1, min(count, _COLOURS))]
-    elif not (_length(indices) and all(is_integer_within(index, 0, count - 1) for index in indices)):
+        indices = _evenly_spaced(count, _COLOURS)
+    elif not _length(indices):
         raise ValueError(f'indices must be a list of integers from 0 to {count - 1}, not {indices!r}.')
+    indices = [check_count('each of the indices', index, 0, count - 1) for index in indices]
 
     ax = axes_or_new(ax)
     times = model.system.time_grid.points
@@ -127,41 +126,31 @@ def outputs(
 
 
 def _signals(
-    ax: Axes,
-    times: np.ndarray,
-    values: np.ndarray,
-    names: tuple[str, str],
-    references: dict[str, list[np.ndarray]],
-    **style: Any,
+    ax: Axes, times: Array, values: Array, names: tuple[str, str, str], dashes: list[Array], marker: str | None = None
 ) -> Axes:
-    """The rows of `values`, each with its rows of the `references` as dashes. The `names` label a row and the axis."""
+    """The rows of `values`, each with its rows of the `dashes`. The `names` label a row, the axis and the dashes."""
+    row_name, quantity, dashes_name = names
     count = len(values)
-    shown = np.linspace(0, count - 1, min(count, _MAX_CURVES)).round().astype(int)
+    shown = _evenly_spaced(count, _MAX_CURVES)
     for position, index in enumerate(shown):
-        (line,) = ax.plot(times, values[index], label=f'{names[0]} {index}' if position < _COLOURS else None, **style)
-        for curve in chain(*references.values()):
+        label = f'{row_name} {index}' if position < _COLOURS else None
+        (line,) = ax.plot(times, values[index], label=label, marker=marker)
+        for curve in dashes:
             if np.isfinite(curve[index]).any():
                 ax.plot(times, curve[index], '--', linewidth=1, color=line.get_color())
-    for label, curves in references.items():
-        if any(np.isfinite(curve).any() for curve in curves):
-            ax.plot([], [], '--', linewidth=1, color='grey', label=label)
-    return labelled(ax, 'time', names[1] if len(shown) == count else f'{names[1]} ({len(shown)} of {count})')
+    if np.isfinite(dashes).any():
+        ax.plot([], [], '--', linewidth=1, color='grey', label=dashes_name)
+    return labelled(ax, 'time', quantity if len(shown) == count else f'{quantity} ({len(shown)} of {count})')
 
 
-def _outputs_and_targets(
-    model: OptimalControlModel, control: np.ndarray, mu: MuLike
-) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
-    terminal, tracked = model.targets(mu)
-    if model.tracking is not None and model.tracking.operator is not None:
-        tracked = None
-    outputs = model.system.output(mu, input=control)
-    # A reduced model with many outputs works with their coordinates in a basis.
-    basis = getattr(model, 'output_basis', None)
-    return outputs if basis is None else basis @ outputs, terminal, tracked
+def _evenly_spaced(count: int, most: int) -> list[int]:
+    return [round(index) for index in np.linspace(0, count - 1, min(count, most))]
 
 
-def _limit_curves(limits: Limits, shape: tuple[int, int]) -> list[np.ndarray]:
+def _limit_curves(limits: LimitsLike, shape: tuple[int, int]) -> list[Array]:
     """The limits that are given, as arrays (m, K) with NaN where they are infinite."""
+    if limits is None:
+        return []
     if not isinstance(limits, tuple | list | np.ndarray) or _length(limits) != 2:
         raise ValueError(f'limits must be a pair (lower, upper), not {limits!r}.')
     sides = [as_signal(side, 'limits', *shape, infinite=True) for side in limits if side is not None]

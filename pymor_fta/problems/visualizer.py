@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_fta.models.arguments import as_numbers
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.problems.elements import LinearElements
 
@@ -36,7 +37,7 @@ class MeshVisualizer:
         self._is_free = np.isin(nodes, elements.free)
         self._unknowns = np.searchsorted(elements.free, nodes[self._is_free])
         self._dim = size or len(elements.free)
-        self._times = time_grid.points
+        self.times = time_grid.points
 
     def on_grid(self, time_grid: TimeGrid) -> Self:
         """For the same system on another grid.
@@ -44,7 +45,7 @@ class MeshVisualizer:
         :meta private:
         """
         other = copy(self)
-        vars(other)['_times'] = time_grid.points
+        other.times = time_grid.points
         return other
 
     def __repr__(self) -> str:
@@ -83,8 +84,8 @@ class MeshVisualizer:
                 f'U has dimension {U.dim}, but the states have {self._dim}. Reconstruct a reduced solution first.'
             )
         axes = None if ax is None else _as_axes(ax)
-        if axes is not None and times is None and len(U) == len(self._times):
-            times = np.linspace(self._times[-1], self._times[0], len(axes))[::-1].tolist()
+        if axes is not None and times is None and len(U) == len(self.times):
+            times = np.linspace(self.times[-1], self.times[0], len(axes))[::-1].tolist()
         indices, captions = self._panels(len(U), times)
         if axes is not None and len(axes) != len(indices):
             raise ValueError(f'ax must hold one axes for each of the {len(indices)} panels, but holds {len(axes)}.')
@@ -113,29 +114,25 @@ class MeshVisualizer:
 
     def _panels(self, count: int, times: Sequence[float] | None) -> tuple[list[int], list[str]]:
         """Which of `count` vectors to draw, and their captions."""
-        if count == len(self._times):
+        if count == len(self.times):
             indices = self._time_indices(times)
-            return indices, [f't = {self._times[k]:.4g}' for k in indices]
+            return indices, [f't = {self.times[k]:.4g}' for k in indices]
         if times is not None:
-            raise ValueError(f'times needs a trajectory of {len(self._times)} vectors, but U has {count}.')
+            raise ValueError(f'times needs a trajectory of {len(self.times)} vectors, but U has {count}.')
         if not 1 <= count <= _MAX_PANELS:
             raise ValueError(
-                f'U must have {len(self._times)} vectors (a trajectory) or 1 to {_MAX_PANELS}, not {count}.'
+                f'U must have {len(self.times)} vectors (a trajectory) or 1 to {_MAX_PANELS}, not {count}.'
             )
         return list(range(count)), [f'vector {k}' if count > 1 else '' for k in range(count)]
 
     def _time_indices(self, times: Sequence[float] | None) -> list[int]:
         if times is None:
-            return sorted({round(k) for k in np.linspace(0, len(self._times) - 1, _DEFAULT_PANELS)})
-        first, last = self._times[0], self._times[-1]
-        message = f'times must be 1 to {_MAX_PANELS} numbers from {first:g} to {last:g}.'
-        try:
-            wanted = np.atleast_1d(np.asarray(times, dtype=float))
-        except (TypeError, ValueError) as error:
-            raise ValueError(message) from error
+            return sorted({round(k) for k in np.linspace(0, len(self.times) - 1, _DEFAULT_PANELS)})
+        first, last = self.times[0], self.times[-1]
+        wanted = np.atleast_1d(as_numbers(times, 'times'))
         if wanted.ndim != 1 or not 1 <= len(wanted) <= _MAX_PANELS or not np.all((first <= wanted) & (wanted <= last)):
-            raise ValueError(message)
-        return [int(np.abs(self._times - time).argmin()) for time in wanted]
+            raise ValueError(f'times must be 1 to {_MAX_PANELS} numbers from {first:g} to {last:g}.')
+        return [int(np.abs(self.times - time).argmin()) for time in wanted]
 
     def _draw(self, axes: list['Axes'], values: np.ndarray, captions: list[str]) -> None:
         from matplotlib.colors import Normalize

@@ -454,7 +454,7 @@ def test_pipes_and_descriptors_get_what_a_file_gets(folder, capfd, option):
 
 
 def test_the_model_is_stored_before_the_report(run, monkeypatch):
-    monkeypatch.setattr(address('report_reduction'), raising(KeyboardInterrupt()))
+    monkeypatch.setattr(address('_report_reduction'), raising(KeyboardInterrupt()))
     run('reduce problem.toml --output model.rom --rtol 0.1', 130)
     assert load_rom('model.rom').optimize(MU).cost > 0
 
