@@ -12,7 +12,7 @@ from pymor_fta.io.problem_file.clock import Clock
 from pymor_fta.io.problem_file.places import Place, Rectangle, Signal, Vector, Weight
 from pymor_fta.io.problem_file.readings import shape_terms
 from pymor_fta.io.problem_file.symmetry import semidefinite_weight, symmetrised_weight
-from pymor_fta.io.problem_file.values import Sum, TermReader, check_table, read_pair
+from pymor_fta.io.problem_file.values import ShapedTerms, TermReader, check_table, read_pair
 from pymor_fta.models.cost import Tracking
 from pymor_fta.models.limits import OutputLimits
 from pymor_fta.models.ltv import LTVModel
@@ -88,11 +88,11 @@ def _read_constant(value: object, reader: TermReader, size: int, infinite: bool 
         return np.dot(factors, vectors)
 
 
-def _read_sum(value: object, reader: TermReader, place: Place, infinite: bool = False) -> Sum:
+def _read_sum(value: object, reader: TermReader, place: Place, infinite: bool = False) -> ShapedTerms:
     return shape_terms(reader.terms(value, place if isinstance(place, Signal) else None, infinite=infinite), place)
 
 
-def _read_weight(value: object, reader: TermReader, size: int, repair: bool = True) -> Sum:
+def _read_weight(value: object, reader: TermReader, size: int, repair: bool = True) -> ShapedTerms:
     terms = reader.terms(value)
     matrices = []
     for term, (_, matrix) in zip(terms, shape_terms(terms, Weight(size)), strict=True):

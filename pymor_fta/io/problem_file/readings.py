@@ -17,7 +17,7 @@ from pymor_fta.io.problem_file.entry_lists import padded, read_entries
 from pymor_fta.io.problem_file.places import Place, Weight
 from pymor_fta.io.problem_file.symmetry import completed
 from pymor_fta.io.problem_file.time_series import values_in_steps
-from pymor_fta.io.problem_file.values import BY_INDEX, Sum, Term
+from pymor_fta.io.problem_file.values import BY_INDEX, ShapedTerms, Term
 
 
 class Reading(NamedTuple):
@@ -100,7 +100,7 @@ def _advice(term: Term, choices: Sequence[Choice]) -> str:
     return f'if {" and ".join(choice.condition for choice in choices)}, {term.remedy(**keys)}'
 
 
-def shape_terms(terms: list[Term], *places: Place) -> Sum:
+def shape_terms(terms: list[Term], *places: Place) -> ShapedTerms:
     """The terms as the models take them. Further `places` are theirs in other sizes that the problem may have."""
     shaped = []
     for term in terms:

@@ -6,7 +6,7 @@ from pymor_fta.io.files import prefix_errors
 from pymor_fta.io.problem_file.places import Place, Rectangle, Vector, Weight
 from pymor_fta.io.problem_file.readings import fitting, readings_of, shape_terms
 from pymor_fta.io.problem_file.symmetry import check_triangle, repaired_mass
-from pymor_fta.io.problem_file.values import BY_INDEX, Sum, Term, TermReader, check_table, show
+from pymor_fta.io.problem_file.values import BY_INDEX, ShapedTerms, Term, TermReader, check_table, show
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.parameters.expression import Expression
@@ -106,7 +106,7 @@ def _sizes(terms: dict[str, list[Term]], places: _Places) -> list[int]:
     return ranking[:1] + [n for n in ranking[1:] if votes[n] == len(found)]
 
 
-def _shaped(key: str, terms: list[Term], places: list[Place]) -> Sum:
+def _shaped(key: str, terms: list[Term], places: list[Place]) -> ShapedTerms:
     shaped, n = shape_terms(terms, *places), places[0].size
     if key in ('A', 'E', 'stiffness', 'mass') and all(term.lists_entries and len(term.columns) == 3 for term in terms):
         indices = [term.table.values[:, term.columns[:2]] for term in terms]

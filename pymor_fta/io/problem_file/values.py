@@ -31,7 +31,7 @@ _FLAGS = 'transpose', 'symmetric', 'header', 'sort', 'dayfirst'
 _CHOICES = {'format': ['entries', 'dense', 'diagonal', BY_INDEX, BY_NODE], 'decimal': ['.', ',']}
 
 # A sum as the models take it: pairs of a coefficient and an array.
-Sum = list[tuple[Expression | float, Matrix]]
+ShapedTerms = list[tuple[Expression | float, Matrix]]
 
 
 @dataclass
