@@ -13,7 +13,7 @@ from pymor_fta.algorithms.two_stage.double_greedy import double_greedy
 from pymor_fta.algorithms.two_stage.fta_greedy import fta_greedy
 from pymor_fta.algorithms.two_stage.greedy_then_system import greedy_then_system
 from pymor_fta.algorithms.two_stage.system_then_greedy import system_then_greedy
-from pymor_fta.discrete.gap.bounds import ErrorBounds
+from pymor_fta.discrete.gap.gap import ErrorBounds
 from pymor_fta.feedback.controller import Controller
 from pymor_fta.feedback.loop import closed_loop
 from pymor_fta.feedback.observer import Observer

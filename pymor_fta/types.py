@@ -15,6 +15,9 @@ Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any
 # Columns of the full dimension: an array, or `Vectors` of a pyMOR space. See `solvers/vectors`.
 Block: TypeAlias = Any
+# Lower and upper limits.
+Box: TypeAlias = tuple[Array, Array]
+
 # What users may give for an operator or a vector: itself, its entries, an expression, or a list of terms.
 OperatorLike: TypeAlias = Operator | VectorArray | ParameterFunctional | ArrayLike | Sequence[Sequence[object]]
 # What users may give for the limits of a control: a pair (lower, upper).
@@ -27,6 +30,8 @@ EPSILON = float(np.finfo(float).eps)
 ROUNDING = 4 * EPSILON
 # The share of it that may have the same sign in all rows: one rounding of every entry, as on a uniform mesh.
 ROUNDING_BIAS = 1 / 8
+# The least relative size of any bound: below it, the rounding errors of the solves are as large as the bound.
+ROUND_OFF = 1e-10
 # Below this, numbers may have lost digits to underflow.
 UNDERFLOW = 1e-290
 # Below this, so may their squares.

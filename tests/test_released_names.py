@@ -1,8 +1,8 @@
-"""What a release made public stays: each name at its import path, with a signature that takes the same calls.
+"""What a release made public stays: each name, with a signature that takes the same calls.
 
 A file in data/ lists one release, a name a line. To make it, run this in a checkout of that release:
 
-    PYTHONPATH=. python tests/test_released_names.py docs/api.md > tests/data/released_names_VERSION.txt
+    PYTHONPATH=.:tests python tests/test_released_names.py docs/api.md > tests/data/released_names_VERSION.txt
 """
 
 import ast
@@ -18,6 +18,7 @@ from pathlib import Path
 import pytest
 from cyclopts import App
 from pymor.models.interface import Model
+from support.internals import address
 
 import pymor_fta as fta
 from pymor_fta import cli
@@ -199,6 +200,8 @@ def faults(line):
         return [] if line in describe_command(command_app()) else ['the command no longer takes this']
     name, signature = re.fullmatch(r'(?:class )?([\w.]+)(.*)', line).groups()
     try:
+        # The types that users only get back are public, but not the modules that define them.
+        name = re.sub(r'^pymor_fta\.(?!plot\.|problems\.)[a-z_.]+\.([A-Z]\w+)', lambda match: address(match[1]), name)
         if line.startswith('class '):
             cls, base = pkgutil.resolve_name(name), pkgutil.resolve_name(signature.strip('()'))
             return [] if inspect.isclass(cls) and issubclass(cls, base) else ['it is no such class']
@@ -231,8 +234,7 @@ def test_the_package_fits_its_own_description():
     'line',
     [
         'pymor_fta.absent()',
-        'class pymor_fta.absent.Reduction(builtins.object)',
-        'class pymor_fta.models.time_grid.Reduction(builtins.object)',
+        'class pymor_fta.models.Absent(builtins.object)',
         'class pymor_fta.reduce(builtins.object)',
         'class pymor_fta.Reduction(builtins.float)',
         'pymor_fta.load_rom(file)',

@@ -13,7 +13,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.algorithms.results import Reduction
 from pymor_fta.algorithms.training import Training, training_set
-from pymor_fta.discrete.gap.bounds import ErrorBounds
+from pymor_fta.discrete.gap.gap import ErrorBounds
 from pymor_fta.models.adjoint_basis.fta import FTAModel
 from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
 from pymor_fta.models.control import OptimalControlModel

@@ -24,7 +24,7 @@ from pymor_fta.cli.destinations import (
     writing,
 )
 from pymor_fta.cli.study import results_of, run_study, write_results
-from pymor_fta.discrete.gap.bounds import ErrorBounds
+from pymor_fta.discrete.gap.gap import ErrorBounds
 from pymor_fta.io.matrices.matrix_file import split_key
 from pymor_fta.io.rom.archive import Json
 from pymor_fta.io.rom.rom_file import load_rom

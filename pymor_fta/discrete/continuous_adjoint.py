@@ -5,7 +5,8 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from pymor_fta.discrete.cost import FEW_OUTPUTS, Cost
 from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.problem import Candidate, ControlProblem, Recorder
+from pymor_fta.discrete.problem import ControlProblem
+from pymor_fta.discrete.proposal import Proposal, evaluated
 from pymor_fta.discrete.trajectory import Source
 from pymor_fta.types import Array, Block, SingularError
 
@@ -21,7 +22,7 @@ class ContinuousAdjointProblem(ControlProblem):
             )
         super().__init__(dynamics, cost, dual)
 
-    def gradient(self, adjoint: Block, source: Source, record: Recorder | None = None) -> Array:
+    def gradient(self, adjoint: Block, source: Source) -> Array:
         dynamics = self.dynamics
         pairings = np.empty((dynamics.steps, self.metric.inputs, adjoint.shape[1]))
         for k in reversed(range(dynamics.steps)):
@@ -30,7 +31,7 @@ class ContinuousAdjointProblem(ControlProblem):
             pairings[k] = dynamics.B.T.apply(k, adjoint)
         return self.metric.gradient(pairings)
 
-    def optimum(self) -> Candidate:
+    def optimum(self) -> Proposal:
         def apply(multipliers: Array) -> Array:
             multipliers = multipliers.reshape(self.outputs, -1)
             return multipliers + self.apply(self.adjoint(multipliers))
@@ -42,4 +43,4 @@ class ContinuousAdjointProblem(ControlProblem):
             multiplier, failed = gmres(operator, self.offset[:, 0], rtol=1e-10, restart=200, maxiter=10)
             if failed:
                 raise ValueError(f"adjoint='continuous': GMRES did not converge at mu = {self.mu}. Use the default.")
-        return self.candidate(self.metric.control(-self.adjoint(multiplier.reshape(-1, 1))[:, 0]))
+        return evaluated(self, self.metric.control(-self.adjoint(multiplier.reshape(-1, 1))[:, 0]))

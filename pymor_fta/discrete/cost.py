@@ -3,17 +3,17 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
 import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
-from pymor_fta.discrete.limits.terms import LimitedOutputs, RateTerms
-from pymor_fta.discrete.many_inputs.sparse_metric import FactoredWeight, SparseMetric
-from pymor_fta.discrete.optimizers import Box
+from pymor_fta.cache import Cache
+from pymor_fta.discrete.many_inputs.sparse_metric import SparseMetric
 from pymor_fta.discrete.weights import ControlMetric, all_diagonal, check_semidefinite
 from pymor_fta.solvers.matrices import has_entries
 from pymor_fta.solvers.operators.affine import Affine, AffineTable
 from pymor_fta.solvers.spectra import is_semidefinite
-from pymor_fta.types import Array, Grid
+from pymor_fta.types import Array, Box, Grid
 
 # Up to this many outputs a block sweep costs no more than the iterations that it saves.
 FEW_OUTPUTS = 64
@@ -42,12 +42,22 @@ class OutputCost:
         return weight
 
 
-@dataclass
-class _KeptWork:
-    """What the metric at one parameter leaves for the next."""
+@dataclass(frozen=True, eq=False)
+class RateTerms:
+    """The `limits` and the `weight` of the rates (u_k − u_{k−1}) / τ_k. Without a `previous` u₀ the first has none."""
 
-    constant_metric: tuple[Grid, ControlMetric] | None = None
-    factored_weights: dict[bytes, FactoredWeight] = field(default_factory=dict)
+    limits: Box | None
+    weight: Affine | None
+    previous: Array | None
+
+
+@dataclass(frozen=True, eq=False)
+class LimitedOutputs:
+    """The `limits` of `operator` x_k, and a `penalty` for each output. An infinite one makes its limits hard."""
+
+    operator: Affine
+    limits: Box
+    penalty: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +71,12 @@ class Cost:
     limits: Box | None
     rates: RateTerms | None = field(default=None, kw_only=True)
     output_limits: LimitedOutputs | None = field(default=None, kw_only=True)
+    cache: Cache = field(default_factory=Cache, init=False, repr=False)
+    """The one cache of an `OptimalControlModel`."""
 
     @property
     def needs_program(self) -> bool:
-        """Whether only the dense program of `discrete/limits` can minimise it."""
+        """Whether only the dense `Program` can minimise it."""
         return self.rates is not None or self.output_limits is not None
 
     @property
@@ -86,11 +98,11 @@ class Cost:
         parts += [part.operator for part in (self.tracking, self.output_limits) if part is not None]
         return [part for part in parts if part is not None]
 
-    @cached_property
+    @property
     def diagonal(self) -> bool:
-        return all_diagonal(self.control_weight.terms)
+        return self.cache.get('diagonal', lambda: all_diagonal(self.control_weight.terms))
 
-    @cached_property
+    @property
     def sparse(self) -> bool:
         """Whether the control weight couples the inputs, and is kept as a sparse matrix."""
         return not self.diagonal and all(map(sp.issparse, self.control_weight.terms))
@@ -101,25 +113,10 @@ class Cost:
 
     @property
     def has_hard_output_limits(self) -> bool:
-        return self.output_limits is not None and self.output_limits.any_hard
+        return self.output_limits is not None and bool(np.isinf(self.output_limits.penalty).any())
 
     def metric_at(self, mu: Mu, grid: Grid) -> ControlMetric:
-        kept = self._kept
-        if (known := kept.constant_metric) is not None and known[0] is grid:
-            return known[1]
         weight = self.control_weight.at(mu, grid.stages)
         if self.sparse:
-            return SparseMetric(weight, grid.widths, kept.factored_weights)
-        metric = ControlMetric(weight, grid.widths, self.diagonal)
-        # Others would hold much memory.
-        if self.control_weight.constant and self.diagonal and metric.inputs <= FEW_OUTPUTS:
-            kept.constant_metric = grid, metric
-        return metric
-
-    @cached_property
-    def _kept(self) -> _KeptWork:
-        return _KeptWork()
-
-    def __getstate__(self) -> dict[str, object]:
-        # Factors and tables do not pickle.
-        return {name: value for name, value in vars(self).items() if name != '_kept'}
+            return SparseMetric(weight, grid.widths, self.cache)
+        return ControlMetric(weight, grid.widths, self.diagonal)

@@ -66,7 +66,7 @@ def adjoint_gain(problem: ControlProblem) -> float:
             return gain * float(np.sqrt(norm.upper_bound(rows.interior(product))))
     if problem.outputs > _MAX_DENSE_OUTPUTS:
         return np.inf
-    adjoints = problem.output_adjoints
+    adjoints = problem.output_data()[0]
     gram = symmetric_part(adjoints.T @ (product @ adjoints))
     return dense_gain(np.eye(problem.outputs), weight, lambda block: gram @ block)
 
@@ -74,7 +74,7 @@ def adjoint_gain(problem: ControlProblem) -> float:
 def terminal_gain(problem: ControlProblem) -> float:
     """A bound on the norm of the map from controls to the final output."""
     if problem.outputs <= FEW_OUTPUTS:
-        return dense_gain(problem.final_response, problem.final_weight, lambda block: block)
+        return dense_gain(problem.gradient(*problem.output_data()).T, problem.final_weight, lambda block: block)
     if problem.metric.inputs > FEW_OUTPUTS:
         gain = energy_gain(problem)
         if gain < np.inf or problem.unknowns > _MAX_SWEPT_CONTROLS:

@@ -8,19 +8,14 @@ import numpy as np
 from scipy.linalg.lapack import dgesv
 from scipy.optimize import brentq
 
-from pymor_fta.lazy import lazy_property
-from pymor_fta.solvers.box_program import active_limits
 from pymor_fta.solvers.vectors.blocks import GrowingBlock
-from pymor_fta.types import Array
+from pymor_fta.types import Array, Box
 
 _TOLERANCE = 1e-12
 # While the active limits still change, CG lowers its residual only to this share, for at most so many Newton steps.
 _ROUGH, _MAX_ROUGH_STEPS = 0.03, 50
 # CG keeps up to this many numbers of its residuals, in portions of so many.
 _MAX_HISTORY, _HISTORY_PORTION = 2**27, 2**23
-_FEW_UNKNOWNS = 64
-
-Box = tuple[Array, Array]
 
 
 class ExcessiveGainError(Exception):
@@ -42,8 +37,7 @@ Result_co = TypeVar('Result_co', bound=Stationary, covariant=True)
 class LeastSquares(Protocol[Result_co]):
     """A method for the problem without limits."""
 
-    @property
-    def unknowns(self) -> int: ...
+    unknowns: int
 
     def weigh(self, observations: Array, /) -> Array: ...
 
@@ -57,8 +51,7 @@ class LeastSquares(Protocol[Result_co]):
 class Sweeps(Protocol):
     """The map H with its adjoint, the offset d, and the weight of the observations. All act on blocks of columns."""
 
-    @property
-    def unknowns(self) -> int: ...
+    unknowns: int
 
     @property
     def offset(self) -> Array: ...
@@ -90,9 +83,6 @@ def _semismooth_newton(problem: LeastSquares[Result_co], lower: Array, upper: Ar
     """Newton's method on the dual, which is strongly convex, so an exact line search makes it converge globally."""
     control = np.clip(0, lower, upper)
     free = (lower < upper).ravel()
-    if isinstance(problem, ExplicitLeastSquares) and (active := problem.guess_active(lower, upper)) is not None:
-        # If the guess is right, the first step only confirms it.
-        control, free = np.select([active > 0, active < 0], [upper, lower], control), free & (active == 0).ravel()
     multiplier = gradient = None
     rough_steps = _MAX_ROUGH_STEPS if isinstance(problem, IterativeLeastSquares) else 0
     for iteration in range(100 + 10 * problem.unknowns):
@@ -150,20 +140,11 @@ class ExplicitLeastSquares:
         self.gain = float(np.sqrt(abs(np.vdot(matrix, self._weighted))))
         if self.gain > max_gain:
             raise ExcessiveGainError
+        # With more observations than unknowns, every set of free entries needs a part of this.
+        self._hessian = np.eye(self.unknowns) + matrix.T @ self._weighted if self.unknowns < len(matrix) else None
 
     def observation(self, control: Array) -> Array:
         return self._offset + self._matrix @ control
-
-    def guess_active(self, lower: Array, upper: Array) -> Array | None:
-        """DAQP's active limits, as a column. With few observations and many unknowns, Newton's method is far faster."""
-        if len(self._matrix) < self.unknowns > _FEW_UNKNOWNS:
-            return None
-        active = active_limits(self._hessian, (self._weighted.T @ self._offset)[:, 0], lower[:, 0], upper[:, 0])
-        return None if active is None else active[:, None]
-
-    @lazy_property
-    def _hessian(self) -> Array:
-        return np.eye(self.unknowns) + self._matrix.T @ self._weighted
 
     def minimize(self, control: Array, free: Array, reduction: float = 0.0) -> Stationary:
         control, multiplier = self._solve(control * ~free[:, None], slice(None) if free.all() else free)
@@ -176,7 +157,7 @@ class ExplicitLeastSquares:
         observation = self.observation(control)
         rows, columns = matrix.shape
         if columns < rows:
-            hessian = self._hessian[free][:, free] if self.unknowns < rows else np.eye(columns) + matrix.T @ weighted
+            hessian = np.eye(columns) + matrix.T @ weighted if self._hessian is None else self._hessian[free][:, free]
             for _ in range(2):
                 step = -_solve(hessian, control[free] + weighted.T @ observation)
                 control[free] += step

@@ -1,147 +1,175 @@
 """The discrete control problem at one parameter, as the least-squares problem ½‖Hv + d‖² + ½‖v‖².
 
-A control is a vector v of Km coordinates. An observation stacks the final miss and the K tracking misses.
+A control is a vector v of Km coordinates. An observation stacks the final miss and the K tracking misses, which are the
+`observed` rows, and then the limited outputs c_k = D_k x_k of each step. In those last rows a multiplier holds the ν of
+the limits. They have the weight one and no share in the norm, so `adjoint` gives H*λ + L*ν.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import reduce
-from operator import add
+from collections.abc import Iterator
+from itertools import accumulate, islice
 
 import numpy as np
 
 from pymor_fta.discrete.cost import Cost
 from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.optimizers import Box, snapped
 from pymor_fta.discrete.trajectory import Loads, Source, Trajectory, no_source
 from pymor_fta.discrete.weights import symmetric_stack, weight_root
 from pymor_fta.lazy import lazy_property
 from pymor_fta.solvers.matrices import columns_of, dense
 from pymor_fta.solvers.operators.affine import AffineTable
 from pymor_fta.solvers.vectors.blocks import zeros
-from pymor_fta.types import Array, Block
-
-# Up to this many entries the backward sweep of the outputs is kept, since the certificate needs it too.
-_MAX_KEPT_ENTRIES = 2**23
-
-Recorder = Callable[[int, Block], None]
-
-
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """A feasible control, its coordinates, and its observation in the model. That serves as the multiplier too."""
-
-    control: Array
-    coordinates: Array
-    observation: Array
-    doubtful: bool = field(default=False, kw_only=True)
-    """Whether the optimiser has reason to doubt it."""
+from pymor_fta.types import Array, Block, Box
 
 
 class ControlProblem:
     """The problem with the `cost` on `dynamics`. A two-stage model runs its backward sweeps on `dual`."""
 
     def __init__(self, dynamics: Dynamics, cost: Cost, dual: Dynamics | None = None) -> None:
-        self.dynamics, self.dual, self.cost, self.mu = dynamics, dual or dynamics, cost, dynamics.mu
+        self.dynamics, self.dual, self.cost = dynamics, dual or dynamics, cost
+        self.mu, self.grid = mu, grid = dynamics.mu, dynamics.grid
         self.dual.check_algebraic_steps()
-        mu, stages = self.mu, dynamics.system.grid.stages
-        self.metric = cost.metric_at(mu, dynamics.system.grid)
+        self.metric = cost.metric_at(mu, grid)
         self.unknowns = self.metric.steps * self.metric.inputs
-        self.outputs = dynamics.C.shape[0]
+        self.outputs, self.tracked, self.limited = dynamics.C.shape[0], 0, 0
         self._final_weight, self._final_target = cost.final.weight_at(mu), cost.final.target.at(mu)
-        self.final_weight, self.target = self._final_weight.first, dense(self._final_target.first)
-        self.tracked = 0 if cost.tracking is None else cost.tracking.operator.shape[0]
+        self.final_weight, targets = self._final_weight.first, [dense(self._final_target.first)]
         if cost.tracking is not None:
-            self.tracker = cost.tracking.operator.at(mu, stages)
-            self.tracking_weight = cost.tracking.weight_at(mu, stages)
-            self._tracking_target = cost.tracking.target.at(mu, stages)
-            path = self._tracking_target.apply_each(np.ones((1, dynamics.steps)))
-            self.target = np.vstack([self.target, path.T.reshape(-1, 1)])
+            self.tracker = cost.tracking.operator.at(mu, grid.stages)
+            self.tracked, self.tracking_weight = self.tracker.shape[0], cost.tracking.weight_at(mu, grid.stages)
+            self._tracking_target = cost.tracking.target.at(mu, grid.stages)
+            targets.append(self._tracking_target.apply_each(np.ones((1, dynamics.steps))).T.reshape(-1, 1))
+        if cost.output_limits is not None:
+            self.limiter = cost.output_limits.operator.at(mu, grid.ends)
+            self.limited = self.limiter.shape[0]
+            targets.append(np.zeros((dynamics.steps * self.limited, 1)))
+        self.observed, self.target = self.outputs + dynamics.steps * self.tracked, np.vstack(targets)
         self.box: Box | None = None
-        """The limits of the coordinates. Limits with a coupled weight form none: see `SplitProblem`."""
-        if cost.limits is not None and cost.diagonal:
+        """The limits of the coordinates, where nothing else ties those together."""
+        if cost.limits is not None and cost.diagonal and not cost.needs_program:
             self.box = (self.metric.coordinates(cost.limits[0]), self.metric.coordinates(cost.limits[1]))
 
-    def split(self, observations: Array) -> tuple[Array, Array]:
-        """Views of the final part (p, columns) and of the tracking part (K, q, columns)."""
-        shape = (self.dynamics.steps, self.tracked, observations.shape[1])
-        return observations[: self.outputs], observations[self.outputs :].reshape(shape)
+    @property
+    def steady(self) -> bool:
+        """Whether all steps are alike, and so are what the cost observes of them and its weights on that."""
+        tables = ([self.tracker, self.tracking_weight] if self.tracked else []) + (
+            [self.limiter] if self.limited else []
+        )
+        return self.dynamics.steady and all(table.steady for table in tables)
 
     def refined(self) -> 'ControlProblem':
         """The same problem without shortcuts, and with every solve refined. This one gives up its factors."""
         own, dual = (Dynamics(part.system, self.mu, refine=True) for part in (self.dynamics, self.dual))
-        self.dynamics.release_factors()
+        self.dynamics.scheme.release()
         return type(self)(own, self.cost, None if self.dual is self.dynamics else dual)
+
+    # Observations
+
+    def split(self, observations: Array) -> tuple[Array, Array]:
+        """Views of the final part (p, columns) and of the tracking part (K, q, columns)."""
+        shape = (self.dynamics.steps, self.tracked, observations.shape[1])
+        return observations[: self.outputs], observations[self.outputs : self.observed].reshape(shape)
+
+    def limited_part(self, observations: Array) -> Array:
+        """A view of the shape (K, limited outputs, columns)."""
+        return observations[self.observed :].reshape(self.dynamics.steps, self.limited, observations.shape[1])
 
     def weigh(self, observations: Array, envelopes: bool = False) -> Array:
         """Apply the weights of the cost, or their `envelopes`."""
         final = observations[: self.outputs]
         weight = self._final_weight.magnitude.first if envelopes else self.final_weight
-        final = weight @ final if self.cost.penalises_final else np.zeros_like(final)
-        if not self.tracked:
-            return final
-        path = self.split(observations)[1]
-        path = (self.tracking_weight.magnitude if envelopes else self.tracking_weight).apply_steps(path)
-        return np.vstack([final, (path * self.dynamics.widths[:, None, None]).reshape(-1, path.shape[2])])
+        parts = [weight @ final if self.cost.penalises_final else np.zeros_like(final)]
+        if self.tracked:
+            table = self.tracking_weight.magnitude if envelopes else self.tracking_weight
+            path = table.apply_steps(self.split(observations)[1]) * self.dynamics.widths[:, None, None]
+            parts.append(path.reshape(-1, path.shape[2]))
+        return np.concatenate([*parts, observations[self.observed :]])
 
     def norm(self, observation: Array, envelopes: bool = False) -> float:
         """The norm of the cost. With `envelopes`, what it would be if nothing cancelled in the weights."""
-        column = np.abs(observation).reshape(-1, 1) if envelopes else observation.reshape(-1, 1)
+        column = observation[: self.observed].reshape(-1, 1)
+        column = np.abs(column) if envelopes else column
         return float(np.sqrt(abs(np.vdot(column, self.weigh(column, envelopes)))))
 
     def output_norm(self, output: Array, envelopes: bool = False) -> float:
         column, weight = output.reshape(-1, 1), self._final_weight.magnitude.first if envelopes else self.final_weight
         return float(np.sqrt(abs(np.vdot(column, weight @ column))))
 
+    def final_output(self, observation: Array) -> Array:
+        return observation[: self.outputs] + self.target[: self.outputs, 0]
+
+    def unit_paths(self) -> Array:
+        """For each step, the multipliers (τ_k W_k)^(−½) of the tracked outputs. Together they are orthonormal."""
+        if not self.tracked:
+            return np.zeros((self.dynamics.steps, 0, 0))
+        return weight_root(symmetric_stack(self.tracking_weight)) / np.sqrt(self.dynamics.widths)[:, None, None]
+
+    def unit_finals(self) -> Array:
+        """The same for the final output: W^(−½), or no columns if the cost does not see it."""
+        return weight_root(dense(self.final_weight)) if self.cost.penalises_final else np.zeros((self.outputs, 0))
+
+    # Forward sweeps
+
     def apply(self, controls: Array, with_data: bool = False) -> Array:
         """H applied to a block of controls by a forward sweep, or Hv + d `with_data`."""
         observations = self.sweep_observations(*self.dynamics.driven(self.metric.inputs_of(controls), with_data))
         return observations - self.target if with_data else observations
+
+    @lazy_property
+    def offset(self) -> Array:
+        """The observation d of the zero control."""
+        return self.apply(np.zeros((self.unknowns, 1)), True) if self.dynamics.has_data else -self.target
 
     def sweep_observations(self, state: Block, source: Source) -> Array:
         """As `observe`, along a forward sweep that is not kept."""
         if self.dynamics.runs_at_once(state.shape[1]):
             return self.observe(self.dynamics.run(state, source))
         observations = np.zeros((len(self.target), state.shape[1]))
-        final, path = self.split(observations)
         for k, mean, new in self.dynamics.sweep(state, source):
             state = new
-            if self.tracked:
-                path[k] = self.tracker.apply(k, mean)
-        final[...] = self.dynamics.C.first @ state
+            self.observe_step(k, mean, new, observations)
+        observations[: self.outputs] = self.dynamics.C.first @ state
         return observations
 
+    def observe_step(self, k: int, mean: Block, new: Block, observations: Array, envelopes: bool = False) -> None:
+        """Fill in the rows of step k, in as many columns as `mean` has."""
+        if self.tracked:
+            tracker = self.tracker.magnitude if envelopes else self.tracker
+            self.split(observations)[1][k, :, : mean.shape[1]] = tracker.apply(k, mean)
+        if self.limited:
+            limiter = self.limiter.magnitude if envelopes else self.limiter
+            self.limited_part(observations)[k, :, : new.shape[1]] = limiter.apply(k, new)
+
     def observe(self, trajectory: Trajectory) -> Array:
-        """The final and the tracked outputs of the states, without the targets."""
-        final = self.dynamics.C.first @ trajectory.states[-1]
-        if not self.tracked:
-            return final
-        return np.vstack([final, self.tracker.apply_steps(trajectory.means).reshape(-1, final.shape[1])])
+        """The final, the tracked and the limited outputs of the states, without the targets."""
+        stacks = [self.tracker.apply_steps(trajectory.means)] if self.tracked else []
+        stacks += [self.limiter.apply_steps(trajectory.new)] if self.limited else []
+        return _stacked_rows(self.dynamics.C.first @ trajectory.states[-1], stacks)
 
     def observation_sizes(self, trajectory: Trajectory) -> Array:
-        """|C| |x| + |target|: the size of what is added up in the observation of one trajectory.
-
-        For θ < 1 each new state is rounded, and its stiff components are not damped. So all earlier states count.
-        """
-        final = reduce(add, map(abs, trajectory.states[-1:] if self.dynamics.theta == 1 else trajectory.states))
-        sizes = self.dynamics.C.magnitude.first @ final
+        """|C| |x| + |target|: the size of what is added up in the observation of one trajectory."""
+        sizes, last = np.zeros((len(self.target), 1)), self.dynamics.steps - 1
+        for k, state in self._state_sizes(trajectory, 0 if self.limited else last):
+            if self.limited:
+                self.limited_part(sizes)[k] = self.limiter.magnitude.apply(k, state)
+        sizes[: self.outputs] = self.dynamics.C.magnitude.first @ state
         if self.tracked:
-            sizes = np.vstack([sizes, self.tracker.sizes_of(trajectory.means).reshape(-1, 1)])
-        return sizes + self.target_sizes
+            self.split(sizes)[1][...] = self.tracker.sizes_of(trajectory.means)
+        return sizes + self.target_sizes()
 
-    @property
+    def _state_sizes(self, trajectory: Trajectory, start: int) -> Iterator[tuple[int, Block]]:
+        """From step `start` on. For θ < 1 no step damps the rounding of stiff components, so earlier states count."""
+        if self.dynamics.theta == 1:
+            return enumerate(map(abs, trajectory.new[start:]), start)
+        return enumerate(islice(accumulate(map(abs, trajectory.states)), start + 1, None), start)
+
     def target_sizes(self) -> Array:
         """The size of what is added up in the targets."""
-        final = self._final_target.magnitude.first @ np.ones((1, 1))
-        if not self.tracked:
-            return final
-        path = self._tracking_target.magnitude.apply_steps(np.ones((self.dynamics.steps, 1, 1)))
-        return np.vstack([final, path.reshape(-1, 1)])
-
-    @lazy_property
-    def unit_paths(self) -> Array:
-        """For each step, the multipliers (τ_k W_k)^(−½) of the tracked outputs. Together they are orthonormal."""
-        return weight_root(symmetric_stack(self.tracking_weight)) / np.sqrt(self.dynamics.widths)[:, None, None]
+        sizes = np.zeros((len(self.target), 1))
+        final, path = self.split(sizes)
+        final[...] = self._final_target.magnitude.first @ np.ones((1, 1))
+        if self.tracked:
+            path[...] = self._tracking_target.magnitude.apply_steps(np.ones((self.dynamics.steps, 1, 1)))
+        return sizes
 
     def final_state(self, controls: Array) -> Block:
         """Where a block of controls leads from zero, without forcing."""
@@ -150,18 +178,25 @@ class ControlProblem:
             state = new
         return state
 
-    def final_output(self, candidate: Candidate) -> Array:
-        return candidate.observation[: self.outputs] + self.target[: self.outputs, 0]
+    # Backward sweeps
 
-    @lazy_property
-    def offset(self) -> Array:
-        """The observation d of the zero control."""
-        return self.apply(np.zeros((self.unknowns, 1)), True) if self.dynamics.system.has_data else -self.target
+    def adjoint(self, multipliers: Array) -> Array:
+        """H* applied to a block of multipliers by a backward sweep."""
+        return self.gradient(*self.backward_data(multipliers))
 
     def final_adjoint(self, multiplier: Array) -> Block:
         """Zλ for one flat multiplier, as a column."""
         self.dual.require_final_adjoint()
         return self.backward_data(multiplier[:, None])[0]
+
+    def backward_data(self, multipliers: Array) -> tuple[Block, Source]:
+        """The start and the source of the backward sweep for a block of multipliers."""
+        loads = self.adjoint_loads(weighted := self.weigh(multipliers))
+        return self.terminal_data(self.dual.C.T.first @ weighted[: self.outputs], Loads(*loads) if loads else no_source)
+
+    def output_data(self) -> tuple[Block, Source]:
+        """The same for all unit outputs. The start is Z = E⁻ᵀCᵀ, whose columns span all final time adjoints."""
+        return self.terminal_data(columns_of(self.dual.C.T.first))
 
     def terminal_data(self, functionals: Block, source: Source = no_source) -> tuple[Block, Source]:
         """The start and the source of the backward sweep for `functionals` of the final state, and another `source`.
@@ -176,91 +211,48 @@ class ControlProblem:
             impulse = impulse + other
         return zeros(dual.size, functionals.shape[1]), lambda k: impulse if k == last else source(k)
 
-    def backward_data(self, multipliers: Array) -> tuple[Block, Source]:
-        """The start and the source of the backward sweep for a block of multipliers."""
-        final, path = self.split(self.weigh(multipliers))
-        loads = self._adjoint_loads(multipliers, path)
-        return self.terminal_data(self.dual.C.T.first @ final, Loads(*loads) if loads else no_source)
+    def adjoint_loads(self, weighted: Array, envelopes: bool = False) -> list[tuple[AffineTable, Array]]:
+        """What a block of `weighted` multipliers adds to the source of the backward sweep, or its `envelopes`."""
+        loads = [(self.tracker.T, self.split(weighted)[1] / self.dual.widths[:, None, None])] if self.tracked else []
+        return loads + self.limit_loads(weighted, envelopes)
 
-    def _adjoint_loads(self, multipliers: Array, weighted_path: Array) -> list[tuple[AffineTable, Array]]:
-        return [(self.tracker.T, weighted_path / self.dual.widths[:, None, None])] if self.tracked else []
+    def limit_loads(self, multipliers: Array, envelopes: bool = False) -> list[tuple[AffineTable, Array]]:
+        """The part of those that comes from the ν."""
+        if not self.limited:
+            return []
+        transposed, part = self.limiter.T, self.limited_part(multipliers)
+        if self.dual.theta == 1 or transposed.steady:
+            return [(transposed, self.on_means(part, envelopes))]
+        # Each ν_k reaches the earlier steps with the coefficients of its own time.
+        pairs = zip(transposed.single_terms(), transposed.table.T, strict=True)
+        return [(term, self.on_means(values[:, None, None] * part, envelopes)) for term, values in pairs]
 
-    def gradient(self, adjoint: Block, source: Source, record: Recorder | None = None) -> Array:
-        """The coordinates of R⁻¹Bᵀp along the backward sweep from the final time `adjoint`. `record` sees each p."""
-        return self.metric.gradient(self.pairings(adjoint, source, record))
+    def on_means(self, multipliers: Array, envelopes: bool = False) -> Array:
+        """From a stack ν to the w with Σ ν_kᵀx_k = Σ τ_k w_kᵀx̄_k − (1 − θ) τ₁ w₁ᵀx₀, or to their `envelopes`.
 
-    def pairings(self, adjoint: Block, source: Source, record: Recorder | None = None) -> Array:
+        The sources of the adjoint are multipliers of the means, and θx_k = x̄_k − (1 − θ)x_{k−1}.
+        """
+        theta = self.dual.theta
+        weights = (np.abs(multipliers) if envelopes else multipliers) / theta
+        if theta != 1:
+            share = (1 - theta) / theta * (1 if envelopes else -1)
+            for k in reversed(range(len(weights) - 1)):
+                weights[k] += share * weights[k + 1]
+        return weights / self.dual.widths[:, None, None]
+
+    def gradient(self, adjoint: Block, source: Source) -> Array:
+        """The coordinates of R⁻¹Bᵀp along the backward sweep from the final time `adjoint`."""
+        return self.metric.gradient(self.pairings(adjoint, source))
+
+    def pairings(self, adjoint: Block, source: Source) -> Array:
         """Bᵀp along that sweep, of shape (K, m, columns)."""
-        if record is None and self.dual.runs_at_once(adjoint.shape[1], True):
+        if self.dual.runs_at_once(adjoint.shape[1], True):
             return self.dual.B.T.apply_steps(self.dual.run(adjoint, source, True).means)
         pairings = np.empty((self.dual.steps, self.metric.inputs, adjoint.shape[1]))
-        pair = self.dual.B.T.apply
         for k, mean, _ in self.dual.sweep(adjoint, source, True):
-            pairings[k] = pair(k, mean)
-            if record is not None:
-                record(k, mean)
+            pairings[k] = self.dual.B.T.apply(k, mean)
         return pairings
 
-    def adjoint(self, multipliers: Array) -> Array:
-        """H* applied to a block of multipliers by a backward sweep."""
-        return self.gradient(*self.backward_data(multipliers))
 
-    @lazy_property
-    def output_adjoints(self) -> Block:
-        """Z = E⁻ᵀCᵀ, whose columns span all final time adjoints."""
-        return self.dual.adjoint_state(columns_of(self.dual.C.T.first))
-
-    @property
-    def output_data(self) -> tuple[Block, Source]:
-        """The start and the source of the backward sweep for all unit outputs. The start is Z, if there is one."""
-        if self.dual.algebraic:
-            return self.terminal_data(columns_of(self.dual.C.T.first))
-        return self.output_adjoints, no_source
-
-    @lazy_property
-    def output_trajectory(self) -> Trajectory:
-        """The backward sweep of the `output_data`."""
-        return self.dual.run(*self.output_data, transposed=True)
-
-    @property
-    def kept_output_trajectory(self) -> Trajectory | None:
-        """The `output_trajectory`, if it has been computed and spans all backward sweeps."""
-        return None if self.tracked else vars(self).get('output_trajectory')
-
-    @lazy_property
-    def final_response(self) -> Array:
-        """The rows of H that give the final output, from one block sweep."""
-        if self.dual.size * self.dual.steps * self.outputs > _MAX_KEPT_ENTRIES:
-            return self.gradient(*self.output_data).T
-        return self.pair(self.output_trajectory).T
-
-    def adjoints(self, multipliers: Array) -> Trajectory:
-        """The backward sweep for a block of multipliers."""
-        if (kept := self.kept_output_trajectory) is not None:
-            return kept.combined(self.weigh(multipliers))
-        return self.dual.run(*self.backward_data(multipliers), transposed=True)
-
-    def pair(self, adjoints: Trajectory, envelopes: bool = False) -> Array:
-        """The coordinates of R⁻¹Bᵀp. With `envelopes`, their size before cancellation."""
-        if envelopes:
-            return self.metric.gradient(self.dual.B.T.sizes_of(adjoints.means), True)
-        return self.metric.gradient(self.dual.B.T.apply_steps(adjoints.means))
-
-    def at_limits(self, control: Array) -> tuple[Array, Array]:
-        """Which coordinates of `control` are exactly at their lower limit, and which at their upper one."""
-        lower, upper = self.cost.limits or (-np.inf, np.inf)
-        return (control == lower).T.ravel(), (control == upper).T.ravel()
-
-    def feasible_control(self, coordinates: Array, reach: float = 0.0) -> Array:
-        """The control of the `coordinates`. Those beyond a limit, or within `reach` of it, take that limit."""
-        control = self.metric.control(coordinates)
-        if self.cost.limits is None or self.box is None:
-            return control
-        active = coordinates <= self.box[0] + reach, coordinates >= self.box[1] - reach
-        return snapped(control, self.cost.limits, *active)
-
-    def candidate(self, control: Array) -> Candidate:
-        """A control from elsewhere."""
-        coordinates = self.metric.coordinates(control)
-        observation = self.apply(coordinates[:, None], True)[:, 0]
-        return Candidate(control, coordinates, observation)
+def _stacked_rows(final: Array, stacks: list[Array]) -> Array:
+    return np.concatenate([final, *(stack.reshape(-1, final.shape[1]) for stack in stacks)])

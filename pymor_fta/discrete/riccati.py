@@ -10,12 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymor_fta.cache import Cache
 from pymor_fta.discrete.optimizers import Stationary
 from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.discrete.trajectory import Source, Trajectory, no_source
-from pymor_fta.discrete.weights import symmetric_stack, weight_root
-from pymor_fta.lazy import lazy_property
-from pymor_fta.solvers.matrices import dense
 from pymor_fta.solvers.vectors.blocks import empty_stack, hstack, zeros
 from pymor_fta.solvers.vectors.qr import narrowed
 from pymor_fta.types import Array, Block
@@ -63,7 +61,7 @@ class RiccatiLeastSquares:
 
     def __init__(self, problem: ControlProblem) -> None:
         self.problem, self.unknowns, self.weigh = problem, problem.unknowns, problem.weigh
-        self._latest: _Feedback | None = None
+        self._cache = Cache()
 
     def minimize(self, control: Array, free: Array, reduction: float = 0.0) -> ClosedLoopOptimum:
         dynamics, one = self.problem.dynamics, np.ones((1, 1))
@@ -72,42 +70,23 @@ class RiccatiLeastSquares:
 
     def solve(self, data: Data, control: Array, free: Array) -> ClosedLoopOptimum:
         """The optimum for any `data`, with the entries that are not `free` held as they are in `control`."""
-        if self._latest is None or not np.array_equal(self._latest.free, free):
-            self._latest = _Feedback(self, free)
-        return self._latest.solve(data, control, self)
-
-    @lazy_property
-    def final_data(self) -> tuple[Block, Source]:
-        """Ψ at the final time, and the source that stands in for it if E is singular."""
-        problem = self.problem
-        if not problem.cost.penalises_final:
-            return zeros(problem.dynamics.size, 0), no_source
-        weight = dense(problem.final_weight)
-        units = weight @ weight_root(weight)
-        if problem.dual.algebraic:
-            return problem.terminal_data(problem.dual.C.T.first @ units)
-        return problem.output_adjoints @ units, no_source
-
-    @lazy_property
-    def tracking_factors(self) -> Array:
-        """For each step an L with LLᵀ = W / τ."""
-        return symmetric_stack(self.problem.tracking_weight) @ self.problem.unit_paths
+        feedback = self._cache.latest('feedback', free.tobytes(), lambda: _Feedback(self.problem, free))
+        return feedback.solve(data, control, self)
 
 
 class _Feedback:
     """The optimal feedback v_k = −gains_kᵀ E x_{k−1} on the `free` entries, and the inverse Hessians of the steps."""
 
-    def __init__(self, least_squares: RiccatiLeastSquares, free: Array) -> None:
-        problem = self._problem = least_squares.problem
-        dynamics, inputs = problem.dynamics, problem.metric.inputs
-        self.free = free
+    def __init__(self, problem: ControlProblem, free: Array) -> None:
+        self._problem, dynamics, inputs = problem, problem.dynamics, problem.metric.inputs
         self._gains = empty_stack(dynamics.steps, dynamics.size, inputs)
         self._inverse_hessians = np.zeros((dynamics.steps, inputs, inputs))
-        factor, final_source = least_squares.final_data
+        units, paths = problem.final_weight @ problem.unit_finals(), problem.unit_paths()
+        factor, final_source = problem.terminal_data(dynamics.C.T.first @ units)
         for k in reversed(range(dynamics.steps)):
             source = final_source(k)
             if problem.tracked:
-                fresh = problem.tracker.T.apply(k, least_squares.tracking_factors[k])
+                fresh = problem.tracker.T.apply(k, problem.tracking_weight.apply(k, paths[k]))
                 factor = hstack([factor, zeros(*fresh.shape)])
                 source = fresh if source is None else hstack([source, fresh])
             mean, factor = dynamics.step(k, factor, source, True)

@@ -2,20 +2,20 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
-from typing import NoReturn
+from dataclasses import dataclass, field, replace
+from typing import Any, NoReturn
 
 import numpy as np
 from pymor.parameters.base import Mu
 from pymor.solvers.interface import Solver
 
+from pymor_fta.cache import Cache
 from pymor_fta.solvers.boundary_rows import driven_rows_hint
 from pymor_fta.solvers.dirichlet import DirichletRows
 from pymor_fta.solvers.factors.dense import DensePencil
 from pymor_fta.solvers.matrices import is_symmetric, is_zero
 from pymor_fta.solvers.memory import spare_memory
-from pymor_fta.solvers.operators.affine import Affine
+from pymor_fta.solvers.operators.affine import Affine, AffineTable
 from pymor_fta.types import Block, Factor, Grid, Pencil, SingularError
 
 # The size up to which a sparse system is treated like a reduced one.
@@ -53,83 +53,66 @@ class System:
     """A Q for which QᵀE is symmetric positive definite and QᵀA dissipative. Only certificates use it, once verified."""
     algebraic: bool = False
     """Whether E counts as singular whatever its entries, as it does in the projection of a singular E."""
-
-    def __getstate__(self) -> dict[str, object]:
-        # Factors do not pickle.
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+    cache: Cache = field(default_factory=Cache, init=False, repr=False)
+    """The one cache of an `LTVModel`. Nothing in it depends on the grid or on the initial state."""
 
     def restarted(self, grid: Grid, initial: Affine | None = None) -> 'System':
         """The system on another `grid`, and from another `initial` state. It shares the work of this one."""
-        system = (
-            replace(self, grid=grid)
-            if initial is None
-            else replace(self, grid=grid, initial=initial, initial_mass=None)
-        )
-        shared = ['findings', 'factor_budget']
-        shared += ['step_pencil', 'shared_step_pencil'] * (self.E.separable and self.A.separable)
-        shared += vars(self).keys() & {'mass_pencil', 'constant_mass_factor'}
-        vars(system).update({name: getattr(self, name) for name in shared})
+        start: dict[str, Any] = {} if initial is None else {'initial': initial, 'initial_mass': None}
+        system = replace(self, grid=grid, **start)
+        object.__setattr__(system, 'cache', self.cache)
         return system
 
-    @cached_property
+    @property
+    def small(self) -> bool:
+        """Whether a sweep costs so little, beside its factorisations, that each one can be checked."""
+        return self.rows.size <= _SMALL or self._dense
+
+    @property
+    def _dense(self) -> bool:
+        return any(isinstance(term, np.ndarray) for term in self.E.terms + self.A.terms)
+
+    @property
+    def has_data(self) -> bool:
+        """Whether the state can leave zero without a control."""
+        return not all(map(is_zero, self.forcing.terms + self.initial.terms))
+
+    @property
     def factor_budget(self) -> float:
         """The bytes for the factors of one solve. The default is settled where they are first needed."""
         if self.memory_budget is not None:
             return self.memory_budget
         # The larger the system, the more its bases and snapshots need. So do the sweeps, of a process that has little.
-        return min(max(4e9 - 30_000 * self.rows.size, 1.5e9), spare_memory() / 4)
+        return self.cache.get('budget', lambda: min(max(4e9 - 30_000 * self.rows.size, 1.5e9), spare_memory() / 4))
 
-    @cached_property
-    def step_pencil(self) -> Pencil:
-        return self.rows.pencil(self.E.terms + self.A.terms, self.solver)
+    def pencil(self, E: AffineTable, A: AffineTable, share: bool) -> Pencil:
+        """For the terms of E and A at a parameter. With `share`, dense steps may share a factorisation."""
+        if not (self.E.separable and self.A.separable):
+            return self.rows.pencil(E.terms + A.terms, self.solver)
+        share = share and self._dense
+        return self.cache.get(('pencil', share), lambda: self.rows.pencil(E.terms + A.terms, self.solver, share))
 
-    @cached_property
-    def shared_step_pencil(self) -> Pencil:
-        """As `step_pencil`, but dense steps may share a factorisation."""
-        return self.rows.pencil(self.E.terms + self.A.terms, self.solver, True) if self._dense else self.step_pencil
+    def mass_factor(self, mu: Mu) -> Factor:
+        """Of E at `mu`."""
+        E = self.E.at(mu)
+        with explaining_singular_mass(self, None if self.E.constant and E.terms else mu):
+            if not E.terms:
+                raise SingularError('it is zero')
+            cache = self.cache if self.E.separable else Cache()
+            return cache.get('mass pencil', lambda: self.rows.pencil(E.terms, self.solver)).factorize(E.table)[0]
 
-    @cached_property
-    def small(self) -> bool:
-        """Whether a sweep costs so little, beside its factorisations, that each one can be checked."""
-        return self.rows.size <= _SMALL or self._dense
-
-    @cached_property
-    def _dense(self) -> bool:
-        return any(isinstance(term, np.ndarray) for term in self.E.terms + self.A.terms)
-
-    @cached_property
-    def mass_pencil(self) -> Pencil:
-        return self.rows.pencil(self.E.terms, self.solver)
-
-    @cached_property
+    @property
     def constant_mass_factor(self) -> Factor:
-        with explaining_singular_mass(self):
-            return self.mass_pencil.factorize(np.ones((1, len(self.E.terms))))[0]
+        return self.cache.get('mass factor', lambda: self.mass_factor(Mu()))
 
-    @cached_property
+    @property
     def mass_hint(self) -> str:
         """A sentence on a likely mistake behind a singular E, if there is one."""
-        return '' if self.projected else driven_rows_hint(self.E, self.A, self.B)
-
-    @cached_property
-    def findings(self) -> dict[str, bool]:
-        """What was found at one parameter, and holds at all."""
-        return {}
+        return '' if self.projected else self.cache.get('hint', lambda: driven_rows_hint(self.E, self.A, self.B))
 
     def symmetric_terms(self, affine: Affine) -> list[bool]:
         """Which terms of a square sum are known to be symmetric on the free rows."""
-        if affine not in self._symmetries:
-            self._symmetries[affine] = [is_symmetric(self.rows.interior(term)) for term in affine.terms]
-        return self._symmetries[affine]
-
-    @cached_property
-    def _symmetries(self) -> dict[Affine, list[bool]]:
-        return {}
-
-    @cached_property
-    def has_data(self) -> bool:
-        """Whether the state can leave zero without a control."""
-        return not all(map(is_zero, self.forcing.terms + self.initial.terms))
+        return self.cache.get(affine, lambda: [is_symmetric(self.rows.interior(term)) for term in affine.terms])
 
 
 @contextmanager

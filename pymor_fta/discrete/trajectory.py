@@ -56,10 +56,9 @@ def stacked(source: Source, shape: tuple[int, ...]) -> Array | None:
     return stack
 
 
-def first_entries(rows: Array, count: int) -> Array:
-    """In a stack of `rows` to which each step adds `count` at the end, a view of each of those in its first step."""
-    steps, total, size = rows.shape
-    return np.einsum('kkcn->kcn', rows[:, total - steps * count :].reshape(steps, steps, count, size))
+def first_steps(steps: int, total: int, count: int) -> tuple[Array, Array]:
+    """In a stack of `total` rows to which each step adds `count` at the end: the index of each of those in its step."""
+    return np.arange(steps)[:, None], np.arange(total - steps * count, total).reshape(steps, count)
 
 
 class Sweep(NamedTuple):

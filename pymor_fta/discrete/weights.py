@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pymor_fta.lazy import lazy_property
 from pymor_fta.solvers.matrices import combine, dense, has_entries, is_diagonal, is_nearly_symmetric, symmetric_part
 from pymor_fta.solvers.operators.affine import AffineTable
 from pymor_fta.solvers.spectra import is_semidefinite
@@ -69,11 +68,7 @@ class ControlMetric:
                 raise not_definite()
             self._root, self._inverse = root * np.sqrt(self._widths), np.linalg.inv(root) / np.sqrt(self._widths)
 
-    @lazy_property
-    def _identity(self) -> Array:
-        return np.eye(self.inputs)
-
-    @lazy_property
+    @property
     def condition(self) -> float:
         """By how much a relative change of the entries of R can change the norm, in any units of the inputs."""
         envelope = self._weight.magnitude
@@ -84,7 +79,7 @@ class ControlMetric:
         sums = inverse.transpose(0, 2, 1) @ (envelope.stack() @ inverse.sum(axis=2, keepdims=True))
         return float((self._widths * sums).max())
 
-    @lazy_property
+    @property
     def roots_below(self) -> Array:
         """Numbers r of shape (K, m) with Σ (r u)² ≤ Σ τ uᵀRu for all controls. They are zero if none are known."""
         if self._diagonal:
@@ -108,7 +103,7 @@ class ControlMetric:
 
     def unit_inputs(self, step: int | slice) -> Array:
         """The inputs in one step, of shape (m, m), that its m coordinates stand for. A slice gives a stack."""
-        return self._identity * self._inverse[step] if self._diagonal else self._inverse[step]
+        return np.eye(self.inputs) * self._inverse[step] if self._diagonal else self._inverse[step]
 
     def gradient(self, pairings: Array, envelopes: bool = False) -> Array:
         """The coordinates of R⁻¹b for `pairings` b = Bᵀp of shape (K, m, columns). With `envelopes`, their size."""

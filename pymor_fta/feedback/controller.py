@@ -7,10 +7,10 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_fta.algorithms.adaptive import AdaptiveControlModel
 from pymor_fta.algorithms.results import Reduction
 from pymor_fta.discrete.cost import FEW_OUTPUTS
+from pymor_fta.estimators.online.prepared.states import ReducedState
 from pymor_fta.feedback.planners import AdaptivePlanner, FullPlanner, ReducedPlanner, State
 from pymor_fta.models import arguments
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.models.prepared.states import ReducedState
 from pymor_fta.models.prepared.windows import Window
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.solution import ControlSolution

@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.discrete.gap.bounds import ErrorBounds
-from pymor_fta.discrete.optimizers import Box
+from pymor_fta.discrete.gap.gap import ErrorBounds
 from pymor_fta.feedback.controller import Controller
 from pymor_fta.feedback.observer import Observer, as_deviations
 from pymor_fta.feedback.schedule import WindowDynamics
@@ -22,7 +21,7 @@ from pymor_fta.models.time_grid import MAX_STEPS
 from pymor_fta.solvers.threads import single_blas_thread
 from pymor_fta.solvers.vectors.blocks import is_finite
 from pymor_fta.solvers.vectors.native import to_vectors
-from pymor_fta.types import Array, MuLike, OverflowingError
+from pymor_fta.types import Array, Box, MuLike, OverflowingError
 
 Target = ArrayLike | Callable[[int], ArrayLike | None] | None
 
@@ -111,13 +110,11 @@ class Plant:
     def advance(self, step: int, control: Array) -> Array:
         """Take the `step`, and return its outputs."""
         with single_blas_thread(), np.errstate(all='ignore'):
-            dynamics = self._dynamics(Window(step, 1))
-            source = dynamics.B.apply(0, control[:, None]) + dynamics.forcing.apply(0, np.ones((1, 1)))
-            mean, state = dynamics.step(0, self._state, source)
+            outputs, state = self._dynamics.advance(step, self._state, control[:, None])
             if not is_finite(state):
                 raise OverflowingError(f'The state of the plant overflows in step {step}: the loop is unstable.')
             self._state = state
-            return (dynamics.C.first @ mean)[:, 0]
+            return outputs[:, 0]
 
     def limited_outputs(self, model: OptimalControlModel, step: int) -> Array | None:
         """What the `model` of a controller limits, at the end of the `step` that was just taken.

@@ -4,11 +4,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_fta.estimators.online.prepared.states import ReducedState
 from pymor_fta.feedback.controller import Controller
 from pymor_fta.feedback.planners import State
 from pymor_fta.feedback.schedule import WindowDynamics
 from pymor_fta.models.arguments import as_entries, check_count
-from pymor_fta.models.prepared.states import ReducedState
 from pymor_fta.models.prepared.windows import Window
 from pymor_fta.solvers.threads import single_blas_thread
 from pymor_fta.solvers.vectors.blocks import hstack, is_finite, zeros
@@ -118,13 +118,10 @@ class Observer:
 
     def _predicted(self, control: Array) -> tuple[Array, Block]:
         """The outputs and the new states for the estimate, for its spread, and for the noise of each input."""
-        dynamics, count = self._dynamics(Window(self._step, 1)), self._spread.shape[1]
+        size, count = self._spread.shape
         inputs = np.hstack([control[:, None], np.zeros((len(control), count)), np.diag(self.input_noise)])
-        source = dynamics.B.apply(0, inputs) + dynamics.forcing.apply(0, np.eye(1, inputs.shape[1]))
-        means, states = dynamics.step(
-            0, hstack([self._estimate, self._spread, zeros(dynamics.size, len(control))]), source
-        )
-        outputs = dynamics.C.first @ means
+        states = hstack([self._estimate, self._spread, zeros(size, len(control))])
+        outputs, states = self._dynamics.advance(self._step, states, inputs)
         return outputs if self._output_basis is None else self._output_basis @ outputs, states
 
     def __repr__(self) -> str:

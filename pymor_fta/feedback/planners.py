@@ -1,11 +1,9 @@
 """The optimal control of one window, from a full, a reduced or an adaptive model."""
 
 import zlib
-from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,14 +11,16 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.algorithms.adaptive import AdaptiveControlModel, Question
-from pymor_fta.discrete.limits.problem import LimitedProblem
+from pymor_fta.cache import Cache
+from pymor_fta.discrete.gap.gap import ErrorBounds
 from pymor_fta.discrete.limits.program import check_size, program_size
 from pymor_fta.discrete.problem import ControlProblem
+from pymor_fta.estimators.online.prepared.states import ReducedState, StateProjection
 from pymor_fta.feedback.schedule import Schedule, WindowDynamics, WindowKeys
 from pymor_fta.models.arguments import as_column
 from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.models.outcome import warn_if_worthless
 from pymor_fta.models.prepared.programs import FullProgram, ReducedProgram
-from pymor_fta.models.prepared.states import ReducedState, StateProjection
 from pymor_fta.models.prepared.windows import Window
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.solution import ControlSolution
@@ -30,7 +30,6 @@ from pymor_fta.solvers.vectors.native import to_vectors
 from pymor_fta.types import Array, Block, InfeasibleError, OverflowingError, SingularError
 
 State: TypeAlias = ReducedState | VectorArray | ArrayLike
-_Problem = TypeVar('_Problem', bound=ControlProblem)
 
 # A cost that needs no dense program still gets one up to so many unknowns and entries, since all windows share it.
 _SMALL_PROGRAM = 1000, 5_000_000
@@ -52,10 +51,10 @@ class FullPlanner:
             check_size(cost, horizon)
         small = unknowns <= _SMALL_PROGRAM[0] and unknowns * max(rows, system.rows.size) <= _SMALL_PROGRAM[1]
         self._has_program = cost.needs_program or small
-        self._prepared: tuple[Hashable, FullProgram] | None = None
+        self._cache = Cache()
 
     def prepare(self, window: Window) -> None:
-        problem = self._problem(window, LimitedProblem)
+        problem = self._problem(window)
         if self.model.discrete_cost.needs_program:
             self._program(window, problem).program(window.previous)
         elif self._has_program:
@@ -77,32 +76,30 @@ class FullPlanner:
     @single_blas_thread()
     def solve(self, window: Window, state: State | None) -> ControlSolution:
         window = window if state is None else replace(window, state=self.column(state))
-        return self.model.warn_if_worthless(self.solve_quietly(window), self._mu)
+        solution = self.solve_quietly(window)
+        warn_if_worthless(self._mu, solution, cast(ErrorBounds, solution.bounds), None)
+        return solution
 
     def solve_quietly(self, window: Window) -> ControlSolution:
-        if self.model.discrete_cost.needs_program:
-            return self._by_program(window)
+        problem = self._problem(window)
+        if problem.cost.needs_program:
+            return self.model.solution_of(self._program(window, problem).solve(problem, step=window.step))
         if self._has_program:
             with suppress(OverflowingError, SingularError):
-                solution = self._by_program(window)
-                assert solution.bounds is not None
-                if solution.bounds.control <= _TRUSTED * np.sqrt(2 * solution.cost):
-                    return solution
-        return self.model.optimize_problem(self._problem(window, ControlProblem))
+                outcome = self._program(window, problem).solve(problem, step=window.step)
+                if cast(ErrorBounds, outcome.verdict.bounds).control <= _TRUSTED * np.sqrt(2 * outcome.verdict.cost):
+                    return self.model.solution_of(outcome)
+        return self.model.solution_of(self.model.by_sweeps(problem))
 
-    def _problem(self, window: Window, kind: type[_Problem]) -> _Problem:
+    def _problem(self, window: Window) -> ControlProblem:
         dynamics = self._dynamics(window)
-        return kind(dynamics, window.cost(self.model.discrete_cost, dynamics.system.grid))
+        return ControlProblem(dynamics, window.cost(self.model.discrete_cost, dynamics.grid))
 
-    def _program(self, window: Window, problem: LimitedProblem) -> FullProgram:
-        key = self._key(window)
-        if self._prepared is None or self._prepared[0] != key:
-            self._prepared = key, self.model.full_program(problem)
-        return self._prepared[1]
+    def _program(self, window: Window, problem: ControlProblem) -> FullProgram:
+        def prepare() -> FullProgram:
+            return FullProgram(problem, self.model.adjoint_gain(problem))
 
-    def _by_program(self, window: Window) -> ControlSolution:
-        problem = self._problem(window, LimitedProblem)
-        return self.model.solution_of(problem, self._program(window, problem).solve(problem, step=window.step))
+        return self._cache.latest('program', self._key(window), prepare)
 
 
 class ReducedPlanner:
@@ -116,7 +113,7 @@ class ReducedPlanner:
         self._schedule, self._size = Schedule(system, cost, mu, horizon), system.rows.size
         basis = 0 if model.full_states is None else model.full_states.checksum
         self._owner = zlib.crc32(dense(system.E.at(mu).first).tobytes(), basis)
-        self._prepared: tuple[Hashable, ReducedProgram] | None = None
+        self._cache = Cache()
 
     def prepare(self, window: Window) -> None:
         for previous in (window.previous, np.zeros(self.model.system.dim_input)):
@@ -131,7 +128,7 @@ class ReducedPlanner:
     def project(self, state: State) -> ReducedState:
         if not isinstance(state, ReducedState):
             with single_blas_thread():
-                return self._projection(state)
+                return self._projected(state)
         if state.owner != self._owner or np.shape(state.coefficients) != (self._size,):
             raise ValueError('state is a reduced state of another basis or parameter. Project it with this controller.')
         if not (np.isfinite(state.coefficients).all() and state.missed >= 0):
@@ -145,30 +142,27 @@ class ReducedPlanner:
         reduced = None if state is None else self.project(state)
         program = self._program(window)
         if reduced is None:
-            reduced = ReducedState(program.problem.dynamics.initial[:, 0], *program.certificate.initial_errors())
-        return self.model.solution_of(program.problem, program.solve(reduced, self._schedule.data(window)))
+            reduced = program.own_state(program.problem.dynamics.initial[:, 0])
+        return self.model.solution_of(program.solve(reduced, self._schedule.data(window)))
 
-    @cached_property
-    def _projection(self) -> StateProjection:
-        if self.model.full_states is None:
+    def _projected(self, state: VectorArray | ArrayLike) -> ReducedState:
+        if (full := self.model.full_states) is None:
             raise ValueError(
                 'This model holds no basis to project a full state on. Pickle the whole Reduction, or store the model '
                 'with save_rom(rom, path, reductor=reductor). That needs an E with entries, and a new build if an '
                 'older release stored the model. Or take the state from an Observer, which needs no basis.'
             )
-        return StateProjection(self.model.full_states, self._mu, self._owner)
+        projection = self._cache.get('projection', lambda: StateProjection(full, self._mu, self._owner))
+        return projection(as_column(state, 'state', full.space, full.vectors.shape[0]))
 
     def _program(self, window: Window) -> ReducedProgram:
-        key = self._key(window)
-        if self._prepared is None or self._prepared[0] != key:
-            self._prepared = key, self._new_program(window)
-        return self._prepared[1]
+        return self._cache.latest('program', self._key(window), lambda: self._new_program(window))
 
     @single_blas_thread()
     def _new_program(self, window: Window) -> ReducedProgram:
         """A step itself only multiplies vectors. To switch threads off for that would take a tenth of its time."""
         dynamics = self._dynamics(window)
-        problem = LimitedProblem(dynamics, window.cost(self.model.discrete_cost, dynamics.system.grid))
+        problem = ControlProblem(dynamics, window.cost(self.model.discrete_cost, dynamics.grid))
         program = self.model.reduced_program(problem, np.eye(self._size))
         program.program(window.previous)
         return program

@@ -7,12 +7,11 @@ from pymor.parameters.base import Mu
 
 from pymor_fta.discrete.cost import Cost
 from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.limits.program import flat_limits, limit_tables
-from pymor_fta.discrete.limits.window import WindowData
+from pymor_fta.discrete.limits.program import ProgramData, flat_limits, limit_tables
 from pymor_fta.discrete.system import System
 from pymor_fta.models.prepared.windows import Window, window_columns, window_grid
 from pymor_fta.solvers.matrices import dense
-from pymor_fta.types import Array
+from pymor_fta.types import Array, Block
 
 # The tracked path is evaluated for this many windows at a time.
 _WINDOWS_AHEAD = 256
@@ -30,6 +29,13 @@ class WindowDynamics:
         self._last = Dynamics(system, self._mu) if self._last is None else self._last.continued(system)
         return self._last
 
+    def advance(self, step: int, states: Block, inputs: Array) -> tuple[Array, Block]:
+        """The outputs and the new `states` of one `step`. Only the first column gets the forcing."""
+        dynamics = self(Window(step, 1))
+        source = dynamics.B.apply(0, inputs) + dynamics.forcing.apply(0, np.eye(1, inputs.shape[1]))
+        means, states = dynamics.step(0, states, source)
+        return dynamics.C.first @ means, states
+
 
 class WindowKeys:
     """Windows with the same key differ only in their states, their targets and their limits."""
@@ -46,7 +52,7 @@ class WindowKeys:
 
 
 class Schedule:
-    """The `WindowData` of a cost with few outputs, without posing the window's problem."""
+    """The `ProgramData` of a cost with few outputs, without posing the window's problem."""
 
     def __init__(self, system: System, cost: Cost, mu: Mu, horizon: int) -> None:
         self._grid, self._cost, self._mu, self._horizon = system.grid, cost, mu, horizon
@@ -58,18 +64,18 @@ class Schedule:
         self._first_limits = self._limits(0)
         self._start, self._path = 0, np.zeros((2, 0, 0))
 
-    def data(self, window: Window) -> WindowData:
+    def data(self, window: Window) -> ProgramData:
         step = window.step
         if window.target is None:
             path, sizes = self._own_path(step)
         else:
             path, sizes = window.target.T, np.abs(window.target.T)
-        return WindowData(
+        return ProgramData(
             step,
             window_grid(self._grid, step, self._horizon).stages,
             np.concatenate([self._final[0], path.ravel(), self._limited]),
             np.concatenate([self._final[1], sizes.ravel(), self._limited]),
-            self._first_limits if self._steady else self._limits(step),
+            *(self._first_limits if self._steady else self._limits(step)),
             window.previous,
         )
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,26 +14,26 @@ from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor_fta.discrete.continuous_adjoint import ContinuousAdjointProblem
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.gains import adjoint_gain
-from pymor_fta.discrete.gap.answer import Answer, checked_answer
-from pymor_fta.discrete.gap.bounds import ErrorBounds, without_final_adjoint
-from pymor_fta.discrete.limits.problem import LimitedProblem
+from pymor_fta.discrete.gap.checked_sweeps import CheckedSweeps, checked
+from pymor_fta.discrete.gap.full import FullCertificate
+from pymor_fta.discrete.gap.gap import ErrorBounds, no_bounds, reported_cost
+from pymor_fta.discrete.limits.margins import Verdict
 from pymor_fta.discrete.many_inputs.coupled_limits import nearest_feasible
 from pymor_fta.discrete.optimum import find_optimum
-from pymor_fta.discrete.problem import Candidate, ControlProblem
+from pymor_fta.discrete.problem import ControlProblem
+from pymor_fta.discrete.proposal import Proposal, evaluated, feasible_control
 from pymor_fta.discrete.trajectory import no_source
-from pymor_fta.discrete.weights import ControlMetric
 from pymor_fta.messages import counted
 from pymor_fta.models import arguments
 from pymor_fta.models.base import ControlModel
 from pymor_fta.models.cost import Tracking, as_terminal_weight, as_tracking, check_cost, split_cost
-from pymor_fta.models.full_bounds import full_bounds, warn_of_bounds, warn_of_rounding
 from pymor_fta.models.limits import OutputLimits, as_limits, as_output_limits, check_within, refuse_unproven
 from pymor_fta.models.ltv import LTVModel, describe_sizes
 from pymor_fta.models.model_map import ModelMap
 from pymor_fta.models.new_data import changed_arguments, dropped_operators
-from pymor_fta.models.prepared.programs import FullProgram, ProgramResult
+from pymor_fta.models.outcome import Outcome, warn_if_worthless
+from pymor_fta.models.prepared.programs import FullProgram
 from pymor_fta.models.queries.gradient import cost_gradient
-from pymor_fta.models.queries.outputs import DeferredSweep, outputs_of
 from pymor_fta.models.solution import ControlSolution
 from pymor_fta.solvers.threads import single_blas_thread
 from pymor_fta.solvers.vectors.blocks import zeros
@@ -41,6 +41,7 @@ from pymor_fta.solvers.vectors.native import to_vectors
 from pymor_fta.types import Array, Block, LimitsLike, MuLike, OperatorLike
 
 _OF_REDUCED_SYSTEM = 'These bounds refer to the reduced system that the cost was put on, and not to its full model'
+_NO_MINIMISER = "adjoint='continuous' does not minimise the discrete cost. Use the default, or certify the control."
 
 
 class OptimalControlModel(ControlModel):
@@ -141,7 +142,6 @@ class OptimalControlModel(ControlModel):
         self.parameters = arguments.collect_parameters(declared, operators)
         self.solution_space, self.dim_output = self._spaces()
         self.discrete_cost = split_cost(self)
-        self._constant_adjoint_gain: float | None = None
         self._dropped_operators: frozenset[str] = frozenset()
         check_cost(self)
         products = system.products if self.solution_space == system.solution_space else None
@@ -154,9 +154,9 @@ class OptimalControlModel(ControlModel):
         the bound on the control exceeds the control.
         """
         with single_blas_thread():
-            if self.discrete_cost.needs_program:
-                return self.warn_if_worthless(self._program_solution(mu, certify), mu)
-            return self._optimal_solution(*self._optimal_answer(mu, certify), certify)
+            solution = self.solution_of(outcome := self._outcome(mu, certify))
+            self._warn_if_worthless(outcome, solution)
+        return solution
 
     def certify(self, control: ArrayLike, mu: MuLike = None) -> ControlSolution:
         """The cost, the final output and the bounds of a feasible `control` of shape (m, K), wherever it came from.
@@ -166,15 +166,8 @@ class OptimalControlModel(ControlModel):
         control = self._as_control(control)
         if self.control_bounds is not None:
             check_within(self.control_bounds, control)
-
-        def evaluate(problem: ControlProblem) -> tuple[Candidate, Block]:
-            candidate = problem.candidate(control)
-            return candidate, self.adjoint_of(problem, candidate)
-
         with single_blas_thread():
-            if self.discrete_cost.needs_program:
-                return self._program_solution(mu, True, control)
-            return self._solution(*checked_answer(self.problem_at(mu, True, refine=False), evaluate, True), True)
+            return self.solution_of(self._outcome(mu, True, control))
 
     def cost_gradient(self, mu: MuLike = None) -> dict[str, Array]:
         """The derivative of `optimize(mu).cost`, as an array for each parameter. It has no bound.
@@ -183,7 +176,7 @@ class OptimalControlModel(ControlModel):
         """
         mu = arguments.parse_mu(self.parameters, mu)
         with single_blas_thread():
-            return cost_gradient(self, mu, self._optimal_answer(mu, True)[0] if self._minimises_cost else None)
+            return cost_gradient(self, mu, self._optimal_sweeps(mu) if self._minimises_cost else None)
 
     def control_from_adjoint(self, final_time_adjoint: VectorArray, mu: MuLike = None) -> Array:
         """The feasible control of shape (m, K) that a final time adjoint in the model's own space determines."""
@@ -193,7 +186,7 @@ class OptimalControlModel(ControlModel):
 
     def control_norm(self, control: ArrayLike, mu: MuLike = None) -> float:
         """(Σ τ uᵀRu)^½ for an array (m, K). The bounds measure the error of a control in this norm."""
-        metric = self._metric(arguments.parse_mu(self.parameters, mu))
+        metric = self.discrete_cost.metric_at(arguments.parse_mu(self.parameters, mu), self.system.time_grid)
         return float(np.linalg.norm(metric.coordinates(self._as_control(control))))
 
     def targets(self, mu: MuLike = None) -> tuple[Array | None, Array | None]:
@@ -229,7 +222,99 @@ class OptimalControlModel(ControlModel):
         model._dropped_operators = dropped_operators(self, model, self._dropped_operators)  # noqa: SLF001
         return model
 
+    # The pipeline: the problem at one parameter, a proposal, its evidence, the gap, and the solution.
+
+    def _outcome(self, mu: MuLike, certify: bool, control: Array | None = None) -> Outcome:
+        """For the optimum, or for the given `control`."""
+        if self.discrete_cost.needs_program:
+            return self._by_program(self.problem_at(mu), certify, control)
+        if control is not None:
+            return self.by_sweeps(self.problem_at(mu, discrete=True, refine=False), certify, control)
+        if self.adjoint == 'discrete':
+            return self.by_sweeps(self._quick_problem(mu), certify)
+        problem = cast(ContinuousAdjointProblem, self.problem_at(mu))
+        proposal, bounds = problem.optimum(), no_bounds(_NO_MINIMISER) if certify else None
+        verdict = Verdict(proposal, reported_cost(problem, proposal), bounds)
+        return Outcome.swept(problem, verdict, self.adjoint_of(problem, proposal), None)
+
+    def by_sweeps(self, problem: ControlProblem, certify: bool = True, control: Array | None = None) -> Outcome:
+        """For a variant of the model's problem that needs no program.
+
+        :meta private:
+        """
+        propose = self._propose if control is None else partial(evaluated, control=control)
+        problem, proposal, sweeps = checked(problem, propose, certify)
+        adjoint = self.adjoint_of(problem, proposal)
+        bounds = None if sweeps is None else self._bounds(sweeps, adjoint)
+        return Outcome.swept(problem, Verdict(proposal, reported_cost(problem, proposal), bounds), adjoint, sweeps)
+
+    def solution_of(self, outcome: Outcome) -> ControlSolution:
+        """:meta private:"""
+        problem, (proposal, cost, bounds, unproven), dual = outcome.problem, outcome.verdict, outcome.problem.dual
+        if unproven:
+            refuse_unproven(problem.mu, unproven)
+        if bounds is not None and self._of_reduced_system:
+            bounds = replace(bounds, method=f'{_OF_REDUCED_SYSTEM}: {bounds.method}')
+        adjoint = partial(to_vectors, self.solution_space, outcome.adjoint)
+        return ControlSolution(
+            times=outcome.times.copy(),
+            control=proposal.control,
+            control_norm=math.sqrt(proposal.coordinates.dot(proposal.coordinates)),
+            cost=cost,
+            final_output=proposal.observation[: problem.outputs] + outcome.target[: problem.outputs],
+            final_time_adjoint=dual.missing_final_adjoint if dual.algebraic else adjoint,
+            bounds=bounds,
+            outputs=cast(Array, outcome.outputs),
+        )
+
+    def optimize_quietly(self, mu: Mu) -> ControlSolution:
+        """As `optimize`, for a caller that judges the bound itself.
+
+        :meta private:
+        """
+        with single_blas_thread():
+            return self.solution_of(self._outcome(mu, True))
+
     # Reduced models replace the following steps.
+
+    def problem_at(self, mu: MuLike, discrete: bool = False, refine: bool | None = None) -> ControlProblem:
+        """The discrete problem at `mu`. `refine` is as for `Dynamics`.
+
+        :meta private:
+        """
+        kind = ControlProblem if discrete or self.adjoint == 'discrete' else ContinuousAdjointProblem
+        dynamics = Dynamics(self.system.discrete_system, arguments.parse_mu(self.parameters, mu), refine)
+        return kind(dynamics, self.discrete_cost)
+
+    def _quick_problem(self, mu: MuLike) -> ControlProblem:
+        """With all shortcuts to the optimum. The check of its sweeps decides whether they stand."""
+        return self.problem_at(mu, refine=False)
+
+    def _propose(self, problem: ControlProblem) -> Proposal:
+        return find_optimum(problem)
+
+    def _bounds(self, sweeps: CheckedSweeps, adjoint: Block) -> ErrorBounds:
+        return sweeps.bounds(FullCertificate(sweeps.problem, self.adjoint_gain(sweeps.problem)).evidence(sweeps))
+
+    def _by_program(self, problem: ControlProblem, certify: bool, control: Array | None) -> Outcome:
+        return FullProgram(problem, self.adjoint_gain(problem)).solve(problem, certify, control)
+
+    def adjoint_of(self, problem: ControlProblem, proposal: Proposal) -> Block:
+        """The final time adjoint that belongs to the proposal, in the model's own space. Zero if there is none.
+
+        :meta private:
+        """
+        if problem.dual.algebraic:
+            return zeros(self._adjoint_rows, 1)
+        return problem.final_adjoint(proposal.observation)
+
+    def _warn_if_worthless(self, outcome: Outcome, solution: ControlSolution) -> None:
+        problem, (proposal, _, bounds, _) = outcome.problem, outcome.verdict
+        sweeps = None if self.discrete_cost.needs_program else outcome.sweeps
+        if bounds is None and proposal.doubtful:
+            bounds = self._bounds(sweeps := CheckedSweeps(problem, proposal), outcome.adjoint)
+        if bounds is not None and self.adjoint == 'discrete':
+            warn_if_worthless(problem.mu, solution, bounds, sweeps)
 
     def _spaces(self) -> tuple[VectorSpace, int]:
         """The space of the final time adjoint, and the number of outputs."""
@@ -240,67 +325,14 @@ class OptimalControlModel(ControlModel):
         """The rows of a block of vectors of the model's own space."""
         return self.system.discrete_system.rows.size
 
-    def problem_at(self, mu: MuLike, discrete: bool = False, refine: bool | None = None) -> ControlProblem:
-        """The discrete problem at `mu`. `refine` is as for `Dynamics`.
-
-        :meta private:
-        """
-        kind = ControlProblem if discrete or self.adjoint == 'discrete' else ContinuousAdjointProblem
-        return kind(
-            Dynamics(self.system.discrete_system, arguments.parse_mu(self.parameters, mu), refine), self.discrete_cost
-        )
-
-    def _solve_program(self, problem: LimitedProblem, certify: bool, control: Array | None) -> ProgramResult:
-        return self.full_program(problem).solve(problem, certify, control)
-
-    def _optimum(self, problem: ControlProblem) -> tuple[Candidate, Block]:
-        candidate = problem.optimum() if isinstance(problem, ContinuousAdjointProblem) else find_optimum(problem)
-        return candidate, self.adjoint_of(problem, candidate)
-
-    def adjoint_of(self, problem: ControlProblem, candidate: Candidate) -> Block:
-        """The final time adjoint that belongs to the candidate, in the model's own space. Zero if there is none.
-
-        :meta private:
-        """
-        if problem.dual.algebraic:
-            return zeros(self._adjoint_rows, 1)
-        return problem.final_adjoint(candidate.observation)
-
     def _final_adjoints(self, problem: ControlProblem, adjoints: Block) -> Block:
         """Where the backward sweep starts, for vectors of the model's own space."""
         return adjoints
-
-    def _as_vectors(self, adjoint: Block) -> Any:
-        return to_vectors(self.solution_space, adjoint)
-
-    def _final_output(self, output: Array) -> Any:
-        return output
-
-    def _outputs(self, outputs: Array | DeferredSweep) -> Any:
-        return outputs
 
     @property
     def _minimises_cost(self) -> bool:
         """Whether the control is the optimum of the model's own discrete problem."""
         return self.adjoint == 'discrete'
-
-    def _bounds(self, answer: Answer, adjoint: Block) -> ErrorBounds:
-        return full_bounds(answer, self._adjoint_gain)
-
-    def _optimal_solution(self, answer: Answer, adjoint: Block, certify: bool) -> ControlSolution:
-        """The solution, with a warning if rounding may have made it worthless."""
-        solution = self._solution(answer, adjoint, certify)
-        if self.adjoint == 'discrete' and (certify or answer.candidate.doubtful):
-            warn_of_rounding(answer, solution.control_norm)
-        return solution
-
-    def warn_if_worthless(self, solution: ControlSolution, mu: MuLike) -> ControlSolution:
-        """For a solution of the dense program.
-
-        :meta private:
-        """
-        warn_of_bounds(solution, arguments.parse_mu(self.parameters, mu))
-        return solution
 
     @property
     def _of_reduced_system(self) -> bool:
@@ -309,87 +341,11 @@ class OptimalControlModel(ControlModel):
 
     # The rest serves all models.
 
-    def optimize_quietly(self, mu: Mu) -> ControlSolution:
-        """As `optimize`, for a caller that judges the bound itself.
-
-        :meta private:
-        """
-        with single_blas_thread():
-            if self.discrete_cost.needs_program:
-                return self._program_solution(mu, True)
-            return self._solution(*self._optimal_answer(mu, True), True)
-
-    def optimize_problem(self, problem: ControlProblem) -> ControlSolution:
-        """The optimum of a variant of the model's problem that needs no program.
-
-        :meta private:
-        """
-        return self._solution(*checked_answer(problem, self._optimum, True), True)
-
-    def full_program(self, problem: LimitedProblem) -> FullProgram:
-        """:meta private:"""
-        return FullProgram(problem, self._adjoint_gain)
-
-    def solution_of(self, problem: LimitedProblem, result: ProgramResult) -> ControlSolution:
-        """For the `result` of a program that has the operators of `problem`.
-
-        :meta private:
-        """
-        ((proposal, cost, bounds, unproven), window, adjoint, outputs), dual = result, problem.dual
-        if unproven:
-            refuse_unproven(problem.mu, unproven)
-        if bounds is not None and dual.algebraic:
-            bounds = without_final_adjoint(bounds)
-        final = partial(to_vectors, self.solution_space, adjoint)
-        return ControlSolution(
-            times=window.times.copy(),
-            control=proposal.control,
-            control_norm=math.sqrt(proposal.coordinates.dot(proposal.coordinates)),
-            cost=cost,
-            final_output=self._final_output(proposal.observation[: problem.outputs] + window.target[: problem.outputs]),
-            final_time_adjoint=dual.missing_final_adjoint if dual.algebraic else final,
-            bounds=self._labelled(bounds),
-            outputs=self._outputs(outputs),
-        )
-
-    def _labelled(self, bounds: ErrorBounds | None) -> ErrorBounds | None:
-        if bounds is None or not self._of_reduced_system:
-            return bounds
-        return replace(bounds, method=f'{_OF_REDUCED_SYSTEM}: {bounds.method}')
-
-    def _limited_problem(self, mu: MuLike) -> LimitedProblem:
-        dynamics = Dynamics(self.system.discrete_system, arguments.parse_mu(self.parameters, mu))
-        return LimitedProblem(dynamics, self.discrete_cost)
-
-    def _program_solution(self, mu: MuLike, certify: bool, control: Array | None = None) -> ControlSolution:
-        problem = self._limited_problem(mu)
-        return self.solution_of(problem, self._solve_program(problem, certify, control))
-
-    def _optimal_answer(self, mu: MuLike, certify: bool) -> tuple[Answer, Block]:
-        """With a program, its problem is a `LimitedProblem`, and its candidate a `Proposal` with all multipliers."""
-        if self.discrete_cost.needs_program:
-            result = self._solve_program(limited := self._limited_problem(mu), False, None)
-            return Answer(limited, result.outcome.proposal), result.adjoint
-        if self.adjoint == 'continuous':
-            candidate, adjoint = self._optimum(problem := self.problem_at(mu))
-            return Answer(problem, candidate), adjoint
-        return checked_answer(self.problem_at(mu, refine=False), self._optimum, certify)
-
-    def _solution(self, answer: Answer, adjoint: Block, certify: bool) -> ControlSolution:
-        problem, candidate, dual = answer.problem, answer.candidate, answer.problem.dual
-        control_norm = float(np.linalg.norm(candidate.coordinates))
-        bounds = self._labelled(self._bounds(answer, adjoint) if certify else None)
-        final = dual.missing_final_adjoint if dual.algebraic else self._as_vectors(adjoint)
-        return ControlSolution(
-            times=problem.dynamics.system.grid.stages.copy(),
-            control=candidate.control,
-            control_norm=control_norm,
-            cost=(problem.norm(candidate.observation) ** 2 + control_norm**2) / 2,
-            final_output=self._final_output(problem.final_output(candidate)),
-            final_time_adjoint=final,
-            bounds=bounds,
-            outputs=self._outputs(outputs_of(answer)),
-        )
+    def _optimal_sweeps(self, mu: Mu) -> CheckedSweeps:
+        if not self.discrete_cost.needs_program:
+            return cast(CheckedSweeps, checked(self._quick_problem(mu), self._propose, certify=True).sweeps)
+        outcome = self._outcome(mu, certify=False)
+        return outcome.sweeps or CheckedSweeps(outcome.problem, outcome.verdict.proposal)
 
     def _controls(self, problem: ControlProblem, adjoints: Block) -> Array:
         problem.dual.require_final_adjoint()
@@ -406,7 +362,7 @@ class OptimalControlModel(ControlModel):
         coordinates = self._controls(problem, adjoint)[:, 0]
         if problem.cost.has_coupled_limits:
             return nearest_feasible(problem, coordinates)
-        return problem.feasible_control(coordinates)
+        return feasible_control(problem, coordinates)
 
     def _apply_gramian(self, adjoints: Block, mu: Mu) -> Block:
         problem = self.problem_at(mu)
@@ -417,19 +373,18 @@ class OptimalControlModel(ControlModel):
         states = -problem.final_state(self._controls(problem, problem.dual.adjoint_state(functionals)))
         return problem.dynamics.E.first @ states
 
-    def _adjoint_gain(self, problem: ControlProblem) -> float:
-        if self._constant_adjoint_gain is not None:
-            return self._constant_adjoint_gain
-        gain, final = adjoint_gain(problem), self.discrete_cost.final
+    def adjoint_gain(self, problem: ControlProblem) -> float:
+        """‖Z‖ of the model's own system.
+
+        :meta private:
+        """
+        final = self.discrete_cost.final
         if self.system.discrete_system.E.constant and final.operator.constant and final.weight.constant:
-            self._constant_adjoint_gain = gain
-        return gain
+            return self.discrete_cost.cache.get('adjoint gain', lambda: adjoint_gain(problem))
+        return adjoint_gain(problem)
 
     def _as_control(self, control: ArrayLike) -> Array:
         return arguments.as_signal(control, 'control', self.system.dim_input, self.system.time_grid.steps)
-
-    def _metric(self, mu: Mu) -> ControlMetric:
-        return self.discrete_cost.metric_at(mu, self.system.time_grid)
 
     def _describe(self) -> str:
         return counted(self.system.order, 'state')

@@ -11,9 +11,8 @@ from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorSpace
 
-from pymor_fta.discrete.cost import FEW_OUTPUTS, Cost, OutputCost
+from pymor_fta.discrete.cost import FEW_OUTPUTS, Cost, LimitedOutputs, OutputCost, RateTerms
 from pymor_fta.discrete.limits.program import check_size
-from pymor_fta.discrete.limits.terms import LimitedOutputs, RateTerms
 from pymor_fta.discrete.weights import all_diagonal, check_semidefinite, symmetric_weight
 from pymor_fta.models import arguments
 from pymor_fta.models.ltv import LTVModel

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Literal, Protocol, Self
+from typing import Self
 
 import numpy as np
 from pymor.operators.interface import Operator
@@ -11,53 +11,31 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_fta.discrete.cost import Cost
+from pymor_fta.discrete.compressed_inputs import CompressedCost, InputCompression
 from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.gap.answer import Answer, checked_answer
-from pymor_fta.discrete.gap.bounds import ErrorBounds
-from pymor_fta.discrete.limits.problem import LimitedProblem
-from pymor_fta.discrete.limits.program import check_size
-from pymor_fta.discrete.limits.window import WindowData
-from pymor_fta.discrete.problem import Candidate, ControlProblem
+from pymor_fta.discrete.gap.checked_sweeps import CheckedSweeps
+from pymor_fta.discrete.gap.gap import ErrorBounds
+from pymor_fta.discrete.limits.program import ProgramData, check_size
+from pymor_fta.discrete.problem import ControlProblem
+from pymor_fta.discrete.proposal import Proposal, evaluated
 from pymor_fta.discrete.system import System
+from pymor_fta.estimators.online.base import ControlEstimator, Need
+from pymor_fta.estimators.online.prepared.states import FullStates
 from pymor_fta.models import arguments
-from pymor_fta.models.compressed_inputs import CompressedCost, InputCompression
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.cost import KeptWeight, Tracking
 from pymor_fta.models.limits import OutputLimits
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.model_map import ModelMap
 from pymor_fta.models.new_data import NEW_DATA, check_operators
-from pymor_fta.models.prepared.programs import Certificate, ProgramResult, ReducedProgram
-from pymor_fta.models.prepared.states import FullStates, ReducedState
-from pymor_fta.models.queries.outputs import DeferredSweep, expanded
+from pymor_fta.models.outcome import Outcome, expanded
+from pymor_fta.models.prepared.programs import ReducedProgram
 from pymor_fta.models.reduced_ltv import AdjointMaps, ReducedLTVModel, refuse_changes
 from pymor_fta.models.solution import ControlSolution, replace_lazily
 from pymor_fta.solvers.operators.affine import same_sum
 from pymor_fta.solvers.threads import single_blas_thread
 from pymor_fta.solvers.vectors.native import to_array, to_vectors
 from pymor_fta.types import Array, LimitsLike, MuLike
-
-# What older stored models lack: the sizes of their rounding errors, and their outputs without weights.
-Need = Literal['envelopes', 'outputs']
-
-
-class AnswerEstimator(Protocol):
-    """What the model asks of its estimator, beyond pyMOR's interface."""
-
-    def bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds: ...
-
-    def prepare(self, problem: LimitedProblem, starts: Array, final_adjoints: Array) -> Certificate: ...
-
-    @property
-    def timeless(self) -> bool: ...
-
-    @property
-    def own_operators(self) -> set[str]: ...
-
-    def lacks(self, need: Need) -> bool: ...
-
-    def reweighted(self, cost: Cost, own_tracker: bool) -> Self: ...
 
 
 class ReducedControlModel(OptimalControlModel):
@@ -77,7 +55,7 @@ class ReducedControlModel(OptimalControlModel):
         terminal_weight: Operator | KeptWeight,
         tracking: Tracking | None,
         control_bounds: LimitsLike,
-        error_estimator: AnswerEstimator,
+        error_estimator: ControlEstimator,
         output_basis: Array | None,
         stored_bases: Mapping[str, Array] | None = None,
         twice_reduced: bool = False,
@@ -165,23 +143,18 @@ class ReducedControlModel(OptimalControlModel):
             )
         check_size(self.discrete_cost, steps, reduced=True)
 
-    def reduced_program(self, problem: LimitedProblem, starts: Array) -> ReducedProgram:
+    def reduced_program(self, problem: ControlProblem, starts: Array) -> ReducedProgram:
         """For a variant of the model's problem, and for all combinations of the `starts` as its state.
 
         :meta private:
         """
         adjoints = problem.backward_data(np.eye(len(problem.target), problem.outputs))[0]
         adjoints = adjoints if self._adjoint_maps is None else self._adjoint_maps.to_trial @ adjoints
-        return ReducedProgram(problem, self.error_estimator.prepare(problem, starts, adjoints), adjoints)
+        return ReducedProgram(problem, self.error_estimator, starts, adjoints)
 
-    def warn_if_worthless(self, solution: ControlSolution, mu: MuLike) -> ControlSolution:
-        """:meta private:"""
-        return solution
-
-    def _solve_program(self, problem: LimitedProblem, certify: bool, control: Array | None) -> ProgramResult:
+    def _by_program(self, problem: ControlProblem, certify: bool, control: Array | None) -> Outcome:
         program = self.reduced_program(problem, problem.dynamics.initial)
-        state = ReducedState(np.ones(1), *program.certificate.initial_errors())
-        return program.solve(state, WindowData.of(problem), certify, control)
+        return program.solve(program.own_state(np.ones(1)), ProgramData.of(problem), certify, control)
 
     def _require(self, need: Need, purpose: str) -> None:
         if self.error_estimator.lacks(need):
@@ -233,9 +206,8 @@ class ReducedControlModel(OptimalControlModel):
         return final if final is None or self.output_basis is None else self.output_basis @ final, path
 
     def _spaces(self) -> tuple[VectorSpace, int]:
-        return self.system.solution_space, self.system.dim_output if self.output_basis is None else len(
-            self.output_basis
-        )
+        outputs = self.system.dim_output if self.output_basis is None else len(self.output_basis)
+        return self.system.solution_space, outputs
 
     @property
     def _adjoint_rows(self) -> int:
@@ -248,12 +220,12 @@ class ReducedControlModel(OptimalControlModel):
         """
         return {'RB': self.solution_space}
 
-    def adjoint_of(self, problem: ControlProblem, candidate: Candidate) -> Array:
+    def adjoint_of(self, problem: ControlProblem, proposal: Proposal) -> Array:
         """In the trial basis.
 
         :meta private:
         """
-        adjoint = super().adjoint_of(problem, candidate)
+        adjoint = super().adjoint_of(problem, proposal)
         return adjoint if self._adjoint_maps is None else self._adjoint_maps.to_trial @ adjoint
 
     def _final_adjoints(self, problem: ControlProblem, adjoints: Array) -> Array:
@@ -263,41 +235,39 @@ class ReducedControlModel(OptimalControlModel):
     def _adjoint_maps(self) -> AdjointMaps | None:
         return self.system.adjoint_maps if isinstance(self.system, ReducedLTVModel) else None
 
-    def _optimal_answer(self, mu: MuLike, certify: bool) -> tuple[Answer, Array]:
+    def _quick_problem(self, mu: MuLike) -> ControlProblem:
         if self._for_coordinates is None:
-            return super()._optimal_answer(mu, certify)
+            return super()._quick_problem(mu)
         system, cost = self._for_coordinates
-        dynamics = Dynamics(system, arguments.parse_mu(self.parameters, mu), refine=False)
-        return checked_answer(ControlProblem(dynamics, cost), self._optimum, certify)
+        return ControlProblem(Dynamics(system, arguments.parse_mu(self.parameters, mu), refine=False), cost)
 
-    def _solution(self, answer: Answer, adjoint: Array, certify: bool) -> ControlSolution:
-        solution, cost = super()._solution(answer, adjoint, certify), answer.problem.cost
-        if not (isinstance(cost, CompressedCost) and cost.in_basis):
-            return solution
-        return replace_lazily(solution, control=partial(np.matmul, cost.compression.basis, answer.candidate.control))
+    def _bounds(self, sweeps: CheckedSweeps, adjoint: Array) -> ErrorBounds:
+        return self.error_estimator.bounds(sweeps, adjoint)
 
-    def _as_vectors(self, adjoint: Array) -> partial[VectorArray]:
-        return partial(to_vectors, self.solution_space, adjoint)
+    def solution_of(self, outcome: Outcome) -> ControlSolution:
+        """What has the size of the full model is expanded on first use.
 
-    def _final_output(self, output: Array) -> Array | partial[Array]:
-        return output if self.output_basis is None else partial(np.matmul, self.output_basis, output)
+        :meta private:
+        """
+        solution, cost = super().solution_of(outcome), outcome.problem.cost
+        if isinstance(cost, CompressedCost) and cost.in_basis:
+            solution = replace_lazily(solution, control=partial(np.matmul, cost.compression.basis, solution.control))
+        if (basis := self.output_basis) is not None:
+            final_output = partial(np.matmul, basis, solution.final_output)
+            solution = replace_lazily(
+                solution, final_output=final_output, outputs=partial(expanded, basis, outcome.outputs)
+            )
+        return solution
 
-    def _outputs(self, outputs: Array | DeferredSweep) -> Array | partial[Array]:
-        return outputs if self.output_basis is None else partial(expanded, self.output_basis, outputs)
-
-    def _bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds:
-        return self.error_estimator.bounds(answer, adjoint)
-
-    def _optimal_solution(self, answer: Answer, adjoint: Array, certify: bool) -> ControlSolution:
-        # A large bound is no surprise here: it calls for a larger basis.
-        return self._solution(answer, adjoint, certify)
+    def _warn_if_worthless(self, outcome: Outcome, solution: ControlSolution) -> None:
+        """A large bound is no surprise here: it calls for a larger basis."""
 
     @property
     def _of_reduced_system(self) -> bool:
         return self.twice_reduced
 
     def _output_of_adjoint(self, problem: ControlProblem, adjoint: Array) -> Array:
-        return problem.final_output(problem.candidate(self._control_of_adjoint(problem, adjoint)))
+        return problem.final_output(evaluated(problem, self._control_of_adjoint(problem, adjoint)).observation)
 
     def _outputs_of_adjoints(self, adjoints: Array, mu: Mu) -> Array:
         problem = self.problem_at(mu)
@@ -318,13 +288,13 @@ class ReducedControlModel(OptimalControlModel):
             return []
         columns = arguments.as_columns(adjoints, 'U', self.solution_space, self._adjoint_rows)
         with single_blas_thread():
-            answer = self._optimal_answer(mu, True)[0]
-            return [self._errors_of_adjoint(answer, column[:, None]) for column in columns.T]
+            optimum = self._optimal_sweeps(mu)
+            return [self._errors_of_adjoint(optimum, column[:, None]) for column in columns.T]
 
-    def _errors_of_adjoint(self, optimum: Answer, adjoint: Array) -> tuple[float, float]:
+    def _errors_of_adjoint(self, optimum: CheckedSweeps, adjoint: Array) -> tuple[float, float]:
         problem, bounds = optimum.problem, self._bounds(optimum, adjoint)
         if self.tracking is not None:
             return bounds.final_time_adjoint, np.inf
         output = self._output_of_adjoint(self.problem_at(problem.mu) if self._for_coordinates else problem, adjoint)
-        distance = problem.output_norm(output - problem.final_output(optimum.candidate))
+        distance = problem.output_norm(output - problem.final_output(optimum.proposal.observation))
         return bounds.final_time_adjoint, bounds.final_output + distance

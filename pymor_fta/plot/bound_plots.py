@@ -11,7 +11,7 @@ from pymor.parameters.base import Mu, ParameterSpace
 
 from pymor_fta.algorithms.adaptive import AdaptiveControlModel
 from pymor_fta.algorithms.results import Reduction
-from pymor_fta.discrete.gap.bounds import ErrorBounds
+from pymor_fta.discrete.gap.gap import ErrorBounds
 from pymor_fta.models.arguments import check_count, parse_mu
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.problem import ScaledParameterSpace, points_of

@@ -9,16 +9,15 @@ from contextlib import suppress
 import numpy as np
 
 from pymor_fta.discrete.cost import FEW_OUTPUTS
-from pymor_fta.discrete.limits.problem import LimitedProblem
 from pymor_fta.discrete.optimum import find_optimum
-from pymor_fta.discrete.problem import Candidate, ControlProblem
+from pymor_fta.discrete.problem import ControlProblem
+from pymor_fta.discrete.proposal import Proposal
 from pymor_fta.discrete.trajectory import Sweep
-from pymor_fta.discrete.weights import weight_root
 from pymor_fta.models.prepared.programs import FullProgram
 from pymor_fta.reductors.surrogate import Surrogate
 from pymor_fta.reductors.workspace import Workspace
 from pymor_fta.solvers.frames import Frame
-from pymor_fta.solvers.matrices import columns_of, dense
+from pymor_fta.solvers.matrices import columns_of
 from pymor_fta.solvers.operators.affine import AffineTable
 from pymor_fta.solvers.pod import DominantModes
 from pymor_fta.solvers.vectors.blocks import hstack, lengths
@@ -38,18 +37,18 @@ class Enrichment:
         self, problem: ControlProblem, workspace: Workspace, modes: int, frame: Frame | None, rough: bool
     ) -> None:
         self._problem, self._workspace, self._frame = problem, workspace, frame
-        self._limits = problem if isinstance(problem, LimitedProblem) and problem.limited else None
         self._free, self._added = problem.dynamics.system.rows.free, 0
         self._rng = np.random.default_rng(len(workspace.bases['RB']))
         self._extend(problem.dynamics.initial[self._free])
 
         self._few = problem.outputs <= FEW_OUTPUTS and problem.cost.penalises_final
         if self._few and not problem.dual.algebraic:
-            weight = problem.final_weight
-            self._add_final_adjoints(problem.output_adjoints[self._free] @ (weight @ weight_root(dense(weight))))
-        if self._limits is not None and problem.dual.theta != 1:
+            self._add_final_adjoints(
+                problem.output_data()[0][self._free] @ (problem.final_weight @ problem.unit_finals())
+            )
+        if problem.limited and problem.dual.theta != 1:
             # A limit at the end of a step starts an adjoint there, as the terminal cost does at the last.
-            self._add_final_adjoints(problem.dual.adjoint_state(_functionals(self._limits.limiter.T))[self._free])
+            self._add_final_adjoints(problem.dual.adjoint_state(_functionals(problem.limiter.T))[self._free])
         self._modes = (rough and self._rough_modes(modes)) or self._exact_modes(modes)
 
     def add(self, modes: int) -> int:
@@ -115,26 +114,25 @@ class Enrichment:
         """The backward ones and then the forward one, around the optimum of `solved`: the problem or its surrogate."""
         optimum = _optimum(solved)
         blocks = [self._multipliers(optimum)]
-        if self._limits is not None:
+        if self._problem.limited:
             # The margins rest on the adjoints of the limited outputs. In other units, those need their own modes.
-            blocks.append(self._limit_multipliers(self._limits))
+            blocks.append(self._limit_multipliers(self._problem))
         backward = [Sweep(*self._problem.backward_data(block), True) for block in blocks]
         return [*backward, self._control_sweep(optimum, solved)]
 
-    def _multipliers(self, optimum: Candidate) -> Array:
+    def _multipliers(self, optimum: Proposal) -> Array:
         """The optimal multiplier, and random ones where the bound ranges over all of them. Each has norm one."""
         problem = self._problem
         if self._few and not (problem.tracked or problem.cost.needs_program):
             # So few outputs can all be swept.
-            return weight_root(dense(problem.final_weight))
+            return problem.unit_finals()
         whole = max(problem.outputs * problem.cost.penalises_final, problem.tracked) <= FEW_OUTPUTS
         noise = self._rng.standard_normal((len(problem.target), _RANDOM_COLUMNS if whole else 0))
-        if self._limits is not None:
-            self._limits.limited_part(noise)[...] = 0
+        problem.limited_part(noise)[...] = 0
         multipliers = np.hstack([optimum.observation[:, None], noise])
         return multipliers / [problem.norm(column) or 1.0 for column in multipliers.T]
 
-    def _limit_multipliers(self, problem: LimitedProblem) -> Array:
+    def _limit_multipliers(self, problem: ControlProblem) -> Array:
         """Random multipliers of the limited outputs. Each output counts the same, whatever its unit."""
         multipliers = np.zeros((len(problem.target), _RANDOM_COLUMNS))
         part = problem.limited_part(multipliers)
@@ -142,7 +140,7 @@ class Enrichment:
         part[...] = self._rng.standard_normal(part.shape) / np.where(sizes > 0, sizes, 1)[:, None]
         return multipliers
 
-    def _control_sweep(self, optimum: Candidate, solved: ControlProblem) -> Sweep:
+    def _control_sweep(self, optimum: Proposal, solved: ControlProblem) -> Sweep:
         """The `optimum` of the `solved` problem with the data, and random controls without. Each has about norm one."""
         problem, optimal = self._problem, optimum.coordinates[:, None]
         size = float(np.linalg.norm(optimal)) or solved.norm(solved.offset) or 1.0
@@ -158,7 +156,7 @@ def _functionals(operator: AffineTable) -> Block:
     return hstack([columns_of(term) for term in ([operator.first] if operator.steady else operator.terms)])
 
 
-def _optimum(problem: ControlProblem) -> Candidate:
-    if not isinstance(problem, LimitedProblem):
+def _optimum(problem: ControlProblem) -> Proposal:
+    if not problem.cost.needs_program:
         return find_optimum(problem)
-    return FullProgram(problem, adjoint_gain=lambda _: np.inf).solve(problem, certify=False).outcome.proposal
+    return FullProgram(problem).solve(problem, certify=False).verdict.proposal

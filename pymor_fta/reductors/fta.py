@@ -5,7 +5,6 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.estimators.offline.assembly import Basis
-from pymor_fta.estimators.online.residual_estimator import ResidualEstimator
 from pymor_fta.models.adjoint_basis.fta import FTAModel
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.reductors.base import Reductor, check_control_model
@@ -67,7 +66,6 @@ class FTAReductor(Reductor):
             control_weight=fom.control_weight,
             target_output=ConcatenationOperator([fom.system.C, fom.target_state]) if target is None else target,
             terminal_weight=fom.terminal_weight,
-            error_estimator=ResidualEstimator(),
             basis=to_vectors(fom.solution_space, bases['RB'].vectors),
         )
         rom.disable_logging()

@@ -9,12 +9,11 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.discrete.cost import FEW_OUTPUTS
 from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.limits.problem import LimitedProblem
 from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.discrete.system import System
 from pymor_fta.estimators.offline.assembly import Bases, Basis
+from pymor_fta.estimators.online.prepared.states import FullStates
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.models.prepared.states import FullStates
 from pymor_fta.models.prepared.windows import Window
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.reduced_ltv import AdjointMaps, ReducedLTVModel
@@ -118,7 +117,7 @@ class GalerkinWorkspace(Workspace):
         if window is not None:
             system = window.system(system, self.split.unfolded)
             cost = window.cost(cost, system.grid)
-        problem = (LimitedProblem if cost.needs_program else ControlProblem)(Dynamics(system, mu), cost)
+        problem = ControlProblem(Dynamics(system, mu), cost)
         return Enrichment(problem, self, modes, self.frame, rough and self._suits_surrogate(problem))
 
     def _suits_surrogate(self, problem: ControlProblem) -> bool:
@@ -131,7 +130,7 @@ class GalerkinWorkspace(Workspace):
         few = self.setup.input_weight is None and max(problem.outputs, problem.tracked) <= FEW_OUTPUTS
         stable = self.norms.certificate is not None and self.frame is None and not self.system.algebraic
         homogeneous = self.split.dominance is None and not self.lifts('RB').shape[1]
-        return visible and few and stable and homogeneous and problem.dynamics.factors.distinct >= _SURROGATE_STEPS
+        return visible and few and stable and homogeneous and problem.dynamics.scheme.distinct >= _SURROGATE_STEPS
 
 
 def _loses_mass(system: System, reference: Sequence[Mu]) -> bool:

@@ -5,11 +5,11 @@ import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
 from pymor_fta.cache import Cache
+from pymor_fta.discrete.compressed_inputs import InputCompression, ratio_to
 from pymor_fta.discrete.cost import Cost
 from pymor_fta.discrete.system import System
 from pymor_fta.estimators.offline.energy import Energy
 from pymor_fta.estimators.online.inputs import CompressedInputs, SparseInputs
-from pymor_fta.models.compressed_inputs import InputCompression, ratio_to
 from pymor_fta.solvers.matrices import has_entries, submatrix, symmetric_part
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.operators.projection import project_affine

@@ -86,7 +86,7 @@ class Surrogate:
             tracking=cost.tracking and seen(cost.tracking),
             output_limits=limits and replace(limits, operator=loads(limits.operator.T).T),
         )
-        return type(self._full)(Dynamics(system, self._full.mu, refine=False), cost)
+        return ControlProblem(Dynamics(system, self._full.mu, refine=False), cost)
 
     def modes(self, sweeps: Sequence[Sweep], count: int) -> list[Array] | None:
         """For each of the `sweeps`, `count` POD modes of what the basis leaves. None if they cannot be resolved."""

@@ -7,9 +7,9 @@ import numpy as np
 from pymor.parameters.base import Mu, ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.discrete.gap.answer import Answer
 from pymor_fta.discrete.optimum import find_optimum
-from pymor_fta.discrete.problem import Candidate, ControlProblem
+from pymor_fta.discrete.problem import ControlProblem
+from pymor_fta.discrete.proposal import Proposal
 from pymor_fta.estimators.offline.assembly import Bases, Basis
 from pymor_fta.estimators.online.base import ControlEstimator
 from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
@@ -25,10 +25,10 @@ from pymor_fta.types import Block, MuLike, OperatorLike
 _ADAPT_TOLERANCE = 1e-10
 
 
-def optimal_trajectories(problem: ControlProblem, optimum: Candidate) -> tuple[Block, Block]:
+def optimal_trajectories(problem: ControlProblem, optimum: Proposal) -> tuple[Block, Block]:
     """The K + 1 states and adjoints of `optimum`, as columns of the free rows. The last adjoint is the final one."""
-    answer, free = Answer(problem, optimum), problem.dynamics.system.rows.free
-    return side_by_side(answer.forward.trajectory.states)[free], side_by_side(answer.backward.trajectory.states)[free]
+    free = problem.dynamics.system.rows.free
+    return side_by_side(optimum.states(problem).states)[free], side_by_side(optimum.adjoints(problem).states)[free]
 
 
 class TwoStageReductor(Reductor):

@@ -31,7 +31,7 @@ VARIANTS = [
 def test_each_algorithm_converges_and_solves_no_parameter_twice(monkeypatch, algorithm, options):
     fom, solved, minimize = rod.model(), [], optimum._without_feedback
     with monkeypatch.context() as patch:
-        patch.setattr(optimum, '_without_feedback', lambda p, gain: solved.append(str(p.mu)) or minimize(p, gain))
+        patch.setattr(optimum, '_without_feedback', lambda p, *rest: solved.append(str(p.mu)) or minimize(p, *rest))
         reduction = algorithm(fom, TRAINING, atol=1e-4, **options)
     assert reduction.converged
     assert reduction.rom.order == fom.dim_output
@@ -181,9 +181,9 @@ def test_the_snapshots_of_an_unstable_system_keep_no_feedback():
     system = fta.LTVModel([('k', [30, -1])], [1, 1], [1, 1], time_grid=fta.TimeGrid.uniform(1, 50), parameters={'k': 1})
     fom = fta.OptimalControlModel(system, control_weight=0.1, target_output=1)
     snapshots, mu = Snapshots(fom), fom.parameters.parse(1)
-    assert isinstance(optimum.find_optimum(fom.problem_at(mu)), optimum.ClosedLoopCandidate)
+    assert optimum.find_optimum(fom.problem_at(mu)).closed_loop is not None
     snapshots.batch([mu], lambda function, tasks: [function(fom, task) for task in tasks])
-    assert not isinstance(snapshots.optimum(mu), optimum.ClosedLoopCandidate)
+    assert snapshots.optimum(mu).closed_loop is None
 
 
 def test_the_error_analysis_refuses_the_reduction_of_another_model():

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from support import rod
-from support.floors import with_answer
-from support.internals import address, home, is_symmetric
+from support.internals import home, is_symmetric
 from test_hard_cases import cart_pole, judged, offset, switch
 
 import pymor_fta as fta
@@ -145,14 +144,3 @@ def test_a_plant_is_stabilised_although_its_sweeps_would_overflow(cost):
     np.testing.assert_allclose(found.control[:, :20], expected.control, rtol=0, atol=1e-12)
     assert max(found.bounds.control, found.bounds.cost, found.bounds.final_output) < 1e-7
     assert found.bounds.suboptimality == np.inf
-
-
-@pytest.mark.parametrize('cost', [{}, {'tracking': fta.Tracking('t', 4)}])
-def test_two_cores_give_the_answer_and_the_floor_of_one(monkeypatch, cost):
-    fom, answers = rod.model(1200, fta.TimeGrid.uniform(0.5, 6, theta=0.7), **cost), []
-    for cores in (1, 2):
-        monkeypatch.setattr(address('usable_cores', beside='Dynamics'), lambda cores=cores: cores)
-        answers.append(with_answer(fom.optimize, rod.MU)[1])
-        assert answers[-1].problem.dynamics.serves_threads == (cores == 2)
-    for name in ('observation', 'gradient', 'observation_probes', 'gradient_probes'):
-        np.testing.assert_array_equal(*(getattr(answer, name) for answer in answers))

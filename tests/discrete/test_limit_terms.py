@@ -5,7 +5,7 @@ from unittest import mock
 import numpy as np
 import pytest
 from pytest import approx
-from support.internals import Evidence, LimitGap, Sensitivity, address, home
+from support.internals import Evidence, ProgramTerms, Sensitivity, address, home
 
 import pymor_fta as fta
 
@@ -38,7 +38,7 @@ def posed():
         rate_weight=S,
         previous_control=PREVIOUS,
     )
-    with mock.patch.object(LimitGap, '__init__', autospec=True, side_effect=LimitGap.__init__) as spy:
+    with mock.patch.object(ProgramTerms, '__init__', autospec=True, side_effect=ProgramTerms.__init__) as spy:
         fom.optimize()
     return spy.call_args_list[0].args[1:3]
 
@@ -48,8 +48,8 @@ def bounds_of(posed, control=CONTROL, cost=1.0, **errors):
     proposal = program.proposal(control, MULTIPLIERS, data, refine=False)
     proposal.observation[1:4], proposal.rates[:] = MISSES, RATE_MULTIPLIERS
     gradient = (STATES.T @ (WIDTHS * Q * MISSES) + ROWS[OUTPUTS].T @ MULTIPLIERS[OUTPUTS]) / np.sqrt(WIDTHS * R)
-    evidence = Evidence('', proposal.predicted, gradient, 0.0, np.zeros(6), Sensitivity(3, 5), Sensitivity(7, 11))
-    return LimitGap(program, data, proposal, evidence._replace(**errors)).bounds(cost)
+    evidence = Evidence('', proposal.predicted, gradient, 0.0, Sensitivity(3, 5), Sensitivity(7, 11), 0, 0, np.zeros(6))
+    return ProgramTerms(program, data, proposal, evidence._replace(**errors)).bounds(cost)
 
 
 def violations(values):
@@ -109,7 +109,7 @@ def test_a_margin_that_reaches_past_a_hard_limit_leaves_no_bound(posed, kind):
 
 def test_the_rates_and_the_cost_allow_for_their_rounding(posed):
     exact, rounding, round_off, cost = bounds_of(posed), 2e-3, 3e-3, 2.0
-    with mock.patch.multiple(home('LimitGap'), ROUNDING=rounding, ROUND_OFF=round_off):
+    with mock.patch.multiple(home('ProgramTerms'), ROUNDING=rounding, ROUND_OFF=round_off):
         bounds = bounds_of(posed, cost=cost)
     sizes = np.abs(MULTIPLIERS[RATES]) + WIDTHS * S * np.abs(RATE_MULTIPLIERS)
     floor = rounding * np.linalg.norm(sizes @ np.abs(CHANGES) / np.sqrt(WIDTHS * R))

@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 from support import heated_rod
 from support.heated_rod import HOT_SPOT, LIMIT, MU, TRAINING, hot_spot
-from support.internals import Dynamics, LimitedProblem, address
+from support.internals import ControlProblem, Dynamics, address
 
 import pymor_fta as fta
 
@@ -70,7 +70,7 @@ def test_the_sizes_of_the_limited_outputs_and_of_their_sources(theta):
     grid, rng = fta.TimeGrid([0, 0.5, 0.75, 1.5], theta), np.random.default_rng(0)
     system = fta.LTVModel([[-1]], [[1]], [[1]], time_grid=grid, initial_data=-2)
     fom = fta.OptimalControlModel(system, control_weight=1, output_limits=fta.OutputLimits(0, 1, [[-3]]))
-    problem = LimitedProblem(Dynamics(system.discrete_system, {}), fom.discrete_cost)
+    problem = ControlProblem(Dynamics(system.discrete_system, {}), fom.discrete_cost)
     trajectory = problem.dynamics.run(*problem.dynamics.driven(5 * rng.standard_normal((3, 1, 1)), True))
     sizes = 3 * np.abs(trajectory.states.ravel())
     assert problem.observation_sizes(trajectory)[1:, 0] == approx(sizes[1:] if theta == 1 else np.cumsum(sizes)[1:])

@@ -13,12 +13,13 @@ import scipy.sparse as sp
 from pytest import approx
 from scipy.linalg import eigh
 from scipy.optimize import lsq_linear
-from support.floors import with_answer
+from support.floors import with_sweeps
 from support.internals import (
     ControlMetric,
     SparseMetric,
     SparseRoot,
     address,
+    box_terms,
     diagonal_above,
     diagonal_below,
     energy_gain,
@@ -158,7 +159,7 @@ def test_diagonal_bounds():
 def test_gap_with_coupled_limits(distance):
     case = SparseCase(3, inputs=4, tracked=2, limits='box', uneven=True, varying=True)
     oracle, control = case.oracle, case.foreign_control(distance)
-    answer = with_answer(case.fom.certify, control, case.mu)[1]
+    answer = with_sweeps(case.fom.certify, control, case.mu)[1]
     # All of this is in the entries of the control, with the widths inside.
     weight, below = oracle.control_root.T @ oracle.control_root, answer.problem.metric.roots_below.ravel() ** 2
     u, lower, upper = (part.T.ravel() for part in (control, *oracle.limits))
@@ -166,8 +167,10 @@ def test_gap_with_coupled_limits(distance):
     nearest, held = np.clip(u - slope / below, lower, upper), u == np.where(slope > 0, lower, upper)
     rest, free = below * (u - nearest), slope * ~held
     by_step = rest @ np.linalg.solve(weight, rest) + 2 * (slope - rest) @ (u - nearest)
-    assert answer.gap.control**2 == approx(min(by_step, free @ np.linalg.solve(weight, free)))
-    assert oracle.gap(control) <= answer.gap.control**2 <= 5 * oracle.gap(control)
+    terms = box_terms(answer.problem, answer.proposal, answer.evidence('', None, None))
+    gap = terms.stationarity**2 + terms.slack**2
+    assert gap == approx(min(by_step, free @ np.linalg.solve(weight, free)))
+    assert oracle.gap(control) <= gap <= 5 * oracle.gap(control)
 
 
 def test_the_control_of_an_adjoint_is_the_nearest_feasible_one():

@@ -9,14 +9,12 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from pytest import approx
-from support.floors import with_answer
-from support.internals import ROUNDING, ControlProblem, Dynamics, address, home
+from support.floors import with_sweeps
+from support.internals import ROUNDING, CheckedSweeps, ControlProblem, Dynamics, address, evaluated
 from support.oracle import Oracle
 from support.systems import FIELDS, Case, assert_close, cases, for_all
 
 import pymor_fta as fta
-
-Answer = home('checked_answer').Answer
 
 STRUCTURES = ('zero rows', 'zero', 'rotated', 'floating', 'index two')
 
@@ -146,8 +144,8 @@ def test_the_flag_changes_no_answer_of_a_regular_system():
     flagged = ControlProblem(Dynamics(replace(plain.dynamics.system, algebraic=True), plain.mu), plain.cost)
     multipliers = case.normal('multipliers', len(plain.target), 2)
     assert_close(flagged.adjoint(multipliers), plain.adjoint(multipliers))
-    assert_close(flagged.final_response, plain.final_response)
-    assert not flagged.adjoints(multipliers).states[-1].any() and not flagged.output_trajectory.states[-1].any()
+    assert_close(flagged.gradient(*flagged.output_data()), plain.gradient(*plain.output_data()))
+    assert not flagged.backward_data(multipliers)[0].any() and not flagged.output_data()[0].any()
 
 
 def test_what_needs_the_final_time_adjoint_says_why_there_is_none():
@@ -176,9 +174,9 @@ def test_other_schemes_are_refused():
 
 def test_the_last_step_is_checked_with_the_terminal_functional():
     case = SingularCase(4, outputs=2, uneven=True)
-    oracle, answer = case.oracle, with_answer(case.fom.optimize, case.mu)[1]
-    (defects,), adjoint = answer.backward.defects(), answer.backward.trajectory.means[-1, :, 0]
-    size = abs(oracle.E.T) @ abs(adjoint) + abs(oracle.C.T) @ abs(oracle.W) @ abs(answer.candidate.observation)
+    oracle, answer = case.oracle, with_sweeps(case.fom.optimize, case.mu)[1]
+    (defects,), adjoint = answer.backward.portions(), answer.adjoints.means[-1, :, 0]
+    size = abs(oracle.E.T) @ abs(adjoint) + abs(oracle.C.T) @ abs(oracle.W) @ abs(answer.proposal.observation)
     assert answer.backward.passes
     assert defects.sizes_without_A[:, -1] == approx(size / oracle.widths[-1])
 
@@ -188,9 +186,9 @@ def test_a_step_without_mass_and_load_has_the_error_of_its_condition():
     A = np.array([[-2.0, 1, 1], [1, -2, 0], [0, 0, -1]])
     system = model(np.zeros((3, 3)), A).system.with_(forcing=[0, 0, 1])
     problem = fta.OptimalControlModel(system, control_weight=1, target_output=1).problem_at(None)
-    answer = Answer(problem, problem.candidate(np.zeros((1, 5))))
-    assert answer.gap.floor < 1e-9
-    assert answer.forward.step_errors[-1] / ROUNDING == approx(3, rel=0.05)
+    answer = CheckedSweeps(problem, evaluated(problem, np.zeros((1, 5))))
+    assert answer.floor < 1e-9
+    assert answer.forward.step_errors(answer.adjoints)[-1] / ROUNDING == approx(3, rel=0.05)
 
 
 @pytest.mark.parametrize('form', [np.array, sp.csr_array])

@@ -9,29 +9,26 @@ import pytest
 from pymor.parameters.base import Mu
 from pytest import approx
 from support import rod
-from support.floors import with_answer, without_forms
+from support.floors import residual_gain, with_sweeps, without_forms
 from support.internals import (
     EPSILON,
     Affine,
     DefectForms,
     Dynamics,
     Residual,
-    ResidualGains,
     RowParts,
     StepDefects,
+    Stretch,
     UnitData,
     WeightedForms,
     address,
     forms_of,
-    home,
     no_source,
 )
 from support.oracle import spectral
 from support.systems import Case
 
 import pymor_fta as fta
-
-Window = home('StepDefects').Window
 
 SIZE, INPUTS, STEPS, THETA, MU = 3, 2, 6, 0.7, Mu(a=[0.6], b=[1.7])
 PARTS = RowParts(np.repeat([0, 1, 2], [3, 4, 2]), 0.0)
@@ -65,7 +62,7 @@ class HandMade:
         self.forms = forms_of(self.residual, system, system.B, backwards)
 
     def relieve(self):
-        return self.defects.relieved(self.defects.entries(self.typical), self.reliefs[:, None])
+        return self.defects.relieved(self.defects.entries(self.typical), self.reliefs[:, None])[0]
 
     def stack(self, affine):
         return np.broadcast_to(affine.at(MU, self.grid.stages).stack(), (STEPS, *affine.shape))
@@ -86,21 +83,17 @@ class HandMade:
             state = state + width * rate
         return spectral(np.vstack(rows))
 
-    @property
-    def gains(self):
-        return ResidualGains(self.defects, self.grid.widths, self.typical, self.size, lambda: self.forms)
-
-    def gain(self):
-        sources = self.stack(self.system.B) @ self.units
-        data = UnitData(self.start, np.zeros((0, 2)), lambda steps: (self.units[steps], sources[steps]))
-        return self.gains.of_sweep(self.dynamics, data)
+    def gain(self, impulses=INPUTS):
+        units = self.units[:, :, :impulses]
+        sources = self.stack(self.system.B) @ units
+        data = UnitData(self.start, np.zeros((0, 2)), lambda steps: (units[steps], sources[steps]))
+        return residual_gain(self.dynamics, self.defects, self.grid.widths, data, self.typical, self.size, self.reliefs)
 
 
 @pytest.mark.parametrize('backwards', [False, True])
 def test_the_forms_give_the_gains_of_a_sweep_and_of_a_block(backwards):
     made = HandMade(backwards)
-    block = made.gains.of_block(made.dynamics.run(made.start, no_source, backwards), np.zeros((0, 2)))
-    for gain, exact in ((made.gain(), made.exact()), (block, made.exact(impulses=False))):
+    for gain, exact in ((made.gain(), made.exact()), (made.gain(impulses=0), made.exact(impulses=False))):
         assert gain.bound == approx(exact, rel=1e-11)
         assert gain.amplification == approx(1 + np.linalg.norm(made.P))
 
@@ -123,7 +116,10 @@ def test_weights_that_hardly_vary_are_raised_to_their_peak(flat):
 def test_the_rounding_of_the_forms_is_its_formula():
     made = HandMade()
     block = made.dynamics.run(made.start, no_source)
-    meter, window = WeightedForms(made.forms, made.defects, made.grid.widths), Window(np.arange(STEPS), block)
+    meter, window = (
+        WeightedForms(made.forms, made.defects, made.grid.widths[:, None] * made.reliefs),
+        Stretch(np.arange(STEPS), block),
+    )
     roots = np.sqrt(made.grid.widths[:, None] * made.reliefs[:, PARTS.index])
     terms = np.array(made.residual.A.terms) - made.P @ np.array(made.A.terms)
     columns = np.linalg.norm(roots[:, None, :, None] * terms, axis=2)
@@ -199,7 +195,7 @@ def test_forms_are_made_once_follow_new_data_and_go_with_their_model():
             by_rows = changed.optimize(rod.MU).bounds.control
         assert changed.optimize(rod.MU).bounds.control == approx(by_rows, rel=0.02)
 
-    system = with_answer(rom.optimize, rod.MU)[1].problem.dynamics.system
+    system = with_sweeps(rom.optimize, rod.MU)[1].problem.dynamics.system
     forms = weakref.ref(forms_of(rom.error_estimator.primal, system, system.B, False))
     del rom, changed, system
     gc.collect()

@@ -36,7 +36,7 @@ VARIANTS = {
 
 
 def certificate_of(rom):
-    problem = rom._limited_problem(None)
+    problem = rom.problem_at(None)
     with mock.patch.object(unit_sweeps, 'Delays', wraps=unit_sweeps.Delays) as spy:
         certificate = rom.reduced_program(problem, np.eye(rom.order)).certificate
     return certificate, [call.args[3] for call in spy.call_args_list]

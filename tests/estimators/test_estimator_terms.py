@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from pytest import approx
 from scipy.linalg import eigh
-from support.floors import ROUND_OFF, coarse_arithmetic, sloppy_sweeps, with_answer, without_forms
-from support.internals import Constants, Dynamics, Stability, StepDefects, Trajectory, weight_root
+from support.floors import ROUND_OFF, coarse_arithmetic, sloppy_sweeps, with_sweeps, without_forms
+from support.internals import Constants, Dynamics, Stability, StepDefects, Trajectory, box_terms, weight_root
 from support.oracle import EnergyBound, norms, root, spectral
 from support.systems import Case
 
@@ -33,8 +33,8 @@ def given_constants():
 def sweep_sizes(case, estimator, answer, primal, adjoint):
     """For each sweep: Δ, its rounding, and the relative rounding. `test_gain_terms` checks the factors' own."""
     oracle, mu, grid, galerkin = case.oracle, answer.problem.mu, answer.problem.dynamics.system.grid, primal is adjoint
-    x, p, inputs = answer.forward.trajectory, answer.backward.trajectory, answer.candidate.control.T[:, :, None]
-    final, path = answer.problem.split(answer.candidate.observation[:, None])
+    x, p, inputs = answer.states, answer.adjoints, answer.proposal.control.T[:, :, None]
+    final, path = answer.problem.split(answer.proposal.observation[:, None])
     final = final * case.terminal
     forward, backward = StepDefects(estimator.primal, mu, grid), StepDefects(estimator.adjoint, mu, grid, True)
 
@@ -76,11 +76,6 @@ def gain_roundings(case, estimator, answer, formulas):
         lengths = np.linalg.norm(np.linalg.inv(oracle.path_roots), axis=2)
         sources = np.linalg.norm(backward.B.magnitude.stack() @ lengths[:, :, None], axis=(1, 2))
         data += COARSE * (sources * np.sqrt(oracle.widths / COERCIVITY)).max()
-    else:
-        kept = reduced.adjoints(
-            reduced.solve_mass_transposed(reduced.C.T), np.zeros((len(oracle.widths), *reduced.C.T.shape))
-        )
-        extents[1] = np.linalg.norm(np.linalg.norm(kept, axis=(0, 1)) @ np.abs(oracle.W @ units))
     masses = [np.linalg.norm(part.E.at(mu).magnitude.first) for part in (estimator.primal, estimator.adjoint)]
     rates = 2 * COARSE * extents * masses / (case.theta * np.sqrt(oracle.widths * COERCIVITY).min())
     return extents, rates + np.array([0, data])
@@ -94,8 +89,8 @@ def amplification(oracle, basis):
 
 def old_allowance(case, answer, basis, gain):
     reduced = case.oracle.projected(basis)
-    energy = norms(reduced.E, np.hstack(answer.forward.trajectory.states)).max()
-    offset = np.linalg.norm(reduced.observation(0 * answer.candidate.control))
+    energy = norms(reduced.E, np.hstack(answer.states.states)).max()
+    offset = np.linalg.norm(reduced.observation(0 * answer.proposal.control))
     return GROWTH * ALLOWANCE * (answer.least_floor / ROUND_OFF + offset + gain * energy)
 
 
@@ -128,22 +123,24 @@ def test_terms_of_the_gap_estimator(case, size, forms):
         bases = (columns(reductor, 'RB'),) * 2
     rom, formulas = reductor.reduce(), EnergyBound(oracle, *bases, ENERGY, COERCIVITY, LOWER)
     estimator = replace(rom.error_estimator, allowance=ALLOWANCE)
-    # Without tracking, the gain S rests on a kept backward sweep.
+    # Without tracking, the adjoints combine the sweep that has found the control.
     with (
         coarse_arithmetic(COARSE),
         sloppy_sweeps(backward=bool(case.tracked)),
         nullcontext() if forms else without_forms(),
     ):
-        solution, answer = with_answer(rom.optimize, case.mu)
+        solution, answer = with_sweeps(rom.optimize, case.mu)
         adjoint = solution.final_time_adjoint.to_numpy()
-        bounds, gap = estimator.bounds(answer, adjoint), answer.gap
+        bounds = estimator.bounds(answer, adjoint)
+        gap = box_terms(answer.problem, answer.proposal, answer.evidence('', None, None))
         primal, dual = sweep_sizes(case, estimator, answer, *bases)
-        multiplier = answer.candidate.observation[: case.outputs, None] * case.terminal
+        multiplier = answer.proposal.observation[: case.outputs, None] * case.terminal
         fit_rounding = estimator.fit.defect.rounding(answer.problem.mu, multiplier, adjoint)
         extents, hidden = gain_roundings(case, estimator, answer, formulas)
-        cost_rounding = COARSE * answer.problem.norm(answer.candidate.observation, envelopes=True) ** 2
+        output_floor = answer.output_floor()
+        cost_rounding = COARSE * answer.problem.norm(answer.proposal.observation, envelopes=True) ** 2
 
-    errors, floor = [], gap.floor + old_allowance(case, answer, bases[0], formulas.output_gain)
+    errors, floor = [], answer.floor + old_allowance(case, answer, bases[0], formulas.output_gain)
     energies = np.sqrt((oracle.widths * COERCIVITY).max()) * extents
     amplified = amplification(oracle, bases[0]) if forms else 1
     for own, opposite, energy_gain, gain, side in (
@@ -154,13 +151,13 @@ def test_terms_of_the_gap_estimator(case, size, forms):
         gain = min(energy_gain, gain)
         errors.append(GROWTH * own[0] * gain)
         floor += GROWTH * own[1] * gain
-    eta = np.hypot(gap.control + errors[0], gap.observation + errors[1]) + floor
+    eta = np.hypot(gap.stationarity + errors[0], gap.misfit + errors[1]) + floor
     assert bounds.control == approx(eta, rel=1e-9)
 
-    cost = answer.problem.norm(answer.candidate.observation) * errors[1]
+    cost = answer.problem.norm(answer.proposal.observation) * errors[1]
     cost = min(cost, GROWTH * sum(primal[:2]) * sum(dual[:2])) if size else cost
-    own = gap.observation + floor
-    cost += np.sqrt(2 * solution.cost) * own + ((own + errors[1]) ** 2 + eta**2) / 2 + cost_rounding
+    own = gap.misfit + floor
+    cost += np.sqrt(2 * (solution.cost + cost_rounding)) * own + ((own + errors[1]) ** 2 + eta**2) / 2 + cost_rounding
     assert bounds.cost == approx(cost, rel=1e-9)
 
     Z = oracle.solve_mass_transposed(oracle.C.T @ oracle.final_root.T)
@@ -169,7 +166,7 @@ def test_terms_of_the_gap_estimator(case, size, forms):
     assert bounds.final_time_adjoint == approx(spectral(root(oracle.product) @ Z) * eta + fit, rel=1e-9)
     if not case.terminal:
         gain = spectral(root(oracle.W) @ oracle.C @ root(np.linalg.inv(LOWER * oracle.E)).T)
-        output = GROWTH * gain * (formulas.input_gain * eta + sum(primal[:2])) + answer.output_floor
+        output = GROWTH * gain * (formulas.input_gain * eta + sum(primal[:2])) + output_floor
         assert bounds.final_output == approx(output + old_allowance(case, answer, bases[0], gain), rel=1e-9)
 
 
@@ -248,7 +245,7 @@ def test_floor_of_the_gramian_estimator():
     estimator = replace(rom.error_estimator, states=replace(rom.error_estimator.states, allowance=ALLOWANCE))
     gain = spectral(root(oracle.product) @ oracle.solve_mass_transposed(oracle.C.T @ oracle.final_root.T))
     with coarse_arithmetic():
-        solution, answer = with_answer(rom.optimize, CASE.mu)
+        solution, answer = with_sweeps(rom.optimize, CASE.mu)
         bounds = estimator.bounds(answer, solution.final_time_adjoint.to_numpy())
-    assert bounds.parts['round-off'] == approx(gain * (answer.gap.floor + ALLOWANCE / ROUND_OFF * answer.least_floor))
+    assert bounds.parts['round-off'] == approx(gain * (answer.floor + ALLOWANCE / ROUND_OFF * answer.least_floor))
     assert bounds.final_time_adjoint == approx(sum(bounds.parts.values()), rel=1e-12)

@@ -6,14 +6,13 @@ import numpy as np
 import pytest
 from pymor.parameters.base import Mu
 from pytest import approx
-from support.floors import ROUNDING, coarse_arithmetic, with_answer
+from support.floors import ROUNDING, coarse_arithmetic, residual_gain, without_forms
 from support.internals import (
     ROW_GROUP,
     Affine,
     Defect,
     Dynamics,
     Residual,
-    ResidualGains,
     RowParts,
     StepDefects,
     UnitData,
@@ -34,8 +33,10 @@ def constant(matrix, envelope=None):
     return Affine('part', np.shape(matrix), ((),), (np.array(matrix, dtype=float),), (envelope,))
 
 
-def residual_gain(dynamics, defects, weights, data, typical, size):
-    return ResidualGains(defects, weights, typical, size).of_sweep(dynamics, data).bound
+@pytest.fixture(autouse=True)
+def by_rows():
+    with without_forms():
+        yield
 
 
 def stacked(inputs, sources):
@@ -46,7 +47,7 @@ class HandMade:
     """A residual on the dynamics of `CASE`, with the coefficients of its A. The second group of rows is small."""
 
     def __init__(self):
-        self.dynamics = with_answer(CASE.fom.optimize, CASE.mu, False)[1].problem.dynamics
+        self.dynamics = CASE.fom.problem_at(CASE.mu).dynamics
         system, rows = self.dynamics.system, np.repeat([[1.0], [0.01]], ROW_GROUP, axis=0)
         widths = {'E': 3, 'steady': 3, 'varying': 3, 'B': 2, 'f': 1}
         self.terms = {name: rows * CASE.normal(name, len(rows), width) for name, width in widths.items()}
@@ -86,6 +87,13 @@ class HandMade:
     def typical_size(self):
         return 2 * np.sqrt(WEIGHTS @ self.defects.norms(self.typical) ** 2)
 
+    def found(self, data, reliefs=None):
+        size = self.typical_size * (1 if reliefs is None else 2)
+        return residual_gain(self.dynamics, self.defects, WEIGHTS, data, self.typical, size, reliefs)
+
+    def starts_alone(self):
+        return UnitData(self.start, self.start_defect, stacked(np.zeros((4, 2, 0)), np.zeros((4, 3, 0))))
+
 
 @pytest.fixture(scope='module')
 def made():
@@ -106,16 +114,13 @@ def test_head_and_tails_of_the_residual_gain(made, first_apart):
     data, starts, inputs = impulses_of(made)
     data = replace(data, first=data.impulses(slice(1)) if first_apart else None)
     formula, exact = made.gain(starts, inputs)
-    gain = residual_gain(made.dynamics, made.defects, WEIGHTS, data, made.typical, made.typical_size)
+    gain = made.found(data).bound
     assert exact < gain == approx(formula, rel=1e-11)
 
 
 def test_head_and_tail_of_the_block_gain(made):
     formula, exact = made.gain(made.start, np.zeros((4, 2, 2)))
-    block = made.dynamics.run(made.start, no_source)
-    gain = (
-        ResidualGains(made.defects, WEIGHTS, made.typical, made.typical_size).of_block(block, made.start_defect).bound
-    )
+    gain = made.found(made.starts_alone()).bound
     assert exact < gain == approx(formula, rel=1e-11)
 
 
@@ -123,24 +128,19 @@ def test_head_and_tail_of_the_block_gain(made):
 def test_the_extent_holds_the_states_of_all_unit_data(made, first_apart):
     data, starts, inputs = impulses_of(made)
     data, oracle = replace(data, first=data.impulses(slice(1)) if first_apart else None), CASE.oracle
-    gains = ResidualGains(made.defects, WEIGHTS, made.typical, made.typical_size)
     states = oracle.march(oracle.E, oracle.A, starts, oracle.B @ inputs)
     # The state between two windows counts in both.
     twice = np.linalg.norm(states[1]) * first_apart
-    assert gains.of_sweep(made.dynamics, data).extent == approx(np.hypot(np.linalg.norm(states), twice))
-    block = made.dynamics.run(made.start, no_source)
-    assert gains.of_block(block, made.start_defect).extent == approx(np.linalg.norm(states[:, :, :2]))
+    assert made.found(data).extent == approx(np.hypot(np.linalg.norm(states), twice))
+    assert made.found(made.starts_alone()).extent == approx(np.linalg.norm(states[:, :, :2]))
 
 
 def test_head_and_tails_take_the_reliefs_of_their_parts():
     # Reliefs do what rows that are longer by their roots would do.
     relieved, scaled, reliefs = HandMade(), HandMade(), np.array([0.25, 4.0])
-    relieved.defects.relieved(relieved.defects.entries(relieved.typical), np.tile(reliefs, (4, 1, 1)))
     scaled.terms = {name: np.sqrt(reliefs[1]) * term for name, term in scaled.terms.items()}
     data, starts, inputs = impulses_of(relieved)
-    gain = residual_gain(
-        relieved.dynamics, relieved.defects, WEIGHTS, data, relieved.typical, 2 * relieved.typical_size
-    )
+    gain = relieved.found(data, np.tile(reliefs, (4, 1))).bound
     assert gain == approx(scaled.gain(starts, inputs)[0], rel=1e-11)
 
 
@@ -156,7 +156,6 @@ def test_the_gain_of_equal_steps_follows_from_one_response(steps, starts, backwa
     defects = StepDefects(Residual(*map(constant, terms), PARTS), Mu(), system.time_grid, backwards)
     start, start_defect = 3 * draw('start', 3, starts), 10 * draw('start defect', 2, starts)
     typical = dynamics.run(np.ones((3, 1)), no_source, backwards)
-    defects.relieved(defects.entries(typical), np.tile(reliefs, (steps, 1, 1)))
 
     state, rows, A = np.pad(start, [(0, 0), (0, 2 * steps)]), [], A.T if backwards else A
     states = [state]
@@ -174,7 +173,9 @@ def test_the_gain_of_equal_steps_follows_from_one_response(steps, starts, backwa
     data = UnitData(
         start, start_defect, stacked(np.tile(np.eye(2), (steps, 1, 1)), np.tile(B, (steps, 1, 1))), steady=True
     )
-    gain, extent, _ = ResidualGains(defects, np.full(steps, weight), typical, 0).of_sweep(dynamics, data)
+    gain, extent, _ = residual_gain(
+        dynamics, defects, np.full(steps, weight), data, typical, 0, np.tile(reliefs, (steps, 1))
+    )
     of_starts, of_first = (np.linalg.norm(part) for part in np.split(np.array(states), [starts, starts + 2], 2)[:2])
     assert np.linalg.norm(states) <= extent == approx(np.hypot(of_starts, np.sqrt(steps) * of_first))
     assert spectral(whole) <= parts * (1 + 1e-12) <= gain * (1 + 1e-11) <= parts * (1.01 if steps > 64 else 1 + 1e-10)
@@ -185,12 +186,12 @@ def integrator_gain(direct, jumps, mass=4.0):
     steps = len(direct)
     system = fta.LTVModel([[0]], [[1]], [[1]], [[mass]], time_grid=fta.TimeGrid.uniform(steps, steps))
     fom = fta.OptimalControlModel(system, control_weight=1, target_output=1)
-    dynamics = with_answer(fom.optimize, None, False)[1].problem.dynamics
+    dynamics = fom.problem_at(None).dynamics
     residual = Residual(*(constant([[value]]) for value in (0, 0, 1, 0)))
     defects = StepDefects(residual, Mu(), dynamics.system.grid)
     direct, sources = (np.reshape(values, (steps, 1, 1)) for values in (direct, np.sqrt(mass) * jumps))
     data = UnitData(np.zeros((1, 0)), np.zeros((0, 0)), stacked(direct, sources))
-    return residual_gain(dynamics, defects, np.ones(steps), data, dynamics.run(np.ones((1, 1)), no_source), 0)
+    return residual_gain(dynamics, defects, np.ones(steps), data, dynamics.run(np.ones((1, 1)), no_source), 0).bound
 
 
 def test_dropped_states_are_added_to_the_residual_gain():

@@ -10,8 +10,8 @@ from support.internals import (
     ROUNDING,
     Constants,
     Dynamics,
-    LimitGap,
     PreparedCertificate,
+    ProgramTerms,
     Stability,
     SweepGain,
     address,
@@ -51,10 +51,12 @@ def test_the_errors_of_the_reduction_are_their_formulas(case, size, route):
     formulas = EnergyBound(oracle, basis, basis, ENERGY, COERCIVITY, LOWER)
     with mock.patch.object(Stability, 'at', return_value=Constants(COERCIVITY, LOWER, 1.0, GROWTH, 1.0)):
         if route == 'optimize':
-            *_, proposal, evidence = first_call(LimitGap, '__init__', lambda: rom.optimize(case.mu))
+            *_, proposal, evidence = first_call(ProgramTerms, '__init__', lambda: rom.optimize(case.mu))
         else:
             controller = fta.Controller(rom, case.mu)
-            *_, proposal, evidence = first_call(LimitGap, '__init__', lambda: controller.solve(oracle.initial[:, 0]))
+            *_, proposal, evidence = first_call(
+                ProgramTerms, '__init__', lambda: controller.solve(oracle.initial[:, 0])
+            )
 
     to_states = np.linalg.inv(case.theta * np.eye(case.steps) + (1 - case.theta) * np.eye(case.steps, k=-1))
     duals = np.linalg.solve(oracle.E, oracle.D[0].T)
@@ -93,7 +95,7 @@ def test_each_rounding_joins_its_floor():
     rom = fta.GalerkinReductor(limited(case), case.vectors(case.good_basis(4))).reduce()
     own, state, sizes, proposal = first_call(PreparedCertificate, 'examine', lambda: rom.optimize(case.mu))
     state = replace(state, leak=rng.random(4), slack=np.array([3 * ROUNDING]))
-    proposal = replace(proposal, drift=rng.random(proposal.control.size))
+    proposal = proposal._replace(drift=rng.random(proposal.control.size))
     certificate = own._replace(
         primal_roundings=rng.random(own.primal_roundings.shape),
         adjoint_roundings=rng.random(own.adjoint_roundings.shape),
@@ -135,7 +137,7 @@ def test_the_evidence_covers_reduced_sweeps_that_are_inexact(size, transposed):
         return mean, old + (mean - old) / CASE.theta
 
     with mock.patch.object(Dynamics, 'step', sloppy):
-        *_, proposal, evidence = first_call(LimitGap, '__init__', lambda: rom.optimize(CASE.mu))
+        *_, proposal, evidence = first_call(ProgramTerms, '__init__', lambda: rom.optimize(CASE.mu))
     final, path, limits = np.split(evidence.observation, [2, 2 + 2 * CASE.steps])
     outputs = (oracle.D @ oracle.states(proposal.control)[1:]).ravel()
     assert (np.abs(limits - outputs) <= evidence.output_errors + evidence.output_floors).all()

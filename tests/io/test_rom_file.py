@@ -226,7 +226,7 @@ def test_the_schema_holds_every_field_of_the_estimators():
     assert records
     for record in records:
         stored = {source if isinstance(source, str) else name for name, (_, source) in record.fields.items()}
-        assert stored == {field.name for field in dataclasses.fields(record.python)}
+        assert stored == {field.name for field in dataclasses.fields(record.python) if field.init}
 
 
 @pytest.mark.parametrize('build', [fta.reduce, fta.combined_greedy])

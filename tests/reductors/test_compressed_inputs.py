@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from pytest import approx
-from support.floors import with_answer
+from support.floors import with_sweeps
 from support.internals import Affine, SparseInputs, address, operator_norm
 from support.oracle import EnergyBound, norms, root
 from support.posed import Posed, assert_parts, definite, normal
@@ -49,7 +49,7 @@ def reductor_of(posed, size=4):
 def test_the_answer_is_that_of_all_inputs(changes):
     posed = field(**changes)
     reductor = reductor_of(posed)
-    solution, answer = with_answer(reductor.reduce().optimize, K)
+    solution, answer = with_sweeps(reductor.reduce().optimize, K)
     with mock.patch(address('_FEW_INPUTS'), N):
         whole = reductor_of(posed).reduce().optimize(K)
     assert answer.problem.metric.inputs < N
@@ -100,7 +100,7 @@ def test_what_the_basis_misses_of_the_gradient_joins_the_floor():
     posed = field()
     with mock.patch(address('_INDEPENDENCE', beside='InputCompressor'), 0.9):
         rom = (reductor := reductor_of(posed, N)).reduce()
-    solution, answer = with_answer(rom.optimize, K)
+    solution, answer = with_sweeps(rom.optimize, K)
     inputs, oracle = rom.input_compression.basis, posed.oracle(K)
     gradients = (posed.B.T @ reductor.bases['RB'].to_numpy()) / WEIGHTS[:, None]
     leaks = rom.error_estimator.inputs.leaks.terms[0][0]
@@ -108,7 +108,7 @@ def test_what_the_basis_misses_of_the_gradient_joins_the_floor():
     assert (leaks >= missed).all()
     assert leaks[-1] == approx(missed[-1])
     ratios = K[1] + posed.points[1:]
-    lost = np.sqrt(oracle.widths @ ((np.abs(answer.backward.trajectory.means[:, :, 0]) @ leaks) ** 2 / ratios))
+    lost = np.sqrt(oracle.widths @ ((np.abs(answer.adjoints.means[:, :, 0]) @ leaks) ** 2 / ratios))
     assert solution.bounds.parts['round-off'] == approx(lost, rel=1e-6)
     assert posed.assert_bounds_hold(solution, K, reductor)['control'] > 1e-2
 
@@ -124,14 +124,14 @@ def test_the_rounding_of_the_compression():
     gain = np.linalg.eigvalsh(weight / scales / scales[:, None])[0] ** -0.5
     assert 1 <= inputs.leaks.terms[0][0, 0] / (1e-3 * gain * np.linalg.norm(sizes[:, 0] / scales)) <= 1.06
     spread = np.sqrt(np.abs(U).T @ np.abs(weight) @ np.abs(U))[0, 0]
-    answer = with_answer(rom.optimize, K)[1]
+    answer = with_sweeps(rom.optimize, K)[1]
     with mock.patch(address('ROUNDING', beside='CompressedInputs'), 1.0):
         lost = replace(inputs, leaks=inputs.leaks.map(np.zeros_like, inputs.leaks.shape)).lost_gradient(answer)
-    assert lost == approx(spread * np.linalg.norm(answer.candidate.coordinates))
-    answer, gain = with_answer(rom.certify, 3 * U.repeat(4, axis=1), K)[1], inputs.gains.terms[0][0, 0]
+    assert lost == approx(spread * np.linalg.norm(answer.proposal.coordinates))
+    answer, gain = with_sweeps(rom.certify, 3 * U.repeat(4, axis=1), K)[1], inputs.gains.terms[0][0, 0]
     with mock.patch(address('ROUNDING', beside='CompressedCost'), 1.0):
         assert inputs.seen(answer).unseen == approx(np.full(4, 3 * spread * gain))
-    answer = with_answer(rom.certify, normal(0, N, 4), K)[1]
+    answer = with_sweeps(rom.certify, normal(0, N, 4), K)[1]
     blind = replace(inputs, sparse=SparseInputs(Affine('B', (N, N)), sp.eye_array(N, format='csr')))
     with mock.patch(address('ROUND_OFF', beside='CompressedInputs'), 0.5):
         assert blind.seen(answer).unseen == approx(inputs.seen(answer).unseen / 2)

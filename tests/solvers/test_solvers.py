@@ -39,6 +39,11 @@ large = pytest.mark.needs('pypardiso')
 each_cholesky = pytest.mark.parametrize('cholesky', [QdldlCholesky, pytest.param(PardisoCholesky, marks=large)])
 
 
+def factor_bytes(model):
+    system = model.discrete_system
+    return system.rows.pencil(system.E.terms + system.A.terms, None).factor_bytes
+
+
 def laplacian(*sides, free_ends=False):
     matrix = sp.csr_array((1, 1))
     for side in sides:
@@ -269,9 +274,7 @@ def test_the_memory_budget_holds_and_changes_no_result(kind, allowed, monkeypatc
     options = {'convection': 0.3 * (kind == 'lu'), 'solver': fta.PardisoSolver() if kind == 'pardiso' else None}
     unlimited = heat(11, 10, 10, **options)
     exact = [unlimited.optimize(k) for k in (1, 2)]
-    fom = heat(
-        11, 10, 10, memory_budget=(allowed + 0.5) * unlimited.system.discrete_system.step_pencil.factor_bytes, **options
-    )
+    fom = heat(11, 10, 10, memory_budget=(allowed + 0.5) * factor_bytes(unlimited.system), **options)
     census = Census(monkeypatch)
     for k, solution in zip((1, 2), exact, strict=True):
         np.testing.assert_allclose(fom.optimize(k).control, solution.control, rtol=1e-9)
@@ -354,4 +357,4 @@ def test_a_weak_diagonal_does_not_fill_the_factor():
     reach = dynamics.theta * dynamics.widths[0]
     residual = dynamics.E.first @ (state - mean) + reach * dynamics.A.apply(0, mean)
     assert np.linalg.norm(dynamics.step(0, 0 * state, residual / reach)[0]) < 1e-12 * np.linalg.norm(mean)
-    assert system.discrete_system.step_pencil.factor_bytes < 24 * 200 * system.order
+    assert factor_bytes(system) < 24 * 200 * system.order

@@ -7,11 +7,9 @@ from unittest import mock
 import numpy as np
 from scipy.linalg import block_diag
 
-from support.internals import Dynamics, address, home, probes_of
+from support.internals import CheckedSweeps, Constants, Dynamics, Guide, ResidualGain, address, probes_of
 from support.oracle import norms
 from support.systems import COEFFICIENTS
-
-Answer = home('checked_answer').Answer
 
 # What stands in for the allowance for rounding and for the least relative size of a bound.
 ROUNDING, ROUND_OFF = 2e-3, 3e-4
@@ -21,9 +19,10 @@ ROUNDING, ROUND_OFF = 2e-3, 3e-4
 def coarse_arithmetic(rounding=ROUNDING, round_off=ROUND_OFF):
     """Bounds allow for the errors of a far shorter mantissa. The solvers are left alone."""
     users = {
-        ('ROUNDING', rounding): 'checked_answer CheckedSweeps distances_under_feedback SweepCheck probes_of gap_bounds '
-        'StepDefects SweepFactors',
-        ('ROUND_OFF', round_off): 'checked_answer SweepFactors GapEstimator StateEstimator GramianEstimator',
+        ('ROUNDING', rounding): 'CheckedSweeps distances_under_feedback SweepCheck probes_of gap_bounds StepDefects '
+        'SweepFactors',
+        ('ROUND_OFF', round_off): 'CheckedSweeps distances_under_feedback SweepFactors GapEstimator StateEstimator '
+        'GramianEstimator',
     }
     with ExitStack() as stack:
         for (name, value), neighbours in users.items():
@@ -34,7 +33,13 @@ def coarse_arithmetic(rounding=ROUNDING, round_off=ROUND_OFF):
 
 def without_forms():
     """The residual gains multiply out rows, as they do where quadratic forms would not serve."""
-    return mock.patch(address('forms_of', beside='SweepFactors'), return_value=None)
+    return mock.patch(address('forms_of', beside='ResidualGain'), return_value=None)
+
+
+def residual_gain(dynamics, defects, weights, data, typical, size, reliefs=None):
+    """For the given `weights` of the steps, and `reliefs` of the steps and the parts."""
+    constants = Constants(dynamics.widths / weights, 1, 1, 1, 1, None if reliefs is None else reliefs[:, None])
+    return ResidualGain(dynamics, defects, constants, Guide(typical, size, reliefs), dynamics.system.B).of(data)
 
 
 def disturbed(trajectory, theta, error=1e-2):
@@ -55,9 +60,9 @@ def sloppy_sweeps(backward=True):
     return mock.patch.object(Dynamics, 'run', sloppy)
 
 
-def with_answer(query, *arguments):
-    """The result of a query, and the last `Answer` that it has checked."""
-    with mock.patch.object(Answer, '__init__', autospec=True, side_effect=Answer.__init__) as spy:
+def with_sweeps(query, *arguments):
+    """The result of a query, and the last sweeps that it has checked."""
+    with mock.patch.object(CheckedSweeps, '__init__', autospec=True, side_effect=CheckedSweeps.__init__) as spy:
         return query(*arguments), spy.call_args.args[0]
 
 
@@ -71,9 +76,9 @@ class Floor:
     def __init__(self, case, answer, rounding=ROUNDING, initial_mass=None, two_stage=False, random_probes=4):
         self.case, self.oracle, self.rounding = case, case.oracle, rounding
         self.initial_mass, self.two_stage, self.random_probes = initial_mass, two_stage, random_probes
-        self.inputs, self.multiplier = answer.candidate.control.T[:, :, None], answer.candidate.observation[:, None]
-        self.control = self.oracle.coordinates(answer.candidate.control)
-        self.x, self.p = answer.forward.trajectory, answer.backward.trajectory
+        self.inputs, self.multiplier = answer.proposal.control.T[:, :, None], answer.proposal.observation[:, None]
+        self.control = self.oracle.coordinates(answer.proposal.control)
+        self.x, self.p = answer.states, answer.adjoints
         self.widths = self.oracle.widths[:, None, None]
         self.weight = self._weight(self.oracle.W, self.oracle.tracking_weight)
         self.weight_sizes = self._weight(self.size('W'), self.sizes('tracking_weight'))

@@ -7,7 +7,8 @@ from pymor.parameters.base import Mu
 from pymor_fta.algorithms.training import key_of
 from pymor_fta.cache import Cache
 from pymor_fta.discrete.optimum import find_optimum
-from pymor_fta.discrete.problem import Candidate, ControlProblem
+from pymor_fta.discrete.problem import ControlProblem
+from pymor_fta.discrete.proposal import Proposal
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.reductors.two_stage import optimal_trajectories
 from pymor_fta.solvers.vectors.blocks import hstack
@@ -20,12 +21,12 @@ class Snapshots:
 
     def __init__(self, fom: OptimalControlModel) -> None:
         self.fom = fom
-        self._optima: dict[bytes, Candidate] = {}
+        self._optima: dict[bytes, Proposal] = {}
         self._cache = Cache()
 
-    def optimum(self, mu: Mu) -> Candidate:
+    def optimum(self, mu: Mu) -> Proposal:
         if key_of(mu) not in self._optima:
-            self._optima[key_of(mu)] = _plain_candidate(find_optimum(self._problem(mu)))
+            self._optima[key_of(mu)] = _without_sweeps(find_optimum(self._problem(mu)))
         return self._optima[key_of(mu)]
 
     def final_adjoint(self, mu: Mu) -> Block:
@@ -50,12 +51,12 @@ class Snapshots:
         return self._cache.latest('problem', key_of(mu), lambda: self.fom.problem_at(mu))
 
 
-def _solve(fom: OptimalControlModel, task: tuple[Mu, Candidate | None]) -> tuple[Candidate, Block, Block]:
+def _solve(fom: OptimalControlModel, task: tuple[Mu, Proposal | None]) -> tuple[Proposal, Block, Block]:
     problem = fom.problem_at(task[0])
     optimum = task[1] or find_optimum(problem)
-    return _plain_candidate(optimum), *optimal_trajectories(problem, optimum)
+    return _without_sweeps(optimum), *optimal_trajectories(problem, optimum)
 
 
-def _plain_candidate(optimum: Candidate) -> Candidate:
+def _without_sweeps(optimum: Proposal) -> Proposal:
     """The feedback of an unstable system holds its factors, which are large and do not pickle."""
-    return Candidate(optimum.control, optimum.coordinates, optimum.observation)
+    return Proposal(optimum.control, optimum.coordinates, optimum.observation)

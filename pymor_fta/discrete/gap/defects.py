@@ -5,15 +5,17 @@ envelopes for the operators and absolute values for the vectors. Both scale alik
 """
 
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from pymor_fta.discrete.dynamics import Dynamics
+from pymor_fta.discrete.problem import ControlProblem
+from pymor_fta.discrete.proposal import Proposal
 from pymor_fta.discrete.trajectory import Source, StackedSource, Trajectory
-from pymor_fta.lazy import lazy_property
 from pymor_fta.solvers.operators.affine import AffineTable
-from pymor_fta.solvers.vectors.blocks import laid_out, pairwise_inner, side_by_side
+from pymor_fta.solvers.vectors.blocks import laid_out, pairwise_inner, side_by_side, zeros
 from pymor_fta.solvers.vectors.rounding import entry_sizes, probes_of
 from pymor_fta.types import ROUNDING, UNDERFLOW, Array, Block
 
@@ -34,8 +36,9 @@ class Load(NamedTuple):
 
 
 class Defects(NamedTuple):
-    """The defects of some steps and their sizes, a column a step."""
+    """The defects of some `steps` and their sizes, a column a step."""
 
+    steps: slice
     values: Block
     sizes: Array
     sizes_without_A: Array
@@ -53,57 +56,49 @@ class SweepCheck:
         self.dynamics, self.trajectory = dynamics, trajectory
         self._loads = [load for load in loads if load.operator.terms]
         self._length = max(_LEAST_STEPS, _PORTION // max(dynamics.size, 1))
-        self._kept: dict[int, Defects] = {}
+        self._slices = [slice(start, start + self._length) for start in range(0, dynamics.steps, self._length)]
         few = dynamics.size * dynamics.steps <= _MAX_KEPT_ENTRIES
-        # Fresh memory is dear, and the defects of a large forward sweep are mostly needed once.
-        self._keeps = few and (dynamics.system.small or trajectory.transposed)
-        self.portions = [slice(start, start + self._length) for start in range(0, dynamics.steps, self._length)]
-        self.step_errors = np.full(dynamics.steps, np.nan)
-        """What rounding in A may change of each state, relative to that state. The `probes` fill it in."""
+        self._kept = list(map(self._compute, self._slices)) if few else []
 
-    @lazy_property
+    def portions(self) -> Iterator[Defects]:
+        """The defects of all steps, a few at a time."""
+        return map(self._portion, range(len(self._slices)))
+
     def passes(self) -> bool:
         """Whether every row of every step is met to rounding."""
-        return all(are_rounding(part.values, part.sizes) for part in self.defects())
+        return all(are_rounding(part.values, part.sizes) for part in self.portions())
 
-    def defects(self) -> Iterator[Defects]:
-        """Of all `portions`."""
-        return (self._portion(steps.start) for steps in self.portions)
-
-    def probes(self, steps: slice, opposite: Trajectory, count: int) -> Array:
-        """The probes of one portion of the steps: a stack of blocks with `count` columns."""
-        defects, weights = self._portion(steps.start), side_by_side(opposite.means[steps])
-        # The defects of a long sweep are not kept, so this is the time to take the step errors from them.
-        moduli = entry_sizes(weights)
-        whole, rest = (pairwise_inner(moduli, sizes) for sizes in defects[1:])
-        self.step_errors[steps] = ROUNDING * (whole - rest) / (rest + UNDERFLOW)
+    def step_errors(self, opposite: Trajectory) -> Array:
+        """What rounding in A may change of each state, relative to that state, as the `opposite` sweep weighs it."""
+        errors = np.empty(self.dynamics.steps)
+        for steps, _, sizes, sizes_without_A in self.portions():
+            moduli = entry_sizes(side_by_side(opposite.means[steps]))
+            whole, rest = pairwise_inner(moduli, sizes), pairwise_inner(moduli, sizes_without_A)
+            errors[steps] = ROUNDING * (whole - rest) / (rest + UNDERFLOW)
         if self.dynamics.algebraic:
             # Rows without mass may have no other size than that of A. The condition limits the error in any case.
-            for k in steps.start + np.flatnonzero(self.step_errors[steps] > _NEGLIGIBLE):
-                self.step_errors[k] = min(self.step_errors[k], ROUNDING * self.dynamics.factors.condition(int(k)))
-        return probes_of(defects.values, defects.sizes, side_by_side(self.trajectory.means[steps]), weights, count)
+            for k in np.flatnonzero(errors > _NEGLIGIBLE).tolist():
+                errors[k] = min(errors[k], ROUNDING * self.dynamics.scheme.condition(k))
+        return errors
+
+    def probes(self, defects: Defects, opposite: Trajectory, count: int) -> Array:
+        """Guesses at the exact `defects`: a stack of blocks with `count` columns."""
+        own, other = (side_by_side(part.means[defects.steps]) for part in (self.trajectory, opposite))
+        return probes_of(defects.values, defects.sizes, own, other, count)
 
     def probe_source(self, opposite: Trajectory, count: int) -> Source:
         """The source of a sweep that gives `count` guesses at the error of the trajectory."""
-        if len(self.portions) == 1:
-            return StackedSource(self.probes(self.portions[0], opposite, count))
-        held: dict[int, Array] = {}
 
-        def source(k: int) -> Block:
-            index, offset = divmod(k, self._length)
-            if index not in held:
-                held.clear()
-                held[index] = self.probes(self.portions[index], opposite, count)
-            return held[index][offset]
+        @lru_cache(1)
+        def stack(index: int) -> Array:
+            return self.probes(self._portion(index), opposite, count)
 
-        return source
+        if len(self._slices) == 1:
+            return StackedSource(stack(0))
+        return lambda k: stack(k // self._length)[k % self._length]
 
-    def _portion(self, start: int) -> Defects:
-        if (defects := self._kept.get(start)) is None:
-            defects = self._compute(slice(start, start + self._length))
-            if self._keeps:
-                self._kept[start] = defects
-        return defects
+    def _portion(self, index: int) -> Defects:
+        return self._kept[index] if self._kept else self._compute(self._slices[index])
 
     def _compute(self, steps: slice) -> Defects:
         dynamics, trajectory = self.dynamics, self.trajectory
@@ -120,5 +115,39 @@ class SweepCheck:
         if trajectory.transposed:
             # The adjoint has no equations in the Dirichlet rows.
             values = dynamics.system.rows.cleared(values)
-        parts = values, (A.magnitude.apply_each(means, steps) + rest), rest
-        return Defects(*(laid_out(part, 'F') for part in parts))
+        sizes = A.magnitude.apply_each(means, steps) + rest
+        return Defects(steps, *(laid_out(part, 'F') for part in (values, sizes, rest)))
+
+
+def forward_check(problem: ControlProblem, proposal: Proposal) -> SweepCheck:
+    dynamics, control, ones = problem.dynamics, proposal.control, np.ones((1, problem.dynamics.steps))
+    loads = [Load(dynamics.B, control, np.abs(control)), Load(dynamics.forcing, ones, np.abs(ones))]
+    return SweepCheck(dynamics, proposal.states(problem), loads)
+
+
+def backward_check(problem: ControlProblem, proposal: Proposal) -> SweepCheck:
+    dual, (weighted, sizes) = problem.dual, _weighted_multiplier(problem, proposal)
+    pairs = zip(problem.adjoint_loads(weighted), problem.adjoint_loads(sizes, envelopes=True), strict=True)
+    loads = [Load(operator, path[:, :, 0].T, size[:, :, 0].T) for (operator, path), (_, size) in pairs]
+    if dual.algebraic and problem.cost.penalises_final:
+        last_step = np.eye(1, dual.steps, dual.steps - 1) / dual.widths
+        final, final_sizes = weighted[: problem.outputs] * last_step, sizes[: problem.outputs] * last_step
+        loads.append(Load(dual.C.T, final, final_sizes))
+    return SweepCheck(dual, proposal.adjoints(problem), loads)
+
+
+def terminal_defect(problem: ControlProblem, proposal: Proposal, adjoint: Block) -> tuple[Block, Array]:
+    """CᵀWλ − Eᵀφ for the final time `adjoint` φ, and its size. With a singular E the last step has both."""
+    dual = problem.dual
+    if dual.algebraic:
+        return (nothing := zeros(dual.size, 1)), entry_sizes(nothing)
+    load, size = (part[: problem.outputs] for part in _weighted_multiplier(problem, proposal))
+    values = dual.C.T.first @ load - dual.E.T.first @ adjoint
+    sizes = dual.C.T.magnitude.first @ size + dual.E.T.magnitude.first @ abs(adjoint)
+    return dual.system.rows.cleared(values), sizes
+
+
+def _weighted_multiplier(problem: ControlProblem, proposal: Proposal) -> tuple[Array, Array]:
+    """Wλ, and its size before cancellation."""
+    multiplier = proposal.observation[:, None]
+    return problem.weigh(multiplier), problem.weigh(np.abs(multiplier), envelopes=True)

@@ -12,7 +12,7 @@ from pymor_fta.discrete.gap.checked_sweeps import CheckedSweeps, largest
 from pymor_fta.discrete.riccati import Data
 from pymor_fta.solvers.vectors.blocks import zeros
 from pymor_fta.solvers.vectors.rounding import probes_of
-from pymor_fta.types import ROUNDING, Array
+from pymor_fta.types import ROUND_OFF, ROUNDING, Array
 
 
 class Distances(NamedTuple):
@@ -24,12 +24,15 @@ class Distances(NamedTuple):
 
 def distances_under_feedback(sweeps: CheckedSweeps) -> Distances:
     """They are infinite for any other control, and where the response cannot be trusted."""
-    if sweeps.closed_loop is None:
+    problem, control, closed_loop = sweeps.problem, sweeps.proposal.coordinates, sweeps.proposal.closed_loop
+    if closed_loop is None:
         return Distances()
-    problem, control = sweeps.problem, sweeps.candidate.coordinates
-    nothing = np.zeros((len(control), sweeps.probe_count))
-    responses = [sweeps.closed_loop.solver.solve(data, nothing, ~sweeps.held) for data in _perturbations(sweeps)]
-    distance, output = ROUNDING * problem.norm(sweeps.observation_sizes, envelopes=True), 0.0
+    pressure, nothing = sweeps.pressure(), np.zeros((len(control), sweeps.probe_count))
+    free = pressure == -np.inf
+    responses = [closed_loop.solver.solve(data, nothing, free) for data in _perturbations(sweeps, free)]
+    rounding = ROUNDING * problem.norm(sweeps.observation_sizes, envelopes=True)
+    distance = sweeps.least_floor + sweeps.metric_error + rounding
+    output = ROUND_OFF * problem.output_norm(sweeps.observation_sizes[: problem.outputs], envelopes=True)
     for response in responses:
         sizes = np.hypot(np.linalg.norm(response.control, axis=0), [*map(problem.norm, response.multiplier.T)])
         if not response.last_step <= sizes.max() / 4:
@@ -44,16 +47,16 @@ def distances_under_feedback(sweeps: CheckedSweeps) -> Distances:
         return Distances()
     # A gradient that pulls held entries off their limits moves the optimum by at most its own norm.
     pulls = sum(sweeps.safety * np.abs(response.gradient).max(axis=1) for response in responses)
-    pull = float(np.linalg.norm(np.maximum(pulls - sweeps.pressure, 0)[sweeps.held]))
+    pull = float(np.linalg.norm(np.maximum(pulls - pressure, 0)[~free]))
     return Distances(distance + pull, np.inf if pull else output)
 
 
-def _perturbations(sweeps: CheckedSweeps) -> tuple[Data, Data]:
+def _perturbations(sweeps: CheckedSweeps, free: Array) -> tuple[Data, Data]:
     """The probes of each sweep as data of the optimality system. The second has the rest of the gradient too."""
-    (start, source), candidate, count = sweeps.forward_probes(), sweeps.candidate, sweeps.probe_count
+    (start, source), proposal, count = sweeps.forward_probes(), sweeps.proposal, sweeps.probe_count
     nothing = zeros(*start.shape)
-    observation = _probes(sweeps.observation - candidate.observation, sweeps.observation_sizes, count)
-    rest = (candidate.coordinates + sweeps.gradient) * ~sweeps.held
+    misfit, rest = sweeps.observation - proposal.observation, (proposal.coordinates + sweeps.gradient) * free
+    observation = _probes(misfit, sweeps.observation_sizes, count)
     gradient = _probes(rest, sweeps.gradient_sizes, count)
     backward = Data(nothing, lambda k: nothing, 0 * observation, *sweeps.backward_probes(), gradient)
     return Data(start, source, observation), backward

@@ -6,9 +6,10 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from pymor_fta.discrete.gap.bounds import ErrorBounds, no_bounds
-from pymor_fta.discrete.limits.gap import Evidence, LimitGap, cost_of, rate_obstacle, running_maximum
-from pymor_fta.discrete.limits.program import Program, ProgramData, Proposal
+from pymor_fta.discrete.gap.gap import ErrorBounds, Evidence, no_bounds
+from pymor_fta.discrete.limits.program import Program, ProgramData
+from pymor_fta.discrete.limits.program_terms import ProgramTerms, cost_of, rate_obstacle, running_maximum
+from pymor_fta.discrete.proposal import Proposal
 from pymor_fta.types import Array, InfeasibleError, NoCertificateError, SingularError
 
 _MAX_ATTEMPTS = 8
@@ -22,7 +23,9 @@ _WITHIN_ERROR = " That is within the reduced model's error, so the full model or
 Examine = Callable[[Proposal], Evidence]
 
 
-class Outcome(NamedTuple):
+class Verdict(NamedTuple):
+    """A `proposal` with its `cost`, and with its `bounds` if it was to be certified."""
+
     proposal: Proposal
     cost: float
     bounds: ErrorBounds | None
@@ -30,27 +33,29 @@ class Outcome(NamedTuple):
     """Without `bounds`: why the control may break a hard limit in the full model, if it may."""
 
 
-def certified_optimum(program: Program, data: ProgramData, examine: Examine, certify: bool) -> Outcome:
+def certified_optimum(program: Program, data: ProgramData, examine: Examine, certify: bool) -> Verdict:
     """The optimal control within limits that the full model keeps. Hard limits are proven even without `certify`."""
     proposal = program.optimum(data) or _explain_conflict(program, data, examine)
     if not certify and len(program.soft) == len(program.penalties):
-        return Outcome(proposal, cost_of(program, data, proposal), None, rate_obstacle(program, data, proposal))
+        return Verdict(proposal, cost_of(program, data, proposal), None, rate_obstacle(program, data, proposal))
     try:
-        gap, margins = LimitGap(program, data, proposal, examine(proposal)), np.zeros(len(program.penalties))
+        terms, margins = ProgramTerms(program, data, proposal, examine(proposal)), np.zeros(len(program.penalties))
         for attempt in range(_MAX_ATTEMPTS):
-            if not len(gap.unproven) or not np.isfinite(gap.margins).all():
+            if not len(terms.unproven) or not np.isfinite(terms.margins).all():
                 break
-            margins = _wider(program, gap, margins, attempt)
-            proposal = program.optimum(_drawn_in(program, data, margins)) or _blame_margin(program, data, gap, margins)
-            gap = LimitGap(program, data, proposal, examine(proposal))
+            margins = _wider(program, terms, margins, attempt)
+            proposal = program.optimum(_drawn_in(program, data, margins)) or _blame_margin(
+                program, data, terms, margins
+            )
+            terms = ProgramTerms(program, data, proposal, examine(proposal))
     except NoCertificateError as error:
         cost = cost_of(program, data, proposal)
-        return Outcome(proposal, cost, no_bounds(str(error))) if certify else Outcome(proposal, cost, None, str(error))
+        return Verdict(proposal, cost, no_bounds(str(error))) if certify else Verdict(proposal, cost, None, str(error))
     cost = cost_of(program, data, proposal)
-    return Outcome(proposal, cost, gap.bounds(cost)) if certify else Outcome(proposal, cost, None, gap.obstacle())
+    return Verdict(proposal, cost, terms.bounds(cost)) if certify else Verdict(proposal, cost, None, terms.obstacle())
 
 
-def certified_control(program: Program, data: ProgramData, examine: Examine, control: Array) -> Outcome:
+def certified_control(program: Program, data: ProgramData, examine: Examine, control: Array) -> Verdict:
     """The bounds of a `control` (m, K) from elsewhere. The multipliers of its limits are those of the optimum."""
     if program.rates is not None and program.has_rate_limits:
         limits = program.limits_of(program.rate_rows, data)
@@ -66,16 +71,16 @@ def certified_control(program: Program, data: ProgramData, examine: Examine, con
     proposal = program.proposal(control.T.ravel(), multipliers, data, refine=False)
     cost = cost_of(program, data, proposal)
     try:
-        return Outcome(proposal, cost, LimitGap(program, data, proposal, examine(proposal)).bounds(cost))
+        return Verdict(proposal, cost, ProgramTerms(program, data, proposal, examine(proposal)).bounds(cost))
     except NoCertificateError as error:
-        return Outcome(proposal, cost, no_bounds(str(error)))
+        return Verdict(proposal, cost, no_bounds(str(error)))
 
 
-def _wider(program: Program, gap: LimitGap, margins: Array, attempt: int) -> Array:
+def _wider(program: Program, terms: ProgramTerms, margins: Array, attempt: int) -> Array:
     """A little more than the errors of the outputs, and than what the solver has missed of the old `margins`."""
-    missed = np.maximum(gap.overshoot + margins, 0)
+    missed = np.maximum(terms.overshoot + margins, 0)
     missed[program.soft] = 0
-    wanted = (1 + _SPARE * 2**attempt) * gap.evidence.output_errors + 2 * gap.floors
+    wanted = (1 + _SPARE * 2**attempt) * terms.evidence.output_errors + 2 * terms.floors
     wanted = np.maximum(wanted + 2**attempt * 2 * running_maximum(missed, program.shape[0]), margins)
     wanted[program.soft] = 0
     return wanted
@@ -125,7 +130,7 @@ def _explain_conflict(program: Program, data: ProgramData, examine: Examine) -> 
     doubt, remedy = '', 'widen the limits'
     if program.problem.dynamics.system.projected:
         try:
-            margins = LimitGap(program, data, nearest, examine(nearest)).margins
+            margins = ProgramTerms(program, data, nearest, examine(nearest)).margins
             in_doubt = not np.isfinite(margins).all() or program.optimum(_drawn_in(program, data, -margins)) is not None
             remedy = _MOVE_OUT if in_doubt and _rests_on_limit(program, data, row, margins[row]) else remedy
         except NoCertificateError:
@@ -137,15 +142,15 @@ def _explain_conflict(program: Program, data: ProgramData, examine: Examine) -> 
     )
 
 
-def _blame_margin(program: Program, data: ProgramData, gap: LimitGap, margins: Array) -> NoReturn:
+def _blame_margin(program: Program, data: ProgramData, terms: ProgramTerms, margins: Array) -> NoReturn:
     lower, upper = data.lower[program.output_rows], data.upper[program.output_rows]
-    narrow = np.flatnonzero((margins > 0) & (upper - lower <= 4 * gap.floors))
+    narrow = np.flatnonzero((margins > 0) & (upper - lower <= 4 * terms.floors))
     row = int(narrow[0]) if len(narrow) else max(_first_conflict(program, _drawn_in(program, data, margins)), 0)
     if len(narrow):
         remedy = 'move the two limits apart: no model proves that an output has exactly one value'
     elif _rests_on_limit(program, data, row, margins[row]):
         remedy = _MOVE_OUT
-    elif np.sum(gap.evidence.output_errors) > gap.floors.sum():
+    elif np.sum(terms.evidence.output_errors) > terms.floors.sum():
         remedy = 'reduce with a smaller rtol, for these limits and starts'
     else:
         remedy = 'leave more room within the limits'

@@ -6,21 +6,19 @@ and the rates if they have a weight. The limits apply to *rows*: the limited out
 What a controller runs in each step multiplies by `dot`, which takes half the time of `@` on such short vectors.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from pymor_fta.discrete.cost import Cost
-from pymor_fta.discrete.limits.problem import LimitedProblem
 from pymor_fta.discrete.limits.rates import Rates
-from pymor_fta.discrete.optimizers import Box
-from pymor_fta.discrete.problem import Candidate
+from pymor_fta.discrete.problem import ControlProblem
+from pymor_fta.discrete.proposal import Proposal
 from pymor_fta.lazy import lazy_property
 from pymor_fta.solvers.least_distance import LeastDistance
 from pymor_fta.solvers.pod import gram_root
-from pymor_fta.types import Array, OverflowingError
+from pymor_fta.types import Array, Box, OverflowingError
 
 _MAX_UNKNOWNS, _MAX_ENTRIES = 4000, 50_000_000
 # Up to this many misses their weight is one dense matrix, which saves the overhead of its blocks.
@@ -30,30 +28,28 @@ _USE_FULL_MODEL = ' Or use the full model: only a reduced one has a matrix with 
 
 
 class ProgramData(NamedTuple):
-    """What may change from one solve to the next."""
+    """What may change from one solve to the next, as from one window of a receding horizon to the next."""
 
-    offset: Array
-    """The observation of the zero control, with the limited outputs."""
+    first_step: int
+    """For messages."""
+    times: Array
+    target: Array
+    """For all rows of the observation."""
+    target_sizes: Array
+    """Of what was added up in the target."""
     lower: Array
     upper: Array
     """The limits of all rows."""
     previous: Array | None
-    first_step: int = 0
-    """For messages."""
+    offset: Array = np.zeros(0)
+    """The observation of the zero control. `Program.completed` sets it."""
 
-
-@dataclass(frozen=True, eq=False)
-class Proposal(Candidate):
-    """A control with all its multipliers. The `observation` is (λ, ν) of a `LimitedProblem`."""
-
-    multipliers: Array
-    """ν of all rows. It is positive at an upper limit."""
-    rates: Array
-    """The flat rates as the multiplier of their weight. It is empty without one."""
-    predicted: Array
-    """Hu + d and the limited outputs, as the program's matrix gives them."""
-    drift: Array | None
-    """Rate limits may leave no floating-point control. An exact one then lies within this distance of each entry."""
+    @classmethod
+    def of(cls, problem: ControlProblem, first_step: int = 0) -> Self:
+        """The `problem`'s own."""
+        targets, rates = (problem.target[:, 0], problem.target_sizes()[:, 0]), problem.cost.rates
+        limits = flat_limits(limit_tables(problem.cost))
+        return cls(first_step, problem.grid.stages, *targets, *limits, None if rates is None else rates.previous)
 
 
 def limit_tables(cost: Cost) -> list[Box]:
@@ -90,7 +86,7 @@ def check_size(cost: Cost, steps: int, reduced: bool = False) -> None:
 class Program:
     """The program of `problem`, whose observation has the matrix `response`. It serves any `ProgramData`."""
 
-    def __init__(self, problem: LimitedProblem, response: Array, has_previous: bool) -> None:
+    def __init__(self, problem: ControlProblem, response: Array, has_previous: bool) -> None:
         cost, size, observed = problem.cost, problem.unknowns, problem.observed
         self.problem, self.response = problem, response
         self.shape = problem.metric.steps, problem.metric.inputs
@@ -134,13 +130,13 @@ class Program:
             return self._weights[envelopes].dot(misses)
         return self._weigh_blocks(misses.reshape(len(misses), -1), envelopes).reshape(misses.shape)
 
-    def data(self, offset: Array, limits: Box, previous: Array | None, first_step: int = 0) -> ProgramData:
-        """Without a previous control, the limits of the first rates are dropped."""
-        lower, upper = limits
+    def completed(self, data: ProgramData, offset: Array) -> ProgramData:
+        """With the `offset`. Without a previous control, the limits of the first rates are dropped."""
+        lower, upper = data.lower, data.upper
         if self.has_rate_limits and not self._first_has_rate:
             lower, upper = lower.copy(), upper.copy()
             lower[self.rate_rows][: self.shape[1]], upper[self.rate_rows][: self.shape[1]] = -np.inf, np.inf
-        return ProgramData(offset, lower, upper, previous, first_step)
+        return ProgramData(*data[:4], lower, upper, data.previous, offset)
 
     def optimum(self, data: ProgramData) -> Proposal | None:
         """The minimiser, or None if no feasible control was found."""
@@ -172,8 +168,15 @@ class Program:
             slope = coordinates.dot(self._basis) + misses.dot(self._weighted_images) + multipliers.dot(self._rows)
             misses = misses - self._images.dot(slope)
         observation = np.concatenate([misses[:observed], multipliers[self.output_rows]])
-        drift = self._distance_to_feasible(table, data)
-        return Proposal(table.T.copy(), coordinates, observation, multipliers, misses[observed:], predicted, drift)
+        return Proposal(
+            table.T.copy(),
+            coordinates,
+            observation,
+            multipliers=multipliers,
+            rates=misses[observed:],
+            predicted=predicted,
+            drift=self._distance_to_feasible(table, data),
+        )
 
     def limits_of(self, rows: slice, data: ProgramData) -> Box:
         """Those of the inputs or of the rates, in the layout (K, m)."""

@@ -3,10 +3,9 @@
 import numpy as np
 from scipy.linalg import block_diag
 
-from pymor_fta.discrete.optimizers import Box
 from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.discrete.weights import check_semidefinite
-from pymor_fta.types import EPSILON, Array, InfeasibleError
+from pymor_fta.types import EPSILON, Array, Box, InfeasibleError
 
 # A rate counts as within its limits if it passes them by no more than this share of the input's size in one step.
 _TOLERANCE = 1e-12

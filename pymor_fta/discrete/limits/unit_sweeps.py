@@ -1,16 +1,19 @@
-"""The sweeps of a reduced model for all its data at once: one column for each start, each input and each multiplier.
+"""The sweeps for all data at once: one column for each start, each input and each multiplier.
 
 A column is zero until its step comes. So the columns are ordered by the step in which they join. If all steps are
 alike, a later column repeats the first one with a delay, and is not swept.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from pymor_fta.discrete.cost import FEW_OUTPUTS
 from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.limits.problem import LimitedProblem
+from pymor_fta.discrete.problem import ControlProblem
+from pymor_fta.solvers.matrices import columns_of
+from pymor_fta.solvers.vectors.blocks import zeros
 from pymor_fta.types import Array
 
 
@@ -19,13 +22,13 @@ class Delays:
 
     def __init__(self, fixed: int, fresh: int, steps: int, alike: bool) -> None:
         self._fixed, self._fresh, self._steps, self._alike = fixed, fresh, steps, alike
-        self._histories: dict[str, tuple[int, Array]] = {}
+        self._histories: dict[Hashable, tuple[int, Array]] = {}
 
     def swept(self, done: int) -> int:
         """The columns that are swept in the step after `done` others."""
         return self._fixed + self._fresh * (1 if self._alike else done + 1)
 
-    def widened(self, name: str, values: Array) -> Array:
+    def widened(self, name: Hashable, values: Array) -> Array:
         """From the swept columns to all that have joined. Call it once a step for each `name`, and only read it."""
         if not self._alike:
             return values
@@ -37,6 +40,23 @@ class Delays:
         joined = history[..., (self._steps - 1 - done) * self._fresh :]
         joined[..., : values.shape[-1]] = values
         return joined
+
+
+def response_of(problem: ControlProblem) -> Array:
+    """The matrix from a flat control to the observation. It holds few states at a time, and so serves a full model."""
+    dynamics, inputs, unknowns = problem.dynamics, problem.metric.inputs, problem.unknowns
+    if not problem.steady:
+        blocks = (np.eye(unknowns, min(FEW_OUTPUTS, unknowns - k), -k) for k in range(0, unknowns, FEW_OUTPUTS))
+        data = (dynamics.driven(units.reshape(dynamics.steps, inputs, -1), False) for units in blocks)
+        return np.hstack([problem.sweep_observations(*each) for each in data])
+    response, delays = np.zeros((len(problem.target), unknowns)), Delays(0, inputs, dynamics.steps, alike=True)
+    impulse, parts = columns_of(dynamics.B.first), (problem.split(response)[1], problem.limited_part(response))
+    for k, mean, new in dynamics.sweep(zeros(dynamics.size, inputs), lambda k: None if k else impulse):
+        problem.observe_step(k, mean, new, response)
+        for name, part in enumerate(parts):
+            part[k, :, : (k + 1) * inputs] = delays.widened(name, part[k, :, :inputs])
+        response[: problem.outputs, : (k + 1) * inputs] = delays.widened('final', dynamics.C.first @ new)
+    return response
 
 
 class UnitStep(NamedTuple):
@@ -69,7 +89,7 @@ class UnitResponse:
 
     def __init__(
         self,
-        problem: LimitedProblem,
+        problem: ControlProblem,
         starts: Array,
         record: Callable[[UnitStep], None] | None = None,
         steady: bool = True,
@@ -100,11 +120,10 @@ class UnitAdjoints:
     each with its column of the `limit_coefficients`.
     """
 
-    def __init__(self, problem: LimitedProblem, steady: bool, limit_coefficients: Array) -> None:
+    def __init__(self, problem: ControlProblem, steady: bool, limit_coefficients: Array) -> None:
         self._problem, count = problem, problem.dual.steps
-        tables = [problem.limiter, *([problem.tracker, problem.tracking_weight] if problem.tracked else [])]
         steady = steady and bool((limit_coefficients == limit_coefficients[0]).all())
-        alike = steady and problem.dual.steady and all(table.steady for table in tables)
+        alike = steady and problem.steady
         self._delays = Delays(problem.outputs, problem.tracked + problem.limited, count, alike)
         rows = np.arange(len(problem.target))[:, None]
         steps = np.concatenate([problem.split(rows)[1], problem.limited_part(rows)], axis=1)

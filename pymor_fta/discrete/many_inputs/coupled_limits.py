@@ -8,7 +8,7 @@ import numpy as np
 
 from pymor_fta.discrete.cost import FEW_OUTPUTS
 from pymor_fta.discrete.many_inputs.sparse_metric import SparseMetric
-from pymor_fta.discrete.optimizers import Box, IterativeLeastSquares, minimize, snapped
+from pymor_fta.discrete.optimizers import IterativeLeastSquares, minimize, snapped
 from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.discrete.weights import not_definite
 from pymor_fta.lazy import lazy_property
@@ -26,10 +26,7 @@ class SplitProblem:
             raise not_definite()
         self.unknowns, self._observed = problem.unknowns, len(problem.target)
         self._explicit = not problem.tracked and problem.outputs <= FEW_OUTPUTS
-
-    @lazy_property
-    def box(self) -> Box:
-        return self._coordinates(self._limits[0]), self._coordinates(self._limits[1])
+        self.box = self._coordinates(self._limits[0]), self._coordinates(self._limits[1])
 
     @lazy_property
     def offset(self) -> Array:
@@ -56,29 +53,10 @@ class SplitProblem:
         control = self._inputs(coordinates[:, None])[:, :, 0].T
         return snapped(control, self._limits, coordinates <= self.box[0], coordinates >= self.box[1])
 
-    def gap(self, control: Array, pairings: Array) -> float:
-        """A bound on √g for a feasible `control` (m, K) and the `pairings` b = Bᵀp of shape (K, m, 1).
-
-        For any multipliers ν of the limits, g ≤ Σ τ (‖Ru + b + ν‖² in R⁻¹ + 2 |ν|ᵀ distance to the limit of ν). They
-        are taken from a projected gradient step in D, and from the entries that are at a limit, whichever is better.
-        """
-        inputs, lower, upper = (part.T[:, :, None] for part in (control, *self._limits))
-        slope = self._metric.weight.apply_steps(inputs) + pairings
-        room = np.where(slope > 0, inputs - lower, upper - inputs)
-
-        def bound(taken: Array) -> float:
-            """`taken` is |ν|, and ν opposes the slope."""
-            residual = self._metric.gradient(slope - np.sign(slope) * taken)
-            slack = np.vdot(self._widths * taken, np.where(taken > 0, room, 0))
-            return float(np.sqrt(np.vdot(residual, residual) + 2 * slack))
-
-        by_step = np.maximum(np.abs(slope) - room * self._roots**2 / self._widths, 0)
-        return min(bound(by_step), bound(np.abs(slope) * (room == 0)))
-
     @lazy_property
     def _response(self) -> Array:
         """With few outputs, one block sweep gives all of H."""
-        return self._gradient(self._problem.pairings(*self._problem.output_data)).T
+        return self._gradient(self._problem.pairings(*self._problem.output_data())).T
 
     def _coordinates(self, control: Array) -> Array:
         return (self._roots[:, :, 0] * control.T).ravel()

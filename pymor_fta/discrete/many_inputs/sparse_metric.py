@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pymor_fta.cache import Cache
 from pymor_fta.discrete.weights import ControlMetric, not_definite
 from pymor_fta.lazy import lazy_property
 from pymor_fta.solvers.diagonal_bounds import diagonal_above, diagonal_below
@@ -34,7 +35,8 @@ class FactoredWeight:
     def condition(self) -> float:
         """A bound on |v|ᵀ(envelope + |U|ᵀ|U|)|v| / vᵀRv for the root U."""
         scales = np.sqrt(self._matrix.diagonal())
-        above = diagonal_above(self._envelope) + scales * self.root.sizes(1 / scales[:, None])[:, 0]
+        of_root = scales * self.root.sizes(1 / scales[:, None])[:, 0]
+        above = diagonal_above(self._envelope) + of_root
         return float((above / self.below).max()) if self.below.all() else np.inf
 
     @lazy_property
@@ -46,27 +48,26 @@ class FactoredWeight:
 class SparseMetric(ControlMetric):
     """A `ControlMetric` without a dense matrix. Steps whose weights are multiples of each other share a factor.
 
-    `known` holds the factors of the last parameter. It is left with those of this one.
+    The `cache` keeps those for the next parameter.
     """
 
-    def __init__(self, weight: AffineTable, widths: Array, known: dict[bytes, FactoredWeight]) -> None:
+    def __init__(self, weight: AffineTable, widths: Array, cache: Cache) -> None:
         self.steps, self.inputs, self.steady = len(widths), weight.shape[0], weight.steady
         sizes = np.abs(weight.table).max(axis=1)
         if not sizes.all():
             raise not_definite()
         directions, self._groups = np.unique(weight.table / sizes[:, None] + 0.0, axis=0, return_inverse=True)
         self._groups = self._groups.ravel()
-        keys = [row.tobytes() for row in directions]
-        self._factors = [known.get(row.tobytes()) or FactoredWeight(weight, row) for row in directions]
-        known.clear()
-        known.update(zip(keys, self._factors, strict=True))
+        self._factors = cache.latest(
+            'factored weights', directions.tobytes(), lambda: [FactoredWeight(weight, row) for row in directions]
+        )
         self.weight, self.widths, self._scales = weight, widths, np.sqrt(widths * sizes)[:, None, None]
 
-    @lazy_property
+    @property
     def condition(self) -> float:
         return max(factor.condition for factor in self._factors)
 
-    @lazy_property
+    @property
     def roots_below(self) -> Array:
         return self._scales[:, :, 0] * np.sqrt([factor.below for factor in self._factors])[self._groups]
 

@@ -7,16 +7,15 @@ are multiplied out only once. But squares lose twice the digits, and the forms s
 
 import math
 from typing import Self
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pymor_fta.discrete.gap.defects import are_rounding
 from pymor_fta.discrete.system import System
-from pymor_fta.discrete.trajectory import first_entries
-from pymor_fta.estimators.online.residuals import Residual, StepDefects, Window
+from pymor_fta.discrete.trajectory import first_steps
+from pymor_fta.estimators.online.residuals import Residual, StepDefects, Stretch
 from pymor_fta.parameters.coefficients import coefficient_table
-from pymor_fta.solvers.operators.affine import Affine, Summand, same_sum
+from pymor_fta.solvers.operators.affine import Affine, Summand
 from pymor_fta.types import EPSILON, Array
 
 # The most numbers that all products may take, and the most of them that the form of a step may have to add up.
@@ -75,7 +74,8 @@ class DefectForms:
         steady, varying = np.where(pairs.varies, 1, table[0]), np.where(pairs.varies, table, 1)
         members = pairs.members * steady[pairs.terms].prod(axis=0)
         sums = (mixes[:, None, :, None] * members[:, None]).reshape(-1, len(self._products))
-        coefficients = profiles[:, :, None] * varying[:, pairs.leaders].prod(axis=1)[:, None]
+        in_time = varying[:, pairs.leaders].prod(axis=1)
+        coefficients = profiles[:, :, None] * in_time[:, None]
         return coefficients.reshape(len(table), -1), sums @ self._products
 
     def lengths(self, table: Array, weights: Array) -> Array:
@@ -105,57 +105,51 @@ def _product(terms: Array, first: int, second: int) -> Array:
     return (product if first == second else product + product.T).ravel()
 
 
-# For each residual: the E, A and source of its sweep, and their forms.
-_known: WeakKeyDictionary[Residual, tuple[tuple[Affine | None, ...], DefectForms | None]] = WeakKeyDictionary()
-
-
 def forms_of(residual: Residual, system: System, source: Affine | None, transposed: bool) -> DefectForms | None:
-    """Made for the first answer, and kept while the `residual` lives. None where the rates cannot be eliminated."""
+    """For the `system` and the `source` that the `residual` was made for. None where the rates cannot be eliminated."""
     # The adjoint has no equations in the Dirichlet rows.
     if system.algebraic or len(system.rows.fixed) or not (system.E.constant and residual.E.constant):
         return None
-    operators, known = (system.E, system.A, source), _known.get(residual)
-    if known is not None and all(map(same_sum, known[0], operators)):
-        forms = known[1]
-    else:
+
+    def make() -> DefectForms | None:
         E, A = (system.E.T, system.A.T) if transposed else (system.E, system.A)
-        forms = DefectForms.if_possible(residual, E, A, source)
-    _known[residual] = operators, forms
-    return forms
+        return DefectForms.if_possible(residual, E, A, source)
+
+    return residual.cache.get('forms', make)
 
 
 class WeightedForms:
-    """The `forms` of some `defects`, times the `weights` of the steps. `rest` bounds their rounding so far."""
+    """The `forms` of some `defects`, times the `weights` of steps and segments. `rest` bounds their rounding so far."""
 
     def __init__(self, forms: DefectForms, defects: StepDefects, weights: Array) -> None:
         table = coefficient_table('the residual', forms.coefficients, defects.mu, defects.grid.stages)
-        profiles, mixes = _profiles(defects.segment_weights(weights), defects.grid.widths)
+        profiles, mixes = _profiles(weights, defects.grid.widths)
         self._coefficients, self._matrices = forms.summands(table, profiles, mixes)
         self._lengths = forms.lengths(table, profiles @ mixes)[:, :, None]
         self._width, self._rounding = forms.width, forms.operations * EPSILON / 2
         self.rest = 0.0
 
-    def gram(self, window: Window) -> Array:
-        arguments, width = self._arguments(window), self._width
-        self.rest += self._rounding_of(window.steps, arguments)
+    def gram(self, stretch: Stretch) -> Array:
+        arguments, width = self._arguments(stretch), self._width
+        self.rest += self._rounding_of(stretch.steps, arguments)
         images, length = np.empty(arguments.shape), max(_PORTION // width**2, 4)
         for start in range(0, len(images), length):
             part = slice(start, start + length)
-            forms = self._coefficients[window.steps[part]] @ self._matrices
+            forms = self._coefficients[stretch.steps[part]] @ self._matrices
             np.matmul(arguments[part], forms.reshape(-1, width, width), out=images[part])
         return (images @ arguments.mT).sum(axis=0)
 
-    def rounding(self, window: Window) -> float:
+    def rounding(self, stretch: Stretch) -> float:
         """What `gram` would add to the `rest`."""
-        return self._rounding_of(window.steps, self._arguments(window))
+        return self._rounding_of(stretch.steps, self._arguments(stretch))
 
-    def _arguments(self, window: Window) -> Array:
+    def _arguments(self, stretch: Stretch) -> Array:
         """Of the shape (steps, columns, width)."""
-        steps, size, columns = window.block.means.shape
+        steps, size, columns = stretch.block.means.shape
         arguments = np.zeros((steps, columns, self._width))
-        arguments[:, :, :size] = window.block.means.mT
-        if window.inputs is not None:
-            first_entries(arguments, window.inputs.shape[2])[:, :, size:] = window.inputs.mT
+        arguments[:, :, :size] = stretch.block.means.mT
+        if stretch.inputs is not None:
+            arguments[*first_steps(steps, columns, stretch.inputs.shape[2]), size:] = stretch.inputs.mT
         return arguments
 
     def _rounding_of(self, steps: Array, arguments: Array) -> float:

@@ -1,4 +1,4 @@
-"""The duality gap of a reduced model, with energy bounds on the errors of its two sweeps.
+"""The evidence of a reduced model: energy bounds on the errors of its two sweeps.
 
 With the residual norms Δ_pr and Δ_ad of the sweeps and the growth factor G,
 
@@ -16,12 +16,10 @@ import numpy as np
 
 from pymor_fta.discrete.cost import Cost
 from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.gap.answer import Answer
-from pymor_fta.discrete.gap.bounds import ErrorBounds, gap_bounds
-from pymor_fta.discrete.gap.formula import ROUND_OFF, Gap
-from pymor_fta.discrete.limits.problem import LimitedProblem
+from pymor_fta.discrete.gap.checked_sweeps import CheckedSweeps
+from pymor_fta.discrete.gap.gap import ErrorBounds, Evidence, Sensitivity, with_parts_of_adjoint
 from pymor_fta.discrete.problem import ControlProblem
-from pymor_fta.estimators.online.base import ControlEstimator
+from pymor_fta.estimators.online.base import ControlEstimator, Need
 from pymor_fta.estimators.online.output_factors import column_range, gain_of, joined_columns
 from pymor_fta.estimators.online.prepared.certificate import PreparedCertificate
 from pymor_fta.estimators.online.prepared.preparation import FixedTerms, prepare_certificate
@@ -29,10 +27,9 @@ from pymor_fta.estimators.online.residuals import Defect
 from pymor_fta.estimators.online.stability import Constants, OutputGain
 from pymor_fta.estimators.online.state_estimator import mass_scale
 from pymor_fta.estimators.online.sweep_factors import SweepFactors, SweepResidual
-from pymor_fta.models.reduced import Need
 from pymor_fta.solvers.matrices import combine, symmetric_part
 from pymor_fta.solvers.spectra import is_definite
-from pymor_fta.types import Array, NoCertificateError
+from pymor_fta.types import ROUND_OFF, Array, NoCertificateError
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +50,10 @@ def sweep_error(own: SweepResidual, opposite: SweepResidual, energy_gain: float,
     if not own.bound:
         return 0.0, 0.0
     # Rounding in S is relative to the data and to the states of its sweep. Those may grow by G, but seldom do.
-    energy = min(growth * energy_gain, energy_gain + opposite.gain_energy)
-    gain = growth * min(energy_gain, opposite.gain + opposite.gain_rounding + opposite.relative_rounding * energy)
+    grown = growth * energy_gain
+    energy = min(grown, energy_gain + opposite.gain_energy)
+    residual_gain = opposite.gain + opposite.gain_rounding + opposite.relative_rounding * energy
+    gain = growth * min(energy_gain, residual_gain)
     return (gain * own.size, gain * own.rounding) if gain < np.inf else (np.inf, 0.0)
 
 
@@ -80,28 +79,39 @@ class GapEstimator(SweepFactors, ControlEstimator):
         kind = 'product' if self.galerkin else 'energy'
         return f'duality gap with the {kind} bound for {self.stability.description}{self.inputs.remark(problem)}'
 
-    def _bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds:
-        """The constants and the residuals of both sweeps give η, and all bounds follow from η."""
-        problem, constants = answer.problem, self._constants(answer.problem)
-        gains = self._gains(problem, constants)
-        primal, dual = self.primal_residual(answer, constants), self.adjoint_residual(answer, constants)
-        gap = self._gap(answer, primal, dual, gains, constants)
-        adjoint_gain, adjoint_defect = self._final_adjoint_terms(problem, answer.candidate.observation, adjoint)
-        return gap_bounds(
-            answer,
-            gap,
-            self._method(problem),
-            adjoint_gain=adjoint_gain,
-            adjoint_defect=adjoint_defect,
-            cost_error=self._cost_error(answer, gap, primal, dual, gains.output, constants.energy_growth),
-            free_output_bound=self._free_output_bound(answer, gap, primal, gains, constants),
-            parts_of_adjoint=not self.galerkin,
+    def _bounds(self, sweeps: CheckedSweeps, adjoint: Array) -> ErrorBounds:
+        bounds = sweeps.bounds(evidence := self.evidence(sweeps, adjoint))
+        return bounds if self.galerkin else with_parts_of_adjoint(bounds, evidence.final_adjoint)
+
+    def evidence(self, sweeps: CheckedSweeps, adjoint: Array) -> Evidence:
+        """The constants and the residuals of both sweeps give η_u and η_y. What rounding hides of each Δ is floor."""
+        problem, multiplier = sweeps.problem, sweeps.proposal.observation
+        constants = self._constants(problem)
+        gains, growth = self._gains(problem, constants), constants.energy_growth
+        primal, dual = self.primal_residual(sweeps, constants), self.adjoint_residual(sweeps, constants)
+        adjoint_error, adjoint_rounding = sweep_error(dual, primal, gains.input, growth)
+        primal_error, primal_rounding = sweep_error(primal, dual, gains.output, growth)
+        # G c_Y ‖e_0‖_E, for an initial defect that the product bound does not cover.
+        start_error = growth * gains.output * primal.oblique_start if primal.oblique_start else 0.0
+        primal_error += start_error
+        hidden = adjoint_rounding + primal_rounding + self._allowance(sweeps, gains.output, growth)
+
+        # |⟨λ̂, y − ŷ⟩| ≤ ‖λ̂‖ η_y. For one Galerkin basis it is also at most G Δ_pr Δ_ad.
+        size = problem.norm(multiplier)
+        by_norms, by_product = size * primal_error, growth * primal.bound * dual.bound + size * start_error
+        final_adjoint = self._final_adjoint(problem, multiplier, adjoint)
+        own = sweeps.evidence(self._method(problem), final_adjoint, self._final_output(sweeps, primal, gains, growth))
+        return own._replace(
+            floor=own.floor + hidden + self.inputs.lost_gradient(sweeps),
+            adjoint_error=adjoint_error,
+            primal_error=primal_error,
+            cost_error=min(by_norms, by_product) if self.galerkin else by_norms,
         )
 
-    def _prepare(self, problem: LimitedProblem, starts: Array, final_adjoints: Array) -> PreparedCertificate:
+    def prepare(self, problem: ControlProblem, starts: Array, final_adjoints: Array) -> PreparedCertificate:
         constants = self._constants(problem)
         gains, units = self._gains(problem, constants), zip(np.eye(problem.outputs), final_adjoints.T, strict=True)
-        terms = np.array([self._final_adjoint_terms(problem, unit, adjoint[:, None]) for unit, adjoint in units])
+        terms = np.array([self._final_adjoint(problem, unit, adjoint[:, None]) for unit, adjoint in units])
         # A defect that is not finite stays so, even for a multiplier of zero.
         gain, defects = (terms[0, 0], terms[:, 1]) if np.isfinite(terms).all() else (np.inf, np.zeros(len(terms)))
         fixed = FixedTerms(self._method(problem), constants, *gains, float(gain), defects)
@@ -155,71 +165,43 @@ class GapEstimator(SweepFactors, ControlEstimator):
             _check_given_coercivity(problem.dynamics, constants.coercivity)
         return constants
 
-    def _gap(
-        self, answer: Answer, primal: SweepResidual, dual: SweepResidual, gains: _Gains, constants: Constants
-    ) -> Gap:
-        """η² = (√g(ŝ) + η_u)² + (‖ŷ − λ̂‖ + η_y)². What rounding hides of each Δ joins the floor."""
-        adjoint_error, adjoint_rounding = sweep_error(dual, primal, gains.input, constants.energy_growth)
-        primal_error, primal_rounding = sweep_error(primal, dual, gains.output, constants.energy_growth)
-        primal_error += _start_error(primal, gains.output, constants.energy_growth)
-        hidden = adjoint_rounding + primal_rounding + self._allowance(answer, gains.output, constants)
-        floor = answer.gap.floor + hidden + self.inputs.lost_gradient(answer)
-        return replace(answer.gap, floor=floor, adjoint_error=adjoint_error, primal_error=primal_error, distance=np.inf)
-
-    def _final_adjoint_terms(self, problem: ControlProblem, multiplier: Array, adjoint: Array) -> tuple[float, float]:
+    def _final_adjoint(self, problem: ControlProblem, multiplier: Array, adjoint: Array) -> Sensitivity:
         """‖Z‖ and ‖φ̂ − Zλ̂_T‖_X."""
         if self.fit is None:
-            return 0.0, np.inf
-        penalised = problem.cost.penalises_final
-        scale = mass_scale(self.fit.ratio, self.stability, problem.mu)
+            return Sensitivity(0.0, np.inf)
+        penalised, scale = problem.cost.penalises_final, mass_scale(self.fit.ratio, self.stability, problem.mu)
         gain = scale * float(self.fit.gain.at(problem.mu)[0]) if penalised else 0.0
-        multiplier = multiplier[: problem.outputs, None] * penalised
-        defect = self.fit.defect.norm(problem.mu, multiplier, adjoint)
+        defect = self.fit.defect.norm(problem.mu, multiplier[: problem.outputs, None] * penalised, adjoint)
         # The true adjoint vanishes in the Dirichlet rows, but coefficients from elsewhere need not.
         stray = problem.dynamics.fixed_norms(adjoint)[0] if self.galerkin else 0.0
-        return gain, (scale * defect if defect else 0.0) + stray
+        return Sensitivity(gain, (scale * defect if defect else 0.0) + stray)
 
-    def _cost_error(
-        self, answer: Answer, gap: Gap, primal: SweepResidual, dual: SweepResidual, output_gain: float, growth: float
-    ) -> float:
-        """|⟨λ̂, y − ŷ⟩| ≤ ‖λ̂‖ η_y. For one Galerkin basis it is also at most G Δ_pr Δ_ad."""
-        size = answer.problem.norm(answer.candidate.observation)
-        product = growth * primal.bound * dual.bound + size * _start_error(primal, output_gain, growth)
-        return min(size * gap.primal_error, product if self.galerkin else np.inf)
-
-    def _free_output_bound(
-        self, answer: Answer, gap: Gap, primal: SweepResidual, gains: _Gains, constants: Constants
-    ) -> float:
-        """‖C(x*_K − x̂_K)‖_W ≤ G ‖C‖_{E→W} (c_B η + Δ_pr), which only a cost without a terminal term needs."""
-        if answer.problem.cost.penalises_final:
-            return np.inf
-        error = constants.energy_growth * gains.final * (gains.input * gap.bound + primal.bound)
-        return error + answer.output_floor + self._allowance(answer, gains.final, constants)
+    def _final_output(self, sweeps: CheckedSweeps, primal: SweepResidual, gains: _Gains, growth: float) -> Sensitivity:
+        """η bounds it if the cost sees it. Otherwise ‖C(x*_K − x̂_K)‖_W ≤ G ‖C‖_{E→W} (c_B η + Δ_pr)."""
+        if sweeps.problem.cost.penalises_final:
+            return Sensitivity(1.0, 0.0)
+        gain, floor = growth * gains.final, sweeps.output_floor() + self._allowance(sweeps, gains.final, growth)
+        return Sensitivity(gain * gains.input, gain * primal.bound + floor)
 
     def _gains(self, problem: ControlProblem, constants: Constants) -> _Gains:
-        mu, stages, roots = problem.mu, problem.dynamics.system.grid.stages, np.sqrt(constants.coercivity)
+        mu, roots = problem.mu, np.sqrt(constants.coercivity)
         # Without mass, the energy holds the final state only as that of the last step.
         least = problem.dynamics.widths[-1] * constants.coercivity[-1] if self.algebraic else constants.mass_lower
         final = float(self.final_gain.at(mu)[0]) / np.sqrt(least)
         output = final if problem.cost.penalises_final else 0.0
         if self.tracking_gain is not None:
-            tracking = (self.tracking_gain.at(mu, stages) / roots).max()
+            tracking = (self.tracking_gain.at(mu, problem.grid.stages) / roots).max()
             output = np.hypot(output, tracking) if self.algebraic else max(output, tracking)
         return _Gains(self.inputs.gain(problem, constants), output, final)
 
-    def _allowance(self, answer: Answer, gain: float, constants: Constants) -> float:
+    def _allowance(self, sweeps: CheckedSweeps, gain: float, growth: float) -> float:
         """The `allowance` times the size that the observation would have if the outputs cancelled nothing."""
         if not self.allowance:
             return 0.0
-        problem, states = answer.problem, answer.forward.trajectory.states[:, :, 0]
-        energy = np.sqrt(np.abs(np.einsum('ki,ki->k', states, states @ problem.dynamics.E.first)).max())
-        sizes = answer.least_floor / ROUND_OFF + problem.norm(problem.offset) + (gain * energy if gain < np.inf else 0)
-        return float(constants.energy_growth * self.allowance * sizes)
-
-
-def _start_error(primal: SweepResidual, output_gain: float, growth: float) -> float:
-    """G c_Y ‖e_0‖_E, for an initial defect that the product bound does not cover."""
-    return growth * output_gain * primal.oblique_start if primal.oblique_start else 0.0
+        problem, states = sweeps.problem, sweeps.states.states[:, :, 0]
+        energy = np.sqrt(np.abs((states * (states @ problem.dynamics.E.first)).sum(axis=1)).max())
+        sizes = sweeps.least_floor / ROUND_OFF + problem.norm(problem.offset) + (gain * energy if gain < np.inf else 0)
+        return float(growth * self.allowance * sizes)
 
 
 def _check_given_coercivity(dynamics: Dynamics, coercivity: Array) -> None:

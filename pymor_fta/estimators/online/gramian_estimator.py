@@ -1,15 +1,11 @@
-"""Kleikamp and Renelt's Theorem 2: the bound on the final time adjoint of the fully reduced model,
-
-γ (‖M‖ δ_K^free + ‖ρ̂‖_X + ‖M‖ Δ_Λ),    Δ_Λ = C₁ C₂ Σ τ_k δ_{k−1}^ad + C₁ Σ τ_k ‖E⁻¹r_k‖_X.
-"""
+"""Kleikamp and Renelt's bounds on the error of a final time adjoint: their Lemma 4 and their Theorem 2."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymor_fta.discrete.gap.answer import Answer
-from pymor_fta.discrete.gap.bounds import ErrorBounds
-from pymor_fta.discrete.gap.formula import ROUND_OFF
+from pymor_fta.discrete.gap.checked_sweeps import CheckedSweeps
+from pymor_fta.discrete.gap.gap import ErrorBounds, Sensitivity, box_terms, gap_bounds, with_parts_of_adjoint
 from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.discrete.trajectory import no_source
 from pymor_fta.discrete.weights import weight_root
@@ -21,12 +17,31 @@ from pymor_fta.estimators.online.stability import OutputGain
 from pymor_fta.estimators.online.state_estimator import StateEstimator
 from pymor_fta.solvers.matrices import dense, triangle
 from pymor_fta.solvers.operators.affine import Affine, AffineTable
-from pymor_fta.types import Array
+from pymor_fta.types import ROUND_OFF, Array
+
+
+def residual_bounds(sweeps: CheckedSweeps, residual: float, adjoint_gain: float) -> ErrorBounds:
+    """Lemma 4, for the full `sweeps`: the error is at most γ times the `residual` ‖ρ‖_X. The `adjoint_gain` is ‖Z‖.
+
+    The inverse of I + MΛ is I − ZH(I + H*H)⁻¹L, where L maps an adjoint to its control. Since ‖H(I + H*H)⁻¹‖ ≤ ½,
+
+        γ ‖ρ‖_X = ‖ρ‖_X + ½ ‖Z‖ ‖Lρ‖
+
+    serves for any system, and ‖Lρ‖ is the stationarity of the gap.
+    """
+    method = 'exact duality gap, and the residual estimator with a computed γ for the final time adjoint'
+    evidence = sweeps.evidence(method, Sensitivity(0.0, 0.0), Sensitivity(1.0, 0.0))
+    terms = box_terms(sweeps.problem, sweeps.proposal, evidence)
+    # Only this share of η counts for the final time adjoint.
+    eta = gap_bounds(sweeps.problem, terms, evidence).control
+    share = (terms.stationarity / 2 + terms.misfit + sweeps.floor) / eta if eta else 1.0
+    final_adjoint = Sensitivity(adjoint_gain * share, residual + sweeps.adjoint_floor(adjoint_gain))
+    return with_parts_of_adjoint(sweeps.bounds(evidence._replace(final_adjoint=final_adjoint)), final_adjoint)
 
 
 @dataclass(frozen=True, eq=False)
 class GramianEstimator(ControlEstimator):
-    """The theorem bounds the final time adjoint, and `others` gives the remaining bounds."""
+    """Theorem 2, for the fully reduced model. `others` gives all bounds but that of the final time adjoint."""
 
     others: ControlEstimator
     states: StateEstimator
@@ -40,9 +55,9 @@ class GramianEstimator(ControlEstimator):
     final_gain: OutputGain
     """Of C, from X."""
 
-    def _bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds:
+    def _bounds(self, sweeps: CheckedSweeps, adjoint: Array) -> ErrorBounds:
         """‖φ* − φ̂‖_X ≤ γ (‖M‖ δ_K^free + ‖ρ̂‖_X + ‖M‖ Δ_Λ), where ‖M‖ ≤ ‖Z‖ ‖C‖_{X→W}."""
-        problem, mu, grid = answer.problem, answer.problem.mu, answer.problem.dynamics.system.grid
+        problem, mu, grid = sweeps.problem, sweeps.problem.mu, sweeps.problem.grid
         transition, scale = self.states.constants(mu, grid)
         B = self.inputs.at(mu, grid.stages)
         coupling = scale * self._coupling(problem, B)
@@ -57,9 +72,9 @@ class GramianEstimator(ControlEstimator):
         gamma = self._gamma(problem, adjoint, general_gamma, float(errors.sum()))
 
         parts = dict(zip(('free dynamics', 'residual', 'gramian'), (gamma * errors).tolist(), strict=True))
-        allowance = self.states.allowance / ROUND_OFF * answer.least_floor
-        parts['round-off'] = adjoint_gain * (answer.gap.floor + allowance)
-        others = self.others.bounds(answer, adjoint)
+        allowance = self.states.allowance / ROUND_OFF * sweeps.least_floor
+        parts['round-off'] = adjoint_gain * (sweeps.floor + allowance)
+        others = self.others.bounds(sweeps, adjoint)
         constants = f'C1 = {transition:.3g}, C2 = {coupling:.3g}, ‖M‖ = {terminal_gain:.3g}, γ = {gamma:.5g}'
         return replace(
             others,
@@ -108,7 +123,8 @@ class GramianEstimator(ControlEstimator):
             return general
         vector = self.fit.defect.basis.at(problem.mu).first @ adjoint
         outside = np.linalg.norm(vector - directions[:, :rank] @ (directions[:, :rank].T @ vector))
-        return float(min(general, values[0] / values[rank - 1] + general * outside / residual))
+        condition = values[0] / values[rank - 1]
+        return float(min(general, condition + general * outside / residual))
 
 
 def _control_gain(problem: ControlProblem, B: AffineTable, transition: float) -> float:

@@ -6,16 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymor_fta.discrete.gap.answer import Answer
-from pymor_fta.discrete.gap.formula import ROUND_OFF
+from pymor_fta.discrete.compressed_inputs import CompressedCost
+from pymor_fta.discrete.gap.checked_sweeps import CheckedSweeps
 from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.discrete.weights import ControlMetric
 from pymor_fta.estimators.online.split_norm import RowParts
 from pymor_fta.estimators.online.stability import Constants
-from pymor_fta.models.compressed_inputs import CompressedCost
 from pymor_fta.solvers.operators.affine import Affine, AffineTable
 from pymor_fta.solvers.spectra import Norm
-from pymor_fta.types import ROUNDING, Array, Matrix
+from pymor_fta.types import ROUND_OFF, ROUNDING, Array, Matrix
 
 _OUTSIDE = (
     '. What limits, another weight or a given control have outside their basis counts in full, '
@@ -52,10 +51,10 @@ class InputFactor:
         squares = np.linalg.eigvalsh(stack.transpose(0, 2, 1) @ (reliefs[:, :, None] * stack))[:, -1]
         return float(np.sqrt(max((squares / constants.coercivity).max(), 0)))
 
-    def seen(self, answer: Answer) -> SeenControl:
-        return SeenControl(answer.candidate.control.T[:, :, None])
+    def seen(self, sweeps: CheckedSweeps) -> SeenControl:
+        return SeenControl(sweeps.proposal.control.T[:, :, None])
 
-    def lost_gradient(self, answer: Answer) -> float:
+    def lost_gradient(self, sweeps: CheckedSweeps) -> float:
         return 0.0
 
 
@@ -94,27 +93,27 @@ class CompressedInputs:
         ratios = _cost_of(problem).least_ratios(problem.mu, problem.dynamics.system.grid.stages)
         return float((self._step_gains(problem) / np.sqrt(ratios * constants.coercivity)).max())
 
-    def seen(self, answer: Answer) -> SeenControl:
+    def seen(self, sweeps: CheckedSweeps) -> SeenControl:
         """A control of full size is split into Uû and a rest, which adds ‖B_k rest‖_V′ ≤ ‖B_k R₀^(−½)‖_V′ ‖rest‖_R₀."""
-        cost, control = _cost_of(answer.problem), answer.candidate.control
+        cost, control = _cost_of(sweeps.problem), sweeps.proposal.control
         if cost.in_basis:
             return SeenControl(control.T[:, :, None])
         coordinates, rest, rounding = cost.compression.split(control)
-        gains = self._step_gains(answer.problem)
+        gains = self._step_gains(sweeps.problem)
         unseen = gains * cost.compression.norm.of(rest)
         if self.sparse is not None:
-            unseen = self.sparse.norms(answer.problem, rest) + ROUND_OFF * unseen
+            unseen = self.sparse.norms(sweeps.problem, rest) + ROUND_OFF * unseen
         return SeenControl(coordinates.T[:, :, None], unseen + gains * rounding)
 
-    def lost_gradient(self, answer: Answer) -> float:
+    def lost_gradient(self, sweeps: CheckedSweeps) -> float:
         """The norm of the part of R⁻¹Bᵀp̂ that a problem on U does not see, and of the rounding of Uû."""
-        problem, cost = answer.problem, _cost_of(answer.problem)
+        problem, cost = sweeps.problem, _cost_of(sweeps.problem)
         if not cost.in_basis:
             return 0.0
-        grid, adjoints = problem.dynamics.system.grid, answer.backward.trajectory.means[:, :, 0].T
+        grid, adjoints = problem.dynamics.system.grid, sweeps.adjoints.means[:, :, 0].T
         leaks = self.leaks.at(problem.mu, grid.stages).magnitude.apply_each(np.abs(adjoints))[0]
         ratios = cost.least_ratios(problem.mu, grid.stages)
-        expansion = ROUNDING * cost.compression.spread @ np.abs(answer.candidate.control)
+        expansion = ROUNDING * cost.compression.spread @ np.abs(sweeps.proposal.control)
         return float(np.sqrt(grid.widths @ (leaks**2 / ratios)) + np.sqrt(grid.widths @ (expansion**2 * ratios)))
 
     def _step_gains(self, problem: ControlProblem) -> Array:

@@ -2,21 +2,20 @@
 
 import numpy as np
 
-from pymor_fta.discrete.trajectory import Trajectory, first_entries
-from pymor_fta.estimators.online.residuals import ROW_GROUP, Motion, StepDefects, Window
+from pymor_fta.discrete.trajectory import Trajectory, first_steps
+from pymor_fta.estimators.online.residuals import ROW_GROUP, Motion, StepDefects, Stretch
 from pymor_fta.solvers.vectors.blocks import side_by_side
 from pymor_fta.types import Array
 
 
 class WeightedDefects:
-    """The `defects` times the roots of the `weights` of the steps, and of the reliefs of the split norm.
+    """The `defects` times the roots of the `weights` of their steps and segments.
 
     The rows of each part come in the order of falling size. The `typical` trajectory shows where they can be cut.
     """
 
     def __init__(self, defects: StepDefects, weights: Array, typical: Trajectory) -> None:
-        self.defects, self.segments = defects, defects.residual.segments
-        self.weights = defects.segment_weights(weights)
+        self.defects, self.segments, self.weights = defects, defects.residual.segments, weights
         self._factors = self.weights.T[:, None] * defects.coefficients.T**2
         roots = np.sqrt(self.squares(defects.split(typical)))
         self._typical_tails = [
@@ -48,16 +47,16 @@ class LeadingRows:
         self._squares = np.zeros(np.shape(self._tail_lengths))
         self._input_tail = 0.0
 
-    def gram(self, window: Window) -> Array:
-        steps, block, inputs = window
+    def gram(self, stretch: Stretch) -> Array:
+        steps, block, inputs = stretch
         columns, count = block.means.shape[2], 0 if inputs is None else inputs.shape[2]
         begun = np.arange(columns) < columns - count * np.arange(len(steps))[::-1, None]
         motion = self._defects.motion(steps.repeat(begun.sum(axis=1)), block.means.mT[begun], block.old.mT[begun])
         entries = np.zeros((*begun.shape, len(self._rows)))
         entries[begun] = self._entries(motion)
         if inputs is not None and count:
-            fresh = first_entries(entries, count)
-            fresh += self._input_entries(side_by_side(inputs), steps.repeat(count)).reshape(fresh.shape)
+            fresh = self._input_entries(side_by_side(inputs), steps.repeat(count))
+            entries[first_steps(len(steps), columns, count)] += fresh.reshape(len(steps), count, len(self._rows))
         return (entries @ entries.mT).sum(axis=0)
 
     @property

@@ -2,26 +2,28 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
+import scipy.fft
 
 from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.trajectory import Trajectory, no_source
-from pymor_fta.estimators.online.defect_forms import DefectForms, WeightedForms
+from pymor_fta.discrete.trajectory import Trajectory
+from pymor_fta.estimators.online.defect_forms import WeightedForms, forms_of
 from pymor_fta.estimators.online.leading_rows import WeightedDefects
-from pymor_fta.estimators.online.residuals import StepDefects, Window
-from pymor_fta.estimators.online.steady_gain import steady_gain
+from pymor_fta.estimators.online.residuals import StepDefects, Stretch
+from pymor_fta.estimators.online.stability import Constants
 from pymor_fta.solvers.matrices import largest_eigenvalue
+from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.types import Array
 
 # The least number of columns that the sweep gains between two merges, and the merged ones that the Gram matrix holds.
-_WINDOW, _DORMANT = 10, 64
-# The defects that are evaluated together, where no impulses fill a window.
-_BATCH = 512
+_BATCH, _DORMANT = 10, 64
 # What the two shortcuts may add to S on a typical sweep: the rows that are only bounded, and the dropped states.
 _TAIL_SHARE, _DROP_SHARE = 0.1, 0.05
+# Up to this many impulses of steps that are all alike, their Gram matrix is formed.
+_FEW_IMPULSES = 128
 # The bound on those rows sums over the impulses of all steps. Past this many, more rows keep it small.
 _FEW_STEPS = 100
 # What the rounding of the quadratic forms may add to S².
@@ -42,6 +44,15 @@ class UnitData:
     """The impulses of the step that the sweep takes first, as stacks of one, if it has more than the others."""
 
 
+class Guide(NamedTuple):
+    """The sweep of the answer, with its residual norm `size`. It only decides how much work is spent."""
+
+    trajectory: Trajectory
+    size: float
+    reliefs: Array | None
+    """Those of the split norm that suit it, for each step and each part. Any valid ones would do."""
+
+
 class Gain(NamedTuple):
     """A `bound` on S, and what decides how much the rounding of its sweep may hide."""
 
@@ -55,7 +66,7 @@ class Gain(NamedTuple):
 class _Meter(Protocol):
     """Gives the Gram matrices of the weighted defects. What they lack is below a matrix of the trace `rest`."""
 
-    def gram(self, window: Window) -> Array: ...
+    def gram(self, stretch: Stretch) -> Array: ...
 
     @property
     def rest(self) -> float: ...
@@ -77,68 +88,98 @@ class _Squares(NamedTuple):
         return float(np.sqrt(self.head + self.rest) + np.sqrt(self.dropped))
 
 
-@dataclass(frozen=True)
-class ResidualGains:
-    """Bounds on (‖start defect‖² + Σ weights_k ‖defect_k‖²)^½ over all data of norm one.
+class ResidualGain:
+    """Bounds (‖start defect‖² + Σ τ_k ‖defect_k‖² / α_k)^½ for a sweep whose inputs enter by `source`."""
 
-    The trajectory `typical`, for which that sum is `size`, only guides how much work is spent.
-    """
+    def __init__(
+        self, dynamics: Dynamics, defects: StepDefects, constants: Constants, guide: Guide, source: Affine | None
+    ) -> None:
+        self._dynamics, self._defects, self._guide, self._source = dynamics, defects, guide, source
+        self._weights, self._choices = dynamics.widths / constants.coercivity, constants.reliefs
 
-    defects: StepDefects
-    weights: Array
-    typical: Trajectory
-    size: float
-    forms: Callable[[], DefectForms | None] = lambda: None
+    def of(self, data: UnitData) -> Gain:
+        """Over all combinations of norm one of the `data`."""
+        dynamics, starts = self._dynamics, data.start.shape[1]
+        if not (data.steady and dynamics.steady and self._defects.steady):
+            return self._swept(data)
+        inputs, sources = data.impulses(slice(0, 1))
+        # Below, the starts are bounded apart, which a sweep that closes no columns does better.
+        if starts and dynamics.steps * sources.shape[2] <= _DORMANT:
+            return self._swept(data)
+        gain = self._convolved(inputs[0], sources[0])
+        if not starts:
+            return gain
+        nothing = np.zeros((dynamics.steps, inputs.shape[1], 0)), np.zeros((dynamics.steps, dynamics.size, 0))
+        rest = self._swept(replace(data, impulses=lambda steps: (nothing[0][steps], nothing[1][steps])))
+        return Gain(math.hypot(gain.bound, rest.bound), math.hypot(gain.extent, rest.extent), rest.amplification)
 
-    def of_sweep(self, dynamics: Dynamics, data: UnitData) -> Gain:
-        if data.steady and dynamics.steady and self.defects.steady:
-            (inputs,), (source,) = data.impulses(slice(0, 1))
-            # The starts are bounded apart here, which a sweep that closes no columns does better.
-            if not data.start.shape[1] or dynamics.steps * source.shape[1] > _DORMANT:
-                gain, extent = steady_gain(dynamics, self.defects, self.weights, inputs, source)
-                if not data.start.shape[1]:
-                    return Gain(gain, extent)
-                starts = self.of_block(dynamics.run(data.start, no_source, self.defects.transposed), data.start_defect)
-                return Gain(math.hypot(gain, starts.bound), math.hypot(extent, starts.extent), starts.amplification)
+    def _convolved(self, inputs: Array, source: Array) -> Gain:
+        """If all steps are alike, the defects are the convolution of the impulses with the response to the first."""
+        defects, steps, backwards = self._defects, self._dynamics.steps, self._defects.transposed
+        first = steps - 1 if backwards else 0
+        states = self._dynamics.run(np.zeros_like(source), lambda k: source if k == first else None, backwards)
+        responses = defects.of(defects.split(states)).reshape(steps, source.shape[1], defects.rank)
+        responses[first] += defects.B.apply(first, inputs).T
+        if defects.parts is not None and self._choices is not None:
+            worst, squares = self._choices.max(axis=0), (responses**2).sum(axis=(0, 1))
+            responses *= np.sqrt(defects.parts.reliefs(worst[None], squares[None]))
+        square = self._weights.max() * _squared_toeplitz_norm(responses[::-1] if backwards else responses)
+        # The states of each impulse repeat a part of those of the first.
+        return Gain(math.sqrt(square), math.sqrt(steps) * float(np.linalg.norm(states.states)))
 
+    def _swept(self, data: UnitData) -> Gain:
         def measure(meter: _Meter) -> _Squares:
-            return _Sweep(dynamics, meter, self.defects.transposed).run(data)
+            return _Sweep(self._dynamics, meter, self._defects.transposed).run(data)
 
-        return self._by_forms(measure) or self._by_rows(measure, _TAIL_SHARE * min(1, _FEW_STEPS / dynamics.steps), 1)
-
-    def of_block(self, block: Trajectory, start_defect: Array) -> Gain:
-        """Without impulses, where the sweep of all starts of norm one is at hand as a `block`."""
-
-        def measure(meter: _Meter) -> _Squares:
-            gram = start_defect.T @ start_defect + meter.gram(_all_steps(block))
-            return _Squares(largest_eigenvalue(gram), meter.rest, float(np.linalg.norm(block.states)))
-
-        # Rows cost little here, so the tail is kept smaller.
-        return self._by_forms(measure) or self._by_rows(measure, _TAIL_SHARE / 4, _TAIL_SHARE**2)
+        weights = self._defects.segment_weights(self._weights, self._guide.reliefs)
+        if gain := self._by_forms(measure, weights):
+            return gain
+        # Without impulses rows cost little, so fewer are left out.
+        shares = _TAIL_SHARE / 4, _TAIL_SHARE**2
+        if data.first or data.impulses(slice(0, 1))[0].shape[2]:
+            shares = _TAIL_SHARE * min(1, _FEW_STEPS / self._dynamics.steps), 1
+        return self._by_rows(measure, weights, *shares)
 
     @np.errstate(over='ignore', invalid='ignore')
-    def _by_forms(self, measure: Callable[[_Meter], _Squares]) -> Gain | None:
+    def _by_forms(self, measure: Callable[[_Meter], _Squares], weights: Array) -> Gain | None:
         """The quicker way, where it leaves enough digits."""
-        if (forms := self.forms()) is None:
+        defects, (typical, size, _) = self._defects, self._guide
+        if (forms := forms_of(defects.residual, self._dynamics.system, self._source, defects.transposed)) is None:
             return None
-        meter = WeightedForms(forms, self.defects, self.weights)
-        if not meter.rounding(_all_steps(self.typical)) < _ROUNDING_SHARE * self.size * self.size:
+        meter = WeightedForms(forms, defects, weights)
+        if not meter.rounding(Stretch(np.arange(len(weights)), typical)) < _ROUNDING_SHARE * size * size:
             return None
         squares = measure(meter)
         precise = squares.rest < _ROUNDING_SHARE * squares.head < np.inf
         return Gain(squares.bound, squares.extent, forms.amplification) if precise else None
 
-    def _by_rows(self, measure: Callable[[_Meter], _Squares], typical_share: float, max_share: float) -> Gain:
+    def _by_rows(
+        self, measure: Callable[[_Meter], _Squares], weights: Array, typical_share: float, max_share: float
+    ) -> Gain:
         """With the leading rows, and with all if the others exceed their `max_share` of the square."""
-        weighted = WeightedDefects(self.defects, self.weights, self.typical)
-        squares = measure(weighted.leading(typical_share * self.size))
+        weighted = WeightedDefects(self._defects, weights, self._guide.trajectory)
+        squares = measure(weighted.leading(typical_share * self._guide.size))
         if squares.rest > max_share * squares.head:
             squares = measure(weighted.leading(0))
         return Gain(squares.bound, squares.extent)
 
 
-def _all_steps(block: Trajectory) -> Window:
-    return Window(np.arange(len(block.means)), block)
+def _squared_toeplitz_norm(responses: Array) -> float:
+    """Of the causal convolution with the `responses` of shape (lags, impulses, rows), over as many steps as lags."""
+    steps, count, rows = responses.shape
+    if not np.isfinite(responses).all():
+        return np.inf
+    if steps * count > _FEW_IMPULSES:
+        # The matrix is a block of a circulant one of twice its size, which the Fourier transform makes block diagonal.
+        spectrum = scipy.fft.rfft(responses, scipy.fft.next_fast_len(2 * steps - 1, True), axis=0)
+        return float(np.linalg.eigvalsh(spectrum @ spectrum.conj().mT).max())
+    flat = responses.reshape(steps * count, rows)
+    # An impulse one step earlier has one more lag to go. So the blocks add up along each diagonal, here by doubling.
+    gram, shift = flat @ flat.T, count
+    while shift < len(gram):
+        gram[shift:, shift:] += gram[:-shift, :-shift]
+        shift *= 2
+    return largest_eigenvalue(gram)
 
 
 class _Sweep:
@@ -157,15 +198,15 @@ class _Sweep:
     def run(self, data: UnitData) -> _Squares:
         order = slice(None, None, -1 if self._backwards else 1)
         state, self._gram = data.start, data.start_defect.T @ data.start_defect
-        waiting, limit = np.arange(self._dynamics.steps)[order], 2 * _WINDOW
+        waiting, limit = np.arange(self._dynamics.steps)[order], 2 * _BATCH
         count = data.impulses(slice(0, 1))[0].shape[2]
         if data.first is not None:
             state, waiting = self._advance(state, waiting[:1], *data.first), waiting[1:]
         while len(waiting):
-            if state.shape[1] >= limit:
-                state = self._merge(state, merges=self._dynamics.steps * min(count / _WINDOW, 1))
-                limit = state.shape[1] + max(_WINDOW, state.shape[1] // 2)
-            length = math.ceil((limit - state.shape[1]) / count) if count else _BATCH // limit + 1
+            if count and state.shape[1] >= limit:
+                state = self._merge(state, merges=self._dynamics.steps * min(count / _BATCH, 1))
+                limit = state.shape[1] + max(_BATCH, state.shape[1] // 2)
+            length = math.ceil((limit - state.shape[1]) / count) if count else len(waiting)
             steps, waiting = waiting[:length], waiting[length:]
             first = min(steps[0], steps[-1])
             inputs, sources = data.impulses(slice(first, first + len(steps)))
@@ -176,7 +217,7 @@ class _Sweep:
         """Take some `steps`, add their defects to the Gram matrix, and return the new state."""
         block = self._dynamics.run_impulses(steps, state, sources, self._backwards)
         self._extent = math.hypot(self._extent, np.linalg.norm(block.states))
-        live = self._meter.gram(Window(steps, block, inputs))
+        live = self._meter.gram(Stretch(steps, block, inputs))
         total = np.zeros((self._dormant + len(live),) * 2)
         total[: len(self._gram), : len(self._gram)] = self._gram
         total[self._dormant :, self._dormant :] += live

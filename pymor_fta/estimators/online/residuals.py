@@ -1,15 +1,15 @@
 """Defects of reduced solutions, in small coordinates whose Euclidean norm is the norm of the defect."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from pymor.parameters.base import Mu
 
+from pymor_fta.cache import Cache
 from pymor_fta.discrete.trajectory import Trajectory
 from pymor_fta.estimators.online.split_norm import RowParts
-from pymor_fta.lazy import lazy_property
 from pymor_fta.solvers.matrices import dense
 from pymor_fta.solvers.operators.affine import Affine, AffineTable
 from pymor_fta.types import ROUNDING, Array, Grid
@@ -61,6 +61,8 @@ class Residual:
     B: Affine
     forcing: Affine
     parts: RowParts | None = None
+    cache: Cache = field(default_factory=Cache, init=False, repr=False)
+    """It is its own, since `with_` hands a residual from one model to the next."""
 
     def rotated(self, rows: Array, parts: RowParts | None = None) -> 'Residual':
         """The residual in the coordinates that the `rows` give."""
@@ -91,7 +93,7 @@ class Motion(NamedTuple):
     rates: Array
 
 
-class Window(NamedTuple):
+class Stretch(NamedTuple):
     """Some `steps` of a block sweep, in their own order.
 
     The `inputs` are a stack. Each of their columns begins a column of the `block`, which is zero in the steps before.
@@ -114,11 +116,10 @@ class StepDefects:
         # The terms of A that are constant in time come as one.
         table = self._A.table
         steady = (table == table[0]).all(axis=0)
-        self._steady_weights, self._varying = table[0] * steady, np.flatnonzero(~steady)
-        self.choices: Array | None = None
-        """Those of the split norm, once the defects are `relieved`."""
-        self.reliefs: Array | None = None
-        """Then also the relief of each step and each part."""
+        self._varying = np.flatnonzero(~steady)
+        steady_term = (table[0] * steady) @ residual.A.dense_terms.reshape(len(steady), self.rank * self.size)
+        varying_terms = (residual.A.terms[q] for q in self._varying)
+        self._terms = [dense(self._E.first), steady_term.reshape(self.rank, self.size), *varying_terms]
 
     @property
     def steady(self) -> bool:
@@ -129,18 +130,18 @@ class StepDefects:
         """Of the terms of E and of A, a row for each step."""
         return np.hstack([self._E.table.repeat(len(self._A.table), axis=0), self._A.table])
 
-    def relieved(self, entries: Array, choices: Array | None) -> Array:
-        """The norms of the `entries` of all steps. In the split norm, the reliefs that suit them hold from now on."""
-        if self.parts is not None and choices is not None:
-            squares = self.parts.sums(entries * entries)
-            self.choices, self.reliefs = choices, self.parts.best(choices, squares)
-            return np.sqrt((squares * self.reliefs).sum(axis=1))
-        return np.linalg.norm(entries, axis=1)
+    def relieved(self, entries: Array, choices: Array | None) -> tuple[Array, Array | None]:
+        """The norms of the `entries` of all steps, and in the split norm the reliefs that suit them."""
+        if self.parts is None or choices is None:
+            return np.linalg.norm(entries, axis=1), None
+        squares = self.parts.sums(entries * entries)
+        reliefs = self.parts.best(choices, squares)
+        return np.sqrt((squares * reliefs).sum(axis=1)), reliefs
 
-    def segment_weights(self, weights: Array) -> Array:
-        """The `weights` of the steps times the reliefs, for each step and each segment of the rows."""
+    def segment_weights(self, weights: Array, reliefs: Array | None) -> Array:
+        """The `weights` of the steps times the `reliefs`, for each step and each segment of the rows."""
         parts = [segment.part for segment in self.residual.segments]
-        return weights[:, None] * (np.ones(len(parts)) if self.reliefs is None else self.reliefs[:, parts])
+        return weights[:, None] * (np.ones(len(parts)) if reliefs is None else reliefs[:, parts])
 
     def motion(self, steps: Array, means: Array, starts: Array) -> Motion:
         """For rows of `means`, and of the states that their `steps` started from."""
@@ -156,12 +157,6 @@ class StepDefects:
     def matrix(self, rows: Array) -> Array:
         """Some `rows` of E, of the steady part of A, and of its other terms, side by side."""
         return np.hstack([term[rows] for term in self._terms])
-
-    @lazy_property
-    def _terms(self) -> list[Array]:
-        A = self.residual.A
-        steady = self._steady_weights @ A.dense_terms.reshape(len(A.terms), self.rank * self.size)
-        return [dense(self._E.first), steady.reshape(A.shape), *(A.terms[q] for q in self._varying)]
 
     def of(self, motion: Motion) -> Array:
         """The defects, without input and forcing."""

@@ -9,20 +9,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from pymor.models.interface import Model
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.gap.formula import ROUND_OFF
 from pymor_fta.discrete.trajectory import Trajectory
 from pymor_fta.estimators.online.residuals import Defect, Residual, StepDefects
 from pymor_fta.estimators.online.stability import OutputGain, Stability
 from pymor_fta.messages import warn_caller
-from pymor_fta.models.ltv import LTVModel
 from pymor_fta.solvers.matrices import dense
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.vectors.native import to_array
-from pymor_fta.types import Array, Grid, NoCertificateError
+from pymor_fta.types import ROUND_OFF, Array, Grid, NoCertificateError
 
 GIVE_CONSTANT = 'Give the reductor a transition_bound C1 for all products of steps in the state norm.'
 
@@ -79,7 +78,7 @@ class StateEstimator:
         residuals = _step_residuals(self.adjoint, dual, adjoints)
         return transition * (terminal_error + scale * np.append(np.cumsum(residuals[::-1])[::-1], 0))
 
-    def estimate_error(self, U: VectorArray, mu: Mu, m: LTVModel) -> Array:
+    def estimate_error(self, U: VectorArray, mu: Mu, m: Model) -> Array:
         """pyMOR's interface, for a reduced model `m`."""
         dynamics, inputs = m.driven_dynamics(mu)
         states = to_array(U).T[:, :, None]
@@ -91,7 +90,7 @@ class StateEstimator:
         bounds = self._with_floor(dynamics, states, lambda: self.primal_errors(dynamics, trajectory, inputs, True))
         return bounds + dynamics.fixed_norms(stray[:, :, 0].T)
 
-    def estimate_output_error(self, U: VectorArray, mu: Mu, m: LTVModel) -> Array:
+    def estimate_output_error(self, U: VectorArray, mu: Mu, m: Model) -> Array:
         """‖C‖ δ_k, plus the rounding of Cx̂_k."""
         sizes = np.linalg.norm(m.discrete_system.C.at(mu).magnitude.first @ np.abs(to_array(U)), axis=0)
         gain = self.output_gain.at(mu)[0]

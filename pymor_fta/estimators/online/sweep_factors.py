@@ -1,27 +1,23 @@
 """The residual norms Δ and the residual gains S of the two reduced sweeps."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Self
 
 import numpy as np
 from pymor.parameters.base import Mu
 from scipy.linalg import block_diag
 
-from pymor_fta.discrete.gap.answer import Answer
+from pymor_fta.discrete.gap.checked_sweeps import CheckedSweeps
 from pymor_fta.discrete.gap.defects import SweepCheck
-from pymor_fta.discrete.gap.formula import ROUND_OFF
 from pymor_fta.discrete.problem import ControlProblem
-from pymor_fta.discrete.weights import symmetric_stack, weight_root
-from pymor_fta.estimators.online.defect_forms import forms_of
+from pymor_fta.discrete.weights import symmetric_stack
 from pymor_fta.estimators.online.inputs import CompressedInputs, InputFactor, SeenControl
 from pymor_fta.estimators.online.output_factors import OutputFactors
-from pymor_fta.estimators.online.residual_gain import Gain, ResidualGains, UnitData
+from pymor_fta.estimators.online.residual_gain import Gain, Guide, ResidualGain, UnitData
 from pymor_fta.estimators.online.residuals import Defect, Residual, StepDefects
 from pymor_fta.estimators.online.stability import Constants, OutputGain, Stability
 from pymor_fta.solvers.operators.affine import Affine
-from pymor_fta.types import ROUNDING, Array
+from pymor_fta.types import ROUND_OFF, ROUNDING, Array
 
 
 @dataclass(frozen=True)
@@ -106,118 +102,91 @@ class SweepFactors:
         own = problem.cost.output_limits.operator is not problem.dynamics.system.C
         return self.outputs.limited_terminal if own else self.outputs.terminal
 
-    def primal_residual(self, answer: Answer, constants: Constants) -> SweepResidual:
+    def primal_residual(self, sweeps: CheckedSweeps, constants: Constants) -> SweepResidual:
         """Δ_pr from ‖e_0‖_E and the r_k. S_pr is the largest Δ_pr of a control of norm one with zero data."""
-        problem, states = answer.problem, answer.forward.trajectory
-        dynamics, grid = problem.dynamics, problem.dynamics.system.grid
-        defects, weights = StepDefects(self.primal, problem.mu, grid), grid.widths / constants.coercivity
-        start = [0.0, 0.0]
+        problem, dynamics = sweeps.problem, sweeps.problem.dynamics
+        defects, start = StepDefects(self.primal, problem.mu, problem.grid), (0.0, 0.0)
         if self.initial is not None:
-            start = _measure(self.initial, problem.mu, np.ones((1, 1)), states.states[0], np.sqrt(constants.mass_upper))
-        residual = self._residual(answer.forward, defects, start, self.inputs.seen(answer), constants)
+            scale = np.sqrt(constants.mass_upper)
+            start = _measure(self.initial, problem.mu, np.ones((1, 1)), sweeps.states.states[0], scale)
+        residual, guide = self._residual(sweeps.forward, defects, start, self.inputs.seen(sweeps), constants)
         if self.algebraic:
             residual = replace(residual, oblique_start=sum(start))
         # S_pr ranges over all inputs of the full model, so compressed ones do not give it.
         if not self.galerkin or isinstance(self.inputs, CompressedInputs):
             return residual
-        forms = partial(forms_of, self.primal, dynamics.system, dynamics.system.B, False)
-        gains = ResidualGains(defects, weights, states, residual.size, forms)
-        return residual.with_gain(gains.of_sweep(dynamics, _unit_controls(problem)), defects, constants)
+        gain = ResidualGain(dynamics, defects, constants, guide, dynamics.system.B).of(_unit_controls(problem))
+        return residual.with_gain(gain, defects, constants)
 
-    def adjoint_residual(self, answer: Answer, constants: Constants) -> SweepResidual:
+    def adjoint_residual(self, sweeps: CheckedSweeps, constants: Constants) -> SweepResidual:
         """Δ_ad from ‖Zλ̂_T − φ̂_K‖_E and the ρ_k. S_ad is the largest Δ_ad of a multiplier of norm one."""
-        problem, adjoints = answer.problem, answer.backward.trajectory
-        dual, grid, penalised = problem.dual, problem.dual.system.grid, problem.cost.penalises_final
-        defects, weights = StepDefects(self.adjoint, problem.mu, grid, True), grid.widths / constants.coercivity
-        final, path = problem.split(answer.candidate.observation[:, None])
+        problem, dual, mu = sweeps.problem, sweeps.problem.dual, sweeps.problem.mu
+        defects, scale = StepDefects(self.adjoint, mu, problem.grid, True), 1 / np.sqrt(constants.mass_lower)
+        final, path = problem.split(sweeps.proposal.observation[:, None])
+        final = final * problem.cost.penalises_final
         if self.terminal is None:
-            last = np.eye(1, dual.steps, dual.steps - 1).T[:, :, None] * (final * penalised / grid.widths[-1])
-            start, scale, path = [0.0, 0.0], 0.0, np.concatenate([path, last], axis=1)
+            last = np.eye(1, dual.steps, dual.steps - 1).T[:, :, None] * (final / dual.widths[-1])
+            start, path = (0.0, 0.0), np.concatenate([path, last], axis=1)
         else:
-            scale = 1 / np.sqrt(constants.mass_lower)
-            start = _measure(self.terminal, problem.mu, final * penalised, adjoints.states[-1], scale)
-        residual = self._residual(answer.backward, defects, start, SeenControl(path), constants)
+            start = _measure(self.terminal, mu, final, sweeps.adjoints.states[-1], scale)
+        residual, guide = self._residual(sweeps.backward, defects, start, SeenControl(path), constants)
         if not (self.galerkin and self.sees_all_outputs(problem)):
             return residual
-
-        units = weight_root(problem.final_weight) if penalised else np.zeros((problem.outputs, 0))
+        finals, paths = problem.unit_finals(), problem.unit_paths()
+        data = self._unit_multipliers(problem, finals, paths, scale)
         source = problem.cost.tracking.source if problem.cost.tracking else None
-        forms = partial(forms_of, self.adjoint, dual.system, source, True)
-        gains = ResidualGains(defects, weights, adjoints, residual.size, forms)
-        if problem.tracked or self.terminal is None:
-            data = self._unit_multipliers(problem, units, scale)
-            gain, starts = gains.of_sweep(dual, data), data.start
-        else:
-            block = problem.adjoints(units)
-            starts = block.states[-1]
-            gain = gains.of_block(block, scale * self.terminal.of(problem.mu, units, starts))
-            if (kept := problem.kept_output_trajectory) is not None:
-                # The block combines those states, and keeps their errors where they cancel.
-                extents = np.linalg.norm(kept.states, axis=(0, 1)) @ np.abs(problem.weigh(units))
-                gain = gain._replace(extent=float(np.linalg.norm(extents)))
-        at_start = 0.0 if self.terminal is None else scale * self.terminal.rounding(problem.mu, units, starts)
-        return residual.with_gain(
-            gain, defects, constants, at_start + self._source_rounding(problem, defects, weights, units)
-        )
+        gain = ResidualGain(dual, defects, constants, guide, source).of(data)
+        at_start = 0.0 if self.terminal is None else scale * self.terminal.rounding(mu, finals, data.start)
+        in_sources = self._source_rounding(defects, constants, finals, paths)
+        return residual.with_gain(gain, defects, constants, at_start + in_sources)
 
-    def _source_rounding(self, problem: ControlProblem, defects: StepDefects, weights: Array, units: Array) -> float:
+    def _source_rounding(self, defects: StepDefects, constants: Constants, finals: Array, paths: Array) -> float:
         """Of the sources of the unit multipliers. A weight may see only a small difference of large outputs."""
-        steps, sizes = problem.dual.steps, np.zeros((defects.B.shape[1], problem.dual.steps))
-        if not len(sizes):
+        widths, tracked = defects.grid.widths, paths.shape[1]
+        if not len(sizes := np.zeros((defects.B.shape[1], len(widths)))):
             return 0.0
-        if problem.tracked:
-            sizes[: problem.tracked] = np.linalg.norm(problem.unit_paths, axis=2).T
+        sizes[:tracked] = np.linalg.norm(paths, axis=2).T
         if self.terminal is None:
-            sizes[problem.tracked :, steps - 1] = np.linalg.norm(units, axis=1) / problem.dual.widths[-1]
+            sizes[tracked:, -1] = np.linalg.norm(finals, axis=1) / widths[-1]
         lengths = np.linalg.norm(defects.B.magnitude.apply_each(sizes), axis=0)
-        return ROUNDING * float((np.sqrt(weights) * lengths).max())
+        return ROUNDING * float((np.sqrt(widths / constants.coercivity) * lengths).max())
 
-    def _unit_multipliers(self, problem: ControlProblem, units: Array, scale: float) -> UnitData:
-        """An orthonormal basis of the multipliers: the `units` for λ_T, and (τ_k W_k)^(−½) for each w_k."""
-        dual, tracked = problem.dual, _unit_paths(problem)
-        functionals = dual.C.first.T @ (problem.final_weight @ units)
+    def _unit_multipliers(self, problem: ControlProblem, finals: Array, paths: Array, scale: float) -> UnitData:
+        """An orthonormal basis of the multipliers: the `finals` for λ_T, and the `paths` for each w_k."""
+        dual, functionals = problem.dual, problem.dual.C.first.T @ (problem.final_weight @ finals)
+        sources, steady = np.zeros((dual.steps, dual.size, 0)), False
+        if problem.tracked:
+            sources = problem.tracker.T.apply_steps(symmetric_stack(problem.tracking_weight) @ paths)
+            steady = problem.tracker.steady and problem.tracking_weight.steady
         if self.terminal is not None:
             starts = dual.adjoint_state(functionals)
-            steady = problem.tracker.steady and problem.tracking_weight.steady
-            return UnitData(starts, scale * self.terminal.of(problem.mu, units, starts), tracked, steady)
+            start_defects = scale * self.terminal.of(problem.mu, finals, starts)
+            return UnitData(starts, start_defects, lambda steps: (paths[steps], sources[steps]), steady)
 
-        def impulses(steps: slice) -> tuple[Array, Array]:
-            inputs, sources = tracked(steps)
-            return np.pad(inputs, [(0, 0), (0, len(units)), (0, 0)]), sources
-
-        (inputs,), (source,) = tracked(slice(dual.steps - 1, dual.steps))
-        final, load = units / dual.widths[-1], functionals / dual.widths[-1]
-        first = block_diag(inputs, final)[None], np.hstack([source, load])[None]
-        return UnitData(np.zeros((dual.size, 0)), np.zeros((0, 0)), impulses, first=first)
+        padded = np.pad(paths, [(0, 0), (0, len(finals)), (0, 0)])
+        final, load = finals / dual.widths[-1], functionals / dual.widths[-1]
+        first = block_diag(paths[-1], final)[None], np.hstack([sources[-1], load])[None]
+        nothing = np.zeros((dual.size, 0)), np.zeros((0, 0))
+        return UnitData(*nothing, lambda steps: (padded[steps], sources[steps]), first=first)
 
     def _residual(
-        self, check: SweepCheck, defects: StepDefects, start: list[float], driver: SeenControl, constants: Constants
-    ) -> SweepResidual:
-        """Δ² = start² + Σ τ_k ‖r_k‖² / α_k, and the same sum of what rounding may hide of its terms.
-
-        In the split norm, this leaves the `defects` with the reliefs that suit this sweep, for its gain S.
-        """
+        self,
+        check: SweepCheck,
+        defects: StepDefects,
+        start: tuple[float, float],
+        driver: SeenControl,
+        constants: Constants,
+    ) -> tuple[SweepResidual, Guide]:
+        """Δ² = start² + Σ τ_k ‖r_k‖² / α_k, and the same sum of what rounding may hide of its terms."""
         trajectory, weights = check.trajectory, check.dynamics.widths / constants.coercivity
         hidden = defects.rounding(trajectory, driver.inputs, forced=True)
         if self.omits_basis:
             free = check.dynamics.system.rows.free
-            hidden += np.concatenate([np.linalg.norm(part.values[free], axis=0) for part in check.defects()])
-        norms = defects.relieved(defects.entries(trajectory, driver.inputs, forced=True), constants.reliefs)
-        return SweepResidual(
-            _root_sum(start[0], weights, norms + driver.unseen),
-            _root_sum(start[1], weights, hidden),
-            ROUND_OFF + float((defects.relative_rounding() / constants.coercivity).max()),
-        )
-
-
-def _unit_paths(problem: ControlProblem) -> Callable[[slice], tuple[Array, Array]]:
-    """For some steps, the unit multipliers (τ_k W_k)^(−½) of the tracked outputs, and their sources."""
-    if not problem.tracked:
-        inputs, sources = (np.zeros((problem.dual.steps, rows, 0)) for rows in (0, problem.dual.size))
-        return lambda steps: (inputs[steps], sources[steps])
-    paths = problem.unit_paths
-    weighted = symmetric_stack(problem.tracking_weight) @ paths
-    return lambda steps: (paths[steps], problem.tracker.T.apply_steps(weighted[steps], steps.start))
+            hidden += np.concatenate([np.linalg.norm(part.values[free], axis=0) for part in check.portions()])
+        norms, reliefs = defects.relieved(defects.entries(trajectory, driver.inputs, forced=True), constants.reliefs)
+        size, rounding = _root_sum(start[0], weights, norms + driver.unseen), _root_sum(start[1], weights, hidden)
+        relative = float((defects.relative_rounding() / constants.coercivity).max())
+        return SweepResidual(size, rounding, ROUND_OFF + relative), Guide(trajectory, size, reliefs)
 
 
 def _unit_controls(problem: ControlProblem) -> UnitData:
@@ -230,10 +199,10 @@ def _unit_controls(problem: ControlProblem) -> UnitData:
     return UnitData(np.zeros((problem.dynamics.size, 0)), np.zeros((0, 0)), impulses, problem.metric.steady)
 
 
-def _measure(defect: Defect, mu: Mu, values: Array, coefficients: Array, scale: float) -> list[float]:
+def _measure(defect: Defect, mu: Mu, values: Array, coefficients: Array, scale: float) -> tuple[float, float]:
     """The norm of the defect at the start of a sweep, and its rounding."""
-    norm = float(np.linalg.norm(defect.of(mu, values, coefficients)))
-    return [scale * norm, scale * defect.rounding(mu, values, coefficients)]
+    length = float(np.linalg.norm(defect.of(mu, values, coefficients)))
+    return scale * length, scale * defect.rounding(mu, values, coefficients)
 
 
 def _root_sum(start: float, weights: Array, norms: Array) -> float:

@@ -7,6 +7,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from pymor.parameters.functionals import ParameterFunctional
 
+from pymor_fta.discrete.compressed_inputs import InputCompression
 from pymor_fta.estimators.online.gap_estimator import AdjointFit, GapEstimator
 from pymor_fta.estimators.online.gramian_estimator import GramianEstimator
 from pymor_fta.estimators.online.inputs import CompressedInputs, SparseInputs
@@ -16,7 +17,6 @@ from pymor_fta.estimators.online.state_estimator import StateEstimator
 from pymor_fta.io.files import prefix_errors
 from pymor_fta.io.matrices.arrays import Matrix
 from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
-from pymor_fta.models.compressed_inputs import InputCompression
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.solvers.operators.affine import Affine

@@ -19,13 +19,13 @@ from pymor.parameters.functionals import (
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_fta.estimators.online.base import ControlEstimator
+from pymor_fta.estimators.online.prepared.states import FullStates
 from pymor_fta.estimators.online.residuals import Defect
 from pymor_fta.io.matrices.arrays import from_triplets
 from pymor_fta.io.rom.consistency import check_compression, check_fit, check_model
 from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
 from pymor_fta.models.cost import KeptWeight, Tracking
 from pymor_fta.models.limits import OutputLimits
-from pymor_fta.models.prepared.states import FullStates
 from pymor_fta.models.projected_state import initial_operator
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.reduced_ltv import AdjointMaps, ReducedLTVModel

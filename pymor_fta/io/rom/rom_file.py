@@ -20,9 +20,9 @@ from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.reduced_ltv import ReducedLTVModel
 from pymor_fta.reductors.base import Reductor
 from pymor_fta.reductors.galerkin import GalerkinReductor
-from pymor_fta.reductors.projection import project_affine
 from pymor_fta.reductors.two_stage import TwoStageReductor
 from pymor_fta.solvers.operators.affine import Affine
+from pymor_fta.solvers.operators.projection import project_affine
 from pymor_fta.solvers.threads import single_blas_thread
 from pymor_fta.solvers.vectors.native import Vectors, to_array
 from pymor_fta.types import SingularError

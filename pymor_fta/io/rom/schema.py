@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from pymor.parameters.functionals import LincombParameterFunctional
 
+from pymor_fta.discrete.compressed_inputs import InputCompression
 from pymor_fta.estimators.online.base import NoEstimator
 from pymor_fta.estimators.online.gap_estimator import AdjointFit, GapEstimator
 from pymor_fta.estimators.online.gramian_estimator import GramianEstimator
@@ -24,7 +25,6 @@ from pymor_fta.estimators.online.stability import Corners, Enclosure, OutputGain
 from pymor_fta.estimators.online.state_estimator import StateEstimator
 from pymor_fta.io.rom import parts
 from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
-from pymor_fta.models.compressed_inputs import InputCompression
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.reduced_ltv import AdjointMaps, ReducedLTVModel
 from pymor_fta.models.time_grid import TimeGrid

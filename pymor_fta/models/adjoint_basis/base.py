@@ -5,7 +5,8 @@ from typing import Self
 import numpy as np
 from scipy.linalg import lstsq
 
-from pymor_fta.discrete.problem import Candidate, ControlProblem
+from pymor_fta.discrete.problem import ControlProblem
+from pymor_fta.discrete.proposal import Proposal
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.reduced_ltv import refuse_changes
 from pymor_fta.types import Array, MuLike
@@ -39,12 +40,14 @@ class AdjointBasisModel(ReducedControlModel):
             return np.zeros((size, 1))
         return lstsq(defects[:, :size], -defects[:, size:], cond=1e-15, lapack_driver='gelsy')[0]
 
-    def _optimum(self, problem: ControlProblem) -> tuple[Candidate, Array]:
+    def _propose(self, problem: ControlProblem) -> Proposal:
         controls = self._controls(problem, np.eye(self.solution_space.dim))
         responses = problem.apply(controls)
         adjoint = self._fit(problem, responses, problem.offset)
         coordinates, miss = (controls @ adjoint)[:, 0], (responses @ adjoint + problem.offset)[:, 0]
-        return Candidate(problem.metric.control(coordinates), coordinates, miss), adjoint
+        return Proposal(problem.metric.control(coordinates), coordinates, miss, fitted_adjoint=adjoint)
 
-    def adjoint_of(self, problem: ControlProblem, candidate: Candidate) -> Array:
-        return self._fit(problem, np.zeros((problem.outputs, self.solution_space.dim)), candidate.observation[:, None])
+    def adjoint_of(self, problem: ControlProblem, proposal: Proposal) -> Array:
+        if proposal.fitted_adjoint is not None:
+            return proposal.fitted_adjoint
+        return self._fit(problem, np.zeros((problem.outputs, self.solution_space.dim)), proposal.observation[:, None])

@@ -1,28 +1,21 @@
 """The model with the sweeps of the full system."""
 
-from typing import Protocol, cast
-
 import numpy as np
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_fta.discrete.gap.answer import Answer
-from pymor_fta.discrete.gap.bounds import ErrorBounds
+from pymor_fta.discrete.gap.checked_sweeps import CheckedSweeps
+from pymor_fta.discrete.gap.gap import ErrorBounds
 from pymor_fta.discrete.problem import ControlProblem
+from pymor_fta.estimators.online.base import ControlEstimator
+from pymor_fta.estimators.online.gramian_estimator import residual_bounds
 from pymor_fta.models.adjoint_basis.base import AdjointBasisModel
 from pymor_fta.models.ltv import LTVModel
-from pymor_fta.models.reduced import AnswerEstimator
 from pymor_fta.solvers.pod import isometry
 from pymor_fta.solvers.spectra import Norm
 from pymor_fta.solvers.vectors.native import to_block
 from pymor_fta.types import Array
-
-
-class FullSweepEstimator(Protocol):
-    """It gets the residual from the model, which has the full operators."""
-
-    def residual_bounds(self, answer: Answer, residual: float, adjoint_gain: float) -> ErrorBounds: ...
 
 
 class FTAModel(AdjointBasisModel):
@@ -35,12 +28,10 @@ class FTAModel(AdjointBasisModel):
         control_weight: Operator,
         target_output: Operator,
         terminal_weight: Operator,
-        error_estimator: FullSweepEstimator,
         basis: VectorArray,
         name: str | None = None,
     ) -> None:
-        self.basis, self._residual_bounds = basis, error_estimator.residual_bounds
-        self._columns = to_block(basis, system.discrete_system.rows.size)
+        self.basis, self._columns = basis, to_block(basis, system.discrete_system.rows.size)
         super().__init__(
             system,
             control_weight=control_weight,
@@ -48,7 +39,7 @@ class FTAModel(AdjointBasisModel):
             terminal_weight=terminal_weight,
             tracking=None,
             control_bounds=None,
-            error_estimator=cast(AnswerEstimator, error_estimator),
+            error_estimator=ControlEstimator(),
             output_basis=None,
             twice_reduced=system.discrete_system.projected,
             name=name,
@@ -66,10 +57,10 @@ class FTAModel(AdjointBasisModel):
         defects = problem.backward_data(misses)[0] - self._columns @ coefficients
         return isometry(defects[system.rows.free], Norm(product))
 
-    def _bounds(self, answer: Answer, adjoint: Array) -> ErrorBounds:
-        problem = answer.problem
-        residual = float(np.linalg.norm(self._defects(problem, answer.candidate.observation[:, None], adjoint)))
-        return self._residual_bounds(answer, residual, self._adjoint_gain(problem))
+    def _bounds(self, sweeps: CheckedSweeps, adjoint: Array) -> ErrorBounds:
+        problem = sweeps.problem
+        residual = float(np.linalg.norm(self._defects(problem, sweeps.proposal.observation[:, None], adjoint)))
+        return residual_bounds(sweeps, residual, self.adjoint_gain(problem))
 
     def _describe(self) -> str:
         return f'{len(self.basis)} adjoint vectors, {self.system.order} states'

@@ -1,26 +1,20 @@
 """The fully reduced model."""
 
 from collections.abc import Mapping
-from typing import Protocol
 
 from pymor.operators.interface import Operator
-from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_fta.discrete.dynamics import Dynamics
 from pymor_fta.discrete.problem import ControlProblem
+from pymor_fta.estimators.online.base import ControlEstimator
+from pymor_fta.estimators.online.residuals import Defect
 from pymor_fta.models import arguments
 from pymor_fta.models.adjoint_basis.base import AdjointBasisModel
-from pymor_fta.models.reduced import AnswerEstimator
 from pymor_fta.models.reduced_ltv import ReducedLTVModel
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.types import Array, MuLike
-
-
-class OptimalityDefect(Protocol):
-    def of(self, mu: Mu, values: Array, coefficients: Array) -> Array:
-        """Columns whose combinations have the length of Z `values` − φ, for φ with the `coefficients`."""
 
 
 class TwoStageModel(AdjointBasisModel):
@@ -37,10 +31,10 @@ class TwoStageModel(AdjointBasisModel):
         control_weight: Operator,
         target_output: Operator,
         terminal_weight: Operator,
-        error_estimator: AnswerEstimator,
+        error_estimator: ControlEstimator,
         output_basis: Array | None,
         final_data: Affine,
-        fit: OptimalityDefect,
+        fit: Defect,
         stored_bases: Mapping[str, Array] | None = None,
         twice_reduced: bool = False,
         name: str | None = None,

@@ -1,110 +1,104 @@
 """The dense program of a model at one parameter, prepared for any number of solves."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple, Protocol
-
 import numpy as np
 
-from pymor_fta.discrete.gap.answer import Answer
-from pymor_fta.discrete.limits.full import FullExaminer, response_of
-from pymor_fta.discrete.limits.gap import Evidence
-from pymor_fta.discrete.limits.margins import Examine, Outcome, certified_control, certified_optimum
-from pymor_fta.discrete.limits.problem import LimitedProblem
-from pymor_fta.discrete.limits.program import Program, Proposal
-from pymor_fta.discrete.limits.unit_sweeps import UnitResponse
-from pymor_fta.discrete.limits.window import WindowData
+from pymor_fta.cache import Cache
+from pymor_fta.discrete.gap.checked_sweeps import checked
+from pymor_fta.discrete.gap.full import FullCertificate
+from pymor_fta.discrete.gap.gap import Evidence
+from pymor_fta.discrete.limits.margins import Examine, Verdict, certified_control, certified_optimum
+from pymor_fta.discrete.limits.program import Program, ProgramData
+from pymor_fta.discrete.limits.unit_sweeps import UnitResponse, response_of
 from pymor_fta.discrete.problem import ControlProblem
-from pymor_fta.models.prepared.states import ReducedState
-from pymor_fta.models.queries.outputs import DeferredSweep, outputs_of
-from pymor_fta.types import Array, Block
-
-
-class Certificate(Protocol):
-    """What the estimator of a reduced model prepares for one problem."""
-
-    @property
-    def response(self) -> UnitResponse: ...
-
-    def initial_errors(self) -> tuple[float, Array | float]:
-        """`missed` and `leak` of the model's own initial state."""
-
-    def examine(self, state: ReducedState, target_sizes: Array, proposal: Proposal) -> Evidence: ...
-
-
-class ProgramResult(NamedTuple):
-    outcome: Outcome
-    window: WindowData
-    adjoint: Block
-    """The final time adjoint. It means nothing if E is singular."""
-    outputs: Array | DeferredSweep
+from pymor_fta.discrete.proposal import Proposal
+from pymor_fta.estimators.online.base import ControlEstimator
+from pymor_fta.estimators.online.prepared.certificate import PreparedCertificate
+from pymor_fta.estimators.online.prepared.states import ReducedState
+from pymor_fta.models.outcome import Outcome
+from pymor_fta.types import Array, NoCertificateError
 
 
 class _Programs:
     """One program for a given previous control, and one for none. Each is built on first use."""
 
-    def __init__(self, problem: LimitedProblem, response: Array) -> None:
-        self.problem, self._response = problem, response
-        self._programs: dict[bool, Program] = {}
+    def __init__(self, problem: ControlProblem, response: Array) -> None:
+        self.problem, self._response, self._cache = problem, response, Cache()
 
     def program(self, previous: Array | None) -> Program:
-        key = previous is not None and self.problem.cost.rates is not None
-        if key not in self._programs:
-            self._programs[key] = Program(self.problem, self._response, key)
-        return self._programs[key]
+        has_previous = previous is not None and self.problem.cost.rates is not None
+        return self._cache.get(has_previous, lambda: Program(self.problem, self._response, has_previous))
 
-    def _outcome(
-        self, offset: Array, window: WindowData, examine: Examine, certify: bool, control: Array | None
-    ) -> Outcome:
-        program = self.program(window.previous)
-        data = program.data(offset, window.limits, window.previous, window.step)
+    def _verdict(
+        self, data: ProgramData, offset: Array, examine: Examine, certify: bool, control: Array | None
+    ) -> Verdict:
+        program = self.program(data.previous)
         if control is None:
-            return certified_optimum(program, data, examine, certify)
-        return certified_control(program, data, examine, control)
+            return certified_optimum(program, program.completed(data, offset), examine, certify)
+        return certified_control(program, program.completed(data, offset), examine, control)
 
 
 class FullProgram(_Programs):
-    """It serves all problems with the operators and the weights of `problem`."""
+    """It serves all problems with the operators and the weights of `problem`. Two checked sweeps certify a control."""
 
-    def __init__(self, problem: LimitedProblem, adjoint_gain: Callable[[ControlProblem], float]) -> None:
+    def __init__(self, problem: ControlProblem, adjoint_gain: float = np.inf) -> None:
         super().__init__(problem, response_of(problem))
-        self._examiner = FullExaminer(adjoint_gain)
+        self._certificate = FullCertificate(problem, adjoint_gain)
 
     def solve(
-        self, problem: LimitedProblem, certify: bool = True, control: Array | None = None, step: int = 0
-    ) -> ProgramResult:
+        self, problem: ControlProblem, certify: bool = True, control: Array | None = None, step: int = 0
+    ) -> Outcome:
         """For the optimum, or for the given `control`. Messages count the steps from `step`."""
-        examine, window = partial(self._examiner.examine, problem), WindowData.of(problem, step)
-        outcome = self._outcome(problem.offset[:, 0], window, examine, certify, control)
-        answer = self._examiner.take_answer()
-        if answer is None or answer.candidate is not outcome.proposal:
-            answer = Answer(problem, outcome.proposal)
-        adjoint = None if problem.dual.algebraic else answer.problem.final_adjoint(outcome.proposal.observation)
-        return ProgramResult(outcome, window, adjoint, outputs_of(answer))
+        last = None
+
+        def examine(proposal: Proposal) -> Evidence:
+            nonlocal last
+            last = checked(problem, lambda _: proposal, certify=True).sweeps
+            assert last is not None
+            return self._certificate.evidence(last)
+
+        verdict = self._verdict(ProgramData.of(problem, step), problem.offset[:, 0], examine, certify, control)
+        solved = problem if last is None else last.problem
+        adjoint = None if problem.dual.algebraic else solved.final_adjoint(verdict.proposal.observation)
+        return Outcome.swept(solved, verdict, adjoint, last)
 
 
 class ReducedProgram(_Programs):
-    """It serves all states that are combinations of the starts of the `certificate`, and all targets and limits.
+    """It serves all states that are combinations of the `starts`, and all targets and limits.
 
     The columns of `final_adjoints` belong to the unit multipliers of the final outputs.
     """
 
-    def __init__(self, problem: LimitedProblem, certificate: Certificate, final_adjoints: Array) -> None:
-        matrix, count = certificate.response.matrix, certificate.response.data_columns
+    def __init__(
+        self, problem: ControlProblem, estimator: ControlEstimator, starts: Array, final_adjoints: Array
+    ) -> None:
+        self.certificate: PreparedCertificate | None = None
+        try:
+            self.certificate = estimator.prepare(problem, starts, final_adjoints)
+        except NoCertificateError as error:
+            self._reason = str(error)
+        response = UnitResponse(problem, starts) if self.certificate is None else self.certificate.response
+        matrix, count = response.matrix, response.data_columns
         super().__init__(problem, np.ascontiguousarray(matrix[:, count:]))
-        self.certificate, self._final_adjoints = certificate, final_adjoints
         self._from_state, self._from_forcing = np.ascontiguousarray(matrix[:, : count - 1]), matrix[:, count - 1].copy()
-        self._to_outputs = certificate.response.outputs.reshape(-1, matrix.shape[1])
+        self._final_adjoints, self._to_outputs = final_adjoints, response.outputs.reshape(-1, matrix.shape[1])
+
+    def own_state(self, coefficients: Array) -> ReducedState:
+        """The model's initial state, which has these `coefficients` in the `starts`."""
+        return ReducedState(coefficients, *((np.inf, 0.0) if self.certificate is None else self.certificate.initial))
 
     def solve(
-        self, state: ReducedState, window: WindowData, certify: bool = True, control: Array | None = None
-    ) -> ProgramResult:
+        self, state: ReducedState, data: ProgramData, certify: bool = True, control: Array | None = None
+    ) -> Outcome:
         """As for the full model."""
-        offset = self._from_state.dot(state.coefficients) + (self._from_forcing - window.target)
-        examine = partial(self.certificate.examine, state, window.target_sizes)
-        outcome = self._outcome(offset, window, examine, certify, control)
-        adjoint = self._final_adjoints.dot(outcome.proposal.observation[: self.problem.outputs, None])
-        data = np.concatenate([state.coefficients, (1.0,), outcome.proposal.control.T.ravel()])
-        return ProgramResult(
-            outcome, window, adjoint, self._to_outputs.dot(data).reshape(self.problem.dynamics.steps, -1).T
-        )
+
+        def examine(proposal: Proposal) -> Evidence:
+            if self.certificate is None:
+                raise NoCertificateError(self._reason)
+            return self.certificate.examine(state, data.target_sizes, proposal)
+
+        offset = self._from_state.dot(state.coefficients) + (self._from_forcing - data.target)
+        verdict = self._verdict(data, offset, examine, certify, control)
+        adjoint = self._final_adjoints.dot(verdict.proposal.observation[: self.problem.outputs, None])
+        inputs = np.concatenate([state.coefficients, (1.0,), verdict.proposal.control.T.ravel()])
+        outputs = self._to_outputs.dot(inputs).reshape(self.problem.dynamics.steps, -1).T
+        return Outcome(self.problem, verdict, adjoint, outputs, data.times, data.target)

@@ -9,12 +9,11 @@ from pymor.operators.constructions import VectorArrayOperator
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_fta.discrete.cost import Cost
-from pymor_fta.discrete.optimizers import Box
 from pymor_fta.discrete.system import System
 from pymor_fta.models.cost import sampled_path
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.operators.splitting import to_affine
-from pymor_fta.types import Array, Block, Grid
+from pymor_fta.types import Array, Block, Box, Grid
 
 
 class WindowGrid(NamedTuple):

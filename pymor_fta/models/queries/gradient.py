@@ -16,9 +16,7 @@ import numpy as np
 from pymor.parameters.base import Mu
 
 from pymor_fta.discrete.cost import OutputCost
-from pymor_fta.discrete.gap.answer import Answer
-from pymor_fta.discrete.limits.problem import LimitedProblem
-from pymor_fta.discrete.limits.program import Proposal
+from pymor_fta.discrete.gap.checked_sweeps import CheckedSweeps
 from pymor_fta.models.queries.many import Optimizer
 from pymor_fta.models.queries.multipliers import initial_multiplier, step_multipliers
 from pymor_fta.parameters.coefficients import ANY_TIME
@@ -29,7 +27,7 @@ from pymor_fta.solvers.vectors.blocks import pairwise_inner, side_by_side
 from pymor_fta.types import Array, Block
 
 
-def cost_gradient(model: Optimizer, mu: Mu, optimum: Answer | None) -> dict[str, Array]:
+def cost_gradient(model: Optimizer, mu: Mu, optimum: CheckedSweeps | None) -> dict[str, Array]:
     """`optimum` is None for a model whose control does not minimise its own cost. It takes difference quotients."""
     if not mu:
         return {}
@@ -68,19 +66,18 @@ class _Pairing(NamedTuple):
         return total
 
 
-def _lagrangian(optimum: Answer) -> Iterator[_Pairing]:
+def _lagrangian(optimum: CheckedSweeps) -> Iterator[_Pairing]:
     multipliers = step_multipliers(optimum)
     yield from _cost(optimum)
-    if isinstance(optimum.problem, LimitedProblem) and isinstance(optimum.candidate, Proposal):
-        yield from _limits(optimum, optimum.problem, optimum.candidate)
+    yield from _limits(optimum)
     yield from _steps(optimum, multipliers)
     yield from _initial_state(optimum, multipliers)
 
 
-def _cost(optimum: Answer) -> Iterator[_Pairing]:
-    problem, control, states = optimum.problem, optimum.candidate.control, optimum.forward.trajectory
-    cost, grid = problem.cost, problem.dynamics.system.grid
-    final, path = problem.split(misses := optimum.candidate.observation[:, None])
+def _cost(optimum: CheckedSweeps) -> Iterator[_Pairing]:
+    problem, control, states = optimum.problem, optimum.proposal.control, optimum.states
+    cost, grid = problem.cost, problem.grid
+    final, path = problem.split(misses := optimum.proposal.observation[:, None])
     final_load, path_load = problem.split(problem.weigh(misses))
     yield _Pairing(control * grid.widths / 2, cost.control_weight, control, grid.stages)
     if cost.penalises_final:
@@ -90,12 +87,12 @@ def _cost(optimum: Answer) -> Iterator[_Pairing]:
         yield from _miss(cost.tracking, side_by_side(states.means), path, path_load, grid.widths, grid.stages)
 
 
-def _limits(optimum: Answer, problem: LimitedProblem, proposal: Proposal) -> Iterator[_Pairing]:
+def _limits(optimum: CheckedSweeps) -> Iterator[_Pairing]:
     """νᵀDx for the limited outputs, hard or soft, and the cost of the rates. A margin counts as fixed."""
-    cost, grid = problem.cost, problem.dynamics.system.grid
+    problem, proposal, cost, grid = optimum.problem, optimum.proposal, optimum.problem.cost, optimum.problem.grid
     if cost.output_limits is not None:
         multipliers = problem.limited_part(proposal.observation[:, None])[:, :, 0].T
-        states = side_by_side(optimum.forward.trajectory.new)
+        states = side_by_side(optimum.states.new)
         yield _Pairing(multipliers, cost.output_limits.operator, states, grid.ends)
     if cost.rate_weight is not None:
         rates = proposal.rates.reshape(len(grid.widths), -1).T
@@ -111,19 +108,19 @@ def _miss(
     yield _Pairing(-loads, cost.target, np.ones((1, len(times))), times)
 
 
-def _steps(optimum: Answer, multipliers: Block) -> Iterator[_Pairing]:
-    system, states = optimum.problem.dynamics.system, optimum.forward.trajectory
+def _steps(optimum: CheckedSweeps, multipliers: Block) -> Iterator[_Pairing]:
+    system, states = optimum.problem.dynamics.system, optimum.states
     weighted, stages = multipliers * system.grid.widths, system.grid.stages
     yield _Pairing(weighted, system.A, side_by_side(states.means), stages)
-    yield _Pairing(weighted, system.B, optimum.candidate.control, stages)
+    yield _Pairing(weighted, system.B, optimum.proposal.control, stages)
     yield _Pairing(weighted, system.forcing, np.ones((1, len(stages))), stages)
     if not system.E.constant:
         yield _Pairing(multipliers, system.E, side_by_side(states.old) - side_by_side(states.new))
 
 
-def _initial_state(optimum: Answer, multipliers: Block) -> Iterator[_Pairing]:
+def _initial_state(optimum: CheckedSweeps, multipliers: Block) -> Iterator[_Pairing]:
     """A reduced initial state solves a system with its `initial_mass`."""
     system, multiplier = optimum.problem.dynamics.system, initial_multiplier(optimum, multipliers)
     yield _Pairing(multiplier, system.initial, np.ones((1, 1)))
     if system.initial_mass is not None:
-        yield _Pairing(-multiplier, system.initial_mass, optimum.forward.trajectory.states[0])
+        yield _Pairing(-multiplier, system.initial_mass, optimum.states.states[0])

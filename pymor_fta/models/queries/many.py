@@ -14,7 +14,7 @@ from typing import Any, NoReturn, Protocol, TypeAlias
 from pymor.parallel.interface import WorkerPool
 from pymor.parameters.base import Mu, Parameters
 
-from pymor_fta.models.queries.outputs import DeferredSweep
+from pymor_fta.models.outcome import DeferredSweep
 from pymor_fta.models.queries.rows import checked_rows, error_in_row
 from pymor_fta.models.solution import ControlSolution, replace_lazily
 from pymor_fta.progress import progress_bar

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pymor_fta.discrete.gap.answer import Answer
-from pymor_fta.discrete.limits.problem import LimitedProblem
+from pymor_fta.discrete.gap.checked_sweeps import CheckedSweeps
 from pymor_fta.discrete.system import solve_initial_mass
 from pymor_fta.discrete.trajectory import Loads
 from pymor_fta.solvers.operators.affine import AffineTable
@@ -13,16 +12,16 @@ from pymor_fta.solvers.vectors.blocks import side_by_side
 from pymor_fta.types import Array, Block
 
 
-def step_multipliers(optimum: Answer) -> Block:
+def step_multipliers(optimum: CheckedSweeps) -> Block:
     """The p_k as columns. The adjoint leaves out the Dirichlet rows, since the control does not reach them."""
-    adjoints, fixed = side_by_side(optimum.backward.trajectory.means), optimum.problem.dynamics.system.rows.fixed
+    adjoints, fixed = side_by_side(optimum.adjoints.means), optimum.problem.dynamics.system.rows.fixed
     if len(fixed):
         adjoints = adjoints.copy()
         adjoints[fixed] = _dirichlet_multipliers(optimum, adjoints)
     return adjoints
 
 
-def initial_multiplier(optimum: Answer, multipliers: Block) -> Block:
+def initial_multiplier(optimum: CheckedSweeps, multipliers: Block) -> Block:
     """The derivative of the cost by the initial data. That by x₀ is Eᵀp₁ + (1 − θ) τ₁ (A₁ᵀp₁ + source₁).
 
     The limited outputs do not see x₀, so their part of the source is taken out again.
@@ -31,23 +30,23 @@ def initial_multiplier(optimum: Answer, multipliers: Block) -> Block:
     by_state = dynamics.E.T.first @ first
     if dynamics.theta != 1:
         by_mean = next(_slopes_by_means(optimum, multipliers))
-        if isinstance(problem, LimitedProblem) and problem.limited:
-            source = Loads(*problem.limit_loads(optimum.candidate.observation[:, None]))
+        if problem.limited:
+            source = Loads(*problem.limit_loads(optimum.proposal.observation[:, None]))
             by_mean = by_mean - float(dynamics.widths[0]) * source(0)
         by_state = by_state + (1 - dynamics.theta) * by_mean
     return solve_initial_mass(dynamics.system.initial_mass, dynamics.mu, by_state, transposed=True)
 
 
-def _slopes_by_means(optimum: Answer, multipliers: Block) -> Iterator[Block]:
+def _slopes_by_means(optimum: CheckedSweeps, multipliers: Block) -> Iterator[Block]:
     """The derivative of the Lagrangian by each x̄_k: τ_k (A_kᵀp_k + source_k), with the sources of the adjoint."""
     dynamics = optimum.problem.dynamics
-    _, source = optimum.problem.backward_data(optimum.candidate.observation[:, None])
+    _, source = optimum.problem.backward_data(optimum.proposal.observation[:, None])
     for k, width in enumerate(dynamics.widths.tolist()):
         image, load = dynamics.A.T.apply(k, multipliers[:, k : k + 1]), source(k)
         yield width * (image if load is None else image + load)
 
 
-def _dirichlet_multipliers(optimum: Answer, adjoints: Array) -> Array:
+def _dirichlet_multipliers(optimum: CheckedSweeps, adjoints: Array) -> Array:
     """Those that make the Lagrangian stationary in the Dirichlet values, by a scalar recursion for each row."""
     problem, dynamics = optimum.problem, optimum.problem.dynamics
     fixed, theta, widths = dynamics.system.rows.fixed, dynamics.theta, dynamics.widths
@@ -57,7 +56,7 @@ def _dirichlet_multipliers(optimum: Answer, adjoints: Array) -> Array:
     multipliers, from_later = np.empty_like(by_means), np.zeros(len(fixed))
     # With a singular E, the terminal cost is among the sources.
     if not dynamics.algebraic:
-        final_load = problem.split(problem.weigh(optimum.candidate.observation[:, None]))[0]
+        final_load = problem.split(problem.weigh(optimum.proposal.observation[:, None]))[0]
         from_later = (dynamics.C.T.first @ final_load)[fixed, 0]
     for k in reversed(range(dynamics.steps)):
         own = (from_later + theta * by_means[:, k] + by_changes[:, k]) / (mass - theta * reaction[:, k])

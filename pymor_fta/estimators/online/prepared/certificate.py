@@ -10,35 +10,20 @@ unit ν, η_y as the largest over all λ of norm one, and η_u over all u of nor
 """
 
 import math
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import numpy as np
 
-from pymor_fta.discrete.gap.formula import ROUND_OFF
-from pymor_fta.discrete.limits.gap import Evidence, Sensitivity
-from pymor_fta.discrete.limits.problem import LimitedProblem
-from pymor_fta.discrete.limits.program import Proposal
+from pymor_fta.discrete.gap.gap import Evidence, Sensitivity
 from pymor_fta.discrete.limits.unit_sweeps import UnitResponse
-from pymor_fta.models.prepared.states import ReducedState
-from pymor_fta.types import ROUNDING, ROUNDING_BIAS, Array, NoCertificateError
+from pymor_fta.discrete.proposal import Proposal
+from pymor_fta.estimators.online.prepared.states import ReducedState
+from pymor_fta.types import ROUND_OFF, ROUNDING, ROUNDING_BIAS, Array, NoCertificateError
 
 _LACKS_START_GAINS = (
     'the model was stored by an older release, and lacks what limits on outputs need with theta < 1, from a state '
     'outside its basis. A new build helps: reduce the full model again, and save that.'
 )
-
-
-class Uncertified:
-    """For a model that has no bound at this parameter, for the given `reason`."""
-
-    def __init__(self, problem: LimitedProblem, starts: Array, reason: str) -> None:
-        self.response, self._reason = UnitResponse(problem, starts), reason
-
-    def initial_errors(self) -> tuple[float, float]:
-        return np.inf, 0.0
-
-    def examine(self, state: ReducedState, target_sizes: Array, proposal: Proposal) -> NoReturn:
-        raise NoCertificateError(self._reason)
 
 
 class SweepGain(NamedTuple):
@@ -81,9 +66,7 @@ class PreparedCertificate(NamedTuple):
     free_output: tuple[float, float] | None
     """G ‖C‖_{E→W} and c_B, if the cost has no terminal term."""
     initial: tuple[float, Array | float]
-
-    def initial_errors(self) -> tuple[float, Array | float]:
-        return self.initial
+    """`missed` and `leak` of the model's own initial state."""
 
     def examine(self, state: ReducedState, target_sizes: Array, proposal: Proposal) -> Evidence:
         """This is all the arithmetic that the full model adds to a step."""
@@ -96,9 +79,8 @@ class PreparedCertificate(NamedTuple):
         hidden_primal, observation_rounding, output_rounding = roundings[:3].tolist()
         if proposal.drift is not None:
             # The gap follows the way to a feasible control with the reduced model. This is what the full one adds.
-            hidden_primal += 3 * float(
-                np.linalg.norm(self.primal_root, axis=0)[-len(proposal.drift) :] @ proposal.drift
-            )
+            lengths = np.linalg.norm(self.primal_root, axis=0)[-len(proposal.drift) :]
+            hidden_primal += 3 * float(lengths @ proposal.drift)
         hidden_adjoint, gradient_rounding, adjoint_defect = self.adjoint_roundings.dot(np.abs(multipliers)).tolist()
 
         primal = math.hypot(state.missed, _length(self.primal_root.dot(primal_data)))
@@ -111,35 +93,24 @@ class PreparedCertificate(NamedTuple):
         floor = ROUND_OFF * least + observation_rounding + gradient_rounding + (hidden - adjoint_error - primal_error)
         floor += self.metric_rounding * (control_norm + _length(gradient))
 
-        final_output = Sensitivity(1.0, 0.0)
+        final_adjoint, final_output = Sensitivity(self.adjoint_gain, adjoint_defect), Sensitivity(1.0, 0.0)
         if self.free_output is not None:
             final_gain, input_gain = self.free_output
             final_output = Sensitivity(final_gain * input_gain, final_gain * safe_primal + output_rounding)
-        errors = floors = roundings[3:]
-        pairing_error = 0.0
-        if len(floors):
-            errors = self.output_gains[0] * primal
-            floors = floors + (self.output_gains[1] * safe_primal - errors)
-            pairing_error = self.growth * _length(self.adjoint_root @ (multipliers * self.hard)) * primal
-            if state.missed:
-                if self.start_gains is None:
-                    raise NoCertificateError(_LACKS_START_GAINS)
-                by_start = self.start_gains * state.missed
-                errors = errors + by_start
-                pairing_error += float(np.abs(multipliers * self.hard)[-len(by_start) :].dot(by_start))
-        return Evidence(
-            self.method,
-            proposal.predicted,
-            gradient,
-            floor,
-            floors,
-            Sensitivity(self.adjoint_gain, adjoint_defect),
-            final_output,
-            errors,
-            pairing_error,
-            adjoint_error,
-            primal_error,
-        )
+        own = self.method, proposal.predicted, gradient, floor, final_adjoint, final_output, adjoint_error, primal_error
+        if not len(floors := roundings[3:]):
+            return Evidence(*own)
+
+        errors, hard = self.output_gains[0] * primal, multipliers * self.hard
+        floors = floors + (self.output_gains[1] * safe_primal - errors)
+        pairing_error = self.growth * _length(self.adjoint_root @ hard) * primal
+        if state.missed:
+            if self.start_gains is None:
+                raise NoCertificateError(_LACKS_START_GAINS)
+            by_start = self.start_gains * state.missed
+            errors = errors + by_start
+            pairing_error += float(np.abs(hard)[-len(by_start) :].dot(by_start))
+        return Evidence(*own, output_floors=floors, output_errors=errors, pairing_error=pairing_error)
 
 
 def _length(vector: Array) -> float:

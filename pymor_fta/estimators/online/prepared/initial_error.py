@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from pymor.parameters.base import Mu
 
-from pymor_fta.discrete.limits.problem import LimitedProblem
+from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.estimators.online.residuals import Defect
 from pymor_fta.estimators.online.stability import Constants
 from pymor_fta.estimators.online.sweep_factors import SweepFactors
@@ -30,7 +30,7 @@ class StartEffects(NamedTuple):
     """ρᵏ‖d‖_E′, or None if an older stored model lacks the factor of d."""
 
 
-def start_effects(factors: SweepFactors, problem: LimitedProblem, constants: Constants) -> StartEffects:
+def start_effects(factors: SweepFactors, problem: ControlProblem, constants: Constants) -> StartEffects:
     dual, mu, rows = problem.dual, problem.mu, problem.dual.steps * problem.limited
     if dual.theta == 1 or not rows:
         return StartEffects(np.zeros((rows, dual.size)), np.zeros(rows))
@@ -50,7 +50,7 @@ def start_effects(factors: SweepFactors, problem: LimitedProblem, constants: Con
 
 
 def initial_errors(
-    factors: SweepFactors, problem: LimitedProblem, constants: Constants, effects: StartEffects
+    factors: SweepFactors, problem: ControlProblem, constants: Constants, effects: StartEffects
 ) -> tuple[tuple[float, Array], str]:
     """‖e₀‖_E of the model's own initial state and the products of e₀ with the basis, and a remark for the method."""
     dynamics, system = problem.dynamics, problem.dynamics.system

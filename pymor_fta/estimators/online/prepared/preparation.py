@@ -6,11 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from pymor_fta.discrete.gap.formula import ROUND_OFF
-from pymor_fta.discrete.limits.gap import OUTPUT_ROUND_OFF
-from pymor_fta.discrete.limits.problem import LimitedProblem
+from pymor_fta.discrete.limits.program_terms import OUTPUT_ROUND_OFF
 from pymor_fta.discrete.limits.unit_sweeps import UnitAdjoints, UnitResponse
-from pymor_fta.discrete.weights import weight_root
+from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.estimators.online.output_factors import joined_columns
 from pymor_fta.estimators.online.prepared.certificate import PreparedCertificate, SweepGain
 from pymor_fta.estimators.online.prepared.initial_error import initial_errors, start_effects
@@ -20,7 +18,7 @@ from pymor_fta.estimators.online.stability import Constants
 from pymor_fta.estimators.online.sweep_factors import SweepFactors
 from pymor_fta.solvers.matrices import largest_eigenvalue
 from pymor_fta.solvers.operators.affine import Affine
-from pymor_fta.types import ROUNDING, Array
+from pymor_fta.types import ROUND_OFF, ROUNDING, Array
 
 
 class FixedTerms(NamedTuple):
@@ -52,7 +50,7 @@ class _Adjoints(NamedTuple):
 
 
 def prepare_certificate(
-    factors: SweepFactors, problem: LimitedProblem, starts: Array, fixed: FixedTerms
+    factors: SweepFactors, problem: ControlProblem, starts: Array, fixed: FixedTerms
 ) -> PreparedCertificate:
     """One forward sweep for the `starts`, the forcing and all inputs, and one backward sweep for all multipliers."""
     constants, observed, growth = fixed.constants, problem.observed, fixed.constants.energy_growth
@@ -106,7 +104,7 @@ def prepare_certificate(
 
 
 def _forward_sweep(
-    factors: SweepFactors, problem: LimitedProblem, starts: Array, constants: Constants
+    factors: SweepFactors, problem: ControlProblem, starts: Array, constants: Constants
 ) -> tuple[UnitResponse, ForwardErrors]:
     dynamics, columns = problem.dynamics, starts.shape[1] + 1 + problem.unknowns
     defects = StepDefects(factors.primal, problem.mu, dynamics.system.grid)
@@ -115,7 +113,7 @@ def _forward_sweep(
     return UnitResponse(problem, starts, errors, defects.steady), errors
 
 
-def _backward_sweep(factors: SweepFactors, problem: LimitedProblem, constants: Constants) -> _Adjoints:
+def _backward_sweep(factors: SweepFactors, problem: ControlProblem, constants: Constants) -> _Adjoints:
     dual, residual, coefficients = problem.dual, factors.adjoint, np.zeros((problem.dual.steps, 0))
     if problem.limited:
         limits = factors.limit_source(problem)
@@ -147,26 +145,20 @@ def _largest_residual(root: Array, hidden: Array, units: Array, growth: float) -
 
 
 def _observation_terms(
-    factors: SweepFactors, problem: LimitedProblem, adjoints: _Adjoints, by_defects: Array, fixed: FixedTerms
+    factors: SweepFactors, problem: ControlProblem, adjoints: _Adjoints, by_defects: Array, fixed: FixedTerms
 ) -> tuple[SweepGain, Array]:
     """G min(c_Y, S_ad), and for each column of z the error of ŷ that the product bound leaves to the defects."""
     growth, rows = fixed.constants.energy_growth, slice(problem.observed)
     energy = growth * fixed.output_gain
     if not factors.sees_all_outputs(problem):
         return SweepGain(energy, energy), np.zeros(by_defects.shape[1])
-    units = _unit_multipliers(problem)
+    units = block_diag(problem.unit_finals(), *problem.unit_paths())
     plain, safe = _largest_residual(adjoints.root[:, rows], adjoints.hidden[rows], units, growth)
     errors = np.linalg.norm(np.abs(units).T @ by_defects[rows], axis=0)
     return SweepGain(min(plain, energy), min(safe, energy)), errors
 
 
-def _unit_multipliers(problem: LimitedProblem) -> Array:
-    """An orthonormal basis of the λ."""
-    final = weight_root(problem.final_weight) if problem.cost.penalises_final else np.zeros((problem.outputs, 0))
-    return block_diag(final, *problem.unit_paths) if problem.tracked else final
-
-
-def _weight_diagonal(problem: LimitedProblem) -> Array:
+def _weight_diagonal(problem: ControlProblem) -> Array:
     """It is zero in the rows of the limited outputs."""
     diagonal = np.zeros((len(problem.target), 1))
     final, path = problem.split(diagonal)
@@ -176,7 +168,7 @@ def _weight_diagonal(problem: LimitedProblem) -> Array:
     return diagonal[:, 0]
 
 
-def _hard_rows(problem: LimitedProblem) -> Array:
+def _hard_rows(problem: ControlProblem) -> Array:
     hard = np.zeros((len(problem.target), 1))
     if (outputs := problem.cost.output_limits) is not None:
         problem.limited_part(hard)[:, :, 0] = np.isinf(outputs.penalty)

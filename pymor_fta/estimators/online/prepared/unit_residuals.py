@@ -6,8 +6,8 @@ So for any data z, Δ ≤ ‖root z‖ + hiddenᵀ|z|: a triangular product, and
 import numpy as np
 
 from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.limits.problem import LimitedProblem
 from pymor_fta.discrete.limits.unit_sweeps import UnitStep
+from pymor_fta.discrete.problem import ControlProblem
 from pymor_fta.estimators.online.residuals import StepDefects
 from pymor_fta.estimators.online.stability import Constants
 from pymor_fta.solvers.pod import gram_root
@@ -74,7 +74,7 @@ def own_defects(dynamics: Dynamics, step: UnitStep, transposed: bool) -> Array:
 class ForwardErrors:
     """Follows a forward sweep. It sums its `residuals`, and bounds each entry of the defects and of the rounding."""
 
-    def __init__(self, problem: LimitedProblem, residuals: ResidualSum, starts: Array, columns: int) -> None:
+    def __init__(self, problem: ControlProblem, residuals: ResidualSum, starts: Array, columns: int) -> None:
         self._problem, self._dynamics, self.residuals = problem, problem.dynamics, residuals
         self._lifts = len(problem.dynamics.system.rows.fixed)
         self._lift_errors = np.zeros((self._lifts, columns))

@@ -1,60 +1,20 @@
-"""The duality gap with limits on outputs and rates.
+"""The terms of the gap for the rows of a `Program`: limits on outputs, inputs and rates, and a weight on the rates.
 
-For a feasible control û and any multipliers λ̂ of the misses and ν̂ of the limits, with s = H*λ̂ + L*ν̂,
-
-    η² = ‖û + s‖² + ‖y − λ̂‖² + 2 Σ_hard |ν̂| distance + Σ_soft (p (violation − ν̂/p)² + 2 |ν̂| distance).
-
-Each distance is that to the limit on the side of ν̂, and p is τ times the penalty. The rows of the inputs and of the
-rates are exact. Those of the outputs are known up to an error δ, and count with their worst value.
+The rows of the inputs and of the rates are exact. Those of the outputs are known up to a *margin* δ, and count with
+their worst value. With p for τ times its penalty, a soft limit adds p (violation − ν̂/p)² to the slack.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from pymor_fta.discrete.gap.bounds import ROUNDING_REMEDY, ErrorBounds, no_bounds
-from pymor_fta.discrete.gap.formula import ROUND_OFF
-from pymor_fta.discrete.limits.program import Program, ProgramData, Proposal
-from pymor_fta.lazy import lazy_property
-from pymor_fta.types import ROUNDING, SQUARE_UNDERFLOW, Array
+from pymor_fta.discrete.gap.gap import ErrorBounds, Evidence, GapTerms, gap_bounds, no_bounds
+from pymor_fta.discrete.limits.program import Program, ProgramData
+from pymor_fta.discrete.proposal import Proposal
+from pymor_fta.types import ROUND_OFF, ROUNDING, SQUARE_UNDERFLOW, Array
 
 # The least error of a limited output, against its size. The bound grows with its root, so it is below `ROUND_OFF`.
 OUTPUT_ROUND_OFF = 1e-12
-
-
-class Sensitivity(NamedTuple):
-    """The error of a result is at most `gain` η + `offset`."""
-
-    gain: float
-    offset: float
-
-    def bound(self, eta: float) -> float:
-        return (self.gain * eta if self.gain and eta else 0.0) + self.offset
-
-
-class Evidence(NamedTuple):
-    """What a model knows of the full model's two sweeps for a `Proposal`."""
-
-    method: str
-    observation: Array
-    """ŷ and the limited outputs ĉ."""
-    gradient: Array
-    """ŝ, without the rows of the inputs and of the rates."""
-    floor: float
-    """What rounding may have changed of ŷ and of ŝ."""
-    output_floors: Array
-    """The same for each row of ĉ."""
-    final_adjoint: Sensitivity
-    final_output: Sensitivity
-    output_errors: Array | float = 0.0
-    """What the reduction may have changed of each row of ĉ."""
-    pairing_error: float = 0.0
-    """The same for ν̂ᵀĉ over the hard limits."""
-    adjoint_error: float = 0.0
-    """η_u ≥ ‖s − ŝ‖."""
-    primal_error: float = 0.0
-    """η_y ≥ ‖y − ŷ‖."""
 
 
 def running_maximum(values: Array, steps: int) -> Array:
@@ -86,8 +46,8 @@ def _miss_multipliers(program: Program, proposal: Proposal) -> Array:
     return own if program.rate_weight is None else np.concatenate([own, proposal.rates])
 
 
-class LimitGap:
-    """The terms of η for a `proposal`, from the `evidence` alone."""
+class ProgramTerms:
+    """Whether a `proposal` is feasible, and its terms of η, from the `evidence` alone."""
 
     def __init__(self, program: Program, data: ProgramData, proposal: Proposal, evidence: Evidence) -> None:
         self._program, self._data, self._proposal, self.evidence = program, data, proposal, evidence
@@ -98,28 +58,16 @@ class LimitGap:
         self.floors = evidence.output_floors
         if self._drift is not None:
             self.floors = self.floors + np.abs(program.rows[program.output_rows]) @ self._drift
-
-    # Feasibility
-
-    @lazy_property
-    def overshoot(self) -> Array:
-        """By how much each limited output ĉ is beyond its limits. It is negative within them."""
-        rows = self._program.output_rows
-        return np.maximum(self.outputs - self._data.upper[rows], self._data.lower[rows] - self.outputs)
-
-    @lazy_property
-    def margins(self) -> Array:
-        """δ ≥ |c − ĉ| for each row."""
-        return self.evidence.output_errors + self.floors
-
-    @lazy_property
-    def unproven(self) -> Array:
-        """The rows of hard limits that the full model may break."""
-        if not len(self.outputs):
-            return np.zeros(0, dtype=int)
-        kept = self.overshoot + self.margins <= 0
-        kept[self._program.soft] = True
-        return np.flatnonzero(~kept)
+        self.margins = evidence.output_errors + self.floors
+        """δ ≥ |c − ĉ| for each row of the limited outputs."""
+        self.overshoot, self.unproven = self.outputs, np.zeros(0, dtype=int)
+        """By how much each ĉ is beyond its limits, and the rows of hard limits that the full model may break."""
+        if len(self.outputs):
+            rows = program.output_rows
+            self.overshoot = np.maximum(self.outputs - data.upper[rows], data.lower[rows] - self.outputs)
+            kept = self.overshoot + self.margins <= 0
+            kept[program.soft] = True
+            self.unproven = np.flatnonzero(~kept)
 
     def obstacle(self) -> str:
         """Why the control is not proven to keep all hard limits, if it is not."""
@@ -132,7 +80,30 @@ class LimitGap:
             )
         return rate_obstacle(program, data, self._proposal)
 
-    # The terms of η
+    def bounds(self, cost: float) -> ErrorBounds:
+        """For the reported `cost`."""
+        if obstacle := self.obstacle():
+            return no_bounds(obstacle)
+        (stationarity, gradient_rounding), (misfit, rate_rounding) = self._stationarity(), self._misfit()
+        (hard, hard_floor), (soft, violation_error) = self._hard_term(), self._soft_term(self.margins)
+        rounding = gradient_rounding + rate_rounding + ROUND_OFF * self._violation_size()
+        if self.evidence.floor < SQUARE_UNDERFLOW and (self._control.any() or self.evidence.observation.any()):
+            rounding += SQUARE_UNDERFLOW
+        if self._drift is not None:
+            # The way to a feasible control changes η by up to √2 times its length, and adds that length itself.
+            rounding += 3 * float(self._program.curvatures @ self._drift)
+        terms = GapTerms(
+            stationarity,
+            misfit,
+            math.sqrt(hard + soft),
+            cost,
+            self._cost_rounding(),
+            rounding,
+            violation_error,
+            slack_floor=math.sqrt(hard_floor + (self._soft_term(self.floors)[0] if soft else 0.0)),
+            margin=self._relative_margin(),
+        )
+        return gap_bounds(self._program.problem, terms, self.evidence)
 
     def _stationarity(self) -> tuple[float, float]:
         """‖û + ŝ‖ with the multipliers of the inputs and of the rates, and the rounding that those add."""
@@ -177,15 +148,17 @@ class LimitGap:
         if len(self.outputs):
             on_outputs = pressure[program.output_rows]
             rounding = float(on_outputs @ self.floors)
-            reduction = min(self.evidence.pairing_error, float((on_outputs * self.evidence.output_errors).sum()))
+            by_margins = float((on_outputs * self.evidence.output_errors).sum())
+            reduction = min(self.evidence.pairing_error, by_margins)
         if program.has_rate_limits:
             rounding += ROUNDING * float(pressure[program.rate_rows] @ np.abs(self._rates))
         if self._drift is not None:
             exact = slice(program.input_rows.start, None)
             rounding += float(pressure[exact] @ np.abs(program.rows[exact]) @ self._drift)
         # The limits were drawn in by what the reduction may change, and for the rest of the slack by rounding.
-        drawn = 2 * float((pressure[program.output_rows] * self.evidence.output_errors).sum()) if reduction else 0.0
-        return 2 * (slack + reduction + rounding), 2 * (max(slack - drawn, 0) + rounding)
+        drawn = 2 * by_margins if reduction else 0.0
+        whole = 2 * (slack + reduction + rounding)
+        return whole, 2 * (max(slack - drawn, 0) + rounding)
 
     def _soft_term(self, margins: Array) -> tuple[float, float]:
         """The largest sum over the soft limits for outputs within the `margins`, and how far violations can move."""
@@ -198,7 +171,8 @@ class LimitGap:
         outputs = self.outputs[soft] + np.outer([-1, 1], margins[soft])
         kept = np.clip(outputs, lower, upper)
         distances = np.select([multipliers > 0, multipliers < 0], [upper - kept, kept - lower], 0.0)
-        terms = penalties * (outputs - kept - multipliers / penalties) ** 2 + 2 * np.abs(multipliers) * distances
+        mismatches = penalties * (outputs - kept - multipliers / penalties) ** 2
+        terms = mismatches + 2 * np.abs(multipliers) * distances
         predicted = self._proposal.predicted[program.problem.observed :][soft]
         moves = np.abs(outputs - kept - (predicted - np.clip(predicted, lower, upper))).max(axis=0)
         return float(terms.max(axis=0).sum()), math.sqrt(penalties @ moves**2)
@@ -210,7 +184,6 @@ class LimitGap:
         return math.sqrt(self._program.penalties[soft] @ np.maximum(self.overshoot[soft], 0) ** 2)
 
     def _cost_rounding(self) -> float:
-        """ε |λ̂|ᵀ|W||λ̂|. A singular weight may cancel large misses, and then leaves the cost few digits."""
         sizes = np.abs(_miss_multipliers(self._program, self._proposal))
         return ROUNDING * float(sizes.dot(self._program.weigh(sizes, envelopes=True)))
 
@@ -224,42 +197,3 @@ class LimitGap:
         sizes = np.maximum(np.abs(self.outputs), np.where(limited, -self.overshoot, 0)).reshape(steps, -1).max(axis=0)
         margins = np.where(limited, self.margins, 0).reshape(steps, -1).max(axis=0)
         return float(np.divide(margins, sizes, out=np.zeros(len(sizes)), where=sizes > 0).max())
-
-    # The bounds
-
-    def bounds(self, cost: float) -> ErrorBounds:
-        """All bounds, for the reported `cost`."""
-        if obstacle := self.obstacle():
-            return no_bounds(obstacle)
-        evidence = self.evidence
-        (stationarity, gradient_rounding), (misfit, rate_rounding) = self._stationarity(), self._misfit()
-        (hard, hard_floor), (soft, violation_error) = self._hard_term(), self._soft_term(self.margins)
-        floor = evidence.floor + gradient_rounding + rate_rounding + ROUND_OFF * self._violation_size()
-        if floor < SQUARE_UNDERFLOW and (self._control.any() or evidence.observation.any()):
-            floor = SQUARE_UNDERFLOW
-        if self._drift is not None:
-            # The way to a feasible control changes η by up to √2 times its length, and adds that length itself.
-            floor += 3 * float(self._program.curvatures @ self._drift)
-        limits = math.sqrt(hard + soft)
-        eta = math.hypot(stationarity + evidence.adjoint_error, misfit + evidence.primal_error, limits) + floor
-        if not eta < math.inf:
-            return no_bounds(f'rounding errors swamp the sweeps. {ROUNDING_REMEDY}')
-        miss = math.hypot(misfit + evidence.primal_error + floor, violation_error)
-        rounding = self._cost_rounding()
-        parts = {
-            'residual': math.hypot(stationarity, misfit),
-            'adjoint': evidence.adjoint_error,
-            'primal': evidence.primal_error,
-            'limits': limits,
-            'round-off': floor + math.sqrt(hard_floor + (self._soft_term(self.floors)[0] if soft else 0.0)),
-        }
-        return ErrorBounds(
-            eta,
-            math.sqrt(2 * (cost + rounding)) * miss + (miss * miss + eta * eta) / 2 + rounding,
-            eta * eta / 2,
-            evidence.final_output.bound(eta),
-            evidence.final_adjoint.bound(eta),
-            evidence.method,
-            parts,
-            self._relative_margin(),
-        )

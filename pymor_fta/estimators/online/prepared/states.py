@@ -6,18 +6,15 @@ from itertools import chain
 from zlib import crc32
 
 import numpy as np
-from numpy.typing import ArrayLike
 from pymor.parameters.base import Mu
-from pymor.vectorarrays.interface import VectorArray, VectorSpace
+from pymor.vectorarrays.interface import VectorSpace
 
-from pymor_fta.discrete.gap.formula import ROUND_OFF
-from pymor_fta.models import arguments
 from pymor_fta.solvers.dirichlet import DirichletRows
 from pymor_fta.solvers.matrices import symmetric_part
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.vectors.blocks import pairwise_inner
 from pymor_fta.solvers.vectors.rounding import entry_sizes
-from pymor_fta.types import EPSILON, ROUNDING, UNDERFLOW, Array, Block
+from pymor_fta.types import EPSILON, ROUND_OFF, ROUNDING, UNDERFLOW, Array, Block
 
 # A Dirichlet value may differ from one that the model can hold by this share of the state. The bounds allow for it.
 _DIRICHLET_TOLERANCE = 1e-12
@@ -102,8 +99,7 @@ class StateProjection:
         seen = values > 16 * EPSILON * len(values)
         self._directions, self._values = scales[:, None] * directions[:, seen], values[seen]
 
-    def __call__(self, state: VectorArray | ArrayLike) -> ReducedState:
-        column = arguments.as_column(state, 'state', self._full.space, self._rows.size)
+    def __call__(self, column: Block) -> ReducedState:
         boundary, slack, rest = self._without_lifts(column)
         framed = self._in_frame(rest)
         loads = (self._vectors.T @ (self._mass.first @ framed))[:, 0]
@@ -112,7 +108,8 @@ class StateProjection:
         image = self._mass.first @ miss
         hidden = _NORM_ROUNDING * pairwise_inner(entry_sizes(miss), self._mass.magnitude.first @ abs(miss))[0]
         rounding = ROUNDING * float(self._sizes(rest)[0] + self._spreads @ np.abs(coefficients))
-        missed = float(np.sqrt(abs(pairwise_inner(miss, image)[0]) + hidden)) + rounding
+        square = abs(pairwise_inner(miss, image)[0])
+        missed = float(np.sqrt(square + hidden)) + rounding
         # The test vectors of a Lyapunov frame are too inexact to be orthogonal to anything.
         oblique = rounding + missed * (ROUND_OFF if self._full.root is None else 1)
         leak = np.abs(self._vectors.T @ image)[:, 0] + oblique * self._lengths

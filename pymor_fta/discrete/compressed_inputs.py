@@ -53,7 +53,7 @@ class CompressedCost(Cost):
     @classmethod
     def of(cls, cost: Cost, compression: InputCompression) -> Self:
         """`cost` itself, with all its inputs."""
-        own = {field.name: getattr(cost, field.name) for field in fields(Cost)}
+        own = {field.name: getattr(cost, field.name) for field in fields(Cost) if field.init}
         ratio = ratio_to(cost.control_weight, compression.weight)
         return cls(**own, compression=compression, ratio=ratio, in_basis=False)
 
