@@ -17,7 +17,8 @@ def diagonal_above(envelope: Matrix, scales: Array | None = None) -> Array:
     if scales is None:
         scales = np.sqrt(envelope.diagonal())
         scales = np.where(scales > 0, scales, 1)
-    return scales * (envelope @ (1 / scales) + envelope.T @ (1 / scales)) / 2
+    row_sums, column_sums = envelope @ (1 / scales), envelope.T @ (1 / scales)
+    return scales * (row_sums + column_sums) / 2
 
 
 def diagonal_below(matrix: Matrix, solve: Callable[[Array], Array]) -> Array:

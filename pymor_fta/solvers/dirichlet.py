@@ -13,7 +13,7 @@ from scipy.linalg import orth
 
 from pymor_fta.solvers.boundary_rows import coupled_rows
 from pymor_fta.solvers.factors.choice import make_pencil
-from pymor_fta.solvers.factors.dense import check_pivots
+from pymor_fta.solvers.factors.condition import check_pivots
 from pymor_fta.solvers.matrices import FEW_COLUMNS, combine, dense, submatrix, without_rows
 from pymor_fta.solvers.operators.affine import Affine, Summand
 from pymor_fta.solvers.vectors.blocks import zeros
@@ -45,14 +45,9 @@ class DirichletRows:
         """Fill the fixed rows with zeros."""
         if not len(self.fixed):
             return block
-        if block.shape[1] > FEW_COLUMNS:
-            result = np.zeros((self.size, block.shape[1]))
-            result[self.free] = block
-            return result
-        columns = np.zeros((block.shape[1], self.size))
-        for column, values in zip(columns, block.T, strict=True):
-            column[self.free] = values
-        return columns.T
+        result = np.zeros((self.size, block.shape[1]), order='C' if block.shape[1] > FEW_COLUMNS else 'F')
+        result[self.free] = block
+        return result
 
     def pencil(self, terms: Sequence[Matrix], solver: Solver | None, share: bool = False) -> Pencil:
         interior = make_pencil([self.interior(term) for term in terms], solver, share)

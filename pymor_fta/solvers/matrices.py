@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.lapack import dsyevr
 from scipy.sparse.csgraph import connected_components
 
 from pymor_fta.solvers.matrix_free import Envelope, Product, Sum, SymmetricPart
@@ -160,8 +159,4 @@ def largest_eigenvalue(gram: Array) -> float:
     """Of a symmetric semidefinite matrix. It is infinite if the entries have overflowed."""
     if not np.isfinite(gram).all():
         return np.inf
-    if not gram.size:
-        return 0.0
-    values, _, found, _, failed = dsyevr(gram, compute_v=0, range='I', lower=1, il=len(gram), iu=len(gram))
-    # Bisection for one eigenvalue is the faster way, but it may fail in a tight cluster.
-    return max(float(values[0] if found == 1 and not failed else np.linalg.eigvalsh(gram)[-1]), 0.0)
+    return float(np.linalg.eigvalsh(gram).max(initial=0))

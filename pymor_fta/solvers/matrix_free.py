@@ -1,10 +1,10 @@
 """Matrices that are known only by their action on blocks. SciPy's `LinearOperator` takes nothing but arrays."""
 
 from collections.abc import Iterable, Sequence
-from functools import cached_property
 
 import numpy as np
 
+from pymor_fta.cache import Cache
 from pymor_fta.solvers.vectors.blocks import lengths, zeros
 from pymor_fta.solvers.vectors.native import Dimension, is_native, to_block
 from pymor_fta.solvers.vectors.rounding import entry_sizes, scrambled, size_rows
@@ -75,38 +75,25 @@ class Envelope(MatrixFree):
 
     def __init__(self, matrix: Matrix) -> None:
         self.shape, self._matrix = (size_rows(matrix.shape[0]), matrix.shape[1]), matrix
+        self._cache = Cache()
 
     def __matmul__(self, block: Block) -> Array:
         rows, columns = self._matrix.shape
         if is_native(rows) and not is_native(columns) and columns < THIN:
-            return self._column_lengths[None] @ block
+            column_lengths = self._cache.get('columns', lambda: lengths(self._matrix @ np.eye(columns)))
+            return column_lengths[None] @ block
         if is_native(columns) and not is_native(rows) and rows < THIN:
-            return np.outer(self._row_lengths, lengths(block))
+            row_lengths = self._cache.get('rows', lambda: lengths(self._matrix.T @ np.eye(rows)))
+            return np.outer(row_lengths, lengths(block))
         # Random factors keep the summands from cancelling.
         samples = (block, scrambled(block, 0), scrambled(block, 1))
         sizes = np.sum([entry_sizes(self._matrix @ sample) for sample in samples], axis=0)
         if not (isinstance(columns, Dimension) and is_native(rows) and columns.noise is not None):
             return sizes
         # Equal entries of `Vectors` get equal factors, so a constant in the kernel would still cancel.
-        return np.maximum(sizes, self._gain_on_noise * lengths(block))
+        on_noise = self._cache.get('noise', lambda: lengths(self._matrix @ to_block(columns.noise, columns)).max())
+        return np.maximum(sizes, 2 * on_noise * lengths(block))
 
     @property
     def T(self) -> 'Envelope':
-        return self._transposed
-
-    @cached_property
-    def _transposed(self) -> 'Envelope':
-        return Envelope(self._matrix.T)
-
-    @cached_property
-    def _gain_on_noise(self) -> float:
-        size = self._matrix.shape[1]
-        return 2 * float(lengths(self._matrix @ to_block(size.noise, size)).max())
-
-    @cached_property
-    def _column_lengths(self) -> Array:
-        return lengths(self._matrix @ np.eye(self._matrix.shape[1]))
-
-    @cached_property
-    def _row_lengths(self) -> Array:
-        return lengths(self._matrix.T @ np.eye(self._matrix.shape[0]))
+        return self._cache.get('transposed', lambda: Envelope(self._matrix.T))

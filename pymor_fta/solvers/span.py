@@ -14,7 +14,7 @@ from scipy.linalg import solve_triangular
 from pymor_fta.solvers.matrices import columns_of
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.pod import gram_margin, gram_root
-from pymor_fta.solvers.vectors.blocks import GrowingBlock, laid_out, lengths, lincomb
+from pymor_fta.solvers.vectors.blocks import GrowingBlock, laid_out, lengths
 from pymor_fta.solvers.vectors.qr import gram_schmidt, reorthonormalised, truncated_qr
 from pymor_fta.types import ROUNDING, ROUNDING_BIAS, UNDERFLOW, Array, Block
 
@@ -88,8 +88,8 @@ class Span:
         """Coordinates from `add`, in which the Euclidean norm is that of the product `gram`."""
         root = gram_root(self._gram_matrices(label, lambda _, block, pair: [pair(gram(block))], 1)[0])
         # Rounding errors point anywhere, and only their bias in the direction that the product stretches most.
-        stretch = float(np.linalg.norm(root)) * max(ROUNDING_BIAS, max(self.rank, 1) ** -0.5)
-        stretch = max(stretch, ROUNDING_BIAS * self._largest_stretch(label, gram))
+        anywhere = float(np.linalg.norm(root)) * max(ROUNDING_BIAS, max(self.rank, 1) ** -0.5)
+        stretch = max(anywhere, ROUNDING_BIAS * self._largest_stretch(label, gram))
         return [
             replace(
                 self.complete(affine).map(lambda term: root @ term, (self.rank, affine.shape[1])),
@@ -183,5 +183,5 @@ class Span:
         coordinates = [np.zeros((0, block.shape[1]))]
         for panel in self._blocks():
             coordinates.append(panel.T @ block)
-            block -= lincomb(panel, coordinates[-1])
+            block -= panel @ coordinates[-1]
         return block, np.vstack(coordinates)

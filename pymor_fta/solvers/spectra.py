@@ -4,13 +4,14 @@ Lanczos proposes a bound. It counts only once a shifted matrix has a Cholesky fa
 """
 
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 import scipy.sparse as sp
 from pymor.solvers.interface import Solver
 from scipy.linalg.lapack import dpotrf
 
+from pymor_fta.cache import Cache
 from pymor_fta.solvers.factors.choice import factorized, has_cholesky_factor
 from pymor_fta.solvers.matrices import (
     alike,
@@ -80,41 +81,37 @@ class Norm:
     """The norm of a symmetric positive definite `matrix`, with its dual."""
 
     def __init__(self, matrix: Matrix, solver: Solver | None = None) -> None:
-        self.matrix, self._solver = matrix, solver
+        self.matrix, self._solver, self._cache = matrix, solver, Cache()
         self.refuted = False
         """Whether a vector has shown that a matrix without entries is not definite after all."""
-
-    def __getstate__(self) -> dict[str, object]:
-        return {'matrix': self.matrix, 'refuted': self.refuted, '_solver': self._solver}
-
-    @cached_property
-    def _factor(self) -> Factor:
-        return factorized(self.matrix, self._solver)
 
     @property
     def knows_scales(self) -> bool:
         return has_entries(self.matrix)
 
-    @cached_property
+    @property
     def row_scales(self) -> Array:
         """The norms of the unit vectors as a column, or a single one where they cannot be had."""
         return np.sqrt(self.matrix.diagonal())[:, None] if self.knows_scales else np.ones((1, 1))
 
-    @cached_property
+    @property
     def diagonal_gain(self) -> float:
         """A bound on ‖v‖ in the norm of the diagonal alone, over ‖v‖."""
+        return self._cache.get('diagonal_gain', self._diagonal_gain)
+
+    def _diagonal_gain(self) -> float:
         return float(np.sqrt(self.upper_bound(sp.diags_array(self.matrix.diagonal(), format='csr'))))
 
     def solve_with(self, factor: Factor) -> None:
         """Use a `factor` of the matrix that exists already."""
-        self._factor = factor
+        self._cache.get('factor', lambda: factor)
 
     def apply(self, block: Block) -> Block:
         return self.matrix @ block
 
     def riesz(self, block: Block) -> Block:
         try:
-            return self._factor.solve(block)
+            return self._cache.get('factor', lambda: factorized(self.matrix, self._solver)).solve(block)
         except SingularError as error:
             raise SingularError(f'E, a product or the energy norm cannot be inverted ({error}).') from error
 

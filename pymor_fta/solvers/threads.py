@@ -4,22 +4,34 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
-from weakref import WeakKeyDictionary
 
 from threadpoolctl import LibController, ThreadpoolController
 
 _single_core = ContextVar('single_core', default=False)
-_locks: WeakKeyDictionary[object, AbstractContextManager[bool]] = WeakKeyDictionary()
-_locks_lock = threading.Lock()
 
 
-def lock_of(owner: object) -> AbstractContextManager[bool]:
-    """The reentrant lock of `owner`. It is kept outside, so that `owner` still pickles and all its users share it."""
-    with _locks_lock:
-        return _locks.setdefault(owner, threading.RLock())
+class Lock:
+    """A reentrant lock that does not keep its owner from being pickled. A copy is a new lock."""
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+
+    def __enter__(self) -> None:
+        self._lock.acquire()
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
+
+    def __reduce__(self) -> tuple[type['Lock'], tuple[()]]:
+        return Lock, ()
+
+
+def lock_of(owner: object) -> Lock:
+    """The lock that all users of `owner` share. It is made on first use, and kept in the `owner`."""
+    return vars(owner).setdefault('_lock', Lock())
 
 
 @cache

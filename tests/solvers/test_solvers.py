@@ -202,6 +202,20 @@ def test_pardiso_is_a_pymor_solver(convection):
 
 
 @large
+def test_pardiso_keeps_a_factor_as_long_as_its_operator_and_pickles_without_it(monkeypatch):
+    solver, census = fta.PardisoSolver(), Census(monkeypatch)
+    operators = [NumpyMatrixOperator(laplacian(6, 7)), NumpyMatrixOperator(laplacian(7, 6))]
+    ones, factorize, calls = operators[0].range.ones(), PardisoCholesky.factorize, []
+    monkeypatch.setattr(PardisoCholesky, 'factorize', lambda *given: calls.append(1) or factorize(*given))
+    solutions = [solver.solve(operator, ones) for operator in 2 * operators]
+    assert len(calls) == 2
+    assert (pickle.loads(pickle.dumps(solver)).solve(operators[0], ones) - solutions[0]).norm() < 1e-12
+    del operators
+    gc.collect()
+    assert not census.alive
+
+
+@large
 def test_pardiso_gives_the_default_result():
     exact = heat(9, 8).optimize(2)
     fom = heat(9, 8, solver=fta.PardisoSolver())

@@ -14,7 +14,6 @@ from pymor_fta.solvers.factors.dense import DensePencil
 from pymor_fta.solvers.factors.operator import OperatorPencil
 from pymor_fta.solvers.factors.sparse import SparsePencil
 from pymor_fta.solvers.matrices import alike, has_entries, is_symmetric
-from pymor_fta.solvers.pardiso_solver import PardisoSolver, require_entries
 from pymor_fta.types import Factor, Matrix, Pencil
 
 # From this size and this width of the graph on, PARDISO wins back the time that loading it takes.
@@ -28,11 +27,12 @@ def make_pencil(terms: Sequence[Matrix], solver: Solver | None = None, share: bo
 
     `share` allows one factorisation for many matrices, whose results the caller has to check.
     """
-    # A subclass may solve in its own way.
-    by_pardiso = type(solver) is PardisoSolver
-    if by_pardiso:
-        require_entries(terms)
+    by_pardiso = getattr(solver, 'is_plain_pardiso', False)
     if not all(map(has_entries, terms)):
+        if by_pardiso:
+            raise ValueError(
+                'solver: PardisoSolver needs the entries of the operators. Give to_matrix, or another solver.'
+            )
         return OperatorPencil(terms, solver)
     terms = alike(terms)
     if solver is not None and not by_pardiso:

@@ -7,25 +7,16 @@ import numpy as np
 from scipy.linalg.blas import dtrmm
 from scipy.linalg.lapack import dgetrf, dgetrs, dormqr, dpotrf, dpotrs, dpttrf, dpttrs, dsyevd, dsytrd, dtrtri
 
-from pymor_fta.solvers.factors.scaling import Balanced, balancing_scales
+from pymor_fta.solvers.factors.condition import SAFE_PIVOT, Balanced, balancing_scales, check_pivots
 from pymor_fta.solvers.matrices import is_symmetric
-from pymor_fta.types import Array, Factor, SingularError
+from pymor_fta.types import Array, Factor
 
-# A pivot this far below the entries that it was computed from is rounding noise.
-PIVOT_TOLERANCE = 1e-14
-# A pivot above this share of them is far from being noise.
-SAFE_PIVOT = 1e-8
 # One reduction to tridiagonal form costs about as much as this many Cholesky factorisations.
 _TRIDIAGONAL_FROM = 16
 # From this many matrices for each unknown on, their quicker solves pay for a diagonal form.
 _DIAGONAL_FROM = 2
 # The work space that LAPACK needs to apply reflectors in blocks, and the size from which that is faster.
 _REFLECTOR_BLOCK, _BLOCKED_FROM = 65 * 64, 128
-
-
-def check_pivots(pivots: Array, magnitudes: Array) -> None:
-    if not (np.abs(pivots) > PIVOT_TOLERANCE * magnitudes).all():
-        raise SingularError('a pivot vanishes')
 
 
 def segment(weights: Array) -> tuple[Array, Array] | None:

@@ -7,12 +7,11 @@ solve and cannot keep an analysis. The numbers below are those of the `pardiso` 
 import ctypes
 import threading
 import weakref
-import zlib
 from collections.abc import Callable
-from functools import cache
-from typing import ClassVar
+from functools import cache, lru_cache
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.csgraph import structural_rank
 
 from pymor_fta.extras import import_extra
@@ -27,11 +26,6 @@ _KILOBYTES = slice(15, 17)
 _METIS, _GIVEN, _RETURNED = 2, 1, 2
 # An LU factor pivots only within its supernodes. It counts if a trial solve meets each row to this share of its size.
 _BACKWARD_ERROR = 1e-12
-
-# Ordering takes longer than factorising, and few patterns occur. Any permutation of the right size gives a true factor.
-_orderings: dict[tuple[int, int], Array] = {}
-_ORDERINGS_KEPT = 8
-_ordering_lock = threading.Lock()
 
 
 @cache
@@ -75,7 +69,7 @@ class _Handle:
     def bytes(self) -> int:
         return 1024 * int(self._settings[_KILOBYTES].sum()) + self._matrix.data.nbytes
 
-    def _solve(self, rhs: Array) -> Array:
+    def solve(self, rhs: Array) -> Array:
         solution = np.empty(rhs.shape, order='F')
         if rhs.size:
             self._run(_SOLVE, np.asfortranarray(rhs, dtype=float), solution)
@@ -123,7 +117,7 @@ class PardisoLU(_Handle):
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
         with self._lock:
             self._settings[_TRANSPOSED] = 0 if transposed else 2
-            return self._solve(rhs)
+            return super().solve(rhs)
 
     def _solves(self, matrix: Matrix, transposed: bool) -> bool:
         rhs = matrix @ np.random.default_rng(0).uniform(1, 2, (matrix.shape[0], 1))
@@ -131,15 +125,30 @@ class PardisoLU(_Handle):
         return bool((np.abs(matrix @ solution - rhs) <= _BACKWARD_ERROR * (abs(matrix) @ np.abs(solution))).all())
 
 
+class _Ordering(_Handle):
+    """An analysis that is run only for the order in which it would eliminate the unknowns."""
+
+    def find(self) -> Array:
+        self._settings[_PERMUTATION] = _RETURNED
+        self._run(_ANALYSE)
+        return self._order
+
+
+@lru_cache(maxsize=8)
+def _ordering(indices: bytes, starts: bytes) -> Array:
+    """Of the pattern of a triangle. It takes longer than a factorisation, and few patterns occur."""
+    rows, columns = np.frombuffer(indices, np.int32), np.frombuffer(starts, np.int32)
+    return _Ordering(_POSITIVE_DEFINITE, sp.csc_matrix((np.ones(len(rows)), rows, columns)), 1).find()
+
+
 class PardisoCholesky(_Handle):
     """Holds the analysis of the pattern of `lower`, a triangle in CSC format with all its diagonal, and one factor."""
 
-    threaded: ClassVar[bool] = True
-
     def __init__(self, lower: Matrix, threads: int) -> None:
         super().__init__(_POSITIVE_DEFINITE, lower, threads)
-        self._settings[_KEEP_PIVOTS] = 1
-        self._analyse()
+        self._order[:] = _ordering(lower.indices.tobytes(), lower.indptr.tobytes())
+        self._settings[[_KEEP_PIVOTS, _PERMUTATION]] = 1, _GIVEN
+        self._run(_ANALYSE)
 
     def factorize(self, lower: Matrix) -> tuple[Array, Array] | None:
         """The pivots and the row of each, or None if `lower` is not positive definite."""
@@ -154,20 +163,3 @@ class PardisoCholesky(_Handle):
     def factorize_definite(self, lower: Matrix) -> None:
         if self.factorize(lower) is None:
             raise SingularError('a pivot vanishes')
-
-    def solve(self, rhs: Array) -> Array:
-        return self._solve(rhs)
-
-    def _analyse(self) -> None:
-        size = self._matrix.shape[0]
-        key = (size, zlib.crc32(self._matrix.indices))
-        with _ordering_lock:
-            if key not in _orderings:
-                self._settings[_PERMUTATION] = _RETURNED
-                self._run(_ANALYSE)
-                _orderings[key] = self._order.copy()
-                if len(_orderings) > _ORDERINGS_KEPT:
-                    del _orderings[next(iter(_orderings))]
-                return
-            self._order, self._settings[_PERMUTATION] = _orderings[key].copy(), _GIVEN
-        self._run(_ANALYSE)

@@ -4,16 +4,17 @@ import threading
 import weakref
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import ClassVar, Protocol, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import qdldl
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
-from pymor_fta.solvers.factors.dense import SAFE_PIVOT, check_pivots, segment
-from pymor_fta.solvers.factors.pardiso import PardisoLU
-from pymor_fta.solvers.factors.scaling import Balanced, balancing_scales
+from pymor_fta.cache import Cache
+from pymor_fta.solvers.factors.condition import SAFE_PIVOT, Balanced, balancing_scales, check_pivots
+from pymor_fta.solvers.factors.dense import segment
+from pymor_fta.solvers.factors.pardiso import PardisoCholesky, PardisoLU
 from pymor_fta.solvers.matrices import is_symmetric
 from pymor_fta.solvers.threads import usable_cores
 from pymor_fta.types import Array, Factor, Matrix, SingularError
@@ -55,30 +56,11 @@ class CommonPattern:
         return sp.csc_matrix((values, self._rows, self._starts), shape=(self.size, self.size))
 
 
-class Cholesky(Protocol):
-    """Holds the analysis of the pattern of a lower triangle in CSC format, and one factor at a time."""
-
-    threaded: ClassVar[bool]
-    """Whether one factorisation or solve can use several threads."""
-
-    def __init__(self, lower: Matrix, threads: int) -> None: ...
-
-    @property
-    def bytes(self) -> int: ...
-
-    def factorize(self, lower: Matrix) -> tuple[Array, Array] | None:
-        """The pivots and the row of each, or None if `lower` is not positive definite."""
-
-    def factorize_definite(self, lower: Matrix) -> None:
-        """For a matrix that is known to be definite."""
-
-    def solve(self, rhs: Array) -> Array: ...
-
-
 class QdldlCholesky:
-    """LDLᵀ without supernodes, which has the least overhead on small matrices."""
+    """Holds the analysis of the pattern of `lower`, a triangle in CSC format, and one factor at a time.
 
-    threaded: ClassVar[bool] = False
+    It is LDLᵀ on one thread and without supernodes, which has the least overhead on small matrices.
+    """
 
     def __init__(self, lower: Matrix, threads: int) -> None:
         self._pattern = lower
@@ -96,6 +78,7 @@ class QdldlCholesky:
         return self._bytes
 
     def factorize(self, lower: Matrix) -> tuple[Array, Array] | None:
+        """The pivots and the row of each, or None if `lower` is not positive definite."""
         try:
             self.factorize_definite(lower)
         except (ValueError, RuntimeError):
@@ -105,6 +88,7 @@ class QdldlCholesky:
         return (pivots, order) if (pivots > 0).all() else None
 
     def factorize_definite(self, lower: Matrix) -> None:
+        """For a matrix that is known to be definite."""
         upper = self._upper
         lower.data.take(self._order, out=upper.data)
         if self._solver is None:
@@ -117,6 +101,9 @@ class QdldlCholesky:
         for j in range(rhs.shape[1]):
             result[:, j] = self._solver.solve(np.ascontiguousarray(rhs[:, j]))
         return result
+
+
+Cholesky = QdldlCholesky | PardisoCholesky
 
 
 class _Definite:
@@ -164,7 +151,7 @@ class SparsePencil:
     ) -> None:
         self._terms, self._cholesky, self._large_lu = terms, cholesky, lu
         self._lower = CommonPattern([sp.tril(term) for term in terms]) if all(map(is_symmetric, terms)) else None
-        self._whole: CommonPattern | None = None
+        self._cache = Cache()
         self._diagonals = np.abs([term.diagonal() for term in terms])
         self._idle: list[Cholesky] = []
         self._bytes = 0
@@ -213,11 +200,8 @@ class SparsePencil:
     def _map(self, function: Callable[[Array], _Result], weights: Array) -> list[_Result]:
         if (workers := self._workers(len(weights))) < 2:
             return [function(row) for row in weights]
-        executor = ThreadPoolExecutor(workers)
-        try:
+        with ThreadPoolExecutor(workers) as executor:
             return list(executor.map(function, weights))
-        finally:
-            executor.shutdown(cancel_futures=True)
 
     def _workers(self, matrices: int) -> int:
         return 1 if self._diagonals.shape[1] < _THREADED_FROM else min(usable_cores() // self._threads, matrices)
@@ -233,7 +217,7 @@ class SparsePencil:
             if self._threads:
                 return
             cores = usable_cores()
-            threaded = self._large_lu is not None if self._lower is None else self._cholesky.threaded
+            threaded = self._large_lu is not None if self._lower is None else self._cholesky is PardisoCholesky
             self._threads = cores if threaded and matrices < 2 * cores else 1
             if self._threads > 1:
                 self._idle.clear()
@@ -284,8 +268,7 @@ class SparsePencil:
             return self._cholesky(lower, self._threads)
 
     def _whole_pattern(self) -> CommonPattern:
-        self._whole = self._whole or CommonPattern(self._terms)
-        return self._whole
+        return self._cache.get('pattern', lambda: CommonPattern(self._terms))
 
     def _lu(self, matrix: Matrix) -> tuple[Factor, Array, Array]:
         # A symmetric ordering halves the work while the pivots stay on the diagonal, and is ruinous once they leave it.

@@ -1,8 +1,6 @@
 """pyMOR's Operators as maps of blocks, and the other way round."""
 
-import math
 from copy import copy
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -42,8 +40,6 @@ def refuse_masked(value: object, name: str) -> None:
 
 def real_matrix(value: object, name: str) -> Matrix:
     """A copy with finite floating-point entries."""
-    if isinstance(value, float) and math.isfinite(value):
-        return np.array(value)
     refuse_masked(value, name)
     try:
         matrix: Matrix = value if sp.issparse(value) else np.asarray(value)
@@ -172,12 +168,9 @@ class MatrixOperator(Operator):
     ) -> tuple[VectorArray, dict]:
         if not has_entries(self.matrix):
             raise NotImplementedError
-        solution = self._in_numpy.apply_inverse(NumpyVectorSpace.make_array(to_array(V)))
+        # pyMOR keeps the factors as long as the matrix lives.
+        solution = NumpyMatrixOperator(self.matrix).apply_inverse(NumpyVectorSpace.make_array(to_array(V)))
         return to_vectors(self.source, to_array(solution)), {}
-
-    @cached_property
-    def _in_numpy(self) -> Operator:
-        return NumpyMatrixOperator(self.matrix)
 
 
 def matrix_operator(matrix: Matrix, range: VectorSpace | None = None, source: VectorSpace | None = None) -> Operator:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from pymor.parameters.base import Mu
 
+from pymor_fta.cache import Cache
 from pymor_fta.lazy import lazy_property
 from pymor_fta.parameters.coefficients import ANY_TIME, Coefficient, coefficient_key, coefficient_table
 from pymor_fta.solvers.matrices import absolute, combine, dense, has_entries, multiply, zero_matrix
@@ -60,9 +61,6 @@ class Affine:
     envelopes: tuple[Matrix | None, ...] = ()
     """One for each term, or none at all."""
 
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != '_constant_tables'}
-
     @classmethod
     def fixed(cls, name: str, matrix: Matrix) -> 'Affine':
         """One `matrix` without a coefficient."""
@@ -90,11 +88,11 @@ class Affine:
     def separable(self) -> bool:
         return not any(hasattr(term, 'bind') for term in self.terms)
 
-    @cached_property
+    @property
     def constant(self) -> bool:
-        return self.separable and not any(self.coefficients)
+        return not any(self.coefficients) and self.separable
 
-    @cached_property
+    @property
     def timeless(self) -> bool:
         """Whether it does not depend on time."""
         actions = (term.operator for term in self.terms if hasattr(term, 'bind'))
@@ -137,11 +135,8 @@ class Affine:
         return coefficient_table(self.name, self.coefficients, mu, times)
 
     def at(self, mu: Mu, times: Array = ANY_TIME) -> 'AffineTable':
-        if (kept := self._constant_tables) is not None:
-            if len(times) not in kept:
-                envelopes = partial(tuple, self.magnitudes)
-                kept[len(times)] = AffineTable(self.shape, self.table(mu, times), self.terms, envelopes)
-            return kept[len(times)]
+        if (tables := self._constant_tables) is not None:
+            return tables.get(len(times), lambda: self._constant_table(mu, times))
         table = self.table(mu, times)
         if self.separable:
             return AffineTable(self.shape, table, self.terms, lambda: self.magnitudes)
@@ -154,9 +149,13 @@ class Affine:
         return AffineTable(self.shape, np.hstack(columns), tuple(terms))
 
     @cached_property
-    def _constant_tables(self) -> dict[int, 'AffineTable'] | None:
+    def _constant_tables(self) -> Cache | None:
         """By their number of steps. A reduced answer needs dozens, and making one takes longer than using it."""
-        return {} if self.constant and all(isinstance(term, np.ndarray) for term in self.terms) else None
+        return Cache() if self.constant and all(isinstance(term, np.ndarray) for term in self.terms) else None
+
+    def _constant_table(self, mu: Mu, times: Array) -> 'AffineTable':
+        # It must not refer to this sum, or only the garbage collector would free the two.
+        return AffineTable(self.shape, self.table(mu, times), self.terms, partial(tuple, self.magnitudes))
 
 
 def same_sum(first: Affine | None, second: Affine | None) -> bool:

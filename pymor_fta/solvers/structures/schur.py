@@ -1,7 +1,6 @@
 """Solves with the blocks of a second-order system, for a back end that can only invert a single block."""
 
 from contextlib import suppress
-from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from pymor.operators.block import BlockOperator
@@ -11,14 +10,7 @@ from pymor.parameters.base import Mu
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
 
-
-class _Elimination(NamedTuple):
-    ratio: float
-    complement: Operator
-
-
-# The back end keeps its factors with the complement. That is kept outside the solver, which therefore pickles.
-_eliminations: WeakKeyDictionary[Operator, _Elimination] = WeakKeyDictionary()
+from pymor_fta.cache import Cache
 
 
 class SchurSolver(Solver):
@@ -28,7 +20,7 @@ class SchurSolver(Solver):
     """
 
     def __init__(self, solver: Solver | None = None) -> None:
-        self.solver = solver
+        self.solver, self._cache = solver, Cache()
 
     def _solve(
         self, operator: Operator, V: VectorArray, mu: Mu | None, initial_guess: VectorArray | None
@@ -36,7 +28,7 @@ class SchurSolver(Solver):
         if not isinstance(operator, BlockOperator):
             return operator.apply_inverse(V, mu=mu, solver=self.solver), {}
         (P, _), (G, _) = operator.blocks
-        ratio, complement = _eliminate(operator, V)
+        ratio, complement = self._eliminate(operator, V)
         drift = P.apply_inverse(V.blocks[0], solver=self.solver)
         velocity = complement.apply_inverse(V.blocks[1] - G.apply(drift), solver=self.solver)
         return operator.source.make_array([drift + velocity * ratio, velocity]), {}
@@ -47,7 +39,7 @@ class SchurSolver(Solver):
         if not isinstance(operator, BlockOperator):
             return operator.apply_inverse_adjoint(U, mu=mu, solver=self.solver), {}
         (P, _), (G, _) = operator.blocks
-        ratio, complement = _eliminate(operator, U)
+        ratio, complement = self._eliminate(operator, U)
         lower = self._transposed_solve(complement, U.blocks[1] + U.blocks[0] * ratio)
         upper = self._transposed_solve(P, U.blocks[0] - G.apply_adjoint(lower))
         return operator.range.make_array([upper, lower]), {}
@@ -58,18 +50,17 @@ class SchurSolver(Solver):
             return block.apply_inverse_adjoint(rhs, solver=self.solver)
         return block.apply_inverse(rhs, solver=self.solver)
 
-
-def _eliminate(operator: BlockOperator, vectors: VectorArray) -> _Elimination:
-    """β is read off the images of the `vectors`, since the back end has already added up the blocks."""
-    if operator in _eliminations:
-        return _eliminations[operator]
-    (P, multiple), (G, H) = operator.blocks
-    probes = vectors.blocks[0].copy()
-    probes.append(vectors.blocks[1])
-    images = P.apply(probes)
-    size = images.norm2().sum()
-    ratio = -float(images.pairwise_inner(multiple.apply(probes)).sum() / size) if size else 0.0
-    found = _Elimination(ratio, LincombOperator([H, G], [1.0, ratio]).assemble() if ratio else H)
-    if size:
-        _eliminations[operator] = found
-    return found
+    def _eliminate(self, operator: BlockOperator, vectors: VectorArray) -> tuple[float, Operator]:
+        """β and H + βG. β is read off the images of the `vectors`, since the back end has added up the blocks."""
+        # The back end keeps its factors with the complement, so that has to live as long as the operator.
+        known = self._cache.get('eliminations', WeakKeyDictionary[Operator, tuple[float, Operator]])
+        if operator not in known:
+            (P, multiple), (G, H) = operator.blocks
+            probes = vectors.blocks[0].copy()
+            probes.append(vectors.blocks[1])
+            images = P.apply(probes)
+            if not (size := images.norm2().sum()):
+                return 0.0, H
+            ratio = -float(images.pairwise_inner(multiple.apply(probes)).sum() / size)
+            known[operator] = ratio, LincombOperator([H, G], [1.0, ratio]).assemble() if ratio else H
+        return known[operator]

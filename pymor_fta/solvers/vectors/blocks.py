@@ -49,11 +49,6 @@ def laid_out(block: Block, order: Literal['C', 'F']) -> Block:
     return block if isinstance(block, Vectors) else np.asarray(block, order=order)
 
 
-def lincomb(block: Block, coefficients: Array) -> Block:
-    """`block @ coefficients`. An array comes with contiguous columns."""
-    return block @ coefficients if isinstance(block, Vectors) else (coefficients.T @ block.T).T
-
-
 def pairwise_inner(first: Block, second: Block) -> Array:
     if not isinstance(first, Vectors):
         return np.einsum('ij,ij->j', first, second)

@@ -106,9 +106,10 @@ class _Moduli(Vectors):
 
     def __add__(self, other: 'Vectors | float') -> Self:
         """The summands are turned so that they do not cancel."""
-        if isinstance(other, Vectors):
-            other = other * np.where(self.array.pairwise_inner(other.array) < 0, -1.0, 1.0)
-        return super().__add__(other)
+        if not isinstance(other, Vectors):
+            return super().__add__(other)
+        aligned = other * np.where(self.array.pairwise_inner(other.array) < 0, -1.0, 1.0)
+        return super().__add__(aligned)
 
 
 def is_native(size: int) -> bool:

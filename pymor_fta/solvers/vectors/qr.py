@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from pymor_fta.solvers import matrices
-from pymor_fta.solvers.vectors.blocks import GrowingBlock, lengths, lincomb
+from pymor_fta.solvers.vectors.blocks import GrowingBlock, lengths
 from pymor_fta.solvers.vectors.native import Vectors
 from pymor_fta.types import UNDERFLOW, Array, Block
 
@@ -24,7 +24,7 @@ def reorthonormalised(block: Block) -> tuple[Block, Array]:
     """As `qr`. Columns that are nearly orthonormal lose nothing by the much faster way of their Gram matrix."""
     if not isinstance(block, Vectors) and np.linalg.norm((gram := block.T @ block) - np.eye(len(gram))) < 0.5:
         triangle = np.linalg.cholesky(gram, upper=True)
-        return lincomb(block, np.linalg.inv(triangle)), triangle
+        return block @ np.linalg.inv(triangle), triangle
     return qr(block)
 
 

@@ -44,21 +44,12 @@ def probes_of(values: Block, sizes: Array, own: Block, opposite: Block, count: i
     """
     if isinstance(values, Vectors):
         return _normwise_probes(values, sizes, own, opposite, count)
-    probes = np.empty((count, *values.T.shape))
-    probes[0] = np.sign(own.T)
-    np.add(_noise(probes[1:].shape), np.sign(opposite.T), out=probes[1:])
+    probes = np.empty((count, *values.shape[::-1]))
+    own_signs, opposite_signs = np.sign(own.T), np.sign(opposite.T)
+    probes[0], probes[1:] = own_signs, opposite_signs + _noise(probes[1:].shape)
     probes *= ROUNDING * sizes.T
     probes += values.T
     return probes.transpose(1, 2, 0)
-
-
-def _normwise_probes(values: Vectors, sizes: Array, own: Vectors, opposite: Vectors, count: int) -> Array:
-    """Directions of length one take the place of the signs."""
-    own, opposite = normalised(own), normalised(opposite)
-    spread = abs(own) + opposite + normalised(values)
-    directions = [own, *(opposite + normalised(scrambled(spread, seed)) for seed in range(count - 1))]
-    probes, steps = hstack([values + direction * (ROUNDING * sizes) for direction in directions]), values.shape[1]
-    return np.fromiter((probes[:, step::steps] for step in range(steps)), object)
 
 
 def _noise(shape: tuple[int, ...]) -> Array:
@@ -70,3 +61,13 @@ def _noise(shape: tuple[int, ...]) -> Array:
 @cache
 def _noise_table() -> Array:
     return np.random.default_rng(0).standard_normal(131_071)
+
+
+def _normwise_probes(values: Vectors, sizes: Array, own: Vectors, opposite: Vectors, count: int) -> Array:
+    """Directions of length one take the place of the signs."""
+    own, opposite = normalised(own), normalised(opposite)
+    spread = abs(own) + opposite + normalised(values)
+    directions = [own, *(opposite + normalised(scrambled(spread, seed)) for seed in range(count - 1))]
+    probes = hstack([values + direction * (ROUNDING * sizes) for direction in directions])
+    steps = values.shape[1]
+    return np.fromiter((probes[:, step::steps] for step in range(steps)), object)

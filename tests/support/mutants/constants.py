@@ -18,7 +18,7 @@ TERMS = {
         'LyapunovFrame.transformed:products': 'rates result',
         'LyapunovFrame.transformed:defect': 'unsolved envelope summed',
         'NormCandidate.widened:lower': 'widths',
-        'diagonal_above': 'envelope.T',
+        'diagonal_above:return': '*scales row_sums column_sums',
         'NormCandidate.widened:at_reference': 'widths',
         'NormCandidate.with_corners:errors': 'errors',
         'NormCandidate.with_corners': '_against_norm',
@@ -30,7 +30,7 @@ TERMS = {
         'Stability.at': '*min',
         'semidefinite_defect:return': 'diagonal',
     },
-    'test_many_inputs.py': {'diagonal_above': 'envelope.T', 'scaled_norm:return': 'square'},
+    'test_many_inputs.py': {'diagonal_above': 'row_sums column_sums', 'scaled_norm:return': 'square'},
     'test_constant_terms.py': {
         'Enclosure._splittings': 'where _termwise',
         'Stability.at:shift_at_mu': '*mass_lower',

@@ -8,7 +8,8 @@ TERMS = {
         '_larger_system.operator:envelope': 'recursion',
         'Span.add:uncancelled': 'uncancelled',
         'Span.add': '*_scales',
-        'Span.measure': ['*norm', '_largest_stretch', 'max(self.rank, 1) ** (-0.5)'],
+        'Span.measure:anywhere': ['*norm', 'ROUNDING_BIAS', 'max(self.rank, 1) ** (-0.5)'],
+        'Span.measure': '_largest_stretch',
         'project_affine:envelopes': 'term',
         'project_affine': '_projected_envelope',
         '_projected_envelope': [
@@ -28,9 +29,11 @@ TERMS = {
     },
     'test_surrogate.py': {'GrowingProjection.on': 'columns.magnitudes rows.magnitudes'},
     'test_vectors.py': {
-        'Envelope.__matmul__': '_column_lengths outer entry_sizes _gain_on_noise',
+        'Envelope.__matmul__': 'column_lengths row_lengths entry_sizes on_noise',
         '_normwise_probes:directions': 'own opposite normalised',
         '_normwise_probes': 'sizes',
+        '_normwise_probes:probes': 'values',
+        '_Moduli.__add__': 'aligned',
         '_projected_envelope': ['entry_sizes(test).T @ (envelope @ abs(trial))'],
         'scrambled': ['large + small - large - small'],
     },

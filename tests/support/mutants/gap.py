@@ -135,8 +135,7 @@ TERMS = {
         'ControlProblem.target_sizes:final': '=',
         'ControlProblem.target_sizes:path': '=',
         'ControlMetric.condition': 'entries sums',
-        'probes_of:probes': 'sign',
-        'probes_of': '_noise sizes.T',
+        'probes_of': 'own_signs opposite_signs _noise sizes.T values.T',
         'SweepCheck.probes:return': '~side_by_side ~weights',
         'SweepCheck._compute': 'A.apply_terms E.apply_terms operator.apply_terms '
         'operator.magnitude.apply_each A.magnitude.apply_each',
