@@ -2,10 +2,9 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar, copy_context
+from contextvars import ContextVar
 from functools import cache
 
 from threadpoolctl import LibController, ThreadpoolController
@@ -71,22 +70,6 @@ def single_core() -> Iterator[None]:
             yield
     finally:
         _single_core.reset(token)
-
-
-@contextmanager
-def second_thread() -> Iterator[Callable[[Callable[[], object]], Future[object]]]:
-    """Yields a function that queues work for one more thread. The work is done, or has raised, when the block ends."""
-    futures: list[Future[object]] = []
-
-    def submit(work: Callable[[], object]) -> Future[object]:
-        # The context holds NumPy's handling of overflow.
-        futures.append(executor.submit(copy_context().run, work))
-        return futures[-1]
-
-    with ThreadPoolExecutor(1) as executor:
-        yield submit
-    for future in futures:
-        future.result()
 
 
 def usable_cores() -> int:
