@@ -10,7 +10,7 @@ import pytest
 from support.launch import run_on_two_ranks
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / 'README.md', *sorted((ROOT / 'docs').glob('*.md'))]
+PAGES = [ROOT / 'README.md', *sorted((ROOT / 'docs').rglob('*.md'))]
 BLOCK = re.compile(r'^ *```python *\n(.*?)^ *```', re.MULTILINE | re.DOTALL)
 # These pages use small systems only. The others solve a built-in problem, or may come to.
 QUICK = {'contributing.md', 'own_systems.md', 'models.md', 'paper.md', 'choosing.md'}
