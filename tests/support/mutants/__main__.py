@@ -4,6 +4,7 @@ import importlib
 import os
 import pkgutil
 import sys
+import tempfile
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -31,13 +32,14 @@ def _address(test):
     return f'{path}{separator}{function}'
 
 
-def _outcome(tests, mutant=None):
+def _outcome(tests, folder, mutant=None):
     if not (child := os.fork()):
         code = 2
         try:
             if mutant:
                 os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-            failures, options = _Failures(), ['-xq', '--tb=no', '-o', 'addopts=', '-p', 'no:cacheprovider']
+            # The test that has caught the last mutant goes first.
+            failures, options = _Failures(), ['-xq', '--tb=no', '--ff', '-o', 'addopts=', '-o', f'cache_dir={folder}']
             with scaled(mutant) if mutant else nullcontext():
                 code = int(pytest.main([*options, *map(_address, tests)], [failures]))
             code = code and (1 if failures and all(failures) else 2)
@@ -48,7 +50,7 @@ def _outcome(tests, mutant=None):
     return _OUTCOMES[code if code in (0, 1) else 2]
 
 
-def main(words):
+def main(words, folder):
     mutants = [mutant for table in TABLES for mutant in mutants_of(table)]
     if not (mutants := [mutant for mutant in mutants if not words or any(word in str(mutant) for word in words)]):
         sys.exit(f'No mutant holds any of {words}.')
@@ -56,11 +58,11 @@ def main(words):
     modules = [module.name for module in pkgutil.walk_packages(pymor_fta.__path__, 'pymor_fta.')]
     for name in ('hypothesis', *modules):
         importlib.import_module(name)
-    if _outcome(sorted({mutant.test for mutant in mutants})) != 'survived':
+    if _outcome(sorted({mutant.test for mutant in mutants}), folder) != 'survived':
         sys.exit('The tests fail without any mutant.')
     caught = 0
     for mutant in mutants:
-        if (outcome := _outcome([mutant.test], mutant)) != 'caught':
+        if (outcome := _outcome([mutant.test], folder, mutant)) != 'caught':
             print(f'{outcome}: {mutant}', flush=True)
         caught += outcome == 'caught'
     print(f'{caught} of {len(mutants)} mutants caught')
@@ -68,4 +70,5 @@ def main(words):
 
 
 if __name__ == '__main__':
-    sys.exit(main(sys.argv[1:]))
+    with tempfile.TemporaryDirectory() as cache:
+        sys.exit(main(sys.argv[1:], cache))
