@@ -22,7 +22,7 @@ from pymor_fta.models.prepared.windows import Window
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.solution import ControlSolution, replace_lazily
 from pymor_fta.reductors.galerkin import GalerkinReductor
-from pymor_fta.solvers.threads import lock_of, single_blas_thread
+from pymor_fta.solvers.threads import Lock, single_blas_thread
 from pymor_fta.types import Array, MuLike
 
 # A full solve offers this many modes of each sweep. They are added in portions, until the bound is well within the
@@ -85,10 +85,10 @@ class AdaptiveControlModel(ControlModel):
         self.rtol, self.atol = check_tolerance('rtol', rtol), check_tolerance('atol', atol)
         self.reductor = reductor_for(GalerkinReductor, fom, reductor)
         if reference is not None:
-            with lock_of(self.reductor):
+            with self.reductor.workspace.lock:
                 self.reductor.workspace.suggest_reference(training_set(fom.parameters, reference, 'reference')[0])
         self.parameters, self.solution_space, self.dim_output = fom.parameters, fom.solution_space, fom.dim_output
-        self._full_solves = 0
+        self._full_solves, self._counting = 0, Lock()
         self._rom: ReducedControlModel | None = None
         super().__init__(products=fom.products, visualizer=fom.visualizer, name=name or type(self).__name__)
 
@@ -102,7 +102,7 @@ class AdaptiveControlModel(ControlModel):
         """The reduced model so far."""
         if self._rom is not None:
             return self._rom
-        with lock_of(self.reductor):
+        with self.reductor.workspace.lock:
             return self._latest_rom()
 
     def rom_with_basis(self) -> ReducedControlModel:
@@ -110,7 +110,7 @@ class AdaptiveControlModel(ControlModel):
 
         :meta private:
         """
-        with lock_of(self.reductor):
+        with self.reductor.workspace.lock:
             return self._latest_rom() if self.rom.full_states is None else self.rom
 
     def optimize(self, mu: MuLike = None, certify: bool = True) -> ControlSolution:
@@ -189,7 +189,7 @@ class AdaptiveControlModel(ControlModel):
             # A control of zero passes at its floor, so there it pays to bring the bound down to it.
             if found.at_floor or found.caveat or not exact.near_zero:
                 return exact
-        with lock_of(self.reductor):
+        with self.reductor.workspace.lock:
             # Another thread, or a copy that shares the reductor, may have learnt meanwhile.
             if (latest := self._latest_rom()) is not rom and (found := self._reduced_answer(latest, question)).met:
                 return found
@@ -211,7 +211,7 @@ class AdaptiveControlModel(ControlModel):
 
     def _full_answer(self, question: Question) -> Measurement:
         solution = question.full()
-        with lock_of(self):
+        with self._counting:
             self._full_solves += 1
         return judge_control(solution, self.fom, question.mu, self.rtol, self.atol)
 
@@ -245,5 +245,5 @@ class AdaptiveControlModel(ControlModel):
 
 def _reconstruct(reductor: GalerkinReductor, solution: ControlSolution) -> VectorArray:
     # This runs on first use, when another thread may be extending the basis.
-    with lock_of(reductor):
+    with reductor.workspace.lock:
         return reductor.reconstruct(solution.final_time_adjoint)

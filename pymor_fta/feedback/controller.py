@@ -15,7 +15,7 @@ from pymor_fta.models.prepared.windows import Window
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.solution import ControlSolution
 from pymor_fta.models.time_grid import MAX_STEPS
-from pymor_fta.solvers.threads import lock_of, single_blas_thread
+from pymor_fta.solvers.threads import Lock, single_blas_thread
 from pymor_fta.types import Array, MuLike
 
 # Up to here a step converts to a time without rounding that matters.
@@ -66,7 +66,7 @@ class Controller:
         self.mu = arguments.parse_mu(model.parameters, mu)
         steps = posed.system.time_grid.steps if horizon is None else horizon
         self.horizon = arguments.check_count('horizon', steps, 1, MAX_STEPS)
-        self._posed = posed
+        self._posed, self._lock = posed, Lock()
         with single_blas_thread():
             self.planner = _planner_for(model, self.mu, self.horizon)
             """:meta private:"""
@@ -105,7 +105,7 @@ class Controller:
                 f'{step} depends on the control that was applied in step {step - 1}. Pass that as previous_control.'
             )
         window = Window(step, self.horizon, None, None if target is None else self.as_path(target), previous)
-        with lock_of(self):
+        with self._lock:
             return self.planner.solve(window, state)
 
     def project(self, state: State) -> ReducedState | VectorArray:

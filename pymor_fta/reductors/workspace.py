@@ -19,7 +19,7 @@ from pymor_fta.reductors.projection import Projector, with_skew_envelopes
 from pymor_fta.solvers.operators.affine import Affine
 from pymor_fta.solvers.pod import INDEPENDENCE, orthonormal_extension, principal_components, unresolved
 from pymor_fta.solvers.spectra import Norm
-from pymor_fta.solvers.threads import single_blas_thread
+from pymor_fta.solvers.threads import Lock, single_blas_thread
 from pymor_fta.solvers.vectors.blocks import Fingerprint, zeros
 from pymor_fta.solvers.vectors.native import to_block, to_vectors
 from pymor_fta.types import Array, Block, Matrix
@@ -62,6 +62,8 @@ class Workspace:
             self.bases[name] = self.model.solution_space.empty() if parent is None else self.bases[parent]
         self.cache = Cache()
         """The work on the columns of the bases. It is dropped when the user replaces any of them."""
+        self.lock = Lock()
+        """For the adaptive models that share these bases."""
         self.unfinished: dict[Hashable, Any] = {}
         """The state of algorithms that were interrupted, each under a key of its own."""
         self._fingerprints: dict[str, Fingerprint] = {}

@@ -123,9 +123,6 @@ class _MappedNorm(Norm):
         super().__init__(Product(root.T, Product(inner.matrix, root)))
         self._inner, self._root = inner, root
 
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self)
-
     @property
     def knows_scales(self) -> bool:
         return True

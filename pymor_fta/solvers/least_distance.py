@@ -6,6 +6,7 @@ import daqp
 import numpy as np
 from scipy.optimize import nnls
 
+from pymor_fta.cache import Cache
 from pymor_fta.types import UNDERFLOW, Array
 
 # DAQP's own infinity. A true one gives NaN after a warm start, along with the flag of success.
@@ -27,10 +28,7 @@ class LeastDistance:
         lengths[self._empty] = 1
         self._scales = 1 / lengths
         self._rows = np.ascontiguousarray(rows * self._scales[:, None])
-        self._workspace: daqp.Model | None = None
-
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {'_workspace': None}
+        self._cache = Cache()
 
     def solve(self, lower: Array, upper: Array) -> tuple[Array, Array] | None:
         """The point t and multipliers ν with t + rowsᵀν = 0, or None if no point was found.
@@ -49,14 +47,13 @@ class LeastDistance:
         return found and (size * found[0], size * self._scales * found[1])
 
     def _by_daqp(self, lower: Array, upper: Array) -> tuple[Array, Array] | None:
-        if self._workspace is None:
-            self._workspace = self._new_workspace()
+        workspace = self._cache.get('workspace', self._new_workspace)
         # After a refused update, as of crossed limits, DAQP would solve the old problem again.
-        if self._workspace.update(bupper=upper, blower=lower) >= 0:
-            point, _, flag, details = self._workspace.solve()
+        if workspace.update(bupper=upper, blower=lower) >= 0:
+            point, _, flag, details = workspace.solve()
             if flag == DAQP_OPTIMAL and self._is_solution(point, lower, upper):
                 return point, details['lam']
-        self._workspace = None
+        self._cache = Cache()
         return None
 
     def _new_workspace(self) -> daqp.Model:

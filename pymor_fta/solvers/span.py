@@ -84,12 +84,12 @@ class Span:
         """Coordinates from `add`, with respect to all columns that the span has by now."""
         return affine.rotated(self._padded, (self.rank, affine.shape[1]))
 
-    def measure(self, label: Hashable, gram: Callable[[Block], Block], *affines: Affine) -> list[Affine]:
+    def measure(self, gram: Callable[[Block], Block], *affines: Affine) -> list[Affine]:
         """Coordinates from `add`, in which the Euclidean norm is that of the product `gram`."""
-        root = gram_root(self._gram_matrices(label, lambda _, block, pair: [pair(gram(block))], 1)[0])
+        root = gram_root(self._gram_matrices(gram, lambda _, block, pair: [pair(gram(block))], 1)[0])
         # Rounding errors point anywhere, and only their bias in the direction that the product stretches most.
         anywhere = float(np.linalg.norm(root)) * max(ROUNDING_BIAS, max(self.rank, 1) ** -0.5)
-        stretch = max(anywhere, ROUNDING_BIAS * self._largest_stretch(label, gram))
+        stretch = max(anywhere, ROUNDING_BIAS * self._largest_stretch(gram))
         return [
             replace(
                 self.complete(affine).map(lambda term: root @ term, (self.rank, affine.shape[1])),
@@ -98,14 +98,14 @@ class Span:
             for affine in affines
         ]
 
-    def shares(self, label: Hashable, products: Products, count: int) -> Callable[[Array], Array]:
-        """For `count` `products`, of which the first is that of `label` and the sum of the others.
+    def shares(self, gram: Callable[[Block], Block], products: Products, count: int) -> Callable[[Array], Array]:
+        """For `count` `products`, of which the first is `gram` and the sum of the others.
 
         The result gives the matrices of those others on some rows in the coordinates of `measure`, which is to follow.
         Each has the margin for rounding that the whole has, so together they are at least the whole.
         """
-        matrices = self._gram_matrices((label, 'parts'), products, count)
-        self._grams[label] = matrices[:1]
+        matrices = self._gram_matrices((gram, 'parts'), products, count)
+        self._grams[gram] = matrices[:1]
         root, margin = gram_root(matrices[0]), np.diag(gram_margin(matrices[0]))
 
         def on(rows: Array) -> Array:
@@ -114,16 +114,16 @@ class Span:
 
         return on
 
-    def _largest_stretch(self, label: Hashable, gram: Callable[[Block], Block]) -> float:
+    def _largest_stretch(self, gram: Callable[[Block], Block]) -> float:
         """By power iteration, since the span may miss the direction that `gram` stretches most. It needs the scales."""
         if self._norms is not None or not self.rank:
             return 0.0
-        if label not in self._stretches:
+        if gram not in self._stretches:
             probe = np.random.default_rng(0).standard_normal((self._blocks()[0].shape[0], 1))
             for _ in range(_POWER_STEPS):
                 probe = gram(probe / (np.linalg.norm(probe) or 1) / self._scales) / self._scales
-            self._stretches[label] = float(np.sqrt(np.linalg.norm(probe)))
-        return self._stretches[label]
+            self._stretches[gram] = float(np.sqrt(np.linalg.norm(probe)))
+        return self._stretches[gram]
 
     def _gram_matrices(self, label: Hashable, products: Products, count: int) -> Array:
         """QᵀGQ for each of the `count` products G, computed only for the columns that are new under `label`."""

@@ -28,11 +28,6 @@ class Lock:
         return Lock, ()
 
 
-def lock_of(owner: object) -> Lock:
-    """The lock that all users of `owner` share. It is made on first use, and kept in the `owner`."""
-    return vars(owner).setdefault('_lock', Lock())
-
-
 @cache
 def _blas() -> list[LibController]:
     # Finding the loaded libraries takes milliseconds, as long as a reduced solve.

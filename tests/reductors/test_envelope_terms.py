@@ -72,14 +72,14 @@ def test_envelopes_of_a_span(rank):
     lengths = np.linalg.norm(scales[:, None] * (affine.magnitudes[0] @ np.abs(basis)), axis=0)
     assert coordinates.magnitudes[0][0] == approx(lengths)
     # This product stretches every direction by 5. Over many of them, only the bias of the errors is left.
-    (measured,) = span.measure('product', lambda block: 25 * scales[:, None] ** 2 * block, coordinates)
+    (measured,) = span.measure(lambda block: 25 * scales[:, None] ** 2 * block, coordinates)
     assert measured.magnitudes[0][0] == approx(5 * max(1, np.sqrt(rank) / 8) * lengths)
 
 
 def test_rounding_may_point_where_the_span_does_not():
     span = Span(slice(None), np.ones((3, 1)))
     coordinates = span.add('B', Affine.fixed('B', np.eye(3, 1)))
-    (measured,) = span.measure('product', lambda block: np.array([[1], [1], [1e12]]) * block, coordinates)
+    (measured,) = span.measure(lambda block: np.array([[1], [1], [1e12]]) * block, coordinates)
     assert measured.magnitudes[0][0] == approx([1e6 / 8])
 
 

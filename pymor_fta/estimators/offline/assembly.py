@@ -124,8 +124,8 @@ class Assembler:
             self.state_estimator(bases, transition),
             self.adjoint_fit(bases),
             final_data,
-            Defect(*_measured(span, state.apply, *columns)),
-            _measured(inputs, state.riesz, inputs.add('B', self.system.B))[0],
+            Defect(*span.measure(state.apply, *columns)),
+            inputs.measure(state.riesz, inputs.add('B', self.system.B))[0],
             self.norms.gain(self.cost.final, state),
         )
 
@@ -207,7 +207,7 @@ class Assembler:
             residual = _residual(span, gram, columns)
             if not (galerkin or energy.partition):
                 return residual
-            vanishing = _measured(span, gram, tested)[0].terms[0] if tested else np.zeros((span.rank, 0))
+            vanishing = span.measure(gram, tested)[0].terms[0] if tested else np.zeros((span.rank, 0))
             return arranged(residual, np.linalg.qr(vanishing)[0], split)
 
         return measured(first, energy.residual_riesz, primal), measured(second, energy.state_norm.riesz, adjoint)
@@ -231,7 +231,7 @@ class Assembler:
     def _input_factor(self, energy: Energy) -> InputFactor:
         span = self._forward_span('inputs', energy)
         columns, split = span.add('B', self.system.B), self._splitter(span, energy)
-        (B,) = _measured(span, energy.residual_riesz, columns)
+        (B,) = span.measure(energy.residual_riesz, columns)
         if (found := split(np.eye(span.rank))) is None:
             return InputFactor(B)
         rows, parts = np.vstack(found[0]), found[1]
@@ -244,14 +244,14 @@ class Assembler:
         factors: dict[str, OutputFactor] = {}
         for name, operator in unweighted.items():
             span, stop = self._span(('dual', name), energy.state_norm, dual=True), start + operator.shape[1]
-            (dual,) = _measured(span, energy.state_norm.riesz, span.add(name, operator))
+            (dual,) = span.measure(energy.state_norm.riesz, span.add(name, operator))
             factors[name], start = OutputFactor(column_range(sources, start, stop), dual), stop
 
         def at_end(name: str, basis: Basis, gram: Gram) -> Affine | None:
             if self.system.algebraic or name not in unweighted:
                 return None
             span = self._terminal_span(basis)
-            return _measured(span, gram, span.add(name, unweighted[name]))[0]
+            return span.measure(gram, span.add(name, unweighted[name]))[0]
 
         return OutputFactors(
             outputs=factors.get('outputs'),
@@ -265,7 +265,7 @@ class Assembler:
     def _initial_defect(self, basis: Basis, norm: Norm) -> Defect:
         span = self._span('initial', self.norms.state, dual=False)
         data, columns = span.add('initial', self.system.initial), self._add(span, self._identity, basis, False)
-        return Defect(*_measured(span, norm.apply, data, columns))
+        return Defect(*span.measure(norm.apply, data, columns))
 
     def _terminal_defect(
         self, basis: Basis, outputs: Array | None, gram: Gram, unweighted: dict[str, Affine]
@@ -276,7 +276,7 @@ class Assembler:
             if name != 'tracked':
                 span.add(name, operator)
         data = span.add('C', self.cost.final.source, outputs)
-        return Defect(*_measured(span, gram, data, self._add(span, self.system.E, basis, True)))
+        return Defect(*span.measure(gram, data, self._add(span, self.system.E, basis, True)))
 
 
 def _unweighted_operators(cost: Cost) -> dict[str, Affine]:
@@ -290,11 +290,6 @@ def _unweighted_operators(cost: Cost) -> dict[str, Affine]:
     }
 
 
-def _measured(span: Span, gram: Gram, *columns: Affine) -> list[Affine]:
-    """The span keeps its work for each product under that product itself."""
-    return span.measure(gram, gram, *columns)
-
-
 def _residual(span: Span, gram: Gram, columns: list[Affine]) -> Residual:
-    E, A, B, forcing = _measured(span, gram, *columns)
+    E, A, B, forcing = span.measure(gram, *columns)
     return Residual(E, A, B, forcing)
