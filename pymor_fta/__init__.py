@@ -8,29 +8,31 @@ from pymor_fta.algorithms.analysis import error_analysis
 from pymor_fta.algorithms.reduction import reduce
 from pymor_fta.algorithms.results import Reduction
 from pymor_fta.algorithms.time_error import estimate_time_error
-from pymor_fta.algorithms.two_stage.combined_greedy import combined_greedy
-from pymor_fta.algorithms.two_stage.double_greedy import double_greedy
-from pymor_fta.algorithms.two_stage.fta_greedy import fta_greedy
-from pymor_fta.algorithms.two_stage.greedy_then_system import greedy_then_system
-from pymor_fta.algorithms.two_stage.system_then_greedy import system_then_greedy
-from pymor_fta.discrete.gap.gap import ErrorBounds
+from pymor_fta.algorithms.two_stage.strategies import (
+    combined_greedy,
+    double_greedy,
+    fta_greedy,
+    greedy_then_system,
+    system_then_greedy,
+)
+from pymor_fta.certificates.gap import ErrorBounds
 from pymor_fta.feedback.controller import Controller
 from pymor_fta.feedback.loop import closed_loop
 from pymor_fta.feedback.observer import Observer
 from pymor_fta.io.problem_file.loading import load_problem
 from pymor_fta.io.rom.rom_file import load_rom, save_rom
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.models.cost import Tracking
-from pymor_fta.models.limits import OutputLimits
 from pymor_fta.models.ltv import LTVModel
-from pymor_fta.models.problem import Problem, ScaledParameterSpace
+from pymor_fta.models.parameter_space import Problem, ScaledParameterSpace
+from pymor_fta.models.posing.cost_arguments import Tracking
+from pymor_fta.models.posing.limits import OutputLimits
 from pymor_fta.models.solution import ControlSolution
 from pymor_fta.models.time_grid import TimeGrid
+from pymor_fta.operators.solvers import PardisoSolver
 from pymor_fta.reductors.fta import FTAReductor
 from pymor_fta.reductors.galerkin import GalerkinReductor
 from pymor_fta.reductors.ltv import LTVReductor
 from pymor_fta.reductors.two_stage import TwoStageReductor
-from pymor_fta.solvers.pardiso_solver import PardisoSolver
 from pymor_fta.types import InfeasibleError
 
 __version__ = '0.3.0'

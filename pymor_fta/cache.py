@@ -1,6 +1,7 @@
-"""Work that is kept between calls."""
+"""Work that is kept: between calls in a `Cache`, and within an object in a `lazy_property`."""
 
 from collections.abc import Callable, Hashable
+from functools import cached_property
 from typing import Any, TypeVar
 
 _Value = TypeVar('_Value')
@@ -29,3 +30,13 @@ class Cache:
 
     def __reduce__(self) -> tuple[type['Cache'], tuple[()]]:
         return Cache, ()
+
+
+class lazy_property(cached_property[_Value]):
+    """Two threads may both compute it. Python 3.11's `cached_property` would make all threads wait for each other."""
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        if instance is None:
+            return self
+        value = vars(instance)[self.attrname] = self.func(instance)
+        return value

@@ -1,8 +1,19 @@
-"""What many messages share: some phrases, and the way to warn."""
+"""How the library speaks to its user: phrases, warnings, missing extras, the log and progress bars."""
 
 import difflib
 import inspect
+import sys
 import warnings
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from pymor.core.logger import getLogger
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+logger = getLogger('pymor_fta')
 
 
 def warn_caller(message: str, category: type[Warning] = RuntimeWarning) -> None:
@@ -37,3 +48,27 @@ def describe_unknown(kind: str, name: str, known: list[str]) -> str:
     if nearest := difflib.get_close_matches(name[:100].lower(), by_lower_case, n=1):
         return f'unknown {kind} {name!r}; did you mean {by_lower_case[nearest[0]]!r}?'
     return f'unknown {kind} {name!r}; known: {", ".join(known) or "none"}'
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import `module`, or say which extra of the package brings it."""
+    try:
+        return import_module(module)
+    except (ImportError, OSError) as error:
+        raise ImportError(
+            f'{purpose} needs {module}, which could not be loaded ({error}). '
+            f'Install the extra from the checkout: pip install ".[{extra}]"'
+        ) from error
+
+
+def progress_bar(label: str, progress: bool | None, total: int | None = None) -> 'tqdm':
+    """A bar that by default shows in a terminal and in Jupyter, and stays quiet in a pipe."""
+    from tqdm import tqdm
+
+    notebook = 'ipykernel' in type(sys.stderr).__module__
+    if progress is None:
+        progress = notebook or bool(sys.stderr and sys.stderr.isatty())
+    # Jupyter paints the error stream red.
+    stream = sys.stdout if notebook else sys.stderr
+    layout = None if total else '{desc}: step {n} [{elapsed}{postfix}]'
+    return tqdm(desc=label, total=total, disable=not progress, file=stream, bar_format=layout, dynamic_ncols=True)

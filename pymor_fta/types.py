@@ -13,7 +13,7 @@ Array: TypeAlias = NDArray[Any]
 
 # An array, a sparse array or a `MatrixFree`: anything with `shape`, `@` and `.T`. SciPy's sparse arrays are untyped.
 Matrix: TypeAlias = Any
-# Columns of the full dimension: an array, or `Vectors` of a pyMOR space. See `solvers/vectors`.
+# Columns of the full dimension: an array, or `Vectors` of a pyMOR space. See `linalg/vectors.py`.
 Block: TypeAlias = Any
 # Lower and upper limits.
 Box: TypeAlias = tuple[Array, Array]

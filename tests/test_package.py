@@ -9,6 +9,7 @@ import inspect
 import re
 import subprocess
 import sys
+from collections import Counter
 from functools import cached_property
 from pathlib import Path
 
@@ -21,11 +22,13 @@ API_PAGE = (Path(__file__).resolve().parents[1] / 'docs' / 'api.md').read_text(e
 
 # From the bottom up. The names of one entry may import each other.
 LAYERS = [
-    {'types', 'cache', 'extras', 'lazy', 'messages', 'progress'},
-    {'parameters'},
-    {'solvers'},
-    {'discrete'},
-    {'estimators'},
+    {'types', 'cache', 'messages'},
+    {'parameters', 'parallel'},
+    {'linalg'},
+    {'operators'},
+    {'stepping'},
+    {'optimizers'},
+    {'certificates'},
     {'models'},
     {'reductors'},
     {'algorithms'},
@@ -79,10 +82,15 @@ def test_an_upward_import_is_noticed(source):
     assert len(upward_imports(source, Path('models/ltv.py'))) == 1
 
 
-def test_what_a_reduced_model_keeps_imports_nothing_of_the_offline_half():
-    for path in (PACKAGE / 'estimators' / 'online').glob('*.py'):
-        names = imported_names(path.read_text(encoding='utf-8'), 'pymor_fta.estimators.online')
-        assert not [name for name in names if '.offline' in name]
+def test_only_twins_share_the_name_of_a_file():
+    names = Counter(path.stem for path in PACKAGE.rglob('*.py'))
+    assert {name for name, count in names.items() if count > 1} == {'__init__', 'base', 'ltv'}
+
+
+def test_no_two_classes_share_a_name():
+    sources = (path.read_text(encoding='utf-8') for path in PACKAGE.rglob('*.py'))
+    names = Counter(name for source in sources for name in re.findall(r'^class ([A-Z]\w*)', source, re.MULTILINE))
+    assert not [name for name, count in names.items() if count > 1]
 
 
 def test_no_private_name_is_imported():

@@ -22,11 +22,11 @@ from pymor.vectorarrays.interface import VectorArray
 from threadpoolctl import threadpool_limits
 
 import pymor_fta as fta
-from pymor_fta.algorithms.two_stage.compression import compress
-from pymor_fta.solvers.operators.splitting import to_affine
-from pymor_fta.solvers.pod import INDEPENDENCE, orthonormal_extension, principal_components
-from pymor_fta.solvers.spectra import Norm
-from pymor_fta.solvers.vectors.native import Dimension, to_block
+from pymor_fta.algorithms.two_stage.snapshots import compress
+from pymor_fta.linalg.bases import INDEPENDENCE, orthonormal_extension, principal_components
+from pymor_fta.linalg.spectra import Norm
+from pymor_fta.linalg.vectors import Dimension, to_block
+from pymor_fta.operators.splitting import to_affine
 
 Work = Callable[[], object]
 

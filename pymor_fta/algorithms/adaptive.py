@@ -14,15 +14,15 @@ from pymor_fta.algorithms.measurement import Measurement, judge_control, measure
 from pymor_fta.algorithms.reduction import reductor_for
 from pymor_fta.algorithms.training import Training, training_set
 from pymor_fta.messages import warn_caller
-from pymor_fta.models.arguments import check_tolerance, parse_mu
 from pymor_fta.models.base import ControlModel
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.models.limits import refuse_unproven
-from pymor_fta.models.prepared.windows import Window
+from pymor_fta.models.posing.arguments import check_tolerance, parse_mu
+from pymor_fta.models.posing.limits import refuse_unproven
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.solution import ControlSolution, replace_lazily
+from pymor_fta.models.solving.windows import Window
+from pymor_fta.parallel.resources import Lock, single_blas_thread
 from pymor_fta.reductors.galerkin import GalerkinReductor
-from pymor_fta.solvers.threads import Lock, single_blas_thread
 from pymor_fta.types import Array, MuLike
 
 # A full solve offers this many modes of each sweep. They are added in portions, until the bound is well within the

@@ -13,13 +13,12 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.algorithms.results import Reduction
 from pymor_fta.algorithms.training import Training, training_set
-from pymor_fta.discrete.gap.gap import ErrorBounds
-from pymor_fta.models.adjoint_basis.fta import FTAModel
-from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
+from pymor_fta.certificates.gap import ErrorBounds
+from pymor_fta.messages import progress_bar
+from pymor_fta.models.adjoint_basis import FTAModel, TwoStageModel
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.progress import progress_bar
+from pymor_fta.parallel.pools import batches_of, check_pool, mapper
 from pymor_fta.reductors.base import Reductor, check_control_model
-from pymor_fta.solvers.workers import batches_of, check_pool, mapper
 from pymor_fta.types import Array, SingularError
 
 _BATCH = 8

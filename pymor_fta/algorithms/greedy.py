@@ -14,14 +14,13 @@ from pymor.parameters.base import Mu
 from pymor_fta.algorithms.measurement import Measurement
 from pymor_fta.algorithms.results import GreedyStep, Reduction
 from pymor_fta.algorithms.training import Sampler
-from pymor_fta.messages import warn_caller
-from pymor_fta.models.arguments import check_count
+from pymor_fta.messages import logger, progress_bar, warn_caller
+from pymor_fta.models.posing.arguments import check_count
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.solution import replace_lazily
-from pymor_fta.progress import logger, progress_bar
+from pymor_fta.parallel.pools import check_pool, mapper
+from pymor_fta.parallel.resources import single_blas_thread
 from pymor_fta.reductors.base import Reductor
-from pymor_fta.solvers.threads import single_blas_thread
-from pymor_fta.solvers.workers import check_pool, mapper
 
 # A reduction has stalled if its worst bound has not fallen by a tenth in this many steps. Without a cheap bound the
 # reduced system may be unstable, and the error then wanders for long before it falls.

@@ -14,14 +14,13 @@ from pymor.parameters.base import Mu
 from pymor.parameters.functionals import ParameterFunctional
 from scipy.sparse import sparray, spmatrix
 
-from pymor_fta.algorithms.exact_gap import ControlReview
 from pymor_fta.algorithms.greedy import Greedy, warn_unless_converged
-from pymor_fta.algorithms.measurement import Measurement, measure_control
+from pymor_fta.algorithms.measurement import ControlReview, Measurement, measure_control
 from pymor_fta.algorithms.results import Reduction
 from pymor_fta.algorithms.training import Training, training_set
-from pymor_fta.models.arguments import check_count, check_tolerance
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.parameters.columns import column_names
+from pymor_fta.models.posing.arguments import check_count, check_tolerance
+from pymor_fta.parameters.names import column_names
 from pymor_fta.reductors.base import Reductor
 from pymor_fta.reductors.galerkin import GalerkinReductor
 

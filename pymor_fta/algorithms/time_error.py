@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.models.limits import mapped_limits
+from pymor_fta.models.posing.limits import mapped_limits
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.types import MuLike

@@ -6,8 +6,8 @@ from typing import TypeAlias
 import numpy as np
 from pymor.parameters.base import Mu, Parameters, ParameterSpace
 
-from pymor_fta.models.arguments import parse_mu
-from pymor_fta.models.problem import covering_points, random_points
+from pymor_fta.models.parameter_space import covering_points, random_points
+from pymor_fta.models.posing.arguments import parse_mu
 from pymor_fta.types import MuLike
 
 _FRESH_SAMPLES = 100

@@ -15,7 +15,7 @@ import numpy as np
 from pymor_fta.io.files import replacing
 from pymor_fta.io.problem_file.loading import read_problem
 from pymor_fta.messages import printable
-from pymor_fta.models.problem import Problem
+from pymor_fta.models.parameter_space import Problem
 from pymor_fta.types import Array
 
 STANDARD_OUTPUT = Path('/dev/stdout')

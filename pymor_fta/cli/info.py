@@ -6,17 +6,17 @@ from pathlib import Path
 import numpy as np
 from pymor.parameters.base import Parameters
 
+from pymor_fta.certificates.reduced.estimator import NoEstimator
+from pymor_fta.certificates.reduced.gap_estimator import GapEstimator
 from pymor_fta.cli.console import say_entry
 from pymor_fta.cli.destinations import is_stored_model
-from pymor_fta.estimators.online.base import NoEstimator
-from pymor_fta.estimators.online.gap_estimator import GapEstimator
 from pymor_fta.io.problem_file.loading import load_problem
 from pymor_fta.io.rom.rom_file import load_rom
 from pymor_fta.messages import counted
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.models.problem import ScaledParameterSpace
+from pymor_fta.models.parameter_space import ScaledParameterSpace
 from pymor_fta.models.reduced import ReducedControlModel
-from pymor_fta.parameters.columns import column_names
+from pymor_fta.parameters.names import column_names
 
 
 def info_command(file: Path, /) -> None:

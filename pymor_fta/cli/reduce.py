@@ -18,8 +18,8 @@ from pymor_fta.algorithms.results import Reduction
 from pymor_fta.cli.console import report, say_entry
 from pymor_fta.cli.destinations import check_outputs, is_stored_model, is_stream, load_problem_for
 from pymor_fta.io.rom.rom_file import save_rom
-from pymor_fta.models.arguments import check_tolerance
-from pymor_fta.models.problem import Problem
+from pymor_fta.models.parameter_space import Problem
+from pymor_fta.models.posing.arguments import check_tolerance
 
 _SEED = 815
 

@@ -13,6 +13,7 @@ from cyclopts import Parameter
 
 from pymor_fta import plot
 from pymor_fta.algorithms.time_error import TimeErrorEstimate, estimate_time_error
+from pymor_fta.certificates.gap import ErrorBounds
 from pymor_fta.cli.console import say
 from pymor_fta.cli.destinations import (
     STANDARD_OUTPUT,
@@ -24,13 +25,12 @@ from pymor_fta.cli.destinations import (
     writing,
 )
 from pymor_fta.cli.study import results_of, run_study, write_results
-from pymor_fta.discrete.gap.gap import ErrorBounds
 from pymor_fta.io.matrices.matrix_file import split_key
 from pymor_fta.io.rom.archive import Json
 from pymor_fta.io.rom.rom_file import load_rom
 from pymor_fta.messages import counted, describe_unknown
 from pymor_fta.models.solution import ControlSolution
-from pymor_fta.parameters.columns import column_names
+from pymor_fta.parameters.names import column_names
 from pymor_fta.types import LimitsLike
 
 _Result: TypeAlias = 'Mapping[str, _Result] | ErrorBounds | np.ndarray | str | float'

@@ -16,10 +16,9 @@ from pymor_fta.io.matrices.matrix_file import read_file, split_key
 from pymor_fta.io.matrices.tables.table import INDEX_NAME, counts_up
 from pymor_fta.messages import counted
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.models.queries.many import Outcome, outcomes_of
-from pymor_fta.models.queries.rows import RowCheck
 from pymor_fta.models.solution import ControlSolution
-from pymor_fta.parameters.columns import by_name, column_names, column_positions, component_named
+from pymor_fta.models.solving.many_parameters import Outcome, RowCheck, outcomes_of
+from pymor_fta.parameters.names import by_name, column_names, column_positions, component_named
 from pymor_fta.types import Array
 
 _BOUNDS = ('control', 'cost', 'suboptimality', 'final_output', 'final_time_adjoint')

@@ -6,16 +6,16 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.algorithms.adaptive import AdaptiveControlModel
 from pymor_fta.algorithms.results import Reduction
-from pymor_fta.discrete.cost import FEW_OUTPUTS
-from pymor_fta.estimators.online.prepared.states import ReducedState
+from pymor_fta.certificates.prepared.states import ReducedState
 from pymor_fta.feedback.planners import AdaptivePlanner, FullPlanner, ReducedPlanner, State
-from pymor_fta.models import arguments
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.models.prepared.windows import Window
+from pymor_fta.models.posing import arguments
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.solution import ControlSolution
+from pymor_fta.models.solving.windows import Window
 from pymor_fta.models.time_grid import MAX_STEPS
-from pymor_fta.solvers.threads import Lock, single_blas_thread
+from pymor_fta.parallel.resources import Lock, single_blas_thread
+from pymor_fta.stepping.cost import FEW_OUTPUTS
 from pymor_fta.types import Array, MuLike
 
 # Up to here a step converts to a time without rounding that matters.

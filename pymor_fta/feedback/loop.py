@@ -8,19 +8,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.discrete.gap.gap import ErrorBounds
+from pymor_fta.certificates.gap import ErrorBounds
 from pymor_fta.feedback.controller import Controller
 from pymor_fta.feedback.observer import Observer, as_deviations
 from pymor_fta.feedback.schedule import WindowDynamics
-from pymor_fta.models.arguments import as_column, check_count, parse_mu
+from pymor_fta.linalg.blocks import is_finite
+from pymor_fta.linalg.vectors import to_vectors
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
-from pymor_fta.models.prepared.windows import Window, window_columns, window_grid
+from pymor_fta.models.posing.arguments import as_column, check_count, parse_mu
 from pymor_fta.models.solution import ControlSolution
+from pymor_fta.models.solving.windows import Window, window_columns, window_grid
 from pymor_fta.models.time_grid import MAX_STEPS
-from pymor_fta.solvers.threads import single_blas_thread
-from pymor_fta.solvers.vectors.blocks import is_finite
-from pymor_fta.solvers.vectors.native import to_vectors
+from pymor_fta.parallel.resources import single_blas_thread
 from pymor_fta.types import Array, Box, MuLike, OverflowingError
 
 Target = ArrayLike | Callable[[int], ArrayLike | None] | None

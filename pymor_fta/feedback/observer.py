@@ -4,15 +4,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.estimators.online.prepared.states import ReducedState
+from pymor_fta.certificates.prepared.states import ReducedState
 from pymor_fta.feedback.controller import Controller
 from pymor_fta.feedback.planners import State
 from pymor_fta.feedback.schedule import WindowDynamics
-from pymor_fta.models.arguments import as_entries, check_count
-from pymor_fta.models.prepared.windows import Window
-from pymor_fta.solvers.threads import single_blas_thread
-from pymor_fta.solvers.vectors.blocks import hstack, is_finite, zeros
-from pymor_fta.solvers.vectors.qr import qr, truncated_qr
+from pymor_fta.linalg.bases import qr, truncated_qr
+from pymor_fta.linalg.blocks import hstack, is_finite, zeros
+from pymor_fta.models.posing.arguments import as_entries, check_count
+from pymor_fta.models.solving.windows import Window
+from pymor_fta.parallel.resources import single_blas_thread
 from pymor_fta.types import UNDERFLOW, Array, Block, OverflowingError
 
 # A direction of the covariance is dropped if it changes the standard deviation of no state by more than rounding.

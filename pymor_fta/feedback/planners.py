@@ -12,21 +12,21 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.algorithms.adaptive import AdaptiveControlModel, Question
 from pymor_fta.cache import Cache
-from pymor_fta.discrete.gap.gap import ErrorBounds
-from pymor_fta.discrete.limits.program import check_size, program_size
-from pymor_fta.discrete.problem import ControlProblem
-from pymor_fta.estimators.online.prepared.states import ReducedState, StateProjection
+from pymor_fta.certificates.gap import ErrorBounds
+from pymor_fta.certificates.prepared.states import ReducedState, StateProjection
 from pymor_fta.feedback.schedule import Schedule, WindowDynamics, WindowKeys
-from pymor_fta.models.arguments import as_column
+from pymor_fta.linalg.matrices import dense
+from pymor_fta.linalg.vectors import to_vectors
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.models.outcome import warn_if_worthless
-from pymor_fta.models.prepared.programs import FullProgram, ReducedProgram
-from pymor_fta.models.prepared.windows import Window
+from pymor_fta.models.posing.arguments import as_column
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.solution import ControlSolution
-from pymor_fta.solvers.matrices import dense
-from pymor_fta.solvers.threads import single_blas_thread
-from pymor_fta.solvers.vectors.native import to_vectors
+from pymor_fta.models.solving.outcome import warn_if_worthless
+from pymor_fta.models.solving.programs import FullProgram, ReducedProgram
+from pymor_fta.models.solving.windows import Window
+from pymor_fta.optimizers.program import check_size, program_size
+from pymor_fta.parallel.resources import single_blas_thread
+from pymor_fta.stepping.problem import ControlProblem
 from pymor_fta.types import Array, Block, InfeasibleError, OverflowingError, SingularError
 
 State: TypeAlias = ReducedState | VectorArray | ArrayLike

@@ -5,12 +5,12 @@ from collections.abc import Hashable
 import numpy as np
 from pymor.parameters.base import Mu
 
-from pymor_fta.discrete.cost import Cost
-from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.limits.program import ProgramData, flat_limits, limit_tables
-from pymor_fta.discrete.system import System
-from pymor_fta.models.prepared.windows import Window, window_columns, window_grid
-from pymor_fta.solvers.matrices import dense
+from pymor_fta.linalg.matrices import dense
+from pymor_fta.models.solving.windows import Window, window_columns, window_grid
+from pymor_fta.optimizers.program import ProgramData, flat_limits, limit_tables
+from pymor_fta.stepping.cost import Cost
+from pymor_fta.stepping.dynamics import Dynamics
+from pymor_fta.stepping.system import System
 from pymor_fta.types import Array, Block
 
 # The tracked path is evaluated for this many windows at a time.

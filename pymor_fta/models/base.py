@@ -9,9 +9,9 @@ from pymor.parallel.interface import WorkerPool
 from pymor.parameters.base import Mu, Parameters
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.models.arguments import QUANTITIES, check_quantities, parse_mu
-from pymor_fta.models.queries.many import optimize_many
+from pymor_fta.models.posing.arguments import QUANTITIES, check_quantities, parse_mu
 from pymor_fta.models.solution import ControlSolution
+from pymor_fta.models.solving.many_parameters import optimize_many
 from pymor_fta.types import MuLike
 
 

@@ -11,33 +11,33 @@ from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
-from pymor_fta.discrete.continuous_adjoint import ContinuousAdjointProblem
-from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.gains import adjoint_gain
-from pymor_fta.discrete.gap.checked_sweeps import CheckedSweeps, checked
-from pymor_fta.discrete.gap.full import FullCertificate
-from pymor_fta.discrete.gap.gap import ErrorBounds, no_bounds, reported_cost
-from pymor_fta.discrete.limits.margins import Verdict
-from pymor_fta.discrete.many_inputs.coupled_limits import nearest_feasible
-from pymor_fta.discrete.optimum import find_optimum
-from pymor_fta.discrete.problem import ControlProblem
-from pymor_fta.discrete.proposal import Proposal, evaluated, feasible_control
-from pymor_fta.discrete.trajectory import no_source
+from pymor_fta.certificates.constants.gains import adjoint_gain
+from pymor_fta.certificates.gap import ErrorBounds, no_bounds, reported_cost
+from pymor_fta.certificates.margins import Verdict
+from pymor_fta.certificates.swept.checked_sweeps import CheckedSweeps, checked
+from pymor_fta.certificates.swept.full_model import FullCertificate
+from pymor_fta.linalg.blocks import zeros
+from pymor_fta.linalg.vectors import to_vectors
 from pymor_fta.messages import counted
-from pymor_fta.models import arguments
 from pymor_fta.models.base import ControlModel
-from pymor_fta.models.cost import Tracking, as_terminal_weight, as_tracking, check_cost, split_cost
-from pymor_fta.models.limits import OutputLimits, as_limits, as_output_limits, check_within, refuse_unproven
 from pymor_fta.models.ltv import LTVModel, describe_sizes
-from pymor_fta.models.model_map import ModelMap
-from pymor_fta.models.new_data import changed_arguments, dropped_operators
-from pymor_fta.models.outcome import Outcome, warn_if_worthless
-from pymor_fta.models.prepared.programs import FullProgram
-from pymor_fta.models.queries.gradient import cost_gradient
+from pymor_fta.models.posing import arguments
+from pymor_fta.models.posing.changes import changed_arguments, dropped_operators
+from pymor_fta.models.posing.cost_arguments import Tracking, as_terminal_weight, as_tracking, check_cost, split_cost
+from pymor_fta.models.posing.limits import OutputLimits, as_limits, as_output_limits, check_within, refuse_unproven
 from pymor_fta.models.solution import ControlSolution
-from pymor_fta.solvers.threads import single_blas_thread
-from pymor_fta.solvers.vectors.blocks import zeros
-from pymor_fta.solvers.vectors.native import to_vectors
+from pymor_fta.models.solving.cost_gradient import cost_gradient
+from pymor_fta.models.solving.outcome import Outcome, warn_if_worthless
+from pymor_fta.models.solving.programs import FullProgram
+from pymor_fta.models.sweep_operator import SweepOperator
+from pymor_fta.optimizers.continuous_adjoint import ContinuousAdjointProblem
+from pymor_fta.optimizers.coupled_limits import nearest_feasible
+from pymor_fta.optimizers.optimum import find_optimum
+from pymor_fta.optimizers.proposal import Proposal, evaluated, feasible_control
+from pymor_fta.parallel.resources import single_blas_thread
+from pymor_fta.stepping.dynamics import Dynamics
+from pymor_fta.stepping.problem import ControlProblem
+from pymor_fta.stepping.trajectory import no_source
 from pymor_fta.types import Array, Block, LimitsLike, MuLike, OperatorLike
 
 _OF_REDUCED_SYSTEM = 'These bounds refer to the reduced system that the cost was put on, and not to its full model'
@@ -201,7 +201,7 @@ class OptimalControlModel(ControlModel):
         transposed = (
             self._apply_gramian_transposed if type(self) is OptimalControlModel and self.adjoint == 'discrete' else None
         )
-        return ModelMap(
+        return SweepOperator(
             self._apply_gramian,
             self.system.solution_space,
             self.solution_space,

@@ -13,19 +13,19 @@ from pymor.parameters.base import Mu, Parameters
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.system import System
-from pymor_fta.discrete.trajectory import no_source
+from pymor_fta.linalg.blocks import side_by_side
+from pymor_fta.linalg.vectors import to_vectors
 from pymor_fta.messages import counted
-from pymor_fta.models import arguments
-from pymor_fta.models.conversion import lti_of, ltv_arguments
-from pymor_fta.models.structures.second_order import first_order_arguments
-from pymor_fta.models.system import split_system, with_product
+from pymor_fta.models.posing import arguments
+from pymor_fta.models.posing.conversion import lti_of, ltv_arguments
+from pymor_fta.models.posing.system_arguments import split_system, with_product
+from pymor_fta.models.second_order import first_order_arguments
 from pymor_fta.models.time_grid import TimeGrid
-from pymor_fta.solvers.operators.copies import MatrixHook
-from pymor_fta.solvers.threads import single_blas_thread
-from pymor_fta.solvers.vectors.blocks import side_by_side
-from pymor_fta.solvers.vectors.native import to_vectors
+from pymor_fta.operators.copies import MatrixHook
+from pymor_fta.parallel.resources import single_blas_thread
+from pymor_fta.stepping.dynamics import Dynamics
+from pymor_fta.stepping.system import System
+from pymor_fta.stepping.trajectory import no_source
 from pymor_fta.types import Array, MuLike, OperatorLike
 
 # Values, an expression, or a pyMOR Function of t.

@@ -11,30 +11,30 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_fta.discrete.compressed_inputs import CompressedCost, InputCompression
-from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.gap.checked_sweeps import CheckedSweeps
-from pymor_fta.discrete.gap.gap import ErrorBounds
-from pymor_fta.discrete.limits.program import ProgramData, check_size
-from pymor_fta.discrete.problem import ControlProblem
-from pymor_fta.discrete.proposal import Proposal, evaluated
-from pymor_fta.discrete.system import System
-from pymor_fta.estimators.online.base import ControlEstimator, Need
-from pymor_fta.estimators.online.prepared.states import FullStates
-from pymor_fta.models import arguments
+from pymor_fta.certificates.gap import ErrorBounds
+from pymor_fta.certificates.prepared.states import FullStates
+from pymor_fta.certificates.reduced.estimator import ControlEstimator, Need
+from pymor_fta.certificates.swept.checked_sweeps import CheckedSweeps
+from pymor_fta.linalg.vectors import to_array, to_vectors
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.models.cost import KeptWeight, Tracking
-from pymor_fta.models.limits import OutputLimits
 from pymor_fta.models.ltv import LTVModel
-from pymor_fta.models.model_map import ModelMap
-from pymor_fta.models.new_data import NEW_DATA, check_operators
-from pymor_fta.models.outcome import Outcome, expanded
-from pymor_fta.models.prepared.programs import ReducedProgram
+from pymor_fta.models.posing import arguments
+from pymor_fta.models.posing.changes import NEW_DATA, check_operators
+from pymor_fta.models.posing.cost_arguments import KeptWeight, Tracking
+from pymor_fta.models.posing.limits import OutputLimits
 from pymor_fta.models.reduced_ltv import AdjointMaps, ReducedLTVModel, refuse_changes
 from pymor_fta.models.solution import ControlSolution, replace_lazily
-from pymor_fta.solvers.operators.affine import same_sum
-from pymor_fta.solvers.threads import single_blas_thread
-from pymor_fta.solvers.vectors.native import to_array, to_vectors
+from pymor_fta.models.solving.outcome import Outcome, expanded
+from pymor_fta.models.solving.programs import ReducedProgram
+from pymor_fta.models.sweep_operator import SweepOperator
+from pymor_fta.operators.affine import same_sum
+from pymor_fta.optimizers.program import ProgramData, check_size
+from pymor_fta.optimizers.proposal import Proposal, evaluated
+from pymor_fta.parallel.resources import single_blas_thread
+from pymor_fta.stepping.compressed_inputs import CompressedCost, InputCompression
+from pymor_fta.stepping.dynamics import Dynamics
+from pymor_fta.stepping.problem import ControlProblem
+from pymor_fta.stepping.system import System
 from pymor_fta.types import Array, LimitsLike, MuLike
 
 
@@ -196,7 +196,7 @@ class ReducedControlModel(OptimalControlModel):
     def output_functional(self) -> Operator:
         """From a final time adjoint to the final output of its control, as pyMOR's data-driven reductors need it."""
         outputs = NumpyVectorSpace(self.dim_output)
-        return ModelMap(
+        return SweepOperator(
             self._outputs_of_adjoints, outputs, self.solution_space, self.parameters, False, name='final output'
         )
 

@@ -9,16 +9,16 @@ from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.problem import ControlProblem
-from pymor_fta.discrete.system import System
-from pymor_fta.discrete.trajectory import no_source
-from pymor_fta.models import arguments
+from pymor_fta.linalg.vectors import to_array, to_vectors
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
-from pymor_fta.models.model_map import ModelMap
+from pymor_fta.models.posing import arguments
+from pymor_fta.models.sweep_operator import SweepOperator
 from pymor_fta.models.time_grid import TimeGrid
-from pymor_fta.solvers.vectors.native import to_array, to_vectors
+from pymor_fta.stepping.dynamics import Dynamics
+from pymor_fta.stepping.problem import ControlProblem
+from pymor_fta.stepping.system import System
+from pymor_fta.stepping.trajectory import no_source
 from pymor_fta.types import Array, MuLike, OperatorLike
 
 
@@ -120,7 +120,7 @@ class ReducedLTVModel(LTVModel):
             starts = adjoints if self.adjoint_maps is None else self.adjoint_maps.from_trial @ adjoints
             return problem.final_state(problem.gradient(starts, no_source))
 
-        return ModelMap(apply, self.solution_space, dual.solution_space, model.parameters, name='Gramian')
+        return SweepOperator(apply, self.solution_space, dual.solution_space, model.parameters, name='Gramian')
 
     def _split_operators(self) -> System:
         return replace(super()._split_operators(), projected=True, algebraic=self.algebraic)

@@ -6,7 +6,7 @@ from typing import Any
 
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.discrete.gap.gap import ErrorBounds
+from pymor_fta.certificates.gap import ErrorBounds
 from pymor_fta.types import Array
 
 

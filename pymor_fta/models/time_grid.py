@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pymor.core.base import ImmutableObject
 
-from pymor_fta.solvers.operators.actions import real_matrix
+from pymor_fta.linalg.actions import real_matrix
 from pymor_fta.types import EPSILON, Array
 
 MAX_STEPS = 1_000_000

@@ -11,11 +11,11 @@ from pymor.parameters.base import Mu, ParameterSpace
 
 from pymor_fta.algorithms.adaptive import AdaptiveControlModel
 from pymor_fta.algorithms.results import Reduction
-from pymor_fta.discrete.gap.gap import ErrorBounds
-from pymor_fta.models.arguments import check_count, parse_mu
+from pymor_fta.certificates.gap import ErrorBounds
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.models.problem import ScaledParameterSpace, points_of
-from pymor_fta.parameters.columns import column_names
+from pymor_fta.models.parameter_space import ScaledParameterSpace, points_of
+from pymor_fta.models.posing.arguments import check_count, parse_mu
+from pymor_fta.parameters.names import column_names
 from pymor_fta.plot.axes import axes_or_new, fits_log_axis, labelled, log_curve, log_range, relative_bound, saturated
 from pymor_fta.types import MuLike
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from pymor_fta.algorithms.adaptive import AdaptiveControlModel
 from pymor_fta.feedback.loop import ClosedLoop
-from pymor_fta.models.arguments import as_signal, check_count
 from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.models.posing.arguments import as_signal, check_count
 from pymor_fta.models.solution import ControlSolution
 from pymor_fta.plot.axes import axes_or_new, labelled, log_curve, relative_bound
 from pymor_fta.types import Array, LimitsLike, MuLike

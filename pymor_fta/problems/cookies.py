@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from pymor.solvers.interface import Solver
 
-from pymor_fta.extras import import_extra
-from pymor_fta.models.arguments import check_count
+from pymor_fta.messages import import_extra
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
-from pymor_fta.models.problem import Problem, ScaledParameterSpace
+from pymor_fta.models.parameter_space import Problem, ScaledParameterSpace
+from pymor_fta.models.posing.arguments import check_count
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.problems.elements import MAX_NODES, LinearElements, uniform_grid, unit_box
 from pymor_fta.problems.visualizer import MeshVisualizer

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse as sp
 
-from pymor_fta.models.arguments import check_count
+from pymor_fta.models.posing.arguments import check_count
 from pymor_fta.models.time_grid import TimeGrid
 
 if TYPE_CHECKING:

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
-from pymor_fta.models.arguments import check_count
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
-from pymor_fta.models.problem import Problem, ScaledParameterSpace
+from pymor_fta.models.parameter_space import Problem, ScaledParameterSpace
+from pymor_fta.models.posing.arguments import check_count
 from pymor_fta.problems.elements import Field, LinearElements, bump, on_box_boundary, uniform_grid, unit_box
 from pymor_fta.problems.visualizer import MeshVisualizer
 

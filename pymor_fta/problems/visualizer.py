@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.models.arguments import as_numbers
+from pymor_fta.models.posing.arguments import as_numbers
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.problems.elements import LinearElements
 

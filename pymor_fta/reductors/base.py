@@ -12,17 +12,17 @@ from pymor.parameters.base import Mu, ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_fta.estimators.offline.assembly import Basis
-from pymor_fta.models import arguments
+from pymor_fta.certificates.reduced.assembly import Basis
+from pymor_fta.linalg.vectors import to_array, to_vectors
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
-from pymor_fta.models.problem import covering_points
+from pymor_fta.models.parameter_space import covering_points
+from pymor_fta.models.posing import arguments
 from pymor_fta.models.reduced import ReducedControlModel
+from pymor_fta.operators.affine import Affine
+from pymor_fta.operators.splitting import to_affine
+from pymor_fta.parallel.resources import single_blas_thread
 from pymor_fta.reductors.workspace import Workspace
-from pymor_fta.solvers.operators.affine import Affine
-from pymor_fta.solvers.operators.splitting import to_affine
-from pymor_fta.solvers.threads import single_blas_thread
-from pymor_fta.solvers.vectors.native import to_array, to_vectors
 from pymor_fta.types import Array, MuLike, OperatorLike
 
 

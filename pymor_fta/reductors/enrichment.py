@@ -8,19 +8,19 @@ from contextlib import suppress
 
 import numpy as np
 
-from pymor_fta.discrete.cost import FEW_OUTPUTS
-from pymor_fta.discrete.optimum import find_optimum
-from pymor_fta.discrete.problem import ControlProblem
-from pymor_fta.discrete.proposal import Proposal
-from pymor_fta.discrete.trajectory import Sweep
-from pymor_fta.models.prepared.programs import FullProgram
+from pymor_fta.certificates.constants.frames import Frame
+from pymor_fta.linalg.bases import DominantModes
+from pymor_fta.linalg.blocks import hstack, lengths
+from pymor_fta.linalg.matrices import columns_of
+from pymor_fta.models.solving.programs import FullProgram
+from pymor_fta.operators.affine import AffineTable
+from pymor_fta.optimizers.optimum import find_optimum
+from pymor_fta.optimizers.proposal import Proposal
 from pymor_fta.reductors.surrogate import Surrogate
 from pymor_fta.reductors.workspace import Workspace
-from pymor_fta.solvers.frames import Frame
-from pymor_fta.solvers.matrices import columns_of
-from pymor_fta.solvers.operators.affine import AffineTable
-from pymor_fta.solvers.pod import DominantModes
-from pymor_fta.solvers.vectors.blocks import hstack, lengths
+from pymor_fta.stepping.cost import FEW_OUTPUTS
+from pymor_fta.stepping.problem import ControlProblem
+from pymor_fta.stepping.trajectory import Sweep
 from pymor_fta.types import Array, Block
 
 _RANDOM_COLUMNS = 3

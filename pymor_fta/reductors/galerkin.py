@@ -7,29 +7,29 @@ import numpy as np
 from pymor.parameters.base import Mu, ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.discrete.cost import FEW_OUTPUTS
-from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.problem import ControlProblem
-from pymor_fta.discrete.system import System
-from pymor_fta.estimators.offline.assembly import Bases, Basis
-from pymor_fta.estimators.online.prepared.states import FullStates
+from pymor_fta.certificates.constants.frames import Frame
+from pymor_fta.certificates.prepared.states import FullStates
+from pymor_fta.certificates.reduced.assembly import Bases, Basis
+from pymor_fta.linalg.actions import identity
+from pymor_fta.linalg.bases import INDEPENDENCE
+from pymor_fta.linalg.matrices import has_entries
+from pymor_fta.linalg.vectors import is_native
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.models.prepared.windows import Window
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.reduced_ltv import AdjointMaps, ReducedLTVModel
+from pymor_fta.models.solving.windows import Window
+from pymor_fta.operators.affine import Affine
+from pymor_fta.operators.splitting import to_operator
 from pymor_fta.reductors.base import Reductor, check_control_model
 from pymor_fta.reductors.enrichment import Enrichment
-from pymor_fta.reductors.inputs import InputCompressor, compression_weight
+from pymor_fta.reductors.input_basis import InputCompressor, compression_weight
 from pymor_fta.reductors.penalties import PenaltySplit, split_penalties
-from pymor_fta.reductors.projection import basis_capacity, check_separable
+from pymor_fta.reductors.projector import basis_capacity, check_separable
 from pymor_fta.reductors.workspace import Setup, Workspace
-from pymor_fta.solvers.frames import Frame
-from pymor_fta.solvers.matrices import has_entries
-from pymor_fta.solvers.operators.actions import identity
-from pymor_fta.solvers.operators.affine import Affine
-from pymor_fta.solvers.operators.splitting import to_operator
-from pymor_fta.solvers.pod import INDEPENDENCE
-from pymor_fta.solvers.vectors.native import is_native
+from pymor_fta.stepping.cost import FEW_OUTPUTS
+from pymor_fta.stepping.dynamics import Dynamics
+from pymor_fta.stepping.problem import ControlProblem
+from pymor_fta.stepping.system import System
 from pymor_fta.types import Block, MuLike, OperatorLike
 
 # The modes that each of the two sweeps adds when pyMOR's hierarchy asks for more accuracy.

@@ -13,12 +13,12 @@ import numpy as np
 import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
-from pymor_fta.discrete.cost import Cost
-from pymor_fta.discrete.system import System
-from pymor_fta.solvers.dirichlet import DirichletRows
-from pymor_fta.solvers.matrices import combine, dense, has_entries
-from pymor_fta.solvers.operators.affine import Affine, Summand
-from pymor_fta.solvers.spectra import Norm
+from pymor_fta.linalg.matrices import combine, dense, has_entries
+from pymor_fta.linalg.spectra import Norm
+from pymor_fta.operators.affine import Affine, Summand
+from pymor_fta.operators.dirichlet import DirichletRows
+from pymor_fta.stepping.cost import Cost
+from pymor_fta.stepping.system import System
 from pymor_fta.types import ROUNDING, Array, Block, Matrix
 
 # A penalty exceeds the rest of its row by this factor. Any choice of rows is exact, and a poor one only wastes work.

@@ -13,17 +13,17 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.blas import dgemm
 
-from pymor_fta.discrete.cost import OutputCost
-from pymor_fta.discrete.dynamics import Dynamics
-from pymor_fta.discrete.problem import ControlProblem
-from pymor_fta.discrete.system import System
-from pymor_fta.discrete.trajectory import Loads, StackedSource, Sweep
-from pymor_fta.solvers.dirichlet import DirichletRows
-from pymor_fta.solvers.factors.choice import make_pencil
-from pymor_fta.solvers.matrices import dense, symmetric_part
-from pymor_fta.solvers.operators.affine import Affine
-from pymor_fta.solvers.spectra import Norm
-from pymor_fta.solvers.vectors.blocks import pairwise_inner, side_by_side
+from pymor_fta.linalg.blocks import pairwise_inner, side_by_side
+from pymor_fta.linalg.factors.choice import make_pencil
+from pymor_fta.linalg.matrices import dense, symmetric_part
+from pymor_fta.linalg.spectra import Norm
+from pymor_fta.operators.affine import Affine
+from pymor_fta.operators.dirichlet import DirichletRows
+from pymor_fta.stepping.cost import OutputCost
+from pymor_fta.stepping.dynamics import Dynamics
+from pymor_fta.stepping.problem import ControlProblem
+from pymor_fta.stepping.system import System
+from pymor_fta.stepping.trajectory import Loads, StackedSource, Sweep
 from pymor_fta.types import UNDERFLOW, Array, Matrix, Pencil
 
 # Each round takes one factorisation, and so many modes of the residual of each sweep.

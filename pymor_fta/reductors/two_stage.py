@@ -7,18 +7,18 @@ import numpy as np
 from pymor.parameters.base import Mu, ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.discrete.optimum import find_optimum
-from pymor_fta.discrete.problem import ControlProblem
-from pymor_fta.discrete.proposal import Proposal
-from pymor_fta.estimators.offline.assembly import Bases, Basis
-from pymor_fta.estimators.online.base import ControlEstimator
-from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
+from pymor_fta.certificates.reduced.assembly import Bases, Basis
+from pymor_fta.certificates.reduced.estimator import ControlEstimator
+from pymor_fta.linalg.blocks import side_by_side
+from pymor_fta.models.adjoint_basis import TwoStageModel
 from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.operators.projection import project_affine
+from pymor_fta.optimizers.optimum import find_optimum
+from pymor_fta.optimizers.proposal import Proposal
 from pymor_fta.reductors.base import Reductor, check_control_model
-from pymor_fta.reductors.inputs import check_whole_inputs
-from pymor_fta.reductors.projection import check_separable
-from pymor_fta.solvers.operators.projection import project_affine
-from pymor_fta.solvers.vectors.blocks import side_by_side
+from pymor_fta.reductors.input_basis import check_whole_inputs
+from pymor_fta.reductors.projector import check_separable
+from pymor_fta.stepping.problem import ControlProblem
 from pymor_fta.types import Block, MuLike, OperatorLike
 
 # The relative error to which pyMOR's hierarchy has each trajectory resolved.

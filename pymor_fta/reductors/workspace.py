@@ -8,20 +8,20 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.cache import Cache
-from pymor_fta.discrete.system import System
-from pymor_fta.estimators.offline.assembly import Assembler, Basis
-from pymor_fta.estimators.offline.norms import Norms
-from pymor_fta.models import arguments
+from pymor_fta.certificates.constants.norms import Norms
+from pymor_fta.certificates.reduced.assembly import Assembler, Basis
+from pymor_fta.linalg.bases import INDEPENDENCE, orthonormal_extension, principal_components, unresolved
+from pymor_fta.linalg.blocks import Fingerprint, zeros
+from pymor_fta.linalg.spectra import Norm
+from pymor_fta.linalg.vectors import to_block, to_vectors
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
+from pymor_fta.models.posing import arguments
+from pymor_fta.operators.affine import Affine
+from pymor_fta.parallel.resources import Lock, single_blas_thread
 from pymor_fta.reductors.penalties import PenaltySplit
-from pymor_fta.reductors.projection import Projector, with_skew_envelopes
-from pymor_fta.solvers.operators.affine import Affine
-from pymor_fta.solvers.pod import INDEPENDENCE, orthonormal_extension, principal_components, unresolved
-from pymor_fta.solvers.spectra import Norm
-from pymor_fta.solvers.threads import Lock, single_blas_thread
-from pymor_fta.solvers.vectors.blocks import Fingerprint, zeros
-from pymor_fta.solvers.vectors.native import to_block, to_vectors
+from pymor_fta.reductors.projector import Projector, with_skew_envelopes
+from pymor_fta.stepping.system import System
 from pymor_fta.types import Array, Block, Matrix
 
 

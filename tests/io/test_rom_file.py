@@ -222,7 +222,7 @@ def test_the_cases_reach_every_record(file):
 
 
 def test_the_schema_holds_every_field_of_the_estimators():
-    records = [record for record in rom_schema.RECORDS.values() if '.estimators.' in record.python.__module__]
+    records = [record for record in rom_schema.RECORDS.values() if '.certificates.' in record.python.__module__]
     assert records
     for record in records:
         stored = {source if isinstance(source, str) else name for name, (_, source) in record.fields.items()}

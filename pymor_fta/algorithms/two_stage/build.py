@@ -8,20 +8,18 @@ from typing import Literal
 import numpy as np
 from pymor.parameters.base import Mu
 
-from pymor_fta.algorithms.exact_gap import review_adjoint
 from pymor_fta.algorithms.greedy import Extend, Greedy
-from pymor_fta.algorithms.measurement import Measurement, attempt, measure_adjoint
+from pymor_fta.algorithms.measurement import Measurement, attempt, measure_adjoint, review_adjoint
 from pymor_fta.algorithms.results import Reduction
 from pymor_fta.algorithms.training import Training, key_of, training_set
-from pymor_fta.algorithms.two_stage.compression import compress
-from pymor_fta.algorithms.two_stage.snapshots import Snapshots
-from pymor_fta.models.arguments import check_tolerance
+from pymor_fta.algorithms.two_stage.snapshots import Snapshots, compress
+from pymor_fta.linalg.bases import modes_needed
+from pymor_fta.linalg.blocks import hstack
+from pymor_fta.messages import progress_bar
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.progress import progress_bar
+from pymor_fta.models.posing.arguments import check_tolerance
+from pymor_fta.parallel.pools import batches_of, mapper
 from pymor_fta.reductors.base import Reductor
-from pymor_fta.solvers.pod import modes_needed
-from pymor_fta.solvers.vectors.blocks import hstack
-from pymor_fta.solvers.workers import batches_of, mapper
 from pymor_fta.types import Block
 
 Estimator = Literal['gap', 'gramian']

@@ -16,7 +16,6 @@ import scipy.io
 import scipy.sparse as sp
 from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
-from pymor_fta.extras import import_extra
 from pymor_fta.io.matrices.arrays import (
     COMPLEX_ENTRIES,
     MAX_BYTES,
@@ -27,6 +26,7 @@ from pymor_fta.io.matrices.arrays import (
     from_triplets,
 )
 from pymor_fta.io.matrices.child_process import limit_memory, read_in_child
+from pymor_fta.messages import import_extra
 
 if TYPE_CHECKING:
     from h5py import Dataset, Group

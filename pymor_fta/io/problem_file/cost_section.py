@@ -13,12 +13,12 @@ from pymor_fta.io.problem_file.places import Place, Rectangle, Signal, Vector, W
 from pymor_fta.io.problem_file.readings import shape_terms
 from pymor_fta.io.problem_file.symmetry import semidefinite_weight, symmetrised_weight
 from pymor_fta.io.problem_file.values import ShapedTerms, TermReader, check_table, read_pair
-from pymor_fta.models.cost import Tracking
-from pymor_fta.models.limits import OutputLimits
+from pymor_fta.linalg.matrices import combine
+from pymor_fta.linalg.spectra import is_semidefinite
 from pymor_fta.models.ltv import LTVModel
+from pymor_fta.models.posing.cost_arguments import Tracking
+from pymor_fta.models.posing.limits import OutputLimits
 from pymor_fta.parameters.expression import Expression
-from pymor_fta.solvers.matrices import combine
-from pymor_fta.solvers.spectra import is_semidefinite
 
 _TARGET_KEYS = ('target_output', 'target_state', 'terminal_weight', 'tracking')
 _LIMIT_KEYS = ('control_bounds', 'output_limits', 'rate_limits', 'rate_weight', 'previous_control')

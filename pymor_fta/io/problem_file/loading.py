@@ -16,7 +16,7 @@ from pymor_fta.io.problem_file.system_section import check_system_keys, read_sys
 from pymor_fta.io.problem_file.values import TermReader, check_table, read_count, read_number, read_pair, show
 from pymor_fta.messages import describe_unknown
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.models.problem import Problem, ScaledParameterSpace
+from pymor_fta.models.parameter_space import Problem, ScaledParameterSpace
 from pymor_fta.models.time_grid import MAX_STEPS, TimeGrid
 from pymor_fta.parameters.expression import Expression
 

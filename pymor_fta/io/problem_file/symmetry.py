@@ -6,12 +6,12 @@ from contextlib import suppress
 import numpy as np
 import scipy.sparse as sp
 
-from pymor_fta.discrete.weights import symmetric_weight
 from pymor_fta.io.files import warn
 from pymor_fta.io.matrices.arrays import Matrix, lists_a_pair, mirrored
 from pymor_fta.io.problem_file.values import Term
-from pymor_fta.solvers.matrices import symmetric_part
-from pymor_fta.solvers.spectra import is_semidefinite
+from pymor_fta.linalg.matrices import symmetric_part
+from pymor_fta.linalg.spectra import is_semidefinite
+from pymor_fta.stepping.control_metric import symmetric_weight
 
 # Defects are measured against the diagonal, so that they do not depend on the units of the unknowns.
 # The bounds accept the first. Two numbers of six digits may differ by the second, and two of four by the third.

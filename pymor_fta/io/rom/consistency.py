@@ -7,19 +7,19 @@ from typing import NamedTuple, cast
 import numpy as np
 from pymor.parameters.functionals import ParameterFunctional
 
-from pymor_fta.discrete.compressed_inputs import InputCompression
-from pymor_fta.estimators.online.gap_estimator import AdjointFit, GapEstimator
-from pymor_fta.estimators.online.gramian_estimator import GramianEstimator
-from pymor_fta.estimators.online.inputs import CompressedInputs, SparseInputs
-from pymor_fta.estimators.online.residuals import Defect, Residual
-from pymor_fta.estimators.online.stability import FRAMES, KINDS, Enclosure, OutputGain, Stability
-from pymor_fta.estimators.online.state_estimator import StateEstimator
+from pymor_fta.certificates.constants.stability import FRAMES, KINDS, Enclosure, OutputGain, Stability
+from pymor_fta.certificates.reduced.adjoint_estimators import GramianEstimator
+from pymor_fta.certificates.reduced.gap_estimator import AdjointFit, GapEstimator
+from pymor_fta.certificates.reduced.input_terms import CompressedInputs, SparseInputs
+from pymor_fta.certificates.reduced.residuals import Defect, Residual
+from pymor_fta.certificates.reduced.state_estimator import StateEstimator
 from pymor_fta.io.files import prefix_errors
 from pymor_fta.io.matrices.arrays import Matrix
-from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
+from pymor_fta.models.adjoint_basis import TwoStageModel
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.reduced import ReducedControlModel
-from pymor_fta.solvers.operators.affine import Affine
+from pymor_fta.operators.affine import Affine
+from pymor_fta.stepping.compressed_inputs import InputCompression
 
 
 class _Sizes(NamedTuple):

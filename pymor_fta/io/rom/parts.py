@@ -18,22 +18,22 @@ from pymor.parameters.functionals import (
 )
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_fta.estimators.online.base import ControlEstimator
-from pymor_fta.estimators.online.prepared.states import FullStates
-from pymor_fta.estimators.online.residuals import Defect
+from pymor_fta.certificates.prepared.states import FullStates
+from pymor_fta.certificates.reduced.estimator import ControlEstimator
+from pymor_fta.certificates.reduced.residuals import Defect
 from pymor_fta.io.matrices.arrays import from_triplets
 from pymor_fta.io.rom.consistency import check_compression, check_fit, check_model
-from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
-from pymor_fta.models.cost import KeptWeight, Tracking
-from pymor_fta.models.limits import OutputLimits
-from pymor_fta.models.projected_state import initial_operator
+from pymor_fta.linalg.matrices import dense, has_entries
+from pymor_fta.models.adjoint_basis import TwoStageModel
+from pymor_fta.models.posing.cost_arguments import KeptWeight, Tracking
+from pymor_fta.models.posing.limits import OutputLimits
+from pymor_fta.models.posing.system_arguments import initial_operator
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.reduced_ltv import AdjointMaps, ReducedLTVModel
 from pymor_fta.models.time_grid import TimeGrid
+from pymor_fta.operators.affine import Affine
+from pymor_fta.operators.splitting import to_operator
 from pymor_fta.parameters.coefficients import Coefficient, Samples, as_functional, split_constant
-from pymor_fta.solvers.matrices import dense, has_entries
-from pymor_fta.solvers.operators.affine import Affine
-from pymor_fta.solvers.operators.splitting import to_operator
 from pymor_fta.types import Array, Matrix
 
 

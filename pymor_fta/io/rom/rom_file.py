@@ -8,23 +8,22 @@ from typing import cast
 import numpy as np
 from pymor.models.interface import Model
 
-from pymor_fta.estimators.offline.assembly import Basis
+from pymor_fta.certificates.reduced.assembly import Basis
 from pymor_fta.io.files import as_path, prefix_errors
 from pymor_fta.io.rom.archive import Arrays, Json, read_archive, write_archive
 from pymor_fta.io.rom.records import decode, encode
 from pymor_fta.io.rom.schema import MODEL
-from pymor_fta.models.adjoint_basis.fta import FTAModel
-from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
+from pymor_fta.linalg.vectors import Vectors, to_array
+from pymor_fta.models.adjoint_basis import FTAModel, TwoStageModel
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.reduced_ltv import ReducedLTVModel
+from pymor_fta.operators.affine import Affine
+from pymor_fta.operators.projection import project_affine
+from pymor_fta.parallel.resources import single_blas_thread
 from pymor_fta.reductors.base import Reductor
 from pymor_fta.reductors.galerkin import GalerkinReductor
 from pymor_fta.reductors.two_stage import TwoStageReductor
-from pymor_fta.solvers.operators.affine import Affine
-from pymor_fta.solvers.operators.projection import project_affine
-from pymor_fta.solvers.threads import single_blas_thread
-from pymor_fta.solvers.vectors.native import Vectors, to_array
 from pymor_fta.types import SingularError
 
 _TOLERANCE = 1e-9

@@ -13,25 +13,24 @@ import numpy as np
 import scipy.sparse as sp
 from pymor.parameters.functionals import LincombParameterFunctional
 
-from pymor_fta.discrete.compressed_inputs import InputCompression
-from pymor_fta.estimators.online.base import NoEstimator
-from pymor_fta.estimators.online.gap_estimator import AdjointFit, GapEstimator
-from pymor_fta.estimators.online.gramian_estimator import GramianEstimator
-from pymor_fta.estimators.online.inputs import CompressedInputs, InputFactor, SparseInputs
-from pymor_fta.estimators.online.output_factors import OutputFactor, OutputFactors
-from pymor_fta.estimators.online.residuals import Defect, Residual
-from pymor_fta.estimators.online.split_norm import RowParts
-from pymor_fta.estimators.online.stability import Corners, Enclosure, OutputGain, Stability
-from pymor_fta.estimators.online.state_estimator import StateEstimator
+from pymor_fta.certificates.constants.stability import Corners, Enclosure, OutputGain, Stability
+from pymor_fta.certificates.reduced.adjoint_estimators import GramianEstimator
+from pymor_fta.certificates.reduced.estimator import NoEstimator
+from pymor_fta.certificates.reduced.gap_estimator import AdjointFit, GapEstimator
+from pymor_fta.certificates.reduced.input_terms import CompressedInputs, InputFactor, SparseInputs
+from pymor_fta.certificates.reduced.residuals import Defect, Residual, RowParts
+from pymor_fta.certificates.reduced.state_estimator import StateEstimator
+from pymor_fta.certificates.reduced.sweep_factors import OutputFactor, OutputFactors
 from pymor_fta.io.rom import parts
-from pymor_fta.models.adjoint_basis.two_stage import TwoStageModel
+from pymor_fta.models.adjoint_basis import TwoStageModel
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.reduced_ltv import AdjointMaps, ReducedLTVModel
 from pymor_fta.models.time_grid import TimeGrid
+from pymor_fta.operators.affine import Affine
 from pymor_fta.parameters.coefficients import Samples
-from pymor_fta.parameters.declared import as_declared
 from pymor_fta.parameters.expression import Expression
-from pymor_fta.solvers.operators.affine import Affine
+from pymor_fta.parameters.names import as_declared
+from pymor_fta.stepping.compressed_inputs import InputCompression
 
 _Source = str | Callable[..., object]
 

@@ -1,0 +1,160 @@
+"""Hard limits are drawn in until the full model provably keeps them. If that fails, this says where and why."""
+
+from bisect import bisect_left
+from collections.abc import Callable
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from pymor_fta.certificates.gap import ErrorBounds, Evidence, no_bounds
+from pymor_fta.certificates.program_terms import ProgramTerms, cost_of, rate_obstacle, running_maximum
+from pymor_fta.optimizers.program import Program, ProgramData
+from pymor_fta.optimizers.proposal import Proposal
+from pymor_fta.types import Array, InfeasibleError, NoCertificateError, SingularError
+
+_MAX_ATTEMPTS = 8
+# Drawing the limits in changes the control, and with it the errors. The first attempt allows for this share.
+_SPARE = 0.05
+_SOFTEN = 'Give the OutputLimits a penalty to make them soft'
+_MOVE_OUT = 'move that limit out a little: without control the output rests on it, which leaves no room for a margin'
+_WITHIN_ERROR = " That is within the reduced model's error, so the full model or a larger basis may meet them."
+
+# It raises `NoCertificateError` where the model has no bound.
+Examine = Callable[[Proposal], Evidence]
+
+
+class Verdict(NamedTuple):
+    """A `proposal` with its `cost`, and with its `bounds` if it was to be certified."""
+
+    proposal: Proposal
+    cost: float
+    bounds: ErrorBounds | None
+    unproven: str = ''
+    """Without `bounds`: why the control may break a hard limit in the full model, if it may."""
+
+
+def certified_optimum(program: Program, data: ProgramData, examine: Examine, certify: bool) -> Verdict:
+    """The optimal control within limits that the full model keeps. Hard limits are proven even without `certify`."""
+    proposal = program.optimum(data) or _explain_conflict(program, data, examine)
+    if not certify and len(program.soft) == len(program.penalties):
+        return Verdict(proposal, cost_of(program, data, proposal), None, rate_obstacle(program, data, proposal))
+    try:
+        terms, margins = ProgramTerms(program, data, proposal, examine(proposal)), np.zeros(len(program.penalties))
+        for attempt in range(_MAX_ATTEMPTS):
+            if not len(terms.unproven) or not np.isfinite(terms.margins).all():
+                break
+            margins = _wider(program, terms, margins, attempt)
+            proposal = program.optimum(_drawn_in(program, data, margins)) or _blame_margin(
+                program, data, terms, margins
+            )
+            terms = ProgramTerms(program, data, proposal, examine(proposal))
+    except NoCertificateError as error:
+        cost = cost_of(program, data, proposal)
+        return Verdict(proposal, cost, no_bounds(str(error))) if certify else Verdict(proposal, cost, None, str(error))
+    cost = cost_of(program, data, proposal)
+    return Verdict(proposal, cost, terms.bounds(cost)) if certify else Verdict(proposal, cost, None, terms.obstacle())
+
+
+def certified_control(program: Program, data: ProgramData, examine: Examine, control: Array) -> Verdict:
+    """The bounds of a `control` (m, K) from elsewhere. The multipliers of its limits are those of the optimum."""
+    if program.rates is not None and program.has_rate_limits:
+        limits = program.limits_of(program.rate_rows, data)
+        if (breaches := program.rates.breaches(control.T, limits, data.previous)).any():
+            k, i = np.argwhere(breaches)[0]
+            rate = program.rates.of(control.T, data.previous).reshape(program.shape)[k, i]
+            raise ValueError(
+                f'control is not feasible: input {i} in step {k} has the rate {rate:.17g}, outside the rate_limits '
+                f'[{limits[0][k, i]:g}, {limits[1][k, i]:g}].'
+            )
+    optimum = program.optimum(data)
+    multipliers = np.zeros(len(program.rows)) if optimum is None else optimum.multipliers
+    proposal = program.proposal(control.T.ravel(), multipliers, data, refine=False)
+    cost = cost_of(program, data, proposal)
+    try:
+        return Verdict(proposal, cost, ProgramTerms(program, data, proposal, examine(proposal)).bounds(cost))
+    except NoCertificateError as error:
+        return Verdict(proposal, cost, no_bounds(str(error)))
+
+
+def _wider(program: Program, terms: ProgramTerms, margins: Array, attempt: int) -> Array:
+    """A little more than the errors of the outputs, and than what the solver has missed of the old `margins`."""
+    missed = np.maximum(terms.overshoot + margins, 0)
+    missed[program.soft] = 0
+    wanted = (1 + _SPARE * 2**attempt) * terms.evidence.output_errors + 2 * terms.floors
+    wanted = np.maximum(wanted + 2**attempt * 2 * running_maximum(missed, program.shape[0]), margins)
+    wanted[program.soft] = 0
+    return wanted
+
+
+def _drawn_in(program: Program, data: ProgramData, margins: Array) -> ProgramData:
+    lower, upper = data.lower.copy(), data.upper.copy()
+    lower[program.output_rows] += margins
+    upper[program.output_rows] -= margins
+    return data._replace(lower=lower, upper=upper)
+
+
+def _up_to(program: Program, data: ProgramData, count: int) -> ProgramData:
+    """With only the first `count` rows of the outputs limited."""
+    lower, upper = data.lower.copy(), data.upper.copy()
+    lower[program.output_rows][count:], upper[program.output_rows][count:] = -np.inf, np.inf
+    return data._replace(lower=lower, upper=upper)
+
+
+def _first_conflict(program: Program, data: ProgramData) -> int:
+    """The first row of the outputs that no control keeps along with all before it. −1 if the others conflict."""
+    counts = range(len(program.penalties))
+    return bisect_left(counts, True, key=lambda count: program.optimum(_up_to(program, data, count)) is None) - 1
+
+
+def _describe(program: Program, data: ProgramData, row: int) -> str:
+    step, output = divmod(row, program.problem.limited)
+    where = f' at mu = {program.problem.mu}' if program.problem.mu else ''
+    return f'output {output} within [{data.lower[row]:g}, {data.upper[row]:g}] in step {data.first_step + step}{where}'
+
+
+def _rests_on_limit(program: Program, data: ProgramData, row: int, margin: float) -> bool:
+    uncontrolled = data.offset[program.problem.observed + row]
+    return bool(min(abs(uncontrolled - data.lower[row]), abs(uncontrolled - data.upper[row])) <= margin < np.inf)
+
+
+def _explain_conflict(program: Program, data: ProgramData, examine: Examine) -> NoReturn:
+    if program.rates is not None and program.has_rate_limits:
+        limits, box = (program.limits_of(rows, data) for rows in (program.rate_rows, program.input_rows))
+        program.rates.check_compatible(limits, box, data.previous, data.first_step)
+    row = _first_conflict(program, data)
+    if row < 0 or (nearest := program.optimum(_up_to(program, data, row))) is None:
+        raise SingularError(
+            f'The quadratic program is too ill-conditioned to be solved at mu = {program.problem.mu}. Raise a tiny '
+            'control_weight, lower a huge penalty, or shorten the horizon of an unstable system.'
+        )
+    doubt, remedy = '', 'widen the limits'
+    if program.problem.dynamics.system.projected:
+        try:
+            margins = ProgramTerms(program, data, nearest, examine(nearest)).margins
+            in_doubt = not np.isfinite(margins).all() or program.optimum(_drawn_in(program, data, -margins)) is not None
+            remedy = _MOVE_OUT if in_doubt and _rests_on_limit(program, data, row, margins[row]) else remedy
+        except NoCertificateError:
+            in_doubt = True
+        doubt = _WITHIN_ERROR if in_doubt else ' The reduced model says so, and only the full one can confirm it.'
+    raise InfeasibleError(
+        f'The output_limits cannot be met: no admissible control keeps {_describe(program, data, row)}.{doubt} '
+        f'{_SOFTEN}, or {remedy}.'
+    )
+
+
+def _blame_margin(program: Program, data: ProgramData, terms: ProgramTerms, margins: Array) -> NoReturn:
+    lower, upper = data.lower[program.output_rows], data.upper[program.output_rows]
+    narrow = np.flatnonzero((margins > 0) & (upper - lower <= 4 * terms.floors))
+    row = int(narrow[0]) if len(narrow) else max(_first_conflict(program, _drawn_in(program, data, margins)), 0)
+    if len(narrow):
+        remedy = 'move the two limits apart: no model proves that an output has exactly one value'
+    elif _rests_on_limit(program, data, row, margins[row]):
+        remedy = _MOVE_OUT
+    elif np.sum(terms.evidence.output_errors) > terms.floors.sum():
+        remedy = 'reduce with a smaller rtol, for these limits and starts'
+    else:
+        remedy = 'leave more room within the limits'
+    raise InfeasibleError(
+        f'Only the margin is at fault: the model can meet the output_limits, but no admissible control keeps '
+        f'{_describe(program, data, row)} with the margin of {margins[row]:.2g} that proves it. {_SOFTEN}, or {remedy}.'
+    )

@@ -1,0 +1,174 @@
+"""From the factors of a reduced model to the `PreparedCertificate` of one problem."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pymor_fta.certificates.constants.stability import Constants
+from pymor_fta.certificates.prepared.certificate import PreparedCertificate, SweepGain
+from pymor_fta.certificates.prepared.initial_error import initial_errors, start_effects
+from pymor_fta.certificates.prepared.unit_residuals import ForwardErrors, ResidualSum, StepSizes, own_defects
+from pymor_fta.certificates.program_terms import OUTPUT_ROUND_OFF
+from pymor_fta.certificates.reduced.residuals import StepDefects
+from pymor_fta.certificates.reduced.sweep_factors import SweepFactors, joined_columns
+from pymor_fta.linalg.matrices import largest_eigenvalue
+from pymor_fta.operators.affine import Affine
+from pymor_fta.stepping.problem import ControlProblem
+from pymor_fta.stepping.unit_sweeps import UnitAdjoints, UnitResponse
+from pymor_fta.types import ROUND_OFF, ROUNDING, Array
+
+
+class FixedTerms(NamedTuple):
+    """What the estimator knows without a sweep."""
+
+    method: str
+    constants: Constants
+    input_gain: float
+    """c_B."""
+    output_gain: float
+    """c_Y."""
+    final_gain: float
+    """‖C‖_{E→W}."""
+    adjoint_gain: float
+    """‖Z‖."""
+    adjoint_defects: Array
+    """‖φ̂ − Zλ_T‖_X for each unit λ_T."""
+
+
+class _Adjoints(NamedTuple):
+    """Of the unit multipliers, in the order of the rows of the observation."""
+
+    root: Array
+    hidden: Array
+    sizes: Array
+    """(Σ τ_k p_k²)^½, entry by entry."""
+    initial: Array
+    """|φ₀|."""
+
+
+def prepare_certificate(
+    factors: SweepFactors, problem: ControlProblem, starts: Array, fixed: FixedTerms
+) -> PreparedCertificate:
+    """One forward sweep for the `starts`, the forcing and all inputs, and one backward sweep for all multipliers."""
+    constants, observed, growth = fixed.constants, problem.observed, fixed.constants.energy_growth
+    response, forward = _forward_sweep(factors, problem, starts, constants)
+    (primal_root, primal_hidden), adjoints = forward.residuals.result(), _backward_sweep(factors, problem, constants)
+    controls = slice(response.data_columns, len(primal_hidden))
+    inputs = problem.metric.inputs_of(np.eye(problem.unknowns)).reshape(problem.unknowns, -1)
+    start = start_effects(factors, problem, constants)
+
+    # Cauchy–Schwarz over the steps for the defects, and the term φ₀ᵀE e₀ for the leak.
+    by_leak = adjoints.initial.T + np.pad(start.by_leak, [(observed, 0), (0, 0)])
+    by_defects = np.hstack([adjoints.sizes.T @ np.sqrt(forward.defect_squares), by_leak])
+    sizes = np.pad(forward.output_sizes, [(0, 0), (0, len(adjoints.initial))])
+    errors = by_defects + ROUNDING * problem.weigh(sizes, envelopes=True)
+    roots = np.sqrt(np.abs(_weight_diagonal(problem)))
+    observation_gain, observation_errors = _observation_terms(factors, problem, adjoints, by_defects, fixed)
+    final_roots = np.sqrt(np.abs(problem.final_weight.diagonal()))
+    primal_roundings = [
+        np.pad(primal_hidden, (0, len(adjoints.initial))),
+        observation_errors + ROUNDING * roots @ sizes,
+        ROUND_OFF * final_roots @ sizes[: problem.outputs],
+        errors[observed:] + OUTPUT_ROUND_OFF * sizes[observed:],
+    ]
+    adjoint_roundings = [
+        adjoints.hidden,
+        np.linalg.norm(errors[:, controls] @ np.abs(inputs), axis=1),
+        np.pad(fixed.adjoint_defects, (0, len(errors) - problem.outputs)),
+    ]
+    initial, remark = initial_errors(factors, problem, constants, start)
+    unit_norms = np.linalg.norm(adjoints.root[:, observed:], axis=0)
+    return PreparedCertificate(
+        response=response,
+        method=fixed.method + remark,
+        growth=growth,
+        primal_root=primal_root,
+        adjoint_root=adjoints.root,
+        gradient=problem.weigh(response.matrix[:, controls]) @ inputs,
+        primal_roundings=np.vstack(primal_roundings),
+        adjoint_roundings=np.vstack(adjoint_roundings),
+        control_gain=_largest_residual(primal_root[:, controls], primal_hidden[controls], inputs, growth),
+        observation_gain=observation_gain,
+        output_gains=growth * np.array([unit_norms, unit_norms + adjoints.hidden[observed:]]),
+        start_gains=start.by_missed,
+        hard=_hard_rows(problem),
+        weight_roots=roots,
+        metric_rounding=ROUNDING * problem.metric.condition,
+        adjoint_gain=fixed.adjoint_gain,
+        free_output=None if problem.cost.penalises_final else (growth * fixed.final_gain, fixed.input_gain),
+        initial=initial,
+    )
+
+
+def _forward_sweep(
+    factors: SweepFactors, problem: ControlProblem, starts: Array, constants: Constants
+) -> tuple[UnitResponse, ForwardErrors]:
+    dynamics, columns = problem.dynamics, starts.shape[1] + 1 + problem.unknowns
+    defects = StepDefects(factors.primal, problem.mu, dynamics.system.grid)
+    residuals = ResidualSum(defects, dynamics, constants, columns, factors.omits_basis)
+    errors = ForwardErrors(problem, residuals, starts, columns)
+    return UnitResponse(problem, starts, errors, defects.steady), errors
+
+
+def _backward_sweep(factors: SweepFactors, problem: ControlProblem, constants: Constants) -> _Adjoints:
+    dual, residual, coefficients = problem.dual, factors.adjoint, np.zeros((problem.dual.steps, 0))
+    if problem.limited:
+        limits = factors.limit_source(problem)
+        terms = [Affine(limits.name, limits.shape, ((),), (part.term,), (part.envelope,)) for part in limits.summands]
+        residual = replace(residual, B=joined_columns([residual.B, *terms], residual.B.shape[0]))
+        coefficients = limits.table(problem.mu, dual.system.grid.ends)
+    defects = StepDefects(residual, problem.mu, dual.system.grid, True)
+    sweep = UnitAdjoints(problem, defects.steady, coefficients)
+    residuals = ResidualSum(defects, dual, constants, len(sweep.order), factors.omits_basis)
+    if factors.terminal is not None:
+        units, scale = np.eye(problem.outputs) * problem.cost.penalises_final, 1 / np.sqrt(constants.mass_lower)
+        roundings = factors.terminal.roundings(problem.mu, units, sweep.start)
+        residuals.add_start(scale * factors.terminal.of(problem.mu, units, sweep.start), scale * roundings)
+    squares = np.zeros((dual.size, len(sweep.order)))
+    for step in sweep:
+        sizes = StepSizes(dual, step.k, np.abs(step.mean), np.abs(step.old))
+        residuals.add(step, own_defects(dual, step, True), sizes)
+        means, initial = step.delays.widened('mean', step.mean), step.delays.widened('new', step.new)
+        squares[:, : means.shape[1]] += dual.widths[step.k] * means**2
+    columns = np.argsort(sweep.order)
+    return _Adjoints(*(part[..., columns] for part in (*residuals.result(), np.sqrt(squares), np.abs(initial))))
+
+
+def _largest_residual(root: Array, hidden: Array, units: Array, growth: float) -> SweepGain:
+    """G S, where S is the largest Δ of any combination of norm one of the orthonormal `units`."""
+    columns = root @ units
+    plain = float(np.sqrt(largest_eigenvalue(columns.T @ columns)))
+    return SweepGain(growth * plain, growth * (plain + float(np.linalg.norm(hidden @ np.abs(units)))))
+
+
+def _observation_terms(
+    factors: SweepFactors, problem: ControlProblem, adjoints: _Adjoints, by_defects: Array, fixed: FixedTerms
+) -> tuple[SweepGain, Array]:
+    """G min(c_Y, S_ad), and for each column of z the error of ŷ that the product bound leaves to the defects."""
+    growth, rows = fixed.constants.energy_growth, slice(problem.observed)
+    energy = growth * fixed.output_gain
+    if not factors.sees_all_outputs(problem):
+        return SweepGain(energy, energy), np.zeros(by_defects.shape[1])
+    units = block_diag(problem.unit_finals(), *problem.unit_paths())
+    plain, safe = _largest_residual(adjoints.root[:, rows], adjoints.hidden[rows], units, growth)
+    errors = np.linalg.norm(np.abs(units).T @ by_defects[rows], axis=0)
+    return SweepGain(min(plain, energy), min(safe, energy)), errors
+
+
+def _weight_diagonal(problem: ControlProblem) -> Array:
+    """It is zero in the rows of the limited outputs."""
+    diagonal = np.zeros((len(problem.target), 1))
+    final, path = problem.split(diagonal)
+    final[:, 0] = problem.final_weight.diagonal() * problem.cost.penalises_final
+    if problem.tracked:
+        path[:, :, 0] = problem.tracking_weight.stack().diagonal(axis1=1, axis2=2) * problem.dual.widths[:, None]
+    return diagonal[:, 0]
+
+
+def _hard_rows(problem: ControlProblem) -> Array:
+    hard = np.zeros((len(problem.target), 1))
+    if (outputs := problem.cost.output_limits) is not None:
+        problem.limited_part(hard)[:, :, 0] = np.isinf(outputs.penalty)
+    return hard[:, 0]

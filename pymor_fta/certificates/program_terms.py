@@ -1,0 +1,199 @@
+"""The terms of the gap for the rows of a `Program`: limits on outputs, inputs and rates, and a weight on the rates.
+
+The rows of the inputs and of the rates are exact. Those of the outputs are known up to a *margin* δ, and count with
+their worst value. With p for τ times its penalty, a soft limit adds p (violation − ν̂/p)² to the slack.
+"""
+
+import math
+
+import numpy as np
+
+from pymor_fta.certificates.gap import ErrorBounds, Evidence, GapTerms, gap_bounds, no_bounds
+from pymor_fta.optimizers.program import Program, ProgramData
+from pymor_fta.optimizers.proposal import Proposal
+from pymor_fta.types import ROUND_OFF, ROUNDING, SQUARE_UNDERFLOW, Array
+
+# The least error of a limited output, against its size. The bound grows with its root, so it is below `ROUND_OFF`.
+OUTPUT_ROUND_OFF = 1e-12
+
+
+def running_maximum(values: Array, steps: int) -> Array:
+    """For flat values of the limited outputs, the largest of each output so far."""
+    return np.maximum.accumulate(values.reshape(steps, -1)).ravel()
+
+
+def cost_of(program: Program, data: ProgramData, proposal: Proposal) -> float:
+    """The cost that the multipliers stand for."""
+    misses = _miss_multipliers(program, proposal)
+    total = proposal.coordinates.dot(proposal.coordinates) + abs(misses.dot(program.weigh(misses)))
+    if len(soft := program.soft):
+        outputs = proposal.predicted[program.problem.observed :][soft]
+        total += program.penalties[soft] @ (outputs - np.clip(outputs, data.lower[soft], data.upper[soft])) ** 2
+    return float(total) / 2
+
+
+def rate_obstacle(program: Program, data: ProgramData, proposal: Proposal) -> str:
+    """A sentence if the control breaks its rate limits."""
+    if proposal.drift is not None and program.rates is not None:
+        limits = program.limits_of(program.rate_rows, data)
+        if program.rates.breaches(proposal.control.T, limits, data.previous).any():
+            return 'the control is not proven feasible, since it breaks its rate_limits by more than rounding.'
+    return ''
+
+
+def _miss_multipliers(program: Program, proposal: Proposal) -> Array:
+    own = proposal.observation[: program.problem.observed]
+    return own if program.rate_weight is None else np.concatenate([own, proposal.rates])
+
+
+class ProgramTerms:
+    """Whether a `proposal` is feasible, and its terms of η, from the `evidence` alone."""
+
+    def __init__(self, program: Program, data: ProgramData, proposal: Proposal, evidence: Evidence) -> None:
+        self._program, self._data, self._proposal, self.evidence = program, data, proposal, evidence
+        self.outputs = evidence.observation[program.problem.observed :]
+        self._control = proposal.control.T
+        self._rates = np.zeros(0) if program.rates is None else program.rates.of(self._control, data.previous)
+        self._drift = proposal.drift
+        self.floors = evidence.output_floors
+        if self._drift is not None:
+            self.floors = self.floors + np.abs(program.rows[program.output_rows]) @ self._drift
+        self.margins = evidence.output_errors + self.floors
+        """δ ≥ |c − ĉ| for each row of the limited outputs."""
+        self.overshoot, self.unproven = self.outputs, np.zeros(0, dtype=int)
+        """By how much each ĉ is beyond its limits, and the rows of hard limits that the full model may break."""
+        if len(self.outputs):
+            rows = program.output_rows
+            self.overshoot = np.maximum(self.outputs - data.upper[rows], data.lower[rows] - self.outputs)
+            kept = self.overshoot + self.margins <= 0
+            kept[program.soft] = True
+            self.unproven = np.flatnonzero(~kept)
+
+    def obstacle(self) -> str:
+        """Why the control is not proven to keep all hard limits, if it is not."""
+        program, data = self._program, self._data
+        if len(self.unproven):
+            step, output = divmod(int(self.unproven[0]), program.problem.limited)
+            return (
+                f'the control is not proven feasible. In step {data.first_step + step}, limited output {output} is '
+                f'{self.outputs[self.unproven[0]]:.12g}, and may be off by {self.margins[self.unproven[0]]:.2g}.'
+            )
+        return rate_obstacle(program, data, self._proposal)
+
+    def bounds(self, cost: float) -> ErrorBounds:
+        """For the reported `cost`."""
+        if obstacle := self.obstacle():
+            return no_bounds(obstacle)
+        (stationarity, gradient_rounding), (misfit, rate_rounding) = self._stationarity(), self._misfit()
+        (hard, hard_floor), (soft, violation_error) = self._hard_term(), self._soft_term(self.margins)
+        rounding = gradient_rounding + rate_rounding + ROUND_OFF * self._violation_size()
+        if self.evidence.floor < SQUARE_UNDERFLOW and (self._control.any() or self.evidence.observation.any()):
+            rounding += SQUARE_UNDERFLOW
+        if self._drift is not None:
+            # The way to a feasible control changes η by up to √2 times its length, and adds that length itself.
+            rounding += 3 * float(self._program.curvatures @ self._drift)
+        terms = GapTerms(
+            stationarity,
+            misfit,
+            math.sqrt(hard + soft),
+            cost,
+            self._cost_rounding(),
+            rounding,
+            violation_error,
+            slack_floor=math.sqrt(hard_floor + (self._soft_term(self.floors)[0] if soft else 0.0)),
+            margin=self._relative_margin(),
+        )
+        return gap_bounds(self._program.problem, terms, self.evidence)
+
+    def _stationarity(self) -> tuple[float, float]:
+        """‖û + ŝ‖ with the multipliers of the inputs and of the rates, and the rounding that those add."""
+        program, proposal = self._program, self._proposal
+        exact = slice(program.input_rows.start, None)
+        pressure = proposal.multipliers[exact].dot(program.rows[exact])
+        # The multiplier of a bound cancels a part of the gradient, whose rounding the evidence has.
+        rounding = 0.0
+        if (rates := program.rates) is not None:
+            sizes = np.abs(proposal.multipliers[program.rate_rows]) if program.has_rate_limits else 0.0
+            if rates.weight is not None:
+                pressure = pressure + (rates.weight @ proposal.rates) @ rates.matrix
+                sizes = sizes + rates.envelope @ np.abs(proposal.rates)
+            rounding = ROUNDING * float(np.linalg.norm(sizes @ np.abs(rates.matrix) @ np.abs(program.inputs)))
+        residual = proposal.coordinates + self.evidence.gradient + pressure.dot(program.inputs)
+        return math.sqrt(residual.dot(residual)), rounding
+
+    def _misfit(self) -> tuple[float, float]:
+        """‖ŷ − λ̂‖ with the weighted rates, and the rounding of those."""
+        program, rounding = self._program, 0.0
+        misses = self.evidence.observation[: program.problem.observed]
+        if program.rates is not None and program.rate_weight is not None:
+            misses, sizes = np.concatenate([misses, self._rates]), np.abs(self._rates)
+            rounding = ROUND_OFF * math.sqrt(sizes @ program.rates.envelope @ sizes)
+        difference = misses - _miss_multipliers(program, self._proposal)
+        return math.sqrt(abs(difference.dot(program.weigh(difference)))), rounding
+
+    def _hard_term(self) -> tuple[float, float]:
+        """2 Σ |ν̂| distance + 2 |ν̂ᵀ(c − ĉ)| over the hard limits, and the part of it that rounding alone causes."""
+        program, data, multipliers = self._program, self._data, self._proposal.multipliers
+        if not np.count_nonzero(multipliers):
+            return 0.0, 0.0
+        parts = [self.outputs, self._control.ravel()[: program.has_box * self._control.size]]
+        values = np.concatenate([*parts, self._rates] if program.has_rate_limits else parts)
+        pressure = np.abs(multipliers)
+        if len(program.soft):
+            pressure[program.soft] = 0
+        active = pressure.nonzero()
+        distances = (np.where(multipliers > 0, data.upper, data.lower) - values)[active]
+        slack = float(pressure[active].dot(np.abs(distances)))
+        rounding = reduction = 0.0
+        if len(self.outputs):
+            on_outputs = pressure[program.output_rows]
+            rounding = float(on_outputs @ self.floors)
+            by_margins = float((on_outputs * self.evidence.output_errors).sum())
+            reduction = min(self.evidence.pairing_error, by_margins)
+        if program.has_rate_limits:
+            rounding += ROUNDING * float(pressure[program.rate_rows] @ np.abs(self._rates))
+        if self._drift is not None:
+            exact = slice(program.input_rows.start, None)
+            rounding += float(pressure[exact] @ np.abs(program.rows[exact]) @ self._drift)
+        # The limits were drawn in by what the reduction may change, and for the rest of the slack by rounding.
+        drawn = 2 * by_margins if reduction else 0.0
+        whole = 2 * (slack + reduction + rounding)
+        return whole, 2 * (max(slack - drawn, 0) + rounding)
+
+    def _soft_term(self, margins: Array) -> tuple[float, float]:
+        """The largest sum over the soft limits for outputs within the `margins`, and how far violations can move."""
+        program, soft = self._program, self._program.soft
+        if not len(soft):
+            return 0.0, 0.0
+        lower, upper, multipliers = self._data.lower[soft], self._data.upper[soft], self._proposal.multipliers[soft]
+        penalties = program.penalties[soft]
+        # The term of a row is convex in its output, and so is largest at an end of the margin.
+        outputs = self.outputs[soft] + np.outer([-1, 1], margins[soft])
+        kept = np.clip(outputs, lower, upper)
+        distances = np.select([multipliers > 0, multipliers < 0], [upper - kept, kept - lower], 0.0)
+        mismatches = penalties * (outputs - kept - multipliers / penalties) ** 2
+        terms = mismatches + 2 * np.abs(multipliers) * distances
+        predicted = self._proposal.predicted[program.problem.observed :][soft]
+        moves = np.abs(outputs - kept - (predicted - np.clip(predicted, lower, upper))).max(axis=0)
+        return float(terms.max(axis=0).sum()), math.sqrt(penalties @ moves**2)
+
+    def _violation_size(self) -> float:
+        """The violations of the soft limits in the norm of the cost. They may dwarf the outputs and their margins."""
+        if not len(soft := self._program.soft):
+            return 0.0
+        return math.sqrt(self._program.penalties[soft] @ np.maximum(self.overshoot[soft], 0) ** 2)
+
+    def _cost_rounding(self) -> float:
+        sizes = np.abs(_miss_multipliers(self._program, self._proposal))
+        return ROUNDING * float(sizes.dot(self._program.weigh(sizes, envelopes=True)))
+
+    def _relative_margin(self) -> float:
+        """The largest margin of a hard limit, against the size of its output or its distance from the limit."""
+        program = self._program
+        if len(program.soft) == len(self.outputs):
+            return 0.0
+        steps, limited = program.shape[0], np.isfinite(self.overshoot)
+        limited[program.soft] = False
+        sizes = np.maximum(np.abs(self.outputs), np.where(limited, -self.overshoot, 0)).reshape(steps, -1).max(axis=0)
+        margins = np.where(limited, self.margins, 0).reshape(steps, -1).max(axis=0)
+        return float(np.divide(margins, sizes, out=np.zeros(len(sizes)), where=sizes > 0).max())

@@ -1,0 +1,1 @@
+"""What the reduction adds to the swept evidence: residual norms, and their gains."""

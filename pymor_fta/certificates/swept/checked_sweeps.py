@@ -1,0 +1,217 @@
+"""The two sweeps that a control rests on, checked against its problem, and the round-off floor that they leave.
+
+The proofs take the observation ŷ and the gradient ŝ to be exact. Here both sweeps are run for the control, and the
+defect of every step is formed. One more sweep each way, driven by probes of those defects, gives the errors of ŷ and ŝ.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymor_fta.certificates.gap import ErrorBounds, Evidence, Sensitivity, at_limits, box_terms, gap_bounds
+from pymor_fta.certificates.swept.defects import are_rounding, backward_check, forward_check, terminal_defect
+from pymor_fta.linalg.blocks import pairwise_inner, probes_of, stack_inner, zeros
+from pymor_fta.optimizers.proposal import Proposal
+from pymor_fta.stepping.problem import ControlProblem
+from pymor_fta.stepping.trajectory import Source, Trajectory
+from pymor_fta.types import ROUND_OFF, ROUNDING, SQUARE_UNDERFLOW, Array, Block, OverflowingError
+
+# Few defects give chance too much room. So there are up to this many random probes, until they hold the second number.
+_RANDOM_PROBES, _ENOUGH_DEFECTS = 4, 5000
+# The sweep that measures an error has an error of its own.
+SAFETY = 2.0
+
+
+class CheckedSweeps:
+    """The states and the adjoints of a `proposal` for `problem`, with what rounding may have done to them."""
+
+    @np.errstate(all='ignore')
+    def __init__(self, problem: ControlProblem, proposal: Proposal) -> None:
+        self.problem, self.proposal = problem, proposal
+        self.forward, self.backward = forward_check(problem, proposal), backward_check(problem, proposal)
+        self.states, self.adjoints = self.forward.trajectory, self.backward.trajectory
+        self.observation = (problem.observe(self.states) - problem.target)[:, 0]
+        self.observation_sizes = problem.observation_sizes(self.states)[:, 0]
+        self.pairings = problem.dual.B.T.apply_steps(self.adjoints.means)
+        self.gradient = problem.metric.gradient(self.pairings)[:, 0]
+        self.gradient_sizes = problem.metric.gradient(problem.dual.B.T.sizes_of(self.adjoints.means), True)[:, 0]
+
+        needed = math.ceil(_ENOUGH_DEFECTS / max(problem.dynamics.size * problem.dynamics.steps, 1))
+        self.probe_count = 1 + (_RANDOM_PROBES if proposal.closed_loop else min(_RANDOM_PROBES, needed))
+        self._one_system = problem.dual is problem.dynamics
+        self.observation_probes = self._observation_probes()
+        """Guesses at the error of the `observation`, as columns."""
+        self.gradient_probes = self._probe(problem.gradient, self.backward_probes(), problem.unknowns)
+        """The same for the `gradient`."""
+        # The residuals of a two-stage model hold the defects of its sweeps too.
+        self.step_error = self.forward.step_errors(self.adjoints).sum() if self._one_system else 0.0
+        compounding = float(np.expm1(self.step_error) / self.step_error) if self.step_error else 1.0
+        self.safety = SAFETY * compounding
+        """The factor on a measured error. Relative errors of the steps with the sum ρ compound to eᵖ − 1, not to ρ."""
+
+        self.least_floor, self.metric_error = self._least_floor(), self._metric_error()
+        floor = self.least_floor + self._observation_error() + self._gradient_error() + self.metric_error
+        self.floor = floor if floor < np.inf else np.inf
+        """What rounding may have changed of the observation and of the gradient."""
+
+    def evidence(self, method: str, final_adjoint: Sensitivity, final_output: Sensitivity) -> Evidence:
+        """Of the problem itself. For a reduced one, the errors of the reduction are still to be added."""
+        own = method, self.observation, self.gradient, self.floor, final_adjoint, final_output
+        return Evidence(*own, pairings=self.pairings)
+
+    def bounds(self, evidence: Evidence) -> ErrorBounds:
+        """For a proposal that is not that of a `Program`."""
+        return gap_bounds(self.problem, box_terms(self.problem, self.proposal, evidence), evidence)
+
+    # The floor
+
+    def _least_floor(self) -> float:
+        """1e-10 (‖u‖ + ‖y‖ + ‖targets‖), for the rounding of coefficients, of step widths and of the bound itself."""
+        problem, (_, coordinates, observation, *_) = self.problem, self.proposal
+        floor = ROUND_OFF * float(
+            np.linalg.norm(coordinates) + problem.norm(observation) + problem.norm(problem.target)
+        )
+        if floor < SQUARE_UNDERFLOW and (coordinates.any() or problem.weigh(observation[:, None]).any()):
+            return SQUARE_UNDERFLOW
+        return floor
+
+    def _observation_error(self) -> float:
+        """The error of the forward sweep in the observation, and the rounding of Cx − target."""
+        measured = largest(self.problem.norm, self.observation_probes)
+        rounding = ROUNDING * self.problem.norm(self.observation_sizes, envelopes=True)
+        return self.safety * measured + rounding
+
+    def _gradient_error(self) -> float:
+        """The error of the backward sweep in the gradient, and the rounding of Bᵀp.
+
+        An entry that is pressed against its limit by more than the whole error adds nothing to the gap.
+        """
+
+        def error(entries: Array | slice) -> float:
+            measured = np.linalg.norm(self.gradient_probes[entries], axis=0).max()
+            return float(self.safety * measured + ROUNDING * np.linalg.norm(self.gradient_sizes[entries]))
+
+        whole = error(slice(None))
+        if self.problem.box is None or not whole < np.inf:
+            return whole
+        loose = self.pressure() < whole
+        return error(loose)
+
+    def pressure(self) -> Array:
+        """By how much the gradient may change before each entry leaves its limit. It is −∞ for the free ones."""
+        low, high = at_limits(self.problem, self.proposal.control)
+        slope = self.proposal.coordinates + self.gradient
+        return np.select([low & high, low, high], [np.inf, slope, -slope], -np.inf)
+
+    def _metric_error(self) -> float:
+        """The coordinates of a control are those of an R that is off by rounding. The optimum is near clip(−ŝ)."""
+        nearest = np.clip(-self.gradient, *self.problem.box or (-np.inf, np.inf))
+        size = np.linalg.norm([self.proposal.coordinates, nearest], axis=1).max()
+        return ROUNDING * self.problem.metric.condition * float(size)
+
+    def output_floor(self) -> float:
+        """The rounding error of the final output, for a cost that does not see it."""
+        problem, outputs = self.problem, self.problem.outputs
+        least = ROUND_OFF * problem.output_norm(problem.final_output(self.proposal.observation))
+        own = problem.output_norm((self.observation - self.proposal.observation)[:outputs])
+        measured = largest(problem.output_norm, self.observation_probes[:outputs])
+        rounding = ROUNDING * problem.output_norm(self.observation_sizes[:outputs], envelopes=True)
+        return least + own + self.safety * measured + rounding
+
+    def adjoint_floor(self, adjoint_gain: float) -> float:
+        """The rounding error of Zλ̂ in the state norm, beyond the half of the least floor that ‖Z‖ passes on to it."""
+        problem = self.problem
+        if problem.dual.algebraic:
+            return np.inf
+        errors = self._terminal_probes(problem.final_adjoint(self.proposal.observation))
+        product = problem.dual.system.product.at(problem.mu).first
+        error = SAFETY * float(np.sqrt(np.abs(pairwise_inner(errors, product @ errors)).max()))
+        return max(0.0, error - adjoint_gain * self.least_floor / 2)
+
+    # The probes
+
+    def forward_probes(self) -> tuple[Block, Source]:
+        """The start and the source of the sweep that gives the errors of the states."""
+        opposite = self.adjoints if self._one_system else self.states  # Another system's lie in another space.
+        return self._initial_probes(opposite), self.forward.probe_source(opposite, self.probe_count)
+
+    def backward_probes(self) -> tuple[Block, Source]:
+        """The same for the adjoints."""
+        opposite = self.states if self._one_system else self.adjoints
+        return self._terminal_probes(self.adjoints.states[-1]), self.backward.probe_source(opposite, self.probe_count)
+
+    def _observation_probes(self) -> Array:
+        problem, dynamics, units = self.problem, self.problem.dynamics, self.proposal.output_sweep
+        # The adjoints do not see the Dirichlet rows.
+        if units is None or dynamics.system.rows.any_fixed(self.states.states):
+            return self._probe(problem.sweep_observations, self.forward_probes(), len(problem.target))
+        # Summation by parts gives the result of that sweep.
+        outputs = units.states[0].T @ (dynamics.E.first @ self._initial_probes(self.adjoints))
+        for defects in self.forward.portions():
+            probes = self.forward.probes(defects, self.adjoints, self.probe_count)
+            outputs += (stack_inner(units.means[defects.steps], probes).T @ dynamics.widths[defects.steps]).T
+        return outputs
+
+    def _probe(self, sweep: Callable[[Block, Source], Array], data: tuple[Block, Source], rows: int) -> Array:
+        try:
+            return sweep(*data)
+        except OverflowingError:  # A plant that the feedback holds may grow without it beyond all numbers.
+            return np.full((rows, self.probe_count), np.inf)
+
+    def _initial_probes(self, opposite: Trajectory) -> Block:
+        dynamics, state = self.problem.dynamics, self.states.states[0]
+        table = dynamics.system.initial.at(dynamics.mu)
+        data, sizes = table.first @ np.ones((1, 1)), table.magnitude.first @ np.ones((1, 1))
+        if dynamics.system.initial_mass is not None:
+            mass = dynamics.system.initial_mass.at(dynamics.mu)
+            sizes = sizes + mass.magnitude.first @ abs(state)
+            state = mass.first @ state
+        defect = data - state
+        start = probes_of(defect, sizes, data, opposite.means[0], self.probe_count)[0]
+        return dynamics.initial_state(start)
+
+    def _terminal_probes(self, adjoint: Block) -> Block:
+        """Guesses at the error of a final time `adjoint` that was computed for the multiplier."""
+        dual, opposite = self.problem.dual, self.states if self._one_system else self.adjoints
+        if dual.algebraic:
+            return zeros(dual.size, self.probe_count)
+        defect, sizes = terminal_defect(self.problem, self.proposal, adjoint)
+        probes = probes_of(defect, sizes, adjoint, opposite.means[-1], self.probe_count)[0]
+        return dual.adjoint_state(probes)
+
+
+def largest(norm: Callable[[Array], float], probes: Array) -> float:
+    """The largest `norm` of a column. Unlike `max`, it does not pass over a NaN."""
+    return float(np.max([norm(column) for column in probes.T]))
+
+
+class Checked(NamedTuple):
+    """A `proposal`, and the `problem` on which it has passed the check. It has `sweeps` if it is to be certified."""
+
+    problem: ControlProblem
+    proposal: Proposal
+    sweeps: CheckedSweeps | None
+
+
+def checked(problem: ControlProblem, propose: Callable[[ControlProblem], Proposal], certify: bool) -> Checked:
+    """What is proposed for the quick `problem`, or for its refined twin if a sweep of that fails the check."""
+    proposal = propose(problem)
+    sweeps = CheckedSweeps(problem, proposal) if certify else None
+    if problem.dynamics.refines or _is_sound(problem, proposal, sweeps):
+        return Checked(problem, proposal, sweeps)
+    del proposal, sweeps  # Their trajectories are large.
+    return checked(problem.refined(), propose, certify)
+
+
+def _is_sound(problem: ControlProblem, proposal: Proposal, sweeps: CheckedSweeps | None) -> bool:
+    # A large sparse system shares no factorisation, and may fail in rows that do not matter.
+    if not problem.dynamics.system.small and (sweeps is None or sweeps.floor <= 2 * sweeps.least_floor):
+        return True
+    checks = [sweeps.backward, sweeps.forward] if sweeps else [backward_check(problem, proposal)]
+    # With a terminal cost and no data, the control rests on the backward sweep alone.
+    if sweeps is None and (problem.dynamics.has_data or problem.tracked):
+        checks.append(forward_check(problem, proposal))
+    terminal = are_rounding(*terminal_defect(problem, proposal, checks[0].trajectory.states[-1]))
+    return terminal and all(check.passes() for check in checks)

@@ -1,1 +1,0 @@
-"""Limits on outputs and on rates: a dense quadratic program, and the duality gap that certifies its result."""

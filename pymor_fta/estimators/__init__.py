@@ -1,1 +1,0 @@
-"""Constants, residual norms and error bounds of reduced models."""

@@ -1,1 +1,0 @@
-"""The half of the estimators that touches vectors of the full dimension."""

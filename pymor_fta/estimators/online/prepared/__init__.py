@@ -1,1 +1,0 @@
-"""The certificate of a reduced model as plain arrays, for all controls and states at one parameter."""

@@ -1,0 +1,1 @@
+"""Blocks of vectors, matrices, their factors, bases and spectra."""

@@ -1,0 +1,195 @@
+"""The arguments that describe a cost."""
+
+from dataclasses import dataclass
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+from pymor.models.interface import Model
+from pymor.operators.constructions import ConcatenationOperator, LincombOperator
+from pymor.operators.interface import Operator
+from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorSpace
+
+from pymor_fta.linalg.actions import OperatorAction, matrix_operator, real_matrix
+from pymor_fta.linalg.matrices import dense
+from pymor_fta.models.ltv import LTVModel
+from pymor_fta.models.posing import arguments
+from pymor_fta.operators.affine import Affine
+from pymor_fta.operators.splitting import to_affine
+from pymor_fta.optimizers.program import check_size
+from pymor_fta.parameters.coefficients import Samples
+from pymor_fta.stepping.control_metric import all_diagonal, check_semidefinite, symmetric_weight
+from pymor_fta.stepping.cost import FEW_OUTPUTS, Cost, LimitedOutputs, OutputCost, RateTerms
+from pymor_fta.types import Array, Grid, OperatorLike
+
+
+@dataclass(frozen=True, eq=False)
+class Tracking:
+    """The cost ½ Σ τ_k (D x̄_k − z_k)ᵀ W_k (D x̄_k − z_k) of missing a path, where x̄_k is the θ-average of step k.
+
+    Each part may depend on μ and t, and takes the forms that the operators of `LTVModel` take.
+
+    Parameters
+    ----------
+    target
+        The path z: a vector of size q, or an array (q, K) of its values at `time_grid.stages`.
+    weight
+        The symmetric positive semidefinite W of shape (q, q).
+    operator
+        D of shape (q, n). It defaults to the system's C, and in `with_` to the operator that the model tracks.
+
+    Examples
+    --------
+    >>> ramp = Tracking(target='0.25 * t', weight=4)
+    """
+
+    target: OperatorLike
+    weight: OperatorLike = 1
+    operator: OperatorLike | None = None
+
+
+class KeptWeight(NamedTuple):
+    """The terminal weight of another model. It may stand without a target, and then only measures the final output."""
+
+    operator: Operator
+
+
+def as_terminal_weight(weight: OperatorLike | KeptWeight | None, system: LTVModel, has_target: bool) -> Operator:
+    value = weight.operator if isinstance(weight, KeptWeight) else 1 if weight is None else weight
+    operator = arguments.as_operator(value, 'terminal_weight', system.C.range, system.C.range, system.parameters, True)
+    is_given = value is weight and not (np.isscalar(weight) and weight == 0)
+    if is_given and not has_target:
+        raise ValueError(
+            'terminal_weight has no target, and so would weigh nothing. Give target_output=0 to steer the outputs to '
+            'zero, or leave the weight out.'
+        )
+    return operator
+
+
+def as_tracking(tracking: Tracking | None, system: LTVModel) -> Tracking | None:
+    """The same cost with Operators as its parts."""
+    if tracking is None:
+        return None
+    if not isinstance(tracking, Tracking):
+        raise ValueError(f'tracking must be a Tracking, but is a {type(tracking).__name__}.')
+    declared, operator = system.parameters, tracking.operator
+    if operator is not None:
+        operator = arguments.as_operator(operator, 'tracking.operator', None, system.solution_space, declared)
+    space = (system.C if operator is None else operator).range
+    stages = system.time_grid.stages
+    terms = []
+    for coefficient, part in arguments.terms_of(tracking.target, 'tracking.target', declared):
+        is_path = getattr(part, 'shape', None) in ((space.dim, len(stages)), (len(stages),) * (space.dim == 1))
+        if is_path and part.ndim and len(stages) > 1:
+            part = sampled_path(dense(part).reshape(space.dim, -1), stages, space)
+        terms.append((coefficient, part))
+    target = arguments.as_vector(terms, 'tracking.target', space, declared)
+    return Tracking(target, arguments.as_operator(tracking.weight, 'tracking.weight', space, space, declared), operator)
+
+
+def sampled_path(path: Array, times: Array, space: VectorSpace) -> Operator:
+    """A sum of as few terms as the shape of `path` allows."""
+    vectors, samples = (np.eye(len(path)), path) if len(path) <= len(times) else (path, np.eye(len(times)))
+    return LincombOperator(
+        [matrix_operator(vector[:, None].copy(), space) for vector in vectors.T],
+        [Samples(times, row) for row in samples],
+    )
+
+
+def split_cost(model: Model) -> Cost:
+    """The affine sums behind the checked arguments of a control model."""
+    system, hook, size = model.system, model.system.to_matrix, model.system.discrete_system.rows.size
+    output, target = system.discrete_system.C, Affine('target_output', (system.dim_output, 1))
+    if model.target_output is not None:
+        target = to_affine(model.target_output, 'target_output', hook)
+    elif model.target_state is not None:
+        state = to_affine(model.target_state, 'target_state', hook, rows=size)
+        if output.separable and state.separable:
+            target = (output @ state).renamed('target_state')
+        else:
+            target = to_affine(ConcatenationOperator([system.C, model.target_state]), 'target_state', hook)
+    final = OutputCost(output, target, _weight_affine(model.terminal_weight, 'terminal_weight', system))
+    tracking = None
+    if model.tracking is not None:
+        operator = model.tracking.operator
+        tracking = OutputCost(
+            output if operator in (None, system.C) else to_affine(operator, 'tracking.operator', hook, columns=size),
+            to_affine(model.tracking.target, 'tracking.target', hook),
+            _weight_affine(model.tracking.weight, 'tracking.weight', system),
+        )
+    penalises_final = model.target_output is not None or model.target_state is not None
+    weight = _weight_affine(model.control_weight, 'control_weight', system, model.control_bounds is not None)
+    rates, limits = _rate_terms(model), _limited_outputs(model)
+    return Cost(weight, final, penalises_final, tracking, model.control_bounds, rates=rates, output_limits=limits)
+
+
+def check_cost(model: Model) -> None:
+    """Raise if the parts of a control model's cost do not go together."""
+    cost, grid = model.discrete_cost, model.system.time_grid
+    if model.adjoint not in ('discrete', 'continuous'):
+        raise ValueError(f"adjoint must be 'discrete' or 'continuous', but is {model.adjoint!r}.")
+    if model.adjoint == 'continuous' and (grid.theta != 1 or cost.tracking or cost.limits or cost.needs_program):
+        raise ValueError("adjoint='continuous' needs theta = 1, no tracking and no control_bounds or other limits.")
+    if cost.has_coupled_limits and not cost.sparse:
+        raise ValueError(
+            'control_bounds need a sparse or a diagonal control_weight, but it is dense and couples the inputs. '
+            'Give all its terms as scipy.sparse matrices, or lump it to its row sums.'
+        )
+    check_weights(cost, grid, Mu())
+    if cost.needs_program:
+        check_size(cost, grid.steps)
+
+
+def check_weights(cost: Cost, grid: Grid, mu: Mu) -> None:
+    """Raise unless the weights with parameters are definite at `mu`. An empty `mu` checks the others instead."""
+
+    def is_due(weight: Affine) -> bool:
+        return bool(variables_of(weight) - {'t'}) == bool(mu)
+
+    if is_due(cost.control_weight):
+        cost.metric_at(mu, grid)
+    if is_due(cost.final.weight):
+        cost.final.weight_at(mu)
+    if cost.tracking and is_due(cost.tracking.weight):
+        cost.tracking.weight_at(mu, grid.stages)
+    if cost.rate_weight and is_due(cost.rate_weight):
+        check_semidefinite(cost.rate_weight.at(mu, grid.stages), 'rate_weight', False)
+
+
+def variables_of(affine: Affine) -> set[str]:
+    """The parameters that it depends on, and 't' if it depends on time."""
+    operators = (term.operator for term in affine.terms if hasattr(term, 'bind'))
+    return {name for part in chain(operators, *affine.coefficients) for name in part.parameters}
+
+
+def _rate_terms(model: Model) -> RateTerms | None:
+    if model.rate_limits is None and model.rate_weight is None:
+        return None
+    weight = None if model.rate_weight is None else _weight_affine(model.rate_weight, 'rate_weight', model.system)
+    return RateTerms(model.rate_limits, weight, model.previous_control)
+
+
+def _limited_outputs(model: Model) -> LimitedOutputs | None:
+    if (limits := model.output_limits) is None:
+        return None
+    system, operator = model.system.discrete_system, model.system.discrete_system.C
+    if limits.operator not in (None, model.system.C):
+        operator = to_affine(limits.operator, 'output_limits.operator', model.system.to_matrix, None, system.rows.size)
+    penalty = np.full(operator.shape[0], np.inf) if limits.penalty is None else limits.penalty
+    return LimitedOutputs(operator, (limits.lower, limits.upper), penalty)
+
+
+def _weight_affine(weight: Operator, name: str, system: LTVModel, limited: bool = False) -> Affine:
+    affine = to_affine(weight, name, system.to_matrix)
+    if not affine.separable:
+        return affine
+    if affine.shape[0] <= FEW_OUTPUTS:
+        affine = affine.rotated(
+            lambda t: real_matrix(dense(t), name) if isinstance(t, OperatorAction) else t, affine.shape
+        )
+    affine = affine.rotated(lambda term: symmetric_weight(term, name), affine.shape)
+    # Products with small sparse matrices are all overhead, but limits with a coupled weight need them.
+    if affine.shape[0] > FEW_OUTPUTS or (limited and not all_diagonal(affine.terms)):
+        return affine
+    return affine.rotated(dense, affine.shape)

@@ -1,1 +1,0 @@
-"""A model at one parameter, prepared for many solves from other states and in other windows of time."""

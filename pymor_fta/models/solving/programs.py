@@ -1,0 +1,104 @@
+"""The dense program of a model at one parameter, prepared for any number of solves."""
+
+import numpy as np
+
+from pymor_fta.cache import Cache
+from pymor_fta.certificates.gap import Evidence
+from pymor_fta.certificates.margins import Examine, Verdict, certified_control, certified_optimum
+from pymor_fta.certificates.prepared.certificate import PreparedCertificate
+from pymor_fta.certificates.prepared.states import ReducedState
+from pymor_fta.certificates.reduced.estimator import ControlEstimator
+from pymor_fta.certificates.swept.checked_sweeps import checked
+from pymor_fta.certificates.swept.full_model import FullCertificate
+from pymor_fta.models.solving.outcome import Outcome
+from pymor_fta.optimizers.program import Program, ProgramData
+from pymor_fta.optimizers.proposal import Proposal
+from pymor_fta.stepping.problem import ControlProblem
+from pymor_fta.stepping.unit_sweeps import UnitResponse, response_of
+from pymor_fta.types import Array, NoCertificateError
+
+
+class _Programs:
+    """One program for a given previous control, and one for none. Each is built on first use."""
+
+    def __init__(self, problem: ControlProblem, response: Array) -> None:
+        self.problem, self._response, self._cache = problem, response, Cache()
+
+    def program(self, previous: Array | None) -> Program:
+        has_previous = previous is not None and self.problem.cost.rates is not None
+        return self._cache.get(has_previous, lambda: Program(self.problem, self._response, has_previous))
+
+    def _verdict(
+        self, data: ProgramData, offset: Array, examine: Examine, certify: bool, control: Array | None
+    ) -> Verdict:
+        program = self.program(data.previous)
+        if control is None:
+            return certified_optimum(program, program.completed(data, offset), examine, certify)
+        return certified_control(program, program.completed(data, offset), examine, control)
+
+
+class FullProgram(_Programs):
+    """It serves all problems with the operators and the weights of `problem`. Two checked sweeps certify a control."""
+
+    def __init__(self, problem: ControlProblem, adjoint_gain: float = np.inf) -> None:
+        super().__init__(problem, response_of(problem))
+        self._certificate = FullCertificate(problem, adjoint_gain)
+
+    def solve(
+        self, problem: ControlProblem, certify: bool = True, control: Array | None = None, step: int = 0
+    ) -> Outcome:
+        """For the optimum, or for the given `control`. Messages count the steps from `step`."""
+        last = None
+
+        def examine(proposal: Proposal) -> Evidence:
+            nonlocal last
+            last = checked(problem, lambda _: proposal, certify=True).sweeps
+            assert last is not None
+            return self._certificate.evidence(last)
+
+        verdict = self._verdict(ProgramData.of(problem, step), problem.offset[:, 0], examine, certify, control)
+        solved = problem if last is None else last.problem
+        adjoint = None if problem.dual.algebraic else solved.final_adjoint(verdict.proposal.observation)
+        return Outcome.swept(solved, verdict, adjoint, last)
+
+
+class ReducedProgram(_Programs):
+    """It serves all states that are combinations of the `starts`, and all targets and limits.
+
+    The columns of `final_adjoints` belong to the unit multipliers of the final outputs.
+    """
+
+    def __init__(
+        self, problem: ControlProblem, estimator: ControlEstimator, starts: Array, final_adjoints: Array
+    ) -> None:
+        self.certificate: PreparedCertificate | None = None
+        try:
+            self.certificate = estimator.prepare(problem, starts, final_adjoints)
+        except NoCertificateError as error:
+            self._reason = str(error)
+        response = UnitResponse(problem, starts) if self.certificate is None else self.certificate.response
+        matrix, count = response.matrix, response.data_columns
+        super().__init__(problem, np.ascontiguousarray(matrix[:, count:]))
+        self._from_state, self._from_forcing = np.ascontiguousarray(matrix[:, : count - 1]), matrix[:, count - 1].copy()
+        self._final_adjoints, self._to_outputs = final_adjoints, response.outputs.reshape(-1, matrix.shape[1])
+
+    def own_state(self, coefficients: Array) -> ReducedState:
+        """The model's initial state, which has these `coefficients` in the `starts`."""
+        return ReducedState(coefficients, *((np.inf, 0.0) if self.certificate is None else self.certificate.initial))
+
+    def solve(
+        self, state: ReducedState, data: ProgramData, certify: bool = True, control: Array | None = None
+    ) -> Outcome:
+        """As for the full model."""
+
+        def examine(proposal: Proposal) -> Evidence:
+            if self.certificate is None:
+                raise NoCertificateError(self._reason)
+            return self.certificate.examine(state, data.target_sizes, proposal)
+
+        offset = self._from_state.dot(state.coefficients) + (self._from_forcing - data.target)
+        verdict = self._verdict(data, offset, examine, certify, control)
+        adjoint = self._final_adjoints.dot(verdict.proposal.observation[: self.problem.outputs, None])
+        inputs = np.concatenate([state.coefficients, (1.0,), verdict.proposal.control.T.ravel()])
+        outputs = self._to_outputs.dot(inputs).reshape(self.problem.dynamics.steps, -1).T
+        return Outcome(self.problem, verdict, adjoint, outputs, data.times, data.target)

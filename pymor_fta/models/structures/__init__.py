@@ -1,1 +1,0 @@
-"""Second-order systems in their energy form."""

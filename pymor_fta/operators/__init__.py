@@ -1,0 +1,1 @@
+"""The only bridge between pyMOR's Operators and our affine sums."""

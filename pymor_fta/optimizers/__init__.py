@@ -1,0 +1,1 @@
+"""Each makes a `Proposal`. Nothing here is trusted: the certificates judge it."""

@@ -1,0 +1,233 @@
+"""The control problem as a dense quadratic program. It proposes controls, and nothing rests on their accuracy.
+
+A control is flat here, step after step. The cost is ½‖u‖² plus the weighted squares of some *misses*: the observation,
+and the rates if they have a weight. The limits apply to *rows*: the limited outputs, the inputs, and the rates.
+
+What a controller runs in each step multiplies by `dot`, which takes half the time of `@` on such short vectors.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from pymor_fta.cache import lazy_property
+from pymor_fta.linalg.bases import gram_root
+from pymor_fta.optimizers.least_distance import LeastDistance
+from pymor_fta.optimizers.proposal import Proposal
+from pymor_fta.optimizers.rates import Rates
+from pymor_fta.stepping.cost import Cost
+from pymor_fta.stepping.problem import ControlProblem
+from pymor_fta.types import Array, Box, OverflowingError
+
+_MAX_UNKNOWNS, _MAX_ENTRIES = 4000, 50_000_000
+# Up to this many misses their weight is one dense matrix, which saves the overhead of its blocks.
+_FEW_MISSES = 500
+_MAX_PASSES = 4
+_USE_FULL_MODEL = ' Or use the full model: only a reduced one has a matrix with the square of those values.'
+
+
+class ProgramData(NamedTuple):
+    """What may change from one solve to the next, as from one window of a receding horizon to the next."""
+
+    first_step: int
+    """For messages."""
+    times: Array
+    target: Array
+    """For all rows of the observation."""
+    target_sizes: Array
+    """Of what was added up in the target."""
+    lower: Array
+    upper: Array
+    """The limits of all rows."""
+    previous: Array | None
+    offset: Array = np.zeros(0)
+    """The observation of the zero control. `Program.completed` sets it."""
+
+    @classmethod
+    def of(cls, problem: ControlProblem, first_step: int = 0) -> Self:
+        """The `problem`'s own."""
+        targets, rates = (problem.target[:, 0], problem.target_sizes()[:, 0]), problem.cost.rates
+        limits = flat_limits(limit_tables(problem.cost))
+        return cls(first_step, problem.grid.stages, *targets, *limits, None if rates is None else rates.previous)
+
+
+def limit_tables(cost: Cost) -> list[Box]:
+    """The limits of each kind of rows that the `cost` has, in their order, of the shape (rows, K)."""
+    tables = (None if cost.output_limits is None else cost.output_limits.limits, cost.limits, cost.rate_limits)
+    return [table for table in tables if table is not None]
+
+
+def flat_limits(tables: list[Box]) -> Box:
+    lower, upper = (np.concatenate([np.zeros(0), *(table[side].T.ravel() for table in tables)]) for side in (0, 1))
+    return lower, upper
+
+
+def program_size(cost: Cost, steps: int) -> tuple[int, int]:
+    """The unknowns of the program, and the rows of its observation."""
+    outputs, tracked = cost.output_limits, 0 if cost.tracking is None else cost.tracking.operator.shape[0]
+    limited, soft = (0, 0) if outputs is None else (len(outputs.penalty), int(np.isfinite(outputs.penalty).sum()))
+    return steps * (cost.control_weight.shape[0] + soft), cost.final.operator.shape[0] + steps * (tracked + limited)
+
+
+def check_size(cost: Cost, steps: int, reduced: bool = False) -> None:
+    """Raise if the program would be too large. That of a `reduced` model has a matrix with the square of its rows."""
+    unknowns, rows = program_size(cost, steps)
+    if unknowns > _MAX_UNKNOWNS or rows * max(unknowns, rows * reduced) > _MAX_ENTRIES:
+        fits_in_full = unknowns <= _MAX_UNKNOWNS and rows * unknowns <= _MAX_ENTRIES
+        raise ValueError(
+            'Limits on outputs or rates, a rate_weight and the Controller of a reduced model need a dense program. It '
+            f'may have {_MAX_UNKNOWNS} unknowns (inputs and soft limits, times steps) and {_MAX_ENTRIES:.0e} entries '
+            f'in a matrix, but this one has {unknowns} unknowns and {rows} values of outputs. Use fewer steps, inputs '
+            'or outputs.' + _USE_FULL_MODEL * fits_in_full
+        )
+
+
+class Program:
+    """The program of `problem`, whose observation has the matrix `response`. It serves any `ProgramData`."""
+
+    def __init__(self, problem: ControlProblem, response: Array, has_previous: bool) -> None:
+        cost, size, observed = problem.cost, problem.unknowns, problem.observed
+        self.problem, self.response = problem, response
+        self.shape = problem.metric.steps, problem.metric.inputs
+        self.inputs = problem.metric.inputs_of(np.eye(size)).reshape(size, size)
+        """From the coordinates of a control to the control."""
+        self.rates = rates = None if cost.rates is None else Rates(problem, has_previous)
+        self.rate_weight = None if rates is None else rates.weight
+        self._first_has_rate = has_previous
+
+        blocks = [response[observed:], np.eye(size)[: size * (cost.limits is not None)]]
+        blocks.append(rates.matrix if rates and cost.rate_limits else np.zeros((0, size)))
+        self.rows = np.vstack(blocks)
+        outputs, inputs = len(blocks[0]), len(blocks[1])
+        self.output_rows, self.input_rows = slice(outputs), slice(outputs, outputs + inputs)
+        self.rate_rows = slice(outputs + inputs, None)
+        self.has_box, self.has_rate_limits = bool(inputs), bool(len(blocks[2]))
+        penalty = np.zeros(0) if cost.output_limits is None else cost.output_limits.penalty
+        self.penalties = np.outer(problem.dynamics.widths, penalty).ravel()
+        """τ times the penalty, for each row of the limited outputs."""
+        self.soft = np.flatnonzero(np.isfinite(self.penalties))
+
+        misses = response[:observed]
+        if rates is not None and rates.weight is not None:
+            misses = np.vstack([misses, rates.matrix])
+        self._weights = None
+        if len(misses) <= _FEW_MISSES:
+            self._weights = [self._weigh_blocks(np.eye(len(misses)), envelopes) for envelopes in (False, True)]
+        self._basis, self._images = self._orthonormal_controls(misses @ self.inputs)
+        self._controls, self._weighted_images = self.inputs @ self._basis, self.weigh(self._images)
+        if not cost.penalises_final:
+            self._images[: problem.outputs] = 0  # A final output that the cost does not see is reported as it is.
+        self._rows = self.rows @ self._controls
+        # Each soft limit gets an unknown of its own: its violation, in the norm of its penalty.
+        violations = np.zeros((len(self.rows), len(self.soft)))
+        violations[self.soft, np.arange(len(self.soft))] = -(self.penalties[self.soft] ** -0.5)
+        self._solver = LeastDistance(np.hstack([self._rows, violations]))
+
+    def weigh(self, misses: Array, envelopes: bool = False) -> Array:
+        """Apply the weights, or their `envelopes`, to flat misses or to a block of them."""
+        if self._weights is not None:
+            return self._weights[envelopes].dot(misses)
+        return self._weigh_blocks(misses.reshape(len(misses), -1), envelopes).reshape(misses.shape)
+
+    def completed(self, data: ProgramData, offset: Array) -> ProgramData:
+        """With the `offset`. Without a previous control, the limits of the first rates are dropped."""
+        lower, upper = data.lower, data.upper
+        if self.has_rate_limits and not self._first_has_rate:
+            lower, upper = lower.copy(), upper.copy()
+            lower[self.rate_rows][: self.shape[1]], upper[self.rate_rows][: self.shape[1]] = -np.inf, np.inf
+        return ProgramData(*data[:4], lower, upper, data.previous, offset)
+
+    def optimum(self, data: ProgramData) -> Proposal | None:
+        """The minimiser, or None if no feasible control was found."""
+        misses, values = data.offset[: self.problem.observed], np.zeros(len(self.rows))
+        values[self.output_rows] = data.offset[self.problem.observed :]
+        if self.rates is not None:
+            rates = self.rates.of(np.zeros(self.shape), data.previous)
+            misses = misses if self.rate_weight is None else np.concatenate([misses, rates])
+            values[self.rate_rows] = rates if self.has_rate_limits else 0
+        free = -misses.dot(self._weighted_images)
+        values += self._rows.dot(free)
+        if not free.dot(free) < np.inf:
+            raise OverflowingError(f'The control overflows at mu = {self.problem.mu}. Check the state and the targets.')
+        if (found := self._solver.solve(data.lower - values, data.upper - values)) is None:
+            return None
+        step, multipliers = found
+        control = self._within_limits(self._controls.dot(free + step[: len(free)]), multipliers, data)
+        return self.proposal(control, multipliers, data, refine=True)
+
+    def proposal(self, control: Array, multipliers: Array, data: ProgramData, refine: bool) -> Proposal:
+        """For a flat `control`. With `refine`, λ is the best multiplier for it, and else just its observation."""
+        observed, table = self.problem.observed, control.reshape(self.shape)
+        predicted, coordinates = self.response.dot(control) + data.offset, self.problem.metric.coordinates(table.T)
+        misses = predicted[:observed]
+        if self.rates is not None and self.rate_weight is not None:
+            misses = np.concatenate([misses, self.rates.of(table, data.previous)])
+        if refine:
+            # The observation amplifies the rounding of the control by ‖H‖, and the gradient would do so again.
+            slope = coordinates.dot(self._basis) + misses.dot(self._weighted_images) + multipliers.dot(self._rows)
+            misses = misses - self._images.dot(slope)
+        observation = np.concatenate([misses[:observed], multipliers[self.output_rows]])
+        return Proposal(
+            table.T.copy(),
+            coordinates,
+            observation,
+            multipliers=multipliers,
+            rates=misses[observed:],
+            predicted=predicted,
+            drift=self._distance_to_feasible(table, data),
+        )
+
+    def limits_of(self, rows: slice, data: ProgramData) -> Box:
+        """Those of the inputs or of the rates, in the layout (K, m)."""
+        if not len(data.lower[rows]):
+            return np.full(self.shape, -np.inf), np.full(self.shape, np.inf)
+        return data.lower[rows].reshape(self.shape), data.upper[rows].reshape(self.shape)
+
+    @lazy_property
+    def curvatures(self) -> Array:
+        """(‖e‖² + the squares of its misses)^½ for each unit control e."""
+        return np.linalg.norm(np.linalg.inv(self._controls), axis=0)
+
+    def _distance_to_feasible(self, control: Array, data: ProgramData) -> Array | None:
+        if self.rates is None or not self.has_rate_limits:
+            return None
+        excess = self.rates.excess(control, self.limits_of(self.rate_rows, data), data.previous)
+        return np.tile(excess.sum(axis=0), len(excess)) if excess.any() else None
+
+    def _within_limits(self, control: Array, multipliers: Array, data: ProgramData) -> Array:
+        """An active bound is met exactly, since the gap grows with the root of the distance to it."""
+        if self.has_box:
+            rows = self.input_rows
+            lower, upper, pressure = data.lower[rows], data.upper[rows], multipliers[rows]
+            control = np.minimum(np.maximum(control, lower), upper)
+            np.copyto(control, upper, where=pressure > 0)
+            np.copyto(control, lower, where=pressure < 0)
+        if self.rates is None or not self.has_rate_limits:
+            return control
+        limits, box = self.limits_of(self.rate_rows, data), self.limits_of(self.input_rows, data)
+        return self.rates.repaired(control.reshape(self.shape), limits, box, data.previous).ravel()
+
+    def _weigh_blocks(self, misses: Array, envelopes: bool) -> Array:
+        observations, rates = np.split(misses, [self.problem.observed])
+        weighted = self.problem.weigh(observations, envelopes)
+        if self.rates is None or self.rate_weight is None:
+            return weighted
+        return np.vstack([weighted, (self.rates.envelope if envelopes else self.rate_weight) @ rates])
+
+    def _orthonormal_controls(self, images: Array) -> tuple[Array, Array]:
+        """Coordinates of controls in which the Hessian is the identity, and their misses.
+
+        One Cholesky factorisation would lose the square of ‖H‖. Repeating it is as accurate as a QR factorisation.
+        """
+        basis = np.eye(images.shape[1])
+        for _ in range(_MAX_PASSES):
+            with np.errstate(all='ignore'):
+                hessian = basis.T @ basis + images.T @ self.weigh(images)
+            if not np.isfinite(hessian).all():
+                raise OverflowingError(f'A: the states overflow at mu = {self.problem.mu}. Shorten the horizon.')
+            root = gram_root(hessian)
+            basis, images = (solve_triangular(root, part.T, trans='T').T for part in (basis, images))
+            if np.trace(hessian) < 2 * len(hessian) and np.abs(hessian.diagonal() - 1).max() < 1e-3:
+                break
+        return basis, images

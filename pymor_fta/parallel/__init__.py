@@ -1,0 +1,1 @@
+"""Threads, helper processes and pools."""

@@ -1,1 +1,0 @@
-"""Linear algebra of the full dimension."""

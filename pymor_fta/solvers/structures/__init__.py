@@ -1,1 +1,0 @@
-"""What second-order systems need of entries and of solvers."""

@@ -1,0 +1,1 @@
+"""The system and the cost at one parameter, and their sweeps."""

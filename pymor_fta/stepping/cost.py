@@ -1,0 +1,122 @@
+"""The data of the cost, for all parameters."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from pymor.parameters.base import Mu
+
+from pymor_fta.cache import Cache
+from pymor_fta.linalg.matrices import has_entries
+from pymor_fta.linalg.spectra import is_semidefinite
+from pymor_fta.operators.affine import Affine, AffineTable
+from pymor_fta.stepping.control_metric import ControlMetric, all_diagonal, check_semidefinite
+from pymor_fta.stepping.sparse_metric import SparseMetric
+from pymor_fta.types import Array, Box, Grid
+
+# Up to this many outputs a block sweep costs no more than the iterations that it saves.
+FEW_OUTPUTS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class OutputCost:
+    """The term ½‖operator x − target‖² of the cost, in the norm of `weight`."""
+
+    operator: Affine
+    target: Affine
+    weight: Affine
+
+    @cached_property
+    def semidefinite_terms(self) -> bool:
+        return all(has_entries(term) and is_semidefinite(term) for term in self.weight.terms)
+
+    @cached_property
+    def source(self) -> Affine:
+        """What a multiplier of the outputs adds to the adjoint equation."""
+        return self.operator.T @ self.weight
+
+    def weight_at(self, mu: Mu, *times: Array) -> AffineTable:
+        weight = self.weight.at(mu, *times)
+        check_semidefinite(weight, self.weight.name, self.semidefinite_terms)
+        return weight
+
+
+@dataclass(frozen=True, eq=False)
+class RateTerms:
+    """The `limits` and the `weight` of the rates (u_k − u_{k−1}) / τ_k. Without a `previous` u₀ the first has none."""
+
+    limits: Box | None
+    weight: Affine | None
+    previous: Array | None
+
+
+@dataclass(frozen=True, eq=False)
+class LimitedOutputs:
+    """The `limits` of `operator` x_k, and a `penalty` for each output. An infinite one makes its limits hard."""
+
+    operator: Affine
+    limits: Box
+    penalty: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Cost:
+    """The data of the cost. Without `penalises_final` the terminal weight only measures the final output."""
+
+    control_weight: Affine
+    final: OutputCost
+    penalises_final: bool
+    tracking: OutputCost | None
+    limits: Box | None
+    rates: RateTerms | None = field(default=None, kw_only=True)
+    output_limits: LimitedOutputs | None = field(default=None, kw_only=True)
+    cache: Cache = field(default_factory=Cache, init=False, repr=False)
+    """The one cache of an `OptimalControlModel`."""
+
+    @property
+    def needs_program(self) -> bool:
+        """Whether only the dense `Program` can minimise it."""
+        return self.rates is not None or self.output_limits is not None
+
+    @property
+    def rate_weight(self) -> Affine | None:
+        return None if self.rates is None else self.rates.weight
+
+    @property
+    def rate_limits(self) -> Box | None:
+        return None if self.rates is None else self.rates.limits
+
+    @property
+    def tracking_weight(self) -> Affine | None:
+        return None if self.tracking is None else self.tracking.weight
+
+    @property
+    def operators(self) -> list[Affine]:
+        """All weights and operators, without the targets."""
+        parts = [self.control_weight, self.final.operator, self.final.weight, self.tracking_weight, self.rate_weight]
+        parts += [part.operator for part in (self.tracking, self.output_limits) if part is not None]
+        return [part for part in parts if part is not None]
+
+    @property
+    def diagonal(self) -> bool:
+        return self.cache.get('diagonal', lambda: all_diagonal(self.control_weight.terms))
+
+    @property
+    def sparse(self) -> bool:
+        """Whether the control weight couples the inputs, and is kept as a sparse matrix."""
+        return not self.diagonal and all(map(sp.issparse, self.control_weight.terms))
+
+    @property
+    def has_coupled_limits(self) -> bool:
+        return self.limits is not None and not self.diagonal
+
+    @property
+    def has_hard_output_limits(self) -> bool:
+        return self.output_limits is not None and bool(np.isinf(self.output_limits.penalty).any())
+
+    def metric_at(self, mu: Mu, grid: Grid) -> ControlMetric:
+        weight = self.control_weight.at(mu, grid.stages)
+        if self.sparse:
+            return SparseMetric(weight, grid.widths, self.cache)
+        return ControlMetric(weight, grid.widths, self.diagonal)
