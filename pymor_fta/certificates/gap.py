@@ -225,10 +225,11 @@ def _under_diagonal_weight(
 ) -> tuple[float, float]:
     """The best ν̂ is what clipping takes off −ŝ."""
     nearest = np.clip(-evidence.gradient, *box)
-    pressure, distances = np.abs(evidence.gradient + nearest), np.abs(proposal.coordinates - nearest)
-    # The coordinates of a control and of its limits are rounded apart.
-    blur = ROUNDING * np.abs(proposal.coordinates) * ~np.logical_or(*at_limits(problem, proposal.control))
-    slack = 2 * pressure @ (distances + blur)
+    multipliers, distances = -evidence.gradient - nearest, np.abs(proposal.coordinates - nearest)
+    # The coordinates of a control and of a limit are rounded apart, unless the control is exactly at that limit.
+    exact = np.where(multipliers < 0, *at_limits(problem, proposal.control))
+    blur = ROUNDING * np.abs(proposal.coordinates) * ~exact
+    slack = 2 * np.abs(multipliers) @ (distances + blur)
     return float(np.linalg.norm(distances)), math.sqrt(slack)
 
 

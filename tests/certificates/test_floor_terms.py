@@ -162,7 +162,7 @@ def test_gap_of_a_control_that_may_be_off_its_limits():
         terms = box_terms(answer.problem, answer.proposal, answer.evidence('', None, None))
     floor = Floor(case, answer)
     u, s, nearest = floor.control, floor.gradient, floor.nearest
-    blur = ROUNDING * np.abs(u) * np.isinf(floor.pressure()) @ np.abs(nearest + s)
+    blur = ROUNDING * np.abs(u) * ~np.isclose(u, nearest, rtol=1e-12, atol=0) @ np.abs(nearest + s)
     assert blur > 0
     assert terms.stationarity**2 + terms.slack**2 == approx(np.sum((u + s) ** 2 - (nearest + s) ** 2) + 2 * blur)
 

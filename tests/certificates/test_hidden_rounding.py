@@ -1,5 +1,7 @@
 """Rounding errors that small random problems do not show: alike in many rows, or at the very edge of a limit."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -141,3 +143,16 @@ def test_the_residual_of_an_adjoint_counts_a_state_in_a_huge_unit():
     exact = fom.optimize()
     bound = fta.FTAReductor(fom).reduce().certify(exact.control).bounds.final_time_adjoint
     assert bound == pytest.approx(exact.final_time_adjoint.norm(system.product)[0], rel=1e-6)
+
+
+@pytest.mark.parametrize('units', [1, 3])
+def test_control_bounds_that_rounding_hardly_parts(units):
+    """In the coordinates of the control the two limits may be one number. The optimum is at the upper one."""
+    system, rng = fta.LTVModel(-1, 1, 1, time_grid=fta.TimeGrid.uniform(1, 1)), np.random.default_rng(0)
+    for weight, lower in rng.uniform([0.1, 1], [1, 2], (20, 2)):
+        upper = lower + units * np.spacing(lower)
+        fom = fta.OptimalControlModel(system, control_weight=weight, target_output=10, control_bounds=(lower, upper))
+        for solution in (fom.optimize(), fom.certify(lower)):
+            found, best = Fraction(solution.control[0, 0]), Fraction(upper)
+            excess = ((found / 2 - 10) ** 2 - (best / 2 - 10) ** 2 + Fraction(weight) * (found**2 - best**2)) / 2
+            assert excess <= solution.bounds.suboptimality
