@@ -64,3 +64,12 @@ def test_the_links_of_a_page_lead_to_files(page):
     )
     targets = re.findall(r'\]\((?!\w+:)([^)#\s]+)', prose)
     assert not [target for target in targets if not (page.parent / target).exists()]
+
+
+def test_the_guide_for_contributors_names_files_and_code_that_exist():
+    guide, package = (ROOT / 'docs' / 'contributing.md').read_text(encoding='utf-8'), ROOT / 'pymor_fta'
+    files = re.findall(r'`([\w/]+\.py)`', guide)
+    assert files and not [file for file in files if not ((package / file).exists() or (ROOT / file).exists())]
+    tour = guide[guide.index('## Layout') :]
+    words = set(re.findall(r'\w+', ' '.join(path.read_text(encoding='utf-8') for path in package.rglob('*.py'))))
+    assert not {name for code in re.findall(r'`([\w.]+)`', tour) for name in code.split('.')} - words
