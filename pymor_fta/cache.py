@@ -8,7 +8,7 @@ _Value = TypeVar('_Value')
 
 
 class Cache:
-    """It only saves time: no result depends on what it holds. So a copy and a pickle of it are empty.
+    """It only saves time: what it holds changes no result beyond rounding. So a copy or a pickle of it is empty.
 
     Two threads may both compute a missing value, and neither waits for the other.
     """

@@ -108,9 +108,9 @@ class Evidence(NamedTuple):
     """What rounding may have changed of each row of ĉ."""
     output_errors: Array | float = 0.0
     """The same for the reduction."""
-    pairing_error: float = 0.0
-    """What the reduction may have changed of ν̂ᵀĉ over the hard limits."""
 
+    pairing_error: float = math.inf
+    """A second bound on what the reduction may have changed of ν̂ᵀĉ over the hard limits, beside the sum of the rows."""
     cost_error: float = math.inf
     """A second bound on |⟨λ̂, y − ŷ⟩|, beside ‖λ̂‖ η_y."""
     distance: float = math.inf

@@ -34,19 +34,21 @@ class Verdict(NamedTuple):
 
 
 def certified_optimum(program: Program, data: ProgramData, examine: Examine, certify: bool) -> Verdict:
-    """The optimal control within limits that the full model keeps. Hard limits are proven even without `certify`."""
+    """The optimal control within limits that the full model keeps. Hard limits are proven even without `certify`.
+
+    It raises `InfeasibleError` if no control keeps the limits with their margins. If it only fails to prove them, the
+    verdict says why: in its infinite bounds, or as `unproven`.
+    """
     proposal = program.optimum(data) or _explain_conflict(program, data, examine)
     if not certify and len(program.soft) == len(program.penalties):
         return Verdict(proposal, cost_of(program, data, proposal), None, rate_obstacle(program, data, proposal))
     try:
-        terms, margins = ProgramTerms(program, data, proposal, examine(proposal)), np.zeros(len(program.penalties))
+        terms, drawn = ProgramTerms(program, data, proposal, examine(proposal)), np.zeros(len(program.penalties))
         for attempt in range(_MAX_ATTEMPTS):
             if not len(terms.unproven) or not np.isfinite(terms.margins).all():
                 break
-            margins = _wider(program, terms, margins, attempt)
-            proposal = program.optimum(_drawn_in(program, data, margins)) or _blame_margin(
-                program, data, terms, margins
-            )
+            drawn = _wider(program, terms, drawn, attempt)
+            proposal = program.optimum(_drawn_in(program, data, drawn)) or _blame_margin(program, data, terms, drawn)
             terms = ProgramTerms(program, data, proposal, examine(proposal))
     except NoCertificateError as error:
         cost = cost_of(program, data, proposal)
@@ -76,12 +78,12 @@ def certified_control(program: Program, data: ProgramData, examine: Examine, con
         return Verdict(proposal, cost, no_bounds(str(error)))
 
 
-def _wider(program: Program, terms: ProgramTerms, margins: Array, attempt: int) -> Array:
-    """A little more than the errors of the outputs, and than what the solver has missed of the old `margins`."""
-    missed = np.maximum(terms.overshoot + margins, 0)
+def _wider(program: Program, terms: ProgramTerms, drawn: Array, attempt: int) -> Array:
+    """How far to draw the limits in: a little more than the margins, and than what the solver has missed of `drawn`."""
+    missed = np.maximum(terms.overshoot + drawn, 0)
     missed[program.soft] = 0
     wanted = (1 + _SPARE * 2**attempt) * terms.evidence.output_errors + 2 * terms.floors
-    wanted = np.maximum(wanted + 2**attempt * 2 * running_maximum(missed, program.shape[0]), margins)
+    wanted = np.maximum(wanted + 2**attempt * 2 * running_maximum(missed, program.shape[0]), drawn)
     wanted[program.soft] = 0
     return wanted
 

@@ -144,19 +144,19 @@ class ProgramTerms:
         active = pressure.nonzero()
         distances = (np.where(multipliers > 0, data.upper, data.lower) - values)[active]
         slack = float(pressure[active].dot(np.abs(distances)))
-        rounding = reduction = 0.0
+        rounding = by_margins = 0.0
         if len(self.outputs):
             on_outputs = pressure[program.output_rows]
             rounding = float(on_outputs @ self.floors)
             by_margins = float((on_outputs * self.evidence.output_errors).sum())
-            reduction = min(self.evidence.pairing_error, by_margins)
+        reduction = min(self.evidence.pairing_error, by_margins)
         if program.has_rate_limits:
             rounding += ROUNDING * float(pressure[program.rate_rows] @ np.abs(self._rates))
         if self._drift is not None:
             exact = slice(program.input_rows.start, None)
             rounding += float(pressure[exact] @ np.abs(program.rows[exact]) @ self._drift)
         # The limits were drawn in by what the reduction may change, and for the rest of the slack by rounding.
-        drawn = 2 * by_margins if reduction else 0.0
+        drawn = 2 * by_margins
         whole = 2 * (slack + reduction + rounding)
         return whole, 2 * (max(slack - drawn, 0) + rounding)
 

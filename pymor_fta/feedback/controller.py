@@ -82,6 +82,8 @@ class Controller:
     ) -> ControlSolution:
         """The optimal control for the `horizon` steps from `step` on. Apply its first column, and solve again.
 
+        Limits that cannot be met raise `InfeasibleError`. Where they cannot be proven, the bounds are infinite.
+
         Parameters
         ----------
         state

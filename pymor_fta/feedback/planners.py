@@ -116,8 +116,8 @@ class ReducedPlanner:
         self._cache = Cache()
 
     def prepare(self, window: Window) -> None:
-        for previous in (window.previous, np.zeros(self.model.system.dim_input)):
-            self._program(window).program(previous)
+        # Later steps have a previous control, also where the first has none.
+        self._program(window).program(np.zeros(self.model.system.dim_input))
         # What the first step would set up is done now, so that it takes no longer than the others.
         with suppress(InfeasibleError, SingularError):
             self.solve(window, None)

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 from pymor.parameters.base import Mu
 
+from pymor_fta.cache import Cache
 from pymor_fta.linalg.matrices import dense
 from pymor_fta.models.solving.windows import Window, window_columns, window_grid
 from pymor_fta.optimizers.program import ProgramData, flat_limits, limit_tables
@@ -13,8 +14,8 @@ from pymor_fta.stepping.dynamics import Dynamics
 from pymor_fta.stepping.system import System
 from pymor_fta.types import Array, Block
 
-# The tracked path is evaluated for this many windows at a time.
-_WINDOWS_AHEAD = 256
+# The tracked path is evaluated for this many steps at a time, and their windows.
+_STEPS_AT_ONCE = 256
 
 
 class WindowDynamics:
@@ -62,7 +63,7 @@ class Schedule:
         self._tables = limit_tables(cost)
         self._steady = all((side == side[:, :1]).all() for table in self._tables for side in table)
         self._first_limits = self._limits(0)
-        self._start, self._path = 0, np.zeros((2, 0, 0))
+        self._cache = Cache()
 
     def data(self, window: Window) -> ProgramData:
         step = window.step
@@ -86,13 +87,13 @@ class Schedule:
     def _own_path(self, step: int) -> Array:
         """The path, and the size of what is added up in it, each of the shape (horizon, q)."""
         if self._cost.tracking is None:
-            return self._path
-        if not self._start <= step <= self._start + self._path.shape[1] - self._horizon:
-            try:
-                self._start, self._path = step, self._evaluated(step, self._horizon + _WINDOWS_AHEAD)
-            except ValueError:  # The path need not exist beyond this window.
-                self._start, self._path = step, self._evaluated(step, self._horizon)
-        return self._path[:, step - self._start :][:, : self._horizon]
+            return np.zeros((2, 0, 0))
+        start, count = step - step % _STEPS_AT_ONCE, _STEPS_AT_ONCE + self._horizon
+        try:
+            path = self._cache.latest('path', start, lambda: self._evaluated(start, count))
+        except ValueError:  # The path need not exist outside this window.
+            return self._evaluated(step, self._horizon)
+        return path[:, step - start :][:, : self._horizon]
 
     def _evaluated(self, step: int, count: int) -> Array:
         assert self._cost.tracking is not None

@@ -150,8 +150,8 @@ class OptimalControlModel(ControlModel):
     def optimize(self, mu: MuLike = None, certify: bool = True) -> ControlSolution:
         """The optimal control at `mu`. With `certify=False` its bounds are not computed.
 
-        Hard limits are proven even then, and a `ValueError` says so if they cannot be. A full model warns if
-        the bound on the control exceeds the control.
+        A control that is not proven to keep its hard limits gets infinite bounds. With `certify=False` it is refused
+        instead. A full model warns if the bound on the control exceeds the control.
         """
         with single_blas_thread():
             solution = self.solution_of(outcome := self._outcome(mu, certify))
@@ -275,7 +275,7 @@ class OptimalControlModel(ControlModel):
         with single_blas_thread():
             return self.solution_of(self._outcome(mu, True))
 
-    # Reduced models replace the following steps.
+    # The steps of that pipeline. Subclasses replace some of them, and `solution_of`.
 
     def problem_at(self, mu: MuLike, discrete: bool = False, refine: bool | None = None) -> ControlProblem:
         """The discrete problem at `mu`. `refine` is as for `Dynamics`.

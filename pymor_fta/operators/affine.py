@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from itertools import chain
 from operator import iadd
 from typing import NamedTuple
@@ -77,12 +77,12 @@ class Affine:
     def summands(self) -> list[Summand]:
         return list(map(Summand, self.coefficients, self.terms, self.envelopes or [None] * len(self.terms)))
 
-    @cached_property
+    @lazy_property
     def magnitudes(self) -> tuple[Matrix, ...]:
         """The envelope of every term."""
         return tuple(summand.magnitude for summand in self.summands)
 
-    @cached_property
+    @lazy_property
     def separable(self) -> bool:
         return not any(hasattr(term, 'bind') for term in self.terms)
 
@@ -123,7 +123,7 @@ class Affine:
             tuple(multiply(left, right) for left in self.magnitudes for right in inner),
         )
 
-    @cached_property
+    @lazy_property
     def dense_terms(self) -> Array:
         """All terms in one array, for sums that are formed often."""
         return np.array([dense(term) for term in self.terms]).reshape(len(self.terms), *self.shape)
@@ -146,7 +146,7 @@ class Affine:
             terms += values
         return AffineTable(self.shape, np.hstack(columns), tuple(terms))
 
-    @cached_property
+    @lazy_property
     def _constant_tables(self) -> Cache | None:
         """By their number of steps. A reduced answer needs dozens, and making one takes longer than using it."""
         return Cache() if self.constant and all(isinstance(term, np.ndarray) for term in self.terms) else None

@@ -5,12 +5,12 @@ R₀⁻¹B̂ᵀ, and the problem can be solved for its coordinates. Any other pr
 """
 
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 from pymor.parameters.base import Mu
 
+from pymor_fta.cache import lazy_property
 from pymor_fta.linalg.matrices import combine, multiple_of
 from pymor_fta.linalg.spectra import Norm
 from pymor_fta.operators.affine import Affine
@@ -31,7 +31,7 @@ class InputCompression:
     spread: Array
     """For each column of U, the size in R₀ of what it adds to Uû before cancellation."""
 
-    @cached_property
+    @lazy_property
     def norm(self) -> Norm:
         return Norm(self.weight)
 

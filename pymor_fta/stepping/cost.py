@@ -1,13 +1,12 @@
 """The data of the cost, for all parameters."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
-from pymor_fta.cache import Cache
+from pymor_fta.cache import Cache, lazy_property
 from pymor_fta.linalg.matrices import has_entries
 from pymor_fta.linalg.spectra import is_semidefinite
 from pymor_fta.operators.affine import Affine, AffineTable
@@ -27,11 +26,11 @@ class OutputCost:
     target: Affine
     weight: Affine
 
-    @cached_property
+    @lazy_property
     def semidefinite_terms(self) -> bool:
         return all(has_entries(term) and is_semidefinite(term) for term in self.weight.terms)
 
-    @cached_property
+    @lazy_property
     def source(self) -> Affine:
         """What a multiplier of the outputs adds to the adjoint equation."""
         return self.operator.T @ self.weight

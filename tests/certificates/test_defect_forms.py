@@ -17,7 +17,7 @@ from support.internals import (
     Dynamics,
     Residual,
     RowParts,
-    StepDefects,
+    StepResiduals,
     Stretch,
     UnitData,
     WeightedForms,
@@ -54,7 +54,7 @@ class HandMade:
 
         parts = missed(self.E, 0), missed(self.A, miss), missed(system.B, miss), Affine('f', (9, 1))
         self.residual = Residual(*parts, PARTS)
-        self.defects = StepDefects(self.residual, MU, self.grid, backwards)
+        self.defects = StepResiduals(self.residual, MU, self.grid, backwards)
         self.reliefs = np.abs(draw('reliefs', STEPS, 3)) if densities is None else densities
         self.start, self.units = draw('start', SIZE, 2), draw('units', STEPS, INPUTS, INPUTS)
         self.typical = self.dynamics.run(self.start[:, :1], no_source, backwards)
@@ -139,7 +139,7 @@ def cancelling(share):
     big, (first, second, *others) = draw('big', 9, SIZE), made.residual.A.terms
     A = Affine('A', big.shape, made.A.coefficients, (first + 1.7 * big, second - 0.6 * big, *others))
     made.residual = Residual(made.residual.E, A, made.residual.B, made.residual.forcing, PARTS)
-    made.defects = StepDefects(made.residual, MU, made.grid)
+    made.defects = StepResiduals(made.residual, MU, made.grid)
     made.size = np.sqrt(made.grid.widths @ made.relieve() ** 2)
     made.forms = forms_of(made.residual, made.system, made.system.B, False)
     return made

@@ -9,7 +9,7 @@ import pytest
 from pytest import approx
 from scipy.linalg import eigh
 from support.floors import ROUND_OFF, coarse_arithmetic, sloppy_sweeps, with_sweeps, without_forms
-from support.internals import Constants, Dynamics, Stability, StepDefects, Trajectory, box_terms, weight_root
+from support.internals import Constants, Dynamics, Stability, StepResiduals, Trajectory, box_terms, weight_root
 from support.oracle import EnergyBound, norms, root, spectral
 from support.systems import Case
 
@@ -36,7 +36,7 @@ def sweep_sizes(case, estimator, answer, primal, adjoint):
     x, p, inputs = answer.states, answer.adjoints, answer.proposal.control.T[:, :, None]
     final, path = answer.problem.split(answer.proposal.observation[:, None])
     final = final * case.terminal
-    forward, backward = StepDefects(estimator.primal, mu, grid), StepDefects(estimator.adjoint, mu, grid, True)
+    forward, backward = StepResiduals(estimator.primal, mu, grid), StepResiduals(estimator.adjoint, mu, grid, True)
 
     def sizes(start, start_rounding, defects, factors, rounding):
         whole = norms(np.linalg.inv(ENERGY), np.hstack(defects))
@@ -68,7 +68,7 @@ def gain_roundings(case, estimator, answer, formulas):
     """The extents of the two sweeps behind S, and δ_S without the amplification."""
     oracle, mu, grid = case.oracle, answer.problem.mu, answer.problem.dynamics.system.grid
     reduced, extents = formulas.backward, np.array(formulas.extents)
-    backward = StepDefects(estimator.adjoint, mu, grid, True)
+    backward = StepResiduals(estimator.adjoint, mu, grid, True)
     units = weight_root(oracle.W) * case.terminal
     starts = reduced.solve_mass_transposed(reduced.C.T @ oracle.W @ units)
     data = estimator.terminal.rounding(mu, units, starts) / np.sqrt(LOWER)
@@ -209,7 +209,7 @@ def test_terms_of_the_state_estimator(allowance):
         start = norms(oracle.product, oracle.initial - basis @ states[0])
         start += estimator.initial.rounding(mu, np.ones((1, 1)), states[0])
         defects = oracle.defects(basis @ states, oracle.B @ inputs + oracle.forcing)
-        rounding = StepDefects(estimator.primal, mu, grid).rounding(forward, inputs, True)
+        rounding = StepResiduals(estimator.primal, mu, grid).rounding(forward, inputs, True)
         bounds = constant * np.cumsum(np.append(start, steps(defects, rounding))) + floor
         assert rom.estimate_error(mu, input=control) == approx(bounds)
 
@@ -219,7 +219,7 @@ def test_terms_of_the_state_estimator(allowance):
         outputs = gain * bounds + ROUND_OFF * np.linalg.norm(sizes, axis=0)
         assert np.ravel(rom.estimate_output_error(mu, input=control)) == approx(outputs)
 
-        rounding = StepDefects(estimator.adjoint, mu, grid, True).rounding(backward)
+        rounding = StepResiduals(estimator.adjoint, mu, grid, True).rounding(backward)
         sums = np.cumsum(np.append(0.5, steps(oracle.adjoint_defects(basis @ states, 0), rounding)[::-1]))[::-1]
         dynamics = Dynamics(rom.discrete_system, mu)
         assert estimator.estimate_adjoint_error(dynamics, states, 0.5) == approx(constant * sums + floor)

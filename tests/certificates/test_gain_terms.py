@@ -14,7 +14,7 @@ from support.internals import (
     Dynamics,
     Residual,
     RowParts,
-    StepDefects,
+    StepResiduals,
     UnitData,
     no_source,
 )
@@ -55,7 +55,7 @@ class HandMade:
         E, B, forcing = (constant(self.terms[name], self.sizes[name]) for name in 'EBf')
         terms, sizes = ((part['steady'], part['varying']) for part in (self.terms, self.sizes))
         A = Affine('A', (len(rows), 3), system.A.coefficients, terms, sizes)
-        self.defects = StepDefects(Residual(E, A, B, forcing, ONE_PART), self.dynamics.mu, system.grid)
+        self.defects = StepResiduals(Residual(E, A, B, forcing, ONE_PART), self.dynamics.mu, system.grid)
         self.coefficients = A.table(self.dynamics.mu, system.grid.stages).T[:, :, None, None]
         self.start, self.start_defect = CASE.normal('start', 3, 2), 100 * CASE.normal('start defect', 3, 2)
         self.typical = self.dynamics.run(self.start[:, :1], no_source)
@@ -153,7 +153,7 @@ def test_the_gain_of_equal_steps_follows_from_one_response(steps, starts, backwa
     system = fta.LTVModel(A, B, np.ones(3), time_grid=fta.TimeGrid.uniform(steps / 10, steps, theta))
     dynamics = Dynamics(system.discrete_system, Mu())
     terms = [draw(name, 2 * ROW_GROUP, width) for name, width in zip('EABf', (3, 3, 2, 1), strict=True)]
-    defects = StepDefects(Residual(*map(constant, terms), PARTS), Mu(), system.time_grid, backwards)
+    defects = StepResiduals(Residual(*map(constant, terms), PARTS), Mu(), system.time_grid, backwards)
     start, start_defect = 3 * draw('start', 3, starts), 10 * draw('start defect', 2, starts)
     typical = dynamics.run(np.ones((3, 1)), no_source, backwards)
 
@@ -188,7 +188,7 @@ def integrator_gain(direct, jumps, mass=4.0):
     fom = fta.OptimalControlModel(system, control_weight=1, target_output=1)
     dynamics = fom.problem_at(None).dynamics
     residual = Residual(*(constant([[value]]) for value in (0, 0, 1, 0)))
-    defects = StepDefects(residual, Mu(), dynamics.system.grid)
+    defects = StepResiduals(residual, Mu(), dynamics.system.grid)
     direct, sources = (np.reshape(values, (steps, 1, 1)) for values in (direct, np.sqrt(mass) * jumps))
     data = UnitData(np.zeros((1, 0)), np.zeros((0, 0)), stacked(direct, sources))
     return residual_gain(dynamics, defects, np.ones(steps), data, dynamics.run(np.ones((1, 1)), no_source), 0).bound

@@ -19,7 +19,7 @@ ROUNDING, ROUND_OFF = 2e-3, 3e-4
 def coarse_arithmetic(rounding=ROUNDING, round_off=ROUND_OFF):
     """Bounds allow for the errors of a far shorter mantissa. The solvers are left alone."""
     users = {
-        ('ROUNDING', rounding): 'CheckedSweeps distances_under_feedback SweepCheck probes_of gap_bounds StepDefects '
+        ('ROUNDING', rounding): 'CheckedSweeps distances_under_feedback SweepCheck probes_of gap_bounds StepResiduals '
         'SweepFactors',
         ('ROUND_OFF', round_off): 'CheckedSweeps distances_under_feedback SweepFactors GapEstimator StateEstimator '
         'GramianEstimator',

@@ -5,13 +5,12 @@ to measure: residuals, bases and reduced models keep the user's operators.
 """
 
 import warnings
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import matrix_balance, solve_continuous_lyapunov, solve_triangular
 
-from pymor_fta.cache import Cache
+from pymor_fta.cache import Cache, lazy_property
 from pymor_fta.linalg.factors.choice import factorized
 from pymor_fta.linalg.matrices import dense, symmetric_part
 from pymor_fta.linalg.matrix_free import Product
@@ -127,7 +126,7 @@ class _MappedNorm(Norm):
     def knows_scales(self) -> bool:
         return True
 
-    @cached_property
+    @lazy_property
     def row_scales(self) -> Array:
         return self.of(np.eye(len(self._root)))[:, None]
 

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
-from pymor_fta.cache import Cache
+from pymor_fta.cache import Cache, lazy_property
 from pymor_fta.certificates.constants.energy import (
     Energy,
     EnergyChoice,
@@ -115,12 +115,12 @@ class Norms:
                 word = 'assume_semidefinite does not hold: ' * self.system.assume_semidefinite
                 raise NoCertificateError(f'{word}E, a product or the energy norm is negative on some vector.')
 
-    @cached_property
+    @lazy_property
     def state_over_mass(self) -> float:
         """A bound on ‖v‖_X / ‖v‖_Ē."""
         return min(_ratio(self.state, self.mass), float(np.sqrt(self._state_range[1])))
 
-    @cached_property
+    @lazy_property
     def mass_over_state(self) -> float:
         by_range = 1 / np.sqrt(lower) if (lower := self._state_range[0]) > 0 else np.inf
         return min(_ratio(self.mass, self.state), by_range)

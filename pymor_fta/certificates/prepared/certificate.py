@@ -34,7 +34,7 @@ class SweepGain(NamedTuple):
 
 
 class PreparedCertificate(NamedTuple):
-    """See `prepare_certificate`."""
+    """`prepare_certificate` makes it. A *hidden* quantity is what rounding may hide of a norm."""
 
     response: UnitResponse
     method: str
@@ -42,10 +42,12 @@ class PreparedCertificate(NamedTuple):
     """G."""
     primal_root: Array
     adjoint_root: Array
+    """T_pr and T_ad, with Δ_pr(z)² ≤ ‖e₀‖² + ‖T_pr z‖² and Δ_ad(w) ≤ ‖T_ad w‖."""
     gradient: Array
     """ŝ = w `gradient`."""
     primal_roundings: Array
-    """From |z| and the leak: what is hidden of Δ_pr, the errors of ŷ and of the final output, and F|z|."""
+    """From |z| and the leak. Its rows give what is hidden of Δ_pr, the errors of ŷ and of the final output, and
+    then F|z| for each limited output."""
     adjoint_roundings: Array
     """From |w|: what is hidden of Δ_ad, the errors of ŝ, and the defect of the final time adjoint."""
     control_gain: SweepGain
@@ -69,27 +71,27 @@ class PreparedCertificate(NamedTuple):
     """`missed` and `leak` of the model's own initial state."""
 
     def examine(self, state: ReducedState, target_sizes: Array, proposal: Proposal) -> Evidence:
-        """This is all the arithmetic that the full model adds to a step."""
+        """The evidence for one `proposal` from one `state`. This is all that the certificate costs in a step."""
         primal_data = np.concatenate([state.coefficients, (1.0,), proposal.control.T.ravel()])
         sizes = np.empty(self.primal_roundings.shape[1])
         sizes[: len(primal_data)], sizes[len(primal_data) :] = np.abs(primal_data), state.leak
         if state.slack is not None:
             sizes[: len(state.slack)] += state.slack / (ROUNDING * ROUNDING_BIAS)
-        roundings, multipliers = self.primal_roundings.dot(sizes), proposal.observation
-        hidden_primal, observation_rounding, output_rounding = roundings[:3].tolist()
+        roundings, adjoint_data = self.primal_roundings.dot(sizes), proposal.observation
+        (hidden_primal, observation_rounding, output_rounding), floors = roundings[:3].tolist(), roundings[3:]
         if proposal.drift is not None:
             # The gap follows the way to a feasible control with the reduced model. This is what the full one adds.
             lengths = np.linalg.norm(self.primal_root, axis=0)[-len(proposal.drift) :]
             hidden_primal += 3 * float(lengths @ proposal.drift)
-        hidden_adjoint, gradient_rounding, adjoint_defect = self.adjoint_roundings.dot(np.abs(multipliers)).tolist()
+        hidden_adjoint, gradient_rounding, adjoint_defect = self.adjoint_roundings.dot(np.abs(adjoint_data)).tolist()
 
         primal = math.hypot(state.missed, _length(self.primal_root.dot(primal_data)))
-        adjoint, safe_primal = _length(self.adjoint_root.dot(multipliers)), primal + hidden_primal
+        adjoint, safe_primal = _length(self.adjoint_root.dot(adjoint_data)), primal + hidden_primal
         adjoint_error, primal_error = self.control_gain.plain * adjoint, self.observation_gain.plain * primal
         hidden = self.control_gain.safe * (adjoint + hidden_adjoint) + self.observation_gain.safe * safe_primal
 
-        gradient, control_norm = multipliers.dot(self.gradient), _length(proposal.coordinates)
-        least = control_norm + _length(self.weight_roots * multipliers) + _length(self.weight_roots * target_sizes)
+        gradient, control_norm = adjoint_data.dot(self.gradient), _length(proposal.coordinates)
+        least = control_norm + _length(self.weight_roots * adjoint_data) + _length(self.weight_roots * target_sizes)
         floor = ROUND_OFF * least + observation_rounding + gradient_rounding + (hidden - adjoint_error - primal_error)
         floor += self.metric_rounding * (control_norm + _length(gradient))
 
@@ -98,10 +100,10 @@ class PreparedCertificate(NamedTuple):
             final_gain, input_gain = self.free_output
             final_output = Sensitivity(final_gain * input_gain, final_gain * safe_primal + output_rounding)
         own = self.method, proposal.predicted, gradient, floor, final_adjoint, final_output, adjoint_error, primal_error
-        if not len(floors := roundings[3:]):
+        if not len(floors):
             return Evidence(*own)
 
-        errors, hard = self.output_gains[0] * primal, multipliers * self.hard
+        errors, hard = self.output_gains[0] * primal, adjoint_data * self.hard
         floors = floors + (self.output_gains[1] * safe_primal - errors)
         pairing_error = self.growth * _length(self.adjoint_root @ hard) * primal
         if state.missed:

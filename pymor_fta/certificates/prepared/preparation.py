@@ -11,7 +11,7 @@ from pymor_fta.certificates.prepared.certificate import PreparedCertificate, Swe
 from pymor_fta.certificates.prepared.initial_error import initial_errors, start_effects
 from pymor_fta.certificates.prepared.unit_residuals import ForwardErrors, ResidualSum, StepSizes, own_defects
 from pymor_fta.certificates.program_terms import OUTPUT_ROUND_OFF
-from pymor_fta.certificates.reduced.residuals import StepDefects
+from pymor_fta.certificates.reduced.residuals import StepResiduals
 from pymor_fta.certificates.reduced.sweep_factors import SweepFactors, joined_columns
 from pymor_fta.linalg.matrices import largest_eigenvalue
 from pymor_fta.operators.affine import Affine
@@ -106,7 +106,7 @@ def _forward_sweep(
     factors: SweepFactors, problem: ControlProblem, starts: Array, constants: Constants
 ) -> tuple[UnitResponse, ForwardErrors]:
     dynamics, columns = problem.dynamics, starts.shape[1] + 1 + problem.unknowns
-    defects = StepDefects(factors.primal, problem.mu, dynamics.system.grid)
+    defects = StepResiduals(factors.primal, problem.mu, dynamics.system.grid)
     residuals = ResidualSum(defects, dynamics, constants, columns, factors.omits_basis)
     errors = ForwardErrors(problem, residuals, starts, columns)
     return UnitResponse(problem, starts, errors, defects.steady), errors
@@ -119,7 +119,7 @@ def _backward_sweep(factors: SweepFactors, problem: ControlProblem, constants: C
         terms = [Affine(limits.name, limits.shape, ((),), (part.term,), (part.envelope,)) for part in limits.summands]
         residual = replace(residual, B=joined_columns([residual.B, *terms], residual.B.shape[0]))
         coefficients = limits.table(problem.mu, dual.system.grid.ends)
-    defects = StepDefects(residual, problem.mu, dual.system.grid, True)
+    defects = StepResiduals(residual, problem.mu, dual.system.grid, True)
     sweep = UnitAdjoints(problem, defects.steady, coefficients)
     residuals = ResidualSum(defects, dual, constants, len(sweep.order), factors.omits_basis)
     if factors.terminal is not None:

@@ -6,7 +6,7 @@ So for any data z, Δ ≤ ‖root z‖ + hiddenᵀ|z|: a triangular product, and
 import numpy as np
 
 from pymor_fta.certificates.constants.stability import Constants
-from pymor_fta.certificates.reduced.residuals import StepDefects
+from pymor_fta.certificates.reduced.residuals import StepResiduals
 from pymor_fta.linalg.bases import gram_root
 from pymor_fta.stepping.dynamics import Dynamics
 from pymor_fta.stepping.problem import ControlProblem
@@ -21,7 +21,7 @@ class ResidualSum:
     """
 
     def __init__(
-        self, defects: StepDefects, dynamics: Dynamics, constants: Constants, columns: int, omits_basis: bool
+        self, defects: StepResiduals, dynamics: Dynamics, constants: Constants, columns: int, omits_basis: bool
     ) -> None:
         self._defects, self._dynamics, self._constants, self._omits_basis = defects, dynamics, constants, omits_basis
         self._gram, self._hidden = np.zeros((columns, columns)), np.zeros(columns)

@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from pymor_fta.certificates.reduced.residuals import ROW_GROUP, Motion, Residual, StepDefects, Stretch
+from pymor_fta.certificates.reduced.residuals import ROW_GROUP, Motion, Residual, StepResiduals, Stretch
 from pymor_fta.certificates.swept.defects import are_rounding
 from pymor_fta.linalg.blocks import side_by_side
 from pymor_fta.operators.affine import Affine, Summand
@@ -124,7 +124,7 @@ def forms_of(residual: Residual, system: System, source: Affine | None, transpos
 class WeightedForms:
     """The `forms` of some `defects`, times the `weights` of steps and segments. `rest` bounds their rounding so far."""
 
-    def __init__(self, forms: DefectForms, defects: StepDefects, weights: Array) -> None:
+    def __init__(self, forms: DefectForms, defects: StepResiduals, weights: Array) -> None:
         table = coefficient_table('the residual', forms.coefficients, defects.mu, defects.grid.stages)
         profiles, mixes = _profiles(weights, defects.grid.widths)
         self._coefficients, self._matrices = forms.summands(table, profiles, mixes)
@@ -177,7 +177,7 @@ class WeightedDefects:
     The rows of each part come in the order of falling size. The `typical` trajectory shows where they can be cut.
     """
 
-    def __init__(self, defects: StepDefects, weights: Array, typical: Trajectory) -> None:
+    def __init__(self, defects: StepResiduals, weights: Array, typical: Trajectory) -> None:
         self.defects, self.segments, self.weights = defects, defects.residual.segments, weights
         self._factors = self.weights.T[:, None] * defects.coefficients.T**2
         roots = np.sqrt(self.squares(defects.split(typical)))

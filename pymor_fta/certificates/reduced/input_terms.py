@@ -1,11 +1,11 @@
 """How the inputs enter the bounds: through a factor of B, or through a basis where there are many."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from pymor_fta.cache import lazy_property
 from pymor_fta.certificates.constants.stability import Constants
 from pymor_fta.certificates.reduced.residuals import RowParts
 from pymor_fta.certificates.swept.checked_sweeps import CheckedSweeps
@@ -65,7 +65,7 @@ class SparseInputs:
     B: Affine
     energy: Matrix
 
-    @cached_property
+    @lazy_property
     def _norm(self) -> Norm:
         return Norm(self.energy)
 

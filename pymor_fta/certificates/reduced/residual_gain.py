@@ -10,7 +10,7 @@ import scipy.fft
 
 from pymor_fta.certificates.constants.stability import Constants
 from pymor_fta.certificates.reduced.defect_grams import WeightedDefects, WeightedForms, forms_of
-from pymor_fta.certificates.reduced.residuals import StepDefects, Stretch
+from pymor_fta.certificates.reduced.residuals import StepResiduals, Stretch
 from pymor_fta.linalg.matrices import largest_eigenvalue
 from pymor_fta.operators.affine import Affine
 from pymor_fta.stepping.dynamics import Dynamics
@@ -91,7 +91,7 @@ class ResidualGain:
     """Bounds (‖start defect‖² + Σ τ_k ‖defect_k‖² / α_k)^½ for a sweep whose inputs enter by `source`."""
 
     def __init__(
-        self, dynamics: Dynamics, defects: StepDefects, constants: Constants, guide: Guide, source: Affine | None
+        self, dynamics: Dynamics, defects: StepResiduals, constants: Constants, guide: Guide, source: Affine | None
     ) -> None:
         self._dynamics, self._defects, self._guide, self._source = dynamics, defects, guide, source
         self._weights, self._choices = dynamics.widths / constants.coercivity, constants.reliefs

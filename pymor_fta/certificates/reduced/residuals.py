@@ -9,13 +9,12 @@ The *relief* of a part is α / β_q. There are several valid sets of β_q, and e
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from pymor.parameters.base import Mu
 
-from pymor_fta.cache import Cache
+from pymor_fta.cache import Cache, lazy_property
 from pymor_fta.linalg.matrices import dense
 from pymor_fta.operators.affine import Affine, AffineTable
 from pymor_fta.stepping.trajectory import Trajectory
@@ -38,7 +37,7 @@ class RowParts:
         """The sums over the parts, up to the last that has rows, of `squares` of the shape (steps, rows)."""
         return squares @ self._members
 
-    @cached_property
+    @lazy_property
     def _members(self) -> Array:
         return (self.index[:, None] == np.arange(self.index.max(initial=0) + 1)).astype(float)
 
@@ -109,7 +108,7 @@ class Residual:
         )
         return Residual(E, A, B, forcing, parts)
 
-    @cached_property
+    @lazy_property
     def segments(self) -> list[Segment]:
         """The runs of rows that belong to one part."""
         index = np.zeros(self.E.shape[0], int) if self.parts is None else self.parts.index
@@ -141,7 +140,7 @@ class Stretch(NamedTuple):
     inputs: Array | None = None
 
 
-class StepDefects:
+class StepResiduals:
     """A `Residual` at one parameter. Its defects are rows, as those of a `Motion` are."""
 
     def __init__(self, residual: Residual, mu: Mu, grid: Grid, transposed: bool = False) -> None:

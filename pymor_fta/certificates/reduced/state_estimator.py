@@ -14,7 +14,7 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.certificates.constants.stability import OutputGain, Stability
-from pymor_fta.certificates.reduced.residuals import Defect, Residual, StepDefects
+from pymor_fta.certificates.reduced.residuals import Defect, Residual, StepResiduals
 from pymor_fta.linalg.matrices import dense
 from pymor_fta.linalg.vectors import to_array
 from pymor_fta.messages import warn_caller
@@ -127,7 +127,7 @@ def _step_residuals(
     residual: Residual, dynamics: Dynamics, trajectory: Trajectory, inputs: Array | None = None, forced: bool = False
 ) -> Array:
     """τ_k ‖r_k‖ in each step, with what rounding may hide of it."""
-    defects = StepDefects(residual, dynamics.mu, dynamics.system.grid, trajectory.transposed)
+    defects = StepResiduals(residual, dynamics.mu, dynamics.system.grid, trajectory.transposed)
     return dynamics.widths * (defects.norms(trajectory, inputs, forced) + defects.rounding(trajectory, inputs, forced))
 
 

@@ -15,7 +15,7 @@ from pymor_fta.certificates.constants.gains import dense_gain
 from pymor_fta.certificates.constants.stability import Constants, OutputGain, Stability
 from pymor_fta.certificates.reduced.input_terms import CompressedInputs, InputFactor, SeenControl
 from pymor_fta.certificates.reduced.residual_gain import Gain, Guide, ResidualGain, UnitData
-from pymor_fta.certificates.reduced.residuals import Defect, Residual, StepDefects
+from pymor_fta.certificates.reduced.residuals import Defect, Residual, StepResiduals
 from pymor_fta.certificates.swept.checked_sweeps import CheckedSweeps
 from pymor_fta.certificates.swept.defects import SweepCheck
 from pymor_fta.operators.affine import Affine, Summand
@@ -99,7 +99,7 @@ class SweepResidual:
     def bound(self) -> float:
         return self.size + self.rounding
 
-    def with_gain(self, gain: Gain, defects: StepDefects, constants: Constants, data_rounding: float = 0.0) -> Self:
+    def with_gain(self, gain: Gain, defects: StepResiduals, constants: Constants, data_rounding: float = 0.0) -> Self:
         # The basis is orthonormal in V.
         scales = np.sqrt(defects.grid.widths * constants.coercivity)
         of_rates = defects.mass_rounding * 2 * gain.extent / (defects.grid.theta * scales.min())
@@ -161,7 +161,7 @@ class SweepFactors:
     def primal_residual(self, sweeps: CheckedSweeps, constants: Constants) -> SweepResidual:
         """Δ_pr from ‖e_0‖_E and the r_k. S_pr is the largest Δ_pr of a control of norm one with zero data."""
         problem, dynamics = sweeps.problem, sweeps.problem.dynamics
-        defects, start = StepDefects(self.primal, problem.mu, problem.grid), (0.0, 0.0)
+        defects, start = StepResiduals(self.primal, problem.mu, problem.grid), (0.0, 0.0)
         if self.initial is not None:
             scale = np.sqrt(constants.mass_upper)
             start = _measure(self.initial, problem.mu, np.ones((1, 1)), sweeps.states.states[0], scale)
@@ -177,7 +177,7 @@ class SweepFactors:
     def adjoint_residual(self, sweeps: CheckedSweeps, constants: Constants) -> SweepResidual:
         """Δ_ad from ‖Zλ̂_T − φ̂_K‖_E and the ρ_k. S_ad is the largest Δ_ad of a multiplier of norm one."""
         problem, dual, mu = sweeps.problem, sweeps.problem.dual, sweeps.problem.mu
-        defects, scale = StepDefects(self.adjoint, mu, problem.grid, True), 1 / np.sqrt(constants.mass_lower)
+        defects, scale = StepResiduals(self.adjoint, mu, problem.grid, True), 1 / np.sqrt(constants.mass_lower)
         final, path = problem.split(sweeps.proposal.observation[:, None])
         final = final * problem.cost.penalises_final
         if self.terminal is None:
@@ -196,7 +196,7 @@ class SweepFactors:
         in_sources = self._source_rounding(defects, constants, finals, paths)
         return residual.with_gain(gain, defects, constants, at_start + in_sources)
 
-    def _source_rounding(self, defects: StepDefects, constants: Constants, finals: Array, paths: Array) -> float:
+    def _source_rounding(self, defects: StepResiduals, constants: Constants, finals: Array, paths: Array) -> float:
         """Of the sources of the unit multipliers. A weight may see only a small difference of large outputs."""
         widths, tracked = defects.grid.widths, paths.shape[1]
         if not len(sizes := np.zeros((defects.B.shape[1], len(widths)))):
@@ -228,7 +228,7 @@ class SweepFactors:
     def _residual(
         self,
         check: SweepCheck,
-        defects: StepDefects,
+        defects: StepResiduals,
         start: tuple[float, float],
         driver: SeenControl,
         constants: Constants,

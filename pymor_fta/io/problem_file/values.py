@@ -5,12 +5,12 @@ import math
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from pymor_fta.cache import lazy_property
 from pymor_fta.io.files import prefix_errors
 from pymor_fta.io.matrices.arrays import Matrix
 from pymor_fta.io.matrices.matrix_file import read_file, split_key
@@ -85,7 +85,7 @@ class Term:
     def has_times(self) -> bool:
         return self.keys.get('times', False) is not False and not self.lists_entries
 
-    @cached_property
+    @lazy_property
     def columns(self) -> list[int]:
         """Those of the `table` that the keys choose, or else that the file does not mark as labels."""
         table = self.table

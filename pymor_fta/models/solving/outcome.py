@@ -32,7 +32,10 @@ class DeferredSweep(partial[Array]):
 
 
 class Outcome(NamedTuple):
-    """A `verdict` for a problem that has the operators of `problem`, and these `times` and this `target`."""
+    """A `verdict` with what else its solution reports.
+
+    Windows share their `problem`, so only its operators count. The `times` and the `target` are this window's own.
+    """
 
     problem: ControlProblem
     verdict: Verdict

@@ -43,7 +43,10 @@ def window_columns(table: Array, step: int, count: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """The steps from `step` on. A `state` or a `target` (q, horizon) of None is the model's own."""
+    """The steps from `step` on. A `target` (q, horizon) of None is the model's own.
+
+    So is a `state` of None, where the window is posed as a problem. A `ReducedProgram` takes its state apart.
+    """
 
     step: int
     horizon: int
