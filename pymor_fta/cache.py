@@ -10,16 +10,14 @@ _Value = TypeVar('_Value')
 class Cache:
     """It only saves time: what it holds changes no result beyond rounding. So a copy or a pickle of it is empty.
 
-    Two threads may both compute a missing value, and neither waits for the other.
+    Two threads may both compute a missing value. Neither waits for the other, and both get the first result.
     """
 
     def __init__(self) -> None:
         self._values: dict[Hashable, Any] = {}
 
     def get(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
-        if key not in self._values:
-            self._values[key] = compute()
-        return self._values[key]
+        return self._values[key] if key in self._values else self._values.setdefault(key, compute())
 
     def latest(self, slot: str, key: object, compute: Callable[[], _Value]) -> _Value:
         """As `get`, but a `slot` holds the value of one `key` only."""
@@ -38,5 +36,4 @@ class lazy_property(cached_property[_Value]):
     def __get__(self, instance: Any, owner: type | None = None) -> Any:
         if instance is None:
             return self
-        value = vars(instance)[self.attrname] = self.func(instance)
-        return value
+        return vars(instance).setdefault(self.attrname, self.func(instance))

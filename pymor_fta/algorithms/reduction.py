@@ -20,6 +20,8 @@ from pymor_fta.algorithms.results import Reduction
 from pymor_fta.algorithms.training import Training, training_set
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.posing.arguments import check_count, check_tolerance
+from pymor_fta.models.reduced import ReducedControlModel
+from pymor_fta.parallel.pools import mapper
 from pymor_fta.parameters.names import column_names
 from pymor_fta.reductors.base import Reductor
 from pymor_fta.reductors.galerkin import GalerkinReductor
@@ -128,20 +130,22 @@ def _with_coverage(reduction: Reduction, training: Sequence[Mu], pool: WorkerPoo
     # The reason names any bound that is missing, so other reductions are spared this pass.
     if 'no bound' not in reduction.reason or len(training) < 2:
         return reduction
-    covered, method = [], ''
-    for mu, solution in zip(training, reduction.rom.optimize_many(training, pool=pool, progress=False), strict=True):
-        if solution.bounds is not None and solution.bounds.control < np.inf:
-            covered.append(mu.to_numpy())
-            method = method or solution.bounds.method
-    if not covered:
+    with mapper(pool, reduction.rom) as map_parameters:
+        methods = map_parameters(_method_of_finite_bound, training)
+    if not (covered := [mu.to_numpy() for mu, method in zip(training, methods, strict=True) if method]):
         return reduction
     columns = zip(column_names(reduction.rom.parameters), np.transpose(covered), strict=True)
     ranges = ' and '.join(f'{name} from {values.min():.3g} to {values.max():.3g}' for name, values in columns)
     coverage = f'only part of the range: {len(covered)} of the {len(training)} training parameters, with {ranges}'
     if len(covered) == len(training):
         coverage += ', but not all of the samples between them'
-    reason = f'The certificate covers {coverage}. {reduction.reason}'
+    reason, method = f'The certificate covers {coverage}. {reduction.reason}', next(filter(None, methods))
     return replace(reduction, reason=reason, partial_certificate=f'for {coverage}. There it is the {method}')
+
+
+def _method_of_finite_bound(rom: ReducedControlModel, mu: Mu) -> str:
+    bounds = rom.optimize(mu).bounds
+    return bounds.method if bounds is not None and bounds.control < np.inf else ''
 
 
 def reductor_for(kind: type[_Kind], fom: OptimalControlModel, reductor: _Kind | None, **options: object) -> _Kind:

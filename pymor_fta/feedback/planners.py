@@ -96,10 +96,7 @@ class FullPlanner:
         return ControlProblem(dynamics, window.cost(self.model.discrete_cost, dynamics.grid))
 
     def _program(self, window: Window, problem: ControlProblem) -> FullProgram:
-        def prepare() -> FullProgram:
-            return FullProgram(problem, self.model.adjoint_gain(problem))
-
-        return self._cache.latest('program', self._key(window), prepare)
+        return self._cache.latest('program', self._key(window), lambda: FullProgram(problem, self.model.adjoint_gain))
 
 
 class ReducedPlanner:

@@ -15,7 +15,7 @@ from pymor_fta.certificates.constants.gains import adjoint_gain
 from pymor_fta.certificates.gap import ErrorBounds, no_bounds, reported_cost
 from pymor_fta.certificates.margins import Verdict
 from pymor_fta.certificates.swept.checked_sweeps import CheckedSweeps, checked
-from pymor_fta.certificates.swept.full_model import FullCertificate
+from pymor_fta.certificates.swept.full_model import FullCertificate, bounds_of_control
 from pymor_fta.linalg.blocks import zeros
 from pymor_fta.linalg.vectors import to_vectors
 from pymor_fta.messages import counted
@@ -26,7 +26,7 @@ from pymor_fta.models.posing.changes import changed_arguments, dropped_operators
 from pymor_fta.models.posing.cost_arguments import Tracking, as_terminal_weight, as_tracking, check_cost, split_cost
 from pymor_fta.models.posing.limits import OutputLimits, as_limits, as_output_limits, check_within, refuse_unproven
 from pymor_fta.models.solution import ControlSolution
-from pymor_fta.models.solving.cost_gradient import cost_gradient
+from pymor_fta.models.solving.cost_gradient import Optimum, cost_gradient
 from pymor_fta.models.solving.outcome import Outcome, warn_if_worthless
 from pymor_fta.models.solving.programs import FullProgram
 from pymor_fta.models.sweep_operator import SweepOperator
@@ -176,7 +176,7 @@ class OptimalControlModel(ControlModel):
         """
         mu = arguments.parse_mu(self.parameters, mu)
         with single_blas_thread():
-            return cost_gradient(self, mu, self._optimal_sweeps(mu) if self._minimises_cost else None)
+            return cost_gradient(self, mu, self._optimum(mu) if self._minimises_cost else None)
 
     def control_from_adjoint(self, final_time_adjoint: VectorArray, mu: MuLike = None) -> Array:
         """The feasible control of shape (m, K) that a final time adjoint in the model's own space determines."""
@@ -294,10 +294,10 @@ class OptimalControlModel(ControlModel):
         return find_optimum(problem)
 
     def _bounds(self, sweeps: CheckedSweeps, adjoint: Block) -> ErrorBounds:
-        return sweeps.bounds(FullCertificate(sweeps.problem, self.adjoint_gain(sweeps.problem)).evidence(sweeps))
+        return sweeps.bounds(FullCertificate(sweeps.problem, self.adjoint_gain).evidence(sweeps))
 
     def _by_program(self, problem: ControlProblem, certify: bool, control: Array | None) -> Outcome:
-        return FullProgram(problem, self.adjoint_gain(problem)).solve(problem, certify, control)
+        return FullProgram(problem, self.adjoint_gain).solve(problem, certify, control)
 
     def adjoint_of(self, problem: ControlProblem, proposal: Proposal) -> Block:
         """The final time adjoint that belongs to the proposal, in the model's own space. Zero if there is none.
@@ -312,7 +312,7 @@ class OptimalControlModel(ControlModel):
         problem, (proposal, _, bounds, _) = outcome.problem, outcome.verdict
         sweeps = None if self.discrete_cost.needs_program else outcome.sweeps
         if bounds is None and proposal.doubtful:
-            bounds = self._bounds(sweeps := CheckedSweeps(problem, proposal), outcome.adjoint)
+            bounds = bounds_of_control(sweeps := CheckedSweeps(problem, proposal))
         if bounds is not None and self.adjoint == 'discrete':
             warn_if_worthless(problem.mu, solution, bounds, sweeps)
 
@@ -342,10 +342,15 @@ class OptimalControlModel(ControlModel):
     # The rest serves all models.
 
     def _optimal_sweeps(self, mu: Mu) -> CheckedSweeps:
+        """For a cost that needs no program."""
+        return cast(CheckedSweeps, checked(self._quick_problem(mu), self._propose, certify=True).sweeps)
+
+    def _optimum(self, mu: Mu) -> Optimum:
         if not self.discrete_cost.needs_program:
-            return cast(CheckedSweeps, checked(self._quick_problem(mu), self._propose, certify=True).sweeps)
-        outcome = self._outcome(mu, certify=False)
-        return outcome.sweeps or CheckedSweeps(outcome.problem, outcome.verdict.proposal)
+            sweeps = self._optimal_sweeps(mu)
+            return Optimum(sweeps.problem, sweeps.proposal, sweeps.states, sweeps.adjoints)
+        problem, (proposal, *_), *_ = self._outcome(mu, certify=False)
+        return Optimum(problem, proposal, proposal.states(problem), proposal.adjoints(problem))
 
     def _controls(self, problem: ControlProblem, adjoints: Block) -> Array:
         problem.dual.require_final_adjoint()

@@ -12,7 +12,7 @@ from pymor.parameters.base import Mu
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.cache import Cache
+from pymor_fta.cache import Cache, lazy_property
 from pymor_fta.linalg.factors.choice import factorized
 from pymor_fta.linalg.factors.pardiso import library
 from pymor_fta.linalg.matrices import combine, compact
@@ -35,9 +35,15 @@ class PardisoSolver(Solver):
     `solve(operator, V)` and `solve_adjoint(operator, V)` give one vector for each of `V`, or raise `InversionError`.
     """
 
+    # Threads that meet at a new operator would each factorise it, at a multiple of the memory.
+    _factorising = Lock()
+
     def __init__(self) -> None:
         library()
-        self._cache, self._lock = Cache(), Lock()
+
+    @lazy_property
+    def _cache(self) -> Cache:
+        return Cache()
 
     @property
     def is_plain_pardiso(self) -> bool:
@@ -60,10 +66,10 @@ class PardisoSolver(Solver):
     def _solution(self, operator: Operator, mu: Mu | None, rhs: Array, transposed: bool) -> Array:
         if operator.parametric:
             operator = operator.assemble(mu)
-        # Threads that meet at a new operator would each factorise it, at a multiple of the memory.
-        with self._lock:
-            factors: WeakKeyDictionary[Operator, Factor] = self._cache.get('factors', WeakKeyDictionary)
-            factor = factors[operator] = factors.get(operator) or _factorize(operator)
+        factors: WeakKeyDictionary[Operator, Factor] = self._cache.get('factors', WeakKeyDictionary)
+        if (factor := factors.get(operator)) is None:
+            with self._factorising:
+                factor = factors[operator] = factors.get(operator) or _factorize(operator)
         if np.iscomplexobj(rhs):
             return factor.solve(rhs.real, transposed) + 1j * factor.solve(rhs.imag, transposed)
         return factor.solve(rhs, transposed)

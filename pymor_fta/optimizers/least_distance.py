@@ -10,9 +10,9 @@ from pymor_fta.cache import Cache
 from pymor_fta.types import UNDERFLOW, Array
 
 # DAQP's own infinity. A true one gives NaN after a warm start, along with the flag of success.
-DAQP_INFINITY = 1e30
+_INFINITY = 1e30
 # The exit flag of an optimum. The others stand for no feasible point, for cycling, and for the limit of iterations.
-DAQP_OPTIMAL = 1
+_OPTIMAL = 1
 # DAQP's tolerances are absolute. Its rows have length one here, and the origin breaks its worst limit by one.
 _SETTINGS = {'primal_tol': 1e-13, 'dual_tol': 1e-14, 'progress_tol': 1e-18, 'cycle_tol': 100}
 # A point that breaks a limit by more than this share of its own length is no solution.
@@ -42,7 +42,7 @@ class LeastDistance:
             if (lower[self._empty] > 0).any() or (upper[self._empty] < 0).any():
                 return None
             lower[self._empty], upper[self._empty] = -np.inf, np.inf
-        lower, upper = np.maximum(lower / size, -DAQP_INFINITY), np.minimum(upper / size, DAQP_INFINITY)
+        lower, upper = np.maximum(lower / size, -_INFINITY), np.minimum(upper / size, _INFINITY)
         found = self._by_daqp(lower, upper) or self._by_nonnegative_least_squares(lower, upper)
         return found and (size * found[0], size * self._scales * found[1])
 
@@ -51,21 +51,21 @@ class LeastDistance:
         # After a refused update, as of crossed limits, DAQP would solve the old problem again.
         if workspace.update(bupper=upper, blower=lower) >= 0:
             point, _, flag, details = workspace.solve()
-            if flag == DAQP_OPTIMAL and self._is_solution(point, lower, upper):
+            if flag == _OPTIMAL and self._is_solution(point, lower, upper):
                 return point, details['lam']
         self._cache = Cache()
         return None
 
     def _new_workspace(self) -> daqp.Model:
         count, size = self._rows.shape
-        workspace, unlimited = daqp.Model(), np.full(count, DAQP_INFINITY)
+        workspace, unlimited = daqp.Model(), np.full(count, _INFINITY)
         workspace.setup(np.eye(size), np.zeros(size), self._rows, unlimited, -unlimited)
         workspace.settings = _SETTINGS | {'iter_limit': 1000 + 20 * (count + size)}
         return workspace
 
     def _by_nonnegative_least_squares(self, lower: Array, upper: Array) -> tuple[Array, Array] | None:
         """Lawson and Hanson's method. DAQP squares the condition of the active rows, and so gives up sooner."""
-        above, below = np.flatnonzero(upper < DAQP_INFINITY), np.flatnonzero(lower > -DAQP_INFINITY)
+        above, below = np.flatnonzero(upper < _INFINITY), np.flatnonzero(lower > -_INFINITY)
         rows = np.vstack([-self._rows[above], self._rows[below]])
         limits = np.concatenate([-upper[above], lower[below]])
         scale = 1.0

@@ -2,15 +2,18 @@
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
 from pathlib import Path
+from typing import TypeVar
 
 import psutil
 from threadpoolctl import LibController, ThreadpoolController
 
+_Result = TypeVar('_Result')
 _single_core = ContextVar('single_core', default=False)
 _OWN_GROUPS, _GROUPS = Path('/proc/self/cgroup'), Path('/sys/fs/cgroup')
 # For the controllers of a control group: the folder of its version, and the file with its limit.
@@ -70,6 +73,14 @@ def single_core() -> Iterator[None]:
             yield
     finally:
         _single_core.reset(token)
+
+
+@contextmanager
+def alongside(work: Callable[[], _Result], threaded: bool) -> Iterator[Callable[[], _Result]]:
+    """Yields a function for the result of `work`. If `threaded`, a second thread does it during the block."""
+    with ThreadPoolExecutor(1) as executor:
+        # The context holds NumPy's handling of overflow.
+        yield executor.submit(copy_context().run, work).result if threaded else work
 
 
 def usable_cores() -> int:

@@ -159,4 +159,4 @@ def _functionals(operator: AffineTable) -> Block:
 def _optimum(problem: ControlProblem) -> Proposal:
     if not problem.cost.needs_program:
         return find_optimum(problem)
-    return FullProgram(problem).solve(problem, certify=False).verdict.proposal
+    return FullProgram(problem, adjoint_gain=lambda _: np.inf).solve(problem, certify=False).verdict.proposal

@@ -44,7 +44,7 @@ class ControlProblem:
             targets.append(np.zeros((dynamics.steps * self.limited, 1)))
         self.observed, self.target = self.outputs + dynamics.steps * self.tracked, np.vstack(targets)
         self.box: Box | None = None
-        """The limits of the coordinates, where nothing else ties those together."""
+        """The limits of the coordinates, if no other limit or rate ties those together. The floor relies on that."""
         if cost.limits is not None and cost.diagonal and not cost.needs_program:
             self.box = (self.metric.coordinates(cost.limits[0]), self.metric.coordinates(cost.limits[1]))
 

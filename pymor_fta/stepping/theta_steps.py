@@ -9,22 +9,26 @@ from pymor.parameters.base import Mu
 from pymor_fta.cache import Cache, lazy_property
 from pymor_fta.linalg.blocks import add_to, entry_sizes
 from pymor_fta.linalg.factors.condition import SINGULAR_CONDITION, entrywise_condition
-from pymor_fta.linalg.factors.dense import CongruentFactor, DensePencil
+from pymor_fta.linalg.factors.dense import CholeskyFactor, CongruentFactor, DensePencil
 from pymor_fta.linalg.matrices import apply_to_columns, combine, has_entries
 from pymor_fta.operators.affine import AffineTable
 from pymor_fta.operators.dirichlet import DirichletRows, rounded
+from pymor_fta.parallel.resources import usable_cores
 from pymor_fta.stepping.system import REDUCED_CAUSES, System
 from pymor_fta.stepping.trajectory import Trajectory, first_steps
 from pymor_fta.types import ROUNDING, UNDERFLOW, Array, Block, Factor, Grid, Pencil, SingularError
 
 _MAX_REFINEMENTS = 5
+# Up to this many multiplications in a step, doubling is faster than a loop over the steps.
+_MAX_DOUBLED = 2048
 
 
 class Recursion:
     """x̄_k = M_k⁻¹ (E x_{k−1} + θτ_k s_k) for the `mass` E and the `factors` of the M_k. States are rows in here.
 
     A single step is mostly Python's overhead. Here the sources of all steps are transformed at once, which leaves each
-    step one product. The result is accurate only in norm, so the caller checks it.
+    step one product. Small equal steps take about 2 log₂ K in all. The result is accurate only in norm, so the caller
+    checks it.
     """
 
     def __init__(self, factors: Sequence[Factor], mass: Array, grid: Grid, transposed: bool) -> None:
@@ -44,7 +48,13 @@ class Recursion:
         means = np.zeros(trajectory.means.mT.shape)
         if sources is not None:
             means = self._transformed((sources * self._reaches)[order])
-        self._add_states_in_turn(means, trajectory.old[order][0].T @ self._from_state, self._factors[order])
+        start = trajectory.old[order][0].T @ self._from_state
+        # A step with a Cholesky factor is self-adjoint. The powers of others may lose far more digits than a sweep.
+        doubles = isinstance(self._factors[0], CholeskyFactor) and len(start) * self._from_mean.size <= _MAX_DOUBLED
+        if doubles and np.isfinite(carried := self._carried_by_doubling(means, start)).all():
+            means += carried
+        else:
+            self._add_states_in_turn(means, start, self._factors[order])
         self._complete(trajectory, means)
 
     def fill_impulses(self, trajectory: Trajectory, steps: Array, sources: Array) -> None:
@@ -82,6 +92,19 @@ class Recursion:
                 image[: len(carried)] += (theta - 1) * carried
                 image /= theta
             carried = image
+
+    @np.errstate(over='ignore', invalid='ignore')
+    def _carried_by_doubling(self, loads: Array, start: Array) -> Array:
+        """`carried` for all of some equal steps. A power overflows also for an unstable mode that nothing excites."""
+        steps, columns, size = loads.shape
+        rows = loads.reshape(steps * columns, size)
+        carried, shift = np.concatenate([start, rows[: len(rows) - columns] @ self._from_mean / self._theta]), columns
+        power = self._from_mean / self._theta + (1 - 1 / self._theta) * np.eye(size)
+        while shift < len(carried):
+            # Each pass doubles the number of earlier steps that a row has taken in.
+            carried[shift:] += carried[:-shift].dot(power)
+            power, shift = power.dot(power), 2 * shift
+        return carried.reshape(loads.shape)
 
     def _transformed(self, loads: Array) -> Array:
         steps, size, columns = loads.shape
@@ -159,6 +182,12 @@ class ThetaSteps:
             )
         # A regular E keeps short steps regular. Without it, a singular step is an easy mistake to make.
         self._tests_conditions = all(map(has_entries, self._E.terms + self._A.terms)) and not self._system.projected
+
+    @property
+    def serves_threads(self) -> bool:
+        """Whether two sweeps can run side by side after a first one, and gain by it. All factors have to be kept."""
+        own_factors = self._system.solver is None and all(map(has_entries, self._E.terms + self._A.terms))
+        return own_factors and usable_cores() > 1 and self.distinct <= self._capacity
 
     def take_over(self, other: Self) -> None:
         """Keep those factors of the same terms on an `other` grid that these steps need too."""

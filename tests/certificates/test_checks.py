@@ -1,12 +1,14 @@
 """What an answer does when a shortcut fails, when rounding defeats it, or when its system is a reduced one."""
 
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from support import rod
-from support.internals import home, is_symmetric
+from support.floors import with_sweeps
+from support.internals import address, home, is_symmetric
 from test_hard_cases import cart_pole, judged, offset, switch
 
 import pymor_fta as fta
@@ -144,3 +146,29 @@ def test_a_plant_is_stabilised_although_its_sweeps_would_overflow(cost):
     np.testing.assert_allclose(found.control[:, :20], expected.control, rtol=0, atol=1e-12)
     assert max(found.bounds.control, found.bounds.cost, found.bounds.final_output) < 1e-7
     assert found.bounds.suboptimality == np.inf
+
+
+@pytest.mark.parametrize('cost', [{}, {'tracking': fta.Tracking('t', 4)}])
+def test_two_cores_give_the_answer_and_the_floor_of_one(monkeypatch, cost):
+    fom, answers = rod.model(1200, fta.TimeGrid.uniform(0.5, 6, theta=0.7), **cost), []
+    for cores in (1, 2):
+        monkeypatch.setattr(address('usable_cores', beside='ThetaSteps'), lambda cores=cores: cores)
+        answers.append(with_sweeps(fom.optimize, rod.MU)[1])
+        assert answers[-1].problem.dynamics.scheme.serves_threads == (cores == 2)
+    for name in ('observation', 'gradient', 'observation_probes', 'gradient_probes'):
+        np.testing.assert_array_equal(*(getattr(answer, name) for answer in answers))
+
+
+def test_a_doubtful_control_without_bounds_needs_no_gain_of_the_final_output():
+    """Only the final output sees the last state, whose gain overflows."""
+    rng, A = np.random.default_rng(0), np.diag(np.append(-np.arange(1.0, 13), 99.99))
+    B, D = (np.pad(rng.standard_normal((12, columns)), [(0, 1), (0, 0)]) for columns in (3, 1))
+    system = fta.LTVModel(A, B, np.ones(13), time_grid=fta.TimeGrid.uniform(1, 100), dirichlet_rows=[])
+    fom = fta.OptimalControlModel(system, control_weight=1e-30, tracking=fta.Tracking(1, operator=D.T))
+    with pytest.warns(RuntimeWarning, match='exceeds its norm'):
+        assert np.isfinite(fom.optimize(certify=False).control).all()
+
+
+def test_a_program_that_proves_nothing_needs_no_gain_of_the_final_time_adjoint():
+    with mock.patch(address('adjoint_gain', beside='OptimalControlModel'), side_effect=AssertionError):
+        assert rod.model(rate_weight=0.1).optimize(rod.MU, certify=False).bounds is None

@@ -15,6 +15,7 @@ from support.internals import (
     Evidence,
     GapTerms,
     Sensitivity,
+    System,
     address,
     box_terms,
     distances_under_feedback,
@@ -118,6 +119,24 @@ def test_distance_under_feedback(random_probes):
         assert distances_under_feedback(answer).control == approx(
             Floor(TRACKING, answer, random_probes=random_probes).distance
         )
+
+
+def test_a_large_system_pairs_in_place_of_one_probe():
+    case = TRACKING.but(data=False)
+    with coarse_arithmetic(), mock.patch.object(System, 'small', False), mock.patch(address('_RANDOM_PROBES'), 1):
+        answer = with_sweeps(case.fom.certify, case.foreign_control(), case.mu)[1]
+        floor, found = Floor(case, answer, random_probes=1), answer.gradient_probes
+        # For a two-stage model the signs are the adjoint's own.
+        assert found[:, 0] == approx(Floor(case, answer, two_stage=True, random_probes=1).gradient_probes[:, 1])
+        with mock.patch(address('_noise'), np.zeros):
+            assert found[:, 1] @ floor.control == approx(floor.gradient_probes[:, 1] @ floor.control)
+
+
+@pytest.mark.parametrize('coupling', [{'rate_weight': 1}, {'output_limits': fta.OutputLimits(upper=9)}])
+def test_no_entry_leaves_the_floor_if_other_rows_tie_it_to_the_rest(coupling):
+    case = TRACKING.but(limits='box')
+    assert case.fom.problem_at(case.mu).box is not None
+    assert case.fom.with_(**coupling).problem_at(case.mu).box is None
 
 
 def test_final_output_under_feedback_without_a_terminal_cost():

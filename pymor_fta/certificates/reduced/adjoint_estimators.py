@@ -1,5 +1,6 @@
 """Kleikamp and Renelt's bounds on the error of a final time adjoint: their Lemma 4 and their Theorem 2."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,10 +34,11 @@ def residual_bounds(sweeps: CheckedSweeps, residual: float, adjoint_gain: float)
     evidence = sweeps.evidence(method, Sensitivity(0.0, 0.0), Sensitivity(1.0, 0.0))
     terms = box_terms(sweeps.problem, sweeps.proposal, evidence)
     # Only this share of η counts for the final time adjoint.
-    eta = gap_bounds(sweeps.problem, terms, evidence).control
+    eta = math.hypot(terms.stationarity, terms.misfit) + sweeps.floor
     share = (terms.stationarity / 2 + terms.misfit + sweeps.floor) / eta if eta else 1.0
     final_adjoint = Sensitivity(adjoint_gain * share, residual + sweeps.adjoint_floor(adjoint_gain))
-    return with_parts_of_adjoint(sweeps.bounds(evidence._replace(final_adjoint=final_adjoint)), final_adjoint)
+    bounds = gap_bounds(sweeps.problem, terms, evidence._replace(final_adjoint=final_adjoint))
+    return with_parts_of_adjoint(bounds, final_adjoint)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,14 +6,15 @@ defect of every step is formed. One more sweep each way, driven by probes of tho
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from pymor_fta.certificates.gap import ErrorBounds, Evidence, Sensitivity, at_limits, box_terms, gap_bounds
 from pymor_fta.certificates.swept.defects import are_rounding, backward_check, forward_check, terminal_defect
-from pymor_fta.linalg.blocks import pairwise_inner, probes_of, stack_inner, zeros
+from pymor_fta.linalg.blocks import entry_sizes, pairwise_inner, probes_of, side_by_side, stack_inner, zeros
 from pymor_fta.optimizers.proposal import Proposal
+from pymor_fta.parallel.resources import alongside
 from pymor_fta.stepping.problem import ControlProblem
 from pymor_fta.stepping.trajectory import Source, Trajectory
 from pymor_fta.types import ROUND_OFF, ROUNDING, SQUARE_UNDERFLOW, Array, Block, OverflowingError
@@ -30,21 +31,24 @@ class CheckedSweeps:
     @np.errstate(all='ignore')
     def __init__(self, problem: ControlProblem, proposal: Proposal) -> None:
         self.problem, self.proposal = problem, proposal
-        self.forward, self.backward = forward_check(problem, proposal), backward_check(problem, proposal)
-        self.states, self.adjoints = self.forward.trajectory, self.backward.trajectory
-        self.observation = (problem.observe(self.states) - problem.target)[:, 0]
-        self.observation_sizes = problem.observation_sizes(self.states)[:, 0]
+        needed = math.ceil(_ENOUGH_DEFECTS / max(problem.dynamics.size * problem.dynamics.steps, 1))
+        self.probe_count = 1 + (_RANDOM_PROBES if proposal.closed_loop else min(_RANDOM_PROBES, needed))
+        self._one_system = problem.dual is problem.dynamics
+        self.backward = backward_check(problem, proposal)
+        self.adjoints = self.backward.trajectory
+        if self._pairs_in_place_of_probe():
+            # This probe does not need the states, so a second core can take it.
+            with alongside(self._own_gradient_probe, problem.dynamics.scheme.serves_threads) as own_probe:
+                self._sweep_forward()
+            self.gradient_probes = np.hstack([own_probe(), self._worst_pairing()])
+        else:
+            self._sweep_forward()
+            self.gradient_probes = self._probe(problem.gradient, self.backward_probes(), problem.unknowns)
+            """Guesses at the error of the `gradient`, as columns."""
         self.pairings = problem.dual.B.T.apply_steps(self.adjoints.means)
         self.gradient = problem.metric.gradient(self.pairings)[:, 0]
         self.gradient_sizes = problem.metric.gradient(problem.dual.B.T.sizes_of(self.adjoints.means), True)[:, 0]
 
-        needed = math.ceil(_ENOUGH_DEFECTS / max(problem.dynamics.size * problem.dynamics.steps, 1))
-        self.probe_count = 1 + (_RANDOM_PROBES if proposal.closed_loop else min(_RANDOM_PROBES, needed))
-        self._one_system = problem.dual is problem.dynamics
-        self.observation_probes = self._observation_probes()
-        """Guesses at the error of the `observation`, as columns."""
-        self.gradient_probes = self._probe(problem.gradient, self.backward_probes(), problem.unknowns)
-        """The same for the `gradient`."""
         # The residuals of a two-stage model hold the defects of its sweeps too.
         self.step_error = self.forward.step_errors(self.adjoints).sum() if self._one_system else 0.0
         compounding = float(np.expm1(self.step_error) / self.step_error) if self.step_error else 1.0
@@ -55,6 +59,14 @@ class CheckedSweeps:
         floor = self.least_floor + self._observation_error() + self._gradient_error() + self.metric_error
         self.floor = floor if floor < np.inf else np.inf
         """What rounding may have changed of the observation and of the gradient."""
+
+    def _sweep_forward(self) -> None:
+        self.forward = forward_check(self.problem, self.proposal)
+        self.states = self.forward.trajectory
+        self.observation = (self.problem.observe(self.states) - self.problem.target)[:, 0]
+        self.observation_sizes = self.problem.observation_sizes(self.states)[:, 0]
+        self.observation_probes = self._observation_probes()
+        """Guesses at the error of the `observation`, as columns."""
 
     def evidence(self, method: str, final_adjoint: Sensitivity, final_output: Sensitivity) -> Evidence:
         """Of the problem itself. For a reduced one, the errors of the reduction are still to be added."""
@@ -125,7 +137,7 @@ class CheckedSweeps:
         problem = self.problem
         if problem.dual.algebraic:
             return np.inf
-        errors = self._terminal_probes(problem.final_adjoint(self.proposal.observation))
+        errors = self._terminal_probes(problem.final_adjoint(self.proposal.observation), self.states)
         product = problem.dual.system.product.at(problem.mu).first
         error = SAFETY * float(np.sqrt(np.abs(pairwise_inner(errors, product @ errors)).max()))
         return max(0.0, error - adjoint_gain * self.least_floor / 2)
@@ -140,7 +152,31 @@ class CheckedSweeps:
     def backward_probes(self) -> tuple[Block, Source]:
         """The same for the adjoints."""
         opposite = self.states if self._one_system else self.adjoints
-        return self._terminal_probes(self.adjoints.states[-1]), self.backward.probe_source(opposite, self.probe_count)
+        start = self._terminal_probes(self.adjoints.states[-1], opposite)
+        return start, self.backward.probe_source(opposite, self.probe_count)
+
+    def _pairs_in_place_of_probe(self) -> bool:
+        """Whether a sweep is dear, and `_worst_pairing` can do for the probe that has the signs of the states."""
+        problem = self.problem
+        if problem.dynamics.system.small or self.probe_count != 2 or not self._one_system:
+            return False
+        return problem.cost.limits is None and not problem.dynamics.has_data and bool(self.proposal.coordinates.any())
+
+    def _own_gradient_probe(self) -> Array:
+        """The probe with the adjoint's own signs, here with the noise too."""
+        start = self._terminal_probes(self.adjoints.states[-1], self.adjoints)
+        source = self.backward.probe_source(self.adjoints, self.probe_count)
+        noisy = start[:, 1:], lambda k: cast(Block, source(k))[:, 1:]
+        return self._probe(self.problem.gradient, noisy, self.problem.unknowns)
+
+    def _worst_pairing(self) -> Array:
+        """The most that rounding can do to ŝ along û. Without data, summation by parts gives it from the states."""
+        states, widths, control = self.states, self.problem.dynamics.widths, self.proposal.coordinates[:, None]
+        final_sizes = terminal_defect(self.problem, self.proposal, self.adjoints.states[-1])[1]
+        total = np.vdot(entry_sizes(states.states[-1]), final_sizes)
+        for steps, _, sizes, _ in self.backward.portions():
+            total += widths[steps] @ pairwise_inner(entry_sizes(side_by_side(states.means[steps])), sizes)
+        return ROUNDING * total * control / np.vdot(control, control)
 
     def _observation_probes(self) -> Array:
         problem, dynamics, units = self.problem, self.problem.dynamics, self.proposal.output_sweep
@@ -158,7 +194,7 @@ class CheckedSweeps:
         try:
             return sweep(*data)
         except OverflowingError:  # A plant that the feedback holds may grow without it beyond all numbers.
-            return np.full((rows, self.probe_count), np.inf)
+            return np.full((rows, data[0].shape[1]), np.inf)
 
     def _initial_probes(self, opposite: Trajectory) -> Block:
         dynamics, state = self.problem.dynamics, self.states.states[0]
@@ -172,9 +208,9 @@ class CheckedSweeps:
         start = probes_of(defect, sizes, data, opposite.means[0], self.probe_count)[0]
         return dynamics.initial_state(start)
 
-    def _terminal_probes(self, adjoint: Block) -> Block:
+    def _terminal_probes(self, adjoint: Block, opposite: Trajectory) -> Block:
         """Guesses at the error of a final time `adjoint` that was computed for the multiplier."""
-        dual, opposite = self.problem.dual, self.states if self._one_system else self.adjoints
+        dual = self.problem.dual
         if dual.algebraic:
             return zeros(dual.size, self.probe_count)
         defect, sizes = terminal_defect(self.problem, self.proposal, adjoint)

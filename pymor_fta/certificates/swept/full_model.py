@@ -1,10 +1,12 @@
 """The evidence of a full model. Its sweeps are those of the problem, so only rounding parts them from the truth."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from pymor_fta.cache import lazy_property
+from pymor_fta.cache import Cache
 from pymor_fta.certificates.constants.gains import terminal_gain
-from pymor_fta.certificates.gap import Evidence, Sensitivity
+from pymor_fta.certificates.gap import ErrorBounds, Evidence, Sensitivity
 from pymor_fta.certificates.program_terms import OUTPUT_ROUND_OFF, running_maximum
 from pymor_fta.certificates.swept.checked_sweeps import CheckedSweeps
 from pymor_fta.certificates.swept.under_feedback import distances_under_feedback
@@ -18,27 +20,32 @@ _STIFF = 1e-6
 
 
 class FullCertificate:
-    """It serves all problems with the operators and the weights of `problem`, whose Z has the `adjoint_gain`."""
+    """It serves all problems with the operators and the weights of `problem`. `adjoint_gain` gives their ‖Z‖."""
 
-    def __init__(self, problem: ControlProblem, adjoint_gain: float) -> None:
-        self._problem, self._adjoint_gain = problem, adjoint_gain
+    def __init__(self, problem: ControlProblem, adjoint_gain: Callable[[ControlProblem], float]) -> None:
+        self._problem, self._adjoint_gain, self._cache = problem, adjoint_gain, Cache()
 
     @np.errstate(all='ignore')
     def evidence(self, sweeps: CheckedSweeps) -> Evidence:
-        distance, output_distance = distances_under_feedback(sweeps)
-        final_adjoint = Sensitivity(self._adjoint_gain, sweeps.adjoint_floor(self._adjoint_gain))
-        if self._problem.cost.penalises_final:
+        problem, (distance, output_distance) = self._problem, distances_under_feedback(sweeps)
+        gain = self._cache.get('adjoint', lambda: self._adjoint_gain(problem))
+        final_adjoint = Sensitivity(gain, sweeps.adjoint_floor(gain))
+        if problem.cost.penalises_final:
             final_output = Sensitivity(1.0, 0.0)
         elif output_distance < np.inf:
             final_output = Sensitivity(0.0, output_distance)
         else:
-            final_output = Sensitivity(self._terminal_gain, sweeps.output_floor())
+            final_gain = self._cache.get('final', lambda: terminal_gain(problem))
+            final_output = Sensitivity(final_gain, sweeps.output_floor())
         evidence = sweeps.evidence(_METHOD, final_adjoint, final_output)
         return evidence._replace(output_floors=_output_floors(sweeps), distance=distance)
 
-    @lazy_property
-    def _terminal_gain(self) -> float:
-        return terminal_gain(self._problem)
+
+@np.errstate(all='ignore')
+def bounds_of_control(sweeps: CheckedSweeps) -> ErrorBounds:
+    """Without those on the final output and the final time adjoint, whose gains may be dear or overflow."""
+    evidence = sweeps.evidence(_METHOD, Sensitivity(0.0, np.inf), Sensitivity(0.0, np.inf))
+    return sweeps.bounds(evidence._replace(distance=distances_under_feedback(sweeps).control))
 
 
 def _output_floors(sweeps: CheckedSweeps) -> Array:

@@ -56,12 +56,8 @@ class CongruentFactor:
         self.congruence, self._diagonal, self._below = congruence, diagonal, below
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        return self.solve_congruent((rhs.T @ self.congruence).T)
-
-    def solve_congruent(self, rhs: Array) -> Array:
-        """M⁻¹b for `rhs` = Cᵀb, which is overwritten."""
-        self.solve_transformed(rhs)
-        return (rhs.T @ self.congruence.T).T
+        self.solve_transformed(transformed := (rhs.T @ self.congruence).T)
+        return (transformed.T @ self.congruence.T).T
 
     def solve_transformed(self, rhs: Array) -> None:
         """Overwrite `rhs` = Cᵀb with C⁻¹M⁻¹b."""

@@ -140,6 +140,8 @@ def as_signal(
     value: ArrayLike, name: str, inputs: int, steps: int, infinite: bool = False, rows: str = 'inputs'
 ) -> Array:
     """A number, a vector (m) or an array (m, K), as a new array (m, K). A message calls its m rows `rows`."""
+    if isinstance(value, float) and math.isfinite(value):  # As a controller's setpoint, for which time counts.
+        return np.full((inputs, steps), value)
     refuse_masked(value, name)
     if not infinite or isinstance(value, str):
         array = as_numbers(value, name)

@@ -15,20 +15,28 @@ from typing import NamedTuple
 import numpy as np
 from pymor.parameters.base import Mu
 
-from pymor_fta.certificates.swept.checked_sweeps import CheckedSweeps
 from pymor_fta.linalg.blocks import pairwise_inner, side_by_side
 from pymor_fta.models.solving.many_parameters import Optimizer
 from pymor_fta.operators.affine import Affine, AffineTable
+from pymor_fta.optimizers.proposal import Proposal
 from pymor_fta.parameters.coefficients import ANY_TIME
 from pymor_fta.parameters.derivatives import coefficient_slopes, difference_slopes, parts_of
 from pymor_fta.parameters.names import column_names
 from pymor_fta.stepping.cost import OutputCost
+from pymor_fta.stepping.problem import ControlProblem
 from pymor_fta.stepping.system import solve_initial_mass
-from pymor_fta.stepping.trajectory import Loads
+from pymor_fta.stepping.trajectory import Loads, Trajectory
 from pymor_fta.types import Array, Block
 
 
-def cost_gradient(model: Optimizer, mu: Mu, optimum: CheckedSweeps | None) -> dict[str, Array]:
+class Optimum(NamedTuple):
+    problem: ControlProblem
+    proposal: Proposal
+    states: Trajectory
+    adjoints: Trajectory
+
+
+def cost_gradient(model: Optimizer, mu: Mu, optimum: Optimum | None) -> dict[str, Array]:
     """`optimum` is None for a model whose control does not minimise its own cost. It takes difference quotients."""
     if not mu:
         return {}
@@ -67,7 +75,7 @@ class _Pairing(NamedTuple):
         return total
 
 
-def _lagrangian(optimum: CheckedSweeps) -> Iterator[_Pairing]:
+def _lagrangian(optimum: Optimum) -> Iterator[_Pairing]:
     multipliers = step_multipliers(optimum)
     yield from _cost(optimum)
     yield from _limits(optimum)
@@ -75,7 +83,7 @@ def _lagrangian(optimum: CheckedSweeps) -> Iterator[_Pairing]:
     yield from _initial_state(optimum, multipliers)
 
 
-def _cost(optimum: CheckedSweeps) -> Iterator[_Pairing]:
+def _cost(optimum: Optimum) -> Iterator[_Pairing]:
     problem, control, states = optimum.problem, optimum.proposal.control, optimum.states
     cost, grid = problem.cost, problem.grid
     final, path = problem.split(misses := optimum.proposal.observation[:, None])
@@ -88,7 +96,7 @@ def _cost(optimum: CheckedSweeps) -> Iterator[_Pairing]:
         yield from _miss(cost.tracking, side_by_side(states.means), path, path_load, grid.widths, grid.stages)
 
 
-def _limits(optimum: CheckedSweeps) -> Iterator[_Pairing]:
+def _limits(optimum: Optimum) -> Iterator[_Pairing]:
     """νᵀDx for the limited outputs, hard or soft, and the cost of the rates. A margin counts as fixed."""
     problem, proposal, cost, grid = optimum.problem, optimum.proposal, optimum.problem.cost, optimum.problem.grid
     if cost.output_limits is not None:
@@ -109,7 +117,7 @@ def _miss(
     yield _Pairing(-loads, cost.target, np.ones((1, len(times))), times)
 
 
-def _steps(optimum: CheckedSweeps, multipliers: Block) -> Iterator[_Pairing]:
+def _steps(optimum: Optimum, multipliers: Block) -> Iterator[_Pairing]:
     system, states = optimum.problem.dynamics.system, optimum.states
     weighted, stages = multipliers * system.grid.widths, system.grid.stages
     yield _Pairing(weighted, system.A, side_by_side(states.means), stages)
@@ -119,7 +127,7 @@ def _steps(optimum: CheckedSweeps, multipliers: Block) -> Iterator[_Pairing]:
         yield _Pairing(multipliers, system.E, side_by_side(states.old) - side_by_side(states.new))
 
 
-def _initial_state(optimum: CheckedSweeps, multipliers: Block) -> Iterator[_Pairing]:
+def _initial_state(optimum: Optimum, multipliers: Block) -> Iterator[_Pairing]:
     """A reduced initial state solves a system with its `initial_mass`."""
     system, multiplier = optimum.problem.dynamics.system, initial_multiplier(optimum, multipliers)
     yield _Pairing(multiplier, system.initial, np.ones((1, 1)))
@@ -127,7 +135,7 @@ def _initial_state(optimum: CheckedSweeps, multipliers: Block) -> Iterator[_Pair
         yield _Pairing(-multiplier, system.initial_mass, optimum.states.states[0])
 
 
-def step_multipliers(optimum: CheckedSweeps) -> Block:
+def step_multipliers(optimum: Optimum) -> Block:
     """The p_k as columns. The adjoint leaves out the Dirichlet rows, since the control does not reach them."""
     adjoints, fixed = side_by_side(optimum.adjoints.means), optimum.problem.dynamics.system.rows.fixed
     if len(fixed):
@@ -136,7 +144,7 @@ def step_multipliers(optimum: CheckedSweeps) -> Block:
     return adjoints
 
 
-def initial_multiplier(optimum: CheckedSweeps, multipliers: Block) -> Block:
+def initial_multiplier(optimum: Optimum, multipliers: Block) -> Block:
     """The derivative of the cost by the initial data. That by x₀ is Eᵀp₁ + (1 − θ) τ₁ (A₁ᵀp₁ + source₁).
 
     The limited outputs do not see x₀, so their part of the source is taken out again.
@@ -152,7 +160,7 @@ def initial_multiplier(optimum: CheckedSweeps, multipliers: Block) -> Block:
     return solve_initial_mass(dynamics.system.initial_mass, dynamics.mu, by_state, transposed=True)
 
 
-def _slopes_by_means(optimum: CheckedSweeps, multipliers: Block) -> Iterator[Block]:
+def _slopes_by_means(optimum: Optimum, multipliers: Block) -> Iterator[Block]:
     """The derivative of the Lagrangian by each x̄_k: τ_k (A_kᵀp_k + source_k), with the sources of the adjoint."""
     dynamics = optimum.problem.dynamics
     _, source = optimum.problem.backward_data(optimum.proposal.observation[:, None])
@@ -161,7 +169,7 @@ def _slopes_by_means(optimum: CheckedSweeps, multipliers: Block) -> Iterator[Blo
         yield width * (image if load is None else image + load)
 
 
-def _dirichlet_multipliers(optimum: CheckedSweeps, adjoints: Array) -> Array:
+def _dirichlet_multipliers(optimum: Optimum, adjoints: Array) -> Array:
     """Those that make the Lagrangian stationary in the Dirichlet values, by a scalar recursion for each row."""
     problem, dynamics = optimum.problem, optimum.problem.dynamics
     fixed, theta, widths = dynamics.system.rows.fixed, dynamics.theta, dynamics.widths

@@ -1,5 +1,7 @@
 """The dense program of a model at one parameter, prepared for any number of solves."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pymor_fta.cache import Cache
@@ -40,7 +42,7 @@ class _Programs:
 class FullProgram(_Programs):
     """It serves all problems with the operators and the weights of `problem`. Two checked sweeps certify a control."""
 
-    def __init__(self, problem: ControlProblem, adjoint_gain: float = np.inf) -> None:
+    def __init__(self, problem: ControlProblem, adjoint_gain: Callable[[ControlProblem], float]) -> None:
         super().__init__(problem, response_of(problem))
         self._certificate = FullCertificate(problem, adjoint_gain)
 

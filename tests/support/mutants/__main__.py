@@ -55,6 +55,7 @@ def main(words, folder):
     if not (mutants := [mutant for mutant in mutants if not words or any(word in str(mutant) for word in words)]):
         sys.exit(f'No mutant holds any of {words}.')
     os.environ['PYTEST_DISABLE_PLUGIN_AUTOLOAD'] = '1'
+    sys.dont_write_bytecode = False  # Each child would compile the tests again.
     modules = [module.name for module in pkgutil.walk_packages(pymor_fta.__path__, 'pymor_fta.')]
     for name in ('hypothesis', *modules):
         importlib.import_module(name)

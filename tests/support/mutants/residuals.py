@@ -2,7 +2,8 @@
 
 TERMS = {
     'test_floor_terms.py': {
-        'residual_bounds': 'stationarity misfit sweeps.floor residual adjoint_floor',
+        'residual_bounds:share': 'stationarity misfit sweeps.floor',
+        'residual_bounds': 'residual adjoint_floor',
     },
     'test_estimator_terms.py': {
         '_measure': 'length rounding',
