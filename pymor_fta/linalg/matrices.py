@@ -12,8 +12,6 @@ from pymor_fta.types import EPSILON, ROUNDING, Array, Block, Matrix
 
 # An entry that equals its mirror image to this share of itself links two unknowns.
 _LINK_TOLERANCE = 1e-6
-# Up to this many long columns, working on each in turn is faster than on all at once.
-FEW_COLUMNS = 4
 # An array with more rows than this, and no more entries than that in an average row, is factorised as a sparse one.
 _LARGE_ARRAY, _SPARSE_ROW = 500, 20
 
@@ -70,13 +68,6 @@ def zero_matrix(shape: tuple[int, int]) -> Matrix:
         return Sum(shape, [], [])
     # Making a sparse matrix takes longer than a reduced step.
     return np.zeros(shape) if 1 in shape else sp.csr_array(shape)
-
-
-def apply_to_columns(matrix: Matrix, block: Block) -> Block:
-    """`matrix @ block`. SciPy's product with a few columns is slower than a product with each."""
-    if not (1 < block.shape[1] <= FEW_COLUMNS and sp.issparse(matrix) and block.size > 1000):
-        return matrix @ block
-    return np.array([matrix @ column for column in block.T]).T
 
 
 def absolute(matrix: Matrix) -> Matrix:

@@ -14,10 +14,13 @@ from scipy.linalg import orth
 from pymor_fta.linalg.blocks import zeros
 from pymor_fta.linalg.factors.choice import make_pencil
 from pymor_fta.linalg.factors.condition import check_pivots
-from pymor_fta.linalg.matrices import FEW_COLUMNS, combine, dense, submatrix, without_rows
+from pymor_fta.linalg.matrices import combine, dense, submatrix, without_rows
 from pymor_fta.operators.affine import Affine, Summand
 from pymor_fta.operators.boundary_rows import coupled_rows
 from pymor_fta.types import Array, Block, Factor, Matrix, Pencil
+
+# So few columns are filled faster one by one, and more row by row.
+_FEW_COLUMNS = 4
 
 
 class DirichletRows:
@@ -45,7 +48,7 @@ class DirichletRows:
         """Fill the fixed rows with zeros."""
         if not len(self.fixed):
             return block
-        result = np.zeros((self.size, block.shape[1]), order='C' if block.shape[1] > FEW_COLUMNS else 'F')
+        result = np.zeros((self.size, block.shape[1]), order='C' if block.shape[1] > _FEW_COLUMNS else 'F')
         result[self.free] = block
         return result
 

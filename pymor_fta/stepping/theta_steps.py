@@ -10,7 +10,7 @@ from pymor_fta.cache import Cache, lazy_property
 from pymor_fta.linalg.blocks import add_to, entry_sizes
 from pymor_fta.linalg.factors.condition import SINGULAR_CONDITION, entrywise_condition
 from pymor_fta.linalg.factors.dense import CholeskyFactor, CongruentFactor, DensePencil
-from pymor_fta.linalg.matrices import apply_to_columns, combine, has_entries
+from pymor_fta.linalg.matrices import combine, has_entries
 from pymor_fta.operators.affine import AffineTable
 from pymor_fta.operators.dirichlet import DirichletRows, rounded
 from pymor_fta.parallel.resources import usable_cores
@@ -139,7 +139,7 @@ class ThetaSteps:
 
     def take(self, k: int, state: Block, source: Block | None, transposed: bool) -> tuple[Block, Block]:
         """The θ-average and the new state."""
-        rhs, reach = apply_to_columns(self._masses[transposed], state), float(self._reaches[k])
+        rhs, reach = self._masses[transposed] @ state, float(self._reaches[k])
         if source is not None:
             rhs = add_to(rhs, slice(rhs.shape[1] - source.shape[1], None), reach * source)
         factor = self._factor(k, transposed)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymor_fta.linalg.blocks import entry_sizes, laid_out, pairwise_inner, probes_of, side_by_side, zeros
+from pymor_fta.linalg.blocks import entry_sizes, pairwise_inner, probes_of, side_by_side, zeros
 from pymor_fta.operators.affine import AffineTable
 from pymor_fta.optimizers.proposal import Proposal
 from pymor_fta.stepping.dynamics import Dynamics
@@ -102,7 +102,7 @@ class SweepCheck:
     def _compute(self, steps: slice) -> Defects:
         dynamics, trajectory = self.dynamics, self.trajectory
         E, A = dynamics.operators(trajectory.transposed)
-        means, old = (laid_out(side_by_side(part[steps]), 'C') for part in (trajectory.means, trajectory.old))
+        means, old = (side_by_side(part[steps]) for part in (trajectory.means, trajectory.old))
         reach = dynamics.theta * dynamics.widths[steps]
         values = A.apply_terms(means, steps)
         values -= E.apply_terms((means - old) / reach, steps)
@@ -115,7 +115,7 @@ class SweepCheck:
             # The adjoint has no equations in the Dirichlet rows.
             values = dynamics.system.rows.cleared(values)
         sizes = A.magnitude.apply_each(means, steps) + rest
-        return Defects(steps, *(laid_out(part, 'F') for part in (values, sizes, rest)))
+        return Defects(steps, values, sizes, rest)
 
 
 def forward_check(problem: ControlProblem, proposal: Proposal) -> SweepCheck:
