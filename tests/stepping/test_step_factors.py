@@ -25,7 +25,8 @@ def test_each_factor_of_a_congruence_solves_its_own_matrix(count, order):
     factors = DensePencil([MASS, STIFFNESS], share=True).factorize(weights)
     for factor, (_, weight) in zip(factors, weights, strict=True):
         exact, transformed = np.linalg.solve(MASS + weight * STIFFNESS, rhs), factor.congruence.T @ rhs
-        np.testing.assert_allclose(factor.solve_congruent(transformed.copy(order)), exact, atol=1e-12)
+        factor.solve_transformed(transformed := transformed.copy(order))
+        np.testing.assert_allclose(factor.congruence @ transformed, exact, atol=1e-12)
         np.testing.assert_allclose(factor.solve(rhs), exact, atol=1e-12)
     reduced = factors[0].congruence.T @ STIFFNESS @ factors[0].congruence
     assert np.allclose(np.tril(reduced, -1), 0) == (count == 2 * SIZE)

@@ -177,13 +177,14 @@ class SweepFactors:
     def adjoint_residual(self, sweeps: CheckedSweeps, constants: Constants) -> SweepResidual:
         """Δ_ad from ‖Zλ̂_T − φ̂_K‖_E and the ρ_k. S_ad is the largest Δ_ad of a multiplier of norm one."""
         problem, dual, mu = sweeps.problem, sweeps.problem.dual, sweeps.problem.mu
-        defects, scale = StepResiduals(self.adjoint, mu, problem.grid, True), 1 / np.sqrt(constants.mass_lower)
+        defects = StepResiduals(self.adjoint, mu, problem.grid, True)
         final, path = problem.split(sweeps.proposal.observation[:, None])
         final = final * problem.cost.penalises_final
         if self.terminal is None:
             last = np.eye(1, dual.steps, dual.steps - 1).T[:, :, None] * (final / dual.widths[-1])
-            start, path = (0.0, 0.0), np.concatenate([path, last], axis=1)
+            start, scale, path = (0.0, 0.0), 0.0, np.concatenate([path, last], axis=1)
         else:
+            scale = 1 / np.sqrt(constants.mass_lower)
             start = _measure(self.terminal, mu, final, sweeps.adjoints.states[-1], scale)
         residual, guide = self._residual(sweeps.backward, defects, start, SeenControl(path), constants)
         if not (self.galerkin and self.sees_all_outputs(problem)):
