@@ -44,6 +44,7 @@ def test_simulations_and_the_gramian(back_end):
         assert_close(*map(reveal, images))
 
 
+@pytest.mark.slow
 def test_an_unstable_system_is_solved_under_feedback(back_end):
     case = on(back_end, Case(states=3, steps=60, horizon=60.0, kind='unstable', a=0.2, b=0.2, data=True, tracked=1))
     solution, expected = case.fom.optimize(case.mu), case.but(back_end='dense').fom.optimize(case.mu)
@@ -52,6 +53,7 @@ def test_an_unstable_system_is_solved_under_feedback(back_end):
     assert error <= solution.bounds.control + expected.bounds.control <= 1e-7 * solution.control_norm
 
 
+@pytest.mark.slow
 def test_the_galerkin_reductor(back_end):
     @for_all(cases(steps=(1, 3), kind=('coercive', 'neumann', 'wave')), share=0.2)
     def check(case):
@@ -68,6 +70,7 @@ def test_the_reductor_of_the_final_time_adjoint(back_end):
     assert_certifies(case, fta.FTAReductor(case.fom, case.vectors(case.random_basis('fta', 3))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('estimator', ['gap', 'gramian'])
 @pytest.mark.parametrize('size', [5, 7])
 def test_the_two_stage_reductor(back_end, estimator, size):

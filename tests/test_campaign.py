@@ -44,6 +44,7 @@ def test_the_slices_have_every_feature():
     assert {feature for seed in range(125) for feature in generate(seed).features} == FEATURES.keys()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ('family', 'seeds', 'methods'),
     [
@@ -54,7 +55,7 @@ def test_the_slices_have_every_feature():
         ('distributed', (24, 64, 94, 139), {'compressed inputs'}),
     ],
 )
-def test_a_quick_slice_of_a_family_reaches_its_bounds_without_a_fault(family, seeds, methods):
+def test_a_short_slice_of_a_family_reaches_its_bounds_without_a_fault(family, seeds, methods):
     records = assert_no_fault(seeds, families=True)
     assert {record['family'] for record in records} == {family}
     assert report.machinery(records).keys() >= methods
@@ -67,8 +68,9 @@ def test_a_larger_slice_of_the_families_has_no_fault(start):
     assert_no_fault(range(start, start + _BATCH), families=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(('families', 'seeds'), [(False, range(10)), (True, (0, 2, 3, 4, 6, 12, 52))])
-def test_a_quick_slice_with_limits_proves_hard_ones_without_a_fault(families, seeds):
+def test_a_slice_with_limits_proves_hard_ones_without_a_fault(families, seeds):
     counts = report.limit_counts(assert_no_fault(seeds, families, limits=True))
     assert all(counts[question]['hard'] for question in ('full', 'reduced', 'reduced window', 'new data'))
 

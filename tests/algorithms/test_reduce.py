@@ -15,6 +15,7 @@ def reduction():
     return fta.reduce(rod.model(), rod.SPACE, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_tolerance_holds_on_unseen_parameters(reduction):
     assert reduction.converged
     assert reduction.rom.order < 50
@@ -48,6 +49,7 @@ def test_a_space_is_sampled_in_its_scale_with_its_corners():
     assert 2.2 < np.median(values) < 3
 
 
+@pytest.mark.slow
 def test_fresh_samples_that_fail_keep_the_search_going(monkeypatch):
     monkeypatch.setattr(
         address('covering_points', beside='training_set'), lambda space, rng: [space.parameters.parse([1, 1])]

@@ -47,6 +47,7 @@ def test_the_papers_algorithms_point_to_reduce_for_what_they_cannot_take(algorit
             algorithm(rod.model(5, **cost), TRAINING)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('algorithm', [fta.fta_greedy, *TWO_STAGE])
 def test_the_papers_algorithms_take_theta_steps_and_a_parameter_space(algorithm):
     fom = rod.model(20, fta.TimeGrid.graded(0.5, 6, theta=0.5))
@@ -141,6 +142,7 @@ def test_fta_greedy_checks_every_parameter_in_the_end():
     assert [step.mu['k'][0] for step in reduction.history[:2]] == [100, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('algorithm', TWO_STAGE[:2])
 @pytest.mark.parametrize('again', ['the same', 'another tolerance'])
 def test_an_interrupted_hapod_goes_on_from_its_finished_batches(monkeypatch, algorithm, again):

@@ -67,6 +67,7 @@ def reactor(size, **cost):
     return fta.OptimalControlModel(system, control_weight=0.01, target_output=0, **cost)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('cost', [{}, {'tracking': fta.Tracking(0)}, {'control_bounds': (-35, 35)}])
 def test_a_large_unstable_system_is_solved_under_feedback(cost):
     # The input, the outputs and the initial state lie in two eigenvectors, so two states give the same problem.

@@ -50,6 +50,7 @@ def test_a_fast_growing_system_has_no_cheap_bound():
     assert np.isfinite(fom.certify(solution.control).bounds.control)
 
 
+@pytest.mark.slow
 @for_all(cases(kind=('coercive', 'neumann')), SIZES, share=0.5)
 def test_a_given_product_gets_computed_constants(case, size):
     assert_certifies(case, galerkin(case, size, product=case.definite('V', case.size)))
@@ -74,6 +75,7 @@ def test_bounds_hold_far_from_the_reference(case, size):
     assert_certifies(case, galerkin(case, size, None), finite=('control',) * (case.kind == 'coercive'))
 
 
+@pytest.mark.slow
 @for_all(
     cases(kind=('coercive', 'neumann'), a=(-0.3, -0.01, 0.0, 1.0), b=(-0.3, -0.01, 0.0), horizon=(0.05, 1.0)), SIZES
 )

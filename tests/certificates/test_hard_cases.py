@@ -191,6 +191,7 @@ def test_a_penalty_gives_the_right_control(name, storage, model):
         assert_converges(PROBLEMS[name], storage)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('place', ['A', 'EA'])
 @pytest.mark.parametrize(
     ('size', 'graded', 'merged', 'storage'),

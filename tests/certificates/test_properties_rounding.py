@@ -104,6 +104,7 @@ def test_units_of_the_outputs_change_nothing(seed, spread):
     assert_same_answers(solutions(fom, basis, case.mu), solutions(case.fom, basis, case.mu), oracle.scale)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('spread', [1e4, 1e8])
 @for_all(cases(states=6, terminal=True, tracked=0, limits='none', own_product=False), share=0.1)
 def test_units_of_the_states_change_nothing(spread, case):

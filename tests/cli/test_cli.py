@@ -132,6 +132,7 @@ def test_a_problem_without_parameters_reduces_quietly(run, folder):
     assert json.loads(run('solve model.rom --json')[0])['cost'] > 0
 
 
+@pytest.mark.slow
 def test_a_model_that_missed_the_tolerance_is_stored(run, monkeypatch):
     monkeypatch.setattr(
         address('reduce', beside='reduce_command'),

@@ -111,6 +111,7 @@ def test_many_outputs_are_thinned_and_the_label_says_so():
             plot.outputs(fom, solution, mu, indices=indices)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ('build', 'tracking'),
     [(lambda: problems.heat(12, steps=3), None), (lambda: problems.cookie3d(8, steps=3), Tracking('t'))],
@@ -191,6 +192,7 @@ def test_bound_map_has_the_first_component_across():
     assert (*ax.get_xlim(), *ax.get_ylim()) == pytest.approx((0.01, 100, 1, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('components', [['b'], None])
 @pytest.mark.parametrize(
     ('rom', 'is_infinite'),

@@ -62,6 +62,7 @@ def test_the_steel_profile(benchmarks):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ('horizon', 'limits'),
     [

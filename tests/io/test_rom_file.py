@@ -655,6 +655,7 @@ def test_used_models_and_reductors_survive_pickling(case, pickler, file):
     assert reloaded(unpickled(rom, pickler), file, reductor=twin).stored_bases
 
 
+@pytest.mark.slow
 @PICKLERS
 @pytest.mark.parametrize(
     'build',

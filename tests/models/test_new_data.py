@@ -38,6 +38,7 @@ def relative_bound(rom, fom, mu=MU):
     return found.bounds.control / found.control_norm
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('name', CHANGES)
 def test_a_plate_takes_new_data_fresh_and_loaded(name, tmp_path):
     (fom, reduction), (changes, most), file = trained(), CHANGES[name], tmp_path / 'plate.rom'

@@ -196,6 +196,7 @@ def test_the_reductors_work_in_pymors_hierarchy(kind):
     assert levels.count(1) >= 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('kind', [fta.GalerkinReductor, fta.TwoStageReductor])
 def test_a_data_driven_level_is_certified(kind):
     fom = rod.model()

@@ -85,6 +85,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('kind', [pytest.param(kind, marks=large if kind == 'PARDISO' else ()) for kind in MODELS])
 def test_a_model_gives_the_serial_answers(kind, tmp_path):
     def answer(model, mu):
@@ -104,6 +105,7 @@ def test_a_model_gives_the_serial_answers(kind, tmp_path):
     assert warnings.filters == filters
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(('kind', 'skew'), [(np.array, 0), (np.array, 0.1), (sp.csr_array, 0), (sp.csr_array, 0.1)])
 def test_the_factor_of_a_constant_mass_matrix_is_shared(kind, skew):
     factor = full(kind, 300, skew).system.discrete_system.constant_mass_factor

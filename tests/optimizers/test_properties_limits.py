@@ -55,6 +55,7 @@ def test_the_full_model_finds_the_optimum_and_certifies_other_controls(kinds, se
     assert_true(trial, fom.certify(foreign_control(trial.oracle, rng), mu))
 
 
+@pytest.mark.slow
 @each_kind
 @for_seeds
 def test_a_complete_basis_finds_the_optimum_also_for_new_data(kinds, seed):
@@ -79,6 +80,7 @@ def test_the_bounds_of_a_smaller_basis_are_true(kinds, seed):
         assert_true(trial, rom.optimize(mu), reductor)
 
 
+@pytest.mark.slow
 @each_kind
 @for_seeds
 def test_a_controller_finds_the_optimum_of_each_window(kinds, seed):

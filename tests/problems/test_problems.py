@@ -87,6 +87,7 @@ def test_shipped_mesh_covers_the_square_and_follows_the_discs():
         assert np.linalg.norm(corners[labels == label] - disc_centre, axis=2).max() == pytest.approx(RADIUS)
 
 
+@pytest.mark.slow
 def test_refinement_keeps_the_subdomains():
     coarse, fine = (problems.cookie(refinements, steps=2).fom for refinements in (0, 1))
     assert 3.9 < fine.system.order / coarse.system.order < 4

@@ -54,6 +54,7 @@ def test_growing_and_truncating_a_basis_change_nothing(case):
         assert_close(solution.bounds.control, fresh.bounds.control, 0.1)
 
 
+@pytest.mark.slow
 @for_all(cases(dirichlet=('none', *DIRICHLET)), SIZES)
 def test_any_adjoint_is_certified(case, size):
     reductor = galerkin(case, case.random_basis('RB', size + 1))
@@ -72,6 +73,7 @@ def test_any_adjoint_is_certified(case, size):
         assert np.isfinite(bounds).all()
 
 
+@pytest.mark.slow
 @for_all(cases(states=(4, 6), steps=(1, 3), own_product=False, parametric=False), st.integers(0, 3), share=0.25)
 def test_back_ends_give_the_same_reduced_model(case, size):
     energy, solutions = case.definite('V', case.size), []
@@ -85,6 +87,7 @@ def test_back_ends_give_the_same_reduced_model(case, size):
         assert_close(solution.bounds.control, solutions[0].bounds.control, 0.01)
 
 
+@pytest.mark.slow
 @for_all(cases(states=(6, 12), steps=(2, 5), dirichlet=('none', 'none', *DIRICHLET)), share=0.25)
 def test_reduce_meets_its_tolerance(case):
     reduction = fta.reduce(case.fom, [case.mu, *CORNERS], rtol=1e-5)

@@ -33,6 +33,7 @@ def errors(fom, reductor, rom, mu):
 # Greedy search
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('estimator', [True, False], ids=['estimator', 'true error'])
 @pytest.mark.parametrize('extension', [None, {'method': 'pod', 'pod_modes': 3}], ids=['default', 'pod'])
 @pytest.mark.parametrize('kind', REDUCTORS)
@@ -93,6 +94,7 @@ def test_rb_greedy_takes_the_input_of_a_system_from_the_training_set():
     assert all(0 < errors(system, reductor, rom, mu).max() <= 1e-3 for mu in training)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('kind', REDUCTORS)
 def test_error_analysis_shows_falling_errors_below_their_estimates(kind):
     fom, training = full_model(kind), rod.SPACE.sample_uniformly(3)

@@ -73,6 +73,7 @@ def test_observed_order(problem, theta, order, grading):
     np.testing.assert_allclose(np.log2(coarse / fine), order, atol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('problem', PROBLEMS)
 def test_limit_is_the_riccati_solution(problem):
     case = PROBLEMS[problem]
