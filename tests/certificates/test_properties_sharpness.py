@@ -92,8 +92,11 @@ def test_product_bound_is_its_formula(case, size, foreign):
     assert_product(parts['adjoint'], adjoint, formulas.input_gain, formulas.primal_residual_gain)
     assert_product(parts['primal'], primal, termwise_output_gain(case, formulas), formulas.adjoint_residual_gain)
 
-    gap = np.sqrt(max(formulas.forward.gap(solution.control), 0)) if foreign else 0
-    assert_close(bounds.control, np.hypot(gap + parts['adjoint'], parts['primal']), 1e-6, oracle.scale)
+    nearest = np.clip(-formulas.forward.H.T @ miss, *oracle.box)
+    stationarity = np.linalg.norm(oracle.coordinates(solution.control) - nearest) * foreign
+    slack = max(formulas.forward.gap(solution.control) - stationarity**2, 0) * foreign
+    eta = np.sqrt((stationarity + parts['adjoint']) ** 2 + parts['primal'] ** 2 + slack)
+    assert_close(bounds.control, eta, 1e-6, oracle.scale)
     assert_close(bounds.suboptimality, bounds.control**2 / 2)
     cost = min(product, np.linalg.norm(miss) * parts['primal']) + parts['primal'] ** 2 / 2 + bounds.suboptimality
     assert_close(bounds.cost, cost, 1e-6, oracle.scale**2)

@@ -22,13 +22,18 @@ from support.campaign.oracle import FIELDS
 from support.campaign.trial import Trial
 
 SEEDS = {'plain': 160, 'families': 100, 'limits': 100, 'strict': 40}
-# Controls may differ by this share of their size, and bounds may grow by this factor.
+# Controls may differ by this share of their size, or by their round-off floor. Bounds may grow by this factor.
 _ROUNDING, _GROWTH = 1e-8, 1.2
 
 
 def _result(solution):
     bounds = {name: float(getattr(solution.bounds, name)) for name in (*FIELDS, 'margin')}
-    return {'control': solution.control.tolist(), 'bounds': bounds, 'parts': list(solution.bounds.parts)}
+    return {
+        'control': solution.control.tolist(),
+        'norm': solution.control_norm,
+        'bounds': bounds,
+        'parts': dict(solution.bounds.parts),
+    }
 
 
 def _campaign_results(kind, seed):
@@ -68,9 +73,10 @@ def differences(old, new):
     for label in (label for label in old if label in new and 'control' in old[label]):
         before, after = old[label], new[label]
         change, size = np.abs(np.subtract(after['control'], before['control'])).max(), np.abs(before['control']).max()
-        if change > _ROUNDING * size:
+        floor = before['parts'].get('round-off', 0) / (before['norm'] or 1)
+        if change > max(_ROUNDING, floor) * size:
             yield f'{label}: the control moves by {change:.2g} of {size:.2g}'
-        if after['parts'] != before['parts']:
+        if list(after['parts']) != list(before['parts']):
             yield f'{label}: the parts are {after["parts"]}, and were {before["parts"]}'
         for name, bound in before['bounds'].items():
             if not after['bounds'][name] <= _GROWTH * bound:
