@@ -149,7 +149,7 @@ class ProgramTerms:
             on_outputs = pressure[program.output_rows]
             rounding = float(on_outputs @ self.floors)
             by_margins = float((on_outputs * self.evidence.output_errors).sum())
-        reduction = min(self.evidence.pairing_error, by_margins)
+        reduction = min(by_margins, self.evidence.pairing_error)
         if program.has_rate_limits:
             rounding += ROUNDING * float(pressure[program.rate_rows] @ np.abs(self._rates))
         if self._drift is not None:

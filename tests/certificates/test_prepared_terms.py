@@ -9,11 +9,13 @@ from pytest import approx
 from support.internals import (
     ROUNDING,
     Constants,
+    Defect,
     Dynamics,
     PreparedCertificate,
     ProgramTerms,
     Stability,
     SweepGain,
+    _largest_residual,
     address,
     start_effects,
 )
@@ -163,6 +165,24 @@ def test_what_the_limited_outputs_see_of_a_leak_and_of_rounding():
     sizes = np.linalg.norm(data, axis=0) + np.linalg.norm(columns @ adjoints, axis=0)
     with mock.patch(address('ROUNDING', beside='initial_errors'), 0.5):
         assert start_effects(*spy.call_args.args).by_missed == approx(np.kron(decay, sizes / 2))
+
+
+def test_the_rounding_of_the_terminal_defect_counts_in_the_dual_of_the_mass():
+    rom = fta.GalerkinReductor(limited(CASE), CASE.vectors(CASE.good_basis(4))).reduce()
+    with (
+        mock.patch.object(Stability, 'at', return_value=Constants(COERCIVITY, LOWER, 1.0, GROWTH, 1.0)),
+        mock.patch.object(Defect, 'roundings', lambda self, mu, values, _: np.full(values.shape[1], 0.3)),
+    ):
+        certificate = first_call(PreparedCertificate, 'examine', lambda: rom.optimize(CASE.mu))[0]
+    assert certificate.adjoint_roundings[0, : CASE.outputs] == approx(0.3 / np.sqrt(LOWER))
+
+
+def test_a_gain_grows_with_what_rounding_may_hide_of_it():
+    factor, hidden, units = CASE.normal('factor', 3, 4), np.arange(1.0, 5), CASE.normal('units', 4, 2)
+    plain, safe = _largest_residual(factor, hidden, units, GROWTH)
+    assert [plain, safe - plain] == approx(
+        [GROWTH * spectral(factor @ units), GROWTH * np.linalg.norm(hidden @ np.abs(units))]
+    )
 
 
 def test_what_a_projection_misses_is_measured():

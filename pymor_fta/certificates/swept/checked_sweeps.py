@@ -81,10 +81,9 @@ class CheckedSweeps:
 
     def _least_floor(self) -> float:
         """1e-10 (‖u‖ + ‖y‖ + ‖targets‖), for the rounding of coefficients, of step widths and of the bound itself."""
-        problem, (_, coordinates, observation, *_) = self.problem, self.proposal
-        floor = ROUND_OFF * float(
-            np.linalg.norm(coordinates) + problem.norm(observation) + problem.norm(problem.target)
-        )
+        problem, coordinates, observation = self.problem, self.proposal.coordinates, self.proposal.observation
+        size = float(np.linalg.norm(coordinates)) + problem.norm(observation) + problem.norm(problem.target)
+        floor = ROUND_OFF * size
         if floor < SQUARE_UNDERFLOW and (coordinates.any() or problem.weigh(observation[:, None]).any()):
             return SQUARE_UNDERFLOW
         return floor

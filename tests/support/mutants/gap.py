@@ -99,7 +99,7 @@ TERMS = {
         'CheckedSweeps._worst_pairing': 'final_sizes widths',
         'CheckedSweeps.__init__:safety': '*SAFETY',
         'CheckedSweeps.__init__:floor': 'least_floor _observation_error _gradient_error metric_error',
-        'CheckedSweeps._least_floor:floor': 'coordinates observation target',
+        'CheckedSweeps._least_floor:size': 'coordinates observation target',
         'CheckedSweeps._observation_error': '*safety measured rounding',
         'CheckedSweeps._gradient_error.error': '*safety measured gradient_sizes',
         'CheckedSweeps._gradient_error:loose': 'whole',
