@@ -115,13 +115,10 @@ class Affine:
     def __matmul__(self, other: 'Affine') -> 'Affine':
         # The envelope of `Vectors` is a length, which no further envelope can take. Their own entries serve instead.
         inner = other.terms if is_native(self.shape[1]) else other.magnitudes
-        return Affine(
-            self.name,
-            (self.shape[0], other.shape[1]),
-            tuple(left + right for left in self.coefficients for right in other.coefficients),
-            tuple(multiply(left, right) for left in self.terms for right in other.terms),
-            tuple(multiply(left, right) for left in self.magnitudes for right in inner),
-        )
+        coefficients = tuple(left + right for left in self.coefficients for right in other.coefficients)
+        terms = tuple(multiply(left, right) for left in self.terms for right in other.terms)
+        envelopes = tuple(multiply(left, right) for left in self.magnitudes for right in inner)
+        return Affine(self.name, (self.shape[0], other.shape[1]), coefficients, terms, envelopes)
 
     @lazy_property
     def dense_terms(self) -> Array:

@@ -73,10 +73,9 @@ def _projected_envelope(term: Matrix, envelope: Matrix, test: Block | None, tria
         return (envelope.T @ entry_sizes(test)).T
     if trial is None:
         return columns_of(envelope) if test is None else entry_sizes(test).T @ columns_of(envelope)
-    if test is None:
-        return envelope @ abs(trial)
-    if isinstance(test, Vectors):
-        return entry_sizes(test).T @ (envelope @ abs(trial))
+    if test is None or isinstance(test, Vectors):
+        images = envelope @ abs(trial)
+        return images if test is None else entry_sizes(test).T @ images
     parts = []
     for columns in np.array_split(trial, -(-trial.shape[1] // _PANEL), axis=1):
         sums = _products_of(np.abs, test, term @ columns)

@@ -3,7 +3,7 @@
 TERMS = {
     'test_envelope_terms.py': {
         'ROUNDING_BIAS': '=',
-        'Assembler._add': 'pair',
+        'Assembler._add:sizes': 'np.hstack',
         '_larger_system.operator': 'magnitude',
         '_larger_system.operator:envelope': 'recursion',
         'Span.add:uncancelled': 'uncancelled',
@@ -25,7 +25,7 @@ TERMS = {
         '_for_each_row': 'repeat',
         'Projector._initial': 'size',
         '_total': ['combine(ones, magnitudes)'],
-        'Affine.__matmul__': ['multiply(left, right)'],
+        'Affine.__matmul__:envelopes': 'multiply',
     },
     'test_surrogate.py': {'GrowingProjection.on': 'columns.magnitudes rows.magnitudes'},
     'test_vectors.py': {
@@ -34,7 +34,7 @@ TERMS = {
         '_normwise_probes': 'sizes',
         '_normwise_probes:probes': 'values',
         '_Moduli.__add__': 'aligned',
-        '_projected_envelope': ['entry_sizes(test).T @ (envelope @ abs(trial))'],
+        '_projected_envelope': ['entry_sizes(test).T @ images'],
         'scrambled': ['large + small - large - small'],
     },
 }
