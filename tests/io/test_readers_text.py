@@ -237,3 +237,14 @@ def test_a_nan_is_found_by_the_name_of_its_column(tmp_path):
 def test_what_is_no_path_is_refused(load):
     with pytest.raises(ValueError, match='path must name a file'):
         load(None)
+
+
+@pytest.mark.parametrize('text', ['b1,b2\n,0\n0,0.5\n1.25,1\n', 'heater,fan,lamp\n,0,1\n0,0.5,2\n1,1,3\n'])
+def test_a_first_row_with_a_gap_is_not_taken_for_the_header_of_pandas(read, text):
+    with pytest.raises(ValueError, match='line 2'):
+        read(text)
+
+
+@pytest.mark.parametrize('title', ['', 'Rod, fine mesh\n'])
+def test_the_header_of_pandas_may_stand_below_a_title(read, title):
+    assert read(f'{title},0\n0,0.5\n1,1\n').tolist() == [[0.5], [1]]

@@ -62,7 +62,16 @@ def count_heading(lines: Sequence[Line], delimiter: str | None) -> int:
     while start and _may_be_row(tally(start - 1), last):
         start -= 1
     top = [cells_of(row, delimiter) for row in lines[start : start + 3]]
+    # Below a name for each cell, a line that begins with an empty one is a row with a gap.
+    if start and top[0][:1] == [''] and _names_all_cells(lines[start - 1], lines[start], delimiter):
+        return start
     return start + 1 if _is_header_of_numbers(top, delimiter) else start
+
+
+def _names_all_cells(line: Line, row: Line, delimiter: str | None) -> bool:
+    names = cells_of(line, delimiter)
+    is_as_wide = all(names) and len(names) == len(cells_of(row, delimiter))
+    return is_as_wide and not _may_be_title(line[1], names, False, False, row[1])
 
 
 def _may_be_row(line: _Tally, last: _Tally) -> bool:
