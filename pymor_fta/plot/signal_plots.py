@@ -138,7 +138,7 @@ def _signals(
         for curve in dashes:
             if np.isfinite(curve[index]).any():
                 ax.plot(times, curve[index], '--', linewidth=1, color=line.get_color())
-    if np.isfinite(dashes).any():
+    if np.isfinite(np.array(dashes)).any():
         ax.plot([], [], '--', linewidth=1, color='grey', label=dashes_name)
     return labelled(ax, 'time', quantity if len(shown) == count else f'{quantity} ({len(shown)} of {count})')
 

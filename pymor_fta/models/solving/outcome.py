@@ -74,9 +74,9 @@ def warn_if_worthless(mu: Mu, solution: ControlSolution, bounds: ErrorBounds, sw
     warn_caller(f'The error bound of the control, {bound:.2g}, exceeds its norm, {norm:.2g}, at mu = {mu}{cause}')
 
 
-def expanded(basis: Array, coordinates: Array | DeferredSweep) -> Array:
+def expanded(basis: Array, coordinates: Array | Callable[[], Array]) -> Array:
     """The outputs that have these `coordinates` in the `basis`."""
-    return basis @ (coordinates() if isinstance(coordinates, DeferredSweep) else coordinates)
+    return basis @ (coordinates() if callable(coordinates) else coordinates)
 
 
 def _swept_outputs(system: System, mu: Mu, control: Array) -> Array:
