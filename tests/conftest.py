@@ -4,7 +4,6 @@ from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
-from support.internals import address
 from support.launch import require
 
 settings.register_profile(
@@ -50,4 +49,7 @@ def cases():
 @pytest.fixture
 def too_large_for_lyapunov(monkeypatch):
     """A small system that is not dissipative then has no cheap bound, as a large one has none."""
+    # Importing pyMOR starts MPI. Workers of pytest-xdist would inherit that from this file, and could launch no ranks.
+    from support.internals import address
+
     monkeypatch.setattr(address('MAX_LYAPUNOV_SIZE', beside='OtherEnergies'), 0)

@@ -41,7 +41,7 @@ each_cholesky = pytest.mark.parametrize('cholesky', [QdldlCholesky, pytest.param
 
 def factor_bytes(model):
     system = model.discrete_system
-    return system.rows.pencil(system.E.terms + system.A.terms, None).factor_bytes
+    return system.rows.pencil(system.E.terms + system.A.terms, system.solver).factor_bytes
 
 
 def laplacian(*sides, free_ends=False):
