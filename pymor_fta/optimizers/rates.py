@@ -16,7 +16,7 @@ class Rates:
 
     def __init__(self, problem: ControlProblem, has_previous: bool) -> None:
         assert problem.cost.rates is not None
-        grid, inputs, size = problem.dynamics.system.grid, problem.metric.inputs, problem.unknowns
+        grid, inputs, size = problem.grid, problem.metric.inputs, problem.unknowns
         self._widths = grid.widths[:, None]
         self.matrix = (np.eye(size) - np.eye(size, k=-inputs)) / grid.widths.repeat(inputs)[:, None]
         self.matrix[:inputs] *= has_previous

@@ -41,7 +41,7 @@ def start_effects(factors: SweepFactors, problem: ControlProblem, constants: Con
     if (factor := factors.limit_terminal(problem)) is None:
         return StartEffects(by_leak, None)
     assert factors.terminal is not None
-    data, basis = factor.at(mu, dual.system.grid.ends), factors.terminal.basis.at(mu)
+    data, basis = factor.at(mu, dual.grid.ends), factors.terminal.basis.at(mu)
     defects = np.linalg.norm(data.stack() - basis.first @ adjoints, axis=1)
     sizes = np.linalg.norm(data.magnitude.stack(), axis=1)
     sizes = sizes + np.linalg.norm(basis.magnitude.first @ np.abs(adjoints), axis=1)

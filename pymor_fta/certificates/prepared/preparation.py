@@ -106,7 +106,7 @@ def _forward_sweep(
     factors: SweepFactors, problem: ControlProblem, starts: Array, constants: Constants
 ) -> tuple[UnitResponse, ForwardErrors]:
     dynamics, columns = problem.dynamics, starts.shape[1] + 1 + problem.unknowns
-    defects = StepResiduals(factors.primal, problem.mu, dynamics.system.grid)
+    defects = StepResiduals(factors.primal, problem.mu, dynamics.grid)
     residuals = ResidualSum(defects, dynamics, constants, columns, factors.omits_basis)
     errors = ForwardErrors(problem, residuals, starts, columns)
     return UnitResponse(problem, starts, errors, defects.steady), errors
@@ -118,8 +118,8 @@ def _backward_sweep(factors: SweepFactors, problem: ControlProblem, constants: C
         limits = factors.limit_source(problem)
         terms = [Affine(limits.name, limits.shape, ((),), (part.term,), (part.envelope,)) for part in limits.summands]
         residual = replace(residual, B=joined_columns([residual.B, *terms], residual.B.shape[0]))
-        coefficients = limits.table(problem.mu, dual.system.grid.ends)
-    defects = StepResiduals(residual, problem.mu, dual.system.grid, True)
+        coefficients = limits.table(problem.mu, dual.grid.ends)
+    defects = StepResiduals(residual, problem.mu, dual.grid, True)
     sweep = UnitAdjoints(problem, defects.steady, coefficients)
     residuals = ResidualSum(defects, dual, constants, len(sweep.order), factors.omits_basis)
     if factors.terminal is not None:

@@ -13,9 +13,8 @@ from pymor_fta.certificates.reduced.input_terms import input_gains
 from pymor_fta.certificates.reduced.residuals import Defect
 from pymor_fta.certificates.reduced.state_estimator import StateEstimator
 from pymor_fta.certificates.swept.checked_sweeps import CheckedSweeps
-from pymor_fta.linalg.matrices import dense, triangle
+from pymor_fta.linalg.matrices import triangle
 from pymor_fta.operators.affine import Affine, AffineTable
-from pymor_fta.stepping.control_metric import weight_root
 from pymor_fta.stepping.problem import ControlProblem
 from pymor_fta.stepping.trajectory import no_source
 from pymor_fta.types import ROUND_OFF, Array
@@ -87,7 +86,7 @@ class GramianEstimator(ControlEstimator):
 
     def _coupling(self, problem: ControlProblem, B: AffineTable) -> float:
         """C₂ = max_k ‖E⁻¹B_k R_k⁻¹ B_kᵀ‖_X, up to the scale of a parametric E."""
-        sources = self.states.primal.B.at(problem.mu, problem.dynamics.system.grid.stages)
+        sources = self.states.primal.B.at(problem.mu, problem.grid.stages)
         left, right = (triangle(problem.metric.scaled(factor.stack())) for factor in (sources, B))
         return np.linalg.norm(left @ right.transpose(0, 2, 1), 2, axis=(1, 2)).max()
 
@@ -118,7 +117,7 @@ class GramianEstimator(ControlEstimator):
         """γ is the condition number of Z within its span. The `general` 1 + ½ ‖Z‖ ‖L‖ serves for the rest of φ̂."""
         if self.fit.ratio is not None or self.fit.gain.compressed or not residual:
             return general
-        spanning = self.fit.defect.data.at(problem.mu).first @ weight_root(dense(problem.final_weight))
+        spanning = self.fit.defect.data.at(problem.mu).first @ problem.unit_finals()
         directions, values, _ = np.linalg.svd(spanning, full_matrices=False)
         rank = int((values > 1e-13 * values.max(initial=0)).sum())
         if not rank:

@@ -165,7 +165,7 @@ class GapEstimator(SweepFactors, ControlEstimator):
         return replace(changed, adjoint=replace(self.adjoint, B=joined_columns(sources, self.adjoint.B.shape[0])))
 
     def _constants(self, problem: ControlProblem) -> Constants:
-        constants = self.stability.at(problem.mu, problem.dynamics.system.grid)
+        constants = self.stability.at(problem.mu, problem.grid)
         if self.galerkin and self.stability.given is not None:
             _check_given_coercivity(problem.dynamics, constants.coercivity)
         return constants

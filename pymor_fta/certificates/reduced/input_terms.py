@@ -43,7 +43,7 @@ class InputFactor:
 
     def gain(self, problem: ControlProblem, constants: Constants) -> float:
         """c_B = max_k ‖B_k R_k^(−½)‖_V′ / √α_k, or the same in the split norm."""
-        B = self.B.at(problem.mu, problem.dynamics.system.grid.stages)
+        B = self.B.at(problem.mu, problem.grid.stages)
         if self.parts is None or constants.reliefs is None:
             return float((input_gains(B, problem.metric) / np.sqrt(constants.coercivity)).max())
         stack = problem.metric.scaled(B.stack())
@@ -71,7 +71,7 @@ class SparseInputs:
 
     def norms(self, problem: ControlProblem, control: Array) -> Array:
         """‖B_k u_k‖_V′ for each step."""
-        return self._norm.dual_of(self.B.at(problem.mu, problem.dynamics.system.grid.stages).apply_each(control))
+        return self._norm.dual_of(self.B.at(problem.mu, problem.grid.stages).apply_each(control))
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,7 @@ class CompressedInputs:
 
     def gain(self, problem: ControlProblem, constants: Constants) -> float:
         """c_B = max_k ‖B_k R₀^(−½)‖_V′ / √(ν_k α_k), for R_k ⪰ ν_k R₀."""
-        ratios = _cost_of(problem).least_ratios(problem.mu, problem.dynamics.system.grid.stages)
+        ratios = _cost_of(problem).least_ratios(problem.mu, problem.grid.stages)
         return float((self._step_gains(problem) / np.sqrt(ratios * constants.coercivity)).max())
 
     def seen(self, sweeps: CheckedSweeps) -> SeenControl:
@@ -110,14 +110,14 @@ class CompressedInputs:
         problem, cost = sweeps.problem, _cost_of(sweeps.problem)
         if not cost.in_basis:
             return 0.0
-        grid, adjoints = problem.dynamics.system.grid, sweeps.adjoints.means[:, :, 0].T
+        grid, adjoints = problem.grid, sweeps.adjoints.means[:, :, 0].T
         leaks = self.leaks.at(problem.mu, grid.stages).magnitude.apply_each(np.abs(adjoints))[0]
         ratios = cost.least_ratios(problem.mu, grid.stages)
         expansion = ROUNDING * cost.compression.spread @ np.abs(sweeps.proposal.control)
         return float(np.sqrt(grid.widths @ (leaks**2 / ratios)) + np.sqrt(grid.widths @ (expansion**2 * ratios)))
 
     def _step_gains(self, problem: ControlProblem) -> Array:
-        stages = problem.dynamics.system.grid.stages
+        stages = problem.grid.stages
         return self.gains.at(problem.mu, stages).magnitude.apply_each(np.ones((1, len(stages))))[0]
 
 

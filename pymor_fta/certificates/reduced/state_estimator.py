@@ -67,14 +67,14 @@ class StateEstimator:
 
     def primal_errors(self, dynamics: Dynamics, states: Trajectory, inputs: Array, with_data: bool) -> Array:
         """δ_k = C₁ (‖e_0‖_X + Σ_{j ≤ k} τ_j ‖E⁻¹r_j‖_X) for k = 0, …, K, and any reduced `states` of one column."""
-        transition, scale = self.constants(dynamics.mu, dynamics.system.grid)
+        transition, scale = self.constants(dynamics.mu, dynamics.grid)
         residuals = _step_residuals(self.primal, dynamics, states, inputs, with_data)
         initial = self.initial.norm(dynamics.mu, np.full((1, 1), float(with_data)), states.states[0])
         return transition * (initial + scale * np.append(0, np.cumsum(residuals)))
 
     def adjoint_errors(self, dual: Dynamics, adjoints: Trajectory, terminal_error: float) -> Array:
         """δ_k^ad = C₁ (`terminal_error` + Σ_{j > k} τ_j ‖E⁻ᵀρ_j‖_X), likewise."""
-        transition, scale = self.constants(dual.mu, dual.system.grid)
+        transition, scale = self.constants(dual.mu, dual.grid)
         residuals = _step_residuals(self.adjoint, dual, adjoints)
         return transition * (terminal_error + scale * np.append(np.cumsum(residuals[::-1])[::-1], 0))
 
@@ -127,7 +127,7 @@ def _step_residuals(
     residual: Residual, dynamics: Dynamics, trajectory: Trajectory, inputs: Array | None = None, forced: bool = False
 ) -> Array:
     """τ_k ‖r_k‖ in each step, with what rounding may hide of it."""
-    defects = StepResiduals(residual, dynamics.mu, dynamics.system.grid, trajectory.transposed)
+    defects = StepResiduals(residual, dynamics.mu, dynamics.grid, trajectory.transposed)
     return dynamics.widths * (defects.norms(trajectory, inputs, forced) + defects.rounding(trajectory, inputs, forced))
 
 
