@@ -1,17 +1,24 @@
 """Slices of the random campaign, and the checks of its oracle."""
 
+import decimal
 import json
 from dataclasses import replace
+from decimal import Decimal
 from fractions import Fraction
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support.campaign import Oracle, Problem, generate, generate_in_family, precise, report, run
+from scipy.linalg import expm
+from support.campaign import Oracle, Problem, generate, generate_in_family, plants, precise, report, run
 from support.campaign.families import FAMILIES
 from support.campaign.generator import FEATURES
-from support.campaign.limited_oracle import LimitedOracle
+from support.campaign.limited_oracle import LimitedOracle, NoFeasibleControlError
+from support.campaign.limits import RAISED, LimitedTrial
 from support.campaign.oracle import FIELDS
-from support.campaign.runner import problem_of
+from support.campaign.problem import OutputTables, dirichlet_rows, value_of
+from support.campaign.quadratic_program import QuadraticProgram
+from support.campaign.runner import check_states, problem_of
 from support.campaign.thresholds import lowered_thresholds
 from support.campaign.trial import Trial
 from support.internals import replace_lazily
@@ -22,10 +29,10 @@ import pymor_fta as fta
 _BATCH = 25
 
 
-def assert_no_fault(seeds, families=False, limits=False):
-    records = [run(seed, families=families, limits=limits) for seed in seeds]
+def assert_no_fault(seeds, families=False, limits=False, exact=False):
+    records = [run(seed, families=families, limits=limits, exact=exact) for seed in seeds]
     faults = report.faults(records)
-    command = 'python -m support.campaign run' + ' --families' * families + ' --limits' * limits
+    command = 'python -m support.campaign run' + ' --families' * families + ' --limits' * limits + ' --exact' * exact
     assert not faults, '\n'.join([*faults, f'For details, in the folder tests: {command} --seed N'])
     return records
 
@@ -80,6 +87,39 @@ def test_a_slice_with_limits_proves_hard_ones_without_a_fault(families, seeds):
 @pytest.mark.parametrize('start', range(10, 110, _BATCH))
 def test_a_larger_slice_with_limits_has_no_fault(start, families):
     assert_no_fault(range(start, start + _BATCH), families, limits=True)
+
+
+def test_a_quick_slice_of_exact_steps_has_no_fault():
+    records = assert_no_fault(range(10), exact=True)
+    assert all('full' in record['answers'] for record in records)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize('families', [False, True])
+@pytest.mark.parametrize('start', range(10, 110, _BATCH))
+def test_a_larger_slice_of_exact_steps_has_no_fault(start, families):
+    records = assert_no_fault(range(start, start + _BATCH), families, exact=True)
+    assert any('reduced' in record['answers'] for record in records)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize('families', [False, True])
+@pytest.mark.parametrize('start', range(0, 50, _BATCH))
+def test_a_slice_of_exact_steps_proves_hard_limits_without_a_fault(start, families):
+    counts = report.limit_counts(assert_no_fault(range(start, start + _BATCH), families, limits=True, exact=True))
+    assert all(counts[question]['hard'] for question in ('full', 'reduced'))
+
+
+def test_the_slices_of_exact_steps_have_what_is_hard_for_them():
+    problems = [generate(seed, exact=True) for seed in range(110)]
+    assert {feature for problem in problems for feature in problem.features} == FEATURES.keys()
+    for wanted in (
+        {'plant': 'rod', 'point data': True, 'added mass': True},
+        {'algebraic': True, 'moving boundary': True},
+        {'grid': 'uniform', 'varying': False},
+        {'many_states': True, 'varying': True},
+    ):
+        assert any(wanted.items() <= problem.recipe.items() for problem in problems), wanted
 
 
 @pytest.mark.parametrize('seed', [2112, 2322])
@@ -146,6 +186,131 @@ def test_the_two_oracles_agree(case):
     adjoint = case.random_basis('adjoint', 1)
     expected = case.oracle.errors(solution, adjoint)
     assert oracle.errors(solution, adjoint[:, 0]) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize('rate', [-1e30, -1, 1e-20, 8])
+def test_the_exact_oracle_has_the_closed_form(rate):
+    @precise.precisely
+    def expected():
+        factor = Decimal(rate).exp()
+        responses = [power * (factor - 1) / Decimal(rate) for power in (factor**2, factor, 1)]
+        final = (factor**3 - 2) / (1 + sum(h * h for h in responses))
+        return [float(-h * final) for h in responses]
+
+    problem = scalar_problem(rate, 3, theta='exact').with_terms(target=[(2.0, np.ones((1, 1)))])
+    assert Oracle(problem).control[0] == pytest.approx(expected(), rel=1e-15, abs=1e-70)
+
+
+def held(problem, name, t):
+    return sum(value_of(c, problem.mu, t) * term for c, term in problem.terms[name])
+
+
+def rod_problem(boundary=None, **changes):
+    """Three uneven exact steps of a rod with varying coefficients. Its first row may be a Dirichlet row."""
+    rng = np.random.default_rng(0)
+    terms = plants.rod(rng, 4, '1 + t', False) | {'R': [(0.1, np.eye(1))], 'C': [(1.0, np.eye(4)[[1]])]}
+    terms |= {
+        name: [(c, rng.standard_normal((4, 1)))] for name, c in (('B', 'cos(t)'), ('forcing', 't'), ('initial', 1))
+    }
+    terms |= {'path': [('t', np.ones((1, 1)))], 'target': [(1.0, np.ones((1, 1)))]}
+    if boundary:
+        plants.add_dirichlet_rows(terms, np.arange(4) == 0, boundary == 'massless', plants.ends(4), 'cos(2*t)')
+    return Problem(terms, np.array([0, 0.25, 0.375, 1]), 'exact', mu={'a': 1.0}, **changes)
+
+
+@pytest.mark.parametrize('boundary', [None, 'with mass'])
+def test_the_exact_oracle_agrees_with_scipy(boundary):
+    problem, control = rod_problem(boundary), np.array([[1.0, -2, 3]])
+    oracle, E, free = Oracle(problem), held(problem, 'E', 0), ~dirichlet_rows(problem.terms)
+    steps = list(zip(np.diff(problem.points), [0.125, 0.3125, 0.6875], control.T, strict=True))
+    states, adjoints = [held(problem, 'initial', 0)[:, 0]], [1.0 * free]
+    for width, t, u in steps:
+        right = np.c_[held(problem, 'A', t), held(problem, 'B', t) @ u + held(problem, 'forcing', t)[:, 0]]
+        states.append(expm(np.r_[width * np.linalg.solve(E, right), np.zeros((1, 5))])[:4] @ np.append(states[-1], 1))
+    for width, t, _ in steps[::-1]:
+        rates = np.linalg.solve(*(matrix[np.ix_(free, free)].T for matrix in (E, held(problem, 'A', t))))
+        adjoints.insert(0, np.zeros(4))
+        adjoints[0][free] = expm(width * rates) @ adjoints[1][free]
+    assert oracle.states(control) == pytest.approx(np.array(states).T, abs=1e-12)
+    assert max(oracle.adjoint_errors(adjoints[-1], np.array(adjoints).T)) < 1e-12
+
+    trial = Trial(problem)
+    check_states(trial, np.array(states).T, control)
+    assert not trial.record['faults']
+    check_states(trial, np.array(states).T * (1 + 1e-6), control)
+    assert [fault['kind'] for fault in trial.record['faults']] == ['wrong states']
+
+
+@pytest.mark.parametrize('boundary', [None, 'with mass', 'massless'])
+def test_the_exact_oracle_is_the_limit_of_crank_nicolson(boundary):
+    """The trapezoidal rule would ring on a massless row, so that gets a mass which the first tiny steps resolve."""
+    problem, control = rod_problem(boundary).with_terms(path=None), np.array([[1.0, -2, 3]])
+    shares, terms = np.arange(1, 65) / 64, dict(problem.terms)
+    if boundary == 'massless':
+        # A step of twice the time constant takes the row to its rest.
+        terms['E'] = [*terms['E'], (2.0**-31, np.diag(np.eye(4)[0]))]
+    steps = list(zip(problem.points, problem.points[1:], problem.held_times, strict=False))
+    points = np.concatenate([[0], *(np.append(a + 2.0**-30, a + (b - a) * shares) for a, b, _ in steps)])
+    for name in ('A', 'B', 'forcing'):
+        terms[name] = [(f'{a} < t < {b}', held(problem, name, t)) for a, b, t in steps]
+    fine = Oracle(problem.but(terms=terms, points=points, theta=0.5)).states(control.repeat(65, axis=1))
+    assert Oracle(problem).states(control) == pytest.approx(fine[:, ::65], abs=3e-4)
+
+
+def test_the_exact_oracle_keeps_its_digits_beside_a_penalty():
+    dirichlet = rod_problem('massless')
+    penalty = dirichlet.with_terms(E=[*dirichlet.terms['E'], (1e-30, np.eye(4)[:, [0]] * [1, 0.5, 0, 0])])
+    assert Oracle(penalty).control == pytest.approx(Oracle(dirichlet).control, rel=1e-15)
+
+
+def swing_problem(upper, start=0.0):
+    """q'' = −25 q + u, which is to end at q = 1 and stay below `upper`."""
+    values = {'A': [[0, 1], [-25, 0]], 'B': [[0], [1]], 'C': [[1, 0]], 'R': [[1e-3]], 'target': [[1]]}
+    terms = {name: [(1.0, np.array(value, float))] for name, value in (values | {'initial': [[start], [0]]}).items()}
+    limits = OutputTables(np.full((1, 2), -np.inf), np.full((1, 2), upper), np.array([np.inf]))
+    return Problem(terms, np.linspace(0, 1.8, 3), 'exact', output_limits=limits)
+
+
+def test_the_exact_oracle_finds_the_optimum_under_a_limit_at_all_times():
+    oracle, times = LimitedOracle(swing_problem(0.2)), np.linspace(0, 1.8, 1001)
+
+    def rise(t):
+        return (1 - np.cos(5 * np.maximum(t, 0))) / 25
+
+    rows = np.c_[rise(times) - rise(times - 0.9), rise(times - 0.9)]
+    miss = np.append(-1, rows[-1])
+    with decimal.localcontext(precise.CONTEXT):
+        program = QuadraticProgram(precise.exact(np.outer(miss, miss) + np.diag([0, 0.9e-3, 0.9e-3])))
+        sampled = program.minimiser(precise.exact(np.c_[np.full(len(rows), -0.2), rows]), precise.zeros(len(rows)))
+    assert oracle.control[0] == pytest.approx(sampled.astype(float), rel=3e-3)
+    assert (rows @ oracle.control[0]).max() == pytest.approx(0.2, rel=1e-4)
+    assert oracle.limited_outputs(oracle.control).max() < 0.2 - 1e-7, 'The limit is to bind between the ends only.'
+    assert 0 < oracle.doubts['control'] < 1e-4 * oracle.sizes['control']
+    assert oracle.breach(oracle.control * (1 - 1e-7)) < 0 < oracle.breach(oracle.control * (1 + 1e-7))
+    assert oracle.has_room(1e-4)
+
+
+def test_the_doubts_of_the_exact_oracle_cover_an_early_end_of_the_exchange(monkeypatch):
+    truth = LimitedOracle(swing_problem(0.2))
+    monkeypatch.setattr('support.campaign.limited_oracle._SETTLED', Decimal('0.1'))
+    rough = LimitedOracle(swing_problem(0.2))
+    assert 10 * truth.doubts['control'] < rough.control_error(truth.control) < rough.doubts['control'] < np.inf
+    assert all(abs(rough.sizes[name] - truth.sizes[name]) <= rough.doubts[name] for name in FIELDS)
+
+
+@pytest.mark.parametrize(
+    ('method', 'control', 'faults'), [(RAISED, 0, []), (RAISED, 9, ['broken limit']), ('', 0, ['broken limit'])]
+)
+def test_the_exact_oracle_excuses_a_start_beyond_the_limit_only_if_the_method_says_so(method, control, faults):
+    problem = swing_problem(0.2, start=0.21)
+    with pytest.raises(NoFeasibleControlError):
+        LimitedOracle(problem)
+    trial = LimitedTrial(problem)
+    trial.judge(
+        'full', SimpleNamespace(control=np.array([[1.0, control]]), bounds=SimpleNamespace(control=1, method=method))
+    )
+    assert [fault['kind'] for fault in trial.record['faults']] == faults
+    assert trial.record.get('raised', []) == ['full'] * bool(method)
 
 
 def test_the_oracle_takes_a_singular_mass():

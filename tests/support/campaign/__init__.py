@@ -6,13 +6,15 @@ In the folder `tests`:
     python -m support.campaign run --seed 17
     python -m support.campaign run 0 5000 --families --faults
     python -m support.campaign run 0 2500 --limits --families --faults
+    python -m support.campaign run 0 5000 --exact --limits --faults
     python -m support.campaign summary new.jsonl
     python -m support.campaign compare old.jsonl new.jsonl
 
 `generate(seed)` gives the `Problem`, with its `fom`, `mu` and `training`. With `--families` the seeds give other
 problems, by `generate_in_family`: wide ranges, systems that are not dissipative, structures, a singular E, and
 distributed controls, in turn. With `--limits` either kind gains limits on outputs and rates, its reduced model takes
-new data, and controllers solve windows of it.
+new data, and controllers solve windows of it. With `--exact` the seeds give other problems again, which take exact
+steps. Their hard limits hold at all times, and none has a singular E.
 """
 
 from support.campaign.families import generate_in_family

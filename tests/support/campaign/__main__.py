@@ -22,16 +22,17 @@ def _read(path):
 
 def _run(options):
     families = options.families or options.family is not None
+    flags = (options.way, options.strict, families, options.limits, options.exact)
     if options.seed is not None:
-        record = campaign.run(options.seed, options.way, options.strict, families, options.limits)
-        print(report.details(problem_of(options.seed, families), record))
+        record = campaign.run(options.seed, *flags)
+        print(report.details(problem_of(options.seed, families, options.exact), record))
         return bool(record['faults'])
     records = []
     with open(options.output, 'w', buffering=1) as output:
         for seed in range(options.start, options.stop):
-            problem = problem_of(seed, families)
+            problem = problem_of(seed, families, options.exact)
             if options.feature in (None, *problem.features) and options.family in (None, problem.family):
-                records.append(campaign.run(seed, options.way, options.strict, families, options.limits))
+                records.append(campaign.run(seed, *flags))
                 output.write(json.dumps(records[-1]) + '\n')
     return _summarise(records, options)
 
@@ -63,7 +64,9 @@ def main():
     run.add_argument('--family', choices=FAMILIES, help='the same, but skip the problems of the other four')
     run.add_argument('--limits', action='store_true', help='add limits on outputs and rates, new data and windows')
     run.add_argument('--way', choices=WAYS | limits.WAYS, help="reduce in this way, instead of the seed's own")
-    run.add_argument('--strict', action='store_true', help='use vectors and operators that show no entry')
+    steps = run.add_mutually_exclusive_group()
+    steps.add_argument('--exact', action='store_true', help='draw other problems, which take exact steps')
+    steps.add_argument('--strict', action='store_true', help='use vectors and operators that show no entry')
     run.set_defaults(command=_run)
     summary = commands.add_parser('summary', help='summarise files of records')
     summary.add_argument('files', nargs='+')

@@ -7,10 +7,11 @@ from support.campaign import plants
 from support.campaign.generator import FEATURES, NEED_A_ROD, Draft
 
 
-def generate_in_family(seed):
-    """The `Problem` of a seed. The `FAMILIES` take turns."""
-    name = list(FAMILIES)[seed % len(FAMILIES)]
-    return FAMILIES[name]([seed, 2]).problem().but(family=name)
+def generate_in_family(seed, exact=False):
+    """The `Problem` of a seed. The `FAMILIES` take turns, but a singular E has no `exact` steps."""
+    names = [name for name in FAMILIES if not (exact and name == 'singular E')]
+    name = names[seed % len(names)]
+    return FAMILIES[name]([seed, 4 if exact else 2], exact).problem().but(family=name)
 
 
 def _without(*names):
@@ -26,6 +27,9 @@ class _Family(Draft):
     def problem(self):
         names = ('many_inputs', 'many_outputs', 'sparse_weights', 'assumed')
         chosen = dict(zip(names, map(self.chance, names, (*self.LARGE, 0.15)), strict=True))
+        if self.exact:
+            # Exact steps are refused for many inputs.
+            chosen['many_inputs'] = self.recipe['many_inputs'] = False
         return super().problem().but(**chosen)
 
     @property
@@ -212,7 +216,8 @@ class _Structure(_Family):
         if self.clamped.any():
             M, D, K = ([(c, ~self.clamped[:, None] * term) for c, term in part] for part in (M, D, K))
             K.append((1.0, np.diag(1.0 * self.clamped)))
-            M[0][1][0, 0], B[0] = self.chance('clamped mass', 0.5), 0
+            # With an offset the unknown is no longer held at zero, and without a mass E would be singular.
+            M[0][1][0, 0], B[0] = self.chance('clamped mass', 1 if self.exact and 'offset' in self.features else 0.5), 0
         one, zero, self.n = np.eye(half), np.zeros((half, half)), 2 * half
         self.terms['E'] = [(1.0, block_diag(one, zero))] + [(c, block_diag(zero, term)) for c, term in M]
         self.terms['A'] = [(1.0, np.eye(2 * half, k=half))] + [(c, block_diag(zero, -term)) for c, term in D]

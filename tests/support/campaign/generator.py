@@ -23,9 +23,9 @@ FEATURES = {
 NEED_A_ROD = {'penalty', 'dirichlet', 'switch', 'stiff'}
 
 
-def generate(seed):
-    """The `Problem` of a seed."""
-    return Draft(seed).problem()
+def generate(seed, exact=False):
+    """The `Problem` of a seed. For `exact` steps it is another one."""
+    return Draft([seed, 3] if exact else seed, exact).problem()
 
 
 class Draft:
@@ -35,9 +35,10 @@ class Draft:
     # The probabilities of none to three features.
     COUNTS = (0.06, 0.5, 0.3, 0.14)
 
-    def __init__(self, seed):
-        self.rng, self.recipe = np.random.default_rng(seed), {}
-        shares = np.array(list(self.FEATURES.values())) / sum(self.FEATURES.values())
+    def __init__(self, seed, exact=False):
+        self.rng, self.recipe, self.exact = np.random.default_rng(seed), {}, exact
+        shares = np.array([3 * s if exact and name == 'dirichlet' else s for name, s in self.FEATURES.items()])
+        shares = shares / sum(shares.tolist())
         count = self.rng.choice(4, p=self.COUNTS)
         self.features = sorted(map(str, self.rng.choice(list(self.FEATURES), count, replace=False, p=shares)))
         self.terms = {'forcing': [], 'initial': []}
@@ -56,6 +57,8 @@ class Draft:
         problem = Problem(terms, self.points, self.theta, self.limits, sparse, self.mu, self.training)
         if 'units' in self.features:
             problem = self._in_other_units(problem)
+        if self.exact:
+            problem = problem.but(any_scheme=True, many_states=self.chance('many_states', 1 / 3))
         return problem.but(features=tuple(self.features), recipe=self.recipe)
 
     def pick(self, name, *choices):
@@ -75,9 +78,12 @@ class Draft:
         return self.rng.standard_normal(shape)
 
     def _draw_grid(self):
-        long = self.chance('long', 0.9 if 'unstable' in self.features else 0.5)
+        # Each exact step may need an exponential of its own.
+        long = self.chance('long', 0.25 if self.exact else 0.9 if 'unstable' in self.features else 0.5)
         self.steps = self.pick('steps', *((16, 16, 17, 20, 24) if long else (1, 2, 3, 5, 8, 10)))
         self.theta = self.pick('theta', 1.0, 1.0, 0.5, 0.5, round(self.rng.uniform(0.5, 1), 2))
+        if self.exact:
+            self.theta = self.recipe['theta'] = 'exact'
         horizon = self.pick('horizon', 1.0, 1.0, 0.1, 3.0)
         steep = 'steep grid' in self.features
         kind = self.pick('grid', *(('power', 'geometric', 'random') if steep else ('uniform', 'uniform', 'graded')))
@@ -120,6 +126,8 @@ class Draft:
 
     def _draw_plant(self):
         B = self._draw_matrices()
+        if self.exact:
+            B = self._sharpen(B)
         self.terms['B'] = [(1.0, B)]
         if self.varying and self.chance('varying B', 0.3):
             self.terms['B'].append(('sin(3*t)', B * self.normal(self.n, self.m) / 2))
@@ -130,9 +138,22 @@ class Draft:
         if self.chance('own product', 0.1):
             self.terms['X'] = [(1.0, plants.definite(self.rng, self.n))]
 
+    def _sharpen(self, B):
+        """Point data and a parametric E, for which a basis is apt to miss the jumps of the adjoint."""
+        kind = self.recipe.get('plant')
+        if kind in ('rod', 'dense', 'blocks', 'overlaps') and self.n > 1 and self.chance('added mass', 0.3):
+            self.terms.setdefault('E', [(1.0, np.eye(self.n))])
+            self.terms['E'].append(('a', plants.mass(self.rng.integers(0, 4, self.n - 1))))
+        if B.any() and self.chance('point data', 0.4):
+            rows = np.flatnonzero(B.any(axis=1))
+            return np.eye(self.n)[:, self.rng.choice(rows, self.m)]
+        return B
+
     def _draw_cost(self):
         many, terms = 'many outputs' in self.features, self.terms
         cost = self.pick('cost', 'terminal', 'terminal', 'terminal', 'tracking', 'both')
+        if self.exact and cost == 'terminal' and self.chance('tracks too', 0.25):
+            cost = self.recipe['cost'] = 'both'
         cancelled = self.pick('offset in', 'outputs', 'weight', 'target') if 'offset' in self.features else None
         least = 2 if cancelled == 'weight' or 'singular weight' in self.features else 1
         counts = self._output_counts(least)
@@ -166,7 +187,7 @@ class Draft:
             rows = self.rng.integers(-4, 5, (count, self.n)) / 4
             rows[:, self.rng.integers(self.n)] += (cancelled == 'weight') - rows.sum(axis=1)
             return rows
-        if self.rng.random() < 0.3:
+        if self.rng.random() < 0.3 or self.recipe.get('point data'):
             return np.eye(self.n)[self.rng.integers(self.n, size=count)]
         return self.normal(count, self.n) / np.sqrt(self.n)
 
@@ -196,8 +217,15 @@ class Draft:
         rng, terms, features = self.rng, self.terms, set(self.features)
         if 'unstable' in features:
             inner = slice(1, -1) if features & {'penalty', 'dirichlet'} else slice(None)
+            if self.exact and features & {'penalty', 'dirichlet'} == {'dirichlet'}:
+                inner = slice(1, None)
             growth = self.magnitude('growth', 1, 12)
             plants.destabilise(terms, growth, self.points, self.theta, (self.mu, *self.training), inner)
+        elif self.exact:
+            # Implicit steps damp a fast growth, which exact ones follow out of the range of doubles.
+            times = np.linspace(0, self.points[-1], 5)
+            exponent = plants.abscissa(terms, (self.mu, *self.training), times) * self.points[-1]
+            self.points = self.points / max(exponent / np.log(1e6), 1)
         if 'switch' in features:
             moment = self.points[-1] * round(rng.uniform(0.1, 0.9), 2) * 1.001
             plants.add_conductor(rng, terms, f'1 + k*(t {self.pick("switched on", "<", ">")} {moment:.6g})')
@@ -206,10 +234,14 @@ class Draft:
         if features & {'penalty', 'dirichlet'}:
             values = plants.ends(self.n, *rng.uniform(-1, 2, 2))
             signal = self.pick('boundary signal', '1', '1', 'a', 'cos(2*t)' if self.varying else '1')
+            if self.exact and self.chance('moving boundary', 0.4):
+                signal = self.recipe['boundary signal'] = 'cos(2*t)'
         if 'penalty' in features:
             penalty = 1e30 if rng.random() < 0.2 else self.magnitude('penalty', 8, 30)
             self.recipe['penalty'], place = penalty, self.pick('penalty in', 'A', 'A', 'E', 'EA')
-            plants.add_penalty(terms, penalty, place, self.chance('merged', 0.4), values, signal)
+            # Under a negative coefficient the penalty is a growth rate, which only implicit steps survive.
+            merged = self.chance('merged', 0 if self.exact and str(terms['A'][0][0]).startswith('-') else 0.4)
+            plants.add_penalty(terms, penalty, place, merged, values, signal)
         if 'dirichlet' in features:
             rows = plants.ends(self.n, 1, 'penalty' not in features and rng.integers(2))[:, 0] > 0
             plants.add_dirichlet_rows(terms, rows, self.chance('algebraic', 0.6), values, signal)

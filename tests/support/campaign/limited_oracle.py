@@ -1,6 +1,10 @@
 """The exact optimum of a `Problem` with limits on outputs and rates, as a dense program in decimal arithmetic.
 
 Its matrices act on (1, u), for the flat control u. They are assembled from the steps of `Oracle`.
+
+In exact steps a hard limit holds at all times. An exchange method then adds the times of the worst violations as
+rows. Its optimum costs no more than the true one, and a control that keeps the limits costs no less. The difference
+gives the `doubts`.
 """
 
 from decimal import Decimal
@@ -8,9 +12,17 @@ from functools import cached_property
 
 import numpy as np
 
-from support.campaign.oracle import Oracle
-from support.campaign.precise import ONE, ZERO, exact, identity, precisely, zeros
+import pymor_fta as fta
+from support.campaign.flow import Course
+from support.campaign.oracle import FIELDS, Oracle
+from support.campaign.precise import ONE, ZERO, exact, identity, precisely, root, zeros
 from support.campaign.quadratic_program import QuadraticProgram
+
+# The exchange ends when a round adds less than this share of the control's square to the cost.
+_SETTLED = Decimal('1e-11')
+_ROUNDS = 30
+# A smaller share of what is added up in an output may be the error of the exponentials.
+_NOISE = Decimal('1e-38')
 
 
 class NoFeasibleControlError(Exception):
@@ -18,18 +30,20 @@ class NoFeasibleControlError(Exception):
 
 
 class LimitedOracle(Oracle):
-    """Raises `NoFeasibleControlError` if there is no optimum."""
+    """Raises `NoFeasibleControlError` if there is no optimum. `late` limits hold from the end of the first step."""
+
+    def __init__(self, problem, late=False):
+        self.late = late
+        super().__init__(problem)
 
     @precisely
     def has_room(self, share):
         """Whether a control keeps the hard limits of each output by that `share` of what is added up in it."""
         room = exact(share * self._output_sizes(self._control).max(axis=0))
-        return self._program.minimiser(*self._inequalities(room)) is not None
-
-    @precisely
-    def states(self, control):
-        """Under a `control` (m, K), as doubles (n, K + 1)."""
-        return np.array(Oracle._simulate(self, exact(control.T))[0])[:, :-1].T.astype(float)
+        if not self._lasting_limits(self.late):
+            return self._program.minimiser(*self._inequalities(room)) is not None
+        points = self._program.minimisers(*self._inequalities(2 * room))
+        return self._feasible(points, next(points), room) is not None
 
     @precisely
     def limited_outputs(self, control):
@@ -37,12 +51,28 @@ class LimitedOracle(Oracle):
         return self._outputs(Oracle._simulate(self, exact(control.T))[0]).T.astype(float)
 
     @precisely
-    def breach(self, control):
+    def output_ranges(self, control):
+        """The least and the largest sample of the limited outputs within each exact step, as doubles (r, K)."""
+        values = [
+            Course(flow, z).states[:, : self.n] @ self._limiter(k).T.astype(float)
+            for k, (flow, z) in enumerate(zip(self._flows, self._starts(exact(control.T)), strict=True))
+        ]
+        return np.array([step.min(axis=0) for step in values]).T, np.array([step.max(axis=0) for step in values]).T
+
+    @precisely
+    def breach(self, control, late=False):
         """By how much a `control` (m, K) passes the hard limits of the outputs. It is not positive if it keeps them."""
         if (limits := self.problem.output_limits) is None or not (hard := np.isinf(limits.penalty)).any():
             return -np.inf
         outputs = self._outputs(Oracle._simulate(self, exact(control.T))[0])
-        return float(np.maximum(outputs - exact(limits.upper.T), exact(limits.lower.T) - outputs)[:, hard].max())
+        excesses = [np.maximum(outputs - exact(limits.upper.T), exact(limits.lower.T) - outputs)[:, hard].max()]
+        if lasting := self._lasting_limits(late):
+            starts = self._starts(exact(control.T))
+            for k, i, sign, limit in lasting:
+                rows = self._flows[k].checkpoints(self._limiter(k)[i])
+                excesses.append((sign * (rows @ starts[k] - limit)).max())
+            excesses += [excess for excess, _, _ in self._violations_in_time(exact(control.T), lasting)]
+        return float(max(excesses))
 
     @precisely
     def rate_breach(self, control):
@@ -57,7 +87,7 @@ class LimitedOracle(Oracle):
     @cached_property
     def _rate_widths(self):
         """Rate limits refer to the grid's own widths, which are equal where only rounding tells the steps apart."""
-        return exact(self.problem.grid.widths)[self.problem.columns]
+        return exact(fta.TimeGrid(self.problem.points, 1.0).widths)[self.problem.columns]
 
     def _with_previous(self, control):
         return np.vstack([control[0] if self.problem.previous is None else exact(self.problem.previous), control])
@@ -146,12 +176,104 @@ class LimitedOracle(Oracle):
                     soft = 1 / (width * Decimal(penalty)) if penalty < np.inf else ZERO
                     margin = ZERO if soft or room is None else room[i]
                     add(self._limiter(k)[i] @ self._responses[k + 1, :-1], lower[k], upper[k], soft, margin)
+        for k, i, sign, limit in self._lasting_limits(self.late):
+            rows.append(self._flat(k, self._excess_row(k, i, sign, limit, 0), ZERO if room is None else room[i]))
+            softness.append(ZERO)
         return np.array(rows, dtype=object).reshape(-1, self._units.shape[2]), np.array(softness, dtype=object)
 
+    def _lasting_limits(self, late):
+        """The step, the output, the sign and the value of each limit that holds throughout a step."""
+        if not self.problem.exact or (limits := self.problem.output_limits) is None:
+            return []
+        return [
+            (k, i, sign, Decimal(side[i, k]))
+            for sign, side in ((-1, limits.lower), (1, limits.upper))
+            for i, k in np.argwhere(np.isfinite(side) & np.isinf(limits.penalty)[:, None])
+            if k or not late
+        ]
+
+    def _starts(self, control):
+        """The z of each step."""
+        return [np.append(x, u) for x, u in zip(Oracle._simulate(self, control)[0], control, strict=False)]
+
+    def _excess_row(self, k, i, sign, limit, share):
+        """From z to the excess over a limit, at that `share` of step k."""
+        row = self._flows[k].output(self._limiter(k)[i], share)
+        row[self.n] -= limit
+        return sign * row
+
+    def _flat(self, k, row, margin=ZERO):
+        """A `row` for the z of step k as one for (1, u), drawn in by the `margin`."""
+        flat, known = zeros(self._units.shape[2]), 1 + k * self.m
+        flat[:known] = row[: self.n + 1] @ self._responses[k, :, :known]
+        flat[known : known + self.m] = row[self.n + 1 :]
+        flat[0] += margin
+        return flat
+
+    def _violations_in_time(self, control, limits, room=None):
+        """The largest excess, its step and its row, for each of the `limits` that is broken if drawn in by `room`.
+
+        Doubles find the time, and decimals the excess.
+        """
+        starts, found = self._starts(control), []
+        courses = {k: Course(self._flows[k], starts[k]) for k in {k for k, *_ in limits}}
+        for k, i, sign, value in limits:
+            limit = value if room is None else value - sign * room[i]
+            guide = sign * np.concatenate([self._limiter(k)[i], [-limit], zeros(self.m)]).astype(float)
+            if (share := courses[k].peak(guide)) is not None:
+                row = self._excess_row(k, i, sign, limit, share)
+                if (excess := row @ starts[k]) > _NOISE * (np.abs(row) @ np.abs(starts[k]) + abs(limit)):
+                    found.append((excess, k, row))
+        return found
+
+    def _feasible(self, points, point, room=None):
+        """A control that keeps the limits at all times, or None if none is found. It draws in ever more what breaks."""
+        limits = self._lasting_limits(self.late)
+        if not all(self._flows[k].is_resolved for k, *_ in limits):
+            return None
+        for attempt in range(_ROUNDS):
+            if point is None:
+                break
+            if not (broken := self._violations_in_time(control := point.reshape(-1, self.m), limits, room)):
+                return control
+            factor = Decimal(2) ** (attempt - 3) if room is not None else Decimal(2) ** (attempt + 1)
+            point = points.send([self._flat(k, row, factor * excess) for excess, k, row in broken])
+        return None
+
     def _optimum(self, guess):
-        if (control := self._program.minimiser(*self._inequalities())) is None:
-            raise NoFeasibleControlError
-        return control.reshape(-1, self.m)
+        points, limits = self._program.minimisers(*self._inequalities()), self._lasting_limits(self.late)
+        point, cost = next(points), Decimal('-inf')
+        for attempt in range(_ROUNDS + 1):
+            if point is None:
+                raise NoFeasibleControlError
+            control = point.reshape(-1, self.m)
+            if not limits:
+                return control
+            broken = self._violations_in_time(control, limits)
+            earlier, cost = cost, self._simulate(control)[1]
+            if not broken or attempt == _ROUNDS or cost - earlier <= _SETTLED * self._control_norm(control) ** 2:
+                break
+            point = points.send([self._flat(k, row) for _, k, row in broken])
+        try:
+            feasible = self._feasible(points, point)
+        except ArithmeticError:
+            feasible = None
+        if feasible is None:
+            self.doubts = dict.fromkeys(FIELDS, np.inf)
+        elif broken:
+            self.doubts = self._doubts(abs(self._simulate(feasible)[1] - cost))
+        return control
+
+    def _doubts(self, gap):
+        """The true optimum costs at most `gap` more. So it lies within √(2 `gap`) in the norm of the cost's form."""
+        distance, final = root(2 * gap), self._responses[-1, :, 1:]
+
+        def gain(matrix, weight):
+            return root(((weight @ matrix) * (matrix @ self._program.inverse)).sum())
+
+        output = gain(self._at('C') @ final[:-1], self._at('W'))
+        adjoint = gain(self._final_adjoints(final), self._product)
+        return dict(zip(FIELDS, map(float, (distance, gap, gap, output * distance, adjoint * distance)), strict=True))
 
     def _verify(self, states):
         """The program has verified its point."""

@@ -9,6 +9,7 @@ from pymor.core.exceptions import ExtensionError
 import pymor_fta as fta
 from support.campaign import variants
 from support.campaign.limited_oracle import LimitedOracle, NoFeasibleControlError
+from support.campaign.quadratic_program import UndecidedError
 from support.campaign.reductions import perturbed, saved_and_loaded
 from support.campaign.trial import Trial
 from support.strict import like
@@ -19,6 +20,8 @@ WAYS = {'reduce': 3, 'good': 4, 'nearly complete': 3, 'complete': 2, 'random': 2
 ROOM = 1e-4
 # The documented tolerance of the rates, against the size of the input.
 _RATE_ROUNDING = 1.001e-12
+# What the method of a bound says if a limit was raised within the first step.
+RAISED = 'from the end of the first step'
 
 
 class LimitedTrial(Trial):
@@ -26,9 +29,14 @@ class LimitedTrial(Trial):
 
     @cached_property
     def oracle(self):
-        """None if no control is feasible."""
+        """None if no control is feasible. It is `late` if only the first exact step is in the way."""
         with suppress(NoFeasibleControlError):
             return LimitedOracle(self.problem)
+        return self._late_oracle() if self.problem.exact else None
+
+    def _late_oracle(self):
+        with suppress(NoFeasibleControlError):
+            return LimitedOracle(self.problem, late=True)
 
     def ask(self, label, solve, reconstruct=None):
         """Judge what `solve` returns or raises."""
@@ -42,30 +50,38 @@ class LimitedTrial(Trial):
 
     def judge(self, label, solution, reconstruct=None):
         finite = solution.bounds.control < np.inf
-        if self.oracle is None:
+        raised = self.problem.exact and RAISED in solution.bounds.method
+        if raised and finite:
+            self.record.setdefault('raised', []).append(label)
+        if self.oracle is None or (self.oracle.late and not raised):
             # Equal rate limits may contradict the others by rounding alone, which the library tolerates.
-            if finite and not self._is_feasible_to_rounding(solution.control):
+            if finite and not self._is_feasible_to_rounding(solution.control, raised):
                 self.fault('broken limit', label, 'a finite bound, though no control is feasible')
             return
-        super().judge(label, solution, reconstruct)
-        limits = self.problem.output_limits
-        hard = limits is not None and bool(np.isinf(limits.penalty).any())
-        self.record['answers'][label] |= {'hard': hard, 'size': self.oracle.sizes['control']}
-        if finite and (breach := self.oracle.breach(solution.control)) > 0:
+        # The bounds for a raised limit refer to a problem that only the library knows.
+        if raised:
+            self.check_control_bounds(label, solution)
+        else:
+            super().judge(label, solution, reconstruct)
+            limits = self.problem.output_limits
+            hard = limits is not None and bool(np.isinf(limits.penalty).any())
+            self.record['answers'][label] |= {'hard': hard, 'size': self.oracle.sizes['control']}
+        if finite and (breach := self.oracle.breach(solution.control, raised)) > 0:
             self.fault('broken limit', label, f'an output passes it by {breach:.3g}')
         if finite and (breach := self.oracle.rate_breach(solution.control)) > _RATE_ROUNDING:
             self.fault('broken limit', label, f'a rate passes it by {breach:.3g} of its input')
 
-    def _is_feasible_to_rounding(self, control):
+    def _is_feasible_to_rounding(self, control, late):
         problem = self.problem
         oracle = LimitedOracle(problem.but(output_limits=None, rate_limits=None))
         oracle.problem = problem
-        return oracle.breach(control) <= 0 and oracle.rate_breach(control) <= _RATE_ROUNDING
+        return oracle.breach(control, late) <= 0 and oracle.rate_breach(control) <= _RATE_ROUNDING
 
     def _judge_refusal(self, label, message):
         """The library may fail to prove limits, but must not call them impossible if they have room."""
-        verdict = 'infeasible' if self.oracle is None else 'tight'
-        if self.oracle is not None and (self.problem.output_limits is None or self.oracle.has_room(ROOM)):
+        oracle = self._late_oracle() if self.problem.exact else self.oracle
+        verdict = 'infeasible' if oracle is None else 'tight'
+        if oracle is not None and (self.problem.output_limits is None or oracle.has_room(ROOM)):
             verdict = 'room'
             if 'cannot' in message and 'be met' in message and 'reduced model' not in message:
                 self.fault('feasible limits called impossible', label, message)
@@ -76,6 +92,9 @@ def limited(problem, rng):
     """`problem` with some kinds of limits. Compressed inputs take none, so they are rare here."""
     problem = variants.with_limiter(variants.shortened(problem, rng), rng)
     problem = problem.but(many_inputs=problem.many_inputs and rng.random() < 0.15)
+    if problem.any_scheme and rng.random() < 0.1:
+        # Its reduced model will be given exact steps.
+        problem = problem.but(theta=float(rng.choice([1.0, 0.5])))
     return variants.without_unused_operators(variants.with_limits(problem, rng, variants.some_kinds(rng)))
 
 
@@ -123,8 +142,16 @@ def foreign_control(oracle, rng):
         return perturbed(oracle.control, problem.limits, rng)
     # The feasible set is convex, and another weight leads to another of its points.
     heavier = problem.with_terms(R=[(c, 10 ** rng.uniform(-1, 2) * term) for c, term in problem.terms['R']])
-    control = oracle.control + 10 ** rng.uniform(-6, 0) * (LimitedOracle(heavier).control - oracle.control)
+    control = oracle.control + 10 ** rng.uniform(-6, 0) * (_feasible_control(heavier, oracle.late) - oracle.control)
     return control if problem.limits is None else np.clip(control, *problem.limits)
+
+
+def _feasible_control(problem, late):
+    try:
+        return LimitedOracle(problem, late).control
+    except NoFeasibleControlError as error:
+        # An exchange may have stopped before it came to the contradiction.
+        raise UndecidedError from error
 
 
 def _ask_reduced_models(trial, way, rng):
@@ -145,6 +172,8 @@ def _ask_reduced_models(trial, way, rng):
     _ask_model(trial, 'reduced', rom, reconstruct, rng, windows=True)
     for index in range(rng.choice([1, 1, 2])):
         changes = rng.choice(variants.CHANGES, rng.integers(1, 4), replace=False)
+        if problem.any_scheme and (not problem.exact or rng.random() < 0.2):
+            changes = [*changes, 'time grid']
         label, (problem, keywords) = f'new data {index}', variants.with_new_data(problem, rng, changes)
         with trial.step(label):
             rom = rom.with_(**variants.naming_outputs(rom, keywords))

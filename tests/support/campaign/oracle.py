@@ -1,7 +1,7 @@
 """The exact optimum of a `Problem`, by a Riccati recursion and an active-set method in decimal arithmetic.
 
 Nothing here is shared with the library, which only says how it has posed a structure. A step acts on
-z = (x, 1, u), so that data and targets are columns of its matrices.
+z = (x, 1, u), so that data and targets are columns of its matrices. It is a θ-step, or an exact one by a `Flow`.
 """
 
 from decimal import Decimal
@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from support.campaign.flow import flow_of
 from support.campaign.precise import (
     ONE,
     ZERO,
@@ -28,10 +29,14 @@ FIELDS = ('control', 'cost', 'suboptimality', 'final_output', 'final_time_adjoin
 
 # The optimality conditions must prove the control right to this share of the root of its cost.
 _ACCURACY = Decimal('1e-30')
+_STEP_PARTS = ('A', 'forcing', 'B')
 
 
 class Oracle:
     """The truth about `problem` at `mu`. A `guess` of the control only shortens the search for the active limits."""
+
+    # How far each of the true `errors` may lie from the reported one.
+    doubts = dict.fromkeys(FIELDS, 0.0)
 
     @precisely
     def __init__(self, problem, mu=None, guess=None):
@@ -51,10 +56,12 @@ class Oracle:
         self._row_weights = None
         if problem.second_order:
             self._adopt_energy_form((problem.origin or problem).system.discrete_system)
-        self._theta, self._times = Decimal(problem.theta), problem.stages
+        self._theta, self._times = ONE if problem.exact else Decimal(problem.theta), problem.stages
         self._widths = np.diff(exact(problem.points))[problem.columns]
         steps = list(zip(self._widths, self._times, strict=True))
-        self._transitions = [self._transition(width, t) for width, t in steps]
+        held = list(zip(self._widths, problem.held_times, strict=True))
+        self._flows = [self._flow(width, t) for width, t in held] if problem.exact else None
+        self._transitions = [self._transition(width, t) for width, t in held]
         self._control_weights = [width * self._at('R', t) for width, t in steps]
         self._stage_costs = [self._stage_cost(k) for k in range(len(steps))]
         self._final_cost = zeros(self.n + 1, self.n + 1)
@@ -65,12 +72,16 @@ class Oracle:
         states, self._cost = self._simulate(self._control)
         self._verify(states)
         self._output = self._at('C') @ states[-1][:-1]
-        self._adjoint = zeros(self.n)
-        load = (self._final_cost @ states[-1])[:-1][self.free, None]
         try:
-            self._adjoint[self.free] = solve(self._interior(self._at('E')).T, load)[:, 0]
+            self._adjoint = self._final_adjoints(states[-1][:, None])[:, 0]
         except ZeroDivisionError:
             self._adjoint = None
+
+    def _final_adjoints(self, finals):
+        """For the columns (x_K, 1)."""
+        adjoints = zeros(self.n, finals.shape[1])
+        adjoints[self.free] = solve(self._interior(self._at('E')).T, (self._final_cost @ finals)[:-1][self.free])
+        return adjoints
 
     def _adopt_energy_form(self, system):
         """The weight P of the equation q' = v changes no state, but defines the adjoint and the default norm."""
@@ -119,6 +130,11 @@ class Oracle:
         return float(self._control_norm(exact(control.T) - self._control))
 
     @precisely
+    def states(self, control):
+        """Under a `control` (m, K), as doubles (n, K + 1)."""
+        return np.array(Oracle._simulate(self, exact(control.T))[0])[:, :-1].T.astype(float)
+
+    @precisely
     def trajectory_errors(self, control, states, outputs):
         """The K + 1 errors of `states` (n, K + 1) in the state norm, and of `outputs` in the Euclidean norm."""
         truth = np.array(self._simulate(exact(control.T))[0])[:, :-1]
@@ -132,6 +148,9 @@ class Oracle:
         E, truth = self._interior(self._at('E')).T, zeros(len(self._widths) + 1, self.n)
         truth[-1, self.free] = exact(final)[self.free]
         for k in reversed(range(len(self._widths))):
+            if self.problem.exact:
+                truth[k, self.free] = solve(E, self._carried_back(k, E @ truth[k + 1, self.free])[:, None])[:, 0]
+                continue
             A = self._widths[k] * self._interior(self._at('A', self._times[k])).T
             load = (E + (1 - self._theta) * A) @ truth[k + 1, self.free]
             truth[k, self.free] = solve(E - self._theta * A, load[:, None])[:, 0]
@@ -149,9 +168,17 @@ class Oracle:
                 mean = self._theta * states[k + 1] + (1 - self._theta) * states[k]
                 source = self._widths[k] * (self._miss_cost('D', 'path', 'Q', t) @ mean)[:-1]
             adjoints.append(adjoint := zeros(self.n))
+            if self.problem.exact:
+                load = self._carried_back(k, load + source[self.free])
+                adjoint[self.free] = solve(E, load[:, None])[:, 0]
+                continue
             adjoint[self.free] = solve(E - self._theta * A, (load + self._theta * source[self.free])[:, None])[:, 0]
             load = load + A @ adjoint[self.free] + source[self.free]
         return np.array(states)[1:, :-1].T.astype(float), np.array(adjoints[::-1]).T.astype(float)
+
+    def _carried_back(self, k, load):
+        """Eᵀ times the adjoint at the start of the exact step k, from the same at its end."""
+        return load @ self._interior(self._transitions[k][: self.n, : self.n])
 
     def _key(self, name, t):
         if (name, t) not in self._memory:
@@ -169,15 +196,23 @@ class Oracle:
     def _interior(self, matrix):
         return matrix[np.ix_(self.free, self.free)]
 
+    def _flow(self, width, t):
+        key = ('flow', width, *(self._key(name, t) for name in _STEP_PARTS))
+        if key not in self._memory:
+            self._memory[key] = flow_of(self._at('E'), width * np.hstack([self._at(name, t) for name in _STEP_PARTS]))
+        return self._memory[key]
+
     def _transition(self, width, t):
         """From z to the next (x, 1)."""
-        key = (width, *(self._key(name, t) for name in ('A', 'B', 'forcing')))
+        key = (width, *(self._key(name, t) for name in _STEP_PARTS))
         if key not in self._memory:
-            A = width * self._at('A', t)
-            implicit = self._at('E') - self._theta * A
-            rhs = np.hstack([implicit + A, width * self._at('forcing', t), width * self._at('B', t)])
-            # A clamped state must stay exactly zero, or limits would be scaled to its rounding.
-            states = solve_keeping_zeros(implicit, rhs)
+            if self.problem.exact:
+                states = self._flow(width, t).transition
+            else:
+                A, forcing, B = (width * self._at(name, t) for name in _STEP_PARTS)
+                implicit = self._at('E') - self._theta * A
+                # A clamped state must stay exactly zero, or limits would be scaled to its rounding.
+                states = solve_keeping_zeros(implicit, np.hstack([implicit + A, forcing, B]))
             self._memory[key] = np.vstack([states, identity(self.n + 1 + self.m)[self.n]])
         return self._memory[key]
 

@@ -112,17 +112,26 @@ def destabilise(terms, growth, points, theta, parameters, inner):
     def excess(rate):
         return np.log((1 + (1 - theta) * widths * rate) / (1 - theta * widths * rate)).sum() - np.log(growth)
 
-    # Beyond this rate, a step would be nearly singular.
-    fastest = 0.9 / (theta * widths.max())
-    rate = fastest if excess(fastest) < 0 else brentq(excess, 0, fastest)
-    E = terms.get('E', [(1.0, np.eye(size))])
+    if theta == 'exact':
+        rate, times = np.log(growth) / widths.sum(), np.append(points[[0, -1]], points[1:] - widths / 2)
+    else:
+        # Beyond this rate, a step would be nearly singular.
+        fastest, times = 0.9 / (theta * widths.max()), (points[0], points[-1])
+        rate = fastest if excess(fastest) < 0 else brentq(excess, 0, fastest)
+    shift = rate - abscissa(terms, parameters, times, inner)
+    terms['A'] += [(c, float(f'{shift:.6g}') * term) for c, term in terms.get('E', [(1.0, np.eye(size))])]
 
-    def abscissa(mu, t):
-        pencil = (sum(value_of(c, mu, t) * term for c, term in part)[inner, inner] for part in (terms['A'], E))
-        return eigvals(*pencil).real.max()
 
-    shift = rate - max(abscissa(mu, t) for mu in parameters for t in (points[0], points[-1]))
-    terms['A'] += [(c, float(f'{shift:.6g}') * term) for c, term in E]
+def abscissa(terms, parameters, times, inner=slice(None)):
+    """The largest real part of a finite eigenvalue of the `inner` rows and columns."""
+    parts = terms['A'], terms.get('E', [(1.0, np.eye(len(terms['A'][0][1])))])
+    pencils = (
+        [sum(value_of(c, mu, t) * term for c, term in part)[inner, inner] for part in parts]
+        for mu in parameters
+        for t in times
+    )
+    values = np.concatenate([eigvals(*pencil) for pencil in pencils])
+    return values[np.isfinite(values)].real.max()
 
 
 def add_conductor(rng, terms, coefficient):

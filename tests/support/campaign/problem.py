@@ -51,7 +51,8 @@ class Problem:
 
     terms: dict
     points: np.ndarray
-    theta: float = 1.0
+    theta: float | str = 1.0
+    """A number, or 'exact'."""
     limits: tuple | None = None
     """Two arrays (m, K)."""
     sparse: bool = False
@@ -72,7 +73,10 @@ class Problem:
     sparse_weights: bool = False
     many_inputs: bool = False
     many_outputs: bool = False
+    many_states: bool = False
     """Whether the library is to treat them as it treats thousands; see `thresholds`."""
+    any_scheme: bool = False
+    """Whether its variants may change between exact steps and θ-steps."""
     output_limits: OutputTables | None = None
     rate_limits: tuple | None = None
     previous: np.ndarray | None = None
@@ -88,8 +92,21 @@ class Problem:
         return np.minimum(self.window or range(last + 1), last)
 
     @property
+    def exact(self):
+        return self.theta == 'exact'
+
+    @property
     def stages(self):
-        return self.grid.stages[self.columns] + self._beyond_the_grid
+        """The times of the cost."""
+        return self._stages_of(1.0 if self.exact else self.theta)
+
+    @property
+    def held_times(self):
+        """The times of A, B and the forcing."""
+        return self._stages_of(0.5 if self.exact else self.theta)
+
+    def _stages_of(self, theta):
+        return fta.TimeGrid(self.points, theta).stages[self.columns] + self._beyond_the_grid
 
     @property
     def ends(self):
@@ -115,7 +132,7 @@ class Problem:
             for sign, coefficient, matrix in parts:
                 sizes = np.sqrt(np.where(matrix.diagonal() != 0, np.abs(matrix.diagonal()), 1e-280))
                 scaled = sign * (matrix + matrix.T) / 2 / sizes[:, None] / sizes
-                signs = {np.sign(value_of(coefficient, mu, t)) for t in self.grid.stages}
+                signs = {np.sign(value_of(coefficient, mu, t)) for t in self.held_times}
                 if not np.isfinite(scaled).all() or any(np.linalg.eigvalsh(s * scaled)[0] < -1e-14 for s in signs):
                     return False
         mass = sum(value_of(c, self.mu) * term for c, term in self.terms.get('E', [(1, np.eye(1))]))

@@ -23,20 +23,26 @@ class QuadraticProgram:
     at the cost ½ v² / s."""
 
     def __init__(self, form):
-        self._form, self._inverse = form, solve(form[1:, 1:], identity(len(form) - 1))
+        self._form, self.inverse = form, solve(form[1:, 1:], identity(len(form) - 1))
 
     def minimiser(self, rows, softness):
         """The point, proven by the optimality conditions, or None if the limits contradict each other."""
-        search = _Search(self._inverse, -self._inverse @ self._form[1:, 0], rows, softness)
-        if not search.run():
-            return None
-        self._verify(np.append(ONE, search.point), search.multipliers, rows, softness)
-        return search.point
+        return next(self.minimisers(rows, softness))
+
+    def minimisers(self, rows, softness):
+        """Yields the same, and then goes on from there with the further hard rows that it is sent."""
+        search = _Search(self.inverse, -self.inverse @ self._form[1:, 0], rows, softness)
+        while search.run():
+            self._verify(np.append(ONE, search.point), search.multipliers, rows, softness)
+            more = yield search.point
+            rows, softness = np.vstack([rows, more]), np.append(softness, zeros(len(more)))
+            search.extend(rows, softness)
+        yield None
 
     def _verify(self, point, multipliers, rows, softness):
         slack = softness * multipliers - rows @ point
         slope = self._form[1:] @ point + multipliers @ rows[:, 1:]
-        gap = slope @ self._inverse @ slope + 2 * multipliers @ np.abs(slack)
+        gap = slope @ self.inverse @ slope + 2 * multipliers @ np.abs(slack)
         cost = abs(point @ self._form @ point) + softness @ (multipliers * multipliers)
         if (multipliers < 0).any() or gap > _GAP * cost + Decimal('1e-90') * abs(self._form[0, 0]):
             raise UndecidedError('The point of the oracle misses its optimality conditions.')
@@ -51,6 +57,11 @@ class _Search:
         self._active, self._directions = [], {}
         # The rows of L and the entries of D in LDLᵀ, the Gram matrix of the active rows.
         self._factor, self._pivots = [], []
+
+    def extend(self, rows, softness):
+        """Go on with `rows` that begin with the present ones."""
+        self.multipliers = np.append(self.multipliers, zeros(len(rows) - len(self._rows)))
+        self._rows, self._softness = rows, softness
 
     def run(self):
         lengths = (np.abs(self._rows[:, 1:]) @ self._inverse.diagonal() ** Decimal('0.5')) + Decimal('1e-400')

@@ -75,6 +75,9 @@ def limit_counts(records):
     for record in records:
         for label, verdict in record['verdicts'].items():
             counts[_question(label)][verdict] += 1
+        for key in ('raised', 'open'):
+            for label in record.get(key, ()):
+                counts[_question(label)][key] += 1
         for label, answer in record['answers'].items():
             row, bounds = counts[_question(label)], answer['bounds']
             finite = bounds['control'] < np.inf
@@ -90,8 +93,9 @@ def _question(label):
 
 
 def _limits_table(records):
-    columns = ('answers', 'infinite', 'loose', 'hard', 'infeasible', 'tight', 'room', 'sharpest')
+    columns = ('answers', 'infinite', 'loose', 'hard', 'open', 'raised', 'infeasible', 'tight', 'room', 'sharpest')
     lines = ['', 'Answers (hard: finite under hard limits), refusals by their limits, and the largest error / bound']
+    lines.append('(open: within the doubts of the oracle; raised: only its limits were checked, from the first end on)')
     lines.append(' ' * 20 + ''.join(f'{column:>12}' for column in columns))
     for name, row in sorted(limit_counts(records).items()):
         lines.append(f'{name:20}' + ''.join(f'{row[column]:>12.9g}' for column in columns))

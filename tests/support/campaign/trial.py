@@ -81,9 +81,21 @@ class Trial:
         else:
             errors = dict.fromkeys(FIELDS, np.inf)
         bounds = {name: float(getattr(solution.bounds, name)) for name in FIELDS}
+        errors = self._least_errors(label, errors, bounds)
         self.compare(label, bounds, errors, method=solution.bounds.method, parts=dict(solution.bounds.parts))
+        self.check_control_bounds(label, solution)
+
+    def check_control_bounds(self, label, solution):
         if self.problem.limits and (solution.control != np.clip(solution.control, *self.problem.limits)).any():
             self.fault('infeasible control', label, '')
+
+    def _least_errors(self, label, errors, bounds):
+        """The `errors` less the oracle's doubts. A bound within those is neither true nor false."""
+        doubts = {name: doubt for name, doubt in self.oracle.doubts.items() if doubt and errors[name] < np.inf}
+        if any(errors[name] - doubt <= bounds[name] < errors[name] + doubt for name, doubt in doubts.items()):
+            self.record['undecided'] = True
+            self.record.setdefault('open', []).append(label)
+        return errors | {name: max(errors[name] - doubt, 0.0) for name, doubt in doubts.items()}
 
     def _adjoint(self, solution, reconstruct):
         """The entries of the final time adjoint, or None if the library says that there is none."""

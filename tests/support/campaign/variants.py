@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+import pymor_fta as fta
 from support.campaign import plants
 from support.campaign.limited_oracle import LimitedOracle
 from support.campaign.problem import OutputTables, dirichlet_rows
@@ -12,6 +13,8 @@ KINDS = ('hard', 'soft', 'rate limits', 'rate weight')
 CHANGES = ('target', 'terminal weight', 'tracking', 'time grid', 'control weight', 'limits')
 # The oracle's time grows with the cube of the unknowns.
 _MAX_UNKNOWNS = 24
+# An exchange solves its program many times.
+_MAX_EXACT_UNKNOWNS = 16
 
 
 def _pick(rng, *choices):
@@ -36,9 +39,13 @@ def _weight_like(rng, weight, singular):
     return np.outer(scales, scales) * (factor @ factor.T + np.eye(len(weight)) * (not singular)) / 4
 
 
+def _max_unknowns(problem):
+    return _MAX_EXACT_UNKNOWNS if problem.any_scheme else _MAX_UNKNOWNS
+
+
 def shortened(problem, rng):
     """Without the middle of a grid that the dense oracle would be slow on. Instability needs the most steps."""
-    unknowns = _MAX_UNKNOWNS // (1 if 'unstable' in problem.features else _pick(rng, 1, 2, 2, 3))
+    unknowns = _max_unknowns(problem) // (1 if 'unstable' in problem.features else _pick(rng, 1, 2, 2, 3))
     widths, steps = np.diff(problem.points), max(unknowns // len(problem.terms['R'][0][1]), 2)
     if steps >= len(widths):
         return problem
@@ -99,10 +106,10 @@ def with_limits(problem, rng, kinds, tame=False):
     return problem.but(previous=previous)
 
 
-def _around(rng, values, room, may_touch):
-    """Limits that leave the `values` that much `room`. If they `may_touch`, some are equal."""
+def _around(rng, values, room, may_touch, reach=(0, 0)):
+    """Limits that leave that much `room` to the `values` and their `reach`. If they `may_touch`, some are equal."""
     kind = _pick(rng, 'constant', 'constant', 'tube', 'one-sided', 'some')
-    lower, upper = values - room, values + room
+    lower, upper = values + reach[0] - room, values + reach[1] + room
     if kind in ('constant', 'one-sided'):
         lower, upper = lower.min(axis=1, keepdims=True) + 0 * values, upper.max(axis=1, keepdims=True) + 0 * values
     if kind in ('one-sided', 'some'):
@@ -119,10 +126,16 @@ def _output_tables(oracle, other, rng, kinds, tame):
     sizes, count = _row_sizes(values), len(values)
     spread = np.maximum(_row_sizes(values - best, sizes), sizes * (1e-2 if tame else 1e-7))
     soft = rng.permutation(count) % 2 == rng.integers(2) if {'hard', 'soft'} <= set(kinds) else 'soft' in kinds
+    reach, may_touch = (0, 0), not tame or 'hard' not in kinds
+    if oracle.problem.exact and 'hard' in kinds:
+        # Hard limits surround the whole step. Some leave out the first, and a few all, so the start may be beyond them.
+        spanned = np.arange(values.shape[1]) >= (0 if tame else _pick(rng, *[0] * 8, 1, 1, np.inf))
+        spanned = spanned & ~np.reshape(soft, (-1, 1))
+        reach, may_touch = [spanned * (side - values) for side in oracle.output_ranges(other)], False
     if not tame and rng.random() < 0.07:
         values = values + 3 * spread * rng.standard_normal(values.shape)
     room = spread * 10 ** rng.uniform(-2 if tame else -4, -0.3)
-    lower, upper = _around(rng, values, room, not tame or 'hard' not in kinds)
+    lower, upper = _around(rng, values, room, may_touch, reach)
     free = rng.permutation(count) >= 3
     lower[free], upper[free] = -np.inf, np.inf
     penalty = (oracle.sizes['cost'] or 1) / oracle.problem.points[-1] / spread[:, 0] ** 2
@@ -151,14 +164,18 @@ def with_new_data(problem, rng, changes, tame=False):
         shape = plants.definite(rng, len(R)) if problem.limits is None else np.eye(len(R))
         problem = problem.with_terms(R=[(_pick(rng, 1.0, 'a*(1 + t)'), np.outer(scales, scales) * shape)])
         names.add('control_weight')
+    grid = {}
     if 'time grid' in changes:
-        problem = _other_grid(problem, rng)
+        theta, problem = problem.theta, _other_grid(problem, rng)
+        # A reduced model keeps its steps on a grid that names none.
+        unnamed = problem.any_scheme and problem.theta == theta and rng.random() < 0.6
+        grid = {'time_grid': fta.TimeGrid(problem.points) if unnamed else problem.grid}
         names.add('control_bounds')
     if {'limits', 'time grid'} & set(changes):
         problem = with_limits(problem, rng, some_kinds(rng), tame)
         names |= {'output_limits', 'rate_limits', 'rate_weight', 'previous_control'}
     keywords = {name: value for name, value in problem.cost_keywords(operators=False).items() if name in names}
-    return without_unused_operators(problem), keywords | ({'time_grid': problem.grid} if 'time grid' in changes else {})
+    return without_unused_operators(problem), keywords | grid
 
 
 def naming_outputs(model, keywords):
@@ -193,10 +210,14 @@ def _other_tracking(problem, rng, final_weight):
 
 
 def _other_grid(problem, rng):
-    steps = min(_pick(rng, 1, 2, 4, 7, len(problem.points) - 1), _MAX_UNKNOWNS // len(problem.terms['R'][0][1]))
+    steps = min(
+        _pick(rng, 1, 2, 4, 7, len(problem.points) - 1), _max_unknowns(problem) // len(problem.terms['R'][0][1])
+    )
     widths = 10 ** (_pick(rng, 0, 0, 1, 6) * rng.random(steps))
     points = problem.points[-1] * _pick(rng, 1, 1, 0.01, 0.5, 2) * np.append(0, np.cumsum(widths)) / widths.sum()
     theta = _pick(rng, problem.theta, problem.theta, 1.0, 0.5, 0.7)
+    if problem.any_scheme and rng.random() < (0.3 if problem.exact else 0.8):
+        theta = 'exact'
     limits = problem.limits and tuple(side.take(range(steps), axis=1, mode='wrap') for side in problem.limits)
     return problem.but(points=points, theta=theta, limits=limits)
 
