@@ -12,6 +12,7 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.algorithms.training import key_of
+from pymor_fta.certificates.gap import PRICE
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.solution import ControlSolution
 
@@ -108,7 +109,9 @@ def judge_control(
 ) -> Measurement:
     """The bound on the control of a `solution` that `model` gave."""
     assert solution.bounds is not None
-    found = _measurement(solution, solution.bounds.control, max(atol, rtol * solution.control_norm))
+    # No basis lowers the price of hard limits between the steps.
+    bound = solution.bounds.control - solution.bounds.parts.get(PRICE, 0.0)
+    found = _measurement(solution, bound, max(atol, rtol * solution.control_norm))
     if model.discrete_cost.has_hard_output_limits and rtol and atol < found.bound < np.inf:
         found = _under_hard_limits(found, solution, rtol)
     if found.met or not (rtol and found.at_floor):
@@ -129,7 +132,7 @@ def _under_hard_limits(found: Measurement, solution: ControlSolution, rtol: floa
     measures = [
         replace(
             found,
-            bound=bounds.suboptimality,
+            bound=found.bound**2 / 2 if PRICE in parts else bounds.suboptimality,
             tolerance=rtol * solution.cost,
             floor=found.floor**2 / 2,
             name='suboptimality',

@@ -20,6 +20,8 @@ from pymor_fta.stepping.problem import ControlProblem
 from pymor_fta.stepping.sparse_metric import SparseMetric
 from pymor_fta.types import ROUNDING, Array, Box
 
+# The key in `ErrorBounds.parts` for what hard limits cost inside exact steps.
+PRICE = 'between steps'
 ROUNDING_REMEDY = (
     'Subtract large offsets from the states and targets, cap extreme coefficients, or raise a tiny control_weight. '
     'If the system is unstable, shorten the horizon or stabilise it with a feedback first.'
@@ -111,6 +113,9 @@ class Evidence(NamedTuple):
 
     pairing_error: float = math.inf
     """A second bound on what the reduction may have changed of ν̂ᵀĉ over the hard limits, beside the sum of the rows."""
+    at_all_times: tuple[Array | float, Array | float] = (0.0, 0.0)
+    """In exact steps, for each limited output at any time: what the reduction may have changed of it, and of the
+    gradient that a unit multiplier gives."""
     cost_error: float = math.inf
     """A second bound on |⟨λ̂, y − ŷ⟩|, beside ‖λ̂‖ η_y."""
     distance: float = math.inf
@@ -137,13 +142,15 @@ class GapTerms(NamedTuple):
     slack_floor: float | None = None
     """What rounding alone causes of the slack. With it, the slack is a part of its own."""
     margin: float = 0.0
+    price: float | None = None
+    """What hard limits inside exact steps add to η."""
 
 
 def gap_bounds(problem: ControlProblem, terms: GapTerms, evidence: Evidence) -> ErrorBounds:
     """All bounds. The observation that a solution reports is its multiplier λ̂."""
     floor = evidence.floor + terms.rounding
     stationarity, misfit = terms.stationarity + evidence.adjoint_error, terms.misfit + evidence.primal_error
-    gap = math.hypot(stationarity, misfit, terms.slack) + floor
+    gap = math.hypot(stationarity, misfit, terms.slack) + (terms.price or 0.0) + floor
     eta, method = _least(gap, evidence.distance), evidence.method
     if eta == math.inf and not floor + terms.stationarity + terms.slack < math.inf:
         return no_bounds(f'rounding errors swamp the sweeps. {ROUNDING_REMEDY}')
@@ -151,6 +158,8 @@ def gap_bounds(problem: ControlProblem, terms: GapTerms, evidence: Evidence) -> 
     if eta == evidence.distance < math.inf:
         parts, method = dict.fromkeys(parts, 0.0) | {'round-off': eta}, f'{method}, measured under feedback'
     final_adjoint = evidence.final_adjoint.bound(eta)
+    if problem.grid.exact and not all(part.timeless for part in problem.dynamics.system.varying):
+        method = f'{method}; coefficients that vary in time are held at the middle of each step'
     if problem.dual.algebraic:
         final_adjoint, method = math.inf, f'{method}; E is singular, so there is no final time adjoint'
     cost, suboptimality = _cost_bound(terms, evidence, floor, gap), gap * gap / 2
@@ -177,6 +186,7 @@ def _parts(terms: GapTerms, evidence: Evidence, floor: float) -> dict[str, float
     parts = {'residual': own, 'adjoint': float(reduction[0]), 'primal': float(reduction[1])}
     if terms.slack_floor is None:
         return parts | {'residual': math.hypot(own, terms.slack), 'round-off': float(floor)}
+    parts |= {} if terms.price is None else {PRICE: terms.price}
     return parts | {'limits': terms.slack, 'round-off': float(floor + terms.slack_floor)}
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymor_fta.certificates.gap import ErrorBounds, Evidence, no_bounds
 from pymor_fta.certificates.program_terms import ProgramTerms, cost_of, rate_obstacle, running_maximum
+from pymor_fta.optimizers.least_excess import optimum_from_any_start, without_first_step
 from pymor_fta.optimizers.program import Program, ProgramData
 from pymor_fta.optimizers.proposal import Proposal
 from pymor_fta.types import Array, InfeasibleError, NoCertificateError, SingularError
@@ -15,6 +16,8 @@ from pymor_fta.types import Array, InfeasibleError, NoCertificateError, Singular
 _MAX_ATTEMPTS = 8
 # Drawing the limits in changes the control, and with it the errors. The first attempt allows for this share.
 _SPARE = 0.05
+# The rests of inner rows change more. After the first step, those rows get the second factor on top.
+_RESTS, _LATER = 1.25, 2.0
 _SOFTEN = 'Give the OutputLimits a penalty to make them soft'
 _MOVE_OUT = 'move that limit out a little: without control the output rests on it, which leaves no room for a margin'
 _WITHIN_ERROR = " That is within the reduced model's error, so the full model or a larger basis may meet them."
@@ -39,17 +42,20 @@ def certified_optimum(program: Program, data: ProgramData, examine: Examine, cer
     It raises `InfeasibleError` if no control keeps the limits with their margins. If it only fails to prove them, the
     verdict says why: in its infinite bounds, or as `unproven`.
     """
-    proposal = program.optimum(data) or _explain_conflict(program, data, examine)
+    found, excused = optimum_from_any_start(program, data)
+    proposal = found or _explain_conflict(program, without_first_step(program, data), examine)
     if not certify and len(program.soft) == len(program.penalties):
         return Verdict(proposal, cost_of(program, data, proposal), None, rate_obstacle(program, data, proposal))
     try:
-        terms, drawn = ProgramTerms(program, data, proposal, examine(proposal)), np.zeros(len(program.penalties))
+        terms = ProgramTerms(program, data, proposal, examine(proposal), excused)
+        drawn = np.zeros(len(program.penalties))
         for attempt in range(_MAX_ATTEMPTS):
             if not len(terms.unproven) or not np.isfinite(terms.margins).all():
                 break
             drawn = _wider(program, terms, drawn, attempt)
-            proposal = program.optimum(_drawn_in(program, data, drawn)) or _blame_margin(program, data, terms, drawn)
-            terms = ProgramTerms(program, data, proposal, examine(proposal))
+            found, excused = optimum_from_any_start(program, _drawn_in(program, data, drawn))
+            proposal = found or _blame_margin(program, without_first_step(program, data), terms, drawn)
+            terms = ProgramTerms(program, data, proposal, examine(proposal), excused)
     except NoCertificateError as error:
         cost = cost_of(program, data, proposal)
         return Verdict(proposal, cost, no_bounds(str(error))) if certify else Verdict(proposal, cost, None, str(error))
@@ -68,12 +74,15 @@ def certified_control(program: Program, data: ProgramData, examine: Examine, con
                 f'control is not feasible: input {i} in step {k} has the rate {rate:.17g}, outside the rate_limits '
                 f'[{limits[0][k, i]:g}, {limits[1][k, i]:g}].'
             )
-    optimum = program.optimum(data)
+    optimum, excused = optimum_from_any_start(program, data)
     multipliers = np.zeros(len(program.rows)) if optimum is None else optimum.multipliers
     proposal = program.proposal(control.T.ravel(), multipliers, data, refine=False)
     cost = cost_of(program, data, proposal)
     try:
-        return Verdict(proposal, cost, ProgramTerms(program, data, proposal, examine(proposal)).bounds(cost))
+        terms = ProgramTerms(program, data, proposal, evidence := examine(proposal))
+        if program.between is not None and (excused or np.isin(program.first_rows[0], terms.unproven).any()):
+            terms = ProgramTerms(program, data, proposal, evidence, excused=True)
+        return Verdict(proposal, cost, terms.bounds(cost))
     except NoCertificateError as error:
         return Verdict(proposal, cost, no_bounds(str(error)))
 
@@ -83,7 +92,13 @@ def _wider(program: Program, terms: ProgramTerms, drawn: Array, attempt: int) ->
     missed = np.maximum(terms.overshoot + drawn, 0)
     missed[program.soft] = 0
     wanted = (1 + _SPARE * 2**attempt) * terms.evidence.output_errors + 2 * terms.floors
-    wanted = np.maximum(wanted + 2**attempt * 2 * running_maximum(missed, program.shape[0]), drawn)
+    missed[program.end_rows] = running_maximum(missed[program.end_rows], program.shape[0])
+    if program.between is not None:
+        # A loop starts its next window where the second step begins, and has to find room for new margins there.
+        later = program.row_steps > 0
+        wanted = np.where(later, np.maximum(wanted, _LATER * terms.evidence.output_errors), wanted)
+        wanted += (_RESTS + attempt) * np.where(later, _LATER, 1) * terms.rests
+    wanted = np.maximum(wanted + 2**attempt * 2 * missed, drawn)
     wanted[program.soft] = 0
     return wanted
 
@@ -96,20 +111,21 @@ def _drawn_in(program: Program, data: ProgramData, margins: Array) -> ProgramDat
 
 
 def _up_to(program: Program, data: ProgramData, count: int) -> ProgramData:
-    """With only the first `count` rows of the outputs limited."""
-    lower, upper = data.lower.copy(), data.upper.copy()
-    lower[program.output_rows][count:], upper[program.output_rows][count:] = -np.inf, np.inf
+    """With only the first `count` rows of the outputs limited, in the order of the steps."""
+    lower, upper, later = data.lower.copy(), data.upper.copy(), np.argsort(program.row_steps, kind='stable')[count:]
+    lower[later], upper[later] = -np.inf, np.inf
     return data._replace(lower=lower, upper=upper)
 
 
-def _first_conflict(program: Program, data: ProgramData) -> int:
-    """The first row of the outputs that no control keeps along with all before it. −1 if the others conflict."""
+def _first_conflict(program: Program, data: ProgramData) -> tuple[int, int]:
+    """How many rows of the outputs can be kept, and the next one. The count is −1 if the other limits conflict."""
     counts = range(len(program.penalties))
-    return bisect_left(counts, True, key=lambda count: program.optimum(_up_to(program, data, count)) is None) - 1
+    count = bisect_left(counts, True, key=lambda count: program.optimum(_up_to(program, data, count)) is None) - 1
+    return count, int(np.argsort(program.row_steps, kind='stable')[max(count, 0)]) if len(counts) else 0
 
 
 def _describe(program: Program, data: ProgramData, row: int) -> str:
-    step, output = divmod(row, program.problem.limited)
+    step, output = program.row_steps[row], program.row_outputs[row]
     where = f' at mu = {program.problem.mu}' if program.problem.mu else ''
     return f'output {output} within [{data.lower[row]:g}, {data.upper[row]:g}] in step {data.first_step + step}{where}'
 
@@ -123,8 +139,8 @@ def _explain_conflict(program: Program, data: ProgramData, examine: Examine) -> 
     if program.rates is not None and program.has_rate_limits:
         limits, box = (program.limits_of(rows, data) for rows in (program.rate_rows, program.input_rows))
         program.rates.check_compatible(limits, box, data.previous, data.first_step)
-    row = _first_conflict(program, data)
-    if row < 0 or (nearest := program.optimum(_up_to(program, data, row))) is None:
+    count, row = _first_conflict(program, data)
+    if count < 0 or (nearest := program.optimum(_up_to(program, data, count))) is None:
         raise SingularError(
             f'The quadratic program is too ill-conditioned to be solved at mu = {program.problem.mu}. Raise a tiny '
             'control_weight, lower a huge penalty, or shorten the horizon of an unstable system.'
@@ -147,7 +163,7 @@ def _explain_conflict(program: Program, data: ProgramData, examine: Examine) -> 
 def _blame_margin(program: Program, data: ProgramData, terms: ProgramTerms, margins: Array) -> NoReturn:
     lower, upper = data.lower[program.output_rows], data.upper[program.output_rows]
     narrow = np.flatnonzero((margins > 0) & (upper - lower <= 4 * terms.floors))
-    row = int(narrow[0]) if len(narrow) else max(_first_conflict(program, _drawn_in(program, data, margins)), 0)
+    row = int(narrow[0]) if len(narrow) else _first_conflict(program, _drawn_in(program, data, margins))[1]
     if len(narrow):
         remedy = 'move the two limits apart: no model proves that an output has exactly one value'
     elif _rests_on_limit(program, data, row, margins[row]):

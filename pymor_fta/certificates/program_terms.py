@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from pymor_fta.certificates.at_all_times import InnerEvidence
 from pymor_fta.certificates.gap import ErrorBounds, Evidence, GapTerms, gap_bounds, no_bounds
 from pymor_fta.optimizers.program import Program, ProgramData
 from pymor_fta.optimizers.proposal import Proposal
@@ -15,6 +16,10 @@ from pymor_fta.types import ROUND_OFF, ROUNDING, SQUARE_UNDERFLOW, Array
 
 # The least error of a limited output, against its size. The bound grows with its root, so it is below `ROUND_OFF`.
 OUTPUT_ROUND_OFF = 1e-12
+_RAISED = (
+    '; the start is beyond a hard limit or too close to it, so that limit holds from the end of the first step, and '
+    'is passed before as little as can be'
+)
 
 
 def running_maximum(values: Array, steps: int) -> Array:
@@ -46,10 +51,35 @@ def _miss_multipliers(program: Program, proposal: Proposal) -> Array:
     return own if program.rate_weight is None else np.concatenate([own, proposal.rates])
 
 
-class ProgramTerms:
-    """Whether a `proposal` is feasible, and its terms of η, from the `evidence` alone."""
+def _for_each_output(program: Program, values: Array) -> Array:
+    """The largest of the `values` of its rows, and zero at least."""
+    largest = np.zeros(program.problem.limited)
+    np.maximum.at(largest, program.row_outputs, values)
+    return largest
 
-    def __init__(self, program: Program, data: ProgramData, proposal: Proposal, evidence: Evidence) -> None:
+
+def _raised_in_first_step(program: Program, data: ProgramData, outputs: Array, margins: Array) -> ProgramData:
+    """With the limits inside the first step moved out so far that the `outputs` keep them with their `margins`."""
+    rows, lower, upper = program.first_rows, data.lower.copy(), data.upper.copy()
+    room = margins[rows] + 2 * ROUNDING * (margins[rows] + np.abs(outputs[rows]))
+    lower[rows], upper[rows] = (
+        np.fmin(lower[rows], (outputs[rows] - room).min(axis=0)),
+        np.fmax(upper[rows], (outputs[rows] + room).max(axis=0)),
+    )
+    return data._replace(lower=lower, upper=upper)
+
+
+class ProgramTerms:
+    """Whether a `proposal` is feasible, and its terms of η, from the `evidence` alone.
+
+    If the start is `excused`, the limits inside the first step are raised to what can be proven.
+    """
+
+    def __init__(
+        self, program: Program, data: ProgramData, proposal: Proposal, evidence: Evidence, excused: bool = False
+    ) -> None:
+        self._inner = None if program.between is None else InnerEvidence(program, data, proposal, evidence)
+        evidence = evidence if self._inner is None else self._inner.evidence
         self._program, self._data, self._proposal, self.evidence = program, data, proposal, evidence
         self.outputs = evidence.observation[program.problem.observed :]
         self._control = proposal.control.T
@@ -60,6 +90,15 @@ class ProgramTerms:
             self.floors = self.floors + np.abs(program.rows[program.output_rows]) @ self._drift
         self.margins = evidence.output_errors + self.floors
         """δ ≥ |c − ĉ| for each row of the limited outputs."""
+        self.rests = np.zeros(len(self.margins))
+        """What an output may pass its inner rows by."""
+        if self._inner is not None:
+            self.rests[program.inner_rows] = self._inner.rests
+            self.margins = self.margins + self.rests
+        self.is_raised = False
+        if excused:
+            raised = self._data = _raised_in_first_step(program, data, self.outputs, self.margins)
+            self.is_raised, data = bool((raised.lower < data.lower).any() or (raised.upper > data.upper).any()), raised
         self.overshoot, self.unproven = self.outputs, np.zeros(0, dtype=int)
         """By how much each ĉ is beyond its limits, and the rows of hard limits that the full model may break."""
         if len(self.outputs):
@@ -73,7 +112,7 @@ class ProgramTerms:
         """Why the control is not proven to keep all hard limits, if it is not."""
         program, data = self._program, self._data
         if len(self.unproven):
-            step, output = divmod(int(self.unproven[0]), program.problem.limited)
+            step, output = program.row_steps[self.unproven[0]], program.row_outputs[self.unproven[0]]
             return (
                 f'the control is not proven feasible. In step {data.first_step + step}, limited output {output} is '
                 f'{self.outputs[self.unproven[0]]:.12g}, and may be off by {self.margins[self.unproven[0]]:.2g}.'
@@ -85,7 +124,7 @@ class ProgramTerms:
         if obstacle := self.obstacle():
             return no_bounds(obstacle)
         (stationarity, gradient_rounding), (misfit, rate_rounding) = self._stationarity(), self._misfit()
-        (hard, hard_floor), (soft, violation_error) = self._hard_term(), self._soft_term(self.margins)
+        (hard, hard_floor, between), (soft, violation_error) = self._hard_term(), self._soft_term(self.margins)
         rounding = gradient_rounding + rate_rounding + ROUND_OFF * self._violation_size()
         if self.evidence.floor < SQUARE_UNDERFLOW and (self._control.any() or self.evidence.observation.any()):
             rounding += SQUARE_UNDERFLOW
@@ -102,8 +141,10 @@ class ProgramTerms:
             violation_error,
             slack_floor=math.sqrt(hard_floor + (self._soft_term(self.floors)[0] if soft else 0.0)),
             margin=self._relative_margin(),
+            price=None if self._inner is None else math.hypot(self._inner.stationarity, math.sqrt(between)),
         )
-        return gap_bounds(self._program.problem, terms, self.evidence)
+        method = self.evidence.method + _RAISED * self.is_raised
+        return gap_bounds(self._program.problem, terms, self.evidence._replace(method=method))
 
     def _stationarity(self) -> tuple[float, float]:
         """‖û + ŝ‖ with the multipliers of the inputs and of the rates, and the rounding that those add."""
@@ -131,12 +172,16 @@ class ProgramTerms:
         difference = misses - _miss_multipliers(program, self._proposal)
         return math.sqrt(abs(difference.dot(program.weigh(difference)))), rounding
 
-    def _hard_term(self) -> tuple[float, float]:
-        """2 Σ |ν̂| distance + 2 |ν̂ᵀ(c − ĉ)| over the hard limits, and the part of it that rounding alone causes."""
+    def _hard_term(self) -> tuple[float, float, float]:
+        """2 Σ |ν̂| distance + 2 |ν̂ᵀ(c − ĉ)| over the hard limits, and the part of it that rounding alone causes.
+
+        The part that the polynomials of inner rows cause comes last, and is not in the first.
+        """
         program, data, multipliers = self._program, self._data, self._proposal.multipliers
         if not np.count_nonzero(multipliers):
-            return 0.0, 0.0
-        parts = [self.outputs, self._control.ravel()[: program.has_box * self._control.size]]
+            return 0.0, 0.0, 0.0
+        outputs = self.outputs if self._inner is None else np.append(self.outputs[program.end_rows], self._inner.values)
+        parts = [outputs, self._control.ravel()[: program.has_box * self._control.size]]
         values = np.concatenate([*parts, self._rates] if program.has_rate_limits else parts)
         pressure = np.abs(multipliers)
         if len(program.soft):
@@ -157,8 +202,9 @@ class ProgramTerms:
             rounding += float(pressure[exact] @ np.abs(program.rows[exact]) @ self._drift)
         # The limits were drawn in by what the reduction may change, and for the rest of the slack by rounding.
         drawn = 2 * by_margins
-        whole = 2 * (slack + reduction + rounding)
-        return whole, 2 * (max(slack - drawn, 0) + rounding)
+        between = 0.0 if self._inner is None else max(slack - drawn, 0)
+        whole = 2 * (slack - between + reduction + rounding)
+        return whole, 2 * (max(slack - between - drawn, 0) + rounding), 2 * between
 
     def _soft_term(self, margins: Array) -> tuple[float, float]:
         """The largest sum over the soft limits for outputs within the `margins`, and how far violations can move."""
@@ -192,8 +238,8 @@ class ProgramTerms:
         program = self._program
         if len(program.soft) == len(self.outputs):
             return 0.0
-        steps, limited = program.shape[0], np.isfinite(self.overshoot)
+        limited = np.isfinite(self.overshoot)
         limited[program.soft] = False
-        sizes = np.maximum(np.abs(self.outputs), np.where(limited, -self.overshoot, 0)).reshape(steps, -1).max(axis=0)
-        margins = np.where(limited, self.margins, 0).reshape(steps, -1).max(axis=0)
+        sizes = _for_each_output(program, np.maximum(np.abs(self.outputs), np.where(limited, -self.overshoot, 0)))
+        margins = _for_each_output(program, np.where(limited, self.evidence.output_errors + self.floors, 0))
         return float(np.divide(margins, sizes, out=np.zeros(len(sizes)), where=sizes > 0).max())

@@ -18,9 +18,10 @@ from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.posing.arguments import as_column, check_count, parse_mu
 from pymor_fta.models.solution import ControlSolution
-from pymor_fta.models.solving.windows import Window, window_columns, window_grid
+from pymor_fta.models.solving.windows import Window, window_columns
 from pymor_fta.models.time_grid import MAX_STEPS
 from pymor_fta.parallel.resources import single_blas_thread
+from pymor_fta.stepping.steps import window_grid
 from pymor_fta.types import Array, Box, MuLike, OverflowingError
 
 Target = ArrayLike | Callable[[int], ArrayLike | None] | None
@@ -101,7 +102,7 @@ class Plant:
         if sizes[0] != sizes[1]:
             raise ValueError(f'The plant has {sizes[0]} inputs and outputs, but the controller has {sizes[1]}.')
         own, other = (window_grid(system.time_grid, 0, steps) for system in (self.system, model.system))
-        if own.theta != other.theta or not np.allclose(own.widths, other.widths, rtol=1e-9, atol=0):
+        if own[-2:] != other[-2:] or not np.allclose(own.widths, other.widths, rtol=1e-9, atol=0):
             raise ValueError(
                 f'The plant has other steps than the controller: {self.system.time_grid!r} against '
                 f'{model.system.time_grid!r}. Give one of them the grid of the other, by with_(time_grid=...).'

@@ -41,20 +41,22 @@ class FullPlanner:
     """It keeps the factorisations, and the dense program of the last window."""
 
     def __init__(self, model: OptimalControlModel, mu: Mu, horizon: int) -> None:
-        if model.adjoint != 'discrete':
+        if not model.minimises_steps:
             raise ValueError("A Controller needs adjoint='discrete', the default, which minimises the discrete cost.")
         system, cost = model.system.discrete_system, model.discrete_cost
         self.model, self._mu, self._dynamics = model, mu, WindowDynamics(system, mu)
         self._key = WindowKeys(system, cost)
         unknowns, rows = program_size(cost, horizon)
         if cost.needs_program:
-            check_size(cost, horizon)
+            check_size(cost, horizon, exact=system.grid.exact)
         small = unknowns <= _SMALL_PROGRAM[0] and unknowns * max(rows, system.rows.size) <= _SMALL_PROGRAM[1]
         self._has_program = cost.needs_program or small
         self._cache = Cache()
 
     def prepare(self, window: Window) -> None:
         problem = self._problem(window)
+        if problem.dynamics.projects:
+            return
         if self.model.discrete_cost.needs_program:
             self._program(window, problem).program(window.previous)
         elif self._has_program:
@@ -81,7 +83,11 @@ class FullPlanner:
         return solution
 
     def solve_quietly(self, window: Window) -> ControlSolution:
-        problem = self._problem(window)
+        if (problem := self._problem(window)).dynamics.projects:
+            if outcome := self.model.by_projection(problem, True, step=window.step):
+                return self.model.solution_of(outcome)
+            self._dynamics = WindowDynamics(self.model.system.discrete_system, self._mu, refine=True)
+            problem = self._problem(window)
         if problem.cost.needs_program:
             return self.model.solution_of(self._program(window, problem).solve(problem, step=window.step))
         if self._has_program:

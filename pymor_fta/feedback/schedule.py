@@ -7,10 +7,11 @@ from pymor.parameters.base import Mu
 
 from pymor_fta.cache import Cache
 from pymor_fta.linalg.matrices import dense
-from pymor_fta.models.solving.windows import Window, window_columns, window_grid
+from pymor_fta.models.solving.windows import Window, window_columns
 from pymor_fta.optimizers.program import ProgramData, flat_limits, limit_tables
 from pymor_fta.stepping.cost import Cost
 from pymor_fta.stepping.dynamics import Dynamics
+from pymor_fta.stepping.steps import window_grid
 from pymor_fta.stepping.system import System
 from pymor_fta.types import Array, Block
 
@@ -21,13 +22,13 @@ _STEPS_AT_ONCE = 256
 class WindowDynamics:
     """Gives the `Dynamics` of one window after another. Each takes over the factorisations of the last."""
 
-    def __init__(self, system: System, mu: Mu) -> None:
-        self._whole, self._mu = system, mu
+    def __init__(self, system: System, mu: Mu, refine: bool | None = None) -> None:
+        self._whole, self._mu, self._refine = system, mu, refine
         self._last: Dynamics | None = None
 
     def __call__(self, window: Window) -> Dynamics:
         system = window.system(self._whole)
-        self._last = Dynamics(system, self._mu) if self._last is None else self._last.continued(system)
+        self._last = Dynamics(system, self._mu, self._refine) if self._last is None else self._last.continued(system)
         return self._last
 
     def advance(self, step: int, states: Block, inputs: Array) -> tuple[Array, Block]:
@@ -42,7 +43,7 @@ class WindowKeys:
     """Windows with the same key differ only in their states, their targets and their limits."""
 
     def __init__(self, system: System, cost: Cost, timeless_residuals: bool = True) -> None:
-        parts = (system.A, system.B, system.forcing, *cost.operators)
+        parts = (*system.varying, *cost.operators)
         self._timeless = timeless_residuals and all(part.timeless for part in parts)
         self._grid, self._uniform = system.grid, not np.ptp(system.grid.widths)
 

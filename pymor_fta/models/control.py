@@ -29,6 +29,7 @@ from pymor_fta.models.solution import ControlSolution
 from pymor_fta.models.solving.cost_gradient import Optimum, cost_gradient
 from pymor_fta.models.solving.outcome import Outcome, warn_if_worthless
 from pymor_fta.models.solving.programs import FullProgram
+from pymor_fta.models.solving.projection import projected_outcome
 from pymor_fta.models.sweep_operator import SweepOperator
 from pymor_fta.optimizers.continuous_adjoint import ContinuousAdjointProblem
 from pymor_fta.optimizers.coupled_limits import nearest_feasible
@@ -176,7 +177,9 @@ class OptimalControlModel(ControlModel):
         """
         mu = arguments.parse_mu(self.parameters, mu)
         with single_blas_thread():
-            return cost_gradient(self, mu, self._optimum(mu) if self._minimises_cost else None)
+            return cost_gradient(
+                self, mu, self._optimum(mu) if self._minimises_cost and not self.system.time_grid.exact else None
+            )
 
     def control_from_adjoint(self, final_time_adjoint: VectorArray, mu: MuLike = None) -> Array:
         """The feasible control of shape (m, K) that a final time adjoint in the model's own space determines."""
@@ -199,7 +202,7 @@ class OptimalControlModel(ControlModel):
     def gramian(self) -> Operator:
         """The map Λ(μ) from a final time adjoint to −x_K, for its unbounded control, x₀ = 0 and no forcing."""
         transposed = (
-            self._apply_gramian_transposed if type(self) is OptimalControlModel and self.adjoint == 'discrete' else None
+            self._apply_gramian_transposed if type(self) is OptimalControlModel and self.minimises_steps else None
         )
         return SweepOperator(
             self._apply_gramian,
@@ -230,7 +233,7 @@ class OptimalControlModel(ControlModel):
             return self._by_program(self.problem_at(mu), certify, control)
         if control is not None:
             return self.by_sweeps(self.problem_at(mu, discrete=True, refine=False), certify, control)
-        if self.adjoint == 'discrete':
+        if self.minimises_steps:
             return self.by_sweeps(self._quick_problem(mu), certify)
         problem = cast(ContinuousAdjointProblem, self.problem_at(mu))
         proposal, bounds = problem.optimum(), no_bounds(_NO_MINIMISER) if certify else None
@@ -242,11 +245,22 @@ class OptimalControlModel(ControlModel):
 
         :meta private:
         """
+        if certify and problem.dynamics.projects:
+            return self.by_projection(problem, True, control) or self.by_sweeps(problem.refined(), True, control)
         propose = self._propose if control is None else partial(evaluated, control=control)
         problem, proposal, sweeps = checked(problem, propose, certify)
         adjoint = self.adjoint_of(problem, proposal)
         bounds = None if sweeps is None else self._bounds(sweeps, adjoint)
         return Outcome.swept(problem, Verdict(proposal, reported_cost(problem, proposal), bounds), adjoint, sweeps)
+
+    def by_projection(
+        self, problem: ControlProblem, certify: bool, control: Array | None = None, step: int = 0
+    ) -> Outcome | None:
+        """For a large variant of the model's problem in exact steps. None where its `refined` twin serves better.
+
+        :meta private:
+        """
+        return projected_outcome(problem, self.adjoint_gain(problem), certify, control, step)
 
     def solution_of(self, outcome: Outcome) -> ControlSolution:
         """:meta private:"""
@@ -282,7 +296,7 @@ class OptimalControlModel(ControlModel):
 
         :meta private:
         """
-        kind = ControlProblem if discrete or self.adjoint == 'discrete' else ContinuousAdjointProblem
+        kind = ControlProblem if discrete or self.minimises_steps else ContinuousAdjointProblem
         dynamics = Dynamics(self.system.discrete_system, arguments.parse_mu(self.parameters, mu), refine)
         return kind(dynamics, self.discrete_cost)
 
@@ -297,6 +311,10 @@ class OptimalControlModel(ControlModel):
         return sweeps.bounds(FullCertificate(sweeps.problem, self.adjoint_gain).evidence(sweeps))
 
     def _by_program(self, problem: ControlProblem, certify: bool, control: Array | None) -> Outcome:
+        if problem.dynamics.projects:
+            return self.by_projection(problem, certify, control) or self._by_program(
+                problem.refined(), certify, control
+            )
         return FullProgram(problem, self.adjoint_gain).solve(problem, certify, control)
 
     def adjoint_of(self, problem: ControlProblem, proposal: Proposal) -> Block:
@@ -311,9 +329,11 @@ class OptimalControlModel(ControlModel):
     def _warn_if_worthless(self, outcome: Outcome, solution: ControlSolution) -> None:
         problem, (proposal, _, bounds, _) = outcome.problem, outcome.verdict
         sweeps = None if self.discrete_cost.needs_program else outcome.sweeps
-        if bounds is None and proposal.doubtful:
+        if bounds is None and proposal.doubtful and problem.dynamics.projects:
+            bounds = self.by_sweeps(problem).verdict.bounds
+        elif bounds is None and proposal.doubtful:
             bounds = bounds_of_control(sweeps := CheckedSweeps(problem, proposal))
-        if bounds is not None and self.adjoint == 'discrete':
+        if bounds is not None and self.minimises_steps:
             warn_if_worthless(problem.mu, solution, bounds, sweeps)
 
     def _spaces(self) -> tuple[VectorSpace, int]:
@@ -330,9 +350,17 @@ class OptimalControlModel(ControlModel):
         return adjoints
 
     @property
+    def minimises_steps(self) -> bool:
+        """Whether the adjoint is that of the steps. In exact steps, the continuous one is.
+
+        :meta private:
+        """
+        return self.adjoint == 'discrete' or self.system.time_grid.exact
+
+    @property
     def _minimises_cost(self) -> bool:
         """Whether the control is the optimum of the model's own discrete problem."""
-        return self.adjoint == 'discrete'
+        return self.minimises_steps
 
     @property
     def _of_reduced_system(self) -> bool:

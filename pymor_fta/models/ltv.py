@@ -18,7 +18,7 @@ from pymor_fta.linalg.vectors import to_vectors
 from pymor_fta.messages import counted
 from pymor_fta.models.posing import arguments
 from pymor_fta.models.posing.conversion import lti_of, ltv_arguments
-from pymor_fta.models.posing.system_arguments import split_system, with_product
+from pymor_fta.models.posing.system_arguments import settled_grid, split_system, with_product
 from pymor_fta.models.second_order import first_order_arguments
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.operators.copies import MatrixHook
@@ -33,7 +33,7 @@ InputLike: TypeAlias = ArrayLike | Function | None
 
 
 class LTVModel(Model):
-    """The system E(μ) x' = A(μ,t) x + B(μ,t) u + f(μ,t), y = C(μ) x, discretised by a θ-scheme.
+    """The system E(μ) x' = A(μ,t) x + B(μ,t) u + f(μ,t), y = C(μ) x, on a time grid.
 
     `solve` gives the K + 1 states, and `output` an array (p, K + 1). Both take an `input` of shape (m, K), a constant
     one, or a function of `t` as in pyMOR. It defaults to zero.
@@ -143,7 +143,9 @@ class LTVModel(Model):
                 raise ValueError(f'{key} is empty, but the system needs a state, an input and an output.')
         self._default_product = product is None
         given = None if product is None else arguments.as_operator(product, 'product', space, space, declared)
-        self.product, self.discrete_system = with_product(self, system, given)
+        self.product, system = with_product(self, system, given)
+        self.time_grid = settled_grid(time_grid, system, self.parameters)
+        self.discrete_system = system.restarted(self.time_grid)
         name = name or type(self).__name__
         super().__init__(self.B.source.dim, {'state': self.product}, self.error_estimator, visualizer, name)
 

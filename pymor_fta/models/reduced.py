@@ -108,6 +108,11 @@ class ReducedControlModel(OptimalControlModel):
         if 'time_grid' in kwargs:
             self._require('envelopes', 'another time_grid')
         model = super().with_(new_type, **kwargs)
+        if model.system.time_grid.exact and self.error_estimator.lacks('jumps'):
+            raise ValueError(
+                f'{self.name} was built for θ-steps, and lacks what exact steps would need. Give the full model exact '
+                'steps, and reduce that.'
+            )
         old, new = ((cost.final.weight, cost.tracking_weight) for cost in (self.discrete_cost, model.discrete_cost))
         if not all(weight is None or weight.separable for weight in new):
             raise ValueError(
@@ -141,7 +146,7 @@ class ReducedControlModel(OptimalControlModel):
                 f'A reduced model that has compressed its {self.system.dim_input} inputs cannot serve {purpose}. '
                 'Use the full model, or fewer inputs.'
             )
-        check_size(self.discrete_cost, steps, reduced=True)
+        check_size(self.discrete_cost, steps, True, self.system.time_grid.exact)
 
     def reduced_program(self, problem: ControlProblem, starts: Array) -> ReducedProgram:
         """For a variant of the model's problem, and for all combinations of the `starts` as its state.

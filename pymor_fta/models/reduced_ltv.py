@@ -81,9 +81,11 @@ class ReducedLTVModel(LTVModel):
         )
 
     def with_(self, new_type: type | None = None, **kwargs: object) -> Self:
-        """A copy as in pyMOR. With an estimator, only the name may change."""
+        """A copy as in pyMOR. With an estimator, only the name may change. A grid without `theta` keeps the steps."""
         if self.error_estimator is not None:
             refuse_changes(self, kwargs, ['name'])
+        if isinstance(grid := kwargs.get('time_grid'), TimeGrid) and not grid.chosen:
+            kwargs['time_grid'] = grid.settled(self.time_grid.theta, self.time_grid.chosen)
         return super().with_(new_type, **kwargs)
 
     def solve_adjoint(self, final_time_adjoint: VectorArray, mu: MuLike = None) -> VectorArray:

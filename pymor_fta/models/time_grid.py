@@ -1,7 +1,7 @@
 """Time grids."""
 
 from numbers import Integral, Real
-from typing import Self
+from typing import Literal, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,17 +11,20 @@ from pymor_fta.linalg.actions import real_matrix
 from pymor_fta.types import EPSILON, Array
 
 MAX_STEPS = 1_000_000
+Theta: TypeAlias = float | Literal['exact'] | None
 
 
 class TimeGrid(ImmutableObject):
-    """The points t₀ < … < t_K of a θ-scheme: implicit Euler for θ = 1, and Crank–Nicolson for θ = ½.
+    """The points t₀ < … < t_K, and how the steps between them are taken. The control is constant in each.
 
     Parameters
     ----------
     points
         K + 1 increasing times.
     theta
-        A number from ½ to 1.
+        'exact' solves the differential equation in each step, with its coefficients held at the middle of the step.
+        A number from ½ to 1 gives a θ-scheme: implicit Euler for 1, and Crank–Nicolson for ½. With None, a system takes
+        exact steps if it can, and else implicit Euler. Its own `time_grid.theta` says which.
 
     Attributes
     ----------
@@ -30,9 +33,13 @@ class TimeGrid(ImmutableObject):
     widths
         The K step widths τ. They are made equal if only the rounding of the points tells them apart.
     stages
-        The K times t_{k−1} + θτ_k at which coefficients and controls are taken.
+        The K times t_{k−1} + θτ_k of the controls, the targets and the weights. In exact steps those are the ends.
     ends
-        The K times t_k at which limits on outputs hold.
+        The K times t_k.
+    held_at
+        The K times at which the system's coefficients are taken: the middles of exact steps, and else the stages.
+    chosen
+        False if no `theta` was given. Each system that gets such a grid then decides anew.
 
     Examples
     --------
@@ -40,7 +47,7 @@ class TimeGrid(ImmutableObject):
     array([0.125, 0.375, 0.625, 0.875])
     """
 
-    def __init__(self, points: ArrayLike, theta: float = 1.0) -> None:
+    def __init__(self, points: ArrayLike, theta: Theta = None) -> None:
         times = real_matrix(points, 'points')
         if times.ndim != 1 or not 2 <= len(times) <= MAX_STEPS + 1:
             raise ValueError(f'points must be a list of 2 to {MAX_STEPS + 1} times, but has the shape {times.shape}.')
@@ -48,27 +55,52 @@ class TimeGrid(ImmutableObject):
         if not (widths > 0).all():
             k = int(np.argmin(widths > 0))
             raise ValueError(f'points must increase strictly, but {times[k + 1]:g} follows {times[k]:g}.')
-        if not (isinstance(theta, Real) and 0.5 <= float(theta) <= 1):
-            raise ValueError(f'theta must lie between 0.5 and 1, where the scheme is stable, but is {theta!r}.')
+        self.exact = isinstance(theta, str) and theta == 'exact'
+        """:meta private:"""
+        if not (theta is None or self.exact or (isinstance(theta, Real) and 0.5 <= float(theta) <= 1)):
+            raise ValueError(
+                f"theta must lie between 0.5 and 1, where the scheme is stable, or be 'exact', but is {theta!r}."
+            )
         # Widths that differ only by the rounding of the points share one step matrix.
         if np.ptp(widths) <= min(4 * EPSILON * np.abs(times).max(), 1e-11 * widths[0]):
             widths[:] = (times[-1] - times[0]) / len(widths)
         self.points: Array = times
         self.widths: Array = widths
-        self.theta: float = float(theta)
-        self.stages: Array = times[1:] - (1 - self.theta) * widths
+        self.implicitness = 1.0 if theta is None or self.exact else float(theta)
+        """:meta private:"""
+        self.theta: Theta = theta if theta is None or self.exact else self.implicitness
+        self.stages: Array = times[1:] - (1 - self.implicitness) * widths
+        self.held_at: Array = times[1:] - widths / 2 if self.exact else self.stages
         self.ends: Array = times[1:]
         self.steps: int = len(widths)
-        for array in (self.points, self.widths, self.stages, self.ends):
+        for array in (self.points, self.widths, self.stages, self.ends, self.held_at):
             array.setflags(write=False)
+        self._chosen = theta is not None
+
+    @property
+    def chosen(self) -> bool:
+        return self._chosen
+
+    def settled(self, theta: Theta, chosen: bool = False) -> Self:
+        """The same points with the `theta` that a model takes for them.
+
+        :meta private:
+        """
+        grid = type(self)(self.points, theta)
+        grid._chosen = chosen
+        return grid
+
+    def with_(self, new_type: type | None = None, **kwargs: object) -> Self:
+        """A copy with other arguments, as in pyMOR."""
+        return super().with_(new_type, **({} if self.chosen else {'theta': None}) | kwargs)
 
     @classmethod
-    def uniform(cls, final: float, steps: int, theta: float = 1.0) -> Self:
+    def uniform(cls, final: float, steps: int, theta: Theta = None) -> Self:
         """`steps` equal steps from 0 to `final`."""
         return cls.graded(final, steps, 1, theta)
 
     @classmethod
-    def graded(cls, final: float, steps: int, grading: float = 2, theta: float = 1.0) -> Self:
+    def graded(cls, final: float, steps: int, grading: float = 2, theta: Theta = None) -> Self:
         """The points t_k = final (1 − (1 − k/K)^grading), which crowd at the end, where controls are steep."""
         if isinstance(steps, bool) or not isinstance(steps, Integral) or not 1 <= int(steps) <= MAX_STEPS:
             raise ValueError(f'steps must be a whole number from 1 to {MAX_STEPS}, but is {steps!r}.')
@@ -80,4 +112,5 @@ class TimeGrid(ImmutableObject):
         return cls(final * (1 - np.linspace(1, 0, steps + 1) ** grading), theta)
 
     def __repr__(self) -> str:
-        return f'<TimeGrid: {self.steps} steps from {self.points[0]:g} to {self.points[-1]:g}, theta={self.theta:g}>'
+        theta = f'{self.theta:g}' if isinstance(self.theta, float) else repr(self.theta)
+        return f'<TimeGrid: {self.steps} steps from {self.points[0]:g} to {self.points[-1]:g}, theta={theta}>'

@@ -153,6 +153,17 @@ class Affine:
         return AffineTable(self.shape, self.table(mu, times), self.terms, partial(tuple, self.magnitudes))
 
 
+def frozen(affine: Affine, mu: Mu) -> Affine:
+    """A sum of fixed terms at `mu`. Those whose coefficients do not depend on time become one."""
+    summands = []
+    for coefficient, term, magnitude in zip(affine.coefficients, affine.terms, affine.magnitudes, strict=True):
+        if not any('t' in functional.parameters for functional in coefficient):
+            value, coefficient = coefficient_table(affine.name, (coefficient,), mu)[0, 0], ()
+            term, magnitude = combine([value], [term]), combine([abs(value)], [magnitude])
+        summands.append(Summand(coefficient, term, magnitude))
+    return Affine.merged(affine.name, affine.shape, summands)
+
+
 def same_sum(first: Affine | None, second: Affine | None) -> bool:
     """Whether two sums of small terms are the same function of the parameters and of time."""
     if first is second or first is None or second is None:
@@ -195,6 +206,10 @@ class AffineTable:
         if len(self.terms) == 1 and self.table[0, 0] == 1:
             return self.terms[0]
         return combine(self.table[0], self.terms)
+
+    def matrix(self, step: int) -> Array:
+        """The entries in one step, of a small sum."""
+        return dense(self.first if self.steady else combine(self.table[step], self.terms))
 
     def single_terms(self) -> list['AffineTable']:
         """Each term on its own, with the coefficient one."""

@@ -102,7 +102,10 @@ def _explicit_matrix(problem: ControlProblem) -> tuple[Array | None, Trajectory 
     for_limits = problem.box is not None and unknowns * max(rows, dual.size, unknowns) <= _MAX_EXPLICIT_ENTRIES
     if unknowns <= FEW_OUTPUTS and (for_limits or dual.system.small):
         return problem.apply(np.eye(unknowns)), None
-    if for_limits or (problem.steady and dual.system.small and max(unknowns, rows) <= _FEW_STEADY_UNKNOWNS):
+    # Each sweep of a large system in exact steps has to be resolved, so few of them are better than many.
+    if for_limits or (
+        problem.steady and (dual.system.small or dual.grid.exact) and max(unknowns, rows) <= _FEW_STEADY_UNKNOWNS
+    ):
         pairings = response_of(problem).T.reshape(dual.steps, problem.metric.inputs, rows) / dual.widths[:, None, None]
         return problem.metric.gradient(pairings).T, None
     return None, None

@@ -1,7 +1,8 @@
 """The control problem as a dense quadratic program. It proposes controls, and nothing rests on their accuracy.
 
 A control is flat here, step after step. The cost is ½‖u‖² plus the weighted squares of some *misses*: the observation,
-and the rates if they have a weight. The limits apply to *rows*: the limited outputs, the inputs, and the rates.
+and the rates if they have a weight. The limits apply to *rows*: the limited outputs, the inputs, and the rates. In exact
+steps, the outputs at the ends of the steps are followed by *inner* rows, which keep their hard limits in between.
 
 What a controller runs in each step multiplies by `dot`, which takes half the time of `@` on such short vectors.
 """
@@ -16,6 +17,7 @@ from pymor_fta.linalg.bases import gram_root
 from pymor_fta.optimizers.least_distance import LeastDistance
 from pymor_fta.optimizers.proposal import Proposal
 from pymor_fta.optimizers.rates import Rates
+from pymor_fta.stepping.between_steps import DEGREE, BetweenSteps
 from pymor_fta.stepping.cost import Cost
 from pymor_fta.stepping.problem import ControlProblem
 from pymor_fta.types import Array, Box, OverflowingError
@@ -25,6 +27,7 @@ _MAX_UNKNOWNS, _MAX_ENTRIES = 4000, 50_000_000
 _FEW_MISSES = 500
 _MAX_PASSES = 4
 _USE_FULL_MODEL = ' Or use the full model: only a reduced one has a matrix with the square of those values.'
+_USE_THETA = ' Or give the time_grid a theta, under which hard limits hold at the ends of the steps alone.'
 
 
 class ProgramData(NamedTuple):
@@ -42,7 +45,9 @@ class ProgramData(NamedTuple):
     """The limits of all rows."""
     previous: Array | None
     offset: Array = np.zeros(0)
-    """The observation of the zero control. `Program.completed` sets it."""
+    """The observation of the zero control, and then its inner rows. `Program.completed` sets it."""
+    start: Array = np.zeros(0)
+    """The initial state as a column. Only inner rows need it."""
 
     @classmethod
     def of(cls, problem: ControlProblem, first_step: int = 0) -> Self:
@@ -70,17 +75,28 @@ def program_size(cost: Cost, steps: int) -> tuple[int, int]:
     return steps * (cost.control_weight.shape[0] + soft), cost.final.operator.shape[0] + steps * (tracked + limited)
 
 
-def check_size(cost: Cost, steps: int, reduced: bool = False) -> None:
-    """Raise if the program would be too large. That of a `reduced` model has a matrix with the square of its rows."""
+def size_obstacle(cost: Cost, steps: int, reduced: bool = False, exact: bool = False) -> str:
+    """A message if the program would be too large. That of a `reduced` model has a matrix with the square of its rows.
+
+    In `exact` steps, each hard limit takes some more rows inside each step.
+    """
     unknowns, rows = program_size(cost, steps)
-    if unknowns > _MAX_UNKNOWNS or rows * max(unknowns, rows * reduced) > _MAX_ENTRIES:
-        fits_in_full = unknowns <= _MAX_UNKNOWNS and rows * unknowns <= _MAX_ENTRIES
-        raise ValueError(
-            'Limits on outputs or rates, a rate_weight and the Controller of a reduced model need a dense program. It '
-            f'may have {_MAX_UNKNOWNS} unknowns (inputs and soft limits, times steps) and {_MAX_ENTRIES:.0e} entries '
-            f'in a matrix, but this one has {unknowns} unknowns and {rows} values of outputs. Use fewer steps, inputs '
-            'or outputs.' + _USE_FULL_MODEL * fits_in_full
-        )
+    hard = 0 if cost.output_limits is None else int(np.isinf(cost.output_limits.penalty).sum())
+    inner = exact * steps * hard * (DEGREE + 1)
+    fits_in_full = unknowns <= _MAX_UNKNOWNS and (rows + inner) * unknowns <= _MAX_ENTRIES
+    if fits_in_full and rows * rows * reduced <= _MAX_ENTRIES:
+        return ''
+    return (
+        'Limits on outputs or rates, a rate_weight and the Controller of a reduced model need a dense program. It '
+        f'may have {_MAX_UNKNOWNS} unknowns (inputs and soft limits, times steps) and {_MAX_ENTRIES:.0e} entries '
+        f'in a matrix, but this one has {unknowns} unknowns and {rows + inner} values of outputs. Use fewer steps, '
+        'inputs or outputs.' + _USE_FULL_MODEL * fits_in_full + _USE_THETA * (bool(inner) and not fits_in_full)
+    )
+
+
+def check_size(cost: Cost, steps: int, reduced: bool = False, exact: bool = False) -> None:
+    if obstacle := size_obstacle(cost, steps, reduced, exact):
+        raise ValueError(obstacle)
 
 
 class Program:
@@ -96,7 +112,16 @@ class Program:
         self.rate_weight = None if rates is None else rates.weight
         self._first_has_rate = has_previous
 
+        self.between, limited, steps = None, np.arange(problem.limited), np.arange(self.shape[0])
+        self.row_steps, self.row_outputs = steps.repeat(len(limited)), np.tile(limited, len(steps))
+        """For each of the `output_rows`."""
         blocks = [response[observed:], np.eye(size)[: size * (cost.limits is not None)]]
+        if problem.grid.exact and cost.has_hard_output_limits:
+            blocks[0] = np.vstack([blocks[0], self._add_inner_rows(_MAX_ENTRIES // size - len(response))])
+        self.end_rows, self.inner_rows = (
+            slice(len(response) - observed),
+            slice(len(response) - observed, len(blocks[0])),
+        )
         blocks.append(rates.matrix if rates and cost.rate_limits else np.zeros((0, size)))
         self.rows = np.vstack(blocks)
         outputs, inputs = len(blocks[0]), len(blocks[1])
@@ -104,7 +129,7 @@ class Program:
         self.rate_rows = slice(outputs + inputs, None)
         self.has_box, self.has_rate_limits = bool(inputs), bool(len(blocks[2]))
         penalty = np.zeros(0) if cost.output_limits is None else cost.output_limits.penalty
-        self.penalties = np.outer(problem.dynamics.widths, penalty).ravel()
+        self.penalties = problem.dynamics.widths[self.row_steps] * penalty[self.row_outputs]
         """τ times the penalty, for each row of the limited outputs."""
         self.soft = np.flatnonzero(np.isfinite(self.penalties))
 
@@ -131,12 +156,16 @@ class Program:
         return self._weigh_blocks(misses.reshape(len(misses), -1), envelopes).reshape(misses.shape)
 
     def completed(self, data: ProgramData, offset: Array) -> ProgramData:
-        """With the `offset`. Without a previous control, the limits of the first rates are dropped."""
+        """With the `offset` and any inner rows. Without a previous control, the first rates lose their limits."""
         lower, upper = data.lower, data.upper
+        if self.between is not None:
+            own = (self.row_steps * self.problem.limited + self.row_outputs)[self.inner_rows]
+            lower, upper = (np.insert(side, self.inner_rows.start, side[own]) for side in (lower, upper))
+            offset = np.append(offset, self.between.course(data.start, np.zeros(self.shape).T).coefficients)
         if self.has_rate_limits and not self._first_has_rate:
             lower, upper = lower.copy(), upper.copy()
             lower[self.rate_rows][: self.shape[1]], upper[self.rate_rows][: self.shape[1]] = -np.inf, np.inf
-        return ProgramData(*data[:4], lower, upper, data.previous, offset)
+        return ProgramData(*data[:4], lower, upper, data.previous, offset, data.start)
 
     def optimum(self, data: ProgramData) -> Proposal | None:
         """The minimiser, or None if no feasible control was found."""
@@ -159,7 +188,10 @@ class Program:
     def proposal(self, control: Array, multipliers: Array, data: ProgramData, refine: bool) -> Proposal:
         """For a flat `control`. With `refine`, λ is the best multiplier for it, and else just its observation."""
         observed, table = self.problem.observed, control.reshape(self.shape)
-        predicted, coordinates = self.response.dot(control) + data.offset, self.problem.metric.coordinates(table.T)
+        predicted, coordinates = (
+            self.response.dot(control) + data.offset[: len(self.response)],
+            self.problem.metric.coordinates(table.T),
+        )
         misses = predicted[:observed]
         if self.rates is not None and self.rate_weight is not None:
             misses = np.concatenate([misses, self.rates.of(table, data.previous)])
@@ -167,7 +199,7 @@ class Program:
             # The observation amplifies the rounding of the control by ‖H‖, and the gradient would do so again.
             slope = coordinates.dot(self._basis) + misses.dot(self._weighted_images) + multipliers.dot(self._rows)
             misses = misses - self._images.dot(slope)
-        observation = np.concatenate([misses[:observed], multipliers[self.output_rows]])
+        observation = np.concatenate([misses[:observed], multipliers[self.end_rows]])
         return Proposal(
             table.T.copy(),
             coordinates,
@@ -188,6 +220,18 @@ class Program:
     def curvatures(self) -> Array:
         """(‖e‖² + the squares of its misses)^½ for each unit control e."""
         return np.linalg.norm(np.linalg.inv(self._controls), axis=0)
+
+    def _add_inner_rows(self, most: int) -> Array:
+        self.between = between = BetweenSteps(self.problem, most)
+        rows, steps = between.response(), np.arange(self.shape[0])
+        self.row_steps = np.append(self.row_steps, steps.repeat(between.nodes * len(between.outputs)))
+        self.row_outputs = np.append(self.row_outputs, np.resize(between.outputs, len(rows)))
+        count = between.nodes * len(between.outputs)
+        self.first_rows = (self.shape[0] * self.problem.limited + np.arange(count)).reshape(between.nodes, -1)
+        """Those inside the first step, by node and output."""
+        self.inner_lengths = np.linalg.norm(rows @ self.inputs, axis=1).reshape(-1, len(between.outputs)).max(axis=0)
+        """For each output with inner rows, the most that a control of norm one moves any of them."""
+        return rows
 
     def _distance_to_feasible(self, control: Array, data: ProgramData) -> Array | None:
         if self.rates is None or not self.has_rate_limits:

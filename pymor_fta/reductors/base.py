@@ -12,7 +12,6 @@ from pymor.parameters.base import Mu, ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_fta.certificates.reduced.assembly import Basis
 from pymor_fta.linalg.vectors import to_array, to_vectors
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
@@ -23,6 +22,7 @@ from pymor_fta.operators.affine import Affine
 from pymor_fta.operators.splitting import to_affine
 from pymor_fta.parallel.resources import single_blas_thread
 from pymor_fta.reductors.workspace import Workspace
+from pymor_fta.stepping.system_projector import Basis
 from pymor_fta.types import Array, MuLike, OperatorLike
 
 
@@ -189,7 +189,7 @@ def check_control_model(fom: object, terminal_only: bool) -> None:
     if not isinstance(fom, OptimalControlModel) or isinstance(fom, ReducedControlModel):
         hint = ' Pass its fom.' if hasattr(fom, 'parameter_space') else ''
         raise ValueError(f'fom must be a full OptimalControlModel, but is a {type(fom).__name__}.{hint}')
-    if fom.adjoint != 'discrete':
+    if not fom.minimises_steps:
         raise ValueError(
             "A model with adjoint='continuous' cannot be reduced: its control does not minimise the discrete cost, so "
             "no bound applies. Use fom.with_(adjoint='discrete')."

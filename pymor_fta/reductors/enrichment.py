@@ -5,6 +5,7 @@ basis has to resolve the adjoints of all outputs, and the states of many control
 """
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -46,9 +47,11 @@ class Enrichment:
             self._add_final_adjoints(
                 problem.output_data()[0][self._free] @ (problem.final_weight @ problem.unit_finals())
             )
-        if problem.limited and problem.dual.theta != 1:
-            # A limit at the end of a step starts an adjoint there, as the terminal cost does at the last.
-            self._add_final_adjoints(problem.dual.adjoint_state(_functionals(problem.limiter.T))[self._free])
+        # An output at the end of a step starts an adjoint there, as the terminal cost does at the last.
+        sampled = [problem.limiter] if problem.limited and (problem.dual.theta != 1 or problem.grid.exact) else []
+        sampled += [problem.tracker] if problem.grid.exact and 0 < problem.tracked <= FEW_OUTPUTS else []
+        for operator in sampled:
+            self._add_final_adjoints(problem.dual.adjoint_state(_functionals(operator.T))[self._free])
         self._modes = (rough and self._rough_modes(modes)) or self._exact_modes(modes)
 
     def add(self, modes: int) -> int:
@@ -98,8 +101,8 @@ class Enrichment:
 
     def _dominant_modes(self, sweep: Sweep, count: int) -> Block:
         dynamics, snapshots = self._problem.dynamics, DominantModes(self._columns(), self._workspace.basis_norm, count)
-        for k, mean, _ in dynamics.sweep(*sweep):
-            block = mean[self._free] * np.sqrt(dynamics.widths[k])
+        for block in dynamics.scheme.snapshots(sweep):
+            dynamics.check_finite(block := block[self._free])
             snapshots.add(self._frame.trial_vectors(block) if sweep.transposed and self._frame else block)
         return snapshots.result()
 
@@ -159,4 +162,8 @@ def _functionals(operator: AffineTable) -> Block:
 def _optimum(problem: ControlProblem) -> Proposal:
     if not problem.cost.needs_program:
         return find_optimum(problem)
+    if problem.grid.exact:
+        # The random controls stand in for what those limits would change, at a fraction of the price.
+        found = find_optimum(ControlProblem(problem.dynamics, replace(problem.cost, rates=None, output_limits=None)))
+        return found._replace(observation=np.pad(found.observation, (0, len(problem.target) - problem.observed)))
     return FullProgram(problem, adjoint_gain=lambda _: np.inf).solve(problem, certify=False).verdict.proposal

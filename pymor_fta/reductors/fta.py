@@ -4,15 +4,15 @@ from pymor.operators.constructions import ConcatenationOperator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.certificates.reduced.assembly import Basis
 from pymor_fta.linalg.blocks import zeros
 from pymor_fta.linalg.spectra import Norm
 from pymor_fta.linalg.vectors import to_vectors
 from pymor_fta.models.adjoint_basis import FTAModel
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.reductors.base import Reductor, check_control_model
-from pymor_fta.reductors.penalties import PenaltySplit
 from pymor_fta.reductors.workspace import Setup, Workspace
+from pymor_fta.stepping.penalties import PenaltySplit
+from pymor_fta.stepping.system_projector import Basis
 from pymor_fta.types import Block, OperatorLike
 
 

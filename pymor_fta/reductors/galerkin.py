@@ -9,7 +9,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.certificates.constants.frames import Frame
 from pymor_fta.certificates.prepared.states import FullStates
-from pymor_fta.certificates.reduced.assembly import Bases, Basis
+from pymor_fta.certificates.reduced.assembly import Bases
 from pymor_fta.linalg.actions import identity
 from pymor_fta.linalg.bases import INDEPENDENCE
 from pymor_fta.linalg.matrices import has_entries
@@ -23,13 +23,15 @@ from pymor_fta.operators.splitting import to_operator
 from pymor_fta.reductors.base import Reductor, check_control_model
 from pymor_fta.reductors.enrichment import Enrichment
 from pymor_fta.reductors.input_basis import InputCompressor, compression_weight
-from pymor_fta.reductors.penalties import PenaltySplit, split_penalties
 from pymor_fta.reductors.projector import basis_capacity, check_separable
 from pymor_fta.reductors.workspace import Setup, Workspace
 from pymor_fta.stepping.cost import FEW_OUTPUTS
 from pymor_fta.stepping.dynamics import Dynamics
+from pymor_fta.stepping.penalties import PenaltySplit, split_penalties
 from pymor_fta.stepping.problem import ControlProblem
 from pymor_fta.stepping.system import System
+from pymor_fta.stepping.system_projector import Basis
+from pymor_fta.stepping.theta_steps import ThetaSteps
 from pymor_fta.types import Block, MuLike, OperatorLike
 
 # The modes that each of the two sweeps adds when pyMOR's hierarchy asks for more accuracy.
@@ -130,7 +132,8 @@ class GalerkinWorkspace(Workspace):
         few = self.setup.input_weight is None and max(problem.outputs, problem.tracked) <= FEW_OUTPUTS
         stable = self.norms.certificate is not None and self.frame is None and not self.system.algebraic
         homogeneous = self.split.dominance is None and not self.lifts('RB').shape[1]
-        return visible and few and stable and homogeneous and problem.dynamics.scheme.distinct >= _SURROGATE_STEPS
+        dear = isinstance(scheme := problem.dynamics.scheme, ThetaSteps) and scheme.distinct >= _SURROGATE_STEPS
+        return visible and few and stable and homogeneous and dear
 
 
 def _loses_mass(system: System, reference: Sequence[Mu]) -> bool:

@@ -8,7 +8,7 @@ from pymor.parameters.base import Mu, ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_fta.certificates.reduced.assembly import Bases, Basis
+from pymor_fta.certificates.reduced.assembly import Bases
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.posing import arguments
@@ -16,6 +16,7 @@ from pymor_fta.models.reduced_ltv import ReducedLTVModel
 from pymor_fta.operators.projection import project_affine
 from pymor_fta.reductors.base import Reductor, check_control_model
 from pymor_fta.reductors.projector import check_separable
+from pymor_fta.stepping.system_projector import Basis
 from pymor_fta.types import MuLike, OperatorLike
 
 

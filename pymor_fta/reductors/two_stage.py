@@ -7,7 +7,7 @@ import numpy as np
 from pymor.parameters.base import Mu, ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.certificates.reduced.assembly import Bases, Basis
+from pymor_fta.certificates.reduced.assembly import Bases
 from pymor_fta.certificates.reduced.estimator import ControlEstimator
 from pymor_fta.linalg.blocks import side_by_side
 from pymor_fta.models.adjoint_basis import TwoStageModel
@@ -19,6 +19,7 @@ from pymor_fta.reductors.base import Reductor, check_control_model
 from pymor_fta.reductors.input_basis import check_whole_inputs
 from pymor_fta.reductors.projector import check_separable
 from pymor_fta.stepping.problem import ControlProblem
+from pymor_fta.stepping.system_projector import Basis
 from pymor_fta.types import Block, MuLike, OperatorLike
 
 # The relative error to which pyMOR's hierarchy has each trajectory resolved.

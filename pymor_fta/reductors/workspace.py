@@ -9,7 +9,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.cache import Cache
 from pymor_fta.certificates.constants.norms import Norms
-from pymor_fta.certificates.reduced.assembly import Assembler, Basis
+from pymor_fta.certificates.reduced.assembly import Assembler
 from pymor_fta.linalg.bases import INDEPENDENCE, orthonormal_extension, principal_components, unresolved
 from pymor_fta.linalg.blocks import Fingerprint, zeros
 from pymor_fta.linalg.spectra import Norm
@@ -17,11 +17,13 @@ from pymor_fta.linalg.vectors import to_block, to_vectors
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.posing import arguments
+from pymor_fta.models.posing.system_arguments import typical_parameter
 from pymor_fta.operators.affine import Affine
 from pymor_fta.parallel.resources import Lock, single_blas_thread
-from pymor_fta.reductors.penalties import PenaltySplit
-from pymor_fta.reductors.projector import Projector, with_skew_envelopes
+from pymor_fta.reductors.projector import Projector
+from pymor_fta.stepping.penalties import PenaltySplit
 from pymor_fta.stepping.system import System
+from pymor_fta.stepping.system_projector import Basis, with_skew_envelopes
 from pymor_fta.types import Array, Block, Matrix
 
 
@@ -186,13 +188,7 @@ class Workspace:
     def _typical_parameters(self) -> Sequence[Mu]:
         if self._reference:
             return self._reference
-        system = self.model.discrete_system
-        for value in (1.0, 0.5, 2.0):
-            mu = Mu({name: np.full(size, value) for name, size in self._parameters.items()})
-            try:
-                system.E.table(mu), system.A.table(mu, system.grid.stages)
-            except ValueError:
-                continue
+        if (mu := typical_parameter(self.model.discrete_system, self._parameters)) is not None:
             return [mu]
         raise ValueError(
             'The coefficients are not finite near mu = 1. Give the reductor typical parameters as reference.'

@@ -12,8 +12,10 @@ from pymor_fta.linalg.blocks import empty_stack, is_finite, zeros
 from pymor_fta.linalg.factors.condition import SINGULAR_CONDITION, entrywise_condition, has_empty_line
 from pymor_fta.linalg.matrices import columns_of, dense, has_entries, submatrix
 from pymor_fta.operators.affine import AffineTable
+from pymor_fta.stepping.exact_steps import ExactSteps
+from pymor_fta.stepping.schemes import steps_of
 from pymor_fta.stepping.system import System, explaining_singular_mass, refuse_final_adjoint, solve_initial_mass
-from pymor_fta.stepping.theta_steps import ThetaSteps, refined_solution
+from pymor_fta.stepping.theta_steps import Recursion, ThetaSteps, refined_solution
 from pymor_fta.stepping.trajectory import Loads, Source, Trajectory, stacked
 from pymor_fta.types import Array, Block, Factor, OverflowingError, SingularError
 
@@ -24,8 +26,9 @@ _MAX_AT_ONCE = 2**17
 class Dynamics:
     """The sweeps of `system` at the parameter `mu`. States are blocks of shape (n, columns).
 
-    How one step is taken is up to the `scheme`, which is chosen here and nowhere else. A step gives its new state, and
-    the *mean* that the cost and the gradient see of it: θ times the new state plus 1 − θ times the old one.
+    How one step is taken is up to the `scheme`. A step gives its new state, and the *mean* that the cost or the
+    gradient sees of it. In a θ-step that is θ times the new state plus 1 − θ times the old one. The cost sees an exact
+    step as one with θ = 1.
 
     With `refine`, each solve is refined until every row is met to rounding, which is the default for small systems.
     Without it, steps may share a factorisation, and the caller checks the result.
@@ -33,13 +36,17 @@ class Dynamics:
 
     def __init__(self, system: System, mu: Mu, refine: bool | None = None) -> None:
         self.system, self.mu, self.grid = system, mu, system.grid
-        self.widths, self.theta, self.steps = self.grid.widths, self.grid.theta, len(self.grid.widths)
+        self.widths, self.theta, self.steps = self.grid.widths, self.grid.implicitness, len(self.grid.widths)
         self.size, self.has_data = system.A.shape[0], system.has_data
         self.E, self.C = system.E.at(mu), system.C.at(mu)
-        self.A, self.B, self.forcing = (part.at(mu, self.grid.stages) for part in (system.A, system.B, system.forcing))
+        self.A, self.B, self.forcing = (part.at(mu, self.grid.held_at) for part in (system.A, system.B, system.forcing))
         # The solves of operators that hide their entries are refined in norm anyway.
-        self.refines = system.small and all(map(has_entries, self.E.terms + self.A.terms)) if refine is None else refine
-        self.scheme = ThetaSteps(system, mu, self.E, self.A, self.refines)
+        cheap = system.small and not self.grid.exact and all(map(has_entries, self.E.terms + self.A.terms))
+        self.refines = cheap if refine is None else refine
+        self.scheme = steps_of(system, mu, self.E, self.A, self.refines)
+        if self.grid.exact:
+            # Dense exponentials have no shortcut to take back.
+            self.refines = isinstance(self.scheme, ExactSteps)
         # For what is known of E at this parameter.
         self._cache = system.cache if system.E.constant else Cache()
 
@@ -47,11 +54,22 @@ class Dynamics:
         """E and A, or their transposes."""
         return (self.E.T, self.A.T) if transposed else (self.E, self.A)
 
+    @property
+    def projects(self) -> bool:
+        """Whether the system is large, and takes its exact steps on a projection."""
+        return self.grid.exact and not self.refines
+
+    @property
+    def exact_steps(self) -> ExactSteps:
+        """The `scheme`, for a caller that looks inside the steps of a small or a reduced system."""
+        assert isinstance(self.scheme, ExactSteps)
+        return self.scheme
+
     def continued(self, system: System) -> 'Dynamics':
         """Those of the same `system` on another grid. They take over each factorisation that they need too."""
         other = Dynamics(system, self.mu, self.refines)
         other._cache = self._cache
-        if system.A.separable or system.A.timeless:
+        if (system.A.separable or system.A.timeless) and type(other.scheme) is type(self.scheme):
             other.scheme.take_over(self.scheme)
         return other
 
@@ -64,21 +82,26 @@ class Dynamics:
 
     def sweep(self, state: Block, source: Source, transposed: bool = False) -> Iterator[tuple[int, Block, Block]]:
         """Yield the step, the mean and the new state: forwards, or backwards for the adjoint if `transposed`."""
-        for k in reversed(range(self.steps)) if transposed else range(self.steps):
-            mean, state = self.step(k, state, source(k), transposed)
-            yield k, mean, state
-        self.check_finite(state)
+        for k, mean, new in self.scheme.sweep(state, source, transposed):
+            yield k, mean, new
+        self.check_finite(new)
+
+    def motion(self, k: int, old: Block, mean: Block, new: Block, source: Block | None) -> tuple[Block, Block, Block]:
+        """The x̄, x₀ and x₁ of step k, with A x̄ + source = E (x₁ − x₀) / θτ. Only a forward step gives its `source`."""
+        if not self.grid.exact:
+            return mean, old, mean
+        return mean if source is None else self.exact_steps.within(k, old, source, False)[0], old, new
 
     def check_finite(self, state: Block) -> None:
         if not is_finite(state):
             raise OverflowingError(f'A: the states overflow at mu = {self.mu}, because the system is unstable there.')
 
     def empty_trajectory(self, start: Block, transposed: bool = False) -> Trajectory:
-        """Room for a sweep from `start`. For θ = 1 the means are the new states themselves."""
+        """Room for a sweep from `start`."""
         states = empty_stack(self.steps + 1, *start.shape)
         states[-1 if transposed else 0] = start
         new = states[:-1] if transposed else states[1:]
-        return Trajectory(states, new if self.theta == 1 else np.empty_like(new), transposed)
+        return Trajectory(states, new if self._means_are_new(transposed) else np.empty_like(new), transposed)
 
     def run(self, start: Block, source: Source, transposed: bool = False) -> Trajectory:
         """A whole sweep."""
@@ -99,14 +122,17 @@ class Dynamics:
         columns, count = start.shape[1], sources.shape[2]
         states = np.zeros((len(steps) + 1, columns + len(steps) * count, self.size)).mT
         states[0, :, :columns] = start
-        block = Trajectory(states, states[1:] if self.theta == 1 else np.zeros_like(states[1:]), False)
-        if (recursion := self.scheme.recursion(transposed)) is not None:
+        block = Trajectory(states, states[1:] if self._means_are_new(transposed) else np.zeros_like(states[1:]), False)
+        if isinstance(recursion := self.scheme.recursion(transposed), Recursion):
             recursion.fill_impulses(block, steps, sources)
             return block
         for k, source, old, mean, new in zip(steps.tolist(), sources, block.old, block.means, block.new, strict=True):
             columns += count
             mean[:, :columns], new[:, :columns] = self.step(k, old[:, :columns], source, transposed)
         return block
+
+    def _means_are_new(self, transposed: bool) -> bool:
+        return self.theta == 1 and not (transposed and self.grid.exact)
 
     def runs_at_once(self, columns: int, transposed: bool = False) -> bool:
         """Whether `run` is faster than a loop over `sweep`, for a block of so many `columns`."""
@@ -165,8 +191,16 @@ class Dynamics:
 
     def check_algebraic_steps(self) -> None:
         """Raise if E is singular, and the steps have no adjoint."""
-        if self.algebraic:
-            self.scheme.allow_singular_mass(self._where)
+        if not self.algebraic:
+            return
+        if not isinstance(self.scheme, ThetaSteps) or self.theta != 1:
+            steps = 'exact steps' if self.grid.exact else f'theta = {self.theta:g}'
+            raise SingularError(
+                f'E is singular{self._where}, and that needs theta = 1, but the time_grid has {steps}. Other '
+                'schemes let the unknowns without mass jump or oscillate. Use theta = 1, or eliminate those unknowns.'
+                f'{self.system.mass_hint}'
+            )
+        self.scheme.allow_singular_mass()
 
     def require_final_adjoint(self) -> None:
         if self.algebraic:

@@ -6,6 +6,7 @@ the limits. They have the weight one and no share in the norm, so `adjoint` give
 """
 
 from collections.abc import Iterator
+from copy import copy
 from itertools import accumulate, islice
 
 import numpy as np
@@ -61,6 +62,12 @@ class ControlProblem:
         own, dual = (Dynamics(part.system, self.mu, refine=True) for part in (self.dynamics, self.dual))
         self.dynamics.scheme.release()
         return type(self)(own, self.cost, None if self.dual is self.dynamics else dual)
+
+    def jolted(self) -> 'ControlProblem':
+        """The same problem in `ExactSteps.jolted`, for sweeps that measure the effect of rounding."""
+        problem, dynamics = copy(self), copy(self.dynamics)
+        problem.dynamics, dynamics.scheme = dynamics, dynamics.exact_steps.jolted()
+        return problem
 
     # Observations
 
@@ -153,11 +160,15 @@ class ControlProblem:
                 self.limited_part(sizes)[k] = self.limiter.magnitude.apply(k, state)
         sizes[: self.outputs] = self.dynamics.C.magnitude.first @ state
         if self.tracked:
-            self.split(sizes)[1][...] = self.tracker.sizes_of(trajectory.means)
+            seen = abs(trajectory.new) + abs(trajectory.old) if self.grid.exact else trajectory.means
+            self.split(sizes)[1][...] = self.tracker.sizes_of(seen)
         return sizes + self.target_sizes()
 
     def _state_sizes(self, trajectory: Trajectory, start: int) -> Iterator[tuple[int, Block]]:
         """From step `start` on. For θ < 1 no step damps the rounding of stiff components, so earlier states count."""
+        if self.grid.exact:
+            # The end of such a step is its start plus a change.
+            return enumerate(abs(trajectory.new[start:]) + abs(trajectory.old[start:]), start)
         if self.dynamics.theta == 1:
             return enumerate(map(abs, trajectory.new[start:]), start)
         return enumerate(islice(accumulate(map(abs, trajectory.states)), start + 1, None), start)

@@ -73,6 +73,11 @@ class System:
         return any(isinstance(term, np.ndarray) for term in self.E.terms + self.A.terms)
 
     @property
+    def varying(self) -> tuple[Affine, Affine, Affine]:
+        """The parts that may depend on time."""
+        return self.A, self.B, self.forcing
+
+    @property
     def has_data(self) -> bool:
         """Whether the state can leave zero without a control."""
         return not all(map(is_zero, self.forcing.terms + self.initial.terms))

@@ -12,8 +12,9 @@ from pymor_fta.linalg.factors.condition import SINGULAR_CONDITION, entrywise_con
 from pymor_fta.linalg.factors.dense import CholeskyFactor, CongruentFactor, DensePencil
 from pymor_fta.linalg.matrices import combine, has_entries
 from pymor_fta.operators.affine import AffineTable
-from pymor_fta.operators.dirichlet import DirichletRows, rounded
+from pymor_fta.operators.dirichlet import DirichletRows
 from pymor_fta.parallel.resources import usable_cores
+from pymor_fta.stepping.steps import Steps, first_uses
 from pymor_fta.stepping.system import REDUCED_CAUSES, System
 from pymor_fta.stepping.trajectory import Trajectory, first_steps
 from pymor_fta.types import ROUNDING, UNDERFLOW, Array, Block, Factor, Grid, Pencil, SingularError
@@ -32,8 +33,8 @@ class Recursion:
     """
 
     def __init__(self, factors: Sequence[Factor], mass: Array, grid: Grid, transposed: bool) -> None:
-        self._factors, self._theta, self._transposed = factors, grid.theta, transposed
-        self._reaches = (grid.theta * grid.widths)[:, None, None]
+        self._factors, self._theta, self._transposed = factors, grid.implicitness, transposed
+        self._reaches = (grid.implicitness * grid.widths)[:, None, None]
         first = factors[0]
         self._congruence = first.congruence if isinstance(first, CongruentFactor) else None
         if self._congruence is None:
@@ -115,24 +116,23 @@ class Recursion:
         return np.ascontiguousarray(rows).reshape(steps, columns, size)
 
 
-class ThetaSteps:
+class ThetaSteps(Steps):
     """Solves with each E − θτ_kA_k of `system`. It factorises each distinct one once, while they fit the memory budget.
 
     If it `refines`, each solve meets every row to rounding. Otherwise dense steps may share a factorisation.
     """
 
     def __init__(self, system: System, mu: Mu, E: AffineTable, A: AffineTable, refines: bool) -> None:
+        super().__init__(system.grid.widths)
         self._system, self._mu, self._E, self._A, self._refines = system, mu, E, A, refines
         if not E.terms + A.terms:
             raise SingularError('A and E are both zero, so the equations determine no state.')
-        self._theta, self._reaches = system.grid.theta, system.grid.theta * system.grid.widths
+        self._theta, self._reaches = system.grid.implicitness, system.grid.implicitness * self.widths
         self._masses = E.first, E.first.T
         self._weights = np.hstack([E.table.repeat(len(self._reaches), 0), A.table * -self._reaches[:, None]])
         # The slot of a step is the first step that has its matrix.
-        first_use: dict[bytes, int] = {}
-        keys = np.ascontiguousarray(rounded(self._weights)).view(f'V{self._weights[0].nbytes}').ravel().tolist()
-        self._slots = list(map(first_use.setdefault, keys, range(len(keys))))
-        self.distinct = len(first_use)
+        self._slots = first_uses(self._weights)
+        self.distinct = len(set(self._slots))
         self._factors: dict[int, Factor] = {}
         self._cache = Cache()
         self._tests_conditions = False
@@ -172,25 +172,18 @@ class ThetaSteps:
 
         return self._cache.get(('condition', self._slots[k]), estimate)
 
-    def allow_singular_mass(self, where: str) -> None:
-        """Raise if the steps have no adjoint then. From now on, each matrix is tested when it is factorised."""
-        if self._theta != 1:
-            raise SingularError(
-                f'E is singular{where}, and that needs theta = 1, but the time_grid has theta = {self._theta:g}. '
-                'Other schemes let the unknowns without mass oscillate. Use theta = 1, or eliminate those unknowns.'
-                f'{self._system.mass_hint}'
-            )
+    def allow_singular_mass(self) -> None:
+        """From now on, each matrix is tested when it is factorised."""
         # A regular E keeps short steps regular. Without it, a singular step is an easy mistake to make.
         self._tests_conditions = all(map(has_entries, self._E.terms + self._A.terms)) and not self._system.projected
 
     @property
     def serves_threads(self) -> bool:
-        """Whether two sweeps can run side by side after a first one, and gain by it. All factors have to be kept."""
+        """All factors have to be kept for that."""
         own_factors = self._system.solver is None and all(map(has_entries, self._E.terms + self._A.terms))
         return own_factors and usable_cores() > 1 and self.distinct <= self._capacity
 
     def take_over(self, other: Self) -> None:
-        """Keep those factors of the same terms on an `other` grid that these steps need too."""
         known = {other._weights[slot].tobytes(): factor for slot, factor in other._factors.items()}
         keys = {slot: self._weights[slot].tobytes() for slot in set(self._slots)}
         self._factors = {slot: known[key] for slot, key in keys.items() if key in known}

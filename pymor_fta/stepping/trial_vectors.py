@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -13,19 +12,13 @@ from pymor_fta.linalg.blocks import entry_sizes, hstack, normalised, scrambled, 
 from pymor_fta.linalg.matrices import absolute, symmetric_part
 from pymor_fta.linalg.vectors import Dimension, is_native
 from pymor_fta.stepping.dynamics import Dynamics
+from pymor_fta.stepping.steps import window_grid
 from pymor_fta.stepping.system import System
-from pymor_fta.types import Array, Block, Matrix
+from pymor_fta.types import Block, Matrix
 
 _SEEDS, _INVERSE_ITERATIONS = 2, 3
 # Only a defect beyond this share counts, since the vectors may cancel in a product.
 _CLEAR = 1e-10
-
-
-class _OneStep(NamedTuple):
-    widths: Array
-    stages: Array
-    ends: Array
-    theta: float = 1.0
 
 
 def trial_vectors(system: System, mu: Mu) -> Block:
@@ -35,11 +28,12 @@ def trial_vectors(system: System, mu: Mu) -> Block:
     rough ones with a native `Dimension`, for the envelopes.
     """
     rng, rows = np.random.default_rng(0), system.rows
-    grid = _OneStep(4 * system.grid.widths.sum(keepdims=True), system.grid.stages[:1], system.grid.ends[:1])
+    length = 4 * system.grid.widths.sum(keepdims=True)
+    grid = window_grid(system.grid, 0, 1)._replace(widths=length, exact=False, implicitness=1.0)
     blocks = [zeros(rows.size, _SEEDS) if is_native(rows.size) else rng.standard_normal((rows.size, _SEEDS))]
     # What fails here is reported by the first solve that needs it.
     with suppress(ValueError):
-        for side in (side for table in (system.B.at(mu, grid.stages), system.C.at(mu).T) for side in table.terms):
+        for side in (side for table in (system.B.at(mu, grid.held_at), system.C.at(mu).T) for side in table.terms):
             blocks[0] = blocks[0] + normalised(side @ rng.standard_normal((side.shape[1], _SEEDS)))
         dynamics = Dynamics(replace(system, grid=grid), mu, refine=False)
         for _ in range(_INVERSE_ITERATIONS):

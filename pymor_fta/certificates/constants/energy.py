@@ -88,6 +88,13 @@ class Energy:
         """The product that measures residuals of the user's equations in the dual of V."""
         return self.norm.riesz if self.frame is None else self._riesz_in_frame
 
+    def jump_riesz(self, residuals: Block) -> Block:
+        """The same in the dual of Ē. That is the identity in a Lyapunov frame."""
+        if self.frame is None:
+            return self.mass.riesz(residuals)
+        framed = self.frame.equations(residuals)
+        return self.frame.adjoints(self.mass.riesz(framed) if self.frame.root is None else framed)
+
     def _riesz_in_frame(self, residuals: Array) -> Array:
         assert self.frame is not None
         return self.frame.adjoints(self.norm.riesz(self.frame.equations(residuals)))
@@ -105,7 +112,7 @@ class EnergyChoice:
 
     def table(self, affine: Affine) -> Array:
         """The coefficients at all steps of all reference parameters."""
-        return np.vstack([affine.table(mu, self.system.grid.stages) for mu in self._reference])
+        return np.vstack([affine.table(mu, self.system.grid.held_at) for mu in self._reference])
 
     def stiffness_table(self, inequality: str) -> Array:
         """Those of A, and of the shift if the `inequality` has one."""

@@ -116,6 +116,7 @@ def energy_gain(problem: ControlProblem) -> float:
     norms = [scaled_norm(term, states, columns) for term in sizes.terms]
     input_gain = float((sizes.table @ norms).max())
     steps, theta = 4 * rate * dynamics.widths, dynamics.theta
+    # That of θ = 1 is above the exponential, and so serves exact steps too.
     growth = np.prod((1 + (1 - theta) * steps) / (1 - theta * steps))
     return float(np.sqrt(growth / (2 * rate))) * output_gain * input_gain
 

@@ -52,9 +52,15 @@ class Norms:
     """
 
     def __init__(
-        self, system: System, reference: Sequence[Mu], product: Affine | None, coercivity: Affine | None, for_gap: bool
+        self,
+        system: System,
+        reference: Sequence[Mu],
+        product: Affine | None,
+        coercivity: Affine | None,
+        for_gap: bool,
+        any_growth: bool = False,
     ) -> None:
-        self.system, self._reference, self._coercivity = system, reference, coercivity
+        self.system, self._reference, self._coercivity, self._any_growth = system, reference, coercivity, any_growth
         self._choice, self._cache = EnergyChoice(system, reference), Cache()
         self.state = self._choice.norm(self._choice.interior(system.product.at(Mu()).first))
         self.mass: Norm | None = None
@@ -242,7 +248,7 @@ class Norms:
                 'the operators hide their entries, so no constant can be verified. Give the LTVModel a to_matrix hook '
                 'or assume_semidefinite=True, or give the reductor a product and a coercivity.'
             )
-        template = Stability(self._kind(''), mass_range, None, None, self._choice.shift)
+        template = Stability(self._kind(''), mass_range, None, None, self._choice.shift, any_growth=self._any_growth)
         energy = self._choice.best(candidates, mass, template)
         assert energy is not None
         return energy

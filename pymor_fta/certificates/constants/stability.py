@@ -18,6 +18,8 @@ USE_CERTIFY = "The full model's certify bounds the error of this control without
 
 # Errors that may grow by more than this factor make a bound that says nothing.
 _MAX_GROWTH = 1e4
+# Beyond this one, the square of a bound may overflow.
+_LARGEST_GROWTH = 1e100
 
 # The kind of a `Stability` starts with this if its enclosures rest on the user's word.
 ASSUMED = 'assumed '
@@ -160,6 +162,8 @@ class Stability:
     """How the energy was found, where it is not that of E."""
     mass_defect: float | None = None
     """For a singular E: how far below zero rounding may have left Ē, against V."""
+    any_growth: bool = False
+    """A full model has no better bound to point to, and can make up for a large G by its accuracy."""
 
     @property
     def inequality(self) -> str:
@@ -187,7 +191,7 @@ class Stability:
         """Raises `NoCertificateError` where the inequality cannot be shown."""
         mass_lower, mass_upper = self.mass_range(mu)
         shift_at_mu = self.shift * mass_lower
-        table, least = self._least(mu, grid.stages, shift_at_mu)
+        table, least = self._least(mu, grid.held_at, shift_at_mu)
         coercivity, shift, rate = self._inequality(least, shift_at_mu)
         # Testing a step with its new state puts the defect of a singular E on two states, four times in all.
         defect = 4 * (self.mass_defect or 0)
@@ -195,13 +199,13 @@ class Stability:
         coercivity = coercivity - loss
         if not (coercivity > 0).all():
             raise NoCertificateError(
-                f'the coercivity bound of A is not positive at mu = {mu}, t = {grid.stages[np.argmin(coercivity)]:g}. '
+                f'the coercivity bound of A is not positive at mu = {mu}, t = {grid.held_at[np.argmin(coercivity)]:g}. '
                 f'If the system is dissipative there, reduce again with this parameter for training. {USE_CERTIFY}'
             )
         # Where nothing is left of the mass, the shift is zero too.
         mass = mass_lower or 1.0
         energy_growth = np.sqrt(_growth(2 * shift / mass, grid))
-        if not energy_growth <= _MAX_GROWTH:
+        if not energy_growth <= (_LARGEST_GROWTH if self.any_growth else _MAX_GROWTH):
             raise NoCertificateError(
                 f'the system is neither coercive nor dissipative in the norm of E at mu = {mu}: errors may grow at the '
                 f'rate {np.max(rate) / mass:.2g}. {GIVE_ENERGY} {USE_CERTIFY}'
@@ -244,10 +248,12 @@ class Stability:
 
 
 def _growth(rate: Array, grid: Grid) -> float:
-    """What the θ-scheme makes of exp(∫ rate)."""
+    """exp(∫ rate), or what the θ-scheme makes of it."""
     if not rate.any():
         return 1.0
-    implicit = 1 - grid.theta * grid.widths * rate
+    if grid.exact:
+        return float(np.exp(min(grid.widths @ rate, 700)))
+    implicit = 1 - grid.implicitness * grid.widths * rate
     if not (implicit > 0).all():
         return np.inf
     return float(np.exp(min(np.log((implicit + grid.widths * rate) / implicit).sum(), 700)))

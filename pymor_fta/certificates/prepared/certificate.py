@@ -33,6 +33,21 @@ class SweepGain(NamedTuple):
     safe: float
 
 
+class AnytimeGains(NamedTuple):
+    """For each limited output, what takes the place of G Δ_ad for a unit ν at any time."""
+
+    first_order: Array
+    """G ‖D‖_E′, which needs no adjoint."""
+    product: Array
+    """That of the last step, which serves all earlier times if nothing depends on time. Otherwise it is infinite."""
+    leak: Array
+    """From the leak to the norm in E of what the basis sees of e₀."""
+
+    def errors(self, primal: float, leak: Array | float) -> Array:
+        by_product = self.product * primal + self.first_order * float((self.leak * leak).sum()) if primal else 0.0
+        return np.fmin(self.first_order * primal, by_product)
+
+
 class PreparedCertificate(NamedTuple):
     """`prepare_certificate` makes it. A *hidden* quantity is what rounding may hide of a norm."""
 
@@ -58,6 +73,8 @@ class PreparedCertificate(NamedTuple):
     """G Δ_ad of each unit ν, as the factors give it, and with what rounding may hide."""
     start_gains: Array | None
     """g, or None if an older stored model lacks it."""
+    anytime: AnytimeGains | None
+    """In exact steps with limited outputs."""
     hard: Array
     """One for the rows of w that are multipliers of hard limits, and zero for the others."""
     weight_roots: Array
@@ -112,7 +129,11 @@ class PreparedCertificate(NamedTuple):
             by_start = self.start_gains * state.missed
             errors = errors + by_start
             pairing_error += float(np.abs(hard)[-len(by_start) :].dot(by_start))
-        return Evidence(*own, output_floors=floors, output_errors=errors, pairing_error=pairing_error)
+        evidence = Evidence(*own, output_floors=floors, output_errors=errors, pairing_error=pairing_error)
+        if self.anytime is None:
+            return evidence
+        pulls = self.anytime.errors(self.control_gain.safe / self.growth, 0.0)
+        return evidence._replace(at_all_times=(self.anytime.errors(safe_primal, state.leak), pulls))
 
 
 def _length(vector: Array) -> float:

@@ -1,20 +1,17 @@
 """From the factors of a reduced model to the `PreparedCertificate` of one problem."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from pymor_fta.certificates.constants.stability import Constants
-from pymor_fta.certificates.prepared.certificate import PreparedCertificate, SweepGain
+from pymor_fta.certificates.prepared.certificate import AnytimeGains, PreparedCertificate, SweepGain
 from pymor_fta.certificates.prepared.initial_error import initial_errors, start_effects
 from pymor_fta.certificates.prepared.unit_residuals import ForwardErrors, ResidualSum, StepSizes, own_defects
 from pymor_fta.certificates.program_terms import OUTPUT_ROUND_OFF
-from pymor_fta.certificates.reduced.residuals import StepResiduals
-from pymor_fta.certificates.reduced.sweep_factors import SweepFactors, joined_columns
+from pymor_fta.certificates.reduced.sweep_factors import SweepFactors
 from pymor_fta.linalg.matrices import largest_eigenvalue
-from pymor_fta.operators.affine import Affine
 from pymor_fta.stepping.problem import ControlProblem
 from pymor_fta.stepping.unit_sweeps import UnitAdjoints, UnitResponse
 from pymor_fta.types import ROUND_OFF, ROUNDING, Array
@@ -80,6 +77,7 @@ def prepare_certificate(
     ]
     initial, remark = initial_errors(factors, problem, constants, start)
     unit_norms = np.linalg.norm(adjoints.root[:, observed:], axis=0)
+    output_gains = growth * np.array([unit_norms, unit_norms + adjoints.hidden[observed:]])
     return PreparedCertificate(
         response=response,
         method=fixed.method + remark,
@@ -91,8 +89,9 @@ def prepare_certificate(
         adjoint_roundings=np.vstack(adjoint_roundings),
         control_gain=_largest_residual(primal_root[:, controls], primal_hidden[controls], inputs, growth),
         observation_gain=observation_gain,
-        output_gains=growth * np.array([unit_norms, unit_norms + adjoints.hidden[observed:]]),
+        output_gains=output_gains,
         start_gains=start.by_missed,
+        anytime=_anytime_gains(factors, problem, constants, output_gains[1]),
         hard=_hard_rows(problem),
         weight_roots=roots,
         metric_rounding=ROUNDING * problem.metric.condition,
@@ -106,20 +105,14 @@ def _forward_sweep(
     factors: SweepFactors, problem: ControlProblem, starts: Array, constants: Constants
 ) -> tuple[UnitResponse, ForwardErrors]:
     dynamics, columns = problem.dynamics, starts.shape[1] + 1 + problem.unknowns
-    defects = StepResiduals(factors.primal, problem.mu, dynamics.grid)
+    defects = factors.primal_defects(problem, constants)
     residuals = ResidualSum(defects, dynamics, constants, columns, factors.omits_basis)
     errors = ForwardErrors(problem, residuals, starts, columns)
     return UnitResponse(problem, starts, errors, defects.steady), errors
 
 
 def _backward_sweep(factors: SweepFactors, problem: ControlProblem, constants: Constants) -> _Adjoints:
-    dual, residual, coefficients = problem.dual, factors.adjoint, np.zeros((problem.dual.steps, 0))
-    if problem.limited:
-        limits = factors.limit_source(problem)
-        terms = [Affine(limits.name, limits.shape, ((),), (part.term,), (part.envelope,)) for part in limits.summands]
-        residual = replace(residual, B=joined_columns([residual.B, *terms], residual.B.shape[0]))
-        coefficients = limits.table(problem.mu, dual.grid.ends)
-    defects = StepResiduals(residual, problem.mu, dual.grid, True)
+    dual, (defects, coefficients) = problem.dual, factors.adjoint_defects(problem, constants)
     sweep = UnitAdjoints(problem, defects.steady, coefficients)
     residuals = ResidualSum(defects, dual, constants, len(sweep.order), factors.omits_basis)
     if factors.terminal is not None:
@@ -128,9 +121,10 @@ def _backward_sweep(factors: SweepFactors, problem: ControlProblem, constants: C
         residuals.add_start(scale * factors.terminal.of(problem.mu, units, sweep.start), scale * roundings)
     squares = np.zeros((dual.size, len(sweep.order)))
     for step in sweep:
-        sizes = StepSizes(dual, step.k, np.abs(step.mean), np.abs(step.old))
-        residuals.add(step, own_defects(dual, step, True), sizes)
-        means, initial = step.delays.widened('mean', step.mean), step.delays.widened('new', step.new)
+        motion = dual.motion(step.k, step.old, step.mean, step.new, None)
+        residuals.add(step, own_defects(dual, step, motion, True), StepSizes(dual, step.k, *map(np.abs, motion)))
+        moduli = np.abs(step.mean) + np.abs(step.new) if dual.grid.exact else step.mean
+        means, initial = step.delays.widened('mean', moduli), step.delays.widened('new', step.new)
         squares[:, : means.shape[1]] += dual.widths[step.k] * means**2
     columns = np.argsort(sweep.order)
     return _Adjoints(*(part[..., columns] for part in (*residuals.result(), np.sqrt(squares), np.abs(initial))))
@@ -155,6 +149,22 @@ def _observation_terms(
     plain, safe = _largest_residual(adjoints.root[:, rows], adjoints.hidden[rows], units, growth)
     errors = np.linalg.norm(np.abs(units).T @ by_defects[rows], axis=0)
     return SweepGain(min(plain, energy), min(safe, energy)), errors
+
+
+def _anytime_gains(
+    factors: SweepFactors, problem: ControlProblem, constants: Constants, unit_gains: Array
+) -> AnytimeGains | None:
+    if not (problem.grid.exact and problem.limited) or (factor := factors.limit_terminal(problem)) is None:
+        return None
+    dynamics, operator = problem.dynamics, factor.at(problem.mu, problem.grid.ends)
+    norms = np.linalg.norm(operator.stack(), axis=1) + ROUNDING * np.linalg.norm(operator.magnitude.stack(), axis=1)
+    first_order = constants.energy_growth * norms.max(axis=0) / np.sqrt(constants.mass_lower)
+    tables = operator, problem.limiter, dynamics.A, factors.adjoint.A.at(problem.mu, problem.grid.held_at)
+    steady = all(table.steady for table in tables) and not np.ptp(constants.coercivity)
+    leak = np.sqrt(np.abs(dynamics.adjoint_state(np.eye(dynamics.size)).diagonal()))
+    return AnytimeGains(
+        first_order, unit_gains[-problem.limited :] if steady else np.full(problem.limited, np.inf), leak
+    )
 
 
 def _weight_diagonal(problem: ControlProblem) -> Array:

@@ -56,19 +56,25 @@ class ResidualSum:
 
 
 class StepSizes:
-    """The sizes of the θ-averages and of the rates of a step, against which their rounding is measured."""
+    """The sizes of the means and of the rates of a step, against which their rounding is measured.
 
-    def __init__(self, dynamics: Dynamics, k: int, means: Array, old: Array) -> None:
-        self.rates = (means + old) / (dynamics.theta * dynamics.widths[k])
+    The arguments are the moduli of its `Dynamics.motion`.
+    """
+
+    def __init__(self, dynamics: Dynamics, k: int, means: Array, old: Array, ends: Array) -> None:
+        self.rates = (ends + old) / (dynamics.theta * dynamics.widths[k])
         # For θ < 1 the new state is rounded, and so the average of the two states is not quite the one at hand.
         self.means = means if dynamics.theta == 1 else means + old
+        if dynamics.grid.exact:
+            # An oscillation may cancel in the mean.
+            self.means = means + ends
 
 
-def own_defects(dynamics: Dynamics, step: UnitStep, transposed: bool) -> Array:
+def own_defects(dynamics: Dynamics, step: UnitStep, motion: tuple[Array, Array, Array], transposed: bool) -> Array:
     """What the computed columns leave of the reduced equations."""
-    E, A = dynamics.operators(transposed)
-    rates = (step.mean - step.old) / (dynamics.theta * dynamics.widths[step.k])
-    return A.apply(step.k, step.mean) + step.source - E.first @ rates
+    (E, A), (means, old, ends) = dynamics.operators(transposed), motion
+    rates = (ends - old) / (dynamics.theta * dynamics.widths[step.k])
+    return A.apply(step.k, means) + step.source - E.first @ rates
 
 
 class ForwardErrors:
@@ -86,19 +92,23 @@ class ForwardErrors:
 
     def __call__(self, step: UnitStep) -> None:
         dynamics, k, widened = self._dynamics, step.k, step.delays.widened
-        defects = own_defects(dynamics, step, False)
+        motion = dynamics.motion(k, step.old, step.mean, step.new, step.source)
+        defects = own_defects(dynamics, step, motion, False)
         loads = dynamics.B.magnitude.apply(k, step.inputs) + dynamics.forcing.magnitude.apply(k, step.shares)
-        means, old, new = np.abs(step.mean), np.abs(step.old), np.abs(step.new)
+        means, old, new = np.abs(motion[0]), np.abs(step.old), np.abs(step.new)
+        ends = new if dynamics.grid.exact else means
         if self._lifts:
-            bounds = self._defect_bounds(k, defects, StepSizes(dynamics, k, means, old), loads)[: self._lifts]
+            bounds = self._defect_bounds(k, defects, StepSizes(dynamics, k, means, old, ends), loads)[: self._lifts]
             for moduli, errors in zip((old, means, new), self._advance_lift_errors(step, bounds), strict=True):
                 moduli[: self._lifts] += errors / ROUNDING
-        sizes = StepSizes(dynamics, k, means, old)
+        sizes = StepSizes(dynamics, k, means, old, ends)
+        # The end of an exact step is its start plus a change, and is no more accurate than those.
+        new, seen = (new + old,) * 2 if dynamics.grid.exact else (new, sizes.means)
         self.residuals.add(step, defects, sizes)
         squares = widened('defects', self._defect_bounds(k, defects, sizes, loads) ** 2)
         self.defect_squares[:, : squares.shape[1]] += dynamics.widths[k] * squares
         new = widened('new sizes', new)
-        self._problem.observe_step(k, widened('sizes', sizes.means), new, self.output_sizes, envelopes=True)
+        self._problem.observe_step(k, widened('sizes', seen), new, self.output_sizes, envelopes=True)
         if k == dynamics.steps - 1:
             self.output_sizes[: self._problem.outputs] = dynamics.C.magnitude.first @ new
 
@@ -112,7 +122,14 @@ class ForwardErrors:
         theta, reach = dynamics.theta, dynamics.theta * dynamics.widths[step.k]
         mass = dynamics.E.first.diagonal()[:lifts, None]
         pivots = mass - reach * dynamics.A.apply(step.k, np.eye(dynamics.size, lifts)).diagonal()[:, None]
-        old, fresh = self._lift_errors[:, :count].copy(), reach * defects / np.abs(pivots)
+        old = self._lift_errors[:, :count].copy()
         rounding = ROUNDING * (np.abs(step.old[:lifts]) + np.abs(step.new[:lifts]))
+        if dynamics.grid.exact:
+            # With z = aτ/e, the factors are exp(z) and (exp(z) − 1) / z ≤ 2 max(1, exp(z)) / (1 + |z|).
+            growth = np.exp(np.maximum(1 - np.divide(pivots, mass, out=np.ones(mass.shape), where=mass != 0), 0))
+            fresh = 2 * growth * reach * defects / (np.abs(mass) + np.abs(mass - pivots))
+            self._lift_errors[:, :count] = new = growth * old * (mass != 0) + fresh + rounding
+            return old, new, new
+        fresh = reach * defects / np.abs(pivots)
         self._lift_errors[:, :count] = new = np.abs(1 + (mass / pivots - 1) / theta) * old + fresh / theta + rounding
         return old, np.abs(mass / pivots) * old + fresh, new

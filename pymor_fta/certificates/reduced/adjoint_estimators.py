@@ -60,7 +60,7 @@ class GramianEstimator(ControlEstimator):
         """‖φ* − φ̂‖_X ≤ γ (‖M‖ δ_K^free + ‖ρ̂‖_X + ‖M‖ Δ_Λ), where ‖M‖ ≤ ‖Z‖ ‖C‖_{X→W}."""
         problem, mu, grid = sweeps.problem, sweeps.problem.mu, sweeps.problem.grid
         transition, scale = self.states.constants(mu, grid)
-        B = self.inputs.at(mu, grid.stages)
+        B = self.inputs.at(mu, grid.held_at)
         coupling = scale * self._coupling(problem, B)
         adjoint_gain = scale * float(self.fit.gain.at(mu)[0])
         terminal_gain = adjoint_gain * float(self.final_gain.at(mu)[0])
@@ -86,7 +86,7 @@ class GramianEstimator(ControlEstimator):
 
     def _coupling(self, problem: ControlProblem, B: AffineTable) -> float:
         """C₂ = max_k ‖E⁻¹B_k R_k⁻¹ B_kᵀ‖_X, up to the scale of a parametric E."""
-        sources = self.states.primal.B.at(problem.mu, problem.grid.stages)
+        sources = self.states.primal.B.at(problem.mu, problem.grid.held_at)
         left, right = (triangle(problem.metric.scaled(factor.stack())) for factor in (sources, B))
         return np.linalg.norm(left @ right.transpose(0, 2, 1), 2, axis=(1, 2)).max()
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
+from pymor.parameters.base import Mu
 
 from pymor_fta.cache import Cache
 from pymor_fta.certificates.constants.energy import Energy
@@ -12,6 +13,7 @@ from pymor_fta.certificates.constants.norms import Norms
 from pymor_fta.certificates.constants.partition import PartProducts, Splitter, arranged, split_rows
 from pymor_fta.certificates.reduced.adjoint_estimators import GramianEstimator
 from pymor_fta.certificates.reduced.estimator import ControlEstimator, NoEstimator
+from pymor_fta.certificates.reduced.flow_residuals import JumpFactors
 from pymor_fta.certificates.reduced.gap_estimator import AdjointFit, GapEstimator
 from pymor_fta.certificates.reduced.input_terms import CompressedInputs, InputFactor
 from pymor_fta.certificates.reduced.residuals import Defect, Residual
@@ -23,26 +25,12 @@ from pymor_fta.linalg.spectra import Norm
 from pymor_fta.operators.affine import Affine
 from pymor_fta.operators.span import Span
 from pymor_fta.stepping.cost import FEW_OUTPUTS, Cost, OutputCost
+from pymor_fta.stepping.schemes import MAX_EXACT_INPUTS
+from pymor_fta.stepping.system_projector import Basis
 from pymor_fta.types import Array, Block
 
 # Applies the matrix of an inner product.
 Gram = Callable[[Block], Block]
-
-
-@dataclass(frozen=True)
-class Basis:
-    """Columns that only ever grow under their `name`, after the Dirichlet `lifts`."""
-
-    name: str
-    vectors: Block
-    lifts: Block
-
-    @property
-    def columns(self) -> Block:
-        return np.hstack([self.lifts, self.vectors]) if self.lifts.shape[1] else self.vectors
-
-    def first(self, count: int) -> 'Basis':
-        return Basis(self.name, self.vectors[:, :count], self.lifts)
 
 
 @dataclass(frozen=True)
@@ -78,6 +66,7 @@ class Assembler:
         regular, unweighted = not self.system.algebraic, _unweighted_operators(cost) if galerkin else {}
         primal, adjoint = self._gap_residuals(bases, energy, galerkin, unweighted)
         weighted = adjoint.B.shape[1] - sum(operator.shape[1] for operator in unweighted.values())
+        tracking = self._tracking_jumps(bases) if self._serves_exact_steps(bases) else None
         return GapEstimator(
             energy.stability,
             primal,
@@ -90,6 +79,7 @@ class Assembler:
             galerkin=galerkin,
             fit=self.adjoint_fit(bases, unweighted) if regular else None,
             outputs=self._output_factors(bases, energy, unweighted, adjoint.B, weighted) if galerkin else None,
+            jumps=self._jump_factors(bases, energy, tracking) if self._serves_exact_steps(bases) else None,
             allowance=0.0,
         )
 
@@ -260,7 +250,29 @@ class Assembler:
             tracked=factors.get('tracked'),
             limited=factors.get('limited'),
             limited_terminal=at_end('limited', bases.adjoint, energy.mass.riesz),
+            tracked_terminal=at_end('tracked', bases.adjoint, energy.mass.riesz),
         )
+
+    def _serves_exact_steps(self, bases: Bases) -> bool:
+        """With compressed tracking the jumps are dear, so only a model in exact steps has them."""
+        few = bases.tracked is None and self.system.B.shape[1] <= MAX_EXACT_INPUTS
+        return self.system.grid.exact or (few and not self.system.algebraic)
+
+    def _tracking_jumps(self, bases: Bases) -> Affine | None:
+        """They join the span of the terminal defect before that is measured."""
+        tracking, span = self.cost.tracking, self._terminal_span(bases.adjoint)
+        return None if tracking is None else span.add('tracking', tracking.source, bases.tracked)
+
+    def _jump_factors(self, bases: Bases, energy: Energy, tracking: Affine | None) -> JumpFactors:
+        boundary, E, rows = None, self.system.E, self.system.rows
+        # A parameter may take the mass away.
+        if bases.primal.lifts.shape[1] and not (E.constant and E.at(Mu()).first.diagonal()[rows.fixed].all()):
+            span = self._forward_span('boundary', energy)
+            (boundary,) = span.measure(energy.jump_riesz, self._add(span, E, bases.primal, False))
+        if tracking is None or self.cost.tracking is None:
+            return JumpFactors(boundary, None, None)
+        (tracking,) = self._terminal_span(bases.adjoint).measure(energy.mass.riesz, tracking)
+        return JumpFactors(boundary, tracking, self.norms.gain(self.cost.tracking, energy.mass))
 
     def _initial_defect(self, basis: Basis, norm: Norm) -> Defect:
         span = self._span('initial', self.norms.state, dual=False)
@@ -270,11 +282,10 @@ class Assembler:
     def _terminal_defect(
         self, basis: Basis, outputs: Array | None, gram: Gram, unweighted: dict[str, Affine]
     ) -> Defect:
-        """Its rows also serve those of the `unweighted` operators that start an adjoint, in `_output_factors`."""
+        """Its rows also serve the `unweighted` operators, in `_output_factors`."""
         span = self._terminal_span(basis)
         for name, operator in unweighted.items():
-            if name != 'tracked':
-                span.add(name, operator)
+            span.add(name, operator)
         data = span.add('C', self.cost.final.source, outputs)
         return Defect(*span.measure(gram, data, self._add(span, self.system.E, basis, True)))
 

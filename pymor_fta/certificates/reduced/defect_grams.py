@@ -125,7 +125,7 @@ class WeightedForms:
     """The `forms` of some `defects`, times the `weights` of steps and segments. `rest` bounds their rounding so far."""
 
     def __init__(self, forms: DefectForms, defects: StepResiduals, weights: Array) -> None:
-        table = coefficient_table('the residual', forms.coefficients, defects.mu, defects.grid.stages)
+        table = coefficient_table('the residual', forms.coefficients, defects.mu, defects.grid.held_at)
         profiles, mixes = _profiles(weights, defects.grid.widths)
         self._coefficients, self._matrices = forms.summands(table, profiles, mixes)
         self._lengths = forms.lengths(table, profiles @ mixes)[:, :, None]

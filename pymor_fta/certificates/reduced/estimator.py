@@ -15,8 +15,9 @@ from pymor_fta.stepping.cost import Cost
 from pymor_fta.stepping.problem import ControlProblem
 from pymor_fta.types import Array, NoCertificateError
 
-# What older stored models lack: the sizes of their rounding errors, and their outputs without weights.
-Need = Literal['envelopes', 'outputs']
+# What older stored models lack: the sizes of their rounding errors, their outputs without weights, and the jumps of
+# exact steps.
+Need = Literal['envelopes', 'outputs', 'jumps']
 
 
 class ControlEstimator:

@@ -19,6 +19,7 @@ from pymor_fta.certificates.gap import ErrorBounds, Evidence, Sensitivity, with_
 from pymor_fta.certificates.prepared.certificate import PreparedCertificate
 from pymor_fta.certificates.prepared.preparation import FixedTerms, prepare_certificate
 from pymor_fta.certificates.reduced.estimator import ControlEstimator, Need
+from pymor_fta.certificates.reduced.flow_residuals import JumpFactors
 from pymor_fta.certificates.reduced.residuals import Defect
 from pymor_fta.certificates.reduced.state_estimator import mass_scale
 from pymor_fta.certificates.reduced.sweep_factors import (
@@ -126,6 +127,7 @@ class GapEstimator(SweepFactors, ControlEstimator):
     def timeless(self) -> bool:
         parts = [part for sweep in (self.primal, self.adjoint) for part in (sweep.A, sweep.B, sweep.forcing)]
         parts += [self.outputs.limited.source] if self.outputs and self.outputs.limited else []
+        parts += [self.jumps.tracking] if self.jumps and self.jumps.tracking else []
         return all(part.timeless for part in parts)
 
     @property
@@ -134,7 +136,7 @@ class GapEstimator(SweepFactors, ControlEstimator):
         return {name for name, factor in factors.items() if getattr(self.outputs, factor, None)}
 
     def lacks(self, need: Need) -> bool:
-        return bool(self.allowance) if need == 'envelopes' else self.outputs is None
+        return {'envelopes': bool(self.allowance), 'outputs': self.outputs is None, 'jumps': self.jumps is None}[need]
 
     def reweighted(self, cost: Cost, own_tracker: bool) -> Self:
         """The estimator for the weights of another `cost`. What is compressed has to stay as it is."""
@@ -156,13 +158,17 @@ class GapEstimator(SweepFactors, ControlEstimator):
         elif plain:
             final_source = plain.source @ final if self.algebraic else final_source
             changed = replace(self, final_gain=gain_of(plain.dual, final))
-        sources = [tracking_source, final_source]
+        sources, jumps = [tracking_source, final_source], self.jumps
         if cost.tracking is None:
             changed, sources = replace(changed, tracking_gain=None), sources[1:]
+            jumps = jumps and replace(jumps, tracking=None, tracking_gain=None)
         elif tracker := factors and (factors.tracked if own_tracker else plain):
             changed = replace(changed, tracking_gain=gain_of(tracker.dual, cost.tracking.weight))
             sources[0] = tracker.source @ cost.tracking.weight
-        return replace(changed, adjoint=replace(self.adjoint, B=joined_columns(sources, self.adjoint.B.shape[0])))
+            if jumps and factors and (ends := factors.tracked_terminal if own_tracker else factors.terminal):
+                jumps = JumpFactors(jumps.boundary, ends @ cost.tracking.weight, gain_of(ends, cost.tracking.weight))
+        adjoint = replace(self.adjoint, B=joined_columns(sources, self.adjoint.B.shape[0]))
+        return replace(changed, adjoint=adjoint, jumps=jumps)
 
     def _constants(self, problem: ControlProblem) -> Constants:
         constants = self.stability.at(problem.mu, problem.grid)
@@ -194,7 +200,11 @@ class GapEstimator(SweepFactors, ControlEstimator):
         least = problem.dynamics.widths[-1] * constants.coercivity[-1] if self.algebraic else constants.mass_lower
         final = float(self.final_gain.at(mu)[0]) / np.sqrt(least)
         output = final if problem.cost.penalises_final else 0.0
-        if self.tracking_gain is not None:
+        if problem.grid.exact and self.jumps and self.jumps.tracking_gain is not None:
+            # At the ends of exact steps, the error is known only in the norm of E.
+            tracking = self.jumps.tracking_gain.at(mu, problem.grid.stages)
+            output = np.sqrt(output**2 + problem.grid.widths @ tracking**2 / least)
+        elif self.tracking_gain is not None:
             tracking = (self.tracking_gain.at(mu, problem.grid.stages) / roots).max()
             output = np.hypot(output, tracking) if self.algebraic else max(output, tracking)
         return _Gains(self.inputs.gain(problem, constants), output, final)

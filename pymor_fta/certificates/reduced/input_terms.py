@@ -43,7 +43,7 @@ class InputFactor:
 
     def gain(self, problem: ControlProblem, constants: Constants) -> float:
         """c_B = max_k ‖B_k R_k^(−½)‖_V′ / √α_k, or the same in the split norm."""
-        B = self.B.at(problem.mu, problem.grid.stages)
+        B = self.B.at(problem.mu, problem.grid.held_at)
         if self.parts is None or constants.reliefs is None:
             return float((input_gains(B, problem.metric) / np.sqrt(constants.coercivity)).max())
         stack = problem.metric.scaled(B.stack())

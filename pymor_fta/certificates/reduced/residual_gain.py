@@ -10,11 +10,12 @@ import scipy.fft
 
 from pymor_fta.certificates.constants.stability import Constants
 from pymor_fta.certificates.reduced.defect_grams import WeightedDefects, WeightedForms, forms_of
+from pymor_fta.certificates.reduced.flow_residuals import FlowResiduals
 from pymor_fta.certificates.reduced.residuals import StepResiduals, Stretch
 from pymor_fta.linalg.matrices import largest_eigenvalue
 from pymor_fta.operators.affine import Affine
 from pymor_fta.stepping.dynamics import Dynamics
-from pymor_fta.stepping.trajectory import Trajectory
+from pymor_fta.stepping.trajectory import Trajectory, first_steps
 from pymor_fta.types import Array
 
 # The least number of columns that the sweep gains between two merges, and the merged ones that the Gram matrix holds.
@@ -71,6 +72,22 @@ class _Meter(Protocol):
     def rest(self) -> float: ...
 
 
+class _FlowMeter(NamedTuple):
+    """For exact steps, whose residuals have no more rows than their states and inputs."""
+
+    defects: FlowResiduals
+    weights: Array
+    rest: float = 0.0
+
+    def gram(self, stretch: Stretch) -> Array:
+        steps, block, fresh = stretch
+        assert fresh is not None
+        inputs = np.zeros((len(steps), block.means.shape[2], fresh.shape[1]))
+        inputs[first_steps(*inputs.shape[:2], fresh.shape[2])] = fresh.mT
+        rows = self.defects.stack(steps, block.old, inputs.mT) * np.sqrt(self.weights[steps])[:, None, None]
+        return (rows.mT @ rows).sum(axis=0)
+
+
 class _Squares(NamedTuple):
     """The squares of three bounds: on what a meter has measured, on its rest, and on the dropped states.
 
@@ -117,8 +134,7 @@ class ResidualGain:
         defects, steps, backwards = self._defects, self._dynamics.steps, self._defects.transposed
         first = steps - 1 if backwards else 0
         states = self._dynamics.run(np.zeros_like(source), lambda k: source if k == first else None, backwards)
-        responses = defects.of(defects.split(states)).reshape(steps, source.shape[1], defects.rank)
-        responses[first] += defects.B.apply(first, inputs).T
+        responses = defects.responses(states, first, inputs)
         if defects.parts is not None and self._choices is not None:
             worst, squares = self._choices.max(axis=0), (responses**2).sum(axis=(0, 1))
             responses *= np.sqrt(defects.parts.reliefs(worst[None], squares[None]))
@@ -130,6 +146,9 @@ class ResidualGain:
         def measure(meter: _Meter) -> _Squares:
             return _Sweep(self._dynamics, meter, self._defects.transposed).run(data)
 
+        if isinstance(self._defects, FlowResiduals):
+            squares = measure(_FlowMeter(self._defects, self._weights))
+            return Gain(squares.bound, squares.extent)
         weights = self._defects.segment_weights(self._weights, self._guide.reliefs)
         if gain := self._by_forms(measure, weights):
             return gain

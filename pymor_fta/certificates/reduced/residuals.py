@@ -146,8 +146,8 @@ class StepResiduals:
     def __init__(self, residual: Residual, mu: Mu, grid: Grid, transposed: bool = False) -> None:
         self.mu, self.grid, self.transposed = mu, grid, transposed
         self.rank, self.size = residual.E.shape
-        self.B, self.forcing = residual.B.at(mu, grid.stages), residual.forcing.at(mu, grid.stages)
-        self._E, self._A = residual.E.at(mu), residual.A.at(mu, grid.stages)
+        self.B, self.forcing = residual.B.at(mu, grid.held_at), residual.forcing.at(mu, grid.held_at)
+        self._E, self._A = residual.E.at(mu), residual.A.at(mu, grid.held_at)
         self.residual, self.parts = residual, residual.parts
         # The terms of A that are constant in time come as one.
         table = self._A.table
@@ -182,7 +182,7 @@ class StepResiduals:
     def motion(self, steps: Array, means: Array, starts: Array) -> Motion:
         """For rows of `means`, and of the states that their `steps` started from."""
         rates = means - starts
-        rates *= (1 / (self.grid.theta * self.grid.widths))[steps, None]
+        rates *= (1 / (self.grid.implicitness * self.grid.widths))[steps, None]
         return Motion(steps, means, rates)
 
     def arguments(self, motion: Motion) -> Array:
@@ -216,6 +216,12 @@ class StepResiduals:
         for operator, values in self._loads(inputs, forced):
             defects += operator.apply_each(values)
         return defects.T
+
+    def responses(self, trajectory: Trajectory, step: int, inputs: Array) -> Array:
+        """The defects (K, columns, rows) of a block that only the `inputs` of one `step` drive."""
+        defects = self.of(self.split(trajectory)).reshape(len(trajectory.means), inputs.shape[1], self.rank)
+        defects[step] += self.B.apply(step, inputs).T
+        return defects
 
     def norms(self, trajectory: Trajectory, inputs: Array | None = None, forced: bool = False) -> Array:
         return np.linalg.norm(self.entries(trajectory, inputs, forced), axis=1)

@@ -14,14 +14,15 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.certificates.constants.stability import OutputGain, Stability
+from pymor_fta.certificates.reduced.flow_residuals import FlowResiduals, loads_of
 from pymor_fta.certificates.reduced.residuals import Defect, Residual, StepResiduals
 from pymor_fta.linalg.matrices import dense
 from pymor_fta.linalg.vectors import to_array
 from pymor_fta.messages import warn_caller
 from pymor_fta.operators.affine import Affine
 from pymor_fta.stepping.dynamics import Dynamics
-from pymor_fta.stepping.trajectory import Trajectory
-from pymor_fta.types import ROUND_OFF, Array, Grid, NoCertificateError
+from pymor_fta.stepping.trajectory import Trajectory, stacked
+from pymor_fta.types import ROUND_OFF, ROUNDING, Array, Grid, NoCertificateError
 
 GIVE_CONSTANT = 'Give the reductor a transition_bound C1 for all products of steps in the state norm.'
 
@@ -127,8 +128,27 @@ def _step_residuals(
     residual: Residual, dynamics: Dynamics, trajectory: Trajectory, inputs: Array | None = None, forced: bool = False
 ) -> Array:
     """τ_k ‖r_k‖ in each step, with what rounding may hide of it."""
+    if dynamics.grid.exact:
+        return _flow_residuals(residual, dynamics, trajectory, inputs, forced)
     defects = StepResiduals(residual, dynamics.mu, dynamics.grid, trajectory.transposed)
     return dynamics.widths * (defects.norms(trajectory, inputs, forced) + defects.rounding(trajectory, inputs, forced))
+
+
+def _flow_residuals(
+    residual: Residual, dynamics: Dynamics, trajectory: Trajectory, inputs: Array | None, forced: bool
+) -> Array:
+    """∫ ‖r‖ by Cauchy–Schwarz, along the flow from each old state. To that come its jumps at both ends of the step."""
+    transposed, scheme, mass = trajectory.transposed, dynamics.exact_steps, residual.E.at(dynamics.mu)
+    defects = FlowResiduals(residual, dynamics, transposed, [] if transposed else loads_of(residual, dynamics))
+    sources = None if inputs is None else stacked(dynamics.driven(inputs, forced)[1], trajectory.means.shape)
+    sources = np.zeros(trajectory.means.shape) if sources is None else sources
+    jumps = [trajectory.new - scheme.windows(trajectory.old, sources, transposed)[1]]
+    if len(scheme.massless) and not transposed:
+        pairs = enumerate(zip(trajectory.old, sources, strict=True))
+        jumps.append(np.array([scheme.boundary_jump(k, source) @ np.vstack([old, [1]]) for k, (old, source) in pairs]))
+    sizes = mass.magnitude.apply_steps(np.abs(trajectory.old) + np.abs(trajectory.new))
+    lengths = [np.linalg.norm(part, axis=(1, 2)) for part in (*map(mass.apply_steps, jumps), ROUNDING * sizes)]
+    return dynamics.widths * defects.norms(trajectory, inputs, forced) + np.sum(lengths, axis=0)
 
 
 def _with_means(states: Array, theta: float, transposed: bool) -> Trajectory:

@@ -13,6 +13,7 @@ from scipy.linalg import block_diag
 
 from pymor_fta.certificates.constants.gains import dense_gain
 from pymor_fta.certificates.constants.stability import Constants, OutputGain, Stability
+from pymor_fta.certificates.reduced.flow_residuals import Drive, FlowResiduals, JumpFactors, loads_of
 from pymor_fta.certificates.reduced.input_terms import CompressedInputs, InputFactor, SeenControl
 from pymor_fta.certificates.reduced.residual_gain import Gain, Guide, ResidualGain, UnitData
 from pymor_fta.certificates.reduced.residuals import Defect, Residual, StepResiduals
@@ -36,7 +37,7 @@ class OutputFactor:
 
 @dataclass(frozen=True, eq=False)
 class OutputFactors:
-    """Each is None where the outputs are compressed. The last three are so too where the operator is C."""
+    """Each is None where the outputs are compressed. The last four are so too where the operator is C."""
 
     outputs: OutputFactor | None
     """Of C."""
@@ -48,6 +49,8 @@ class OutputFactors:
     limited: OutputFactor | None
     limited_terminal: Affine | None
     """The transpose of the limited outputs in the rows of the terminal defect, unless E is singular."""
+    tracked_terminal: Affine | None
+    """The same for the tracked outputs."""
 
 
 def gain_of(factor: Affine, weight: Affine) -> OutputGain:
@@ -102,7 +105,7 @@ class SweepResidual:
     def with_gain(self, gain: Gain, defects: StepResiduals, constants: Constants, data_rounding: float = 0.0) -> Self:
         # The basis is orthonormal in V.
         scales = np.sqrt(defects.grid.widths * constants.coercivity)
-        of_rates = defects.mass_rounding * 2 * gain.extent / (defects.grid.theta * scales.min())
+        of_rates = defects.mass_rounding * 2 * gain.extent / (defects.grid.implicitness * scales.min())
         return replace(
             self,
             gain=gain.bound,
@@ -129,6 +132,8 @@ class SweepFactors:
     galerkin: bool
     outputs: OutputFactors | None = field(default=None, kw_only=True)
     """None for two bases, and in older stored models."""
+    jumps: JumpFactors | None = field(default=None, kw_only=True)
+    """None if the model cannot take exact steps."""
 
     @property
     def algebraic(self) -> bool:
@@ -158,10 +163,44 @@ class SweepFactors:
         own = problem.cost.output_limits.operator is not problem.dynamics.system.C
         return self.outputs.limited_terminal if own else self.outputs.terminal
 
+    def primal_defects(self, problem: ControlProblem, constants: Constants) -> StepResiduals:
+        dynamics = problem.dynamics
+        if not problem.grid.exact:
+            return StepResiduals(self.primal, problem.mu, problem.grid)
+        assert self.jumps is not None
+        return FlowResiduals(
+            self.primal, dynamics, False, loads_of(self.primal, dynamics), self.jumps.boundary, constants
+        )
+
+    def adjoint_defects(self, problem: ControlProblem, constants: Constants) -> tuple[StepResiduals, Array]:
+        """Their inputs are the tracked misses, and then the multipliers of the limits times each of some coefficients.
+
+        It returns the table of those too.
+        """
+        mu, grid, residual, coefficients = problem.mu, problem.grid, self.adjoint, np.zeros((problem.dual.steps, 0))
+        if grid.exact:
+            assert self.jumps is not None and self.terminal is not None
+            drives = []
+            if problem.cost.tracking is not None and self.jumps.tracking is not None:
+                sources = problem.cost.tracking.source, self.jumps.tracking
+                drives.append(Drive(*(source.at(mu, grid.stages) for source in sources)))
+            if problem.limited and (factor := self.limit_terminal(problem)) is not None:
+                drives, coefficients = (
+                    [*drives, Drive(problem.limiter.T, factor.at(mu, grid.ends))],
+                    np.ones((len(grid.ends), 1)),
+                )
+            return FlowResiduals(residual, problem.dual, True, drives, self.terminal.basis, constants), coefficients
+        if problem.limited:
+            limits = self.limit_source(problem)
+            terms = [Affine(limits.name, limits.shape, ((),), (one.term,), (one.envelope,)) for one in limits.summands]
+            residual = replace(residual, B=joined_columns([residual.B, *terms], residual.B.shape[0]))
+            coefficients = limits.table(mu, grid.ends)
+        return StepResiduals(residual, mu, grid, True), coefficients
+
     def primal_residual(self, sweeps: CheckedSweeps, constants: Constants) -> SweepResidual:
         """Δ_pr from ‖e_0‖_E and the r_k. S_pr is the largest Δ_pr of a control of norm one with zero data."""
         problem, dynamics = sweeps.problem, sweeps.problem.dynamics
-        defects, start = StepResiduals(self.primal, problem.mu, problem.grid), (0.0, 0.0)
+        defects, start = self.primal_defects(problem, constants), (0.0, 0.0)
         if self.initial is not None:
             scale = np.sqrt(constants.mass_upper)
             start = _measure(self.initial, problem.mu, np.ones((1, 1)), sweeps.states.states[0], scale)
@@ -177,7 +216,7 @@ class SweepFactors:
     def adjoint_residual(self, sweeps: CheckedSweeps, constants: Constants) -> SweepResidual:
         """Δ_ad from ‖Zλ̂_T − φ̂_K‖_E and the ρ_k. S_ad is the largest Δ_ad of a multiplier of norm one."""
         problem, dual, mu = sweeps.problem, sweeps.problem.dual, sweeps.problem.mu
-        defects = StepResiduals(self.adjoint, mu, problem.grid, True)
+        defects = self.adjoint_defects(problem, constants)[0]
         final, path = problem.split(sweeps.proposal.observation[:, None])
         final = final * problem.cost.penalises_final
         if self.terminal is None:

@@ -136,9 +136,8 @@ class CheckedSweeps:
         problem = self.problem
         if problem.dual.algebraic:
             return np.inf
-        errors = self._terminal_probes(problem.final_adjoint(self.proposal.observation), self.states)
-        product = problem.dual.system.product.at(problem.mu).first
-        error = SAFETY * float(np.sqrt(np.abs(pairwise_inner(errors, product @ errors)).max()))
+        adjoint = problem.final_adjoint(self.proposal.observation)
+        error = adjoint_rounding(problem, self.proposal, adjoint, self.states.means[-1], self.probe_count)
         return max(0.0, error - adjoint_gain * self.least_floor / 2)
 
     # The probes
@@ -151,7 +150,7 @@ class CheckedSweeps:
     def backward_probes(self) -> tuple[Block, Source]:
         """The same for the adjoints."""
         opposite = self.states if self._one_system else self.adjoints
-        start = self._terminal_probes(self.adjoints.states[-1], opposite)
+        start = self._terminal_probes(opposite)
         return start, self.backward.probe_source(opposite, self.probe_count)
 
     def _pairs_in_place_of_probe(self) -> bool:
@@ -163,7 +162,7 @@ class CheckedSweeps:
 
     def _own_gradient_probe(self) -> Array:
         """The probe with the adjoint's own signs, here with the noise too."""
-        start = self._terminal_probes(self.adjoints.states[-1], self.adjoints)
+        start = self._terminal_probes(self.adjoints)
         source = self.backward.probe_source(self.adjoints, self.probe_count)
         noisy = start[:, 1:], lambda k: cast(Block, source(k))[:, 1:]
         return self._probe(self.problem.gradient, noisy, self.problem.unknowns)
@@ -179,6 +178,8 @@ class CheckedSweeps:
 
     def _observation_probes(self) -> Array:
         problem, dynamics, units = self.problem, self.problem.dynamics, self.proposal.output_sweep
+        if problem.grid.exact:
+            return self._probe(problem.jolted().sweep_observations, self.forward_probes(), len(problem.target))
         # The adjoints do not see the Dirichlet rows.
         if units is None or dynamics.system.rows.any_fixed(self.states.states):
             return self._probe(problem.sweep_observations, self.forward_probes(), len(problem.target))
@@ -207,14 +208,24 @@ class CheckedSweeps:
         start = probes_of(defect, sizes, data, opposite.means[0], self.probe_count)[0]
         return dynamics.initial_state(start)
 
-    def _terminal_probes(self, adjoint: Block, opposite: Trajectory) -> Block:
-        """Guesses at the error of a final time `adjoint` that was computed for the multiplier."""
-        dual = self.problem.dual
-        if dual.algebraic:
-            return zeros(dual.size, self.probe_count)
-        defect, sizes = terminal_defect(self.problem, self.proposal, adjoint)
-        probes = probes_of(defect, sizes, adjoint, opposite.means[-1], self.probe_count)[0]
-        return dual.adjoint_state(probes)
+    def _terminal_probes(self, opposite: Trajectory) -> Block:
+        adjoint = self.adjoints.states[-1]
+        return _adjoint_probes(self.problem, self.proposal, adjoint, opposite.means[-1], self.probe_count)
+
+
+def _adjoint_probes(problem: ControlProblem, proposal: Proposal, adjoint: Block, opposite: Block, count: int) -> Block:
+    """Guesses at the error of a final time `adjoint` that was computed for the multiplier."""
+    if problem.dual.algebraic:
+        return zeros(problem.dual.size, count)
+    defect, sizes = terminal_defect(problem, proposal, adjoint)
+    return problem.dual.adjoint_state(probes_of(defect, sizes, adjoint, opposite, count)[0])
+
+
+def adjoint_rounding(problem: ControlProblem, proposal: Proposal, adjoint: Block, opposite: Block, count: int) -> float:
+    """The rounding error of that `adjoint` in the state norm, from `count` probes with the signs of the `opposite`."""
+    errors = _adjoint_probes(problem, proposal, adjoint, opposite, count)
+    product = problem.dual.system.product.at(problem.mu).first
+    return SAFETY * float(np.sqrt(np.abs(pairwise_inner(errors, product @ errors)).max()))
 
 
 def largest(norm: Callable[[Array], float], probes: Array) -> float:
@@ -234,7 +245,7 @@ def checked(problem: ControlProblem, propose: Callable[[ControlProblem], Proposa
     """What is proposed for the quick `problem`, or for its refined twin if a sweep of that fails the check."""
     proposal = propose(problem)
     sweeps = CheckedSweeps(problem, proposal) if certify else None
-    if problem.dynamics.refines or _is_sound(problem, proposal, sweeps):
+    if problem.dynamics.refines or problem.grid.exact or _is_sound(problem, proposal, sweeps):
         return Checked(problem, proposal, sweeps)
     del proposal, sweeps  # Their trajectories are large.
     return checked(problem.refined(), propose, certify)

@@ -1,12 +1,13 @@
 """What a computed trajectory leaves of each step, and how much of that may itself be rounding.
 
 The defect of step k is r_k = A_k x̄_k + s_k − E (x̄_k − x_{k−1}) / θτ_k for the source s_k. Its size is the same sum with
-envelopes for the operators and absolute values for the vectors. Both scale alike with the units of a row.
+envelopes for the operators and absolute values for the vectors. Both scale alike with the units of a row. In an exact
+step, x̄_k is the mean over the step, and the rate is (x_k − x_{k−1}) / τ_k.
 """
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from pymor_fta.operators.affine import AffineTable
 from pymor_fta.optimizers.proposal import Proposal
 from pymor_fta.stepping.dynamics import Dynamics
 from pymor_fta.stepping.problem import ControlProblem
+from pymor_fta.stepping.theta_steps import ThetaSteps
 from pymor_fta.stepping.trajectory import Source, StackedSource, Trajectory
 from pymor_fta.types import ROUNDING, UNDERFLOW, Array, Block
 
@@ -77,7 +79,7 @@ class SweepCheck:
         if self.dynamics.algebraic:
             # Rows without mass may have no other size than that of A. The condition limits the error in any case.
             for k in np.flatnonzero(errors > _NEGLIGIBLE).tolist():
-                errors[k] = min(errors[k], ROUNDING * self.dynamics.scheme.condition(k))
+                errors[k] = min(errors[k], ROUNDING * cast(ThetaSteps, self.dynamics.scheme).condition(k))
         return errors
 
     def probes(self, defects: Defects, opposite: Trajectory, count: int) -> Array:
@@ -103,13 +105,23 @@ class SweepCheck:
         dynamics, trajectory = self.dynamics, self.trajectory
         E, A = dynamics.operators(trajectory.transposed)
         means, old = (side_by_side(part[steps]) for part in (trajectory.means, trajectory.old))
-        reach = dynamics.theta * dynamics.widths[steps]
+        reach, ends = dynamics.theta * dynamics.widths[steps], means
+        sources = [load.operator.apply_terms(load.values[:, steps], steps) for load in self._loads]
+        if dynamics.grid.exact:
+            ends = side_by_side(trajectory.new[steps])
+            if not trajectory.transposed:
+                stack = sum(sources, 0 * old).T[:, :, None]
+                means = side_by_side(
+                    dynamics.exact_steps.windows(trajectory.old[steps], stack, False, 1, steps.start)[0]
+                )
         values = A.apply_terms(means, steps)
-        values -= E.apply_terms((means - old) / reach, steps)
-        means = abs(means)
-        rest = E.magnitude.first @ (means + abs(old)) / reach
-        for load in self._loads:
-            values += load.operator.apply_terms(load.values[:, steps], steps)
+        values -= E.apply_terms((ends - old) / reach, steps)
+        ends = abs(ends)
+        # An oscillation may cancel in the mean of an exact step.
+        means = abs(means) + ends if dynamics.grid.exact else ends
+        rest = E.magnitude.first @ (ends + abs(old)) / reach
+        for load, source in zip(self._loads, sources, strict=True):
+            values += source
             rest += load.operator.magnitude.apply_each(load.sizes[:, steps], steps)
         if trajectory.transposed:
             # The adjoint has no equations in the Dirichlet rows.

@@ -8,7 +8,6 @@ from typing import cast
 import numpy as np
 from pymor.models.interface import Model
 
-from pymor_fta.certificates.reduced.assembly import Basis
 from pymor_fta.io.files import as_path, prefix_errors
 from pymor_fta.io.rom.archive import Arrays, Json, read_archive, write_archive
 from pymor_fta.io.rom.records import decode, encode
@@ -24,6 +23,7 @@ from pymor_fta.parallel.resources import single_blas_thread
 from pymor_fta.reductors.base import Reductor
 from pymor_fta.reductors.galerkin import GalerkinReductor
 from pymor_fta.reductors.two_stage import TwoStageReductor
+from pymor_fta.stepping.system_projector import Basis
 from pymor_fta.types import SingularError
 
 _TOLERANCE = 1e-9

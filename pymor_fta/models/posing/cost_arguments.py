@@ -129,7 +129,7 @@ def check_cost(model: Model) -> None:
     cost, grid = model.discrete_cost, model.system.time_grid
     if model.adjoint not in ('discrete', 'continuous'):
         raise ValueError(f"adjoint must be 'discrete' or 'continuous', but is {model.adjoint!r}.")
-    if model.adjoint == 'continuous' and (grid.theta != 1 or cost.tracking or cost.limits or cost.needs_program):
+    if not model.minimises_steps and (grid.theta != 1 or cost.tracking or cost.limits or cost.needs_program):
         raise ValueError("adjoint='continuous' needs theta = 1, no tracking and no control_bounds or other limits.")
     if cost.has_coupled_limits and not cost.sparse:
         raise ValueError(
@@ -138,7 +138,7 @@ def check_cost(model: Model) -> None:
         )
     check_weights(cost, grid, Mu())
     if cost.needs_program:
-        check_size(cost, grid.steps)
+        check_size(cost, grid.steps, exact=grid.exact)
 
 
 def check_weights(cost: Cost, grid: Grid, mu: Mu) -> None:

@@ -1,6 +1,7 @@
 """From the arguments of an `LTVModel` to the system that the sweeps run on, and the initial state of a reduced one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 
@@ -19,13 +20,21 @@ from pymor_fta.linalg.matrices import dense, has_entries, is_nearly_symmetric
 from pymor_fta.linalg.spectra import is_inner_product
 from pymor_fta.linalg.vectors import is_native, to_array, to_vectors
 from pymor_fta.models.posing import arguments
+from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.operators.affine import Affine
 from pymor_fta.operators.boundary_rows import check_cleared_alike, decoupled_rows, find_dirichlet_rows
 from pymor_fta.operators.dirichlet import DirichletRows, clear_rows, with_diagonal_rows
 from pymor_fta.operators.splitting import constrained_rows, dimension_of, to_affine, to_operator
+from pymor_fta.stepping.dynamics import Dynamics
+from pymor_fta.stepping.krylov_steps import MAX_REGULAR_STATES
+from pymor_fta.stepping.schemes import form_obstacle, has_definite_mass, has_energy
+from pymor_fta.stepping.steps import window_grid
 from pymor_fta.stepping.system import System, solve_initial_mass
 from pymor_fta.stepping.trial_vectors import looks_positive, looks_symmetric, trial_vectors
 from pymor_fta.types import Array, Block
+
+# If the energy of a large system may grow by more than the exponential of this, exact steps would prove nothing.
+_MAX_DEFAULT_GROWTH = 20.0
 
 
 def split_system(model: Model) -> System:
@@ -74,6 +83,46 @@ def _own_solver(model: Model, size: int) -> Solver | None:
     general = (op for op in (model.A, *parts, model.E) if isinstance(op, LincombOperator | NumpyMatrixOperator))
     defaults = (type(None), ScipyLUSolveSolver, ScipySpSolveSolver)
     return next((op.solver for op in general if type(op.solver) not in defaults), None)
+
+
+def settled_grid(grid: TimeGrid, system: System, parameters: Mapping[str, int]) -> TimeGrid:
+    """The `grid` with the steps that the `system` takes. Raises if it cannot take the exact ones that were chosen."""
+    if grid.theta is not None and (system.projected or grid.chosen) and not grid.exact:
+        return grid
+    exact = grid if grid.exact else grid.settled('exact')
+    obstacle = exact_obstacle(system.restarted(exact), parameters, grid.chosen)
+    if obstacle and grid.chosen:
+        raise ValueError(f'The system cannot take exact steps: {obstacle}. Give the time_grid theta=1 or theta=0.5.')
+    return grid.settled(1.0) if obstacle or (not grid.chosen and not DEFAULT_EXACT and grid.theta is None) else exact
+
+
+DEFAULT_EXACT = False
+
+
+def exact_obstacle(system: System, parameters: Mapping[str, int], chosen: bool) -> str:
+    """Why the `system` cannot take exact steps, if it cannot. E is judged with all `parameters` near one."""
+    if obstacle := form_obstacle(system):
+        return obstacle
+    if system.projected or (mu := typical_parameter(system, parameters)) is None:
+        return 'E is singular' * system.algebraic
+    if system.rows.free_size <= MAX_REGULAR_STATES:
+        implicit = window_grid(system.grid, 0, 1)._replace(exact=False)
+        return 'E is singular' * Dynamics(system.restarted(implicit), mu).algebraic
+    if not has_definite_mass(system, mu):
+        return f'it has more than {MAX_REGULAR_STATES} states, and E is not symmetric positive definite'
+    if not (chosen or has_energy(system, mu, _MAX_DEFAULT_GROWTH)):
+        return f'it has more than {MAX_REGULAR_STATES} states, and is far from dissipative in the norm of E'
+    return ''
+
+
+def typical_parameter(system: System, parameters: Mapping[str, int]) -> Mu | None:
+    """All components at one, or nearby where the coefficients of E and A are not finite there."""
+    for value in (1.0, 0.5, 2.0):
+        mu = Mu({name: np.full(size, value) for name, size in parameters.items()})
+        with suppress(ValueError):
+            system.E.table(mu), system.A.table(mu, system.grid.held_at)
+            return mu
+    return None
 
 
 def with_product(model: Model, system: System, given: Operator | None) -> tuple[Operator, System]:

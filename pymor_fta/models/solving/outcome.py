@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from pymor.parameters.base import Mu
 
-from pymor_fta.certificates.gap import ROUNDING_REMEDY, ErrorBounds
+from pymor_fta.certificates.gap import PRICE, ROUNDING_REMEDY, ErrorBounds
 from pymor_fta.certificates.margins import Verdict
 from pymor_fta.certificates.swept.checked_sweeps import CheckedSweeps
 from pymor_fta.certificates.swept.full_model import cause_of_floor
@@ -65,12 +65,17 @@ def warn_if_worthless(mu: Mu, solution: ControlSolution, bounds: ErrorBounds, sw
     if bound < np.inf and bound <= (norm or (np.inf if sweeps is None else 2 * sweeps.least_floor)):
         return
     # A system may ride a limit with no control at all. The price of that limit is then measured against the cost.
-    if bound <= min(2 * bounds.parts.get('limits', 0), _NEGLIGIBLE_PRICE * np.sqrt(2 * solution.cost)):
+    size, price = np.sqrt(2 * solution.cost), bounds.parts.get(PRICE, 0)
+    if (
+        bound - price <= max(min(2 * bounds.parts.get('limits', 0), _NEGLIGIBLE_PRICE * size), min(price, norm))
+        and price <= size
+    ):
         return
     if sweeps is not None:
         cause = f': {cause_of_floor(sweeps, bound)}. {ROUNDING_REMEDY}'
     else:
-        cause = f'. {ROUNDING_REMEDY}' if bound < np.inf else f'. It has {bounds.method}'
+        by_rounding = bound < np.inf and 2 * (price + bounds.parts['adjoint'] + bounds.parts['primal']) < bound
+        cause = f'. {ROUNDING_REMEDY}' if by_rounding else f'. It has {bounds.method}'
     warn_caller(f'The error bound of the control, {bound:.2g}, exceeds its norm, {norm:.2g}, at mu = {mu}{cause}')
 
 

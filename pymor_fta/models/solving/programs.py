@@ -58,7 +58,8 @@ class FullProgram(_Programs):
             assert last is not None
             return self._certificate.evidence(last)
 
-        verdict = self._verdict(ProgramData.of(problem, step), problem.offset[:, 0], examine, certify, control)
+        data = ProgramData.of(problem, step)._replace(start=problem.dynamics.initial)
+        verdict = self._verdict(data, problem.offset[:, 0], examine, certify, control)
         solved = problem if last is None else last.problem
         adjoint = None if problem.dual.algebraic else solved.final_adjoint(verdict.proposal.observation)
         return Outcome.swept(solved, verdict, adjoint, last)
@@ -73,6 +74,7 @@ class ReducedProgram(_Programs):
     def __init__(
         self, problem: ControlProblem, estimator: ControlEstimator, starts: Array, final_adjoints: Array
     ) -> None:
+        self._starts = starts
         self.certificate: PreparedCertificate | None = None
         try:
             self.certificate = estimator.prepare(problem, starts, final_adjoints)
@@ -99,6 +101,8 @@ class ReducedProgram(_Programs):
             return self.certificate.examine(state, data.target_sizes, proposal)
 
         offset = self._from_state.dot(state.coefficients) + (self._from_forcing - data.target)
+        if self.problem.grid.exact:
+            data = data._replace(start=self._starts.dot(state.coefficients)[:, None])
         verdict = self._verdict(data, offset, examine, certify, control)
         adjoint = self._final_adjoints.dot(verdict.proposal.observation[: self.problem.outputs, None])
         inputs = np.concatenate([state.coefficients, (1.0,), verdict.proposal.control.T.ravel()])

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 from pymor.operators.constructions import VectorArrayOperator
@@ -12,28 +11,9 @@ from pymor_fta.models.posing.cost_arguments import sampled_path
 from pymor_fta.operators.affine import Affine
 from pymor_fta.operators.splitting import to_affine
 from pymor_fta.stepping.cost import Cost
+from pymor_fta.stepping.steps import window_grid
 from pymor_fta.stepping.system import System
 from pymor_fta.types import Array, Block, Box, Grid
-
-
-class WindowGrid(NamedTuple):
-    """It keeps the widths as they are, which a difference of points would round."""
-
-    widths: Array
-    stages: Array
-    ends: Array
-    theta: float
-
-
-def window_grid(grid: Grid, step: int, count: int) -> WindowGrid:
-    """`count` steps from `step` on. Past the end of the `grid` its last width repeats."""
-    if step + count <= len(grid.widths):
-        window = slice(step, step + count)
-        return WindowGrid(grid.widths[window], grid.stages[window], grid.ends[window], grid.theta)
-    steps = np.arange(step, step + count)
-    within = np.minimum(steps, len(grid.widths) - 1)
-    beyond = (steps - within) * grid.widths[-1]
-    return WindowGrid(grid.widths[within], grid.stages[within] + beyond, grid.ends[within] + beyond, grid.theta)
 
 
 def window_columns(table: Array, step: int, count: int) -> Array:

@@ -96,14 +96,15 @@ def _largest_coefficients(system: System, reference: Sequence[Mu]) -> Array:
     """Of the terms of E and of TA, for the horizon T."""
     grid = system.grid
     mass = np.vstack([system.E.table(mu) for mu in reference])
-    stiffness = np.vstack([np.abs(system.A.table(mu, grid.stages)).max(axis=0) for mu in reference])
+    stiffness = np.vstack([np.abs(system.A.table(mu, grid.held_at)).max(axis=0) for mu in reference])
     return np.append(np.abs(mass).max(axis=0), grid.widths.sum() * stiffness.max(axis=0))
 
 
 def _grow(system: System, rows: Array, mu: Mu) -> Array:
     """Which `rows` are unstable by themselves. Where the control holds such a state, z would have to cancel g."""
     mass, rates = (
-        part.table(mu, system.grid.stages) @ np.reshape([term.diagonal()[rows] for term in part.terms], (-1, len(rows)))
+        part.table(mu, system.grid.held_at)
+        @ np.reshape([term.diagonal()[rows] for term in part.terms], (-1, len(rows)))
         for part in (system.E, system.A)
     )
     return np.sign(mass[0]) * (system.grid.widths @ rates) > np.abs(mass[0])

@@ -1,0 +1,243 @@
+"""The exact solution of E x' = A x + s over a width h, for small dense matrices and a constant load s.
+
+A state enters as its *momentum* Ex. So a jump of the momentum, as an output gives it to an adjoint, needs no solve.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol, Self
+
+import numpy as np
+from numpy.polynomial.legendre import leggauss
+from scipy.linalg import matrix_balance
+from scipy.linalg.lapack import dsygvd
+
+from pymor_fta.cache import Cache, lazy_property
+from pymor_fta.linalg.factors.dense import DensePencil
+from pymor_fta.linalg.matrices import triangle
+from pymor_fta.types import EPSILON, ROUNDING, Array, OverflowingError
+
+# Doubling starts from a width with at most this ‖F‖h, where the Taylor polynomial of that degree is exact to rounding.
+_FIRST_REACH, _DEGREE = 1 / 16, 9
+# The modes are accurate against the slowest. So the fastest may be this many times as fast as the width, and no more.
+MAX_MODAL_STIFFNESS = 1e10
+# On pieces that double in length, this rule integrates the products of two modes up to the share that follows.
+_NODES, _WEIGHTS = (leggauss(11)[0] + 1) / 2, leggauss(11)[1] / 2
+_QUADRATURE_ERROR = 1e-13
+# (a + b)² ≤ (1 + t) a² + (1 + 1/t) b² for any t. This one suits a b that is usually far below a.
+MAJOR, MINOR = 1.1, 11.0
+
+
+class Combination(NamedTuple):
+    """The function `of_state` x(t) − `of_rate` x'(t) + `of_input` v, where the load is `loads` v."""
+
+    of_state: Array
+    of_rate: Array
+    of_input: Array
+    loads: Array
+    lengths: tuple[Array, Array, Array]
+    """Of the columns of the first three, if nothing had cancelled in them."""
+
+
+class Flow(Protocol):
+    """All solutions of one equation."""
+
+    @property
+    def rate(self) -> float:
+        """A bound on F = E⁻¹A, in some norm."""
+
+    @property
+    def transposed(self) -> Self:
+        """The flow of Eᵀ and Aᵀ."""
+
+    def advance(self, width: float, momenta: Array, loads: Array | None, transposed: bool) -> tuple[Array, Array]:
+        """The mean over the `width`, and the state at its end."""
+
+    def changes(self, width: float, halvings: int) -> Iterator[tuple[Array, Array]]:
+        """exp(hF) − I and the state that a unit load leads to, from h = `width` / 2^`halvings` up to the `width`."""
+
+    def root(self, function: Combination, width: float) -> Array:
+        """A T with ‖T (x(0), v)‖² ≥ the mean of ‖`function`‖² over the `width`, rounding included."""
+
+
+def halvings_to(reach: float, rate: float, width: float) -> int:
+    """How often the `width` has to be halved for its product with the `rate` to be at most `reach`."""
+    return math.ceil(math.log2(max(rate * width / reach, 1)))
+
+
+class DoublingFlow:
+    """For any regular E. It keeps the matrices of up to `capacity` widths.
+
+    It doubles exp(hF) − I, since exp(hF) itself would round the slow modes away. Each entry is then accurate against
+    its own terms, whatever the units and the penalties.
+    """
+
+    def __init__(self, E: Array, A: Array, capacity: int) -> None:
+        self._E, self._A, self._capacity = E, A, capacity
+        solved = DensePencil([E]).factorize(np.ones((1, 1)))[0].solve(np.hstack([A, np.eye(len(E))]))
+        self._F, self._inverse = np.hsplit(solved, 2)
+        if not np.isfinite(solved).all():
+            raise OverflowingError('A and E: the rates of the system overflow. Rescale the time or the states.')
+        self.rate = float(np.linalg.norm(matrix_balance(self._F, permute=False)[0], 1)) if len(E) else 0.0
+        self._known: dict[float, tuple[Array, Array, Array, Array]] = {}
+
+    @lazy_property
+    def transposed(self) -> 'DoublingFlow':
+        return DoublingFlow(self._E.T, self._A.T, self._capacity)
+
+    def advance(self, width: float, momenta: Array, loads: Array | None, transposed: bool) -> tuple[Array, Array]:
+        end, _, response, integral = (part.T if transposed else part for part in self._matrices(width))
+        with np.errstate(over='ignore', invalid='ignore'):
+            if loads is None:
+                return response @ momenta / width, end @ momenta
+            return (response @ momenta + integral @ loads) / width, end @ momenta + response @ loads
+
+    def changes(self, width: float, halvings: int) -> Iterator[tuple[Array, Array]]:
+        least = max(halvings, halvings_to(_FIRST_REACH, self.rate, width))
+        change, response, _ = self._first(width / 2**least)
+        for left in range(least, -1, -1):
+            if left <= halvings:
+                yield change, response
+            if left:
+                change, response = (2 * part + change @ part for part in (change, response))
+
+    @np.errstate(over='ignore', invalid='ignore')
+    def root(self, function: Combination, width: float) -> Array:
+        size, loads = len(self._F), function.loads
+        rates = np.hstack([self._F, self._inverse @ loads])
+        values = np.hstack([function.of_state, function.of_input]) - function.of_rate @ rates
+        halvings = halvings_to(_FIRST_REACH, self.rate, width)
+        terms = [triangle(values)]
+        for power in range(1, _DEGREE + 1):
+            terms.append(terms[-1][:, :size] @ rates * (width / 2**halvings / power))
+        samples = np.sqrt(_WEIGHTS / 2**halvings)[:, None] * np.vander(_NODES, _DEGREE + 1, increasing=True)
+        root = triangle(np.tensordot(samples, terms, 1).reshape(-1, values.shape[1]))
+        states = np.eye(*rates.shape)
+        squares = states / 2**halvings
+        for left, (change, response) in zip(range(halvings, 0, -1), self.changes(width, halvings), strict=False):
+            change = np.hstack([change, response @ loads])
+            root = triangle(np.vstack([root, root + root[:, :size] @ change]))
+            squares += (states + change) ** 2 / 2**left
+        of_state, of_rate, of_input = function.lengths
+        rate_sizes = np.hstack([np.abs(self._F), np.abs(self._inverse) @ np.abs(loads)]) + states / width
+        lengths = np.append(of_state, of_input) + of_rate @ rate_sizes
+        # A stiff state counts only for as long as it lasts.
+        hidden = ROUNDING * (lengths[:size] @ np.sqrt(squares) + np.pad(lengths[size:], (size, 0)))
+        return triangle(np.vstack([math.sqrt(MAJOR) * root, np.diag(math.sqrt(MINOR * len(hidden)) * hidden)]))
+
+    def _first(self, width: float) -> tuple[Array, Array, Array]:
+        """exp(hF) − I, the response to a unit load, and its integral."""
+        step, identity = width * self._F, np.eye(len(self._F))
+        series = identity / math.factorial(_DEGREE)
+        for power in range(_DEGREE - 1, 1, -1):
+            series = identity / math.factorial(power) + step @ series
+        mean = identity + step @ series
+        return step @ mean, width * mean @ self._inverse, width**2 * series @ self._inverse
+
+    @np.errstate(over='ignore', invalid='ignore')
+    def _matrices(self, width: float) -> tuple[Array, Array, Array, Array]:
+        """exp(hF)E⁻¹, and those of `_first`. They go on from a fraction of the `width` that is known."""
+        if width in self._known:
+            return self._known[width]
+        reached, least = width, width / 2 ** halvings_to(_FIRST_REACH, self.rate, width)
+        while reached > least and reached not in self._known:
+            reached /= 2
+        change, response, integral = self._known[reached][1:] if reached in self._known else self._first(reached)
+        while reached < width:
+            integral = 2 * integral + change @ integral + reached * response
+            change, response = (2 * part + change @ part for part in (change, response))
+            reached *= 2
+        matrices = self._inverse + change @ self._inverse, change, response, integral
+        if len(self._known) < self._capacity:
+            self._known[width] = matrices
+        return matrices
+
+
+class ModalFlow:
+    """For symmetric E and A, from the `modes` W and the `masses` WᵀEW of one eigendecomposition.
+
+    It serves all widths at once, and is accurate in the norm of the `pencil`, which makes the modes orthonormal.
+    """
+
+    def __init__(self, pencil: Array, modes: Array, masses: Array, rates: Array) -> None:
+        self._pencil, self._modes, self._masses, self._rates = pencil, modes, masses, rates
+        self.rate, self.transposed, self._cache = float(np.abs(rates).max()), self, Cache()
+
+    @classmethod
+    def if_accurate(cls, E: Array, A: Array, width: float) -> Self | None:
+        """None if a mode grows or decays too fast for steps of up to this `width`."""
+        pencil = E / width - A
+        masses, modes, failed = dsygvd(E, pencil)
+        if failed or not (width / MAX_MODAL_STIFFNESS < masses[0] and masses[-1] < 4 * width):
+            return None
+        return cls(pencil, modes, masses, 1 / width - 1 / masses)
+
+    def advance(self, width: float, momenta: Array, loads: Array | None, transposed: bool) -> tuple[Array, Array]:
+        decay, mean, mean_response = self._cache.get(width, lambda: self._gains(width))
+        start = self._modes.T @ momenta
+        means, ends = mean * start, decay * start
+        if loads is not None:
+            drive = width * (self._modes.T @ loads)
+            means, ends = means + mean_response * drive, ends + mean * drive
+        return self._modes @ means, self._modes @ ends
+
+    def changes(self, width: float, halvings: int) -> Iterator[tuple[Array, Array]]:
+        for part in width / 2.0 ** np.arange(halvings, -1, -1):
+            change, response = np.expm1(part * self._rates), part * _mean_of_exponential(part * self._rates)
+            yield self._modes * change @ self._inverse, self._modes * (response / self._masses) @ self._modes.T
+
+    def root(self, function: Combination, width: float) -> Array:
+        """The mean is a Gram matrix here, so its root resolves about 1e-7 of what the modes add up."""
+        size, (of_state, of_rate, of_input) = len(self._rates), function.lengths
+        drive, by_rates = self._modes.T @ function.loads / self._masses[:, None], function.of_rate @ self._modes
+        by_modes = function.of_state @ self._modes - by_rates * self._rates
+        direct, products = function.of_input - by_rates @ drive, by_modes.T @ by_modes
+        roots, decays, rises = self._cache.get(('samples', width), lambda: self._samples(width))
+        decay_sizes, rise_sizes = np.linalg.norm(decays, axis=0), np.linalg.norm(rises, axis=0)
+
+        gram = np.zeros((size + direct.shape[1],) * 2)
+        gram[:size, :size] = products * (decays.T @ decays)
+        if direct.shape[1]:
+            mixed = by_modes.T @ direct
+            gram[size:, :size] = ((products * (decays.T @ rises)) @ drive + (roots @ decays)[:, None] * mixed).T
+            crossed = drive.T @ ((roots @ rises)[:, None] * mixed)
+            gram[size:, size:] = drive.T @ (products * (rises.T @ rises)) @ drive + crossed + crossed.T
+            gram[size:, size:] += direct.T @ direct
+
+        def summed(of_modes: Array, of_inputs: Array) -> Array:
+            return np.append(of_modes * decay_sizes, (of_modes * rise_sizes) @ np.abs(drive) + of_inputs)
+
+        sizes = summed(np.sqrt(products.diagonal()), np.linalg.norm(direct, axis=0))
+        of_state, of_rate = np.array([of_state, of_rate]) @ np.abs(self._modes)
+        lengths = summed(of_state + of_rate * (np.abs(self._rates) + 1 / width), of_input + of_rate @ np.abs(drive))
+        squared = (_QUADRATURE_ERROR + 4 * EPSILON * len(gram)) * sizes**2
+        margin = MAJOR * squared + MINOR * len(gram) * (ROUNDING * lengths) ** 2
+        root = np.linalg.cholesky(MAJOR * gram + np.diag(margin + np.finfo(float).tiny)).T
+        return np.hstack([root[:, :size] @ self._inverse, root[:, size:]])
+
+    @lazy_property
+    def _inverse(self) -> Array:
+        return self._modes.T @ self._pencil
+
+    def _gains(self, width: float) -> Array:
+        """Columns for the end and the mean that a momentum leads to, and for the mean that an impulse h s does."""
+        reach = width * self._rates
+        mean, slow = _mean_of_exponential(reach), np.abs(reach) < 1
+        mean_response = (mean - 1) / np.where(slow, 1, reach)
+        mean_response[slow] = _mean_of_exponential(np.outer(reach[slow], _NODES)) @ (_NODES * _WEIGHTS)
+        return (np.array([np.exp(reach), mean, mean_response]) / self._masses)[:, :, None]
+
+    def _samples(self, width: float) -> tuple[Array, Array, Array]:
+        """The roots of the weights of a rule for the mean, and those times each mode's decay and its step response."""
+        ends = 2.0 ** np.arange(-halvings_to(1, self.rate, width), 1)[:, None]
+        lengths = np.diff(ends, axis=0, prepend=0)
+        times, roots = width * (ends - lengths * _NODES).reshape(-1, 1), np.sqrt(lengths * _WEIGHTS).reshape(-1, 1)
+        # Numbers that are too small to matter would slow the products down.
+        decays = np.exp(np.maximum(times * self._rates, -100))
+        return roots[:, 0], roots * decays, roots * times * _mean_of_exponential(times * self._rates)
+
+
+def _mean_of_exponential(reach: Array) -> Array:
+    """(exp(z) − 1) / z. SciPy's `exprel` takes several times as long."""
+    reach = np.where(reach == 0, 1e-300, reach)
+    return np.expm1(reach) / reach

@@ -1,0 +1,179 @@
+"""The certified answer of a large model in exact steps: that of its projection at this one parameter.
+
+The space resolves the states of all inputs and the adjoints of all outputs. So the product bound is about at its floor.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from pymor.parameters.base import Mu
+from scipy.linalg import solve_triangular
+
+from pymor_fta.certificates.constants.energy import TOLERABLE_GROWTH
+from pymor_fta.certificates.constants.norms import Norms
+from pymor_fta.certificates.gap import reported_cost
+from pymor_fta.certificates.margins import Verdict
+from pymor_fta.certificates.reduced.assembly import Assembler, Bases
+from pymor_fta.certificates.reduced.estimator import ControlEstimator
+from pymor_fta.certificates.swept.checked_sweeps import CheckedSweeps, adjoint_rounding
+from pymor_fta.linalg.bases import gram_root
+from pymor_fta.linalg.spectra import Norm
+from pymor_fta.models.solving.outcome import Outcome, expanded
+from pymor_fta.models.solving.programs import ReducedProgram
+from pymor_fta.operators.affine import Affine, frozen
+from pymor_fta.operators.projection import project_affine
+from pymor_fta.optimizers.optimum import find_optimum
+from pymor_fta.optimizers.program import ProgramData, size_obstacle
+from pymor_fta.optimizers.proposal import evaluated
+from pymor_fta.parameters.coefficients import ANY_TIME, Samples
+from pymor_fta.stepping.cost import FEW_OUTPUTS, Cost, OutputCost
+from pymor_fta.stepping.dynamics import Dynamics
+from pymor_fta.stepping.krylov_steps import KrylovSteps, symmetrized
+from pymor_fta.stepping.penalties import split_penalties
+from pymor_fta.stepping.problem import ControlProblem
+from pymor_fta.stepping.system_projector import Basis, SystemProjector, with_skew_envelopes
+from pymor_fta.stepping.trajectory import Sweep
+from pymor_fta.types import Array, Grid
+
+_METHOD = 'full model on a rational Krylov space of {} vectors: '
+_UNRESOLVED = '. They do not resolve the system, as happens with waves that hardly decay. For those take theta=0.5'
+
+
+def projected_outcome(
+    problem: ControlProblem, adjoint_gain: float, certify: bool, control: Array | None, step: int = 0
+) -> Outcome | None:
+    """For the optimum, or for the given `control`. None where dense exponentials serve better, and are affordable."""
+    mu, system, scheme = problem.mu, symmetrized(problem.dynamics.system, problem.mu), problem.dynamics.scheme
+    assert isinstance(scheme, KrylovSteps)
+    # With one term for all that is steady, the constants need no search. E is the norm that the estimator has at hand.
+    E = frozen(system.E, mu)
+    system = replace(system, E=E, A=frozen(system.A, mu), product=E.renamed('product'), product_mu=mu)
+    split = split_penalties(
+        replace(system, assume_semidefinite=False), _separable(problem.cost, mu, problem.grid), [mu]
+    )
+    assert split.cost is not None
+    norms = Norms(with_skew_envelopes(split.system), [mu], None, None, for_gap=False, any_growth=True)
+    if scheme.has_fallback and (norms.certificate is None or norms.certificate.growths.max() > TOLERABLE_GROWTH):
+        return None
+
+    whole = problem if split.fold is None else ControlProblem(Dynamics(split.system, mu), split.cost)
+    assert isinstance(whole.dynamics.scheme, KrylovSteps)
+    resolved = whole.dynamics.scheme.resolves(_unit_sweeps(whole))
+    if scheme.has_fallback and not resolved:
+        return None
+    projector, free = SystemProjector(norms.system), norms.system.rows.free
+    vectors = norms.system.rows.embed(_orthonormal(whole.dynamics.scheme.vectors[free], norms.energy))
+    small, bases = _projected(projector, norms, split.cost, Basis('RB', vectors, projector.lifts.trial), mu)
+    if obstacle := small.cost.needs_program and _program_obstacle(small):
+        if scheme.has_fallback:
+            return None
+        raise ValueError(f'{obstacle} Or give the time_grid a theta: a large model takes exact steps as a reduced one.')
+
+    estimator = Assembler(norms, split.cost).gap_estimator(bases, galerkin=True)
+    outcome = _solved(small, estimator, certify, control, step)
+    method = _METHOD.format(vectors.shape[1]) + '{}' + _UNRESOLVED * (not resolved)
+    return _for_full_model(problem, outcome, bases.outputs, adjoint_gain, method)
+
+
+def _separable(cost: Cost, mu: Mu, grid: Grid) -> Cost:
+    """With a term for each value of an operator that is no sum of fixed terms."""
+
+    def summed(affine: Affine, times: Array) -> Affine:
+        if affine.separable:
+            return affine
+        table = affine.at(mu, times)
+        coefficients = tuple(
+            (Samples(grid.ends[: len(times)], column),) if len(times) > 1 else () for column in table.table.T
+        )
+        terms = (
+            table.terms
+            if len(times) > 1
+            else [term * weight for term, weight in zip(table.terms, table.table[0], strict=True)]
+        )
+        return Affine(affine.name, affine.shape, coefficients, tuple(terms))
+
+    def miss(part: OutputCost, times: Array) -> OutputCost:
+        return OutputCost(*(summed(affine, times) for affine in (part.operator, part.target, part.weight)))
+
+    limits = cost.output_limits and replace(cost.output_limits, operator=summed(cost.output_limits.operator, grid.ends))
+    tracking = cost.tracking and miss(cost.tracking, grid.ends)
+    return replace(cost, final=miss(cost.final, ANY_TIME), tracking=tracking, output_limits=limits)
+
+
+def _unit_sweeps(problem: ControlProblem) -> list[Sweep]:
+    """A column for the data, for each input and for each of a few outputs. Each is random in time."""
+    rng, dynamics, inputs = np.random.default_rng(0), problem.dynamics, problem.metric.inputs
+    signals = np.eye(inputs, inputs + 1) * (1 + rng.standard_normal((dynamics.steps, 1, 1)))
+    sweeps = [Sweep(*dynamics.driven(signals, np.eye(1, inputs + 1, inputs)), False)]
+    counts = problem.outputs * problem.cost.penalises_final, problem.tracked, problem.limited
+    for which, count in enumerate(counts):
+        if 0 < count <= FEW_OUTPUTS:
+            multipliers = np.zeros((len(problem.target), count))
+            part = (*problem.split(multipliers), problem.limited_part(multipliers))[which]
+            part[...] = np.eye(count) * (1 + rng.standard_normal((*part.shape[:-2], 1, 1)) * (which > 0))
+            sweeps.append(Sweep(*problem.backward_data(multipliers), True))
+    return sweeps
+
+
+def _orthonormal(vectors: Array, norm: Norm) -> Array:
+    """Repeated Cholesky factorisations keep the order, and so keep penalties apart."""
+    for _ in range(4 * bool(vectors.shape[1])):
+        gram = vectors.T @ norm.apply(vectors)
+        vectors = solve_triangular(gram_root(gram), vectors.T, trans='T').T
+        if np.linalg.norm(gram - np.eye(len(gram))) < 0.1:
+            break
+    return vectors
+
+
+def _projected(
+    projector: SystemProjector, norms: Norms, cost: Cost, basis: Basis, mu: Mu
+) -> tuple[ControlProblem, Bases]:
+    (C,), *parts, outputs = projector.miss('final', cost.final, basis)
+    tracking = tracked = limits = None
+    if cost.tracking is not None:
+        (operator,), target, weight, tracked = projector.miss('tracking', cost.tracking, basis)
+        is_C = cost.tracking.operator is norms.system.C and tracked is None
+        tracking = OutputCost(C if is_C else operator, target, weight)
+    if (limits := cost.output_limits) is not None:
+        is_C = limits.operator is norms.system.C and outputs is None
+        limits = replace(limits, operator=C if is_C else project_affine(limits.operator, None, basis.columns))
+    system = projector.projected(basis, basis, C, energy=norms.energy)
+    cost = replace(cost, final=OutputCost(C, *parts), tracking=tracking, output_limits=limits)
+    return ControlProblem(Dynamics(system, mu), cost), Bases(basis, basis, basis, outputs, tracked)
+
+
+def _program_obstacle(small: ControlProblem) -> str:
+    if small.limited > FEW_OUTPUTS:
+        return f'output_limits: limit at most {FEW_OUTPUTS} outputs, and not {small.limited}.'
+    return size_obstacle(small.cost, small.dynamics.steps, reduced=True)
+
+
+def _solved(
+    small: ControlProblem, estimator: ControlEstimator, certify: bool, control: Array | None, step: int
+) -> Outcome:
+    if small.cost.needs_program:
+        adjoints = small.backward_data(np.eye(len(small.target), small.outputs))[0]
+        program = ReducedProgram(small, estimator, small.dynamics.initial, adjoints)
+        return program.solve(program.own_state(np.ones(1)), ProgramData.of(small, step), certify, control)
+    proposal = (find_optimum if control is None else partial(evaluated, control=control))(small)
+    sweeps, adjoint = CheckedSweeps(small, proposal), small.final_adjoint(proposal.observation)
+    verdict = Verdict(proposal, reported_cost(small, proposal), estimator.bounds(sweeps, adjoint))
+    return Outcome.swept(small, verdict, adjoint, sweeps)
+
+
+def _for_full_model(
+    problem: ControlProblem, outcome: Outcome, basis: Array | None, adjoint_gain: float, method: str
+) -> Outcome:
+    """With the full outputs, and with the final time adjoint from E itself."""
+    proposal, cost, bounds, unproven = outcome.verdict
+    final, outputs = proposal.observation[: outcome.problem.outputs], outcome.outputs
+    if basis is not None:
+        final, outputs = basis @ final, expanded(basis, outputs)
+    proposal = proposal._replace(observation=np.pad(final, (0, len(problem.target) - len(final))), doubtful=False)
+    adjoint = problem.final_adjoint(proposal.observation)
+    if bounds is not None and bounds.control < np.inf:
+        error = adjoint_gain * bounds.control + adjoint_rounding(problem, proposal, adjoint, adjoint, 4)
+        bounds = replace(bounds, final_time_adjoint=error, method=method.format(bounds.method))
+    verdict = Verdict(proposal, cost, bounds, unproven)
+    return Outcome(problem, verdict, adjoint, outputs, problem.grid.stages, problem.target[:, 0])

@@ -1,0 +1,215 @@
+"""The outputs with hard limits, inside exact steps.
+
+A step is cut into pieces. On each, a polynomial of degree four interpolates an output at five equidistant nodes, and
+lies between its least and its largest Bernstein coefficient. Those are linear in the control, and are the rows that a
+program limits. The *rest* bounds what the polynomial misses: halving a piece changes it by a known amount, and those
+changes add up over all halvings.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymor_fta.cache import Cache
+from pymor_fta.linalg.flows import halvings_to
+from pymor_fta.linalg.matrices import dense, triangle
+from pymor_fta.stepping.problem import ControlProblem
+from pymor_fta.stepping.steps import first_uses
+from pymor_fta.stepping.unit_sweeps import Delays
+from pymor_fta.types import UNDERFLOW, Array
+
+DEGREE = 4
+_NODES = np.linspace(0, 1, DEGREE + 1)[:, None]
+_POWERS = np.arange(DEGREE + 1)
+# From the Bernstein coefficients to the values at the nodes, and from those to the values halfway between the nodes.
+_EVALUATION = [math.comb(DEGREE, i) for i in _POWERS] * _NODES**_POWERS * (1 - _NODES) ** _POWERS[::-1]
+_HALFWAY = (_NODES[1:] - 0.5 / DEGREE) ** _POWERS @ np.linalg.inv(_NODES**_POWERS)
+# A polynomial that vanishes at the even nodes is at most this many times the length of its values at the odd ones.
+_LEBESGUE = 1.25
+# On a piece with at most this ‖F‖h, and after so many halvings at least, the polynomial is exact to rounding.
+_LEAST_REACH, _LEAST_HALVINGS = 2.0**-9, 8
+# Pieces are halved until their rests, and the distances of their coefficients to the output, are below these shares of
+# how far the output moves in so many steps.
+_REST_SHARE, _HULL_SHARE, _TYPICAL_STEPS = 1e-3, 3e-3, 10
+_MAX_PIECES = 32
+# An output counts as moving at least this share of what the others do, against the lengths of their rows.
+_LEAST_MOTION = 1e-2
+
+
+class Course(NamedTuple):
+    """Of the outputs under one control. Each is flat, in the order of the steps, the nodes and the outputs."""
+
+    coefficients: Array
+    rests: Array
+    sizes: Array
+    """Of what is added up in the values."""
+
+
+class _Level(NamedTuple):
+    """For pieces of one width. All act on the state and the inputs where the piece begins."""
+
+    change: Array
+    """Of the state over the piece."""
+    offsets: Array
+    """Of the outputs at the nodes, from their first values."""
+    rest: Array
+    """The root of the rest of the scaled outputs."""
+
+
+class BetweenSteps:
+    """For a small or a reduced `problem`. A step gets as many pieces as it needs, within `most_rows` in all."""
+
+    def __init__(self, problem: ControlProblem, most_rows: int) -> None:
+        assert problem.cost.output_limits is not None
+        self._problem, dynamics, self._cache = problem, problem.dynamics, Cache()
+        self.outputs = np.flatnonzero(np.isinf(problem.cost.output_limits.penalty))
+        tables = [(part.table, part.terms) for part in (dynamics.B, dynamics.forcing)]
+        self._loads = np.hstack([np.zeros((dynamics.size, 0)), *(dense(t) for _, terms in tables for t in terms)])
+        kinds = np.array(dynamics.exact_steps.kinds)
+        self._kinds = np.array(first_uses(np.column_stack([kinds, problem.limiter.table])))
+
+        hardest = max(set(self._kinds.tolist()), key=lambda k: self._rate(k) * dynamics.widths[k])
+        self._scales, typical = self._typical_arguments(hardest)
+        levels = self._levels(hardest)
+        most = int(np.clip((most_rows // (dynamics.steps * len(self.outputs)) - 1) // DEGREE, 1, _MAX_PIECES))
+        self._pieces = _pieces(levels, typical, self._scales, most)
+        self.nodes = DEGREE * len(self._pieces) + 1
+        self._evaluation = np.zeros((self.nodes, self.nodes))
+        for first in range(0, self.nodes - 1, DEGREE):
+            self._evaluation[first : first + DEGREE + 1, first : first + DEGREE + 1] = _EVALUATION
+        self._cache.get(hardest, lambda: self._maps_of(hardest, levels))
+
+    def response(self) -> Array:
+        """The matrix from a flat control to the flat coefficients."""
+        dynamics, inputs, steady = self._problem.dynamics, self._problem.metric.inputs, self._problem.steady
+        rows = np.zeros((dynamics.steps, self.nodes * len(self.outputs), self._problem.unknowns))
+        state, delays = np.zeros((dynamics.size, 0)), Delays(0, inputs, dynamics.steps, steady)
+        for k, kind in enumerate(self._kinds.tolist()):
+            units = np.eye(inputs, delays.swept(k), k * inputs)
+            state = np.pad(state, [(0, 0), (0, units.shape[1] - state.shape[1])])
+            coefficients = self._maps(kind)[0] @ self._arguments(np.full(units.shape[1], k), state, units, 0)
+            rows[k, :, : (k + 1) * inputs] = delays.widened('rows', coefficients)
+            state = dynamics.step(k, state, dynamics.B.apply(k, units))[1]
+        return rows.reshape(-1, self._problem.unknowns)
+
+    def course(self, start: Array, control: Array) -> Course:
+        """From a `start` of one column, under a `control` (m, K)."""
+        dynamics = self._problem.dynamics
+        states = dynamics.run(start, dynamics.driven(control.T[:, :, None], True)[1]).old[:, :, 0].T
+        arguments = self._arguments(np.arange(dynamics.steps), states, control, 1)
+        coefficients, sizes = np.empty((2, dynamics.steps, self.nodes * len(self.outputs)))
+        rests = np.zeros((dynamics.steps, self.nodes))
+        for kind in np.unique(self._kinds).tolist():
+            steps, (rows, roots) = self._kinds == kind, self._maps(kind)
+            block = arguments[:, steps]
+            coefficients[steps], sizes[steps] = (rows @ block).T, (np.abs(rows) @ np.abs(block)).T
+            rests[steps, 1:] = np.linalg.norm(roots @ block, axis=1).T.repeat(DEGREE, axis=1)
+        # A node between two pieces belongs to both.
+        rests[:, :-1] = np.maximum(rests[:, :-1], rests[:, 1:])
+        return Course(coefficients.ravel(), np.outer(rests, self._scales).ravel(), sizes.ravel())
+
+    def values(self, coefficients: Array, transposed: bool = False) -> Array:
+        """From flat `coefficients` to the outputs at the nodes."""
+        matrix = self._evaluation.T if transposed else self._evaluation
+        return (matrix @ coefficients.reshape(-1, self.nodes, len(self.outputs))).ravel()
+
+    def _arguments(self, steps: Array, states: Array, inputs: Array, share: float) -> Array:
+        """The columns that the maps of their `steps` take: the states, and the factors of the `_loads`."""
+        B, forcing = self._problem.dynamics.B.table[steps].T, self._problem.dynamics.forcing.table[steps].T
+        return np.vstack([states, (B[:, None] * inputs).reshape(-1, len(steps)), share * forcing])
+
+    def _rate(self, k: int) -> float:
+        return self._problem.dynamics.exact_steps.flow(k, whole=self._is_whole).rate
+
+    @property
+    def _is_whole(self) -> bool:
+        return bool(len(self._problem.dynamics.system.rows.fixed))
+
+    def _operator(self, k: int) -> Array:
+        return np.pad(self._problem.limiter.matrix(k)[self.outputs], [(0, 0), (0, self._loads.shape[1])])
+
+    def _typical_arguments(self, k: int) -> tuple[Array, Array]:
+        """How far each output moves, and arguments for step k that move them so: the unit inputs and the data."""
+        problem, dynamics, inputs = self._problem, self._problem.dynamics, self._problem.metric.inputs
+        units, shares = np.pad(problem.metric.unit_inputs(k), [(0, 0), (0, 1)]), np.eye(1, inputs + 1, inputs)
+        start = state = dynamics.initial @ shares
+        operator, source = self._operator(k)[:, : dynamics.size], dynamics.B.apply(k, units)
+        reach = np.abs(operator @ start)
+        for _ in range(min(_TYPICAL_STEPS, dynamics.steps)):
+            state = dynamics.step(k, state, source + dynamics.forcing.apply(k, shares))[1]
+            reach = np.fmax(reach, np.abs(operator @ state))
+        masses = np.abs(dynamics.E.first.diagonal())
+        lengths = np.linalg.norm(operator / np.sqrt(np.where(masses > 0, masses, 1)), axis=1) + UNDERFLOW
+        motions = np.linalg.norm(reach[:, :-1], axis=1) / lengths
+        scales = lengths * np.maximum(motions, _LEAST_MOTION * motions.max() if 0 < motions.max() < np.inf else 1)
+        arguments = self._arguments(np.full(inputs + 1, k), start, units, 0)
+        arguments[:, -1:] = self._arguments(np.array([k]), start[:, -1:], units[:, -1:], 1)
+        arguments[:, -1] /= (reach[:, -1] / scales).max() or np.inf
+        return scales, arguments + self._jump(k) @ arguments
+
+    def _jump(self, k: int) -> Array:
+        jump = self._problem.dynamics.exact_steps.boundary_jump(k, self._loads)
+        return np.pad(jump, [(0, self._loads.shape[1]), (0, 0)])
+
+    @np.errstate(over='ignore', invalid='ignore')
+    def _levels(self, k: int, halvings: int = 0) -> list[_Level]:
+        """For the whole step k and for each halving of it, at least so many `halvings`."""
+        scheme, width, size = self._problem.dynamics.exact_steps, self._problem.dynamics.widths[k], len(self._loads)
+        count = max(halvings_to(_LEAST_REACH, self._rate(k), width), _LEAST_HALVINGS, halvings)
+        loads, operator, levels = scheme.without_massless(self._loads), self._operator(k), list[_Level]()
+        # The rest of each half is below the root of their squares, and so is the sum over the halvings, times this.
+        weights = _LEBESGUE * math.sqrt(count) / self._scales[:, None]
+        # The first two doublings only bring the nodes about.
+        for change, response in scheme.flow(k, whole=self._is_whole).changes(width, count + 2):
+            change = np.hstack([change, response @ loads])
+            offsets, rest = _NODES[:, :, None] * (operator[:, :size] @ change), np.zeros((0, change.shape[1]))
+            if levels:
+                half = levels[-1]
+                later = half.offsets[-1] + half.offsets[1:] + half.offsets[1:, :, :size] @ half.change
+                offsets, between = (np.concatenate([half.offsets, later])[first::2] for first in (0, 1))
+                surplus = (weights * (between - np.tensordot(_HALFWAY, offsets, 1))).reshape(-1, change.shape[1])
+                if len(levels) > 2:
+                    rest = triangle(np.vstack([half.rest, half.rest + half.rest[:, :size] @ half.change, surplus]))
+            levels.append(_Level(change, offsets, rest))
+        return levels[:1:-1]
+
+    def _maps(self, k: int) -> tuple[Array, Array]:
+        return self._cache.get(k, lambda: self._maps_of(k, self._levels(k, max(self._pieces))))
+
+    def _maps_of(self, k: int, levels: list[_Level]) -> tuple[Array, Array]:
+        """From the arguments of step k to the flat coefficients, and to the rest of each piece."""
+        operator, jump = self._operator(k), self._jump(k)
+        start = np.eye(len(jump)) + jump
+        values, roots = [(operator @ start)[None]], np.zeros((len(self._pieces), *start.shape))
+        for root, level in zip(roots, (levels[halvings] for halvings in self._pieces), strict=True):
+            values.append(operator @ start + level.offsets[1:] @ start)
+            root[: len(level.rest)] = level.rest @ start
+            start = _advanced(level, start)
+        coefficients = np.linalg.solve(self._evaluation, np.concatenate(values).reshape(self.nodes, -1))
+        coefficients[0] = values[0].ravel()
+        return coefficients.reshape(self.nodes * len(self.outputs), len(start)), roots
+
+
+def _advanced(level: _Level, arguments: Array) -> Array:
+    return arguments + np.pad(level.change @ arguments, [(0, len(arguments) - len(level.change)), (0, 0)])
+
+
+@np.errstate(all='ignore')
+def _pieces(levels: list[_Level], typical: Array, scales: Array, most: int) -> list[int]:
+    """How often the step was halved for each piece, in the order of time. The worst piece is halved first."""
+
+    def piece(halvings: int, start: Array) -> tuple[float, int, Array]:
+        values = (levels[halvings].offsets @ start / scales[:, None]).reshape(DEGREE + 1, -1)
+        distance = np.abs(np.linalg.solve(_EVALUATION, values) - values).max()
+        excess = max(np.linalg.norm(levels[halvings].rest @ start) / _REST_SHARE, distance / _HULL_SHARE)
+        return excess if halvings < len(levels) - 1 else 0, halvings, start
+
+    pieces = [piece(0, typical)]
+    while len(pieces) < most and pieces[worst := int(np.argmax([excess for excess, _, _ in pieces]))][0] > 1:
+        _, halvings, start = pieces[worst]
+        pieces[worst : worst + 1] = (
+            piece(halvings + 1, start),
+            piece(halvings + 1, _advanced(levels[halvings + 1], start)),
+        )
+    return [halvings for _, halvings, _ in pieces]

@@ -1,0 +1,260 @@
+"""A rational Krylov space in which the exact steps of a large system are taken. No bound rests on its accuracy.
+
+The sweeps run on the Galerkin projection. Over a window of length h at the start of a step, they leave the residual r̄
+in the mean, and so an error of about h (E − hA)⁻¹ r̄. The space takes in those corrections until they are negligible.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from pymor.parameters.base import Mu
+
+from pymor_fta.cache import Cache
+from pymor_fta.linalg.blocks import GrowingBlock, side_by_side
+from pymor_fta.linalg.factors.dense import DensePencil
+from pymor_fta.linalg.flows import MAX_MODAL_STIFFNESS
+from pymor_fta.linalg.matrices import symmetric_part
+from pymor_fta.operators.affine import AffineTable, frozen
+from pymor_fta.operators.dirichlet import DirichletRows, Lifts
+from pymor_fta.stepping.exact_steps import WINDOW_RATIO, ExactSteps, window_shares
+from pymor_fta.stepping.system import System
+from pymor_fta.stepping.trajectory import StackedSource, Sweep, Trajectory
+from pymor_fta.types import UNDERFLOW, Array, Factor, Grid
+
+# Steps that differ form up to so many groups. Each has its own factorisations, and so many mixes of its residuals.
+_GROUPS, _MIXES = 4, 2
+# A round takes the corrections down to this share of the largest.
+_LEADING = 1e-3
+# Corrections below this size that have not halved in so many rounds are rounding errors.
+_NOISE, _PATIENCE = 1e-8, 3
+# After so many rounds, each adds this share of the space at least.
+_PLAIN_ROUNDS, _GROWTH = 12, 0.25
+_INDEPENDENCE = 1e-7
+
+
+class Excitation(NamedTuple):
+    """A sweep as the space takes it."""
+
+    start: Array
+    momenta: Array
+    """E or its transpose, times the start."""
+    loads: list[tuple[Array, Array]]
+    """The source, as some long columns and the stacks of their coefficients."""
+    transposed: bool
+
+
+class _Window(NamedTuple):
+    """A `share` of some `steps`. Its correction has the `length` h, and the A of step `k`."""
+
+    steps: Array
+    share: float
+    k: int
+    length: float
+
+
+class KrylovSpace:
+    """For a `system` with a definite E at `mu`. The `lifts` come first, and it may have up to `capacity` vectors.
+
+    The vectors are orthonormal in the diagonal of E − τA, which suits any units and keeps penalties apart.
+    """
+
+    def __init__(self, system: System, mu: Mu, lifts: Lifts, capacity: int) -> None:
+        self._system, self._mu, self.lifts, self._capacity = system, mu, lifts, capacity
+        self._rows, self._lifted, self._A = system.rows, lifts.trial.shape[1], frozen(system.A, mu)
+        self._terms = [system.E.at(mu).first, *self._A.terms]
+        self._symmetric = all(system.symmetric_terms(system.A))
+        self._rng, self._factors, self._cache = np.random.default_rng(0), dict[bytes, Factor](), Cache()
+
+        sizes = np.abs(self._A.table(mu, system.grid.held_at)).max(axis=0) * system.grid.widths.max()
+        masses, *diagonals = (np.abs(term.diagonal()) for term in self._terms)
+        masses[self._rows.fixed] = 1
+        stiffness = sum((size * diagonal for size, diagonal in zip(sizes, diagonals, strict=True)), 0 * masses) / masses
+        stiffness[self._rows.fixed] = 0
+        self._masses, self._scales = masses[:, None], (masses * (1 + stiffness))[:, None]
+        self._stiff = (stiffness > MAX_MODAL_STIFFNESS)[:, None]
+        # A mesh has modes that are a few times as fast as its fastest node.
+        self._stiffness = 8 * stiffness[~self._stiff[:, 0]].max(initial=0)
+
+        self._columns = GrowingBlock(self._rows.size, self._lifted + 128)
+        self._projections = np.zeros((len(self._terms), 0, 0))
+        self._append(lifts.trial)
+
+    @property
+    def columns(self) -> Array:
+        return self._columns.block
+
+    @property
+    def vectors(self) -> Array:
+        """The `columns` after the lifts."""
+        return self.columns[:, self._lifted :]
+
+    def steps(self, grid: Grid) -> ExactSteps:
+        """Those of the projection. They keep their flows until the space grows."""
+        size, table = self.columns.shape[1], self._A.table(self._mu, grid.held_at)
+        E = AffineTable((size, size), np.ones((1, 1)), (self._projections[0],))
+        A, rows = (
+            AffineTable(E.shape, table, tuple(self._projections[1:])),
+            DirichletRows(size, np.arange(self._lifted)),
+        )
+        steps = ExactSteps(E, A, grid.widths, rows, self._symmetric, self._system.factor_budget)
+        return self._cache.latest('steps', (size, table.tobytes(), grid.widths.tobytes()), lambda: steps)
+
+    def projected(self, excitation: Excitation, count: int) -> Sweep:
+        """Over `count` steps. The start keeps the Dirichlet values, and the momentum that the vectors see."""
+        start, momenta, loads, transposed = excitation
+        lifted, mass, momenta = self._lifted, self._projections[0].copy(), self._tested(momenta)
+        mass[:lifted], momenta[:lifted] = np.eye(lifted, len(mass)), self.lifts.reading.T @ start * (not transposed)
+        sources = sum((self._tested(block) @ stack for block, stack in loads), np.zeros((count, *momenta.shape)))
+        start = DensePencil([mass]).factorize(np.ones((1, 1)))[0].solve(momenta) if momenta.any() else momenta
+        return Sweep(start, StackedSource(sources), transposed)
+
+    def resolve(
+        self, excitations: Sequence[Excitation], grid: Grid, tolerance: float, throughout: bool
+    ) -> list[Trajectory] | None:
+        """The sweeps, with the relative `tolerance` at the ends of the steps or `throughout`. None if it is full."""
+        history: list[float] = []
+        while True:
+            steps = self.steps(grid)
+            windows = self._windows(steps, grid, throughout)
+            factors = self._factors_of(windows, grid)
+            with np.errstate(all='ignore'):
+                runs = [steps.run(self.projected(excitation, len(grid.widths))) for excitation in excitations]
+                pairs = zip(excitations, runs, strict=True)
+                block = np.hstack([self._corrections(one, *run, grid, windows, factors) for one, run in pairs])
+            # The projection of a system that is not dissipative may overflow until it is accurate.
+            block[:, ~np.isfinite(block).all(axis=0)] = 0
+            finite, size = all(np.isfinite(run[0].states).all() for run in runs), self.columns.shape[1]
+            parts = [self._outside(part) for part in self._parted(block)]
+            history.append(max(np.sqrt((self._masses * part**2).sum(axis=0).max(initial=0)) for part in parts))
+            stalled = len(history) > _PATIENCE and history[-1 - _PATIENCE] / 2 < history[-1] < _NOISE
+            if history[-1] <= tolerance or stalled or size - self._lifted >= self._rows.free_size:
+                return [run[0] for run in runs] if finite else None
+            if size >= self._capacity:
+                return None
+            for part in parts:
+                self._extend(part, max(tolerance / 2, _LEADING * history[-1]))
+            if len(history) > _PLAIN_ROUNDS:
+                self._continue(size, factors[-1])
+            if self.columns.shape[1] == size:
+                return [run[0] for run in runs] if finite and history[-1] < _NOISE else None
+
+    def _windows(self, steps: ExactSteps, grid: Grid, throughout: bool) -> list[_Window]:
+        """Errors also add up over many steps, so some corrections are longer than their windows."""
+        table = np.abs(self._A.table(self._mu, grid.held_at)) * grid.widths[:, None]
+        varying = (table.max(axis=0) - table.min(axis=0)) / (table.max(axis=0) + UNDERFLOW)
+        order = np.argsort(table @ (varying == varying.max(initial=0)), kind='stable')
+        longer = window_shares(len(order) / 4)[:0:-1]
+        shares = window_shares(max(self._stiffness * throughout, 2))
+        windows = []
+        for group in np.array_split(order, min(len(set(steps.kinds)), _GROUPS)):
+            k = int(group[len(group) // 2])
+            windows += [_Window(group, 1, k, grid.widths[k] / share / np.sqrt(WINDOW_RATIO)) for share in longer]
+            windows += [_Window(group, share, k, grid.widths[k] * share / np.sqrt(WINDOW_RATIO)) for share in shares]
+        return windows
+
+    def _factors_of(self, windows: Sequence[_Window], grid: Grid) -> list[Factor]:
+        E, A = self._system.E.at(self._mu), self._system.A.at(self._mu, grid.held_at)
+        weights = [np.append(E.table[0], -window.length * A.table[window.k]) for window in windows]
+        keys = {row.tobytes(): row for row in weights}
+        known = {key: self._factors[key] for key in keys.keys() & self._factors.keys()}
+        if missing := [key for key in keys if key not in known]:
+            new = self._system.pencil(E, A, share=False).factorize(np.array([keys[key] for key in missing]))
+            self._factors = known | dict(zip(missing, new, strict=True))
+        return [self._factors[row.tobytes()] for row in weights]
+
+    def _corrections(
+        self,
+        excitation: Excitation,
+        run: Trajectory,
+        sources: Array,
+        grid: Grid,
+        windows: Sequence[_Window],
+        factors: Sequence[Factor],
+    ) -> Array:
+        """For random mixes of the steps of each window, against the size of their column of the sweep."""
+        steps, transposed, widths = self.steps(grid), excitation.transposed, grid.widths
+        table, first = self._A.table(self._mu, grid.held_at), -1 if transposed else 0
+        shares = sorted({window.share for window in windows})
+        inside = {share: steps.windows(run.old, sources, transposed, share) for share in shares}
+        copies = _MIXES if any(steps.kinds) else 1
+        mixes = np.zeros((len(windows), copies, len(widths)))
+        for mix, window in zip(mixes, windows, strict=True):
+            mix[:, window.steps] = self._rng.standard_normal((copies, len(window.steps)))
+        spans = np.array([window.share for window in windows])[:, None, None] * widths
+
+        def mixed(weights: Array, stacks: Sequence[Array]) -> Array:
+            parts = [np.tensordot(mix, stack, 1) for mix, stack in zip(weights, stacks, strict=True)]
+            return side_by_side(np.concatenate(parts))
+
+        # The first step starts from the true momentum.
+        old = run.old.copy()
+        old[first] = 0
+        means, changes = zip(*((inside[w.share][0], old - inside[w.share][1]) for w in windows), strict=True)
+        arguments = [mixed(mixes, changes), *(mixed(mixes * spans * column, means) for column in table.T)]
+        states = np.hsplit(self.columns @ np.hstack(arguments), len(arguments))
+        residuals = np.kron(mixes[:, :, first].ravel(), excitation.momenta)
+        for term, block in zip(self._terms, states, strict=True):
+            residuals += (term.T if transposed else term) @ block
+        for block, stack in excitation.loads:
+            residuals += block @ mixed(mixes * (widths if transposed else spans), [stack] * len(windows))
+        pairs = zip(factors, np.hsplit(self._rows.cleared(residuals), len(windows)), strict=True)
+        corrections = np.hstack([factor.solve(residual, transposed) for factor, residual in pairs])
+
+        whole = inside[1][0]
+        sizes = np.abs(whole * (self._projections[0] @ whole)).sum(axis=1).max(axis=0)
+        own = (self._masses * corrections**2).sum(axis=0).reshape(-1, len(sizes)).max(axis=0)
+        return corrections / np.tile(np.sqrt(np.fmax(sizes, own)) + UNDERFLOW, len(windows) * copies)
+
+    def _parted(self, block: Array) -> list[Array]:
+        """Values in rows with a huge penalty get vectors of their own, where they would drown the rest."""
+        if not self._stiff.any():
+            return [block]
+        squares = self._scales * block**2
+        parting = self._stiff & (2 * (self._stiff * squares).sum(axis=0) > squares.sum(axis=0))
+        return [(block * parting)[:, parting.any(axis=0)], block * ~parting]
+
+    def _outside(self, block: Array) -> Array:
+        return block - self.vectors @ (self.vectors.T @ (self._scales * block))
+
+    def _extend(self, block: Array, least: float) -> None:
+        """By the directions of a `block` outside the space that exceed `least` in the diagonal of E."""
+        energies, directions = np.linalg.eigh(block.T @ (self._masses * block))
+        block = block @ directions[:, energies > least**2][:, ::-1]
+        block /= np.sqrt((self._scales * block**2).sum(axis=0))
+        # After cancellation, the rounding errors in the direction of the old vectors stand out.
+        block = self._outside(block)
+        for smallest in (_INDEPENDENCE, 0.5):
+            energies, directions = np.linalg.eigh(symmetric_part(block.T @ (self._scales * block)))
+            block = block @ (directions / np.sqrt(np.abs(energies) + UNDERFLOW))[:, energies > smallest**2]
+        self._append(block[:, : self._rows.free_size + self._lifted - self.columns.shape[1]])
+
+    def _continue(self, size: int, factor: Factor) -> None:
+        """Waves need many vectors. They come without new sweeps, from those that were added since `size`."""
+        start = size
+        while start < (stop := self.columns.shape[1]) < min((1 + _GROWTH) * size, self._capacity):
+            block = factor.solve(self._rows.cleared(self._terms[0] @ self.columns[:, start:]))
+            block /= np.sqrt((self._masses * block**2).sum(axis=0)) + UNDERFLOW
+            self._extend(self._outside(block), _INDEPENDENCE)
+            start = stop
+
+    def _tested(self, functionals: Array) -> Array:
+        return np.vstack([self.lifts.test.T @ functionals, self.vectors.T @ functionals])
+
+    def _append(self, new: Array) -> None:
+        old, count, lifted = self.columns.shape[1], new.shape[1], self._lifted
+        self._columns.append(new)
+        self._projections = np.pad(self._projections, [(0, 0), (0, count), (0, count)])
+        images = np.hsplit(self._tested(np.hstack([term @ new for term in self._terms])), len(self._terms))
+        for q, (projection, term) in enumerate(zip(self._projections, self._terms, strict=True)):
+            projection[:, old:] = images[q]
+            if not old:
+                projection[:lifted] *= np.eye(lifted, old + count)
+                if count == lifted:
+                    continue
+            if self._symmetric or not q:
+                projection[old:, lifted:old] = projection[lifted:old, old:].T
+                projection[old:, old:] = symmetric_part(projection[old:, old:])
+            else:
+                projection[old:, lifted:old] = (term.T @ new).T @ self.columns[:, lifted:old]
+            projection[old:, :lifted] = new.T @ (term @ self.lifts.trial)
