@@ -19,10 +19,6 @@ class Cache:
     def get(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
         return self._values[key] if key in self._values else self._values.setdefault(key, compute())
 
-    def peek(self, key: Hashable) -> Any:
-        """The value, if it has been computed, and else None."""
-        return self._values.get(key)
-
     def latest(self, slot: str, key: object, compute: Callable[[], _Value]) -> _Value:
         """As `get`, but a `slot` holds the value of one `key` only."""
         held = self._values.get(slot)

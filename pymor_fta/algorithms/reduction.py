@@ -29,6 +29,10 @@ from pymor_fta.reductors.galerkin import GalerkinReductor
 # From this many states on, a step of the search is dear.
 _LARGE = 20_000
 
+_TAKE_THETA = (
+    ' Exact steps need a basis for all motions, however fast. For a structure whose high modes hardly decay, give the '
+    'time_grid theta=0.5, which needs a far smaller one.'
+)
 _Kind = TypeVar('_Kind', bound=Reductor)
 
 
@@ -76,7 +80,7 @@ def reduce(
         As for `GalerkinReductor`.
     modes
         The most POD modes that each kind of sweep adds in a step. More modes mean fewer full solves and a slightly
-        larger basis. The default is 5, and 10 from 20000 states on.
+        larger basis. The default is 5, and 10 in exact steps or from 20000 states on.
     max_steps, max_size
         The search ends after this many extensions of the first basis, or once the basis has this size.
     progress
@@ -97,7 +101,7 @@ def reduce(
     rtol, atol = check_tolerance('rtol', rtol), check_tolerance('atol', atol)
     reductor = reductor_for(GalerkinReductor, fom, reductor, product=product, coercivity=coercivity)
     large = fom.order >= _LARGE
-    count = (10 if large else 5) if modes is None else check_count('modes', modes)
+    count = (10 if large or fom.system.time_grid.exact else 5) if modes is None else check_count('modes', modes)
     # A step is dear for a large model. Under hard limits, the bound on the control gains much from spare modes.
     generous = large or fom.discrete_cost.has_hard_output_limits
     parameters, fresh = training_set(fom.parameters, training)
@@ -114,6 +118,8 @@ def reduce(
         measure = partial(measure_control, rtol=rtol, atol=atol)
         reduction = greedy.run(parameters, measure, extend, fresh, ControlReview(fom, rtol, atol))
         reduction = _with_coverage(reduction, parameters, pool)
+    if fom.system.time_grid.exact and not reduction.converged:
+        reduction = replace(reduction, reason=reduction.reason + _TAKE_THETA)
     return warn_unless_converged(reduction, 'reduce')
 
 

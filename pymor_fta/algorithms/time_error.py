@@ -1,20 +1,24 @@
-"""An indicator of the error of the time discretisation."""
+"""An indicator of what θ-steps or held coefficients leave of the error of time."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import astuple, dataclass
 from typing import Self
 
 import numpy as np
+from pymor.parameters.base import Mu
 
 from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.models.posing.arguments import parse_mu
 from pymor_fta.models.posing.limits import mapped_limits
 from pymor_fta.models.reduced import ReducedControlModel
-from pymor_fta.models.time_grid import TimeGrid
-from pymor_fta.types import MuLike
+from pymor_fta.models.solution import ControlSolution
+from pymor_fta.models.time_grid import Theta, TimeGrid
+from pymor_fta.types import Array, MuLike
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TimeErrorEstimate(float):
-    """Estimates, and not bounds, of the distance to the optimum in continuous time. See `estimate_time_error`.
+    """Estimates, and not bounds, of the distance to the differential equation. See `estimate_time_error`.
 
     As a number it is `control`, to be compared with `ErrorBounds.control`.
 
@@ -24,44 +28,112 @@ class TimeErrorEstimate(float):
         Of the control at its `times`, in the norm (Σ τ uᵀRu)^½.
     cost
         Of the least cost.
+    final_output
+        How far the equation ends from the reported final output under that control, in the norm of the terminal weight.
+    limited_outputs
+        The most that a limited output is off under that control, in its own unit. It is zero if there is none.
     """
 
     control: float
     cost: float
+    final_output: float
+    limited_outputs: float
 
-    def __new__(cls, control: float, cost: float) -> Self:
+    def __new__(cls, control: float, cost: float, final_output: float, limited_outputs: float) -> Self:
         return super().__new__(cls, control)
 
-    def __reduce__(self) -> tuple[type[Self], tuple[float, float]]:
-        return type(self), (self.control, self.cost)
+    def __reduce__(self) -> tuple[type[Self], tuple[float, ...]]:
+        return type(self), astuple(self)
 
     def __repr__(self) -> str:
-        return f'<TimeErrorEstimate (not a bound): control {self.control:.2g}, cost {self.cost:.2g}>'
+        names = ['control', 'cost', 'final_output'] + ['limited_outputs'] * bool(self.limited_outputs)
+        return f'<TimeErrorEstimate (not a bound): {", ".join(f"{name} {getattr(self, name):.2g}" for name in names)}>'
 
 
 def estimate_time_error(fom: OptimalControlModel, mu: MuLike = None) -> TimeErrorEstimate:
-    """Estimate how far the discrete optimum is from the one in continuous time, by halving every step.
+    """Estimate the error of time, which no bound covers. A tolerance far below it buys nothing.
 
-    All bounds of the library refer to the discrete problem. A tolerance far below this estimate buys nothing: refine
-    the grid first. The difference of the two solves is extrapolated with the order 2 for θ = ½, and 1 otherwise.
+    θ-steps are compared with finer exact steps, or with finer θ-steps where the system cannot take those. The control
+    and the cost are measured against the optimum in continuous time.
+
+    Exact steps leave only the error of holding coefficients that vary in time. Without those, all is zero.
 
     Examples
     --------
     >>> import pymor_fta as fta
-    >>> system = fta.LTVModel([[-1]], [[1]], [[1]], time_grid=TimeGrid.uniform(1, 20))
+    >>> system = fta.LTVModel([[-1]], [[1]], [[1]], time_grid=TimeGrid.uniform(1, 20, theta=1))
     >>> estimate_time_error(OptimalControlModel(system, control_weight=1, target_output=1))
-    <TimeErrorEstimate (not a bound): control 0.015, cost 0.0034>
+    <TimeErrorEstimate (not a bound): control 0.015, cost 0.0034, final_output 0.0033>
     """
     if not isinstance(fom, OptimalControlModel) or isinstance(fom, ReducedControlModel):
         raise ValueError(f'fom must be a full OptimalControlModel, but is a {type(fom).__name__}.')
+    mu, grid = parse_mu(fom.parameters, mu), fom.system.time_grid
+    if not has_time_error(fom):
+        return TimeErrorEstimate(0.0, 0.0, 0.0, 0.0)
+    solution = fom.optimize(mu, certify=False)
+    if grid.exact:
+        return _of_held_coefficients(fom, mu, solution)
+    with suppress(ValueError):
+        # The cost of exact steps is of the first order, so an error of the second needs finer ones.
+        return _against_finer_steps(fom, mu, solution, 'exact', 1 if grid.theta == 1 else 2)
+    return _against_finer_steps(fom, mu, solution, grid.theta, 1)
+
+
+def has_time_error(fom: OptimalControlModel) -> bool:
+    system = fom.system.discrete_system
+    return not (system.grid.exact and all(part.timeless for part in system.varying))
+
+
+def _against_finer_steps(
+    fom: OptimalControlModel, mu: Mu, solution: ControlSolution, theta: Theta, parts: int
+) -> TimeErrorEstimate:
+    """Extrapolated from the optima with each step cut into so many `parts`, and into twice as many."""
     from scipy.interpolate import make_interp_spline
 
-    grid = fom.system.time_grid
-    halved = TimeGrid(np.interp(np.arange(2 * grid.steps + 1) / 2, np.arange(grid.steps + 1), grid.points), grid.theta)
-    limits = mapped_limits(fom, lambda lower, upper: (lower.repeat(2, axis=1), upper.repeat(2, axis=1)))
-    refined = fom.with_(time_grid=halved, **limits)
-    coarse, fine = fom.optimize(mu, certify=False), refined.optimize(mu, certify=False)
-    spline = make_interp_spline(fine.times, fine.control, k=min(3, 2 * grid.steps - 1), axis=1)
-    difference = coarse.control - spline(coarse.times)
-    factor = 4 / 3 if grid.theta == 0.5 else 2
-    return TimeErrorEstimate(factor * fom.control_norm(difference, mu), factor * abs(coarse.cost - fine.cost))
+    controls, costs, grid = [], [], fom.system.time_grid
+    for count in (parts, 2 * parts):
+        finer = _on_grid(fom, grid.subdivided(count, theta))
+        found = solution if (count, theta) == (1, grid.theta) else finer.optimize(mu, certify=False)
+        times = finer.system.time_grid.held_at
+        controls.append(make_interp_spline(times, found.control, k=min(3, len(times) - 1), axis=1)(solution.times))
+        costs.append(found.cost)
+    factor = 4 / 3 if theta == 0.5 else 2
+    control, cost = (first + factor * (second - first) for first, second in (controls, costs))
+    outputs = _output_errors(fom, finer, mu, solution) * (1 if theta == 'exact' else factor)
+    return TimeErrorEstimate(
+        fom.control_norm(solution.control - control, mu), abs(solution.cost - cost), *outputs.tolist()
+    )
+
+
+def _of_held_coefficients(fom: OptimalControlModel, mu: Mu, solution: ControlSolution) -> TimeErrorEstimate:
+    """On half steps that hold the coefficients as the whole steps do, and on those that hold their own."""
+    models = [_on_grid(fom, fom.system.time_grid.subdivided(2, 'exact', held)) for held in (True, False)]
+    coarse, fine = (model.optimize(mu, certify=False) for model in models)
+    change = (coarse.control - fine.control).reshape(*solution.control.shape, 2).mean(axis=2)
+    errors = fom.control_norm(change, mu), abs(coarse.cost - fine.cost), *_output_errors(fom, models[1], mu, solution)
+    return TimeErrorEstimate(*(4 / 3 * float(error) for error in errors))
+
+
+def _on_grid(fom: OptimalControlModel, grid: TimeGrid) -> OptimalControlModel:
+    parts = grid.steps // fom.system.time_grid.steps
+    limits = mapped_limits(fom, lambda lower, upper: (lower.repeat(parts, axis=1), upper.repeat(parts, axis=1)))
+    return fom.with_(time_grid=grid, **limits)
+
+
+def _output_errors(fom: OptimalControlModel, finer: OptimalControlModel, mu: Mu, solution: ControlSolution) -> Array:
+    """Of the final and of the limited outputs, as the `finer` model has them under the same control."""
+    problems, parts = (fom.problem_at(mu), finer.problem_at(mu)), finer.system.time_grid.steps // len(solution.times)
+    own, other = (
+        problem.apply(problem.metric.coordinates(solution.control.repeat(count, axis=1))[:, None], with_data=True)
+        for problem, count in zip(problems, (1, parts), strict=True)
+    )
+    final = problems[0].output_norm(own[: problems[0].outputs] - other[: problems[0].outputs])
+    ends, inside = problems[0].limited_part(own), problems[1].limited_part(other)
+    limited = np.abs(ends - inside[parts - 1 :: parts]).max(initial=0)
+    if not fom.system.time_grid.exact:
+        # Under θ-steps, nothing limits a peak between two ends.
+        sides = np.array([ends[:-1], ends[1:]]).repeat(parts, axis=1)
+        limited = np.abs(inside[parts:] - np.clip(inside[parts:], sides.min(axis=0), sides.max(axis=0))).max(
+            initial=limited
+        )
+    return np.array([final, limited])

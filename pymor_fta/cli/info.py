@@ -39,11 +39,12 @@ def info_command(file: Path, /) -> None:
 
 def _model(model: OptimalControlModel, space: ScaledParameterSpace | None) -> Iterator[tuple[str, str]]:
     system, grid = model.system, model.system.time_grid
+    scheme = 'exact' if grid.exact else f'theta = {grid.theta:g}'
     sizes = map(counted, (system.order, system.dim_input, model.dim_output), ('state', 'input', 'output'))
     yield 'system', ', '.join(sizes)
     yield (
         'time',
-        f'{counted(grid.steps, "step")} from {grid.points[0]:g} to {grid.points[-1]:g}, theta = {grid.theta:g}',
+        f'{counted(grid.steps, "step")} from {grid.points[0]:g} to {grid.points[-1]:g}, {scheme}',
     )
     terms = {'control': True, 'terminal': model.discrete_cost.penalises_final, 'tracking': model.tracking is not None}
     terms['rates'] = model.rate_weight is not None

@@ -15,9 +15,11 @@ from pymor.tools.random import new_rng
 from pymor_fta import problems
 from pymor_fta.algorithms.reduction import reduce
 from pymor_fta.algorithms.results import Reduction
+from pymor_fta.algorithms.time_error import estimate_time_error, has_time_error
 from pymor_fta.cli.console import report, say_entry
 from pymor_fta.cli.destinations import check_outputs, is_stored_model, is_stream, load_problem_for
 from pymor_fta.io.rom.rom_file import save_rom
+from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.parameter_space import Problem
 from pymor_fta.models.posing.arguments import check_tolerance
 
@@ -55,12 +57,14 @@ def reduce_command(
     if is_stream(output):
         raise ValueError(f'--output {output} is a pipe or a device, but a model needs a file of its own')
     check_outputs({'the input': problem}, {'--output': output})
-    reduction, notices = _reduce_problem(load_problem_for(problem, {'--output': output}), rtol, atol, quiet)
+    posed = load_problem_for(problem, {'--output': output})
+    reduction, notices = _reduce_problem(posed, rtol, atol, quiet)
     # The model comes first, since the report can fail or be held up.
     save_rom(reduction.rom, output)
     _report_reduction(reduction, notices, quiet)
     if not quiet:
         say_entry('stored', f'{output} ({output.stat().st_size / 1e6:.3g} MB)')
+        _report_errors(posed.fom, reduction)
 
 
 def _reduce_problem(problem: Problem, rtol: float, atol: float, quiet: bool) -> tuple[Reduction, list[str]]:
@@ -88,6 +92,27 @@ def _report_reduction(reduction: Reduction, notices: list[str], quiet: bool) -> 
         say_entry('certificate', reduction.certificate)
 
 
+def _report_errors(fom: OptimalControlModel, reduction: Reduction) -> None:
+    """The bound at the hardest parameter, and beside it the error of time that it leaves out."""
+    mu = reduction.history[-1].mu
+    solution = reduction.rom.optimize(mu)
+    assert solution.bounds is not None
+    where = f' at mu = {mu}' if mu else ''
+    say_entry('bound', f'{solution.bounds.control:.2g} on a control of the norm {solution.control_norm:.2g}{where}')
+    if not has_time_error(fom):
+        say_entry('time error', 'none, since the steps are exact')
+        return
+    try:
+        estimate = estimate_time_error(fom, mu)
+    except ValueError as error:
+        say_entry('time error', f'unknown: {error}')
+        return
+    limited = f', and {estimate.limited_outputs:.2g} on a limited output' * (fom.output_limits is not None)
+    say_entry(
+        'time error', f'about {estimate.control:.2g} on it, {estimate.final_output:.2g} on the final output{limited}'
+    )
+
+
 def demo_command() -> None:
     """Reduce the cookie problem, and compare the reduced with the full model at unseen parameters."""
     problem = problems.cookie()
@@ -95,6 +120,8 @@ def demo_command() -> None:
     print('The cookie problem: heat a plate from one side so that four cookies reach a set temperature.', flush=True)
     reduction, notices = _reduce_problem(problem, rtol=1e-4, atol=0, quiet=False)
     _report_reduction(reduction, notices, quiet=False)
+    _report_errors(fom, reduction)
+    print("The bounds refer to the paper's implicit Euler steps. Exact steps leave a far smaller error of time.")
     rom = reduction.rom
     print('\nAt unseen parameters. Error and bound are those of the control, relative to its norm.')
     row = '{:<18} {:>11} {:>10} {:>8} {:>9} {:>9} {:>8}'.format

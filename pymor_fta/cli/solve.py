@@ -5,6 +5,7 @@ import io
 import json
 import math
 from collections.abc import Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, TypeAlias, cast
 
@@ -142,7 +143,7 @@ def _json_text(solution: ControlSolution, estimate: TimeErrorEstimate | None) ->
     names = (field.name for field in dataclasses.fields(solution) if field.name not in left_out)
     fields = {name: getattr(solution, name) for name in names}
     if estimate is not None:
-        fields['time_error'] = {'control': estimate.control, 'cost': estimate.cost}
+        fields['time_error'] = asdict(estimate)
     return json.dumps(_to_json(fields), allow_nan=False)
 
 

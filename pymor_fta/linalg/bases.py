@@ -12,7 +12,7 @@ from pymor_fta.linalg.blocks import GrowingBlock, entry_sizes, hstack, lengths, 
 from pymor_fta.linalg.matrices import symmetric_part, triangle
 from pymor_fta.linalg.spectra import Norm
 from pymor_fta.linalg.vectors import Vectors
-from pymor_fta.types import EPSILON, UNDERFLOW, Array, Block
+from pymor_fta.types import EPSILON, UNDERFLOW, Array, Block, Matrix
 
 # A rest that still shrinks after this many passes lies in the span.
 _MAX_PASSES = 4
@@ -86,6 +86,17 @@ def orthonormal_extension(basis: Block, block: Block, norm: Norm, independence: 
         if (length := norm.of(column)[0]) > independence and basis.shape[1] + new.block.shape[1] < basis.shape[0]:
             new.append(column / length)
     return new.block
+
+
+def orthonormalised(vectors: Array, product: Matrix) -> Array:
+    """For independent `vectors`. Repeated Cholesky factorisations keep their order, and so keep penalties apart."""
+    for _ in range(_MAX_PASSES * bool(vectors.shape[1])):
+        gram = vectors.T @ (product @ vectors)
+        vectors = vectors @ scipy.linalg.solve_triangular(root := gram_root(gram), np.eye(len(gram)))
+        # A pass loses the square of the condition.
+        if np.linalg.cond(root / np.sqrt(gram.diagonal()), 1) < 1e2 * len(gram) ** 0.5:
+            break
+    return vectors
 
 
 def _divided(block: Block, sizes: Array) -> Block:

@@ -1,6 +1,7 @@
 """The paper's reduced models, which seek the final time adjoint in a basis: with full sweeps, or with reduced ones."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -9,7 +10,8 @@ from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 from scipy.linalg import lstsq
 
-from pymor_fta.certificates.gap import ErrorBounds
+from pymor_fta.certificates.gap import ErrorBounds, Sensitivity, reported_cost, with_parts_of_adjoint
+from pymor_fta.certificates.margins import Verdict
 from pymor_fta.certificates.reduced.adjoint_estimators import residual_bounds
 from pymor_fta.certificates.reduced.estimator import ControlEstimator
 from pymor_fta.certificates.reduced.residuals import Defect
@@ -21,8 +23,9 @@ from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.posing import arguments
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.reduced_ltv import ReducedLTVModel, refuse_changes
+from pymor_fta.models.solving.outcome import Outcome
 from pymor_fta.operators.affine import Affine
-from pymor_fta.optimizers.proposal import Proposal
+from pymor_fta.optimizers.proposal import Proposal, evaluated
 from pymor_fta.stepping.dynamics import Dynamics
 from pymor_fta.stepping.problem import ControlProblem
 from pymor_fta.types import Array, MuLike
@@ -112,6 +115,23 @@ class FTAModel(AdjointBasisModel):
         problem = sweeps.problem
         residual = float(np.linalg.norm(self._defects(problem, sweeps.proposal.observation[:, None], adjoint)))
         return residual_bounds(sweeps, residual, self.adjoint_gain(problem))
+
+    def by_projection(
+        self, problem: ControlProblem, certify: bool, control: Array | None = None, step: int = 0
+    ) -> Outcome | None:
+        """The full model judges the control. The adjoint adds its distance to that of the control."""
+        proposal = self._propose(problem) if control is None else evaluated(problem, control)
+        adjoint = self.adjoint_of(problem, proposal)
+        if not certify:
+            return Outcome.swept(problem, Verdict(proposal, reported_cost(problem, proposal), None), adjoint, None)
+        if (outcome := super().by_projection(problem, True, proposal.control)) is None:
+            return None
+        judged, cost, bounds, _ = outcome.verdict
+        assert bounds is not None
+        residual = float(np.linalg.norm(self._defects(problem, judged.observation[:, None], adjoint)))
+        bounds = replace(bounds, final_time_adjoint=bounds.final_time_adjoint + residual)
+        bounds = with_parts_of_adjoint(bounds, Sensitivity(self.adjoint_gain(problem), residual))
+        return outcome._replace(verdict=Verdict(judged, cost, bounds), adjoint=adjoint)
 
     def _describe(self) -> str:
         return f'{len(self.basis)} adjoint vectors, {self.system.order} states'

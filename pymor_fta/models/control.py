@@ -33,7 +33,7 @@ from pymor_fta.models.solving.projection import projected_outcome
 from pymor_fta.models.sweep_operator import SweepOperator
 from pymor_fta.optimizers.continuous_adjoint import ContinuousAdjointProblem
 from pymor_fta.optimizers.coupled_limits import nearest_feasible
-from pymor_fta.optimizers.optimum import find_optimum
+from pymor_fta.optimizers.optimum import find_optimum, takes_one_sweep
 from pymor_fta.optimizers.proposal import Proposal, evaluated, feasible_control
 from pymor_fta.parallel.resources import single_blas_thread
 from pymor_fta.stepping.dynamics import Dynamics
@@ -245,10 +245,13 @@ class OptimalControlModel(ControlModel):
 
         :meta private:
         """
-        if certify and problem.dynamics.projects:
-            return self.by_projection(problem, True, control) or self.by_sweeps(problem.refined(), True, control)
         propose = self._propose if control is None else partial(evaluated, control=control)
-        problem, proposal, sweeps = checked(problem, propose, certify)
+        if not problem.dynamics.projects:
+            problem, proposal, sweeps = checked(problem, propose, certify)
+        elif not certify and takes_one_sweep(problem) and not (proposal := propose(problem)).doubtful:
+            sweeps = None
+        else:
+            return self.by_projection(problem, certify, control) or self.by_sweeps(problem.refined(), certify, control)
         adjoint = self.adjoint_of(problem, proposal)
         bounds = None if sweeps is None else self._bounds(sweeps, adjoint)
         return Outcome.swept(problem, Verdict(proposal, reported_cost(problem, proposal), bounds), adjoint, sweeps)
@@ -329,9 +332,7 @@ class OptimalControlModel(ControlModel):
     def _warn_if_worthless(self, outcome: Outcome, solution: ControlSolution) -> None:
         problem, (proposal, _, bounds, _) = outcome.problem, outcome.verdict
         sweeps = None if self.discrete_cost.needs_program else outcome.sweeps
-        if bounds is None and proposal.doubtful and problem.dynamics.projects:
-            bounds = self.by_sweeps(problem).verdict.bounds
-        elif bounds is None and proposal.doubtful:
+        if bounds is None and proposal.doubtful:
             bounds = bounds_of_control(sweeps := CheckedSweeps(problem, proposal))
         if bounds is not None and self.minimises_steps:
             warn_if_worthless(problem.mu, solution, bounds, sweeps)

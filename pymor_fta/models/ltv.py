@@ -78,8 +78,8 @@ class LTVModel(Model):
     --------
     >>> grid = TimeGrid.uniform(1, 2)
     >>> system = LTVModel([('-k', [[1]])], [[1]], [[1]], time_grid=grid, parameters={'k': 1})
-    >>> system.output({'k': 2}, input=4)
-    array([[0. , 1. , 1.5]])
+    >>> system.output({'k': 2}, input=4).round(3)
+    array([[0.   , 1.264, 1.729]])
     """
 
     linear = True
@@ -191,7 +191,7 @@ class LTVModel(Model):
         Cp, Cv
             Of the shape (p, n). One of them may be None or 0.
         time_grid
-            The `TimeGrid`. With θ = 1/2 the steps keep the energy, and with θ = 1 they damp.
+            The `TimeGrid`. Exact steps and θ = ½ keep the energy, and θ = 1 damps.
         initial_data
             The state (q, q') of size 2n. A vector of size n, or a number, is a displacement at rest.
         forcing
@@ -201,9 +201,9 @@ class LTVModel(Model):
 
         Examples
         --------
-        >>> grid = TimeGrid.uniform(np.pi, 1000, theta=0.5)
+        >>> grid = TimeGrid.uniform(np.pi, 2)
         >>> spring = LTVModel.from_second_order(1, None, 'k', 1, 1, time_grid=grid, initial_data=1, parameters={'k': 1})
-        >>> spring.output({'k': 4})[:, ::500].round(6)
+        >>> spring.output({'k': 4}).round(6)
         array([[ 1., -1.,  1.]])
         """
         data = {'initial_data': initial_data, 'forcing': forcing}
@@ -232,7 +232,8 @@ class LTVModel(Model):
     def to_lti(self, mu: MuLike = None) -> LTIModel:
         """The system at `mu` as pyMOR's `LTIModel`. It must have no forcing, and nothing may depend on time.
 
-        Equal steps with θ = 1 or ½ become its time stepper. Only with one can it have an initial state.
+        Equal steps with θ = 1 or ½ become its time stepper, and exact steps as many equal ones with θ = 1. Only with a
+        time stepper can it have an initial state.
 
         Examples
         --------

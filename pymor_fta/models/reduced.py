@@ -284,10 +284,11 @@ class ReducedControlModel(OptimalControlModel):
 
         :meta private:
         """
-        if self.discrete_cost.needs_program:
+        if self.discrete_cost.needs_program or (self.system.time_grid.exact and self.problem_at(mu).dynamics.projects):
             solution = self.optimize(mu)
             assert solution.bounds is not None
-            distances = (adjoints - solution.final_time_adjoint).norm(self.system.product)
+            # A basis of final time adjoints alone is orthonormal.
+            distances = (adjoints - solution.final_time_adjoint).norm(self.products.get('state'))
             return [(solution.bounds.final_time_adjoint + distance, np.inf) for distance in distances]
         if not len(adjoints):
             return []

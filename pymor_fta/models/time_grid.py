@@ -36,10 +36,6 @@ class TimeGrid(ImmutableObject):
         The K times t_{k−1} + θτ_k of the controls, the targets and the weights. In exact steps those are the ends.
     ends
         The K times t_k.
-    held_at
-        The K times at which the system's coefficients are taken: the middles of exact steps, and else the stages.
-    chosen
-        False if no `theta` was given. Each system that gets such a grid then decides anew.
 
     Examples
     --------
@@ -70,16 +66,33 @@ class TimeGrid(ImmutableObject):
         """:meta private:"""
         self.theta: Theta = theta if theta is None or self.exact else self.implicitness
         self.stages: Array = times[1:] - (1 - self.implicitness) * widths
-        self.held_at: Array = times[1:] - widths / 2 if self.exact else self.stages
+        self._held_at: Array = times[1:] - widths / 2 if self.exact else self.stages
         self.ends: Array = times[1:]
         self.steps: int = len(widths)
-        for array in (self.points, self.widths, self.stages, self.ends, self.held_at):
+        for array in (self.points, self.widths, self.stages, self.ends, self._held_at):
             array.setflags(write=False)
         self._chosen = theta is not None
 
     @property
+    def held_at(self) -> Array:
+        """The K times at which the system's coefficients are taken: the middles of exact steps, and else the stages."""
+        return self._held_at
+
+    @property
     def chosen(self) -> bool:
+        """False if no `theta` was given. Each system that gets such a grid then decides anew."""
         return self._chosen
+
+    def subdivided(self, parts: int, theta: Theta, held_alike: bool = False) -> Self:
+        """With each step cut into equal `parts`. If they are `held_alike`, those take the coefficients of their step.
+
+        :meta private:
+        """
+        positions = np.arange(parts * self.steps + 1) / parts
+        grid = type(self)(np.interp(positions, np.arange(self.steps + 1), self.points), theta)
+        if held_alike:
+            grid._held_at = self._held_at.repeat(parts)
+        return grid
 
     def settled(self, theta: Theta, chosen: bool = False) -> Self:
         """The same points with the `theta` that a model takes for them.

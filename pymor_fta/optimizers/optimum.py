@@ -34,7 +34,7 @@ def find_optimum(problem: ControlProblem) -> Proposal:
     """For a cost that needs no `Program`."""
     if problem.cost.has_coupled_limits:
         return _with_coupled_limits(problem)
-    has_remedy = is_affordable(problem)
+    has_remedy = is_affordable(problem) and not problem.dynamics.projects
     found, output_sweep, doubt = None, None, np.inf
     with np.errstate(all='ignore'):
         try:
@@ -59,6 +59,14 @@ def find_optimum(problem: ControlProblem) -> Proposal:
     return Proposal(
         control, problem.metric.coordinates(control), found.multiplier[:, 0], doubtful, closed_loop, output_sweep
     )
+
+
+def takes_one_sweep(problem: ControlProblem) -> bool:
+    """Whether one block sweep gives H to a system that `projects`. Each further sweep may need a space of its own."""
+    if problem.cost.has_coupled_limits:
+        return False
+    few_steady = problem.steady and max(problem.unknowns, len(problem.target)) <= _FEW_STEADY_UNKNOWNS
+    return few_steady or (not problem.tracked and problem.outputs <= FEW_OUTPUTS)
 
 
 def _with_coupled_limits(problem: ControlProblem) -> Proposal:
@@ -100,11 +108,11 @@ def _explicit_matrix(problem: ControlProblem) -> tuple[Array | None, Trajectory 
         return problem.metric.gradient(dual.B.T.apply_steps(sweep.means)).T, sweep
     unknowns, rows = problem.unknowns, len(problem.target)
     for_limits = problem.box is not None and unknowns * max(rows, dual.size, unknowns) <= _MAX_EXPLICIT_ENTRIES
-    if unknowns <= FEW_OUTPUTS and (for_limits or dual.system.small):
+    if unknowns <= FEW_OUTPUTS and (for_limits or dual.system.small) and not dual.projects:
         return problem.apply(np.eye(unknowns)), None
-    # Each sweep of a large system in exact steps has to be resolved, so few of them are better than many.
+
     if for_limits or (
-        problem.steady and (dual.system.small or dual.grid.exact) and max(unknowns, rows) <= _FEW_STEADY_UNKNOWNS
+        problem.steady and (dual.system.small or dual.projects) and max(unknowns, rows) <= _FEW_STEADY_UNKNOWNS
     ):
         pairings = response_of(problem).T.reshape(dual.steps, problem.metric.inputs, rows) / dual.widths[:, None, None]
         return problem.metric.gradient(pairings).T, None

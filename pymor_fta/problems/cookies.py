@@ -56,7 +56,7 @@ def cookie(refinements: int = 0, *, mesh_size: float | None = None, steps: int =
     refinements = check_count('refinements', refinements, 0, 4)
     if mesh_size is not None:
         _check_mesh_size(mesh_size, refinements)
-    time_grid = uniform_grid(1.0, steps)
+    time_grid = uniform_grid(1.0, steps, theta=1)
 
     from skfem import MeshTri
 
@@ -97,7 +97,7 @@ def cookie3d(cells: int = 48, *, steps: int = 50, solver: Solver | None = None) 
         raise ValueError(f'cells must be a multiple of 8, so that the mesh follows the inclusions, not {cells}.')
     if solver is not None and not isinstance(solver, Solver):
         raise ValueError(f'solver must be a pyMOR Solver or None, not {solver!r}.')
-    time_grid = uniform_grid(1.0, steps)
+    time_grid = uniform_grid(1.0, steps, theta=1)
 
     mesh = unit_box(3, cells)
     midpoints = np.column_stack([coordinate[mesh.t].mean(axis=0) for coordinate in mesh.p])

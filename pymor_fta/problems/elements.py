@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pymor_fta.models.posing.arguments import check_count
-from pymor_fta.models.time_grid import TimeGrid
+from pymor_fta.models.time_grid import Theta, TimeGrid
 
 if TYPE_CHECKING:
     from skfem import Basis, Mesh
@@ -124,6 +124,6 @@ def _hat_integrals(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
     return integrals
 
 
-def uniform_grid(final: float, steps: int, theta: float = 1.0) -> TimeGrid:
+def uniform_grid(final: float, steps: int, theta: Theta = None) -> TimeGrid:
     """The time grid for a user's `steps`."""
     return TimeGrid.uniform(final, check_count('steps', steps, 1, _MAX_STEPS), theta)

@@ -10,21 +10,24 @@ from dataclasses import replace
 import numpy as np
 
 from pymor_fta.certificates.constants.frames import Frame
-from pymor_fta.linalg.bases import DominantModes
+from pymor_fta.linalg.bases import DominantModes, unresolved
 from pymor_fta.linalg.blocks import hstack, lengths
 from pymor_fta.linalg.matrices import columns_of
 from pymor_fta.models.solving.programs import FullProgram
 from pymor_fta.operators.affine import AffineTable
-from pymor_fta.optimizers.optimum import find_optimum
-from pymor_fta.optimizers.proposal import Proposal
+from pymor_fta.optimizers.optimum import find_optimum, takes_one_sweep
+from pymor_fta.optimizers.proposal import Proposal, evaluated
 from pymor_fta.reductors.surrogate import Surrogate
 from pymor_fta.reductors.workspace import Workspace
 from pymor_fta.stepping.cost import FEW_OUTPUTS
+from pymor_fta.stepping.krylov_steps import KrylovSteps
 from pymor_fta.stepping.problem import ControlProblem
 from pymor_fta.stepping.trajectory import Sweep
-from pymor_fta.types import Array, Block
+from pymor_fta.types import UNDERFLOW, Array, Block
 
 _RANDOM_COLUMNS = 3
+# The optimum only weighs the snapshots, so this tolerance will do for its sweeps.
+_ROUGH = 1e-3
 
 
 class Enrichment:
@@ -100,10 +103,19 @@ class Enrichment:
         return [self._dominant_modes(sweep, count) for sweep in sweeps]
 
     def _dominant_modes(self, sweep: Sweep, count: int) -> Block:
-        dynamics, snapshots = self._problem.dynamics, DominantModes(self._columns(), self._workspace.basis_norm, count)
-        for block in dynamics.scheme.snapshots(sweep):
+        dynamics, basis, norm = self._problem.dynamics, self._columns(), self._workspace.basis_norm
+
+        def states(block: Block) -> Block:
             dynamics.check_finite(block := block[self._free])
-            snapshots.add(self._frame.trial_vectors(block) if sweep.transposed and self._frame else block)
+            return self._frame.trial_vectors(block) if sweep.transposed and self._frame else block
+
+        def missed(block: Block) -> float:
+            rest = unresolved(block := states(block), basis, norm)
+            return float(np.linalg.norm(norm.of(rest)) / (np.linalg.norm(norm.of(block)) + UNDERFLOW))
+
+        snapshots = DominantModes(basis, norm, count)
+        for block in dynamics.scheme.snapshots(sweep, missed):
+            snapshots.add(states(block))
         return snapshots.result()
 
     def _rough_modes(self, count: int) -> list[Block] | None:
@@ -160,10 +172,16 @@ def _functionals(operator: AffineTable) -> Block:
 
 
 def _optimum(problem: ControlProblem) -> Proposal:
-    if not problem.cost.needs_program:
-        return find_optimum(problem)
-    if problem.grid.exact:
-        # The random controls stand in for what those limits would change, at a fraction of the price.
-        found = find_optimum(ControlProblem(problem.dynamics, replace(problem.cost, rates=None, output_limits=None)))
-        return found._replace(observation=np.pad(found.observation, (0, len(problem.target) - problem.observed)))
-    return FullProgram(problem, adjoint_gain=lambda _: np.inf).solve(problem, certify=False).verdict.proposal
+    """Of exact steps, only what is cheap. The random controls and multipliers stand in for the rest."""
+    if not problem.grid.exact:
+        if not problem.cost.needs_program:
+            return find_optimum(problem)
+        return FullProgram(problem, adjoint_gain=lambda _: np.inf).solve(problem, certify=False).verdict.proposal
+    plain = ControlProblem(problem.dynamics, replace(problem.cost, rates=None, output_limits=None))
+    if isinstance(scheme := problem.dynamics.scheme, KrylovSteps):
+        scheme.tolerance = _ROUGH
+    if problem.dynamics.projects and not takes_one_sweep(plain):
+        found = evaluated(plain, np.zeros((plain.metric.inputs, plain.metric.steps)))
+    else:
+        found = find_optimum(plain)
+    return found._replace(observation=np.pad(found.observation, (0, len(problem.target) - problem.observed)))

@@ -16,7 +16,9 @@ from pymor_fta.models.reduced_ltv import ReducedLTVModel
 from pymor_fta.operators.projection import project_affine
 from pymor_fta.reductors.base import Reductor, check_control_model
 from pymor_fta.reductors.projector import check_separable
+from pymor_fta.stepping.dynamics import Dynamics
 from pymor_fta.stepping.system_projector import Basis
+from pymor_fta.stepping.trajectory import Sweep
 from pymor_fta.types import MuLike, OperatorLike
 
 
@@ -97,6 +99,11 @@ class LTVReductor(Reductor):
     def _adapt(self, mu: Mu, solution: VectorArray | None) -> None:
         if solution is None:
             solution = self.fom.solve(mu, input=np.ones(self.fom.dim_input))
-        self.workspace.extend(
-            'primal', self.workspace.new_components('primal', self.workspace.free_rows(solution, 'fom_solution'))[0]
-        )
+        block = self.workspace.free_rows(solution, 'fom_solution')
+        if (system := self.fom.discrete_system).grid.exact:
+            # The bounds see the states at all times, and the solution has only the ends of the steps.
+            dynamics, inputs = Dynamics(system, mu), self.fom.dim_input
+            units = np.broadcast_to(np.eye(inputs, inputs + 1), (dynamics.steps, inputs, inputs + 1))
+            sweep = Sweep(*dynamics.driven(units, np.eye(1, inputs + 1, inputs)), False)
+            block = np.hstack([block, dynamics.inside(sweep)[system.rows.free]])
+        self.workspace.extend('primal', self.workspace.new_components('primal', block)[0])

@@ -9,7 +9,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.certificates.reduced.assembly import Bases
 from pymor_fta.certificates.reduced.estimator import ControlEstimator
-from pymor_fta.linalg.blocks import side_by_side
+from pymor_fta.linalg.blocks import hstack, side_by_side
 from pymor_fta.models.adjoint_basis import TwoStageModel
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.operators.projection import project_affine
@@ -20,6 +20,7 @@ from pymor_fta.reductors.input_basis import check_whole_inputs
 from pymor_fta.reductors.projector import check_separable
 from pymor_fta.stepping.problem import ControlProblem
 from pymor_fta.stepping.system_projector import Basis
+from pymor_fta.stepping.trajectory import Sweep
 from pymor_fta.types import Block, MuLike, OperatorLike
 
 # The relative error to which pyMOR's hierarchy has each trajectory resolved.
@@ -27,9 +28,19 @@ _ADAPT_TOLERANCE = 1e-10
 
 
 def optimal_trajectories(problem: ControlProblem, optimum: Proposal) -> tuple[Block, Block]:
-    """The K + 1 states and adjoints of `optimum`, as columns of the free rows. The last adjoint is the final one."""
-    free = problem.dynamics.system.rows.free
-    return side_by_side(optimum.states(problem).states)[free], side_by_side(optimum.adjoints(problem).states)[free]
+    """The K + 1 states and adjoints of `optimum`, as columns of the free rows. The last adjoint is the final one.
+
+    In exact steps, snapshots from inside the steps come first.
+    """
+    dynamics, free = problem.dynamics, problem.dynamics.system.rows.free
+    states, adjoints = (side_by_side(part.states) for part in (optimum.states(problem), optimum.adjoints(problem)))
+    if problem.grid.exact:
+        forward = Sweep(*dynamics.driven(optimum.control.T[:, :, None], with_data=True), False)
+        backward = Sweep(*problem.backward_data(optimum.observation[:, None]), True)
+        states, adjoints = (
+            hstack([dynamics.inside(sweep), ends]) for sweep, ends in ((forward, states), (backward, adjoints))
+        )
+    return states[free], adjoints[free]
 
 
 class TwoStageReductor(Reductor):

@@ -8,6 +8,7 @@ import numpy as np
 from pymor.parameters.base import Mu
 
 from pymor_fta.cache import Cache, lazy_property
+from pymor_fta.linalg.bases import narrowed
 from pymor_fta.linalg.blocks import empty_stack, is_finite, zeros
 from pymor_fta.linalg.factors.condition import SINGULAR_CONDITION, entrywise_condition, has_empty_line
 from pymor_fta.linalg.matrices import columns_of, dense, has_entries, submatrix
@@ -15,8 +16,8 @@ from pymor_fta.operators.affine import AffineTable
 from pymor_fta.stepping.exact_steps import ExactSteps
 from pymor_fta.stepping.schemes import steps_of
 from pymor_fta.stepping.system import System, explaining_singular_mass, refuse_final_adjoint, solve_initial_mass
-from pymor_fta.stepping.theta_steps import Recursion, ThetaSteps, refined_solution
-from pymor_fta.stepping.trajectory import Loads, Source, Trajectory, stacked
+from pymor_fta.stepping.theta_steps import ThetaSteps, refined_solution
+from pymor_fta.stepping.trajectory import Loads, Source, Sweep, Trajectory, stacked
 from pymor_fta.types import Array, Block, Factor, OverflowingError, SingularError
 
 # A block of trajectories with more entries than this is not formed unless it is asked for.
@@ -92,6 +93,10 @@ class Dynamics:
             return mean, old, mean
         return mean if source is None else self.exact_steps.within(k, old, source, False)[0], old, new
 
+    def inside(self, sweep: Sweep) -> Array:
+        """Columns that stand for the states of a `sweep` of exact steps at all times, and weigh as much as its ends."""
+        return narrowed(np.hstack(list(self.scheme.snapshots(sweep, lambda _: 0.0)))) / np.sqrt(self.widths.mean())
+
     def check_finite(self, state: Block) -> None:
         if not is_finite(state):
             raise OverflowingError(f'A: the states overflow at mu = {self.mu}, because the system is unstable there.')
@@ -123,8 +128,8 @@ class Dynamics:
         states = np.zeros((len(steps) + 1, columns + len(steps) * count, self.size)).mT
         states[0, :, :columns] = start
         block = Trajectory(states, states[1:] if self._means_are_new(transposed) else np.zeros_like(states[1:]), False)
-        if isinstance(recursion := self.scheme.recursion(transposed), Recursion):
-            recursion.fill_impulses(block, steps, sources)
+        if (recursion := self.scheme.recursion(transposed)) is not None:
+            recursion.fill_impulses(block, steps, sources, transposed)
             return block
         for k, source, old, mean, new in zip(steps.tolist(), sources, block.old, block.means, block.new, strict=True):
             columns += count

@@ -5,7 +5,7 @@ its source where its step begins, and the gradient sees its mean over the step.
 """
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Self
 
 import numpy as np
@@ -13,16 +13,16 @@ import numpy as np
 from pymor_fta.cache import Cache
 from pymor_fta.linalg.blocks import side_by_side
 from pymor_fta.linalg.factors.dense import DensePencil
-from pymor_fta.linalg.flows import MAX_MODAL_STIFFNESS, DoublingFlow, Flow, ModalFlow, halvings_to
+from pymor_fta.linalg.flows import DoublingFlow, Flow, ModalFlow, halvings_to
 from pymor_fta.linalg.matrices import dense
 from pymor_fta.operators.affine import AffineTable
 from pymor_fta.operators.dirichlet import DirichletRows
 from pymor_fta.stepping.steps import Steps, first_uses
-from pymor_fta.stepping.trajectory import Sweep, Trajectory, stacked
+from pymor_fta.stepping.trajectory import Sweep, Trajectory, first_steps, stacked
 from pymor_fta.types import Array, SingularError
 
 # Each window at the start of a step is so many times as long as the next.
-WINDOW_RATIO = 16
+_WINDOW_RATIO = 16
 # What is kept for one width of one flow, in matrices of the system's size.
 _MATRICES = 8
 
@@ -111,6 +111,13 @@ class ExactSteps(Steps):
         if backwards:
             trajectory.means[...] = _stack(self.within(0, side_by_side(trajectory.old), flat, True)[0], count)
 
+    def fill_impulses(self, trajectory: Trajectory, steps: Array, sources: Array, transposed: bool) -> None:
+        (length, size, columns), order = trajectory.means.shape, slice(None, None, -1 if transposed else 1)
+        stack = np.zeros((length, columns, size))
+        stack[first_steps(length, columns, sources.shape[2])] = sources.mT
+        in_time = Trajectory(trajectory.states[order], trajectory.means[order], transposed)
+        self.fill(in_time, stack.mT[order] if sources.shape[2] else None)
+
     def run(self, sweep: Sweep) -> tuple[Trajectory, Array]:
         """The whole `sweep`, and the stack of its sources."""
         start, source, transposed = sweep
@@ -136,7 +143,7 @@ class ExactSteps(Steps):
             means[steps], ends[steps] = (_stack(result, len(steps)) for result in results)
         return means, ends
 
-    def snapshots(self, sweep: Sweep) -> Iterator[Array]:
+    def snapshots(self, sweep: Sweep, missed: Callable[[Array], float]) -> Iterator[Array]:
         """From ever shorter windows at the start of the steps, where fast modes are still alive."""
         trajectory, sources = self.run(sweep)
         stiffness = max(self.flow(k).rate * self.widths[k] for k in set(self.kinds))
@@ -181,8 +188,8 @@ class ExactSteps(Steps):
 
 def window_shares(stiffness: float) -> list[float]:
     """Falling shares of a step from one on, down to the time of a mode with this product of rate and width."""
-    count = halvings_to(1, min(stiffness, MAX_MODAL_STIFFNESS), 1) / np.log2(WINDOW_RATIO)
-    return [WINDOW_RATIO**-level for level in range(1 + int(np.ceil(count)))]
+    count = halvings_to(1, stiffness, 1) / np.log2(_WINDOW_RATIO)
+    return [_WINDOW_RATIO**-level for level in range(1 + int(np.ceil(count)))]
 
 
 def _stack(block: Array, count: int) -> Array:

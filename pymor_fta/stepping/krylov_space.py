@@ -4,33 +4,40 @@ The sweeps run on the Galerkin projection. Over a window of length h at the star
 in the mean, and so an error of about h (E − hA)⁻¹ r̄. The space takes in those corrections until they are negligible.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
 from pymor_fta.cache import Cache
-from pymor_fta.linalg.blocks import GrowingBlock, side_by_side
+from pymor_fta.linalg.blocks import GrowingBlock, pairwise_inner, side_by_side
 from pymor_fta.linalg.factors.dense import DensePencil
 from pymor_fta.linalg.flows import MAX_MODAL_STIFFNESS
-from pymor_fta.linalg.matrices import symmetric_part
+from pymor_fta.linalg.matrices import combine, is_zero, symmetric_part, without_rows
+from pymor_fta.linalg.spectra import diagonal_above, is_semidefinite
 from pymor_fta.operators.affine import AffineTable, frozen
 from pymor_fta.operators.dirichlet import DirichletRows, Lifts
-from pymor_fta.stepping.exact_steps import WINDOW_RATIO, ExactSteps, window_shares
+from pymor_fta.stepping.exact_steps import ExactSteps, window_shares
 from pymor_fta.stepping.system import System
 from pymor_fta.stepping.trajectory import StackedSource, Sweep, Trajectory
-from pymor_fta.types import UNDERFLOW, Array, Factor, Grid
+from pymor_fta.types import ROUNDING, UNDERFLOW, Array, Factor, Grid, Matrix
 
 # Steps that differ form up to so many groups. Each has its own factorisations, and so many mixes of its residuals.
 _GROUPS, _MIXES = 4, 2
+_MAX_SEEDS = 64
+# The lengths of the corrections for whole steps grow by this factor.
+_LENGTH_RATIO = 8
 # A round takes the corrections down to this share of the largest.
 _LEADING = 1e-3
-# Corrections below this size that have not halved in so many rounds are rounding errors.
-_NOISE, _PATIENCE = 1e-8, 3
-# After so many rounds, each adds this share of the space at least.
-_PLAIN_ROUNDS, _GROWTH = 12, 0.25
+# Corrections below this size that hardly fall in so many rounds are rounding errors. A stiff system has larger ones.
+_NOISE, _PATIENCE = 1e-9, 3
+# If larger ones do not fall, each round adds this share of the space.
+_GROWTH = 0.25
 _INDEPENDENCE = 1e-7
+DEBUG = False
 
 
 class Excitation(NamedTuple):
@@ -56,15 +63,16 @@ class _Window(NamedTuple):
 class KrylovSpace:
     """For a `system` with a definite E at `mu`. The `lifts` come first, and it may have up to `capacity` vectors.
 
-    The vectors are orthonormal in the diagonal of E − τA, which suits any units and keeps penalties apart.
+    The vectors are orthonormal in about E − τA, which suits any units and contrasts, and keeps penalties apart.
+    Spaces at one parameter share their `factors`.
     """
 
-    def __init__(self, system: System, mu: Mu, lifts: Lifts, capacity: int) -> None:
+    def __init__(self, system: System, mu: Mu, lifts: Lifts, capacity: int, factors: dict[bytes, Factor]) -> None:
         self._system, self._mu, self.lifts, self._capacity = system, mu, lifts, capacity
         self._rows, self._lifted, self._A = system.rows, lifts.trial.shape[1], frozen(system.A, mu)
         self._terms = [system.E.at(mu).first, *self._A.terms]
         self._symmetric = all(system.symmetric_terms(system.A))
-        self._rng, self._factors, self._cache = np.random.default_rng(0), dict[bytes, Factor](), Cache()
+        self._rng, self._factors, self._cache = np.random.default_rng(0), factors, Cache()
 
         sizes = np.abs(self._A.table(mu, system.grid.held_at)).max(axis=0) * system.grid.widths.max()
         masses, *diagonals = (np.abs(term.diagonal()) for term in self._terms)
@@ -72,6 +80,7 @@ class KrylovSpace:
         stiffness = sum((size * diagonal for size, diagonal in zip(sizes, diagonals, strict=True)), 0 * masses) / masses
         stiffness[self._rows.fixed] = 0
         self._masses, self._scales = masses[:, None], (masses * (1 + stiffness))[:, None]
+        self._energy = _energy(system, mu)
         self._stiff = (stiffness > MAX_MODAL_STIFFNESS)[:, None]
         # A mesh has modes that are a few times as fast as its fastest node.
         self._stiffness = 8 * stiffness[~self._stiff[:, 0]].max(initial=0)
@@ -110,9 +119,17 @@ class KrylovSpace:
         return Sweep(start, StackedSource(sources), transposed)
 
     def resolve(
-        self, excitations: Sequence[Excitation], grid: Grid, tolerance: float, throughout: bool
+        self,
+        excitations: Sequence[Excitation],
+        grid: Grid,
+        tolerance: float,
+        throughout: bool,
+        at_first: float = np.inf,
     ) -> list[Trajectory] | None:
-        """The sweeps, with the relative `tolerance` at the ends of the steps or `throughout`. None if it is full."""
+        """The sweeps, with the relative `tolerance` at the ends of the steps or `throughout`.
+
+        None if the space is full, or if their error exceeds `at_first` before it grows.
+        """
         history: list[float] = []
         while True:
             steps = self.steps(grid)
@@ -127,40 +144,50 @@ class KrylovSpace:
             finite, size = all(np.isfinite(run[0].states).all() for run in runs), self.columns.shape[1]
             parts = [self._outside(part) for part in self._parted(block)]
             history.append(max(np.sqrt((self._masses * part**2).sum(axis=0).max(initial=0)) for part in parts))
-            stalled = len(history) > _PATIENCE and history[-1 - _PATIENCE] / 2 < history[-1] < _NOISE
-            if history[-1] <= tolerance or stalled or size - self._lifted >= self._rows.free_size:
+            if DEBUG:
+                print(size, f'{history[-1]:.0e}', end='; ', flush=True)
+            stalled = len(history) > _PATIENCE and min(history[-_PATIENCE:]) > min(history[:-_PATIENCE]) / 4
+            is_noise = history[-1] < max(_NOISE, ROUNDING * self._stiffness)
+            if history[-1] <= tolerance or (stalled and is_noise) or size - self._lifted >= self._rows.free_size:
                 return [run[0] for run in runs] if finite else None
-            if size >= self._capacity:
+            if size >= self._capacity or history[0] > at_first:
                 return None
             for part in parts:
                 self._extend(part, max(tolerance / 2, _LEADING * history[-1]))
-            if len(history) > _PLAIN_ROUNDS:
+            if stalled and not self._symmetric:
                 self._continue(size, factors[-1])
             if self.columns.shape[1] == size:
-                return [run[0] for run in runs] if finite and history[-1] < _NOISE else None
+                return [run[0] for run in runs] if finite and is_noise else None
 
     def _windows(self, steps: ExactSteps, grid: Grid, throughout: bool) -> list[_Window]:
         """Errors also add up over many steps, so some corrections are longer than their windows."""
         table = np.abs(self._A.table(self._mu, grid.held_at)) * grid.widths[:, None]
         varying = (table.max(axis=0) - table.min(axis=0)) / (table.max(axis=0) + UNDERFLOW)
         order = np.argsort(table @ (varying == varying.max(initial=0)), kind='stable')
-        longer = window_shares(len(order) / 4)[:0:-1]
-        shares = window_shares(max(self._stiffness * throughout, 2))
-        windows = []
-        for group in np.array_split(order, min(len(set(steps.kinds)), _GROUPS)):
-            k = int(group[len(group) // 2])
-            windows += [_Window(group, 1, k, grid.widths[k] / share / np.sqrt(WINDOW_RATIO)) for share in longer]
-            windows += [_Window(group, share, k, grid.widths[k] * share / np.sqrt(WINDOW_RATIO)) for share in shares]
-        return windows
+        lengths = [_LENGTH_RATIO**level / 2 for level in range(int(math.log(len(order), _LENGTH_RATIO)), -1, -1)]
+        shares = window_shares(max(self._stiffness * throughout, 2))[1:]
+        # Without oscillations, what happens early in a step has died out by its end.
+        kinds = [(1, length) for length in lengths] + [
+            (1 if self._symmetric and not throughout else s, s) for s in shares
+        ]
+        groups = np.array_split(order, min(len(set(steps.kinds)), _GROUPS))
+        middles = [int(group[len(group) // 2]) for group in groups]
+        return [
+            _Window(group, share, k, length * grid.widths[k])
+            for group, k in zip(groups, middles, strict=True)
+            for share, length in kinds
+        ]
 
     def _factors_of(self, windows: Sequence[_Window], grid: Grid) -> list[Factor]:
         E, A = self._system.E.at(self._mu), self._system.A.at(self._mu, grid.held_at)
         weights = [np.append(E.table[0], -window.length * A.table[window.k]) for window in windows]
         keys = {row.tobytes(): row for row in weights}
-        known = {key: self._factors[key] for key in keys.keys() & self._factors.keys()}
-        if missing := [key for key in keys if key not in known]:
-            new = self._system.pencil(E, A, share=False).factorize(np.array([keys[key] for key in missing]))
-            self._factors = known | dict(zip(missing, new, strict=True))
+        if missing := [key for key in keys if key not in self._factors]:
+            pencil = self._system.pencil(E, A, share=False)
+            if (len(self._factors) + len(missing)) * pencil.factor_bytes > self._system.factor_budget:
+                for key in self._factors.keys() - keys.keys():
+                    del self._factors[key]
+            self._factors.update(zip(missing, pencil.factorize(np.array([keys[key] for key in missing])), strict=True))
         return [self._factors[row.tobytes()] for row in weights]
 
     def _corrections(
@@ -177,7 +204,9 @@ class KrylovSpace:
         table, first = self._A.table(self._mu, grid.held_at), -1 if transposed else 0
         shares = sorted({window.share for window in windows})
         inside = {share: steps.windows(run.old, sources, transposed, share) for share in shares}
-        copies = _MIXES if any(steps.kinds) else 1
+        # The residuals span as many directions as the start and the source, and more if the steps differ.
+        seeds = excitation.momenta.any(axis=0).sum() + sum(block.shape[1] for block, _ in excitation.loads)
+        copies = max(round(min(seeds, _MAX_SEEDS) / run.states.shape[2]), _MIXES if any(steps.kinds) else 1)
         mixes = np.zeros((len(windows), copies, len(widths)))
         for mix, window in zip(mixes, windows, strict=True):
             mix[:, window.steps] = self._rng.standard_normal((copies, len(window.steps)))
@@ -201,8 +230,8 @@ class KrylovSpace:
         pairs = zip(factors, np.hsplit(self._rows.cleared(residuals), len(windows)), strict=True)
         corrections = np.hstack([factor.solve(residual, transposed) for factor, residual in pairs])
 
-        whole = inside[1][0]
-        sizes = np.abs(whole * (self._projections[0] @ whole)).sum(axis=1).max(axis=0)
+        seen = np.concatenate([inside[share][0] for share in {shares[0], 1}])
+        sizes = np.abs(seen * (self._projections[0] @ seen)).sum(axis=1).max(axis=0)
         own = (self._masses * corrections**2).sum(axis=0).reshape(-1, len(sizes)).max(axis=0)
         return corrections / np.tile(np.sqrt(np.fmax(sizes, own)) + UNDERFLOW, len(windows) * copies)
 
@@ -215,17 +244,17 @@ class KrylovSpace:
         return [(block * parting)[:, parting.any(axis=0)], block * ~parting]
 
     def _outside(self, block: Array) -> Array:
-        return block - self.vectors @ (self.vectors.T @ (self._scales * block))
+        return block - self.vectors @ (self.vectors.T @ (self._energy @ block))
 
     def _extend(self, block: Array, least: float) -> None:
         """By the directions of a `block` outside the space that exceed `least` in the diagonal of E."""
         energies, directions = np.linalg.eigh(block.T @ (self._masses * block))
         block = block @ directions[:, energies > least**2][:, ::-1]
-        block /= np.sqrt((self._scales * block**2).sum(axis=0))
+        block /= np.sqrt(np.abs(pairwise_inner(block, self._energy @ block))) + UNDERFLOW
         # After cancellation, the rounding errors in the direction of the old vectors stand out.
         block = self._outside(block)
         for smallest in (_INDEPENDENCE, 0.5):
-            energies, directions = np.linalg.eigh(symmetric_part(block.T @ (self._scales * block)))
+            energies, directions = np.linalg.eigh(symmetric_part(block.T @ (self._energy @ block)))
             block = block @ (directions / np.sqrt(np.abs(energies) + UNDERFLOW))[:, energies > smallest**2]
         self._append(block[:, : self._rows.free_size + self._lifted - self.columns.shape[1]])
 
@@ -258,3 +287,16 @@ class KrylovSpace:
             else:
                 projection[old:, lifted:old] = (term.T @ new).T @ self.columns[:, lifted:old]
             projection[old:, :lifted] = new.T @ (term @ self.lifts.trial)
+
+
+def _energy(system: System, mu: Mu) -> Matrix:
+    """E plus the width of a step times the terms of A, each with the sign that makes it semidefinite."""
+
+    def semidefinite(term: Matrix) -> Matrix:
+        part = symmetric_part(without_rows(term, system.rows.fixed, columns=True))
+        part = part * (np.sign(part.diagonal().sum()) or 1)
+        return part if is_zero(part) or is_semidefinite(part) else sp.diags_array(diagonal_above(abs(part)))
+
+    terms = system.cache.get('semidefinite terms', lambda: list(map(semidefinite, system.A.terms)))
+    sizes = np.abs(system.A.table(mu, system.grid.held_at)).mean(axis=0) * system.grid.widths.max()
+    return combine([1, *sizes], [system.E.at(mu).first, *terms])

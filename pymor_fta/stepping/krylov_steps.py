@@ -1,6 +1,6 @@
 """Exact steps of a large system, on a projection that grows until it resolves each sweep."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Self
 
@@ -9,8 +9,9 @@ import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
 from pymor_fta.cache import Cache
+from pymor_fta.linalg.bases import narrowed
 from pymor_fta.linalg.blocks import side_by_side
-from pymor_fta.linalg.matrices import dense, triangle, without_rows
+from pymor_fta.linalg.matrices import dense, without_rows
 from pymor_fta.operators.affine import Affine, frozen
 from pymor_fta.operators.dirichlet import lifting
 from pymor_fta.stepping.exact_steps import ExactSteps
@@ -24,91 +25,94 @@ from pymor_fta.types import Array, Grid, Matrix
 MAX_REGULAR_STATES = 3000
 # Beyond, a projection may have so many vectors.
 _MAX_VECTORS = 1200
-# The relative accuracy of a sweep at the ends of its steps.
-_AT_ENDS = 1e-11
-# That at all times, for bases and for certificates. Their errors are products of two.
+# The relative tolerance of a sweep at the ends of its steps. Its error is about a tenth of that.
+_AT_ENDS = 1e-9
+# That at all times, for certificates. Their errors are products of two.
 _THROUGHOUT = 1e-6
+# Snapshots start from this one, and end below this share of what a basis misses of them.
+_FIRST_TOLERANCE, _SHOWN = 1e-3, 0.2
 # So many steps are expanded to the full size at a time.
 _PORTION = 16
 
 
 class KrylovSteps(Steps):
-    """For a `system` whose E is definite at `mu`, if need be after its symmetrizer. All sweeps share one space."""
+    """For a `system` whose E is definite at `mu`, if need be after its symmetrizer."""
 
     def __init__(self, system: System, mu: Mu) -> None:
         super().__init__(system.grid.widths)
         self._system, self._mu, self._grid = system, mu, system.grid
         self.has_fallback = system.rows.free_size <= MAX_REGULAR_STATES
-        self._cache, self._own = Cache(), Cache()
-        self._space: KrylovSpace | None = None
+        self.tolerance, self._cache = _AT_ENDS, Cache()
+        self._spaces: dict[tuple[bool, ...], KrylovSpace] = {}
+        self._fallback: ExactSteps | None = None
 
     def take(self, k: int, state: Array, source: Array | None, transposed: bool) -> tuple[Array, Array]:
-        grid = self._grid if len(self.widths) == 1 else window_grid(self._grid, k, 1)
-        if (runs := self._resolved([Sweep(state, lambda _: source, transposed)], grid, False)) is None:
+        space, runs = self._resolved([Sweep(state, lambda _: source, transposed)], window_grid(self._grid, k, 1), False)
+        if runs is None:
             return self._dense().take(k, state, source, transposed)
-        return self._expanded(runs[0].means[0], transposed), self._expanded(runs[0].new[0], transposed)
+        return self._expanded(space, runs[0].means[0], transposed), self._expanded(space, runs[0].new[0], transposed)
 
     def sweep(self, state: Array, source: Source, transposed: bool) -> Iterator[tuple[int, Array, Array]]:
-        if (runs := self._resolved([Sweep(state, source, transposed)], self._grid, False)) is None:
+        space, runs = self._resolved([Sweep(state, source, transposed)], self._grid, False)
+        if runs is None:
             yield from self._dense().sweep(state, source, transposed)
             return
+
+        def blocks(stack: Array) -> list[Array]:
+            return np.hsplit(self._expanded(space, side_by_side(stack), transposed), len(stack))
+
         order = np.arange(len(self.widths))[:: -1 if transposed else 1]
         for steps in np.split(order, range(_PORTION, len(order), _PORTION)):
-            new = np.hsplit(self._expanded(side_by_side(runs[0].new[steps]), transposed), len(steps))
-            means = (
-                np.hsplit(self._expanded(side_by_side(runs[0].means[steps]), True), len(steps)) if transposed else new
-            )
-            yield from zip(steps.tolist(), means, new, strict=True)
+            new = blocks(runs[0].new[steps])
+            yield from zip(steps.tolist(), blocks(runs[0].means[steps]) if transposed else new, new, strict=True)
 
-    def snapshots(self, sweep: Sweep) -> Iterator[Array]:
-        """A full space gives what it has."""
-        if not self.resolves([sweep]) and self.has_fallback:
-            yield from self._dense().snapshots(sweep)
-            return
-        assert self._space is not None
-        projected = self._space.projected(self._excitation(sweep, len(self.widths)), len(self.widths))
-        coordinates = triangle(np.hstack(list(self._space.steps(self._grid).snapshots(projected))).T).T
-        yield self._expanded(coordinates, sweep.transposed)
+    def snapshots(self, sweep: Sweep, missed: Callable[[Array], float]) -> Iterator[Array]:
+        """They are only so accurate as to show what the basis misses. A full space gives what it has."""
+        space, tolerance = self._new_space(sweep.start * (not sweep.transposed)), _FIRST_TOLERANCE
+        excitation, count = self._excitation(sweep, len(self.widths)), len(self.widths)
+        while (runs := space.resolve([excitation], self._grid, tolerance, True)) or not self.has_fallback:
+            blocks = space.steps(self._grid).snapshots(space.projected(excitation, count), missed)
+            block = self._expanded(space, narrowed(np.hstack(list(blocks))), sweep.transposed)
+            if runs is None or tolerance <= max(needed := _SHOWN * missed(block), _AT_ENDS):
+                yield block
+                return
+            tolerance = max(needed / 2, _AT_ENDS)
+        yield from self._dense().snapshots(sweep, missed)
 
-    def resolves(self, sweeps: Sequence[Sweep], throughout: float = _THROUGHOUT) -> bool:
-        """Whether the `vectors` can be made to hold the `sweeps` at all times."""
-        return self._resolved(sweeps, self._grid, throughout) is not None
-
-    @property
-    def vectors(self) -> Array:
-        assert self._space is not None
-        return self._space.vectors
+    def vectors_for(self, sweeps: Sequence[Sweep]) -> tuple[Array, bool]:
+        """Vectors that hold all the `sweeps` at all times, and whether there was room for enough of them."""
+        space, runs = self._resolved(sweeps, self._grid, True)
+        return space.vectors, runs is not None
 
     def take_over(self, other: Self) -> None:
-        self._space, self._cache = other._space, other._cache
-        if (steps := other._own.peek('dense')) is not None:
-            self._dense().take_over(steps)
+        self._spaces, self._cache = other._spaces, other._cache
+        if other._fallback is not None:
+            self._dense().take_over(other._fallback)
 
     def release(self) -> None:
-        self._space, self._cache, self._own = None, Cache(), Cache()
+        self._spaces, self._cache, self._fallback = {}, Cache(), None
 
-    def _resolved(self, sweeps: Sequence[Sweep], grid: Grid, throughout: float) -> list[Trajectory] | None:
-        if self._own.peek('dense') is not None:
-            return None
-        excitations = [self._excitation(sweep, len(grid.widths)) for sweep in sweeps]
+    def _resolved(
+        self, sweeps: Sequence[Sweep], grid: Grid, throughout: bool
+    ) -> tuple[KrylovSpace, list[Trajectory] | None]:
+        """On the space of the last such sweeps if that is nearly right, and else on a new one."""
+        excitations, runs = [self._excitation(sweep, len(grid.widths)) for sweep in sweeps], None
         starts = np.hstack([sweep.start * (not sweep.transposed) for sweep in sweeps])
-        tolerance = throughout or _AT_ENDS
-        if self._space is not None and self._holds_boundary(self._space, starts):
-            size = self._space.columns.shape[1]
-            # Earlier sweeps may have filled the space with what these do not need.
-            if (
-                runs := self._space.resolve(excitations, grid, tolerance, bool(throughout))
-            ) or 2 * size < self._capacity:
-                return runs
+        kind, tolerance = tuple(sweep.transposed for sweep in sweeps), _THROUGHOUT if throughout else self.tolerance
+        if (space := self._spaces.get(kind)) is not None and self._holds_boundary(space, starts):
+            runs = None if self._fallback else space.resolve(excitations, grid, tolerance, throughout, tolerance**0.5)
+        if space is not None and (runs or self._fallback):
+            return space, runs
+        self._spaces[kind] = space = self._new_space(starts)
+        return space, None if self._fallback else space.resolve(excitations, grid, tolerance, throughout)
+
+    def _new_space(self, starts: Array) -> KrylovSpace:
         system = self._symmetrized
         initial = Affine('starts', starts.shape, (), (*system.initial.terms, starts))
         lifts = lifting(system.rows, system.E, system.A, system.forcing, initial)
-        self._space = KrylovSpace(system, self._mu, lifts, self._capacity)
-        return self._space.resolve(excitations, grid, tolerance, bool(throughout))
-
-    @property
-    def _capacity(self) -> int:
-        return max(self._system.rows.free_size // 2, 100) if self.has_fallback else _MAX_VECTORS
+        # Beyond half of the states, dense exponentials are quicker.
+        capacity = max(system.rows.free_size // 2, _MAX_VECTORS // 6) if self.has_fallback else _MAX_VECTORS
+        return KrylovSpace(system, self._mu, lifts, capacity, self._cache.get('factors', dict))
 
     def _holds_boundary(self, space: KrylovSpace, starts: Array) -> bool:
         fixed, lifts = self._system.rows.fixed, space.lifts
@@ -133,9 +137,8 @@ class KrylovSteps(Steps):
             return Excitation(start, mass @ start, loads, False)
         return Excitation(start, Q.T @ (mass @ start), [(Q.T @ block, stack) for block, stack in loads], False)
 
-    def _expanded(self, coordinates: Array, transposed: bool) -> Array:
-        assert self._space is not None
-        states = self._space.columns @ coordinates
+    def _expanded(self, space: KrylovSpace, coordinates: Array, transposed: bool) -> Array:
+        states = space.columns @ coordinates
         return self._symmetrizer @ states if transposed and self._symmetrizer is not None else states
 
     def _dense(self) -> ExactSteps:
@@ -145,10 +148,10 @@ class KrylovSteps(Steps):
                 f'Exact steps: {_MAX_VECTORS} vectors do not resolve the system at mu = {mu}, as happens with waves '
                 'that hardly decay. Give the time_grid theta=0.5, or damp the high modes.'
             )
-        tables = system.E.at(mu), system.A.at(mu, self._grid.held_at)
-        return self._own.get(
-            'dense', lambda: ExactSteps(*tables, self.widths, system.rows, False, system.factor_budget)
-        )
+        if self._fallback is None:
+            tables = system.E.at(mu), system.A.at(mu, self._grid.held_at)
+            self._fallback = ExactSteps(*tables, self.widths, system.rows, False, system.factor_budget)
+        return self._fallback
 
 
 def symmetrized(system: System, mu: Mu) -> System:

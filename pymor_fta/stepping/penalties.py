@@ -13,7 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
-from pymor_fta.linalg.matrices import combine, dense, has_entries
+from pymor_fta.linalg.factors.choice import factorized
+from pymor_fta.linalg.matrices import combine, dense, has_entries, submatrix
 from pymor_fta.linalg.spectra import Norm
 from pymor_fta.operators.affine import Affine, Summand
 from pymor_fta.operators.dirichlet import DirichletRows
@@ -23,6 +24,8 @@ from pymor_fta.types import ROUNDING, Array, Block, Matrix
 
 # A penalty exceeds the rest of its row by this factor. Any choice of rows is exact, and a poor one only wastes work.
 _DOMINANCE = 1e4
+# A recursion ends at once if it is so many times as fast as a step.
+_INSTANT = 1e8
 # Each distinct recursion costs the reduced model a few states.
 _MAX_RECURSIONS = 16
 # A column parts if its penalty rows are this much larger than those of a state. Below the second share they are noise.
@@ -61,7 +64,20 @@ class PenaltySplit:
         sizes = norm.of(interior)
         parting = np.linalg.norm(norm.row_scales * np.sqrt(self.dominance)[:, None] * block, axis=0) > _EXCESS * sizes
         kept = parting & (norm.of(boundary) > _NEGLIGIBLE * sizes)
-        return np.hstack([boundary[:, kept], np.where(parting, interior, block)])
+        return np.hstack([boundary[:, kept], self.jumps_beside(boundary[:, kept]), np.where(parting, interior, block)])
+
+    def jumps_beside(self, boundary: Array) -> Array:
+        """In exact steps, the other rows jump as a `boundary` value decays. What a basis misses of that counts √P times."""
+        if not (self.system.grid.exact and self.dominance is not None and boundary.shape[1]):
+            return boundary[:, :0]
+        others, blocks = np.flatnonzero(self.dominance == 0), []
+        terms = [self.system.rows.interior(term) for term in self.system.E.terms]
+        mass = submatrix(combine(np.ones(len(terms)), terms), others, others)
+        factor = self.system.cache.get('mass beside penalties', lambda: factorized(mass))
+        for term in terms:
+            blocks.append(np.zeros(boundary.shape))
+            blocks[-1][others] = factor.solve((term @ boundary)[others])
+        return np.hstack(blocks)
 
 
 def split_penalties(system: System, cost: Cost, reference: Sequence[Mu]) -> PenaltySplit:
@@ -83,6 +99,8 @@ def split_penalties(system: System, cost: Cost, reference: Sequence[Mu]) -> Pena
     recursions, scales = _common_recursions(diagonals, weights, slack)
     if not (found := scales != 0).any():
         return PenaltySplit(system, cost, dominance)
+    if system.grid.exact:
+        recursions[_are_instant(system, recursions, reference), : len(system.E.terms)] = 0
     larger, fold = _larger_system(system, chosen[found], recursions[found], scales[found])
     parts = {
         name: replace(part, operator=larger.C if part.operator is system.C else part.operator @ _constant(fold))
@@ -98,6 +116,14 @@ def _largest_coefficients(system: System, reference: Sequence[Mu]) -> Array:
     mass = np.vstack([system.E.table(mu) for mu in reference])
     stiffness = np.vstack([np.abs(system.A.table(mu, grid.held_at)).max(axis=0) for mu in reference])
     return np.append(np.abs(mass).max(axis=0), grid.widths.sum() * stiffness.max(axis=0))
+
+
+def _are_instant(system: System, recursions: Array, reference: Sequence[Mu]) -> Array:
+    """Which `recursions` end at once. Such a g can jump, where exact steps would otherwise have to resolve its rise."""
+    masses, rates = np.hsplit(recursions, [len(system.E.terms)])
+    mass = np.max([np.abs(system.E.table(mu) @ masses.T)[0] for mu in reference], axis=0)
+    least = np.min([np.abs(system.A.table(mu, system.grid.held_at) @ rates.T).min(axis=0) for mu in reference], axis=0)
+    return least * system.grid.widths.min() > _INSTANT * mass
 
 
 def _grow(system: System, rows: Array, mu: Mu) -> Array:

@@ -1,6 +1,6 @@
 """The one interface for how a step is taken."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -40,6 +40,9 @@ class WholeSweeps(Protocol):
     def fill(self, trajectory: Trajectory, sources: Array | None) -> None:
         """Complete a `trajectory` that has its start. The `sources` have the shape (K, n, columns)."""
 
+    def fill_impulses(self, trajectory: Trajectory, steps: Array, sources: Array, transposed: bool) -> None:
+        """The same for some `steps`, in their own order. Each column of their `sources` begins one of the last."""
+
 
 class Steps:
     """The steps of the given `widths` at one parameter. A step gives a *mean* and its new state.
@@ -63,8 +66,8 @@ class Steps:
     def recursion(self, transposed: bool) -> WholeSweeps | None:
         return None
 
-    def snapshots(self, sweep: Sweep) -> Iterator[Block]:
-        """Blocks whose squares add up to the integral of the squared states of a `sweep`, or nearly so."""
+    def snapshots(self, sweep: Sweep, missed: Callable[[Block], float]) -> Iterator[Block]:
+        """Blocks whose squares add up to about the integral over a `sweep`, for a basis that has `missed` a share."""
         return (mean * np.sqrt(self.widths[k]) for k, mean, _ in self.sweep(*sweep))
 
     @property

@@ -44,7 +44,6 @@ class Recursion:
             self._from_mean = self._congruence.T @ self._from_state
 
     def fill(self, trajectory: Trajectory, sources: Array | None) -> None:
-        """Complete a `trajectory` that has its start. The `sources` have the shape (K, n, columns)."""
         order = slice(None, None, -1 if trajectory.transposed else 1)
         means = np.zeros(trajectory.means.mT.shape)
         if sources is not None:
@@ -58,8 +57,7 @@ class Recursion:
             self._add_states_in_turn(means, start, self._factors[order])
         self._complete(trajectory, means)
 
-    def fill_impulses(self, trajectory: Trajectory, steps: Array, sources: Array) -> None:
-        """As `fill`, for some `steps`. Each column of their `sources` begins one of the last columns."""
+    def fill_impulses(self, trajectory: Trajectory, steps: Array, sources: Array, transposed: bool) -> None:
         (length, size, columns), count = trajectory.means.shape, sources.shape[2]
         means = np.zeros((length, columns, size))
         means[first_steps(length, columns, count)] = self._transformed(sources * self._reaches[steps])

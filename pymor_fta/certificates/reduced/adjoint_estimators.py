@@ -7,7 +7,7 @@ import numpy as np
 
 from pymor_fta.certificates.constants.stability import OutputGain
 from pymor_fta.certificates.gap import ErrorBounds, Sensitivity, box_terms, gap_bounds, with_parts_of_adjoint
-from pymor_fta.certificates.reduced.estimator import ControlEstimator
+from pymor_fta.certificates.reduced.estimator import ControlEstimator, Need
 from pymor_fta.certificates.reduced.gap_estimator import AdjointFit
 from pymor_fta.certificates.reduced.input_terms import input_gains
 from pymor_fta.certificates.reduced.residuals import Defect
@@ -83,6 +83,9 @@ class GramianEstimator(ControlEstimator):
             method=f"the paper's Gramian estimator for the final time adjoint ({constants}); otherwise {others.method}",
             parts=parts,
         )
+
+    def lacks(self, need: Need) -> bool:
+        return self.others.lacks(need)
 
     def _coupling(self, problem: ControlProblem, B: AffineTable) -> float:
         """C₂ = max_k ‖E⁻¹B_k R_k⁻¹ B_kᵀ‖_X, up to the scale of a parametric E."""

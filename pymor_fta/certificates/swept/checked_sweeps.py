@@ -245,7 +245,7 @@ def checked(problem: ControlProblem, propose: Callable[[ControlProblem], Proposa
     """What is proposed for the quick `problem`, or for its refined twin if a sweep of that fails the check."""
     proposal = propose(problem)
     sweeps = CheckedSweeps(problem, proposal) if certify else None
-    if problem.dynamics.refines or problem.grid.exact or _is_sound(problem, proposal, sweeps):
+    if problem.dynamics.refines or _is_sound(problem, proposal, sweeps):
         return Checked(problem, proposal, sweeps)
     del proposal, sweeps  # Their trajectories are large.
     return checked(problem.refined(), propose, certify)

@@ -17,7 +17,7 @@ from pymor_fta.io.problem_file.values import TermReader, check_table, read_count
 from pymor_fta.messages import describe_unknown
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.parameter_space import Problem, ScaledParameterSpace
-from pymor_fta.models.time_grid import MAX_STEPS, TimeGrid
+from pymor_fta.models.time_grid import MAX_STEPS, Theta, TimeGrid
 from pymor_fta.parameters.expression import Expression
 
 MAX_TOML_BYTES = 2**22
@@ -123,7 +123,9 @@ def _read_time(table: object, reader: TermReader) -> tuple[TimeGrid, Clock]:
             check_table(table, ('final', 'steps'), ('grading', 'theta'))
         elif clash := sorted(table.keys() - {'points', 'theta'}):
             raise ValueError(f'points cannot be combined with {" and ".join(clash)}')
-    points, numbers = None, {'theta': 1.0, 'grading': 1.0}
+    points, numbers = None, {'grading': 1.0}
+    with prefix_errors('time.theta'):
+        theta = _read_theta(table.pop('theta', None))
     for key, value in table.items():
         with prefix_errors(f'time.{key}'):
             if key == 'points':
@@ -132,8 +134,14 @@ def _read_time(table: object, reader: TermReader) -> tuple[TimeGrid, Clock]:
                 numbers[key] = read_count(value, MAX_STEPS) if key == 'steps' else read_number(value)
     with prefix_errors('time'):
         if points is not None:
-            return TimeGrid(points, numbers['theta']), clock
-        return TimeGrid.graded(numbers['final'], int(numbers['steps']), numbers['grading'], numbers['theta']), clock
+            return TimeGrid(points, theta), clock
+        return TimeGrid.graded(numbers['final'], int(numbers['steps']), numbers['grading'], theta), clock
+
+
+def _read_theta(value: object) -> Theta:
+    if isinstance(value, str) and value.isalpha() and value != 'exact':
+        raise ValueError(f'must be "exact" or a number from 0.5 to 1, but is {show(value)}')
+    return None if value is None else 'exact' if value == 'exact' else read_number(value)
 
 
 def _read_points(value: object, reader: TermReader, clock: Clock) -> np.ndarray:

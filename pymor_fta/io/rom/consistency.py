@@ -85,6 +85,8 @@ def check_model(rom: ReducedControlModel) -> None:
         parts += [rom.final_data, rom.fit]
     with prefix_errors('certificate'):
         _check_certificate(rom.error_estimator, sizes)
+        if system.time_grid.exact and rom.error_estimator.lacks('jumps'):
+            raise ValueError('it lacks the jumps that exact steps need')
         if isinstance(rom.error_estimator, GapEstimator) and rom.error_estimator.outputs is not None:
             _check_output_factors(rom.error_estimator, rom)
     parts.append(rom.full_states and rom.full_states.mass)
@@ -120,6 +122,12 @@ def _check_gap_certificate(estimator: GapEstimator, sizes: _Sizes) -> None:
     kind = estimator.galerkin, estimator.tracking_gain is None, isinstance(inputs, CompressedInputs)
     if kind != (sizes.galerkin, sizes.tracked is None, sizes.compressed) or without_mass != {sizes.algebraic}:
         raise ValueError('it belongs to another kind of model')
+    if (jumps := estimator.jumps) is not None:
+        tracks = {jumps.tracking is None, jumps.tracking_gain is None, sizes.tracked is None}
+        if estimator.terminal is None or len(tracks) > 1:
+            raise ValueError('its jumps belong to another kind of model')
+        check_fit('the boundary of its jumps', jumps.boundary, None, sizes.primal)
+        check_fit('the tracking of its jumps', jumps.tracking, estimator.terminal.data.shape[0], sizes.tracked)
     factors = [(residual.parts, residual.E) for residual in (estimator.primal, estimator.adjoint)]
     if isinstance(inputs, CompressedInputs):
         check_fit('gains of the inputs', inputs.gains, 1, 1)
@@ -156,11 +164,13 @@ def _check_output_factors(estimator: GapEstimator, rom: ReducedControlModel) -> 
             raise ValueError(f'the factor of the {name} is missing')
     if cost.output_limits is not None and limited is None and factors.outputs is None:
         raise ValueError('compressed outputs cannot have limits')
-    if factors.limited_terminal is not None:
-        if estimator.terminal is None or factors.limited is None:
-            raise ValueError('the limited_terminal of its outputs belongs to another kind of model')
-        shape = estimator.terminal.data.shape[0], factors.limited.source.shape[1]
-        check_fit('the limited_terminal of its outputs', factors.limited_terminal, *shape)
+    for name in ('limited', 'tracked'):
+        factor, at_ends = getattr(factors, name), getattr(factors, f'{name}_terminal')
+        if (at_ends is None and factor and estimator.jumps) or (at_ends and not (factor and estimator.terminal)):
+            raise ValueError(f'the {name}_terminal of its outputs belongs to another kind of model')
+        if at_ends is not None and estimator.terminal is not None:
+            shape = estimator.terminal.data.shape[0], factor.source.shape[1]
+            check_fit(f'the {name}_terminal of its outputs', at_ends, *shape)
     defects = {'terminal': estimator.terminal, 'fit': None if estimator.fit is None else estimator.fit.defect}
     for name, defect in defects.items():
         if (getattr(factors, name) is None) != (defect is None or factors.outputs is None):

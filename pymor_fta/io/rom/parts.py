@@ -121,6 +121,10 @@ def affine(label: str, rows: int, columns: int, coefficients: tuple, terms: tupl
     return Affine(label, (rows, columns), coefficients, terms, envelopes)
 
 
+def time_grid(points: Array, theta: float | None, chosen: bool) -> TimeGrid:
+    return TimeGrid(points).settled('exact' if theta is None else theta, chosen)
+
+
 def system(
     parameters: dict[str, int],
     time_grid: TimeGrid,

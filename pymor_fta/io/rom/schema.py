@@ -16,6 +16,7 @@ from pymor.parameters.functionals import LincombParameterFunctional
 from pymor_fta.certificates.constants.stability import Corners, Enclosure, OutputGain, Stability
 from pymor_fta.certificates.reduced.adjoint_estimators import GramianEstimator
 from pymor_fta.certificates.reduced.estimator import NoEstimator
+from pymor_fta.certificates.reduced.flow_residuals import JumpFactors
 from pymor_fta.certificates.reduced.gap_estimator import AdjointFit, GapEstimator
 from pymor_fta.certificates.reduced.input_terms import CompressedInputs, InputFactor, SparseInputs
 from pymor_fta.certificates.reduced.residuals import Defect, Residual, RowParts
@@ -113,8 +114,9 @@ RECORDS = {
     }, InputCompression),
     'time_grid': Record(TimeGrid, {
         'points':            ('vector', 'points'),
-        'theta':             ('number', 'theta'),
-    }),
+        'theta':             ('number or null', lambda grid: None if grid.exact else grid.theta),
+        'chosen':            ('flag', 'chosen'),
+    }, parts.time_grid),
     'tracking': Record(SimpleNamespace, {
         'operator':          ('affine or null', 'operator'),
         'target':            ('affine', 'target'),
@@ -178,6 +180,12 @@ RECORDS = {
         'round_off':         ('extended number', 'allowance'),
         'galerkin':          ('flag', 'galerkin'),
         'outputs':           ('output_factors or null', 'outputs'),
+        'jumps':             ('jump_factors or null', 'jumps'),
+    }),
+    'jump_factors': Record(JumpFactors, {
+        'boundary':          ('affine or null', 'boundary'),
+        'tracking':          ('affine or null', 'tracking'),
+        'tracking_gain':     ('gain or null', 'tracking_gain'),
     }),
     'output_factors': Record(OutputFactors, {
         'outputs':           ('output_factor or null', 'outputs'),
@@ -186,6 +194,7 @@ RECORDS = {
         'tracked':           ('output_factor or null', 'tracked'),
         'limited':           ('output_factor or null', 'limited'),
         'limited_terminal':  ('affine or null', 'limited_terminal'),
+        'tracked_terminal':  ('affine or null', 'tracked_terminal'),
     }),
     'output_factor': Record(OutputFactor, {
         'source':            ('affine', 'source'),

@@ -201,8 +201,8 @@ def _fixed(operator: Operator, matrix: Matrix, mu: Mu) -> Operator:
 
 
 def _stepping(grid: TimeGrid, solver: object) -> Mapping[str, Any]:
-    """The arguments that make pyMOR take the steps of the `grid`, if it can."""
-    stepper = next((kind for kind, theta in _THETAS.items() if theta == grid.theta), None)
-    if stepper is None or np.ptp(grid.widths):
+    """The arguments that make pyMOR take the steps of the `grid`, if it can. Implicit Euler stands in for exact ones."""
+    stepper = next((kind for kind, theta in _THETAS.items() if theta == grid.implicitness), None)
+    if stepper is None or (np.ptp(grid.widths) and not grid.exact):
         return {}
     return {'T': float(grid.points[-1] - grid.points[0]), 'time_stepper': stepper(grid.steps, solver)}

@@ -26,7 +26,7 @@ from pymor_fta.types import Array, Grid, OperatorLike
 
 @dataclass(frozen=True, eq=False)
 class Tracking:
-    """The cost ½ Σ τ_k (D x̄_k − z_k)ᵀ W_k (D x̄_k − z_k) of missing a path, where x̄_k is the θ-average of step k.
+    """The cost ½ Σ τ_k (D x̄_k − z_k)ᵀ W_k (D x̄_k − z_k) of missing a path, for x̄_k at the end of step k, or its θ-average.
 
     Each part may depend on μ and t, and takes the forms that the operators of `LTVModel` take.
 
@@ -135,6 +135,11 @@ def check_cost(model: Model) -> None:
         raise ValueError(
             'control_bounds need a sparse or a diagonal control_weight, but it is dense and couples the inputs. '
             'Give all its terms as scipy.sparse matrices, or lump it to its row sums.'
+        )
+    if cost.has_hard_output_limits and not (grid.exact or grid.chosen):
+        raise ValueError(
+            'output_limits are hard, but the system cannot take exact steps, and implicit Euler steps may be far from '
+            'the differential equation. To keep the limits in such steps, give the time_grid theta=1 or theta=0.5.'
         )
     check_weights(cost, grid, Mu())
     if cost.needs_program:

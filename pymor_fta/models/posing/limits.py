@@ -17,7 +17,9 @@ from pymor_fta.types import Array, InfeasibleError, LimitsLike, OperatorLike
 
 @dataclass(frozen=True, eq=False)
 class OutputLimits:
-    """The limits lower ≤ D x_k ≤ upper at the end t_k of every step.
+    """The limits lower ≤ D x_k ≤ upper at the end t_k of every step. In exact steps, hard ones hold at all times.
+
+    If the start is beyond a limit or too close to it, that limit holds from the end of the first exact step.
 
     Parameters
     ----------

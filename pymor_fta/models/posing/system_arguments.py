@@ -93,10 +93,7 @@ def settled_grid(grid: TimeGrid, system: System, parameters: Mapping[str, int]) 
     obstacle = exact_obstacle(system.restarted(exact), parameters, grid.chosen)
     if obstacle and grid.chosen:
         raise ValueError(f'The system cannot take exact steps: {obstacle}. Give the time_grid theta=1 or theta=0.5.')
-    return grid.settled(1.0) if obstacle or (not grid.chosen and not DEFAULT_EXACT and grid.theta is None) else exact
-
-
-DEFAULT_EXACT = False
+    return grid.settled(1.0) if obstacle else exact
 
 
 def exact_obstacle(system: System, parameters: Mapping[str, int], chosen: bool) -> str:

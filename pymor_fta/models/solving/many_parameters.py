@@ -42,14 +42,17 @@ class RowCheck:
     def __init__(self, model: Any) -> None:
         full = getattr(model, 'fom', model)
         self._parameters, self._cost, self._grid = model.parameters, full.discrete_cost, full.system.time_grid
-        sums = _sums_in(full.system.discrete_system, self._cost)
-        self._parametric = [part for part in sums if variables_of(part) - {'t'}]
+        records = (full.system.discrete_system, self._grid.held_at), (self._cost, self._grid.stages)
+        sums = ((part, times) for record, times in records for part in _sums_in(record))
+        self._parametric = [
+            (part, ANY_TIME if part.timeless else times) for part, times in sums if variables_of(part) - {'t'}
+        ]
 
     def parsed(self, values: MuLike) -> Mu:
         """Raises a `ValueError` for wrong names or sizes, infinite coefficients, and weights that are not definite."""
         mu = parse_mu(self._parameters, values)
-        for part in self._parametric:
-            part.table(mu, ANY_TIME if part.timeless else self._grid.stages)
+        for part, times in self._parametric:
+            part.table(mu, times)
         check_weights(self._cost, self._grid, mu)
         return mu
 

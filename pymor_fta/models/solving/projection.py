@@ -3,12 +3,12 @@
 The space resolves the states of all inputs and the adjoints of all outputs. So the product bound is about at its floor.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from pymor.parameters.base import Mu
-from scipy.linalg import solve_triangular
 
 from pymor_fta.certificates.constants.energy import TOLERABLE_GROWTH
 from pymor_fta.certificates.constants.norms import Norms
@@ -17,8 +17,7 @@ from pymor_fta.certificates.margins import Verdict
 from pymor_fta.certificates.reduced.assembly import Assembler, Bases
 from pymor_fta.certificates.reduced.estimator import ControlEstimator
 from pymor_fta.certificates.swept.checked_sweeps import CheckedSweeps, adjoint_rounding
-from pymor_fta.linalg.bases import gram_root
-from pymor_fta.linalg.spectra import Norm
+from pymor_fta.linalg.bases import orthonormalised
 from pymor_fta.models.solving.outcome import Outcome, expanded
 from pymor_fta.models.solving.programs import ReducedProgram
 from pymor_fta.operators.affine import Affine, frozen
@@ -59,19 +58,20 @@ def projected_outcome(
 
     whole = problem if split.fold is None else ControlProblem(Dynamics(split.system, mu), split.cost)
     assert isinstance(whole.dynamics.scheme, KrylovSteps)
-    resolved = whole.dynamics.scheme.resolves(_unit_sweeps(whole))
+    vectors, resolved = whole.dynamics.scheme.vectors_for(_unit_sweeps(whole))
     if scheme.has_fallback and not resolved:
         return None
     projector, free = SystemProjector(norms.system), norms.system.rows.free
-    vectors = norms.system.rows.embed(_orthonormal(whole.dynamics.scheme.vectors[free], norms.energy))
+    vectors = norms.system.rows.embed(orthonormalised(vectors[free], norms.energy.matrix))
     small, bases = _projected(projector, norms, split.cost, Basis('RB', vectors, projector.lifts.trial), mu)
     if obstacle := small.cost.needs_program and _program_obstacle(small):
         if scheme.has_fallback:
             return None
         raise ValueError(f'{obstacle} Or give the time_grid a theta: a large model takes exact steps as a reduced one.')
 
-    estimator = Assembler(norms, split.cost).gap_estimator(bases, galerkin=True)
-    outcome = _solved(small, estimator, certify, control, step)
+    # Without enough vectors, only the bound can tell how good the answer is.
+    certify = certify or not resolved
+    outcome = _solved(small, partial(Assembler(norms, split.cost).gap_estimator, bases, True), certify, control, step)
     method = _METHOD.format(vectors.shape[1]) + '{}' + _UNRESOLVED * (not resolved)
     return _for_full_model(problem, outcome, bases.outputs, adjoint_gain, method)
 
@@ -116,16 +116,6 @@ def _unit_sweeps(problem: ControlProblem) -> list[Sweep]:
     return sweeps
 
 
-def _orthonormal(vectors: Array, norm: Norm) -> Array:
-    """Repeated Cholesky factorisations keep the order, and so keep penalties apart."""
-    for _ in range(4 * bool(vectors.shape[1])):
-        gram = vectors.T @ norm.apply(vectors)
-        vectors = solve_triangular(gram_root(gram), vectors.T, trans='T').T
-        if np.linalg.norm(gram - np.eye(len(gram))) < 0.1:
-            break
-    return vectors
-
-
 def _projected(
     projector: SystemProjector, norms: Norms, cost: Cost, basis: Basis, mu: Mu
 ) -> tuple[ControlProblem, Bases]:
@@ -150,15 +140,16 @@ def _program_obstacle(small: ControlProblem) -> str:
 
 
 def _solved(
-    small: ControlProblem, estimator: ControlEstimator, certify: bool, control: Array | None, step: int
+    small: ControlProblem, estimator: Callable[[], ControlEstimator], certify: bool, control: Array | None, step: int
 ) -> Outcome:
     if small.cost.needs_program:
         adjoints = small.backward_data(np.eye(len(small.target), small.outputs))[0]
-        program = ReducedProgram(small, estimator, small.dynamics.initial, adjoints)
+        program = ReducedProgram(small, estimator(), small.dynamics.initial, adjoints)
         return program.solve(program.own_state(np.ones(1)), ProgramData.of(small, step), certify, control)
     proposal = (find_optimum if control is None else partial(evaluated, control=control))(small)
     sweeps, adjoint = CheckedSweeps(small, proposal), small.final_adjoint(proposal.observation)
-    verdict = Verdict(proposal, reported_cost(small, proposal), estimator.bounds(sweeps, adjoint))
+    bounds = estimator().bounds(sweeps, adjoint) if certify else None
+    verdict = Verdict(proposal, reported_cost(small, proposal), bounds)
     return Outcome.swept(small, verdict, adjoint, sweeps)
 
 
