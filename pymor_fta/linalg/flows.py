@@ -9,13 +9,12 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
-from scipy.linalg import matrix_balance
-from scipy.linalg.lapack import dsygvd
+from scipy.linalg import lu
+from scipy.linalg.lapack import dgebal, dsygvd, dtrtri
 
 from pymor_fta.cache import Cache, lazy_property
-from pymor_fta.linalg.factors.dense import DensePencil
 from pymor_fta.linalg.matrices import triangle
-from pymor_fta.types import EPSILON, ROUNDING, Array, OverflowingError
+from pymor_fta.types import EPSILON, ROUNDING, UNDERFLOW, Array, OverflowingError, SingularError
 
 # Doubling starts from a width with at most this ‖F‖h, where the Taylor polynomial of that degree is exact to rounding.
 _FIRST_REACH, _DEGREE = 1 / 16, 9
@@ -53,8 +52,8 @@ class Flow(Protocol):
     def advance(self, width: float, momenta: Array, loads: Array | None, transposed: bool) -> tuple[Array, Array]:
         """The mean over the `width`, and the state at its end."""
 
-    def changes(self, width: float, halvings: int) -> Iterator[tuple[Array, Array]]:
-        """exp(hF) − I and the state that a unit load leads to, from h = `width` / 2^`halvings` up to the `width`."""
+    def changes(self, width: float, halvings: int, loads: Array) -> Iterator[Array]:
+        """From (x(0), v) to x(h) − x(0) under the load `loads` v, for h = `width` / 2^`halvings` up to the `width`."""
 
     def root(self, function: Combination, width: float) -> Array:
         """A T with ‖T (x(0), v)‖² ≥ the mean of ‖`function`‖² over the `width`, rounding included."""
@@ -66,91 +65,121 @@ def halvings_to(reach: float, rate: float, width: float) -> int:
 
 
 class DoublingFlow:
-    """For any regular E. It keeps the matrices of up to `capacity` widths.
+    """For any regular E, and for steps of about this `width`. It keeps the matrices of up to `capacity` widths.
 
-    It doubles exp(hF) − I, since exp(hF) itself would round the slow modes away. Each entry is then accurate against
-    its own terms, whatever the units and the penalties.
+    It doubles exp(hF) − I, since exp(hF) itself would round the slow modes away. F is L⁻¹AU⁻¹ for some E = LU that
+    keeps the stiff rows and columns apart. Each entry is then accurate against its own terms, whatever the penalties.
     """
 
-    def __init__(self, E: Array, A: Array, capacity: int) -> None:
-        self._E, self._A, self._capacity = E, A, capacity
-        solved = DensePencil([E]).factorize(np.ones((1, 1)))[0].solve(np.hstack([A, np.eye(len(E))]))
-        self._F, self._inverse = np.hsplit(solved, 2)
-        if not np.isfinite(solved).all():
+    def __init__(self, E: Array, A: Array, width: float, capacity: int) -> None:
+        self._arguments, self._capacity = (E, A, width, capacity), capacity
+        self._from_loads, self._from_states, self._to_states = _graded_factors(E, A, width)
+        self._F = self._from_loads @ A @ self._to_states
+        if not np.isfinite(self._F).all():
             raise OverflowingError('A and E: the rates of the system overflow. Rescale the time or the states.')
-        self.rate = float(np.linalg.norm(matrix_balance(self._F, permute=False)[0], 1)) if len(E) else 0.0
-        self._known: dict[float, tuple[Array, Array, Array, Array]] = {}
+        self.rate = float(np.linalg.norm(_balanced(self._F)[0], 1)) if len(E) else 0.0
+        self._known: dict[float, tuple[tuple[Array, ...], tuple[Array, ...]]] = {}
 
     @lazy_property
     def transposed(self) -> 'DoublingFlow':
-        return DoublingFlow(self._E.T, self._A.T, self._capacity)
+        E, A, *others = self._arguments
+        return DoublingFlow(E.T, A.T, *others)
 
+    @np.errstate(over='ignore', invalid='ignore')
     def advance(self, width: float, momenta: Array, loads: Array | None, transposed: bool) -> tuple[Array, Array]:
-        end, _, response, integral = (part.T if transposed else part for part in self._matrices(width))
-        with np.errstate(over='ignore', invalid='ignore'):
-            if loads is None:
-                return response @ momenta / width, end @ momenta
-            return (response @ momenta + integral @ loads) / width, end @ momenta + response @ loads
+        end, response, integral = (part.T if transposed else part for part in self._matrices(width))
+        if loads is None:
+            return response @ momenta / width, end @ momenta
+        return (response @ momenta + integral @ loads) / width, end @ momenta + response @ loads
 
-    def changes(self, width: float, halvings: int) -> Iterator[tuple[Array, Array]]:
-        least = max(halvings, halvings_to(_FIRST_REACH, self.rate, width))
-        change, response, _ = self._first(width / 2**least)
-        for left in range(least, -1, -1):
-            if left <= halvings:
-                yield change, response
-            if left:
-                change, response = (2 * part + change @ part for part in (change, response))
+    def changes(self, width: float, halvings: int, loads: Array) -> Iterator[Array]:
+        size = len(self._F)
+        for change in self._own_changes(width, halvings, self._from_loads @ loads):
+            yield self._to_states @ np.hstack([change[:, :size] @ self._from_states, change[:, size:]])
 
     @np.errstate(over='ignore', invalid='ignore')
     def root(self, function: Combination, width: float) -> Array:
-        size, loads = len(self._F), function.loads
-        rates = np.hstack([self._F, self._inverse @ loads])
-        values = np.hstack([function.of_state, function.of_input]) - function.of_rate @ rates
-        halvings = halvings_to(_FIRST_REACH, self.rate, width)
-        terms = [triangle(values)]
+        size, loads = len(self._F), self._from_loads @ function.loads
+        rates, halvings = np.hstack([self._F, loads]), halvings_to(_FIRST_REACH, self.rate, width)
+        values = np.hstack([function.of_state @ self._to_states, function.of_input])
+        terms = [triangle(values - function.of_rate @ self._to_states @ rates)]
         for power in range(1, _DEGREE + 1):
             terms.append(terms[-1][:, :size] @ rates * (width / 2**halvings / power))
-        samples = np.sqrt(_WEIGHTS / 2**halvings)[:, None] * np.vander(_NODES, _DEGREE + 1, increasing=True)
-        root = triangle(np.tensordot(samples, terms, 1).reshape(-1, values.shape[1]))
+        samples = np.sqrt(_WEIGHTS / 2.0**halvings)[:, None] * np.vander(_NODES, _DEGREE + 1, increasing=True)
+        root = triangle(np.concatenate(np.tensordot(samples, terms, 1)))
         states = np.eye(*rates.shape)
-        squares = states / 2**halvings
-        for left, (change, response) in zip(range(halvings, 0, -1), self.changes(width, halvings), strict=False):
-            change = np.hstack([change, response @ loads])
+        squares = states / 2.0**halvings
+        for left, change in zip(range(halvings, 0, -1), self._own_changes(width, halvings, loads), strict=False):
             root = triangle(np.vstack([root, root + root[:, :size] @ change]))
-            squares += (states + change) ** 2 / 2**left
-        of_state, of_rate, of_input = function.lengths
-        rate_sizes = np.hstack([np.abs(self._F), np.abs(self._inverse) @ np.abs(loads)]) + states / width
-        lengths = np.append(of_state, of_input) + of_rate @ rate_sizes
+            squares += (states + change) ** 2 / 2.0**left
+
+        of_state, of_rate = np.array(function.lengths[:2]) @ np.abs(self._to_states)
+        lengths = np.append(of_state, function.lengths[2]) + of_rate @ (np.abs(rates) + states / width)
         # A stiff state counts only for as long as it lasts.
         hidden = ROUNDING * (lengths[:size] @ np.sqrt(squares) + np.pad(lengths[size:], (size, 0)))
-        return triangle(np.vstack([math.sqrt(MAJOR) * root, np.diag(math.sqrt(MINOR * len(hidden)) * hidden)]))
+        root = triangle(np.vstack([math.sqrt(MAJOR) * root, np.diag(math.sqrt(MINOR * len(hidden)) * hidden)]))
+        return np.hstack([root[:, :size] @ self._from_states, root[:, size:]])
 
-    def _first(self, width: float) -> tuple[Array, Array, Array]:
+    def _own_changes(self, width: float, halvings: int, loads: Array) -> Iterator[Array]:
+        least, size = max(halvings, halvings_to(_FIRST_REACH, self.rate, width)), len(self._F)
+        change, response, _ = self._first(width / 2**least)
+        change = np.hstack([change, response @ loads])
+        for left in range(least, -1, -1):
+            if left <= halvings:
+                yield change
+            if left:
+                change = 2 * change + change[:, :size] @ change
+
+    def _first(self, width: float) -> tuple[Array, ...]:
         """exp(hF) − I, the response to a unit load, and its integral."""
         step, identity = width * self._F, np.eye(len(self._F))
         series = identity / math.factorial(_DEGREE)
         for power in range(_DEGREE - 1, 1, -1):
             series = identity / math.factorial(power) + step @ series
         mean = identity + step @ series
-        return step @ mean, width * mean @ self._inverse, width**2 * series @ self._inverse
+        return step @ mean, width * mean, width**2 * series
 
-    @np.errstate(over='ignore', invalid='ignore')
-    def _matrices(self, width: float) -> tuple[Array, Array, Array, Array]:
-        """exp(hF)E⁻¹, and those of `_first`. They go on from a fraction of the `width` that is known."""
+    def _matrices(self, width: float) -> tuple[Array, ...]:
+        """Those of `_first` with exp(hF) itself, from momenta to states. They go on from a fraction that is known."""
         if width in self._known:
-            return self._known[width]
+            return self._known[width][1]
         reached, least = width, width / 2 ** halvings_to(_FIRST_REACH, self.rate, width)
         while reached > least and reached not in self._known:
             reached /= 2
-        change, response, integral = self._known[reached][1:] if reached in self._known else self._first(reached)
+        change, response, integral = self._known[reached][0] if reached in self._known else self._first(reached)
         while reached < width:
             integral = 2 * integral + change @ integral + reached * response
             change, response = (2 * part + change @ part for part in (change, response))
             reached *= 2
-        matrices = self._inverse + change @ self._inverse, change, response, integral
+        parts = np.eye(len(change)) + change, response, integral
+        matrices = tuple(self._to_states @ part @ self._from_loads for part in parts)
         if len(self._known) < self._capacity:
-            self._known[width] = matrices
+            self._known[width] = (change, response, integral), matrices
         return matrices
+
+
+def _graded_factors(E: Array, A: Array, width: float) -> tuple[Array, Array, Array]:
+    """L⁻¹, U and U⁻¹ with E = LU. Stiff unknowns are eliminated last, so that no other row or column gets their size."""
+    if not len(E):
+        return E, E, E
+    sizes = np.abs(E) + width * np.abs(A)
+    leading = np.where(sizes.diagonal() > 0, sizes.diagonal(), sizes.max(axis=1) + UNDERFLOW)
+    # A row that depends on no other stays exact if it comes last of all.
+    order = np.lexsort((-np.abs(E.diagonal()) / leading, np.count_nonzero(sizes, axis=1) == 1))
+    # The pivots are chosen in units in which the rows are alike.
+    scales = 1 / (leading * _balanced(sizes / leading[:, None])[1])
+    rows, lower, upper = lu((scales[:, None] * E)[:, order], p_indices=True, check_finite=False)
+    if not upper.diagonal().all():
+        raise SingularError('E is singular, which rules out exact steps. Give the time_grid theta=1.')
+    inverses = dtrtri(lower, lower=1)[0], dtrtri(upper)[0]
+    columns = np.argsort(order)
+    return inverses[0][:, rows] * scales, upper[:, columns], inverses[1][columns]
+
+
+def _balanced(matrix: Array) -> tuple[Array, Array]:
+    """D⁻¹ `matrix` D with rows and columns of like lengths, and the diagonal of D."""
+    balanced, _, _, scales, _ = dgebal(matrix, scale=1, permute=0)
+    return balanced, scales
 
 
 class ModalFlow:
@@ -181,10 +210,11 @@ class ModalFlow:
             means, ends = means + mean_response * drive, ends + mean * drive
         return self._modes @ means, self._modes @ ends
 
-    def changes(self, width: float, halvings: int) -> Iterator[tuple[Array, Array]]:
+    def changes(self, width: float, halvings: int, loads: Array) -> Iterator[Array]:
+        drive = self._modes.T @ loads / self._masses[:, None]
         for part in width / 2.0 ** np.arange(halvings, -1, -1):
             change, response = np.expm1(part * self._rates), part * _mean_of_exponential(part * self._rates)
-            yield self._modes * change @ self._inverse, self._modes * (response / self._masses) @ self._modes.T
+            yield self._modes @ np.hstack([change[:, None] * self._inverse, response[:, None] * drive])
 
     def root(self, function: Combination, width: float) -> Array:
         """The mean is a Gram matrix here, so its root resolves about 1e-7 of what the modes add up."""

@@ -17,7 +17,7 @@ from pymor_fta.linalg.matrices import dense, triangle
 from pymor_fta.stepping.problem import ControlProblem
 from pymor_fta.stepping.steps import first_uses
 from pymor_fta.stepping.unit_sweeps import Delays
-from pymor_fta.types import UNDERFLOW, Array
+from pymor_fta.types import ROUNDING, UNDERFLOW, Array
 
 DEGREE = 4
 _NODES = np.linspace(0, 1, DEGREE + 1)[:, None]
@@ -33,6 +33,7 @@ _LEAST_REACH, _LEAST_HALVINGS = 2.0**-9, 8
 # how far the output moves in so many steps.
 _REST_SHARE, _HULL_SHARE, _TYPICAL_STEPS = 1e-3, 3e-3, 10
 _MAX_PIECES = 32
+_NOISE = 16 * ROUNDING
 # An output counts as moving at least this share of what the others do, against the lengths of their rows.
 _LEAST_MOTION = 1e-2
 
@@ -120,11 +121,7 @@ class BetweenSteps:
         return np.vstack([states, (B[:, None] * inputs).reshape(-1, len(steps)), share * forcing])
 
     def _rate(self, k: int) -> float:
-        return self._problem.dynamics.exact_steps.flow(k, whole=self._is_whole).rate
-
-    @property
-    def _is_whole(self) -> bool:
-        return bool(len(self._problem.dynamics.system.rows.fixed))
+        return self._problem.dynamics.exact_steps.flow(k, whole=True).rate
 
     def _operator(self, k: int) -> Array:
         return np.pad(self._problem.limiter.matrix(k)[self.outputs], [(0, 0), (0, self._loads.shape[1])])
@@ -161,8 +158,7 @@ class BetweenSteps:
         # The rest of each half is below the root of their squares, and so is the sum over the halvings, times this.
         weights = _LEBESGUE * math.sqrt(count) / self._scales[:, None]
         # The first two doublings only bring the nodes about.
-        for change, response in scheme.flow(k, whole=self._is_whole).changes(width, count + 2):
-            change = np.hstack([change, response @ loads])
+        for change in scheme.flow(k, whole=True).changes(width, count + 2, loads):
             offsets, rest = _NODES[:, :, None] * (operator[:, :size] @ change), np.zeros((0, change.shape[1]))
             if levels:
                 half = levels[-1]
@@ -170,7 +166,7 @@ class BetweenSteps:
                 offsets, between = (np.concatenate([half.offsets, later])[first::2] for first in (0, 1))
                 surplus = (weights * (between - np.tensordot(_HALFWAY, offsets, 1))).reshape(-1, change.shape[1])
                 if len(levels) > 2:
-                    rest = triangle(np.vstack([half.rest, half.rest + half.rest[:, :size] @ half.change, surplus]))
+                    rest = triangle(np.vstack([half.rest, _rest_of_second_half(half), surplus]))
             levels.append(_Level(change, offsets, rest))
         return levels[:1:-1]
 
@@ -189,6 +185,13 @@ class BetweenSteps:
         coefficients = np.linalg.solve(self._evaluation, np.concatenate(values).reshape(self.nodes, -1))
         coefficients[0] = values[0].ravel()
         return coefficients.reshape(self.nodes * len(self.outputs), len(start)), roots
+
+
+def _rest_of_second_half(half: _Level) -> Array:
+    """Where a stiff mode has died out, only rounding is left. That does not add up over the pieces, and is dropped."""
+    size = len(half.change)
+    rest, sizes = half.rest + half.rest[:, :size] @ half.change, np.abs(half.rest[:, :size]) @ np.abs(half.change)
+    return rest * (np.abs(rest) > _NOISE * sizes)
 
 
 def _advanced(level: _Level, arguments: Array) -> Array:

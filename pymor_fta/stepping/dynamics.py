@@ -14,6 +14,7 @@ from pymor_fta.linalg.factors.condition import SINGULAR_CONDITION, entrywise_con
 from pymor_fta.linalg.matrices import columns_of, dense, has_entries, submatrix
 from pymor_fta.operators.affine import AffineTable
 from pymor_fta.stepping.exact_steps import ExactSteps
+from pymor_fta.stepping.krylov_steps import KrylovSteps
 from pymor_fta.stepping.schemes import steps_of
 from pymor_fta.stepping.system import System, explaining_singular_mass, refuse_final_adjoint, solve_initial_mass
 from pymor_fta.stepping.theta_steps import ThetaSteps, refined_solution
@@ -45,9 +46,9 @@ class Dynamics:
         cheap = system.small and not self.grid.exact and all(map(has_entries, self.E.terms + self.A.terms))
         self.refines = cheap if refine is None else refine
         self.scheme = steps_of(system, mu, self.E, self.A, self.refines)
-        if self.grid.exact:
-            # Dense exponentials have no shortcut to take back.
-            self.refines = isinstance(self.scheme, ExactSteps)
+        if isinstance(self.scheme, ExactSteps):
+            # Their only shortcut is to use the modes.
+            self.refines = not self.scheme.uses_modes
         # For what is known of E at this parameter.
         self._cache = system.cache if system.E.constant else Cache()
 
@@ -58,7 +59,7 @@ class Dynamics:
     @property
     def projects(self) -> bool:
         """Whether the system is large, and takes its exact steps on a projection."""
-        return self.grid.exact and not self.refines
+        return isinstance(self.scheme, KrylovSteps)
 
     @property
     def exact_steps(self) -> ExactSteps:

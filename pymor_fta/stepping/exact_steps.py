@@ -24,7 +24,7 @@ from pymor_fta.types import Array, SingularError
 # Each window at the start of a step is so many times as long as the next.
 _WINDOW_RATIO = 16
 # What is kept for one width of one flow, in matrices of the system's size.
-_MATRICES = 8
+_MATRICES = 10
 
 
 class ExactSteps(Steps):
@@ -37,7 +37,7 @@ class ExactSteps(Steps):
         self, E: AffineTable, A: AffineTable, widths: Array, rows: DirichletRows, symmetric: bool, budget: float
     ) -> None:
         super().__init__(widths)
-        self._mass, self._A, self._rows, self._symmetric = dense(E.first), A, rows, symmetric
+        self._mass, self._A, self._rows, self.uses_modes = dense(E.first), A, rows, symmetric
         self.massless = rows.fixed[self._mass.diagonal()[rows.fixed] == 0]
         self._keys = [row.tobytes() for row in A.table]
         self.kinds = first_uses(np.column_stack([A.table, widths]))
@@ -179,11 +179,12 @@ class ExactSteps(Steps):
         return -loads[self.massless] / reactions[:, None]
 
     def _new_flow(self, k: int, whole: bool) -> Flow:
+        width = float(self.widths.max())
         if whole:
-            return DoublingFlow(self._regular_mass(), self.without_massless(self._A.matrix(k)), self._capacity)
+            return DoublingFlow(self._regular_mass(), self.without_massless(self._A.matrix(k)), width, self._capacity)
         E, A = self._rows.interior(self._mass), self._rows.interior(self._A.matrix(k))
-        modal = self._symmetric and len(E) and ModalFlow.if_accurate(E, A, float(self.widths.max()))
-        return modal or DoublingFlow(E, A, self._capacity)
+        modal = self.uses_modes and len(E) and ModalFlow.if_accurate(E, A, width)
+        return modal or DoublingFlow(E, A, width, self._capacity)
 
 
 def window_shares(stiffness: float) -> list[float]:

@@ -6,7 +6,7 @@ in the mean, and so an error of about h (E − hA)⁻¹ r̄. The space takes in 
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,6 +21,7 @@ from pymor_fta.linalg.spectra import diagonal_above, is_semidefinite
 from pymor_fta.operators.affine import AffineTable, frozen
 from pymor_fta.operators.dirichlet import DirichletRows, Lifts
 from pymor_fta.stepping.exact_steps import ExactSteps, window_shares
+from pymor_fta.stepping.penalties import dominance_of
 from pymor_fta.stepping.system import System
 from pymor_fta.stepping.trajectory import StackedSource, Sweep, Trajectory
 from pymor_fta.types import ROUNDING, UNDERFLOW, Array, Factor, Grid, Matrix
@@ -37,6 +38,8 @@ _NOISE, _PATIENCE = 1e-9, 3
 # If larger ones do not fall, each round adds this share of the space.
 _GROWTH = 0.25
 _INDEPENDENCE = 1e-7
+# Penalties drown the rest of a vector if they make it so many times as long.
+_DROWNING = 1e3
 DEBUG = False
 
 
@@ -60,30 +63,61 @@ class _Window(NamedTuple):
     length: float
 
 
+class _Measures(NamedTuple):
+    """How a system weighs its unknowns. The arrays are columns."""
+
+    energy: Matrix
+    """E plus the width of a step times the terms of A, each with the sign that makes it semidefinite."""
+    masses: Array
+    """The diagonal of E, without any penalty."""
+    penalised: Array
+    stiffness: float
+    """About the fastest rate times the width of a step, apart from huge penalties."""
+
+    @classmethod
+    def of(cls, system: System, mu: Mu) -> Self:
+        def semidefinite(term: Matrix) -> Matrix:
+            part = symmetric_part(without_rows(term, system.rows.fixed, columns=True))
+            part = part * (np.sign(part.diagonal().sum()) or 1)
+            return part if is_zero(part) or is_semidefinite(part) else sp.diags_array(diagonal_above(abs(part)))
+
+        terms, mass = (
+            system.cache.get('semidefinite', lambda: list(map(semidefinite, system.A.terms))),
+            system.E.at(mu).first,
+        )
+        sizes = np.abs(system.A.table(mu, system.grid.held_at)).mean(axis=0) * system.grid.widths.max()
+        energy, masses = combine([1, *sizes], [mass, *terms]), np.abs(mass.diagonal())
+        dominance = dominance_of(abs(sp.csr_array(energy)))
+        masses[system.rows.fixed] = dominance[system.rows.fixed] = 0
+        rates = np.divide(energy.diagonal(), masses, out=np.zeros(len(masses)), where=masses > 0)
+        masses = np.minimum(masses, np.abs(energy.diagonal()) / np.maximum(dominance, 1))
+        # A mesh has modes that are a few times as fast as its fastest node.
+        stiffness = 8 * rates[rates < MAX_MODAL_STIFFNESS].max(initial=0)
+        return cls(energy, masses[:, None], dominance[:, None] > 0, stiffness)
+
+
 class KrylovSpace:
     """For a `system` with a definite E at `mu`. The `lifts` come first, and it may have up to `capacity` vectors.
 
     The vectors are orthonormal in about E − τA, which suits any units and contrasts, and keeps penalties apart.
-    Spaces at one parameter share their `factors`.
+    Spaces at one parameter have a `shared` cache.
     """
 
-    def __init__(self, system: System, mu: Mu, lifts: Lifts, capacity: int, factors: dict[bytes, Factor]) -> None:
+    def __init__(self, system: System, mu: Mu, lifts: Lifts, capacity: int, shared: Cache) -> None:
         self._system, self._mu, self.lifts, self._capacity = system, mu, lifts, capacity
         self._rows, self._lifted, self._A = system.rows, lifts.trial.shape[1], frozen(system.A, mu)
         self._terms = [system.E.at(mu).first, *self._A.terms]
         self._symmetric = all(system.symmetric_terms(system.A))
-        self._rng, self._factors, self._cache = np.random.default_rng(0), factors, Cache()
+        self._rng, self._factors, self._cache = (
+            np.random.default_rng(0),
+            shared.get('factors', dict[bytes, Factor]),
+            Cache(),
+        )
 
-        sizes = np.abs(self._A.table(mu, system.grid.held_at)).max(axis=0) * system.grid.widths.max()
-        masses, *diagonals = (np.abs(term.diagonal()) for term in self._terms)
-        masses[self._rows.fixed] = 1
-        stiffness = sum((size * diagonal for size, diagonal in zip(sizes, diagonals, strict=True)), 0 * masses) / masses
-        stiffness[self._rows.fixed] = 0
-        self._masses, self._scales = masses[:, None], (masses * (1 + stiffness))[:, None]
-        self._energy = _energy(system, mu)
-        self._stiff = (stiffness > MAX_MODAL_STIFFNESS)[:, None]
-        # A mesh has modes that are a few times as fast as its fastest node.
-        self._stiffness = 8 * stiffness[~self._stiff[:, 0]].max(initial=0)
+        self._measures = shared.get('measures', lambda: _Measures.of(system, mu))
+        # The last term is only there to measure the states.
+        self._terms.append(sp.diags_array(self._measures.masses[:, 0], format='csr'))
+        self._has_modes = self._symmetric
 
         self._columns = GrowingBlock(self._rows.size, self._lifted + 128)
         self._projections = np.zeros((len(self._terms), 0, 0))
@@ -103,10 +137,10 @@ class KrylovSpace:
         size, table = self.columns.shape[1], self._A.table(self._mu, grid.held_at)
         E = AffineTable((size, size), np.ones((1, 1)), (self._projections[0],))
         A, rows = (
-            AffineTable(E.shape, table, tuple(self._projections[1:])),
+            AffineTable(E.shape, table, tuple(self._projections[1:-1])),
             DirichletRows(size, np.arange(self._lifted)),
         )
-        steps = ExactSteps(E, A, grid.widths, rows, self._symmetric, self._system.factor_budget)
+        steps = ExactSteps(E, A, grid.widths, rows, self._has_modes, self._system.factor_budget)
         return self._cache.latest('steps', (size, table.tobytes(), grid.widths.tobytes()), lambda: steps)
 
     def projected(self, excitation: Excitation, count: int) -> Sweep:
@@ -143,11 +177,11 @@ class KrylovSpace:
             block[:, ~np.isfinite(block).all(axis=0)] = 0
             finite, size = all(np.isfinite(run[0].states).all() for run in runs), self.columns.shape[1]
             parts = [self._outside(part) for part in self._parted(block)]
-            history.append(max(np.sqrt((self._masses * part**2).sum(axis=0).max(initial=0)) for part in parts))
+            history.append(max(np.sqrt((self._measures.masses * part**2).sum(axis=0).max(initial=0)) for part in parts))
             if DEBUG:
                 print(size, f'{history[-1]:.0e}', end='; ', flush=True)
             stalled = len(history) > _PATIENCE and min(history[-_PATIENCE:]) > min(history[:-_PATIENCE]) / 4
-            is_noise = history[-1] < max(_NOISE, ROUNDING * self._stiffness)
+            is_noise = history[-1] < max(_NOISE, ROUNDING * self._measures.stiffness)
             if history[-1] <= tolerance or (stalled and is_noise) or size - self._lifted >= self._rows.free_size:
                 return [run[0] for run in runs] if finite else None
             if size >= self._capacity or history[0] > at_first:
@@ -165,7 +199,7 @@ class KrylovSpace:
         varying = (table.max(axis=0) - table.min(axis=0)) / (table.max(axis=0) + UNDERFLOW)
         order = np.argsort(table @ (varying == varying.max(initial=0)), kind='stable')
         lengths = [_LENGTH_RATIO**level / 2 for level in range(int(math.log(len(order), _LENGTH_RATIO)), -1, -1)]
-        shares = window_shares(max(self._stiffness * throughout, 2))[1:]
+        shares = window_shares(max(self._measures.stiffness * throughout, 2))[1:]
         # Without oscillations, what happens early in a step has died out by its end.
         kinds = [(1, length) for length in lengths] + [
             (1 if self._symmetric and not throughout else s, s) for s in shares
@@ -223,7 +257,7 @@ class KrylovSpace:
         arguments = [mixed(mixes, changes), *(mixed(mixes * spans * column, means) for column in table.T)]
         states = np.hsplit(self.columns @ np.hstack(arguments), len(arguments))
         residuals = np.kron(mixes[:, :, first].ravel(), excitation.momenta)
-        for term, block in zip(self._terms, states, strict=True):
+        for term, block in zip(self._terms[:-1], states, strict=True):
             residuals += (term.T if transposed else term) @ block
         for block, stack in excitation.loads:
             residuals += block @ mixed(mixes * (widths if transposed else spans), [stack] * len(windows))
@@ -231,30 +265,32 @@ class KrylovSpace:
         corrections = np.hstack([factor.solve(residual, transposed) for factor, residual in pairs])
 
         seen = np.concatenate([inside[share][0] for share in {shares[0], 1}])
-        sizes = np.abs(seen * (self._projections[0] @ seen)).sum(axis=1).max(axis=0)
-        own = (self._masses * corrections**2).sum(axis=0).reshape(-1, len(sizes)).max(axis=0)
+        sizes = np.abs(seen * (self._projections[-1] @ seen)).sum(axis=1).max(axis=0)
+        own = (self._measures.masses * corrections**2).sum(axis=0).reshape(-1, len(sizes)).max(axis=0)
         return corrections / np.tile(np.sqrt(np.fmax(sizes, own)) + UNDERFLOW, len(windows) * copies)
 
     def _parted(self, block: Array) -> list[Array]:
-        """Values in rows with a huge penalty get vectors of their own, where they would drown the rest."""
-        if not self._stiff.any():
+        """Values in rows with a penalty get vectors of their own, where they would drown the rest."""
+        if not (penalised := self._measures.penalised).any():
             return [block]
-        squares = self._scales * block**2
-        parting = self._stiff & (2 * (self._stiff * squares).sum(axis=0) > squares.sum(axis=0))
+        squares = self._measures.energy.diagonal()[:, None] * block**2
+        parting = penalised & ((penalised * squares).sum(axis=0) > _DROWNING**2 * (~penalised * squares).sum(axis=0))
+        # The modes would mix those vectors with the others.
+        self._has_modes &= not parting.any()
         return [(block * parting)[:, parting.any(axis=0)], block * ~parting]
 
     def _outside(self, block: Array) -> Array:
-        return block - self.vectors @ (self.vectors.T @ (self._energy @ block))
+        return block - self.vectors @ (self.vectors.T @ (self._measures.energy @ block))
 
     def _extend(self, block: Array, least: float) -> None:
         """By the directions of a `block` outside the space that exceed `least` in the diagonal of E."""
-        energies, directions = np.linalg.eigh(block.T @ (self._masses * block))
+        energies, directions = np.linalg.eigh(block.T @ (self._measures.masses * block))
         block = block @ directions[:, energies > least**2][:, ::-1]
-        block /= np.sqrt(np.abs(pairwise_inner(block, self._energy @ block))) + UNDERFLOW
+        block /= np.sqrt(np.abs(pairwise_inner(block, self._measures.energy @ block))) + UNDERFLOW
         # After cancellation, the rounding errors in the direction of the old vectors stand out.
         block = self._outside(block)
         for smallest in (_INDEPENDENCE, 0.5):
-            energies, directions = np.linalg.eigh(symmetric_part(block.T @ (self._energy @ block)))
+            energies, directions = np.linalg.eigh(symmetric_part(block.T @ (self._measures.energy @ block)))
             block = block @ (directions / np.sqrt(np.abs(energies) + UNDERFLOW))[:, energies > smallest**2]
         self._append(block[:, : self._rows.free_size + self._lifted - self.columns.shape[1]])
 
@@ -263,7 +299,7 @@ class KrylovSpace:
         start = size
         while start < (stop := self.columns.shape[1]) < min((1 + _GROWTH) * size, self._capacity):
             block = factor.solve(self._rows.cleared(self._terms[0] @ self.columns[:, start:]))
-            block /= np.sqrt((self._masses * block**2).sum(axis=0)) + UNDERFLOW
+            block /= np.sqrt((self._measures.masses * block**2).sum(axis=0)) + UNDERFLOW
             self._extend(self._outside(block), _INDEPENDENCE)
             start = stop
 
@@ -281,22 +317,9 @@ class KrylovSpace:
                 projection[:lifted] *= np.eye(lifted, old + count)
                 if count == lifted:
                     continue
-            if self._symmetric or not q:
+            if self._symmetric or q in (0, len(self._terms) - 1):
                 projection[old:, lifted:old] = projection[lifted:old, old:].T
                 projection[old:, old:] = symmetric_part(projection[old:, old:])
             else:
                 projection[old:, lifted:old] = (term.T @ new).T @ self.columns[:, lifted:old]
             projection[old:, :lifted] = new.T @ (term @ self.lifts.trial)
-
-
-def _energy(system: System, mu: Mu) -> Matrix:
-    """E plus the width of a step times the terms of A, each with the sign that makes it semidefinite."""
-
-    def semidefinite(term: Matrix) -> Matrix:
-        part = symmetric_part(without_rows(term, system.rows.fixed, columns=True))
-        part = part * (np.sign(part.diagonal().sum()) or 1)
-        return part if is_zero(part) or is_semidefinite(part) else sp.diags_array(diagonal_above(abs(part)))
-
-    terms = system.cache.get('semidefinite terms', lambda: list(map(semidefinite, system.A.terms)))
-    sizes = np.abs(system.A.table(mu, system.grid.held_at)).mean(axis=0) * system.grid.widths.max()
-    return combine([1, *sizes], [system.E.at(mu).first, *terms])

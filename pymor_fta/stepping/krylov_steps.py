@@ -112,7 +112,7 @@ class KrylovSteps(Steps):
         lifts = lifting(system.rows, system.E, system.A, system.forcing, initial)
         # Beyond half of the states, dense exponentials are quicker.
         capacity = max(system.rows.free_size // 2, _MAX_VECTORS // 6) if self.has_fallback else _MAX_VECTORS
-        return KrylovSpace(system, self._mu, lifts, capacity, self._cache.get('factors', dict))
+        return KrylovSpace(system, self._mu, lifts, capacity, self._cache)
 
     def _holds_boundary(self, space: KrylovSpace, starts: Array) -> bool:
         fixed, lifts = self._system.rows.fixed, space.lifts

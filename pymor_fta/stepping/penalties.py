@@ -87,15 +87,14 @@ def split_penalties(system: System, cost: Cost, reference: Sequence[Mu]) -> Pena
         return PenaltySplit(system, cost)
     weights = _largest_coefficients(system, reference)
     sizes = sp.csr_array(combine(weights, [abs(term) for term in terms]))
-    beside = sizes - sp.diags_array(sizes.diagonal())
-    dominance = _dominance(sizes.diagonal(), beside)
+    dominance = dominance_of(sizes)
     if not len(rows := np.flatnonzero(dominance)):
         return PenaltySplit(system, cost)
     dominance = dominance[system.rows.free]
     loaded = [dense(term)[rows, 0] != 0 for term in system.forcing.terms + system.initial.terms]
     chosen = rows[np.any(loaded, axis=0) & ~_grow(system, rows, reference[0])] if loaded else rows[:0]
     diagonals = np.column_stack([term.diagonal()[chosen] for term in terms])
-    slack = np.sqrt(sizes.diagonal() * beside.sum(axis=1))[chosen]
+    slack = np.sqrt(sizes.diagonal() * (sizes - sp.diags_array(sizes.diagonal())).sum(axis=1))[chosen]
     recursions, scales = _common_recursions(diagonals, weights, slack)
     if not (found := scales != 0).any():
         return PenaltySplit(system, cost, dominance)
@@ -136,8 +135,10 @@ def _grow(system: System, rows: Array, mu: Mu) -> Array:
     return np.sign(mass[0]) * (system.grid.widths @ rates) > np.abs(mass[0])
 
 
-def _dominance(diagonal: Array, beside: Matrix) -> Array:
+def dominance_of(sizes: Matrix) -> Array:
     """By what factor each diagonal entry dwarfs its couplings in any units. Zero, unless it does in the given ones."""
+    diagonal = sizes.diagonal()
+    beside = sizes - sp.diags_array(diagonal)
     relative = sp.diags_array(1 / np.where(diagonal > 0, diagonal, np.inf)) @ beside
     mutual = relative.multiply(relative.T).sum(axis=1)
     penalised = (mutual > 0) & (np.maximum(mutual, relative.sum(axis=1)) < 1 / _DOMINANCE)

@@ -16,7 +16,7 @@ from pymor_fta.certificates.gap import reported_cost
 from pymor_fta.certificates.margins import Verdict
 from pymor_fta.certificates.reduced.assembly import Assembler, Bases
 from pymor_fta.certificates.reduced.estimator import ControlEstimator
-from pymor_fta.certificates.swept.checked_sweeps import CheckedSweeps, adjoint_rounding
+from pymor_fta.certificates.swept.checked_sweeps import adjoint_rounding, checked
 from pymor_fta.linalg.bases import orthonormalised
 from pymor_fta.models.solving.outcome import Outcome, expanded
 from pymor_fta.models.solving.programs import ReducedProgram
@@ -146,8 +146,11 @@ def _solved(
         adjoints = small.backward_data(np.eye(len(small.target), small.outputs))[0]
         program = ReducedProgram(small, estimator(), small.dynamics.initial, adjoints)
         return program.solve(program.own_state(np.ones(1)), ProgramData.of(small, step), certify, control)
-    proposal = (find_optimum if control is None else partial(evaluated, control=control))(small)
-    sweeps, adjoint = CheckedSweeps(small, proposal), small.final_adjoint(proposal.observation)
+    small, proposal, sweeps = checked(
+        small, find_optimum if control is None else partial(evaluated, control=control), True
+    )
+    assert sweeps is not None
+    adjoint = small.final_adjoint(proposal.observation)
     bounds = estimator().bounds(sweeps, adjoint) if certify else None
     verdict = Verdict(proposal, reported_cost(small, proposal), bounds)
     return Outcome.swept(small, verdict, adjoint, sweeps)

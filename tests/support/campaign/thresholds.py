@@ -1,7 +1,7 @@
 """Sends small problems down the paths that the library keeps for many inputs, outputs or states."""
 
 import sys
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from unittest.mock import patch
 
@@ -24,10 +24,7 @@ def lowered_thresholds(problem):
     """Its models must be both made and used inside."""
     values = (_INPUTS if problem.many_inputs else {}) | (_OUTPUTS if problem.many_outputs else {})
     if problem.many_states:
-        # A library without that constant has one path only.
-        with suppress(AttributeError):
-            home('MAX_DENSE_STATES')
-            values |= {'MAX_DENSE_STATES': 0}
+        values |= {'MAX_DENSE_STATES': 0}
     with ExitStack() as stack:
         for name, value in values.items():
             for module in _holders(name):
