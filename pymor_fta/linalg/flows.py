@@ -72,7 +72,7 @@ class DoublingFlow:
     """
 
     def __init__(self, E: Array, A: Array, width: float, capacity: int) -> None:
-        self._arguments, self._capacity = (E, A, width, capacity), capacity
+        self._equation, self._width, self._capacity = (E, A), width, capacity
         self._from_loads, self._from_states, self._to_states = _graded_factors(E, A, width)
         self._F = self._from_loads @ A @ self._to_states
         if not np.isfinite(self._F).all():
@@ -82,8 +82,8 @@ class DoublingFlow:
 
     @lazy_property
     def transposed(self) -> 'DoublingFlow':
-        E, A, *others = self._arguments
-        return DoublingFlow(E.T, A.T, *others)
+        E, A = self._equation
+        return DoublingFlow(E.T, A.T, self._width, self._capacity)
 
     @np.errstate(over='ignore', invalid='ignore')
     def advance(self, width: float, momenta: Array, loads: Array | None, transposed: bool) -> tuple[Array, Array]:
@@ -159,7 +159,7 @@ class DoublingFlow:
 
 
 def _graded_factors(E: Array, A: Array, width: float) -> tuple[Array, Array, Array]:
-    """L⁻¹, U and U⁻¹ with E = LU. Stiff unknowns are eliminated last, so that no other row or column gets their size."""
+    """L⁻¹, U and U⁻¹ with E = LU. Stiff unknowns are eliminated last, so no other row or column gets their size."""
     if not len(E):
         return E, E, E
     sizes = np.abs(E) + width * np.abs(A)

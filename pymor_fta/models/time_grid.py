@@ -91,7 +91,7 @@ class TimeGrid(ImmutableObject):
         positions = np.arange(parts * self.steps + 1) / parts
         grid = type(self)(np.interp(positions, np.arange(self.steps + 1), self.points), theta)
         if held_alike:
-            grid._held_at = self._held_at.repeat(parts)
+            grid._held_at = self._held_at.repeat(parts)  # noqa: SLF001
         return grid
 
     def settled(self, theta: Theta, chosen: bool = False) -> Self:
@@ -100,7 +100,7 @@ class TimeGrid(ImmutableObject):
         :meta private:
         """
         grid = type(self)(self.points, theta)
-        grid._chosen = chosen
+        grid._chosen = chosen  # noqa: SLF001
         return grid
 
     def with_(self, new_type: type | None = None, **kwargs: object) -> Self:

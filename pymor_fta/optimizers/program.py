@@ -1,8 +1,8 @@
 """The control problem as a dense quadratic program. It proposes controls, and nothing rests on their accuracy.
 
 A control is flat here, step after step. The cost is ½‖u‖² plus the weighted squares of some *misses*: the observation,
-and the rates if they have a weight. The limits apply to *rows*: the limited outputs, the inputs, and the rates. In exact
-steps, the outputs at the ends of the steps are followed by *inner* rows, which keep their hard limits in between.
+and the rates if they have a weight. The limits apply to *rows*: the limited outputs, the inputs, and the rates. In
+exact steps, the outputs at the ends of the steps are followed by *inner* rows, which keep hard limits in between.
 
 What a controller runs in each step multiplies by `dot`, which takes half the time of `@` on such short vectors.
 """
@@ -112,7 +112,8 @@ class Program:
         self.rate_weight = None if rates is None else rates.weight
         self._first_has_rate = has_previous
 
-        self.between, limited, steps = None, np.arange(problem.limited), np.arange(self.shape[0])
+        self.between: BetweenSteps | None = None
+        limited, steps = np.arange(problem.limited), np.arange(self.shape[0])
         self.row_steps, self.row_outputs = steps.repeat(len(limited)), np.tile(limited, len(steps))
         """For each of the `output_rows`."""
         blocks = [response[observed:], np.eye(size)[: size * (cost.limits is not None)]]

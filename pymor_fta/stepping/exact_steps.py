@@ -44,7 +44,7 @@ class ExactSteps(Steps):
         """For each step, the first one that has its A and its width."""
         self._capacity = max(1, int(budget // (8 * _MATRICES * max(self._mass.size, 1))))
         self._flows: dict[tuple[bytes, bool], Flow] = {}
-        self._jolts, self._cache = False, Cache()
+        self.jolts, self._cache = False, Cache()
 
     def take(self, k: int, state: Array, source: Array | None, transposed: bool) -> tuple[Array, Array]:
         if source is not None and source.shape[1] < state.shape[1]:
@@ -58,7 +58,7 @@ class ExactSteps(Steps):
         """The mean of the states over the first `share` of step k, and the last of them."""
         rows, width = self._rows, float(self.widths[self.kinds[k]])
         momenta = (self._mass.T if transposed else self._mass) @ state
-        if source is not None and (transposed or self._jolts):
+        if source is not None and (transposed or self.jolts):
             momenta[rows.free] += width * source[rows.free]
         loads = None if transposed else source
         if transposed or not (rows.any_fixed(state) or (loads is not None and rows.any_fixed(loads))):
@@ -154,7 +154,7 @@ class ExactSteps(Steps):
     def jolted(self) -> Self:
         """Steps in which a source also acts at once. A steady one alone would hardly move a fast oscillation."""
         other = copy.copy(self)
-        other._jolts = True
+        other.jolts = True
         return other
 
     def take_over(self, other: Self) -> None:

@@ -40,7 +40,6 @@ _GROWTH = 0.25
 _INDEPENDENCE = 1e-7
 # Penalties drown the rest of a vector if they make it so many times as long.
 _DROWNING = 1e3
-DEBUG = False
 
 
 class Excitation(NamedTuple):
@@ -178,8 +177,6 @@ class KrylovSpace:
             finite, size = all(np.isfinite(run[0].states).all() for run in runs), self.columns.shape[1]
             parts = [self._outside(part) for part in self._parted(block)]
             history.append(max(np.sqrt((self._measures.masses * part**2).sum(axis=0).max(initial=0)) for part in parts))
-            if DEBUG:
-                print(size, f'{history[-1]:.0e}', end='; ', flush=True)
             stalled = len(history) > _PATIENCE and min(history[-_PATIENCE:]) > min(history[:-_PATIENCE]) / 4
             is_noise = history[-1] < max(_NOISE, ROUNDING * self._measures.stiffness)
             if history[-1] <= tolerance or (stalled and is_noise) or size - self._lifted >= self._rows.free_size:

@@ -159,9 +159,9 @@ def symmetrized(system: System, mu: Mu) -> System:
     if system.symmetrizer is None:
         return system
     left = Affine.fixed('symmetrizer', _symmetrizer_at(system, mu).T)
-    parts = {name: getattr(system, name) for name in ('E', 'A', 'B', 'forcing')}
-    products = {name: (left @ frozen(part, mu)).renamed(part.name) for name, part in parts.items()}
-    return replace(system, symmetrizer=None, **products)
+    parts = system.E, system.A, system.B, system.forcing
+    E, A, B, forcing = ((left @ frozen(part, mu)).renamed(part.name) for part in parts)
+    return replace(system, E=E, A=A, B=B, forcing=forcing, symmetrizer=None)
 
 
 def _symmetrizer_at(system: System, mu: Mu) -> Matrix:

@@ -67,7 +67,7 @@ class PenaltySplit:
         return np.hstack([boundary[:, kept], self.jumps_beside(boundary[:, kept]), np.where(parting, interior, block)])
 
     def jumps_beside(self, boundary: Array) -> Array:
-        """In exact steps, the other rows jump as a `boundary` value decays. What a basis misses of that counts √P times."""
+        """In exact steps, other rows jump as a `boundary` value decays. What a basis misses of it counts √P times."""
         if not (self.system.grid.exact and self.dominance is not None and boundary.shape[1]):
             return boundary[:, :0]
         others, blocks = np.flatnonzero(self.dominance == 0), []

@@ -68,7 +68,7 @@ def has_definite_mass(system: System, mu: Mu) -> bool:
 
 
 def has_energy(system: System, mu: Mu, growth: float) -> bool:
-    """Whether a definite E measures the true growth, as for a symmetric A, or shows at most the factor exp(`growth`)."""
+    """Whether a definite E measures the true growth, as for a symmetric A, or shows at most exp(`growth`)."""
     if not has_definite_mass(system, mu):
         return False
     system = symmetrized(system, mu)

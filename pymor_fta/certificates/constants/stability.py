@@ -252,7 +252,7 @@ def _growth(rate: Array, grid: Grid) -> float:
     if not rate.any():
         return 1.0
     if grid.exact:
-        return float(np.exp(min(grid.widths @ rate, 700)))
+        return float(np.exp(min(float(grid.widths @ rate), 700)))
     implicit = 1 - grid.implicitness * grid.widths * rate
     if not (implicit > 0).all():
         return np.inf

@@ -51,7 +51,7 @@ def loads_of(residual: Residual, dynamics: Dynamics) -> list[Drive]:
 class FlowResiduals(StepResiduals):
     """For a sweep of exact steps with the `drives`. Those of the adjoint make it jump.
 
-    `mass` is the factor of E in the norm of the jumps, or None if there are none. Without `constants` they are left out.
+    `mass` is the factor of E in the norm of the jumps, or None if there are none. They only count with `constants`.
     """
 
     def __init__(
@@ -67,7 +67,7 @@ class FlowResiduals(StepResiduals):
         self._dynamics, self._scheme, self._constants = dynamics, dynamics.exact_steps, constants
         self._mass = None if mass is None else mass.at(self.mu)
         self._tables = residual.E.at(self.mu), residual.A.at(self.mu, self.grid.held_at)
-        self._profiles, self._loads, self._direct, self._lengths = _by_profile(drives, dynamics.size, dynamics.steps)
+        self._profiles, self._sources, self._direct, self._lengths = _by_profile(drives, dynamics.size, dynamics.steps)
         self._inputs = sum(drive.reduced.shape[1] for drive in drives)
         # The split norm has to be chosen before the rows are summed up, and is then part of them.
         self.parts, self._cache = None, Cache()
@@ -82,7 +82,7 @@ class FlowResiduals(StepResiduals):
         """The residuals of some `steps`, from the stacks of their `old` states and of their `inputs`."""
         inputs = np.pad(inputs, [(0, 0), (0, self._inputs - inputs.shape[1]), (0, 0)])
         spread = (self._profiles[steps, :, None, None] * inputs[:, None]).reshape(
-            len(steps), self._loads.shape[1], old.shape[2]
+            len(steps), self._sources.shape[1], old.shape[2]
         )
         arguments, kinds = np.concatenate([old, spread], axis=1), self._kinds[steps]
         if (kinds == kinds[0]).all():
@@ -118,8 +118,8 @@ class FlowResiduals(StepResiduals):
     def jump(self, k: int) -> Array:
         """Of the reduced state where step k begins, from the old state and the inputs of each profile."""
         if not self.transposed:
-            return self._scheme.boundary_jump(k, self._loads)
-        jumps = self._cache.get('jumps', lambda: self._dynamics.adjoint_state(self._loads))
+            return self._scheme.boundary_jump(k, self._sources)
+        jumps = self._cache.get('jumps', lambda: self._dynamics.adjoint_state(self._sources))
         return np.hstack([np.zeros((self.size, self.size)), self.grid.widths[k] * jumps])
 
     def _root(self, k: int) -> Array:
@@ -127,7 +127,7 @@ class FlowResiduals(StepResiduals):
 
     def _new_root(self, k: int) -> Array:
         root, width = self._root_after_jump(k), self.grid.widths[k]
-        if not (self._loads.shape[1] if self.transposed else len(self._scheme.massless)):
+        if not (self._sources.shape[1] if self.transposed else len(self._scheme.massless)):
             return root
         jump = self.jump(k)
         root = root + root[:, : self.size] @ jump
@@ -152,9 +152,9 @@ class FlowResiduals(StepResiduals):
             scales = np.sqrt(self.residual.parts.reliefs(self._constants.reliefs[k : k + 1], typical[None])).T
         # No relief exceeds one by more than the tail of the parts, so the lengths stay.
         of_state, of_rate, lengths = scales * of_state, scales * of_rate, (_lengths(A, k), _lengths(E, 0))
-        width, inputs = float(self.grid.widths[k]), self._loads.shape[1]
+        width, inputs = float(self.grid.widths[k]), self._sources.shape[1]
         if not self.transposed:
-            loads, direct = scheme.without_massless(self._loads), scales * self._direct
+            loads, direct = scheme.without_massless(self._sources), scales * self._direct
             function = Combination(of_state, of_rate, direct, loads, (*lengths, self._lengths))
             return scheme.flow(k, whole=True).root(function, width)
         # The adjoint is zero in the Dirichlet rows.

@@ -201,7 +201,7 @@ def _fixed(operator: Operator, matrix: Matrix, mu: Mu) -> Operator:
 
 
 def _stepping(grid: TimeGrid, solver: object) -> Mapping[str, Any]:
-    """The arguments that make pyMOR take the steps of the `grid`, if it can. Implicit Euler stands in for exact ones."""
+    """The arguments that make pyMOR take the steps of the `grid`, if it can. Exact ones become implicit Euler."""
     stepper = next((kind for kind, theta in _THETAS.items() if theta == grid.implicitness), None)
     if stepper is None or (np.ptp(grid.widths) and not grid.exact):
         return {}

@@ -26,8 +26,9 @@ from pymor_fta.types import Array, Grid, OperatorLike
 
 @dataclass(frozen=True, eq=False)
 class Tracking:
-    """The cost ½ Σ τ_k (D x̄_k − z_k)ᵀ W_k (D x̄_k − z_k) of missing a path, for x̄_k at the end of step k, or its θ-average.
+    """The cost ½ Σ τ_k (D x̄_k − z_k)ᵀ W_k (D x̄_k − z_k) of missing a path.
 
+    x̄_k is the state at the end of step k, or its θ-average.
     Each part may depend on μ and t, and takes the forms that the operators of `LTVModel` take.
 
     Parameters

@@ -83,15 +83,10 @@ def _separable(cost: Cost, mu: Mu, grid: Grid) -> Cost:
         if affine.separable:
             return affine
         table = affine.at(mu, times)
-        coefficients = tuple(
-            (Samples(grid.ends[: len(times)], column),) if len(times) > 1 else () for column in table.table.T
-        )
-        terms = (
-            table.terms
-            if len(times) > 1
-            else [term * weight for term, weight in zip(table.terms, table.table[0], strict=True)]
-        )
-        return Affine(affine.name, affine.shape, coefficients, tuple(terms))
+        if len(times) == 1:
+            return Affine.fixed(affine.name, table.first)
+        coefficients = tuple((Samples(grid.ends, column),) for column in table.table.T)
+        return Affine(affine.name, affine.shape, coefficients, table.terms)
 
     def miss(part: OutputCost, times: Array) -> OutputCost:
         return OutputCost(*(summed(affine, times) for affine in (part.operator, part.target, part.weight)))

@@ -5,8 +5,6 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from unittest.mock import patch
 
-from support.internals import home
-
 _INPUTS = {'_FEW_INPUTS': 0}
 _OUTPUTS = {'FEW_OUTPUTS': 1}
 
