@@ -139,6 +139,16 @@ def _explain_conflict(program: Program, data: ProgramData, examine: Examine) -> 
     if program.rates is not None and program.has_rate_limits:
         limits, box = (program.limits_of(rows, data) for rows in (program.rate_rows, program.input_rows))
         program.rates.check_compatible(limits, box, data.previous, data.first_step)
+    # Inner rows ask for a little more than the limits do. So only those at the ends of the steps show a conflict.
+    if program.between is not None:
+        at_ends = _drawn_in(program, data, np.where(np.arange(len(program.penalties)) < program.end_rows.stop, 0, -np.inf))
+        if program.optimum(at_ends) is not None:
+            raise InfeasibleError(
+                'The output_limits can be kept at the ends of the steps, but no admissible control provably keeps '
+                f'{_describe(program, data, _first_conflict(program, data)[1])} at all times. {_SOFTEN}, widen the '
+                'limits, or take shorter steps.'
+            )
+        data = at_ends
     count, row = _first_conflict(program, data)
     if count < 0 or (nearest := program.optimum(_up_to(program, data, count))) is None:
         raise SingularError(

@@ -32,7 +32,8 @@ _LEAST_REACH, _LEAST_HALVINGS = 2.0**-9, 8
 # Pieces are halved until their rests, and the distances of their coefficients to the output, are below these shares of
 # how far the output moves in so many steps.
 _REST_SHARE, _HULL_SHARE, _TYPICAL_STEPS = 1e-3, 3e-3, 10
-_MAX_PIECES = 32
+# A penalty of 1e30 takes a piece for each halving down to its own time.
+_MAX_PIECES = 128
 _NOISE = 16 * ROUNDING
 # An output counts as moving at least this share of what the others do, against the lengths of their rows.
 _LEAST_MOTION = 1e-2
@@ -133,8 +134,13 @@ class BetweenSteps:
         start = state = dynamics.initial @ shares
         operator, source = self._operator(k)[:, : dynamics.size], dynamics.B.apply(k, units)
         reach = np.abs(operator @ start)
-        for _ in range(min(_TYPICAL_STEPS, dynamics.steps)):
+        sizes = []
+        for count in range(1, 1 + min(_TYPICAL_STEPS, dynamics.steps)):
             state = dynamics.step(k, state, source + dynamics.forcing.apply(k, shares))[1]
+            sizes.append(np.linalg.norm(state, axis=0))
+            # A control would not let an unstable mode grow.
+            if (sizes[-1] > count**2 * sizes[0]).any():
+                break
             reach = np.fmax(reach, np.abs(operator @ state))
         masses = np.abs(dynamics.E.first.diagonal())
         lengths = np.linalg.norm(operator / np.sqrt(np.where(masses > 0, masses, 1)), axis=1) + UNDERFLOW

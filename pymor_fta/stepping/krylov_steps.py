@@ -100,7 +100,9 @@ class KrylovSteps(Steps):
         starts = np.hstack([sweep.start * (not sweep.transposed) for sweep in sweeps])
         kind, tolerance = tuple(sweep.transposed for sweep in sweeps), _THROUGHOUT if throughout else self.tolerance
         if (space := self._spaces.get(kind)) is not None and self._holds_boundary(space, starts):
-            runs = None if self._fallback else space.resolve(excitations, grid, tolerance, throughout, tolerance**0.5)
+            # A loop of single steps stays near its own past, so their space is worth growing.
+            at_first = np.inf if len(grid.widths) == 1 else tolerance**0.5
+            runs = None if self._fallback else space.resolve(excitations, grid, tolerance, throughout, at_first)
         if space is not None and (runs or self._fallback):
             return space, runs
         self._spaces[kind] = space = self._new_space(starts)
