@@ -28,6 +28,7 @@ class InnerEvidence:
         between, rows, limited = program.between, program.inner_rows, program.problem.limited
         course, outputs = between.course(data.start, proposal.control), program.row_outputs[rows]
         self.rests, self.values = course.rests, between.values(course.coefficients)
+        self.after_change = course.after_change
         multipliers, matrix = proposal.multipliers[rows], program.rows[rows]
         moved = (between.values(multipliers, transposed=True) - multipliers).dot(matrix).dot(program.inputs)
         self.stationarity = math.sqrt(moved.dot(moved))

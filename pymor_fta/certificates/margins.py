@@ -97,7 +97,7 @@ def _wider(program: Program, terms: ProgramTerms, drawn: Array, attempt: int) ->
         # A loop starts its next window where the second step begins, and has to find room for new margins there.
         later = program.row_steps > 0
         wanted = np.where(later, np.maximum(wanted, _LATER * terms.evidence.output_errors), wanted)
-        wanted += (_RESTS + attempt) * np.where(later, _LATER, 1) * terms.rests
+        wanted += (_RESTS + attempt) * np.where(later, _LATER, 1) * terms.rests + _LATER * terms.next_start
     wanted = np.maximum(wanted + 2**attempt * 2 * missed, drawn)
     wanted[program.soft] = 0
     return wanted

@@ -92,8 +92,11 @@ class ProgramTerms:
         """δ ≥ |c − ĉ| for each row of the limited outputs."""
         self.rests = np.zeros(len(self.margins))
         """What an output may pass its inner rows by."""
-        if self._inner is not None:
+        self.next_start = np.zeros(len(self.margins))
+        """The rests that the next window of a loop may have where it starts, in the rows of that time."""
+        if self._inner is not None and program.between is not None:
             self.rests[program.inner_rows] = self._inner.rests
+            self.next_start[program.between.outputs] = self._inner.after_change
             self.margins = self.margins + self.rests
         self.is_raised = False
         if excused:

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
-from scipy.linalg import lu
+from scipy.linalg import block_diag, lu
 from scipy.linalg.lapack import dgebal, dsygvd, dtrtri
 
 from pymor_fta.cache import Cache, lazy_property
@@ -101,8 +101,13 @@ class DoublingFlow:
     def root(self, function: Combination, width: float) -> Array:
         size, loads = len(self._F), self._from_loads @ function.loads
         rates, halvings = np.hstack([self._F, loads]), halvings_to(_FIRST_REACH, self.rate, width)
-        values = np.hstack([function.of_state @ self._to_states, function.of_input])
-        terms = [triangle(values - function.of_rate @ self._to_states @ rates)]
+        of_state, of_rate = function.of_state @ self._to_states, function.of_rate @ self._to_states
+        values = np.hstack([of_state, function.of_input]) - of_rate @ rates
+        # What the matrices of the function lack acts on the true x and x', whose stiff parts soon die out.
+        state, rate, inputs = function.lengths
+        lacking = block_diag(state[:, None] * self._to_states, np.diag(inputs)), rate[:, None] * self._to_states @ rates
+        share = ROUNDING * math.sqrt(2 * MINOR * (2 * size + len(inputs)))
+        terms = [triangle(np.vstack([math.sqrt(MAJOR) * values, share * np.vstack(lacking)]))]
         for power in range(1, _DEGREE + 1):
             terms.append(terms[-1][:, :size] @ rates * (width / 2**halvings / power))
         samples = np.sqrt(_WEIGHTS / 2.0**halvings)[:, None] * np.vander(_NODES, _DEGREE + 1, increasing=True)
@@ -113,11 +118,12 @@ class DoublingFlow:
             root = triangle(np.vstack([root, root + root[:, :size] @ change]))
             squares += (states + change) ** 2 / 2.0**left
 
-        of_state, of_rate = np.array(function.lengths[:2]) @ np.abs(self._to_states)
-        lengths = np.append(of_state, function.lengths[2]) + of_rate @ (np.abs(rates) + states / width)
-        # A stiff state counts only for as long as it lasts.
+        # Rounding in here. A stiff state counts only for as long as it lasts.
+        state, rate, inputs = (np.linalg.norm(part, axis=0) for part in function[:3])
+        state, rate = np.array([state, rate]) @ np.abs(self._to_states)
+        lengths = np.append(state, inputs) + rate @ (np.abs(rates) + states / width)
         hidden = ROUNDING * (lengths[:size] @ np.sqrt(squares) + np.pad(lengths[size:], (size, 0)))
-        root = triangle(np.vstack([math.sqrt(MAJOR) * root, np.diag(math.sqrt(MINOR * len(hidden)) * hidden)]))
+        root = triangle(np.vstack([root, np.diag(math.sqrt(2 * MINOR * len(hidden)) * hidden)]))
         return np.hstack([root[:, :size] @ self._from_states, root[:, size:]])
 
     def _own_changes(self, width: float, halvings: int, loads: Array) -> Iterator[Array]:

@@ -29,7 +29,7 @@ from pymor_fta.models.solution import ControlSolution
 from pymor_fta.models.solving.cost_gradient import Optimum, cost_gradient
 from pymor_fta.models.solving.outcome import Outcome, warn_if_worthless
 from pymor_fta.models.solving.programs import FullProgram
-from pymor_fta.models.solving.projection import projected_outcome
+from pymor_fta.models.solving.by_projection import projected_outcome
 from pymor_fta.models.sweep_operator import SweepOperator
 from pymor_fta.optimizers.continuous_adjoint import ContinuousAdjointProblem
 from pymor_fta.optimizers.coupled_limits import nearest_feasible

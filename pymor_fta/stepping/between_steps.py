@@ -46,6 +46,8 @@ class Course(NamedTuple):
     rests: Array
     sizes: Array
     """Of what is added up in the values."""
+    after_change: Array
+    """For each output, about the rest where a step begins if the control changed by all of its size."""
 
 
 class _Level(NamedTuple):
@@ -101,15 +103,16 @@ class BetweenSteps:
         states = dynamics.run(start, dynamics.driven(control.T[:, :, None], True)[1]).old[:, :, 0].T
         arguments = self._arguments(np.arange(dynamics.steps), states, control, 1)
         coefficients, sizes = np.empty((2, dynamics.steps, self.nodes * len(self.outputs)))
-        rests = np.zeros((dynamics.steps, self.nodes))
+        rests, after_change = np.zeros((dynamics.steps, self.nodes)), 0.0
         for kind in np.unique(self._kinds).tolist():
             steps, (rows, roots) = self._kinds == kind, self._maps(kind)
             block = arguments[:, steps]
             coefficients[steps], sizes[steps] = (rows @ block).T, (np.abs(rows) @ np.abs(block)).T
             rests[steps, 1:] = np.linalg.norm(roots @ block, axis=1).T.repeat(DEGREE, axis=1)
+            after_change = max(after_change, np.linalg.norm(roots[0, :, len(states) :] @ block[len(states) :], axis=0).max())
         # A node between two pieces belongs to both.
         rests[:, :-1] = np.maximum(rests[:, :-1], rests[:, 1:])
-        return Course(coefficients.ravel(), np.outer(rests, self._scales).ravel(), sizes.ravel())
+        return Course(coefficients.ravel(), np.outer(rests, self._scales).ravel(), sizes.ravel(), after_change * self._scales)
 
     def values(self, coefficients: Array, transposed: bool = False) -> Array:
         """From flat `coefficients` to the outputs at the nodes."""

@@ -161,7 +161,7 @@ class KrylovSpace:
     ) -> list[Trajectory] | None:
         """The sweeps, with the relative `tolerance` at the ends of the steps or `throughout`.
 
-        None if the space is full, or if their error exceeds `at_first` before it grows.
+        None if the space is full. With `at_first`, also if their error exceeds that before it grows, or falls slowly.
         """
         history: list[float] = []
         while True:
@@ -181,7 +181,7 @@ class KrylovSpace:
             is_noise = history[-1] < max(_NOISE, ROUNDING * self._measures.stiffness)
             if history[-1] <= tolerance or (stalled and is_noise) or size - self._lifted >= self._rows.free_size:
                 return [run[0] for run in runs] if finite else None
-            if size >= self._capacity or history[0] > at_first:
+            if size >= self._capacity or history[0] > at_first or (stalled and at_first < np.inf):
                 return None
             for part in parts:
                 self._extend(part, max(tolerance / 2, _LEADING * history[-1]))

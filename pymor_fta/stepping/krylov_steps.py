@@ -47,7 +47,12 @@ class KrylovSteps(Steps):
         self._fallback: ExactSteps | None = None
 
     def take(self, k: int, state: Array, source: Array | None, transposed: bool) -> tuple[Array, Array]:
-        space, runs = self._resolved([Sweep(state, lambda _: source, transposed)], window_grid(self._grid, k, 1), False)
+        grid, sweeps = window_grid(self._grid, k, 1), [Sweep(state, lambda _: source, transposed)]
+        if not transposed:
+            # A space that holds the response to each input serves the next steps of a loop too.
+            inputs = dense(self._system.B.at(self._mu, grid.held_at).first)
+            sweeps.append(Sweep(np.zeros(inputs.shape), lambda _: inputs, False))
+        space, runs = self._resolved(sweeps, grid, False)
         if runs is None:
             return self._dense().take(k, state, source, transposed)
         return self._expanded(space, runs[0].means[0], transposed), self._expanded(space, runs[0].new[0], transposed)
@@ -100,9 +105,7 @@ class KrylovSteps(Steps):
         starts = np.hstack([sweep.start * (not sweep.transposed) for sweep in sweeps])
         kind, tolerance = tuple(sweep.transposed for sweep in sweeps), _THROUGHOUT if throughout else self.tolerance
         if (space := self._spaces.get(kind)) is not None and self._holds_boundary(space, starts):
-            # A loop of single steps stays near its own past, so their space is worth growing.
-            at_first = np.inf if len(grid.widths) == 1 else tolerance**0.5
-            runs = None if self._fallback else space.resolve(excitations, grid, tolerance, throughout, at_first)
+            runs = None if self._fallback else space.resolve(excitations, grid, tolerance, throughout, tolerance**0.5)
         if space is not None and (runs or self._fallback):
             return space, runs
         self._spaces[kind] = space = self._new_space(starts)
