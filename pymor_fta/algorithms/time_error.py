@@ -15,6 +15,9 @@ from pymor_fta.models.solution import ControlSolution
 from pymor_fta.models.time_grid import Theta, TimeGrid
 from pymor_fta.types import Array, MuLike
 
+# Richardson's weights for the results with each step cut into so many parts.
+_FIRST_ORDER, _SECOND_ORDER, _BOTH_ORDERS = {1: -1.0, 2: 2.0}, {1: -1 / 3, 2: 4 / 3}, {1: 1 / 3, 2: -2.0, 4: 8 / 3}
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TimeErrorEstimate(float):
@@ -74,9 +77,9 @@ def estimate_time_error(fom: OptimalControlModel, mu: MuLike = None) -> TimeErro
     if grid.exact:
         return _of_held_coefficients(fom, mu, solution)
     with suppress(ValueError):
-        # The cost of exact steps is of the first order, so an error of the second needs finer ones.
-        return _against_finer_steps(fom, mu, solution, 'exact', 1 if grid.theta == 1 else 2)
-    return _against_finer_steps(fom, mu, solution, grid.theta, 1)
+        # The cost of exact steps is of the first order. An error of the second shows only if both are removed.
+        return _against_finer_steps(fom, mu, solution, 'exact', _FIRST_ORDER if grid.theta == 1 else _BOTH_ORDERS)
+    return _against_finer_steps(fom, mu, solution, grid.theta, _SECOND_ORDER if grid.theta == 0.5 else _FIRST_ORDER)
 
 
 def has_time_error(fom: OptimalControlModel) -> bool:
@@ -85,23 +88,22 @@ def has_time_error(fom: OptimalControlModel) -> bool:
 
 
 def _against_finer_steps(
-    fom: OptimalControlModel, mu: Mu, solution: ControlSolution, theta: Theta, parts: int
+    fom: OptimalControlModel, mu: Mu, solution: ControlSolution, theta: Theta, weights: dict[int, float]
 ) -> TimeErrorEstimate:
-    """Extrapolated from the optima with each step cut into so many `parts`, and into twice as many."""
+    """Extrapolated from the optima on subdivided grids, with their `weights`."""
     from scipy.interpolate import make_interp_spline
 
     controls, costs, grid = [], [], fom.system.time_grid
-    for count in (parts, 2 * parts):
+    for count in weights:
         finer = _on_grid(fom, grid.subdivided(count, theta))
         found = solution if (count, theta) == (1, grid.theta) else finer.optimize(mu, certify=False)
         times = finer.system.time_grid.held_at
         controls.append(make_interp_spline(times, found.control, k=min(3, len(times) - 1), axis=1)(solution.times))
         costs.append(found.cost)
-    factor = 4 / 3 if theta == 0.5 else 2
-    control, cost = (first + factor * (second - first) for first, second in (controls, costs))
-    outputs = _output_errors(fom, finer, mu, solution) * (1 if theta == 'exact' else factor)
+    control, cost = (np.tensordot(list(weights.values()), values, 1) for values in (controls, costs))
+    outputs = _output_errors(fom, finer, mu, solution) * (1 if theta == 'exact' else weights[2])
     return TimeErrorEstimate(
-        fom.control_norm(solution.control - control, mu), abs(solution.cost - cost), *outputs.tolist()
+        fom.control_norm(solution.control - control, mu), abs(solution.cost - float(cost)), *outputs.tolist()
     )
 
 
@@ -132,8 +134,6 @@ def _output_errors(fom: OptimalControlModel, finer: OptimalControlModel, mu: Mu,
     limited = np.abs(ends - inside[parts - 1 :: parts]).max(initial=0)
     if not fom.system.time_grid.exact:
         # Under θ-steps, nothing limits a peak between two ends.
-        sides = np.array([ends[:-1], ends[1:]]).repeat(parts, axis=1)
-        limited = np.abs(inside[parts:] - np.clip(inside[parts:], sides.min(axis=0), sides.max(axis=0))).max(
-            initial=limited
-        )
+        lower, upper = np.sort([ends[:-1], ends[1:]], axis=0).repeat(parts, axis=1)
+        limited = np.maximum(inside[parts:] - upper, lower - inside[parts:]).max(initial=limited)
     return np.array([final, limited])

@@ -1,8 +1,8 @@
 """The evidence on hard limits inside exact steps, and what keeping them there costs.
 
 A program limits the Bernstein coefficients of the outputs, and these prove the limits. But the gap refers to the limits
-at all times, so a multiplier has to belong to a true time. That of a coefficient moves to its node. What this leaves of
-stationarity and slack is the *price*, which no basis removes.
+at all times, so a multiplier has to belong to a true time. That of a coefficient moves to its node, or is dropped if
+that changes less. What this leaves of stationarity and slack is the *price*, which no basis removes.
 """
 
 import math
@@ -30,7 +30,9 @@ class InnerEvidence:
         self.rests, self.values = course.rests, between.values(course.coefficients)
         self.after_change = course.after_change
         multipliers, matrix = proposal.multipliers[rows], program.rows[rows]
-        moved = (between.values(multipliers, transposed=True) - multipliers).dot(matrix).dot(program.inputs)
+        self.proposal = proposal._replace(multipliers=proposal.multipliers.copy())
+        self.proposal.multipliers[rows] = kept = multipliers * program.near_node
+        moved = (between.values(kept, transposed=True) - multipliers).dot(matrix).dot(program.inputs)
         self.stationarity = math.sqrt(moved.dot(moved))
 
         # Rounding inside a step is no worse than at the ends of this one and of those before.
@@ -38,7 +40,7 @@ class InnerEvidence:
         floors = _INTERPOLATION * at_ends[program.row_steps[rows], outputs] + _VALUE_ROUND_OFF * course.sizes
         sizes = course.sizes.reshape(-1, len(between.outputs)).max(axis=0)
         accuracy = _ROW_ROUND_OFF + np.minimum(at_ends[-1, between.outputs] / (sizes + UNDERFLOW), 1) * (sizes > 0)
-        pressure = np.abs(multipliers).reshape(-1, len(between.outputs)).sum(axis=0)
+        pressure = np.abs(kept).reshape(-1, len(between.outputs)).sum(axis=0)
         errors, pulls = (np.broadcast_to(part, limited)[between.outputs] for part in evidence.at_all_times)
         self.evidence = evidence._replace(
             observation=np.concatenate([evidence.observation, course.coefficients]),

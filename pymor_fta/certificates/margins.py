@@ -48,6 +48,7 @@ def certified_optimum(program: Program, data: ProgramData, examine: Examine, cer
         return Verdict(proposal, cost_of(program, data, proposal), None, rate_obstacle(program, data, proposal))
     try:
         terms = ProgramTerms(program, data, proposal, examine(proposal), excused)
+        first = proposal, terms
         drawn = np.zeros(len(program.penalties))
         for attempt in range(_MAX_ATTEMPTS):
             if not len(terms.unproven) or not np.isfinite(terms.margins).all():
@@ -56,6 +57,9 @@ def certified_optimum(program: Program, data: ProgramData, examine: Examine, cer
             found, excused = optimum_from_any_start(program, _drawn_in(program, data, drawn))
             proposal = found or _blame_margin(program, without_first_step(program, data), terms, drawn)
             terms = ProgramTerms(program, data, proposal, examine(proposal), excused)
+        if len(terms.unproven):
+            # The margins may have grown faster than the limits were drawn in, and the control with them.
+            proposal, terms = first
     except NoCertificateError as error:
         cost = cost_of(program, data, proposal)
         return Verdict(proposal, cost, no_bounds(str(error))) if certify else Verdict(proposal, cost, None, str(error))
@@ -79,9 +83,7 @@ def certified_control(program: Program, data: ProgramData, examine: Examine, con
     proposal = program.proposal(control.T.ravel(), multipliers, data, refine=False)
     cost = cost_of(program, data, proposal)
     try:
-        terms = ProgramTerms(program, data, proposal, evidence := examine(proposal))
-        if program.between is not None and (excused or np.isin(program.first_rows[0], terms.unproven).any()):
-            terms = ProgramTerms(program, data, proposal, evidence, excused=True)
+        terms = ProgramTerms(program, data, proposal, examine(proposal), excused)
         return Verdict(proposal, cost, terms.bounds(cost))
     except NoCertificateError as error:
         return Verdict(proposal, cost, no_bounds(str(error)))
@@ -141,7 +143,9 @@ def _explain_conflict(program: Program, data: ProgramData, examine: Examine) -> 
         program.rates.check_compatible(limits, box, data.previous, data.first_step)
     # Inner rows ask for a little more than the limits do. So only those at the ends of the steps show a conflict.
     if program.between is not None:
-        at_ends = _drawn_in(program, data, np.where(np.arange(len(program.penalties)) < program.end_rows.stop, 0, -np.inf))
+        at_ends = _drawn_in(
+            program, data, np.where(np.arange(len(program.penalties)) < program.end_rows.stop, 0, -np.inf)
+        )
         if program.optimum(at_ends) is not None:
             raise InfeasibleError(
                 'The output_limits can be kept at the ends of the steps, but no admissible control provably keeps '

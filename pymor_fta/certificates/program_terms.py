@@ -16,10 +16,6 @@ from pymor_fta.types import ROUND_OFF, ROUNDING, SQUARE_UNDERFLOW, Array
 
 # The least error of a limited output, against its size. The bound grows with its root, so it is below `ROUND_OFF`.
 OUTPUT_ROUND_OFF = 1e-12
-_RAISED = (
-    '; the start is beyond a hard limit or too close to it, so that limit holds from the end of the first step, and '
-    'is passed before as little as can be'
-)
 
 
 def running_maximum(values: Array, steps: int) -> Array:
@@ -58,28 +54,42 @@ def _for_each_output(program: Program, values: Array) -> Array:
     return largest
 
 
-def _raised_in_first_step(program: Program, data: ProgramData, outputs: Array, margins: Array) -> ProgramData:
-    """With the limits inside the first step moved out so far that the `outputs` keep them with their `margins`."""
+def _raised_in_first_step(
+    program: Program, data: ProgramData, outputs: Array, margins: Array, excused: Array | bool
+) -> tuple[ProgramData, str]:
+    """Limits that are `excused`, or that the start may break, move out to what is proven inside the first step.
+
+    It returns a remark on those too.
+    """
     rows, lower, upper = program.first_rows, data.lower.copy(), data.upper.copy()
     room = margins[rows] + 2 * ROUNDING * (margins[rows] + np.abs(outputs[rows]))
-    lower[rows], upper[rows] = (
-        np.fmin(lower[rows], (outputs[rows] - room).min(axis=0)),
-        np.fmax(upper[rows], (outputs[rows] + room).max(axis=0)),
+    reached = np.array([outputs[rows] - room, outputs[rows] + room])
+    beyond = np.array([reached[0] < lower[rows], reached[1] > upper[rows]]) & np.isfinite(reached)
+    raised = beyond[:, 0] | (excused & beyond.any(axis=1))
+    if not raised.any():
+        return data, ''
+    lower[rows] = np.where(raised[0], reached[0].min(axis=0), lower[rows])
+    upper[rows] = np.where(raised[1], reached[1].max(axis=0), upper[rows])
+    ranges = ', and '.join(
+        f'output {program.row_outputs[row]} within [{lower[row]:.9g}, {upper[row]:.9g}]'
+        for row in rows[0, raised.any(axis=0)]
     )
-    return data._replace(lower=lower, upper=upper)
+    remark = f'a hard limit only holds from the end of the first step. Until then, the control keeps {ranges}'
+    return data._replace(lower=lower, upper=upper), remark
 
 
 class ProgramTerms:
     """Whether a `proposal` is feasible, and its terms of η, from the `evidence` alone.
 
-    If the start is `excused`, the limits inside the first step are raised to what can be proven.
+    The limits that are `excused` inside the first step are raised to what can be proven there.
     """
 
     def __init__(
-        self, program: Program, data: ProgramData, proposal: Proposal, evidence: Evidence, excused: bool = False
+        self, program: Program, data: ProgramData, proposal: Proposal, evidence: Evidence, excused: Array | bool = False
     ) -> None:
         self._inner = None if program.between is None else InnerEvidence(program, data, proposal, evidence)
-        evidence = evidence if self._inner is None else self._inner.evidence
+        if self._inner is not None:
+            proposal, evidence = self._inner.proposal, self._inner.evidence
         self._program, self._data, self._proposal, self.evidence = program, data, proposal, evidence
         self.outputs = evidence.observation[program.problem.observed :]
         self._control = proposal.control.T
@@ -98,10 +108,11 @@ class ProgramTerms:
             self.rests[program.inner_rows] = self._inner.rests
             self.next_start[program.between.outputs] = self._inner.after_change
             self.margins = self.margins + self.rests
-        self.is_raised = False
-        if excused:
-            raised = self._data = _raised_in_first_step(program, data, self.outputs, self.margins)
-            self.is_raised, data = bool((raised.lower < data.lower).any() or (raised.upper > data.upper).any()), raised
+        self.raised = ''
+        """A remark if a limit gives way inside the first step."""
+        if self._inner is not None:
+            data, self.raised = _raised_in_first_step(program, data, self.outputs, self.margins, excused)
+            self._data = data
         self.overshoot, self.unproven = self.outputs, np.zeros(0, dtype=int)
         """By how much each ĉ is beyond its limits, and the rows of hard limits that the full model may break."""
         if len(self.outputs):
@@ -146,7 +157,7 @@ class ProgramTerms:
             margin=self._relative_margin(),
             price=None if self._inner is None else math.hypot(self._inner.stationarity, math.sqrt(between)),
         )
-        method = self.evidence.method + _RAISED * self.is_raised
+        method = '; '.join(filter(None, [self.evidence.method, self.raised]))
         return gap_bounds(self._program.problem, terms, self.evidence._replace(method=method))
 
     def _stationarity(self) -> tuple[float, float]:
@@ -205,7 +216,8 @@ class ProgramTerms:
             rounding += float(pressure[exact] @ np.abs(program.rows[exact]) @ self._drift)
         # The limits were drawn in by what the reduction may change, and for the rest of the slack by rounding.
         drawn = 2 * by_margins
-        between = 0.0 if self._inner is None else max(slack - drawn, 0)
+        of_outputs = active[0] < len(self.outputs)
+        between = 0.0 if self._inner is None else max(pressure[active].dot(np.abs(distances) * of_outputs) - drawn, 0)
         whole = 2 * (slack - between + reduction + rounding)
         return whole, 2 * (max(slack - between - drawn, 0) + rounding), 2 * between
 

@@ -171,7 +171,9 @@ def _summary(solution: ControlSolution, estimate: TimeErrorEstimate | None) -> l
         f'certificate:  {bounds.method}',
     ]
     if estimate is not None:
-        lines.append(f'time error:   control {estimate.control:.2e}, cost {estimate.cost:.2e} (an estimate)')
+        errors = f'control {estimate.control:.2e}, cost {estimate.cost:.2e}, final output {estimate.final_output:.2e}'
+        errors += f', limited outputs {estimate.limited_outputs:.2e}' * bool(estimate.limited_outputs)
+        lines.append(f'time error:   {errors} (an estimate)')
     return lines
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
-from scipy.linalg import block_diag, lu
+from scipy.linalg import block_diag, lu, schur
 from scipy.linalg.lapack import dgebal, dsygvd, dtrtri
 
 from pymor_fta.cache import Cache, lazy_property
@@ -18,6 +18,8 @@ from pymor_fta.types import EPSILON, ROUNDING, UNDERFLOW, Array, OverflowingErro
 
 # Doubling starts from a width with at most this ‖F‖h, where the Taylor polynomial of that degree is exact to rounding.
 _FIRST_REACH, _DEGREE = 1 / 16, 9
+# Squaring loses too many digits if a flow is larger than this, and its square is smaller than its terms by as much.
+_HUMP = 10.0
 # The modes are accurate against the slowest. So the fastest may be this many times as fast as the width, and no more.
 MAX_MODAL_STIFFNESS = 1e10
 # On pieces that double in length, this rule integrates the products of two modes up to the share that follows.
@@ -78,6 +80,14 @@ class DoublingFlow:
         if not np.isfinite(self._F).all():
             raise OverflowingError('A and E: the rates of the system overflow. Rescale the time or the states.')
         self.rate = float(np.linalg.norm(_balanced(self._F)[0], 1)) if len(E) else 0.0
+        if self._squares_cancel():
+            balanced, scales = _balanced(self._F)
+            self._F, turn = schur(balanced)
+            self._from_loads, self._from_states = (
+                turn.T / scales @ self._from_loads,
+                turn.T / scales @ self._from_states,
+            )
+            self._to_states = self._to_states * scales @ turn
         self._known: dict[float, tuple[tuple[Array, ...], tuple[Array, ...]]] = {}
 
     @lazy_property
@@ -125,6 +135,18 @@ class DoublingFlow:
         hidden = ROUNDING * (lengths[:size] @ np.sqrt(squares) + np.pad(lengths[size:], (size, 0)))
         root = triangle(np.vstack([root, np.diag(math.sqrt(2 * MINOR * len(hidden)) * hidden)]))
         return np.hstack([root[:, :size] @ self._from_states, root[:, size:]])
+
+    @np.errstate(over='ignore', invalid='ignore')
+    def _squares_cancel(self) -> bool:
+        """Whether exp(tF) rises far before it falls. Only in the Schur form of F is doubling then stable."""
+        if not self.rate * self._width > np.log(_HUMP):
+            return False
+        scales, halvings = _balanced(self._F)[1], halvings_to(1, self.rate, self._width)
+        for change in self._own_changes(self._width, halvings, self._F[:, :0]):
+            flow = np.eye(len(change)) + change * scales / scales[:, None]
+            if (sizes := np.abs(flow)).max() > _HUMP and (sizes @ sizes).max() > _HUMP * np.abs(flow @ flow).max():
+                return True
+        return False
 
     def _own_changes(self, width: float, halvings: int, loads: Array) -> Iterator[Array]:
         least, size = max(halvings, halvings_to(_FIRST_REACH, self.rate, width)), len(self._F)

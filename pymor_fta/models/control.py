@@ -26,10 +26,10 @@ from pymor_fta.models.posing.changes import changed_arguments, dropped_operators
 from pymor_fta.models.posing.cost_arguments import Tracking, as_terminal_weight, as_tracking, check_cost, split_cost
 from pymor_fta.models.posing.limits import OutputLimits, as_limits, as_output_limits, check_within, refuse_unproven
 from pymor_fta.models.solution import ControlSolution
+from pymor_fta.models.solving.by_projection import projected_outcome
 from pymor_fta.models.solving.cost_gradient import Optimum, cost_gradient
 from pymor_fta.models.solving.outcome import Outcome, warn_if_worthless
 from pymor_fta.models.solving.programs import FullProgram
-from pymor_fta.models.solving.by_projection import projected_outcome
 from pymor_fta.models.sweep_operator import SweepOperator
 from pymor_fta.optimizers.continuous_adjoint import ContinuousAdjointProblem
 from pymor_fta.optimizers.coupled_limits import nearest_feasible
@@ -173,13 +173,13 @@ class OptimalControlModel(ControlModel):
     def cost_gradient(self, mu: MuLike = None) -> dict[str, Array]:
         """The derivative of `optimize(mu).cost`, as an array for each parameter. It has no bound.
 
-        It comes from the adjoint, for about the price of one `optimize`, however many parameters there are.
+        In θ-steps it comes from the adjoint, for about the price of one `optimize`, however many parameters there are.
+        In exact steps it comes from difference quotients, which take two solves for each.
         """
         mu = arguments.parse_mu(self.parameters, mu)
+        by_adjoint = self._minimises_cost and not self.system.time_grid.exact
         with single_blas_thread():
-            return cost_gradient(
-                self, mu, self._optimum(mu) if self._minimises_cost and not self.system.time_grid.exact else None
-            )
+            return cost_gradient(self, mu, self._optimum(mu) if by_adjoint else None)
 
     def control_from_adjoint(self, final_time_adjoint: VectorArray, mu: MuLike = None) -> Array:
         """The feasible control of shape (m, K) that a final time adjoint in the model's own space determines."""

@@ -10,24 +10,32 @@ from pymor_fta.types import Array
 _BISECTIONS = 14
 
 
-def optimum_from_any_start(program: Program, data: ProgramData) -> tuple[Proposal | None, bool]:
-    """The minimiser, or None. The flag tells whether the limits inside the first step had to give way."""
+def optimum_from_any_start(program: Program, data: ProgramData) -> tuple[Proposal | None, Array | bool]:
+    """The minimiser or None, and which limits gave way inside the first step: a row of lower ones, and one of upper."""
     if (proposal := program.optimum(data)) is not None or program.between is None:
         return proposal, False
     rows, offset = program.first_rows, data.offset[program.problem.observed :]
     # An output that starts beyond its limit may stay as far out.
     least = _excess(data, rows[:1], offset[rows[:1]])
     if least.any() and (proposal := program.optimum(_widened(data, rows, least))) is not None:
-        return proposal, True
+        return proposal, least > 0
     if (proposal := program.optimum(without_first_step(program, data))) is None:
         return None, False
-    most = np.maximum(_excess(data, rows, offset[rows] + program.rows[rows] @ proposal.control.T.ravel()), least)
-    for _ in range(_BISECTIONS):
-        if (closer := program.optimum(_widened(data, rows, middle := (least + most) / 2))) is None:
-            least = middle
-        else:
-            proposal, most = closer, middle
-    return proposal, True
+    # Each limit is drawn back in turn, first those that the start keeps. One that cannot be frees no other.
+    allowed = np.full(least.shape, np.inf)
+    for entry in zip(*np.unravel_index(np.argsort(least > 0, axis=None, kind='stable'), least.shape), strict=True):
+        reached = _excess(data, rows, offset[rows] + program.rows[rows] @ proposal.control.T.ravel())[entry]
+        low, high, allowed[entry] = least[entry], max(reached, least[entry]), least[entry]
+        for _ in range(_BISECTIONS):
+            if low == high:
+                break
+            if (closer := program.optimum(_widened(data, rows, allowed))) is None:
+                low = allowed[entry]
+            else:
+                proposal, high = closer, allowed[entry]
+            allowed[entry] = (low + high) / 2
+        allowed[entry] = high
+    return proposal, allowed > 0
 
 
 def without_first_step(program: Program, data: ProgramData) -> ProgramData:

@@ -230,7 +230,10 @@ class Program:
         count = between.nodes * len(between.outputs)
         self.first_rows = (self.shape[0] * self.problem.limited + np.arange(count)).reshape(between.nodes, -1)
         """Those inside the first step, by node and output."""
-        self.inner_lengths = np.linalg.norm(rows @ self.inputs, axis=1).reshape(-1, len(between.outputs)).max(axis=0)
+        lengths = np.linalg.norm(by_units := rows @ self.inputs, axis=1)
+        self.near_node = np.linalg.norm(between.values(by_units) - by_units, axis=1) <= lengths
+        """Whether each inner row is nearer to the output at its node than to zero."""
+        self.inner_lengths = lengths.reshape(-1, len(between.outputs)).max(axis=0)
         """For each output with inner rows, the most that a control of norm one moves any of them."""
         return rows
 

@@ -35,7 +35,7 @@ def heat(cells: int = 40, *, steps: int = 50) -> Problem:
         The number of intervals along each side: even, from 4 to 1400.
         There are `(cells - 1)**2` unknowns, 1521 by default.
     steps
-        The number K of implicit Euler steps, at most 100000.
+        The number K of exact steps, at most 100000.
 
     Examples
     --------

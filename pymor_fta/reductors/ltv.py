@@ -36,7 +36,8 @@ class LTVReductor(Reductor):
     primal, adjoint, primal_test, adjoint_test
         Vectors to start the bases from.
     transition_bound
-        C₁(μ), a bound in the state norm on every product of steps, forwards and backwards. By default it is computed,
+        C₁(μ), a bound in the state norm on every product of steps, forwards and backwards. In exact steps it has to
+        bound the flow between any two times. By default it is computed,
         which needs a symmetric positive definite E and a coercive or dissipative A.
     product, coercivity, reference
         As for `GalerkinReductor`.

@@ -73,8 +73,13 @@ class BetweenSteps:
         kinds = np.array(dynamics.exact_steps.kinds)
         self._kinds = np.array(first_uses(np.column_stack([kinds, problem.limiter.table])))
 
-        hardest = max(set(self._kinds.tolist()), key=lambda k: self._rate(k) * dynamics.widths[k])
-        self._scales, typical = self._typical_arguments(hardest)
+        distinct = np.unique(self._kinds).tolist()
+        operators = np.array([problem.limiter.matrix(k)[self.outputs] for k in distinct])
+        lengths = np.linalg.norm(operators, axis=2)
+        stiffness = [self._rate(k) * dynamics.widths[k] for k in distinct]
+        hardest = distinct[np.argmax((lengths / (lengths.max(axis=0) + UNDERFLOW)).sum(axis=1) * stiffness)]
+        longest = operators[lengths.argmax(axis=0), np.arange(len(self.outputs))]
+        self._scales, typical = self._typical_arguments(hardest, longest)
         levels = self._levels(hardest)
         most = int(np.clip((most_rows // (dynamics.steps * len(self.outputs)) - 1) // DEGREE, 1, _MAX_PIECES))
         self._pieces = _pieces(levels, typical, self._scales, most)
@@ -109,15 +114,19 @@ class BetweenSteps:
             block = arguments[:, steps]
             coefficients[steps], sizes[steps] = (rows @ block).T, (np.abs(rows) @ np.abs(block)).T
             rests[steps, 1:] = np.linalg.norm(roots @ block, axis=1).T.repeat(DEGREE, axis=1)
-            after_change = max(after_change, np.linalg.norm(roots[0, :, len(states) :] @ block[len(states) :], axis=0).max())
+            after_change = max(
+                after_change, np.linalg.norm(roots[0, :, len(states) :] @ block[len(states) :], axis=0).max()
+            )
         # A node between two pieces belongs to both.
         rests[:, :-1] = np.maximum(rests[:, :-1], rests[:, 1:])
-        return Course(coefficients.ravel(), np.outer(rests, self._scales).ravel(), sizes.ravel(), after_change * self._scales)
+        return Course(
+            coefficients.ravel(), np.outer(rests, self._scales).ravel(), sizes.ravel(), after_change * self._scales
+        )
 
     def values(self, coefficients: Array, transposed: bool = False) -> Array:
-        """From flat `coefficients` to the outputs at the nodes."""
+        """From flat `coefficients`, or a block of them, to the outputs at the nodes."""
         matrix = self._evaluation.T if transposed else self._evaluation
-        return (matrix @ coefficients.reshape(-1, self.nodes, len(self.outputs))).ravel()
+        return (matrix @ coefficients.reshape(len(self._kinds), self.nodes, -1)).reshape(coefficients.shape)
 
     def _arguments(self, steps: Array, states: Array, inputs: Array, share: float) -> Array:
         """The columns that the maps of their `steps` take: the states, and the factors of the `_loads`."""
@@ -130,13 +139,12 @@ class BetweenSteps:
     def _operator(self, k: int) -> Array:
         return np.pad(self._problem.limiter.matrix(k)[self.outputs], [(0, 0), (0, self._loads.shape[1])])
 
-    def _typical_arguments(self, k: int) -> tuple[Array, Array]:
-        """How far each output moves, and arguments for step k that move them so: the unit inputs and the data."""
+    def _typical_arguments(self, k: int, operator: Array) -> tuple[Array, Array]:
+        """How far each row of the `operator` moves, and arguments for step k that do so: unit inputs and the data."""
         problem, dynamics, inputs = self._problem, self._problem.dynamics, self._problem.metric.inputs
         units, shares = np.pad(problem.metric.unit_inputs(k), [(0, 0), (0, 1)]), np.eye(1, inputs + 1, inputs)
         start = state = dynamics.initial @ shares
-        operator, source = self._operator(k)[:, : dynamics.size], dynamics.B.apply(k, units)
-        reach = np.abs(operator @ start)
+        source, reach = dynamics.B.apply(k, units), np.abs(operator @ start)
         sizes = []
         for count in range(1, 1 + min(_TYPICAL_STEPS, dynamics.steps)):
             state = dynamics.step(k, state, source + dynamics.forcing.apply(k, shares))[1]

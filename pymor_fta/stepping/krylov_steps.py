@@ -27,8 +27,6 @@ MAX_REGULAR_STATES = 3000
 _MAX_VECTORS = 1200
 # The relative tolerance of a sweep at the ends of its steps. Its error is about a tenth of that.
 _AT_ENDS = 1e-9
-# That at all times, for certificates. Their errors are products of two.
-_THROUGHOUT = 1e-6
 # Snapshots start from this one, and end below this share of what a basis misses of them.
 _FIRST_TOLERANCE, _SHOWN = 1e-3, 0.2
 # So many steps are expanded to the full size at a time.
@@ -52,13 +50,13 @@ class KrylovSteps(Steps):
             # A space that holds the response to each input serves the next steps of a loop too.
             inputs = dense(self._system.B.at(self._mu, grid.held_at).first)
             sweeps.append(Sweep(np.zeros(inputs.shape), lambda _: inputs, False))
-        space, runs = self._resolved(sweeps, grid, False)
+        space, runs = self._resolved(sweeps, grid)
         if runs is None:
             return self._dense().take(k, state, source, transposed)
         return self._expanded(space, runs[0].means[0], transposed), self._expanded(space, runs[0].new[0], transposed)
 
     def sweep(self, state: Array, source: Source, transposed: bool) -> Iterator[tuple[int, Array, Array]]:
-        space, runs = self._resolved([Sweep(state, source, transposed)], self._grid, False)
+        space, runs = self._resolved([Sweep(state, source, transposed)], self._grid)
         if runs is None:
             yield from self._dense().sweep(state, source, transposed)
             return
@@ -84,9 +82,9 @@ class KrylovSteps(Steps):
             tolerance = max(needed / 2, _AT_ENDS)
         yield from self._dense().snapshots(sweep, missed)
 
-    def vectors_for(self, sweeps: Sequence[Sweep]) -> tuple[Array, bool]:
+    def vectors_for(self, sweeps: Sequence[Sweep], tolerance: float) -> tuple[Array, bool]:
         """Vectors that hold all the `sweeps` at all times, and whether there was room for enough of them."""
-        space, runs = self._resolved(sweeps, self._grid, True)
+        space, runs = self._resolved(sweeps, self._grid, tolerance)
         return space.vectors, runs is not None
 
     def take_over(self, other: Self) -> None:
@@ -98,12 +96,16 @@ class KrylovSteps(Steps):
         self._spaces, self._cache, self._fallback = {}, Cache(), None
 
     def _resolved(
-        self, sweeps: Sequence[Sweep], grid: Grid, throughout: bool
+        self, sweeps: Sequence[Sweep], grid: Grid, at_all_times: float = 0.0
     ) -> tuple[KrylovSpace, list[Trajectory] | None]:
-        """On the space of the last such sweeps if that is nearly right, and else on a new one."""
+        """On the space of the last such sweeps if that is nearly right, and else on a new one.
+
+        Without a tolerance `at_all_times`, only the ends of the steps count.
+        """
         excitations, runs = [self._excitation(sweep, len(grid.widths)) for sweep in sweeps], None
         starts = np.hstack([sweep.start * (not sweep.transposed) for sweep in sweeps])
-        kind, tolerance = tuple(sweep.transposed for sweep in sweeps), _THROUGHOUT if throughout else self.tolerance
+        kind = tuple(sweep.transposed for sweep in sweeps)
+        tolerance, throughout = at_all_times or self.tolerance, bool(at_all_times)
         if (space := self._spaces.get(kind)) is not None and self._holds_boundary(space, starts):
             runs = None if self._fallback else space.resolve(excitations, grid, tolerance, throughout, tolerance**0.5)
         if space is not None and (runs or self._fallback):

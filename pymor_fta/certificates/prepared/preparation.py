@@ -154,8 +154,10 @@ def _observation_terms(
 def _anytime_gains(
     factors: SweepFactors, problem: ControlProblem, constants: Constants, unit_gains: Array
 ) -> AnytimeGains | None:
-    if not (problem.grid.exact and problem.limited) or (factor := factors.limit_terminal(problem)) is None:
+    if not (problem.grid.exact and problem.limited):
         return None
+    factor = factors.limit_terminal(problem)
+    assert factor is not None
     dynamics, operator = problem.dynamics, factor.at(problem.mu, problem.grid.ends)
     norms = np.linalg.norm(operator.stack(), axis=1) + ROUNDING * np.linalg.norm(operator.magnitude.stack(), axis=1)
     first_order = constants.energy_growth * norms.max(axis=0) / np.sqrt(constants.mass_lower)

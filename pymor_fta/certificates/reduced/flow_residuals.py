@@ -2,11 +2,12 @@
 
 Both are linear in the old state and in the inputs of the step. Jumps add up in length, and Cauchy–Schwarz over the
 steps turns their sum into squares. So they are further rows of a step's residual, and all bounds keep their form.
+The Δ that follows is short of the true one by at most √MAJOR, which `with_jumps` makes up for.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,11 @@ class Drive(NamedTuple):
 
     reduced: AffineTable
     factor: AffineTable
+
+
+def with_jumps(constants: Constants) -> Constants:
+    """Each bound is G times one Δ or two. So G takes the factor that both lack."""
+    return replace(constants, energy_growth=MAJOR * constants.energy_growth)
 
 
 def loads_of(residual: Residual, dynamics: Dynamics) -> list[Drive]:
@@ -92,7 +98,7 @@ class FlowResiduals(StepResiduals):
 
     def entries(self, trajectory: Trajectory, inputs: Array | None = None, forced: bool = False) -> Array:
         count = len(trajectory.means)
-        inputs = np.zeros((count, 0, 1)) if inputs is None else inputs
+        inputs = np.zeros((count, self._inputs - (not self.transposed), 1)) if inputs is None else inputs
         if not self.transposed:
             inputs = np.concatenate([inputs, np.full((count, 1, 1), float(forced))], axis=1)
         return self.stack(np.arange(count), trajectory.old, inputs)[:, :, 0]
@@ -141,8 +147,8 @@ class FlowResiduals(StepResiduals):
         weight = self._constants.coercivity[k] * self.grid.widths.sum() / self._constants.mass_lower
         used = np.flatnonzero(jump.any(axis=0) | (lengths > 0))
         hidden = math.sqrt(len(used)) * ROUNDING * np.eye(len(lengths))[used] * lengths
-        scale = math.sqrt(2 * MINOR * weight) / width
-        return np.vstack([math.sqrt(MAJOR) * root, scale * defect, scale * hidden])
+        scale = math.sqrt(2 * MINOR / MAJOR * weight) / width
+        return np.vstack([root, scale * defect, scale * hidden])
 
     def _root_after_jump(self, k: int) -> Array:
         (E, A), scheme, free = self._tables, self._scheme, self._dynamics.system.rows.free
@@ -150,7 +156,7 @@ class FlowResiduals(StepResiduals):
         if self.residual.parts is not None and self._constants is not None and self._constants.reliefs is not None:
             typical = (of_rate**2).sum(axis=1)
             scales = np.sqrt(self.residual.parts.reliefs(self._constants.reliefs[k : k + 1], typical[None])).T
-        # No relief exceeds one by more than the tail of the parts, so the lengths stay.
+        # What rounding has changed of the factor is not split, and so keeps its lengths.
         of_state, of_rate, lengths = scales * of_state, scales * of_rate, (_lengths(A, k), _lengths(E, 0))
         width, inputs = float(self.grid.widths[k]), self._sources.shape[1]
         if not self.transposed:

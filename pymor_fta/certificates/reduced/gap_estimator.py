@@ -19,7 +19,7 @@ from pymor_fta.certificates.gap import ErrorBounds, Evidence, Sensitivity, with_
 from pymor_fta.certificates.prepared.certificate import PreparedCertificate
 from pymor_fta.certificates.prepared.preparation import FixedTerms, prepare_certificate
 from pymor_fta.certificates.reduced.estimator import ControlEstimator, Need
-from pymor_fta.certificates.reduced.flow_residuals import JumpFactors
+from pymor_fta.certificates.reduced.flow_residuals import JumpFactors, with_jumps
 from pymor_fta.certificates.reduced.residuals import Defect
 from pymor_fta.certificates.reduced.state_estimator import mass_scale
 from pymor_fta.certificates.reduced.sweep_factors import (
@@ -67,7 +67,8 @@ class _Gains(NamedTuple):
     input: float
     """c_B = max_k ‖B_k R_k^(−½)‖_V′ / √α_k."""
     output: float
-    """c_Y, the larger of ‖C‖_{E→W} and max_k ‖D_k‖_{V→W_k} / √α_k."""
+    """c_Y, the larger of ‖C‖_{E→W} and max_k ‖D_k‖_{V→W_k} / √α_k. In exact steps it is
+    (‖C‖²_{E→W} + Σ τ_k ‖D_k‖²_{E→W_k})^½."""
     final: float
     """‖C‖_{E→W}, whether or not the cost sees it."""
 
@@ -174,7 +175,7 @@ class GapEstimator(SweepFactors, ControlEstimator):
         constants = self.stability.at(problem.mu, problem.grid)
         if self.galerkin and self.stability.given is not None:
             _check_given_coercivity(problem.dynamics, constants.coercivity)
-        return constants
+        return with_jumps(constants) if problem.grid.exact else constants
 
     def _final_adjoint(self, problem: ControlProblem, multiplier: Array, adjoint: Array) -> Sensitivity:
         """‖Z‖ and ‖φ̂ − Zλ̂_T‖_X."""

@@ -2,7 +2,8 @@
 
     ‖x_k − x̂_k‖_X ≤ C₁ (‖x_0 − x̂_0‖_X + Σ_{j ≤ k} τ_j ‖E⁻¹r_j‖_X),
 
-and the same backwards for the adjoint. C₁ bounds every product of steps in the state norm X.
+and the same backwards for the adjoint. C₁ bounds every product of steps in the state norm X, and in exact steps the
+flow between any two times.
 """
 
 from collections.abc import Callable
@@ -24,7 +25,7 @@ from pymor_fta.stepping.dynamics import Dynamics
 from pymor_fta.stepping.trajectory import Trajectory, stacked
 from pymor_fta.types import ROUND_OFF, ROUNDING, Array, Grid, NoCertificateError
 
-GIVE_CONSTANT = 'Give the reductor a transition_bound C1 for all products of steps in the state norm.'
+GIVE_CONSTANT = 'Give the reductor a transition_bound C1 for the flow between any two times, in the state norm.'
 
 
 @dataclass(frozen=True, eq=False)

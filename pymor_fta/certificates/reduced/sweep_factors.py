@@ -181,14 +181,14 @@ class SweepFactors:
         if grid.exact:
             assert self.jumps is not None and self.terminal is not None
             drives = []
-            if problem.cost.tracking is not None and self.jumps.tracking is not None:
+            if problem.cost.tracking is not None:
+                assert self.jumps.tracking is not None
                 sources = problem.cost.tracking.source, self.jumps.tracking
                 drives.append(Drive(*(source.at(mu, grid.stages) for source in sources)))
-            if problem.limited and (factor := self.limit_terminal(problem)) is not None:
-                drives, coefficients = (
-                    [*drives, Drive(problem.limiter.T, factor.at(mu, grid.ends))],
-                    np.ones((len(grid.ends), 1)),
-                )
+            if problem.limited:
+                factor, coefficients = self.limit_terminal(problem), np.ones((len(grid.ends), 1))
+                assert factor is not None
+                drives.append(Drive(problem.limiter.T, factor.at(mu, grid.ends)))
             return FlowResiduals(residual, problem.dual, True, drives, self.terminal.basis, constants), coefficients
         if problem.limited:
             limits = self.limit_source(problem)

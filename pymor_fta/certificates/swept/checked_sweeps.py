@@ -49,7 +49,7 @@ class CheckedSweeps:
         self.gradient = problem.metric.gradient(self.pairings)[:, 0]
         self.gradient_sizes = problem.metric.gradient(problem.dual.B.T.sizes_of(self.adjoints.means), True)[:, 0]
 
-        # The residuals of a two-stage model hold the defects of its sweeps too.
+        # The bounds of a two-stage model count the defects of its sweeps by themselves.
         self.step_error = self.forward.step_errors(self.adjoints).sum() if self._one_system else 0.0
         compounding = float(np.expm1(self.step_error) / self.step_error) if self.step_error else 1.0
         self.safety = SAFETY * compounding

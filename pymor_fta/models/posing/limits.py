@@ -19,6 +19,7 @@ from pymor_fta.types import Array, InfeasibleError, LimitsLike, OperatorLike
 class OutputLimits:
     """The limits lower ≤ D x_k ≤ upper at the end t_k of every step. In exact steps, hard ones hold at all times.
 
+    Then the limit and the D of t_k count for all of step k.
     If the start is beyond a limit or too close to it, that limit holds from the end of the first exact step.
 
     Parameters

@@ -35,6 +35,8 @@ from pymor_fta.stepping.system_projector import Basis, SystemProjector, with_ske
 from pymor_fta.stepping.trajectory import Sweep
 from pymor_fta.types import Array, Grid
 
+# Of the sweeps at all times. The second serves if the first leaves more than the last share of √(2 cost) in the bound.
+_TOLERANCES, _NEAR_FLOOR = (1e-6, 1e-9), 1e-6
 _METHOD = 'full model on a rational Krylov space of {} vectors: '
 _UNRESOLVED = '. They do not resolve the system, as happens with waves that hardly decay. For those take theta=0.5'
 
@@ -58,22 +60,34 @@ def projected_outcome(
 
     whole = problem if split.fold is None else ControlProblem(Dynamics(split.system, mu), split.cost)
     assert isinstance(whole.dynamics.scheme, KrylovSteps)
-    vectors, resolved = whole.dynamics.scheme.vectors_for(_unit_sweeps(whole))
-    if scheme.has_fallback and not resolved:
-        return None
-    projector, free = SystemProjector(norms.system), norms.system.rows.free
-    vectors = norms.system.rows.embed(orthonormalised(vectors[free], norms.energy.matrix))
-    small, bases = _projected(projector, norms, split.cost, Basis('RB', vectors, projector.lifts.trial), mu)
-    if obstacle := small.cost.needs_program and _program_obstacle(small):
-        if scheme.has_fallback:
+    # With many outputs the bound is no product, and so needs the finer tolerance from the start.
+    many = max(problem.outputs * problem.cost.penalises_final, problem.tracked) > FEW_OUTPUTS
+    for tolerance in _TOLERANCES[many:]:
+        vectors, resolved = whole.dynamics.scheme.vectors_for(_unit_sweeps(whole), tolerance)
+        if scheme.has_fallback and not resolved:
             return None
-        raise ValueError(f'{obstacle} Or give the time_grid a theta: a large model takes exact steps as a reduced one.')
-
-    # Without enough vectors, only the bound can tell how good the answer is.
-    certify = certify or not resolved
-    outcome = _solved(small, partial(Assembler(norms, split.cost).gap_estimator, bases, True), certify, control, step)
+        projector, free = SystemProjector(norms.system), norms.system.rows.free
+        vectors = norms.system.rows.embed(orthonormalised(vectors[free], norms.energy.matrix))
+        small, bases = _projected(projector, norms, split.cost, Basis('RB', vectors, projector.lifts.trial), mu)
+        if obstacle := small.cost.needs_program and _program_obstacle(small):
+            if scheme.has_fallback:
+                return None
+            raise ValueError(
+                f'{obstacle} Or give the time_grid a theta: a large model takes exact steps as a reduced one.'
+            )
+        estimator = partial(Assembler(norms, split.cost).gap_estimator, bases, True)
+        # Without enough vectors, only the bound can tell how good the answer is.
+        outcome = _solved(small, estimator, certify or not resolved, control, step)
+        if not resolved or _is_near_floor(outcome.verdict):
+            break
     method = _METHOD.format(vectors.shape[1]) + '{}' + _UNRESOLVED * (not resolved)
     return _for_full_model(problem, outcome, bases.outputs, adjoint_gain, method)
+
+
+def _is_near_floor(verdict: Verdict) -> bool:
+    if verdict.bounds is None or not (parts := verdict.bounds.parts):
+        return True
+    return parts['adjoint'] + parts['primal'] <= parts['round-off'] + _NEAR_FLOOR * np.sqrt(2 * verdict.cost)
 
 
 def _separable(cost: Cost, mu: Mu, grid: Grid) -> Cost:

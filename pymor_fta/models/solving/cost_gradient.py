@@ -37,7 +37,7 @@ class Optimum(NamedTuple):
 
 
 def cost_gradient(model: Optimizer, mu: Mu, optimum: Optimum | None) -> dict[str, Array]:
-    """`optimum` is None for a model whose control does not minimise its own cost. It takes difference quotients."""
+    """Without an `optimum`, by difference quotients: in exact steps, or if a control does not minimise its cost."""
     if not mu:
         return {}
     if optimum is None:

@@ -66,10 +66,8 @@ def warn_if_worthless(mu: Mu, solution: ControlSolution, bounds: ErrorBounds, sw
         return
     # A system may ride a limit with no control at all. The price of that limit is then measured against the cost.
     size, price = np.sqrt(2 * solution.cost), bounds.parts.get(PRICE, 0)
-    if (
-        bound - price <= max(min(2 * bounds.parts.get('limits', 0), _NEGLIGIBLE_PRICE * size), min(price, norm))
-        and price <= size
-    ):
+    by_limits = min(2 * bounds.parts.get('limits', 0), _NEGLIGIBLE_PRICE * size)
+    if bound - price <= max(by_limits, min(price, norm)) and price <= size:
         return
     if sweeps is not None:
         cause = f': {cause_of_floor(sweeps, bound)}. {ROUNDING_REMEDY}'
