@@ -66,7 +66,9 @@ class ExactSteps(Steps):
             mean, end = self.flow(k).advance(share * width, momenta[rows.free], loads, transposed)
             return rows.embed(mean), rows.embed(end)
         if loads is not None and len(self.massless):
-            momenta[self.massless], loads = self._boundary_values(k, loads), self.without_massless(loads)
+            values, loads = self._boundary_values(k, loads), self.without_massless(loads)
+            momenta -= self._mass[:, self.massless] @ values
+            momenta[self.massless] = values
         return self.flow(k, whole=True).advance(share * width, momenta, loads, False)
 
     def flow(self, k: int, whole: bool = False) -> Flow:
@@ -84,7 +86,7 @@ class ExactSteps(Steps):
         units = np.eye(len(self._mass))[self.massless]
         if not len(units):
             return np.zeros((len(loads), len(loads) + loads.shape[1]))
-        response = DensePencil([self._regular_mass()]).factorize(np.ones((1, 1)))[0].solve(units.T)
+        response = DensePencil([self._mass + units.T @ units]).factorize(np.ones((1, 1)))[0].solve(units.T)
         return response @ np.hstack([-units, self._boundary_values(k, loads)])
 
     def without_massless(self, block: Array) -> Array:
@@ -167,11 +169,6 @@ class ExactSteps(Steps):
         identity = np.eye(len(self._mass))
         return self.within(0, identity if whole else self._rows.cleared(identity), None, transposed)[1]
 
-    def _regular_mass(self) -> Array:
-        mass = self._mass.copy()
-        mass[self.massless, self.massless] = 1
-        return mass
-
     def _boundary_values(self, k: int, loads: Array) -> Array:
         diagonals = np.reshape([term.diagonal()[self.massless] for term in self._A.terms], (-1, len(self.massless)))
         if not (reactions := self._A.table[k] @ diagonals).all():
@@ -181,7 +178,10 @@ class ExactSteps(Steps):
     def _new_flow(self, k: int, whole: bool) -> Flow:
         width = float(self.widths.max())
         if whole:
-            return DoublingFlow(self._regular_mass(), self.without_massless(self._A.matrix(k)), width, self._capacity)
+            # Values without mass rest in a step. Their share of the momentum would only drown that of a penalised row.
+            E = self.without_massless(self._mass.T).T
+            E[self.massless, self.massless] = 1
+            return DoublingFlow(E, self.without_massless(self._A.matrix(k)), width, self._capacity)
         E, A = self._rows.interior(self._mass), self._rows.interior(self._A.matrix(k))
         modal = self.uses_modes and len(E) and ModalFlow.if_accurate(E, A, width)
         return modal or DoublingFlow(E, A, width, self._capacity)

@@ -23,6 +23,8 @@ from pymor_fta.types import ROUND_OFF, ROUNDING, SQUARE_UNDERFLOW, Array, Block,
 _RANDOM_PROBES, _ENOUGH_DEFECTS = 4, 5000
 # The sweep that measures an error has an error of its own.
 SAFETY = 2.0
+# The defects do not show all that rounding does inside an exact step. That is as if A were off by so many roundings.
+_INSIDE_STEPS = 16.0
 
 
 class CheckedSweeps:
@@ -52,7 +54,7 @@ class CheckedSweeps:
         # The bounds of a two-stage model count the defects of its sweeps by themselves.
         self.step_error = self.forward.step_errors(self.adjoints).sum() if self._one_system else 0.0
         compounding = float(np.expm1(self.step_error) / self.step_error) if self.step_error else 1.0
-        self.safety = SAFETY * compounding
+        self.safety = SAFETY * compounding * (_INSIDE_STEPS if problem.grid.exact else 1)
         """The factor on a measured error. Relative errors of the steps with the sum ρ compound to eᵖ − 1, not to ρ."""
 
         self.least_floor, self.metric_error = self._least_floor(), self._metric_error()
