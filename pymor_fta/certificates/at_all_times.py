@@ -37,6 +37,10 @@ class InnerEvidence:
 
         # Rounding inside a step is no worse than at the ends of this one and of those before.
         at_ends = np.maximum.accumulate(evidence.output_floors.reshape(-1, limited))
+        # The last node of a step is its end, computed in another way.
+        last = self.values.reshape(len(at_ends), between.nodes, -1)[:, -1]
+        ends = evidence.observation[program.problem.observed :].reshape(at_ends.shape)[:, between.outputs]
+        at_ends[:, between.outputs] += np.maximum.accumulate(np.abs(last - ends))
         floors = _INTERPOLATION * at_ends[program.row_steps[rows], outputs] + _VALUE_ROUND_OFF * course.sizes
         sizes = course.sizes.reshape(-1, len(between.outputs)).max(axis=0)
         accuracy = _ROW_ROUND_OFF + np.minimum(at_ends[-1, between.outputs] / (sizes + UNDERFLOW), 1) * (sizes > 0)

@@ -181,6 +181,8 @@ class BetweenSteps:
                 half = levels[-1]
                 later = half.offsets[-1] + half.offsets[1:] + half.offsets[1:, :, :size] @ half.change
                 offsets, between = (np.concatenate([half.offsets, later])[first::2] for first in (0, 1))
+                # The sum of the halves would double its rounding errors from level to level.
+                offsets[-1] = operator[:, :size] @ change
                 surplus = (weights * (between - np.tensordot(_HALFWAY, offsets, 1))).reshape(-1, change.shape[1])
                 if len(levels) > 2:
                     rest = triangle(np.vstack([half.rest, _rest_of_second_half(half), surplus]))

@@ -267,7 +267,7 @@ class Assembler:
         boundary, E, rows = None, self.system.E, self.system.rows
         # A parameter may take the mass away.
         if bases.primal.lifts.shape[1] and not (E.constant and E.at(Mu()).first.diagonal()[rows.fixed].all()):
-            span = self._forward_span('boundary', energy)
+            span = self._forward_span('boundary', energy) if energy.frame else self._span('boundary', energy.mass, True)
             (boundary,) = span.measure(energy.jump_riesz, self._add(span, E, bases.primal, False))
         if tracking is None or self.cost.tracking is None:
             return JumpFactors(boundary, None, None)
