@@ -22,13 +22,14 @@ from pymor_fta.operators.affine import AffineTable, frozen
 from pymor_fta.operators.dirichlet import DirichletRows, Lifts
 from pymor_fta.stepping.exact_steps import ExactSteps, window_shares
 from pymor_fta.stepping.penalties import dominance_of
+from pymor_fta.stepping.steps import window_grid
 from pymor_fta.stepping.system import System
 from pymor_fta.stepping.trajectory import StackedSource, Sweep, Trajectory
 from pymor_fta.types import ROUNDING, UNDERFLOW, Array, Factor, Grid, Matrix
 
 # Steps that differ form up to so many groups. Each has its own factorisations, and so many mixes of its residuals.
 _GROUPS, _MIXES = 4, 2
-_MAX_SEEDS = 64
+_SAMPLES, _MAX_SEEDS = 6, 64
 # The lengths of the corrections for whole steps grow by this factor.
 _LENGTH_RATIO = 8
 # A round takes the corrections down to this share of the largest.
@@ -163,11 +164,32 @@ class KrylovSpace:
 
         None if the space is full. With `at_first`, also if their error exceeds that before it grows, or falls slowly.
         """
+        if at_first == np.inf and len(np.unique(self._A.table(self._mu, grid.held_at), axis=0)) > 2 * _SAMPLES:
+            # Each A takes a flow of its own in each round. So most of the space grows on a few of them.
+            self._grow(excitations, grid, tolerance, throughout, at_first, sampled=True)
+        return self._grow(excitations, grid, tolerance, throughout, at_first, sampled=False)
+
+    def _sampled(self, grid: Grid) -> Grid:
+        """Steps that are alike share the A of a random one of them."""
+        held_at = np.array(grid.held_at)
+        for group in np.array_split(self._by_stiffness(grid), _SAMPLES):
+            held_at[group] = held_at[self._rng.choice(group)]
+        return window_grid(grid, 0, len(held_at))._replace(held_at=held_at)
+
+    def _grow(
+        self,
+        excitations: Sequence[Excitation],
+        whole: Grid,
+        tolerance: float,
+        throughout: bool,
+        at_first: float,
+        sampled: bool,
+    ) -> list[Trajectory] | None:
         history: list[float] = []
+        windows = self._windows(self.steps(whole), whole, throughout)
+        factors = self._factors_of(windows, whole)
         while True:
-            steps = self.steps(grid)
-            windows = self._windows(steps, grid, throughout)
-            factors = self._factors_of(windows, grid)
+            steps = self.steps(grid := self._sampled(whole) if sampled else whole)
             with np.errstate(all='ignore'):
                 runs = [steps.run(self.projected(excitation, len(grid.widths))) for excitation in excitations]
                 pairs = zip(excitations, runs, strict=True)
@@ -190,11 +212,15 @@ class KrylovSpace:
             if self.columns.shape[1] == size:
                 return [run[0] for run in runs] if finite and is_noise else None
 
-    def _windows(self, steps: ExactSteps, grid: Grid, throughout: bool) -> list[_Window]:
-        """Errors also add up over many steps, so some corrections are longer than their windows."""
+    def _by_stiffness(self, grid: Grid) -> Array:
+        """The steps, in the order of that term of τA which varies most."""
         table = np.abs(self._A.table(self._mu, grid.held_at)) * grid.widths[:, None]
         varying = (table.max(axis=0) - table.min(axis=0)) / (table.max(axis=0) + UNDERFLOW)
-        order = np.argsort(table @ (varying == varying.max(initial=0)), kind='stable')
+        return np.argsort(table @ (varying == varying.max(initial=0)), kind='stable')
+
+    def _windows(self, steps: ExactSteps, grid: Grid, throughout: bool) -> list[_Window]:
+        """Errors also add up over many steps, so some corrections are longer than their windows."""
+        order = self._by_stiffness(grid)
         lengths = [_LENGTH_RATIO**level / 2 for level in range(int(math.log(len(order), _LENGTH_RATIO)), -1, -1)]
         shares = window_shares(max(self._measures.stiffness * throughout, 2))[1:]
         # Without oscillations, what happens early in a step has died out by its end.
@@ -253,7 +279,7 @@ class KrylovSpace:
         means, changes = zip(*((inside[w.share][0], old - inside[w.share][1]) for w in windows), strict=True)
         arguments = [mixed(mixes, changes), *(mixed(mixes * spans * column, means) for column in table.T)]
         states = np.hsplit(self.columns @ np.hstack(arguments), len(arguments))
-        residuals = np.kron(mixes[:, :, first].ravel(), excitation.momenta)
+        residuals = side_by_side(mixes[:, :, first].reshape(-1, 1, 1) * excitation.momenta)
         for term, block in zip(self._terms[:-1], states, strict=True):
             residuals += (term.T if transposed else term) @ block
         for block, stack in excitation.loads:

@@ -35,8 +35,11 @@ from pymor_fta.stepping.system_projector import Basis, SystemProjector, with_ske
 from pymor_fta.stepping.trajectory import Sweep
 from pymor_fta.types import Array, Grid
 
-# Of the sweeps at all times. The second serves if the first leaves more than the last share of √(2 cost) in the bound.
-_TOLERANCES, _NEAR_FLOOR = (1e-6, 1e-9), 1e-6
+# Of the sweeps at all times. The next serves if one leaves more than the last share of √(2 cost) in the bound.
+_TOLERANCES, _NEAR_FLOOR = (1e-4, 1e-6, 1e-9), 1e-6
+# Each A takes a flow of its own. With more than a few, the first tolerance comes first, and the next only if their
+# number times the cube of the vectors is below the second figure. Holding A in each step leaves a larger error anyway.
+_FEW_FLOWS, _MAX_WORK = 4, 1e8
 _METHOD = 'full model on a rational Krylov space of {} vectors: '
 _UNRESOLVED = '. They do not resolve the system, as happens with waves that hardly decay. For those take theta=0.5'
 
@@ -62,10 +65,11 @@ def projected_outcome(
     assert isinstance(whole.dynamics.scheme, KrylovSteps)
     # With many outputs the bound is no product, and so needs the finer tolerance from the start.
     many = max(problem.outputs * problem.cost.penalises_final, problem.tracked) > FEW_OUTPUTS
-    for tolerance in _TOLERANCES[many:]:
+    flows, found = len(np.unique(whole.dynamics.A.table, axis=0)), None
+    for tolerance in _TOLERANCES[(flows <= _FEW_FLOWS) + many :]:
         vectors, resolved = whole.dynamics.scheme.vectors_for(_unit_sweeps(whole), tolerance)
-        if scheme.has_fallback and not resolved:
-            return None
+        if not resolved and (found or scheme.has_fallback):
+            break
         projector, free = SystemProjector(norms.system), norms.system.rows.free
         vectors = norms.system.rows.embed(orthonormalised(vectors[free], norms.energy.matrix))
         small, bases = _projected(projector, norms, split.cost, Basis('RB', vectors, projector.lifts.trial), mu)
@@ -78,10 +82,11 @@ def projected_outcome(
         estimator = partial(Assembler(norms, split.cost).gap_estimator, bases, True)
         # Without enough vectors, only the bound can tell how good the answer is.
         outcome = _solved(small, estimator, certify or not resolved, control, step)
-        if not resolved or _is_near_floor(outcome.verdict):
+        method = _METHOD.format(vectors.shape[1]) + '{}' + _UNRESOLVED * (not resolved)
+        found = _for_full_model(problem, outcome, bases.outputs, adjoint_gain, method)
+        if not resolved or _is_near_floor(outcome.verdict) or flows * vectors.shape[1] ** 3 > _MAX_WORK:
             break
-    method = _METHOD.format(vectors.shape[1]) + '{}' + _UNRESOLVED * (not resolved)
-    return _for_full_model(problem, outcome, bases.outputs, adjoint_gain, method)
+    return found
 
 
 def _is_near_floor(verdict: Verdict) -> bool:
