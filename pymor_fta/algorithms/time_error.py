@@ -28,7 +28,7 @@ class TimeErrorEstimate(float):
     Attributes
     ----------
     control
-        Of the control at its `times`, in the norm (Σ τ uᵀRu)^½.
+        Of the control, against the mean of the optimal one over each step, in the norm (Σ τ uᵀRu)^½.
     cost
         Of the least cost.
     final_output
@@ -91,14 +91,11 @@ def _against_finer_steps(
     fom: OptimalControlModel, mu: Mu, solution: ControlSolution, theta: Theta, weights: dict[int, float]
 ) -> TimeErrorEstimate:
     """Extrapolated from the optima on subdivided grids, with their `weights`."""
-    from scipy.interpolate import make_interp_spline
-
     controls, costs, grid = [], [], fom.system.time_grid
     for count in weights:
         finer = _on_grid(fom, grid.subdivided(count, theta))
         found = solution if (count, theta) == (1, grid.theta) else finer.optimize(mu, certify=False)
-        times = finer.system.time_grid.held_at
-        controls.append(make_interp_spline(times, found.control, k=min(3, len(times) - 1), axis=1)(solution.times))
+        controls.append(found.control.reshape(*solution.control.shape, count).mean(axis=2))
         costs.append(found.cost)
     control, cost = (np.tensordot(list(weights.values()), values, 1) for values in (controls, costs))
     outputs = _output_errors(fom, finer, mu, solution) * (1 if theta == 'exact' else weights[2])
