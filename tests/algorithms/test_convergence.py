@@ -15,7 +15,7 @@ import pymor_fta as fta
 pytestmark = [pytest.mark.filterwarnings('error'), pytest.mark.slow]
 
 STRATEGIES = [fta.fta_greedy, fta.system_then_greedy, fta.greedy_then_system, fta.combined_greedy, fta.double_greedy]
-GRID = fta.TimeGrid.uniform(0.5, 8)
+GRID = fta.TimeGrid.uniform(0.5, 8, theta=1)
 
 
 def small_rod(**cost):
@@ -23,7 +23,7 @@ def small_rod(**cost):
 
 
 def without_cheap_bound():
-    system = fta.LTVModel([[-1, 500], [0, -1]], [0, 1], [1, 0], time_grid=fta.TimeGrid.uniform(1, 5))
+    system = fta.LTVModel([[-1, 500], [0, -1]], [0, 1], [1, 0], time_grid=fta.TimeGrid.uniform(1, 5, theta=1))
     return fta.OptimalControlModel(system, control_weight=1, target_output=1)
 
 
@@ -127,7 +127,7 @@ def test_a_first_model_that_fails_gives_way_to_a_smaller_one(monkeypatch):
 
 def test_a_basis_on_which_the_steps_are_singular_is_refused():
     # The full step matrix is regular, but it vanishes on the first unit vector.
-    system = fta.LTVModel([[1, 1], [-1, 0]], [1, 0], [1, 0], time_grid=fta.TimeGrid.uniform(2, 2))
+    system = fta.LTVModel([[1, 1], [-1, 0]], [1, 0], [1, 0], time_grid=fta.TimeGrid.uniform(2, 2, theta=1))
     fom = fta.OptimalControlModel(system, control_weight=1, target_output=1)
     reductor = fta.GalerkinReductor(fom, system.solution_space.from_numpy(np.eye(2, 1)))
     with pytest.raises(ValueError, match=r'No reduced model.*max_steps.*singular'):
@@ -183,7 +183,7 @@ def test_the_search_measures_the_likely_worst_parameters_and_all_at_the_end():
     ids=['no limits', 'soft limits', 'hard limits keep spare modes'],
 )
 def test_fewer_modes_are_added_close_to_the_tolerance(limits, vectors):
-    fom, gained = rod.model(200, fta.TimeGrid.uniform(0.5, 30), output_limits=limits), []
+    fom, gained = rod.model(200, fta.TimeGrid.uniform(0.5, 30, theta=1), output_limits=limits), []
     training = [rod.MU, {'mu': [0.1, 1.0]}]
     first = fta.reduce(fom, training, rtol=1.0).history[0]
     for excess in (20, 7, 3, 2):
@@ -231,7 +231,7 @@ def test_the_adaptive_model_learns_a_control_of_zero(cost):
 def test_only_a_finite_bound_calls_for_a_looser_tolerance(has_bound, too_large_for_lyapunov):
     rates = np.arange(1.0, 21)
     A = -np.diag(rates) + (0 if has_bound else 200) * np.eye(20, k=1) * (rates == 2)
-    system = fta.LTVModel(A, np.ones(20), 1 / rates, time_grid=fta.TimeGrid.uniform(1, 10))
+    system = fta.LTVModel(A, np.ones(20), 1 / rates, time_grid=fta.TimeGrid.uniform(1, 10, theta=1))
     fom = fta.OptimalControlModel(system, control_weight=0.1, target_output=1)
     for options in ({'rtol': 1e-9, 'modes': 1, 'max_size': 2}, {'rtol': 1e-14}):
         with pytest.warns(RuntimeWarning, match='did not converge'):

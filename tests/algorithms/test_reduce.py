@@ -187,7 +187,7 @@ def test_a_reductor_takes_a_space_as_its_reference():
 
 @pytest.mark.usefixtures('too_large_for_lyapunov')
 def test_the_adaptive_model_answers_by_full_solves_where_there_is_no_bound():
-    system = fta.LTVModel([[-1, 500], [0, -1]], [0, 1], [1, 0], time_grid=fta.TimeGrid.uniform(1, 5))
+    system = fta.LTVModel([[-1, 500], [0, -1]], [0, 1], [1, 0], time_grid=fta.TimeGrid.uniform(1, 5, theta=1))
     model = fta.AdaptiveControlModel(fta.OptimalControlModel(system, control_weight=1, target_output=1))
     assert all(model.optimize().bounds.control < 1e-8 for _ in range(3))
     assert model.full_solves == 3

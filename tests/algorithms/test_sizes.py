@@ -14,7 +14,7 @@ import pymor_fta as fta
 pytestmark = pytest.mark.filterwarnings('error')
 
 N, STEPS = 70, 6
-GRID = fta.TimeGrid.uniform(0.5, STEPS)
+GRID = fta.TimeGrid.uniform(0.5, STEPS, theta=1)
 BUILDS = {
     'reduce': lambda fom: fta.reduce(fom, [rod.MU]),
     'adaptive': lambda fom: fta.AdaptiveControlModel(fom).optimize(rod.MU),
@@ -40,7 +40,7 @@ def with_inputs(count, **cost):
 
 def limiting(outputs, steps):
     limits = fta.OutputLimits(upper=9, operator=np.eye(outputs, N))
-    return rod.model(N, fta.TimeGrid.uniform(0.5, steps), output_limits=limits)
+    return rod.model(N, fta.TimeGrid.uniform(0.5, steps, theta=1), output_limits=limits)
 
 
 def tracking_all_states():

@@ -59,7 +59,7 @@ def test_the_papers_algorithms_take_theta_steps_and_a_parameter_space(algorithm)
 @pytest.mark.parametrize('algorithm', TWO_STAGE)
 @pytest.mark.usefixtures('too_large_for_lyapunov')
 def test_a_strategy_that_cannot_converge_ends_with_the_reason(algorithm):
-    system = fta.LTVModel([[-1, 500], [0, -1]], [0, 1], [1, 0], time_grid=fta.TimeGrid.uniform(1, 5))
+    system = fta.LTVModel([[-1, 500], [0, -1]], [0, 1], [1, 0], time_grid=fta.TimeGrid.uniform(1, 5, theta=1))
     fom = fta.OptimalControlModel(system, control_weight=1, target_output=1)
     with pytest.warns(RuntimeWarning, match='neither coercive nor dissipative'):
         reduction = algorithm(fom)
@@ -78,7 +78,7 @@ def test_the_warning_of_an_algorithm_points_at_its_caller(algorithm):
 
 
 def test_the_papers_estimator_takes_a_constant_that_cannot_be_computed():
-    system = fta.LTVModel([[-1, 500], [0, -1]], [0, 1], [1, 0], time_grid=fta.TimeGrid.uniform(1, 5))
+    system = fta.LTVModel([[-1, 500], [0, -1]], [0, 1], [1, 0], time_grid=fta.TimeGrid.uniform(1, 5, theta=1))
     fom = fta.OptimalControlModel(system, control_weight=1e4, target_output=1)
     reductor = fta.TwoStageReductor(fom, estimator='gramian')
     assert 'transition_bound' in reductor.reduce().optimize().bounds.method
@@ -111,7 +111,7 @@ def test_a_cost_on_the_whole_state_forms_no_dense_square_matrix():
     n = 4000
     E, (left, right), B, _ = rod.matrices(n)
     tracemalloc.start()
-    system = fta.LTVModel(-left - right, B, 1, E, time_grid=fta.TimeGrid.uniform(0.5, 10))
+    system = fta.LTVModel(-left - right, B, 1, E, time_grid=fta.TimeGrid.uniform(0.5, 10, theta=1))
     fom = fta.OptimalControlModel(system, control_weight=0.01, target_state=np.linspace(1, 0, n), terminal_weight=E)
     reduction = fta.reduce(fom)
     assert rod.assert_bounds_hold(fom, reduction.rom, reduction.reductor, None)[1] <= 1e-4
@@ -135,7 +135,9 @@ def test_the_whole_state_problems_are_reduced(name, algorithm):
 
 def test_fta_greedy_checks_every_parameter_in_the_end():
     # Only the second parameter, which the first survey skips, needs a second basis vector.
-    system = fta.LTVModel([-1, -2], [1, 1], np.eye(2), time_grid=fta.TimeGrid.uniform(1, 2), parameters={'k': 1})
+    system = fta.LTVModel(
+        [-1, -2], [1, 1], np.eye(2), time_grid=fta.TimeGrid.uniform(1, 2, theta=1), parameters={'k': 1}
+    )
     fom = fta.OptimalControlModel(system, control_weight=1, target_output=[('k', [1, 0]), ('k == 2', [0, 1])])
     reduction = fta.fta_greedy(fom, range(1, 101))
     assert reduction.converged
@@ -147,7 +149,7 @@ def test_fta_greedy_checks_every_parameter_in_the_end():
 @pytest.mark.parametrize('again', ['the same', 'another tolerance'])
 def test_an_interrupted_hapod_goes_on_from_its_finished_batches(monkeypatch, algorithm, again):
     monkeypatch.setattr(address('_SNAPSHOTS_PER_BATCH'), 1)
-    fom, batch, seen = rod.model(30, fta.TimeGrid.uniform(0.5, 5)), Snapshots.batch, []
+    fom, batch, seen = rod.model(30, fta.TimeGrid.uniform(0.5, 5, theta=1)), Snapshots.batch, []
     whole = algorithm(fom, TRAINING, atol=1e-3)
 
     def counted(snapshots, parameters, map_items):
@@ -180,7 +182,9 @@ def test_an_interrupted_pod_greedy_leaves_no_final_time_adjoints_behind(monkeypa
 
 
 def test_the_snapshots_of_an_unstable_system_keep_no_feedback():
-    system = fta.LTVModel([('k', [30, -1])], [1, 1], [1, 1], time_grid=fta.TimeGrid.uniform(1, 50), parameters={'k': 1})
+    system = fta.LTVModel(
+        [('k', [30, -1])], [1, 1], [1, 1], time_grid=fta.TimeGrid.uniform(1, 50, theta=1), parameters={'k': 1}
+    )
     fom = fta.OptimalControlModel(system, control_weight=0.1, target_output=1)
     snapshots, mu = Snapshots(fom), fom.parameters.parse(1)
     assert optimum.find_optimum(fom.problem_at(mu)).closed_loop is not None

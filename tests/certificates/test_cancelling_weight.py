@@ -25,7 +25,7 @@ def exact_control(sensors, spacing, start):
 def test_the_bound_holds(spacing, start, weighed_later):
     sensors = np.array([[1, 1 + spacing, LEAK], [1, 1, -LEAK]])
     weight = np.pad(np.array([[1, -1], [-1, 1]]) / spacing**2, (2, 0))
-    C, grid = np.vstack([np.eye(2, 3), sensors]), fta.TimeGrid.uniform(1, STEPS)
+    C, grid = np.vstack([np.eye(2, 3), sensors]), fta.TimeGrid.uniform(1, STEPS, theta=1)
     system = fta.LTVModel(-np.array(RATES), [1, 1, 0], C, time_grid=grid, initial_data=[0, 0, start])
     fom = fta.OptimalControlModel(
         system, control_weight=1, target_output=[0, 0, spacing, 0], terminal_weight=None if weighed_later else weight

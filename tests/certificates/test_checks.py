@@ -37,10 +37,10 @@ def test_a_shared_factorisation_that_fails_the_check_gives_way(monkeypatch, cert
 
 
 def test_a_large_system_refines_a_factorisation_that_fails_the_check(monkeypatch):
-    fom = rod.model(1200, fta.TimeGrid.uniform(0.5, 4))
+    fom = rod.model(1200, fta.TimeGrid.uniform(0.5, 4, theta=1))
     exact, solve = fom.optimize(rod.MU), sparse_backend.QdldlCholesky.solve
     monkeypatch.setattr(sparse_backend.QdldlCholesky, 'solve', lambda *args: (1 + 1e-5) * solve(*args))
-    found = rod.model(1200, fta.TimeGrid.uniform(0.5, 4)).optimize(rod.MU)
+    found = rod.model(1200, fta.TimeGrid.uniform(0.5, 4, theta=1)).optimize(rod.MU)
     assert fom.control_norm(found.control - exact.control, rod.MU) <= found.bounds.control
     assert found.bounds.control <= 1e-8
 
@@ -136,7 +136,7 @@ def test_a_plant_is_stabilised_although_its_sweeps_would_overflow(cost):
     # x' = 9x + u grows tenfold in each step, and its optimum soon forgets the horizon.
     short, long = (
         fta.OptimalControlModel(
-            fta.LTVModel(9, 1, 1, time_grid=fta.TimeGrid.uniform(steps / 10, steps), initial_data=1),
+            fta.LTVModel(9, 1, 1, time_grid=fta.TimeGrid.uniform(steps / 10, steps, theta=1), initial_data=1),
             control_weight=1,
             **cost,
         )
@@ -164,7 +164,7 @@ def test_a_doubtful_control_without_bounds_needs_no_gain_of_the_final_output():
     """Only the final output sees the last state, whose gain overflows."""
     rng, A = np.random.default_rng(0), np.diag(np.append(-np.arange(1.0, 13), 99.99))
     B, D = (np.pad(rng.standard_normal((12, columns)), [(0, 1), (0, 0)]) for columns in (3, 1))
-    system = fta.LTVModel(A, B, np.ones(13), time_grid=fta.TimeGrid.uniform(1, 100), dirichlet_rows=[])
+    system = fta.LTVModel(A, B, np.ones(13), time_grid=fta.TimeGrid.uniform(1, 100, theta=1), dirichlet_rows=[])
     fom = fta.OptimalControlModel(system, control_weight=1e-30, tracking=fta.Tracking(1, operator=D.T))
     with pytest.warns(RuntimeWarning, match='exceeds its norm'):
         assert np.isfinite(fom.optimize(certify=False).control).all()

@@ -42,7 +42,7 @@ def test_growing_systems_have_true_bounds_or_a_reason(case, size):
 
 
 def test_a_fast_growing_system_has_no_cheap_bound():
-    system = fta.LTVModel([[0, 1], [1e4, -1]], [0, 1], [1, 0], time_grid=fta.TimeGrid.uniform(0.1, 40))
+    system = fta.LTVModel([[0, 1], [1e4, -1]], [0, 1], [1, 0], time_grid=fta.TimeGrid.uniform(0.1, 40, theta=1))
     fom = fta.OptimalControlModel(system, control_weight=1, target_output=1)
     solution = fta.GalerkinReductor(fom, fom.solve()).reduce().optimize()
     assert solution.bounds.control == np.inf

@@ -188,8 +188,8 @@ def test_forms_are_made_once_follow_new_data_and_go_with_their_model():
     rom = fta.reduce(rod.model(30, tracking=fta.Tracking('t', 4)), [rod.MU], rtol=1e-2).rom
     with mock.patch.object(DefectForms, 'if_possible', side_effect=AssertionError):
         rom.optimize(rod.MU)
-        rom.with_(tracking=fta.Tracking('2 * t', 4), time_grid=fta.TimeGrid.uniform(0.5, 9)).optimize(rod.MU)
-    for changes in ({'tracking': fta.Tracking('t', '9 + t')}, {'time_grid': fta.TimeGrid.graded(0.5, 7)}):
+        rom.with_(tracking=fta.Tracking('2 * t', 4), time_grid=fta.TimeGrid.uniform(0.5, 9, theta=1)).optimize(rod.MU)
+    for changes in ({'tracking': fta.Tracking('t', '9 + t')}, {'time_grid': fta.TimeGrid.graded(0.5, 7, theta=1)}):
         changed = rom.with_(**changes)
         with without_forms(), mock.patch(address('_TAIL_SHARE'), 0):
             by_rows = changed.optimize(rod.MU).bounds.control

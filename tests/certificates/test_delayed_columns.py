@@ -31,7 +31,7 @@ VARIANTS = {
     'a limited output in time': ({}, {'output_limits': fta.OutputLimits(-9, 9, [('1 + t', HOT)])}, [True, False]),
     'B in time': ({'B': [('1 + t', B)]}, {}, [False, False]),
     'a term in time that the basis misses': ({'A': [(-1, STIFFNESS), ('-t', LAST)]}, {}, [False, False]),
-    'uneven steps': ({'time_grid': fta.TimeGrid.graded(1, STEPS)}, {}, [False, False]),
+    'uneven steps': ({'time_grid': fta.TimeGrid.graded(1, STEPS, theta=1)}, {}, [False, False]),
 }
 
 
@@ -45,7 +45,7 @@ def certificate_of(rom):
 @pytest.mark.parametrize('variant', VARIANTS)
 def test_delayed_columns_give_the_certificate_of_swept_ones(variant):
     of_system, of_cost, expected = VARIANTS[variant]
-    plain = {'A': -STIFFNESS, 'B': B, 'C': C, 'time_grid': fta.TimeGrid.uniform(1, STEPS), 'initial_data': 1}
+    plain = {'A': -STIFFNESS, 'B': B, 'C': C, 'time_grid': fta.TimeGrid.uniform(1, STEPS, theta=1), 'initial_data': 1}
     system = fta.LTVModel(**plain | of_system)
     cost = {'target_output': 1, 'tracking': fta.Tracking(1, 2, D), 'output_limits': fta.OutputLimits(-9, 9, HOT)}
     fom = fta.OptimalControlModel(system, control_weight='1 + t', **cost | of_cost)

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture(scope='module')
 def rom():
-    fom = rod.model(grid=fta.TimeGrid.uniform(0.5, 1000), tracking=fta.Tracking(target='t', weight=4))
+    fom = rod.model(grid=fta.TimeGrid.uniform(0.5, 1000, theta=1), tracking=fta.Tracking(target='t', weight=4))
     return fta.reduce(fom, [rod.MU], rtol=1e-3).rom
 
 

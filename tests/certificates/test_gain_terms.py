@@ -184,7 +184,7 @@ def test_the_gain_of_equal_steps_follows_from_one_response(steps, starts, backwa
 def integrator_gain(direct, jumps, mass=4.0):
     """The input of step k leaves the defect `direct[k]`, and a state of the energy norm `jumps[k]` that stays."""
     steps = len(direct)
-    system = fta.LTVModel([[0]], [[1]], [[1]], [[mass]], time_grid=fta.TimeGrid.uniform(steps, steps))
+    system = fta.LTVModel([[0]], [[1]], [[1]], [[mass]], time_grid=fta.TimeGrid.uniform(steps, steps, theta=1))
     fom = fta.OptimalControlModel(system, control_weight=1, target_output=1)
     dynamics = fom.problem_at(None).dynamics
     residual = Residual(*(constant([[value]]) for value in (0, 0, 1, 0)))

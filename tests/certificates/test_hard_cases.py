@@ -50,7 +50,7 @@ def penalty(size=1e30, place='A', graded=False, merged=False, elements=30):
         'C': 3 * heater(elements, *observed).T,
     }
     add_penalty(parts, size, place, merged, ends(elements + 1, 1, 0.3), '1')
-    points = fta.TimeGrid.graded(1, 20, 2 if graded else 1).points
+    points = fta.TimeGrid.graded(1, 20, 2 if graded else 1, theta=1).points
     return problem_of(points, values=(0.3, 0.1, 1.0), R=0.01, target=1.0, **parts)
 
 

@@ -22,7 +22,7 @@ def warm_rod(size):
     ones = np.ones(size - 1)
     laplacian = size**2 * sp.diags_array([-ones, np.r_[1, 2 * ones[1:], 1], -ones], offsets=[-1, 0, 1], format='csr')
     mode, rate = np.cos(np.pi * (np.arange(size) + 0.5) / size), (2 * size * np.sin(np.pi / 2 / size)) ** 2
-    options = {'time_grid': fta.TimeGrid.uniform(1, 64), 'parameters': {'k': 1, 'c': 1}}
+    options = {'time_grid': fta.TimeGrid.uniform(1, 64, theta=1), 'parameters': {'k': 1, 'c': 1}}
     full = fta.LTVModel(
         [('-k', laplacian), ('c', -sp.eye_array(size, format='csr'))],
         np.ones(size),
@@ -91,7 +91,11 @@ def test_a_limit_that_is_barely_active_keeps_the_bound_under_feedback():
 def test_a_mass_matrix_that_is_diagonal_up_to_rounding_is_a_norm(modes):
     mass = np.diag(np.arange(1.0, modes + 1)) + 1e-17 * np.random.default_rng(0).standard_normal((modes, modes))
     system = fta.LTVModel(
-        -(np.arange(1.0, modes + 1) ** 2), np.ones(modes), np.ones(modes), mass, time_grid=fta.TimeGrid.uniform(1, 5)
+        -(np.arange(1.0, modes + 1) ** 2),
+        np.ones(modes),
+        np.ones(modes),
+        mass,
+        time_grid=fta.TimeGrid.uniform(1, 5, theta=1),
     )
     assert system.product is system.E
     assert fta.reduce(fta.OptimalControlModel(system.with_(product=mass), control_weight=1, target_output=1)).converged
@@ -114,21 +118,23 @@ def test_the_check_of_an_operator_that_is_not_separable_is_linear_in_the_steps()
     totals = []
     for steps in (10, 40):
         columns = []
-        system = fta.LTVModel(Moving(), np.ones(4), np.ones(4), time_grid=fta.TimeGrid.uniform(1, steps))
+        system = fta.LTVModel(Moving(), np.ones(4), np.ones(4), time_grid=fta.TimeGrid.uniform(1, steps, theta=1))
         assert fta.OptimalControlModel(system, control_weight=1, target_output=1).optimize().bounds.control < 1e-9
         totals.append(sum(columns))
     assert 0 < totals[1] <= 5 * totals[0]
 
 
 def test_a_state_bound_that_is_attained_allows_for_its_own_rounding():
-    system = fta.LTVModel([-1, -2], [1, 1], [1, 1], time_grid=fta.TimeGrid.uniform(1, 2))
+    system = fta.LTVModel([-1, -2], [1, 1], [1, 1], time_grid=fta.TimeGrid.uniform(1, 2, theta=1))
     rom = fta.LTVReductor(system).reduce()
     assert 0.6 < rom.estimate_adjoint_error(rom.solution_space.zeros(), terminal_error=0.6)[-1] < 0.6 + 1e-9
 
 
 def test_a_weakly_coupled_unstable_state_is_no_penalty():
     A = [[9, 1e-6, 0], [1e-6, -2, 1], [0, 1, -2]]
-    system = fta.LTVModel(A, [1, 1, 0], np.eye(3), time_grid=fta.TimeGrid.uniform(1.4, 14), initial_data=[1, 0, 0])
+    system = fta.LTVModel(
+        A, [1, 1, 0], np.eye(3), time_grid=fta.TimeGrid.uniform(1.4, 14, theta=1), initial_data=[1, 0, 0]
+    )
     fom = fta.OptimalControlModel(system, control_weight=1, target_output=0)
     rom = fta.GalerkinReductor(fom, np.eye(3)).reduce()
     assert rom.order == 3
@@ -138,7 +144,7 @@ def test_a_weakly_coupled_unstable_state_is_no_penalty():
 def test_the_residual_of_an_adjoint_counts_a_state_in_a_huge_unit():
     units = np.array([1e20, 1, 1])
     A = units[:, None] * np.array([[-2, 1, 0], [1, -2, 1], [0, 1, -2]]) * units
-    system = fta.LTVModel(A, units, units * [1, 0.01, 0.01], units**2, time_grid=fta.TimeGrid.uniform(1, 4))
+    system = fta.LTVModel(A, units, units * [1, 0.01, 0.01], units**2, time_grid=fta.TimeGrid.uniform(1, 4, theta=1))
     fom = fta.OptimalControlModel(system, control_weight=1, target_output=1)
     exact = fom.optimize()
     bound = fta.FTAReductor(fom).reduce().certify(exact.control).bounds.final_time_adjoint
@@ -148,7 +154,7 @@ def test_the_residual_of_an_adjoint_counts_a_state_in_a_huge_unit():
 @pytest.mark.parametrize('units', [1, 3])
 def test_control_bounds_that_rounding_hardly_parts(units):
     """In the coordinates of the control the two limits may be one number. The optimum is at the upper one."""
-    system, rng = fta.LTVModel(-1, 1, 1, time_grid=fta.TimeGrid.uniform(1, 1)), np.random.default_rng(0)
+    system, rng = fta.LTVModel(-1, 1, 1, time_grid=fta.TimeGrid.uniform(1, 1, theta=1)), np.random.default_rng(0)
     for weight, lower in rng.uniform([0.1, 1], [1, 2], (20, 2)):
         upper = lower + units * np.spacing(lower)
         fom = fta.OptimalControlModel(system, control_weight=weight, target_output=10, control_bounds=(lower, upper))

@@ -32,7 +32,7 @@ def exact_control():
 def test_a_state_in_a_huge_unit_does_not_hide_the_residual_of_the_others(unit):
     units, space = np.append(unit, np.ones(CELLS)), NumpyVectorSpace(CELLS + 1)
     stiffness, mass = (OnArrays(units[:, None] * matrix * units, space, space) for matrix in (STIFFNESS, MASS))
-    grid = fta.TimeGrid.uniform(1, STEPS)
+    grid = fta.TimeGrid.uniform(1, STEPS, theta=1)
     system = fta.LTVModel([(-1, stiffness)], units * B, C * units, mass, time_grid=grid, assume_semidefinite=True)
     fom = fta.OptimalControlModel(system, control_weight=WEIGHT, target_output=1)
     reductor = fta.GalerkinReductor(fom)

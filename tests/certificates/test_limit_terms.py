@@ -27,7 +27,9 @@ VALUES = ROWS @ CONTROL + OFFSETS
 @pytest.fixture(scope='module')
 def posed():
     """The program and its data, as the model makes them."""
-    system = fta.LTVModel(*np.array([0.0, 1, 1]).reshape(3, 1, 1), time_grid=fta.TimeGrid(np.cumsum([0, *WIDTHS])))
+    system = fta.LTVModel(
+        *np.array([0.0, 1, 1]).reshape(3, 1, 1), time_grid=fta.TimeGrid(np.cumsum([0, *WIDTHS]), theta=1)
+    )
     fom = fta.OptimalControlModel(
         system,
         control_weight=R,

@@ -142,7 +142,7 @@ def test_equal_limits_do_not_call_for_a_larger_basis():
 def test_an_output_that_rests_on_its_limit_does_not_call_for_another_tolerance():
     limits = fta.OutputLimits(0, 1.5, np.eye(heated_rod.SIZE)[-1])
     fom = heated_rod.model().with_(
-        time_grid=fta.TimeGrid.uniform(0.01, 20), control_bounds=(0, 6), output_limits=limits
+        time_grid=fta.TimeGrid.uniform(0.01, 20, theta=1), control_bounds=(0, 6), output_limits=limits
     )
     with pytest.raises(
         ValueError, match='move that limit out a little: without control the output rests on it'
@@ -154,7 +154,7 @@ def test_an_output_that_rests_on_its_limit_does_not_call_for_another_tolerance()
 
 @pytest.mark.parametrize('adaptive', [False, True])
 def test_cruising_at_a_limit_with_no_control_is_no_cause_for_a_warning(adaptive):
-    system = fta.LTVModel([[0, 1], [0, 0]], [0, 1], [1, 0], time_grid=fta.TimeGrid.uniform(1, 10))
+    system = fta.LTVModel([[0, 1], [0, 0]], [0, 1], [1, 0], time_grid=fta.TimeGrid.uniform(1, 10, theta=1))
     limits = fta.OutputLimits(upper=1, operator=[0, 1])
     fom = fta.OptimalControlModel(system, control_weight=0.1, tracking=fta.Tracking(100), output_limits=limits)
     loop = fta.closed_loop(fta.Controller(fta.AdaptiveControlModel(fom) if adaptive else fom, horizon=5), fom)

@@ -6,7 +6,7 @@ from support.systems import Case, assert_close, cases, for_all
 
 import pymor_fta as fta
 
-GRID = fta.TimeGrid.uniform(1, 6)
+GRID = fta.TimeGrid.uniform(1, 6, theta=1)
 
 
 def laplacian(size):

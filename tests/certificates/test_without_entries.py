@@ -38,7 +38,7 @@ def model(A=TERMS, E=((1, MASS),), kind=StrictOperator, **options):
         return [(c, term if kind is None else strict_operator(name, term, kind)) for c, term in terms] or None
 
     parts = map(wrapped, 'ABCE', (A, [(1, INPUT)], [(1, OUTPUT)], E))
-    system = fta.LTVModel(*parts, time_grid=fta.TimeGrid.uniform(0.5, 5), parameters={'mu': 2}, **options)
+    system = fta.LTVModel(*parts, time_grid=fta.TimeGrid.uniform(0.5, 5, theta=1), parameters={'mu': 2}, **options)
     return fta.OptimalControlModel(system, **COST)
 
 
@@ -115,7 +115,9 @@ def test_a_later_basis_vector_refutes_the_word(reductor):
     """The last unknown stands apart, so nothing that the inputs and the outputs lead to shows its wrong sign."""
     A = [('mu[0]', np.diag([-1.0, -2, -100])), ('mu[1]', np.diag([-1.0, -1, 1]))]
     parts = [(c, strict_operator('A', term)) for c, term in A], hide(np.array([[1.0], [1], [0]])), hide(np.eye(3, 1))
-    system = fta.LTVModel(*parts, time_grid=fta.TimeGrid.uniform(1, 3), parameters={'mu': 2}, assume_semidefinite=True)
+    system = fta.LTVModel(
+        *parts, time_grid=fta.TimeGrid.uniform(1, 3, theta=1), parameters={'mu': 2}, assume_semidefinite=True
+    )
     reductor = reductor(fta.OptimalControlModel(system, control_weight=1, target_output=1))
     for columns, refuted in ((np.eye(3, 2), False), (np.eye(3), True)):
         for name in [name for name in reductor.bases if not name.endswith('_test')]:
@@ -217,7 +219,7 @@ def test_a_space_that_converts_keeps_the_constants_of_its_matrices():
 
     space = ConvertingSpace(SIZE)
     A = [(c, matrix_operator(term, space, space)) for c, term in TERMS]
-    system = fta.LTVModel(A, INPUT, OUTPUT, MASS, time_grid=fta.TimeGrid.uniform(0.5, 5), parameters={'mu': 2})
+    system = fta.LTVModel(A, INPUT, OUTPUT, MASS, time_grid=fta.TimeGrid.uniform(0.5, 5, theta=1), parameters={'mu': 2})
     reduction = fta.reduce(fta.OptimalControlModel(system, **COST), TRAINING)
     assert 'computed constants' in assert_certified(reduction)
     assert reduction.reductor.bases['RB'] in space

@@ -45,7 +45,7 @@ def tracking_run(path, final, setpoint, output, limit):
     fom = fta.load_problem(path).fom
     limits = fta.OutputLimits(upper=np.where(np.arange(fom.dim_output) == output, limit, np.inf))
     cost = {'target_output': None, 'tracking': fta.Tracking(setpoint), 'output_limits': limits}
-    return fom.with_(time_grid=fta.TimeGrid.uniform(final, 80), **cost)
+    return fom.with_(time_grid=fta.TimeGrid.uniform(final, 80, theta=1), **cost)
 
 
 @pytest.mark.slow

@@ -48,7 +48,7 @@ def posed_window(cost, state, step, target=None, previous=None):
     if cost == 'hard':
         options['limit'] = UPPER[np.minimum(np.arange(step, step + HORIZON), STEPS - 1)]
     fom = plate(SIDE, HORIZON, **options)
-    grid = fta.TimeGrid(0.05 * np.arange(step, step + HORIZON + 1))
+    grid = fta.TimeGrid(0.05 * np.arange(step, step + HORIZON + 1), theta=1)
     tracking = fom.tracking if target is None else fta.Tracking(target)
     system = fom.system.with_(time_grid=grid, initial_data=state)
     return fom.with_(system=system, tracking=tracking, output_limits=fom.output_limits)
@@ -116,7 +116,7 @@ def test_windows_share_their_preparation_unless_time_matters(monkeypatch):
 
 
 def test_a_forcing_that_the_basis_does_not_see_still_depends_on_time():
-    options = {'time_grid': fta.TimeGrid.uniform(1, 4), 'forcing': [('t^4', [0, 1.0])]}
+    options = {'time_grid': fta.TimeGrid.uniform(1, 4, theta=1), 'forcing': [('t^4', [0, 1.0])]}
     system = fta.LTVModel([[-2, 1], [1, -2]], [1, 0], [1, 1], **options)
     fom = fta.OptimalControlModel(system, control_weight=0.1, tracking=fta.Tracking(1))
     rom = fta.GalerkinReductor(fom, system.solution_space.from_numpy(np.eye(2, 1))).reduce()
@@ -230,7 +230,9 @@ def test_a_basis_that_changes_in_place_misleads_no_older_model():
 
 def test_a_small_dirichlet_value_is_not_lost_beside_large_states():
     A, B = np.array([[-1.0, 0, 0], [0, -2, 1], [0, 0, -1e-3]]), np.array([[1, 0], [0, 1e-6], [0, 0]])
-    system = fta.LTVModel(A, B, np.array([[0, 1e6, 0]]), time_grid=fta.TimeGrid.uniform(1, 5), dirichlet_rows=[2])
+    system = fta.LTVModel(
+        A, B, np.array([[0, 1e6, 0]]), time_grid=fta.TimeGrid.uniform(1, 5, theta=1), dirichlet_rows=[2]
+    )
     fom = fta.OptimalControlModel(system, control_weight=1e-2, tracking=fta.Tracking(2))
     rom = fta.GalerkinReductor(fom, system.solution_space.from_numpy(np.eye(3, 2))).reduce()
     with pytest.raises(ValueError, match='row 2 is a Dirichlet row'):
@@ -241,7 +243,7 @@ def test_dirichlet_values_that_stray_from_their_lift_enter_the_bound():
     """The first state dwarfs the two boundary values, of which the model knows only equal ones."""
     A, B = np.diag([-1, -2, -1e-3, -1e-3]), np.eye(4, 2)
     A[1, 2:] = 1, -1
-    grid, start = fta.TimeGrid.uniform(1, 5), np.array([0, 0, 1.0, 1])
+    grid, start = fta.TimeGrid.uniform(1, 5, theta=1), np.array([0, 0, 1.0, 1])
     system = fta.LTVModel(A, B, np.eye(1, 4, 1), time_grid=grid, initial_data=start, dirichlet_rows=[2, 3])
     fom = fta.OptimalControlModel(system, control_weight=1e-2, tracking=fta.Tracking(2))
     rom = fta.GalerkinReductor(fom, system.solution_space.from_numpy(np.eye(4, 2))).reduce()
@@ -267,7 +269,7 @@ def test_a_warning_points_at_the_caller():
 
 @pytest.mark.parametrize('route', ['full', 'reduced', 'optimize'])
 def test_a_state_whose_square_underflows_has_a_true_bound(route):
-    system = fta.LTVModel(-np.arange(1.0, 7), np.ones(6), np.ones(6), time_grid=fta.TimeGrid.uniform(1, 5))
+    system = fta.LTVModel(-np.arange(1.0, 7), np.ones(6), np.ones(6), time_grid=fta.TimeGrid.uniform(1, 5, theta=1))
     fom = fta.OptimalControlModel(system, control_weight=0.1, tracking=fta.Tracking(0))
     exact, tiny = fta.Controller(fom).solve(np.ones(6)).control, 1e-170
     if route == 'optimize':

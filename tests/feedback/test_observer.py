@@ -86,7 +86,7 @@ def test_bad_input_is_refused_and_changes_nothing():
 
 
 def test_a_loop_whose_observer_fails_ends_at_its_last_whole_step(monkeypatch):
-    system = fta.LTVModel([-1, -2], [1, 1], [1, 0.5], time_grid=fta.TimeGrid.uniform(1, 5))
+    system = fta.LTVModel([-1, -2], [1, 1], [1, 0.5], time_grid=fta.TimeGrid.uniform(1, 5, theta=1))
     fom = fta.OptimalControlModel(system, control_weight=0.1, tracking=fta.Tracking(1))
     controller, update = fta.Controller(fom, horizon=2), fta.Observer.update
 
@@ -119,7 +119,7 @@ def textbook_estimates(A, B, C, input_noise, output_noise, measurements):
 
 
 def observer_of(A, B, C, input_noise, output_noise):
-    system = fta.LTVModel(A, B, C, time_grid=fta.TimeGrid.uniform(1, 10))
+    system = fta.LTVModel(A, B, C, time_grid=fta.TimeGrid.uniform(1, 10, theta=1))
     controller = fta.Controller(fta.OptimalControlModel(system, control_weight=1), horizon=1)
     return fta.Observer(controller, input_noise=input_noise, output_noise=output_noise)
 

@@ -114,7 +114,7 @@ def unsymmetric_mass():
 
 
 def singular_mass():
-    system = rod(E=np.arange(13) % 3 / 13, time_grid=fta.TimeGrid.uniform(1, STEPS))
+    system = rod(E=np.arange(13) % 3 / 13, time_grid=fta.TimeGrid.uniform(1, STEPS, theta=1))
     return control(system, tracking=fta.Tracking(0.1))
 
 

@@ -55,7 +55,7 @@ def test_only_wide_graphs_get_it_by_default():
 
 
 def test_a_model_gives_the_default_result():
-    A, grid = [('1 + t', -convection(6))], fta.TimeGrid.uniform(1, 6)
+    A, grid = [('1 + t', -convection(6))], fta.TimeGrid.uniform(1, 6, theta=1)
     systems = (
         fta.LTVModel.from_matrices(A, np.eye(216, 1), np.ones((1, 216)), time_grid=grid, solver=solver)
         for solver in (None, fta.PardisoSolver())

@@ -73,7 +73,7 @@ def heat(*sides, convection=0, steps=12, **options):
         [('-k * (1 + t)', 10 * (stiffness + convection * drift(stiffness)))],
         np.exp(-4 * position),
         np.array([position, np.cos(3 * position)]) / len(position),
-        time_grid=fta.TimeGrid.uniform(1, steps),
+        time_grid=fta.TimeGrid.uniform(1, steps, theta=1),
         parameters={'k': 1},
         **options,
     )

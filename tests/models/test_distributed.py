@@ -97,7 +97,7 @@ def strict_model(**options):
     E, (left, right), B, C = rod.matrices(12)
     A = [('-mu[0] * (1 + t)', strict_operator('A', left)), ('-mu[1]', strict_operator('A', right))]
     parts = map(strict_operator, 'BCE', (B, C, E))
-    system = fta.LTVModel(A, *parts, time_grid=fta.TimeGrid.uniform(0.5, 3), parameters={'mu': 2}, **options)
+    system = fta.LTVModel(A, *parts, time_grid=fta.TimeGrid.uniform(0.5, 3, theta=1), parameters={'mu': 2}, **options)
     return fta.OptimalControlModel(system, control_weight=0.01, target_output=[1, 0.3])
 
 

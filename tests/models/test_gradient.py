@@ -126,7 +126,7 @@ def test_a_singular_mass_and_limits_with_a_coupled_weight():
 
 
 def test_an_unstable_plant():
-    grid = fta.TimeGrid.uniform(2, 100)
+    grid = fta.TimeGrid.uniform(2, 100, theta=1)
     system = fta.LTVModel([('k', [[1]])], [[1]], [[1]], time_grid=grid, initial_data=1, parameters={'k': 1})
     assert_matches_own_cost(fta.OptimalControlModel(system, control_weight=1, tracking=fta.Tracking(0)), [20.0])
 

@@ -99,7 +99,7 @@ def test_compressed_outputs_take_no_new_targets():
             rom.with_(**{name: value})
     with pytest.raises(ValueError, match='target cannot change'):
         fta.Controller(rom, rod.MU, horizon=3).solve(target=2)
-    changes = {'rate_limits': (-50, 50), 'time_grid': fta.TimeGrid.uniform(0.5, 10)}
+    changes = {'rate_limits': (-50, 50), 'time_grid': fta.TimeGrid.uniform(0.5, 10, theta=1)}
     assert relative_bound(rom.with_(**changes), fom.with_(**changes), rod.MU) < 1
 
 
@@ -108,7 +108,9 @@ def test_an_older_file_says_what_needs_a_new_build(version):
     mu, (old, new) = {'k': [0.7, 1.6]}, (fta.load_rom(DATA / f'galerkin_v{v}.rom') for v in (version, 4))
     possible = [{'target_output': 0.3}, {'tracking': fta.Tracking(0.2, old.tracking.weight)}]
     lacking = [{'terminal_weight': 5}, {'tracking': fta.Tracking(0.2, 7)}, {'output_limits': fta.OutputLimits(0)}]
-    (lacking if version == 1 else possible).extend([{'time_grid': fta.TimeGrid.uniform(1, 9)}, {'rate_weight': 1}])
+    (lacking if version == 1 else possible).extend(
+        [{'time_grid': fta.TimeGrid.uniform(1, 9, theta=1)}, {'rate_weight': 1}]
+    )
     for changes in possible:
         found, expected = (rom.with_(**changes).optimize(mu) for rom in (old, new))
         np.testing.assert_allclose(found.control, expected.control, atol=1e-9)

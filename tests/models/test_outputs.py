@@ -44,7 +44,7 @@ def test_the_outputs_of_a_foreign_control_on_vectors_without_entries():
 
 @pytest.mark.parametrize('certify', [True, False])
 def test_the_outputs_of_an_unstable_plant_are_those_under_feedback(certify):
-    system = fta.LTVModel([[40.0]], [[1]], [[1]], time_grid=fta.TimeGrid.uniform(2, 200), initial_data=1)
+    system = fta.LTVModel([[40.0]], [[1]], [[1]], time_grid=fta.TimeGrid.uniform(2, 200, theta=1), initial_data=1)
     solution = fta.OptimalControlModel(system, control_weight=1, tracking=fta.Tracking(0)).optimize(certify=certify)
     assert solution.outputs[0, 0] == pytest.approx((1 + 0.01 * solution.control[0, 0]) / 0.6)
     assert np.abs(solution.outputs[0, 100:]).max() < 1e-9
@@ -64,7 +64,7 @@ def test_the_sweep_runs_on_first_use_and_for_the_control_that_was_found(monkeypa
 def test_a_pickled_solution_holds_no_model():
     slope = GenericParameterFunctional(lambda mu: mu['k'][0], {'k': 1})
     A = [(slope, -np.eye(200) - 1 / 200)]
-    system = fta.LTVModel(A, np.ones(200), np.ones(200), time_grid=fta.TimeGrid.uniform(1, 5))
+    system = fta.LTVModel(A, np.ones(200), np.ones(200), time_grid=fta.TimeGrid.uniform(1, 5, theta=1))
     solution = fta.OptimalControlModel(system, control_weight=1, target_output=1).optimize(2, certify=False)
     packed = pickle.dumps(solution)
     assert len(packed) < 5000

@@ -209,7 +209,12 @@ def test_a_support_that_may_vanish_is_certified():
 @pytest.mark.parametrize('stiffness', [K, FREE])
 @pytest.mark.parametrize('damping', [ZERO, D])
 def test_unknowns_without_mass(stiffness, damping):
-    given = {'M': np.diag(np.arange(N) % 2), 'D': damping, 'K': stiffness, 'time_grid': fta.TimeGrid.uniform(2, 12)}
+    given = {
+        'M': np.diag(np.arange(N) % 2),
+        'D': damping,
+        'K': stiffness,
+        'time_grid': fta.TimeGrid.uniform(2, 12, theta=1),
+    }
     assert_solves(model(**given), oracle(**given))
 
 

@@ -29,7 +29,7 @@ import pymor_fta as fta
 EPSILON = np.finfo(float).eps
 K, TIME = ProjectionParameterFunctional('k'), ProjectionParameterFunctional('t')
 MU = Mu(k=0.7)
-GRID = fta.TimeGrid.uniform(1, 2)
+GRID = fta.TimeGrid.uniform(1, 2, theta=1)
 Matrix, vectors = NumpyMatrixOperator, NumpyVectorSpace.make_array
 
 

@@ -99,7 +99,7 @@ def test_a_controller_finds_the_optimum_of_each_window(kinds, seed):
 @pytest.mark.parametrize('limit', [{'rate_weight': 1}, {'output_limits': fta.OutputLimits(upper=1e12, penalty=1)}])
 def test_the_bound_on_the_cost_covers_a_singular_weight_that_cancels_large_misses(limit):
     """The weight sees only 3 y₀ − y₁, so adding (1, 3) times a power of two to the target changes no cost."""
-    system = fta.LTVModel(-np.diag([1.0, 2]), np.ones((2, 1)), np.eye(2), time_grid=fta.TimeGrid.uniform(1, 4))
+    system = fta.LTVModel(-np.diag([1.0, 2]), np.ones((2, 1)), np.eye(2), time_grid=fta.TimeGrid.uniform(1, 4, theta=1))
     options = {'control_weight': 0.1, 'terminal_weight': np.outer([3.0, -1], [3, -1])} | limit
     plain, shifted = (
         fta.OptimalControlModel(system, target_output=[1 + shift, 3 * shift], **options).optimize()
@@ -111,7 +111,7 @@ def test_the_bound_on_the_cost_covers_a_singular_weight_that_cancels_large_misse
 @pytest.mark.filterwarnings('ignore::RuntimeWarning')
 @pytest.mark.parametrize(('gain', 'limit', 'penalty'), [(1e-8, 0.7, 3.0), (1e-7, 293.15, 1.0), (1.0, 1e3, 1e-14)])
 def test_the_bound_on_the_cost_covers_a_violation_that_dwarfs_the_output(gain, limit, penalty):
-    system = fta.LTVModel([[-1.0]], [[gain]], [[1.0]], time_grid=fta.TimeGrid.uniform(1, 1))
+    system = fta.LTVModel([[-1.0]], [[gain]], [[1.0]], time_grid=fta.TimeGrid.uniform(1, 1, theta=1))
     fom = fta.OptimalControlModel(system, control_weight=1, output_limits=fta.OutputLimits(limit, penalty=penalty))
     exact = Fraction(penalty) * Fraction(limit) ** 2 / 2 / (1 + Fraction(penalty) * Fraction(gain) ** 2 / 4)
     for model in (fom, fta.GalerkinReductor(fom, system.solution_space.ones()).reduce()):
@@ -122,7 +122,7 @@ def test_the_bound_on_the_cost_covers_a_violation_that_dwarfs_the_output(gain, l
 def test_a_rate_that_passes_its_limit_by_rounding_counts_with_the_gain_of_the_full_model():
     """The second input may fall from 1 to 5e-13, and the basis does not see what it does."""
     system, drop = (
-        fta.LTVModel([-1.0, -1], np.diag([1, 1e6]), np.eye(2), time_grid=fta.TimeGrid.uniform(1, 1)),
+        fta.LTVModel([-1.0, -1], np.diag([1, 1e6]), np.eye(2), time_grid=fta.TimeGrid.uniform(1, 1, theta=1)),
         1 - 5e-13,
     )
     options = {'target_output': [1, 0], 'rate_limits': ([-9, -drop], 9), 'previous_control': [0, 1]}

@@ -44,7 +44,7 @@ def test_envelopes_of_a_projection():
 
 def test_envelope_of_a_term_that_is_symmetric_up_to_rounding():
     A = np.array([[-2, 1], [1 + EPSILON, -2]])
-    system = fta.LTVModel(A, [1, 0], [0, 1], time_grid=fta.TimeGrid.uniform(1, 2)).discrete_system
+    system = fta.LTVModel(A, [1, 0], [0, 1], time_grid=fta.TimeGrid.uniform(1, 2, theta=1)).discrete_system
     envelope = with_skew_envelopes(system).A.magnitudes[0]
     assert envelope @ np.eye(2) == approx(np.abs(A) + np.abs(A - A.T) / (4 * EPSILON))
 
@@ -53,7 +53,7 @@ def test_envelope_of_a_hidden_term_that_is_symmetric_up_to_rounding():
     def reduced_term(skew):
         A = strict_operator('A', np.array([[-2, 1 - skew], [1 + skew, -2]]))
         B, C = strict_operator('B', np.ones((2, 1))), strict_operator('C', np.ones((1, 2)))
-        system = fta.LTVModel(A, B, C, time_grid=fta.TimeGrid.uniform(1, 2))
+        system = fta.LTVModel(A, B, C, time_grid=fta.TimeGrid.uniform(1, 2, theta=1))
         fom = fta.OptimalControlModel(system, control_weight=1, target_output=1)
         reduced = fta.GalerkinReductor(fom, hide(np.eye(2))).reduce().system.discrete_system.A
         return reduced.terms[0], reduced.magnitudes[0]
@@ -114,7 +114,7 @@ def test_envelopes_of_compressed_outputs_and_of_the_initial_projection():
 
 
 def test_envelopes_of_the_residual_of_dirichlet_values():
-    options = {'time_grid': fta.TimeGrid.uniform(1, 2), 'initial_data': [0, 1], 'dirichlet_rows': [1]}
+    options = {'time_grid': fta.TimeGrid.uniform(1, 2, theta=1), 'initial_data': [0, 1], 'dirichlet_rows': [1]}
     system = fta.LTVModel([[-1, 3], [0, -1]], [1, 0], [1, 0], **options)
     reductor = fta.GalerkinReductor(fta.OptimalControlModel(system, control_weight=1, target_output=1))
     residual = reductor.reduce().error_estimator.primal.A
@@ -124,7 +124,7 @@ def test_envelopes_of_the_residual_of_dirichlet_values():
 
 def test_envelope_of_a_system_whose_penalty_is_split_off():
     A = [[-1e20, 1, 0], [1, -2, 1], [0, 1, -2]]
-    system = fta.LTVModel(A, [0, 0, 1], [0, 1, 0], time_grid=fta.TimeGrid.uniform(1, 2), forcing=[1e20, 0, 0])
+    system = fta.LTVModel(A, [0, 0, 1], [0, 1, 0], time_grid=fta.TimeGrid.uniform(1, 2, theta=1), forcing=[1e20, 0, 0])
     fom = fta.OptimalControlModel(system, control_weight=1, target_output=1)
     larger = split_penalties(system.discrete_system, fom.discrete_cost, [Mu()]).system.A
     assert larger.shape == (4, 4)

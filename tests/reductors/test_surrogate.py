@@ -17,13 +17,15 @@ DRIFT = sp.csr_array(sp.eye_array(120, k=1) - sp.eye_array(120, k=-1))
 def with_drift():
     E, (left, right), B, C = rod.matrices()
     A = [('mu[0] * (1 + t)', -left), ('mu[1]', -right), ('1', DRIFT)]
-    return fta.LTVModel.from_matrices(A, B, C, E, time_grid=fta.TimeGrid.uniform(0.5, 20), parameters={'mu': 2})
+    return fta.LTVModel.from_matrices(
+        A, B, C, E, time_grid=fta.TimeGrid.uniform(0.5, 20, theta=1), parameters={'mu': 2}
+    )
 
 
 def with_fixed_end(**options):
     E, (left, right), B, C = rod.matrices()
     kept, end = sp.diags_array(1.0 * (np.arange(120) < 119)), sp.diags_array(1.0 * (np.arange(120) == 119))
-    A, grid = [('mu[0] * (1 + t)', -kept @ left), ('mu[1]', -kept @ right)], fta.TimeGrid.uniform(0.5, 20)
+    A, grid = [('mu[0] * (1 + t)', -kept @ left), ('mu[1]', -kept @ right)], fta.TimeGrid.uniform(0.5, 20, theta=1)
     system = fta.LTVModel.from_matrices(A, B, C, kept @ E + end, time_grid=grid, parameters={'mu': 2}, **options)
     assert list(system.discrete_system.rows.fixed) == [119]
     return system
@@ -80,7 +82,7 @@ def test_full_sweeps_take_over_where_it_fails(at_any_size, monkeypatch):
 def test_it_is_not_used_where_few_steps_differ_or_the_boundary_is_heated(at_any_size, monkeypatch):
     monkeypatch.setattr(Surrogate, 'modes', lambda *_: pytest.fail('the surrogate was used'))
     heated = with_fixed_end(initial_data=np.ones(120))
-    for fom in (rod.model(grid=fta.TimeGrid.uniform(0.5, 5)), rod.model().with_(system=heated)):
+    for fom in (rod.model(grid=fta.TimeGrid.uniform(0.5, 5, theta=1)), rod.model().with_(system=heated)):
         assert fta.reduce(fom, TRAINING).converged
 
 

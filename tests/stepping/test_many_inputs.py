@@ -222,7 +222,7 @@ def plate(side, steps, lumped=False, terminal=True, **cost):
     mass = sp.csr_array(sp.kron(line, line) * width**2 / 36)
     stiffness = sp.csr_array(sp.kron(line, slope) + sp.kron(slope, line)) / 6
     wave = np.sin(np.pi * width * np.arange(1, side + 1))
-    target, grid = np.kron(wave, wave * np.sign(wave - 0.7)), fta.TimeGrid.uniform(1, steps)
+    target, grid = np.kron(wave, wave * np.sign(wave - 0.7)), fta.TimeGrid.uniform(1, steps, theta=1)
     system = fta.LTVModel([('-k', stiffness)], mass, sp.eye_array(size), mass, time_grid=grid, parameters={'k': 1})
     defaults = {
         'control_weight': [('0.01 * k * (1 + t)', sp.diags_array(mass.sum(axis=1)) if lumped else mass)],

@@ -56,7 +56,7 @@ def test_constant_operators_are_tabulated_once_and_still_pickle():
 
 @pytest.mark.filterwarnings('error')
 def test_an_unstable_mode_that_nothing_excites_does_not_overflow():
-    grid = fta.TimeGrid.uniform(1, 1000)
+    grid = fta.TimeGrid.uniform(1, 1000, theta=1)
     model = fta.LTVModel(np.diag([-1.0, 990]), [1, 1], [1, 1], np.eye(2), time_grid=grid)
     dynamics = Dynamics(replace(model.discrete_system, projected=True), Mu(), refine=False)
     np.testing.assert_allclose(dynamics.run(np.eye(2, 1), no_source).states[-1], [[1.001**-1000], [0]])

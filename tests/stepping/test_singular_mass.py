@@ -198,7 +198,7 @@ def test_a_constraint_in_odd_units_is_no_singular_pencil(unit, form):
         E, A = (
             matrix * np.outer(units, units) for matrix in (np.diag([1, 0, 0]), [[-1, 1, 1], [1, -1, 0], [-1, 0, 0]])
         )
-        system = fta.LTVModel(form(A), units, units[None], form(E), time_grid=fta.TimeGrid.uniform(1, 4))
+        system = fta.LTVModel(form(A), units, units[None], form(E), time_grid=fta.TimeGrid.uniform(1, 4, theta=1))
         return fta.OptimalControlModel(system, control_weight=1, target_output=1).optimize()
 
     found = solution(np.array([unit, 1, 1 / unit]))

@@ -63,6 +63,6 @@ def test_impulses_give_the_same_states_at_once_as_step_by_step(steps, coefficien
 
 def test_steps_without_any_term_are_refused():
     zero = ZeroOperator(NumpyVectorSpace(1), NumpyVectorSpace(1))
-    system = fta.LTVModel(zero, [[1]], [[1]], zero, time_grid=fta.TimeGrid.uniform(1, 2))
+    system = fta.LTVModel(zero, [[1]], [[1]], zero, time_grid=fta.TimeGrid.uniform(1, 2, theta=1))
     with pytest.raises(ValueError, match='A and E are both zero'):
         fta.OptimalControlModel(system, control_weight=1, target_output=1).optimize()

@@ -28,7 +28,7 @@ def plate(side=31, steps=80, conductivity='k', limit=None, penalty=None, **cost)
         B=_spots(mass, side, [(0.25, 0.3), (0.75, 0.7)], 0.1).T,
         C=_spots(mass, side, [(0.4, 0.45), (0.6, 0.8)], 0.07),
         E=mass,
-        time_grid=fta.TimeGrid.uniform(0.05 * steps, steps),
+        time_grid=fta.TimeGrid.uniform(0.05 * steps, steps, theta=1),
         parameters={'k': 1},
     )
     if limit is not None:

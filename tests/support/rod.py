@@ -25,7 +25,7 @@ def matrices(n=120):
 def system(n=120, grid=None, **options):
     E, (left, right), B, C = matrices(n)
     A = [('mu[0] * (1 + t)', -left), ('mu[1]', -right)]
-    grid = grid or fta.TimeGrid.uniform(0.5, 20)
+    grid = grid or fta.TimeGrid.uniform(0.5, 20, theta=1)
     return fta.LTVModel.from_matrices(A, B, C, E, time_grid=grid, parameters={'mu': 2}, **options)
 
 
