@@ -41,7 +41,7 @@ PUBLIC_BASES = [
 ]
 
 # What a release had and today's package has not, each with an upgrade step in the changelog.
-BROKEN_ON_PURPOSE = {"terminal_weight='1' is now terminal_weight='None'"}
+BROKEN_ON_PURPOSE = {"terminal_weight='1' is now terminal_weight='None'", "theta='1.0' is now theta='None'"}
 
 POSITIONAL = Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD
 VARIADIC = Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD

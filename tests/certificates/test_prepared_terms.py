@@ -44,6 +44,11 @@ def first_call(owner, name, query):
     return spy.call_args.args
 
 
+def first_evidence(query):
+    """The first proposal of `query`, and its evidence."""
+    return first_call(ProgramTerms, '__init__', query)[3:5]
+
+
 @pytest.mark.parametrize('route', ['optimize', 'controller'])
 @pytest.mark.parametrize(('case', 'size'), [(CASE, 3), (CASE.but(horizon=0.05), 5), (CASE.but(terminal=False), 4)])
 def test_the_errors_of_the_reduction_are_their_formulas(case, size, route):
@@ -53,12 +58,10 @@ def test_the_errors_of_the_reduction_are_their_formulas(case, size, route):
     formulas = EnergyBound(oracle, basis, basis, ENERGY, COERCIVITY, LOWER)
     with mock.patch.object(Stability, 'at', return_value=Constants(COERCIVITY, LOWER, 1.0, GROWTH, 1.0)):
         if route == 'optimize':
-            *_, proposal, evidence = first_call(ProgramTerms, '__init__', lambda: rom.optimize(case.mu))
+            proposal, evidence = first_evidence(lambda: rom.optimize(case.mu))
         else:
             controller = fta.Controller(rom, case.mu)
-            *_, proposal, evidence = first_call(
-                ProgramTerms, '__init__', lambda: controller.solve(oracle.initial[:, 0])
-            )
+            proposal, evidence = first_evidence(lambda: controller.solve(oracle.initial[:, 0]))
 
     to_states = np.linalg.inv(case.theta * np.eye(case.steps) + (1 - case.theta) * np.eye(case.steps, k=-1))
     duals = np.linalg.solve(oracle.E, oracle.D[0].T)
@@ -139,7 +142,7 @@ def test_the_evidence_covers_reduced_sweeps_that_are_inexact(size, transposed):
         return mean, old + (mean - old) / CASE.theta
 
     with mock.patch.object(Dynamics, 'step', sloppy):
-        *_, proposal, evidence = first_call(ProgramTerms, '__init__', lambda: rom.optimize(CASE.mu))
+        proposal, evidence = first_evidence(lambda: rom.optimize(CASE.mu))
     final, path, limits = np.split(evidence.observation, [2, 2 + 2 * CASE.steps])
     outputs = (oracle.D @ oracle.states(proposal.control)[1:]).ravel()
     assert (np.abs(limits - outputs) <= evidence.output_errors + evidence.output_floors).all()

@@ -108,7 +108,8 @@ def test_a_bound_that_cannot_be_had(run, monkeypatch):
 def test_time_error(run):
     estimate = estimate_time_error(load_problem('problem.toml').fom, MU)
     printed = json.loads(run(f'solve problem.toml {SET} --time-error --json')[0])
-    assert printed['time_error'] == pytest.approx({'control': estimate.control, 'cost': estimate.cost})
+    names = 'control', 'cost', 'final_output', 'limited_outputs'
+    assert printed['time_error'] == pytest.approx({name: getattr(estimate, name) for name in names})
     assert 'estimate' in run(f'solve problem.toml {SET} --time-error')[0]
 
 
@@ -356,7 +357,8 @@ def test_parameters_count_by_name_in_any_declared_order(run, folder):
 
 def test_a_row_without_a_solution_costs_no_other_row(run, folder):
     (folder / 'mus.csv').write_text('y,mu[0],mu[1]\n0,1,1\n0,0,-1\n0,2,1\n')
-    (folder / 'problem.toml').write_text(PROBLEM.replace('-mu[1] * (1 + t)', '60 * (mu[1] < 0)'))
+    implicit = PROBLEM.replace('[time]', '[time]\ntheta = 1')
+    (folder / 'problem.toml').write_text(implicit.replace('-mu[1] * (1 + t)', '60 * (mu[1] < 0)'))
     _, err = run('solve problem.toml --parameters mus.csv --table results.csv', 1)
     assert re.fullmatch('warning: mus.csv: row 2: .*singular.*\nerror: no solution for 1 of 3 rows.*\n', err)
     table = np.genfromtxt('results.csv', delimiter=',', skip_header=1)

@@ -16,7 +16,9 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
+from pymor.algorithms.to_matrix import to_matrix
 from pymor.core import pickle as pymor_pickle
+from pymor.parameters.base import Mu
 from pymor.parameters.functionals import (
     ConstantParameterFunctional,
     ExpressionParameterFunctional,
@@ -26,6 +28,7 @@ from pymor.parameters.functionals import (
     ProjectionParameterFunctional,
 )
 from pymor.vectorarrays.numpy import NumpyVectorSpace
+from scipy.linalg import expm
 from support.internals import FEW_OUTPUTS, home
 
 import pymor_fta as fta
@@ -100,6 +103,18 @@ def limited():
     )
 
 
+def in_exact_steps(fom):
+    return fom.with_(time_grid=fom.system.time_grid.with_(theta='exact'))
+
+
+def held_below():
+    spot, tracking = (
+        fta.OutputLimits(upper=0.18, operator=np.eye(13)[[10]]),
+        fta.Tracking(0.2, 1, np.ones((1, 13)) / 13),
+    )
+    return control(rod(time_grid=fta.TimeGrid.graded(1, STEPS)), tracking=tracking, output_limits=spot)
+
+
 def whole_state(**changes):
     n = FEW_OUTPUTS + 3
     return control(rod(n, C=sp.eye_array(n)), terminal_weight=1 / n, **changes)
@@ -136,6 +151,8 @@ CASES = {
     'tracking, bounds and lifts': lambda: galerkin(tracked()),
     'tracking only': lambda: galerkin(control(target_output=None, tracking=fta.Tracking('t', 1, np.ones((1, 13))))),
     'limits on outputs and rates': lambda: galerkin(limited(), 4),
+    'exact steps': lambda: galerkin(held_below(), 6),
+    'exact steps, lifts': lambda: galerkin(in_exact_steps(tracked())),
     'parametric E': lambda: galerkin(parametric_mass()),
     'compressed outputs': lambda: galerkin(whole_state(tracking=fta.Tracking('0.1 * t'))),
     'sparse weight': lambda: galerkin(control(rod(B=np.cos(np.outer(range(13), range(70))) / 99)), 0),
@@ -149,6 +166,8 @@ CASES = {
     'dissipative': lambda: galerkin(control(rod(A=[('k[0]', -np.diag(np.arange(13.0)))]))),
     'pyMOR coefficients': lambda: galerkin(pymor_coefficients()),
     'gap': lambda: two_stage(control()),
+    'gap, exact steps': lambda: two_stage(in_exact_steps(control())),
+    'gramian, exact steps': lambda: two_stage(in_exact_steps(control()), estimator='gramian'),
     'gramian': lambda: two_stage(control(), estimator='gramian'),
     'gramian, oblique': lambda: two_stage(control(), oblique=True, estimator='gramian', transition_bound='1 + k[0]'),
     'gramian, lifts': lambda: two_stage(control(rod(dirichlet=True)), estimator='gramian'),
@@ -226,7 +245,8 @@ def test_the_schema_holds_every_field_of_the_estimators():
     assert records
     for record in records:
         stored = {source if isinstance(source, str) else name for name, (_, source) in record.fields.items()}
-        assert stored == {field.name for field in dataclasses.fields(record.python) if field.init}
+        fields = {field.name for field in dataclasses.fields(record.python) if field.init}
+        assert stored == fields - {'any_growth'}  # Only a full model sets that.
 
 
 @pytest.mark.parametrize('build', [fta.reduce, fta.combined_greedy])
@@ -578,6 +598,7 @@ PINNED = {
 def test_files_of_every_version_give_their_results(name, version):
     """These files stand for those of users. Never write them again: add a migration instead."""
     rom, expected = fta.load_rom(DATA / f'{name}_v{version}.rom'), PINNED[name]
+    assert rom.system.time_grid.theta == (1 if name == 'galerkin' else 0.75) and rom.system.time_grid.chosen
     solution = rom.optimize(MU)
     state = rom.reconstruct(rom.system.solve(MU, input=solution.control)[-1])
     found = [solution.cost, solution.control_norm, *solution.final_output, state.norm()[0]]
@@ -597,6 +618,31 @@ def test_files_with_the_newer_records_give_their_results(name):
     solution, fom = fta.load_rom(DATA / f'{name}.rom').optimize(MU), built(case)[1].fom
     assert solution.cost == pytest.approx(cost, rel=1e-8)
     assert fom.control_norm(solution.control - fom.optimize(MU).control, MU) <= solution.bounds.control <= 1.001 * bound
+
+
+def states_of_the_equation(system, control, samples):
+    """At so many `samples` in each step, with A held at the middle of the step."""
+    grid, state, states = system.time_grid, system.initial_data.as_range_array(Mu(MU)).to_numpy()[:, 0], []
+    for end, width, values in zip(grid.ends, grid.widths, control.T, strict=True):
+        E, A, B = (to_matrix(op, 'dense', Mu(MU, t=end - width / 2)) for op in (system.E, system.A, system.B))
+        flow = expm(np.pad(np.linalg.solve(E, np.column_stack([A, B @ values])), [(0, 1), (0, 0)]) * width / samples)
+        for _ in range(samples):
+            states.append(state := flow[:-1] @ np.append(state, 1))
+    return np.array(states)
+
+
+def test_a_file_in_exact_steps_keeps_its_limit_between_the_steps():
+    rom, fom = fta.load_rom(DATA / 'exact_steps_v5.rom'), held_below()
+    assert (rom.system.time_grid.theta, rom.system.time_grid.chosen) == ('exact', False)
+    solution = rom.optimize(MU)
+    states = states_of_the_equation(fom.system, solution.control, 20)
+    assert 0.179 < states[:, 10].max() <= 0.18
+    final = rom.reconstruct(rom.system.solve(MU, input=solution.control)[-1])
+    np.testing.assert_allclose(final.to_numpy()[:, 0], states[-1], atol=1e-4)
+    exact = fom.optimize(MU)
+    assert exact.cost == pytest.approx(0.0043187, rel=1e-5)
+    assert abs(solution.cost - exact.cost) <= solution.bounds.cost
+    assert fom.control_norm(solution.control - exact.control, MU) <= solution.bounds.control <= 8e-4
 
 
 @pytest.mark.parametrize('name', PINNED_CASES)
@@ -623,7 +669,7 @@ def test_the_guide_gets_its_tables_from_the_schema():
 @pytest.mark.parametrize(
     ('old', 'new', 'cause'),
     [
-        ('| `theta` | From ½ to 1. |\n', '', 'fields of time_grid: only one has theta'),
+        ('| `theta` |', 'No row: |', 'fields of time_grid: only one has theta'),
         ('| `theta` |', '| `steps` | K. |\n| `theta` |', 'fields of time_grid: only one has steps'),
         ('### `corners`', '### `edges`', 'the records: only one has corners, edges'),
     ],

@@ -50,8 +50,8 @@ def assert_as_a_loop(model, solutions, rows, certify=True):
         assert solution.bounds.control == pytest.approx(expected.bounds.control) if certify else not solution.bounds
 
 
-def scalar(A='-k', **cost):
-    system = fta.LTVModel([(A, [[1]])], [[1]], [[1]], time_grid=fta.TimeGrid.uniform(1, 2), parameters={'k': 1})
+def scalar(A='-k', theta=None, **cost):
+    system = fta.LTVModel([(A, [[1]])], [[1]], [[1]], time_grid=fta.TimeGrid.uniform(1, 2, theta), parameters={'k': 1})
     return fta.OptimalControlModel(system, **{'control_weight': 1, 'target_output': 1} | cost)
 
 
@@ -88,7 +88,8 @@ def test_the_columns_of_a_data_frame_count_by_name():
         (scalar(), [1, 2], 'mu has 2 values'),
         (scalar(), {'K': 1}, "'K' is unknown"),
         (scalar(), np.nan, 'finite'),
-        (scalar('-1 / (k - t)'), 0.5, 'A: a coefficient is not a finite'),
+        (scalar('-1 / (k - t)'), 0.25, 'A: a coefficient is not a finite'),
+        (scalar('-1 / (k - t)', theta=1), 0.5, 'A: a coefficient is not a finite'),
         (scalar(control_weight='k'), 0, 'control_weight must be positive definite'),
         (scalar(terminal_weight='k'), -1, 'terminal_weight must be positive semidefinite'),
         (scalar(tracking=fta.Tracking(1, 'k - t')), 0.7, 'weight must be positive semidefinite'),
@@ -112,9 +113,10 @@ def test_what_is_no_list_or_no_pool():
 
 @pytest.mark.parametrize('pool', [None, TwoWorkers()], ids=['alone', 'pool'])
 def test_a_solve_that_fails_names_its_row_and_warnings_arrive(pool):
+    fom = scalar(theta=1)
     with pytest.raises(ValueError, match=r'parameters, row 3: .*step matrix.*singular') as failure:
-        scalar().optimize_many([1, 2, 3, -2, 4], pool=pool)
-    assert [solution.cost for solution in failure.value.solutions] == [scalar().optimize(k).cost for k in (1, 2, 3)]
+        fom.optimize_many([1, 2, 3, -2, 4], pool=pool)
+    assert [solution.cost for solution in failure.value.solutions] == [fom.optimize(k).cost for k in (1, 2, 3)]
     with pytest.warns(RuntimeWarning, match='exceeds its norm') as caught:
         scalar(control_weight='k').optimize_many([1, 1e30], pool=pool)
     assert len(caught) == 1

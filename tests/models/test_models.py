@@ -9,6 +9,7 @@ from support import rod
 import pymor_fta as fta
 
 GRID = fta.TimeGrid.uniform(1, 4)
+IMPLICIT = {'time_grid': GRID.with_(theta=1)}
 
 
 def small(system=(), **cost):
@@ -103,7 +104,7 @@ def test_bad_systems_are_refused_by_name(system, message):
         ({'control_bounds': 1}, 'control_bounds must be a pair'),
         ({'control_bounds': (0, 1), 'control_weight': [[2, 1], [1, 2]]}, 'diagonal control_weight'),
         ({'adjoint': 'other'}, 'adjoint must be'),
-        ({'adjoint': 'continuous', 'control_bounds': (0, 1)}, 'continuous'),
+        ({'system': IMPLICIT, 'adjoint': 'continuous', 'control_bounds': (0, 1)}, 'continuous'),
     ],
 )
 def test_bad_costs_are_refused_by_name(cost, message):
@@ -142,9 +143,9 @@ def test_faults_that_depend_on_the_parameter_are_reported_there():
 @pytest.mark.parametrize('kind', [np.array, sp.csr_array])
 def test_singular_matrices_are_named(kind):
     with pytest.raises(ValueError, match=r'step matrix.*singular'):
-        small({'A': [('k', kind(np.eye(3)))]}).optimize(4)
+        small(IMPLICIT | {'A': [('k', kind(np.eye(3)))]}).optimize(4)
     with pytest.raises(ValueError, match=r'step matrix.*singular'):
-        small({'A': [('k', kind(np.full((3, 3), 1 / 3)))]}).optimize(4)
+        small(IMPLICIT | {'A': [('k', kind(np.full((3, 3), 1 / 3)))]}).optimize(4)
     with pytest.raises(ValueError, match='E is singular'):
         small({'E': kind(np.ones((3, 3)))}).solve(1)
 
@@ -247,7 +248,7 @@ def test_each_distinct_step_matrix_is_factorised_once(monkeypatch):
 
     E, (left, right), B, C = rod.matrices(30)
     A = [('14 * (t - 0.25)**2 + 0.125', -left), (1, -right)]
-    system = fta.LTVModel(A, B, C, E, time_grid=fta.TimeGrid.uniform(1, 50))
+    system = fta.LTVModel(A, B, C, E, time_grid=fta.TimeGrid.uniform(1, 50, theta=1))
     fom = fta.OptimalControlModel(system, control_weight=1, target_output=1, tracking=fta.Tracking(0))
     fom.optimize()
     counts, factorize = [], SparsePencil.factorize

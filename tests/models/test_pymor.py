@@ -71,7 +71,7 @@ def test_the_whole_chain_runs_on_list_based_arrays(algorithm):
     assert reduction.converged
     assert not isinstance(fom.solve(rod.MU).space, NumpyVectorSpace)
     assert all(basis in fom.solution_space for basis in reduction.reductor.bases.values())
-    assert fom.optimize(rod.MU).cost == pytest.approx(rod.model().optimize(rod.MU).cost, rel=1e-11)
+    assert fom.optimize(rod.MU).cost == pytest.approx(rod.model(grid=GRID).optimize(rod.MU).cost, rel=1e-11)
     rod.assert_bounds_hold(fom, reduction.rom, reduction.reductor, rod.MU)
 
 
@@ -112,7 +112,7 @@ def test_any_parameter_functional_serves_as_a_coefficient():
     A = [(generic, -left), (Component('mu', 2, 1) - 2 * Component('mu', 2, 1), right)]
     fom = fta.OptimalControlModel(fta.LTVModel(A, B, C, E, time_grid=GRID), **COST)
     reduction = fta.reduce(fom, TRAINING)
-    assert fom.optimize(rod.MU).cost == pytest.approx(rod.model(30).optimize(rod.MU).cost, rel=1e-11)
+    assert fom.optimize(rod.MU).cost == pytest.approx(rod.model(30, GRID).optimize(rod.MU).cost, rel=1e-11)
     rod.assert_bounds_hold(fom, reduction.rom, reduction.reductor, rod.MU)
 
 

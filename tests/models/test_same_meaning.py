@@ -42,16 +42,17 @@ CHANGES = [
     lambda model: {'rate_limits': (-9, 1)},
     lambda model: {'rate_weight': 0.01},
     lambda model: {'previous_control': 0.2},
-    lambda model: {'time_grid': GRADED},
+    lambda model: {'time_grid': GRADED.with_(theta=1)},
+    lambda model: {'time_grid': GRADED.with_(theta='exact')},
     lambda model: {'time_grid': fta.TimeGrid.uniform(1, 4, 0.5)},
     lambda model: {'time_grid': fta.TimeGrid.uniform(0.7, 3, 0.6)},
 ]
 
 
 @functools.cache
-def twins(own_operators, by_state):
+def twins(own_operators, by_state, theta):
     """A full model, and its projection on the whole space."""
-    system = fta.LTVModel(-definite(0, 3), np.ones(3), [1, 0.5, 0.2], time_grid=GRID)
+    system = fta.LTVModel(-definite(0, 3), np.ones(3), [1, 0.5, 0.2], time_grid=GRID.with_(theta=theta))
     D, L = ([0.1, 1, 0.4], [0.3, 0, 1]) if own_operators else (None, None)
     target = {'target_state': [1, 0, 1]} if by_state else {'target_output': 1}
     parts = {'tracking': fta.Tracking(RAMP, 1, D), 'output_limits': fta.OutputLimits(upper=0.2, operator=L)}
@@ -66,9 +67,10 @@ def changed_or_refused(model, change):
         return None
 
 
+@pytest.mark.parametrize('theta', [1, None])
 @given(st.booleans(), st.booleans(), st.lists(st.sampled_from(CHANGES), min_size=2, max_size=7))
-def test_a_full_and_a_reduced_model_mean_the_same_by_every_change(own_operators, by_state, changes):
-    models = twins(own_operators, by_state)
+def test_a_full_and_a_reduced_model_mean_the_same_by_every_change(theta, own_operators, by_state, changes):
+    models = twins(own_operators, by_state, theta)
     for change in changes:
         fom, rom = (changed_or_refused(model, change) for model in models)
         assert (fom is None) == (rom is None)
@@ -76,7 +78,8 @@ def test_a_full_and_a_reduced_model_mean_the_same_by_every_change(own_operators,
     exact, found = (model.optimize() for model in models)
     assert found.control == approx(exact.control, abs=1e-7)
     assert found.cost == approx(exact.cost, abs=1e-8)
-    assert found.bounds.control < 1e-4
+    # A hard limit at all times has a price that no basis removes.
+    assert found.bounds.control < 1e-4 + exact.bounds.parts.get('between steps', 0)
 
 
 @functools.cache
@@ -132,7 +135,7 @@ def test_a_table_of_limits_does_not_land_on_another_grid(name):
     table = np.where(np.arange(STEPS) < STEPS // 2, 6.0, 0.5)
     limits = fta.OutputLimits(upper=table) if name == 'output_limits' else (None, table)
     fom = heated_rod.model().with_(**{name: limits})
-    for grid in (fta.TimeGrid.graded(0.5, STEPS), fta.TimeGrid.uniform(1, STEPS)):
+    for grid in (fta.TimeGrid.graded(0.5, STEPS, theta='exact'), fta.TimeGrid.uniform(1, STEPS, theta=1)):
         for changes in ({'time_grid': grid}, {'system': fom.system.with_(time_grid=grid)}):
             with pytest.raises(ValueError, match=f'{name} vary in time.*Give them again'):
                 fom.with_(**changes)
