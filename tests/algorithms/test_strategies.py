@@ -124,13 +124,16 @@ def test_a_cost_on_the_whole_state_forms_no_dense_square_matrix():
 
 @pytest.mark.slow
 @pytest.mark.parametrize('algorithm', [fta.reduce, fta.combined_greedy])
-@pytest.mark.parametrize('name', ['heat', 'wave'])
-def test_the_whole_state_problems_are_reduced(name, algorithm):
-    problem = getattr(fta.problems, name)()
-    reduction = algorithm(problem.fom, problem.parameter_space.sample_uniformly(2))
+@pytest.mark.parametrize(
+    ('name', 'cells', 'steps', 'theta'), [('heat', 40, 50, 1), ('heat', 16, 10, 'exact'), ('wave', 20, 50, 0.5)]
+)
+def test_the_whole_state_problems_are_reduced(name, cells, steps, theta, algorithm):
+    problem = getattr(fta.problems, name)(cells, steps=steps)
+    fom = problem.fom.with_(time_grid=problem.fom.system.time_grid.with_(theta=theta))
+    reduction = algorithm(fom, problem.parameter_space.sample_uniformly(2))
     assert reduction.converged
     for mu in rod.unseen(5, problem.parameter_space):
-        rod.assert_bounds_hold(problem.fom, reduction.rom, reduction.reductor, mu)
+        rod.assert_bounds_hold(fom, reduction.rom, reduction.reductor, mu)
 
 
 def test_fta_greedy_checks_every_parameter_in_the_end():

@@ -638,7 +638,7 @@ def test_a_file_in_exact_steps_keeps_its_limit_between_the_steps():
     states = states_of_the_equation(fom.system, solution.control, 20)
     assert 0.179 < states[:, 10].max() <= 0.18
     final = rom.reconstruct(rom.system.solve(MU, input=solution.control)[-1])
-    np.testing.assert_allclose(final.to_numpy()[:, 0], states[-1], atol=1e-4)
+    np.testing.assert_allclose(final.to_numpy()[:, 0], states[-1], atol=1e-6)
     exact = fom.optimize(MU)
     assert exact.cost == pytest.approx(0.0043187, rel=1e-5)
     assert abs(solution.cost - exact.cost) <= solution.bounds.cost

@@ -53,11 +53,11 @@ class Hidden(Operator):
         return Hidden(LincombOperator([operator.inner for operator in operators], coefficients).assemble())
 
 
-def rod_of(wrap, n=120, **options):
+def rod_of(wrap, n=120, grid=GRID, **options):
     E, stiffness, B, C = rod.matrices(n)
     A = LincombOperator([wrap(sp.csc_matrix(matrix)) for matrix in stiffness], COEFFICIENTS)
     B, C = VectorArrayOperator(A.source.from_numpy(B)), VectorArrayOperator(A.source.from_numpy(C.T), adjoint=True)
-    return fta.OptimalControlModel(fta.LTVModel(A, B, C, wrap(sp.csc_matrix(E)), time_grid=GRID, **options), **COST)
+    return fta.OptimalControlModel(fta.LTVModel(A, B, C, wrap(sp.csc_matrix(E)), time_grid=grid, **options), **COST)
 
 
 def hidden(matrix):
@@ -65,13 +65,15 @@ def hidden(matrix):
 
 
 @pytest.mark.parametrize('algorithm', [fta.reduce, fta.fta_greedy, fta.system_then_greedy, fta.combined_greedy])
-def test_the_whole_chain_runs_on_list_based_arrays(algorithm):
-    fom = rod_of(NumpyListVectorArrayMatrixOperator)
+@pytest.mark.parametrize('theta', [1, pytest.param('exact', marks=pytest.mark.slow)])
+def test_the_whole_chain_runs_on_list_based_arrays(theta, algorithm):
+    grid = GRID.with_(theta=theta)
+    fom = rod_of(NumpyListVectorArrayMatrixOperator, grid=grid)
     reduction = algorithm(fom, TRAINING)
     assert reduction.converged
     assert not isinstance(fom.solve(rod.MU).space, NumpyVectorSpace)
     assert all(basis in fom.solution_space for basis in reduction.reductor.bases.values())
-    assert fom.optimize(rod.MU).cost == pytest.approx(rod.model(grid=GRID).optimize(rod.MU).cost, rel=1e-11)
+    assert fom.optimize(rod.MU).cost == pytest.approx(rod.model(grid=grid).optimize(rod.MU).cost, rel=1e-11)
     rod.assert_bounds_hold(fom, reduction.rom, reduction.reductor, rod.MU)
 
 

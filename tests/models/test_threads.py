@@ -50,11 +50,13 @@ class WorkVectorSolver(ProbingSolver):
         return self._work
 
 
-def full(kind=sp.csr_array, n=30, skew=0.0, **options):
+def full(kind=sp.csr_array, n=30, skew=0.0, theta=None, **options):
     E, (left, right), B, C = rod.matrices(n)
     E = E + skew / n * sp.eye_array(n, k=1)
     A = [('mu[0] * (1 + t)', kind(-left.toarray())), ('mu[1]', kind(-right.toarray()))]
-    system = fta.LTVModel(A, B, C, kind(E.toarray()), time_grid=GRID, parameters={'mu': 2}, **options)
+    system = fta.LTVModel(
+        A, B, C, kind(E.toarray()), time_grid=GRID.with_(theta=theta), parameters={'mu': 2}, **options
+    )
     return fta.OptimalControlModel(system, control_weight=0.01, target_output=[1, 0.3])
 
 
@@ -72,15 +74,19 @@ def loaded(folder):
 
 
 MODELS = {
-    'dense': lambda _: full(np.array),
-    'sparse': lambda _: full(),
-    'sparse, nonsymmetric': lambda _: full(skew=0.1),
+    'dense': lambda _: full(np.array, theta=1),
+    'sparse': lambda _: full(theta=1),
+    'sparse, nonsymmetric': lambda _: full(skew=0.1, theta=1),
+    'small, exact': lambda _: full(),
+    'large, exact': lambda _: full(n=250),
     'matrix-free': lambda _: full(Hidden, 8),
-    'own solver': lambda _: full(n=8, solver=WorkVectorSolver()),
-    'PARDISO': lambda _: full(solver=fta.PardisoSolver()),
-    'reduced': lambda _: fta.reduce(full(), MUS[:2]).rom,
+    'own solver': lambda _: full(n=8, theta=1, solver=WorkVectorSolver()),
+    'PARDISO': lambda _: full(theta=1, solver=fta.PardisoSolver()),
+    'reduced': lambda _: fta.reduce(full(theta=1), MUS[:2]).rom,
+    'reduced, exact': lambda _: fta.reduce(full(), MUS[:2]).rom,
     'loaded': loaded,
-    'two-stage': lambda _: fta.combined_greedy(full(), MUS[:1], estimator='gramian').rom,
+    'two-stage': lambda _: fta.combined_greedy(full(theta=1), MUS[:1], estimator='gramian').rom,
+    'two-stage, exact': lambda _: fta.combined_greedy(full(), MUS[:1], estimator='gramian').rom,
     'FTA': lambda _: fta.fta_greedy(full(), MUS[:2]).rom,
 }
 
@@ -96,7 +102,7 @@ def test_a_model_gives_the_serial_answers(kind, tmp_path):
     # The shared model is new, so the threads also meet in all that it computes on first use.
     shared, alone = MODELS[kind](tmp_path), MODELS[kind](tmp_path)
     level, filters = logging.getLogger('pymor.solvers.default').level, list(warnings.filters)
-    mus = MUS[:6] if kind in ('matrix-free', 'own solver') else MUS
+    mus = MUS[:6] if kind in ('matrix-free', 'own solver', 'large, exact') else MUS
     for mu, (values, bound) in zip(mus, in_threads(lambda mu: answer(shared, mu), mus), strict=True):
         expected = answer(alone, mu)
         np.testing.assert_allclose(values, expected[0], rtol=1e-9, atol=1e-12)

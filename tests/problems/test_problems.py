@@ -180,15 +180,26 @@ def test_cost_converges_at_second_order_in_space(build, mu, cells):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize('build', [problems.heat, problems.plate, problems.wave, lambda: problems.cookie3d(8)])
-def test_problems_reduce_with_bounds_that_hold(build):
+@pytest.mark.parametrize(
+    ('build', 'theta'),
+    [
+        (problems.heat, 1),
+        (lambda: problems.heat(16, steps=10), 'exact'),
+        (problems.plate, 0.5),
+        (problems.wave, 0.5),
+        (lambda: problems.cookie3d(8), 1),
+    ],
+    ids=['heat', 'small heat', 'plate', 'wave', 'cookie3d'],
+)
+def test_problems_reduce_with_bounds_that_hold(build, theta):
     problem = build()
-    reduction = reduce(problem.fom, problem.parameter_space, rtol=1e-4)
+    fom = problem.fom.with_(time_grid=problem.fom.system.time_grid.with_(theta=theta))
+    reduction = reduce(fom, problem.parameter_space, rtol=1e-4)
     assert reduction.converged
     assert reduction.rom.system.order < 150
     for mu in problem.parameter_space.sample_randomly(3):
         reduced = reduction.rom.optimize(mu)
-        error = problem.fom.control_norm(reduced.control - problem.fom.optimize(mu).control, mu)
+        error = fom.control_norm(reduced.control - fom.optimize(mu).control, mu)
         assert error <= reduced.bounds.control <= 2e-4 * reduced.control_norm
 
 

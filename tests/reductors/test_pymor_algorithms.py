@@ -21,9 +21,10 @@ REDUCTORS = [fta.GalerkinReductor, fta.LTVReductor, fta.FTAReductor, fta.TwoStag
 SWEEPING_REDUCTORS = [fta.GalerkinReductor, fta.TwoStageReductor]
 
 
-def full_model(kind, n=20):
+def full_model(kind, n=20, theta=None):
+    grid = GRID.with_(theta=theta)
     # pyMOR's algorithms give no input, so a system needs data of its own to move.
-    return rod.system(n, GRID, initial_data=np.linspace(1, 0, n)) if kind is fta.LTVReductor else rod.model(n, GRID)
+    return rod.system(n, grid, initial_data=np.linspace(1, 0, n)) if kind is fta.LTVReductor else rod.model(n, grid)
 
 
 def errors(fom, reductor, rom, mu):
@@ -37,8 +38,9 @@ def errors(fom, reductor, rom, mu):
 @pytest.mark.parametrize('estimator', [True, False], ids=['estimator', 'true error'])
 @pytest.mark.parametrize('extension', [None, {'method': 'pod', 'pod_modes': 3}], ids=['default', 'pod'])
 @pytest.mark.parametrize('kind', REDUCTORS)
-def test_rb_greedy_converges(kind, extension, estimator):
-    fom = full_model(kind)
+@pytest.mark.parametrize('theta', [1, 'exact'])
+def test_rb_greedy_converges(theta, kind, extension, estimator):
+    fom = full_model(kind, theta=theta)
     reductor = kind(fom)
     options = {} if estimator else {'use_error_estimator': False, 'error_norm': fom.state_norm}
     result = rb_greedy(fom, reductor, TRAINING, atol=1e-4, extension_params=extension, **options)
@@ -96,8 +98,9 @@ def test_rb_greedy_takes_the_input_of_a_system_from_the_training_set():
 
 @pytest.mark.slow
 @pytest.mark.parametrize('kind', REDUCTORS)
-def test_error_analysis_shows_falling_errors_below_their_estimates(kind):
-    fom, training = full_model(kind), rod.SPACE.sample_uniformly(3)
+@pytest.mark.parametrize(('theta', 'fall'), [(1, 0.1), ('exact', 0.2)])  # Exact steps need larger bases.
+def test_error_analysis_shows_falling_errors_below_their_estimates(theta, fall, kind):
+    fom, training = full_model(kind, theta=theta), rod.SPACE.sample_uniformly(3)
     if kind is fta.TwoStageReductor:
         # pyMOR cuts all bases to the size of 'fta', which cannot exceed the number of outputs.
         fom = fom.with_(system=fom.system.with_(C=np.eye(fom.order)), target_output=1, terminal_weight=0.01)
@@ -109,7 +112,7 @@ def test_error_analysis_shows_falling_errors_below_their_estimates(kind):
     found, estimates = result['errors'][:, 0], result['error_estimates']
     assert (found <= estimates).all()
     assert np.isfinite(estimates).all()
-    assert (found[:, -1] < 0.1 * found[:, 0]).all()
+    assert (found[:, -1] < fall * found[:, 0]).all()
 
 
 # Models
