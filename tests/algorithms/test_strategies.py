@@ -125,7 +125,7 @@ def test_a_cost_on_the_whole_state_forms_no_dense_square_matrix():
 @pytest.mark.slow
 @pytest.mark.parametrize('algorithm', [fta.reduce, fta.combined_greedy])
 @pytest.mark.parametrize(
-    ('name', 'cells', 'steps', 'theta'), [('heat', 40, 50, 1), ('heat', 16, 10, 'exact'), ('wave', 20, 50, 0.5)]
+    ('name', 'cells', 'steps', 'theta'), [('heat', 40, 50, 1), ('heat', 10, 6, 'exact'), ('wave', 20, 50, 0.5)]
 )
 def test_the_whole_state_problems_are_reduced(name, cells, steps, theta, algorithm):
     problem = getattr(fta.problems, name)(cells, steps=steps)

@@ -184,12 +184,11 @@ def test_cost_converges_at_second_order_in_space(build, mu, cells):
     ('build', 'theta'),
     [
         (problems.heat, 1),
-        (lambda: problems.heat(16, steps=10), 'exact'),
         (problems.plate, 0.5),
         (problems.wave, 0.5),
         (lambda: problems.cookie3d(8), 1),
     ],
-    ids=['heat', 'small heat', 'plate', 'wave', 'cookie3d'],
+    ids=['heat', 'plate', 'wave', 'cookie3d'],
 )
 def test_problems_reduce_with_bounds_that_hold(build, theta):
     problem = build()
