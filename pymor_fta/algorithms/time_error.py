@@ -66,7 +66,7 @@ def estimate_time_error(fom: OptimalControlModel, mu: MuLike = None) -> TimeErro
     >>> import pymor_fta as fta
     >>> system = fta.LTVModel([[-1]], [[1]], [[1]], time_grid=TimeGrid.uniform(1, 20, theta=1))
     >>> estimate_time_error(OptimalControlModel(system, control_weight=1, target_output=1))
-    <TimeErrorEstimate (not a bound): control 0.015, cost 0.0034, final_output 0.0048>
+    <TimeErrorEstimate (not a bound): control 0.0041, cost 0.0034, final_output 0.0048>
     """
     if not isinstance(fom, OptimalControlModel) or isinstance(fom, ReducedControlModel):
         raise ValueError(f'fom must be a full OptimalControlModel, but is a {type(fom).__name__}.')

@@ -669,7 +669,7 @@ def test_the_guide_gets_its_tables_from_the_schema():
 @pytest.mark.parametrize(
     ('old', 'new', 'cause'),
     [
-        ('| `theta` |', 'No row: |', 'fields of time_grid: only one has theta'),
+        ('| `theta` |', '| no field |', 'fields of time_grid: only one has theta'),
         ('| `theta` |', '| `steps` | K. |\n| `theta` |', 'fields of time_grid: only one has steps'),
         ('### `corners`', '### `edges`', 'the records: only one has corners, edges'),
     ],

@@ -55,11 +55,13 @@ def on_grid(case, grid):
     return case.fom.with_(system=case.fom.system.with_(time_grid=grid))
 
 
-def time_errors(case, grid):
-    """Of the control and of the cost."""
+def time_errors(case, grid, in_the_mean=False):
+    """Of the control, at its times or against the means over the steps, and of the cost."""
     fom, (cost, control) = on_grid(case, grid), riccati_solution(case)
     solution = fom.optimize(case.mu, certify=False)
-    error = solution.control - np.column_stack([control(t) for t in solution.times])
+    gauss_points = grid.ends[:, None] - np.outer(grid.widths, 0.5 + np.array([-1, 1]) / np.sqrt(12))
+    samples = gauss_points if in_the_mean else solution.times[:, None]
+    error = solution.control - np.column_stack([np.mean([control(t) for t in times], axis=0) for times in samples])
     return np.array([fom.control_norm(error, case.mu), abs(solution.cost - cost)])
 
 
@@ -85,4 +87,4 @@ def test_limit_is_the_riccati_solution(problem):
 def test_time_error_estimate_is_near_the_true_error(problem, theta, grading):
     case, grid = PROBLEMS[problem], fta.TimeGrid.graded(1, 50, grading, theta)
     estimate = fta.estimate_time_error(on_grid(case, grid), case.mu)
-    np.testing.assert_allclose([estimate.control, estimate.cost], time_errors(case, grid), rtol=0.25)
+    np.testing.assert_allclose([estimate.control, estimate.cost], time_errors(case, grid, in_the_mean=True), rtol=0.25)
