@@ -15,6 +15,12 @@ from pymor_fta.models.solving.many_parameters import optimize_many
 from pymor_fta.types import MuLike
 
 
+def parameter_of(model: Model, solution: VectorArray) -> Mu | None:
+    """The `mu` for which the `model` returned this very array. pyMOR's greedy searches do not tell it to a reductor."""
+    uid, mu = getattr(solution, 'solved_for', (None, None))
+    return mu if uid == model.uid else None
+
+
 class ControlModel(Model):
     """A model whose solution is the final time adjoint. All that `compute` asks for comes from one `optimize`."""
 
@@ -58,14 +64,6 @@ class ControlModel(Model):
         if 'solution' in data:
             data['solution'].solved_for = self.uid, mu
         return data
-
-    def parameter_of(self, solution: VectorArray) -> Mu | None:
-        """The `mu` for which `solve` returned this very array. pyMOR's greedy searches do not tell it to a reductor.
-
-        :meta private:
-        """
-        uid, mu = getattr(solution, 'solved_for', (None, None))
-        return mu if uid == self.uid else None
 
     def _compute(self, quantities: set[str], data: dict[str, Any], mu: Mu) -> None:
         solution = self.optimize(mu, certify=bool(quantities - {'solution', 'output'}))

@@ -267,7 +267,10 @@ class LTVModel(Model):
         if input is None and isinstance(mu, Mu):
             input = mu.time_dependent_values.get('input', mu.get('input'))
         mu = arguments.parse_mu(self.parameters, mu).with_(input=self._sample_input(input).ravel())
-        return super().compute(data, mu=mu, **quantities)
+        data = super().compute(data, mu=mu, **quantities)
+        if 'solution' in data:
+            data['solution'].solved_for = self.uid, mu
+        return data
 
     def _compute(self, quantities: set[str], data: dict[str, Any], mu: Mu) -> None:
         if quantities & {'solution', 'output'}:

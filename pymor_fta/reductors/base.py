@@ -13,6 +13,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_fta.linalg.vectors import to_array, to_vectors
+from pymor_fta.models.base import parameter_of
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.parameter_space import covering_points
@@ -32,8 +33,8 @@ class Reductor(BasicObject):
     # The names of the bases, the default first. A basis with a parent is that parent until it is extended itself.
     _PARENTS: ClassVar[dict[str, str | None]] = {'RB': None}
     _WORKSPACE: ClassVar[type[Workspace]] = Workspace
-    # Whether the bases must resolve the sweeps behind a solution, which is only a final time adjoint.
-    _NEEDS_SWEEPS: ClassVar[bool] = False
+    # Whether the bases must resolve the sweeps behind a solution: a final time adjoint, or the ends of exact steps.
+    _needs_sweeps = False
 
     def __init__(
         self,
@@ -105,7 +106,7 @@ class Reductor(BasicObject):
         if method not in ('gram_schmidt', 'pod'):
             raise ValueError(f"method must be 'gram_schmidt' or 'pod', but is {method!r}.")
         modes = arguments.check_count('pod_modes', pod_modes) if method == 'pod' else None
-        if self._NEEDS_SWEEPS and not copy_U and basis is None and (mu := self.fom.parameter_of(U)) is not None:
+        if self._needs_sweeps and not copy_U and basis is None and (mu := parameter_of(self.fom, U)) is not None:
             with single_blas_thread():
                 if not self._add_sweeps(mu, modes):
                     raise ExtensionError(f'The bases span the sweeps at mu = {mu} already.')

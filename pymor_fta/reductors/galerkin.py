@@ -178,7 +178,7 @@ class GalerkinReductor(Reductor):
     """
 
     _WORKSPACE = GalerkinWorkspace
-    _NEEDS_SWEEPS = True
+    _needs_sweeps = True
     workspace: GalerkinWorkspace
 
     def __init__(

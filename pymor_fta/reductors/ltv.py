@@ -9,6 +9,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_fta.certificates.reduced.assembly import Bases
+from pymor_fta.linalg.blocks import side_by_side
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.posing import arguments
@@ -73,7 +74,7 @@ class LTVReductor(Reductor):
         check_separable(fom.discrete_system, None)
         bases = {'primal': primal, 'adjoint': adjoint, 'primal_test': primal_test, 'adjoint_test': adjoint_test}
         super().__init__(fom, bases, product, coercivity, reference)
-        self.transition_bound = transition_bound
+        self.transition_bound, self._needs_sweeps = transition_bound, fom.time_grid.exact
         self._transition = self._scalar(transition_bound, 'transition_bound', timeless=True)
 
     def project_adjoint(self, final_time_adjoint: VectorArray) -> tuple[VectorArray, float]:
@@ -96,6 +97,14 @@ class LTVReductor(Reductor):
         )
         rom.disable_logging()
         return rom
+
+    def _add_sweeps(self, mu: Mu, modes: int | None) -> int:
+        dynamics, inputs = self.fom.driven_dynamics(mu)
+        start, source = dynamics.driven(inputs, with_data=True)
+        sweep = Sweep(start, source, False)
+        block = np.hstack([side_by_side(dynamics.run(*sweep).states), dynamics.inside(sweep)])
+        new = self.workspace.new_components('primal', block[dynamics.system.rows.free])[0]
+        return self.workspace.extend('primal', new[:, :modes])
 
     def _adapt(self, mu: Mu, solution: VectorArray | None) -> None:
         if solution is None:

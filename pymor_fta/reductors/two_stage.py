@@ -82,7 +82,7 @@ class TwoStageReductor(Reductor):
         'primal_test': 'primal',
         'adjoint_test': 'adjoint',
     }
-    _NEEDS_SWEEPS = True
+    _needs_sweeps = True
 
     def __init__(
         self,

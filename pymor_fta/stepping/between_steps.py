@@ -34,6 +34,8 @@ _LEAST_REACH, _LEAST_HALVINGS = 2.0**-9, 8
 _REST_SHARE, _HULL_SHARE, _TYPICAL_STEPS = 1e-3, 3e-3, 10
 # A penalty of 1e30 takes a piece for each halving down to its own time.
 _MAX_PIECES = 128
+# No control moves the start, so a loop has to leave room there for the rest of the first piece. It gets this share.
+_FIRST_REST_SHARE = 1e-5
 _NOISE = 16 * ROUNDING
 # An output counts as moving at least this share of what the others do, against the lengths of their rows.
 _LEAST_MOTION = 1e-2
@@ -108,7 +110,8 @@ class BetweenSteps:
         states = dynamics.run(start, dynamics.driven(control.T[:, :, None], True)[1]).old[:, :, 0].T
         arguments = self._arguments(np.arange(dynamics.steps), states, control, 1)
         coefficients, sizes = np.empty((2, dynamics.steps, self.nodes * len(self.outputs)))
-        rests, after_change = np.zeros((dynamics.steps, self.nodes)), 0.0
+        rests, coordinates = np.zeros((dynamics.steps, self.nodes)), self._problem.metric.coordinates(control)
+        after_change = _FIRST_REST_SHARE * np.linalg.norm(coordinates.reshape(dynamics.steps, -1), axis=1).max()
         for kind in np.unique(self._kinds).tolist():
             steps, (rows, roots) = self._kinds == kind, self._maps(kind)
             block = arguments[:, steps]
@@ -224,7 +227,8 @@ def _pieces(levels: list[_Level], typical: Array, scales: Array, most: int) -> l
     def piece(halvings: int, start: Array) -> tuple[float, int, Array]:
         values = (levels[halvings].offsets @ start / scales[:, None]).reshape(DEGREE + 1, -1)
         distance = np.abs(np.linalg.solve(_EVALUATION, values) - values).max()
-        excess = max(np.linalg.norm(levels[halvings].rest @ start) / _REST_SHARE, distance / _HULL_SHARE)
+        share = _FIRST_REST_SHARE if start is typical else _REST_SHARE
+        excess = max(np.linalg.norm(levels[halvings].rest @ start) / share, distance / _HULL_SHARE)
         return excess if halvings < len(levels) - 1 else 0, halvings, start
 
     pieces = [piece(0, typical)]

@@ -21,8 +21,8 @@ from pymor_fta.stepping.steps import Steps, first_uses
 from pymor_fta.stepping.trajectory import Sweep, Trajectory, first_steps, stacked
 from pymor_fta.types import Array, SingularError
 
-# Each window at the start of a step is so many times as long as the next.
-_WINDOW_RATIO = 16
+# Each window of the snapshots is so many times as long as the next.
+_SNAPSHOT_RATIO = 4
 # What is kept for one width of one flow, in matrices of the system's size.
 _MATRICES = 10
 
@@ -149,7 +149,7 @@ class ExactSteps(Steps):
         """From ever shorter windows at the start of the steps, where fast modes are still alive."""
         trajectory, sources = self.run(sweep)
         stiffness = max(self.flow(k).rate * self.widths[k] for k in set(self.kinds))
-        for share in window_shares(stiffness)[::-1]:
+        for share in window_shares(stiffness, _SNAPSHOT_RATIO)[::-1]:
             for states in self.windows(trajectory.old, sources, sweep.transposed, share):
                 yield side_by_side(states * np.sqrt(share * self.widths / 2)[:, None, None])
 
@@ -187,10 +187,10 @@ class ExactSteps(Steps):
         return modal or DoublingFlow(E, A, width, self._capacity)
 
 
-def window_shares(stiffness: float) -> list[float]:
-    """Falling shares of a step from one on, down to the time of a mode with this product of rate and width."""
-    count = halvings_to(1, stiffness, 1) / np.log2(_WINDOW_RATIO)
-    return [_WINDOW_RATIO**-level for level in range(1 + int(np.ceil(count)))]
+def window_shares(stiffness: float, ratio: int) -> list[float]:
+    """Shares of a step that fall from one by the `ratio`, down to one over the `stiffness`: a rate times the width."""
+    count = halvings_to(1, stiffness, 1) / np.log2(ratio)
+    return [ratio**-level for level in range(1 + int(np.ceil(count)))]
 
 
 def _stack(block: Array, count: int) -> Array:

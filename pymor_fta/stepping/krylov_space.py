@@ -14,7 +14,6 @@ from pymor.parameters.base import Mu
 
 from pymor_fta.cache import Cache
 from pymor_fta.linalg.blocks import GrowingBlock, pairwise_inner, side_by_side
-from pymor_fta.linalg.factors.dense import DensePencil
 from pymor_fta.linalg.flows import MAX_MODAL_STIFFNESS
 from pymor_fta.linalg.matrices import combine, is_zero, symmetric_part, without_rows
 from pymor_fta.linalg.spectra import diagonal_above, is_semidefinite
@@ -30,8 +29,8 @@ from pymor_fta.types import ROUNDING, UNDERFLOW, Array, Factor, Grid, Matrix
 # Steps that differ form up to so many groups. Each has its own factorisations, and so many mixes of its residuals.
 _GROUPS, _MIXES = 4, 2
 _SAMPLES, _MAX_SEEDS = 6, 64
-# The lengths of the corrections for whole steps grow by this factor.
-_LENGTH_RATIO = 8
+# The lengths of the corrections for whole steps grow by the first factor. The windows inside shrink by the second.
+_LENGTH_RATIO, _WINDOW_RATIO = 8, 16
 # A round takes the corrections down to this share of the largest.
 _LEADING = 1e-3
 # Corrections below this size that hardly fall in so many rounds are rounding errors. A stiff system has larger ones.
@@ -149,7 +148,7 @@ class KrylovSpace:
         lifted, mass, momenta = self._lifted, self._projections[0].copy(), self._tested(momenta)
         mass[:lifted], momenta[:lifted] = np.eye(lifted, len(mass)), self.lifts.reading.T @ start * (not transposed)
         sources = sum((self._tested(block) @ stack for block, stack in loads), np.zeros((count, *momenta.shape)))
-        start = DensePencil([mass]).factorize(np.ones((1, 1)))[0].solve(momenta) if momenta.any() else momenta
+        start = _solved(mass, momenta)
         return Sweep(start, StackedSource(sources), transposed)
 
     def resolve(
@@ -222,7 +221,7 @@ class KrylovSpace:
         """Errors also add up over many steps, so some corrections are longer than their windows."""
         order = self._by_stiffness(grid)
         lengths = [_LENGTH_RATIO**level / 2 for level in range(int(math.log(len(order), _LENGTH_RATIO)), -1, -1)]
-        shares = window_shares(max(self._measures.stiffness * throughout, 2))[1:]
+        shares = window_shares(max(self._measures.stiffness * throughout, 2), _WINDOW_RATIO)[1:]
         # Without oscillations, what happens early in a step has died out by its end.
         kinds = [(1, length) for length in lengths] + [
             (1 if self._symmetric and not throughout else s, s) for s in shares
@@ -346,3 +345,12 @@ class KrylovSpace:
             else:
                 projection[old:, lifted:old] = (term.T @ new).T @ self.columns[:, lifted:old]
             projection[old:, :lifted] = new.T @ (term @ self.lifts.trial)
+
+
+def _solved(mass: Array, momenta: Array) -> Array:
+    """Penalties can make a projected `mass` singular to rounding. The corrections then mend what this misses."""
+    scales = 1 / np.sqrt(np.abs(mass.diagonal()) + UNDERFLOW)[:, None]
+    try:
+        return scales * np.linalg.solve(scales * mass * scales.T, scales * momenta)
+    except np.linalg.LinAlgError:
+        return np.zeros(momenta.shape)

@@ -3,6 +3,7 @@
 import time
 
 import numpy as np
+import scipy.sparse as sp
 
 from support.campaign import limits as with_limits
 from support.campaign.families import generate_in_family
@@ -93,5 +94,17 @@ def check_states(trial, states, control):
             **{name: [(c, rounded(m)) for c, m in part] or None for name, part in terms.items()}
         )
         effect = miss(Oracle(nearby.but(origin=problem, limits=None)).states(control))
+        effect = max(effect, _rounding_of_links(problem))
         if not miss(states) <= _ROUNDINGS * effect:
             trial.fault('wrong states', 'full states', f'off by {miss(states):.3g}, and by {effect:.3g} from rounding')
+
+
+def _rounding_of_links(problem):
+    """To add up the terms of A rounds the weak ones away beside a rigid link."""
+    dynamics = problem.fom.problem_at(problem.mu).dynamics
+    masses, effect = np.abs(dynamics.E.first.diagonal()), 0.0
+    scales = np.divide(1, np.sqrt(masses), out=np.zeros(len(masses)), where=masses > 0)
+    for k, width in enumerate(dynamics.widths):
+        rates = np.abs(sp.csr_array(dynamics.A.matrix(k)).toarray()) * np.outer(scales, scales)
+        effect += width * np.sqrt(np.triu(rates * rates.T, 1)).max()
+    return 1e-17 * effect
