@@ -1,7 +1,8 @@
 """The experiment of Kleikamp and Renelt (arXiv:2408.15900): `python examples/paper_experiment.py`.
 
 It builds the paper's five reduced models and that of `reduce`, prints their table beside the published one as Markdown,
-and draws the paper's plots. Runs with --only merge in the output folder, and may overlap in time.
+and draws the paper's plots. It keeps the paper's implicit Euler steps, and the bounds refer to those.
+Runs with --only merge in the output folder, and may overlap in time.
 """
 
 import argparse

@@ -6,7 +6,9 @@ import textwrap
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+from scipy.linalg import eigh, expm
 from support.launch import run_on_two_ranks
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -24,6 +26,46 @@ def blocks_of(text):
 def test_blocks_keep_their_lines_and_other_languages_are_left_out():
     text = '# Title\n```python\na = 1\n```\n```text\nb\n```\n- item\n  ```python\n  c = 2\n  ```\n'
     assert blocks_of(text) == ['\n' * 2 + 'a = 1\n', '\n' * 9 + 'c = 2\n']
+
+
+def check_the_plate(M, K, loads, elements, sensors, thickness, heat_capacity, air, mu, solution, **_):
+    """Each mode of the temperature above the air decays on its own."""
+    losses = mu['conductivity'] * thickness * K + 2 * mu['h'] * M
+    rates, modes = eigh(losses.toarray(), heat_capacity * thickness * M.toarray())
+    state = np.zeros(len(rates))
+    for load in (modes.T @ (loads / loads.sum(axis=0)) @ solution.control).T:
+        state = np.exp(-5 * rates) * state - np.expm1(-5 * rates) / rates * load
+    error = np.linalg.norm(air + elements.probes(sensors.T) @ modes @ state - solution.final_output)
+    assert error <= solution.bounds.final_output < 1e-4
+
+
+def check_the_beam(M, K, actuator, tip, mu, solution, **_):
+    """Each mode is an oscillator, with the state (ω q, q') and the force."""
+    flexibilities, modes = eigh(M.toarray(), K.toarray())
+    energy = 0
+    for flexibility, mode in zip(flexibilities, (modes / np.sqrt(flexibilities)).T, strict=True):
+        frequency = np.sqrt(mu['stiffness'] / flexibility)
+        step = expm(0.005 * np.array([[0, frequency, 0], [-frequency, -2e-4 / flexibility, mode @ actuator], [0] * 3]))
+        state = [frequency * flexibility * mode @ tip, 0]
+        for force in solution.control[0]:
+            state = step[:2] @ [*state, force]
+        energy += state @ state / 2
+    assert abs(energy + solution.control_norm**2 / 2 - solution.cost) <= solution.bounds.cost < 1e-2 * solution.cost
+
+
+def check_the_rod(n, difference, mu, solution, **_):
+    """The hot spot at 50 times in each step."""
+    generator = np.zeros((n + 1, n + 1))
+    generator[:n, :n], generator[0, n] = -mu['k'] * n**2 * (difference.T @ difference).toarray(), n
+    step, state, hottest = expm(0.01 / 50 * generator)[:n], np.zeros(n), 0
+    for power in solution.control[0].repeat(50):
+        state = step @ np.append(state, power)
+        hottest = max(hottest, state[0])
+    assert 1.499 < hottest <= 1.5
+
+
+# They take the variables of a page, and compare its answer with the differential equation.
+CHECKS = {'heat_a_plate.md': check_the_plate, 'structures.md': check_the_beam, 'limits.md': check_the_rod}
 
 
 @pytest.mark.filterwarnings('error::RuntimeWarning')  # A reduction that does not converge gives one.
@@ -46,6 +88,8 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
         plt.close('all')
     shown = set(re.findall(r'\]\(images/(.+?)\)', page.read_text(encoding='utf-8')))
     assert shown <= {path.name for path in tmp_path.iterdir()}, 'A picture is not drawn by the code of its page.'
+    if page.name in CHECKS:
+        CHECKS[page.name](**namespace)
 
 
 @pytest.mark.slow

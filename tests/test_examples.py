@@ -198,10 +198,20 @@ def test_the_design_is_the_best_one_of_the_full_model(capsys):
 
 def test_public_goes_on_after_a_broken_file(tmp_path, problem_file):
     problem_file.with_name('broken.toml').write_text('[tim]\n')
-    text = run(BENCHMARKS, tmp_path, 'public', problem_file.parent)
+    text = run(BENCHMARKS, tmp_path, 'public', problem_file.parent, '--systems', 'own-broken', 'own-problem')
     found = records(tmp_path, 'public')
     assert found['own-broken']['status'].startswith('failed') and 'own-broken: failed' in text
-    assert found['own-problem']['n'] == 3 and found['own-problem']['converged'] and found['own-problem']['bounds_hold']
+    for name, theta in (('own-problem', 1), ('own-problem-exact', 'exact')):
+        record = found[name]
+        assert (record['n'], record['theta']) == (3, theta) and record['converged'] and record['bounds_hold']
+    assert len(found) == 4 and '| own-problem | 1 | 1 |' in text.partition('Exact steps over')[2]
+
+
+def test_public_has_the_plate_without_any_file(tmp_path):
+    run(BENCHMARKS, tmp_path, 'public', '--systems', 'plate-limited', '--schemes', 'exact')
+    (record,) = records(tmp_path, 'public').values()
+    assert (record['status'], record['theta'], record['converged']) == ('done', 'exact', True)
+    assert 'plates is no system' in run(BENCHMARKS, tmp_path, 'public', '--systems', 'plates', status=2)
 
 
 def test_unknown_section_is_refused(tmp_path):

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
+from measuring import in_theta_steps
 from pymor.algorithms.chol_qr import shifted_chol_qr
 from pymor.algorithms.gram_schmidt import gram_schmidt
 from pymor.algorithms.hapod import hapod, inc_hapod_tree, std_local_eps
@@ -68,7 +69,7 @@ def main() -> None:
     parser.add_argument('--quick', action='store_true', help='a small problem, to try the script')
     problem = fta.problems.heat() if parser.parse_args().quick else fta.problems.cookie()
     set_log_levels({'pymor': 'ERROR'})
-    system = problem.fom.system
+    system = in_theta_steps(problem).fom.system
     mass = system.discrete_system.product.terms[0]
     inputs = np.random.default_rng(0).standard_normal((system.dim_input, system.time_grid.steps))
     snapshots = [system.solve(mu, input=inputs).to_numpy() for mu in problem.parameter_space.sample_uniformly(2)[:3]]

@@ -1,4 +1,4 @@
-"""The certified steps of a predictive controller on a heated plate."""
+"""The certified steps of a predictive controller on a heated plate, in implicit Euler steps."""
 
 import gc
 import time
@@ -23,7 +23,7 @@ CASES = {
 }
 
 
-def heated_plate(cells: int, power: float, limited: bool) -> fta.OptimalControlModel:
+def heated_plate(cells: int, power: float, limited: bool, theta: float | str | None = None) -> fta.OptimalControlModel:
     """Two bounded heaters keep two sensors at one. If it is `limited`, the spot above the first heater stays cool."""
     mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, cells + 1)] * 2)
     basis, rim = skfem.Basis(mesh, skfem.ElementTriP1()), skfem.FacetBasis(mesh, skfem.ElementTriP1())
@@ -38,7 +38,7 @@ def heated_plate(cells: int, power: float, limited: bool) -> fta.OptimalControlM
         B=means(0.1, (0.25, 0.3), (0.75, 0.7)).T,
         C=means(0.07, (0.4, 0.45), (0.6, 0.8)),
         E=E,
-        time_grid=fta.TimeGrid.uniform(4, STEPS),
+        time_grid=fta.TimeGrid.uniform(4, STEPS, theta),
         parameters={'k': 1},
     )
     limits = fta.OutputLimits(upper=HOT_SPOT_LIMIT, operator=means(0.05, (0.25, 0.3))) if limited else None
@@ -85,7 +85,7 @@ def measure(options: Namespace, store: Store) -> None:
     rows, training = [], [MU] if options.quick else TRAINING
     for cells in options.cells or ([6] if options.quick else [30, 120]):
         for name, (power, limited) in CASES.items():
-            fom = heated_plate(cells, power, limited)
+            fom = heated_plate(cells, power, limited, theta=1)
             rom = fta.reduce(fom, training, rtol=RTOL).rom
             rows.append({'limits': name, 'n': fom.order, 'basis': rom.order} | timed_loop(fom, rom))
     store.save('feedback', 'plate', {'rows': rows})

@@ -28,7 +28,7 @@ def heated_square(cells: int) -> fta.Problem:
     M, K = (form.assemble(basis)[free][:, free] for form in (mass, laplace))
     x, y = basis.doflocs[:, free]
     bump = np.exp(-40 * ((x - 0.3) ** 2 + (y - 0.4) ** 2))
-    grid = fta.TimeGrid.uniform(1, 30)
+    grid = fta.TimeGrid.uniform(1, 30, theta=1)
     system = fta.LTVModel([('-k', K)], M, sp.eye_array(len(free)), M, time_grid=grid, parameters={'k': 1})
     fom = fta.OptimalControlModel(
         system, control_weight=0.01 * M, target_output=bump, terminal_weight=M, tracking=fta.Tracking([('t', bump)], M)

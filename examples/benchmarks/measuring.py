@@ -37,10 +37,21 @@ def announce(work: str) -> None:
 def chosen_problem(options: argparse.Namespace) -> fta.Problem:
     if options.problem is None:
         return _small_rod() if options.quick else fta.problems.cookie()
-    problem = fta.load_problem(options.problem)
+    problem = in_theta_steps(fta.load_problem(options.problem))
     if problem.parameter_space is None:
         raise ValueError('--problem needs a problem with parameters.')
     return problem
+
+
+def in_theta_steps(problem: fta.Problem) -> fta.Problem:
+    """With implicit Euler steps in place of exact ones."""
+    return with_theta(problem, 1) if problem.fom.system.time_grid.theta == 'exact' else problem
+
+
+def with_theta(problem: fta.Problem, theta: float | str) -> fta.Problem:
+    system = problem.fom.system
+    system = system.with_(time_grid=fta.TimeGrid(system.time_grid.points, theta))
+    return fta.Problem(problem.fom.with_(system=system), problem.parameter_space)
 
 
 def _small_rod() -> fta.Problem:
@@ -54,7 +65,7 @@ def _small_rod() -> fta.Problem:
         B=np.eye(n, 1),
         C=inclusions / 12,
         E=csc_array(np.eye(n) / n),
-        time_grid=fta.TimeGrid.uniform(1, 10),
+        time_grid=fta.TimeGrid.uniform(1, 10, theta=1),
         parameters={'mu': 2},
     )
     space = fta.ScaledParameterSpace({'mu': 2}, {'mu': (0.1, 100)}, logarithmic=['mu'])

@@ -140,7 +140,7 @@ def closed_loop(plan: Plan, plate: Plate, steps: int, time_limit: float) -> Iter
 
 
 def stages(name: str, cells: int, closed: bool, options: Namespace) -> Iterator[Record]:
-    fom = heated_plate(cells, POWER, limited=True)
+    fom = heated_plate(cells, POWER, limited=True, theta=1)
     plate = matrices_of(fom, HORIZON if closed else STEPS)
     __import__(METHODS[name][2])
     yield {'n': fom.order}

@@ -65,6 +65,10 @@ def main() -> None:
     parser.add_argument('--basis-size', type=int, help='scale, three_d: where to compare online times (default 60)')
     parser.add_argument('--queries', type=int, help='many: how many parameters (default 10000)')
     parser.add_argument('--files', type=Path, nargs='+', default=[], help='public: problem files, or folders of them')
+    parser.add_argument('--systems', nargs='+', metavar='NAME', help='public: run only these, named as in its table')
+    parser.add_argument(
+        '--schemes', nargs='+', choices=list(public.SCHEMES), default=list(public.SCHEMES), help='public: only these'
+    )
     parser.add_argument('--memory-limit', type=float, metavar='GB', help='the most that each process may allocate')
     options = parser.parse_intermixed_args()
 
@@ -76,8 +80,11 @@ def main() -> None:
     for path in filter(None, [options.problem, *options.files]):
         if not path.exists():
             parser.error(f'{path} does not exist.')
-    if 'public' in names and not options.report_only and not public.problem_files(options.files):
+    if options.files and not public.problem_files(options.files):
         parser.error('public needs problem files, or a folder that holds some.')
+    for name in options.systems or []:
+        if name not in public.systems(options):
+            parser.error(f'{name} is no system. Choose from {", ".join(public.systems(options))}.')
     if options.queries is not None and options.queries < 1:
         parser.error('--queries must be at least 1.')
     if not 0 < options.time_limit < 1e6:

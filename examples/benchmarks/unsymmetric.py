@@ -24,7 +24,7 @@ def stages(cells: int, with_extra: bool) -> Iterator[Record]:
         A=sparse.kronsum(sparse.kronsum(line, line), line),
         B=1e2 * upstream,
         C=~upstream / cells**3,
-        time_grid=fta.TimeGrid.uniform(0.1, 20),
+        time_grid=fta.TimeGrid.uniform(0.1, 20, theta=1),
     )
     start = time.perf_counter()
     solution = fta.OptimalControlModel(system, control_weight=0.1, target_output=1).optimize()
