@@ -1,0 +1,133 @@
+"""Cases in which implicit Euler steps are far from the differential equation come out right by default."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from pymor.algorithms.to_matrix import to_matrix
+from pymor.parameters.base import Mu
+from pytest import approx
+from scipy.linalg import eigh
+from scipy.sparse.linalg import splu
+from support.exact_equation import Equation, limited_optimum
+
+import pymor_fta as fta
+
+
+def in_modes(E, A, B, C, points, start=0.0, forcing=0.0):
+    """The outputs of a symmetric system at 50 times in each of its equal steps, as a function of the control."""
+    rates, modes = eigh(A.toarray(), E.toarray())
+    reach = (points[1] - points[0]) * np.outer(rates, np.arange(1, 51) / 50)
+    decays, rises, seen = np.exp(reach), np.expm1(reach) / rates[:, None], C @ modes
+
+    def outputs(control, with_data=True):
+        states, found = (modes.T @ E @ np.broadcast_to(start * with_data, len(rates)))[:, None], []
+        for loads in (B @ control).T:
+            states = decays * states[:, -1:] + rises * (modes.T @ (loads + forcing * with_data))[:, None]
+            found.append(seen @ states)
+        return np.hstack(found)
+
+    return outputs
+
+
+def test_an_oscillator_comes_to_rest():
+    grid = fta.TimeGrid.uniform(0.5, 100)
+    matrices = (np.array([[value]]) for value in (1, 0.125, 625, 1))
+    system = fta.LTVModel.from_second_order(*matrices, [[25], [0]], [[0], [1]], time_grid=grid, initial_data=1)
+    solution = fta.OptimalControlModel(system, control_weight=1e-3, target_output=0).optimize()
+    truth = Equation(np.eye(2), [[0, 1], [-625, -0.125]], [[0], [1]], np.diag([25, 1]), grid.points, [1, 0])
+    final = truth.outputs(solution.control)[:, -1]
+    assert final == approx(solution.final_output, abs=1e-9)
+    assert final @ final < 1e-4 * 625
+
+
+def test_the_rod_with_only_its_limit():
+    n, grid = 200, fta.TimeGrid.uniform(0.5, 50)
+    difference = sp.eye_array(n, k=1) - sp.eye_array(n)
+    K, heater, hot_spot = n * difference.T @ difference, np.eye(n, 1), np.eye(1, n)
+    system = fta.LTVModel([('-k', K)], heater, np.eye(1, n, 50), 1 / n, time_grid=grid, parameters={'k': 1})
+    limits = fta.OutputLimits(upper=1.5, operator=hot_spot)
+    fom = fta.OptimalControlModel(system, control_weight=1e-4, tracking=fta.Tracking(1), output_limits=limits)
+    reduction = fta.reduce(fom, [{'k': k} for k in (0.5, 1, 2)])
+    assert reduction.converged, reduction.reason
+    outputs = in_modes(sp.eye_array(n) / n, -0.8 * K, heater, hot_spot, grid.points)
+    for model in (fom, reduction.rom):
+        solution = model.optimize({'k': 0.8})
+        assert 1.49 < outputs(solution.control).max() <= 1.5 and solution.bounds.control < np.inf
+
+
+@pytest.mark.needs('skfem')
+def test_the_plate_with_a_hot_spot():
+    import skfem
+    from skfem.models import laplace, mass
+
+    mesh, grid, mu = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, 31)] * 2), fta.TimeGrid.uniform(4, 80), {'k': 0.13}
+    basis, rim = skfem.Basis(mesh, skfem.ElementTriP1()), skfem.FacetBasis(mesh, skfem.ElementTriP1())
+    E, K, cooling = mass.assemble(basis), laplace.assemble(basis), 0.2 * mass.assemble(rim)
+
+    def means(width, *centres):
+        rows = np.array([E @ np.exp(-((mesh.p.T - centre) ** 2).sum(axis=1) / width**2) for centre in centres])
+        return rows / rows.sum(axis=1, keepdims=True)
+
+    B, C, hot = means(0.1, (0.25, 0.3), (0.75, 0.7)).T, means(0.07, (0.4, 0.45), (0.6, 0.8)), means(0.05, (0.25, 0.3))
+    system = fta.LTVModel([('k', -K), (-1, cooling)], B, C, E, time_grid=grid, parameters={'k': 1})
+    cost = {'control_weight': 0.01, 'tracking': fta.Tracking(1.0), 'control_bounds': (0, 3)}
+    fom = fta.OptimalControlModel(system, output_limits=fta.OutputLimits(upper=1.2, operator=hot), **cost)
+    reduction = fta.reduce(fom, [{'k': k} for k in np.geomspace(0.05, 0.2, 4)])
+    assert reduction.converged, reduction.reason
+
+    outputs = in_modes(E, -0.13 * K - cooling, B, np.vstack([C, hot]), grid.points)
+    impulses = [outputs(np.outer(unit, np.eye(80)[0])) for unit in np.eye(2)]
+    response = np.stack([np.pad(one, [(0, 0), (50 * k, 0)])[:, :4000] for k in range(80) for one in impulses], axis=2)
+    tracked = np.pad(response[:2, 49::50].reshape(160, 160), [(0, 0), (0, 1)], constant_values=-1)
+    misses, units = np.sqrt(0.05) * np.vstack([0.1 * np.eye(160, 161), tracked]), np.eye(160)
+    rows = np.pad(np.vstack([response[2], units, -units]), [(0, 0), (0, 1)])
+    best = limited_optimum(misses, rows, np.repeat([1.2, 3, 0], [4000, 160, 160]))
+    least = np.sum((misses @ np.append(best, 1)) ** 2) / 2
+    for model in (fom, reduction.rom):
+        solution = model.optimize(mu)
+        assert outputs(solution.control)[2].max() <= 1.2
+        assert least <= solution.cost <= 1.001 * least
+        assert solution.bounds.suboptimality <= 1e-3 * least
+    loop = fta.closed_loop(fta.Controller(reduction, mu, horizon=20), fom, target=lambda step: 1 + 0.1 * (step >= 40))
+    assert 1.199 < outputs(loop.control)[2].max() <= 1.2
+    assert all(bounds.control < np.inf and 'first step' not in bounds.method for bounds in loop.bounds)
+
+
+@pytest.mark.needs('skfem')
+def test_the_steel_plate_of_the_manual():
+    import skfem
+    from skfem.models import laplace, mass
+
+    mesh = skfem.MeshTri.init_tensor(np.linspace(0, 0.3, 31), np.linspace(0, 0.2, 21))
+    elements, grid = skfem.Basis(mesh, skfem.ElementTriP1()), fta.TimeGrid.uniform(300, 60)
+    M, K = mass.assemble(elements), 0.003 * laplace.assemble(elements)
+    heaters, sensors = np.array([[0.08, 0.07], [0.22, 0.12]]), np.array([[0.11, 0.09], [0.24, 0.15]])
+    loads = np.column_stack([M @ np.exp(-((mesh.p.T - centre) ** 2).sum(axis=1) / 0.03**2) for centre in heaters])
+    E, B, C, air = 3.6e6 * 0.003 * M, loads / loads.sum(axis=0), elements.probes(sensors.T), M @ np.full(elements.N, 20)
+    data = {'forcing': [('2 * h', air)], 'initial_data': 20, 'parameters': {'conductivity': 1, 'h': 1}}
+    system = fta.LTVModel([('conductivity', -K), ('2 * h', -M)], B, C, E, time_grid=grid, **data)
+    fom = fta.OptimalControlModel(system, target_output=150, control_weight=1e-6, control_bounds=(0, 150))
+    reduction = fta.reduce(fom, fom.parameters.space({'conductivity': (15, 50), 'h': (5, 25)}))
+    assert reduction.converged, reduction.reason
+    outputs = in_modes(E, -45 * K - 18 * M, B, C, grid.points, 20.0, 18 * air)
+    for model in (fom, reduction.rom):
+        solution = model.optimize({'conductivity': 45, 'h': 9})
+        error = np.linalg.norm(outputs(solution.control)[:, -1] - solution.final_output)
+        assert error <= solution.bounds.final_output + 1e-9 < 1e-3
+
+
+@pytest.mark.slow
+def test_the_cookie_in_exact_steps():
+    """The resolved equation takes 16 steps of a Radau rule of the third order for each step of the control."""
+    fom, mu, parts = fta.problems.cookie().fom, {'diffusion': [100.0, 0.1]}, 16
+    mu = fom.parameters.parse([100.0, 0.1])
+    grid = fta.TimeGrid(fom.system.time_grid.points, 'exact')
+    system, width = fom.system, grid.widths[0] / parts
+
+    def matrix(operator, t=0.0):
+        return sp.csc_array(to_matrix(operator, mu=Mu(dict(mu), t=t)))
+
+    E, B, C = (matrix(operator) for operator in (system.E, system.B, system.C))
+    first = matrix(system.A)
+    slope = matrix(system.A, 1) - first
+    raise SystemExit
