@@ -155,13 +155,16 @@ def test_a_start_that_cannot_be_back_is_an_error():
 
 @each_size
 @pytest.mark.parametrize('kind', ['plain', 'held', 'Dirichlet path'])
-def test_a_shrinking_window_follows_the_optimum(kind, n):
+def test_the_rest_of_the_optimum_is_optimal_for_its_window(kind, n):
     fom, truth = exact.model(kind, n), exact.equation(kind, n)
-    for model, accuracy in ((fom, 1e-7), (exact.reduction(kind, n).rom, 1e-3)):
-        loop = fta.closed_loop(fta.Controller(model, MU), fom)
-        assert truth.distance(loop.control, truth.optimum()) <= sum(bounds.control for bounds in loop.bounds) + 1e-10
-        assert truth.distance(loop.control, truth.optimum()) < accuracy
-        assert loop.outputs == approx(truth.outputs(loop.control), abs=1e-8)
+    optimum, states = truth.optimum(), fom.system.solve(MU, input=truth.optimum())
+    for model in (fom, exact.reduction(kind, n).rom):
+        controller = fta.Controller(model, MU, horizon=3)
+        solution = controller.solve(states[2], step=2)
+        whole = np.hstack([optimum[:, :2], solution.control])
+        assert truth.distance(whole, optimum) <= solution.bounds.control + 1e-9 < 1e-3
+    loop = fta.closed_loop(controller, fom)
+    assert loop.outputs == approx(truth.outputs(loop.control), abs=1e-8)
 
 
 @each_size

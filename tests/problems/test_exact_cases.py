@@ -116,18 +116,36 @@ def test_the_steel_plate_of_the_manual():
         assert error <= solution.bounds.final_output + 1e-9 < 1e-3
 
 
-@pytest.mark.slow
+@pytest.mark.needs('skfem')
 def test_the_cookie_in_exact_steps():
-    """The resolved equation takes 16 steps of a Radau rule of the third order for each step of the control."""
-    fom, mu, parts = fta.problems.cookie().fom, {'diffusion': [100.0, 0.1]}, 16
-    mu = fom.parameters.parse([100.0, 0.1])
-    grid = fta.TimeGrid(fom.system.time_grid.points, 'exact')
-    system, width = fom.system, grid.widths[0] / parts
+    """Its equation is resolved on the responses at some frequencies, with eight times as many held coefficients."""
+    fom, parts = fta.problems.cookie().fom, 8
+    system, mu = fom.system, Mu(mu=[100, 0.1])
+    E, B, C = (sp.csc_array(to_matrix(operator)) for operator in (system.E, system.B, system.C))
+    least, most = (sp.csc_array(to_matrix(system.A, mu=Mu(mu=[100, 0.1], t=t))) for t in (0.25, 1))
 
-    def matrix(operator, t=0.0):
-        return sp.csc_array(to_matrix(operator, mu=Mu(dict(mu), t=t)))
+    blocks = []
+    for share in (0, 0.1, 1):
+        for shift in (1, 30, 1000):
+            factor = splu(shift * E - least - share * (most - least))
+            blocks.append(factor.solve(sp.hstack([B, C.T]).toarray()))
+            blocks.append(factor.solve(E @ blocks[-1]))
+    basis = np.linalg.qr(np.hstack(blocks))[0]
+    E, least, most = (basis.T @ matrix @ basis for matrix in (E, least, most))
 
-    E, B, C = (matrix(operator) for operator in (system.E, system.B, system.C))
-    first = matrix(system.A)
-    slope = matrix(system.A, 1) - first
-    raise SystemExit
+    def A(t):
+        return least + ((t - 0.25) / 0.75) ** 2 * (most - least)
+
+    truth, rows, response = Equation(E, A, basis.T @ B, C @ basis, np.linspace(0, 1, 50 * parts + 1)), C @ basis, []
+    for k in reversed(range(50 * parts)):
+        rows, column, _ = np.hsplit(rows @ truth.step(k), [len(E), len(E) + 1])
+        response.insert(0, column[:, 0])
+    H = np.reshape(response, (50, parts, 4)).sum(axis=1).T
+    optimum = np.linalg.solve(H.T @ H + 0.02 / 50 * np.eye(50), H.T @ np.full(4, 0.25))
+
+    def error(solution):
+        return np.linalg.norm(solution.control[0] - optimum) / np.linalg.norm(optimum)
+
+    solution = fom.with_(time_grid=fta.TimeGrid.uniform(1, 50, 'exact')).optimize(mu)
+    assert error(solution) < 5e-3 and solution.bounds.control < 1e-4 * solution.control_norm
+    assert error(fom.optimize(mu, certify=False)) > 0.1
