@@ -29,6 +29,12 @@ def test_a_term_that_is_gone_is_noticed():
         list(mutants_of({'': {'OptimalControlModel.optimize': 'absent'}}))
 
 
+def test_a_number_picks_one_of_the_places():
+    assert {mutant.place for mutant in mutants_of({'': {'_growth:return': 'rate#2'}})} == {1}
+    with pytest.raises(LookupError):
+        list(mutants_of({'': {'_growth:return': 'rate#3'}}))
+
+
 def test_a_scaled_value_is_restored():
     fom = rod.model()
     control = fom.optimize(rod.MU).control

@@ -39,7 +39,11 @@ def test_the_constants_of_the_interpolation():
 def posed():
     """The program, its data, the optimum and its evidence, as the model makes them."""
     system = fta.LTVModel(A, B, C, time_grid=fta.TimeGrid.uniform(STEPS, STEPS, 'exact'), initial_data=START)
-    cost = {'control_weight': WEIGHT, 'tracking': fta.Tracking([0.9, 2.7]), 'output_limits': fta.OutputLimits(upper=UPPER)}
+    cost = {
+        'control_weight': WEIGHT,
+        'tracking': fta.Tracking([0.9, 2.7]),
+        'output_limits': fta.OutputLimits(upper=UPPER),
+    }
     with (
         mock.patch.object(ProgramTerms, '__init__', autospec=True, side_effect=ProgramTerms.__init__) as spy,
         mock.patch(address('_LEAST_HALVINGS'), HALVINGS),
@@ -74,7 +78,9 @@ def test_the_rows_are_the_bernstein_coefficients_of_the_interpolants(posed):
     assert by_piece(between, between.values(course.coefficients))[:, :, 1] == approx(3 * outputs, abs=1e-12)
     offset = between.course(data.start, 0 * proposal.control).coefficients
     assert between.response() @ proposal.control[0] + offset == approx(course.coefficients, abs=1e-12)
-    units = [between.course(start[:, None], np.zeros((1, STEPS))).coefficients[: 2 * between.nodes] for start in np.eye(2)]
+    units = [
+        between.course(start[:, None], np.zeros((1, STEPS))).coefficients[: 2 * between.nodes] for start in np.eye(2)
+    ]
     units.append(between.response()[: 2 * between.nodes, 0])
     assert course.sizes[: 2 * between.nodes] == approx(np.abs([*START, proposal.control[0, 0]]) @ np.abs(units))
 
@@ -108,12 +114,13 @@ def test_the_evidence_inside_the_steps(posed):
     program, data, proposal, evidence = posed
     rows, between = program.inner_rows, program.between
     given = {'floor': 1e-7, 'adjoint_error': 0.02, 'output_errors': 5 * FLOORS, 'pairing_error': 3e-6}
+    given['observation'] = evidence.observation + 1e-6 * np.eye(len(evidence.observation))[-4]
     given = evidence_with(evidence, output_floors=FLOORS, at_all_times=(ERRORS, PULLS), **given)
     with mock.patch(address('_VALUE_ROUND_OFF'), 1e-6), mock.patch(address('_ROW_ROUND_OFF'), 1e-6):
         inner = InnerEvidence(program, data, proposal, given)
     found, sizes = inner.evidence, between.course(data.start, proposal.control).sizes.reshape(STEPS, -1, 2)
     pressure = np.abs(inner.proposal.multipliers[rows]).reshape(-1, 2).sum(axis=0)
-    so_far = 1e-6 * np.array([[[2, 1]], [[2, 3]], [[4, 3]]])
+    so_far = 1e-6 * np.array([[[2, 1]], [[2 + 1, 3]], [[4 + 1, 3]]])
     assert pressure[0] > 0
     assert found.output_floors == approx(np.append(FLOORS, _INTERPOLATION * so_far + 1e-6 * sizes))
     assert found.output_errors == approx(np.append(5 * FLOORS, np.tile(ERRORS, STEPS * between.nodes)))

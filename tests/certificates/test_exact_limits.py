@@ -52,11 +52,16 @@ def test_a_coarse_model_keeps_the_limit_or_says_that_it_cannot(kind, size):
     except fta.InfeasibleError:
         return
     outputs = exact.equation(kind, DENSE).outputs(solution.control, PARTS)
-    assert solution.bounds.control == np.inf or outputs[:, PARTS * ('first step' in solution.bounds.method) :].max() <= 0.6
+    assert (
+        solution.bounds.control == np.inf or outputs[:, PARTS * ('first step' in solution.bounds.method) :].max() <= 0.6
+    )
 
 
 def test_the_price_stops_neither_reduce_nor_the_adaptive_model(tmp_path):
-    fom, truth = exact.model('plain', DENSE).with_(output_limits=fta.OutputLimits(upper=0.6)), exact.equation('plain', DENSE)
+    fom, truth = (
+        exact.model('plain', DENSE).with_(output_limits=fta.OutputLimits(upper=0.6)),
+        exact.equation('plain', DENSE),
+    )
     reduction = fta.reduce(fom, TRAINING)
     assert reduction.converged, reduction.reason
     fta.save_rom(reduction.rom, tmp_path / 'model.rom')

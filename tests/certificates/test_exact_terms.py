@@ -10,16 +10,23 @@ from numpy.polynomial.legendre import leggauss
 from pytest import approx
 from scipy.linalg import expm
 from support import exact_equation as exact
+from support import rod
 from support.exact_equation import MU, POINTS, WEIGHT
 from support.internals import (
     MAJOR,
     MINOR,
+    ROUNDING,
+    SAFETY,
     AnytimeGains,
+    Combination,
     Constants,
     FlowResiduals,
+    ForwardErrors,
     GapEstimator,
     PreparedCertificate,
+    RowParts,
     Stability,
+    StepSizes,
     _flow_residuals,
     _growth,
     address,
@@ -166,8 +173,8 @@ def test_a_flow_is_told_the_lengths_of_the_factors(transposed):
     estimator, sweeps, _ = swept()
     arguments, residual = (sweeps.problem, constants_of(UNEVEN)), estimator.adjoint if transposed else estimator.primal
     defects = estimator.adjoint_defects(*arguments)[0] if transposed else estimator.primal_defects(*arguments)
-    with mock.patch(address('Combination', beside='FlowResiduals'), side_effect=StopIteration) as spy:
-        pytest.raises(StopIteration, defects._root, 0)
+    with mock.patch(address('Combination', beside='FlowResiduals'), wraps=Combination) as spy:
+        defects._root(0)
     mu, grid, lengths = sweeps.problem.mu, sweeps.problem.grid, spy.call_args.args[-1]
     for found, factor in zip(lengths, (residual.A, residual.E), strict=False):
         assert found == approx(np.linalg.norm(factor.at(mu, grid.held_at).magnitude.first, axis=0)[transposed:])
@@ -194,12 +201,10 @@ def test_the_errors_of_the_limited_outputs_at_the_ends_and_at_any_time(coercivit
     assert np.array(evidence.at_all_times) == approx(expected, rel=1e-5)
 
     leaking = certificate._replace(anytime=AnytimeGains(np.array([1e3, 0.1]), np.array([1.0, 1.0]), np.arange(4.0)))
-    errors = leaking.examine(SimpleNamespace(**vars_of(state) | {'leak': 1e-3}), sizes, proposal).at_all_times[0]
+    errors = leaking.examine(
+        SimpleNamespace(coefficients=state.coefficients, missed=state.missed, slack=None, leak=1e-3), sizes, proposal
+    ).at_all_times[0]
     assert errors == approx([primal + 1e3 * 6 * 1e-3, 0.1 * primal], rel=1e-5)
-
-
-def vars_of(state):
-    return {name: getattr(state, name) for name in ('coefficients', 'missed', 'slack')}
 
 
 def test_the_gain_at_any_time_allows_for_its_rounding():
@@ -229,7 +234,9 @@ def test_the_residuals_of_a_reduced_system_count_the_jumps_at_both_ends_of_a_ste
     mass, states = residual.E.at(dynamics.mu), trajectory.states[:, :, 0].T
     own = dynamics.E.first
     jump = np.append(1, -np.linalg.solve(own[1:, 1:], own[1:, 0]))
-    expected = WIDTHS * FlowResiduals(residual, dynamics, False, loads_of(residual, dynamics)).norms(trajectory, inputs, forced)
+    expected = WIDTHS * FlowResiduals(residual, dynamics, False, loads_of(residual, dynamics)).norms(
+        trajectory, inputs, forced
+    )
     expected += np.abs(np.diff(states[0])) * np.linalg.norm(mass.first @ jump)
     expected += 0.01 * np.linalg.norm(mass.magnitude.first @ (np.abs(states[:, :-1]) + np.abs(states[:, 1:])), axis=0)
     expected[-1] += 0.3 * np.linalg.norm(mass.first[:, -1])
@@ -237,11 +244,58 @@ def test_the_residuals_of_a_reduced_system_count_the_jumps_at_both_ends_of_a_ste
 
 
 def test_the_final_time_adjoint_of_a_large_model():
-    with mock.patch(address('MAX_DENSE_STATES'), 0), mock.patch(
-        address('adjoint_rounding', beside='projected_outcome'), return_value=0.5
+    with (
+        mock.patch(address('MAX_DENSE_STATES'), 0),
+        mock.patch(address('adjoint_rounding', beside='projected_outcome'), return_value=0.5),
     ):
         fom = exact.model('plain', N).with_(system=exact.system('plain', N).with_(name='large'))
         bounds = fom.certify(np.ones((2, 5)), MU).bounds
     assert 'Krylov' in bounds.method
     dense = exact.model('plain', N).certify(np.ones((2, 5)), MU).bounds
     assert bounds.final_time_adjoint == approx(dense.final_time_adjoint + 0.5, rel=1e-5)
+
+
+def test_the_split_norm_relieves_the_rows_of_a_flow():
+    fom = rod.model(12, fta.TimeGrid(POINTS, 'exact'))
+    rom = fta.GalerkinReductor(fom, fom.system.solve(rod.MU, input=1)[1:3], reference=rod.unseen(3)).reduce()
+    estimator, sweeps, _ = first_call(GapEstimator, 'evidence', lambda: rom.optimize(rod.MU))
+
+    def size(relief):
+        with mock.patch.object(RowParts, 'reliefs', lambda _, choices, squares: np.full(squares.shape, relief)):
+            defects = estimator.primal_defects(sweeps.problem, estimator._constants(sweeps.problem))
+            return np.linalg.norm(defects._root(0))
+
+    plain = estimator.primal_defects(sweeps.problem, constants_of(UNEVEN))._root(0)
+    assert size(0.09) == approx(0.3 * np.linalg.norm(plain))
+
+
+def test_the_sizes_against_which_a_step_is_rounded():
+    sweeps = swept()[1]
+    problem, states = sweeps.problem, sweeps.states
+    dynamics, old, new = problem.dynamics, np.abs(states.old), np.abs(states.new)
+    assert sweeps.safety == approx(16 * SAFETY)
+    assert np.array([sizes for _, sizes in problem._state_sizes(states, 0)]) == approx(old + new)
+    sizes = StepSizes(dynamics, 2, 1.0, 2.0, 4.0)
+    assert (sizes.means, sizes.rates) == approx((1 + 4, (2 + 4) / WIDTHS[2]))
+
+    # The mean of an adjoint's step is the state that the gradient sees.
+    means, old, new = (
+        np.abs(part[:, :, 0].T) for part in (sweeps.adjoints.means, sweeps.adjoints.old, sweeps.adjoints.new)
+    )
+    E, A = (part.magnitude.first.T for part in (dynamics.E, dynamics.A))
+    with mock.patch.object(sweeps.backward, '_loads', []):
+        found = sweeps.backward._compute(slice(0, 5)).sizes
+    assert found[1:] == approx((A @ (means + new) + E @ (old + new) / WIDTHS)[1:])
+
+
+@pytest.mark.parametrize('rate', [-3.0, 2.0])
+def test_the_error_of_a_dirichlet_value_follows_its_own_equation(rate):
+    """For 2g' = `rate` g and a step of ½."""
+    dynamics = SimpleNamespace(theta=1, widths=[0.5], size=1, grid=SimpleNamespace(exact=True))
+    dynamics.E, dynamics.A = SimpleNamespace(first=np.full((1, 1), 2.0)), SimpleNamespace(apply=lambda k, x: rate * x)
+    errors = SimpleNamespace(_dynamics=dynamics, _lifts=1, _lift_errors=np.full((1, 1), 0.3))
+    step = SimpleNamespace(k=0, **dict.fromkeys(['old', 'mean', 'new'], np.full((1, 1), 0.1 / ROUNDING)))
+    old, mean, new = np.ravel(ForwardErrors._advance_lift_errors(errors, step, np.full((1, 1), 0.7)))
+    growth, response = max(np.exp(rate / 4), 1), np.expm1(rate / 4) / rate
+    assert mean == new == approx(growth * (old + 0.7 / (2 + abs(rate) / 2)) + 0.2)
+    assert new - 0.2 >= np.exp(rate / 4) * 0.3 + response * 0.7

@@ -212,7 +212,7 @@ def test_the_estimate_of_the_control(theta):
 def test_the_estimate_for_held_coefficients():
     fom, (M, K, B, C, x), parts = exact.model('held', DENSE), exact.rod(DENSE), 16
     fine = np.interp(np.arange(5 * parts + 1) / parts, range(6), POINTS)
-    varying = lambda t: -MU['k'] * (1 + 5 * t) * K, lambda t: (1 - t) * B  # noqa: E731
+    varying = lambda t: -MU['k'] * (1 + 5 * t) * K, lambda t: (1 - t) * B
     truth = Equation(M, *varying, C, fine, x**2, lambda t: np.cos(9 * t) * M @ x)
     solution = fom.optimize(MU)
     error = np.linalg.norm(truth.outputs(solution.control.repeat(parts, axis=1))[:, -1] - solution.final_output)

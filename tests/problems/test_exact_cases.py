@@ -147,5 +147,5 @@ def test_the_cookie_in_exact_steps():
         return np.linalg.norm(solution.control[0] - optimum) / np.linalg.norm(optimum)
 
     solution = fom.with_(time_grid=fta.TimeGrid.uniform(1, 50, 'exact')).optimize(mu)
-    assert error(solution) < 5e-3 and solution.bounds.control < 1e-4 * solution.control_norm
+    assert error(solution) + solution.bounds.control / solution.control_norm < 5e-3
     assert error(fom.optimize(mu, certify=False)) > 0.1

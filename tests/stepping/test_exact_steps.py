@@ -75,7 +75,9 @@ def test_the_adjoint_and_the_gramian(kind, n):
     weights, vector = exact.WEIGHT * truth.widths.repeat(2), system.solution_space.from_numpy(final[:, None])
     control = -response.T @ truth.E.T @ final / weights
     assert fom.control_from_adjoint(vector, MU).T.ravel() == approx(control, rel=1e-7)
-    assert fom.gramian.apply(vector, mu=fom.parameters.parse(MU)).to_numpy()[:, 0] == approx(-response @ control, rel=1e-7)
+    assert fom.gramian.apply(vector, mu=fom.parameters.parse(MU)).to_numpy()[:, 0] == approx(
+        -response @ control, rel=1e-7
+    )
 
     momentum = truth.E.T @ final
     for k in reversed(range(len(truth.widths))):
@@ -131,7 +133,11 @@ def test_a_system_too_large_for_dense_exponentials():
     modes, loads = np.kron(sines, sines), 30 * np.random.default_rng(0).standard_normal((16, 2))
     C = np.eye(1, side**2, 700), np.eye(1, side**2, 2000)
     system = fta.LTVModel(
-        [('k', sp.kronsum(line, line))], modes @ loads, np.vstack(C), time_grid=fta.TimeGrid(POINTS), parameters={'k': 1}
+        [('k', sp.kronsum(line, line))],
+        modes @ loads,
+        np.vstack(C),
+        time_grid=fta.TimeGrid(POINTS),
+        parameters={'k': 1},
     )
     assert system.order > 3000 and system.time_grid.theta == 'exact'
     A = MU['k'] * np.diag(np.add.outer(rates, rates).ravel())
@@ -142,7 +148,9 @@ def test_a_system_too_large_for_dense_exponentials():
     assert assert_bounds_hold(fta.reduce(fom, exact.TRAINING).rom.optimize(MU), truth, path=None) < 1e-3
 
 
-@pytest.mark.parametrize('kind', ['plain', pytest.param('held', marks=slow), pytest.param('Dirichlet path', marks=slow)])
+@pytest.mark.parametrize(
+    'kind', ['plain', pytest.param('held', marks=slow), pytest.param('Dirichlet path', marks=slow)]
+)
 @pytest.mark.parametrize(
     ('algorithm', 'options'),
     [

@@ -166,7 +166,7 @@ def equation(kind, n, k=MU['k']):
         start = np.append(x**2, 0 * x)
         return Equation(block_diag(identity, M), A, np.vstack([0 * B, B]), np.hstack([C, 0 * C]), POINTS, start)
     if kind == 'held':
-        parts = lambda t: -k * (1 + 5 * t) * K, lambda t: (1 - t) * B  # noqa: E731
+        parts = lambda t: -k * (1 + 5 * t) * K, lambda t: (1 - t) * B
         return Equation(M, *parts, C, POINTS, x**2, lambda t: np.cos(9 * t) * M @ x)
     if kind in ('Dirichlet value', 'Dirichlet path', 'penalty'):
         # A jump of the value g keeps the momentum of the other rows. So their state is z = x + g `shift`.

@@ -12,11 +12,12 @@ A term is a named value: a variable, an attribute, or what a function returns. I
 is halved and set to one. Of a `~direction` only the signs count, so it is just set to zero. Each place that reads the
 name is a mutant of its own, conditions aside. `'Gap.bounds:eta'` looks only at what is assigned to `eta`, and
 `'Gap.bounds:return'` at what is returned. The term `=` is all of that value, or a constant of a module.
+`term#2` is only the second place that reads it, so that each kind of steps can have its own test.
 
 An envelope is seldom worth a name, so `envelopes.py` alone may list expressions.
 """
 
-from support.mutants import constants, envelopes, gap, residuals
+from support.mutants import constants, envelopes, exact_steps, gap, residuals
 
-NAMED = [gap.TERMS, residuals.TERMS, constants.TERMS]
+NAMED = [gap.TERMS, residuals.TERMS, constants.TERMS, exact_steps.TERMS]
 TABLES = [*NAMED, envelopes.TERMS]

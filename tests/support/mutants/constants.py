@@ -43,7 +43,7 @@ TERMS = {
         'semidefinite_enclosure': 'ends at_reference',
         'Stability._inequality': '*upper',
         '_growth:implicit': 'rate',
-        '_growth:return': 'rate',
+        '_growth:return': 'rate#2',
         'OutputGain.at:return': 'operator *abs',
         'Norms.adjoint_gain.measure': '*ratio *output_gain',
         'gram_root': 'diag',

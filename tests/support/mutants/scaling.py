@@ -35,8 +35,10 @@ def mutants_of(table):
     for test, scopes in table.items():
         for scope, terms in scopes.items():
             for term in terms.split() if isinstance(terms, str) else terms:
-                for place in range(_count_places(scope, term)):
-                    yield from (Mutant(scope, term, place, change, test) for change in _CHANGES[_mark(term)])
+                name, _, number = term.partition('#')
+                places = range(_count_places(scope, name))
+                for place in [places[int(number) - 1]] if number else places:
+                    yield from (Mutant(scope, name, place, change, test) for change in _CHANGES[_mark(name)])
 
 
 @contextmanager
