@@ -205,7 +205,8 @@ def test_the_estimate_of_the_control(theta):
     """For x' = −x + u, the optimum in continuous time is a multiple of exp(t)."""
     fom = fta.OptimalControlModel(fta.LTVModel([-1], [1], [1], time_grid=fta.TimeGrid.uniform(1, 20, theta)), **COST)
     solution, gramian = fom.optimize(), (1 - np.exp(-2)) / 2
-    error = fom.control_norm(solution.control - np.exp(solution.times - 1) / (0.1 + gramian))
+    means = np.diff(np.exp(np.linspace(-1, 0, 21))) * 20
+    error = fom.control_norm(solution.control - means / (0.1 + gramian))
     assert fta.estimate_time_error(fom).control == approx(error, rel=0.3)
 
 
