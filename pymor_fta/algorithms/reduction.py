@@ -29,6 +29,12 @@ from pymor_fta.reductors.galerkin import GalerkinReductor
 # From this many states on, a step of the search is dear.
 _LARGE = 20_000
 
+# Inside an exact step, rounding counts with the root of a penalty. From this ratio to the rest of its row on, it shows.
+_HUGE_PENALTY = 1e22
+_LOWER_PENALTY = (
+    ' A huge penalty leaves a floor in exact steps if its value jumps, or differs from the start. Lower it to 1e18 '
+    'times the rest of its row, or give those rows as Dirichlet rows.'
+)
 _TAKE_THETA = (
     ' Exact steps need a basis for all motions, however fast. For a structure whose high modes hardly decay, give the '
     'time_grid theta=0.5, which needs a far smaller one.'
@@ -119,7 +125,9 @@ def reduce(
         reduction = greedy.run(parameters, measure, extend, fresh, ControlReview(fom, rtol, atol))
         reduction = _with_coverage(reduction, parameters, pool)
     if fom.system.time_grid.exact and not reduction.converged:
-        reduction = replace(reduction, reason=reduction.reason + _TAKE_THETA)
+        dominance = reductor.workspace.split.dominance
+        huge = dominance is not None and dominance.max() > _HUGE_PENALTY
+        reduction = replace(reduction, reason=reduction.reason + _LOWER_PENALTY * bool(huge) + _TAKE_THETA)
     return warn_unless_converged(reduction, 'reduce')
 
 

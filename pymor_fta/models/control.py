@@ -177,9 +177,9 @@ class OptimalControlModel(ControlModel):
         In exact steps it comes from difference quotients, which take two solves for each.
         """
         mu = arguments.parse_mu(self.parameters, mu)
-        by_adjoint = self._minimises_cost and not self.system.time_grid.exact
+        exact = self.system.time_grid.exact
         with single_blas_thread():
-            return cost_gradient(self, mu, self._optimum(mu) if by_adjoint else None)
+            return cost_gradient(self, mu, self._optimum(mu) if self._minimises_cost and not exact else None, exact)
 
     def control_from_adjoint(self, final_time_adjoint: VectorArray, mu: MuLike = None) -> Array:
         """The feasible control of shape (m, K) that a final time adjoint in the model's own space determines."""

@@ -15,7 +15,7 @@ from pymor_fta.parameters.expression import Expression
 from pymor_fta.types import Array
 
 # The relative step of a difference quotient, and the relative change of a function that is safely above its rounding.
-_STEP, _RESOLVED = 1e-5, 1e-8
+STEP, _RESOLVED = 1e-5, 1e-8
 
 _PIECEWISE_CONSTANT = (
     np.sign, np.floor, np.ceil, np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal,
@@ -111,14 +111,16 @@ def coefficient_slopes(coefficient: Coefficient, mu: Mu, times: Array) -> Array:
     return product.slopes
 
 
-def difference_slopes(function: Callable[[Mu], Array | float], mu: Mu, used: Container[str]) -> Array:
-    """The derivatives of a `function` of the `used` parameters, by difference quotients of second order."""
+def difference_slopes(
+    function: Callable[[Mu], Array | float], mu: Mu, used: Container[str], share: float = STEP
+) -> Array:
+    """The derivatives of a `function` of the `used` parameters, by quotients of second order over a `share` of each."""
     centre = np.asarray(function(mu))
     slopes = np.zeros((*centre.shape, len(mu.to_numpy())))
     for name, part in parts_of(mu):
         for index, value in enumerate(mu[name] if name in used else ()):
             shifted = partial(_shifted, function, mu, name, index)
-            slopes[..., part.start + index] = _difference_quotient(shifted, centre, abs(value))
+            slopes[..., part.start + index] = _difference_quotient(shifted, centre, abs(value), share)
     return slopes
 
 
@@ -137,12 +139,12 @@ def _shifted(function: Callable[[Mu], Array | float], mu: Mu, name: str, index: 
         return np.asarray(np.nan)
 
 
-def _difference_quotient(shifted: Callable[[float], Array], centre: Array, size: float) -> Array:
-    step = _STEP * (size or 1)
+def _difference_quotient(shifted: Callable[[float], Array], centre: Array, size: float, share: float) -> Array:
+    step = share * (size or 1)
     above = shifted(step)
     # A parameter may be small in its units, or just pass near zero. Then a step in proportion to it changes nothing.
-    while step < _STEP and np.abs(above - centre).max() <= _RESOLVED * np.abs(centre).max():
-        above = shifted(step := min(100 * step, _STEP))
+    while step < share and np.abs(above - centre).max() <= _RESOLVED * np.abs(centre).max():
+        above = shifted(step := min(100 * step, share))
     below = shifted(-step)
     if np.isfinite(above).all() and np.isfinite(below).all():
         return (above - below) / (2 * step)

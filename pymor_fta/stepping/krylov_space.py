@@ -28,7 +28,9 @@ from pymor_fta.types import ROUNDING, UNDERFLOW, Array, Factor, Grid, Matrix
 
 # Steps that differ form up to so many groups. Each has its own factorisations, and so many mixes of its residuals.
 _GROUPS, _MIXES = 4, 2
-_SAMPLES, _MAX_SEEDS = 6, 64
+# Most of the space grows on so many different A.
+_SAMPLES = 6
+_FEW_STEPS, _MAX_SEEDS = 4, 64
 # The lengths of the corrections for whole steps grow by the first factor. The windows inside shrink by the second.
 _LENGTH_RATIO, _WINDOW_RATIO = 8, 16
 # A round takes the corrections down to this share of the largest.
@@ -223,9 +225,11 @@ class KrylovSpace:
         lengths = [_LENGTH_RATIO**level / 2 for level in range(int(math.log(len(order), _LENGTH_RATIO)), -1, -1)]
         shares = window_shares(max(self._measures.stiffness * throughout, 2), _WINDOW_RATIO)[1:]
         # Without oscillations, what happens early in a step has died out by its end.
-        kinds = [(1, length) for length in lengths] + [
-            (1 if self._symmetric and not throughout else s, s) for s in shares
-        ]
+        whole = self._symmetric and not throughout
+        kinds = [(1.0, length) for length in lengths] + [(1.0 if whole else share, share) for share in shares]
+        if len(order) < _FEW_STEPS:
+            # The residual of one step may cancel in its mean.
+            kinds += [(share, lengths[-1]) for share in (0.5, 0.8)]
         groups = np.array_split(order, min(len(set(steps.kinds)), _GROUPS))
         middles = [int(group[len(group) // 2]) for group in groups]
         return [

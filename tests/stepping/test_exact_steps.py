@@ -182,3 +182,13 @@ def test_the_states_of_a_reduced_system_are_certified(kind):
     errors = (reductor.reconstruct(rom.solve(MU, input=CONTROL), 'primal') - states).norm(system.product)
     assert errors.max() > 1e-4
     assert (errors <= np.ravel(rom.estimate_error(MU, input=CONTROL))).all()
+
+
+def test_a_huge_penalty_that_the_start_misses_leaves_a_floor_whose_remedy_is_named():
+    fom, truth = exact.model('huge penalty', DENSE), exact.equation('huge penalty', DENSE)
+    assert assert_bounds_hold(fom.optimize(MU), truth) < 1e-6
+    with pytest.warns(RuntimeWarning, match='Lower it to 1e18'):
+        rom = fta.reduce(fom, exact.TRAINING).rom
+    assert assert_bounds_hold(rom.optimize(MU), truth) < 0.1
+    start = np.append(0.7, truth.start)
+    assert fta.reduce(fom.with_(system=fom.system.with_(initial_data=start)), exact.TRAINING).converged

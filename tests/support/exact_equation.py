@@ -107,6 +107,7 @@ def rod(n):
     return M, K, B, np.array([np.eye(n)[n // 3], M @ x]), x
 
 
+PENALTIES = {'penalty': 1e20, 'huge penalty': 1e30}
 KINDS = [
     'plain',
     'held',
@@ -137,8 +138,8 @@ def system(kind, n, theta='exact'):
         first, others = sp.diags_array(1.0 * (x == 0)), sp.diags_array(1.0 * (x > 0))
         E, A, B = others @ M, [('-k', others @ K), (-1, first)], others @ B
         forcing = [(1, others @ forcing), ('0.7' if kind == 'Dirichlet value' else 'cos(9 * t)', first.diagonal())]
-    elif kind == 'penalty':
-        A, forcing[0] = [*A, (-1e30, sp.diags_array(1.0 * (x == 0)))], 0.7e30
+    elif kind in PENALTIES:
+        A, forcing[0] = [*A, (-PENALTIES[kind], sp.diags_array(1.0 * (x == 0)))], 0.7 * PENALTIES[kind]
     elif kind in ('units', 'symmetrizer', 'scaled rows'):
         scales = 10 ** np.random.default_rng(0).uniform(-6, 6, n) if kind == 'units' else 1 + 9 * x
         left, right = sp.diags_array(scales), sp.diags_array(scales if kind == 'units' else np.ones(n))
@@ -168,7 +169,7 @@ def equation(kind, n, k=MU['k']):
     if kind == 'held':
         parts = lambda t: -k * (1 + 5 * t) * K, lambda t: (1 - t) * B
         return Equation(M, *parts, C, POINTS, x**2, lambda t: np.cos(9 * t) * M @ x)
-    if kind in ('Dirichlet value', 'Dirichlet path', 'penalty'):
+    if kind in ('Dirichlet value', 'Dirichlet path', *PENALTIES):
         # A jump of the value g keeps the momentum of the other rows. So their state is z = x + g `shift`.
         def value(t):
             return np.cos(9 * t) if kind == 'Dirichlet path' else 0.7

@@ -20,13 +20,16 @@ from pymor_fta.models.solving.many_parameters import Optimizer
 from pymor_fta.operators.affine import Affine, AffineTable
 from pymor_fta.optimizers.proposal import Proposal
 from pymor_fta.parameters.coefficients import ANY_TIME
-from pymor_fta.parameters.derivatives import coefficient_slopes, difference_slopes, parts_of
+from pymor_fta.parameters.derivatives import STEP, coefficient_slopes, difference_slopes, parts_of
 from pymor_fta.parameters.names import column_names
 from pymor_fta.stepping.cost import OutputCost
 from pymor_fta.stepping.problem import ControlProblem
 from pymor_fta.stepping.system import solve_initial_mass
 from pymor_fta.stepping.trajectory import Loads, Trajectory
 from pymor_fta.types import Array, Block
+
+# Of a parameter, in a difference quotient. The cost of a large model in exact steps has about nine digits.
+_EXACT_STEP = 1e-3
 
 
 class Optimum(NamedTuple):
@@ -36,12 +39,14 @@ class Optimum(NamedTuple):
     adjoints: Trajectory
 
 
-def cost_gradient(model: Optimizer, mu: Mu, optimum: Optimum | None) -> dict[str, Array]:
-    """Without an `optimum`, by difference quotients: in exact steps, or if a control does not minimise its cost."""
+def cost_gradient(model: Optimizer, mu: Mu, optimum: Optimum | None, exact: bool) -> dict[str, Array]:
+    """Without an `optimum`, by difference quotients: in `exact` steps, or if a control does not minimise its cost."""
     if not mu:
         return {}
     if optimum is None:
-        slopes = difference_slopes(lambda near: model.optimize(near, False).cost, mu, mu)
+        slopes = difference_slopes(
+            lambda near: model.optimize(near, False).cost, mu, mu, _EXACT_STEP if exact else STEP
+        )
     else:
         with np.errstate(invalid='ignore'):
             slopes = np.sum([pairing.slopes(mu) for pairing in _lagrangian(optimum)], axis=0)
