@@ -66,6 +66,16 @@ class PenaltySplit:
         kept = parting & (norm.of(boundary) > _NEGLIGIBLE * sizes)
         return np.hstack([boundary[:, kept], self.jumps_beside(boundary[:, kept]), np.where(parting, interior, block)])
 
+    def jumps_of(self, states: Array) -> Array:
+        """Columns of the free rows for what the penalty rows of these `states` do at once in an exact step."""
+        free = self.system.rows.free
+        if self.dominance is None:
+            return states[free, :0]
+        values = np.pad(folded := self.folded(states), [(0, len(states) - len(folded)), (0, 0)])[free]
+        boundary = values * (self.dominance > 0)[:, None]
+        boundary = boundary[:, boundary.any(axis=0)]
+        return np.hstack([boundary, self.jumps_beside(boundary)])
+
     def jumps_beside(self, boundary: Array) -> Array:
         """In exact steps, other rows jump as a `boundary` value decays. What a basis misses of it counts √P times."""
         if not (self.system.grid.exact and self.dominance is not None and boundary.shape[1]):

@@ -17,7 +17,8 @@ from pymor_fta.certificates.margins import Verdict
 from pymor_fta.certificates.reduced.assembly import Assembler, Bases
 from pymor_fta.certificates.reduced.estimator import ControlEstimator
 from pymor_fta.certificates.swept.checked_sweeps import adjoint_rounding, checked
-from pymor_fta.linalg.bases import orthonormalised
+from pymor_fta.linalg.bases import orthonormal_extension, orthonormalised
+from pymor_fta.linalg.spectra import Norm
 from pymor_fta.models.solving.outcome import Outcome, expanded
 from pymor_fta.models.solving.programs import ReducedProgram
 from pymor_fta.operators.affine import Affine, frozen
@@ -71,7 +72,8 @@ def projected_outcome(
         if not resolved and (found or scheme.has_fallback):
             break
         projector, free = SystemProjector(norms.system), norms.system.rows.free
-        vectors = norms.system.rows.embed(orthonormalised(vectors[free], norms.energy.matrix))
+        jumps = split.jumps_of(np.hstack([projector.lifts.trial, whole.dynamics.initial]))
+        vectors = norms.system.rows.embed(_basis(jumps, vectors[free], norms.energy))
         small, bases = _projected(projector, norms, split.cost, Basis('RB', vectors, projector.lifts.trial), mu)
         if obstacle := small.cost.needs_program and _program_obstacle(small):
             if scheme.has_fallback:
@@ -87,6 +89,13 @@ def projected_outcome(
         if not resolved or _is_near_floor(outcome.verdict) or flows * vectors.shape[1] ** 3 > _MAX_WORK:
             break
     return found
+
+
+def _basis(jumps: Array, vectors: Array, norm: Norm) -> Array:
+    """The `vectors` are independent, but may hold some of the `jumps`."""
+    if jumps.shape[1]:
+        return orthonormal_extension(vectors[:, :0], np.hstack([jumps, vectors]), norm)
+    return orthonormalised(vectors, norm.matrix)
 
 
 def _is_near_floor(verdict: Verdict) -> bool:
