@@ -102,7 +102,8 @@ class Plant:
         if sizes[0] != sizes[1]:
             raise ValueError(f'The plant has {sizes[0]} inputs and outputs, but the controller has {sizes[1]}.')
         own, other = (window_grid(system.time_grid, 0, steps) for system in (self.system, model.system))
-        if own[-2:] != other[-2:] or not np.allclose(own.widths, other.widths, rtol=1e-9, atol=0):
+        alike = (own.exact, own.implicitness) == (other.exact, other.implicitness)
+        if not alike or not np.allclose(own.widths, other.widths, rtol=1e-9, atol=0):
             raise ValueError(
                 f'The plant has other steps than the controller: {self.system.time_grid!r} against '
                 f'{model.system.time_grid!r}. Give one of them the grid of the other, by with_(time_grid=...).'

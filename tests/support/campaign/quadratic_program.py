@@ -24,6 +24,8 @@ class QuadraticProgram:
 
     def __init__(self, form):
         self._form, self.inverse = form, solve(form[1:, 1:], identity(len(form) - 1))
+        if (self.inverse.diagonal() < 0).any():
+            raise UndecidedError('An unstable system has used up the digits of the oracle.')
 
     def minimiser(self, rows, softness):
         """The point, proven by the optimality conditions, or None if the limits contradict each other."""
