@@ -3,6 +3,7 @@
 The space resolves the states of all inputs and the adjoints of all outputs. So the product bound is about at its floor.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -19,7 +20,7 @@ from pymor_fta.certificates.reduced.estimator import ControlEstimator
 from pymor_fta.certificates.swept.checked_sweeps import adjoint_rounding, checked
 from pymor_fta.linalg.bases import orthonormal_extension, orthonormalised
 from pymor_fta.linalg.spectra import Norm
-from pymor_fta.models.solving.outcome import Outcome, expanded
+from pymor_fta.models.solving.outcome import DeferredSweep, Outcome, expanded
 from pymor_fta.models.solving.programs import ReducedProgram
 from pymor_fta.operators.affine import Affine, frozen
 from pymor_fta.operators.projection import project_affine
@@ -101,7 +102,7 @@ def _basis(jumps: Array, vectors: Array, norm: Norm) -> Array:
 def _is_near_floor(verdict: Verdict) -> bool:
     if verdict.bounds is None or not (parts := verdict.bounds.parts):
         return True
-    return parts['adjoint'] + parts['primal'] <= parts['round-off'] + _NEAR_FLOOR * np.sqrt(2 * verdict.cost)
+    return parts['adjoint'] + parts['primal'] <= parts['round-off'] + _NEAR_FLOOR * math.sqrt(2 * verdict.cost)
 
 
 def _separable(cost: Cost, mu: Mu, grid: Grid) -> Cost:
@@ -184,7 +185,8 @@ def _for_full_model(
 ) -> Outcome:
     """With the full outputs, and with the final time adjoint from E itself."""
     proposal, cost, bounds, unproven = outcome.verdict
-    final, outputs = proposal.observation[: outcome.problem.outputs], outcome.outputs
+    final = proposal.observation[: outcome.problem.outputs]
+    outputs: Array | DeferredSweep = outcome.outputs
     if basis is not None:
         final, outputs = basis @ final, expanded(basis, outputs)
     proposal = proposal._replace(observation=np.pad(final, (0, len(problem.target) - len(final))), doubtful=False)
