@@ -110,6 +110,12 @@ def test_a_slice_of_exact_steps_proves_hard_limits_without_a_fault(start, famili
     assert all(counts[question]['hard'] for question in ('full', 'reduced'))
 
 
+@pytest.mark.slow
+def test_exact_steps_keep_their_former_faults_mended():
+    """Penalties in E and in A spoilt a Krylov space, a rigid link did too, and an output of zero had a bound of NaN."""
+    assert_no_fault([1184, 2751, 2991, 2801, 3571], exact=True)
+
+
 def test_the_slices_of_exact_steps_have_what_is_hard_for_them():
     problems = [generate(seed, exact=True) for seed in range(110)]
     assert {feature for problem in problems for feature in problem.features} == FEATURES.keys()

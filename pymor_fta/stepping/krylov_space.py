@@ -40,8 +40,8 @@ _NOISE, _PATIENCE = 1e-9, 3
 # If larger ones do not fall, each round adds this share of the space.
 _GROWTH = 0.25
 _INDEPENDENCE = 1e-7
-# Penalties drown the rest of a vector if they make it so many times as long.
-_DROWNING = 1e3
+# A value in a row with a penalty, or an error that the space cannot mend, counts from so many times its due size on.
+_EXCESS = 1e3
 
 
 class Excitation(NamedTuple):
@@ -71,7 +71,8 @@ class _Measures(NamedTuple):
     """E plus the width of a step times the terms of A, each with the sign that makes it semidefinite."""
     masses: Array
     """The diagonal of E, without any penalty."""
-    penalised: Array
+    dominance: Array
+    """By what factor a penalty exceeds the rest of its row. It is zero in an ordinary row."""
     stiffness: float
     """About the fastest rate times the width of a step, apart from huge penalties."""
 
@@ -94,7 +95,7 @@ class _Measures(NamedTuple):
         masses = np.minimum(masses, np.abs(energy.diagonal()) / np.maximum(dominance, 1))
         # A mesh has modes that are a few times as fast as its fastest node.
         stiffness = 8 * rates[rates < MAX_MODAL_STIFFNESS].max(initial=0)
-        return cls(energy, masses[:, None], dominance[:, None] > 0, stiffness)
+        return cls(energy, masses[:, None], dominance[:, None], stiffness)
 
 
 class KrylovSpace:
@@ -197,21 +198,26 @@ class KrylovSpace:
                 block = np.hstack([self._corrections(one, *run, grid, windows, factors) for one, run in pairs])
             # The projection of a system that is not dissipative may overflow until it is accurate.
             block[:, ~np.isfinite(block).all(axis=0)] = 0
-            finite, size = all(np.isfinite(run[0].states).all() for run in runs), self.columns.shape[1]
+            sound, size = all(np.isfinite(run[0].states).all() for run in runs), self.columns.shape[1]
             parts = [self._outside(part) for part in self._parted(block)]
-            history.append(max(np.sqrt((self._measures.masses * part**2).sum(axis=0).max(initial=0)) for part in parts))
+            history.append(max(map(self._largest, parts)))
             stalled = len(history) > _PATIENCE and min(history[-_PATIENCE:]) > min(history[:-_PATIENCE]) / 4
-            is_noise = history[-1] < max(_NOISE, ROUNDING * self._measures.stiffness)
-            if history[-1] <= tolerance or (stalled and is_noise) or size - self._lifted >= self._rows.free_size:
-                return [run[0] for run in runs] if finite else None
+            is_noise = history[-1] < (noise := max(_NOISE, ROUNDING * self._measures.stiffness))
+            # What is left within the space comes from the rounding of the projection.
+            sound &= self._largest(block) <= _EXCESS * max(tolerance, noise)
+            if history[-1] <= tolerance or (stalled and is_noise):
+                return [run[0] for run in runs] if sound else None
             if size >= self._capacity or history[0] > at_first or (stalled and at_first < np.inf):
                 return None
             for part in parts:
+                before = self.columns.shape[1]
                 self._extend(part, max(tolerance / 2, _LEADING * history[-1]))
+                # The modes would mix the vectors of the penalties with the others.
+                self._has_modes &= part is parts[-1] or self.columns.shape[1] == before
             if stalled and not self._symmetric:
                 self._continue(size, factors[-1])
             if self.columns.shape[1] == size:
-                return [run[0] for run in runs] if finite and is_noise else None
+                return [run[0] for run in runs] if sound and is_noise else None
 
     def _by_stiffness(self, grid: Grid) -> Array:
         """The steps, in the order of that term of τA which varies most."""
@@ -296,14 +302,15 @@ class KrylovSpace:
         return corrections / np.tile(np.sqrt(np.fmax(sizes, own)) + UNDERFLOW, len(windows) * copies)
 
     def _parted(self, block: Array) -> list[Array]:
-        """Values in rows with a penalty get vectors of their own, where they would drown the rest."""
-        if not (penalised := self._measures.penalised).any():
+        """Values in rows with a penalty get vectors of their own, unless they are as small as the penalty is large."""
+        if not (penalised := (dominance := self._measures.dominance) > 0).any():
             return [block]
         squares = self._measures.energy.diagonal()[:, None] * block**2
-        parting = penalised & ((penalised * squares).sum(axis=0) > _DROWNING**2 * (~penalised * squares).sum(axis=0))
-        # The modes would mix those vectors with the others.
-        self._has_modes &= not parting.any()
+        parting = penalised & ((dominance * squares).sum(axis=0) > _EXCESS**2 * (~penalised * squares).sum(axis=0))
         return [(block * parting)[:, parting.any(axis=0)], block * ~parting]
+
+    def _largest(self, block: Array) -> float:
+        return math.sqrt((self._measures.masses * block**2).sum(axis=0).max(initial=0))
 
     def _outside(self, block: Array) -> Array:
         return block - self.vectors @ (self.vectors.T @ (self._measures.energy @ block))

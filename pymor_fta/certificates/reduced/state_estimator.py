@@ -96,7 +96,7 @@ class StateEstimator:
         """‖C‖ δ_k, plus the rounding of Cx̂_k."""
         sizes = np.linalg.norm(m.discrete_system.C.at(mu).magnitude.first @ np.abs(to_array(U)), axis=0)
         gain = self.output_gain.at(mu)[0]
-        return gain * self.estimate_error(U, mu, m) + ROUND_OFF * sizes
+        return (gain * self.estimate_error(U, mu, m) if gain else 0) + ROUND_OFF * sizes
 
     def estimate_adjoint_error(self, dual: Dynamics, adjoints: Array, terminal_error: float) -> Array:
         trajectory = _with_means(adjoints, dual.theta, True)
