@@ -16,7 +16,7 @@ from pymor_fta.types import Array, InfeasibleError, NoCertificateError, Singular
 _MAX_ATTEMPTS = 8
 # Drawing the limits in changes the control, and with it the errors. The first attempt allows for this share.
 _SPARE = 0.05
-# The rests of inner rows change more. After the first step, those rows get the second factor on top.
+# The rests of inner rows change more. After the first exact step, all margins get the second factor if there is room.
 _RESTS, _LATER = 1.25, 2.0
 _SOFTEN = 'Give the OutputLimits a penalty to make them soft'
 _MOVE_OUT = 'move that limit out a little: without control the output rests on it, which leaves no room for a margin'
@@ -54,7 +54,10 @@ def certified_optimum(program: Program, data: ProgramData, examine: Examine, cer
             if not len(terms.unproven) or not np.isfinite(terms.margins).all():
                 break
             drawn = _wider(program, terms, drawn, attempt)
-            found, excused = optimum_from_any_start(program, _drawn_in(program, data, drawn))
+            roomy = program.between and program.optimum(_drawn_in(program, data, _with_room(program, terms, drawn)))
+            found, excused = (
+                (roomy, False) if roomy else optimum_from_any_start(program, _drawn_in(program, data, drawn))
+            )
             proposal = found or _blame_margin(program, without_first_step(program, data), terms, drawn)
             terms = ProgramTerms(program, data, proposal, examine(proposal), excused)
         if len(terms.unproven):
@@ -96,13 +99,15 @@ def _wider(program: Program, terms: ProgramTerms, drawn: Array, attempt: int) ->
     wanted = (1 + _SPARE * 2**attempt) * terms.evidence.output_errors + 2 * terms.floors
     missed[program.end_rows] = running_maximum(missed[program.end_rows], program.shape[0])
     if program.between is not None:
-        # A loop starts its next window where the second step begins, and has to find room for new margins there.
-        later = program.row_steps > 0
-        wanted = np.where(later, np.maximum(wanted, _LATER * terms.evidence.output_errors), wanted)
-        wanted += (_RESTS + attempt) * np.where(later, _LATER, 1) * terms.rests + _LATER * terms.next_start
+        wanted += (_RESTS + attempt) * terms.rests
     wanted = np.maximum(wanted + 2**attempt * 2 * missed, drawn)
     wanted[program.soft] = 0
     return wanted
+
+
+def _with_room(program: Program, terms: ProgramTerms, drawn: Array) -> Array:
+    """A loop starts its next window at the end of the first step, and needs room for new margins from there on."""
+    return drawn + (_LATER - 1) * drawn * (program.row_steps > 0) + _LATER * terms.next_start
 
 
 def _drawn_in(program: Program, data: ProgramData, margins: Array) -> ProgramData:
