@@ -107,7 +107,8 @@ def _wider(program: Program, terms: ProgramTerms, drawn: Array, attempt: int) ->
 
 def _with_room(program: Program, terms: ProgramTerms, drawn: Array) -> Array:
     """A loop starts its next window at the end of the first step, and needs room for new margins from there on."""
-    return drawn + (_LATER - 1) * drawn * (program.row_steps > 0) + _LATER * terms.next_start
+    later = _LATER * (terms.evidence.output_errors + _RESTS * terms.rests) * (program.row_steps > 0) * (drawn > 0)
+    return np.maximum(drawn, later + 2 * terms.floors * (drawn > 0)) + _LATER * terms.next_start
 
 
 def _drawn_in(program: Program, data: ProgramData, margins: Array) -> ProgramData:

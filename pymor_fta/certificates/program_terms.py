@@ -103,12 +103,10 @@ class ProgramTerms:
         self.rests = np.zeros(len(self.margins))
         """What an output may pass its inner rows by."""
         self.next_start = np.zeros(len(self.margins))
-        """The rests that a later window of a loop may have where it starts, in the rows of the ends of the steps."""
+        """The rests that the next window of a loop may have where it starts, in the rows of that time."""
         if self._inner is not None and program.between is not None:
             self.rests[program.inner_rows] = self._inner.rests
-            self.next_start[program.end_rows].reshape(program.shape[0], -1)[:, program.between.outputs] = (
-                self._inner.after_change
-            )
+            self.next_start[program.between.outputs] = self._inner.after_change
             self.margins = self.margins + self.rests
         self.raised = ''
         """A remark if a limit gives way inside the first step."""
