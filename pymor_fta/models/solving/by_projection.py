@@ -20,7 +20,7 @@ from pymor_fta.certificates.reduced.estimator import ControlEstimator
 from pymor_fta.certificates.swept.checked_sweeps import adjoint_rounding, checked
 from pymor_fta.linalg.bases import orthonormal_extension, orthonormalised
 from pymor_fta.linalg.spectra import Norm
-from pymor_fta.models.solving.outcome import DeferredSweep, Outcome, expanded
+from pymor_fta.models.solving.outcome import Outcome, expanded
 from pymor_fta.models.solving.programs import ReducedProgram
 from pymor_fta.operators.affine import Affine, frozen
 from pymor_fta.operators.projection import project_affine
@@ -186,13 +186,13 @@ def _for_full_model(
     """With the full outputs, and with the final time adjoint from E itself."""
     proposal, cost, bounds, unproven = outcome.verdict
     final = proposal.observation[: outcome.problem.outputs]
-    outputs: Array | DeferredSweep = outcome.outputs
     if basis is not None:
-        final, outputs = basis @ final, expanded(basis, outputs)
+        final, outcome = basis @ final, outcome._replace(outputs=expanded(basis, outcome.outputs))
     proposal = proposal._replace(observation=np.pad(final, (0, len(problem.target) - len(final))), doubtful=False)
     adjoint = problem.final_adjoint(proposal.observation)
     if bounds is not None and bounds.control < np.inf:
         error = adjoint_gain * bounds.control + adjoint_rounding(problem, proposal, adjoint, adjoint, 4)
         bounds = replace(bounds, final_time_adjoint=error, method=method.format(bounds.method))
     verdict = Verdict(proposal, cost, bounds, unproven)
-    return Outcome(problem, verdict, adjoint, outputs, problem.grid.stages, problem.target[:, 0])
+    times, target = problem.grid.stages, problem.target[:, 0]
+    return outcome._replace(problem=problem, verdict=verdict, adjoint=adjoint, times=times, target=target, sweeps=None)
