@@ -54,10 +54,7 @@ def certified_optimum(program: Program, data: ProgramData, examine: Examine, cer
             if not len(terms.unproven) or not np.isfinite(terms.margins).all():
                 break
             drawn = _wider(program, terms, drawn, attempt)
-            roomy = program.between and program.optimum(_drawn_in(program, data, _with_room(program, terms, drawn)))
-            found, excused = (
-                (roomy, False) if roomy else optimum_from_any_start(program, _drawn_in(program, data, drawn))
-            )
+            found, excused = _optimum_within(program, data, terms, drawn)
             proposal = found or _blame_margin(program, without_first_step(program, data), terms, drawn)
             terms = ProgramTerms(program, data, proposal, examine(proposal), excused)
         if len(terms.unproven):
@@ -103,6 +100,17 @@ def _wider(program: Program, terms: ProgramTerms, drawn: Array, attempt: int) ->
     wanted = np.maximum(wanted + 2**attempt * 2 * missed, drawn)
     wanted[program.soft] = 0
     return wanted
+
+
+def _optimum_within(
+    program: Program, data: ProgramData, terms: ProgramTerms, drawn: Array
+) -> tuple[Proposal | None, Array | bool]:
+    """As `optimum_from_any_start`, for limits that are `drawn` in. In exact steps it leaves a loop room if it can."""
+    if program.between is not None:
+        roomy = program.optimum(_drawn_in(program, data, _with_room(program, terms, drawn)))
+        if roomy is not None:
+            return roomy, False
+    return optimum_from_any_start(program, _drawn_in(program, data, drawn))
 
 
 def _with_room(program: Program, terms: ProgramTerms, drawn: Array) -> Array:

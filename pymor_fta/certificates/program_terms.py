@@ -104,13 +104,12 @@ class ProgramTerms:
         """What an output may pass its inner rows by."""
         self.next_start = np.zeros(len(self.margins))
         """The rests that the next window of a loop may have where it starts, in the rows of that time."""
+        self.raised = ''
+        """A remark if a limit gives way inside the first step."""
         if self._inner is not None and program.between is not None:
             self.rests[program.inner_rows] = self._inner.rests
             self.next_start[program.between.outputs] = self._inner.after_change
             self.margins = self.margins + self.rests
-        self.raised = ''
-        """A remark if a limit gives way inside the first step."""
-        if self._inner is not None:
             data, self.raised = _raised_in_first_step(program, data, self.outputs, self.margins, excused)
             self._data = data
         self.overshoot, self.unproven = self.outputs, np.zeros(0, dtype=int)

@@ -6,7 +6,7 @@ in the mean, and so an error of about h (E − hA)⁻¹ r̄. The space takes in 
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,17 +14,15 @@ from pymor.parameters.base import Mu
 
 from pymor_fta.cache import Cache
 from pymor_fta.linalg.blocks import GrowingBlock, pairwise_inner, side_by_side
-from pymor_fta.linalg.flows import MAX_MODAL_STIFFNESS
-from pymor_fta.linalg.matrices import combine, is_zero, symmetric_part, without_rows
-from pymor_fta.linalg.spectra import diagonal_above, is_semidefinite
+from pymor_fta.linalg.matrices import symmetric_part
 from pymor_fta.operators.affine import AffineTable, frozen
 from pymor_fta.operators.dirichlet import DirichletRows, Lifts
 from pymor_fta.stepping.exact_steps import ExactSteps, window_shares
-from pymor_fta.stepping.penalties import dominance_of
+from pymor_fta.stepping.krylov_measures import KrylovMeasures
 from pymor_fta.stepping.steps import window_grid
 from pymor_fta.stepping.system import System
 from pymor_fta.stepping.trajectory import StackedSource, Sweep, Trajectory
-from pymor_fta.types import ROUNDING, UNDERFLOW, Array, Factor, Grid, Matrix
+from pymor_fta.types import ROUNDING, UNDERFLOW, Array, Factor, Grid
 
 # Steps that differ form up to so many groups. Each has its own factorisations, and so many mixes of its residuals.
 _GROUPS, _MIXES = 4, 2
@@ -40,7 +38,7 @@ _NOISE, _PATIENCE = 1e-9, 3
 # If larger ones do not fall, each round adds this share of the space.
 _GROWTH = 0.25
 _INDEPENDENCE = 1e-7
-# A value in a row with a penalty, or an error that the space cannot mend, counts from so many times its due size on.
+# An error that the space cannot mend counts from so many times the tolerance on.
 _EXCESS = 1e3
 
 
@@ -64,40 +62,6 @@ class _Window(NamedTuple):
     length: float
 
 
-class _Measures(NamedTuple):
-    """How a system weighs its unknowns. The arrays are columns."""
-
-    energy: Matrix
-    """E plus the width of a step times the terms of A, each with the sign that makes it semidefinite."""
-    masses: Array
-    """The diagonal of E, without any penalty."""
-    dominance: Array
-    """By what factor a penalty exceeds the rest of its row. It is zero in an ordinary row."""
-    stiffness: float
-    """About the fastest rate times the width of a step, apart from huge penalties."""
-
-    @classmethod
-    def of(cls, system: System, mu: Mu) -> Self:
-        def semidefinite(term: Matrix) -> Matrix:
-            part = symmetric_part(without_rows(term, system.rows.fixed, columns=True))
-            part = part * (np.sign(part.diagonal().sum()) or 1)
-            return part if is_zero(part) or is_semidefinite(part) else sp.diags_array(diagonal_above(abs(part)))
-
-        terms, mass = (
-            system.cache.get('semidefinite', lambda: list(map(semidefinite, system.A.terms))),
-            system.E.at(mu).first,
-        )
-        sizes = np.abs(system.A.table(mu, system.grid.held_at)).mean(axis=0) * system.grid.widths.max()
-        energy, masses = combine([1, *sizes], [mass, *terms]), np.abs(mass.diagonal())
-        dominance = dominance_of(abs(sp.csr_array(energy)))
-        masses[system.rows.fixed] = dominance[system.rows.fixed] = 0
-        rates = np.divide(energy.diagonal(), masses, out=np.zeros(len(masses)), where=masses > 0)
-        masses = np.minimum(masses, np.abs(energy.diagonal()) / np.maximum(dominance, 1))
-        # A mesh has modes that are a few times as fast as its fastest node.
-        stiffness = 8 * rates[rates < MAX_MODAL_STIFFNESS].max(initial=0)
-        return cls(energy, masses[:, None], dominance[:, None], stiffness)
-
-
 class KrylovSpace:
     """For a `system` with a definite E at `mu`. The `lifts` come first, and it may have up to `capacity` vectors.
 
@@ -110,13 +74,9 @@ class KrylovSpace:
         self._rows, self._lifted, self._A = system.rows, lifts.trial.shape[1], frozen(system.A, mu)
         self._terms = [system.E.at(mu).first, *self._A.terms]
         self._symmetric = all(system.symmetric_terms(system.A))
-        self._rng, self._factors, self._cache = (
-            np.random.default_rng(0),
-            shared.get('factors', dict[bytes, Factor]),
-            Cache(),
-        )
-
-        self._measures = shared.get('measures', lambda: _Measures.of(system, mu))
+        self._rng, self._cache = np.random.default_rng(0), Cache()
+        self._factors = shared.get('factors', dict[bytes, Factor])
+        self._measures = shared.get('measures', lambda: KrylovMeasures.of(system, mu))
         # The last term is only there to measure the states.
         self._terms.append(sp.diags_array(self._measures.masses[:, 0], format='csr'))
         self._has_modes = self._symmetric
@@ -137,13 +97,14 @@ class KrylovSpace:
     def steps(self, grid: Grid) -> ExactSteps:
         """Those of the projection. They keep their flows until the space grows."""
         size, table = self.columns.shape[1], self._A.table(self._mu, grid.held_at)
-        E = AffineTable((size, size), np.ones((1, 1)), (self._projections[0],))
-        A, rows = (
-            AffineTable(E.shape, table, tuple(self._projections[1:-1])),
-            DirichletRows(size, np.arange(self._lifted)),
-        )
-        steps = ExactSteps(E, A, grid.widths, rows, self._has_modes, self._system.factor_budget)
-        return self._cache.latest('steps', (size, table.tobytes(), grid.widths.tobytes()), lambda: steps)
+
+        def build() -> ExactSteps:
+            E = AffineTable((size, size), np.ones((1, 1)), (self._projections[0],))
+            A = AffineTable(E.shape, table, tuple(self._projections[1:-1]))
+            rows = DirichletRows(size, np.arange(self._lifted))
+            return ExactSteps(E, A, grid.widths, rows, self._has_modes, self._system.factor_budget)
+
+        return self._cache.latest('steps', (size, table.tobytes(), grid.widths.tobytes()), build)
 
     def projected(self, excitation: Excitation, count: int) -> Sweep:
         """Over `count` steps. The start keeps the Dirichlet values, and the momentum that the vectors see."""
@@ -199,12 +160,12 @@ class KrylovSpace:
             # The projection of a system that is not dissipative may overflow until it is accurate.
             block[:, ~np.isfinite(block).all(axis=0)] = 0
             sound, size = all(np.isfinite(run[0].states).all() for run in runs), self.columns.shape[1]
-            parts = [self._outside(part) for part in self._parted(block)]
-            history.append(max(map(self._largest, parts)))
+            parts = [self._outside(part) for part in self._measures.parted(block)]
+            history.append(max(map(self._measures.largest, parts)))
             stalled = len(history) > _PATIENCE and min(history[-_PATIENCE:]) > min(history[:-_PATIENCE]) / 4
             is_noise = history[-1] < (noise := max(_NOISE, ROUNDING * self._measures.stiffness))
             # What is left within the space comes from the rounding of the projection.
-            sound &= self._largest(block) <= _EXCESS * max(tolerance, noise)
+            sound &= self._measures.largest(block) <= _EXCESS * max(tolerance, noise)
             if history[-1] <= tolerance or (stalled and is_noise):
                 return [run[0] for run in runs] if sound else None
             if size >= self._capacity or history[0] > at_first or (stalled and at_first < np.inf):
@@ -300,17 +261,6 @@ class KrylovSpace:
         sizes = np.abs(seen * (self._projections[-1] @ seen)).sum(axis=1).max(axis=0)
         own = (self._measures.masses * corrections**2).sum(axis=0).reshape(-1, len(sizes)).max(axis=0)
         return corrections / np.tile(np.sqrt(np.fmax(sizes, own)) + UNDERFLOW, len(windows) * copies)
-
-    def _parted(self, block: Array) -> list[Array]:
-        """Values in rows with a penalty get vectors of their own, unless they are as small as the penalty is large."""
-        if not (penalised := (dominance := self._measures.dominance) > 0).any():
-            return [block]
-        squares = self._measures.energy.diagonal()[:, None] * block**2
-        parting = penalised & ((dominance * squares).sum(axis=0) > _EXCESS**2 * (~penalised * squares).sum(axis=0))
-        return [(block * parting)[:, parting.any(axis=0)], block * ~parting]
-
-    def _largest(self, block: Array) -> float:
-        return math.sqrt((self._measures.masses * block**2).sum(axis=0).max(initial=0))
 
     def _outside(self, block: Array) -> Array:
         return block - self.vectors @ (self.vectors.T @ (self._measures.energy @ block))

@@ -68,8 +68,9 @@ def projected_outcome(
     # With many outputs the bound is no product, and so needs the finer tolerance from the start.
     many = max(problem.outputs * problem.cost.penalises_final, problem.tracked) > FEW_OUTPUTS
     flows, found = len(np.unique(whole.dynamics.A.table, axis=0)), None
+    sweeps = _unit_sweeps(whole)
     for tolerance in _TOLERANCES[(flows <= _FEW_FLOWS) + many :]:
-        vectors, resolved = whole.dynamics.scheme.vectors_for(_unit_sweeps(whole), tolerance)
+        vectors, resolved = whole.dynamics.scheme.vectors_for(sweeps, tolerance)
         if not resolved and (found or scheme.has_fallback):
             break
         projector, free = SystemProjector(norms.system), norms.system.rows.free
