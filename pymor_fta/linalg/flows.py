@@ -210,24 +210,37 @@ def _balanced(matrix: Array) -> tuple[Array, Array]:
     return balanced, scales
 
 
+class Modes(NamedTuple):
+    """Of symmetric E and A: the `vectors` W are orthonormal in the `pencil` `shift` E − A, and WᵀEW is diagonal."""
+
+    pencil: Array
+    shift: float
+    vectors: Array
+    masses: Array
+
+    @classmethod
+    def of(cls, E: Array, A: Array, shift: float) -> Self | None:
+        """None if the pencil is not definite."""
+        pencil = shift * E - A
+        masses, vectors, failed = dsygvd(E, pencil) if len(E) else (np.zeros(0), pencil, 0)
+        return None if failed else cls(pencil, shift, vectors, masses)
+
+
 class ModalFlow:
-    """For symmetric E and A, from the `modes` W and the `masses` WᵀEW of one eigendecomposition.
+    """From one eigendecomposition. It serves all widths at once, and is accurate in the norm of its pencil."""
 
-    It serves all widths at once, and is accurate in the norm of the `pencil`, which makes the modes orthonormal.
-    """
-
-    def __init__(self, pencil: Array, modes: Array, masses: Array, rates: Array) -> None:
-        self._pencil, self._modes, self._masses, self._rates = pencil, modes, masses, rates
-        self.rate, self.transposed, self._cache = float(np.abs(rates).max()), self, Cache()
+    def __init__(self, modes: Modes) -> None:
+        self.modes, self._modes, self._masses = modes, modes.vectors, modes.masses
+        self._rates = modes.shift - 1 / modes.masses
+        self.rate, self.transposed, self._cache = float(np.abs(self._rates).max()), self, Cache()
 
     @classmethod
     def if_accurate(cls, E: Array, A: Array, width: float) -> Self | None:
         """None if a mode grows or decays too fast for steps of up to this `width`."""
-        pencil = E / width - A
-        masses, modes, failed = dsygvd(E, pencil)
-        if failed or not (width / MAX_MODAL_STIFFNESS < masses[0] and masses[-1] < 4 * width):
+        modes = Modes.of(E, A, 1 / width)
+        if modes is None or not (width / MAX_MODAL_STIFFNESS < modes.masses[0] and modes.masses[-1] < 4 * width):
             return None
-        return cls(pencil, modes, masses, 1 / width - 1 / masses)
+        return cls(modes)
 
     def advance(self, width: float, momenta: Array, loads: Array | None, transposed: bool) -> tuple[Array, Array]:
         decay, mean, mean_response = self._cache.get(width, lambda: self._gains(width))
@@ -275,7 +288,7 @@ class ModalFlow:
 
     @lazy_property
     def _inverse(self) -> Array:
-        return self._modes.T @ self._pencil
+        return self._modes.T @ self.modes.pencil
 
     def _gains(self, width: float) -> Array:
         """Columns for the end and the mean that a momentum leads to, and for the mean that an impulse h s does."""

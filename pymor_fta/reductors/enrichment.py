@@ -114,7 +114,7 @@ class Enrichment:
             return float(np.linalg.norm(norm.of(rest)) / (np.linalg.norm(norm.of(block)) + UNDERFLOW))
 
         snapshots = DominantModes(basis, norm, count)
-        for block in dynamics.scheme.snapshots(sweep, missed):
+        for block in dynamics.scheme.snapshots(sweep, missed, self._frame is None and self._problem.ends_suffice):
             snapshots.add(states(block))
         return snapshots.result()
 

@@ -12,8 +12,9 @@ import numpy as np
 
 from pymor_fta.cache import Cache
 from pymor_fta.linalg.blocks import side_by_side
+from pymor_fta.linalg.contour import few_samples
 from pymor_fta.linalg.factors.dense import DensePencil
-from pymor_fta.linalg.flows import DoublingFlow, Flow, ModalFlow, halvings_to
+from pymor_fta.linalg.flows import DoublingFlow, Flow, ModalFlow, Modes, halvings_to
 from pymor_fta.linalg.matrices import dense
 from pymor_fta.operators.affine import AffineTable
 from pymor_fta.operators.dirichlet import DirichletRows
@@ -56,20 +57,9 @@ class ExactSteps(Steps):
         self, k: int, state: Array, source: Array | None, transposed: bool, share: float = 1
     ) -> tuple[Array, Array]:
         """The mean of the states over the first `share` of step k, and the last of them."""
-        rows, width = self._rows, float(self.widths[self.kinds[k]])
-        momenta = (self._mass.T if transposed else self._mass) @ state
-        if source is not None and (transposed or self.jolts):
-            momenta[rows.free] += width * source[rows.free]
-        loads = None if transposed else source
-        if transposed or not (rows.any_fixed(state) or (loads is not None and rows.any_fixed(loads))):
-            loads = None if loads is None else loads[rows.free]
-            mean, end = self.flow(k).advance(share * width, momenta[rows.free], loads, transposed)
-            return rows.embed(mean), rows.embed(end)
-        if loads is not None and len(self.massless):
-            values, loads = self._boundary_values(k, loads), self.without_massless(loads)
-            momenta -= self._mass[:, self.massless] @ values
-            momenta[self.massless] = values
-        return self.flow(k, whole=True).advance(share * width, momenta, loads, False)
+        momenta, loads, whole = self._excited(k, state, source, transposed)
+        mean, end = self.flow(k, whole).advance(share * float(self.widths[self.kinds[k]]), momenta, loads, transposed)
+        return (mean, end) if whole else (self._rows.embed(mean), self._rows.embed(end))
 
     def flow(self, k: int, whole: bool = False) -> Flow:
         """Of the free rows in step k, or of the `whole` system."""
@@ -80,6 +70,21 @@ class ExactSteps(Steps):
         if len(self._flows) >= self._capacity:
             self._flows.popitem()
         return self._flows.setdefault(key, flow)
+
+    def equation(self, k: int, whole: bool = False) -> tuple[Array, Array]:
+        """E and A of the free rows in step k, or of the `whole` system."""
+        if not whole:
+            return self._rows.interior(self._mass), self._rows.interior(self._A.matrix(k))
+        # Values without mass rest in a step. Their share of the momentum would only drown that of a penalised row.
+        E = self.without_massless(self._mass.T).T
+        E[self.massless, self.massless] = 1
+        return E, self.without_massless(self._A.matrix(k))
+
+    def modes(self, k: int, rate: float) -> Modes | None:
+        """Of the free rows of a symmetric system that grows with at most that `rate` in step k."""
+        if isinstance(flow := self.flow(k), ModalFlow):
+            return flow.modes
+        return Modes.of(*self.equation(k), rate + 1 / self.widths[k])
 
     def boundary_jump(self, k: int, loads: Array) -> Array:
         """From a state x and inputs v with the source `loads` v, to the jump of x where step k begins."""
@@ -145,9 +150,18 @@ class ExactSteps(Steps):
             means[steps], ends[steps] = (_stack(result, len(steps)) for result in results)
         return means, ends
 
-    def snapshots(self, sweep: Sweep, missed: Callable[[Array], float]) -> Iterator[Array]:
-        """From ever shorter windows at the start of the steps, where fast modes are still alive."""
+    def snapshots(self, sweep: Sweep, missed: Callable[[Array], float], at_ends: bool = False) -> Iterator[Array]:
+        """From ever shorter windows at the start of the steps, where fast modes are still alive.
+
+        `at_ends` they are Laplace transforms instead, as `linalg/contour.py` weighs them.
+        """
         trajectory, sources = self.run(sweep)
+        if at_ends:
+            for kind in set(self.kinds):
+                steps = np.equal(self.kinds, kind)
+                old, source = side_by_side(trajectory.old[steps]), side_by_side(sources[steps])
+                yield self._transforms(kind, old, source, sweep.transposed) * np.sqrt(self.widths[kind])
+            return
         stiffness = max(self.flow(k).rate * self.widths[k] for k in set(self.kinds))
         for share in window_shares(stiffness, _SNAPSHOT_RATIO)[::-1]:
             for states in self.windows(trajectory.old, sources, sweep.transposed, share):
@@ -165,6 +179,27 @@ class ExactSteps(Steps):
     def release(self) -> None:
         self._flows, self._cache = {}, Cache()
 
+    def _excited(self, k: int, state: Array, source: Array | None, transposed: bool) -> tuple[Array, Array | None, bool]:
+        """The momenta and the loads of step k, and whether they belong to the whole system or to its free rows."""
+        rows, momenta = self._rows, (self._mass.T if transposed else self._mass) @ state
+        if source is not None and (transposed or self.jolts):
+            momenta[rows.free] += self.widths[self.kinds[k]] * source[rows.free]
+        loads = None if transposed else source
+        if transposed or not (rows.any_fixed(state) or (loads is not None and rows.any_fixed(loads))):
+            return momenta[rows.free], None if loads is None else loads[rows.free], False
+        if loads is not None and len(self.massless):
+            values, loads = self._boundary_values(k, loads), self.without_massless(loads)
+            momenta -= self._mass[:, self.massless] @ values
+            momenta[self.massless] = values
+        return momenta, loads, True
+
+    def _transforms(self, k: int, state: Array, source: Array, transposed: bool) -> Array:
+        """Of the states of a symmetric system in step k."""
+        (momenta, loads, whole), width = self._excited(k, state, source, transposed), self.widths[k]
+        (E, A), impulses = self.equation(k, whole), 0 if loads is None else width * loads
+        block = few_samples(lambda node: np.linalg.solve(node * E - width * A, momenta + impulses / node))
+        return block if whole else self._rows.embed(block)
+
     def _transition(self, transposed: bool, whole: bool) -> Array:
         identity = np.eye(len(self._mass))
         return self.within(0, identity if whole else self._rows.cleared(identity), None, transposed)[1]
@@ -176,14 +211,8 @@ class ExactSteps(Steps):
         return -loads[self.massless] / reactions[:, None]
 
     def _new_flow(self, k: int, whole: bool) -> Flow:
-        width = float(self.widths.max())
-        if whole:
-            # Values without mass rest in a step. Their share of the momentum would only drown that of a penalised row.
-            E = self.without_massless(self._mass.T).T
-            E[self.massless, self.massless] = 1
-            return DoublingFlow(E, self.without_massless(self._A.matrix(k)), width, self._capacity)
-        E, A = self._rows.interior(self._mass), self._rows.interior(self._A.matrix(k))
-        modal = self.uses_modes and len(E) and ModalFlow.if_accurate(E, A, width)
+        width, (E, A) = float(self.widths.max()), self.equation(k, whole)
+        modal = self.uses_modes and not whole and len(E) and ModalFlow.if_accurate(E, A, width)
         return modal or DoublingFlow(E, A, width, self._capacity)
 
 

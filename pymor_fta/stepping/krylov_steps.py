@@ -69,22 +69,22 @@ class KrylovSteps(Steps):
             new = blocks(runs[0].new[steps])
             yield from zip(steps.tolist(), blocks(runs[0].means[steps]) if transposed else new, new, strict=True)
 
-    def snapshots(self, sweep: Sweep, missed: Callable[[Array], float]) -> Iterator[Array]:
+    def snapshots(self, sweep: Sweep, missed: Callable[[Array], float], at_ends: bool = False) -> Iterator[Array]:
         """They are only so accurate as to show what the basis misses. A full space gives what it has."""
         space, tolerance = self._new_space(sweep.start * (not sweep.transposed)), _FIRST_TOLERANCE
         excitation, count = self._excitation(sweep, len(self.widths)), len(self.widths)
-        while (runs := space.resolve([excitation], self._grid, tolerance, True)) or not self.has_fallback:
-            blocks = space.steps(self._grid).snapshots(space.projected(excitation, count), missed)
+        while (runs := space.resolve([excitation], self._grid, tolerance, not at_ends)) or not self.has_fallback:
+            blocks = space.steps(self._grid).snapshots(space.projected(excitation, count), missed, at_ends)
             block = self._expanded(space, narrowed(np.hstack(list(blocks))), sweep.transposed)
             if runs is None or tolerance <= max(needed := _SHOWN * missed(block), _AT_ENDS):
                 yield block
                 return
             tolerance = max(needed / 2, _AT_ENDS)
-        yield from self._dense().snapshots(sweep, missed)
+        yield from self._dense().snapshots(sweep, missed, at_ends)
 
-    def vectors_for(self, sweeps: Sequence[Sweep], tolerance: float) -> tuple[Array, bool]:
-        """Vectors that hold all the `sweeps` at all times, and whether there was room for enough of them."""
-        space, runs = self._resolved(sweeps, self._grid, tolerance)
+    def vectors_for(self, sweeps: Sequence[Sweep], tolerance: float, at_ends: bool) -> tuple[Array, bool]:
+        """Vectors that hold all the `sweeps`, at all times or `at_ends`, and whether there was room for enough of them."""
+        space, runs = self._resolved(sweeps, self._grid, tolerance, not at_ends)
         return space.vectors, runs is not None
 
     def take_over(self, other: Self) -> None:
@@ -96,16 +96,16 @@ class KrylovSteps(Steps):
         self._spaces, self._cache, self._fallback = {}, Cache(), None
 
     def _resolved(
-        self, sweeps: Sequence[Sweep], grid: Grid, at_all_times: float = 0.0
+        self, sweeps: Sequence[Sweep], grid: Grid, tolerance: float = 0.0, throughout: bool = False
     ) -> tuple[KrylovSpace, list[Trajectory] | None]:
         """On the space of the last such sweeps if that is nearly right, and else on a new one.
 
-        Without a tolerance `at_all_times`, only the ends of the steps count.
+        The `tolerance` holds at the ends of the steps, or `throughout`. By default it is the usual one.
         """
         excitations, runs = [self._excitation(sweep, len(grid.widths)) for sweep in sweeps], None
         starts = np.hstack([sweep.start * (not sweep.transposed) for sweep in sweeps])
         kind = tuple(sweep.transposed for sweep in sweeps)
-        tolerance, throughout = at_all_times or self.tolerance, bool(at_all_times)
+        tolerance = tolerance or self.tolerance
         if (space := self._spaces.get(kind)) is not None and self._holds_boundary(space, starts):
             runs = None if self._fallback else space.resolve(excitations, grid, tolerance, throughout, tolerance**0.5)
         if space is not None and (runs or self._fallback):

@@ -71,6 +71,19 @@ class ControlProblem:
 
     # Observations
 
+    @property
+    def ends_suffice(self) -> bool:
+        """Whether exact steps may be judged at their ends, where a symmetric system has smoothed its errors.
+
+        Hard limits need them at all times. A Dirichlet value that grows by itself may lie outside the contour.
+        """
+        dynamics, system = self.dynamics, self.dynamics.system
+        if not self.grid.exact or self.cost.has_hard_output_limits or not all(system.symmetric_terms(system.A)):
+            return False
+        fixed, A = system.rows.fixed, dynamics.A
+        diagonals = np.reshape([term.diagonal()[fixed] for term in A.terms], (len(A.terms), len(fixed)))
+        return not (A.table @ diagonals * dynamics.E.first.diagonal()[fixed] > 0).any()
+
     def split(self, observations: Array) -> tuple[Array, Array]:
         """Views of the final part (p, columns) and of the tracking part (K, q, columns)."""
         shape = (self.dynamics.steps, self.tracked, observations.shape[1])

@@ -66,8 +66,11 @@ class Steps:
     def recursion(self, transposed: bool) -> WholeSweeps | None:
         return None
 
-    def snapshots(self, sweep: Sweep, missed: Callable[[Block], float]) -> Iterator[Block]:
-        """Blocks whose squares add up to about the integral over a `sweep`, for a basis that has `missed` a share."""
+    def snapshots(self, sweep: Sweep, missed: Callable[[Block], float], at_ends: bool = False) -> Iterator[Block]:
+        """Blocks whose squares add up to about the integral over a `sweep`, for a basis that has `missed` a share.
+
+        They may leave out what is not felt `at_ends` of the steps.
+        """
         return (mean * np.sqrt(self.widths[k]) for k, mean, _ in self.sweep(*sweep))
 
     @property

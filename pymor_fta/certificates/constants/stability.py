@@ -145,6 +145,10 @@ class Constants:
     """Of every product of steps, in the norm of E."""
     reliefs: Array | None = None
     """α / β_q of the split norm, for each step, each choice of the β_q, and each part."""
+    growth_rates: Array | float = 0.0
+    """ω of each step, against E itself."""
+    at_ends: bool = False
+    """Whether the bounds only hold at the ends of exact steps, where much less of a residual is felt."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,8 +214,8 @@ class Stability:
                 f'the system is neither coercive nor dissipative in the norm of E at mu = {mu}: errors may grow at the '
                 f'rate {np.max(rate) / mass:.2g}. {GIVE_ENERGY} {USE_CERTIFY}'
             )
-        reliefs = self._reliefs(table, coercivity, loss)
-        return Constants(coercivity, mass_lower, mass_upper, float(energy_growth), _growth(rate / mass, grid), reliefs)
+        reliefs, growths = self._reliefs(table, coercivity, loss), (float(energy_growth), _growth(rate / mass, grid))
+        return Constants(coercivity, mass_lower, mass_upper, *growths, reliefs, shift / mass)
 
     def _least(self, mu: Mu, times: Array, shift: float) -> tuple[Array, Array]:
         """The coefficients of the `stiffness`, and a bound below its spectrum in each step."""

@@ -79,7 +79,7 @@ class Assembler:
             galerkin=galerkin,
             fit=self.adjoint_fit(bases, unweighted) if regular else None,
             outputs=self._output_factors(bases, energy, unweighted, adjoint.B, weighted) if galerkin else None,
-            jumps=self._jump_factors(bases, energy, tracking) if self._serves_exact_steps(bases) else None,
+            jumps=self._jump_factors(bases, energy, tracking, galerkin) if self._serves_exact_steps(bases) else None,
             allowance=0.0,
         )
 
@@ -263,16 +263,17 @@ class Assembler:
         tracking, span = self.cost.tracking, self._terminal_span(bases.adjoint)
         return None if tracking is None else span.add('tracking', tracking.source, bases.tracked)
 
-    def _jump_factors(self, bases: Bases, energy: Energy, tracking: Affine | None) -> JumpFactors:
+    def _jump_factors(self, bases: Bases, energy: Energy, tracking: Affine | None, galerkin: bool) -> JumpFactors:
         boundary, E, rows = None, self.system.E, self.system.rows
+        symmetric = galerkin and energy.frame is None and all(self.system.symmetric_terms(self.system.A))
         # A parameter may take the mass away.
         if bases.primal.lifts.shape[1] and not (E.constant and E.at(Mu()).first.diagonal()[rows.fixed].all()):
             span = self._forward_span('boundary', energy) if energy.frame else self._span('boundary', energy.mass, True)
             (boundary,) = span.measure(energy.jump_riesz, self._add(span, E, bases.primal, False))
         if tracking is None or self.cost.tracking is None:
-            return JumpFactors(boundary, None, None)
+            return JumpFactors(boundary, None, None, symmetric)
         (tracking,) = self._terminal_span(bases.adjoint).measure(energy.mass.riesz, tracking)
-        return JumpFactors(boundary, tracking, self.norms.gain(self.cost.tracking, energy.mass))
+        return JumpFactors(boundary, tracking, self.norms.gain(self.cost.tracking, energy.mass), symmetric)
 
     def _initial_defect(self, basis: Basis, norm: Norm) -> Defect:
         span = self._span('initial', self.norms.state, dual=False)

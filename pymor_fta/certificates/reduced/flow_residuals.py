@@ -2,7 +2,7 @@
 
 Both are linear in the old state and in the inputs of the step. Jumps add up in length, and Cauchy–Schwarz over the
 steps turns their sum into squares. So they are further rows of a step's residual, and all bounds keep their form.
-The Δ that follows is short of the true one by at most √MAJOR, which `with_jumps` makes up for.
+The Δ that follows is short of the true one by at most √MAJOR, which `for_exact_steps` makes up for.
 """
 
 import math
@@ -16,13 +16,14 @@ from pymor_fta.cache import Cache
 from pymor_fta.certificates.constants.stability import Constants, OutputGain
 from pymor_fta.certificates.reduced.residuals import Residual, StepResiduals
 from pymor_fta.linalg.blocks import side_by_side
+from pymor_fta.linalg.contour import CONTOUR_GAIN, contour_root
 from pymor_fta.linalg.flows import MAJOR, MINOR, Combination
 from pymor_fta.linalg.matrices import dense
 from pymor_fta.operators.affine import Affine, AffineTable
 from pymor_fta.stepping.dynamics import Dynamics
 from pymor_fta.stepping.steps import first_uses
 from pymor_fta.stepping.trajectory import Trajectory
-from pymor_fta.types import ROUNDING, Array
+from pymor_fta.types import ROUNDING, Array, NoCertificateError
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,8 @@ class JumpFactors:
     tracking: Affine | None
     """The source of the tracked misses, in the rows of the terminal defect."""
     tracking_gain: OutputGain | None
+    symmetric: bool
+    """Whether the full A is, in a Galerkin model without a frame."""
 
 
 class Drive(NamedTuple):
@@ -43,9 +46,10 @@ class Drive(NamedTuple):
     factor: AffineTable
 
 
-def with_jumps(constants: Constants) -> Constants:
-    """Each bound is G times one Δ or two. So G takes the factor that both lack."""
-    return replace(constants, energy_growth=MAJOR * constants.energy_growth)
+def for_exact_steps(constants: Constants, at_ends: bool) -> Constants:
+    """Each bound is G times one Δ or two. So G takes the factors that both lack."""
+    factor = MAJOR * (CONTOUR_GAIN if at_ends else 1)
+    return replace(constants, energy_growth=factor * constants.energy_growth, at_ends=at_ends)
 
 
 def loads_of(residual: Residual, dynamics: Dynamics) -> list[Drive]:
@@ -158,17 +162,26 @@ class FlowResiduals(StepResiduals):
             scales = np.sqrt(self.residual.parts.reliefs(self._constants.reliefs[k : k + 1], typical[None])).T
         # What rounding has changed of the factor is not split, and so keeps its lengths.
         of_state, of_rate, lengths = scales * of_state, scales * of_rate, (_lengths(A, k), _lengths(E, 0))
-        width, inputs = float(self.grid.widths[k]), self._sources.shape[1]
+        inputs = self._sources.shape[1]
         if not self.transposed:
             loads, direct = scheme.without_massless(self._sources), scales * self._direct
             function = Combination(of_state, of_rate, direct, loads, (*lengths, self._lengths))
-            return scheme.flow(k, whole=True).root(function, width)
+            return self._measured(k, function)
         # The adjoint is zero in the Dirichlet rows.
         of_state, of_rate = of_state[:, free], of_rate[:, free]
         nothing = np.zeros((self.rank, 0)), np.zeros((of_state.shape[1], 0))
         function = Combination(of_state, of_rate, *nothing, (lengths[0][free], lengths[1][free], np.zeros(0)))
-        root = scheme.flow(k).transposed.root(function, width)
+        root = self._measured(k, function)
         return np.pad(self._dynamics.system.rows.embed(root.T).T, [(0, 0), (0, inputs)])
+
+    def _measured(self, k: int, function: Combination) -> Array:
+        scheme, width, whole = self._scheme, float(self.grid.widths[k]), not self.transposed
+        if self._constants is None or not self._constants.at_ends:
+            return (scheme.flow(k, whole=True) if whole else scheme.flow(k).transposed).root(function, width)
+        rate = float(np.broadcast_to(self._constants.growth_rates, len(self._kinds))[k])
+        if (modes := scheme.modes(k, rate)) is None:
+            raise NoCertificateError(f'the reduced system has lost its energy to rounding at mu = {self.mu}.')
+        return contour_root(function, *scheme.equation(k, whole), modes, width, rate)
 
 
 def _lengths(factor: AffineTable, k: int) -> Array:

@@ -19,7 +19,7 @@ from pymor_fta.certificates.gap import ErrorBounds, Evidence, Sensitivity, with_
 from pymor_fta.certificates.prepared.certificate import PreparedCertificate
 from pymor_fta.certificates.prepared.preparation import FixedTerms, prepare_certificate
 from pymor_fta.certificates.reduced.estimator import ControlEstimator, Need
-from pymor_fta.certificates.reduced.flow_residuals import JumpFactors, with_jumps
+from pymor_fta.certificates.reduced.flow_residuals import JumpFactors, for_exact_steps
 from pymor_fta.certificates.reduced.residuals import Defect
 from pymor_fta.certificates.reduced.state_estimator import mass_scale
 from pymor_fta.certificates.reduced.sweep_factors import (
@@ -167,7 +167,7 @@ class GapEstimator(SweepFactors, ControlEstimator):
             changed = replace(changed, tracking_gain=gain_of(tracker.dual, cost.tracking.weight))
             sources[0] = tracker.source @ cost.tracking.weight
             if jumps and factors and (ends := factors.tracked_terminal if own_tracker else factors.terminal):
-                jumps = JumpFactors(jumps.boundary, ends @ cost.tracking.weight, gain_of(ends, cost.tracking.weight))
+                jumps = replace(jumps, tracking=ends @ cost.tracking.weight, tracking_gain=gain_of(ends, cost.tracking.weight))
         adjoint = replace(self.adjoint, B=joined_columns(sources, self.adjoint.B.shape[0]))
         return replace(changed, adjoint=adjoint, jumps=jumps)
 
@@ -175,7 +175,10 @@ class GapEstimator(SweepFactors, ControlEstimator):
         constants = self.stability.at(problem.mu, problem.grid)
         if self.galerkin and self.stability.given is not None:
             _check_given_coercivity(problem.dynamics, constants.coercivity)
-        return with_jumps(constants) if problem.grid.exact else constants
+        if not problem.grid.exact:
+            return constants
+        assert self.jumps is not None
+        return for_exact_steps(constants, self.jumps.symmetric and problem.ends_suffice)
 
     def _final_adjoint(self, problem: ControlProblem, multiplier: Array, adjoint: Array) -> Sensitivity:
         """‖Z‖ and ‖φ̂ − Zλ̂_T‖_X."""

@@ -70,7 +70,7 @@ def projected_outcome(
     flows, found = len(np.unique(whole.dynamics.A.table, axis=0)), None
     sweeps = _unit_sweeps(whole)
     for tolerance in _TOLERANCES[(flows <= _FEW_FLOWS) + many :]:
-        vectors, resolved = whole.dynamics.scheme.vectors_for(sweeps, tolerance)
+        vectors, resolved = whole.dynamics.scheme.vectors_for(sweeps, tolerance, whole.ends_suffice)
         if not resolved and (found or scheme.has_fallback):
             break
         projector, free = SystemProjector(norms.system), norms.system.rows.free
