@@ -53,12 +53,12 @@ def contour_root(function: Combination, E: Array, A: Array, modes: Modes, width:
     direct = loads[:, size:] + by_pencil @ drive[:, size:]
     responses = np.concatenate([gains[:, :, None] * (drive[:, size:] @ signals), signals], axis=1)
 
-    # What all nodes share is formed before it is squared. The rest is orthogonal to it, and takes a Gram matrix.
-    (mean_gains, gains), (mean_responses, responses) = _centred(gains), _centred(responses)
-    columns = np.hstack([by_modes, direct])
-    shared = math.sqrt(_WEIGHTS.sum()) * np.hstack(
-        [loads[:, :size] + (by_pencil + by_modes * mean_gains) @ drive[:, :size], columns @ mean_responses]
-    )
+    # The shares along two profiles are formed before they are squared, since they may cancel between the modes.
+    (leading_gains, gains), (leading_responses, responses) = _split(gains), _split(responses)
+    columns, constant = np.hstack([by_modes, direct]), math.sqrt(_WEIGHTS.sum())
+    of_start = (by_modes * leading_gains[:, None] + [[[constant]], [[0]]] * by_pencil) @ drive[:, :size]
+    of_start[0] += constant * loads[:, :size]
+    shared = np.vstack(np.concatenate([of_start, columns @ leading_responses], axis=2))
     rest = _root_of_samples(columns, gains, responses)
     rest = np.hstack([rest[:, :size] @ drive[:, :size], rest[:, size:]])
 
@@ -90,11 +90,22 @@ def _signals(loads: Array, masses: Array, stiffnesses: Array, nodes: Array, widt
     return np.concatenate([(starts + width * rates) / nodes, -rates, constants], axis=1)
 
 
-def _centred(values: Array) -> tuple[Array, Array]:
-    """The real mean over the nodes, and weighted real samples of what is left."""
-    mean = np.tensordot(_WEIGHTS / _WEIGHTS.sum(), values.real, 1)
-    left = (np.sqrt(_WEIGHTS) * (values - mean).T).T
-    return mean, np.concatenate([left.real, left.imag])
+def _samples(values: Array) -> Array:
+    """Real ones with their weights, from complex `values` at the nodes."""
+    weighted = (np.sqrt(_WEIGHTS) * values.T).T
+    return np.concatenate([weighted.real, weighted.imag])
+
+
+def _split(values: Array) -> tuple[Array, Array]:
+    """The shares of the samples along the `_PROFILES`, and what is left of them."""
+    samples = _samples(values)
+    shares = np.tensordot(_PROFILES.T, samples, 1)
+    return shares, samples - np.tensordot(_PROFILES, shares, 1)
+
+
+# Orthonormal. The first is constant, as the gain of a very fast mode is, and the second completes that of a slow one.
+_PROFILES = np.linalg.qr(_samples(np.column_stack([NODES**0, 1 / NODES])))[0]
+_PROFILES *= np.sign(_PROFILES[0, 0])
 
 
 def _root_of_samples(columns: Array, gains: Array, responses: Array) -> Array:

@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 
 from pymor_fta.cache import Cache
+from pymor_fta.linalg.bases import narrowed
 from pymor_fta.linalg.blocks import side_by_side
 from pymor_fta.linalg.contour import few_samples
 from pymor_fta.linalg.factors.dense import DensePencil
@@ -160,7 +161,7 @@ class ExactSteps(Steps):
             for kind in set(self.kinds):
                 steps = np.equal(self.kinds, kind)
                 old, source = side_by_side(trajectory.old[steps]), side_by_side(sources[steps])
-                yield self._transforms(kind, old, source, sweep.transposed) * np.sqrt(self.widths[kind])
+                yield narrowed(self._transforms(kind, old, source, sweep.transposed)) * np.sqrt(self.widths[kind])
             return
         stiffness = max(self.flow(k).rate * self.widths[k] for k in set(self.kinds))
         for share in window_shares(stiffness, _SNAPSHOT_RATIO)[::-1]:
