@@ -120,9 +120,9 @@ def gram_margin(gram: Array) -> Array:
 def gram_root(gram: Array) -> Array:
     """An upper triangular U with UᵀU ⪰ `gram`, and equal up to rounding."""
     gram = symmetric_part(gram)
-    margin = gram_margin(gram)
+    margin, used = gram_margin(gram), gram.any(axis=0)
     try:
-        return np.linalg.cholesky(gram + np.diag(margin), upper=True)
+        return np.linalg.cholesky(gram + np.diag(margin + ~used), upper=True) * used
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(gram)
         return triangle((vectors * np.sqrt(np.abs(values) + margin.max())).T)

@@ -11,6 +11,7 @@ import numpy as np
 
 from pymor_fta.linalg.bases import gram_root
 from pymor_fta.linalg.flows import MAJOR, MINOR, Combination, Modes
+from pymor_fta.linalg.matrices import triangle
 from pymor_fta.types import ROUNDING, Array
 
 # The midpoint rule on the upper half of the parabola ½ + (1 + iu)². For all z ≥ 0, the real part of
@@ -37,7 +38,11 @@ def contour_root(function: Combination, E: Array, A: Array, modes: Modes, width:
     """
     lifts, size = len(E) - len(modes.masses), len(modes.masses)
     nodes, vectors = NODES[:, None] + rate * width, modes.vectors
-    of_state, of_rate, (state_lengths, rate_lengths, input_lengths) = function.of_state, function.of_rate, function.lengths
+    of_state, of_rate, (state_lengths, rate_lengths, input_lengths) = (
+        function.of_state,
+        function.of_rate,
+        function.lengths,
+    )
 
     # All data act as loads: the start by its momentum, and the inputs and the lifts with their own transforms.
     signals = _signals(function.loads[:lifts], E.diagonal()[:lifts], A.diagonal()[:lifts], nodes, width)
@@ -69,7 +74,7 @@ def contour_root(function: Combination, E: Array, A: Array, modes: Modes, width:
     lengths = np.hstack([lengths[:, :size], (lengths[:, None, size:] @ np.abs(signals))[:, 0]])
     hidden = MINOR / MAJOR * lengths.shape[1] * ROUNDING**2 * (_WEIGHTS @ lengths**2)
 
-    root = math.sqrt(MAJOR) * np.vstack([gram_root(shared.T @ shared + np.diag(hidden)), rest])
+    root = math.sqrt(MAJOR) * triangle(np.vstack([shared, rest, np.diag(np.sqrt(hidden))]))
     return np.hstack([root[:, size : size + lifts], root[:, :size], root[:, size + lifts :]])
 
 
@@ -86,7 +91,9 @@ def _signals(loads: Array, masses: Array, stiffnesses: Array, nodes: Array, widt
     nodes, (lifts, inputs) = nodes[:, :, None], loads.shape
     starts, constants = np.eye(lifts, lifts + inputs), np.eye(inputs, lifts + inputs, lifts) / nodes
     masses, stiffnesses = masses[:, None], stiffnesses[:, None]
-    rates = (stiffnesses * starts + loads @ np.eye(inputs, lifts + inputs, lifts)) / (nodes * masses - width * stiffnesses)
+    rates = (stiffnesses * starts + loads @ np.eye(inputs, lifts + inputs, lifts)) / (
+        nodes * masses - width * stiffnesses
+    )
     return np.concatenate([(starts + width * rates) / nodes, -rates, constants], axis=1)
 
 

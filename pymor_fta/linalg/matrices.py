@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.lapack import dgeqrt
 from scipy.sparse.csgraph import connected_components
 
 from pymor_fta.linalg.matrix_free import Envelope, Product, Sum, SymmetricPart
@@ -14,6 +15,7 @@ from pymor_fta.types import EPSILON, ROUNDING, Array, Block, Matrix
 _LINK_TOLERANCE = 1e-6
 # An array with more rows than this, and no more entries than that in an average row, is factorised as a sparse one.
 _LARGE_ARRAY, _SPARSE_ROW = 500, 20
+_QR_BLOCK = 32
 
 
 def has_entries(matrix: Matrix) -> bool:
@@ -143,6 +145,9 @@ def without_rows(matrix: Matrix, rows: Array, columns: bool = False) -> Matrix:
 
 def triangle(matrix: Array) -> Array:
     """The R of a QR factorisation, for one matrix or a stack."""
+    if matrix.ndim == 2 and min(matrix.shape) >= 2 * _QR_BLOCK:
+        # LAPACK's recursive routine is twice as fast as the one that NumPy calls.
+        return np.triu(dgeqrt(_QR_BLOCK, matrix)[0][: matrix.shape[1]])
     return np.asarray(np.linalg.qr(matrix, 'r'))
 
 

@@ -12,9 +12,7 @@ import numpy as np
 from pymor_fta.certificates.constants.frames import Frame
 from pymor_fta.linalg.bases import DominantModes, unresolved
 from pymor_fta.linalg.blocks import hstack, lengths
-from pymor_fta.linalg.matrices import columns_of
 from pymor_fta.models.solving.programs import FullProgram
-from pymor_fta.operators.affine import AffineTable
 from pymor_fta.optimizers.optimum import find_optimum, takes_one_sweep
 from pymor_fta.optimizers.proposal import Proposal, evaluated
 from pymor_fta.reductors.surrogate import Surrogate
@@ -50,11 +48,8 @@ class Enrichment:
             self._add_final_adjoints(
                 problem.output_data()[0][self._free] @ (problem.final_weight @ problem.unit_finals())
             )
-        # An output at the end of a step starts an adjoint there, as the terminal cost does at the last.
-        sampled = [problem.limiter] if problem.limited and (problem.dual.theta != 1 or problem.grid.exact) else []
-        sampled += [problem.tracker] if problem.grid.exact and 0 < problem.tracked <= FEW_OUTPUTS else []
-        for operator in sampled:
-            self._add_final_adjoints(problem.dual.adjoint_state(_functionals(operator.T))[self._free])
+        for adjoints in problem.sampled_adjoints():
+            self._add_final_adjoints(adjoints[self._free])
         self._modes = (rough and self._rough_modes(modes)) or self._exact_modes(modes)
 
     def add(self, modes: int) -> int:
@@ -164,11 +159,6 @@ class Enrichment:
         noise = self._rng.standard_normal((problem.unknowns, count)) / np.sqrt(problem.unknowns)
         inputs = problem.metric.inputs_of(np.hstack([optimal / size, noise]))
         return Sweep(*problem.dynamics.driven(inputs, np.eye(1, inputs.shape[2]) / size), False)
-
-
-def _functionals(operator: AffineTable) -> Block:
-    """Columns that span those of the `operator` at all times."""
-    return hstack([columns_of(term) for term in ([operator.first] if operator.steady else operator.terms)])
 
 
 def _optimum(problem: ControlProblem) -> Proposal:

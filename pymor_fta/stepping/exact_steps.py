@@ -107,9 +107,12 @@ class ExactSteps(Steps):
     def fill(self, trajectory: Trajectory, sources: Array | None) -> None:
         """If all steps are alike, each takes one product. All else is done for all steps at once."""
         backwards, count = trajectory.transposed, len(trajectory.means)
-        order, flat = slice(None, None, -1 if backwards else 1), None if sources is None else side_by_side(sources)
+        order = slice(None, None, -1 if backwards else 1)
         new, state = trajectory.new, trajectory.old[order][0]
-        new[...] = 0 if flat is None else _stack(self.within(0, 0 * flat, flat, backwards)[1], count)
+        new[...] = 0
+        if sources is not None and len(driven := np.flatnonzero(sources.any(axis=(1, 2)))):
+            flat = side_by_side(sources[driven])
+            new[driven] = _stack(self.within(0, 0 * flat, flat, backwards)[1], len(driven))
         whole = not backwards and (self._rows.any_fixed(state) or self._rows.any_fixed(new))
         transition = self._cache.get((backwards, whole), lambda: self._transition(backwards, whole))
         with np.errstate(over='ignore', invalid='ignore'):
@@ -117,6 +120,7 @@ class ExactSteps(Steps):
                 following += transition.dot(state)
                 state = following
         if backwards:
+            flat = None if sources is None else side_by_side(sources)
             trajectory.means[...] = _stack(self.within(0, side_by_side(trajectory.old), flat, True)[0], count)
 
     def fill_impulses(self, trajectory: Trajectory, steps: Array, sources: Array, transposed: bool) -> None:
@@ -180,7 +184,9 @@ class ExactSteps(Steps):
     def release(self) -> None:
         self._flows, self._cache = {}, Cache()
 
-    def _excited(self, k: int, state: Array, source: Array | None, transposed: bool) -> tuple[Array, Array | None, bool]:
+    def _excited(
+        self, k: int, state: Array, source: Array | None, transposed: bool
+    ) -> tuple[Array, Array | None, bool]:
         """The momenta and the loads of step k, and whether they belong to the whole system or to its free rows."""
         rows, momenta = self._rows, (self._mass.T if transposed else self._mass) @ state
         if source is not None and (transposed or self.jolts):

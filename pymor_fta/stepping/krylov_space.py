@@ -237,6 +237,9 @@ class KrylovSpace:
         mixes = np.zeros((len(windows), copies, len(widths)))
         for mix, window in zip(mixes, windows, strict=True):
             mix[:, window.steps] = self._rng.standard_normal((copies, len(window.steps)))
+        seen = [inside[share][0] for share in {shares[0], 1}]
+        squares = np.max([np.abs(means * (self._projections[-1] @ means)).sum(axis=1) for means in seen], axis=0)
+        mixes *= _amplifications(squares, transposed)
         spans = np.array([window.share for window in windows])[:, None, None] * widths
 
         def mixed(weights: Array, stacks: Sequence[Array]) -> Array:
@@ -257,8 +260,7 @@ class KrylovSpace:
         pairs = zip(factors, np.hsplit(self._rows.cleared(residuals), len(windows)), strict=True)
         corrections = np.hstack([factor.solve(residual, transposed) for factor, residual in pairs])
 
-        seen = np.concatenate([inside[share][0] for share in {shares[0], 1}])
-        sizes = np.abs(seen * (self._projections[-1] @ seen)).sum(axis=1).max(axis=0)
+        sizes = squares.max(axis=0)
         own = (self._measures.masses * corrections**2).sum(axis=0).reshape(-1, len(sizes)).max(axis=0)
         return corrections / np.tile(np.sqrt(np.fmax(sizes, own)) + UNDERFLOW, len(windows) * copies)
 
@@ -306,6 +308,17 @@ class KrylovSpace:
             else:
                 projection[old:, lifted:old] = (term.T @ new).T @ self.columns[:, lifted:old]
             projection[old:, :lifted] = new.T @ (term @ self.lifts.trial)
+
+
+def _amplifications(squares: Array, transposed: bool) -> Array:
+    """By how much a sweep still grows after each step, from its `squares` of the shape (steps, columns).
+
+    In an unstable system an early error grows as much. Some growth is usual, since the inputs add up.
+    """
+    order = slice(None, None, -1 if transposed else 1)
+    reached = np.maximum.accumulate(squares[order])[order]
+    growth = np.divide(squares.max(axis=0), reached, out=np.ones(squares.shape), where=reached > 0)
+    return np.clip(np.sqrt(np.nan_to_num(growth).min(axis=1)) / len(squares), 1, 1 / ROUNDING)
 
 
 def _solved(mass: Array, momenta: Array) -> Array:

@@ -15,6 +15,7 @@ from pymor_fta.linalg.matrices import dense, without_rows
 from pymor_fta.operators.affine import Affine, frozen
 from pymor_fta.operators.dirichlet import lifting
 from pymor_fta.stepping.exact_steps import ExactSteps
+from pymor_fta.stepping.krylov_parts import part_weights, parts_of
 from pymor_fta.stepping.krylov_space import Excitation, KrylovSpace
 from pymor_fta.stepping.steps import Steps, window_grid
 from pymor_fta.stepping.system import System
@@ -34,11 +35,11 @@ _PORTION = 16
 
 
 class KrylovSteps(Steps):
-    """For a `system` whose E is definite at `mu`, if need be after its symmetrizer."""
+    """For a `system` whose E is definite at `mu`, if need be after a symmetrizer. It may be `weighted` already."""
 
-    def __init__(self, system: System, mu: Mu) -> None:
+    def __init__(self, system: System, mu: Mu, weighted: bool = False) -> None:
         super().__init__(system.grid.widths)
-        self._system, self._mu, self._grid = system, mu, system.grid
+        self._system, self._mu, self._grid, self._weighted = system, mu, system.grid, weighted
         self.has_fallback = system.rows.free_size <= MAX_REGULAR_STATES
         self.tolerance, self._cache = _AT_ENDS, Cache()
         self._spaces: dict[tuple[bool, ...], KrylovSpace] = {}
@@ -46,6 +47,8 @@ class KrylovSteps(Steps):
 
     def take(self, k: int, state: Array, source: Array | None, transposed: bool) -> tuple[Array, Array]:
         grid, sweeps = window_grid(self._grid, k, 1), [Sweep(state, lambda _: source, transposed)]
+        if (weighted := self._weighted_for(sweeps[0], 1)) is not None:
+            return weighted.take(k, state, source, transposed)
         if not transposed:
             # A space that holds the response to each input serves the next steps of a loop too.
             inputs = dense(self._system.B.at(self._mu, grid.held_at).first)
@@ -56,7 +59,11 @@ class KrylovSteps(Steps):
         return self._expanded(space, runs[0].means[0], transposed), self._expanded(space, runs[0].new[0], transposed)
 
     def sweep(self, state: Array, source: Source, transposed: bool) -> Iterator[tuple[int, Array, Array]]:
-        space, runs = self._resolved([Sweep(state, source, transposed)], self._grid)
+        sweep = Sweep(state, source, transposed)
+        if (weighted := self._weighted_for(sweep, len(self.widths))) is not None:
+            yield from weighted.sweep(*sweep)
+            return
+        space, runs = self._resolved([sweep], self._grid)
         if runs is None:
             yield from self._dense().sweep(state, source, transposed)
             return
@@ -83,7 +90,7 @@ class KrylovSteps(Steps):
         yield from self._dense().snapshots(sweep, missed, at_ends)
 
     def vectors_for(self, sweeps: Sequence[Sweep], tolerance: float, at_ends: bool) -> tuple[Array, bool]:
-        """Vectors that hold all the `sweeps`, at all times or `at_ends`, and whether there was room for enough of them."""
+        """Vectors that hold the `sweeps`, at all times or `at_ends`, and whether there was room for enough."""
         space, runs = self._resolved(sweeps, self._grid, tolerance, not at_ends)
         return space.vectors, runs is not None
 
@@ -112,6 +119,25 @@ class KrylovSteps(Steps):
             return space, runs
         self._spaces[kind] = space = self._new_space(starts)
         return space, None if self._fallback else space.resolve(excitations, grid, tolerance, throughout)
+
+    def _weighted_for(self, sweep: Sweep, count: int) -> 'KrylovSteps | None':
+        """The steps in which all parts of the system count alike over `count` steps, if these are not."""
+        system, mu = self._symmetrized, self._mu
+        if self._weighted or not (parts := self._cache.get('parts', lambda: parts_of(system, mu))).any():
+            return None
+        if ((weights := part_weights(system, mu, parts, self._excitation(sweep, count))) == 1).all():
+            return None
+
+        def build() -> KrylovSteps:
+            Q = sp.diags_array(weights, format='csr')
+            Q = Q if self._symmetrizer is None else self._symmetrizer @ Q
+            changed = replace(self._system, symmetrizer=Affine.fixed('symmetrizer', Q))
+            return KrylovSteps(changed, mu, weighted=True)
+
+        key = weights.tobytes(), self._grid.held_at.tobytes(), self.widths.tobytes()
+        steps = self._cache.latest(('weighted', sweep.transposed), key, build)
+        steps.tolerance = self.tolerance
+        return steps
 
     def _new_space(self, starts: Array) -> KrylovSpace:
         system = self._symmetrized

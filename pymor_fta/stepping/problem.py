@@ -12,11 +12,11 @@ from itertools import accumulate, islice
 import numpy as np
 
 from pymor_fta.cache import lazy_property
-from pymor_fta.linalg.blocks import zeros
+from pymor_fta.linalg.blocks import hstack, zeros
 from pymor_fta.linalg.matrices import columns_of, dense
 from pymor_fta.operators.affine import AffineTable
 from pymor_fta.stepping.control_metric import symmetric_stack, weight_root
-from pymor_fta.stepping.cost import Cost
+from pymor_fta.stepping.cost import FEW_OUTPUTS, Cost
 from pymor_fta.stepping.dynamics import Dynamics
 from pymor_fta.stepping.trajectory import Loads, Source, Trajectory, no_source
 from pymor_fta.types import Array, Block, Box
@@ -116,6 +116,13 @@ class ControlProblem:
 
     def final_output(self, observation: Array) -> Array:
         return observation[: self.outputs] + self.target[: self.outputs, 0]
+
+    def sampled_adjoints(self) -> list[Block]:
+        """An output at the end of a step starts an adjoint there, as the terminal cost does. These span them all."""
+        sampled = [self.limiter.T] if self.limited and (self.dual.theta != 1 or self.grid.exact) else []
+        sampled += [self.tracker.T] if self.grid.exact and 0 < self.tracked <= FEW_OUTPUTS else []
+        terms = ([operator.first] if operator.steady else operator.terms for operator in sampled)
+        return [self.dual.adjoint_state(hstack(list(map(columns_of, each)))) for each in terms]
 
     def unit_paths(self) -> Array:
         """For each step, the multipliers (τ_k W_k)^(−½) of the tracked outputs. Together they are orthonormal."""

@@ -19,7 +19,7 @@ from pymor_fta.certificates.gap import ErrorBounds, Evidence, Sensitivity, with_
 from pymor_fta.certificates.prepared.certificate import PreparedCertificate
 from pymor_fta.certificates.prepared.preparation import FixedTerms, prepare_certificate
 from pymor_fta.certificates.reduced.estimator import ControlEstimator, Need
-from pymor_fta.certificates.reduced.flow_residuals import JumpFactors, for_exact_steps
+from pymor_fta.certificates.reduced.flow_residuals import for_exact_steps
 from pymor_fta.certificates.reduced.residuals import Defect
 from pymor_fta.certificates.reduced.state_estimator import mass_scale
 from pymor_fta.certificates.reduced.sweep_factors import (
@@ -167,7 +167,9 @@ class GapEstimator(SweepFactors, ControlEstimator):
             changed = replace(changed, tracking_gain=gain_of(tracker.dual, cost.tracking.weight))
             sources[0] = tracker.source @ cost.tracking.weight
             if jumps and factors and (ends := factors.tracked_terminal if own_tracker else factors.terminal):
-                jumps = replace(jumps, tracking=ends @ cost.tracking.weight, tracking_gain=gain_of(ends, cost.tracking.weight))
+                jumps = replace(
+                    jumps, tracking=ends @ cost.tracking.weight, tracking_gain=gain_of(ends, cost.tracking.weight)
+                )
         adjoint = replace(self.adjoint, B=joined_columns(sources, self.adjoint.B.shape[0]))
         return replace(changed, adjoint=adjoint, jumps=jumps)
 

@@ -68,14 +68,19 @@ def projected_outcome(
     # With many outputs the bound is no product, and so needs the finer tolerance from the start.
     many = max(problem.outputs * problem.cost.penalises_final, problem.tracked) > FEW_OUTPUTS
     flows, found = len(np.unique(whole.dynamics.A.table, axis=0)), None
-    sweeps = _unit_sweeps(whole)
+    sweeps, at_ends = _unit_sweeps(whole), whole.ends_suffice
     for tolerance in _TOLERANCES[(flows <= _FEW_FLOWS) + many :]:
-        vectors, resolved = whole.dynamics.scheme.vectors_for(sweeps, tolerance, whole.ends_suffice)
+        vectors, resolved = whole.dynamics.scheme.vectors_for(sweeps, tolerance, at_ends)
         if not resolved and (found or scheme.has_fallback):
             break
         projector, free = SystemProjector(norms.system), norms.system.rows.free
         jumps = split.jumps_of(np.hstack([projector.lifts.trial, whole.dynamics.initial]))
-        vectors = norms.system.rows.embed(_basis(jumps, vectors[free], norms.energy))
+        vectors = _basis(jumps, vectors[free], norms.energy)
+        if at_ends:
+            # The bounds see in full what the basis misses of a start, although the ends of the steps do not.
+            starts = np.hstack([*(sweep.start for sweep in sweeps), *whole.sampled_adjoints()])
+            vectors = np.hstack([vectors, orthonormal_extension(vectors, starts[free], norms.energy)])
+        vectors = norms.system.rows.embed(vectors)
         small, bases = _projected(projector, norms, split.cost, Basis('RB', vectors, projector.lifts.trial), mu)
         if obstacle := small.cost.needs_program and _program_obstacle(small):
             if scheme.has_fallback:
