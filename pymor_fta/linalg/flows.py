@@ -141,11 +141,12 @@ class DoublingFlow:
         """Whether exp(tF) rises far before it falls. Only in the Schur form of F is doubling then stable."""
         if not self.rate * self._width > np.log(_HUMP):
             return False
-        scales, halvings = _balanced(self._F)[1], halvings_to(1, self.rate, self._width)
-        for change in self._own_changes(self._width, halvings, self._F[:, :0]):
-            flow = np.eye(len(change)) + change * scales / scales[:, None]
-            if (sizes := np.abs(flow)).max() > _HUMP and (sizes @ sizes).max() > _HUMP * np.abs(flow @ flow).max():
-                return True
+        for change in self._own_changes(self._width, halvings_to(1, self.rate, self._width), self._F[:, :0]):
+            if _HUMP < np.abs(flow := np.eye(len(change)) + change).max() < np.inf:
+                # A rise that other units remove does no harm.
+                sizes = np.abs(flow := _balanced(flow)[0])
+                if sizes.max() > _HUMP and (sizes @ sizes).max() > _HUMP * np.abs(flow @ flow).max():
+                    return True
         return False
 
     def _own_changes(self, width: float, halvings: int, loads: Array) -> Iterator[Array]:
@@ -195,7 +196,8 @@ def _graded_factors(E: Array, A: Array, width: float) -> tuple[Array, Array, Arr
     # A row that depends on no other stays exact if it comes last of all.
     order = np.lexsort((-np.abs(E.diagonal()) / leading, np.count_nonzero(sizes, axis=1) == 1))
     # The pivots are chosen in units in which the rows are alike.
-    scales = 1 / (leading * _balanced(sizes / leading[:, None])[1])
+    roots = np.sqrt(leading)
+    scales = 1 / (roots * _balanced(sizes / roots / roots[:, None])[1])
     rows, lower, upper = lu((scales[:, None] * E)[:, order], p_indices=True, check_finite=False)
     if not upper.diagonal().all():
         raise SingularError('E is singular, which rules out exact steps. Give the time_grid theta=1.')
