@@ -113,7 +113,11 @@ def test_a_slice_of_exact_steps_proves_hard_limits_without_a_fault(start, famili
 @pytest.mark.slow
 def test_exact_steps_keep_their_former_faults_mended():
     """Penalties in E and in A spoilt a Krylov space, a rigid link did too, and an output of zero had a bound of NaN."""
-    assert_no_fault([1184, 2751, 2991, 2801, 3571], exact=True)
+    assert_no_fault([1184, 2751, 2991, 2801, 3571, 1473, 1493, 2618, 2775], exact=True)
+
+
+def test_two_penalties_in_odd_units_keep_their_pivots():
+    assert not assert_no_fault([1196], exact=True)[0]['refusals']
 
 
 def test_the_slices_of_exact_steps_have_what_is_hard_for_them():

@@ -91,10 +91,9 @@ def _signals(loads: Array, masses: Array, stiffnesses: Array, nodes: Array, widt
     nodes, (lifts, inputs) = nodes[:, :, None], loads.shape
     starts, constants = np.eye(lifts, lifts + inputs), np.eye(inputs, lifts + inputs, lifts) / nodes
     masses, stiffnesses = masses[:, None], stiffnesses[:, None]
-    rates = (stiffnesses * starts + loads @ np.eye(inputs, lifts + inputs, lifts)) / (
-        nodes * masses - width * stiffnesses
-    )
-    return np.concatenate([(starts + width * rates) / nodes, -rates, constants], axis=1)
+    drives, pencils = loads @ np.eye(inputs, lifts + inputs, lifts), nodes * masses - width * stiffnesses
+    values, rates = (masses * starts + width * drives / nodes) / pencils, (stiffnesses * starts + drives) / pencils
+    return np.concatenate([values, -rates, constants], axis=1)
 
 
 def _samples(values: Array) -> Array:

@@ -78,7 +78,7 @@ class ControlProblem:
         Hard limits need them at all times. A Dirichlet value that grows by itself may lie outside the contour.
         """
         dynamics, system = self.dynamics, self.dynamics.system
-        if not self.grid.exact or self.cost.has_hard_output_limits or not all(system.symmetric_terms(system.A)):
+        if not self.grid.exact or self.cost.has_hard_output_limits or not system.symmetric:
             return False
         fixed, A = system.rows.fixed, dynamics.A
         diagonals = np.reshape([term.diagonal()[fixed] for term in A.terms], (len(A.terms), len(fixed)))

@@ -37,9 +37,7 @@ def steps_of(system: System, mu: Mu, E: AffineTable, A: AffineTable, refines: bo
         return KrylovSteps(system, mu)
     if not (system.projected or refines or size <= MAX_DENSE_STATES) and has_energy(system, mu, _TOLERABLE_GROWTH):
         return KrylovSteps(system, mu)
-    symmetric = (
-        system.projected and not refines and all(system.symmetric_terms(system.E) + system.symmetric_terms(system.A))
-    )
+    symmetric = system.projected and not refines and system.symmetric
     return ExactSteps(E, A, system.grid.widths, system.rows, symmetric, system.factor_budget)
 
 

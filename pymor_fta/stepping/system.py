@@ -115,6 +115,11 @@ class System:
         """A sentence on a likely mistake behind a singular E, if there is one."""
         return '' if self.projected else self.cache.get('hint', lambda: driven_rows_hint(self.E, self.A, self.B))
 
+    @property
+    def symmetric(self) -> bool:
+        """Whether all terms of E and of A are, on the free rows and with no symmetrizer."""
+        return self.symmetrizer is None and all(self.symmetric_terms(self.E) + self.symmetric_terms(self.A))
+
     def symmetric_terms(self, affine: Affine) -> list[bool]:
         """Which terms of a square sum are known to be symmetric on the free rows."""
         return self.cache.get(affine, lambda: [is_symmetric(self.rows.interior(term)) for term in affine.terms])

@@ -1,5 +1,6 @@
 """Every term that exact steps add to the bounds of a reduced model, against integrals of matrix exponentials."""
 
+from dataclasses import replace
 from functools import cache
 from types import SimpleNamespace
 from unittest import mock
@@ -8,13 +9,15 @@ import numpy as np
 import pytest
 from numpy.polynomial.legendre import leggauss
 from pytest import approx
-from scipy.linalg import expm
+from scipy.linalg import eigh, expm
 from support import exact_equation as exact
 from support import rod
 from support.exact_equation import MU, POINTS, WEIGHT
 from support.internals import (
+    CONTOUR_GAIN,
     MAJOR,
     MINOR,
+    RESIDUES,
     ROUNDING,
     SAFETY,
     AnytimeGains,
@@ -32,6 +35,7 @@ from support.internals import (
     address,
     loads_of,
 )
+from support.internals import NODES as CONTOUR
 
 import pymor_fta as fta
 
@@ -83,10 +87,14 @@ class Residuals:
         change, defect = self._jump(momentum)
         sources = np.column_stack([A @ self.basis, load])
         rates = self._projector @ sources
-        *states, end = (expm(WIDTHS[k] * t * np.vstack([rates, [0] * 4])) @ [*state + change, 1] for t in (*NODES, 1))
-        rows = dual(ENERGY, (sources - E @ self.basis @ rates) @ np.transpose(states))
-        rows = rows * np.sqrt(MAJOR * WEIGHTS * WIDTHS[k] / self._coercivity[k])
+        generator, start = WIDTHS[k] * np.vstack([rates, [0] * 4]), [*state + change, 1]
+        rows = dual(ENERGY, (sources - E @ self.basis @ rates) @ self._samples(k, generator, start))
+        rows = rows * np.sqrt(MAJOR * WIDTHS[k] / self._coercivity[k])
+        end = expm(generator) @ start
         return end[:3], np.append(rows, np.sqrt(2 * MINOR / MAJOR * POINTS[-1] / WIDTHS[k]) * defect)
+
+    def _samples(self, k, generator, start):
+        return np.transpose([expm(t * generator) @ start for t in NODES]) * np.sqrt(WEIGHTS)
 
     def primal(self, control, data=1):
         state, defect = self._jump(E @ X**2 * data)
@@ -108,6 +116,20 @@ class Residuals:
     def control_gain(self):
         units = np.eye(10).reshape(10, 2, 5) / np.sqrt(WEIGHT * WIDTHS)
         return np.linalg.norm([self.primal(unit, 0) for unit in units], 2)
+
+
+class Transforms(Residuals):
+    """The same at the ends of the steps, for a system that may grow at these `rates`."""
+
+    def __init__(self, columns, coercivity, rates):
+        super().__init__(columns, coercivity)
+        self._rates = rates
+
+    def _samples(self, k, generator, start):
+        weights = np.abs(RESIDUES * np.where(CONTOUR.real < 0, CONTOUR / CONTOUR.imag, 1))
+        pencils = (CONTOUR + self._rates[k] * WIDTHS[k])[:, None, None] * np.eye(4) - generator
+        samples = np.linalg.solve(pencils, start).T * np.sqrt(weights / (weights @ np.abs(CONTOUR) ** -2))
+        return np.hstack([samples.real, samples.imag])
 
 
 def swept():
@@ -143,7 +165,64 @@ def test_the_growth():
     assert _growth(rates, fta.TimeGrid(POINTS, 'exact')) == approx(np.exp(WIDTHS @ rates))
     estimator, sweeps, _ = swept()
     with mock.patch.object(Stability, 'at', return_value=constants_of(UNEVEN)):
-        assert estimator._constants(sweeps.problem).energy_growth == approx(MAJOR * GROWTH)
+        assert estimator._constants(sweeps.problem).energy_growth == approx(MAJOR * CONTOUR_GAIN * GROWTH)
+        plain = replace(estimator, jumps=replace(estimator.jumps, symmetric=False))
+        assert plain._constants(sweeps.problem).energy_growth == approx(MAJOR * GROWTH)
+
+
+def test_at_the_ends_the_residuals_count_by_their_transforms():
+    estimator, sweeps, plain = swept()
+    rates = np.arange(5.0)
+    formulas, constants = Transforms(reduced()[1], UNEVEN, rates), replace(constants_of(UNEVEN), at_ends=True)
+    found = estimator.primal_residual(sweeps, replace(constants, growth_rates=rates))
+    assert found.size == approx(np.linalg.norm(formulas.primal(sweeps.proposal.control)), rel=1e-7)
+    assert found.gain == approx(formulas.control_gain(), rel=1e-6) and found.gain < plain.control_gain()
+    found = estimator.adjoint_residual(sweeps, replace(constants, growth_rates=rates))
+    multiplier = sweeps.proposal.observation
+    rows = formulas.adjoint(multiplier[:2], WIDTHS[:, None] * multiplier[2:].reshape(5, 2))
+    assert found.size == approx(np.linalg.norm(rows), rel=1e-7)
+
+
+def test_the_rates_of_growth_are_those_of_the_system():
+    rom = exact.reduction('unstable', N).rom
+    estimator, sweeps, _ = first_call(GapEstimator, 'evidence', lambda: rom.optimize(MU))
+    constants = estimator._constants(sweeps.problem)
+    fastest = eigh(8 * M - MU['k'] * K, M, eigvals_only=True)[-1]
+    assert constants.at_ends and (fastest <= constants.growth_rates).all()
+    assert constants.energy_growth >= MAJOR * CONTOUR_GAIN * np.exp(np.sum(WIDTHS * constants.growth_rates)) - 1e-9
+
+
+@pytest.mark.parametrize(
+    ('kind', 'limits', 'expected'),
+    [
+        ('plain', None, True),
+        ('plain', fta.OutputLimits(upper=9, penalty=1), True),
+        ('plain', fta.OutputLimits(upper=9), False),
+        ('convection', None, False),
+        ('unsymmetric E', None, False),
+        ('symmetrizer', None, False),
+    ],
+)
+def test_where_the_ends_suffice(kind, limits, expected):
+    assert exact.model(kind, N).with_(output_limits=limits).problem_at(MU).ends_suffice == expected
+
+
+def test_a_basis_that_hides_the_skew_part_is_not_judged_at_the_ends():
+    fom = exact.model('convection', N)
+    rom = fta.GalerkinReductor(fom, fom.system.solution_space.from_numpy(X[:, None] ** 2)).reduce()
+    estimator, sweeps, _ = first_call(GapEstimator, 'evidence', lambda: rom.optimize(MU))
+    assert sweeps.problem.ends_suffice and not estimator._constants(sweeps.problem).at_ends
+
+
+@pytest.mark.parametrize('rate', [-40, 40])
+def test_a_dirichlet_value_that_grows_by_itself_is_not_judged_at_the_ends(rate):
+    mass, stiffness = np.vstack([np.eye(1, N), E]), np.vstack([rate * np.eye(1, N), A])
+    system = fta.LTVModel(stiffness, B * (X > 0)[:, None], C, mass, initial_data=1e-6, time_grid=fta.TimeGrid(POINTS))
+    fom = fta.OptimalControlModel(system, control_weight=WEIGHT, target_output=exact.TARGET)
+    assert fom.problem_at(None).ends_suffice == (rate < 0)
+    rom = fta.GalerkinReductor(fom, system.solution_space.from_numpy(np.column_stack([X, X**2]))).reduce()
+    truth = exact.Equation(mass, stiffness, B * (X > 0)[:, None], C, POINTS, 1e-6)
+    exact.assert_bounds_hold(rom.optimize(), truth, path=None)
 
 
 @pytest.mark.parametrize('transposed', [False, True])
@@ -262,7 +341,8 @@ def test_the_split_norm_relieves_the_rows_of_a_flow():
 
     def size(relief):
         with mock.patch.object(RowParts, 'reliefs', lambda _, choices, squares: np.full(squares.shape, relief)):
-            defects = estimator.primal_defects(sweeps.problem, estimator._constants(sweeps.problem))
+            constants = replace(estimator._constants(sweeps.problem), at_ends=False)
+            defects = estimator.primal_defects(sweeps.problem, constants)
             return np.linalg.norm(defects._root(0))
 
     plain = estimator.primal_defects(sweeps.problem, constants_of(UNEVEN))._root(0)

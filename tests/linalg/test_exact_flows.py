@@ -7,7 +7,7 @@ import pytest
 from numpy.polynomial.legendre import leggauss
 from pytest import approx
 from scipy.linalg import expm
-from support.internals import _QUADRATURE_ERROR, MAJOR, MINOR, Combination, DoublingFlow, ModalFlow, address
+from support.internals import _QUADRATURE_ERROR, MAJOR, MINOR, Combination, DoublingFlow, ModalFlow, Modes, address
 
 WIDTH, SIZE, INPUTS = 0.7, 4, 2
 RNG = np.random.default_rng(0)
@@ -106,7 +106,8 @@ def test_the_root_is_that_of_the_mean(name):
 def test_the_rule_integrates_the_products_of_two_modes(fastest):
     """In extended precision, where the machine has it. Each mode is measured against its own size."""
     rates = np.concatenate([-np.geomspace(fastest, 0.01, 40), [0.3, 0.74]])
-    flow = ModalFlow(np.eye(42), np.eye(42), np.ones(42), rates)
+    flow = ModalFlow(Modes(np.eye(42), 1.0, np.eye(42), 1 / (1 - rates)))
+    rates = flow._rates
     decays, sums = flow._samples(1.0)[1].astype(np.longdouble), np.add.outer(rates, rates).astype(np.longdouble)
     exact = np.expm1(sums) / sums
     sizes = np.sqrt(exact.diagonal())

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from pytest import approx
 from support import exact_equation as exact
@@ -192,3 +193,44 @@ def test_a_huge_penalty_that_the_start_misses_leaves_a_floor_whose_remedy_is_nam
     assert assert_bounds_hold(rom.optimize(MU), truth) < 0.1
     start = np.append(0.7, truth.start)
     assert fta.reduce(fom.with_(system=fom.system.with_(initial_data=start)), exact.TRAINING).converged
+
+
+def _assert_each_row_is_right(E, A, B, start=0.0):
+    system = fta.LTVModel(A, B, np.eye(1, len(B)), E, initial_data=start, time_grid=fta.TimeGrid(POINTS))
+    control = np.cos(np.arange(5.0))[None]
+    truth = Equation(E, A, B, np.eye(1, len(B)), POINTS, start).states(control)
+    errors = np.abs(system.solve(input=control).to_numpy()[:, 1:] - truth)
+    assert (errors.max(axis=1) <= 1e-6 * np.abs(truth).max(axis=1)).all()
+    return system
+
+
+@pytest.mark.parametrize('link', [0, 1e-7, 1e-25])
+def test_a_weakly_linked_part_in_small_units_is_resolved_too(link):
+    """A rod drives a slower one through the `link`, or else the input does."""
+    M, K, B, _, x = exact.rod(KRYLOV // 2)
+    E, A = sp.block_diag([M, M], 'csr'), sp.block_array([[-K, None], [link * M, -0.3 * K]], format='csr')
+    loads = np.append(B[:, 0], (not link) * 1e-12 * M @ (1 + x))[:, None]
+    system = _assert_each_row_is_right(E, A, loads)
+    dynamics = fta.OptimalControlModel(system, control_weight=1, target_output=1).problem_at(None).dynamics
+    assert dynamics.projects
+
+    end = np.append(1e-15 * (1 + x), 2 - x)[:, None]
+    flow = scipy.linalg.expm(POINTS[-1] * np.linalg.solve(E.toarray(), A.T.toarray()))
+    assert dynamics.run(end, lambda _: None, True).states[0] == approx(flow @ end, rel=1e-6, abs=0)
+
+
+def test_the_first_steps_of_a_growing_sweep_are_resolved_too():
+    M, K, B, _, x = exact.rod(KRYLOV)
+    A, grid = 70 * M - K, fta.TimeGrid(POINTS)
+    states = fta.LTVModel(A, B, B.T, M, initial_data=np.cos(9 * x), time_grid=grid).solve(input=1).to_numpy()[:, 1:]
+    truth = Equation(M, A, B, B.T, POINTS, np.cos(9 * x)).states(np.ones((2, 5)))
+    assert (np.linalg.norm(states - truth, axis=0) <= 1e-6 * np.linalg.norm(truth, axis=0)).all()
+
+
+def test_point_sensors_on_a_fine_mesh_need_few_vectors():
+    M, K, B, C, _ = exact.rod(4000)
+    system = fta.LTVModel([('-k', K)], B, C, M, time_grid=fta.TimeGrid.uniform(1, 20), parameters={'k': 1})
+    fom = fta.OptimalControlModel(system, control_weight=exact.WEIGHT, target_output=exact.TARGET)
+    solution, reduction = fom.optimize(MU), fta.reduce(fom, exact.TRAINING)
+    assert solution.bounds.control < 1e-5 * solution.control_norm
+    assert reduction.converged and reduction.rom.order < 50

@@ -154,7 +154,7 @@ def _observation_terms(
 def _anytime_gains(
     factors: SweepFactors, problem: ControlProblem, constants: Constants, unit_gains: Array
 ) -> AnytimeGains | None:
-    if not (problem.grid.exact and problem.limited):
+    if not (problem.grid.exact and problem.cost.has_hard_output_limits):
         return None
     factor = factors.limit_terminal(problem)
     assert factor is not None

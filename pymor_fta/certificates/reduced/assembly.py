@@ -265,7 +265,7 @@ class Assembler:
 
     def _jump_factors(self, bases: Bases, energy: Energy, tracking: Affine | None, galerkin: bool) -> JumpFactors:
         boundary, E, rows = None, self.system.E, self.system.rows
-        symmetric = galerkin and energy.frame is None and all(self.system.symmetric_terms(self.system.A))
+        symmetric = galerkin and energy.frame is None and self.system.symmetric
         # A parameter may take the mass away.
         if bases.primal.lifts.shape[1] and not (E.constant and E.at(Mu()).first.diagonal()[rows.fixed].all()):
             span = self._forward_span('boundary', energy) if energy.frame else self._span('boundary', energy.mass, True)

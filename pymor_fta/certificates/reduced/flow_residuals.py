@@ -36,7 +36,7 @@ class JumpFactors:
     """The source of the tracked misses, in the rows of the terminal defect."""
     tracking_gain: OutputGain | None
     symmetric: bool
-    """Whether the full A is, in a Galerkin model without a frame."""
+    """Whether the full E and A are, in a Galerkin model without a frame."""
 
 
 class Drive(NamedTuple):

@@ -16,8 +16,16 @@ TERMS = {
         'ModalFlow.root:lengths': 'of_state of_rate of_input',
         'ModalFlow.root:margin': 'lengths',
     },
+    'test_contour.py': {
+        'CONTOUR_GAIN': '=',
+        'contour_root': '*MAJOR *MINOR shared rest#1',
+        'contour_root:of_modes': 'state change',
+        'contour_root:lengths': 'own of_modes',
+        '_root_of_samples:return': 'gram ROUNDING',
+    },
     'test_exact_terms.py': {
-        'with_jumps': '*MAJOR',
+        'for_exact_steps': '*MAJOR *CONTOUR_GAIN',
+        'FlowResiduals._measured': '_constants.growth_rates',
         '_growth:return': 'rate#1',
         'GapEstimator._gains': 'jumps.tracking_gain.at *grid.widths',
         'GapEstimator._gains:output': '*least output#1',
