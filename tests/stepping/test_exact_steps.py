@@ -185,9 +185,15 @@ def test_the_states_of_a_reduced_system_are_certified(kind):
     assert (errors <= np.ravel(rom.estimate_error(MU, input=CONTROL))).all()
 
 
-def test_a_huge_penalty_that_the_start_misses_leaves_a_floor_whose_remedy_is_named():
+def test_a_huge_penalty_that_the_start_misses_converges_at_the_ends():
     fom, truth = exact.model('huge penalty', DENSE), exact.equation('huge penalty', DENSE)
     assert assert_bounds_hold(fom.optimize(MU), truth) < 1e-6
+    assert assert_bounds_hold(fta.reduce(fom, exact.TRAINING).rom.optimize(MU), truth) < 1e-4
+
+
+def test_under_a_hard_limit_it_leaves_a_floor_whose_remedy_is_named():
+    fom = exact.model('huge penalty', DENSE).with_(output_limits=fta.OutputLimits(upper=9))
+    truth = exact.equation('huge penalty', DENSE)
     with pytest.warns(RuntimeWarning, match='Lower it to 1e18'):
         rom = fta.reduce(fom, exact.TRAINING).rom
     assert assert_bounds_hold(rom.optimize(MU), truth) < 0.1
