@@ -143,3 +143,13 @@ def test_the_price_is_what_the_multipliers_leave_at_true_times(posed):
     assert bounds.parts['between steps'] == approx(price)
     assert bounds.control == approx(price, rel=1e-3) and bounds.control > price
     assert terms.margins[rows] == approx(course.rests, abs=1e-9)
+
+
+def test_a_multiplier_far_from_its_node_is_dropped(posed):
+    program, data, proposal, evidence = posed
+    response = program.between.response()
+    distances = np.linalg.norm(program.between.values(response) - response, axis=1)
+    assert (program.near_node == (distances <= np.linalg.norm(response, axis=1))).all()
+    pressed, near = proposal._replace(multipliers=np.ones(len(proposal.multipliers))), np.arange(len(response)) % 2
+    with mock.patch.object(program, 'near_node', near):
+        assert InnerEvidence(program, data, pressed, evidence).proposal.multipliers[program.inner_rows] == approx(near)

@@ -21,6 +21,8 @@ from support.internals import (
     ROUNDING,
     SAFETY,
     AnytimeGains,
+    BetweenSteps,
+    CheckedSweeps,
     Combination,
     Constants,
     FlowResiduals,
@@ -30,6 +32,7 @@ from support.internals import (
     RowParts,
     Stability,
     StepSizes,
+    UnitResponse,
     _flow_residuals,
     _growth,
     address,
@@ -189,7 +192,8 @@ def test_the_rates_of_growth_are_those_of_the_system():
     constants = estimator._constants(sweeps.problem)
     fastest = eigh(8 * M - MU['k'] * K, M, eigvals_only=True)[-1]
     assert constants.at_ends and (fastest <= constants.growth_rates).all()
-    assert constants.energy_growth >= MAJOR * CONTOUR_GAIN * np.exp(np.sum(WIDTHS * constants.growth_rates)) - 1e-9
+    growth = np.exp(np.sum(WIDTHS * constants.growth_rates))
+    assert constants.energy_growth == approx(MAJOR * CONTOUR_GAIN * growth)
 
 
 @pytest.mark.parametrize(
@@ -379,3 +383,32 @@ def test_the_error_of_a_dirichlet_value_follows_its_own_equation(rate):
     growth, response = max(np.exp(rate / 4), 1), np.expm1(rate / 4) / rate
     assert mean == new == approx(growth * (old + 0.7 / (2 + abs(rate) / 2)) + 0.2)
     assert new - 0.2 >= np.exp(rate / 4) * 0.3 + response * 0.7
+
+
+def test_the_sizes_of_prepared_outputs_include_the_start_of_a_step():
+    problem = exact.reduction('plain', N).rom.problem_at(MU)
+    starts, steps = np.eye(problem.dynamics.size), []
+    errors = ForwardErrors(problem, mock.Mock(), starts, len(starts) + 1 + problem.unknowns)
+    UnitResponse(problem, starts, lambda step: (steps.append(step), errors(step)), steady=False)
+    sizes = problem.dynamics.C.magnitude.first @ (np.abs(steps[-1].old) + np.abs(steps[-1].new))
+    assert errors.output_sizes[:2] == approx(sizes)
+
+
+def test_a_forward_probe_also_acts_as_an_impulse():
+    fom = exact.model('plain', N).with_(tracking=None)
+    (sweeps,) = first_call(CheckedSweeps, 'bounds', lambda: fom.optimize(MU))[:1]
+    loads = np.random.default_rng(0).standard_normal((5, N, 1))
+    with mock.patch.object(sweeps, 'forward_probes', return_value=(np.zeros((N, 1)), loads.__getitem__)):
+        found = sweeps._observation_probes()
+    state = np.zeros((N, 1))
+    for width, load in zip(WIDTHS, loads, strict=True):
+        flow, steady = expm(-width * MU['k'] * np.linalg.solve(M, K)), np.linalg.solve(MU['k'] * K, load)
+        state = steady + flow @ (state + width * np.linalg.solve(M, load) - steady)
+    assert found == approx(C @ state)
+
+
+def test_the_nodes_of_a_step_follow_a_dirichlet_value_that_jumps():
+    problem = exact.model('Dirichlet path', N).with_(output_limits=fta.OutputLimits(upper=9)).problem_at(MU)
+    between, control = BetweenSteps(problem, 10_000), np.ones((2, 5))
+    values = between.values(between.course(problem.dynamics.initial, control).coefficients).reshape(5, -1, 2)
+    assert approx(exact.equation('Dirichlet path', N).outputs(control), abs=1e-10) == values[:, -1].T

@@ -214,8 +214,8 @@ class Stability:
                 f'the system is neither coercive nor dissipative in the norm of E at mu = {mu}: errors may grow at the '
                 f'rate {np.max(rate) / mass:.2g}. {GIVE_ENERGY} {USE_CERTIFY}'
             )
-        reliefs, growths = self._reliefs(table, coercivity, loss), (float(energy_growth), _growth(rate / mass, grid))
-        return Constants(coercivity, mass_lower, mass_upper, *growths, reliefs, shift / mass)
+        masses, reliefs, rates = (mass_lower, mass_upper), self._reliefs(table, coercivity, loss), shift / mass
+        return Constants(coercivity, *masses, float(energy_growth), _growth(rate / mass, grid), reliefs, rates)
 
     def _least(self, mu: Mu, times: Array, shift: float) -> tuple[Array, Array]:
         """The coefficients of the `stiffness`, and a bound below its spectrum in each step."""

@@ -102,8 +102,10 @@ class ForwardErrors:
             for moduli, errors in zip((old, means, new), self._advance_lift_errors(step, bounds), strict=True):
                 moduli[: self._lifts] += errors / ROUNDING
         sizes = StepSizes(dynamics, k, means, old, ends)
-        # The end of an exact step is its start plus a change, and is no more accurate than those.
-        new, seen = (new + old,) * 2 if dynamics.grid.exact else (new, sizes.means)
+        seen = sizes.means
+        if dynamics.grid.exact:
+            # The end of such a step is its start plus a change, and is no more accurate than those.
+            seen = new = new + old
         self.residuals.add(step, defects, sizes)
         squares = widened('defects', self._defect_bounds(k, defects, sizes, loads) ** 2)
         self.defect_squares[:, : squares.shape[1]] += dynamics.widths[k] * squares

@@ -26,6 +26,7 @@ TERMS = {
     'test_exact_terms.py': {
         'for_exact_steps': '*MAJOR *CONTOUR_GAIN',
         'FlowResiduals._measured': '_constants.growth_rates',
+        'Stability.at:masses': 'shift',
         '_growth:return': 'rate#1',
         'GapEstimator._gains': 'jumps.tracking_gain.at *grid.widths',
         'GapEstimator._gains:output': '*least output#1',
@@ -43,6 +44,9 @@ TERMS = {
         'ControlProblem._state_sizes': 'trajectory.new#1 trajectory.old',
         'StepSizes.__init__:means': 'ends',
         'SweepCheck._compute:means': 'means ends#1',
+        'ForwardErrors.__call__:seen': 'new old',
+        'ExactSteps._excited': '*widths',
+        'BetweenSteps._maps_of:start': 'jump#1',
         'ForwardErrors._advance_lift_errors': '*growth defects#1 rounding#1',
     },
     'test_exact_inner_terms.py': {
@@ -51,6 +55,7 @@ TERMS = {
         'BetweenSteps._levels': '*_LEBESGUE *math.sqrt half.rest _rest_of_second_half surplus',
         'BetweenSteps._maps_of': 'level.rest',
         'BetweenSteps.course:return': 'rests *_scales#1 sizes.ravel',
+        'InnerEvidence.__init__:kept': '*near_node',
         'InnerEvidence.__init__:floors': '*_INTERPOLATION _VALUE_ROUND_OFF',
         'InnerEvidence.__init__:at_ends': 'output_floors.reshape np.abs',
         'InnerEvidence.__init__:accuracy': '_ROW_ROUND_OFF at_ends',
