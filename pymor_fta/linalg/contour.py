@@ -35,42 +35,37 @@ def contour_root(function: Combination, E: Array, A: Array, modes: Modes, width:
     """A T with ‖T (x(0), v)‖² ≥ the weighted squares of the transform of exp(−`rate` t) `function`(t) at the nodes.
 
     The `modes` are those of the last unknowns. The *lifts* before them obey scalar equations.
+
+    All data act as loads on those modes: the start by its momentum, and the lifts and the inputs by their *signals*.
+    At a node, a load with the modal coordinates d leaves itself, plus `by_pencil` d, plus `by_modes` (`gains` d).
+    Nothing in that divides by the mass of a mode, which a penalty makes tiny and inaccurate.
     """
     lifts, size = len(E) - len(modes.masses), len(modes.masses)
-    nodes, vectors = NODES[:, None] + rate * width, modes.vectors
-    of_state, of_rate, (state_lengths, rate_lengths, input_lengths) = (
-        function.of_state,
-        function.of_rate,
-        function.lengths,
-    )
-
-    # All data act as loads: the start by its momentum, and the inputs and the lifts with their own transforms.
+    nodes, of_state, of_rate = NODES[:, None] + rate * width, function.of_state, function.of_rate
     signals = _signals(function.loads[:lifts], E.diagonal()[:lifts], A.diagonal()[:lifts], nodes, width)
-    loads = np.hstack([of_rate[:, lifts:] / width, of_state[:, :lifts], of_rate[:, :lifts], function.of_input])
-    drive = vectors.T @ np.hstack([E[:, lifts:] / width, A[:, :lifts], E[:, :lifts], function.loads])[lifts:]
+    loads = _as_loads(of_state, of_rate, function.of_input, lifts, width)
+    drive = modes.vectors.T @ _as_loads(A, E, function.loads, lifts, width)[lifts:]
 
-    # A load leaves the residual of the pencil, and that of each mode times a gain that depends on the node.
     stiffnesses = modes.shift * modes.masses - 1
-    by_states, by_rates = of_state[:, lifts:] @ vectors, of_rate[:, lifts:] @ vectors
+    by_states, by_rates = of_state[:, lifts:] @ modes.vectors, of_rate[:, lifts:] @ modes.vectors
     by_pencil, by_modes = by_states - modes.shift * by_rates, by_states * modes.masses - by_rates * stiffnesses
     resolvents = 1 / (nodes * modes.masses - width * stiffnesses)
-    gains = (modes.shift * width - nodes) * resolvents
-    direct = loads[:, size:] + by_pencil @ drive[:, size:]
+    gains, direct = (modes.shift * width - nodes) * resolvents, loads + by_pencil @ drive
+    columns = np.hstack([by_modes, direct[:, size:]])
     responses = np.concatenate([gains[:, :, None] * (drive[:, size:] @ signals), signals], axis=1)
 
     # The shares along two profiles are formed before they are squared, since they may cancel between the modes.
     (leading_gains, gains), (leading_responses, responses) = _split(gains), _split(responses)
-    columns, constant = np.hstack([by_modes, direct]), math.sqrt(_WEIGHTS.sum())
-    of_start = (by_modes * leading_gains[:, None] + [[[constant]], [[0]]] * by_pencil) @ drive[:, :size]
-    of_start[0] += constant * loads[:, :size]
+    of_start = (by_modes * leading_gains[:, None]) @ drive[:, :size]
+    of_start[0] += math.sqrt(_WEIGHTS.sum()) * direct[:, :size]
     shared = np.vstack(np.concatenate([of_start, columns @ leading_responses], axis=2))
     rest = _root_of_samples(columns, gains, responses)
     rest = np.hstack([rest[:, :size] @ drive[:, :size], rest[:, size:]])
 
-    state, change = np.array([state_lengths[lifts:], rate_lengths[lifts:]]) @ np.abs(vectors)
+    # Rounding acts on the lengths that the columns would have at each node if nothing had cancelled in them.
+    state, change = np.array(function.lengths[:2])[:, lifts:] @ np.abs(modes.vectors)
     of_modes = state * (1 + width * np.abs(resolvents)) + change * (modes.shift + np.abs(nodes * resolvents))
-    own = np.concatenate([rate_lengths[lifts:] / width, state_lengths[:lifts], rate_lengths[:lifts], input_lengths])
-    lengths = own + of_modes @ np.abs(drive)
+    lengths = _as_loads(*function.lengths, lifts, width) + of_modes @ np.abs(drive)
     lengths = np.hstack([lengths[:, :size], (lengths[:, None, size:] @ np.abs(signals))[:, 0]])
     hidden = MINOR / MAJOR * lengths.shape[1] * ROUNDING**2 * (_WEIGHTS @ lengths**2)
 
@@ -84,6 +79,11 @@ def few_samples(transform: Callable[[complex], Array]) -> Array:
     pairs = zip(NODES[few], np.sqrt(_STRIDE * _WEIGHTS[few]), strict=True)
     block = np.hstack([weight * transform(node) for node, weight in pairs])
     return np.hstack([block.real, block.imag])
+
+
+def _as_loads(of_state: Array, of_rate: Array, of_input: Array, lifts: int, width: float) -> Array:
+    """The columns for the start of the modes, and then those for the signals."""
+    return np.hstack([of_rate[..., lifts:] / width, of_state[..., :lifts], of_rate[..., :lifts], of_input])
 
 
 def _signals(loads: Array, masses: Array, stiffnesses: Array, nodes: Array, width: float) -> Array:

@@ -20,7 +20,7 @@ TERMS = {
         'CONTOUR_GAIN': '=',
         'contour_root': '*MAJOR *MINOR shared rest#1',
         'contour_root:of_modes': 'state change',
-        'contour_root:lengths': 'own of_modes',
+        'contour_root:lengths': '_as_loads of_modes',
         '_root_of_samples:return': 'gram ROUNDING',
     },
     'test_exact_terms.py': {
@@ -46,7 +46,7 @@ TERMS = {
         'SweepCheck._compute:means': 'means ends#1',
         'ForwardErrors.__call__:seen': 'new old',
         'ExactSteps._excited': '*widths',
-        'BetweenSteps._maps_of:start': 'jump#1',
+        'BetweenSteps._maps_of:start': 'jump#2',
         'ForwardErrors._advance_lift_errors': '*growth defects#1 rounding#1',
     },
     'test_exact_inner_terms.py': {
