@@ -58,7 +58,7 @@ def contour_root(function: Combination, E: Array, A: Array, modes: Modes, width:
     (leading_gains, gains), (leading_responses, responses) = _split(gains), _split(responses)
     of_start = (by_modes * leading_gains[:, None]) @ drive[:, :size]
     of_start[0] += math.sqrt(_WEIGHTS.sum()) * direct[:, :size]
-    shared = np.vstack(np.concatenate([of_start, columns @ leading_responses], axis=2))
+    shared = np.concatenate(np.concatenate([of_start, columns @ leading_responses], axis=2))
     rest = _root_of_samples(columns, gains, responses)
     rest = np.hstack([rest[:, :size] @ drive[:, :size], rest[:, size:]])
 

@@ -135,7 +135,7 @@ class KrylovSteps(Steps):
             return KrylovSteps(changed, mu, weighted=True)
 
         key = weights.tobytes(), self._grid.held_at.tobytes(), self.widths.tobytes()
-        steps = self._cache.latest(('weighted', sweep.transposed), key, build)
+        steps = self._cache.latest('weighted adjoint' if sweep.transposed else 'weighted', key, build)
         steps.tolerance = self.tolerance
         return steps
 
