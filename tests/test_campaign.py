@@ -116,6 +116,13 @@ def test_exact_steps_keep_their_former_faults_mended():
     assert_no_fault([1184, 2751, 2991, 2801, 3571, 1473, 1493, 2618, 2775], exact=True)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize('seed', [1283, 1546, 1830])
+def test_rounding_beside_a_huge_penalty_does_not_add_up_in_the_rests(seed):
+    (record,) = assert_no_fault([seed], limits=True, exact=True)
+    assert record['answers']['full']['bounds']['control'] < 1e-6
+
+
 def test_two_penalties_in_odd_units_keep_their_pivots():
     assert not assert_no_fault([1196], exact=True)[0]['refusals']
 

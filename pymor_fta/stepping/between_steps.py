@@ -212,7 +212,9 @@ class BetweenSteps:
 def _rest_of_second_half(half: _Level) -> Array:
     """Where a stiff mode has died out, only rounding is left. That does not add up over the pieces, and is dropped."""
     size = len(half.change)
-    rest, sizes = half.rest + half.rest[:, :size] @ half.change, np.abs(half.rest[:, :size]) @ np.abs(half.change)
+    # The QR factorisations have spread the rounding of each column over all its rows.
+    sizes = np.linalg.norm(half.rest[:, :size], axis=0) @ np.abs(half.change)
+    rest = half.rest + half.rest[:, :size] @ half.change
     return rest * (np.abs(rest) > _NOISE * sizes)
 
 
