@@ -123,6 +123,11 @@ def test_rounding_beside_a_huge_penalty_does_not_add_up_in_the_rests(seed):
     assert record['answers']['full']['bounds']['control'] < 1e-6
 
 
+@pytest.mark.slow
+def test_states_that_overflow_inside_a_step_are_refused():
+    assert_no_fault([1365], families=True, limits=True, exact=True)
+
+
 def test_two_penalties_in_odd_units_keep_their_pivots():
     assert not assert_no_fault([1196], exact=True)[0]['refusals']
 

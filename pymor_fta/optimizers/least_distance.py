@@ -68,6 +68,9 @@ class LeastDistance:
         above, below = np.flatnonzero(upper < _INFINITY), np.flatnonzero(lower > -_INFINITY)
         rows = np.vstack([-self._rows[above], self._rows[below]])
         limits = np.concatenate([-upper[above], lower[below]])
+        # NaN leaves no limit, and SciPy aborts the process on a matrix without columns.
+        if not (len(limits) and np.isfinite(limits).all() and np.isfinite(rows).all()):
+            return None
         scale = 1.0
         # The method loses the square of the point's length, so the second pass knows that length.
         for _ in range(2):

@@ -17,7 +17,7 @@ from pymor_fta.linalg.matrices import dense, triangle
 from pymor_fta.stepping.problem import ControlProblem
 from pymor_fta.stepping.steps import first_uses
 from pymor_fta.stepping.unit_sweeps import Delays
-from pymor_fta.types import ROUNDING, UNDERFLOW, Array
+from pymor_fta.types import ROUNDING, UNDERFLOW, Array, OverflowingError
 
 DEGREE = 4
 _NODES = np.linspace(0, 1, DEGREE + 1)[:, None]
@@ -204,6 +204,11 @@ class BetweenSteps:
             values.append(operator @ start + level.offsets[1:] @ start)
             root[: len(level.rest)] = level.rest @ start
             start = _advanced(level, start)
+        if not np.isfinite(start).all():
+            raise OverflowingError(
+                f'A: the states overflow inside a step at mu = {self._problem.mu}. Check A for stability, lower a huge '
+                'penalty, or give the time_grid a theta.'
+            )
         coefficients = np.linalg.solve(self._evaluation, np.concatenate(values).reshape(self.nodes, -1))
         coefficients[0] = values[0].ravel()
         return coefficients.reshape(self.nodes * len(self.outputs), len(start)), roots
