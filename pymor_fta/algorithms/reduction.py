@@ -86,7 +86,7 @@ def reduce(
         As for `GalerkinReductor`.
     modes
         The most POD modes that each kind of sweep adds in a step. More modes mean fewer full solves and a slightly
-        larger basis. The default is 5, and 10 in exact steps or from 20000 states on.
+        larger basis. The default is 5, and 10 from 20000 states on or for an unsymmetric system in exact steps.
     max_steps, max_size
         The search ends after this many extensions of the first basis, or once the basis has this size.
     progress
@@ -107,7 +107,8 @@ def reduce(
     rtol, atol = check_tolerance('rtol', rtol), check_tolerance('atol', atol)
     reductor = reductor_for(GalerkinReductor, fom, reductor, product=product, coercivity=coercivity)
     large = fom.order >= _LARGE
-    count = (10 if large or fom.system.time_grid.exact else 5) if modes is None else check_count('modes', modes)
+    many = large or (fom.system.time_grid.exact and not fom.system.discrete_system.symmetric)
+    count = (10 if many else 5) if modes is None else check_count('modes', modes)
     # A step is dear for a large model. Under hard limits, the bound on the control gains much from spare modes.
     generous = large or fom.discrete_cost.has_hard_output_limits
     parameters, fresh = training_set(fom.parameters, training)
