@@ -3,6 +3,8 @@
 A Krylov space is accurate in the norm of E, where such a part can count for nothing. So its equations get a weight.
 """
 
+from typing import NamedTuple, Self
+
 import numpy as np
 import scipy.sparse as sp
 from pymor.parameters.base import Mu
@@ -17,33 +19,53 @@ from pymor_fta.types import UNDERFLOW, Array
 _WEAK = 1e-2
 # Sizes count in powers of this, up to so many of them.
 _STRIDE, _MAX_STRIDES = 1e3, 20
+# After so many weak links in a row, less is left than any weight makes up for.
+_MAX_LINKS = 30
 
 
-def parts_of(system: System, mu: Mu) -> Array:
-    """A label for each row of a `system` with a definite E. Any entry of E is a strong link."""
-    fixed, sizes = system.rows.fixed, np.abs(system.A.table(mu, system.grid.held_at)).mean(axis=0)
-    E = abs(sp.csr_array(without_rows(system.E.at(mu).first, fixed, columns=True)))
-    A = sp.coo_array(combine([0, *sizes], [E, *(abs(without_rows(t, fixed, columns=True)) for t in system.A.terms)]))
-    roots = np.sqrt(E.diagonal() + (E.diagonal() == 0))
-    rates = A.diagonal() / roots**2
-    strong = A.data / (roots[A.row] * roots[A.col]) > _WEAK * np.minimum(rates[A.row], rates[A.col])
-    links = E + sp.csr_array((A.data[strong], (A.row[strong], A.col[strong])), E.shape)
-    labels = connected_components(links > 0, directed=False)[1]
-    labels[fixed] = labels[system.rows.free][:1]
-    return np.unique(labels, return_inverse=True)[1]
+class Parts(NamedTuple):
+    """Of a system with a definite E."""
+
+    labels: Array
+    """For each row."""
+    links: sp.coo_array
+    """From row to row: how much of a state's size, in the norm of E, another takes on. Only the weak ones."""
+
+    @classmethod
+    def of(cls, system: System, mu: Mu) -> Self:
+        """Any entry of E is a strong link."""
+        fixed, sizes = system.rows.fixed, np.abs(system.A.table(mu, system.grid.held_at)).mean(axis=0)
+        E, *terms = (abs(without_rows(term, fixed, columns=True)) for term in (system.E.at(mu).first, *system.A.terms))
+        A, roots = sp.coo_array(combine([0, *sizes], [E, *terms])), np.sqrt(E.diagonal() + (E.diagonal() == 0))
+        rates, entries = A.diagonal() / roots**2, A.data / (roots[A.row] * roots[A.col])
+        strong = entries > _WEAK * np.minimum(rates[A.row], rates[A.col])
+        graph = sp.csr_array(E) + sp.csr_array((entries[strong], (A.row[strong], A.col[strong])), E.shape)
+        labels = connected_components(graph > 0, directed=False)[1]
+        labels[fixed] = labels[system.rows.free][:1]
+        weak = labels[A.row] != labels[A.col]
+        rows, columns = A.row[weak], A.col[weak]
+        shares = entries[weak] / (np.minimum(rates[rows], rates[columns]) + 1 / system.grid.widths.sum())
+        return cls(np.unique(labels, return_inverse=True)[1], sp.coo_array((shares, (rows, columns)), E.shape))
+
+    def weights(self, system: System, mu: Mu, excitation: Excitation) -> Array:
+        """For each row, such that all parts count alike in the sweep."""
+        sizes, links = np.zeros(self.labels.max() + 1), self.links.T if excitation.transposed else self.links
+        np.maximum.at(sizes, self.labels, _typical_sizes(system, mu, excitation))
+        # A part may be small only because little arrives next to it. A weight for that would make its links huge.
+        for _ in range(_MAX_LINKS):
+            np.maximum.at(sizes, self.labels[links.row], links.data * sizes[self.labels[links.col]])
+        strides = np.floor(-np.log(np.where(sizes > 0, sizes, 1)) / np.log(_STRIDE)).clip(0, _MAX_STRIDES)
+        # An adjoint is its weight times that of the weighted equations.
+        return _STRIDE ** ((-2 if excitation.transposed else 2) * strides[self.labels])
 
 
-def part_weights(system: System, mu: Mu, parts: Array, excitation: Excitation) -> Array:
-    """For each row, such that all `parts` count alike in the sweep. One implicit step shows how large they get."""
+def _typical_sizes(system: System, mu: Mu, excitation: Excitation) -> Array:
+    """Of each row in the norm of E, against the largest. They come from one implicit step over the horizon."""
     E, A, horizon = system.E.at(mu), system.A.at(mu, system.grid.held_at), system.grid.widths.sum()
-    factor = system.pencil(E, A, share=False).factorize(np.append(E.table[0], -horizon * A.table.mean(axis=0))[None])[0]
+    (factor,) = system.pencil(E, A, share=False).factorize(np.append(E.table[0], -horizon * A.table.mean(axis=0))[None])
     rng, momenta = np.random.default_rng(0), excitation.momenta.copy()
     for block, stack in excitation.loads:
         momenta += horizon * block @ (np.abs(stack).max(axis=0) * rng.uniform(1, 2, stack.shape[1:]))
     states = np.abs(factor.solve(momenta, excitation.transposed)) + np.abs(excitation.start)
-    entries = system.rows.cleared(states) * np.sqrt(np.abs(E.first.diagonal()))[:, None]
-    sizes = np.zeros(parts.max() + 1)
-    np.maximum.at(sizes, parts, (entries / (entries.max(axis=0) + UNDERFLOW)).max(axis=1))
-    strides = np.minimum(np.floor(-np.log(np.where(sizes > 0, sizes, 1)) / np.log(_STRIDE)).clip(0), _MAX_STRIDES)
-    # An adjoint is its weight times that of the weighted equations.
-    return _STRIDE ** ((-2 if excitation.transposed else 2) * strides[parts])
+    sizes = system.rows.cleared(states) * np.sqrt(np.abs(E.first.diagonal()))[:, None]
+    return (sizes / (sizes.max(axis=0) + UNDERFLOW)).max(axis=1)

@@ -15,7 +15,7 @@ from pymor_fta.linalg.matrices import dense, without_rows
 from pymor_fta.operators.affine import Affine, frozen
 from pymor_fta.operators.dirichlet import lifting
 from pymor_fta.stepping.exact_steps import ExactSteps
-from pymor_fta.stepping.krylov_parts import part_weights, parts_of
+from pymor_fta.stepping.krylov_parts import Parts
 from pymor_fta.stepping.krylov_space import Excitation, KrylovSpace
 from pymor_fta.stepping.steps import Steps, window_grid
 from pymor_fta.stepping.system import System
@@ -123,9 +123,9 @@ class KrylovSteps(Steps):
     def _weighted_for(self, sweep: Sweep, count: int) -> 'KrylovSteps | None':
         """The steps in which all parts of the system count alike over `count` steps, if these are not."""
         system, mu = self._symmetrized, self._mu
-        if self._weighted or not (parts := self._cache.get('parts', lambda: parts_of(system, mu))).any():
+        if self._weighted or not (parts := self._cache.get('parts', lambda: Parts.of(system, mu))).labels.any():
             return None
-        if ((weights := part_weights(system, mu, parts, self._excitation(sweep, count))) == 1).all():
+        if ((weights := parts.weights(system, mu, self._excitation(sweep, count))) == 1).all():
             return None
 
         def build() -> KrylovSteps:

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from pytest import approx
 from support import exact_equation as exact
 from support.exact_equation import DENSE, KINDS, KRYLOV, MU, POINTS, Equation, assert_bounds_hold
+from support.internals import Excitation, Parts
 
 import pymor_fta as fta
 
@@ -223,6 +224,19 @@ def test_a_weakly_linked_part_in_small_units_is_resolved_too(link):
     end = np.append(1e-15 * (1 + x), 2 - x)[:, None]
     flow = scipy.linalg.expm(POINTS[-1] * np.linalg.solve(E.toarray(), A.T.toarray()))
     assert dynamics.run(end, lambda _: None, True).states[0] == approx(flow @ end, rel=1e-6, abs=0)
+
+
+def test_a_part_that_is_small_since_little_reaches_it_gets_no_large_weight():
+    """One more state hangs on the far end of a slow rod."""
+    M, K, B, _, _ = exact.rod(KRYLOV)
+    E, A = sp.block_diag([M, [[M[0, 0]]]], 'lil'), sp.block_diag([-1e-3 * K, [[-1e-3 * K[0, 0]]]], 'lil')
+    A[-1, -2] = A[-2, -1] = 2e-6 * K[0, 0]
+    loads, grid = np.append(B[:, 0], 0)[:, None], fta.TimeGrid(POINTS)
+    system = fta.LTVModel(A.tocsr(), loads, loads.T, E.tocsr(), time_grid=grid)
+    dynamics = fta.OptimalControlModel(system, control_weight=1, target_output=1).problem_at(None).dynamics
+    parts = Parts.of(dynamics.system, dynamics.mu)
+    assert parts.labels.tolist() == [0] * KRYLOV + [1]
+    assert (parts.weights(dynamics.system, dynamics.mu, Excitation(0 * loads, loads, [], False)) == 1).all()
 
 
 def test_the_first_steps_of_a_growing_sweep_are_resolved_too():
