@@ -35,8 +35,9 @@ _LENGTH_RATIO, _WINDOW_RATIO = 8, 16
 _LEADING = 1e-3
 # Corrections below this size that hardly fall in so many rounds are rounding errors. A stiff system has larger ones.
 _NOISE, _PATIENCE = 1e-9, 3
-# If larger ones do not fall, each round adds this share of the space.
-_GROWTH = 0.25
+# If larger ones do not fall, each round adds this share of the space. That serves waves, and would only fill the space
+# of a flow. So without undamped rows it takes corrections of the second size.
+_GROWTH, _UNRESOLVED = 0.25, 0.1
 _INDEPENDENCE = 1e-7
 # An error that the space cannot mend counts from so many times the tolerance on.
 _EXCESS = 1e3
@@ -74,6 +75,8 @@ class KrylovSpace:
         self._rows, self._lifted, self._A = system.rows, lifts.trial.shape[1], frozen(system.A, mu)
         self._terms = [system.E.at(mu).first, *self._A.terms]
         self._symmetric = all(system.symmetric_terms(system.A))
+        damping = sum((abs(term.diagonal()) for term in self._A.terms), np.zeros(self._rows.size))
+        self._has_undamped_rows = not damping[self._rows.free].all()
         self._rng, self._cache = np.random.default_rng(0), Cache()
         self._factors = shared.get('factors', dict[bytes, Factor])
         self._measures = shared.get('measures', lambda: KrylovMeasures.of(system, mu))
@@ -175,7 +178,7 @@ class KrylovSpace:
                 self._extend(part, max(tolerance / 2, _LEADING * history[-1]))
                 # The modes would mix the vectors of the penalties with the others.
                 self._has_modes &= part is parts[-1] or self.columns.shape[1] == before
-            if stalled and not self._symmetric:
+            if stalled and not self._symmetric and (self._has_undamped_rows or history[-1] > _UNRESOLVED):
                 self._continue(size, factors[-1])
             if self.columns.shape[1] == size:
                 return [run[0] for run in runs] if sound and is_noise else None
