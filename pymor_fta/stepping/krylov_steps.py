@@ -123,9 +123,9 @@ class KrylovSteps(Steps):
     def _weighted_for(self, sweep: Sweep, count: int) -> 'KrylovSteps | None':
         """The steps in which all parts of the system count alike over `count` steps, if these are not."""
         system, mu = self._symmetrized, self._mu
-        if self._weighted or not (parts := self._cache.get('parts', lambda: Parts.of(system, mu))).labels.any():
+        if self._weighted or (parts := self._cache.get('parts', lambda: Parts.of(system, mu))) is None:
             return None
-        if ((weights := parts.weights(system, mu, self._excitation(sweep, count))) == 1).all():
+        if ((weights := parts.weights(self._excitation(sweep, count))) == 1).all():
             return None
 
         def build() -> KrylovSteps:

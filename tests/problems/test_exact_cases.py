@@ -149,3 +149,15 @@ def test_the_cookie_in_exact_steps():
     solution = fom.with_(time_grid=fta.TimeGrid.uniform(1, 50, 'exact')).optimize(mu)
     assert error(solution) + solution.bounds.control / solution.control_norm < 5e-3
     assert error(fom.optimize(mu, certify=False)) > 0.1
+
+
+@pytest.mark.slow
+def test_the_anemometer_is_resolved(benchmarks):
+    """Its convection lets the corrections fall slowly, and a few of its nodes are a part that little reaches."""
+    fom = fta.load_problem(benchmarks / 'anemometer/problem.toml').fom
+    fom = fom.with_(time_grid=fta.TimeGrid(fom.system.time_grid.points))
+    assert fom.system.time_grid.theta == 'exact'
+    control = fom.optimize({'p': 0.7}, certify=False).control
+    fine = fom.with_(time_grid=fta.TimeGrid.uniform(0.05, 40 * 16, theta=1))
+    reached = fine.system.output({'p': 0.7}, input=control.repeat(16, axis=1))[:, -1]
+    assert fom.system.output({'p': 0.7}, input=control)[:, -1] == approx(reached, rel=2e-2)

@@ -236,7 +236,7 @@ def test_a_part_that_is_small_since_little_reaches_it_gets_no_large_weight():
     dynamics = fta.OptimalControlModel(system, control_weight=1, target_output=1).problem_at(None).dynamics
     parts = Parts.of(dynamics.system, dynamics.mu)
     assert parts.labels.tolist() == [0] * KRYLOV + [1]
-    assert (parts.weights(dynamics.system, dynamics.mu, Excitation(0 * loads, loads, [], False)) == 1).all()
+    assert (parts.weights(Excitation(0 * loads, loads, [], False)) == 1).all()
 
 
 def test_the_first_steps_of_a_growing_sweep_are_resolved_too():
