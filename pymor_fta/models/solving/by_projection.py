@@ -37,8 +37,10 @@ from pymor_fta.stepping.system_projector import Basis, SystemProjector, with_ske
 from pymor_fta.stepping.trajectory import Sweep
 from pymor_fta.types import Array, Grid
 
-# Of the sweeps at all times. The next serves if one leaves more than the last share of √(2 cost) in the bound.
+# Of the sweeps. The next serves if one leaves more than the last share of √(2 cost) in the bound.
 _TOLERANCES, _NEAR_FLOOR = (1e-4, 1e-6, 1e-9), 1e-6
+# From so many states times the square of the vectors on, the next takes minutes, and the second share will do.
+_DEAR, _DEAR_SHARE = 1e9, 1e-4
 # Each A takes a flow of its own. With more than a few, the first tolerance comes first, and the next only if their
 # number times the cube of the vectors is below the second figure. Holding A in each step leaves a larger error anyway.
 _FEW_FLOWS, _MAX_WORK = 4, 1e8
@@ -93,7 +95,8 @@ def projected_outcome(
         outcome = _solved(small, estimator, certify or not resolved, control, step)
         method = _METHOD.format(vectors.shape[1]) + '{}' + _UNRESOLVED * (not resolved)
         found = _for_full_model(problem, outcome, bases.outputs, adjoint_gain, method)
-        if not resolved or _is_near_floor(outcome.verdict) or flows * vectors.shape[1] ** 3 > _MAX_WORK:
+        share = _DEAR_SHARE if vectors.size * vectors.shape[1] > _DEAR else _NEAR_FLOOR
+        if not resolved or _is_near_floor(outcome.verdict, share) or flows * vectors.shape[1] ** 3 > _MAX_WORK:
             break
     return found
 
@@ -105,10 +108,10 @@ def _basis(jumps: Array, vectors: Array, norm: Norm) -> Array:
     return orthonormalised(vectors, norm.matrix)
 
 
-def _is_near_floor(verdict: Verdict) -> bool:
+def _is_near_floor(verdict: Verdict, share: float) -> bool:
     if verdict.bounds is None or not (parts := verdict.bounds.parts):
         return True
-    return parts['adjoint'] + parts['primal'] <= parts['round-off'] + _NEAR_FLOOR * math.sqrt(2 * verdict.cost)
+    return parts['adjoint'] + parts['primal'] <= parts['round-off'] + share * math.sqrt(2 * verdict.cost)
 
 
 def _separable(cost: Cost, mu: Mu, grid: Grid) -> Cost:
