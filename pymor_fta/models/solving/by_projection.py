@@ -40,7 +40,7 @@ from pymor_fta.types import Array, Grid
 # Of the sweeps. The next serves if one leaves more than the last share of √(2 cost) in the bound.
 _TOLERANCES, _NEAR_FLOOR = (1e-4, 1e-6, 1e-9), 1e-6
 # From so many states times the square of the vectors on, the next takes minutes, and the second share will do.
-_DEAR, _DEAR_SHARE = 1e9, 1e-4
+_DEAR, _DEAR_SHARE = 1e9, 1e-3
 # Each A takes a flow of its own. With more than a few, the first tolerance comes first, and the next only if their
 # number times the cube of the vectors is below the second figure. Holding A in each step leaves a larger error anyway.
 _FEW_FLOWS, _MAX_WORK = 4, 1e8
