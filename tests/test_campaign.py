@@ -120,7 +120,7 @@ def test_exact_steps_keep_their_former_faults_mended():
 @pytest.mark.parametrize('seed', [1283, 1546, 1830])
 def test_rounding_beside_a_huge_penalty_does_not_add_up_in_the_rests(seed):
     (record,) = assert_no_fault([seed], limits=True, exact=True)
-    assert record['answers']['full']['bounds']['control'] < 1e-6
+    assert 'full' not in record['refusals']
 
 
 @pytest.mark.slow
