@@ -153,7 +153,7 @@ def test_fta_greedy_checks_every_parameter_in_the_end():
 def test_an_interrupted_hapod_goes_on_from_its_finished_batches(monkeypatch, algorithm, again):
     monkeypatch.setattr(address('_SNAPSHOTS_PER_BATCH'), 1)
     fom, batch, seen = rod.model(30, fta.TimeGrid.uniform(0.5, 5, theta=1)), Snapshots.batch, []
-    whole = algorithm(fom, TRAINING, atol=1e-2)
+    whole = algorithm(fom, TRAINING, atol=1e-3, system_tol=1e-6)
 
     def counted(snapshots, parameters, map_items):
         seen.append(str(parameters))
@@ -163,10 +163,10 @@ def test_an_interrupted_hapod_goes_on_from_its_finished_batches(monkeypatch, alg
 
     monkeypatch.setattr(Snapshots, 'batch', counted)
     with pytest.raises(KeyboardInterrupt) as caught:
-        algorithm(fom, TRAINING, atol=1e-2)
+        algorithm(fom, TRAINING, atol=1e-3, system_tol=1e-6)
     reductor = pickle.loads(pickle.dumps(caught.value.reductor))
     options = {} if again == 'the same' else {'system_tol': 1e-7}
-    resumed = algorithm(reductor.fom, TRAINING, atol=1e-2, reductor=reductor, **options)
+    resumed = algorithm(reductor.fom, TRAINING, atol=1e-3, reductor=reductor, **({'system_tol': 1e-6} | options))
     assert resumed.converged and seen[4] == seen[0 if options else 3]
     if not options:
         assert len(seen) == 6 and not reductor.workspace.unfinished
