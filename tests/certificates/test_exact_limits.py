@@ -40,8 +40,8 @@ def test_a_limit_holds_at_all_times_and_costs_little(kind, n):
     assert 0 <= solution.bounds.parts[PRICE] <= solution.bounds.control
     assert 'first step' not in solution.bounds.method
     reduced = exact.reduction(kind, n).rom.with_(output_limits=limits).optimize(MU)
-    if kind == 'unstable' or (n == KRYLOV and kind != 'convection'):
-        # These bases were chosen for the ends of the steps. They keep the limit, but with wide margins.
+    if exact.model(kind, n).problem_at(MU).ends_suffice:
+        # That basis was chosen for the ends of the steps. It keeps the limit, but may need wide margins.
         assert_kept_and_optimal(reduced, truth, upper)
         reduced = fta.reduce(exact.model(kind, n).with_(output_limits=limits), TRAINING).rom.optimize(MU)
     assert assert_kept_and_optimal(reduced, truth, upper) < 2e-2
