@@ -34,6 +34,8 @@ class Verdict(NamedTuple):
     bounds: ErrorBounds | None
     unproven: str = ''
     """Without `bounds`: why the control may break a hard limit in the full model, if it may."""
+    undrawn_cost: float = np.inf
+    """The least cost before any limit was drawn in, if one was."""
 
 
 def certified_optimum(program: Program, data: ProgramData, examine: Examine, certify: bool) -> Verdict:
@@ -64,7 +66,8 @@ def certified_optimum(program: Program, data: ProgramData, examine: Examine, cer
         cost = cost_of(program, data, proposal)
         return Verdict(proposal, cost, no_bounds(str(error))) if certify else Verdict(proposal, cost, None, str(error))
     cost = cost_of(program, data, proposal)
-    return Verdict(proposal, cost, terms.bounds(cost)) if certify else Verdict(proposal, cost, None, terms.obstacle())
+    undrawn = np.inf if proposal is first[0] else cost_of(program, data, first[0])
+    return Verdict(proposal, cost, *((terms.bounds(cost), '') if certify else (None, terms.obstacle())), undrawn)
 
 
 def certified_control(program: Program, data: ProgramData, examine: Examine, control: Array) -> Verdict:

@@ -141,12 +141,11 @@ class DoublingFlow:
         """Whether exp(tF) rises far before it falls. Only in the Schur form of F is doubling then stable."""
         if not self.rate * self._width > np.log(_HUMP):
             return False
-        for change in self._own_changes(self._width, halvings_to(1, self.rate, self._width), self._F[:, :0]):
-            if _HUMP < np.abs(flow := np.eye(len(change)) + change).max() < np.inf:
-                # A rise that other units remove does no harm.
-                sizes = np.abs(flow := _balanced(flow)[0])
-                if sizes.max() > _HUMP and (sizes @ sizes).max() > _HUMP * np.abs(flow @ flow).max():
-                    return True
+        scales, halvings = _balanced(self._F)[1], halvings_to(1, self.rate, self._width)
+        for change in self._own_changes(self._width, halvings, self._F[:, :0]):
+            flow = np.eye(len(change)) + change * scales / scales[:, None]
+            if (sizes := np.abs(flow)).max() > _HUMP and (sizes @ sizes).max() > _HUMP * np.abs(flow @ flow).max():
+                return True
         return False
 
     def _own_changes(self, width: float, halvings: int, loads: Array) -> Iterator[Array]:

@@ -126,7 +126,7 @@ class FTAModel(AdjointBasisModel):
             return Outcome.swept(problem, Verdict(proposal, reported_cost(problem, proposal), None), adjoint, None)
         if (outcome := super().by_projection(problem, True, proposal.control)) is None:
             return None
-        judged, cost, bounds, _ = outcome.verdict
+        judged, cost, bounds = outcome.verdict[:3]
         assert bounds is not None
         residual = float(np.linalg.norm(self._defects(problem, judged.observation[:, None], adjoint)))
         bounds = replace(bounds, final_time_adjoint=bounds.final_time_adjoint + residual)

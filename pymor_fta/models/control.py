@@ -267,7 +267,7 @@ class OptimalControlModel(ControlModel):
 
     def solution_of(self, outcome: Outcome) -> ControlSolution:
         """:meta private:"""
-        problem, (proposal, cost, bounds, unproven), dual = outcome.problem, outcome.verdict, outcome.problem.dual
+        problem, (proposal, cost, bounds, unproven, *_), dual = outcome.problem, outcome.verdict, outcome.problem.dual
         if unproven:
             refuse_unproven(problem.mu, unproven)
         if bounds is not None and self._of_reduced_system:
@@ -330,7 +330,7 @@ class OptimalControlModel(ControlModel):
         return problem.final_adjoint(proposal.observation)
 
     def _warn_if_worthless(self, outcome: Outcome, solution: ControlSolution) -> None:
-        problem, (proposal, _, bounds, _) = outcome.problem, outcome.verdict
+        problem, (proposal, _, bounds, *_) = outcome.problem, outcome.verdict
         sweeps = None if self.discrete_cost.needs_program else outcome.sweeps
         if bounds is None and proposal.doubtful:
             bounds = bounds_of_control(sweeps := CheckedSweeps(problem, proposal))

@@ -37,6 +37,9 @@ from pymor_fta.stepping.problem import ControlProblem
 from pymor_fta.stepping.system import System
 from pymor_fta.types import Array, LimitsLike, MuLike
 
+# The share of the cost that margins may take, if the basis was not chosen to keep them small.
+_MOST_WASTE = 0.01
+
 
 class ReducedControlModel(OptimalControlModel):
     """A small control problem whose bounds refer to the optimum of the full one.
@@ -159,7 +162,15 @@ class ReducedControlModel(OptimalControlModel):
 
     def _by_program(self, problem: ControlProblem, certify: bool, control: Array | None) -> Outcome:
         program = self.reduced_program(problem, problem.dynamics.initial)
-        return program.solve(program.own_state(np.ones(1)), ProgramData.of(problem), certify, control)
+        outcome = program.solve(program.own_state(np.ones(1)), ProgramData.of(problem), certify, control)
+        wasteful = outcome.verdict.cost > (1 + _MOST_WASTE) * outcome.verdict.undrawn_cost
+        if wasteful and problem.grid.exact and self.error_estimator.chosen_for_ends:
+            raise ValueError(
+                f'{self.name} was reduced without hard limits, and its basis leaves out what happens inside the steps. '
+                f'The margins that prove the limits there would raise the cost by more than {_MOST_WASTE:.0%}. Give the '
+                'limits to the full model and reduce that, or give them a penalty.'
+            )
+        return outcome
 
     def _require(self, need: Need, purpose: str) -> None:
         if self.error_estimator.lacks(need):

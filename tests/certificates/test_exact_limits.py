@@ -39,18 +39,34 @@ def test_a_limit_holds_at_all_times_and_costs_little(kind, n):
     assert assert_kept_and_optimal(solution, truth, upper) < 1e-2
     assert 0 <= solution.bounds.parts[PRICE] <= solution.bounds.control
     assert 'first step' not in solution.bounds.method
-    reduced = exact.reduction(kind, n).rom.with_(output_limits=limits).optimize(MU)
-    if exact.model(kind, n).problem_at(MU).ends_suffice:
-        # That basis was chosen for the ends of the steps. It keeps the limit, but may need wide margins.
-        assert_kept_and_optimal(reduced, truth, upper)
+    try:
+        reduced = exact.reduction(kind, n).rom.with_(output_limits=limits).optimize(MU)
+    except ValueError as error:
+        assert 'Give the limits to the full model and reduce that' in str(error)
         reduced = fta.reduce(exact.model(kind, n).with_(output_limits=limits), TRAINING).rom.optimize(MU)
     assert assert_kept_and_optimal(reduced, truth, upper) < 2e-2
+
+
+def test_a_basis_that_was_chosen_without_hard_limits_refuses_wasteful_margins(tmp_path):
+    rom = exact.reduction('held', DENSE).rom
+    fta.save_rom(rom, tmp_path / 'model.rom')
+    for model in (rom, fta.load_rom(tmp_path / 'model.rom')):
+        for certify in (True, False):
+            with pytest.raises(ValueError, match='reduced without hard limits'):
+                model.with_(output_limits=fta.OutputLimits(upper=0.6)).optimize(MU, certify)
+    assert rom.with_(output_limits=fta.OutputLimits(upper=60)).optimize(MU).cost == approx(rom.optimize(MU).cost)
+    assert rom.with_(output_limits=fta.OutputLimits(upper=0.6, penalty=1e3)).optimize(MU).bounds.control < 1e-2
 
 
 @pytest.mark.parametrize('kind', ['plain', 'held', 'Dirichlet path', 'convection'])
 @pytest.mark.parametrize('size', [8, 10, 12])
 def test_a_coarse_model_keeps_the_limit_or_says_that_it_cannot(kind, size):
-    rom = exact.reduction(kind, DENSE).reductor.reduce(size).with_(output_limits=fta.OutputLimits(upper=0.6))
+    reductor = fta.GalerkinReductor(
+        exact.model(kind, DENSE).with_(output_limits=fta.OutputLimits(upper=0.6)),
+        exact.reduction(kind, DENSE).reductor.bases['RB'][:size],
+        reference=TRAINING,
+    )
+    rom = reductor.reduce()
     try:
         solution = rom.optimize(MU)
     except fta.InfeasibleError:

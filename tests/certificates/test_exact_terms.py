@@ -169,7 +169,7 @@ def test_the_growth():
     estimator, sweeps, _ = swept()
     with mock.patch.object(Stability, 'at', return_value=constants_of(UNEVEN)):
         assert estimator._constants(sweeps.problem).energy_growth == approx(MAJOR * CONTOUR_GAIN * GROWTH)
-        plain = replace(estimator, jumps=replace(estimator.jumps, symmetric=False))
+        plain = replace(estimator, jumps=replace(estimator.jumps, at_ends=False))
         assert plain._constants(sweeps.problem).energy_growth == approx(MAJOR * GROWTH)
 
 

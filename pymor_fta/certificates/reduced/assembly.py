@@ -265,15 +265,15 @@ class Assembler:
 
     def _jump_factors(self, bases: Bases, energy: Energy, tracking: Affine | None, galerkin: bool) -> JumpFactors:
         boundary, E, rows = None, self.system.E, self.system.rows
-        symmetric = galerkin and energy.frame is None and self.system.symmetric
+        at_ends = galerkin and energy.frame is None and self.system.symmetric and not self.cost.has_hard_output_limits
         # A parameter may take the mass away.
         if bases.primal.lifts.shape[1] and not (E.constant and E.at(Mu()).first.diagonal()[rows.fixed].all()):
             span = self._forward_span('boundary', energy) if energy.frame else self._span('boundary', energy.mass, True)
             (boundary,) = span.measure(energy.jump_riesz, self._add(span, E, bases.primal, False))
         if tracking is None or self.cost.tracking is None:
-            return JumpFactors(boundary, None, None, symmetric)
+            return JumpFactors(boundary, None, None, at_ends)
         (tracking,) = self._terminal_span(bases.adjoint).measure(energy.mass.riesz, tracking)
-        return JumpFactors(boundary, tracking, self.norms.gain(self.cost.tracking, energy.mass), symmetric)
+        return JumpFactors(boundary, tracking, self.norms.gain(self.cost.tracking, energy.mass), at_ends)
 
     def _initial_defect(self, basis: Basis, norm: Norm) -> Defect:
         span = self._span('initial', self.norms.state, dual=False)

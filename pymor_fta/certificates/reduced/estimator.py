@@ -47,6 +47,11 @@ class ControlEstimator:
         """The parts of the cost for which it was built with another operator than C."""
         return set()
 
+    @property
+    def chosen_for_ends(self) -> bool:
+        """Whether its basis leaves out what the ends of exact steps do not feel."""
+        return False
+
     def lacks(self, need: Need) -> bool:
         """Whether it was stored before the format held this."""
         return False

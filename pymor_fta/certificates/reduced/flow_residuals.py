@@ -35,8 +35,8 @@ class JumpFactors:
     tracking: Affine | None
     """The source of the tracked misses, in the rows of the terminal defect."""
     tracking_gain: OutputGain | None
-    symmetric: bool
-    """Whether the full E and A are, in a Galerkin model without a frame."""
+    at_ends: bool
+    """Whether the basis was chosen for the ends of the steps: for symmetric E and A, no frame and no hard limit."""
 
 
 class Drive(NamedTuple):

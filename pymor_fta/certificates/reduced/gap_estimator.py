@@ -136,6 +136,10 @@ class GapEstimator(SweepFactors, ControlEstimator):
         factors = {'tracking': 'tracked', 'output_limits': 'limited'}
         return {name for name, factor in factors.items() if getattr(self.outputs, factor, None)}
 
+    @property
+    def chosen_for_ends(self) -> bool:
+        return self.jumps is not None and self.jumps.at_ends
+
     def lacks(self, need: Need) -> bool:
         return {'envelopes': bool(self.allowance), 'outputs': self.outputs is None, 'jumps': self.jumps is None}[need]
 
@@ -180,7 +184,7 @@ class GapEstimator(SweepFactors, ControlEstimator):
         if not problem.grid.exact:
             return constants
         assert self.jumps is not None
-        return for_exact_steps(constants, self.jumps.symmetric and problem.ends_suffice)
+        return for_exact_steps(constants, self.jumps.at_ends and problem.ends_suffice)
 
     def _final_adjoint(self, problem: ControlProblem, multiplier: Array, adjoint: Array) -> Sensitivity:
         """‖Z‖ and ‖φ̂ − Zλ̂_T‖_X."""

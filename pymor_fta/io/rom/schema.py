@@ -186,7 +186,7 @@ RECORDS = {
         'boundary':          ('affine or null', 'boundary'),
         'tracking':          ('affine or null', 'tracking'),
         'tracking_gain':     ('gain or null', 'tracking_gain'),
-        'symmetric':         ('flag', 'symmetric'),
+        'at_ends':           ('flag', 'at_ends'),
     }),
     'output_factors': Record(OutputFactors, {
         'outputs':           ('output_factor or null', 'outputs'),

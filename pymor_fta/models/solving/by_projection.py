@@ -193,7 +193,7 @@ def _for_full_model(
     problem: ControlProblem, outcome: Outcome, basis: Array | None, adjoint_gain: float, method: str
 ) -> Outcome:
     """With the full outputs, and with the final time adjoint from E itself."""
-    proposal, cost, bounds, unproven = outcome.verdict
+    proposal, bounds = outcome.verdict.proposal, outcome.verdict.bounds
     final = proposal.observation[: outcome.problem.outputs]
     if basis is not None:
         final, outcome = basis @ final, outcome._replace(outputs=expanded(basis, outcome.outputs))
@@ -202,6 +202,6 @@ def _for_full_model(
     if bounds is not None and bounds.control < np.inf:
         error = adjoint_gain * bounds.control + adjoint_rounding(problem, proposal, adjoint, adjoint, 4)
         bounds = replace(bounds, final_time_adjoint=error, method=method.format(bounds.method))
-    verdict = Verdict(proposal, cost, bounds, unproven)
+    verdict = outcome.verdict._replace(proposal=proposal, bounds=bounds)
     times, target = problem.grid.stages, problem.target[:, 0]
     return outcome._replace(problem=problem, verdict=verdict, adjoint=adjoint, times=times, target=target, sweeps=None)
