@@ -19,6 +19,7 @@ from pymor_fta.certificates.gap import ErrorBounds
 from pymor_fta.feedback.controller import Controller
 from pymor_fta.feedback.loop import closed_loop
 from pymor_fta.feedback.observer import Observer
+from pymor_fta.feedback.regulator import Move, Regulator
 from pymor_fta.io.problem_file.loading import load_problem
 from pymor_fta.io.rom.rom_file import load_rom, save_rom
 from pymor_fta.models.control import OptimalControlModel
@@ -47,12 +48,14 @@ __all__ = [
     'InfeasibleError',
     'LTVModel',
     'LTVReductor',
+    'Move',
     'Observer',
     'OptimalControlModel',
     'OutputLimits',
     'PardisoSolver',
     'Problem',
     'Reduction',
+    'Regulator',
     'ScaledParameterSpace',
     'TimeGrid',
     'Tracking',

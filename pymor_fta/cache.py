@@ -19,7 +19,7 @@ class Cache:
     def get(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
         return self._values[key] if key in self._values else self._values.setdefault(key, compute())
 
-    def latest(self, slot: str, key: object, compute: Callable[[], _Value]) -> _Value:
+    def latest(self, slot: Hashable, key: object, compute: Callable[[], _Value]) -> _Value:
         """As `get`, but a `slot` holds the value of one `key` only."""
         held = self._values.get(slot)
         if held is None or held[0] != key:

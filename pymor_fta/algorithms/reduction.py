@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -15,12 +14,12 @@ from pymor.parameters.functionals import ParameterFunctional
 from scipy.sparse import sparray, spmatrix
 
 from pymor_fta.algorithms.greedy import Greedy, warn_unless_converged
-from pymor_fta.algorithms.measurement import ControlReview, Measurement, measure_control
+from pymor_fta.algorithms.measurement import ControlReview, Measurement
 from pymor_fta.algorithms.results import Reduction
 from pymor_fta.algorithms.training import Training, training_set
+from pymor_fta.algorithms.training_variants import Variants
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.posing.arguments import check_count, check_tolerance
-from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.parallel.pools import mapper
 from pymor_fta.parameters.names import column_names
 from pymor_fta.reductors.base import Reductor
@@ -28,6 +27,7 @@ from pymor_fta.reductors.galerkin import GalerkinReductor
 
 # From this many states on, a step of the search is dear.
 _LARGE = 20_000
+_REGION_FACTOR = 3
 
 # Inside an exact step, rounding counts with the root of a penalty. From this ratio to the rest of its row on, it shows.
 _HUGE_PENALTY = 1e22
@@ -66,6 +66,10 @@ def reduce(
 
     With hard `output_limits` the bound on the control falls only with the root of their margin. So `rtol` then holds
     for `bounds.margin`, for `bounds.suboptimality` against the cost, and for the bound without its part 'limits'.
+
+    The basis holds the response to each of the system's `disturbances`, so that any forecast gets a useful bound. If
+    the whole grid is too long for the dense program of the limits, those are trained on its first steps. The model then
+    serves a `Controller`.
 
     It chooses the norm of the bound, and whether to compress the inputs. `Reduction.certificate` says what it chose.
 
@@ -117,14 +121,20 @@ def reduce(
 
     def extend(mu: Mu, found: Measurement | None = None) -> int:
         wanted = count if found is None else _modes_for(found.excess, count, generous)
-        return reductor.workspace.enrichment(mu, wanted, rough=True).add(wanted)
+        forward = _forward_modes(fom, found, wanted)
+        return reductor.workspace.enrichment(mu, forward, rough=True).add(forward, wanted)
 
     with greedy.running():
-        if not len(reductor.bases['RB']):
-            extend(parameters[0])
-        measure = partial(measure_control, rtol=rtol, atol=atol)
-        reduction = greedy.run(parameters, measure, extend, fresh, ControlReview(fom, rtol, atol))
-        reduction = _with_coverage(reduction, parameters, pool)
+        probe = None
+        if fom.discrete_system.disturbances or not len(reductor.bases['RB']):
+            first = reductor.workspace.enrichment(parameters[0], count, rough=True)
+            first.add(count)
+            probe = first.probe
+        variants = Variants(reductor.workspace.setup.program_steps, probe, rtol, atol)
+        reduction = greedy.run(
+            parameters, variants.measure, extend, fresh, ControlReview(variants.main(fom), rtol, atol)
+        )
+        reduction = _with_coverage(reduction, variants.main(reduction.rom), parameters, pool)
     if fom.system.time_grid.exact and not reduction.converged:
         dominance = reductor.workspace.split.dominance
         huge = dominance is not None and dominance.max() > _HUGE_PENALTY
@@ -140,12 +150,19 @@ def _modes_for(excess: float, most: int, generous: bool) -> int:
     return math.ceil(most * fifths / 5)
 
 
-def _with_coverage(reduction: Reduction, training: Sequence[Mu], pool: WorkerPool | None) -> Reduction:
+def _forward_modes(fom: OptimalControlModel, found: Measurement | None, modes: int) -> int:
+    """The margins of a region are of the first order, and so need far better states than the product bound does."""
+    return _REGION_FACTOR * modes if fom.discrete_cost.region else modes
+
+
+def _with_coverage(
+    reduction: Reduction, rom: OptimalControlModel, training: Sequence[Mu], pool: WorkerPool | None
+) -> Reduction:
     """`reduction`, which says so if it has bounds at some of the `training` parameters only."""
     # The reason names any bound that is missing, so other reductions are spared this pass.
     if 'no bound' not in reduction.reason or len(training) < 2:
         return reduction
-    with mapper(pool, reduction.rom) as map_parameters:
+    with mapper(pool, rom) as map_parameters:
         methods = map_parameters(_method_of_finite_bound, training)
     if not (covered := [mu.to_numpy() for mu, method in zip(training, methods, strict=True) if method]):
         return reduction
@@ -158,7 +175,7 @@ def _with_coverage(reduction: Reduction, training: Sequence[Mu], pool: WorkerPoo
     return replace(reduction, reason=reason, partial_certificate=f'for {coverage}. There it is the {method}')
 
 
-def _method_of_finite_bound(rom: ReducedControlModel, mu: Mu) -> str:
+def _method_of_finite_bound(rom: OptimalControlModel, mu: Mu) -> str:
     bounds = rom.optimize(mu).bounds
     return bounds.method if bounds is not None and bounds.control < np.inf else ''
 

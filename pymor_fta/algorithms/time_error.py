@@ -83,8 +83,8 @@ def estimate_time_error(fom: OptimalControlModel, mu: MuLike = None) -> TimeErro
 
 
 def has_time_error(fom: OptimalControlModel) -> bool:
-    system = fom.system.discrete_system
-    return not (system.grid.exact and all(part.timeless for part in system.varying))
+    grid = fom.system.time_grid
+    return not (grid.sampled or (grid.exact and fom.discrete_system.timeless))
 
 
 def _against_finer_steps(
@@ -121,7 +121,8 @@ def _on_grid(fom: OptimalControlModel, grid: TimeGrid) -> OptimalControlModel:
 
 def _output_errors(fom: OptimalControlModel, finer: OptimalControlModel, mu: Mu, solution: ControlSolution) -> Array:
     """Of the final and of the limited outputs, as the `finer` model has them under the same control."""
-    problems, parts = (fom.problem_at(mu), finer.problem_at(mu)), finer.system.time_grid.steps // len(solution.times)
+    problems = [model.problem_at(mu).with_region_rows() for model in (fom, finer)]
+    parts = finer.system.time_grid.steps // len(solution.times)
     own, other = (
         problem.apply(problem.metric.coordinates(solution.control.repeat(count, axis=1))[:, None], with_data=True)
         for problem, count in zip(problems, (1, parts), strict=True)

@@ -15,9 +15,9 @@ from pymor_fta.optimizers.proposal import Proposal
 from pymor_fta.types import UNDERFLOW, Array
 
 # The errors at the nodes grow by at most this factor between them.
-_INTERPOLATION = 2.5
+INTERPOLATION = 2.5
 # The least error of a coefficient against its size, and that of its row.
-_VALUE_ROUND_OFF, _ROW_ROUND_OFF = 1e-11, 1e-9
+VALUE_ROUND_OFF, ROW_ROUND_OFF = 1e-11, 1e-9
 
 
 class InnerEvidence:
@@ -26,9 +26,9 @@ class InnerEvidence:
     def __init__(self, program: Program, data: ProgramData, proposal: Proposal, evidence: Evidence) -> None:
         assert program.between is not None
         between, rows, limited = program.between, program.inner_rows, program.problem.limited
-        course, outputs = between.course(data.start, proposal.control), program.row_outputs[rows]
-        self.rests, self.values = course.rests, between.values(course.coefficients)
-        self.after_change = course.after_change
+        course, outputs = between.swept_course(data.start, proposal.control, data.drive), program.row_outputs[rows]
+        self.rests, self.values = np.outer(course.rests, between.scales).ravel(), between.values(course.coefficients)
+        self.after_change = course.after_change * between.scales
         multipliers, matrix = proposal.multipliers[rows], program.rows[rows]
         self.proposal = proposal._replace(multipliers=proposal.multipliers.copy())
         self.proposal.multipliers[rows] = kept = multipliers * program.near_node
@@ -41,9 +41,9 @@ class InnerEvidence:
         last = self.values.reshape(len(at_ends), between.nodes, -1)[:, -1]
         ends = evidence.observation[program.problem.observed :].reshape(at_ends.shape)[:, between.outputs]
         at_ends[:, between.outputs] += np.maximum.accumulate(np.abs(last - ends))
-        floors = _INTERPOLATION * at_ends[program.row_steps[rows], outputs] + _VALUE_ROUND_OFF * course.sizes
+        floors = INTERPOLATION * at_ends[program.row_steps[rows], outputs] + VALUE_ROUND_OFF * course.sizes
         sizes = course.sizes.reshape(-1, len(between.outputs)).max(axis=0)
-        accuracy = _ROW_ROUND_OFF + np.minimum(at_ends[-1, between.outputs] / (sizes + UNDERFLOW), 1) * (sizes > 0)
+        accuracy = ROW_ROUND_OFF + np.minimum(at_ends[-1, between.outputs] / (sizes + UNDERFLOW), 1) * (sizes > 0)
         pressure = np.abs(kept).reshape(-1, len(between.outputs)).sum(axis=0)
         errors, pulls = (np.broadcast_to(part, limited)[between.outputs] for part in evidence.at_all_times)
         self.evidence = evidence._replace(

@@ -89,6 +89,19 @@ class Sensitivity(NamedTuple):
         return amplified + self.offset
 
 
+class RegionErrors(NamedTuple):
+    """For the outputs of a region. Each array has an entry for each output, or a row of those for each step."""
+
+    floors: Array
+    """What rounding may have changed of them at the ends of the steps."""
+    errors: Array | float = 0.0
+    """What the reduction may have changed of them at any time that a limit holds."""
+    pulls: Array | float = 0.0
+    """The same for the gradient that a unit multiplier gives, with its rounding."""
+    swept: Array | None = None
+    """Their values at the ends, if sweeps gave the evidence. Its gradient then has the multipliers of those."""
+
+
 class Evidence(NamedTuple):
     """What a model knows of the full model's two sweeps for a `Proposal`."""
 
@@ -122,6 +135,9 @@ class Evidence(NamedTuple):
     """A second bound on (‖e‖² + ‖λ̂ − λ*‖²)^½, measured under feedback. It says nothing of He."""
     pairings: Array | None = None
     """The Bᵀp behind ŝ, which limits under a coupled weight need."""
+    output_rounding: float = math.inf
+    """What rounding may have changed of the reported final output."""
+    region: RegionErrors | None = None
 
 
 class GapTerms(NamedTuple):
@@ -158,12 +174,14 @@ def gap_bounds(problem: ControlProblem, terms: GapTerms, evidence: Evidence) -> 
     if eta == evidence.distance < math.inf:
         parts, method = dict.fromkeys(parts, 0.0) | {'round-off': eta}, f'{method}, measured under feedback'
     final_adjoint = evidence.final_adjoint.bound(eta)
-    if problem.grid.exact and not all(part.timeless for part in problem.dynamics.system.varying):
+    if problem.grid.exact and not problem.dynamics.system.timeless:
         method = f'{method}; coefficients that vary in time are held at the middle of each step'
     if problem.dual.algebraic:
         final_adjoint, method = math.inf, f'{method}; E is singular, so there is no final time adjoint'
     cost, suboptimality = _cost_bound(terms, evidence, floor, gap), gap * gap / 2
-    values = eta, cost, suboptimality, evidence.final_output.bound(eta), final_adjoint
+    # ‖ŷ − λ*‖ ≤ ‖ŷ − λ̂‖ + η, and the final output may be a part of ŷ.
+    by_path = problem.final_by_path * (terms.misfit + floor + gap) + evidence.output_rounding
+    values = eta, cost, suboptimality, _least(evidence.final_output.bound(eta), by_path), final_adjoint
     control, cost, suboptimality, final_output, final_adjoint = map(_least, values)
     return ErrorBounds(control, cost, suboptimality, final_output, final_adjoint, method, parts, terms.margin)
 

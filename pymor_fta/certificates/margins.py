@@ -13,12 +13,12 @@ from pymor_fta.optimizers.program import Program, ProgramData
 from pymor_fta.optimizers.proposal import Proposal
 from pymor_fta.types import Array, InfeasibleError, NoCertificateError, SingularError
 
-_MAX_ATTEMPTS = 8
+MAX_ATTEMPTS = 8
 # Drawing the limits in changes the control, and with it the errors. The first attempt allows for this share.
-_SPARE = 0.05
-# The rests of inner rows change more. After the first exact step, all margins get the second factor if there is room.
-_RESTS, _LATER = 1.25, 2.0
-_SOFTEN = 'Give the OutputLimits a penalty to make them soft'
+SPARE = 0.05
+# The rests of inner rows change more. After the first step, all margins get the second factor if there is room.
+RESTS, LATER = 1.25, 2.0
+SOFTEN = 'Give the OutputLimits a penalty to make them soft'
 _MOVE_OUT = 'move that limit out a little: without control the output rests on it, which leaves no room for a margin'
 _WITHIN_ERROR = " That is within the reduced model's error, so the full model or a larger basis may meet them."
 
@@ -36,6 +36,12 @@ class Verdict(NamedTuple):
     """Without `bounds`: why the control may break a hard limit in the full model, if it may."""
     undrawn_cost: float = np.inf
     """The least cost before any limit was drawn in, if one was."""
+    excess: Array | float = 0.0
+    """By how much the limit of each output gives way inside the first step."""
+
+    @classmethod
+    def without_proof(cls, proposal: Proposal, cost: float, reason: str, certify: bool) -> 'Verdict':
+        return cls(proposal, cost, no_bounds(reason)) if certify else cls(proposal, cost, None, reason)
 
 
 def certified_optimum(program: Program, data: ProgramData, examine: Examine, certify: bool) -> Verdict:
@@ -45,14 +51,14 @@ def certified_optimum(program: Program, data: ProgramData, examine: Examine, cer
     verdict says why: in its infinite bounds, or as `unproven`.
     """
     found, excused = optimum_from_any_start(program, data)
-    proposal = found or _explain_conflict(program, without_first_step(program, data), examine)
+    proposal = found or explain_conflict(program, without_first_step(program, data), examine)
     if not certify and len(program.soft) == len(program.penalties):
         return Verdict(proposal, cost_of(program, data, proposal), None, rate_obstacle(program, data, proposal))
     try:
         terms = ProgramTerms(program, data, proposal, examine(proposal), excused)
         first = proposal, terms
         drawn = np.zeros(len(program.penalties))
-        for attempt in range(_MAX_ATTEMPTS):
+        for attempt in range(MAX_ATTEMPTS):
             if not len(terms.unproven) or not np.isfinite(terms.margins).all():
                 break
             drawn = _wider(program, terms, drawn, attempt)
@@ -63,15 +69,15 @@ def certified_optimum(program: Program, data: ProgramData, examine: Examine, cer
             # The margins may have grown faster than the limits were drawn in, and the control with them.
             proposal, terms = first
     except NoCertificateError as error:
-        cost = cost_of(program, data, proposal)
-        return Verdict(proposal, cost, no_bounds(str(error))) if certify else Verdict(proposal, cost, None, str(error))
+        return Verdict.without_proof(proposal, cost_of(program, data, proposal), str(error), certify)
     cost = cost_of(program, data, proposal)
     undrawn = np.inf if proposal is first[0] else cost_of(program, data, first[0])
-    return Verdict(proposal, cost, *((terms.bounds(cost), '') if certify else (None, terms.obstacle())), undrawn)
+    bounds, unproven = (terms.bounds(cost), '') if certify else (None, terms.obstacle())
+    return Verdict(proposal, cost, bounds, unproven, undrawn, terms.excess)
 
 
-def certified_control(program: Program, data: ProgramData, examine: Examine, control: Array) -> Verdict:
-    """The bounds of a `control` (m, K) from elsewhere. The multipliers of its limits are those of the optimum."""
+def check_rates(program: Program, data: ProgramData, control: Array) -> None:
+    """Raise if a `control` (m, K) from elsewhere breaks its rate limits."""
     if program.rates is not None and program.has_rate_limits:
         limits = program.limits_of(program.rate_rows, data)
         if (breaches := program.rates.breaches(control.T, limits, data.previous)).any():
@@ -81,9 +87,14 @@ def certified_control(program: Program, data: ProgramData, examine: Examine, con
                 f'control is not feasible: input {i} in step {k} has the rate {rate:.17g}, outside the rate_limits '
                 f'[{limits[0][k, i]:g}, {limits[1][k, i]:g}].'
             )
+
+
+def certified_control(program: Program, data: ProgramData, examine: Examine, control: Array) -> Verdict:
+    """The bounds of a `control` (m, K) from elsewhere. The multipliers of its limits are those of the optimum."""
+    check_rates(program, data, control)
     optimum, excused = optimum_from_any_start(program, data)
     multipliers = np.zeros(len(program.rows)) if optimum is None else optimum.multipliers
-    proposal = program.proposal(control.T.ravel(), multipliers, data, refine=False)
+    proposal = program.proposal(control.T.ravel(), multipliers, data)
     cost = cost_of(program, data, proposal)
     try:
         terms = ProgramTerms(program, data, proposal, examine(proposal), excused)
@@ -96,10 +107,10 @@ def _wider(program: Program, terms: ProgramTerms, drawn: Array, attempt: int) ->
     """How far to draw the limits in: a little more than the margins, and than what the solver has missed of `drawn`."""
     missed = np.maximum(terms.overshoot + drawn, 0)
     missed[program.soft] = 0
-    wanted = (1 + _SPARE * 2**attempt) * terms.evidence.output_errors + 2 * terms.floors
+    wanted = (1 + SPARE * 2**attempt) * terms.evidence.output_errors + 2 * terms.floors
     missed[program.end_rows] = running_maximum(missed[program.end_rows], program.shape[0])
     if program.between is not None:
-        wanted += (_RESTS + attempt) * terms.rests
+        wanted += (RESTS + attempt) * terms.rests
     wanted = np.maximum(wanted + 2**attempt * 2 * missed, drawn)
     wanted[program.soft] = 0
     return wanted
@@ -108,8 +119,8 @@ def _wider(program: Program, terms: ProgramTerms, drawn: Array, attempt: int) ->
 def _optimum_within(
     program: Program, data: ProgramData, terms: ProgramTerms, drawn: Array
 ) -> tuple[Proposal | None, Array | bool]:
-    """As `optimum_from_any_start`, for limits that are `drawn` in. In exact steps it leaves a loop room if it can."""
-    if program.between is not None:
+    """As `optimum_from_any_start`, for limits that are `drawn` in. It leaves a loop room if it can."""
+    if program.between is not None or data.receding:
         roomy = program.optimum(_drawn_in(program, data, _with_room(program, terms, drawn)))
         if roomy is not None:
             return roomy, False
@@ -118,8 +129,8 @@ def _optimum_within(
 
 def _with_room(program: Program, terms: ProgramTerms, drawn: Array) -> Array:
     """A loop starts its next window at the end of the first step, and needs room for new margins from there on."""
-    later = _LATER * (terms.evidence.output_errors + _RESTS * terms.rests) * (program.row_steps > 0) * (drawn > 0)
-    return np.maximum(drawn, later + 2 * terms.floors * (drawn > 0)) + _LATER * terms.next_start
+    later = LATER * (terms.evidence.output_errors + RESTS * terms.rests) * (program.row_steps > 0) * (drawn > 0)
+    return np.maximum(drawn, later + 2 * terms.floors * (drawn > 0)) + LATER * terms.next_start
 
 
 def _drawn_in(program: Program, data: ProgramData, margins: Array) -> ProgramData:
@@ -154,10 +165,12 @@ def _rests_on_limit(program: Program, data: ProgramData, row: int, margin: float
     return bool(min(abs(uncontrolled - data.lower[row]), abs(uncontrolled - data.upper[row])) <= margin < np.inf)
 
 
-def _explain_conflict(program: Program, data: ProgramData, examine: Examine) -> NoReturn:
+def explain_conflict(program: Program, data: ProgramData, examine: Examine) -> NoReturn:
     if program.rates is not None and program.has_rate_limits:
         limits, box = (program.limits_of(rows, data) for rows in (program.rate_rows, program.input_rows))
         program.rates.check_compatible(limits, box, data.previous, data.first_step)
+    if program.moves is not None and (data.lower[program.input_rows] > data.upper[program.input_rows]).any():
+        raise InfeasibleError('control_bounds leave no constant control in a block of the moves. Take shorter blocks.')
     # Inner rows ask for a little more than the limits do. So only those at the ends of the steps show a conflict.
     if program.between is not None:
         at_ends = _drawn_in(
@@ -166,7 +179,7 @@ def _explain_conflict(program: Program, data: ProgramData, examine: Examine) -> 
         if program.optimum(at_ends) is not None:
             raise InfeasibleError(
                 'The output_limits can be kept at the ends of the steps, but no admissible control provably keeps '
-                f'{_describe(program, data, _first_conflict(program, data)[1])} at all times. {_SOFTEN}, widen the '
+                f'{_describe(program, data, _first_conflict(program, data)[1])} at all times. {SOFTEN}, widen the '
                 'limits, or take shorter steps.'
             )
         data = at_ends
@@ -187,7 +200,7 @@ def _explain_conflict(program: Program, data: ProgramData, examine: Examine) -> 
         doubt = _WITHIN_ERROR if in_doubt else ' The reduced model says so, and only the full one can confirm it.'
     raise InfeasibleError(
         f'The output_limits cannot be met: no admissible control keeps {_describe(program, data, row)}.{doubt} '
-        f'{_SOFTEN}, or {remedy}.'
+        f'{SOFTEN}, or {remedy}.'
     )
 
 
@@ -205,5 +218,5 @@ def _blame_margin(program: Program, data: ProgramData, terms: ProgramTerms, marg
         remedy = 'leave more room within the limits'
     raise InfeasibleError(
         f'Only the margin is at fault: the model can meet the output_limits, but no admissible control keeps '
-        f'{_describe(program, data, row)} with the margin of {margins[row]:.2g} that proves it. {_SOFTEN}, or {remedy}.'
+        f'{_describe(program, data, row)} with the margin of {margins[row]:.2g} that proves it. {SOFTEN}, or {remedy}.'
     )

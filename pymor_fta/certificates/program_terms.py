@@ -5,6 +5,8 @@ their worst value. With p for τ times its penalty, a soft limit adds p (violati
 """
 
 import math
+from operator import add
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +20,43 @@ from pymor_fta.types import ROUND_OFF, ROUNDING, SQUARE_UNDERFLOW, Array
 OUTPUT_ROUND_OFF = 1e-12
 
 
+class RegionShare(NamedTuple):
+    """What the limits of a region add to the terms of a program that has no rows of outputs."""
+
+    gradient: Array | float = 0.0
+    """What the evidence lacks of L̂*ν̂."""
+    pull: float = 0.0
+    """A bound on the error of all of L̂*ν̂."""
+    rounding: float = 0.0
+    hard: tuple[float, float, float] = 0.0, 0.0, 0.0
+    """As `_hard_term`."""
+    moved: float | None = None
+    """In exact steps, by how much the gradient changes if the multipliers move to true times."""
+    soft: tuple[float, float, float] = 0.0, 0.0, 0.0
+    """The slack of the soft limits, the part of it that rounding causes, and how far their violations can move."""
+    violation: float = 0.0
+    """In the norm of the cost."""
+    margin: float = 0.0
+    remark: str = ''
+
+
+_NO_REGION = RegionShare()
+
+
+def soft_slack(
+    outputs: Array, predicted: Array, margins: Array, lower: Array, upper: Array, multipliers: Array, penalties: Array
+) -> tuple[float, float]:
+    """The largest sum over soft limits for outputs within the `margins`, and how far `predicted` violations move."""
+    # The term of a row is convex in its output, and so is largest at an end of the margin.
+    outputs = outputs + np.outer([-1, 1], margins)
+    kept = np.clip(outputs, lower, upper)
+    distances = np.select([multipliers > 0, multipliers < 0], [upper - kept, kept - lower], 0.0)
+    mismatches = penalties * (outputs - kept - multipliers / penalties) ** 2
+    terms = mismatches + 2 * np.abs(multipliers) * distances
+    moves = np.abs(outputs - kept - (predicted - np.clip(predicted, lower, upper))).max(axis=0)
+    return float(terms.max(axis=0).sum()), math.sqrt(penalties @ moves**2)
+
+
 def running_maximum(values: Array, steps: int) -> Array:
     """For flat values of the limited outputs, the largest of each output so far."""
     return np.maximum.accumulate(values.reshape(steps, -1)).ravel()
@@ -26,7 +65,8 @@ def running_maximum(values: Array, steps: int) -> Array:
 def cost_of(program: Program, data: ProgramData, proposal: Proposal) -> float:
     """The cost that the multipliers stand for."""
     misses = _miss_multipliers(program, proposal)
-    total = proposal.coordinates.dot(proposal.coordinates) + abs(misses.dot(program.weigh(misses)))
+    effort = proposal.coordinates - data.aim
+    total = effort.dot(effort) + abs(misses.dot(program.weigh(misses)))
     if len(soft := program.soft):
         outputs = proposal.predicted[program.problem.observed :][soft]
         total += program.penalties[soft] @ (outputs - np.clip(outputs, data.lower[soft], data.upper[soft])) ** 2
@@ -106,11 +146,17 @@ class ProgramTerms:
         """The rests that the next window of a loop may have where it starts, in the rows of that time."""
         self.raised = ''
         """A remark if a limit gives way inside the first step."""
+        self.excess: Array | float = 0.0
+        """By how much, for each output."""
         if self._inner is not None and program.between is not None:
             self.rests[program.inner_rows] = self._inner.rests
             self.next_start[program.between.outputs] = self._inner.after_change
             self.margins = self.margins + self.rests
             data, self.raised = _raised_in_first_step(program, data, self.outputs, self.margins, excused)
+            if self.raised:
+                with np.errstate(invalid='ignore'):
+                    moves = np.fmax(self._data.lower - data.lower, data.upper - self._data.upper)
+                self.excess = _for_each_output(program, np.nan_to_num(moves[program.output_rows]))
             self._data = data
         self.overshoot, self.unproven = self.outputs, np.zeros(0, dtype=int)
         """By how much each ĉ is beyond its limits, and the rows of hard limits that the full model may break."""
@@ -132,34 +178,41 @@ class ProgramTerms:
             )
         return rate_obstacle(program, data, self._proposal)
 
-    def bounds(self, cost: float) -> ErrorBounds:
+    def bounds(self, cost: float, region: RegionShare = _NO_REGION) -> ErrorBounds:
         """For the reported `cost`."""
         if obstacle := self.obstacle():
             return no_bounds(obstacle)
-        (stationarity, gradient_rounding), (misfit, rate_rounding) = self._stationarity(), self._misfit()
-        (hard, hard_floor, between), (soft, violation_error) = self._hard_term(), self._soft_term(self.margins)
-        rounding = gradient_rounding + rate_rounding + ROUND_OFF * self._violation_size()
+        (stationarity, gradient_rounding), (misfit, rate_rounding) = self._stationarity(region.gradient), self._misfit()
+        hard, hard_floor, between = map(add, self._hard_term(), region.hard)
+        soft, violation_error = self._soft_term(self.margins)
+        soft_floor = self._soft_term(self.floors)[0] if soft else 0.0
+        soft, soft_floor, violation_error = map(add, (soft, soft_floor, violation_error), region.soft)
+        # The pull adds to the stationarity. It counts with the limits, since it grows with their multipliers.
+        pulled = region.pull * (region.pull + 2 * (stationarity + self.evidence.adjoint_error)) if region.pull else 0.0
+        rounding = gradient_rounding + rate_rounding + region.rounding
+        rounding += ROUND_OFF * (self._violation_size() + region.violation)
         if self.evidence.floor < SQUARE_UNDERFLOW and (self._control.any() or self.evidence.observation.any()):
             rounding += SQUARE_UNDERFLOW
         if self._drift is not None:
             # The way to a feasible control changes η by up to √2 times its length, and adds that length itself.
             rounding += 3 * float(self._program.curvatures @ self._drift)
+        moved = region.moved if self._inner is None else self._inner.stationarity
         terms = GapTerms(
             stationarity,
             misfit,
-            math.sqrt(hard + soft),
+            math.sqrt(hard + soft + pulled),
             cost,
             self._cost_rounding(),
             rounding,
             violation_error,
-            slack_floor=math.sqrt(hard_floor + (self._soft_term(self.floors)[0] if soft else 0.0)),
-            margin=self._relative_margin(),
-            price=None if self._inner is None else math.hypot(self._inner.stationarity, math.sqrt(between)),
+            slack_floor=math.sqrt(hard_floor + soft_floor),
+            margin=self._relative_margin() + region.margin,
+            price=None if moved is None else math.hypot(moved, math.sqrt(between)),
         )
-        method = '; '.join(filter(None, [self.evidence.method, self.raised]))
+        method = '; '.join(filter(None, [self.evidence.method, self.raised, region.remark]))
         return gap_bounds(self._program.problem, terms, self.evidence._replace(method=method))
 
-    def _stationarity(self) -> tuple[float, float]:
+    def _stationarity(self, further: Array | float) -> tuple[float, float]:
         """‖û + ŝ‖ with the multipliers of the inputs and of the rates, and the rounding that those add."""
         program, proposal = self._program, self._proposal
         exact = slice(program.input_rows.start, None)
@@ -172,7 +225,11 @@ class ProgramTerms:
                 pressure = pressure + (rates.weight @ proposal.rates) @ rates.matrix
                 sizes = sizes + rates.envelope @ np.abs(proposal.rates)
             rounding = ROUNDING * float(np.linalg.norm(sizes @ np.abs(rates.matrix) @ np.abs(program.inputs)))
-        residual = proposal.coordinates + self.evidence.gradient + pressure.dot(program.inputs)
+        residual = proposal.coordinates + self.evidence.gradient + pressure.dot(program.inputs) + further
+        if isinstance(aim := self._data.aim, np.ndarray):
+            residual, rounding = residual - aim, rounding + program.aim_rounding * math.sqrt(aim.dot(aim))
+        if program.moves is not None:
+            residual = residual.dot(program.moves.span)
         return math.sqrt(residual.dot(residual)), rounding
 
     def _misfit(self) -> tuple[float, float]:
@@ -225,17 +282,9 @@ class ProgramTerms:
         program, soft = self._program, self._program.soft
         if not len(soft):
             return 0.0, 0.0
-        lower, upper, multipliers = self._data.lower[soft], self._data.upper[soft], self._proposal.multipliers[soft]
-        penalties = program.penalties[soft]
-        # The term of a row is convex in its output, and so is largest at an end of the margin.
-        outputs = self.outputs[soft] + np.outer([-1, 1], margins[soft])
-        kept = np.clip(outputs, lower, upper)
-        distances = np.select([multipliers > 0, multipliers < 0], [upper - kept, kept - lower], 0.0)
-        mismatches = penalties * (outputs - kept - multipliers / penalties) ** 2
-        terms = mismatches + 2 * np.abs(multipliers) * distances
-        predicted = self._proposal.predicted[program.problem.observed :][soft]
-        moves = np.abs(outputs - kept - (predicted - np.clip(predicted, lower, upper))).max(axis=0)
-        return float(terms.max(axis=0).sum()), math.sqrt(penalties @ moves**2)
+        predicted, multipliers = self._proposal.predicted[program.problem.observed :], self._proposal.multipliers
+        parts = self.outputs, predicted, margins, self._data.lower, self._data.upper, multipliers, program.penalties
+        return soft_slack(*(part[soft] for part in parts))
 
     def _violation_size(self) -> float:
         """The violations of the soft limits in the norm of the cost. They may dwarf the outputs and their margins."""

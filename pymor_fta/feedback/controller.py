@@ -1,5 +1,9 @@
 """The predictive controller."""
 
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
 from numpy.typing import ArrayLike
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
@@ -9,14 +13,17 @@ from pymor_fta.algorithms.results import Reduction
 from pymor_fta.certificates.prepared.states import ReducedState
 from pymor_fta.feedback.planners import AdaptivePlanner, FullPlanner, ReducedPlanner, State
 from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.posing import arguments
+from pymor_fta.models.posing.limits import as_pair, as_sides, refuse_crossed
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.solution import ControlSolution
 from pymor_fta.models.solving.windows import Window
 from pymor_fta.models.time_grid import MAX_STEPS
 from pymor_fta.parallel.resources import Lock, single_blas_thread
 from pymor_fta.stepping.cost import FEW_OUTPUTS
-from pymor_fta.types import Array, MuLike
+from pymor_fta.stepping.steps import window_grid
+from pymor_fta.types import Array, Box, LimitsLike, MuLike
 
 # Up to here a step converts to a time without rounding that matters.
 _LAST_STEP = 10**12
@@ -40,7 +47,10 @@ class Controller:
     mu
         The parameter.
     horizon
-        The steps of a window. The default is those of the model's time grid.
+        The steps of a window. The default is the sum of the `moves`, or else the steps of the model's time grid.
+    moves
+        The lengths of blocks of steps, in each of which the control is constant. Their sum is the horizon. The bounds
+        then refer to the best of such controls.
 
     Examples
     --------
@@ -59,18 +69,22 @@ class Controller:
         mu: MuLike = None,
         *,
         horizon: int | None = None,
+        moves: Sequence[int] | None = None,
     ) -> None:
         self.model = model = model.rom if isinstance(model, Reduction) else model
         posed = model.fom if isinstance(model, AdaptiveControlModel) else model
         _check_kind(posed)
         self.mu = arguments.parse_mu(model.parameters, mu)
-        steps = posed.system.time_grid.steps if horizon is None else horizon
-        self.horizon = arguments.check_count('horizon', steps, 1, MAX_STEPS)
+        self.moves = None if moves is None else _as_moves(moves)
+        steps = posed.system.time_grid.steps if self.moves is None else sum(self.moves)
+        self.horizon = arguments.check_count('horizon', steps if horizon is None else horizon, 1, MAX_STEPS)
+        if self.moves is not None and steps != self.horizon:
+            raise ValueError(f'moves must add up to the horizon of {horizon} steps, but add up to {steps}.')
         self._posed, self._lock = posed, Lock()
         with single_blas_thread():
             self.planner = _planner_for(model, self.mu, self.horizon)
             """:meta private:"""
-            self.planner.prepare(Window(0, self.horizon, previous=posed.previous_control))
+            self.planner.prepare(Window(0, self.horizon, previous=posed.previous_control, moves=self.moves))
 
     def solve(
         self,
@@ -79,6 +93,8 @@ class Controller:
         step: int = 0,
         target: ArrayLike | None = None,
         previous_control: ArrayLike | None = None,
+        disturbance: ArrayLike | None = None,
+        output_limits: LimitsLike = None,
     ) -> ControlSolution:
         """The optimal control for the `horizon` steps from `step` on. Apply its first column, and solve again.
 
@@ -96,6 +112,11 @@ class Controller:
         previous_control
             The control of the step before. Limits and weights of the rates need it, and the model's own serves in
             step 0 alone.
+        disturbance
+            A forecast that replaces the model's: a number, or an array (d) or (d, `horizon`).
+        output_limits
+            A pair (lower, upper) that replaces the model's limits. Each is None for no limit, a number, or an array
+            with an entry or a row of `horizon` entries for each limited output.
         """
         step = arguments.check_count('step', step, 0, _LAST_STEP)
         previous = self._posed.previous_control
@@ -106,9 +127,41 @@ class Controller:
                 f'previous_control is missing. The model has rate_limits or a rate_weight, and the first rate of step '
                 f'{step} depends on the control that was applied in step {step - 1}. Pass that as previous_control.'
             )
-        window = Window(step, self.horizon, None, None if target is None else self.as_path(target), previous)
+        window = self.window(step, previous, target, disturbance, output_limits)
+        if output_limits is not None:
+            refuse_crossed(*cast(Box, window.output_limits), 'output_limits', 'output')
         with self._lock:
             return self.planner.solve(window, state)
+
+    def window(
+        self,
+        step: int,
+        previous: Array | None,
+        target: ArrayLike | None,
+        disturbance: ArrayLike | None,
+        output_limits: LimitsLike,
+    ) -> Window:
+        """For the arguments of `solve`, which it checks.
+
+        :meta private:
+        """
+        path, forecast, limits = None if target is None else self.as_path(target), None, None
+        if disturbance is not None:
+            forecast = as_disturbances(disturbance, self._posed.system, self.horizon)
+        if output_limits is not None:
+            if (limited := self._posed.discrete_cost.output_limits) is None:
+                raise ValueError(
+                    'output_limits gives new values to the limits of the model, but it has none. Give the model '
+                    'OutputLimits, which name the outputs and whether their limits are hard.'
+                )
+            limits = as_sides(
+                as_pair(output_limits, 'output_limits'),
+                'output_limits',
+                'output',
+                len(limited.penalty),
+                window_grid(self._posed.system.time_grid, step, self.horizon).ends,
+            )
+        return Window(step, self.horizon, None, path, previous, self.moves, forecast, limits)
 
     def project(self, state: State) -> ReducedState | VectorArray:
         """A full state as `solve` takes it at no cost in the full dimension.
@@ -137,6 +190,19 @@ class Controller:
 
     def __repr__(self) -> str:
         return f'<Controller: horizon {self.horizon} at mu = {self.mu}, {self.model!r}>'
+
+
+def as_disturbances(values: ArrayLike, system: LTVModel, steps: int) -> Array:
+    """A checked table for so many `steps` of the `system`."""
+    if not (count := system.discrete_system.disturbances):
+        raise ValueError('disturbance has no way into the system. Give the LTVModel its matrix F as disturbances.')
+    return arguments.as_signal(values, 'disturbance', count, steps, rows='disturbances')
+
+
+def _as_moves(moves: Sequence[int]) -> tuple[int, ...]:
+    if isinstance(moves, str) or np.ndim(moves) != 1 or not len(moves):
+        raise ValueError(f'moves must list the lengths of blocks of steps, such as [1, 1, 2, 4], but is {moves!r}.')
+    return tuple(arguments.check_count('each of the moves', length, 1, MAX_STEPS) for length in moves)
 
 
 def _check_kind(model: object) -> None:

@@ -1,28 +1,26 @@
 """A controller in closed loop with a simulated plant."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_fta.certificates.gap import ErrorBounds
-from pymor_fta.feedback.controller import Controller
+from pymor_fta.certificates.gap import ErrorBounds, no_bounds
+from pymor_fta.feedback.controller import Controller, as_disturbances
 from pymor_fta.feedback.observer import Observer, as_deviations
-from pymor_fta.feedback.schedule import WindowDynamics
-from pymor_fta.linalg.blocks import is_finite
-from pymor_fta.linalg.vectors import to_vectors
+from pymor_fta.feedback.plant import Plant
+from pymor_fta.feedback.regulator import Move, Regulator
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
-from pymor_fta.models.posing.arguments import as_column, check_count, parse_mu
+from pymor_fta.models.posing.arguments import check_count
 from pymor_fta.models.solution import ControlSolution
-from pymor_fta.models.solving.windows import Window, window_columns
+from pymor_fta.models.solving.windows import window_columns
 from pymor_fta.models.time_grid import MAX_STEPS
-from pymor_fta.parallel.resources import single_blas_thread
 from pymor_fta.stepping.steps import window_grid
-from pymor_fta.types import Array, Box, MuLike, OverflowingError
+from pymor_fta.types import Array, Box, MuLike
 
 Target = ArrayLike | Callable[[int], ArrayLike | None] | None
 
@@ -56,6 +54,8 @@ class ClosedLoop:
         The controller's limits as pairs of arrays, or None.
     final_state
         The plant's last state.
+    statuses
+        For each step, as in a `Move`. A `Controller` alone gives only 'certified' and 'uncertified'.
     """
 
     times: Array
@@ -70,65 +70,11 @@ class ClosedLoop:
     output_limits: Box | None
     control_bounds: Box | None
     final_state: VectorArray
+    statuses: list[str] = field(default_factory=list)
 
     def __repr__(self) -> str:
         worst = max((bounds.control for bounds in self.bounds), default=0.0)
         return f'<ClosedLoop: {len(self.times)} steps, error of each control at most {worst:.2g}>'
-
-
-class Plant:
-    """Advances a full `model` one step at a time, from `state` or from its initial state."""
-
-    def __init__(
-        self, model: OptimalControlModel | LTVModel, mu: MuLike, state: VectorArray | ArrayLike | None
-    ) -> None:
-        system = model.system if isinstance(model, OptimalControlModel) else model
-        if not isinstance(system, LTVModel):
-            raise ValueError(f'plant must be an OptimalControlModel or an LTVModel, but is a {type(model).__name__}.')
-        self.system, self._mu = system, parse_mu(model.parameters, mu)
-        limits = model.discrete_cost.output_limits if isinstance(model, OptimalControlModel) else None
-        self._limiter = None if limits is None or limits.operator is system.discrete_system.C else limits.operator
-        self._dynamics = WindowDynamics(system.discrete_system, self._mu)
-        first = self._dynamics(Window(0, 1))
-        self._state = first.initial if state is None else as_column(state, 'state', system.solution_space, first.size)
-
-    @property
-    def state(self) -> VectorArray:
-        return to_vectors(self.system.solution_space, self._state)
-
-    def check_fits(self, model: OptimalControlModel, steps: int) -> None:
-        """Raise unless the `model` of a controller has the plant's inputs, outputs and first `steps`."""
-        sizes = (self.system.dim_input, self.system.dim_output), (model.system.dim_input, model.dim_output)
-        if sizes[0] != sizes[1]:
-            raise ValueError(f'The plant has {sizes[0]} inputs and outputs, but the controller has {sizes[1]}.')
-        own, other = (window_grid(system.time_grid, 0, steps) for system in (self.system, model.system))
-        alike = (own.exact, own.implicitness) == (other.exact, other.implicitness)
-        if not alike or not np.allclose(own.widths, other.widths, rtol=1e-9, atol=0):
-            raise ValueError(
-                f'The plant has other steps than the controller: {self.system.time_grid!r} against '
-                f'{model.system.time_grid!r}. Give one of them the grid of the other, by with_(time_grid=...).'
-            )
-
-    def advance(self, step: int, control: Array) -> Array:
-        """Take the `step`, and return its outputs."""
-        with single_blas_thread(), np.errstate(all='ignore'):
-            outputs, state = self._dynamics.advance(step, self._state, control[:, None])
-            if not is_finite(state):
-                raise OverflowingError(f'The state of the plant overflows in step {step}: the loop is unstable.')
-            self._state = state
-            return outputs[:, 0]
-
-    def limited_outputs(self, model: OptimalControlModel, step: int) -> Array | None:
-        """What the `model` of a controller limits, at the end of the `step` that was just taken.
-
-        None if it limits nothing, or if only the model has the operator.
-        """
-        if (limits := model.discrete_cost.output_limits) is None:
-            return None
-        operator = self.system.discrete_system.C if limits.operator is model.system.discrete_system.C else self._limiter
-        if operator is None or operator.shape[0] != len(limits.penalty):
-            return None
-        return operator.at(self._mu, window_grid(self.system.time_grid, step, 1).ends).apply(0, self._state)[:, 0]
 
 
 class _Step(NamedTuple):
@@ -139,17 +85,19 @@ class _Step(NamedTuple):
     limited_outputs: Array | None
     measurements: Array
     target: Array | None
+    status: str
 
 
 def closed_loop(
-    controller: Controller,
+    controller: Controller | Regulator,
     plant: OptimalControlModel | LTVModel,
-    mu: MuLike = None,
+    mu: MuLike | Callable[[int], MuLike] = None,
     *,
     steps: int | None = None,
     observer: Observer | None = None,
     state: VectorArray | ArrayLike | None = None,
     target: Target = None,
+    disturbance: Target = None,
     input_noise: ArrayLike = 0,
     output_noise: ArrayLike = 0,
     seed: int | None = 0,
@@ -161,11 +109,12 @@ def closed_loop(
     Parameters
     ----------
     controller
-        The `Controller`.
+        A `Controller`, or a `Regulator`. That starts anew, and reads the sensors where each step begins.
     plant
         A full model or its system, with the controller's inputs, outputs and time steps.
     mu
-        The plant's parameter. The default is the controller's. The bounds know nothing of a plant that differs.
+        The plant's parameter, or a function of the step that gives it. The default is the controller's. The bounds know
+        nothing of a plant that differs.
     steps
         How many to run. The default is those of the plant's time grid.
     observer
@@ -175,6 +124,9 @@ def closed_loop(
     target
         Replaces the tracked path. The controller sees a number or an array (q) or (q, `steps`) in advance. A function
         of the step returns the `target` of `Controller.solve`, and so can change a setpoint without warning.
+    disturbance
+        The plant's true one, of which the controller is not told: a number, an array (d) or (d, `steps`), or a function
+        of the step. The default is the plant's own.
     input_noise, output_noise
         The standard deviations of Gaussian noise on the applied inputs and on the measured outputs.
     seed
@@ -190,8 +142,12 @@ def closed_loop(
     >>> bool(0.8999 < loop.outputs.max() <= 0.9)
     True
     """
+    regulator = controller if isinstance(controller, Regulator) else None
+    controller = controller.controller if isinstance(controller, Regulator) else controller
     if not isinstance(controller, Controller):
-        raise ValueError(f'controller must be a Controller, but is a {type(controller).__name__}.')
+        raise ValueError(f'controller must be a Controller or a Regulator, but is a {type(controller).__name__}.')
+    if regulator is not None and observer is not None:
+        raise ValueError('A Regulator has its own filter, and takes no observer.')
     if observer is not None and not (isinstance(observer, Observer) and observer.controller is controller):
         raise ValueError('observer must be an Observer of this very controller.')
     model = controller.planner.model
@@ -203,6 +159,7 @@ def closed_loop(
         as_deviations(output_noise, 'output_noise', model.dim_output),
     )
     target_at = _target_function(controller, target, count)
+    disturbance_at = _disturbance_function(simulated.system, disturbance, count)
     try:
         rng = np.random.default_rng(seed)
     except (TypeError, ValueError):
@@ -214,20 +171,26 @@ def closed_loop(
 
     history: list[_Step] = []
     reached = simulated.state
+    if regulator is not None:
+        regulator.reset()
+        measured = simulated.sensors + rng.normal(0, deviations[1])
     try:
         for k in range(count):
-            given, path = reached if observer is None else observer.state, target_at(k)
-            previous = history[-1].control if history else None
-            solution = controller.solve(given, step=k, target=path, previous_control=previous)
-            control = solution.control[:, 0].copy()
-            outputs = simulated.advance(k, control + rng.normal(0, deviations[0]))
+            path, previous = target_at(k), history[-1].control if history else None
+            if regulator is not None:
+                move = regulator.step(measured, target=path)
+                path = None if move.plan is None else path
+            else:
+                given = reached if observer is None else observer.state
+                move = _as_move(controller.solve(given, step=k, target=path, previous_control=previous))
+            outputs = simulated.advance(k, move.control + rng.normal(0, deviations[0]), disturbance_at(k))
             limited = simulated.limited_outputs(model, k)
-            measured = outputs + rng.normal(0, deviations[1])
+            measured = (outputs if regulator is None else simulated.sensors) + rng.normal(0, deviations[1])
             if observer is not None:
-                observer.update(control, measured)
-            assert solution.bounds is not None
-            aim = _first_target(controller, path, solution)
-            history.append(_Step(control, solution.bounds, solution.control_norm, outputs, limited, measured, aim))
+                observer.update(move.control, measured)
+            bounds = move.plan.bounds if move.plan and move.plan.bounds else no_bounds(f'the move is {move.status}')
+            norm, aim = move.plan.control_norm if move.plan else np.nan, _first_target(controller, path, k)
+            history.append(_Step(move.control, bounds, norm, outputs, limited, measured, aim, move.status))
             reached = simulated.state
     except (ValueError, KeyboardInterrupt) as error:
         if history:
@@ -246,7 +209,22 @@ def _target_function(controller: Controller, target: Target, steps: int) -> Call
     return lambda k: window_columns(path, k, controller.horizon)
 
 
-def _first_target(controller: Controller, target: ArrayLike | None, solution: ControlSolution) -> Array | None:
+def _disturbance_function(system: LTVModel, disturbance: Target, steps: int) -> Callable[[int], Array | None]:
+    if disturbance is None:
+        return lambda k: None
+    if callable(disturbance):
+        return lambda k: None if (value := disturbance(k)) is None else as_disturbances(value, system, 1)[:, 0]
+    table = as_disturbances(disturbance, system, steps)
+    return lambda k: table[:, k]
+
+
+def _as_move(solution: ControlSolution) -> Move:
+    assert solution.bounds is not None
+    bound = solution.bounds.control
+    return Move(solution.control[:, 0].copy(), 'certified' if bound < np.inf else 'uncertified', bound, solution)
+
+
+def _first_target(controller: Controller, target: ArrayLike | None, step: int) -> Array | None:
     """None unless the path is one for the outputs."""
     model = controller.planner.model
     tracking = model.discrete_cost.tracking
@@ -254,14 +232,16 @@ def _first_target(controller: Controller, target: ArrayLike | None, solution: Co
         return None
     if target is not None:
         return controller.as_path(target)[:, 0]
-    path = tracking.target.at(controller.mu, solution.times[:1]).apply(0, np.ones((1, 1)))[:, 0]
+    path = tracking.target.at(controller.mu, window_grid(model.system.time_grid, step, 1).stages).apply(
+        0, np.ones((1, 1))
+    )[:, 0]
     basis = getattr(model, 'output_basis', None)
     return path if basis is None else basis @ path
 
 
 def _result(history: list[_Step], model: OptimalControlModel, plant: Plant, final_state: VectorArray) -> ClosedLoop:
     """After a failure, the `plant` itself may be one step past the `final_state`."""
-    control, bounds, norms, outputs, limited, measured, targets = zip(*history, strict=True)
+    control, bounds, norms, outputs, limited, measured, targets, statuses = zip(*history, strict=True)
     count, limits = len(history), model.discrete_cost.output_limits
 
     def tables(pair: Box | None) -> Box | None:
@@ -281,4 +261,5 @@ def _result(history: list[_Step], model: OptimalControlModel, plant: Plant, fina
         output_limits=None if limits is None else tables(limits.limits),
         control_bounds=tables(model.control_bounds),
         final_state=final_state,
+        statuses=list(statuses),
     )

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.certificates.prepared.states import ReducedState
-from pymor_fta.feedback.controller import Controller
+from pymor_fta.feedback.controller import Controller, as_disturbances
 from pymor_fta.feedback.planners import State
 from pymor_fta.feedback.schedule import WindowDynamics
 from pymor_fta.linalg.bases import qr, truncated_qr
@@ -22,6 +22,12 @@ _NEGLIGIBLE = 1e-15
 def as_deviations(noise: ArrayLike, name: str, count: int) -> Array:
     if ((deviations := as_entries(noise, name, count)) < 0).any():
         raise ValueError(f'{name} is a standard deviation, and cannot be negative.')
+    return deviations
+
+
+def as_sensor_noise(noise: ArrayLike, count: int) -> Array:
+    if not (deviations := as_deviations(noise, 'output_noise', count)).all():
+        raise ValueError('output_noise must be positive. For an exact sensor give a small number.')
     return deviations
 
 
@@ -69,10 +75,8 @@ class Observer:
             raise ValueError(f'controller must be a Controller, but is a {type(controller).__name__}.')
         self.controller, model = controller, controller.planner.model
         self.input_noise = as_deviations(input_noise, 'input_noise', model.system.dim_input)
-        self.output_noise = as_deviations(output_noise, 'output_noise', model.dim_output)
-        if not self.output_noise.all():
-            raise ValueError('output_noise must be positive. For an exact sensor give a small number.')
-        self._dynamics = WindowDynamics(model.system.discrete_system, controller.mu)
+        self.output_noise = as_sensor_noise(output_noise, model.dim_output)
+        self._dynamics = WindowDynamics(model.discrete_system, controller.mu)
         self._output_basis: Array | None = getattr(model, 'output_basis', None)
         self._first_step = check_count('step', step, 0)
         with single_blas_thread():
@@ -93,15 +97,19 @@ class Observer:
         """Go back to the first estimate."""
         self._step, self._estimate, self._spread = self._first_step, self._first, zeros(self._first.shape[0], 0)
 
-    def update(self, control: ArrayLike, outputs: ArrayLike | None) -> ReducedState | VectorArray:
+    def update(
+        self, control: ArrayLike, outputs: ArrayLike | None, disturbance: ArrayLike | None = None
+    ) -> ReducedState | VectorArray:
         """The estimate after one more step, from its `control` (m) and the measured `outputs` C x̄_k of shape (p).
 
-        A sensor that is NaN or masked is left out. Without `outputs`, the model alone carries the estimate on.
+        A sensor that is NaN or masked is left out. Without `outputs`, the model alone carries the estimate on. A
+        `disturbance` (d) replaces the model's own in that step.
         """
         applied = as_entries(control, 'control', len(self.input_noise))
-        measured = _as_readings(outputs, len(self.output_noise))
+        measured, system = as_readings(outputs, len(self.output_noise)), self.controller.planner.model.system
+        known = None if disturbance is None else as_disturbances(disturbance, system, 1)[:, 0]
         with single_blas_thread(), np.errstate(all='ignore'):
-            predicted, states = self._predicted(applied)
+            predicted, states = self._predicted(applied, known)
             if not (is_finite(states) and np.isfinite(predicted).all()):
                 raise OverflowingError(f'The estimate overflows in step {self._step}. The outputs do not observe it.')
             # The covariance is S Sᵀ for the spread S. The gain follows from the outputs of S, against their noise.
@@ -116,26 +124,26 @@ class Observer:
         self._step += 1
         return self.state
 
-    def _predicted(self, control: Array) -> tuple[Array, Block]:
+    def _predicted(self, control: Array, disturbance: Array | None) -> tuple[Array, Block]:
         """The outputs and the new states for the estimate, for its spread, and for the noise of each input."""
         size, count = self._spread.shape
         inputs = np.hstack([control[:, None], np.zeros((len(control), count)), np.diag(self.input_noise)])
         states = hstack([self._estimate, self._spread, zeros(size, len(control))])
-        outputs, states = self._dynamics.advance(self._step, states, inputs)
+        outputs, states = self._dynamics.advance(self._step, states, inputs, disturbance)
         return outputs if self._output_basis is None else self._output_basis @ outputs, states
 
     def __repr__(self) -> str:
         return f'<Observer: before step {self._step}, {self.controller!r}>'
 
 
-def _as_readings(outputs: ArrayLike | None, count: int) -> Array:
+def as_readings(outputs: ArrayLike | None, count: int, name: str = 'outputs') -> Array:
     """A number for each sensor, or NaN if it is missing."""
     if outputs is None:
         return np.full(count, np.nan)
     # NumPy keeps the masks of a list's items only if it stacks them.
     readings = np.ma.stack(outputs) if isinstance(outputs, list | tuple) and outputs else np.ma.asarray(outputs)
     missing = np.ma.filled(readings != readings, True)
-    values = as_entries(np.where(missing, 0, readings.data), 'outputs', count)
+    values = as_entries(np.where(missing, 0, readings.data), name, count)
     return np.where(np.ravel(missing), np.nan, values)
 
 

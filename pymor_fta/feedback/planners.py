@@ -3,6 +3,7 @@
 import zlib
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import TypeAlias, cast
 
 import numpy as np
@@ -21,7 +22,7 @@ from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.posing.arguments import as_column
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.solution import ControlSolution
-from pymor_fta.models.solving.outcome import warn_if_worthless
+from pymor_fta.models.solving.outcome import Outcome, warn_if_worthless
 from pymor_fta.models.solving.programs import FullProgram, ReducedProgram
 from pymor_fta.models.solving.windows import Window
 from pymor_fta.optimizers.program import check_size, program_size
@@ -43,21 +44,21 @@ class FullPlanner:
     def __init__(self, model: OptimalControlModel, mu: Mu, horizon: int) -> None:
         if not model.minimises_steps:
             raise ValueError("A Controller needs adjoint='discrete', the default, which minimises the discrete cost.")
-        system, cost = model.system.discrete_system, model.discrete_cost
+        system, cost = model.discrete_system, model.discrete_cost
         self.model, self._mu, self._dynamics = model, mu, WindowDynamics(system, mu)
         self._key = WindowKeys(system, cost)
         unknowns, rows = program_size(cost, horizon)
-        if cost.needs_program:
-            check_size(cost, horizon, exact=system.grid.exact)
         small = unknowns <= _SMALL_PROGRAM[0] and unknowns * max(rows, system.rows.size) <= _SMALL_PROGRAM[1]
-        self._has_program = cost.needs_program or small
+        self._has_program = small
         self._cache = Cache()
 
     def prepare(self, window: Window) -> None:
         problem = self._problem(window)
+        if problem.cost.needs_program:
+            check_size(problem.cost, window.horizon, exact=problem.grid.exact)
         if problem.dynamics.projects:
             return
-        if self.model.discrete_cost.needs_program:
+        if problem.cost.needs_program:
             self._program(window, problem).program(window.previous)
         elif self._has_program:
             with suppress(OverflowingError):
@@ -83,26 +84,32 @@ class FullPlanner:
         return solution
 
     def solve_quietly(self, window: Window) -> ControlSolution:
+        return self.model.solution_of(self.outcome(window))
+
+    def outcome(self, window: Window) -> Outcome:
+        """From the `state` of the window."""
+        certify = window.relaxation is None
         if (problem := self._problem(window)).dynamics.projects:
-            if outcome := self.model.by_projection(problem, True, step=window.step):
-                return self.model.solution_of(outcome)
-            self._dynamics = WindowDynamics(self.model.system.discrete_system, self._mu, refine=True)
+            if outcome := self.model.by_projection(problem, certify, step=window.step):
+                return outcome
+            self._dynamics = WindowDynamics(self.model.discrete_system, self._mu, refine=True)
             problem = self._problem(window)
         if problem.cost.needs_program:
-            return self.model.solution_of(self._program(window, problem).solve(problem, step=window.step))
+            return self._program(window, problem).solve(problem, certify, step=window.step)
         if self._has_program:
             with suppress(OverflowingError, SingularError):
                 outcome = self._program(window, problem).solve(problem, step=window.step)
                 if cast(ErrorBounds, outcome.verdict.bounds).control <= _TRUSTED * np.sqrt(2 * outcome.verdict.cost):
-                    return self.model.solution_of(outcome)
-        return self.model.solution_of(self.model.by_sweeps(problem))
+                    return outcome
+        return self.model.by_sweeps(problem)
 
     def _problem(self, window: Window) -> ControlProblem:
         dynamics = self._dynamics(window)
         return ControlProblem(dynamics, window.cost(self.model.discrete_cost, dynamics.grid))
 
     def _program(self, window: Window, problem: ControlProblem) -> FullProgram:
-        return self._cache.latest('program', self._key(window), lambda: FullProgram(problem, self.model.adjoint_gain))
+        build = partial(FullProgram, problem, self.model.adjoint_gain)
+        return self._cache.latest(('program', window.relaxation), self._key(window), build)
 
 
 class ReducedPlanner:
@@ -110,7 +117,7 @@ class ReducedPlanner:
 
     def __init__(self, model: ReducedControlModel, mu: Mu, horizon: int) -> None:
         model.check_program(horizon, 'a Controller')
-        system, cost = model.system.discrete_system, model.discrete_cost
+        system, cost = model.discrete_system, model.discrete_cost
         self.model, self._mu, self._dynamics = model, mu, WindowDynamics(system, mu)
         self._key = WindowKeys(system, cost, model.error_estimator.timeless)
         self._schedule, self._size = Schedule(system, cost, mu, horizon), system.rows.size
@@ -142,11 +149,18 @@ class ReducedPlanner:
         return ReducedState(column[:, 0].copy(), owner=self._owner)
 
     def solve(self, window: Window, state: State | None) -> ControlSolution:
-        reduced = None if state is None else self.project(state)
+        return self.model.solution_of(self._outcome(window, None if state is None else self.project(state)))
+
+    def outcome(self, window: Window) -> Outcome:
+        """From the `state` of the window, which is a column."""
+        return self._outcome(window, ReducedState(cast(Array, window.state)[:, 0]))
+
+    def _outcome(self, window: Window, state: ReducedState | None) -> Outcome:
         program = self._program(window)
-        if reduced is None:
-            reduced = program.own_state(program.problem.dynamics.initial[:, 0])
-        return self.model.solution_of(program.solve(reduced, self._schedule.data(window)))
+        if state is None:
+            state = program.own_state(program.problem.dynamics.initial[:, 0])
+        data = self._schedule.data(window, program.problem.cost.region is not None)
+        return program.solve(state, data, certify=window.relaxation is None)
 
     def _projected(self, state: VectorArray | ArrayLike) -> ReducedState:
         if (full := self.model.full_states) is None:
@@ -159,14 +173,14 @@ class ReducedPlanner:
         return projection(as_column(state, 'state', full.space, full.vectors.shape[0]))
 
     def _program(self, window: Window) -> ReducedProgram:
-        return self._cache.latest('program', self._key(window), lambda: self._new_program(window))
+        return self._cache.latest(('program', window.relaxation), self._key(window), lambda: self._new_program(window))
 
     @single_blas_thread()
     def _new_program(self, window: Window) -> ReducedProgram:
         """A step itself only multiplies vectors. To switch threads off for that would take a tenth of its time."""
-        dynamics = self._dynamics(window)
+        dynamics = self._dynamics(replace(window, state=None))
         problem = ControlProblem(dynamics, window.cost(self.model.discrete_cost, dynamics.grid))
-        program = self.model.reduced_program(problem, np.eye(self._size))
+        program = self.model.reduced_program(problem, np.eye(self._size), window.relaxation is None)
         program.program(window.previous)
         return program
 

@@ -7,15 +7,16 @@ from pymor.parameters.base import Mu
 
 from pymor_fta.cache import Cache
 from pymor_fta.linalg.matrices import dense
-from pymor_fta.models.solving.windows import Window, window_columns
-from pymor_fta.optimizers.program import ProgramData, flat_limits, limit_tables
+from pymor_fta.models.solving.windows import Window
+from pymor_fta.operators.affine import Affine
+from pymor_fta.optimizers.program import ProgramData, flat_limits
 from pymor_fta.stepping.cost import Cost
 from pymor_fta.stepping.dynamics import Dynamics
 from pymor_fta.stepping.steps import window_grid
 from pymor_fta.stepping.system import System
-from pymor_fta.types import Array, Block
+from pymor_fta.types import Array, Block, Box
 
-# The tracked path is evaluated for this many steps at a time, and their windows.
+# A path is evaluated for this many steps at a time, and their windows.
 _STEPS_AT_ONCE = 256
 
 
@@ -31,10 +32,14 @@ class WindowDynamics:
         self._last = Dynamics(system, self._mu, self._refine) if self._last is None else self._last.continued(system)
         return self._last
 
-    def advance(self, step: int, states: Block, inputs: Array) -> tuple[Array, Block]:
-        """The outputs and the new `states` of one `step`. Only the first column gets the forcing."""
+    def advance(self, step: int, states: Block, inputs: Array, disturbance: Array | None) -> tuple[Array, Block]:
+        """The outputs and the new `states` of one `step`. Only the first column gets the forcing.
+
+        A `disturbance` of None is the model's own.
+        """
         dynamics = self(Window(step, 1))
-        source = dynamics.B.apply(0, inputs) + dynamics.forcing.apply(0, np.eye(1, inputs.shape[1]))
+        drive = dynamics.drive if disturbance is None else np.append(1, disturbance)[:, None]
+        source = dynamics.B.apply(0, inputs) + dynamics.forcing.apply(0, drive * np.eye(1, inputs.shape[1]))
         means, states = dynamics.step(0, states, source)
         return dynamics.C.first @ means, states
 
@@ -57,46 +62,79 @@ class Schedule:
     """The `ProgramData` of a cost with few outputs, without posing the window's problem."""
 
     def __init__(self, system: System, cost: Cost, mu: Mu, horizon: int) -> None:
-        self._grid, self._cost, self._mu, self._horizon = system.grid, cost, mu, horizon
+        self._system, self._cost, self._mu, self._horizon = system, cost, mu, horizon
         final = cost.final.target.at(mu)
         self._final = dense(final.first)[:, 0], dense(final.magnitude.first)[:, 0]
-        self._limited = np.zeros(0 if cost.output_limits is None else horizon * len(cost.output_limits.penalty))
-        self._tables = limit_tables(cost)
-        self._steady = all((side == side[:, :1]).all() for table in self._tables for side in table)
-        self._first_limits = self._limits(0)
-        self._cache = Cache()
+        self._drive, self._cache = np.eye(1 + system.disturbances, 1).repeat(horizon, axis=1), Cache()
+        self._tables = {'output_limits': cost.output_limits and cost.output_limits.limits}
+        self._tables |= {'control_bounds': cost.limits, 'rate_limits': cost.rate_limits}
+        sides = [side for table in self._tables.values() for side in table or ()]
+        self._steady = all((side == side[:, :1]).all() for side in sides)
 
-    def data(self, window: Window) -> ProgramData:
-        step = window.step
-        if window.target is None:
-            path, sizes = self._own_path(step)
+    def data(self, window: Window, as_region: bool) -> ProgramData:
+        """For a program that takes the limited outputs `as_region`, or as rows."""
+        if self._steady and window.output_limits is None and window.control_bounds is None:
+            limits, region = self._cache.get(as_region, lambda: self._limits(window, as_region))
         else:
-            path, sizes = window.target.T, np.abs(window.target.T)
+            limits, region = self._limits(window, as_region)
+        path, sizes = self.path(window)
+        final = self._final if window.final_target is None else (window.final_target, np.abs(window.final_target))
+        rows = self._cost.output_limits
+        limited = np.zeros(0 if rows is None or as_region else self._horizon * len(rows.penalty))
         return ProgramData(
-            step,
-            window_grid(self._grid, step, self._horizon).stages,
-            np.concatenate([self._final[0], path.ravel(), self._limited]),
-            np.concatenate([self._final[1], sizes.ravel(), self._limited]),
-            *(self._first_limits if self._steady else self._limits(step)),
+            window.step,
+            window_grid(self._system.grid, window.step, self._horizon).stages,
+            np.concatenate([final[0], path.ravel(), limited]),
+            np.concatenate([final[1], sizes.ravel(), limited]),
+            *limits,
             window.previous,
+            self.drive(window),
+            self.control_target(window),
+            region,
+            receding=True,
         )
 
-    def _limits(self, step: int) -> tuple[Array, Array]:
-        count = self._horizon
-        return flat_limits([(window_columns(a, step, count), window_columns(b, step, count)) for a, b in self._tables])
+    @property
+    def final_target(self) -> Array:
+        return self._final[0]
 
-    def _own_path(self, step: int) -> Array:
-        """The path, and the size of what is added up in it, each of the shape (horizon, q)."""
+    def path(self, window: Window) -> tuple[Array, Array]:
+        """The tracked path, and the size of what is added up in it, each of the shape (horizon, q)."""
+        if window.target is not None:
+            return window.target.T, np.abs(window.target.T)
         if self._cost.tracking is None:
-            return np.zeros((2, 0, 0))
-        start, count = step - step % _STEPS_AT_ONCE, _STEPS_AT_ONCE + self._horizon
-        try:
-            path = self._cache.latest('path', start, lambda: self._evaluated(start, count))
-        except ValueError:  # The path need not exist outside this window.
-            return self._evaluated(step, self._horizon)
-        return path[:, step - start :][:, : self._horizon]
+            return np.zeros((self._horizon, 0)), np.zeros((self._horizon, 0))
+        path, sizes = self._own(self._cost.tracking.target, 'stages', window.step)
+        return path, sizes
 
-    def _evaluated(self, step: int, count: int) -> Array:
-        assert self._cost.tracking is not None
-        table = self._cost.tracking.target.at(self._mu, window_grid(self._grid, step, count).stages)
-        return np.array([part.apply_each(np.ones((1, count))).T for part in (table, table.magnitude)])
+    def drive(self, window: Window) -> Array:
+        """As in `Dynamics`."""
+        disturbance = window.disturbance
+        if disturbance is None and self._system.disturbance is not None:
+            disturbance = self._own(self._system.disturbance, 'held_at', window.step)[0].T
+        return self._drive if disturbance is None else np.vstack([self._drive[:1], disturbance])
+
+    def control_target(self, window: Window) -> Array | None:
+        if window.control_target is not None or self._cost.control_target is None:
+            return window.control_target
+        return self._own(self._cost.control_target, 'stages', window.step)[0].T
+
+    def _limits(self, window: Window, as_region: bool) -> tuple[Box, Box]:
+        """Of all rows, and of the region."""
+        tables = [getattr(window, name, None) or window.columns(own) for name, own in self._tables.items() if own]
+        lower, upper = tables.pop(0) if as_region else np.zeros((2, 0, 0))
+        return flat_limits(tables), (lower.T, upper.T)
+
+    def _own(self, path: Affine, times: str, step: int) -> Array:
+        """A `path` of the model at those `times` of the window, and the size of what is added up in it."""
+
+        def evaluated(first: int, count: int) -> Array:
+            table = path.at(self._mu, getattr(window_grid(self._system.grid, first, count), times))
+            return np.array([part.apply_each(np.ones((1, count))).T for part in (table, table.magnitude)])
+
+        start = step - step % _STEPS_AT_ONCE
+        try:
+            values = self._cache.latest(path, start, lambda: evaluated(start, _STEPS_AT_ONCE + self._horizon))
+        except ValueError:  # The path need not exist outside this window.
+            return evaluated(step, self._horizon)
+        return values[:, step - start :][:, : self._horizon]

@@ -117,7 +117,7 @@ class FTAModel(AdjointBasisModel):
         return residual_bounds(sweeps, residual, self.adjoint_gain(problem))
 
     def by_projection(
-        self, problem: ControlProblem, certify: bool, control: Array | None = None, step: int = 0
+        self, problem: ControlProblem, certify: bool, control: Array | None = None, step: int | None = None
     ) -> Outcome | None:
         """The full model judges the control. The adjoint adds its distance to that of the control."""
         proposal = self._propose(problem) if control is None else evaluated(problem, control)

@@ -14,6 +14,7 @@ from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor_fta.certificates.constants.gains import adjoint_gain
 from pymor_fta.certificates.gap import ErrorBounds, no_bounds, reported_cost
 from pymor_fta.certificates.margins import Verdict
+from pymor_fta.certificates.reduced.estimator import ControlEstimator
 from pymor_fta.certificates.swept.checked_sweeps import CheckedSweeps, checked
 from pymor_fta.certificates.swept.full_model import FullCertificate, bounds_of_control
 from pymor_fta.linalg.blocks import zeros
@@ -23,7 +24,15 @@ from pymor_fta.models.base import ControlModel
 from pymor_fta.models.ltv import LTVModel, describe_sizes
 from pymor_fta.models.posing import arguments
 from pymor_fta.models.posing.changes import changed_arguments, dropped_operators
-from pymor_fta.models.posing.cost_arguments import Tracking, as_terminal_weight, as_tracking, check_cost, split_cost
+from pymor_fta.models.posing.cost_arguments import (
+    Tracking,
+    as_disturbance,
+    as_path,
+    as_terminal_weight,
+    as_tracking,
+    check_cost,
+    split_cost,
+)
 from pymor_fta.models.posing.limits import OutputLimits, as_limits, as_output_limits, check_within, refuse_unproven
 from pymor_fta.models.solution import ControlSolution
 from pymor_fta.models.solving.by_projection import projected_outcome
@@ -31,9 +40,11 @@ from pymor_fta.models.solving.cost_gradient import Optimum, cost_gradient
 from pymor_fta.models.solving.outcome import Outcome, warn_if_worthless
 from pymor_fta.models.solving.programs import FullProgram
 from pymor_fta.models.sweep_operator import SweepOperator
+from pymor_fta.operators.splitting import to_affine
 from pymor_fta.optimizers.continuous_adjoint import ContinuousAdjointProblem
 from pymor_fta.optimizers.coupled_limits import nearest_feasible
 from pymor_fta.optimizers.optimum import find_optimum, takes_one_sweep
+from pymor_fta.optimizers.program import check_size
 from pymor_fta.optimizers.proposal import Proposal, evaluated, feasible_control
 from pymor_fta.parallel.resources import single_blas_thread
 from pymor_fta.stepping.dynamics import Dynamics
@@ -60,6 +71,8 @@ class OptimalControlModel(ControlModel):
         The `LTVModel`.
     control_weight
         The symmetric positive definite R(μ,t) of shape (m, m). With many inputs give a sparse matrix, which stays one.
+        It may be 0 if there is a `rate_weight` S and a `previous_control`. The bounds then hold for the rates of the
+        error in the norm of S, and for the error itself with R = S / 2T², where T is the horizon.
     target_output, target_state
         y_T(μ), or a state x_T(μ) with y_T = C x_T. With neither there is no terminal cost.
     terminal_weight
@@ -77,6 +90,10 @@ class OptimalControlModel(ControlModel):
         The symmetric positive semidefinite S(μ,t) of shape (m, m). The cost gains ½ Σ τ_k rateᵀ S rate.
     previous_control
         u₀, a number or an array (m). Without it the first step has no rate.
+    disturbance
+        The known w(μ,t) of a system with `disturbances`: a vector (d), or a table (d, K) with a column for each step.
+    control_target
+        A v(μ,t) of the same forms, with m rows. The cost then weighs u − v.
     adjoint
         'continuous' discretises the continuous adjoint equation, as Kleikamp and Renelt's code does. The control then
         does not minimise the discrete cost, and has no bound.
@@ -107,6 +124,8 @@ class OptimalControlModel(ControlModel):
         rate_limits: LimitsLike = None,
         rate_weight: OperatorLike | None = None,
         previous_control: ArrayLike | None = None,
+        disturbance: OperatorLike | None = None,
+        control_target: OperatorLike | None = None,
         adjoint: Literal['discrete', 'continuous'] = 'discrete',
         name: str | None = None,
     ) -> None:
@@ -136,13 +155,22 @@ class OptimalControlModel(ControlModel):
             None if previous_control is None else arguments.as_entries(previous_control, 'previous_control', inputs.dim)
         )
         self.output_limits = as_output_limits(output_limits, system)
+        self.disturbance = as_disturbance(disturbance, system)
+        self.control_target = (
+            None
+            if control_target is None
+            else as_path(control_target, 'control_target', inputs, system.time_grid.stages, declared)
+        )
         names = ('control_weight', 'terminal_weight', 'target_output', 'target_state', 'rate_weight')
-        operators = {key: getattr(self, key) for key in names}
+        operators = {key: getattr(self, key) for key in (*names, 'disturbance', 'control_target')}
         operators['output_limits.operator'] = self.output_limits and self.output_limits.operator
         operators |= {f'tracking.{key}': part for key, part in (vars(self.tracking) if self.tracking else {}).items()}
         self.parameters = arguments.collect_parameters(declared, operators)
         self.solution_space, self.dim_output = self._spaces()
         self.discrete_cost = split_cost(self)
+        self.discrete_system = system.discrete_system.disturbed(
+            None if self.disturbance is None else to_affine(self.disturbance, 'disturbance', system.to_matrix)
+        )
         self._dropped_operators: frozenset[str] = frozenset()
         check_cost(self)
         products = system.products if self.solution_space == system.solution_space else None
@@ -174,12 +202,14 @@ class OptimalControlModel(ControlModel):
         """The derivative of `optimize(mu).cost`, as an array for each parameter. It has no bound.
 
         In θ-steps it comes from the adjoint, for about the price of one `optimize`, however many parameters there are.
-        In exact steps it comes from difference quotients, which take two solves for each.
+        It comes from difference quotients, which take two solves for each, in exact steps, and with a `disturbance`, a
+        `control_target`, a cost on the rates alone or limits on more than 64 outputs.
         """
         mu = arguments.parse_mu(self.parameters, mu)
-        exact = self.system.time_grid.exact
+        exact, cost = self.system.time_grid.exact, self.discrete_cost
+        plain = not (exact or self.disturbance or cost.control_target or cost.rates_alone or cost.region)
         with single_blas_thread():
-            return cost_gradient(self, mu, self._optimum(mu) if self._minimises_cost and not exact else None, exact)
+            return cost_gradient(self, mu, self._optimum(mu) if self._minimises_cost and plain else None, exact)
 
     def control_from_adjoint(self, final_time_adjoint: VectorArray, mu: MuLike = None) -> Array:
         """The feasible control of shape (m, K) that a final time adjoint in the model's own space determines."""
@@ -230,6 +260,8 @@ class OptimalControlModel(ControlModel):
     def _outcome(self, mu: MuLike, certify: bool, control: Array | None = None) -> Outcome:
         """For the optimum, or for the given `control`."""
         if self.discrete_cost.needs_program:
+            grid = self.system.time_grid
+            check_size(self.discrete_cost, grid.steps, isinstance(self.error_estimator, ControlEstimator), grid.exact)
             return self._by_program(self.problem_at(mu), certify, control)
         if control is not None:
             return self.by_sweeps(self.problem_at(mu, discrete=True, refine=False), certify, control)
@@ -257,7 +289,7 @@ class OptimalControlModel(ControlModel):
         return Outcome.swept(problem, Verdict(proposal, reported_cost(problem, proposal), bounds), adjoint, sweeps)
 
     def by_projection(
-        self, problem: ControlProblem, certify: bool, control: Array | None = None, step: int = 0
+        self, problem: ControlProblem, certify: bool, control: Array | None = None, step: int | None = None
     ) -> Outcome | None:
         """For a large variant of the model's problem in exact steps. None where its `refined` twin serves better.
 
@@ -300,7 +332,7 @@ class OptimalControlModel(ControlModel):
         :meta private:
         """
         kind = ControlProblem if discrete or self.minimises_steps else ContinuousAdjointProblem
-        dynamics = Dynamics(self.system.discrete_system, arguments.parse_mu(self.parameters, mu), refine)
+        dynamics = Dynamics(self.discrete_system, arguments.parse_mu(self.parameters, mu), refine)
         return kind(dynamics, self.discrete_cost)
 
     def _quick_problem(self, mu: MuLike) -> ControlProblem:
@@ -391,7 +423,8 @@ class OptimalControlModel(ControlModel):
             raise ValueError('With tracking, the final time adjoint does not determine the control. Use optimize.')
         if self.discrete_cost.needs_program:
             raise ValueError(
-                'With output_limits or rates, the final time adjoint does not determine the control. Use optimize.'
+                'With output_limits, rates or a control_target, the final time adjoint does not determine the control. '
+                'Use optimize.'
             )
         coordinates = self._controls(problem, adjoint)[:, 0]
         if problem.cost.has_coupled_limits:

@@ -18,9 +18,10 @@ from pymor_fta.linalg.vectors import to_vectors
 from pymor_fta.messages import counted
 from pymor_fta.models.posing import arguments
 from pymor_fta.models.posing.conversion import lti_of, ltv_arguments
+from pymor_fta.models.posing.sampled import sampled_arguments, sampled_grid
 from pymor_fta.models.posing.system_arguments import settled_grid, split_system, with_product
 from pymor_fta.models.second_order import first_order_arguments
-from pymor_fta.models.time_grid import TimeGrid
+from pymor_fta.models.time_grid import MAX_STEPS, TimeGrid
 from pymor_fta.operators.copies import MatrixHook
 from pymor_fta.parallel.resources import single_blas_thread
 from pymor_fta.stepping.dynamics import Dynamics
@@ -33,10 +34,10 @@ InputLike: TypeAlias = ArrayLike | Function | None
 
 
 class LTVModel(Model):
-    """The system E(μ) x' = A(μ,t) x + B(μ,t) u + f(μ,t), y = C(μ) x, on a time grid.
+    """The system E(μ) x' = A(μ,t) x + B(μ,t) u + F(μ,t) w + f(μ,t), y = C(μ) x, on a time grid.
 
     `solve` gives the K + 1 states, and `output` an array (p, K + 1). Both take an `input` of shape (m, K), a constant
-    one, or a function of `t` as in pyMOR. It defaults to zero.
+    one, or a function of `t` as in pyMOR. It defaults to zero, and the disturbance w is zero.
 
     Each operator is a pyMOR `Operator`, a matrix, or a list of terms `(coefficient, matrix)`. A coefficient is a
     number, an expression or a `ParameterFunctional`. For a square matrix, a number is a multiple of the identity and a
@@ -50,6 +51,8 @@ class LTVModel(Model):
         The `TimeGrid`.
     initial_data, forcing
         Vectors of size n, zero by default.
+    disturbances
+        F of the shape (n, d), for up to 64 inputs that no controller sets. A control model takes their values w.
     product
         The symmetric positive definite X of the state norm. It defaults to `E`, with all parameters at one, or to the
         identity if that is not symmetric with a positive diagonal.
@@ -99,6 +102,7 @@ class LTVModel(Model):
         time_grid: TimeGrid,
         initial_data: OperatorLike | None = None,
         forcing: OperatorLike | None = None,
+        disturbances: OperatorLike | None = None,
         product: OperatorLike | None = None,
         parameters: Mapping[str, int] | None = None,
         solver: Solver | None = None,
@@ -124,6 +128,9 @@ class LTVModel(Model):
         self.E = IdentityOperator(space) if E is None else arguments.as_operator(E, 'E', space, space, declared, True)
         self.initial_data = arguments.as_vector(initial_data, 'initial_data', space, declared, timeless=True)
         self.forcing = arguments.as_vector(forcing, 'forcing', space, declared)
+        self.disturbances = (
+            None if disturbances is None else arguments.as_operator(disturbances, 'disturbances', space, None, declared)
+        )
         self.symmetrizer = (
             None
             if symmetrizer is None
@@ -133,7 +140,8 @@ class LTVModel(Model):
         self.dirichlet_rows = dirichlet_rows if isinstance(dirichlet_rows, str) else tuple(dirichlet_rows)
         self.memory_budget, self.assume_semidefinite = memory_budget, bool(assume_semidefinite)
         self.solution_space, self.dim_output = space, self.C.range.dim
-        operators = {key: getattr(self, key) for key in ('A', 'B', 'C', 'E', 'initial_data', 'forcing', 'symmetrizer')}
+        names = 'A', 'B', 'C', 'E', 'initial_data', 'forcing', 'disturbances', 'symmetrizer'
+        operators = {key: getattr(self, key) for key in names}
         self.parameters = arguments.collect_parameters(declared, operators)
 
         system = self._split_operators()
@@ -197,7 +205,8 @@ class LTVModel(Model):
         forcing
             The load f of size n, or a number. A vector (g, f) of size 2n adds g to the rate of q.
         options
-            The other keywords of `LTVModel`. They refer to the state of size 2n, as `with_` does.
+            The other keywords of `LTVModel`. The `disturbances` are loads with n rows, as `B` is. The rest refer to the
+            state of size 2n, as `with_` does.
 
         Examples
         --------
@@ -208,6 +217,31 @@ class LTVModel(Model):
         """
         data = {'initial_data': initial_data, 'forcing': forcing}
         return cls(**first_order_arguments(M, D, K, B, Cp, Cv, time_grid=time_grid, **data, **options))
+
+    @classmethod
+    def from_sampled(
+        cls, A: OperatorLike, B: OperatorLike, C: OperatorLike, *, period: float, steps: int, **options: Any
+    ) -> Self:
+        """The sampled system x_k = A(μ) x_{k−1} + B(μ,t) u_k + F(μ,t) w_k + f(μ,t), y = C(μ) x. `A` may be singular.
+
+        It has so many `steps` of the length `period`, and takes no other length. The cost weighs each step with it. The
+        other keywords are those of `LTVModel`.
+
+        The model holds the equation whose implicit Euler step this is: its `E` is A, its `A` is (A − I) / `period`, and
+        its loads are divided by the `period`. `with_` and the final time adjoint refer to that equation.
+
+        Examples
+        --------
+        >>> delay = LTVModel.from_sampled([[0, 0], [1, 0.5]], [1, 0], [0, 1], period=0.1, steps=3)
+        >>> delay.output(input=1).round(12) + 0
+        array([[0. , 0. , 1. , 1.5]])
+        """
+        if 'time_grid' in options:
+            raise ValueError('from_sampled makes its own time_grid, from period and steps.')
+        if not arguments.check_tolerance('period', period):
+            raise ValueError('period must be positive.')
+        grid = TimeGrid.uniform(period * arguments.check_count('steps', steps, 1, MAX_STEPS), steps)
+        return cls(**sampled_arguments({'A': A, 'B': B, 'C': C, 'time_grid': grid, **options}, period))
 
     @classmethod
     def from_model(
@@ -221,8 +255,8 @@ class LTVModel(Model):
     ) -> Self:
         """The system of a pyMOR `LTIModel`, `PHLTIModel` or `SecondOrderModel`, or of a linear `InstationaryModel`.
 
-        It also takes the `StateSpace` of SciPy and of python-control. A discrete-time system and a feedthrough are
-        refused.
+        It also takes the `StateSpace` of SciPy and of python-control. A discrete one, or a discrete `LTIModel`, is
+        taken as by `from_sampled`, and needs a `time_grid` with its period. A feedthrough is refused.
 
         The keywords are those of `LTVModel`. They supply what `model` lacks, or replace what it has. For a
         `SecondOrderModel` they are those of `from_second_order`, and `C` is an output of the displacement alone.
@@ -247,6 +281,8 @@ class LTVModel(Model):
         """A copy with other arguments, as in pyMOR."""
         if self._default_product:
             kwargs.setdefault('product', None)
+        if self.time_grid.sampled and isinstance(grid := kwargs.get('time_grid'), TimeGrid):
+            kwargs['time_grid'] = sampled_grid(grid, float(self.time_grid.widths[0]))
         if isinstance(grid := kwargs.get('time_grid'), TimeGrid) and hasattr(self.visualizer, 'on_grid'):
             kwargs.setdefault('visualizer', self.visualizer.on_grid(grid))
         return super().with_(new_type, **kwargs)

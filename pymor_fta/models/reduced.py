@@ -13,7 +13,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_fta.certificates.gap import ErrorBounds
 from pymor_fta.certificates.prepared.states import FullStates
-from pymor_fta.certificates.reduced.estimator import ControlEstimator, Need
+from pymor_fta.certificates.reduced.estimator import ControlEstimator, Need, NoEstimator
 from pymor_fta.certificates.swept.checked_sweeps import CheckedSweeps
 from pymor_fta.linalg.vectors import to_array, to_vectors
 from pymor_fta.models.control import OptimalControlModel
@@ -67,6 +67,8 @@ class ReducedControlModel(OptimalControlModel):
         rate_limits: LimitsLike = None,
         rate_weight: Operator | None = None,
         previous_control: Array | None = None,
+        disturbance: Operator | None = None,
+        control_target: Operator | None = None,
         compressed_tracking: bool = False,
         full_states: FullStates | None = None,
         name: str | None = None,
@@ -85,6 +87,8 @@ class ReducedControlModel(OptimalControlModel):
             rate_limits=rate_limits,
             rate_weight=rate_weight,
             previous_control=previous_control,
+            disturbance=disturbance,
+            control_target=control_target,
             name=name,
         )
         # A stored model knows from its certificate what `with_` had dropped.
@@ -92,19 +96,20 @@ class ReducedControlModel(OptimalControlModel):
             name for name in error_estimator.own_operators if getattr(self, name) is None
         )
         if self.discrete_cost.needs_program:
-            self.check_program(system.time_grid.steps, 'output_limits or rates')
+            self.check_program(1, 'output_limits, rates or a control_target')
         self._for_coordinates: tuple[System, CompressedCost] | None = None
         if input_compression is not None:
             self.discrete_cost = cost = CompressedCost.of(self.discrete_cost, input_compression)
             if (small := cost.for_coordinates()) is not None:
-                self._for_coordinates = replace(system.discrete_system, B=input_compression.B), small
+                self._for_coordinates = replace(self.discrete_system, B=input_compression.B), small
 
     def with_(self, new_type: type | None = None, **kwargs: object) -> Self:
         """A copy with new data, whose bounds refer to the full problem with the same data. It needs no full model.
 
         It takes `target_output`, `terminal_weight`, `tracking`, `time_grid`, `control_weight`, `control_bounds`,
-        `output_limits`, `rate_limits`, `rate_weight` and `previous_control`. They mean what they mean for the full
-        model. The only operator that a new `Tracking` or new `OutputLimits` may name is the model's `system.C`.
+        `output_limits`, `rate_limits`, `rate_weight`, `previous_control`, `disturbance` and `control_target`. They mean
+        what they mean for the full model. The only operator that a new `Tracking` or new `OutputLimits` may name is the
+        model's `system.C`.
         """
         refuse_changes(self, kwargs, ['name', 'stored_bases', 'full_states', *NEW_DATA])
         check_operators(self, kwargs)
@@ -117,9 +122,10 @@ class ReducedControlModel(OptimalControlModel):
                 'steps, and reduce that.'
             )
         old, new = ((cost.final.weight, cost.tracking_weight) for cost in (self.discrete_cost, model.discrete_cost))
-        if not all(weight is None or weight.separable for weight in new):
+        paths = model.discrete_system.disturbance, model.discrete_cost.control_target
+        if not all(part is None or part.separable for part in (*new, *paths)):
             raise ValueError(
-                'A new weight must be parameter-separable. Write it as a list of terms (coefficient, matrix).'
+                'A new weight or path must be parameter-separable. Write it as a list of terms (coefficient, matrix).'
             )
         own_before, own_tracker = (getattr(each.tracking, 'operator', None) is not None for each in (self, model))
         unchanged = own_before == own_tracker and all(map(same_sum, old, new))
@@ -151,14 +157,15 @@ class ReducedControlModel(OptimalControlModel):
             )
         check_size(self.discrete_cost, steps, True, self.system.time_grid.exact)
 
-    def reduced_program(self, problem: ControlProblem, starts: Array) -> ReducedProgram:
+    def reduced_program(self, problem: ControlProblem, starts: Array, certified: bool = True) -> ReducedProgram:
         """For a variant of the model's problem, and for all combinations of the `starts` as its state.
 
         :meta private:
         """
         adjoints = problem.backward_data(np.eye(len(problem.target), problem.outputs))[0]
         adjoints = adjoints if self._adjoint_maps is None else self._adjoint_maps.to_trial @ adjoints
-        return ReducedProgram(problem, self.error_estimator, starts, adjoints)
+        estimator = self.error_estimator if certified else NoEstimator('no certificate was prepared')
+        return ReducedProgram(problem, estimator, starts, adjoints)
 
     def _by_program(self, problem: ControlProblem, certify: bool, control: Array | None) -> Outcome:
         program = self.reduced_program(problem, problem.dynamics.initial)
@@ -167,8 +174,8 @@ class ReducedControlModel(OptimalControlModel):
         if wasteful and problem.grid.exact and self.error_estimator.chosen_for_ends:
             raise ValueError(
                 f'{self.name} was reduced without hard limits, and its basis leaves out what happens inside the steps. '
-                f'The margins that prove the limits there would raise the cost by more than {_MOST_WASTE:.0%}. Give the '
-                'limits to the full model and reduce that, or give them a penalty.'
+                f'The margins that prove the limits there would raise the cost by more than {_MOST_WASTE:.0%}. Give '
+                'the limits to the full model and reduce that, or give them a penalty.'
             )
         return outcome
 

@@ -62,6 +62,8 @@ def first_order_arguments(
     start = _state_vector(initial_data, 'initial_data', _DISPLACEMENT, states, declared)
     load = _state_vector(forcing, 'forcing', _VELOCITY, states, declared)
     parameters = arguments.collect_parameters(parameters, {'initial_data': start, 'forcing': load})
+    if (loads := options.get('disturbances')) is not None:
+        loads = states.column(arguments.as_operator(loads, 'disturbances', space, None, declared), _VELOCITY)
     if flat:
         mass, damping, stiffness = (
             clear_rows(split[name], constrained) if len(constrained) else split[name] for name in 'MDK'
@@ -71,7 +73,7 @@ def first_order_arguments(
         data = to_affine(load, 'forcing', hook), to_affine(start, 'initial_data', hook)
         clamped = np.union1d(constrained, clamped_rows(mass, damping, stiffness, split['B'], *data))
         E, A = energy_form_of_matrices(mass, damping, stiffness, clamped, float(time_grid.widths.sum()))
-        load = _without_reactions(load, clamped)
+        load, loads = _without_reactions(load, clamped), loads and _without_reactions(loads, clamped)
         if finds_rows:
             options['dirichlet_rows'] = np.concatenate([clamped, size + clamped]).astype(int).tolist()
     else:
@@ -85,6 +87,7 @@ def first_order_arguments(
         'time_grid': time_grid,
         'initial_data': start,
         'forcing': _with_weighted_drift(load, E, states, hook),
+        'disturbances': loads,
         'parameters': parameters,
     }
 

@@ -71,7 +71,7 @@ class TimeGrid(ImmutableObject):
         self.steps: int = len(widths)
         for array in (self.points, self.widths, self.stages, self.ends, self._held_at):
             array.setflags(write=False)
-        self._chosen = theta is not None
+        self._chosen, self._sampled = theta is not None, False
 
     @property
     def held_at(self) -> Array:
@@ -82,6 +82,11 @@ class TimeGrid(ImmutableObject):
     def chosen(self) -> bool:
         """False if no `theta` was given. Each system that gets such a grid then decides anew."""
         return self._chosen
+
+    @property
+    def sampled(self) -> bool:
+        """Whether it is the grid of a sampled system, whose steps have no other width than its period."""
+        return self._sampled
 
     def subdivided(self, parts: int, theta: Theta, held_alike: bool = False) -> Self:
         """With each step cut into equal `parts`. If they are `held_alike`, those take the coefficients of their step.
@@ -94,13 +99,13 @@ class TimeGrid(ImmutableObject):
             grid._held_at = self._held_at.repeat(parts)  # noqa: SLF001
         return grid
 
-    def settled(self, theta: Theta, chosen: bool = False) -> Self:
+    def settled(self, theta: Theta, chosen: bool = False, sampled: bool = False) -> Self:
         """The same points with the `theta` that a model takes for them.
 
         :meta private:
         """
         grid = type(self)(self.points, theta)
-        grid._chosen = chosen  # noqa: SLF001
+        grid._chosen, grid._sampled = chosen, sampled  # noqa: SLF001
         return grid
 
     def with_(self, new_type: type | None = None, **kwargs: object) -> Self:

@@ -92,7 +92,7 @@ def lifting(rows: DirichletRows, E: Affine, A: Affine, forcing: Affine, initial:
 
     Rows that are multiples of each other share their recursion, so a few vectors serve them all.
     """
-    fixed, count = rows.fixed, len(forcing.terms)
+    fixed, count = rows.fixed, len(forcing.terms) * forcing.shape[1]
     terms = forcing.terms + initial.terms if len(fixed) else ()
     data = np.hstack([np.zeros((len(fixed), 0)), *(dense(term)[fixed] for term in terms)])
     if not data.any():

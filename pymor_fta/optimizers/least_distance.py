@@ -13,6 +13,8 @@ from pymor_fta.types import UNDERFLOW, Array
 _INFINITY = 1e30
 # The exit flag of an optimum. The others stand for no feasible point, for cycling, and for the limit of iterations.
 _OPTIMAL = 1
+# Its flags for a row that starts as active.
+_AT_UPPER, _AT_LOWER = 1, 3
 # DAQP's tolerances are absolute. Its rows have length one here, and the origin breaks its worst limit by one.
 _SETTINGS = {'primal_tol': 1e-13, 'dual_tol': 1e-14, 'progress_tol': 1e-18, 'cycle_tol': 100}
 # A point that breaks a limit by more than this share of its own length is no solution.
@@ -30,10 +32,10 @@ class LeastDistance:
         self._rows = np.ascontiguousarray(rows * self._scales[:, None])
         self._cache = Cache()
 
-    def solve(self, lower: Array, upper: Array) -> tuple[Array, Array] | None:
+    def solve(self, lower: Array, upper: Array, guess: Array | None = None) -> tuple[Array, Array] | None:
         """The point t and multipliers ν with t + rowsᵀν = 0, or None if no point was found.
 
-        A multiplier is positive at an upper limit, and negative at a lower one.
+        A multiplier is positive at an upper limit, and negative at a lower one. Those of a `guess` give the start.
         """
         lower, upper = lower * self._scales, upper * self._scales
         if (size := _largest(np.maximum(lower, -upper)) if len(lower) else 0) <= 0:
@@ -43,18 +45,22 @@ class LeastDistance:
                 return None
             lower[self._empty], upper[self._empty] = -np.inf, np.inf
         lower, upper = np.maximum(lower / size, -_INFINITY), np.minimum(upper / size, _INFINITY)
-        found = self._by_daqp(lower, upper) or self._by_nonnegative_least_squares(lower, upper)
+        found = self._by_daqp(lower, upper, guess) or self._by_nonnegative_least_squares(lower, upper)
         return found and (size * found[0], size * self._scales * found[1])
 
-    def _by_daqp(self, lower: Array, upper: Array) -> tuple[Array, Array] | None:
+    def _by_daqp(self, lower: Array, upper: Array, guess: Array | None) -> tuple[Array, Array] | None:
         workspace = self._cache.get('workspace', self._new_workspace)
+        start = {}
+        if guess is not None:
+            flags = _AT_UPPER * ((guess > 0) & (upper < _INFINITY)) + _AT_LOWER * ((guess < 0) & (lower > -_INFINITY))
+            start = {'sense': flags.astype(np.intc)}
         # After a refused update, as of crossed limits, DAQP would solve the old problem again.
-        if workspace.update(bupper=upper, blower=lower) >= 0:
+        if workspace.update(bupper=upper, blower=lower, **start) >= 0:
             point, _, flag, details = workspace.solve()
             if flag == _OPTIMAL and self._is_solution(point, lower, upper):
                 return point, details['lam']
         self._cache = Cache()
-        return None
+        return None if guess is None or not guess.any() else self._by_daqp(lower, upper, None)
 
     def _new_workspace(self) -> daqp.Model:
         count, size = self._rows.shape

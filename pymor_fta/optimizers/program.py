@@ -15,17 +15,20 @@ from scipy.linalg import solve_triangular
 from pymor_fta.cache import lazy_property
 from pymor_fta.linalg.bases import gram_root
 from pymor_fta.optimizers.least_distance import LeastDistance
+from pymor_fta.optimizers.moves import Moves
 from pymor_fta.optimizers.proposal import Proposal
 from pymor_fta.optimizers.rates import Rates
 from pymor_fta.stepping.between_steps import DEGREE, BetweenSteps
 from pymor_fta.stepping.cost import Cost
 from pymor_fta.stepping.problem import ControlProblem
-from pymor_fta.types import Array, Box, OverflowingError
+from pymor_fta.stepping.region import MAX_REGION_VALUES, Origin
+from pymor_fta.types import ROUND_OFF, ROUNDING, Array, Box, OverflowingError
 
 _MAX_UNKNOWNS, _MAX_ENTRIES = 4000, 50_000_000
 # Up to this many misses their weight is one dense matrix, which saves the overhead of its blocks.
 _FEW_MISSES = 500
 _MAX_PASSES = 4
+_USE_WINDOWS = ' Use fewer steps, inputs or outputs. A Controller counts only the steps of its horizon.'
 _USE_FULL_MODEL = ' Or use the full model: only a reduced one has a matrix with the square of those values.'
 _USE_THETA = ' Or give the time_grid a theta, under which hard limits hold at the ends of the steps alone.'
 
@@ -44,22 +47,43 @@ class ProgramData(NamedTuple):
     upper: Array
     """The limits of all rows."""
     previous: Array | None
+    drive: Array
+    """As in `Dynamics`."""
+    control_target: Array | None = None
+    """Of the shape (m, K)."""
+    region_limits: Box = np.zeros(0), np.zeros(0)
+    """Of the shape (K, outputs)."""
+    receding: bool = False
+    """Whether a loop will go on from the end of the first step."""
     offset: Array = np.zeros(0)
     """The observation of the zero control, and then its inner rows. `Program.completed` sets it."""
     start: Array = np.zeros(0)
     """The initial state as a column. Only inner rows need it."""
+    free: Array = np.zeros(0)
+    """As in the `Origin` of a region."""
+    aim: Array | float = 0.0
+    """The coordinates of the control that costs nothing. `Program.completed` sets them."""
 
     @classmethod
-    def of(cls, problem: ControlProblem, first_step: int = 0) -> Self:
-        """The `problem`'s own."""
+    def of(cls, problem: ControlProblem, step: int | None = None) -> Self:
+        """The `problem`'s own. A window of a loop gives its first `step`."""
         targets, rates = (problem.target[:, 0], problem.target_sizes()[:, 0]), problem.cost.rates
         limits = flat_limits(limit_tables(problem.cost))
-        return cls(first_step, problem.grid.stages, *targets, *limits, None if rates is None else rates.previous)
+        previous, drive = None if rates is None else rates.previous, problem.dynamics.drive
+        data = cls(step or 0, problem.grid.stages, *targets, *limits, previous, drive, receding=step is not None)
+        if (aim := problem.cost.control_target) is not None:
+            data = data._replace(control_target=aim.at(problem.mu, problem.grid.stages).apply_each(drive[:1]))
+        region = problem.cost.region
+        return data._replace(region_limits=(region.limits[0].T, region.limits[1].T)) if region else data
+
+    @property
+    def origin(self) -> Origin:
+        return Origin(self.start, self.drive, self.free)
 
 
 def limit_tables(cost: Cost) -> list[Box]:
     """The limits of each kind of rows that the `cost` has, in their order, of the shape (rows, K)."""
-    tables = (None if cost.output_limits is None else cost.output_limits.limits, cost.limits, cost.rate_limits)
+    tables = (None if cost.limited_rows is None else cost.limited_rows.limits, cost.limits, cost.rate_limits)
     return [table for table in tables if table is not None]
 
 
@@ -70,7 +94,7 @@ def flat_limits(tables: list[Box]) -> Box:
 
 def program_size(cost: Cost, steps: int) -> tuple[int, int]:
     """The unknowns of the program, and the rows of its observation."""
-    outputs, tracked = cost.output_limits, 0 if cost.tracking is None else cost.tracking.operator.shape[0]
+    outputs, tracked = cost.limited_rows, 0 if cost.tracking is None else cost.tracking.operator.shape[0]
     limited, soft = (0, 0) if outputs is None else (len(outputs.penalty), int(np.isfinite(outputs.penalty).sum()))
     return steps * (cost.control_weight.shape[0] + soft), cost.final.operator.shape[0] + steps * (tracked + limited)
 
@@ -81,16 +105,19 @@ def size_obstacle(cost: Cost, steps: int, reduced: bool = False, exact: bool = F
     In `exact` steps, each hard limit takes some more rows inside each step.
     """
     unknowns, rows = program_size(cost, steps)
-    hard = 0 if cost.output_limits is None else int(np.isinf(cost.output_limits.penalty).sum())
+    hard = 0 if cost.limited_rows is None else int(np.isinf(cost.limited_rows.penalty).sum())
     inner = exact * steps * hard * (DEGREE + 1)
+    nodes = DEGREE + 1 if exact and cost.has_hard_output_limits else 1
+    if cost.region and (values := steps * nodes * len(cost.region.penalty)) > MAX_REGION_VALUES:
+        return f'output_limits may have {MAX_REGION_VALUES:.0e} values, but these steps have {values}.{_USE_WINDOWS}'
     fits_in_full = unknowns <= _MAX_UNKNOWNS and (rows + inner) * unknowns <= _MAX_ENTRIES
     if fits_in_full and rows * rows * reduced <= _MAX_ENTRIES:
         return ''
     return (
-        'Limits on outputs or rates, a rate_weight and the Controller of a reduced model need a dense program. It '
-        f'may have {_MAX_UNKNOWNS} unknowns (inputs and soft limits, times steps) and {_MAX_ENTRIES:.0e} entries '
-        f'in a matrix, but this one has {unknowns} unknowns and {rows + inner} values of outputs. Use fewer steps, '
-        'inputs or outputs.' + _USE_FULL_MODEL * fits_in_full + _USE_THETA * (bool(inner) and not fits_in_full)
+        'Limits on outputs or rates, a rate_weight, a control_target and the Controller of a reduced model need a '
+        f'dense program. It may have {_MAX_UNKNOWNS} unknowns (inputs and soft limits, times steps) and '
+        f'{_MAX_ENTRIES:.0e} entries in a matrix, but this one has {unknowns} unknowns and {rows + inner} values of '
+        f'outputs.{_USE_WINDOWS}' + _USE_FULL_MODEL * fits_in_full + _USE_THETA * (bool(inner) and not fits_in_full)
     )
 
 
@@ -117,7 +144,7 @@ class Program:
         self.row_steps, self.row_outputs = steps.repeat(len(limited)), np.tile(limited, len(steps))
         """For each of the `output_rows`."""
         blocks = [response[observed:], np.eye(size)[: size * (cost.limits is not None)]]
-        if problem.grid.exact and cost.has_hard_output_limits:
+        if problem.grid.exact and problem.limited and cost.has_hard_output_limits:
             blocks[0] = np.vstack([blocks[0], self._add_inner_rows(_MAX_ENTRIES // size - len(response))])
         self.end_rows, self.inner_rows = (
             slice(len(response) - observed),
@@ -129,7 +156,7 @@ class Program:
         self.output_rows, self.input_rows = slice(outputs), slice(outputs, outputs + inputs)
         self.rate_rows = slice(outputs + inputs, None)
         self.has_box, self.has_rate_limits = bool(inputs), bool(len(blocks[2]))
-        penalty = np.zeros(0) if cost.output_limits is None else cost.output_limits.penalty
+        penalty = np.zeros(0) if cost.limited_rows is None else cost.limited_rows.penalty
         self.penalties = problem.dynamics.widths[self.row_steps] * penalty[self.row_outputs]
         """τ times the penalty, for each row of the limited outputs."""
         self.soft = np.flatnonzero(np.isfinite(self.penalties))
@@ -140,15 +167,19 @@ class Program:
         self._weights = None
         if len(misses) <= _FEW_MISSES:
             self._weights = [self._weigh_blocks(np.eye(len(misses)), envelopes) for envelopes in (False, True)]
+        self._misses, self.moves = misses, None if cost.moves is None else Moves(cost.moves, self.inputs)
         self._basis, self._images = self._orthonormal_controls(misses @ self.inputs)
-        self._controls, self._weighted_images = self.inputs @ self._basis, self.weigh(self._images)
+        self.controls, self._weighted_images = self.inputs @ self._basis, self.weigh(self._images)
+        """The first takes the unknown t, in which the cost has the Hessian I, to the control."""
         if not cost.penalises_final:
             self._images[: problem.outputs] = 0  # A final output that the cost does not see is reported as it is.
-        self._rows = self.rows @ self._controls
+        self.scaled_rows = self.rows @ self.controls
+        if self.moves is not None and self.has_rate_limits:
+            self.scaled_rows[self.rate_rows][self.moves.later] = 0
         # Each soft limit gets an unknown of its own: its violation, in the norm of its penalty.
         violations = np.zeros((len(self.rows), len(self.soft)))
         violations[self.soft, np.arange(len(self.soft))] = -(self.penalties[self.soft] ** -0.5)
-        self._solver = LeastDistance(np.hstack([self._rows, violations]))
+        self._solver = LeastDistance(np.hstack([self.scaled_rows, violations]))
 
     def weigh(self, misses: Array, envelopes: bool = False) -> Array:
         """Apply the weights, or their `envelopes`, to flat misses or to a block of them."""
@@ -162,14 +193,34 @@ class Program:
         if self.between is not None:
             own = (self.row_steps * self.problem.limited + self.row_outputs)[self.inner_rows]
             lower, upper = (np.insert(side, self.inner_rows.start, side[own]) for side in (lower, upper))
-            offset = np.append(offset, self.between.course(data.start, np.zeros(self.shape).T).coefficients)
+            course = self.between.swept_course(data.start, np.zeros(self.shape).T, data.drive)
+            offset = np.append(offset, course.coefficients)
+        if self.moves is not None:
+            lower, upper = lower.copy(), upper.copy()
+            for rows, narrow in ((self.input_rows, self.moves.tightest), (self.rate_rows, self.moves.at_rest)):
+                if len(lower[rows]):
+                    lower[rows], upper[rows] = narrow(lower[rows], upper[rows])
         if self.has_rate_limits and not self._first_has_rate:
             lower, upper = lower.copy(), upper.copy()
             lower[self.rate_rows][: self.shape[1]], upper[self.rate_rows][: self.shape[1]] = -np.inf, np.inf
-        return ProgramData(*data[:4], lower, upper, data.previous, offset, data.start)
+        target = data.control_target
+        if self.problem.cost.rates_alone:
+            assert data.previous is not None
+            target = data.previous[:, None].repeat(self.shape[0], axis=1)
+        aim = 0.0 if target is None else self.problem.metric.coordinates(target)
+        return data._replace(lower=lower, upper=upper, offset=offset, aim=aim)
 
     def optimum(self, data: ProgramData) -> Proposal | None:
         """The minimiser, or None if no feasible control was found."""
+        free, values = self.unlimited(data)
+        if (found := self._solver.solve(data.lower - values, data.upper - values)) is None:
+            return None
+        step, multipliers = found
+        control = self.within_limits(self.controls.dot(free + step[: len(free)]), multipliers, data)
+        return self.proposal(control, multipliers, data, pull=0.0)
+
+    def unlimited(self, data: ProgramData) -> tuple[Array, Array]:
+        """The t of the minimiser without limits, and the values of its rows."""
         misses, values = data.offset[: self.problem.observed], np.zeros(len(self.rows))
         values[self.output_rows] = data.offset[self.problem.observed :]
         if self.rates is not None:
@@ -177,17 +228,16 @@ class Program:
             misses = misses if self.rate_weight is None else np.concatenate([misses, rates])
             values[self.rate_rows] = rates if self.has_rate_limits else 0
         free = -misses.dot(self._weighted_images)
-        values += self._rows.dot(free)
+        if isinstance(data.aim, np.ndarray):
+            free += data.aim.dot(self._basis)
         if not free.dot(free) < np.inf:
             raise OverflowingError(f'The control overflows at mu = {self.problem.mu}. Check the state and the targets.')
-        if (found := self._solver.solve(data.lower - values, data.upper - values)) is None:
-            return None
-        step, multipliers = found
-        control = self._within_limits(self._controls.dot(free + step[: len(free)]), multipliers, data)
-        return self.proposal(control, multipliers, data, refine=True)
+        return free, values + self.scaled_rows.dot(free)
 
-    def proposal(self, control: Array, multipliers: Array, data: ProgramData, refine: bool) -> Proposal:
-        """For a flat `control`. With `refine`, λ is the best multiplier for it, and else just its observation."""
+    def proposal(
+        self, control: Array, multipliers: Array, data: ProgramData, pull: Array | float | None = None
+    ) -> Proposal:
+        """For a flat `control`. λ is its observation, or its best multiplier if the `pull` of other limits is given."""
         observed, table = self.problem.observed, control.reshape(self.shape)
         predicted, coordinates = (
             self.response.dot(control) + data.offset[: len(self.response)],
@@ -196,10 +246,10 @@ class Program:
         misses = predicted[:observed]
         if self.rates is not None and self.rate_weight is not None:
             misses = np.concatenate([misses, self.rates.of(table, data.previous)])
-        if refine:
+        if pull is not None:
             # The observation amplifies the rounding of the control by ‖H‖, and the gradient would do so again.
-            slope = coordinates.dot(self._basis) + misses.dot(self._weighted_images) + multipliers.dot(self._rows)
-            misses = misses - self._images.dot(slope)
+            slope = (coordinates - data.aim).dot(self._basis) + misses.dot(self._weighted_images)
+            misses = misses - self._images.dot(slope + multipliers.dot(self.scaled_rows) + pull)
         observation = np.concatenate([misses[:observed], multipliers[self.end_rows]])
         return Proposal(
             table.T.copy(),
@@ -220,7 +270,13 @@ class Program:
     @lazy_property
     def curvatures(self) -> Array:
         """(‖e‖² + the squares of its misses)^½ for each unit control e."""
-        return np.linalg.norm(np.linalg.inv(self._controls), axis=0)
+        own = (np.linalg.inv(self.inputs) ** 2).sum(axis=0)
+        return np.sqrt(own + np.abs((self._misses * self.weigh(self._misses)).sum(axis=0)))
+
+    @lazy_property
+    def aim_rounding(self) -> float:
+        """The relative error of the coordinates of a control target."""
+        return ROUND_OFF + ROUNDING * self.problem.metric.condition
 
     def _add_inner_rows(self, most: int) -> Array:
         self.between = between = BetweenSteps(self.problem, most)
@@ -243,11 +299,13 @@ class Program:
         excess = self.rates.excess(control, self.limits_of(self.rate_rows, data), data.previous)
         return np.tile(excess.sum(axis=0), len(excess)) if excess.any() else None
 
-    def _within_limits(self, control: Array, multipliers: Array, data: ProgramData) -> Array:
+    def within_limits(self, control: Array, multipliers: Array, data: ProgramData) -> Array:
         """An active bound is met exactly, since the gap grows with the root of the distance to it."""
+        control = control if self.moves is None else control[self.moves.leaders]
         if self.has_box:
             rows = self.input_rows
             lower, upper, pressure = data.lower[rows], data.upper[rows], multipliers[rows]
+            pressure = pressure if self.moves is None else self.moves.summed(pressure)
             control = np.minimum(np.maximum(control, lower), upper)
             np.copyto(control, upper, where=pressure > 0)
             np.copyto(control, lower, where=pressure < 0)
@@ -269,6 +327,8 @@ class Program:
         One Cholesky factorisation would lose the square of ‖H‖. Repeating it is as accurate as a QR factorisation.
         """
         basis = np.eye(images.shape[1])
+        if self.moves is not None:
+            basis, images = self.moves.span, images @ self.moves.span
         for _ in range(_MAX_PASSES):
             with np.errstate(all='ignore'):
                 hessian = basis.T @ basis + images.T @ self.weigh(images)

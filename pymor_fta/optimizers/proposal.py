@@ -13,6 +13,16 @@ from pymor_fta.types import Array
 _NONE = np.zeros(0)
 
 
+class RegionMultipliers(NamedTuple):
+    """Of the limits of a `Region`. Each is positive at an upper limit."""
+
+    rows: Array
+    """The index of the values that have hard multipliers."""
+    hard: Array
+    soft: Array
+    """For each step and output."""
+
+
 class Proposal(NamedTuple):
     """A feasible control with its multipliers."""
 
@@ -38,6 +48,7 @@ class Proposal(NamedTuple):
     """From a `Program`: Hu + d and the limited outputs, as its matrix gives them."""
     drift: Array | None = None
     """Rate limits may leave no floating-point control. An exact one then lies within this distance of each entry."""
+    region: RegionMultipliers | None = None
 
     def states(self, problem: ControlProblem) -> Trajectory:
         if self.closed_loop is not None:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pymor_fta.stepping.control_metric import check_semidefinite
+from pymor_fta.stepping.cost import share_of_rates
 from pymor_fta.stepping.problem import ControlProblem
 from pymor_fta.types import EPSILON, Array, Box, InfeasibleError
 
@@ -28,6 +29,12 @@ class Rates:
             self.weight, self.envelope = (
                 block_diag(*(self._widths[:, :, None] * part.stack())) for part in (table, table.magnitude)
             )
+            if problem.cost.rates_alone:
+                # The metric weighs the sums u_k − u₀ of the rates. The rates keep the rest of their weight.
+                sums = np.tril(np.ones((len(grid.widths), 1)) * grid.widths)
+                taken = share_of_rates(grid) * sums.T @ (self._widths * sums)
+                self.weight -= np.kron(taken, table.matrix(0))
+                self.envelope += np.kron(taken, table.magnitude.matrix(0))
 
     def of(self, control: Array, previous: Array | None) -> Array:
         """Flat, and accurate against themselves, unlike a product with the `matrix`."""

@@ -64,8 +64,10 @@ class RiccatiLeastSquares:
         self._cache = Cache()
 
     def minimize(self, control: Array, free: Array, reduction: float = 0.0) -> ClosedLoopOptimum:
-        dynamics, one = self.problem.dynamics, np.ones((1, 1))
-        data = Data(dynamics.initial, lambda k: dynamics.forcing.apply(k, one), -self.problem.target)
+        dynamics = self.problem.dynamics
+        data = Data(
+            dynamics.initial, lambda k: dynamics.forcing.apply(k, dynamics.drive[:, k, None]), -self.problem.target
+        )
         return self.solve(data, control * ~free[:, None], free)
 
     def solve(self, data: Data, control: Array, free: Array) -> ClosedLoopOptimum:

@@ -196,9 +196,9 @@ def check_control_model(fom: object, terminal_only: bool) -> None:
             "no bound applies. Use fom.with_(adjoint='discrete')."
         )
     cost = fom.discrete_cost
-    if terminal_only and (cost.tracking or cost.limits or cost.needs_program or not cost.penalises_final):
+    extras = cost.tracking or cost.limits or cost.needs_program or fom.disturbance
+    if terminal_only and (extras or not cost.penalises_final):
         raise ValueError(
-            'Reducing the final time adjoint needs a terminal cost, no tracking and no control_bounds, rates or '
-            'output_limits. '
-            'Use reduce, or its GalerkinReductor, which take them all.'
+            'Reducing the final time adjoint needs a terminal cost, no tracking and no control_bounds, rates, '
+            'output_limits, control_target or disturbance. Use reduce, or its GalerkinReductor, which take them all.'
         )

@@ -5,15 +5,16 @@ basis has to resolve the adjoints of all outputs, and the states of many control
 """
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
 from pymor_fta.certificates.constants.frames import Frame
 from pymor_fta.linalg.bases import DominantModes, unresolved
 from pymor_fta.linalg.blocks import hstack, lengths
+from pymor_fta.linalg.spectra import Norm
 from pymor_fta.models.solving.programs import FullProgram
 from pymor_fta.optimizers.optimum import find_optimum, takes_one_sweep
+from pymor_fta.optimizers.program import size_obstacle
 from pymor_fta.optimizers.proposal import Proposal, evaluated
 from pymor_fta.reductors.surrogate import Surrogate
 from pymor_fta.reductors.workspace import Workspace
@@ -40,6 +41,8 @@ class Enrichment:
     ) -> None:
         self._problem, self._workspace, self._frame = problem, workspace, frame
         self._free, self._added = problem.dynamics.system.rows.free, 0
+        self.probe: Array | None = None
+        """A random table of the disturbance that does about as much as the optimal control, if the system has any."""
         self._rng = np.random.default_rng(len(workspace.bases['RB']))
         self._extend(problem.dynamics.initial[self._free])
 
@@ -52,10 +55,14 @@ class Enrichment:
             self._add_final_adjoints(adjoints[self._free])
         self._modes = (rough and self._rough_modes(modes)) or self._exact_modes(modes)
 
-    def add(self, modes: int) -> int:
-        """Add the next `modes` of each sweep. Returns how many vectors the basis has gained since the last call."""
-        block = hstack([sweep[:, :modes] for sweep in self._modes])
-        self._modes = [sweep[:, modes:] for sweep in self._modes]
+    def add(self, modes: int, backward: int | None = None) -> int:
+        """Add the next `modes` of each sweep, or so many of the `backward` ones.
+
+        It returns how many vectors the basis has gained since the last call.
+        """
+        counts = [modes if backward is None else backward] * (len(self._modes) - 1) + [modes]
+        block = hstack([sweep[:, :count] for sweep, count in zip(self._modes, counts, strict=True)])
+        self._modes = [sweep[:, count:] for sweep, count in zip(self._modes, counts, strict=True)]
         self._extend(block)
         added, self._added = self._trim(self._added), 0
         self._separate_time_scales(added)
@@ -157,17 +164,27 @@ class Enrichment:
         # With compressed inputs, the bound does not range over all controls.
         count = _RANDOM_COLUMNS if self._workspace.setup.input_weight is None else 0
         noise = self._rng.standard_normal((problem.unknowns, count)) / np.sqrt(problem.unknowns)
-        inputs = problem.metric.inputs_of(np.hstack([optimal / size, noise]))
-        return Sweep(*problem.dynamics.driven(inputs, np.eye(1, inputs.shape[2]) / size), False)
+        loads, further = problem.dynamics.system.disturbances, None
+        inputs = problem.metric.inputs_of(np.hstack([optimal / size, noise, np.zeros((len(noise), loads))]))
+        if loads:
+            # Each disturbance gets a column, whatever its table. It has a lasting part and a random one.
+            units = self._workspace.cache.get(
+                'disturbances', lambda: _unit_disturbances(problem, self._workspace.basis_norm)
+            )
+            signals = units * (1 + self._rng.standard_normal((len(inputs), loads))) / 2
+            further = signals[:, :, None] * np.eye(loads, inputs.shape[2], inputs.shape[2] - loads)
+            self.probe = size * signals.T
+        return Sweep(*problem.dynamics.driven(inputs, np.eye(1, inputs.shape[2]) / size, further), False)
 
 
 def _optimum(problem: ControlProblem) -> Proposal:
-    """Of exact steps, only what is cheap. The random controls and multipliers stand in for the rest."""
-    if not problem.grid.exact:
-        if not problem.cost.needs_program:
-            return find_optimum(problem)
+    """Only what is cheap. The random controls and multipliers stand in for the rest."""
+    cost, grid = problem.cost, problem.grid
+    if not (grid.exact or cost.needs_program):
+        return find_optimum(problem)
+    if not (grid.exact or cost.region or size_obstacle(cost, len(grid.widths))):
         return FullProgram(problem, adjoint_gain=lambda _: np.inf).solve(problem, certify=False).verdict.proposal
-    plain = ControlProblem(problem.dynamics, replace(problem.cost, rates=None, output_limits=None))
+    plain = ControlProblem(problem.dynamics, cost.without_program())
     if isinstance(scheme := problem.dynamics.scheme, KrylovSteps):
         scheme.tolerance = _ROUGH
     if problem.dynamics.projects and not takes_one_sweep(plain):
@@ -175,3 +192,14 @@ def _optimum(problem: ControlProblem) -> Proposal:
     else:
         found = find_optimum(plain)
     return found._replace(observation=np.pad(found.observation, (0, len(problem.target) - problem.observed)))
+
+
+def _unit_disturbances(problem: ControlProblem, norm: Norm) -> Array:
+    """For each disturbance, the constant value that moves the state as far as a constant control of norm one does."""
+    dynamics, count = problem.dynamics, problem.dynamics.system.disturbances
+    signs = np.random.default_rng(0).choice([-1, 1], problem.metric.inputs)
+    coordinates = np.tile(signs, dynamics.steps)[:, None] * np.eye(1, count + 1) / np.sqrt(problem.unknowns)
+    further = np.broadcast_to(np.eye(count, count + 1, 1), (dynamics.steps, count, count + 1))
+    sweep = dynamics.sweep(*dynamics.driven(problem.metric.inputs_of(coordinates), np.zeros((1, count + 1)), further))
+    sizes = np.max([norm.of(new[dynamics.system.rows.free]) for _, _, new in sweep], axis=0)
+    return (sizes[0] or 1) / np.where(sizes[1:] > 0, sizes[1:], np.inf)

@@ -23,7 +23,7 @@ from pymor_fta.operators.splitting import to_operator
 from pymor_fta.reductors.base import Reductor, check_control_model
 from pymor_fta.reductors.enrichment import Enrichment
 from pymor_fta.reductors.input_basis import InputCompressor, compression_weight
-from pymor_fta.reductors.projector import basis_capacity, check_separable
+from pymor_fta.reductors.projector import check_separable, program_room
 from pymor_fta.reductors.workspace import Setup, Workspace
 from pymor_fta.stepping.cost import FEW_OUTPUTS
 from pymor_fta.stepping.dynamics import Dynamics
@@ -44,17 +44,17 @@ class GalerkinWorkspace(Workspace):
     """Keeps penalties apart, and the basis orthonormal in the energy norm."""
 
     def _set_up(self) -> Setup:
-        system, cost, reference = self.model.discrete_system, self.cost, self._typical_parameters()
+        system, cost, reference = self.given_system, self.cost, self._typical_parameters()
         assert cost is not None
         products = system.product.terms + (() if self._product is None else self._product.terms)
         visible = all(map(has_entries, products))
         split = split_penalties(system, cost, reference) if visible else PenaltySplit(system, cost)
         # Whatever may refuse the size of the model comes before all work on it.
-        capacity, weight = basis_capacity(split.system, cost), compression_weight(split.system, cost, reference[0])
+        room, weight = program_room(split.system, cost), compression_weight(split.system, cost, reference[0])
         projected = replace(split.system, algebraic=True) if _loses_mass(system, reference) else split.system
         norms = self._find_norms(projected, reference)
         basis_norm = norms.energy if norms.certificate is None else norms.certificate.state_norm
-        return Setup(split, basis_norm, norms, capacity, weight)
+        return Setup(split, basis_norm, norms, *room, weight)
 
     @property
     def frame(self) -> Frame | None:
@@ -191,7 +191,7 @@ class GalerkinReductor(Reductor):
         reference: Sequence[MuLike] | ParameterSpace | None = None,
     ) -> None:
         check_control_model(fom, terminal_only=False)
-        check_separable(fom.system.discrete_system, fom.discrete_cost)
+        check_separable(fom.discrete_system, fom.discrete_cost)
         super().__init__(fom, {'RB': RB}, product, coercivity, reference)
 
     def _build(self, bases: dict[str, Basis]) -> ReducedControlModel:
@@ -200,7 +200,8 @@ class GalerkinReductor(Reductor):
         (C,), cost = projector.cost(basis)
         tracking, tracked = projector.tracking(basis)
         controls = inputs = compression = None
-        rate_weight = self.fom.discrete_cost.rate_weight
+        given = self.fom.discrete_cost
+        disturbance, aim, rate_weight = self.fom.discrete_system.disturbance, given.control_target, given.rate_weight
         if compressor is not None:
             controls = compressor.extend(test.vectors)
             compression = compressor.compression(projector.test_columns(basis, test))
@@ -217,6 +218,8 @@ class GalerkinReductor(Reductor):
             rate_limits=self.fom.rate_limits,
             rate_weight=rate_weight and to_operator(rate_weight),
             previous_control=self.fom.previous_control,
+            disturbance=disturbance and to_operator(disturbance),
+            control_target=aim and to_operator(aim),
             compressed_tracking=tracked is not None,
             full_states=workspace.full_states(basis),
             error_estimator=estimator,

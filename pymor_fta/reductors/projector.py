@@ -11,63 +11,71 @@ from pymor_fta.linalg.matrices import has_entries
 from pymor_fta.linalg.spectra import Norm
 from pymor_fta.models.posing.cost_arguments import KeptWeight, Tracking
 from pymor_fta.models.posing.limits import OutputLimits
-from pymor_fta.models.posing.system_arguments import initial_operator
+from pymor_fta.models.posing.system_arguments import forcing_arguments, initial_operator
 from pymor_fta.models.reduced_ltv import ReducedLTVModel
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.operators.affine import Affine
 from pymor_fta.operators.dirichlet import lifting
 from pymor_fta.operators.projection import project_affine
 from pymor_fta.operators.splitting import to_operator
-from pymor_fta.optimizers.program import size_obstacle
+from pymor_fta.optimizers.program import program_size, size_obstacle
 from pymor_fta.stepping.cost import FEW_OUTPUTS, Cost
 from pymor_fta.stepping.system import System
 from pymor_fta.stepping.system_projector import Basis, SystemProjector, output_span
+from pymor_fta.stepping.unit_sweeps import MAX_LOADS
 from pymor_fta.types import Array
 
+# If the whole grid is too long for the dense program, a window with up to so many unknowns stands in for it. That
+# has room for a basis of the second size.
+_WINDOW_UNKNOWNS, _WINDOW_BASIS = 400, 100
 
-def basis_capacity(system: System, cost: Cost) -> float:
-    """How many basis vectors the dense program of a reduced model has room for. Raises if not even one fits.
+
+def program_room(system: System, cost: Cost) -> tuple[float, int]:
+    """How many basis vectors the dense program of a reduced model has room for, and for how many of the steps.
 
     Many outputs are compressed to the span of their targets and of the images of the basis, so they grow with it.
+    It raises if not even one vector fits in one step.
     """
+    steps = len(system.grid.widths)
     if not cost.needs_program:
-        return np.inf
+        return np.inf, steps
     lifts = lifting(system.rows, system.E, system.A, system.forcing, system.initial).trial.shape[1]
     misses = {name: miss for name in ('final', 'tracking') if (miss := getattr(cost, name)) is not None}
     targets = {name: output_span(miss).rank for name, miss in misses.items() if miss.operator.shape[0] > FEW_OUTPUTS}
 
-    def refusal(size: int) -> str:
+    def refusal(size: int, count: int) -> str:
         columns, compressed = lifts + size, {}
         for name, rank in targets.items():
             operator = misses[name].operator
             rows = min(rank + len(operator.terms) * columns, operator.shape[0])
             compressed[name] = replace(misses[name], operator=Affine(name, (rows, columns)))
-        return size_obstacle(replace(cost, **compressed), len(system.grid.widths), True, system.grid.exact)
+        return size_obstacle(replace(cost, **compressed), count, True, system.grid.exact)
 
-    if message := refusal(1):
+    def is_dear(count: int) -> bool:
+        unknowns = max(program_size(cost, count)[0], count * system.disturbances)
+        return unknowns > _WINDOW_UNKNOWNS or bool(refusal(min(_WINDOW_BASIS, system.rows.free_size), count))
+
+    if message := refusal(1, 1):
         raise ValueError(message)
+    if refusal(1, steps) or steps * system.disturbances > MAX_LOADS:
+        steps = max(1, bisect(range(1, steps), False, key=is_dear))
     sizes = range(1, system.rows.free_size + 1)
-    fitting = bisect(sizes, False, key=lambda size: bool(refusal(size)))
-    return fitting if fitting < len(sizes) else np.inf
+    fitting = bisect(sizes, False, key=lambda size: bool(refusal(size, steps)))
+    return fitting if fitting < len(sizes) else np.inf, steps
 
 
 def check_separable(system: System, cost: Cost | None) -> None:
     """Raise unless all operators are sums of fixed terms."""
-    affines = [system.E, system.A, system.B, system.C, system.forcing, system.initial]
+    affines = [system.E, system.A, system.B, system.C, system.forcing, system.initial, system.disturbance]
     misses = [] if cost is None else [miss for miss in (cost.final, cost.tracking) if miss is not None]
-    affines += [] if cost is None else [*cost.operators, *(miss.target for miss in misses)]
-    for affine in affines:
+    affines += [] if cost is None else [*cost.operators, *(miss.target for miss in misses), cost.control_target]
+    for affine in filter(None, affines):
         if not affine.separable:
             raise ValueError(
                 f'{affine.name} is not parameter-separable, so its projection would cost as much as the full model. '
                 'Write it as a list of terms (coefficient, matrix). For a coefficient field that is no such sum, '
                 "pyMOR's interpolate_function gives the terms to assemble. Its interpolate_operators does not."
             )
-    if cost is not None and cost.output_limits and (count := len(cost.output_limits.penalty)) > FEW_OUTPUTS:
-        raise ValueError(
-            f'output_limits: a reduced model limits at most {FEW_OUTPUTS} outputs, but these are {count}. '
-            'Give them an operator with the few outputs that matter, or use the full model.'
-        )
     for miss in misses:
         weight = miss.weight
         if weight.shape[0] > FEW_OUTPUTS and all(map(has_entries, weight.terms)) and not miss.semidefinite_terms:
@@ -94,10 +102,13 @@ class Projector:
         """The model of `SystemProjector.projected`."""
         small = self._projector.projected(trial, test, C, with_data, energy)
         return ReducedLTVModel(
-            *map(to_operator, (small.A, small.B, small.C, small.E)),
+            to_operator(small.A),
+            to_operator(small.B),
+            to_operator(small.C),
+            to_operator(small.E),
             time_grid=self._time_grid,
             initial_data=initial_operator(small.initial, small.initial_mass),
-            forcing=to_operator(small.forcing),
+            **forcing_arguments(small.forcing),
             product=to_operator(small.product),
             parameters=self._parameters,
             dirichlet_rows=range(len(small.rows.fixed)),
@@ -110,7 +121,7 @@ class Projector:
         assert self._cost is not None
         operators, target, weight, outputs = self._projector.miss('final', self._cost.final, *bases)
         return operators, {
-            'control_weight': to_operator(self._cost.control_weight),
+            'control_weight': to_operator(self._cost.given_control_weight),
             'target_output': to_operator(target) if self._cost.penalises_final else None,
             'terminal_weight': KeptWeight(to_operator(weight)),
             'output_basis': outputs,
@@ -128,6 +139,6 @@ class Projector:
     def output_limits(self, basis: Basis) -> OutputLimits | None:
         if self._cost is None or (limited := self._cost.output_limits) is None:
             return None
-        own = limited.operator is not self._system.C
+        own = limited.operator is not self._system.C or limited.is_region
         operator = to_operator(project_affine(limited.operator, None, basis.columns)) if own else None
         return OutputLimits(*limited.limits, operator, limited.penalty if np.isfinite(limited.penalty).any() else None)

@@ -37,6 +37,8 @@ class Setup(NamedTuple):
     norms: Norms | None = None
     capacity: float = np.inf
     """The most vectors of a basis that a reduced model can take."""
+    program_steps: int = 0
+    """How many of the first steps its dense program has room for."""
     input_weight: Matrix | None = None
     """R₀, if the inputs are compressed."""
 
@@ -56,6 +58,7 @@ class Workspace:
         reference: Sequence[Mu] | None,
     ) -> None:
         self.model = fom if isinstance(fom, LTVModel) else fom.system
+        self.given_system: System = fom.discrete_system
         self.cost = None if isinstance(fom, LTVModel) else fom.discrete_cost
         self._product, self._coercivity, self._reference = product, coercivity, reference
         self._parameters, self._parents, self._rows = fom.parameters, parents, self.model.discrete_system.rows
@@ -85,7 +88,7 @@ class Workspace:
         return self._setup
 
     def _set_up(self) -> Setup:
-        split = PenaltySplit(self.model.discrete_system, self.cost)
+        split = PenaltySplit(self.given_system, self.cost)
         norms = self._find_norms(split.system, self._typical_parameters())
         return Setup(split, norms.state, norms)
 

@@ -4,18 +4,23 @@ A step is cut into pieces. On each, a polynomial of degree four interpolates an 
 lies between its least and its largest Bernstein coefficient. Those are linear in the control, and are the rows that a
 program limits. The *rest* bounds what the polynomial misses: halving a piece changes it by a known amount, and those
 changes add up over all halvings.
+
+For a region all this is done to the state. One root of its rest, in the norm of a *gauge*, then serves all outputs.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from pymor_fta.cache import Cache
+from pymor_fta.linalg.bases import gram_root
 from pymor_fta.linalg.flows import halvings_to
 from pymor_fta.linalg.matrices import dense, triangle
 from pymor_fta.stepping.problem import ControlProblem
 from pymor_fta.stepping.steps import first_uses
+from pymor_fta.stepping.trajectory import Loads
 from pymor_fta.stepping.unit_sweeps import Delays
 from pymor_fta.types import ROUNDING, UNDERFLOW, Array, OverflowingError
 
@@ -39,17 +44,21 @@ _FIRST_REST_SHARE = 1e-5
 _NOISE = 16 * ROUNDING
 # An output counts as moving at least this share of what the others do, against the lengths of their rows.
 _LEAST_MOTION = 1e-2
+# This share of its diagonal keeps the Gram matrix of a gauge well conditioned.
+_GAUGE_FLOOR = 1e-10
 
 
 class Course(NamedTuple):
-    """Of the outputs under one control. Each is flat, in the order of the steps, the nodes and the outputs."""
+    """Under one control. The rest of an output is its entry of the `scales` times the rests here."""
 
     coefficients: Array
+    """Flat, in the order of the steps, the nodes and the outputs. Those of a region are states."""
     rests: Array
+    """For each step and node."""
     sizes: Array
-    """Of what is added up in the values."""
-    after_change: Array
-    """For each output, about the rest where a step begins if the control changed by all of its size."""
+    """Of what is added up in the coefficients."""
+    after_change: float
+    """About the rest where a step begins if the control changed by all of its size."""
 
 
 class _Level(NamedTuple):
@@ -69,7 +78,8 @@ class BetweenSteps:
     def __init__(self, problem: ControlProblem, most_rows: int) -> None:
         assert problem.cost.output_limits is not None
         self._problem, dynamics, self._cache = problem, problem.dynamics, Cache()
-        self.outputs = np.flatnonzero(np.isinf(problem.cost.output_limits.penalty))
+        self._of_states, penalty = problem.cost.region is not None, problem.cost.output_limits.penalty
+        self.outputs = np.arange(len(penalty)) if self._of_states else np.flatnonzero(np.isinf(penalty))
         tables = [(part.table, part.terms) for part in (dynamics.B, dynamics.forcing)]
         self._loads = np.hstack([np.zeros((dynamics.size, 0)), *(dense(t) for _, terms in tables for t in terms)])
         kinds = np.array(dynamics.exact_steps.kinds)
@@ -81,14 +91,18 @@ class BetweenSteps:
         stiffness = [self._rate(k) * dynamics.widths[k] for k in distinct]
         hardest = distinct[np.argmax((lengths / (lengths.max(axis=0) + UNDERFLOW)).sum(axis=1) * stiffness)]
         longest = operators[lengths.argmax(axis=0), np.arange(len(self.outputs))]
-        self._scales, typical = self._typical_arguments(hardest, longest)
+        self.scales, typical = self._typical_arguments(hardest, longest)
+        if self._of_states:
+            self._gauge, self.scales = _common_gauge(operators, self.scales)
+        else:
+            self._gauge = np.diag(1 / self.scales)
         levels = self._levels(hardest)
         most = int(np.clip((most_rows // (dynamics.steps * len(self.outputs)) - 1) // DEGREE, 1, _MAX_PIECES))
-        self._pieces = _pieces(levels, typical, self._scales, most)
+        self._pieces = _pieces(levels, typical, self._gauge, most)
         self.nodes = DEGREE * len(self._pieces) + 1
-        self._evaluation = np.zeros((self.nodes, self.nodes))
+        self.evaluation = np.zeros((self.nodes, self.nodes))
         for first in range(0, self.nodes - 1, DEGREE):
-            self._evaluation[first : first + DEGREE + 1, first : first + DEGREE + 1] = _EVALUATION
+            self.evaluation[first : first + DEGREE + 1, first : first + DEGREE + 1] = _EVALUATION
         self._cache.get(hardest, lambda: self._maps_of(hardest, levels))
 
     def response(self) -> Array:
@@ -96,20 +110,26 @@ class BetweenSteps:
         dynamics, inputs, steady = self._problem.dynamics, self._problem.metric.inputs, self._problem.steady
         rows = np.zeros((dynamics.steps, self.nodes * len(self.outputs), self._problem.unknowns))
         state, delays = np.zeros((dynamics.size, 0)), Delays(0, inputs, dynamics.steps, steady)
+        still = 0 * dynamics.drive[:, :1]
         for k, kind in enumerate(self._kinds.tolist()):
             units = np.eye(inputs, delays.swept(k), k * inputs)
             state = np.pad(state, [(0, 0), (0, units.shape[1] - state.shape[1])])
-            coefficients = self._maps(kind)[0] @ self._arguments(np.full(units.shape[1], k), state, units, 0)
+            coefficients = self._maps(kind)[0] @ self._arguments(np.full(units.shape[1], k), state, units, still)
             rows[k, :, : (k + 1) * inputs] = delays.widened('rows', coefficients)
             state = dynamics.step(k, state, dynamics.B.apply(k, units))[1]
         return rows.reshape(-1, self._problem.unknowns)
 
-    def course(self, start: Array, control: Array) -> Course:
-        """From a `start` of one column, under a `control` (m, K)."""
+    def swept_course(self, start: Array, control: Array, drive: Array) -> Course:
+        """From a `start` of one column."""
         dynamics = self._problem.dynamics
-        states = dynamics.run(start, dynamics.driven(control.T[:, :, None], True)[1]).old[:, :, 0].T
-        arguments = self._arguments(np.arange(dynamics.steps), states, control, 1)
-        coefficients, sizes = np.empty((2, dynamics.steps, self.nodes * len(self.outputs)))
+        source = Loads((dynamics.B, control.T[:, :, None]), (dynamics.forcing, drive.T[:, :, None]))
+        return self.course(dynamics.run(start, source).old[:, :, 0].T, control, drive)
+
+    def course(self, states: Array, control: Array, drive: Array) -> Course:
+        """For the `states` where the steps begin, a `control` (m, K), and the `drive` of the forcing."""
+        dynamics = self._problem.dynamics
+        arguments = self._arguments(np.arange(dynamics.steps), states, control, drive)
+        coefficients, sizes = np.empty((2, dynamics.steps, self.nodes * len(self._gauge)))
         rests, coordinates = np.zeros((dynamics.steps, self.nodes)), self._problem.metric.coordinates(control)
         after_change = _FIRST_REST_SHARE * np.linalg.norm(coordinates.reshape(dynamics.steps, -1), axis=1).max()
         for kind in np.unique(self._kinds).tolist():
@@ -122,25 +142,40 @@ class BetweenSteps:
             )
         # A node between two pieces belongs to both.
         rests[:, :-1] = np.maximum(rests[:, :-1], rests[:, 1:])
-        return Course(
-            coefficients.ravel(), np.outer(rests, self._scales).ravel(), sizes.ravel(), after_change * self._scales
-        )
+        return Course(coefficients.ravel(), rests, sizes.ravel(), float(after_change))
 
     def values(self, coefficients: Array, transposed: bool = False) -> Array:
         """From flat `coefficients`, or a block of them, to the outputs at the nodes."""
-        matrix = self._evaluation.T if transposed else self._evaluation
+        matrix = self.evaluation.T if transposed else self.evaluation
         return (matrix @ coefficients.reshape(len(self._kinds), self.nodes, -1)).reshape(coefficients.shape)
 
-    def _arguments(self, steps: Array, states: Array, inputs: Array, share: float) -> Array:
+    def pulled_back(self, steps: Array, nodes: Array, functionals: Array, at_nodes: bool) -> tuple[Array, Array]:
+        """Each of the `functionals` of a region's coefficient, as one of the old state and one of the step's inputs.
+
+        It is that of the state itself `at_nodes`.
+        """
+        (size, count), B = self._loads.shape, self._problem.dynamics.B
+        rows = np.empty((len(steps), size + count))
+        for kind, node in np.unique([self._kinds[steps], nodes], axis=1).T.tolist():
+            maps, chosen = self._maps(kind)[0].reshape(self.nodes, size, -1), self._kinds[steps] == kind
+            chosen &= nodes == node
+            weights = self.evaluation[node] if at_nodes else np.eye(self.nodes)[node]
+            rows[chosen] = sum(weights[j] * functionals[chosen] @ maps[j] for j in np.flatnonzero(weights))
+        by_term = rows[:, size:][:, : len(B.terms) * B.shape[1]].reshape(len(steps), len(B.terms), B.shape[1])
+        return rows[:, :size], (B.table[steps, :, None] * by_term).sum(axis=1)
+
+    def _arguments(self, steps: Array, states: Array, inputs: Array, drive: Array) -> Array:
         """The columns that the maps of their `steps` take: the states, and the factors of the `_loads`."""
         B, forcing = self._problem.dynamics.B.table[steps].T, self._problem.dynamics.forcing.table[steps].T
-        return np.vstack([states, (B[:, None] * inputs).reshape(-1, len(steps)), share * forcing])
+        loads = B[:, None] * inputs, forcing[:, None] * drive
+        return np.vstack([states, *(part.reshape(-1, len(steps)) for part in loads)])
 
     def _rate(self, k: int) -> float:
         return self._problem.dynamics.exact_steps.flow(k, whole=True).rate
 
     def _operator(self, k: int) -> Array:
-        return np.pad(self._problem.limiter.matrix(k)[self.outputs], [(0, 0), (0, self._loads.shape[1])])
+        operator = np.eye(len(self._loads)) if self._of_states else self._problem.limiter.matrix(k)[self.outputs]
+        return np.pad(operator, [(0, 0), (0, self._loads.shape[1])])
 
     def _typical_arguments(self, k: int, operator: Array) -> tuple[Array, Array]:
         """How far each row of the `operator` moves, and arguments for step k that do so: unit inputs and the data."""
@@ -148,9 +183,9 @@ class BetweenSteps:
         units, shares = np.pad(problem.metric.unit_inputs(k), [(0, 0), (0, 1)]), np.eye(1, inputs + 1, inputs)
         start = state = dynamics.initial @ shares
         source, reach = dynamics.B.apply(k, units), np.abs(operator @ start)
-        sizes = []
+        sizes, drive = [], dynamics.drive[:, k, None]
         for count in range(1, 1 + min(_TYPICAL_STEPS, dynamics.steps)):
-            state = dynamics.step(k, state, source + dynamics.forcing.apply(k, shares))[1]
+            state = dynamics.step(k, state, source + dynamics.forcing.apply(k, drive * shares))[1]
             sizes.append(np.linalg.norm(state, axis=0))
             # A control would not let an unstable mode grow.
             if (sizes[-1] > count**2 * sizes[0]).any():
@@ -160,8 +195,8 @@ class BetweenSteps:
         lengths = np.linalg.norm(operator / np.sqrt(np.where(masses > 0, masses, 1)), axis=1) + UNDERFLOW
         motions = np.linalg.norm(reach[:, :-1], axis=1) / lengths
         scales = lengths * np.maximum(motions, _LEAST_MOTION * motions.max() if 0 < motions.max() < np.inf else 1)
-        arguments = self._arguments(np.full(inputs + 1, k), start, units, 0)
-        arguments[:, -1:] = self._arguments(np.array([k]), start[:, -1:], units[:, -1:], 1)
+        arguments = self._arguments(np.full(inputs + 1, k), start, units, 0 * drive)
+        arguments[:, -1:] = self._arguments(np.array([k]), start[:, -1:], units[:, -1:], drive)
         arguments[:, -1] /= (reach[:, -1] / scales).max() or np.inf
         return scales, arguments + self._jump(k) @ arguments
 
@@ -176,7 +211,7 @@ class BetweenSteps:
         count = max(halvings_to(_LEAST_REACH, self._rate(k), width), _LEAST_HALVINGS, halvings)
         loads, operator, levels = scheme.without_massless(self._loads), self._operator(k), list[_Level]()
         # The rest of each half is below the root of their squares, and so is the sum over the halvings, times this.
-        weights = _LEBESGUE * math.sqrt(count) / self._scales[:, None]
+        weights = _LEBESGUE * math.sqrt(count) * self._gauge
         # The first two doublings only bring the nodes about.
         for change in scheme.flow(k, whole=True).changes(width, count + 2, loads):
             offsets, rest = _NODES[:, :, None] * (operator[:, :size] @ change), np.zeros((0, change.shape[1]))
@@ -186,7 +221,7 @@ class BetweenSteps:
                 offsets, between = (np.concatenate([half.offsets, later])[first::2] for first in (0, 1))
                 # The sum of the halves would double its rounding errors from level to level.
                 offsets[-1] = operator[:, :size] @ change
-                surplus = (weights * (between - np.tensordot(_HALFWAY, offsets, 1))).reshape(-1, change.shape[1])
+                surplus = (weights @ (between - np.tensordot(_HALFWAY, offsets, 1))).reshape(-1, change.shape[1])
                 if len(levels) > 2:
                     rest = triangle(np.vstack([half.rest, _rest_of_second_half(half), surplus]))
             levels.append(_Level(change, offsets, rest))
@@ -209,9 +244,19 @@ class BetweenSteps:
                 f'A: the states overflow inside a step at mu = {self._problem.mu}. Check A for stability, lower a huge '
                 'penalty, or give the time_grid a theta.'
             )
-        coefficients = np.linalg.solve(self._evaluation, np.concatenate(values).reshape(self.nodes, -1))
+        coefficients = np.linalg.solve(self.evaluation, np.concatenate(values).reshape(self.nodes, -1))
         coefficients[0] = values[0].ravel()
-        return coefficients.reshape(self.nodes * len(self.outputs), len(start)), roots
+        return coefficients.reshape(self.nodes * len(operator), len(start)), roots
+
+
+def _common_gauge(operators: Array, scales: Array) -> tuple[Array, Array]:
+    """A T, and for each output an l with |D x| ≤ l ‖T x‖ for all `operators` D. l is at most the output's scale."""
+    rows = operators / scales[:, None]
+    gram = (rows.mT @ rows).mean(axis=0)
+    root = gram_root(gram + np.diag(_GAUGE_FLOOR * gram.diagonal() + (gram.diagonal() == 0) * UNDERFLOW))
+    lengths = np.max([np.linalg.norm(solve_triangular(root, each.T, trans='T'), axis=0) for each in rows], axis=0)
+    longest = lengths.max() or 1.0
+    return longest * root, scales * np.maximum(1.001 * lengths / longest, _GAUGE_FLOOR)
 
 
 def _rest_of_second_half(half: _Level) -> Array:
@@ -228,11 +273,11 @@ def _advanced(level: _Level, arguments: Array) -> Array:
 
 
 @np.errstate(all='ignore')
-def _pieces(levels: list[_Level], typical: Array, scales: Array, most: int) -> list[int]:
+def _pieces(levels: list[_Level], typical: Array, gauge: Array, most: int) -> list[int]:
     """How often the step was halved for each piece, in the order of time. The worst piece is halved first."""
 
     def piece(halvings: int, start: Array) -> tuple[float, int, Array]:
-        values = (levels[halvings].offsets @ start / scales[:, None]).reshape(DEGREE + 1, -1)
+        values = (gauge @ (levels[halvings].offsets @ start)).reshape(DEGREE + 1, -1)
         distance = np.abs(np.linalg.solve(_EVALUATION, values) - values).max()
         share = _FIRST_REST_SHARE if start is typical else _REST_SHARE
         excess = max(np.linalg.norm(levels[halvings].rest @ start) / share, distance / _HULL_SHARE)

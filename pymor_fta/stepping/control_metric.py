@@ -127,4 +127,7 @@ def all_diagonal(terms: tuple[Matrix, ...]) -> bool:
 
 
 def not_definite() -> ValueError:
-    return ValueError('control_weight must be positive definite at every time, but an eigenvalue is not positive.')
+    return ValueError(
+        'control_weight must be positive definite at every time, but an eigenvalue is not positive. It may be zero '
+        'altogether, if the rate_weight is positive definite.'
+    )

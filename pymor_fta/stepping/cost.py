@@ -1,6 +1,6 @@
 """The data of the cost, for all parameters."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,6 +16,11 @@ from pymor_fta.types import Array, Box, Grid
 
 # Up to this many outputs a block sweep costs no more than the iterations that it saves.
 FEW_OUTPUTS = 64
+
+
+def share_of_rates(grid: Grid) -> float:
+    """A c with c Σ τ ‖u_k − u₀‖² ≤ ½ Σ τ ‖rate_k‖² in any norm, by Cauchy–Schwarz over the steps."""
+    return 1 / (2 * float(grid.widths.sum()) ** 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +62,8 @@ class LimitedOutputs:
     operator: Affine
     limits: Box
     penalty: Array
+    is_region: bool = False
+    """Whether they are too many to be rows of the observation."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,13 +77,37 @@ class Cost:
     limits: Box | None
     rates: RateTerms | None = field(default=None, kw_only=True)
     output_limits: LimitedOutputs | None = field(default=None, kw_only=True)
+    control_target: Affine | None = field(default=None, kw_only=True)
+    moves: tuple[int, ...] | None = field(default=None, kw_only=True)
+    """The lengths of the blocks of steps in which the control is constant."""
+    rates_alone: bool = field(default=False, kw_only=True)
+    """Whether the user's control weight is zero. `control_weight` is then that of the rates, and `metric_at` takes a
+    share of it. `Rates` takes that share off again."""
     cache: Cache = field(default_factory=Cache, init=False, repr=False)
     """The one cache of an `OptimalControlModel`."""
 
     @property
     def needs_program(self) -> bool:
         """Whether only the dense `Program` can minimise it."""
-        return self.rates is not None or self.output_limits is not None
+        return any(part is not None for part in (self.rates, self.output_limits, self.control_target, self.moves))
+
+    @property
+    def region(self) -> LimitedOutputs | None:
+        return self.output_limits if self.output_limits is not None and self.output_limits.is_region else None
+
+    @property
+    def limited_rows(self) -> LimitedOutputs | None:
+        """The limited outputs, if they are rows of the observation."""
+        return None if self.region else self.output_limits
+
+    @property
+    def given_control_weight(self) -> Affine:
+        shape = self.control_weight.shape
+        return Affine.fixed('control_weight', np.zeros(shape)) if self.rates_alone else self.control_weight
+
+    def without_program(self) -> 'Cost':
+        """Without all that `needs_program`."""
+        return replace(self, rates=None, output_limits=None, control_target=None, moves=None)
 
     @property
     def rate_weight(self) -> Affine | None:
@@ -115,7 +146,10 @@ class Cost:
         return self.output_limits is not None and bool(np.isinf(self.output_limits.penalty).any())
 
     def metric_at(self, mu: Mu, grid: Grid) -> ControlMetric:
-        weight = self.control_weight.at(mu, grid.stages)
+        given = self.control_weight
+        if self.rates_alone:
+            given = given.map(lambda term: share_of_rates(grid) * term, given.shape)
+        weight = given.at(mu, grid.stages)
         if self.sparse:
             return SparseMetric(weight, grid.widths, self.cache)
         return ControlMetric(weight, grid.widths, self.diagonal)

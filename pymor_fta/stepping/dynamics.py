@@ -42,6 +42,8 @@ class Dynamics:
         self.size, self.has_data = system.A.shape[0], system.has_data
         self.E, self.C = system.E.at(mu), system.C.at(mu)
         self.A, self.B, self.forcing = (part.at(mu, self.grid.held_at) for part in (system.A, system.B, system.forcing))
+        self.drive = system.drive(mu)
+        """The column (1, w_k) of each step, to which the `forcing` is applied."""
         # The solves of operators that hide their entries are refined in norm anyway.
         cheap = system.small and not self.grid.exact and all(map(has_entries, self.E.terms + self.A.terms))
         self.refines = cheap if refine is None else refine
@@ -150,17 +152,20 @@ class Dynamics:
         """Whether all steps have the same width and the same matrices."""
         return self.A.steady and self.B.steady and bool((self.widths == self.widths[0]).all())
 
-    def driven(self, inputs: Array, with_data: bool | Array) -> tuple[Block, Source]:
+    def driven(self, inputs: Array, with_data: bool | Array, further: Array | None = None) -> tuple[Block, Source]:
         """The start and the source of the forward sweep for `inputs` of shape (K, m, columns).
 
         `with_data` adds the initial state and the forcing to every column, or a row gives each column's share of them.
+        Then there may be `further` disturbances, of shape (K, d, columns).
         """
         loads = [(self.B, inputs)]
         if with_data is False or not self.has_data:
             return zeros(self.size, inputs.shape[2]), Loads(*loads)
         shares = with_data * np.ones((1, inputs.shape[2]))
         if self.forcing.terms:
-            loads.append((self.forcing, np.broadcast_to(shares, (self.steps, *shares.shape))))
+            drives = self.drive.T[:, :, None] * shares
+            drives[:, 1:] += 0 if further is None else further
+            loads.append((self.forcing, drives))
         return self.initial @ shares, Loads(*loads)
 
     @lazy_property

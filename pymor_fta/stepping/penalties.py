@@ -101,7 +101,7 @@ def split_penalties(system: System, cost: Cost, reference: Sequence[Mu]) -> Pena
     if not len(rows := np.flatnonzero(dominance)):
         return PenaltySplit(system, cost)
     dominance = dominance[system.rows.free]
-    loaded = [dense(term)[rows, 0] != 0 for term in system.forcing.terms + system.initial.terms]
+    loaded = [dense(term)[rows].any(axis=1) for term in system.forcing.terms + system.initial.terms]
     chosen = rows[np.any(loaded, axis=0) & ~_grow(system, rows, reference[0])] if loaded else rows[:0]
     diagonals = np.column_stack([term.diagonal()[chosen] for term in terms])
     slack = np.sqrt(sizes.diagonal() * (sizes - sp.diags_array(sizes.diagonal())).sum(axis=1))[chosen]

@@ -2,24 +2,31 @@
 
 A control is a vector v of Km coordinates. An observation stacks the final miss and the K tracking misses, which are the
 `observed` rows, and then the limited outputs c_k = D_k x_k of each step. In those last rows a multiplier holds the ν of
-the limits. They have the weight one and no share in the norm, so `adjoint` gives H*λ + L*ν.
+the limits. They have the weight one and no share in the norm, so `adjoint` gives H*λ + L*ν. The outputs of a region
+are no such rows.
 """
 
+import math
 from collections.abc import Iterator
 from copy import copy
+from dataclasses import replace
 from itertools import accumulate, islice
 
 import numpy as np
 
 from pymor_fta.cache import lazy_property
 from pymor_fta.linalg.blocks import hstack, zeros
-from pymor_fta.linalg.matrices import columns_of, dense
+from pymor_fta.linalg.matrices import columns_of, dense, largest_eigenvalue
+from pymor_fta.linalg.spectra import is_definite
 from pymor_fta.operators.affine import AffineTable
 from pymor_fta.stepping.control_metric import symmetric_stack, weight_root
 from pymor_fta.stepping.cost import FEW_OUTPUTS, Cost
 from pymor_fta.stepping.dynamics import Dynamics
 from pymor_fta.stepping.trajectory import Loads, Source, Trajectory, no_source
 from pymor_fta.types import Array, Block, Box
+
+# A weight that is worse conditioned than this has no accurate root.
+_WEIGHT_CONDITION = 1e-8
 
 
 class ControlProblem:
@@ -41,7 +48,7 @@ class ControlProblem:
             targets.append(self._tracking_target.apply_each(np.ones((1, dynamics.steps))).T.reshape(-1, 1))
         if cost.output_limits is not None:
             self.limiter = cost.output_limits.operator.at(mu, grid.ends)
-            self.limited = self.limiter.shape[0]
+            self.limited = 0 if cost.region else self.limiter.shape[0]
             targets.append(np.zeros((dynamics.steps * self.limited, 1)))
         self.observed, self.target = self.outputs + dynamics.steps * self.tracked, np.vstack(targets)
         self.box: Box | None = None
@@ -52,9 +59,8 @@ class ControlProblem:
     @property
     def steady(self) -> bool:
         """Whether all steps are alike, and so are what the cost observes of them and its weights on that."""
-        tables = ([self.tracker, self.tracking_weight] if self.tracked else []) + (
-            [self.limiter] if self.limited else []
-        )
+        tables = [self.tracker, self.tracking_weight] if self.tracked else []
+        tables += [self.limiter] if self.cost.output_limits else []
         return self.dynamics.steady and all(table.steady for table in tables)
 
     def refined(self) -> 'ControlProblem':
@@ -62,6 +68,12 @@ class ControlProblem:
         own, dual = (Dynamics(part.system, self.mu, refine=True) for part in (self.dynamics, self.dual))
         self.dynamics.scheme.release()
         return type(self)(own, self.cost, None if self.dual is self.dynamics else dual)
+
+    def with_region_rows(self) -> 'ControlProblem':
+        """The same problem, with the outputs of a region in its observation too. That suits single sweeps."""
+        if (region := self.cost.region) is None:
+            return self
+        return ControlProblem(self.dynamics, replace(self.cost, output_limits=replace(region, is_region=False)))
 
     def jolted(self) -> 'ControlProblem':
         """The same problem in `ExactSteps.jolted`, for sweeps that measure the effect of rounding."""
@@ -113,6 +125,20 @@ class ControlProblem:
     def output_norm(self, output: Array, envelopes: bool = False) -> float:
         column, weight = output.reshape(-1, 1), self._final_weight.magnitude.first if envelopes else self.final_weight
         return float(np.sqrt(abs(np.vdot(column, weight @ column))))
+
+    @lazy_property
+    def final_by_path(self) -> float:
+        """The most that the final output moves against the observation, if it is the last of the tracked outputs."""
+        tracking, cost = self.cost.tracking, self.cost
+        if cost.penalises_final or tracking is None or tracking.operator is not self.dynamics.system.C:
+            return np.inf
+        if self.dynamics.theta != 1 or self.outputs > FEW_OUTPUTS:
+            return np.inf
+        weight = self.grid.widths[-1] * self.tracking_weight.matrix(self.dynamics.steps - 1)
+        if not is_definite(weight - np.diag(_WEIGHT_CONDITION * weight.diagonal())):
+            return np.inf
+        root = weight_root(weight)
+        return 1.001 * math.sqrt(largest_eigenvalue(root.T @ dense(self.final_weight) @ root))
 
     def final_output(self, observation: Array) -> Array:
         return observation[: self.outputs] + self.target[: self.outputs, 0]

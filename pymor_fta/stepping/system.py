@@ -1,4 +1,4 @@
-"""The linear system E x' = A x + B u + f, y = C x, as affine sums."""
+"""The linear system E x' = A x + B u + F w + f, y = C x, as affine sums."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,7 +16,7 @@ from pymor_fta.operators.affine import Affine, AffineTable
 from pymor_fta.operators.boundary_rows import driven_rows_hint
 from pymor_fta.operators.dirichlet import DirichletRows
 from pymor_fta.parallel.resources import spare_memory
-from pymor_fta.types import Block, Factor, Grid, Pencil, SingularError
+from pymor_fta.types import Array, Block, Factor, Grid, Pencil, SingularError
 
 # The size up to which a sparse system is treated like a reduced one.
 _SMALL = 1000
@@ -36,6 +36,7 @@ class System:
     B: Affine
     C: Affine
     forcing: Affine
+    """Its first column is f. The others are F, which the `disturbance` drives."""
     initial: Affine
     product: Affine
     grid: Grid
@@ -53,15 +54,36 @@ class System:
     """A Q for which QᵀE is symmetric positive definite and QᵀA dissipative. Only certificates use it, once verified."""
     algebraic: bool = False
     """Whether E counts as singular whatever its entries, as it does in the projection of a singular E."""
+    disturbance: Affine | None = None
+    """The known w, which is zero by default. A control model sets it."""
     cache: Cache = field(default_factory=Cache, init=False, repr=False)
-    """The one cache of an `LTVModel`. Nothing in it depends on the grid or on the initial state."""
+    """The one cache of an `LTVModel`. Nothing in it depends on the grid, the initial state or the disturbance."""
 
     def restarted(self, grid: Grid, initial: Affine | None = None) -> 'System':
         """The system on another `grid`, and from another `initial` state. It shares the work of this one."""
         start: dict[str, Any] = {} if initial is None else {'initial': initial, 'initial_mass': None}
-        system = replace(self, grid=grid, **start)
+        return self._twin(grid=grid, **start)
+
+    def disturbed(self, disturbance: Affine | None) -> 'System':
+        """The system under another `disturbance`. It shares the work of this one."""
+        return self if disturbance is self.disturbance else self._twin(disturbance=disturbance)
+
+    def _twin(self, **changes: Any) -> 'System':
+        system = replace(self, **changes)
         object.__setattr__(system, 'cache', self.cache)
         return system
+
+    @property
+    def disturbances(self) -> int:
+        return self.forcing.shape[1] - 1
+
+    def drive(self, mu: Mu) -> Array:
+        """What the `forcing` is applied to: the column (1, w_k) for each step."""
+        drive = np.zeros((self.forcing.shape[1], len(self.grid.widths)))
+        drive[0] = 1
+        if self.disturbance is not None:
+            drive[1:] = self.disturbance.at(mu, self.grid.held_at).apply_each(drive[:1])
+        return drive
 
     @property
     def small(self) -> bool:
@@ -76,6 +98,11 @@ class System:
     def varying(self) -> tuple[Affine, Affine, Affine]:
         """The parts that may depend on time."""
         return self.A, self.B, self.forcing
+
+    @property
+    def timeless(self) -> bool:
+        """Whether none of those does, nor the disturbance."""
+        return all(part is None or part.timeless for part in (*self.varying, self.disturbance))
 
     @property
     def has_data(self) -> bool:

@@ -111,7 +111,8 @@ class SystemProjector:
         B, product = project_affine(system.B, left, None), self._square('product', states, states, states.columns)
         forcing = project_affine(system.forcing, left, None) if with_data else nothing
         parts = E, A, B, C, forcing, initial, product, system.grid, DirichletRows(left.shape[1], np.arange(count))
-        return System(*parts, None, None, initial_mass, projected=True, algebraic=system.algebraic)
+        small = System(*parts, None, None, initial_mass, projected=True, algebraic=system.algebraic)
+        return small.disturbed(system.disturbance if with_data else None)
 
     def test_columns(self, trial: Basis, test: Basis) -> Block:
         """The `test` vectors, after those for the Dirichlet values of `trial`."""

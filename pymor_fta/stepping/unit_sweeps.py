@@ -9,12 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymor_fta.linalg.blocks import zeros
+from pymor_fta.linalg.blocks import hstack, zeros
 from pymor_fta.linalg.matrices import columns_of
 from pymor_fta.stepping.cost import FEW_OUTPUTS
 from pymor_fta.stepping.dynamics import Dynamics
 from pymor_fta.stepping.problem import ControlProblem
-from pymor_fta.types import Array
+from pymor_fta.types import Array, Block
+
+# The most disturbances times steps.
+MAX_LOADS = 4000
 
 
 class Delays:
@@ -70,7 +73,7 @@ class UnitStep(NamedTuple):
     inputs: Array
     """What drives the step, as the factor of its residual takes it."""
     shares: Array
-    """Of the forcing, as one row."""
+    """What the forcing is applied to: the share of f, and the disturbances."""
     delays: Delays
 
 
@@ -82,9 +85,10 @@ def _advance(dynamics: Dynamics, k: int, state: Array, source: Array, transposed
 
 
 class UnitResponse:
-    """The observation as a `matrix`. Its columns are the `starts`, the forcing, and the flat control.
+    """The observation as a `matrix`. Its columns are the `starts`, f, the flat disturbance, and the flat control.
 
-    `record` sees each step of the sweep. It is `steady` if it treats all steps alike.
+    `record` sees each step of the sweep. It is `steady` if it treats all steps alike. In the sweep the disturbances of
+    a step come beside its inputs, and `order` takes those columns to ours.
     """
 
     def __init__(
@@ -94,23 +98,57 @@ class UnitResponse:
         record: Callable[[UnitStep], None] | None = None,
         steady: bool = True,
     ) -> None:
-        dynamics, count, inputs = problem.dynamics, starts.shape[1], problem.metric.inputs
-        self.data_columns = count + 1
-        self.matrix = np.zeros((len(problem.target), self.data_columns + problem.unknowns))
-        self.outputs = np.zeros((dynamics.steps, problem.outputs, self.matrix.shape[1]))
-        """C x̄_k."""
-        state, delays = starts, Delays(self.data_columns, inputs, dynamics.steps, steady and dynamics.steady)
+        dynamics, inputs, loads = problem.dynamics, problem.metric.inputs, problem.dynamics.system.disturbances
+        fixed, fresh, width = starts.shape[1] + 1, inputs + loads, unit_columns(problem, starts)
+        by_step = np.arange(fixed, width).reshape(dynamics.steps, fresh)
+        self.order = np.concatenate([np.arange(fixed), by_step[:, inputs:].ravel(), by_step[:, :inputs].ravel()])
+        self.data_columns = width - problem.unknowns
+        matrix, outputs = np.zeros((len(problem.target), width)), np.zeros((dynamics.steps, problem.outputs, width))
+        ends = np.zeros((dynamics.steps, dynamics.size * bool(problem.cost.region), width))
+        alike = steady and dynamics.steady and (not loads or dynamics.forcing.steady)
+        state, delays = starts, Delays(fixed, fresh, dynamics.steps, alike)
         for k in range(dynamics.steps):
-            columns = delays.swept(k)
-            units, shares = np.eye(inputs, columns, self.data_columns + k * inputs), np.eye(1, columns, count)
+            units, shares = np.split(np.eye(fresh, delays.swept(k), fixed + k * fresh), [inputs])
+            shares = np.vstack([np.eye(1, delays.swept(k), fixed - 1), shares])
             source = dynamics.B.apply(k, units) + dynamics.forcing.apply(k, shares)
             old, mean, state = _advance(dynamics, k, state, source, False)
             means, states = delays.widened('mean', mean), delays.widened('new', state)
-            problem.observe_step(k, means, states, self.matrix)
-            self.outputs[k, :, : means.shape[1]] = dynamics.C.first @ means
+            problem.observe_step(k, means, states, matrix)
+            outputs[k, :, : means.shape[1]] = dynamics.C.first @ means
+            ends[k, :, : states.shape[1]] = states[: ends.shape[1]]
             if record is not None:
                 record(UnitStep(k, old, mean, state, source, units, shares, delays))
-        self.matrix[: problem.outputs] = dynamics.C.first @ states
+        matrix[: problem.outputs] = dynamics.C.first @ states
+        self.matrix, self.outputs = self.ordered(matrix), self.ordered(outputs)
+        """The second holds C x̄_k."""
+        self.states = self.ordered(ends)
+        """The x_k, if the problem has a region."""
+
+    def ordered(self, table: Array) -> Array:
+        """From the columns of the sweep to ours."""
+        return table if (np.diff(self.order) > 0).all() else table.take(self.order, axis=-1)
+
+
+def unit_columns(problem: ControlProblem, starts: Array) -> int:
+    if (loads := problem.dynamics.steps * problem.dynamics.system.disturbances) > MAX_LOADS:
+        raise ValueError(
+            f'The dense program of a reduced model takes {MAX_LOADS} values of the disturbance, but these steps have '
+            f'{loads}. Use fewer steps or disturbances.'
+        )
+    return starts.shape[1] + 1 + loads + problem.unknowns
+
+
+def delayed_responses(problem: ControlProblem, read: Callable[[int, Block], Array]) -> list[Array]:
+    """For each step k, the matrix from the inputs so far to what is `read` of x_k. Steps that are alike share it."""
+    dynamics, inputs, responses = problem.dynamics, problem.metric.inputs, []
+    state, delays = zeros(dynamics.size, 0), Delays(0, inputs, dynamics.steps, problem.steady)
+    for k in range(dynamics.steps):
+        units = np.eye(inputs, delays.swept(k), k * inputs)
+        state = hstack([state, zeros(dynamics.size, units.shape[1] - state.shape[1])])
+        state = dynamics.step(k, state, dynamics.B.apply(k, units))[1]
+        dynamics.check_finite(state)
+        responses.append(delays.widened('read', read(k, state)))
+    return responses
 
 
 class UnitAdjoints:

@@ -8,8 +8,8 @@ import pytest
 from pytest import approx
 from scipy.linalg import expm
 from support.internals import (
-    _INTERPOLATION,
     _LEBESGUE,
+    INTERPOLATION,
     Evidence,
     InnerEvidence,
     ProgramTerms,
@@ -30,7 +30,7 @@ def lagrange(nodes, times):
 
 
 def test_the_constants_of_the_interpolation():
-    assert np.abs(lagrange(NODES, TIMES)).sum(axis=1).max() <= _INTERPOLATION
+    assert np.abs(lagrange(NODES, TIMES)).sum(axis=1).max() <= INTERPOLATION
     # What halving a piece adds is, on each half, a polynomial that vanishes at the old nodes.
     assert np.linalg.norm(lagrange(NODES, TIMES)[:, 1::2], axis=1).max() <= _LEBESGUE
 
@@ -71,15 +71,19 @@ def by_piece(between, values):
 def test_the_rows_are_the_bernstein_coefficients_of_the_interpolants(posed):
     program, data, proposal, _ = posed
     between = program.between
-    course, outputs = between.course(data.start, proposal.control), on_pieces(between, proposal.control, NODES)
+    course, outputs = (
+        between.swept_course(data.start, proposal.control, data.drive),
+        on_pieces(between, proposal.control, NODES),
+    )
     bernstein = np.transpose([math.comb(4, i) * NODES**i * (1 - NODES) ** (4 - i) for i in range(5)])
     assert len(between._pieces) > 2
     assert by_piece(between, course.coefficients)[:, :, 0] @ bernstein.T == approx(outputs, abs=1e-12)
     assert by_piece(between, between.values(course.coefficients))[:, :, 1] == approx(3 * outputs, abs=1e-12)
-    offset = between.course(data.start, 0 * proposal.control).coefficients
+    offset = between.swept_course(data.start, 0 * proposal.control, data.drive).coefficients
     assert between.response() @ proposal.control[0] + offset == approx(course.coefficients, abs=1e-12)
     units = [
-        between.course(start[:, None], np.zeros((1, STEPS))).coefficients[: 2 * between.nodes] for start in np.eye(2)
+        between.swept_course(start[:, None], np.zeros((1, STEPS)), data.drive).coefficients[: 2 * between.nodes]
+        for start in np.eye(2)
     ]
     units.append(between.response()[: 2 * between.nodes, 0])
     assert course.sizes[: 2 * between.nodes] == approx(np.abs([*START, proposal.control[0, 0]]) @ np.abs(units))
@@ -94,7 +98,9 @@ def test_the_rests_add_up_the_changes_of_all_halvings(posed):
         surplus = parts[..., 1::2] - parts[..., ::2] @ lagrange(NODES, NODES[1:] - 1 / 8).T
         squares += (surplus**2).sum(axis=(2, 3))
     expected = _LEBESGUE * np.sqrt(2 * HALVINGS * squares)
-    rests = by_piece(between, between.course(data.start, proposal.control).rests)
+    rests = by_piece(
+        between, np.outer(between.swept_course(data.start, proposal.control, data.drive).rests, between.scales)
+    )
     assert rests[:, :, :, 2] == approx(expected[:, :, None] * [1, 3], rel=1e-5)
     assert (rests >= rests[:, :, :, 2:3]).all()
     missed = outputs - outputs[:, :, ::16] @ lagrange(NODES, np.linspace(0, 1, 65)).T
@@ -116,13 +122,16 @@ def test_the_evidence_inside_the_steps(posed):
     given = {'floor': 1e-7, 'adjoint_error': 0.02, 'output_errors': 5 * FLOORS, 'pairing_error': 3e-6}
     given['observation'] = evidence.observation + 1e-6 * np.eye(len(evidence.observation))[-4]
     given = evidence_with(evidence, output_floors=FLOORS, at_all_times=(ERRORS, PULLS), **given)
-    with mock.patch(address('_VALUE_ROUND_OFF'), 1e-6), mock.patch(address('_ROW_ROUND_OFF'), 1e-6):
+    with mock.patch(address('VALUE_ROUND_OFF'), 1e-6), mock.patch(address('ROW_ROUND_OFF'), 1e-6):
         inner = InnerEvidence(program, data, proposal, given)
-    found, sizes = inner.evidence, between.course(data.start, proposal.control).sizes.reshape(STEPS, -1, 2)
+    found, sizes = (
+        inner.evidence,
+        between.swept_course(data.start, proposal.control, data.drive).sizes.reshape(STEPS, -1, 2),
+    )
     pressure = np.abs(inner.proposal.multipliers[rows]).reshape(-1, 2).sum(axis=0)
     so_far = 1e-6 * np.array([[[2, 1]], [[2 + 1, 3]], [[4 + 1, 3]]])
     assert pressure[0] > 0
-    assert found.output_floors == approx(np.append(FLOORS, _INTERPOLATION * so_far + 1e-6 * sizes))
+    assert found.output_floors == approx(np.append(FLOORS, INTERPOLATION * so_far + 1e-6 * sizes))
     assert found.output_errors == approx(np.append(5 * FLOORS, np.tile(ERRORS, STEPS * between.nodes)))
     assert (found.adjoint_error, found.pairing_error) == approx((0.02 + pressure @ PULLS, 3e-6 + pressure @ ERRORS))
     lengths = np.linalg.norm(between.response(), axis=1).reshape(-1, 2).max(axis=0) / np.sqrt(WEIGHT)
@@ -133,7 +142,10 @@ def test_the_price_is_what_the_multipliers_leave_at_true_times(posed):
     program, data, proposal, evidence = posed
     rows, between, evidence = program.inner_rows, program.between, evidence_with(evidence, pairing_error=0.0)
     kept = InnerEvidence(program, data, proposal, evidence).proposal.multipliers[rows]
-    response, course = between.response() / np.sqrt(WEIGHT), between.course(data.start, proposal.control)
+    response, course = (
+        between.response() / np.sqrt(WEIGHT),
+        between.swept_course(data.start, proposal.control, data.drive),
+    )
     at_nodes = np.transpose([between.values(column) for column in response.T])
     stationarity = np.linalg.norm(kept @ at_nodes - proposal.multipliers[rows] @ response)
     slack = kept @ (np.resize(UPPER, len(kept)) - between.values(course.coefficients))

@@ -410,5 +410,7 @@ def test_a_forward_probe_also_acts_as_an_impulse():
 def test_the_nodes_of_a_step_follow_a_dirichlet_value_that_jumps():
     problem = exact.model('Dirichlet path', N).with_(output_limits=fta.OutputLimits(upper=9)).problem_at(MU)
     between, control = BetweenSteps(problem, 10_000), np.ones((2, 5))
-    values = between.values(between.course(problem.dynamics.initial, control).coefficients).reshape(5, -1, 2)
+    values = between.values(
+        between.swept_course(problem.dynamics.initial, control, problem.dynamics.drive).coefficients
+    ).reshape(5, -1, 2)
     assert approx(exact.equation('Dirichlet path', N).outputs(control), abs=1e-10) == values[:, -1].T

@@ -47,7 +47,7 @@ def posed():
 
 def bounds_of(posed, control=CONTROL, cost=1.0, **errors):
     program, data = posed
-    proposal = program.proposal(control, MULTIPLIERS, data, refine=False)
+    proposal = program.proposal(control, MULTIPLIERS, data)
     proposal.observation[1:4], proposal.rates[:] = MISSES, RATE_MULTIPLIERS
     gradient = (STATES.T @ (WIDTHS * Q * MISSES) + ROWS[OUTPUTS].T @ MULTIPLIERS[OUTPUTS]) / np.sqrt(WIDTHS * R)
     evidence = Evidence('', proposal.predicted, gradient, 0.0, Sensitivity(3, 5), Sensitivity(7, 11), 0, 0, np.zeros(6))

@@ -29,6 +29,10 @@ _MAX_DENSE_OUTPUTS = 2000
 _MAX_SWEPT_CONTROLS = 2**14
 # The growth rates that are tried, times the horizon.
 _RATES = (1 / 8, 1, 4)
+# A norm stands in for its diagonal if that is at most this many times as large. It spares a solve for each row.
+_NEARLY_DIAGONAL = 4
+# A first-order bound may be attained, so it needs room for the rounding of such a solve.
+_SOLVE_ALLOWANCE = 1.001
 
 
 def dense_gain(operator: Matrix, weight: Matrix, riesz: Callable[[Block], Block]) -> float:
@@ -41,6 +45,16 @@ def dense_gain(operator: Matrix, weight: Matrix, riesz: Callable[[Block], Block]
     values, vectors = np.linalg.eigh(weight / units / units.T)
     functionals = columns_of(operator.T) @ (units * vectors * np.sqrt(np.abs(values)))
     return float(np.sqrt(largest_eigenvalue(functionals.T @ riesz(functionals))))
+
+
+def row_norms(operator: Matrix, norm: Norm, free: Array | slice) -> Array:
+    """Bounds on the dual `norm` of each row of an `operator`, on the `free` unknowns."""
+    if sp.issparse(operator) and sp.issparse(norm.matrix) and norm.diagonal_gain <= _NEARLY_DIAGONAL:
+        squares = sp.csr_array(submatrix(operator, slice(None), free)).power(2) @ norm.row_scales[:, 0] ** -2
+        return norm.diagonal_gain * np.sqrt(squares)
+    count = operator.shape[0]
+    blocks = (operator.T @ np.eye(count, min(FEW_OUTPUTS, count - k), -k) for k in range(0, count, FEW_OUTPUTS))
+    return _SOLVE_ALLOWANCE * np.concatenate([norm.dual_of(block[free]) for block in blocks])
 
 
 def has_sparse_gain(operator: Matrix, weight: Matrix, product: Matrix) -> bool:

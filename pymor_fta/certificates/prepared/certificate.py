@@ -1,6 +1,7 @@
 """The certificate of a reduced model at one parameter and in one window, as plain arrays.
 
-The primal data are z = (x̂₀, 1, u), and the adjoint data w = (λ, ν). With the reduced observation Ŷz and the full one y,
+The primal data z hold x̂₀, 1, the disturbance and the control. The adjoint data are w = (λ, ν). With the reduced
+observation Ŷz and the full one y,
 
     |wᵀ(y − Ŷz)| ≤ G Δ_ad(w) Δ_pr(z) + |w|ᵀ F |z|,
 
@@ -14,12 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymor_fta.certificates.gap import Evidence, Sensitivity
+from pymor_fta.certificates.gap import Evidence, RegionErrors, Sensitivity
 from pymor_fta.certificates.prepared.states import ReducedState
 from pymor_fta.optimizers.proposal import Proposal
 from pymor_fta.stepping.unit_sweeps import UnitResponse
 from pymor_fta.types import ROUND_OFF, ROUNDING, ROUNDING_BIAS, Array, NoCertificateError
 
+_NONE = np.zeros(0)
 _LACKS_START_GAINS = (
     'the model was stored by an older release, and lacks what limits on outputs need with theta < 1, from a state '
     'outside its basis. A new build helps: reduce the full model again, and save that.'
@@ -46,6 +48,19 @@ class AnytimeGains(NamedTuple):
     def errors(self, primal: float, leak: Array | float) -> Array:
         by_product = self.product * primal + self.first_order * float((self.leak * leak).sum()) if primal else 0.0
         return np.fmin(self.first_order * primal, by_product)
+
+
+class RegionGains(NamedTuple):
+    """No basis holds the adjoints of a whole region. So its errors are of the first order: |D e(t)| ≤ ‖D‖ G Δ_pr."""
+
+    norms: Array
+    """‖D‖ for each output, in the dual of the norm in which the energy bound holds the error."""
+    roundings: Array
+    """From the sizes of a state to what rounding may change of each output."""
+    state_sizes: Array
+    """From |z| to those sizes."""
+    pull_floors: Array
+    """What rounding may change of the gradient of each output."""
 
 
 class PreparedCertificate(NamedTuple):
@@ -75,6 +90,7 @@ class PreparedCertificate(NamedTuple):
     """g, or None if an older stored model lacks it."""
     anytime: AnytimeGains | None
     """In exact steps with limited outputs."""
+    region: RegionGains | None
     hard: Array
     """One for the rows of w that are multipliers of hard limits, and zero for the others."""
     weight_roots: Array
@@ -87,9 +103,11 @@ class PreparedCertificate(NamedTuple):
     initial: tuple[float, Array | float]
     """`missed` and `leak` of the model's own initial state."""
 
-    def examine(self, state: ReducedState, target_sizes: Array, proposal: Proposal) -> Evidence:
+    def examine(
+        self, state: ReducedState, target_sizes: Array, proposal: Proposal, disturbance: Array = _NONE
+    ) -> Evidence:
         """The evidence for one `proposal` from one `state`. This is all that the certificate costs in a step."""
-        primal_data = np.concatenate([state.coefficients, (1.0,), proposal.control.T.ravel()])
+        primal_data = np.concatenate([state.coefficients, (1.0,), disturbance, proposal.control.T.ravel()])
         sizes = np.empty(self.primal_roundings.shape[1])
         sizes[: len(primal_data)], sizes[len(primal_data) :] = np.abs(primal_data), state.leak
         if state.slack is not None:
@@ -117,8 +135,13 @@ class PreparedCertificate(NamedTuple):
             final_gain, input_gain = self.free_output
             final_output = Sensitivity(final_gain * input_gain, final_gain * safe_primal + output_rounding)
         own = self.method, proposal.predicted, gradient, floor, final_adjoint, final_output, adjoint_error, primal_error
+        if (gains := self.region) is not None:
+            reach = self.growth * gains.norms
+            floors = reach * hidden_primal + gains.roundings.dot(gains.state_sizes.dot(sizes[: len(primal_data)]))
+            region = RegionErrors(floors, reach * primal, gains.norms * self.control_gain.safe + gains.pull_floors)
+            return Evidence(*own, output_rounding=output_rounding, region=region)
         if not len(floors):
-            return Evidence(*own)
+            return Evidence(*own, output_rounding=output_rounding)
 
         errors, hard = self.output_gains[0] * primal, adjoint_data * self.hard
         floors = floors + (self.output_gains[1] * safe_primal - errors)
@@ -129,7 +152,7 @@ class PreparedCertificate(NamedTuple):
             by_start = self.start_gains * state.missed
             errors = errors + by_start
             pairing_error += float(np.abs(hard)[-len(by_start) :].dot(by_start))
-        evidence = Evidence(*own, output_floors=floors, output_errors=errors, pairing_error=pairing_error)
+        evidence = Evidence(*own, floors, errors, pairing_error, output_rounding=output_rounding)
         if self.anytime is None:
             return evidence
         pulls = self.anytime.errors(self.control_gain.safe / self.growth, 0.0)

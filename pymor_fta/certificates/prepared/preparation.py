@@ -5,15 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
+from pymor_fta.certificates.at_all_times import VALUE_ROUND_OFF
 from pymor_fta.certificates.constants.stability import Constants
-from pymor_fta.certificates.prepared.certificate import AnytimeGains, PreparedCertificate, SweepGain
+from pymor_fta.certificates.prepared.certificate import AnytimeGains, PreparedCertificate, RegionGains, SweepGain
 from pymor_fta.certificates.prepared.initial_error import initial_errors, start_effects
 from pymor_fta.certificates.prepared.unit_residuals import ForwardErrors, ResidualSum, StepSizes, own_defects
 from pymor_fta.certificates.program_terms import OUTPUT_ROUND_OFF
 from pymor_fta.certificates.reduced.sweep_factors import SweepFactors
 from pymor_fta.linalg.matrices import largest_eigenvalue
 from pymor_fta.stepping.problem import ControlProblem
-from pymor_fta.stepping.unit_sweeps import UnitAdjoints, UnitResponse
+from pymor_fta.stepping.unit_sweeps import UnitAdjoints, UnitResponse, unit_columns
 from pymor_fta.types import ROUND_OFF, ROUNDING, Array
 
 
@@ -48,18 +49,19 @@ class _Adjoints(NamedTuple):
 def prepare_certificate(
     factors: SweepFactors, problem: ControlProblem, starts: Array, fixed: FixedTerms
 ) -> PreparedCertificate:
-    """One forward sweep for the `starts`, the forcing and all inputs, and one backward sweep for all multipliers."""
+    """One forward sweep for the `starts`, the forcing and all loads, and one backward sweep for all multipliers."""
     constants, observed, growth = fixed.constants, problem.observed, fixed.constants.energy_growth
     response, forward = _forward_sweep(factors, problem, starts, constants)
     (primal_root, primal_hidden), adjoints = forward.residuals.result(), _backward_sweep(factors, problem, constants)
+    primal_root, primal_hidden = response.ordered(primal_root), response.ordered(primal_hidden)
     controls = slice(response.data_columns, len(primal_hidden))
     inputs = problem.metric.inputs_of(np.eye(problem.unknowns)).reshape(problem.unknowns, -1)
     start = start_effects(factors, problem, constants)
 
     # Cauchy–Schwarz over the steps for the defects, and the term φ₀ᵀE e₀ for the leak.
     by_leak = adjoints.initial.T + np.pad(start.by_leak, [(observed, 0), (0, 0)])
-    by_defects = np.hstack([adjoints.sizes.T @ np.sqrt(forward.defect_squares), by_leak])
-    sizes = np.pad(forward.output_sizes, [(0, 0), (0, len(adjoints.initial))])
+    by_defects = np.hstack([adjoints.sizes.T @ np.sqrt(response.ordered(forward.defect_squares)), by_leak])
+    sizes = np.pad(response.ordered(forward.output_sizes), [(0, 0), (0, len(adjoints.initial))])
     errors = by_defects + ROUNDING * problem.weigh(sizes, envelopes=True)
     roots = np.sqrt(np.abs(_weight_diagonal(problem)))
     observation_gain, observation_errors = _observation_terms(factors, problem, adjoints, by_defects, fixed)
@@ -92,6 +94,7 @@ def prepare_certificate(
         output_gains=output_gains,
         start_gains=start.by_missed,
         anytime=_anytime_gains(factors, problem, constants, output_gains[1]),
+        region=_region_gains(factors, problem, constants, response.ordered(forward.state_sizes), inputs),
         hard=_hard_rows(problem),
         weight_roots=roots,
         metric_rounding=ROUNDING * problem.metric.condition,
@@ -104,11 +107,12 @@ def prepare_certificate(
 def _forward_sweep(
     factors: SweepFactors, problem: ControlProblem, starts: Array, constants: Constants
 ) -> tuple[UnitResponse, ForwardErrors]:
-    dynamics, columns = problem.dynamics, starts.shape[1] + 1 + problem.unknowns
+    dynamics, columns = problem.dynamics, unit_columns(problem, starts)
     defects = factors.primal_defects(problem, constants)
     residuals = ResidualSum(defects, dynamics, constants, columns, factors.omits_basis)
     errors = ForwardErrors(problem, residuals, starts, columns)
-    return UnitResponse(problem, starts, errors, defects.steady), errors
+    steady = defects.steady and (not dynamics.system.disturbances or defects.forcing.steady)
+    return UnitResponse(problem, starts, errors, steady), errors
 
 
 def _backward_sweep(factors: SweepFactors, problem: ControlProblem, constants: Constants) -> _Adjoints:
@@ -154,7 +158,7 @@ def _observation_terms(
 def _anytime_gains(
     factors: SweepFactors, problem: ControlProblem, constants: Constants, unit_gains: Array
 ) -> AnytimeGains | None:
-    if not (problem.grid.exact and problem.cost.has_hard_output_limits):
+    if not (problem.grid.exact and problem.limited and problem.cost.has_hard_output_limits):
         return None
     factor = factors.limit_terminal(problem)
     assert factor is not None
@@ -169,6 +173,21 @@ def _anytime_gains(
     )
 
 
+def _region_gains(
+    factors: SweepFactors, problem: ControlProblem, constants: Constants, state_sizes: Array, inputs: Array
+) -> RegionGains | None:
+    if problem.cost.region is None:
+        return None
+    assert factors.outputs is not None and factors.outputs.region is not None
+    grid, envelope = problem.grid, problem.limiter.magnitude.stack().max(axis=0)
+    norms = factors.outputs.region.at(problem.mu, grid.ends).magnitude.stack().max(axis=0)[:, 0]
+    # Without mass, the energy holds a state only as that of its step.
+    least = (grid.widths * constants.coercivity).min() if factors.algebraic else constants.mass_lower
+    roundings, by_controls = VALUE_ROUND_OFF * envelope, state_sizes[:, -len(inputs) :] @ np.abs(inputs)
+    pull_floors = roundings @ np.linalg.norm(by_controls, axis=1)
+    return RegionGains(norms / np.sqrt(least), roundings, state_sizes, pull_floors)
+
+
 def _weight_diagonal(problem: ControlProblem) -> Array:
     """It is zero in the rows of the limited outputs."""
     diagonal = np.zeros((len(problem.target), 1))
@@ -181,6 +200,6 @@ def _weight_diagonal(problem: ControlProblem) -> Array:
 
 def _hard_rows(problem: ControlProblem) -> Array:
     hard = np.zeros((len(problem.target), 1))
-    if (outputs := problem.cost.output_limits) is not None:
+    if (outputs := problem.cost.limited_rows) is not None:
         problem.limited_part(hard)[:, :, 0] = np.isinf(outputs.penalty)
     return hard[:, 0]

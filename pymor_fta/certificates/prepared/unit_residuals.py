@@ -89,6 +89,8 @@ class ForwardErrors:
         """Σ τ_k r_k², for a bound r_k on the exact defect of the reduced equations."""
         self.output_sizes = np.zeros((len(problem.target), columns))
         """Of what is added up in the observation."""
+        self.state_sizes = np.zeros((problem.dynamics.size * bool(problem.cost.region), columns))
+        """The same for the states, as the largest of all steps. Only a region needs them."""
 
     def __call__(self, step: UnitStep) -> None:
         dynamics, k, widened = self._dynamics, step.k, step.delays.widened
@@ -111,6 +113,8 @@ class ForwardErrors:
         self.defect_squares[:, : squares.shape[1]] += dynamics.widths[k] * squares
         new = widened('new sizes', new)
         self._problem.observe_step(k, widened('sizes', seen), new, self.output_sizes, envelopes=True)
+        if len(joined := self.state_sizes[:, : new.shape[1]]):
+            np.maximum(joined, new, out=joined)
         if k == dynamics.steps - 1:
             self.output_sizes[: self._problem.outputs] = dynamics.C.magnitude.first @ new
 

@@ -9,6 +9,7 @@ from pymor.parameters.base import Mu
 
 from pymor_fta.cache import Cache
 from pymor_fta.certificates.constants.energy import Energy
+from pymor_fta.certificates.constants.gains import row_norms
 from pymor_fta.certificates.constants.norms import Norms
 from pymor_fta.certificates.constants.partition import PartProducts, Splitter, arranged, split_rows
 from pymor_fta.certificates.reduced.adjoint_estimators import GramianEstimator
@@ -251,7 +252,14 @@ class Assembler:
             limited=factors.get('limited'),
             limited_terminal=at_end('limited', bases.adjoint, energy.mass.riesz),
             tracked_terminal=at_end('tracked', bases.adjoint, energy.mass.riesz),
+            region=self._cache.get('region', lambda: self._region_norms(energy)),
         )
+
+    def _region_norms(self, energy: Energy) -> Affine | None:
+        if (region := self.cost.region) is None:
+            return None
+        norm, free = energy.state_norm if self.system.algebraic else energy.mass, self.system.rows.free
+        return region.operator.map(lambda term: row_norms(term, norm, free)[:, None], (len(region.penalty), 1))
 
     def _serves_exact_steps(self, bases: Bases) -> bool:
         """With compressed tracking the jumps are dear, so only a model in exact steps has them."""

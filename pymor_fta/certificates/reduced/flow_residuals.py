@@ -100,11 +100,11 @@ class FlowResiduals(StepResiduals):
             return rows.reshape(len(rows), len(steps), old.shape[2]).transpose(1, 0, 2)
         return np.array([self._root(kind) @ block for kind, block in zip(kinds.tolist(), arguments, strict=True)])
 
-    def entries(self, trajectory: Trajectory, inputs: Array | None = None, forced: bool = False) -> Array:
+    def entries(self, trajectory: Trajectory, inputs: Array | None = None, drive: Array | None = None) -> Array:
         count = len(trajectory.means)
-        inputs = np.zeros((count, self._inputs - (not self.transposed), 1)) if inputs is None else inputs
-        if not self.transposed:
-            inputs = np.concatenate([inputs, np.full((count, 1, 1), float(forced))], axis=1)
+        inputs = np.zeros((count, self._dynamics.B.shape[1] * (not self.transposed), 1)) if inputs is None else inputs
+        if drive is not None and not self.transposed:
+            inputs = np.concatenate([inputs, drive.T[:, :, None]], axis=1)
         return self.stack(np.arange(count), trajectory.old, inputs)[:, :, 0]
 
     def responses(self, trajectory: Trajectory, step: int, inputs: Array) -> Array:
@@ -119,7 +119,7 @@ class FlowResiduals(StepResiduals):
 
     # The roots include what rounding may hide.
 
-    def rounding(self, trajectory: Trajectory, inputs: Array | None = None, forced: bool = False) -> Array:
+    def rounding(self, trajectory: Trajectory, inputs: Array | None = None, drive: Array | None = None) -> Array:
         return np.zeros(len(trajectory.means))
 
     def rounding_of_block(self, k: int, means: Array, rates: Array, inputs: Array, shares: Array) -> Array:

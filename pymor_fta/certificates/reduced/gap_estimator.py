@@ -134,7 +134,8 @@ class GapEstimator(SweepFactors, ControlEstimator):
     @property
     def own_operators(self) -> set[str]:
         factors = {'tracking': 'tracked', 'output_limits': 'limited'}
-        return {name for name, factor in factors.items() if getattr(self.outputs, factor, None)}
+        own = {name for name, factor in factors.items() if getattr(self.outputs, factor, None)}
+        return own | ({'output_limits'} if getattr(self.outputs, 'region', None) else set())
 
     @property
     def chosen_for_ends(self) -> bool:

@@ -210,10 +210,10 @@ class StepResiduals:
         )
         return self.motion(np.arange(steps).repeat(columns), means, old)
 
-    def entries(self, trajectory: Trajectory, inputs: Array | None = None, forced: bool = False) -> Array:
-        """The K defects for a trajectory of one column, with `inputs` of shape (K, m, 1)."""
+    def entries(self, trajectory: Trajectory, inputs: Array | None = None, drive: Array | None = None) -> Array:
+        """The K defects for a trajectory of one column, with `inputs` (K, m, 1) and the `drive` of the forcing."""
         defects = self.of(self.split(trajectory)).T
-        for operator, values in self._loads(inputs, forced):
+        for operator, values in self._loads(inputs, drive):
             defects += operator.apply_each(values)
         return defects.T
 
@@ -223,13 +223,13 @@ class StepResiduals:
         defects[step] += self.B.apply(step, inputs).T
         return defects
 
-    def norms(self, trajectory: Trajectory, inputs: Array | None = None, forced: bool = False) -> Array:
-        return np.linalg.norm(self.entries(trajectory, inputs, forced), axis=1)
+    def norms(self, trajectory: Trajectory, inputs: Array | None = None, drive: Array | None = None) -> Array:
+        return np.linalg.norm(self.entries(trajectory, inputs, drive), axis=1)
 
-    def rounding(self, trajectory: Trajectory, inputs: Array | None = None, forced: bool = False) -> Array:
+    def rounding(self, trajectory: Trajectory, inputs: Array | None = None, drive: Array | None = None) -> Array:
         """What the rounding of the factors may hide of each of the `norms`."""
         _, means, rates = self.split(trajectory)
-        parts = [(self._E, rates.T), (self._A, means.T), *self._loads(inputs, forced)]
+        parts = [(self._E, rates.T), (self._A, means.T), *self._loads(inputs, drive)]
         sizes = [np.linalg.norm(operator.magnitude.apply_each(np.abs(values)), axis=0) for operator, values in parts]
         return ROUNDING * np.sum(sizes, axis=0)
 
@@ -257,7 +257,7 @@ class StepResiduals:
         envelope = self._A.magnitude
         return ROUNDING * envelope.table @ np.array([np.linalg.norm(term) for term in envelope.terms])
 
-    def _loads(self, inputs: Array | None, forced: bool) -> list[tuple[AffineTable, Array]]:
+    def _loads(self, inputs: Array | None, drive: Array | None) -> list[tuple[AffineTable, Array]]:
         loads = [] if inputs is None else [(self.B, inputs[:, :, 0].T)]
-        loads += [(self.forcing, np.ones((1, len(self.grid.widths))))] * forced
+        loads += [] if drive is None else [(self.forcing, drive)]
         return [(operator, values) for operator, values in loads if operator.terms]

@@ -132,7 +132,8 @@ def _step_residuals(
     if dynamics.grid.exact:
         return _flow_residuals(residual, dynamics, trajectory, inputs, forced)
     defects = StepResiduals(residual, dynamics.mu, dynamics.grid, trajectory.transposed)
-    return dynamics.widths * (defects.norms(trajectory, inputs, forced) + defects.rounding(trajectory, inputs, forced))
+    drive = dynamics.drive if forced else None
+    return dynamics.widths * (defects.norms(trajectory, inputs, drive) + defects.rounding(trajectory, inputs, drive))
 
 
 def _flow_residuals(
@@ -149,7 +150,8 @@ def _flow_residuals(
         jumps.append(np.array([scheme.boundary_jump(k, source) @ np.vstack([old, [1]]) for k, (old, source) in pairs]))
     sizes = mass.magnitude.apply_steps(np.abs(trajectory.old) + np.abs(trajectory.new))
     lengths = [np.linalg.norm(part, axis=(1, 2)) for part in (*map(mass.apply_steps, jumps), ROUNDING * sizes)]
-    return dynamics.widths * defects.norms(trajectory, inputs, forced) + np.sum(lengths, axis=0)
+    norms = defects.norms(trajectory, inputs, dynamics.drive if forced else None)
+    return dynamics.widths * norms + np.sum(lengths, axis=0)
 
 
 def _with_means(states: Array, theta: float, transposed: bool) -> Trajectory:

@@ -37,7 +37,7 @@ class OutputFactor:
 
 @dataclass(frozen=True, eq=False)
 class OutputFactors:
-    """Each is None where the outputs are compressed. The last four are so too where the operator is C."""
+    """Each is None where the outputs are compressed. `tracked`, `limited` and theirs are so too for C."""
 
     outputs: OutputFactor | None
     """Of C."""
@@ -51,6 +51,9 @@ class OutputFactors:
     """The transpose of the limited outputs in the rows of the terminal defect, unless E is singular."""
     tracked_terminal: Affine | None
     """The same for the tracked outputs."""
+    region: Affine | None = None
+    """For limits on a region: the dual norm of each row of each term of D, as a column. It is that of Ē, or of V if E
+    is singular."""
 
 
 def gain_of(factor: Affine, weight: Affine) -> OutputGain:
@@ -275,11 +278,12 @@ class SweepFactors:
     ) -> tuple[SweepResidual, Guide]:
         """Δ² = start² + Σ τ_k ‖r_k‖² / α_k, and the same sum of what rounding may hide of its terms."""
         trajectory, weights = check.trajectory, check.dynamics.widths / constants.coercivity
-        hidden = defects.rounding(trajectory, driver.inputs, forced=True)
+        loads = driver.inputs, None if trajectory.transposed else check.dynamics.drive
+        hidden = defects.rounding(trajectory, *loads)
         if self.omits_basis:
             free = check.dynamics.system.rows.free
             hidden += np.concatenate([np.linalg.norm(part.values[free], axis=0) for part in check.portions()])
-        norms, reliefs = defects.relieved(defects.entries(trajectory, driver.inputs, forced=True), constants.reliefs)
+        norms, reliefs = defects.relieved(defects.entries(trajectory, *loads), constants.reliefs)
         size, rounding = _root_sum(start[0], weights, norms + driver.unseen), _root_sum(start[1], weights, hidden)
         relative = float((defects.relative_rounding() / constants.coercivity).max())
         return SweepResidual(size, rounding, ROUND_OFF + relative), Guide(trajectory, size, reliefs)

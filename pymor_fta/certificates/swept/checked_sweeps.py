@@ -73,7 +73,8 @@ class CheckedSweeps:
     def evidence(self, method: str, final_adjoint: Sensitivity, final_output: Sensitivity) -> Evidence:
         """Of the problem itself. For a reduced one, the errors of the reduction are still to be added."""
         own = method, self.observation, self.gradient, self.floor, final_adjoint, final_output
-        return Evidence(*own, pairings=self.pairings)
+        rounding = self.output_floor() if self.problem.final_by_path < np.inf else np.inf
+        return Evidence(*own, pairings=self.pairings, output_rounding=rounding)
 
     def bounds(self, evidence: Evidence) -> ErrorBounds:
         """For a proposal that is not that of a `Program`."""

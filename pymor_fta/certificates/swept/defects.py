@@ -131,8 +131,8 @@ class SweepCheck:
 
 
 def forward_check(problem: ControlProblem, proposal: Proposal) -> SweepCheck:
-    dynamics, control, ones = problem.dynamics, proposal.control, np.ones((1, problem.dynamics.steps))
-    loads = [Load(dynamics.B, control, np.abs(control)), Load(dynamics.forcing, ones, np.abs(ones))]
+    dynamics, control, drive = problem.dynamics, proposal.control, problem.dynamics.drive
+    loads = [Load(dynamics.B, control, np.abs(control)), Load(dynamics.forcing, drive, np.abs(drive))]
     return SweepCheck(dynamics, proposal.states(problem), loads)
 
 

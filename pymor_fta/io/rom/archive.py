@@ -176,10 +176,12 @@ def _migrate(model: Json, version: int) -> None:
         for tracking in _records(model, 'tracking'):
             tracking.setdefault('compressed', compressed if gains else tracking.get('operator') is not None)
     if version <= 4:
-        # It has no exact steps, and cannot tell what an initial error does to limited outputs for θ < 1.
-        _add_fields(model, 'output_factors', limited_terminal=None, tracked_terminal=None)
+        # It has no exact steps, disturbances, regions or sampled systems.
+        # Nor can it tell what an initial error does to limited outputs for θ < 1.
+        _add_fields(model, 'output_factors', limited_terminal=None, tracked_terminal=None, region=None)
         _add_fields(model, 'gap_certificate', jumps=None)
-        _add_fields(model, 'time_grid', chosen=True)
+        _add_fields(model, 'time_grid', chosen=True, sampled=False)
+        _add_fields(model, 'galerkin_model', disturbance=None, control_target=None)
 
 
 def _add_fields(model: Json, name: str, /, **defaults: Json) -> None:

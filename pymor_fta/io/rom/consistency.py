@@ -33,6 +33,7 @@ class _Sizes(NamedTuple):
     algebraic: bool
     compressed: bool
     """Whether the `inputs` are coordinates in a basis."""
+    forcing: int
 
 
 def check_fit(name: str, part: Affine | Matrix | None, *expected: int | None) -> None:
@@ -64,7 +65,7 @@ def check_model(rom: ReducedControlModel) -> None:
     orders = system.order, dual.order, rom.solution_space.dim
     inputs = system.dim_input if rom.input_compression is None else rom.input_compression.basis.shape[1]
     kind = dual is system, system.discrete_system.algebraic, rom.input_compression is not None
-    sizes = _Sizes(*orders, inputs, system.dim_output, tracked, *kind)
+    sizes = _Sizes(*orders, inputs, system.dim_output, tracked, *kind, system.discrete_system.forcing.shape[1])
     if (sparse := getattr(getattr(rom.error_estimator, 'inputs', None), 'sparse', None)) is not None:
         _check_sparse_inputs(sparse, system.dim_input)
     check_fit('output_basis', rom.output_basis, None, sizes.outputs)
@@ -96,8 +97,8 @@ def check_model(rom: ReducedControlModel) -> None:
 def _check_certificate(estimator: object, sizes: _Sizes) -> None:
     if isinstance(estimator, GapEstimator | StateEstimator):
         sources = (sizes.tracked or 0) + sizes.outputs * sizes.algebraic
-        _check_residual('primal_residual', estimator.primal, sizes.primal, sizes.inputs)
-        _check_residual('adjoint_residual', estimator.adjoint, sizes.adjoint, sources)
+        _check_residual('primal_residual', estimator.primal, sizes.primal, sizes.inputs, sizes.forcing)
+        _check_residual('adjoint_residual', estimator.adjoint, sizes.adjoint, sources, 1)
         _check_defect('initial_defect', estimator.initial, 1, sizes.primal)
         if not estimator.allowance >= 0:
             raise ValueError('round_off is negative')
@@ -153,8 +154,12 @@ def _check_output_factors(estimator: GapEstimator, rom: ReducedControlModel) -> 
     needs = {
         'outputs': C if rom.output_basis is None else None,
         'tracked': None if rom.compressed_tracking else tracked,
-        'limited': limited,
+        'limited': None if cost.region else limited,
     }
+    if cost.region:
+        if factors.region is None or limited is None or any((term < 0).any() for term in factors.region.dense_terms):
+            raise ValueError('the norms of its region are missing or negative')
+        check_fit('the norms of its region', factors.region, limited.shape[0], 1)
     for name, operator in needs.items():
         if (factor := getattr(factors, name)) is not None:
             count = None if operator is None else operator.shape[0]
@@ -186,8 +191,8 @@ def _check_sparse_inputs(sparse: SparseInputs, inputs: int) -> None:
         raise ValueError('the energy needs a positive diagonal')
 
 
-def _check_residual(name: str, residual: Residual, order: int, inputs: int) -> None:
-    for part, columns in (('E', order), ('A', order), ('B', inputs), ('forcing', 1)):
+def _check_residual(name: str, residual: Residual, order: int, inputs: int, forcing: int) -> None:
+    for part, columns in (('E', order), ('A', order), ('B', inputs), ('forcing', forcing)):
         check_fit(f'{part} of {name}', getattr(residual, part), residual.E.shape[0], columns)
 
 

@@ -27,7 +27,7 @@ from pymor_fta.linalg.matrices import dense, has_entries
 from pymor_fta.models.adjoint_basis import TwoStageModel
 from pymor_fta.models.posing.cost_arguments import KeptWeight, Tracking
 from pymor_fta.models.posing.limits import OutputLimits
-from pymor_fta.models.posing.system_arguments import initial_operator
+from pymor_fta.models.posing.system_arguments import forcing_arguments, initial_operator
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.reduced_ltv import AdjointMaps, ReducedLTVModel
 from pymor_fta.models.time_grid import TimeGrid
@@ -121,8 +121,8 @@ def affine(label: str, rows: int, columns: int, coefficients: tuple, terms: tupl
     return Affine(label, (rows, columns), coefficients, terms, envelopes)
 
 
-def time_grid(points: Array, theta: float | None, chosen: bool) -> TimeGrid:
-    return TimeGrid(points).settled('exact' if theta is None else theta, chosen)
+def time_grid(points: Array, theta: float | None, chosen: bool, sampled: bool) -> TimeGrid:
+    return TimeGrid(points).settled('exact' if theta is None else theta, chosen, sampled)
 
 
 def system(
@@ -144,13 +144,16 @@ def system(
         raise ValueError('a reduced system needs a product, and dense terms')
     if lifts > order:
         raise ValueError(f'there are {lifts} lifts among {order} states')
-    shapes = {'B': (order, None), 'C': (None, order), 'forcing': (order, 1), 'initial_data': (order, 1)}
+    shapes = {'B': (order, None), 'C': (None, order), 'forcing': (order, None), 'initial_data': (order, 1)}
     for name, part in affines.items():
         check_fit(name, part, *shapes.get(name, (order, order)))
     for name, part in vars(adjoint_maps).items() if adjoint_maps else ():
         check_fit(name, part, order, order)
     operators = _operators(**affines)
     del operators['initial_mass']
+    if not others['forcing'].shape[1]:
+        raise ValueError('the forcing has no column')
+    operators |= forcing_arguments(others['forcing'])
     return ReducedLTVModel(
         **operators | {'initial_data': initial_operator(initial_data, initial_mass)},
         time_grid=time_grid,
@@ -170,6 +173,8 @@ def galerkin_model(
     output_limits: SimpleNamespace | None,
     rate_weight: Affine | None,
     full_states: SimpleNamespace | None,
+    disturbance: Affine | None,
+    control_target: Affine | None,
     **fields: Any,
 ) -> ReducedControlModel:
     reduced = fields['system']
@@ -192,7 +197,7 @@ def galerkin_model(
         output_limits=output_limits and _built_output_limits(output_limits, reduced),
         compressed_tracking=tracking is not None and tracking.compressed,
         full_states=full_states and _built_full_states(full_states, basis, len(reduced.dirichlet_rows)),
-        **_operators(rate_weight=rate_weight),
+        **_operators(rate_weight=rate_weight, disturbance=disturbance, control_target=control_target),
         **fields,
     )
 

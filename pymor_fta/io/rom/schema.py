@@ -54,7 +54,7 @@ MODEL_FIELDS: dict[str, tuple[str, _Source]] = {
     'name':            ('text', 'name'),
     'parameters':      ('sizes', 'parameters'),
     'system':          ('system', 'system'),
-    'control_weight':  ('affine', 'discrete_cost.control_weight'),
+    'control_weight':  ('affine', 'discrete_cost.given_control_weight'),
     'terminal_weight': ('affine', 'discrete_cost.final.weight'),
     'target_output':   ('affine or null', parts.final_target),
     'output_basis':    ('matrix or null', 'output_basis'),
@@ -75,6 +75,8 @@ RECORDS = {
         'rate_weight':       ('affine or null', 'discrete_cost.rate_weight'),
         'previous_control':  ('vector or null', 'previous_control'),
         'full_states':       ('full_states or null', parts.full_states),
+        'disturbance':       ('affine or null', 'discrete_system.disturbance'),
+        'control_target':    ('affine or null', 'discrete_cost.control_target'),
     }, parts.galerkin_model),
     'two_stage_model': Record(TwoStageModel, {
         **MODEL_FIELDS,
@@ -116,6 +118,7 @@ RECORDS = {
         'points':            ('vector', 'points'),
         'theta':             ('number or null', lambda grid: None if grid.exact else grid.theta),
         'chosen':            ('flag', 'chosen'),
+        'sampled':           ('flag', 'sampled'),
     }, parts.time_grid),
     'tracking': Record(SimpleNamespace, {
         'operator':          ('affine or null', 'operator'),
@@ -196,6 +199,7 @@ RECORDS = {
         'limited':           ('output_factor or null', 'limited'),
         'limited_terminal':  ('affine or null', 'limited_terminal'),
         'tracked_terminal':  ('affine or null', 'tracked_terminal'),
+        'region':            ('affine or null', 'region'),
     }),
     'output_factor': Record(OutputFactor, {
         'source':            ('affine', 'source'),

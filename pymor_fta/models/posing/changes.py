@@ -24,6 +24,8 @@ NEW_DATA = (
     'rate_limits',
     'rate_weight',
     'previous_control',
+    'disturbance',
+    'control_target',
 )
 _WITH_OPERATOR = {'tracking': Tracking, 'output_limits': OutputLimits}
 _REDUCE_AGAIN = 'Change the full model and reduce it again.'

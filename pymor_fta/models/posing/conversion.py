@@ -22,6 +22,7 @@ from pymor_fta.linalg.blocks import lengths
 from pymor_fta.linalg.matrices import columns_of, has_entries, is_zero
 from pymor_fta.linalg.vectors import to_vectors
 from pymor_fta.models.posing.arguments import as_parameters
+from pymor_fta.models.posing.sampled import sampled_arguments
 from pymor_fta.models.second_order import first_order_arguments
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.operators.expansion import acts_as, expand, negated
@@ -57,7 +58,7 @@ def ltv_arguments(model: object, given: Mapping[str, object]) -> dict[str, Any]:
     for name, lack in lacks.items():
         if found.get(name) is None:
             raise ValueError(f'The model has {lack}. Give the argument {name}.')
-    return found
+    return sampled_arguments(found, period) if (period := getattr(model, 'sampling_time', 0)) else found
 
 
 def _parameters_of(model: Model, given: Mapping[str, int] | None) -> Parameters:
@@ -65,13 +66,7 @@ def _parameters_of(model: Model, given: Mapping[str, int] | None) -> Parameters:
     return DeclaredParameters(dict(model.parameters) | dict(declared), declared_order(declared))
 
 
-def _refuse_unless_plain(sampling_time: float | None, has_feedthrough: bool, remedy: str) -> None:
-    """The `remedy` is that for a feedthrough."""
-    if sampling_time:
-        raise ValueError(
-            'model must be in continuous time, but it is a discrete-time system with the sampling time '
-            f'dt = {sampling_time}. Pass the system from before it was sampled: the time_grid sets the steps.'
-        )
+def _refuse_feedthrough(has_feedthrough: bool, remedy: str) -> None:
     if has_feedthrough:
         raise ValueError(f'model has a feedthrough D, which a cost on y = Cx would ignore. {remedy}')
 
@@ -83,16 +78,17 @@ def _from_state_space(model: Any, given: Mapping[str, object]) -> dict[str, Any]
         kinds = 'an LTIModel, a PHLTIModel, a SecondOrderModel, an InstationaryModel or a StateSpace'
         remedy = ' Pass model.to_ss().' if hasattr(model, 'to_ss') else ''
         raise ValueError(f'model must be {kinds}, but is a {type(model).__name__}.{remedy}')
-    _refuse_unless_plain(model.dt, bool(np.any(model.D)), 'Set D to zero, or add a fast state that follows the input.')
+    _refuse_feedthrough(bool(np.any(model.D)), 'Set D to zero, or add a state that follows the input.')
     if 'time_grid' not in given:
         raise ValueError('A StateSpace has no time stepper. Give the argument time_grid.')
-    return {'A': model.A, 'B': model.B, 'C': model.C, **given}
+    found = {'A': model.A, 'B': model.B, 'C': model.C, **given}
+    return sampled_arguments(found, model.dt) if model.dt else found
 
 
 def _check_plain(model: LTIModel | SecondOrderModel) -> None:
     has_feedthrough = not all(map(is_zero, to_affine(model.D, 'D').terms))
     absent = 'S=None, N=None' if isinstance(model, PHLTIModel) else 'D=None'
-    _refuse_unless_plain(model.sampling_time, has_feedthrough, f'Pass model.with_({absent}).')
+    _refuse_feedthrough(has_feedthrough, f'Pass model.with_({absent}).')
 
 
 def _from_lti(model: LTIModel) -> dict[str, OperatorLike]:
@@ -124,6 +120,10 @@ class _DisplacementVisualizer:
 
 def _from_second_order(model: SecondOrderModel, given: Mapping[str, object]) -> dict[str, Any]:
     _check_plain(model)
+    if model.sampling_time:
+        raise ValueError(
+            'model is a discrete-time structure. Pass model.to_lti(), or the one from before it was sampled.'
+        )
     # pyMOR calls the damping E, and the feedthrough D.
     found: dict[str, Any] = {'M': model.M, 'D': model.E, 'K': model.K, 'B': model.B, 'Cp': model.Cp, 'Cv': model.Cv}
     if model.visualizer is not None:
@@ -174,10 +174,12 @@ def _split_inputs(rhs: Operator, inputs: int) -> tuple[OperatorLike | None, Oper
 
 def lti_of(system: Model, mu: Mu) -> LTIModel:
     """See `LTVModel.to_lti`."""
+    if system.time_grid.sampled:
+        raise ValueError('A sampled system has no differential equation. Give its matrices to LTIModel.from_matrices.')
     if varying := [name for name in ('A', 'B', 'forcing') if 't' in getattr(system, name).parameters]:
         raise ValueError(f'An LTIModel is constant in time, but this system has the time t in {" and ".join(varying)}.')
     dynamics = Dynamics(system.discrete_system, mu)
-    if lengths(columns_of(dynamics.forcing.first)).any():
+    if lengths(columns_of(dynamics.forcing.first)[:, :1]).any():
         raise ValueError('An LTIModel has no forcing. Make it an input, or drop it by with_(forcing=None).')
     matrices = {'A': dynamics.A.first, 'B': dynamics.B.first, 'C': dynamics.C.first, 'E': dynamics.E.first}
     operators = {name: _fixed(getattr(system, name), matrix, mu) for name, matrix in matrices.items()}

@@ -1,8 +1,9 @@
 """The arguments that describe a cost."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from pymor.models.interface import Model
@@ -10,9 +11,10 @@ from pymor.operators.constructions import ConcatenationOperator, LincombOperator
 from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorSpace
+from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_fta.linalg.actions import OperatorAction, matrix_operator, real_matrix
-from pymor_fta.linalg.matrices import dense
+from pymor_fta.linalg.matrices import dense, has_entries, is_zero
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.posing import arguments
 from pymor_fta.operators.affine import Affine
@@ -78,15 +80,28 @@ def as_tracking(tracking: Tracking | None, system: LTVModel) -> Tracking | None:
     if operator is not None:
         operator = arguments.as_operator(operator, 'tracking.operator', None, system.solution_space, declared)
     space = (system.C if operator is None else operator).range
-    stages = system.time_grid.stages
-    terms = []
-    for coefficient, part in arguments.terms_of(tracking.target, 'tracking.target', declared):
-        is_path = getattr(part, 'shape', None) in ((space.dim, len(stages)), (len(stages),) * (space.dim == 1))
-        if is_path and part.ndim and len(stages) > 1:
-            part = sampled_path(dense(part).reshape(space.dim, -1), stages, space)
-        terms.append((coefficient, part))
-    target = arguments.as_vector(terms, 'tracking.target', space, declared)
+    target = as_path(tracking.target, 'tracking.target', space, system.time_grid.stages, declared)
     return Tracking(target, arguments.as_operator(tracking.weight, 'tracking.weight', space, space, declared), operator)
+
+
+def as_path(value: OperatorLike, name: str, space: VectorSpace, times: Array, declared: Mapping[str, int]) -> Operator:
+    """A vector that may depend on μ and t. A term may be a table of its values at the `times`."""
+    terms = []
+    for coefficient, part in arguments.terms_of(value, name, declared):
+        is_path = getattr(part, 'shape', None) in ((space.dim, len(times)), (len(times),) * (space.dim == 1))
+        if is_path and part.ndim and len(times) > 1:
+            part = sampled_path(dense(part).reshape(space.dim, -1), times, space)
+        terms.append((coefficient, part))
+    return arguments.as_vector(terms, name, space, declared)
+
+
+def as_disturbance(disturbance: OperatorLike | None, system: LTVModel) -> Operator | None:
+    if disturbance is None:
+        return None
+    if system.disturbances is None:
+        raise ValueError('disturbance has no way into the system. Give the LTVModel its matrix F as disturbances.')
+    space = NumpyVectorSpace(system.disturbances.source.dim)
+    return as_path(disturbance, 'disturbance', space, system.time_grid.held_at, system.parameters)
 
 
 def sampled_path(path: Array, times: Array, space: VectorSpace) -> Operator:
@@ -122,7 +137,11 @@ def split_cost(model: Model) -> Cost:
     penalises_final = model.target_output is not None or model.target_state is not None
     weight = _weight_affine(model.control_weight, 'control_weight', system, model.control_bounds is not None)
     rates, limits = _rate_terms(model), _limited_outputs(model)
-    return Cost(weight, final, penalises_final, tracking, model.control_bounds, rates=rates, output_limits=limits)
+    if rates_alone := model.rate_weight is not None and all(has_entries(t) and is_zero(t) for t in weight.terms):
+        weight = _weight_affine(model.rate_weight, 'rate_weight', system, model.control_bounds is not None)
+    aim = None if model.control_target is None else to_affine(model.control_target, 'control_target', hook)
+    programmed: dict[str, Any] = {'rates': rates, 'output_limits': limits, 'control_target': aim}
+    return Cost(weight, final, penalises_final, tracking, model.control_bounds, rates_alone=rates_alone, **programmed)
 
 
 def check_cost(model: Model) -> None:
@@ -132,7 +151,14 @@ def check_cost(model: Model) -> None:
         raise ValueError(f"adjoint must be 'discrete' or 'continuous', but is {model.adjoint!r}.")
     if not model.minimises_steps and (grid.theta != 1 or cost.tracking or cost.limits or cost.needs_program):
         raise ValueError("adjoint='continuous' needs theta = 1, no tracking and no control_bounds or other limits.")
-    if cost.has_coupled_limits and not cost.sparse:
+    if cost.rates_alone and not (
+        model.previous_control is not None and cost.control_target is None and cost.control_weight.timeless
+    ):
+        raise ValueError(
+            'control_weight=0 leaves the cost of the rates alone to fix the control. That needs a previous_control, a '
+            'positive definite rate_weight that is constant in time, and no control_target.'
+        )
+    if cost.has_coupled_limits and not (cost.sparse or cost.rates_alone):
         raise ValueError(
             'control_bounds need a sparse or a diagonal control_weight, but it is dense and couples the inputs. '
             'Give all its terms as scipy.sparse matrices, or lump it to its row sums.'
@@ -144,7 +170,8 @@ def check_cost(model: Model) -> None:
         )
     check_weights(cost, grid, Mu())
     if cost.needs_program:
-        check_size(cost, grid.steps, exact=grid.exact)
+        # A controller may take as few steps at a time.
+        check_size(cost, 1, exact=grid.exact)
 
 
 def check_weights(cost: Cost, grid: Grid, mu: Mu) -> None:
@@ -183,7 +210,7 @@ def _limited_outputs(model: Model) -> LimitedOutputs | None:
     if limits.operator not in (None, model.system.C):
         operator = to_affine(limits.operator, 'output_limits.operator', model.system.to_matrix, None, system.rows.size)
     penalty = np.full(operator.shape[0], np.inf) if limits.penalty is None else limits.penalty
-    return LimitedOutputs(operator, (limits.lower, limits.upper), penalty)
+    return LimitedOutputs(operator, (limits.lower, limits.upper), penalty, len(penalty) > FEW_OUTPUTS)
 
 
 def _weight_affine(weight: Operator, name: str, system: LTVModel, limited: bool = False) -> Affine:

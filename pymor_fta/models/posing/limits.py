@@ -12,7 +12,8 @@ from pymor.parameters.base import Mu
 from pymor_fta.linalg.actions import refuse_masked
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.posing import arguments
-from pymor_fta.types import Array, InfeasibleError, LimitsLike, OperatorLike
+from pymor_fta.parameters.expression import Expression
+from pymor_fta.types import Array, Box, InfeasibleError, LimitsLike, OperatorLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,10 +26,11 @@ class OutputLimits:
     Parameters
     ----------
     lower, upper
-        Each is None, a number, or an array (r) or (r, K).
+        Each is None, a number, an expression in `t`, a list of r such, or an array (r, K). An expression stands for its
+        table at the ends of the steps.
     operator
         D of shape (r, n), in any form that the operators of `LTVModel` take. It defaults to the system's C, and in
-        `with_` to the operator that the model limits.
+        `with_` to the operator that the model limits. It may have a row for each node of a whole region.
     penalty
         Without one the limits are hard, and a reduced model keeps them in the full model too. With one they are soft,
         and the cost gains ½ Σ τ_k penalty · violation². It is a positive number, or one for each output. Infinity
@@ -50,18 +52,23 @@ class OutputLimits:
     penalty: ArrayLike | None = None
 
 
+def as_pair(bounds: Any, name: str) -> tuple[Any, Any]:
+    if isinstance(bounds, str | Mapping) or not hasattr(bounds, '__len__') or len(bounds) != 2:
+        raise ValueError(f'{name} must be a pair (lower, upper), but is {bounds!r}.')
+    return bounds[0], bounds[1]
+
+
 def as_limits(bounds: LimitsLike, name: str, system: LTVModel) -> tuple[Array, Array] | None:
     """Lower and upper limits of the inputs or of their rates, of shape (m, K). None if nothing is limited."""
     if bounds is None:
         return None
-    if isinstance(bounds, str | Mapping) or not hasattr(bounds, '__len__') or len(bounds) != 2:
-        raise ValueError(f'{name} must be a pair (lower, upper), but is {bounds!r}.')
+    sides = as_pair(bounds, name)
     if system.dim_input == 2 and isinstance(bounds, list) and all(isinstance(side, tuple) for side in bounds):
         raise ValueError(
             f'{name} is a list of tuples, which in SciPy holds (lower, upper) for each input. Here all lower limits '
             'come first: give ([lower 0, lower 1], [upper 0, upper 1]).'
         )
-    lower, upper = _as_tables(bounds[0], bounds[1], name, 'input', system.dim_input, system.time_grid.steps)
+    lower, upper = _as_tables(sides, name, 'input', system.dim_input, system.time_grid.stages)
     return (lower, upper) if np.isfinite(lower).any() or np.isfinite(upper).any() else None
 
 
@@ -78,7 +85,7 @@ def as_output_limits(limits: OutputLimits | None, system: LTVModel) -> OutputLim
         )
     if not (count := (system.C if operator is None else operator).range.dim):
         raise ValueError('output_limits.operator has no rows.')
-    lower, upper = _as_tables(limits.lower, limits.upper, 'output_limits', 'output', count, system.time_grid.steps)
+    lower, upper = _as_tables((limits.lower, limits.upper), 'output_limits', 'output', count, system.time_grid.ends)
     if penalty is not None:
         refuse_masked(penalty, 'output_limits.penalty')
         penalty = np.asarray(penalty)
@@ -119,13 +126,18 @@ def mapped_limits(model: Model, function: Callable[[Array, Array], tuple[Array, 
     return keywords
 
 
-def _as_tables(
-    lower: ArrayLike | None, upper: ArrayLike | None, name: str, noun: str, rows: int, steps: int
-) -> tuple[Array, Array]:
+def as_sides(sides: tuple[Any, Any], name: str, noun: str, rows: int, times: Array) -> Box:
+    """The lower and the upper limits as tables with a column for each of the `times`."""
     lower, upper = (
-        arguments.as_signal(default if side is None else side, name, rows, steps, True, f'{noun}s')
-        for side, default in ((lower, -np.inf), (upper, np.inf))
+        arguments.as_signal(
+            default if side is None else _tabulated(side, name, rows, times), name, rows, len(times), True, f'{noun}s'
+        )
+        for side, default in zip(sides, (-np.inf, np.inf), strict=True)
     )
+    return lower, upper
+
+
+def refuse_crossed(lower: Array, upper: Array, name: str, noun: str) -> None:
     empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
     if empty.any():
         i, k = np.argwhere(empty)[0]
@@ -133,6 +145,26 @@ def _as_tables(
             f'{name} are crossed: {noun} {i} in step {k} has the lower bound {lower[i, k]:g} '
             f'and the upper bound {upper[i, k]:g}, so no control is feasible.'
         )
+
+
+def _as_tables(sides: tuple[Any, Any], name: str, noun: str, rows: int, times: Array) -> Box:
+    lower, upper = as_sides(sides, name, noun, rows, times)
+    refuse_crossed(lower, upper, name, noun)
     lower.setflags(write=False)
     upper.setflags(write=False)
     return lower, upper
+
+
+def _tabulated(side: Any, name: str, rows: int, times: Array) -> ArrayLike:
+    """One side of some limits, with its expressions evaluated at the `times`."""
+    entries = [side] if isinstance(side, str) else side
+    if not (isinstance(entries, list | tuple) and any(isinstance(entry, str) for entry in entries)):
+        return side
+    table = []
+    for entry in entries:
+        try:
+            values = Expression(entry, {}).tabulate(Mu(), times) if isinstance(entry, str) else entry
+            table.append(np.broadcast_to(values, len(times)))
+        except ValueError as error:
+            raise ValueError(f'{name} may be expressions in t, but in no parameter: {error}') from None
+    return np.broadcast_to(table, (rows, len(times))) if isinstance(side, str) else np.array(table)

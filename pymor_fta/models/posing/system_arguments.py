@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 from pymor.bindings.scipy import ScipyLUSolveSolver, ScipySpSolveSolver
@@ -16,6 +17,8 @@ from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
+from pymor_fta.certificates.reduced.sweep_factors import column_range
+from pymor_fta.linalg.actions import matrix_operator
 from pymor_fta.linalg.matrices import dense, has_entries, is_nearly_symmetric
 from pymor_fta.linalg.spectra import is_inner_product
 from pymor_fta.linalg.vectors import is_native, to_array, to_vectors
@@ -35,13 +38,15 @@ from pymor_fta.types import Array, Block
 
 # If the energy of a large system may grow by more than the exponential of this, exact steps would prove nothing.
 _MAX_DEFAULT_GROWTH = 20.0
+# A basis has to hold the response to each.
+_MAX_DISTURBANCES = 64
 
 
 def split_system(model: Model) -> System:
     """The affine sums behind the checked arguments of an `LTVModel`. Its product is still E."""
     space, hook, size = model.solution_space, model.to_matrix, dimension_of(model.solution_space)
     E, A = (to_affine(getattr(model, name), name, hook, size, size) for name in 'EA')
-    B, forcing = (to_affine(getattr(model, name), name, hook, size) for name in ('B', 'forcing'))
+    B, forcing = to_affine(model.B, 'B', hook, size), _forcing_and_disturbances(model, size)
     if isinstance(model.initial_data, ProjectedState):
         initial, initial_mass = model.initial_data.loads, model.initial_data.mass
     else:
@@ -62,6 +67,32 @@ def split_system(model: Model) -> System:
     parts = (E, A, B, C, forcing, initial, E, model.time_grid, rows, _own_solver(model, size), budget, initial_mass)
     Q = None if model.symmetrizer is None else to_affine(model.symmetrizer, 'symmetrizer', hook, size, size)
     return System(*parts, assume_semidefinite=model.assume_semidefinite, symmetrizer=Q)
+
+
+def _forcing_and_disturbances(model: Model, size: int) -> Affine:
+    """The columns (f, F)."""
+    if model.disturbances is None:
+        return to_affine(model.forcing, 'forcing', model.to_matrix, size)
+    if not 0 < (count := model.disturbances.source.dim) <= _MAX_DISTURBANCES:
+        raise ValueError(f'disturbances must have 1 to {_MAX_DISTURBANCES} columns, but has {count}.')
+    units, summands = np.eye(1 + count), []
+    for name, place in (('forcing', units[:1]), ('disturbances', units[1:])):
+        operator = getattr(model, name)
+        if (part := to_affine(operator, name, model.to_matrix, size)).separable:
+            summands += (part @ Affine.fixed('place', place)).summands
+        else:
+            summands += to_affine(
+                operator @ matrix_operator(place, operator.source), name, model.to_matrix, size
+            ).summands
+    return Affine('forcing or disturbances', (size, len(units)), *zip(*summands, strict=True))
+
+
+def forcing_arguments(forcing: Affine) -> dict[str, Any]:
+    """The `forcing` and the `disturbances` of a reduced system, from their joined columns."""
+    if (count := forcing.shape[1]) == 1:
+        return {'forcing': to_operator(forcing)}
+    ranges = {'forcing': (0, 1), 'disturbances': (1, count)}
+    return {name: to_operator(column_range(forcing, *columns)) for name, columns in ranges.items()}
 
 
 def _checked_rows(named: Sequence[int], E: Affine, A: Affine, B: Affine) -> Array:

@@ -16,7 +16,7 @@ from pymor_fta.certificates.constants.norms import Norms
 from pymor_fta.certificates.gap import reported_cost
 from pymor_fta.certificates.margins import Verdict
 from pymor_fta.certificates.reduced.assembly import Assembler, Bases
-from pymor_fta.certificates.reduced.estimator import ControlEstimator
+from pymor_fta.certificates.reduced.estimator import ControlEstimator, NoEstimator
 from pymor_fta.certificates.swept.checked_sweeps import adjoint_rounding, checked
 from pymor_fta.linalg.bases import orthonormal_extension, orthonormalised
 from pymor_fta.linalg.spectra import Norm
@@ -49,7 +49,7 @@ _UNRESOLVED = '. They do not resolve the system, as happens with waves that hard
 
 
 def projected_outcome(
-    problem: ControlProblem, adjoint_gain: float, certify: bool, control: Array | None, step: int = 0
+    problem: ControlProblem, adjoint_gain: float, certify: bool, control: Array | None, step: int | None = None
 ) -> Outcome | None:
     """For the optimum, or for the given `control`. None where dense exponentials serve better, and are affordable."""
     mu, system, scheme = problem.mu, symmetrized(problem.dynamics.system, problem.mu), problem.dynamics.scheme
@@ -84,7 +84,7 @@ def projected_outcome(
             vectors = np.hstack([vectors, orthonormal_extension(vectors, starts[free], norms.energy)])
         vectors = norms.system.rows.embed(vectors)
         small, bases = _projected(projector, norms, split.cost, Basis('RB', vectors, projector.lifts.trial), mu)
-        if obstacle := small.cost.needs_program and _program_obstacle(small):
+        if obstacle := small.cost.needs_program and size_obstacle(small.cost, small.dynamics.steps, reduced=True):
             if scheme.has_fallback:
                 return None
             raise ValueError(
@@ -111,7 +111,8 @@ def _basis(jumps: Array, vectors: Array, norm: Norm) -> Array:
 def _is_near_floor(verdict: Verdict, share: float) -> bool:
     if verdict.bounds is None or not (parts := verdict.bounds.parts):
         return True
-    return parts['adjoint'] + parts['primal'] <= parts['round-off'] + share * math.sqrt(2 * verdict.cost)
+    reduction, size = parts['adjoint'] + parts['primal'], math.sqrt(2 * verdict.cost)
+    return reduction <= parts['round-off'] + share * size
 
 
 def _separable(cost: Cost, mu: Mu, grid: Grid) -> Cost:
@@ -159,25 +160,25 @@ def _projected(
         is_C = cost.tracking.operator is norms.system.C and tracked is None
         tracking = OutputCost(C if is_C else operator, target, weight)
     if (limits := cost.output_limits) is not None:
-        is_C = limits.operator is norms.system.C and outputs is None
+        is_C = limits.operator is norms.system.C and outputs is None and not limits.is_region
         limits = replace(limits, operator=C if is_C else project_affine(limits.operator, None, basis.columns))
     system = projector.projected(basis, basis, C, energy=norms.energy)
     cost = replace(cost, final=OutputCost(C, *parts), tracking=tracking, output_limits=limits)
     return ControlProblem(Dynamics(system, mu), cost), Bases(basis, basis, basis, outputs, tracked)
 
 
-def _program_obstacle(small: ControlProblem) -> str:
-    if small.limited > FEW_OUTPUTS:
-        return f'output_limits: limit at most {FEW_OUTPUTS} outputs, and not {small.limited}.'
-    return size_obstacle(small.cost, small.dynamics.steps, reduced=True)
-
-
 def _solved(
-    small: ControlProblem, estimator: Callable[[], ControlEstimator], certify: bool, control: Array | None, step: int
+    small: ControlProblem,
+    estimator: Callable[[], ControlEstimator],
+    certify: bool,
+    control: Array | None,
+    step: int | None,
 ) -> Outcome:
     if small.cost.needs_program:
         adjoints = small.backward_data(np.eye(len(small.target), small.outputs))[0]
-        program = ReducedProgram(small, estimator(), small.dynamics.initial, adjoints)
+        needed = certify or small.cost.has_hard_output_limits
+        prepared = estimator() if needed else NoEstimator('no certificate was prepared')
+        program = ReducedProgram(small, prepared, small.dynamics.initial, adjoints)
         return program.solve(program.own_state(np.ones(1)), ProgramData.of(small, step), certify, control)
     small, proposal, sweeps = checked(
         small, find_optimum if control is None else partial(evaluated, control=control), True

@@ -40,7 +40,7 @@ class Optimum(NamedTuple):
 
 
 def cost_gradient(model: Optimizer, mu: Mu, optimum: Optimum | None, exact: bool) -> dict[str, Array]:
-    """Without an `optimum`, by difference quotients: in `exact` steps, or if a control does not minimise its cost."""
+    """Without an `optimum`, by difference quotients. Those are wider in `exact` steps."""
     if not mu:
         return {}
     if optimum is None:
@@ -127,7 +127,7 @@ def _steps(optimum: Optimum, multipliers: Block) -> Iterator[_Pairing]:
     weighted, stages = multipliers * system.grid.widths, system.grid.stages
     yield _Pairing(weighted, system.A, side_by_side(states.means), stages)
     yield _Pairing(weighted, system.B, optimum.proposal.control, stages)
-    yield _Pairing(weighted, system.forcing, np.ones((1, len(stages))), stages)
+    yield _Pairing(weighted, system.forcing, optimum.problem.dynamics.drive, stages)
     if not system.E.constant:
         yield _Pairing(multipliers, system.E, side_by_side(states.old) - side_by_side(states.new))
 

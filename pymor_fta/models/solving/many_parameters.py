@@ -42,7 +42,7 @@ class RowCheck:
     def __init__(self, model: Any) -> None:
         full = getattr(model, 'fom', model)
         self._parameters, self._cost, self._grid = model.parameters, full.discrete_cost, full.system.time_grid
-        records = (full.system.discrete_system, self._grid.held_at), (self._cost, self._grid.stages)
+        records = (full.discrete_system, self._grid.held_at), (self._cost, self._grid.stages)
         sums = ((part, times) for record, times in records for part in _sums_in(record))
         self._parametric = [
             (part, ANY_TIME if part.timeless else times) for part, times in sums if variables_of(part) - {'t'}

@@ -1,0 +1,53 @@
+"""The problems on which `reduce` measures a model: its own, and those that it has to serve beside that."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pymor.parameters.base import Mu
+
+from pymor_fta.algorithms.measurement import Measurement, measure_control
+from pymor_fta.models.control import OptimalControlModel
+from pymor_fta.models.posing.limits import mapped_limits
+from pymor_fta.models.time_grid import TimeGrid
+from pymor_fta.types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Variants:
+    """The dense program has room for so many `steps`. A `probe` (d, K) stands for any forecast of the disturbance."""
+
+    steps: int
+    probe: Array | None
+    rtol: float
+    atol: float
+
+    def main(self, model: OptimalControlModel) -> OptimalControlModel:
+        """The `model`, or as many of its first steps as its program can take."""
+        if self.steps == (grid := model.system.time_grid).steps:
+            return model
+
+        def shortened() -> OptimalControlModel:
+            limits = mapped_limits(model, lambda lower, upper: (lower[:, : self.steps], upper[:, : self.steps]))
+            return model.with_(time_grid=TimeGrid(grid.points[: self.steps + 1], grid.theta), **limits)
+
+        return model.discrete_cost.cache.latest('shortened', self.steps, shortened)
+
+    def measure(self, rom: OptimalControlModel, mu: Mu) -> Measurement:
+        """The worse of the `main` problem, and of that on the whole grid with the probe and without a program."""
+        found = measure_control(self.main(rom), mu, self.rtol, self.atol)
+        if not found.bound < np.inf or (self.probe is None and self.main(rom) is rom):
+            return found
+        plain = rom.discrete_cost.cache.latest('plain', id(self.probe), lambda: self._plain(rom))
+        other = measure_control(plain, mu, self.rtol, self.atol)
+        # No basis helps the second at its floor, and the user did not ask for it.
+        return other if other.improvable and not other.caveat and other.urgency > found.urgency else found
+
+    def _plain(self, rom: OptimalControlModel) -> OptimalControlModel:
+        cost = rom.discrete_cost
+        changes: dict[str, Any] = dict.fromkeys(['output_limits', 'control_target', 'control_bounds', 'rate_limits'])
+        if cost.rates_alone:
+            changes['control_weight'] = rom.rate_weight * (1 / rom.system.time_grid.widths.sum() ** 2)
+        if self.probe is not None:
+            changes['disturbance'] = [(1, self.probe)] + [(1, rom.disturbance)] * (rom.disturbance is not None)
+        return rom.with_(rate_weight=None, **changes)

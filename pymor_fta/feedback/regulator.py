@@ -1,0 +1,311 @@
+"""The whole loop for a real plant."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pymor.parameters.base import Mu
+
+from pymor_fta.feedback.controller import Controller
+from pymor_fta.feedback.observer import as_deviations, as_readings, as_sensor_noise
+from pymor_fta.feedback.planners import FullPlanner, ReducedPlanner
+from pymor_fta.feedback.tuning import Tuning
+from pymor_fta.linalg.blocks import is_finite
+from pymor_fta.models.posing.arguments import check_tolerance
+from pymor_fta.models.solution import ControlSolution, replace_lazily
+from pymor_fta.models.solving.windows import Window
+from pymor_fta.parallel.resources import single_blas_thread
+from pymor_fta.types import Array, Box, LimitsLike, MuLike
+
+Status = Literal['certified', 'uncertified', 'relaxed', 'held']
+
+
+@dataclass(frozen=True, eq=False)
+class Move:
+    """What a `Regulator` asks of the actuators for one step.
+
+    Attributes
+    ----------
+    control
+        Of the shape (m). It keeps the bounds of the control, and its rate limits wherever both can be kept.
+    status
+        'certified' if the plan has a bound, and so keeps the hard limits from the estimated state on. 'uncertified' if
+        it has none. 'relaxed' if the output limits could not be met, and are passed as little as can be. 'held' if
+        there is no new plan, so that the last one goes on.
+    bound
+        On the error of the plan, in the norm of the control. It is infinite if there is none.
+    plan
+        The `ControlSolution` for the whole horizon, or None if the move is held.
+
+    Examples
+    --------
+    >>> Move(np.array([1.5]), 'certified', 2e-5)
+    Move(control=array([1.5]), status='certified', bound=2e-05)
+    """
+
+    control: Array
+    status: Status
+    bound: float
+    plan: ControlSolution | None = field(default=None, repr=False)
+
+
+class Regulator:
+    """A steady Kalman filter, an estimate of unknown loads, the steady input and a `Controller`, in one call a step.
+
+    By default it leaves no lasting offset wherever the target can be reached. **Its bounds refer to the estimate.** A
+    load may heat a place that no sensor sees, and nothing proves a limit there. The model has to be constant in time,
+    apart from its targets, its limits and its disturbance. A loop that is unstable without limits is refused.
+
+    Parameters
+    ----------
+    controller
+        Of a full, a reduced or a loaded model. A large full one is reduced at the parameter, to design the filter.
+    input_noise, output_noise
+        The standard deviations of independent errors of the inputs and of the sensors in each step. Each is a number,
+        or one for each. Those of the sensors must be positive.
+    drift
+        The standard deviation of the change of each unknown load or sensor bias in a step, in its own unit. With one
+        for each disturbance, the biases keep the default, and a zero says that this disturbance is known exactly. The
+        default moves the sensors by about a third of their noise. 0 gives the plain filter and the plain controller.
+    back_off
+        By how many standard deviations of their estimate the limited outputs stay inside their limits.
+
+    Attributes
+    ----------
+    steps
+        How many moves it has made since its start.
+
+    Examples
+    --------
+    >>> import pymor_fta as fta
+    >>> system = fta.LTVModel([-1, -2, -3], [1, 1, 1], [1, 0.5, 0.1], time_grid=fta.TimeGrid.uniform(2, 20))
+    >>> fom = fta.OptimalControlModel(system, control_weight=0.01, tracking=fta.Tracking(1), control_bounds=(0, 2))
+    >>> regulator = Regulator(Controller(fta.reduce(fom), horizon=5), input_noise=0.1, output_noise=0.01)
+    >>> move = regulator.step(0.0)
+    >>> move.control, move.status
+    (array([2.]), 'certified')
+    """
+
+    def __init__(
+        self,
+        controller: Controller,
+        *,
+        input_noise: ArrayLike,
+        output_noise: ArrayLike,
+        drift: ArrayLike | None = None,
+        back_off: float = 3,
+    ) -> None:
+        if not isinstance(controller, Controller):
+            raise ValueError(f'controller must be a Controller, but is a {type(controller).__name__}.')
+        self._model = model = controller.planner.model
+        self.input_noise = as_deviations(input_noise, 'input_noise', model.system.dim_input)
+        self.output_noise = as_sensor_noise(output_noise, model.dim_output)
+        self.drift = None if drift is None else _as_drift(drift, model.discrete_system.disturbances)
+        self.back_off = check_tolerance('back_off', back_off)
+        self._tuning = self._tuned(controller)
+        self.reset()
+
+    @property
+    def controller(self) -> Controller:
+        """The one for the present parameter."""
+        return self._tuning.controller
+
+    @property
+    def mu(self) -> Mu:
+        """The present parameter."""
+        return self.controller.mu
+
+    @property
+    def poles(self) -> Array:
+        """The eigenvalues of one step of the loop without limits, with those of the filter. The slowest comes first."""
+        return self._tuning.poles.copy()
+
+    @property
+    def state(self) -> Any:
+        """The estimate at the last reading, as `Controller.solve` takes it."""
+        return self.controller.planner.state_of(self._estimate)
+
+    def reset(self) -> None:
+        """Start again from the model's initial state, with no unknown loads."""
+        self.steps, self._previous = 0, self._model.previous_control
+        self._estimate, self._unknowns = self._tuning.dynamics.initial, np.zeros(self._tuning.filter.unknowns)
+        self._drive, inputs = self._tuning.dynamics.drive[:, 0], self._model.system.dim_input
+        self._plan = np.zeros((inputs, 1)) if self._previous is None else self._previous[:, None]
+
+    def retune(self, mu: MuLike) -> None:
+        """Go on at another parameter, with the same estimate. If that is refused, nothing changes."""
+        old = self.controller
+        self._tuning = self._tuned(Controller(old.model, mu, horizon=old.horizon, moves=old.moves))
+        if not self.steps:
+            self.reset()
+
+    @np.errstate(all='ignore')
+    def step(
+        self,
+        outputs: ArrayLike | None,
+        *,
+        target: ArrayLike | None = None,
+        disturbance: ArrayLike | None = None,
+        output_limits: LimitsLike = None,
+        applied: ArrayLike | None = None,
+    ) -> Move:
+        """The move for the step that begins now. Only a wrong kind or shape of an argument raises, and changes nothing.
+
+        Parameters
+        ----------
+        outputs
+            The sensors as they read now, of the shape (p). The first call reads the initial state. One that is masked
+            or not finite is left out, and None leaves out all.
+        target, disturbance, output_limits
+            As for `Controller.solve`. They hold for this call alone. With a NaN in one of them, the move is held.
+        applied
+            What the actuators really did in the last step, if that was not the last move. An entry that is not finite
+            stands for that move.
+        """
+        readings = as_readings(_finite_or_nan(outputs), len(self.output_noise))
+        previous = self._previous
+        if applied is not None:
+            done = as_readings(_finite_or_nan(applied), len(self.input_noise), 'applied')
+            previous = np.where(np.isnan(done), self._plan[:, 0], done)
+        void = _is_void(target) or _is_void(disturbance) or _has_void_limit(output_limits)
+        given = (None, None, None) if void else (target, disturbance, output_limits)
+        window = self.controller.window(self.steps, previous, *given)
+
+        self._observe(readings, previous)
+        with suppress(ValueError):
+            if void and disturbance is not None and not _is_void(disturbance):
+                window = self.controller.window(self.steps, previous, None, disturbance, None)
+            if not (void and _is_void(disturbance)):
+                self._drive = self._tuning.schedule.drive(window)[:, 0]
+        plan, status = (None, 'held') if void else self._planned(window)
+        self._plan = self._plan[:, min(1, self._plan.shape[1] - 1) :] if plan is None else plan.control
+        self._plan = np.hstack([self._admissible(self._plan[:, 0], window)[:, None], self._plan[:, 1:]])
+        self.steps, self._previous = self.steps + 1, self._plan[:, 0]
+        bound = np.inf if plan is None or plan.bounds is None else plan.bounds.control
+        return Move(self._previous.copy(), status, bound, plan)
+
+    def _tuned(self, controller: Controller) -> Tuning:
+        with single_blas_thread():
+            return Tuning(controller, self.input_noise, self.output_noise, self.drift, self.back_off)
+
+    def _observe(self, readings: Array, applied: Array | None) -> None:
+        """Take the estimate over the last step, and correct it by the `readings`."""
+        dynamics, kalman, lift = self._tuning.dynamics, self._tuning.filter, self._tuning.plant.lift
+        state, unknown = self._estimate, kalman.split(self._unknowns)
+        if self.steps and applied is not None:
+            source = dynamics.B.apply(0, (applied + unknown.inputs)[:, None])
+            source = source + dynamics.forcing.apply(0, (self._drive + np.append(0, unknown.loads))[:, None])
+            with suppress(ValueError):
+                state = dynamics.step(0, state, source)[1]
+        errors = readings - unknown.biases - (dynamics.C.first @ state)[:, 0]
+        change, of_unknowns = kalman.correction(errors)
+        corrected = state + (change[:, None] if lift is None else lift @ change[:, None])
+        if is_finite(corrected) and np.isfinite(of_unknowns).all():
+            self._estimate, self._unknowns = corrected, self._unknowns + of_unknowns
+        else:  # An estimate that has overflowed would never come back.
+            self._estimate, self._unknowns = dynamics.initial, 0 * self._unknowns
+
+    def _planned(self, window: Window) -> tuple[ControlSolution | None, Status]:
+        """The plan within the limits, or else the one that passes them least."""
+        planner, tuning = self.controller.planner, self._tuning
+        assert isinstance(planner, FullPlanner | ReducedPlanner)
+        shift = tuning.filter.split(self._unknowns).inputs[:, None]
+        for relaxation in (None, tuning.relaxation)[: 1 + self._model.discrete_cost.has_hard_output_limits]:
+            with suppress(ValueError, OverflowError):
+                outcome = planner.outcome(replace(self._corrected(window), relaxation=relaxation))
+                plan = self._model.solution_of(outcome)
+                if not np.isfinite(plan.control).all():
+                    continue
+                plan = replace_lazily(plan, control=plan.control - shift) if shift.any() else plan
+                if plan.bounds is None or np.any(outcome.verdict.excess > tuning.back_off[:, 0]):
+                    return plan, 'relaxed'
+                return plan, 'certified' if plan.bounds.control < np.inf else 'uncertified'
+        return None, 'held'
+
+    def _corrected(self, window: Window) -> Window:
+        """The `window` from the estimate, with the unknowns, the steady input and the back-off.
+
+        Its control is the move plus the unknown load on the inputs.
+        """
+        tuning, cost = self._tuning, self._model.discrete_cost
+        schedule, (loads, biases, inputs) = tuning.schedule, tuning.filter.split(self._unknowns)
+        drive = schedule.drive(window) + np.append(0, loads)[:, None]
+        path = schedule.path(window)[0].T - tuning.tracked_biases.dot(biases)[:, None]
+        final = schedule.final_target - biases * cost.penalises_final
+        bounds = cost.limits and _shifted(window.columns(cost.limits), inputs)
+        aim = schedule.control_target(window)
+        if tuning.steady_input is not None:
+            wish = inputs[:, None] + (np.zeros(window.horizon) if aim is None else aim)
+            aim = tuning.steady_input(np.vstack([final[:, None].repeat(window.horizon, 1), path]), drive, wish, bounds)
+        limits = None
+        if cost.output_limits is not None:
+            given = window.output_limits or window.columns(cost.output_limits.limits)
+            limits = _drawn_in(_shifted(given, -tuning.limited_biases.dot(biases)), tuning.back_off)
+        previous = None if window.previous is None else self._within_reach(window.previous, window) + inputs
+        data = drive[1:] if len(loads) else None, limits, bounds, aim, final
+        return Window(window.step, window.horizon, self._estimate, path, previous, window.moves, *data)
+
+    def _first_limits(self, window: Window) -> tuple[Box, Box]:
+        """Of the move, and of its change."""
+        cost, first = self._model.discrete_cost, Window(window.step, 1)
+        box, rates = (
+            np.array([-np.inf, np.inf]) if limits is None else np.array(first.columns(limits))[:, :, 0]
+            for limits in (cost.limits, cost.rate_limits)
+        )
+        return tuple(box), tuple(rates * self._tuning.dynamics.widths[0])
+
+    def _within_reach(self, previous: Array, window: Window) -> Array:
+        """The previous control, or the nearest from which the rate limits allow a move within the bounds."""
+        (lower, upper), (down, up) = self._first_limits(window)
+        return np.minimum(np.maximum(previous, lower - up), upper - down)
+
+    def _admissible(self, control: Array, window: Window) -> Array:
+        (lower, upper), (down, up) = self._first_limits(window)
+        if window.previous is not None:
+            control = np.minimum(np.maximum(control, window.previous + down), window.previous + up)
+        return np.minimum(np.maximum(control, lower), upper)
+
+    def __repr__(self) -> str:
+        return f'<Regulator: before step {self.steps}, {self.controller!r}>'
+
+
+def _as_drift(drift: ArrayLike, disturbances: int) -> Array:
+    if np.ndim(drift) and not disturbances:
+        raise ValueError('drift must be one number, since the system has no disturbances.')
+    return as_deviations(drift, 'drift', disturbances) if np.ndim(drift) else as_deviations(drift, 'drift', 1)[0]
+
+
+def _finite_or_nan(values: Any) -> Any:
+    """Anything else than numbers is left to the check that follows."""
+    with suppress(TypeError, ValueError):
+        if np.isinf(values).any():
+            return np.ma.masked_invalid(values)
+    return values
+
+
+def _is_void(values: Any, sign: float = 0.0) -> bool:
+    """Whether some numbers have a NaN, a masked one, or an infinity that has not the given `sign`."""
+    if values is None:
+        return False
+    with suppress(TypeError, ValueError):
+        return bool(np.ma.is_masked(values) or not (np.isfinite(values) | np.equal(values, sign * np.inf)).all())
+    return False
+
+
+def _has_void_limit(limits: Any) -> bool:
+    with suppress(TypeError, LookupError):
+        return _is_void(limits[0], -1) or _is_void(limits[1], 1)
+    return False
+
+
+def _shifted(limits: Box, shift: Array) -> Box:
+    return limits[0] + shift[:, None], limits[1] + shift[:, None]
+
+
+def _drawn_in(limits: Box, margins: Array) -> Box:
+    """Limits that would cross meet in the middle."""
+    lower, upper = limits[0] + margins, limits[1] - margins
+    middle = np.where(lower > upper, (lower + upper) / 2, np.nan)
+    return np.fmin(lower, middle), np.fmax(upper, middle)

@@ -1,0 +1,152 @@
+"""The steady Kalman filter of a regulator, which also estimates what the model does not know.
+
+There are as many slowly drifting unknowns as sensors: loads through F first, then biases of the sensors, and loads
+through B only where neither can serve, as for an integrator. Any lasting error of the prediction then ends in them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag, orth, solve_triangular
+
+from pymor_fta.feedback.realization import Realization
+from pymor_fta.linalg.matrices import symmetric_part
+from pymor_fta.types import UNDERFLOW, Array
+
+# By default an unknown may move the sensors by this share of their noise in each step.
+_DRIFT = 0.3
+# An unknown serves if at least this share of its effect shows for good, beyond what the others explain.
+_DISTINCT = 1e-3
+# The inputs have at least the noise that moves the sensors by this share of theirs. Else no unstable mode is corrected.
+_LEAST_NOISE = 1e-6
+_MAX_DOUBLINGS, _CONVERGED = 30, 1e-13
+# Modes that never decay count as decaying at this rate, so that steady states exist.
+_SLOWEST = 1e-12
+
+
+class Unknowns(NamedTuple):
+    """The parts of a vector of unknowns, or of a block of them."""
+
+    loads: Array
+    """They add to the disturbance."""
+    biases: Array
+    """They add to the sensors."""
+    inputs: Array
+    """They add to the control."""
+
+
+class SteadyFilter:
+    """For the standard deviations of the noise, and of the `drift` in a step. That is None for the default."""
+
+    def __init__(self, plant: Realization, input_noise: Array, output_noise: Array, drift: Array | None) -> None:
+        (size, inputs), loads = plant.B.shape, plant.forcing[:, 1:]
+        self._noise, self._size, self._splits = output_noise, size, np.cumsum([loads.shape[1], len(output_noise)])
+        # From here on, each output is in the unit of its noise.
+        C = plant.C / output_noise[:, None]
+        reach = np.linalg.norm(C) * np.linalg.norm(plant.B, axis=0)
+        noise = plant.B * np.maximum(input_noise, _LEAST_NOISE / np.where(reach > 0, reach, np.inf))
+        covariance = _steady_covariance(plant.A, C, noise)
+        self._plain_gain = plant.A @ np.linalg.solve(np.eye(len(C)) + C @ covariance @ C.T, C @ covariance).T
+        self._settling = (1 + _SLOWEST) * np.eye(size) - plant.A + self._plain_gain @ C
+
+        self._directions = np.zeros((self._splits[-1] + inputs, 0))
+        if drift is None or drift.ndim or drift:
+            self._directions = self._drifts(plant, C, covariance, drift)
+        drifts, count = self.split(self._directions), self._directions.shape[1]
+        A = block_diag(plant.A, np.eye(count))
+        A[:size, size:] = loads @ drifts.loads + plant.B @ drifts.inputs
+        C = np.hstack([C, drifts.biases / output_noise[:, None]])
+        self._covariance = _steady_covariance(A, C, block_diag(noise, np.eye(count))) if count else covariance
+        cross = self._covariance @ C.T
+        self._innovations = np.eye(len(C)) + C @ cross
+        self._cross = np.vstack([cross[:size], self._directions @ cross[size:]])
+        self.gain = np.linalg.solve(self._innovations, self._cross.T).T / output_noise
+        """From the errors of the predicted sensors to the change of the state and of the unknowns."""
+        self.poles = np.linalg.eigvals(A - A @ cross @ np.linalg.solve(self._innovations, C))
+
+    @property
+    def unknowns(self) -> int:
+        return len(self._directions)
+
+    def split(self, unknowns: Array) -> Unknowns:
+        first, second = self._splits
+        return Unknowns(unknowns[:first], unknowns[first:second], unknowns[second:])
+
+    def correction(self, errors: Array) -> tuple[Array, Array]:
+        """Of the state and of the unknowns, for the `errors` of the predicted sensors. One that is NaN is left out."""
+        if (read := ~np.isnan(errors)).all():
+            change = self.gain.dot(errors)
+        else:
+            weights = np.linalg.solve(self._innovations[np.ix_(read, read)], (errors / self._noise)[read])
+            change = self._cross[:, read].dot(weights)
+        return change[: self._size], change[self._size :]
+
+    def deviations(self, of_state: Array, of_biases: Array) -> Array:
+        """The standard deviations of some outputs, as they are predicted one step ahead."""
+        rows = np.hstack([of_state, of_biases @ self.split(self._directions).biases])
+        return np.sqrt(np.abs(((rows @ self._covariance) * rows).sum(axis=1)))
+
+    def settled(self, loads: Array) -> tuple[Array, Array]:
+        """A steady state under constant `loads` v with the outputs y is X v + Y y. This gives X and Y.
+
+        They come from the filter without unknowns. It is stable, so they exist for an integrator too.
+        """
+        states = np.linalg.solve(self._settling, np.hstack([loads, self._plain_gain / self._noise]))
+        return states[:, : loads.shape[1]], states[:, loads.shape[1] :]
+
+    def _drifts(self, plant: Realization, C: Array, covariance: Array, drift: Array | None) -> Array:
+        """For each independent drift, what it changes of the unknowns in a step."""
+        by_loads, by_outputs = self.settled(np.hstack([plant.forcing[:, 1:], plant.B]))
+        count, seen = self._splits[0], symmetric_part(C @ covariance @ C.T)
+        whitening = solve_triangular(np.linalg.cholesky(np.eye(len(C)) + seen), np.eye(len(C)), lower=True)
+        # What a constant value of each unknown leaves of the prediction's error for good.
+        of_loads, of_biases = whitening @ C @ by_loads, whitening @ (np.diag(1 / self._noise) - C @ by_outputs)
+        lengths = np.linalg.norm(of_loads, axis=0)
+        felt = lengths > _DISTINCT**2 * np.linalg.norm(np.abs(whitening @ C) @ np.abs(by_loads), axis=0)
+        units = _DRIFT * felt / (lengths + UNDERFLOW)
+        # A bias has to drift as fast as the noise of the state moves the sensors, or the state takes its place.
+        bias_units = self._noise[:, None] * np.linalg.cholesky(_DRIFT**2 * np.eye(len(C)) + seen)
+        rates = np.ones(count) if drift is None or not drift.ndim else drift
+        kinds = [
+            (of_loads[:, :count], np.diag(units[:count] * (rates > 0))),
+            (of_biases, bias_units),
+            (of_loads[:, count:], np.diag(units[count:])),
+        ]
+        explained, chosen = np.zeros((len(C), 0)), []
+        for effects, scales in kinds:
+            rest = effects @ scales - explained @ (explained.T @ effects @ scales)
+            left, values, right = np.linalg.svd(rest, full_matrices=False)
+            rank = int((values > _DISTINCT * _DRIFT).sum())
+            explained = np.hstack([explained, left[:, :rank]])
+            chosen.append(scales @ right[:rank].T)
+        if drift is not None and drift.ndim:
+            chosen[0] = drift[:, None] * _orthonormal(chosen[0] / np.where(drift > 0, drift, 1)[:, None])
+        elif drift is not None:
+            chosen = [drift * _orthonormal(part) for part in chosen]
+        return block_diag(*chosen)
+
+
+def _orthonormal(columns: Array) -> Array:
+    return orth(columns, rcond=0) if columns.size else columns
+
+
+@np.errstate(all='ignore')
+def _steady_covariance(A: Array, C: Array, noise: Array) -> Array:
+    """Of the prediction, for outputs with the noise one and the covariance `noise` `noise`ᵀ in each step.
+
+    Each pass doubles the number of steps. Unlike SciPy's solver, that takes modes that neither decay nor are disturbed.
+    """
+    flow, information, covariance = A.T, C.T @ C, noise @ noise.T
+    for _ in range(_MAX_DOUBLINGS):
+        try:
+            solved = np.linalg.solve(np.eye(len(A)) + information @ covariance, np.hstack([flow, information]))
+        except np.linalg.LinAlgError:
+            solved = np.full((len(A), 2 * len(A)), np.nan)
+        change = flow.T @ covariance @ solved[:, : len(A)]
+        information = symmetric_part(information + flow @ solved[:, len(A) :] @ flow.T)
+        flow, covariance = flow @ solved[:, : len(A)], symmetric_part(covariance + change)
+        if not np.isfinite(covariance).all():
+            raise ValueError('The sensors do not see an unstable motion of the system, so no filter can. Add a sensor.')
+        if (np.abs(change.diagonal()) <= _CONVERGED * np.abs(covariance.diagonal())).all():
+            break
+    return covariance
