@@ -27,7 +27,6 @@ from pymor_fta.reductors.galerkin import GalerkinReductor
 
 # From this many states on, a step of the search is dear.
 _LARGE = 20_000
-_REGION_FACTOR = 3
 
 # Inside an exact step, rounding counts with the root of a penalty. From this ratio to the rest of its row on, it shows.
 _HUGE_PENALTY = 1e22
@@ -90,7 +89,8 @@ def reduce(
         As for `GalerkinReductor`.
     modes
         The most POD modes that each kind of sweep adds in a step. More modes mean fewer full solves and a slightly
-        larger basis. The default is 5, and 10 from 20000 states on or for an unsymmetric system in exact steps.
+        larger basis. The default is 5, and 10 from 20000 states on, and in exact steps for a region or an unsymmetric
+        system.
     max_steps, max_size
         The search ends after this many extensions of the first basis, or once the basis has this size.
     progress
@@ -111,7 +111,7 @@ def reduce(
     rtol, atol = check_tolerance('rtol', rtol), check_tolerance('atol', atol)
     reductor = reductor_for(GalerkinReductor, fom, reductor, product=product, coercivity=coercivity)
     large = fom.order >= _LARGE
-    many = large or (fom.system.time_grid.exact and not fom.system.discrete_system.symmetric)
+    many = large or (fom.system.time_grid.exact and (fom.discrete_cost.region or not fom.discrete_system.symmetric))
     count = (10 if many else 5) if modes is None else check_count('modes', modes)
     # A step is dear for a large model. Under hard limits, the bound on the control gains much from spare modes.
     generous = large or fom.discrete_cost.has_hard_output_limits
@@ -121,7 +121,8 @@ def reduce(
 
     def extend(mu: Mu, found: Measurement | None = None) -> int:
         wanted = count if found is None else _modes_for(found.excess, count, generous)
-        forward = _forward_modes(fom, found, wanted)
+        # The margins of a region are of the first order, and so need better states than the product bound does.
+        forward = wanted * (2 if fom.discrete_cost.region else 1)
         return reductor.workspace.enrichment(mu, forward, rough=True).add(forward, wanted)
 
     with greedy.running():
@@ -148,11 +149,6 @@ def _modes_for(excess: float, most: int, generous: bool) -> int:
         return most
     fifths = 3 if generous or excess >= 5 else 2 if excess >= 2.5 else 1
     return math.ceil(most * fifths / 5)
-
-
-def _forward_modes(fom: OptimalControlModel, found: Measurement | None, modes: int) -> int:
-    """The margins of a region are of the first order, and so need far better states than the product bound does."""
-    return _REGION_FACTOR * modes if fom.discrete_cost.region else modes
 
 
 def _with_coverage(

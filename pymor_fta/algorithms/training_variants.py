@@ -1,7 +1,8 @@
 """The problems on which `reduce` measures a model: its own, and those that it has to serve beside that."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -9,8 +10,11 @@ from pymor.parameters.base import Mu
 from pymor_fta.algorithms.measurement import Measurement, measure_control
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.posing.limits import mapped_limits
+from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.types import Array
+
+_Model = TypeVar('_Model', bound=OptimalControlModel)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,26 +26,32 @@ class Variants:
     rtol: float
     atol: float
 
-    def main(self, model: OptimalControlModel) -> OptimalControlModel:
+    def main(self, model: _Model) -> _Model:
         """The `model`, or as many of its first steps as its program can take."""
         if self.steps == (grid := model.system.time_grid).steps:
             return model
 
-        def shortened() -> OptimalControlModel:
+        def shortened() -> _Model:
             limits = mapped_limits(model, lambda lower, upper: (lower[:, : self.steps], upper[:, : self.steps]))
             return model.with_(time_grid=TimeGrid(grid.points[: self.steps + 1], grid.theta), **limits)
 
         return model.discrete_cost.cache.latest('shortened', self.steps, shortened)
 
-    def measure(self, rom: OptimalControlModel, mu: Mu) -> Measurement:
-        """The worse of the `main` problem, and of that on the whole grid with the probe and without a program."""
-        found = measure_control(self.main(rom), mu, self.rtol, self.atol)
-        if not found.bound < np.inf or (self.probe is None and self.main(rom) is rom):
-            return found
-        plain = rom.discrete_cost.cache.latest('plain', id(self.probe), lambda: self._plain(rom))
-        other = measure_control(plain, mu, self.rtol, self.atol)
-        # No basis helps the second at its floor, and the user did not ask for it.
-        return other if other.improvable and not other.caveat and other.urgency > found.urgency else found
+    def measure(self, rom: ReducedControlModel, mu: Mu) -> Measurement:
+        """The worse of the `main` problem, and of the plain one: on the whole grid, with the probe and no program."""
+        main, is_region = self.main(rom), rom.discrete_cost.region is not None
+        other = None
+        if self.probe is not None or main is not rom or is_region:
+            plain = rom.discrete_cost.cache.latest('plain', id(self.probe), lambda: self._plain(rom))
+            other = measure_control(plain, mu, self.rtol, self.atol)
+            # The user did not ask for it, so it counts only where a basis can help.
+            other = other if other.improvable and other.bound < np.inf else None
+        if other is not None and is_region:
+            return other
+        found = measure_control(
+            main, mu, self.rtol, self.atol, partial(main.optimize_at_ends, mu) if is_region else None
+        )
+        return other if other is not None and other.urgency > found.urgency else found
 
     def _plain(self, rom: OptimalControlModel) -> OptimalControlModel:
         cost = rom.discrete_cost

@@ -20,8 +20,8 @@ from pymor_fta.certificates.program_terms import ProgramTerms, cost_of, rate_obs
 from pymor_fta.certificates.region_terms import RegionTerms, violations
 from pymor_fta.optimizers.program import ProgramData
 from pymor_fta.optimizers.proposal import Proposal, RegionMultipliers
-from pymor_fta.optimizers.region_solver import RegionSolver
-from pymor_fta.types import Array, Box, InfeasibleError, NoCertificateError
+from pymor_fta.optimizers.region_solver import HardLimits, RegionSolver
+from pymor_fta.types import Array, InfeasibleError, NoCertificateError
 
 
 def certified_in_region(
@@ -45,11 +45,11 @@ def certified_in_region(
     try:
         evidence = examine(proposal)
         terms = RegionTerms(program, region, data, proposal, evidence, excused)
-        first, rests = (proposal, evidence, terms), terms.course.rests
+        first, rests = (proposal, evidence, terms), terms.rests
         for attempt in range(MAX_ATTEMPTS * (control is None)):
             if not len(terms.unproven) or not np.isfinite(terms.errors + terms.floors).all():
                 break
-            rests = np.maximum(rests, terms.course.rests)
+            rests = np.maximum(rests, terms.rests)
             proposal, excused = _optimum_within(solver, data, terms, rests, attempt)
             evidence = examine(proposal)
             terms = RegionTerms(program, region, data, proposal, evidence, excused)
@@ -75,29 +75,28 @@ def _optimum_within(
     solver: RegionSolver, data: ProgramData, terms: RegionTerms, rests: Array, attempt: int
 ) -> tuple[Proposal, Array | bool]:
     """If it can, it leaves room for the margins of a loop's next window, from the end of the first step on."""
-    (lower, upper), scales = solver.hard_limits(data), solver.region.scales
-    errors, floors = (1 + SPARE * 2**attempt) * terms.errors, 2 * 4**attempt * terms.floors[:, None]
+    given = solver.hard_limits(data)
+    errors, floors = (1 + SPARE * 2**attempt) * terms.errors, 2 * 4**attempt * terms.floors
     for room in (LATER, 1):
-        factors = np.full((*rests.shape, 1), room)
-        factors[0, :-1] = 1
-        widths = (RESTS + attempt) * rests[:, :, None] * factors
-        widths[0, -1] += (room > 1) * LATER * terms.course.after_change
-        drawn = widths * scales + floors + np.maximum(factors * terms.errors, errors)
-        limits = lower + drawn, upper - drawn
+        widths, later = room * (RESTS + attempt) * rests, np.maximum(room * terms.errors, errors)
+        widths[0, :-1] /= room
+        widths[0, -1] += (room > 1) * LATER * terms.after_change
+        limits = HardLimits(given.sides - later - floors, widths, given.first + later - errors)
         proposal, excused = solver.from_any_start(data, limits)
         if proposal is not None:
             return proposal, excused
     step, output = _first_conflict(solver, data, limits)
+    margin = errors[output] + floors[step, output] + widths[step].max() * solver.region.scales[output]
     coarse = terms.errors[output] > terms.floors[step, output]
     remedy = 'reduce with a smaller rtol, for these limits and starts' if coarse else 'leave more room within them'
     raise InfeasibleError(
         f'Only the margin is at fault: the model can meet the output_limits, but no admissible control keeps '
-        f'{_describe(solver, data, step, output)} with the margin of {drawn[step, :, output].max():.2g} that proves '
+        f'{_describe(solver, data, step, output)} with the margin of {margin:.2g} that proves '
         f'it. {SOFTEN}, or {remedy}.'
     )
 
 
-def _explain(solver: RegionSolver, data: ProgramData, limits: Box, examine: Examine) -> NoReturn:
+def _explain(solver: RegionSolver, data: ProgramData, limits: HardLimits, examine: Examine) -> NoReturn:
     if solver.program.optimum(data) is None:
         explain_conflict(solver.program, data, examine)
     reduced = solver.program.problem.dynamics.system.projected
@@ -108,19 +107,20 @@ def _explain(solver: RegionSolver, data: ProgramData, limits: Box, examine: Exam
     )
 
 
-def _first_conflict(solver: RegionSolver, data: ProgramData, limits: Box) -> tuple[int, int]:
+def _first_conflict(solver: RegionSolver, data: ProgramData, limits: HardLimits) -> tuple[int, int]:
     """The first step whose limits cannot be added to those before it, and its worst output under those."""
 
     def up_to(count: int) -> Proposal | None:
-        lower, upper = limits[0].copy(), limits[1].copy()
-        lower[count:], upper[count:], lower[0, :-1], upper[0, :-1] = -np.inf, np.inf, -np.inf, np.inf
-        return solver.optimum(data, (lower, upper))
+        sides = limits.sides.copy()
+        sides[:, count:] = np.inf
+        return solver.optimum(data, limits._replace(sides=sides).widened(np.inf))
 
-    step = bisect_left(range(1, len(limits[0])), True, key=lambda count: up_to(count) is None)
+    step = bisect_left(range(1, len(limits.widths)), True, key=lambda count: up_to(count) is None)
     if (nearest := up_to(step)) is None:
         return step, 0
-    values = solver.region.course(data.origin, nearest.control.T.ravel()).values[step]
-    return step, int(np.maximum(values - limits[1][step], limits[0][step] - values).max(axis=0).argmax())
+    course = solver.region.course(data.origin, nearest.control.T.ravel())
+    steps, outputs, excess = solver.excesses(course, limits.widened(np.inf))
+    return step, int(outputs[np.where(steps == step, excess.max(axis=1), -np.inf).argmax()]) if len(steps) else 0
 
 
 def _describe(solver: RegionSolver, data: ProgramData, step: int, output: int) -> str:

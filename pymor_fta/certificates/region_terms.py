@@ -38,24 +38,32 @@ class RegionTerms:
         assert evidence.region is not None and proposal.region is not None
         self._program, self._region, self._data, self._evidence = program, region, data, evidence
         self._known, self._multipliers = evidence.region, proposal.region
-        self.course = course = region.course(data.origin, proposal.control.T.ravel())
-        self._ends = ends = course.values[:, -1]
+        self._course = course = region.course(data.origin, proposal.control.T.ravel())
+        self._ends = ends = course.ends
         floors = self._known.floors + (0 * ends if self._known.swept is None else np.abs(ends - self._known.swept))
+        self.rests, self.after_change = np.zeros((len(ends), 1)), 0.0
         if region.between is not None:
-            floors = INTERPOLATION * np.maximum.accumulate(floors + course.mismatches) + VALUE_ROUND_OFF * course.sizes
+            self.rests, self.after_change, sizes, mismatches = region.inner_errors(
+                data.origin, proposal.control, course
+            )
+            floors = INTERPOLATION * np.maximum.accumulate(floors + mismatches) + VALUE_ROUND_OFF * sizes
+            self._sizes = sizes.max(axis=0)
         self.floors = floors if proposal.drift is None else floors + region.reach(proposal.drift)
         self.errors = self._known.errors + 0 * ends[0]
         self._margins = self.floors + self.errors
 
         # The lower side is kept with the opposite sign, so that both are upper limits.
         self._limits = np.array([-data.region_limits[0], data.region_limits[1]])
-        rests = course.rests[:, :, None] * region.scales
-        reached = np.array([(rests - course.values).max(axis=1), (rests + course.values).max(axis=1)]) + self._margins
-        self._first_limits = self._limits[:, 0]
+        reached, self._first_limits = region.extremes(course, self.rests) + self._margins, self._limits[:, 0]
         if region.between is not None:
+            # Where that quick bound does not do, the values themselves are needed.
+            steps, outputs = np.nonzero((reached > self._limits).any(axis=0) & region.hard)
+            values, rests = region.values(course, steps, outputs), self.rests[steps] * region.scales[outputs, None]
+            extremes = [(rests - values).max(axis=1), (rests + values).max(axis=1)]
+            reached[:, steps, outputs] = extremes + self._margins[steps, outputs]
             signs, first = np.array([[-1], [1]]), reached[:, 0] + 2 * ROUNDING * np.abs(reached[:, 0])
-            starts = signs * course.values[0, 0] + rests[0, 0] + self._margins[0]
-            raised = region.hard & (first > self._first_limits) & (excused | (starts > self._first_limits))
+            starts = signs * course.edges[0, 0] + self.rests[0, 0] * region.scales + self._margins[0]
+            raised = region.hard & (reached[:, 0] > self._first_limits) & (excused | (starts > self._first_limits))
             self._first_limits = np.where(raised, first, self._first_limits)
             reached[:, 0] = np.where(raised, signs * ends[0] + self._margins[0], reached[:, 0])
         self._reached = reached
@@ -88,7 +96,7 @@ class RegionTerms:
         if known.swept is None:
             gradient += (multipliers * ~inner).dot(rows) + region.pressure(on_soft).dot(inputs)
 
-        values = self.course.values[steps, :, outputs]
+        values = region.values(self._course, steps, outputs)
         if region.between is not None:
             values = values @ region.between.evaluation.T
         values, upper = values[np.arange(len(nodes)), nodes], (multipliers > 0).astype(int)
@@ -120,7 +128,7 @@ class RegionTerms:
         """An inner row is as accurate as its output, against the longest row that the output has."""
         if not len(pressure):
             return 0.0
-        outputs, sizes = index[2], np.max(self.course.sizes, axis=0)
+        outputs, sizes = index[2], self._sizes
         last = np.linalg.norm(self._region.end_rows(len(self._ends) - 1, outputs) @ self._program.inputs, axis=1)
         accuracy = ROW_ROUND_OFF + np.minimum(self.floors[-1] / (sizes + UNDERFLOW), 1) * (sizes > 0)
         return float(pressure @ (accuracy[outputs] * np.maximum(lengths, last)))

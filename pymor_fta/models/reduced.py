@@ -179,6 +179,16 @@ class ReducedControlModel(OptimalControlModel):
             )
         return outcome
 
+    def optimize_at_ends(self, mu: Mu) -> ControlSolution:
+        """With the hard limits of a region at the ends of the steps alone. That shows a basis as well, and is quicker.
+
+        :meta private:
+        """
+        assert self.discrete_cost.region is not None
+        cost = replace(self.discrete_cost, output_limits=replace(self.discrete_cost.region, inside=False))
+        with single_blas_thread():
+            return self.solution_of(self._by_program(ControlProblem(self.problem_at(mu).dynamics, cost), True, None))
+
     def _require(self, need: Need, purpose: str) -> None:
         if self.error_estimator.lacks(need):
             raise ValueError(

@@ -14,7 +14,7 @@ from pymor_fta.linalg.bases import gram_root
 from pymor_fta.optimizers.least_distance import LeastDistance
 from pymor_fta.optimizers.program import Program, ProgramData
 from pymor_fta.optimizers.proposal import Proposal, RegionMultipliers
-from pymor_fta.stepping.region import Region
+from pymor_fta.stepping.region import Origin, Region, RegionCourse
 from pymor_fta.types import Array, Box
 
 # Neighbours in a mesh give nearly the same row. So each pass takes the worst of each of so many runs of outputs.
@@ -23,6 +23,26 @@ _RUNS = 24
 _DROPPING_PASSES, _MAX_PASSES, _MAX_NEWTON_STEPS = 30, 200, 100
 # The search for the least excess in the first step halves its interval so often.
 _BISECTIONS = 10
+_SIGNS = np.array([[-1.0], [1.0]])
+
+
+class HardLimits(NamedTuple):
+    """Of all values. Each pair holds minus the lower limit, and then the upper one."""
+
+    sides: Array
+    """A pair of tables, for each step and output."""
+    widths: Array
+    """For each step and node. Times the `Region.scales`, the limits are drawn in by that."""
+    first: Array
+    """A pair for each output: how much wider they are inside the first step. The start itself has no limit."""
+
+    def widened(self, excess: Array | float) -> 'HardLimits':
+        return self._replace(first=self.first + excess)
+
+    def at(self, steps: Array, nodes: Array, outputs: Array, scales: Array) -> Array:
+        inside = (steps == 0) & (nodes < self.widths.shape[1] - 1)
+        wider = np.where(inside, np.where(nodes == 0, np.inf, self.first[:, outputs]), 0)
+        return self.sides[:, steps, outputs] + wider - self.widths[steps, nodes] * scales[outputs]
 
 
 class _Polyhedron(NamedTuple):
@@ -40,70 +60,108 @@ class RegionSolver:
         self.program, self.region = program, region
         self._active, self._multipliers = np.zeros((3, 0), int), np.zeros(len(program.rows))
 
-    def hard_limits(self, data: ProgramData) -> Box:
-        """Those of the `data` for all values, as views. Soft limits are left out."""
+    def hard_limits(self, data: ProgramData) -> HardLimits:
+        """Those of the `data`, without the soft ones."""
         lower, upper = data.region_limits
-        shape = len(lower), self.region.nodes, lower.shape[1]
-        lower, upper = np.where(self.region.hard, lower, -np.inf), np.where(self.region.hard, upper, np.inf)
-        return np.broadcast_to(lower[:, None], shape), np.broadcast_to(upper[:, None], shape)
+        sides = np.where(self.region.hard, [-lower, upper], np.inf)
+        return HardLimits(sides, np.zeros((len(lower), self.region.nodes)), 0 * self.region.scales[None].repeat(2, 0))
 
-    def from_any_start(self, data: ProgramData, limits: Box) -> tuple[Proposal | None, Array | bool]:
+    def from_any_start(self, data: ProgramData, limits: HardLimits) -> tuple[Proposal | None, Array | bool]:
         """As `optimum_from_any_start`. If the start alone does not explain an excess, all outputs get the same."""
         region = self.region
         if region.between is None:
             return self.optimum(data, limits), False
-        start = region.outputs(data.start.T.repeat(len(limits[0]), axis=0))[0]
-        least = np.maximum([limits[0][0, 0] - start, start - limits[1][0, 0]], 0)
-        if (proposal := self.optimum(data, _widened(limits, least))) is not None:
+        start = region.outputs(data.start.T.repeat(len(limits.widths), axis=0))[0]
+        room = limits.sides[:, 0] + limits.first - limits.widths[0, 0] * region.scales
+        least = np.maximum(_SIGNS * start - room, 0)
+        if (proposal := self.optimum(data, limits.widened(least))) is not None:
             return proposal, least > 0
-        if (proposal := self.optimum(data, _widened(limits, least + np.inf))) is None:
+        if (proposal := self.optimum(data, limits.widened(np.inf))) is None:
             return None, False
-        values = region.course(data.origin, proposal.control.T.ravel()).values[0]
-        reached = np.maximum([limits[0][0] - values, values - limits[1][0]], 0).max(axis=1)
-        low, high = 0.0, float((np.maximum(reached - least, 0) / region.scales).max())
+        reached = region.extremes(region.course(data.origin, proposal.control.T.ravel()), limits.widths)[:, 0]
+        low, high = 0.0, float((np.maximum(reached - room - least, 0) / region.scales).max())
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            if (closer := self.optimum(data, _widened(limits, least + middle * region.scales))) is None:
+            if (closer := self.optimum(data, limits.widened(least + middle * region.scales))) is None:
                 low = middle
             else:
                 proposal, high = closer, middle
         return proposal, True
 
-    def optimum(self, data: ProgramData, limits: Box) -> Proposal | None:
-        """The minimiser under the hard `limits` of all values, or None if no feasible control was found."""
+    def optimum(self, data: ProgramData, limits: HardLimits) -> Proposal | None:
+        """The minimiser, or None if no feasible control was found."""
         program, region, own = self.program, self.region, len(self.program.rows)
         free, values = program.unlimited(data)
         base = _Polyhedron(program.scaled_rows, data.lower - values, data.upper - values)
-        unlimited = region.course(data.origin, program.controls.dot(free)).values
-        soft = _SoftLimits(region, program.controls, unlimited[:, -1], data.region_limits)
+        unlimited = region.course(data.origin, program.controls.dot(free))
+        soft = _SoftLimits(region, program.controls, unlimited.ends, data.region_limits)
         earlier = self._active[:, self._active[0] > 0] - [[1], [0], [0]]
-        index = np.hstack([self._active, earlier[:, ~_is_among(earlier, self._active, unlimited.shape)]])
-        rows, step = region.rows(index) @ program.controls, np.zeros(len(free))
-        multipliers = np.pad(self._multipliers, (0, own + len(rows) - len(self._multipliers)))
+        index = np.hstack([self._active, earlier[:, ~np.isin(self._flat(earlier), self._flat(self._active))]])
+
+        def limited(index: Array) -> _Polyhedron:
+            values = region.values(unlimited, index[0], index[2])[np.arange(index.shape[1]), index[1]]
+            lower, upper = _SIGNS * limits.at(*index, region.scales) - values
+            return _Polyhedron(region.rows(index) @ program.controls, lower, upper)
+
+        hard, step = limited(index), np.zeros(len(free))
+        multipliers = np.pad(self._multipliers, (0, own + index.shape[1] - len(self._multipliers)))
         for count in range(_MAX_PASSES):
-            at = tuple(index)
-            hard = rows, limits[0][at] - unlimited[at], limits[1][at] - unlimited[at]
             polyhedron = _Polyhedron(*map(np.concatenate, zip(base, hard, strict=True)))
             if (found := soft.minimum(polyhedron, step, multipliers)) is None:
                 return None
             (step, multipliers), control = found, program.controls.dot(free + found[0])
             if not region.hard.any():
                 break
-            reached = region.course(data.origin, control).values if step.any() else unlimited
-            if not (new := _worst_rows(reached, limits, index)).size:
+            if not (new := self._violated_rows(data.origin, control, limits, index)).size:
                 break
             kept = (multipliers[own:] != 0) | (count >= _DROPPING_PASSES)
             index = np.hstack([index[:, kept], new])
-            rows = np.vstack([rows[kept], region.rows(new) @ program.controls])
+            hard = _Polyhedron(
+                *(np.concatenate([old[kept], more]) for old, more in zip(hard, limited(new), strict=True))
+            )
             multipliers = np.concatenate([multipliers[:own], multipliers[own:][kept], np.zeros(new.shape[1])])
         else:
             return None
         multipliers, on_region = np.split(multipliers, [own])
         active, on_soft = on_region != 0, soft.multipliers(step)
         self._active, self._multipliers = index[:, active], np.append(multipliers, on_region[active])
-        pull = on_region.dot(rows) + region.pressure(on_soft).dot(program.controls)
+        pull = on_region.dot(hard.rows) + region.pressure(on_soft).dot(program.controls)
         proposal = program.proposal(program.within_limits(control, multipliers, data), multipliers, data, pull)
         return proposal._replace(region=RegionMultipliers(self._active, on_region[active], on_soft))
+
+    def excesses(self, course: RegionCourse, limits: HardLimits) -> tuple[Array, Array, Array]:
+        """The steps and the outputs that may pass their `limits`, and by how much each of their nodes does."""
+        region = self.region
+        steps, outputs = np.nonzero((region.extremes(course, limits.widths) > limits.sides).any(axis=0))
+        allowed = limits.at(steps[:, None], np.arange(region.nodes), outputs[:, None], region.scales)
+        return steps, outputs, (_SIGNS[:, None] * region.values(course, steps, outputs) - allowed).max(axis=0)
+
+    def _violated_rows(self, origin: Origin, control: Array, limits: HardLimits, known: Array) -> Array:
+        """The ends of the steps come first, since they cost little to check."""
+        region = self.region
+        ends = region.outputs(origin.free + region.carried(control))
+        beyond = (_SIGNS[:, None] * ends - limits.sides).max(axis=0) + np.outer(limits.widths[:, -1], region.scales)
+        steps, outputs = np.nonzero(beyond > 0)
+        at_ends = known[:, known[1] == region.nodes - 1] * [[1], [0], [1]]
+        new = self._worst(steps, outputs, beyond[steps, outputs, None], at_ends)
+        new[1] = region.nodes - 1
+        if new.size or region.between is None:
+            return new
+        return self._worst(*self.excesses(region.course(origin, control), limits), known)
+
+    def _worst(self, steps: Array, outputs: Array, excess: Array, known: Array) -> Array:
+        """The index of the worst violation in each step and each run of outputs, apart from the `known` rows."""
+        count = len(self.region.hard)
+        cells, known_cells = steps * count + outputs, known[0] * count + known[2]
+        among = np.isin(known_cells, cells)
+        excess[np.searchsorted(cells, known_cells[among]), known[1, among]] = 0
+        worst = excess.max(axis=1)
+        order = np.argsort(-worst)[: np.count_nonzero(worst > 0)]
+        chosen = order[np.unique((steps * _RUNS + outputs * _RUNS // count)[order], return_index=True)[1]]
+        return np.array([steps[chosen], excess[chosen].argmax(axis=1), outputs[chosen]])
+
+    def _flat(self, index: Array) -> Array:
+        return (index[0] * self.region.nodes + index[1]) * len(self.region.hard) + index[2]
 
 
 class _SoftLimits:
@@ -162,27 +220,3 @@ class _SoftLimits:
         if slope(1) <= 0:
             return 1.0
         return brentq(slope, 0, 1, xtol=1e-14, disp=False) if slope(0) < 0 else 0.0
-
-
-def _worst_rows(values: Array, limits: Box, known: Array) -> Array:
-    """The index of the worst violation in each step and each run of outputs, apart from the `known` rows."""
-    excess = np.maximum(values - limits[1], limits[0] - values)
-    excess[tuple(known)] = 0
-    length = -(-values.shape[2] // _RUNS)
-    runs = np.pad(excess.max(axis=1), [(0, 0), (0, -values.shape[2] % length)]).reshape(len(values), -1, length)
-    steps, chosen = np.nonzero(runs.max(axis=2) > 0)
-    outputs = chosen * length + runs[steps, chosen].argmax(axis=1)
-    return np.array([steps, excess[steps, :, outputs].argmax(axis=1), outputs])
-
-
-def _is_among(index: Array, others: Array, shape: tuple[int, ...]) -> Array:
-    return np.isin(np.ravel_multi_index(tuple(index), shape), np.ravel_multi_index(tuple(others), shape))
-
-
-def _widened(limits: Box, excess: Array) -> Box:
-    """By a row of `excess` below and one above, inside the first step. The start itself has no limit."""
-    lower, upper = limits[0].copy(), limits[1].copy()
-    lower[0, :-1] -= excess[0]
-    upper[0, :-1] += excess[1]
-    lower[0, 0], upper[0, 0] = -np.inf, np.inf
-    return lower, upper

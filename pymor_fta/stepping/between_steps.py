@@ -93,13 +93,18 @@ class BetweenSteps:
         longest = operators[lengths.argmax(axis=0), np.arange(len(self.outputs))]
         self.scales, typical = self._typical_arguments(hardest, longest)
         if self._of_states:
-            self._gauge, self.scales = _common_gauge(operators, self.scales)
+            self.gauge, self.scales = _common_gauge(operators, self.scales)
         else:
-            self._gauge = np.diag(1 / self.scales)
+            self.gauge = np.diag(1 / self.scales)
         levels = self._levels(hardest)
         most = int(np.clip((most_rows // (dynamics.steps * len(self.outputs)) - 1) // DEGREE, 1, _MAX_PIECES))
-        self._pieces = _pieces(levels, typical, self._gauge, most)
+        # The margins of a region are far above that of the first piece.
+        first_share = _REST_SHARE if self._of_states else _FIRST_REST_SHARE
+        self._pieces = _pieces(levels, typical, self.gauge, most, first_share)
         self.nodes = DEGREE * len(self._pieces) + 1
+        lengths = 0.5 ** np.repeat(self._pieces, DEGREE) / DEGREE
+        self.shares = np.minimum(np.cumsum(np.append(0, lengths)), 1)
+        """Of a step, where its nodes are."""
         self.evaluation = np.zeros((self.nodes, self.nodes))
         for first in range(0, self.nodes - 1, DEGREE):
             self.evaluation[first : first + DEGREE + 1, first : first + DEGREE + 1] = _EVALUATION
@@ -129,7 +134,7 @@ class BetweenSteps:
         """For the `states` where the steps begin, a `control` (m, K), and the `drive` of the forcing."""
         dynamics = self._problem.dynamics
         arguments = self._arguments(np.arange(dynamics.steps), states, control, drive)
-        coefficients, sizes = np.empty((2, dynamics.steps, self.nodes * len(self._gauge)))
+        coefficients, sizes = np.empty((2, dynamics.steps, self.nodes * len(self.gauge)))
         rests, coordinates = np.zeros((dynamics.steps, self.nodes)), self._problem.metric.coordinates(control)
         after_change = _FIRST_REST_SHARE * np.linalg.norm(coordinates.reshape(dynamics.steps, -1), axis=1).max()
         for kind in np.unique(self._kinds).tolist():
@@ -143,6 +148,14 @@ class BetweenSteps:
         # A node between two pieces belongs to both.
         rests[:, :-1] = np.maximum(rests[:, :-1], rests[:, 1:])
         return Course(coefficients.ravel(), rests, sizes.ravel(), float(after_change))
+
+    def coefficients(self, states: Array, control: Array, drive: Array) -> Array:
+        """Those of the `course` alone, a row for each step."""
+        arguments = self._arguments(np.arange(len(self._kinds)), states, control, drive).T
+        coefficients = np.empty((len(arguments), self.nodes * len(self.gauge)))
+        for kind in np.unique(self._kinds).tolist():
+            coefficients[self._kinds == kind] = arguments[self._kinds == kind] @ self._maps(kind)[0].T
+        return coefficients
 
     def values(self, coefficients: Array, transposed: bool = False) -> Array:
         """From flat `coefficients`, or a block of them, to the outputs at the nodes."""
@@ -211,7 +224,7 @@ class BetweenSteps:
         count = max(halvings_to(_LEAST_REACH, self._rate(k), width), _LEAST_HALVINGS, halvings)
         loads, operator, levels = scheme.without_massless(self._loads), self._operator(k), list[_Level]()
         # The rest of each half is below the root of their squares, and so is the sum over the halvings, times this.
-        weights = _LEBESGUE * math.sqrt(count) * self._gauge
+        weights = _LEBESGUE * math.sqrt(count) * self.gauge
         # The first two doublings only bring the nodes about.
         for change in scheme.flow(k, whole=True).changes(width, count + 2, loads):
             offsets, rest = _NODES[:, :, None] * (operator[:, :size] @ change), np.zeros((0, change.shape[1]))
@@ -273,13 +286,13 @@ def _advanced(level: _Level, arguments: Array) -> Array:
 
 
 @np.errstate(all='ignore')
-def _pieces(levels: list[_Level], typical: Array, gauge: Array, most: int) -> list[int]:
+def _pieces(levels: list[_Level], typical: Array, gauge: Array, most: int, first_share: float) -> list[int]:
     """How often the step was halved for each piece, in the order of time. The worst piece is halved first."""
 
     def piece(halvings: int, start: Array) -> tuple[float, int, Array]:
         values = (gauge @ (levels[halvings].offsets @ start)).reshape(DEGREE + 1, -1)
         distance = np.abs(np.linalg.solve(_EVALUATION, values) - values).max()
-        share = _FIRST_REST_SHARE if start is typical else _REST_SHARE
+        share = first_share if start is typical else _REST_SHARE
         excess = max(np.linalg.norm(levels[halvings].rest @ start) / share, distance / _HULL_SHARE)
         return excess if halvings < len(levels) - 1 else 0, halvings, start
 

@@ -64,6 +64,8 @@ class LimitedOutputs:
     penalty: Array
     is_region: bool = False
     """Whether they are too many to be rows of the observation."""
+    inside: bool = True
+    """Whether the hard limits of a region hold inside exact steps too. Only training leaves that out."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,16 +30,30 @@ class Origin(NamedTuple):
 
 
 class RegionCourse(NamedTuple):
-    """Of the outputs under one control."""
+    """Under one control."""
 
-    values: Array
+    carried: Array
+    """For each step and node."""
+    edges: Array
+    """The values at the first and at the last node of each step."""
+    bulges: Array
+    """For each step. No value of an output is beyond its edges by more than its `scales` times that."""
+
+    @property
+    def ends(self) -> Array:
+        return self.edges[:, -1]
+
+
+class InnerErrors(NamedTuple):
+    """What parts the outputs from the values inside the steps."""
+
     rests: Array
     """For each step and node. An output may pass its values by its `scales` times that."""
-    after_change: float = 0.0
-    """As for a `Course`, before the `scales`."""
-    sizes: Array | float = 0.0
-    """For each step and output, of what is added up inside the step."""
-    mismatches: Array | float = 0.0
+    after_change: float
+    """As for a `Course`."""
+    sizes: Array
+    """For each step and output, of what is added up."""
+    mismatches: Array
     """For each step and output, between the end of the step and its last Bernstein coefficient."""
 
 
@@ -58,7 +72,7 @@ class Region:
         """τ times the penalty of each soft limit, for each step and output."""
         self.between: BetweenSteps | None = None
         self.nodes, self.scales = 1, np.zeros(len(penalty))
-        if problem.grid.exact and self.hard.any():
+        if problem.grid.exact and self.hard.any() and problem.cost.region.inside:
             self.between = BetweenSteps(problem, MAX_REGION_VALUES)
             self.nodes, self.scales = self.between.nodes, self.between.scales
 
@@ -87,15 +101,43 @@ class Region:
         return (flat @ operators.mT).reshape(*carried.shape[:-1], -1)
 
     def course(self, origin: Origin, control: Array) -> RegionCourse:
-        carried = origin.free + self.carried(control)
+        ends = origin.free + self.carried(control)
+        if (between := self.between) is None:
+            return RegionCourse(ends[:, None], self.outputs(ends)[:, None], np.zeros(len(ends)))
+        old = np.hstack([origin.start, ends[:-1].T])
+        states = between.coefficients(old, control.reshape(len(ends), -1).T, origin.drive)
+        states = states.reshape(len(ends), self.nodes, -1)
+        states[:, -1] = ends
+        chords = states[:, :1] + between.shares[:, None] * (states[:, -1:] - states[:, :1])
+        bulges = np.linalg.norm((states - chords).reshape(-1, states.shape[2]) @ between.gauge.T, axis=1)
+        return RegionCourse(states, self.outputs(states[:, [0, -1]]), bulges.reshape(len(ends), -1).max(axis=1))
+
+    def extremes(self, course: RegionCourse, widths: Array) -> Array:
+        """For each step and output, bounds on its highest value and on minus its lowest, in the order (lower, upper).
+
+        The `widths` of each step and node, times the `scales`, count as part of the values.
+        """
+        spreads = np.outer(course.bulges + widths.max(axis=1), self.scales)
+        return np.array([spreads - course.edges.min(axis=1), spreads + course.edges.max(axis=1)])
+
+    def values(self, course: RegionCourse, steps: Array, outputs: Array) -> Array:
+        """At all nodes, for each pair of one of the `steps` and one of the `outputs`."""
         if self.between is None:
-            return RegionCourse(self.outputs(carried)[:, None], np.zeros((len(carried), 1)))
-        old = np.hstack([origin.start, carried[:-1].T])
-        inner = self.between.course(old, control.reshape(len(carried), -1).T, origin.drive)
-        states, sizes = (part.reshape(len(carried), self.nodes, -1) for part in (inner.coefficients, inner.sizes))
-        errors = self.outputs(np.stack([sizes.max(axis=1), np.abs(states[:, -1] - carried)], axis=1), magnitudes=True)
-        states[:, -1] = carried
-        return RegionCourse(self.outputs(states), inner.rests, inner.after_change, errors[:, 0], errors[:, 1])
+            return course.ends[steps, outputs, None]
+        assert self._operators is not None
+        values = np.empty((len(steps), self.nodes))
+        for k in np.unique(steps).tolist():
+            chosen = np.flatnonzero(steps == k)
+            values[chosen] = self._operators[k % len(self._operators)][outputs[chosen]] @ course.carried[k].T
+        return values
+
+    def inner_errors(self, origin: Origin, control: Array, course: RegionCourse) -> InnerErrors:
+        assert self.between is not None
+        ends = course.carried[:, -1]
+        inner = self.between.course(np.hstack([origin.start, ends[:-1].T]), control, origin.drive)
+        states, sizes = (part.reshape(course.carried.shape) for part in (inner.coefficients, inner.sizes))
+        errors = self.outputs(np.stack([sizes.max(axis=1), np.abs(states[:, -1] - ends)], axis=1), magnitudes=True)
+        return InnerErrors(inner.rests, inner.after_change, errors[:, 0], errors[:, 1])
 
     def reach(self, changes: Array) -> Array:
         """For each step and output, the most that any node moves if the entries of a control move by `changes`."""
