@@ -1,7 +1,6 @@
 """As `margins.py`, for the limits of a region: they are drawn in until the full model provably keeps them."""
 
 from bisect import bisect_left
-from typing import NoReturn
 
 import numpy as np
 
@@ -28,40 +27,61 @@ def certified_in_region(
     solver: RegionSolver, data: ProgramData, examine: Examine, certify: bool, control: Array | None
 ) -> Verdict:
     """As `certified_optimum`, or as `certified_control` for a given `control`."""
-    program, region, limits = solver.program, solver.region, solver.hard_limits(data)
+    program, region = solver.program, solver.region
     if control is not None:
-        check_rates(program, data, control)
-    proposal, excused = solver.from_any_start(data, limits)
-    if control is not None:
-        none = RegionMultipliers(np.zeros((3, 0), int), np.zeros(0), 0 * region.penalties)
-        multipliers, on_region = (
-            (np.zeros(len(program.rows)), none) if proposal is None else (proposal.multipliers, proposal.region)
-        )
-        proposal = program.proposal(control.T.ravel(), multipliers, data)._replace(region=on_region)
-    elif proposal is None:
-        _explain(solver, data, limits, examine)
+        proposal, excused = _given(solver, data, control)
+    elif region.between is None or (rough := solver.optimum(data, solver.hard_limits(data), inside=False)) is None:
+        proposal, excused = _undrawn(solver, data, examine)
+    else:
+        # It has about the same margins as the optimum, and costs far less.
+        proposal, excused = rough, False
     if not (certify or region.hard.any()):
         return Verdict(proposal, _cost(solver, data, proposal), None, rate_obstacle(program, data, proposal))
+    undrawn_cost = _cost(solver, data, proposal)
     try:
-        evidence = examine(proposal)
-        terms = RegionTerms(program, region, data, proposal, evidence, excused)
-        first, rests = (proposal, evidence, terms), terms.rests
+        terms = RegionTerms(program, region, data, proposal, evidence := examine(proposal), excused)
+        rests = terms.rests
         for attempt in range(MAX_ATTEMPTS * (control is None)):
-            if not len(terms.unproven) or not np.isfinite(terms.errors + terms.floors).all():
+            settled = not len(terms.unproven) and (attempt or not terms.excess.any())
+            if settled or not np.isfinite(terms.errors + terms.floors).all():
                 break
             rests = np.maximum(rests, terms.rests)
-            proposal, excused = _optimum_within(solver, data, terms, rests, attempt)
-            evidence = examine(proposal)
-            terms = RegionTerms(program, region, data, proposal, evidence, excused)
-        if len(terms.unproven):
-            proposal, evidence, terms = first
+            proposal, excused = _optimum_within(solver, data, examine, terms, rests, attempt)
+            terms = RegionTerms(program, region, data, proposal, evidence := examine(proposal), excused)
+        obstacle = terms.obstacle() or rate_obstacle(program, data, proposal)
     except NoCertificateError as error:
-        return Verdict.without_proof(proposal, _cost(solver, data, proposal), str(error), certify)
+        obstacle = str(error)
+    if obstacle:
+        # The margins may have grown faster than the limits were drawn in, and the control with them.
+        proposal = _undrawn(solver, data, examine)[0] if control is None else proposal
+        return Verdict.without_proof(proposal, _cost(solver, data, proposal), obstacle, certify)
     cost = _cost(solver, data, proposal)
-    if obstacle := terms.obstacle() or rate_obstacle(program, data, proposal):
-        return Verdict.without_proof(proposal, cost, obstacle, certify)
     bounds = ProgramTerms(program, data, proposal, evidence).bounds(cost, terms.share()) if certify else None
-    return Verdict(proposal, cost, bounds, undrawn_cost=_cost(solver, data, first[0]), excess=terms.excess)
+    return Verdict(proposal, cost, bounds, undrawn_cost=undrawn_cost, excess=terms.excess)
+
+
+def _given(solver: RegionSolver, data: ProgramData, control: Array) -> tuple[Proposal, Array | bool]:
+    """A `control` from elsewhere, with the multipliers of the optimum."""
+    check_rates(solver.program, data, control)
+    optimum, excused = solver.from_any_start(data, solver.hard_limits(data))
+    multipliers = np.zeros(len(solver.program.rows)) if optimum is None else optimum.multipliers
+    none = RegionMultipliers(np.zeros((3, 0), int), np.zeros(0), 0 * solver.region.penalties)
+    proposal = solver.program.proposal(control.T.ravel(), multipliers, data)
+    return proposal._replace(region=none if optimum is None else optimum.region), excused
+
+
+def _undrawn(solver: RegionSolver, data: ProgramData, examine: Examine) -> tuple[Proposal, Array | bool]:
+    """The optimum under the limits as they are. Raises if there is none."""
+    proposal, excused = solver.from_any_start(data, limits := solver.hard_limits(data))
+    if proposal is not None:
+        return proposal, excused
+    if solver.program.optimum(data) is None:
+        explain_conflict(solver.program, data, examine)
+    doubt = ' A projection of the model says so, within its error.' * solver.program.problem.dynamics.system.projected
+    raise InfeasibleError(
+        'The output_limits cannot be met: no admissible control keeps '
+        f'{_describe(solver, data, *_first_conflict(solver, data, limits))}.{doubt} {SOFTEN}, or widen the limits.'
+    )
 
 
 def _cost(solver: RegionSolver, data: ProgramData, proposal: Proposal) -> float:
@@ -72,7 +92,7 @@ def _cost(solver: RegionSolver, data: ProgramData, proposal: Proposal) -> float:
 
 
 def _optimum_within(
-    solver: RegionSolver, data: ProgramData, terms: RegionTerms, rests: Array, attempt: int
+    solver: RegionSolver, data: ProgramData, examine: Examine, terms: RegionTerms, rests: Array, attempt: int
 ) -> tuple[Proposal, Array | bool]:
     """If it can, it leaves room for the margins of a loop's next window, from the end of the first step on."""
     given = solver.hard_limits(data)
@@ -85,6 +105,7 @@ def _optimum_within(
         proposal, excused = solver.from_any_start(data, limits)
         if proposal is not None:
             return proposal, excused
+    _undrawn(solver, data, examine)
     step, output = _first_conflict(solver, data, limits)
     margin = errors[output] + floors[step, output] + widths[step].max() * solver.region.scales[output]
     coarse = terms.errors[output] > terms.floors[step, output]
@@ -93,17 +114,6 @@ def _optimum_within(
         f'Only the margin is at fault: the model can meet the output_limits, but no admissible control keeps '
         f'{_describe(solver, data, step, output)} with the margin of {margin:.2g} that proves '
         f'it. {SOFTEN}, or {remedy}.'
-    )
-
-
-def _explain(solver: RegionSolver, data: ProgramData, limits: HardLimits, examine: Examine) -> NoReturn:
-    if solver.program.optimum(data) is None:
-        explain_conflict(solver.program, data, examine)
-    reduced = solver.program.problem.dynamics.system.projected
-    doubt = ' A projection of the model says so, within its error.' * reduced
-    raise InfeasibleError(
-        'The output_limits cannot be met: no admissible control keeps '
-        f'{_describe(solver, data, *_first_conflict(solver, data, limits))}.{doubt} {SOFTEN}, or widen the limits.'
     )
 
 

@@ -58,7 +58,7 @@ class RegionSolver:
 
     def __init__(self, program: Program, region: Region) -> None:
         self.program, self.region = program, region
-        self._active, self._multipliers = np.zeros((3, 0), int), np.zeros(len(program.rows))
+        self._starts: dict[bool, tuple[Array, Array]] = {}
 
     def hard_limits(self, data: ProgramData) -> HardLimits:
         """Those of the `data`, without the soft ones."""
@@ -88,15 +88,17 @@ class RegionSolver:
                 proposal, high = closer, middle
         return proposal, True
 
-    def optimum(self, data: ProgramData, limits: HardLimits) -> Proposal | None:
-        """The minimiser, or None if no feasible control was found."""
+    def optimum(self, data: ProgramData, limits: HardLimits, inside: bool = True) -> Proposal | None:
+        """The minimiser, or None if no feasible control was found. The limits may be left out `inside` the steps."""
         program, region, own = self.program, self.region, len(self.program.rows)
         free, values = program.unlimited(data)
         base = _Polyhedron(program.scaled_rows, data.lower - values, data.upper - values)
         unlimited = region.course(data.origin, program.controls.dot(free))
         soft = _SoftLimits(region, program.controls, unlimited.ends, data.region_limits)
-        earlier = self._active[:, self._active[0] > 0] - [[1], [0], [0]]
-        index = np.hstack([self._active, earlier[:, ~np.isin(self._flat(earlier), self._flat(self._active))]])
+        inside &= region.between is not None
+        index, multipliers = self._starts.get(inside, (np.zeros((3, 0), int), np.zeros(own)))
+        earlier = index[:, index[0] > 0] - [[1], [0], [0]]
+        index = np.hstack([index, earlier[:, ~np.isin(self._flat(earlier), self._flat(index))]])
 
         def limited(index: Array) -> _Polyhedron:
             values = region.values(unlimited, index[0], index[2])[np.arange(index.shape[1]), index[1]]
@@ -104,7 +106,7 @@ class RegionSolver:
             return _Polyhedron(region.rows(index) @ program.controls, lower, upper)
 
         hard, step = limited(index), np.zeros(len(free))
-        multipliers = np.pad(self._multipliers, (0, own + index.shape[1] - len(self._multipliers)))
+        multipliers = np.pad(multipliers, (0, own + index.shape[1] - len(multipliers)))
         for count in range(_MAX_PASSES):
             polyhedron = _Polyhedron(*map(np.concatenate, zip(base, hard, strict=True)))
             if (found := soft.minimum(polyhedron, step, multipliers)) is None:
@@ -112,7 +114,7 @@ class RegionSolver:
             (step, multipliers), control = found, program.controls.dot(free + found[0])
             if not region.hard.any():
                 break
-            if not (new := self._violated_rows(data.origin, control, limits, index)).size:
+            if not (new := self._violated_rows(data.origin, control, limits, index, inside)).size:
                 break
             kept = (multipliers[own:] != 0) | (count >= _DROPPING_PASSES)
             index = np.hstack([index[:, kept], new])
@@ -124,10 +126,10 @@ class RegionSolver:
             return None
         multipliers, on_region = np.split(multipliers, [own])
         active, on_soft = on_region != 0, soft.multipliers(step)
-        self._active, self._multipliers = index[:, active], np.append(multipliers, on_region[active])
+        self._starts[inside] = index[:, active], np.append(multipliers, on_region[active])
         pull = on_region.dot(hard.rows) + region.pressure(on_soft).dot(program.controls)
         proposal = program.proposal(program.within_limits(control, multipliers, data), multipliers, data, pull)
-        return proposal._replace(region=RegionMultipliers(self._active, on_region[active], on_soft))
+        return proposal._replace(region=RegionMultipliers(index[:, active], on_region[active], on_soft))
 
     def excesses(self, course: RegionCourse, limits: HardLimits) -> tuple[Array, Array, Array]:
         """The steps and the outputs that may pass their `limits`, and by how much each of their nodes does."""
@@ -136,7 +138,7 @@ class RegionSolver:
         allowed = limits.at(steps[:, None], np.arange(region.nodes), outputs[:, None], region.scales)
         return steps, outputs, (_SIGNS[:, None] * region.values(course, steps, outputs) - allowed).max(axis=0)
 
-    def _violated_rows(self, origin: Origin, control: Array, limits: HardLimits, known: Array) -> Array:
+    def _violated_rows(self, origin: Origin, control: Array, limits: HardLimits, known: Array, inside: bool) -> Array:
         """The ends of the steps come first, since they cost little to check."""
         region = self.region
         ends = region.outputs(origin.free + region.carried(control))
@@ -145,7 +147,7 @@ class RegionSolver:
         at_ends = known[:, known[1] == region.nodes - 1] * [[1], [0], [1]]
         new = self._worst(steps, outputs, beyond[steps, outputs, None], at_ends)
         new[1] = region.nodes - 1
-        if new.size or region.between is None:
+        if new.size or not inside:
             return new
         return self._worst(*self.excesses(region.course(origin, control), limits), known)
 

@@ -9,6 +9,7 @@ For a region all this is done to the state. One root of its rest, in the norm of
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,9 @@ _REST_SHARE, _HULL_SHARE, _TYPICAL_STEPS = 1e-3, 3e-3, 10
 _MAX_PIECES = 128
 # No control moves the start, so a loop has to leave room there for the rest of the first piece. It gets this share.
 _FIRST_REST_SHARE = 1e-5
+_SHARES = _FIRST_REST_SHARE, _REST_SHARE, _HULL_SHARE
+# A gauge overrates each output of a region, whose margins are wider too.
+_REGION_SHARES = 3e-3, 1e-2, 3e-2
 _NOISE = 16 * ROUNDING
 # An output counts as moving at least this share of what the others do, against the lengths of their rows.
 _LEAST_MOTION = 1e-2
@@ -98,9 +102,7 @@ class BetweenSteps:
             self.gauge = np.diag(1 / self.scales)
         levels = self._levels(hardest)
         most = int(np.clip((most_rows // (dynamics.steps * len(self.outputs)) - 1) // DEGREE, 1, _MAX_PIECES))
-        # The margins of a region are far above that of the first piece.
-        first_share = _REST_SHARE if self._of_states else _FIRST_REST_SHARE
-        self._pieces = _pieces(levels, typical, self.gauge, most, first_share)
+        self._pieces = _pieces(levels, typical, self.gauge, most, _REGION_SHARES if self._of_states else _SHARES)
         self.nodes = DEGREE * len(self._pieces) + 1
         lengths = 0.5 ** np.repeat(self._pieces, DEGREE) / DEGREE
         self.shares = np.minimum(np.cumsum(np.append(0, lengths)), 1)
@@ -140,7 +142,8 @@ class BetweenSteps:
         for kind in np.unique(self._kinds).tolist():
             steps, (rows, roots) = self._kinds == kind, self._maps(kind)
             block = arguments[:, steps]
-            coefficients[steps], sizes[steps] = (rows @ block).T, (np.abs(rows) @ np.abs(block)).T
+            magnitudes = self._cache.get(('magnitudes', kind), partial(np.abs, rows))
+            coefficients[steps], sizes[steps] = block.T @ rows.T, np.abs(block.T) @ magnitudes.T
             rests[steps, 1:] = np.linalg.norm(roots @ block, axis=1).T.repeat(DEGREE, axis=1)
             after_change = max(
                 after_change, np.linalg.norm(roots[0, :, len(states) :] @ block[len(states) :], axis=0).max()
@@ -286,14 +289,14 @@ def _advanced(level: _Level, arguments: Array) -> Array:
 
 
 @np.errstate(all='ignore')
-def _pieces(levels: list[_Level], typical: Array, gauge: Array, most: int, first_share: float) -> list[int]:
+def _pieces(levels: list[_Level], typical: Array, gauge: Array, most: int, shares: tuple[float, ...]) -> list[int]:
     """How often the step was halved for each piece, in the order of time. The worst piece is halved first."""
 
     def piece(halvings: int, start: Array) -> tuple[float, int, Array]:
         values = (gauge @ (levels[halvings].offsets @ start)).reshape(DEGREE + 1, -1)
         distance = np.abs(np.linalg.solve(_EVALUATION, values) - values).max()
-        share = first_share if start is typical else _REST_SHARE
-        excess = max(np.linalg.norm(levels[halvings].rest @ start) / share, distance / _HULL_SHARE)
+        share = shares[0] if start is typical else shares[1]
+        excess = max(np.linalg.norm(levels[halvings].rest @ start) / share, distance / shares[2])
         return excess if halvings < len(levels) - 1 else 0, halvings, start
 
     pieces = [piece(0, typical)]
