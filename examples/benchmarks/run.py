@@ -16,6 +16,7 @@ import many
 import peers
 import pool
 import public
+import regulator
 import rivals
 import scale
 import speed
@@ -40,6 +41,7 @@ SECTIONS = {
         pool,
         many,
         feedback,
+        regulator,
         public,
     )
 }

@@ -143,7 +143,7 @@ def as_readings(outputs: ArrayLike | None, count: int, name: str = 'outputs') ->
     # NumPy keeps the masks of a list's items only if it stacks them.
     readings = np.ma.stack(outputs) if isinstance(outputs, list | tuple) and outputs else np.ma.asarray(outputs)
     missing = np.ma.filled(readings != readings, True)
-    values = as_entries(np.where(missing, 0, readings.data), name, count)
+    values = as_entries(np.where(missing, 0, readings.data) if missing.any() else readings.data, name, count)
     return np.where(np.ravel(missing), np.nan, values)
 
 

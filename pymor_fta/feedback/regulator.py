@@ -12,14 +12,17 @@ from pymor_fta.feedback.controller import Controller
 from pymor_fta.feedback.observer import as_deviations, as_readings, as_sensor_noise
 from pymor_fta.feedback.planners import FullPlanner, ReducedPlanner
 from pymor_fta.feedback.tuning import Tuning
-from pymor_fta.linalg.blocks import is_finite
+from pymor_fta.linalg.blocks import lengths
 from pymor_fta.models.posing.arguments import check_tolerance
 from pymor_fta.models.solution import ControlSolution, replace_lazily
 from pymor_fta.models.solving.windows import Window
 from pymor_fta.parallel.resources import single_blas_thread
-from pymor_fta.types import Array, Box, LimitsLike, MuLike
+from pymor_fta.types import Array, Block, Box, LimitsLike, MuLike
 
 Status = Literal['certified', 'uncertified', 'relaxed', 'held']
+
+# Readings that take the estimate beyond this are left out. It would overflow in each plan, and never come back.
+_ABSURD = 1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,17 +172,16 @@ class Regulator:
         if applied is not None:
             done = as_readings(_finite_or_nan(applied), len(self.input_noise), 'applied')
             previous = np.where(np.isnan(done), self._plan[:, 0], done)
-        void = _is_void(target) or _is_void(disturbance) or _has_void_limit(output_limits)
-        given = (None, None, None) if void else (target, disturbance, output_limits)
+        void = _is_void(target), _is_void(disturbance), _has_void_limit(output_limits)
+        values: tuple[Any, ...] = target, disturbance, output_limits
+        given = (None if flag else value for flag, value in zip(void, values, strict=True))
         window = self.controller.window(self.steps, previous, *given)
 
         self._observe(readings, previous)
+        # Without a forecast that can be used, the last disturbance goes on.
         with suppress(ValueError):
-            if void and disturbance is not None and not _is_void(disturbance):
-                window = self.controller.window(self.steps, previous, None, disturbance, None)
-            if not (void and _is_void(disturbance)):
-                self._drive = self._tuning.schedule.drive(window)[:, 0]
-        plan, status = (None, 'held') if void else self._planned(window)
+            self._drive = self._drive if void[1] else self._tuning.schedule.drive(window)[:, 0]
+        plan, status = (None, 'held') if any(void) else self._planned(window)
         self._plan = self._plan[:, min(1, self._plan.shape[1] - 1) :] if plan is None else plan.control
         self._plan = np.hstack([self._admissible(self._plan[:, 0], window)[:, None], self._plan[:, 1:]])
         self.steps, self._previous = self.steps + 1, self._plan[:, 0]
@@ -202,9 +204,11 @@ class Regulator:
         errors = readings - unknown.biases - (dynamics.C.first @ state)[:, 0]
         change, of_unknowns = kalman.correction(errors)
         corrected = state + (change[:, None] if lift is None else lift @ change[:, None])
-        if is_finite(corrected) and np.isfinite(of_unknowns).all():
+        if _is_sane(corrected) and np.abs(of_unknowns).max() < _ABSURD:
             self._estimate, self._unknowns = corrected, self._unknowns + of_unknowns
-        else:  # An estimate that has overflowed would never come back.
+        elif _is_sane(state):
+            self._estimate = state
+        else:
             self._estimate, self._unknowns = dynamics.initial, 0 * self._unknowns
 
     def _planned(self, window: Window) -> tuple[ControlSolution | None, Status]:
@@ -275,6 +279,10 @@ def _as_drift(drift: ArrayLike, disturbances: int) -> Array:
     if np.ndim(drift) and not disturbances:
         raise ValueError('drift must be one number, since the system has no disturbances.')
     return as_deviations(drift, 'drift', disturbances) if np.ndim(drift) else as_deviations(drift, 'drift', 1)[0]
+
+
+def _is_sane(state: Block) -> bool:
+    return bool(lengths(state)[0] < _ABSURD)
 
 
 def _finite_or_nan(values: Any) -> Any:

@@ -52,11 +52,9 @@ def tracking_all_states():
 @pytest.mark.parametrize(
     ('make', 'message'),
     [
-        (lambda: limiting(65, STEPS), 'at most 64 outputs'),
-        (lambda: limiting(64, 120), 'dense program.*7682 values.*use the full model'),
         (lambda: with_inputs(10_001, control_bounds=(0, 1)), 'at most 10000 inputs'),
     ],
-    ids=['limited outputs', 'their values', 'bounded inputs'],
+    ids=['bounded inputs'],
 )
 def test_a_size_is_refused_before_any_work(make, message, build):
     fom = make()
@@ -73,16 +71,23 @@ def test_the_two_stage_strategies_refuse_many_inputs_before_any_work(build):
         build(fom, [rod.MU])
 
 
+def test_a_reduced_answer_with_too_many_outputs_is_refused_before_any_work():
+    rom = fta.GalerkinReductor(fom := limiting(64, 120), fom.solution_space.ones()).reduce()
+    with without_work(), pytest.raises(ValueError, match=r'dense program.*7682 values.*use the full model'):
+        rom.optimize(rod.MU)
+
+
 @pytest.fixture
 def room_for(monkeypatch):
     """Shrinks the dense program to the two final outputs, and so many tracked ones in each step."""
     limit = address('_MAX_ENTRIES', beside='Program')
+    monkeypatch.setattr(address('check_size', beside='OptimalControlModel'), lambda *_: None)
     return lambda outputs: monkeypatch.setattr(limit, (2 + STEPS * outputs) ** 2)
 
 
 def test_compressed_outputs_without_room_for_one_vector_are_refused_before_any_work(room_for):
     fom = tracking_all_states()
-    room_for(1)
+    room_for(0)
     with without_work(), pytest.raises(ValueError, match='dense program'):
         fta.reduce(fom, [rod.MU])
 

@@ -54,7 +54,7 @@ def sweep_sizes(case, estimator, answer, primal, adjoint):
         np.sqrt(UPPER) * estimator.initial.rounding(mu, np.ones((1, 1)), x.states[0]),
         oracle.defects(primal @ x.states, oracle.B @ inputs + oracle.forcing),
         forward,
-        forward.rounding(x, inputs, True),
+        forward.rounding(x, inputs, np.ones((1, len(inputs)))),
     ), sizes(
         norms(oracle.E, exact - adjoint @ p.states[-1])[0] / np.sqrt(LOWER),
         estimator.terminal.rounding(mu, final, p.states[-1]) / np.sqrt(LOWER),
@@ -209,7 +209,7 @@ def test_terms_of_the_state_estimator(allowance):
         start = norms(oracle.product, oracle.initial - basis @ states[0])
         start += estimator.initial.rounding(mu, np.ones((1, 1)), states[0])
         defects = oracle.defects(basis @ states, oracle.B @ inputs + oracle.forcing)
-        rounding = StepResiduals(estimator.primal, mu, grid).rounding(forward, inputs, True)
+        rounding = StepResiduals(estimator.primal, mu, grid).rounding(forward, inputs, np.ones((1, len(inputs))))
         bounds = constant * np.cumsum(np.append(start, steps(defects, rounding))) + floor
         assert rom.estimate_error(mu, input=control) == approx(bounds)
 

@@ -154,7 +154,7 @@ def test_the_price_is_what_the_multipliers_leave_at_true_times(posed):
     bounds, price = terms.bounds(1.0), np.sqrt(stationarity**2 + 2 * slack)
     assert bounds.parts['between steps'] == approx(price)
     assert bounds.control == approx(price, rel=1e-3) and bounds.control > price
-    assert terms.margins[rows] == approx(course.rests, abs=1e-9)
+    assert terms.margins[rows] == approx(np.outer(course.rests, between.scales).ravel(), abs=1e-9)
 
 
 def test_a_multiplier_far_from_its_node_is_dropped(posed):

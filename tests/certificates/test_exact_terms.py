@@ -269,7 +269,7 @@ def test_a_flow_is_told_the_lengths_of_the_factors(transposed):
 def test_the_errors_of_the_limited_outputs_at_the_ends_and_at_any_time(coercivity):
     rom, columns = reduced(limited=True)
     with mock.patch.object(Stability, 'at', return_value=constants_of(coercivity)):
-        certificate, state, sizes, proposal = first_call(PreparedCertificate, 'examine', lambda: rom.optimize(MU))
+        certificate, state, sizes, proposal, _ = first_call(PreparedCertificate, 'examine', lambda: rom.optimize(MU))
     formulas, evidence = Residuals(columns, coercivity), certificate.examine(state, sizes, proposal)
     primal, growth = np.linalg.norm(formulas.primal(proposal.control)), MAJOR * GROWTH
     units = growth * np.linalg.norm([formulas.adjoint(np.zeros(2), unit.reshape(5, 2)) for unit in np.eye(10)], axis=1)
@@ -318,7 +318,7 @@ def test_the_residuals_of_a_reduced_system_count_the_jumps_at_both_ends_of_a_ste
     own = dynamics.E.first
     jump = np.append(1, -np.linalg.solve(own[1:, 1:], own[1:, 0]))
     expected = WIDTHS * FlowResiduals(residual, dynamics, False, loads_of(residual, dynamics)).norms(
-        trajectory, inputs, forced
+        trajectory, inputs, dynamics.drive if forced else None
     )
     expected += np.abs(np.diff(states[0])) * np.linalg.norm(mass.first @ jump)
     expected += 0.01 * np.linalg.norm(mass.magnitude.first @ (np.abs(states[:, :-1]) + np.abs(states[:, 1:])), axis=0)

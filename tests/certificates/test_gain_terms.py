@@ -213,8 +213,8 @@ def test_norms_and_rounding_of_the_defects_of_steps(made):
     sizes = sum(made.sizes[name] @ np.abs(factor) for name, factor in factors.items())
     lengths = [np.linalg.norm(made.sizes[name]) for name in ('steady', 'varying')]
     with coarse_arithmetic():
-        assert made.defects.norms(made.typical, inputs, True) == approx(np.linalg.norm(defects, axis=(1, 2)))
-        assert made.defects.rounding(made.typical, inputs, True) == approx(ROUNDING * sizes.ravel())
+        assert made.defects.norms(made.typical, inputs, np.ones((1, 4))) == approx(np.linalg.norm(defects, axis=(1, 2)))
+        assert made.defects.rounding(made.typical, inputs, np.ones((1, 4))) == approx(ROUNDING * sizes.ravel())
         assert made.defects.relative_rounding() == approx(ROUNDING * (lengths @ np.abs(made.coefficients[..., 0, 0])))
 
 

@@ -113,7 +113,7 @@ def test_no_control_comes_without_bounds_unless_its_hard_limits_are_proven():
 
 
 def test_nor_from_a_full_or_an_adaptive_model(monkeypatch):
-    monkeypatch.setattr(address('_MAX_ATTEMPTS'), 0)
+    monkeypatch.setattr(address('MAX_ATTEMPTS'), 0)
     fom = built(1)[0]
     with pytest.raises(ValueError, match=r'certify=False.*not proven feasible'):
         fom.optimize(MU, False)

@@ -98,7 +98,7 @@ def test_each_rounding_joins_its_floor():
     """The arrays for rounding are replaced by some that are large enough to be seen."""
     case, rng = CASE.but(terminal=False), np.random.default_rng(0)
     rom = fta.GalerkinReductor(limited(case), case.vectors(case.good_basis(4))).reduce()
-    own, state, sizes, proposal = first_call(PreparedCertificate, 'examine', lambda: rom.optimize(case.mu))
+    own, state, sizes, proposal, _ = first_call(PreparedCertificate, 'examine', lambda: rom.optimize(case.mu))
     state = replace(state, leak=rng.random(4), slack=np.array([3 * ROUNDING]))
     proposal = proposal._replace(drift=rng.random(proposal.control.size))
     certificate = own._replace(

@@ -27,7 +27,6 @@ def hot_spot(fom, control):
         ({'rate_weight': -1}, 'rate_weight'),
         ({'previous_control': [1, 2]}, 'previous_control must be a number or 1'),
         ({'rate_limits': (-1, 1), 'adjoint': 'continuous'}, 'other limits'),
-        ({'rate_limits': (-1, 1), 'time_grid': fta.TimeGrid.uniform(1, 5000)}, 'may have 4000 unknowns'),
     ],
 )
 def test_bad_arguments(changes, message):

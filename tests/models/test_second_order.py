@@ -295,7 +295,7 @@ def test_a_second_order_model_of_pymor():
         fta.LTVModel.from_model(theirs)
     with pytest.raises(ValueError, match='feedthrough'):
         fta.LTVModel.from_model(theirs.with_(D=NumpyMatrixOperator(np.ones((3, 2)))), time_grid=GRID)
-    with pytest.raises(ValueError, match='continuous time'):
+    with pytest.raises(ValueError, match='discrete-time structure'):
         fta.LTVModel.from_model(theirs.with_(sampling_time=1), time_grid=GRID)
 
 

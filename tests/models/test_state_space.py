@@ -35,7 +35,7 @@ def test_a_state_space_has_scipys_response(make):
 @LIBRARIES
 def test_what_a_state_space_must_not_have(make):
     for sampled in (make(A, B, C, D, dt=0.1), make(A, B, C, D, dt=True)):
-        with pytest.raises(ValueError, match='discrete-time system with the sampling time'):
+        with pytest.raises(ValueError, match='only steps of its period'):
             fta.LTVModel.from_model(sampled, time_grid=GRID)
     with pytest.raises(ValueError, match='feedthrough D'):
         fta.LTVModel.from_model(make(A, B, C, D + 1e-20), time_grid=GRID)

@@ -57,7 +57,11 @@ def test_bounds_of_a_foreign_control_follow_from_the_duality_gap(case):
     adjoints = oracle.solve_mass_transposed(oracle.C.T @ oracle.final_root.T)
     assert_close(bounds.final_time_adjoint, spectral(root(oracle.product) @ adjoints) * bounds.control, 1e-6)
     gain = 1 if case.terminal else spectral(root(oracle.W) @ oracle.C @ oracle.responses[-1])
-    assert_close(bounds.final_output, gain * bounds.control, 1e-6, norms(oracle.W, oracle.output(control)))
+    # If the outputs are tracked, the gap has a second bound on the last of them.
+    by_path = 1 if case.terminal else case.fom.problem_at(case.mu).final_by_path
+    assert_close(
+        bounds.final_output, min(gain, by_path) * bounds.control, 1e-6, norms(oracle.W, oracle.output(control))
+    )
 
 
 @for_all(cases(kind=ALL_KINDS, limits='none'), share=0.5)
