@@ -138,6 +138,12 @@ def test_peers_find_our_control(tmp_path):
     assert is_picture(tmp_path / 'quick' / 'peers.png')
 
 
+def test_the_regulator_keeps_the_limit_of_the_wafer(tmp_path):
+    assert 'hot plate of a wafer' in run(BENCHMARKS, tmp_path, 'regulator')
+    figures = records(tmp_path, 'regulator')['wafer']['figures']
+    assert figures['converged'] and 0 < figures['controller: least distance to the limit [K]'] < 0.2
+
+
 def test_rival_over_the_limit_has_no_time(tmp_path):
     text = run(BENCHMARKS, tmp_path, 'rivals', '--rivals', 'bicgstab', '--time-limit', '1e-9')
     assert 'over the limit' in text and 'seconds' not in records(tmp_path, 'rivals-built-in')['bicgstab']

@@ -42,6 +42,11 @@ from pymor_fta.types import ROUNDING, Array, Block, Matrix, NoCertificateError, 
 # A term refutes `assume_semidefinite` only if it is negative beyond this share of its envelope.
 _SLACK = 16 * ROUNDING
 
+_SAMPLED = (
+    'no energy was found for the sampled system. There is one if A is symmetric with eigenvalues from 0 to 1. Use the '
+    'full model, or reduce the differential equation from before it was sampled.'
+)
+
 
 class Norms:
     """The state norm X, the mass norm Ē and the energy norm V of `system`, all on its free rows.
@@ -179,7 +184,8 @@ class Norms:
             yield
         except NoCertificateError as error:
             system, self._plain = self.system, None
-            self.obstacle = f'{error}{driven_rows_hint(system.E, system.A, system.B)} {USE_CERTIFY}'
+            cause = f'{error}{driven_rows_hint(system.E, system.A, system.B)}'
+            self.obstacle = f'{_SAMPLED if getattr(system.grid, "sampled", False) else cause} {USE_CERTIFY}'
 
     def _kind(self, inequality: str) -> str:
         return ASSUMED * bool(self._assumed) + inequality

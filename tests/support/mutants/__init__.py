@@ -17,7 +17,7 @@ name is a mutant of its own, conditions aside. `'Gap.bounds:eta'` looks only at 
 An envelope is seldom worth a name, so `envelopes.py` alone may list expressions.
 """
 
-from support.mutants import constants, envelopes, exact_steps, gap, residuals
+from support.mutants import constants, envelopes, exact_steps, gap, regions, residuals
 
-NAMED = [gap.TERMS, residuals.TERMS, constants.TERMS, exact_steps.TERMS]
+NAMED = [gap.TERMS, residuals.TERMS, constants.TERMS, exact_steps.TERMS, regions.TERMS]
 TABLES = [*NAMED, envelopes.TERMS]

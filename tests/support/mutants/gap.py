@@ -49,7 +49,7 @@ TERMS = {
         'ProgramTerms._hard_term:reduction': 'by_margins',
         'ProgramTerms._hard_term:rounding': '_rates _drift',
         'ProgramTerms._hard_term:whole': 'slack',
-        'ProgramTerms._soft_term': 'margins mismatches distances',
+        'soft_slack': 'margins mismatches distances',
         'ProgramTerms.bounds': '_violation_size violation_error _cost_rounding stationarity#1 misfit hard',
         'ProgramTerms.bounds:rounding': 'gradient_rounding rate_rounding _drift',
         'Sensitivity.bound': 'amplified offset',

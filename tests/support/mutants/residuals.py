@@ -60,7 +60,7 @@ TERMS = {
         'StepResiduals.entries': 'apply_each',
         'StepResiduals.rounding': 'rates.T means.T',
         'StepResiduals.relative_rounding': 'table',
-        'StepResiduals._loads': 'ones inputs',
+        'StepResiduals._loads': 'drive#1 inputs',
         'StepResiduals.segment_weights': '*reliefs',
         'WeightedDefects.squares': 'rates means',
     },
