@@ -1,4 +1,4 @@
-"""The table `[cost]`: weights, targets and limits."""
+"""The table `[cost]`: weights, targets, limits and the known disturbance."""
 
 from collections.abc import Callable
 from functools import partial
@@ -29,7 +29,7 @@ _Value = TypeVar('_Value')
 def check_cost_keys(table: object) -> dict[str, Any]:
     """`table`, if its keys and those of its own tables are known, and state something to aim at."""
     with prefix_errors('cost'):
-        table = check_table(table, ('control_weight',), _TARGET_KEYS + _LIMIT_KEYS)
+        table = check_table(table, ('control_weight',), (*_TARGET_KEYS, *_LIMIT_KEYS, 'disturbance', 'control_target'))
         if not table.keys() & {'target_output', 'target_state', 'tracking'}:
             raise ValueError('there is nothing to aim at; give target_output, target_state or tracking')
     if 'tracking' in table:
@@ -65,7 +65,12 @@ def read_cost(table: dict[str, Any], reader: TermReader, system: LTVModel, clock
         'rate_limits': read('rate_limits', _read_limits, controls),
         'rate_weight': read('rate_weight', _read_weight, inputs),
         'previous_control': read('previous_control', _read_constant, inputs),
+        'control_target': read('control_target', _read_sum, controls),
     }
+    if count := system.discrete_system.disturbances:
+        keywords['disturbance'] = read('disturbance', _read_sum, Signal(count, grid, grid.held_at, clock, is_held=True))
+    elif 'disturbance' in table:
+        raise ValueError('cost.disturbance: it has no way into the system; give [system] its matrix F as disturbances')
     if target := read('tracking.target', _read_sum, Signal(outputs, grid, grid.stages, clock)):
         keywords['tracking'] = Tracking(target, read('tracking.weight', _read_weight, outputs) or 1)
     if 'output_limits' in table:

@@ -2,13 +2,19 @@
 
 import re
 import tomllib
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from pymor_fta.algorithms.results import Reduction
+from pymor_fta.feedback.controller import Controller
+from pymor_fta.feedback.regulator import Regulator
 from pymor_fta.io.files import as_path, decode_text, prefix_errors, read_bytes
 from pymor_fta.io.problem_file.clock import Clock
+from pymor_fta.io.problem_file.controller_section import CONTROLLER_KEYS, read_controller
 from pymor_fta.io.problem_file.cost_section import check_cost_keys, read_cost
 from pymor_fta.io.problem_file.places import Vector
 from pymor_fta.io.problem_file.readings import shape_terms
@@ -19,6 +25,7 @@ from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.parameter_space import Problem, ScaledParameterSpace
 from pymor_fta.models.time_grid import MAX_STEPS, Theta, TimeGrid
 from pymor_fta.parameters.expression import Expression
+from pymor_fta.types import MuLike
 
 MAX_TOML_BYTES = 2**22
 MAX_PARAMETER_SIZE = 1000
@@ -29,7 +36,22 @@ _LONG_KEY = re.compile(
 )
 
 
-def load_problem(path: str | PathLike) -> Problem:
+@dataclass(frozen=True)
+class LoadedProblem(Problem):
+    """The `Problem` of a file. Its `controller` is a dict of the keys that the table `[controller]` gives."""
+
+    controller: dict[str, Any] = field(default_factory=dict, hash=False)
+
+    def regulator(self, mu: MuLike = None, model: OptimalControlModel | Reduction | None = None) -> Regulator:
+        """The `Regulator` with these settings at `mu`, for the full model or for a reduced `model` of it."""
+        settings = dict(self.controller)
+        if missing := [key for key in ('input_noise', 'output_noise') if key not in settings]:
+            raise ValueError(f'A regulator needs {" and ".join(missing)} in the table [controller] of the file.')
+        window = {key: settings.pop(key, None) for key in ('horizon', 'moves')}
+        return Regulator(Controller(self.fom if model is None else model, mu, **window), **settings)
+
+
+def load_problem(path: str | PathLike) -> LoadedProblem:
     """Read an optimal control problem from a TOML file and the matrix files that it names.
 
     The format is described in docs/problem_file.md. Loading runs no code from any of the files.
@@ -58,21 +80,24 @@ def load_problem(path: str | PathLike) -> Problem:
     return read_problem(as_path(path))[0]
 
 
-def read_problem(path: Path) -> tuple[Problem, list[Path]]:
+def read_problem(path: Path) -> tuple[LoadedProblem, list[Path]]:
     """The problem, and the files that it names."""
     with prefix_errors(path):
-        document = check_table(_read_toml(path), ('time', 'system', 'cost'), ('parameters',))
+        document = check_table(_read_toml(path), ('time', 'system', 'cost'), ('parameters', 'controller'))
         sizes, space = _read_parameters(document.get('parameters', {}))
         # A misspelt key is reported before any large file is read.
         with prefix_errors('system'):
             system_table = check_system_keys(document['system'])
         cost_table = check_cost_keys(document['cost'])
+        with prefix_errors('controller'):
+            controller_table = check_table(document.get('controller', {}), (), CONTROLLER_KEYS)
         reader = TermReader(path.parent, sizes)
         grid, clock = _read_time(document['time'], reader)
         system = read_system(system_table, reader, grid, path.stem)
+        controller = read_controller(controller_table, system)
         cost = read_cost(cost_table, reader, system, clock)
         with prefix_errors('cost'):
-            return Problem(OptimalControlModel(system, **cost), space), reader.files
+            return LoadedProblem(OptimalControlModel(system, **cost), space, controller), reader.files
 
 
 def _read_toml(path: Path) -> dict[str, object]:

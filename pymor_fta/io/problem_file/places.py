@@ -74,8 +74,10 @@ class Weight(Rectangle):
 class Signal(Place):
     """A vector of `size` entries, or its values in the steps of a `grid`, which take them at these `times`."""
 
-    def __init__(self, size: int, grid: TimeGrid, times: np.ndarray, clock: Clock) -> None:
+    def __init__(self, size: int, grid: TimeGrid, times: np.ndarray, clock: Clock, is_held: bool = False) -> None:
         self.shape, self.grid, self.times, self.clock = (size, grid.steps), grid, times, clock
+        # A value that is held over its step may be listed under the start, the middle or the end of that step.
+        self.step_labels = [times, *(grid.ends - share * grid.widths for share in (1, 0.5, 0))] if is_held else []
         demand = f'have {size} entries, or that many in each of the {grid.steps} steps'
         super().__init__(demand, [self.shape], [(grid.steps, size), (size, 1)])
 

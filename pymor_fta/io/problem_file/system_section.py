@@ -1,4 +1,4 @@
-"""The table `[system]`, of E x' = A x + B u + f or of a structure M q'' + D q' + K q = B u + f."""
+"""The table `[system]`, of E x' = A x + B u + F w + f or of a structure M q'' + D q' + K q = B u + F w + f."""
 
 from collections.abc import Callable
 
@@ -13,7 +13,7 @@ from pymor_fta.parameters.expression import Expression
 
 _STRUCTURE_KEYS = ('mass', 'damping', 'stiffness', 'C_velocity')
 _SHARED_KEYS = ('product', 'initial_state', 'forcing', 'dirichlet_rows')
-_OUTPUTS = ('C', 'C_velocity')
+_INPUTS, _OUTPUTS = ('B', 'disturbances'), ('C', 'C_velocity')
 _TIMELESS_IN_A_STRUCTURE = ('stiffness', 'mass', *_OUTPUTS, 'product', 'initial_state')
 _STRUCTURE_ARGUMENTS = {'mass': 'M', 'damping': 'D', 'stiffness': 'K', 'C': 'Cp', 'C_velocity': 'Cv'}
 # No more sizes are tried, however many terms disagree.
@@ -28,7 +28,7 @@ def _first_order_places(n: int) -> dict[str, Place]:
         'A': Rectangle(n, n),
         **dict.fromkeys(('E', 'product'), Weight(n)),
         **dict.fromkeys(('initial_state', 'forcing'), Vector(n)),
-        'B': Rectangle(n, None),
+        **dict.fromkeys(_INPUTS, Rectangle(n, None)),
         'C': Rectangle(None, n),
     }
 
@@ -36,7 +36,7 @@ def _first_order_places(n: int) -> dict[str, Place]:
 def _structure_places(n: int) -> dict[str, Place]:
     return {
         **dict.fromkeys(('stiffness', 'mass', 'damping'), Weight(n)),
-        'B': Rectangle(n, None),
+        **dict.fromkeys(_INPUTS, Rectangle(n, None)),
         **dict.fromkeys(_OUTPUTS, Rectangle(None, n)),
         'product': Weight(2 * n),
         **dict.fromkeys(('initial_state', 'forcing'), Vector(n, 2 * n)),
@@ -46,13 +46,13 @@ def _structure_places(n: int) -> dict[str, Place]:
 def check_system_keys(table: object) -> dict[str, object]:
     """The keys must be those of a first-order system, or those of a structure."""
     if not isinstance(table, dict) or not (second := [key for key in _STRUCTURE_KEYS if key in table]):
-        return check_table(table, ('A', 'B', 'C'), ('E', *_SHARED_KEYS, *_STRUCTURE_KEYS))
+        return check_table(table, ('A', 'B', 'C'), ('E', 'disturbances', *_SHARED_KEYS, *_STRUCTURE_KEYS))
     if first := [key for key in 'AE' if key in table]:
         raise ValueError(
             f'{" and ".join(first)} cannot be combined with {" and ".join(second)}; '
             "give A and E for E x' = A x + B u, or mass, damping and stiffness for M q'' + D q' + K q = B u"
         )
-    check_table(table, ('stiffness', 'B'), ('mass', 'damping', *_OUTPUTS, *_SHARED_KEYS))
+    check_table(table, ('stiffness', 'B'), ('mass', 'damping', 'disturbances', *_OUTPUTS, *_SHARED_KEYS))
     # As a multiple of the identity, a zero would have n outputs.
     table = {key: value for key, value in table.items() if key not in _OUTPUTS or value is False or value != 0}
     if not table.keys() & _OUTPUTS:
@@ -95,7 +95,7 @@ def _sizes(terms: dict[str, list[Term]], places: _Places) -> list[int]:
     for key, readings in (item for item in found if 'stiffness' not in terms or item[0] not in _SHARED_KEYS):
         for term, _, content in readings:
             if shape := getattr(content, 'shape', ()):
-                is_list, has_two_sides = term.keys.get('format') == BY_INDEX, key == 'B' or key in _OUTPUTS
+                is_list, has_two_sides = term.keys.get('format') == BY_INDEX, key in _INPUTS + _OUTPUTS
                 is_plain = len(shape) == 1 or (not has_two_sides if is_list else 1 in shape)
                 size = max(shape) if is_plain else shape[key in _OUTPUTS]
                 # A list of entries need not touch the last unknown.
@@ -114,7 +114,7 @@ def _shaped(key: str, terms: list[Term], places: list[Place]) -> ShapedTerms:
             raise ValueError(f'its entries touch only {last} of {n} unknowns; if none is missing, add a 0 for the last')
     # B = [1, 0, 0] would have two inputs that do nothing.
     listed, is_said = terms[0].stored.values, 'format' in terms[0].keys
-    if key in ('B', *_OUTPUTS) and len(terms) == listed.ndim == 1 < n and not (is_said or listed.all()):
+    if key in _INPUTS + _OUTPUTS and len(terms) == listed.ndim == 1 < n and not (is_said or listed.all()):
         diagonal = terms[0].remedy(format='diagonal')
         raise ValueError(f'for one row or column, write [{show(listed.tolist())}]; for a diagonal, {diagonal}')
     for position, (term, (coefficient, matrix)) in enumerate(zip(terms, shaped, strict=True)):

@@ -65,6 +65,8 @@ def values_in_steps(term: Term, signal: Signal) -> np.ndarray:
     times = signal.clock.of_dates(list(times), end, date) if is_dated else signal.clock.converted(times, unit)
     if re.fullmatch(r'\d+:\d\d', date) and 'times' not in written and _suit(times / 60, signal):
         raise ValueError(f'{date} may be minutes and seconds; if so, write such times as 0:{date}')
+    if _label_steps(times, signal):
+        return rows[order].T
     if not _suit(times, signal, bool(is_dated or (unit and signal.clock.unit) or 'times' in written)):
         raise ValueError(_misfit(times, signal, unit))
     return _interpolated(times, rows[order], signal, 'times' in written)
@@ -85,12 +87,17 @@ def _agree(times: np.ndarray, exact: np.ndarray, signal: Signal) -> np.ndarray:
     return np.abs(times - exact) <= np.clip(1e-5 * np.abs(exact), 2e-3 * width, 0.1 * width)
 
 
+def _label_steps(times: np.ndarray, signal: Signal) -> bool:
+    return any(len(times) == len(exact) and _agree(times, exact, signal).all() for exact in signal.step_labels)
+
+
 def spans(times: np.ndarray, signal: Signal) -> bool:
     """Whether `times` increase from the first step of the grid to its end."""
     points, stages = signal.grid.points, signal.grid.stages
     meets_start = _agree(times[0], np.array([*points[:2], stages[0]]), signal).any()
     meets_end = _agree(times[-1], np.array([points[-1], stages[-1]]), signal).any()
-    return bool(len(times) > 1 and meets_start and meets_end and (np.diff(times) >= 0).all())
+    runs_through = (meets_start and meets_end) or _label_steps(times, signal)
+    return bool(len(times) > 1 and runs_through and (np.diff(times) >= 0).all())
 
 
 def _suit(times: np.ndarray, signal: Signal, is_unit_known: bool = False) -> bool:
