@@ -33,27 +33,31 @@ def info_command(file: Path, /) -> None:
     else:
         problem = load_problem(file)
         entries = [('file', f'{file}, a problem file'), *_model(problem.fom, problem.parameter_space)]
+        if problem.controller:
+            entries.append(('controller', ', '.join(f'{key} = {value}' for key, value in problem.controller.items())))
     for label, text in entries:
         say_entry(label, text)
 
 
 def _model(model: OptimalControlModel, space: ScaledParameterSpace | None) -> Iterator[tuple[str, str]]:
-    system, grid = model.system, model.system.time_grid
-    scheme = 'exact' if grid.exact else f'theta = {grid.theta:g}'
+    system, grid, cost = model.system, model.system.time_grid, model.discrete_cost
+    scheme = 'exact' if grid.exact else 'sampled' if grid.sampled else f'theta = {grid.theta:g}'
     sizes = map(counted, (system.order, system.dim_input, model.dim_output), ('state', 'input', 'output'))
-    yield 'system', ', '.join(sizes)
+    disturbances = model.discrete_system.disturbances
+    yield 'system', ', '.join(sizes) + f', {counted(disturbances, "disturbance")}' * bool(disturbances)
     yield (
         'time',
         f'{counted(grid.steps, "step")} from {grid.points[0]:g} to {grid.points[-1]:g}, {scheme}',
     )
-    terms = {'control': True, 'terminal': model.discrete_cost.penalises_final, 'tracking': model.tracking is not None}
+    terms = {'control': not cost.rates_alone, 'control target': model.control_target is not None}
+    terms |= {'terminal': cost.penalises_final, 'tracking': model.tracking is not None}
     terms['rates'] = model.rate_weight is not None
     yield 'cost', _those_present(terms)
-    outputs = model.discrete_cost.output_limits
+    outputs = cost.output_limits
     penalties = np.zeros(0) if outputs is None else outputs.penalty
     limits = {'control': model.control_bounds is not None, 'rates': model.rate_limits is not None}
     limits |= {'outputs (hard)': bool(np.isinf(penalties).any()), 'outputs (soft)': bool(np.isfinite(penalties).any())}
-    yield 'limits', _those_present(limits)
+    yield 'limits', _those_present(limits) + f', a region of {len(penalties)} outputs' * bool(cost.region)
     yield from _parameters(model.parameters, space)
 
 

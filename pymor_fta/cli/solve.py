@@ -31,6 +31,7 @@ from pymor_fta.io.rom.archive import Json
 from pymor_fta.io.rom.rom_file import load_rom
 from pymor_fta.messages import counted, describe_unknown
 from pymor_fta.models.solution import ControlSolution
+from pymor_fta.optimizers.program import check_size
 from pymor_fta.parameters.names import column_names
 from pymor_fta.types import LimitsLike
 
@@ -93,6 +94,8 @@ def solve_command(
     model = load_rom(file) if is_stored else load_problem_for(file, files).fom
     _check_settings(mu, model.parameters, complete=not parameters)
     if parameters and table:
+        if model.discrete_cost.needs_program:  # Or else each row would fail alike.
+            check_size(model.discrete_cost, model.system.time_grid.steps, is_stored, model.system.time_grid.exact)
         run_study(model, parameters, mu, table)
         return
 

@@ -480,3 +480,72 @@ def test_a_closed_pipe_loses_nothing_and_ends_quietly(folder, line, lines_read, 
         process.stdout.close()
         assert (process.stderr.read(), process.wait()) == (b'', 0)
     assert (folder / result).stat().st_size
+
+
+PLANT = """
+time = { final = 0.1, steps = 6 }
+system = { A = "A.npz", B = "B.npy", C = "C.npy", disturbances = "C.npy" }
+controller = { moves = [1, 2], input_noise = 0.1, output_noise = 0.01 }
+[cost]
+tracking.target = 1
+disturbance = { coefficient = "t" }
+"""
+
+
+@pytest.mark.parametrize(
+    ('keys', 'cost', 'limits'),
+    [
+        ('control_weight = 0.01\ncontrol_target = 1', 'control, control target, tracking', 'none'),
+        ('control_weight = 0\nrate_weight = 1e-5\nprevious_control = 0', 'tracking, rates', 'none'),
+        (
+            'control_weight = 0.01\noutput_limits = { operator = "region.npz", upper = 0.2 }',
+            'control, tracking',
+            'outputs (hard), a region of 90 outputs',
+        ),
+    ],
+)
+def test_the_commands_take_a_plant(run, folder, keys, cost, limits):
+    sp.save_npz(folder / 'region.npz', sp.vstack([share * sp.eye_array(30) for share in (1, 0.9, 0.8)]))
+    (folder / 'plant.toml').write_text(PLANT + keys)
+    assert 'time error:' in run('reduce plant.toml -o plant.rom --rtol 1e-2')[0]
+    assert 'controller:  moves = [1, 2], input_noise = 0.1, output_noise = 0.01\n' in run('info plant.toml')[0]
+    costs = []
+    for file in ('plant.toml', 'plant.rom'):
+        out = run(f'info {file}')[0]
+        assert '2 inputs, 1 output, 1 disturbance\n' in out
+        assert f'cost:        {cost}\nlimits:      {limits}\n' in out
+        costs.append(json.loads(run(f'solve {file} --json --csv u.csv --outputs y.csv --table t.csv')[0])['cost'])
+    assert costs[1] == pytest.approx(costs[0], rel=0.02)
+    assert 'time error:' in run('solve plant.toml --time-error')[0]
+    assert load_problem('plant.toml').regulator(model=load_rom('plant.rom')).step(0).status == 'certified'
+
+
+def test_info_knows_a_sampled_model(run):
+    system = fta.LTVModel.from_sampled([[0.5]], [1], [1], period=0.5, steps=4)
+    fta.save_rom(reduce(fta.OptimalControlModel(system, control_weight=1, target_output=1)).rom, 'model.rom')
+    assert '4 steps from 0 to 2, sampled' in run('info model.rom')[0]
+
+
+LONG = """
+time = { final = 60, steps = 4500, theta = 1 }
+system = { A = -1, B = 1, C = 1 }
+cost = { control_weight = 1, tracking.target = 1, rate_weight = 1 }
+"""
+
+
+@pytest.mark.parametrize('options', ['--set k=1', '--parameters k.csv --table t.csv'])
+def test_solve_refuses_too_large_a_program_before_any_work(run, folder, monkeypatch, options):
+    (folder / 'long.toml').write_text('parameters.k.range = [1, 2]' + LONG)
+    (folder / 'k.csv').write_text('k\n1\n2\n')
+    monkeypatch.setattr(fta.OptimalControlModel, 'problem_at', raising(AssertionError('work has begun')))
+    assert '4500 steps' in run('info long.toml')[0]
+    assert re.fullmatch('error: .*need a dense program.*\n', run(f'solve long.toml {options}', 1)[1])
+    assert not (folder / 't.csv').exists()
+
+
+@pytest.mark.slow
+def test_reduce_stores_a_model_whose_grid_is_too_long_for_one_program(run, folder):
+    (folder / 'long.toml').write_text(LONG)
+    assert 'serves a Controller' in run('reduce long.toml -o long.rom --rtol 0.1')[0]
+    assert '4500 steps' in run('info long.rom')[0]
+    assert 'need a dense program' in run('solve long.rom', 1)[1]
