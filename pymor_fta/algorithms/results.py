@@ -6,6 +6,7 @@ from typing import Any
 
 from pymor.parameters.base import Mu
 
+from pymor_fta.algorithms.training_variants import Variants
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.reductors.base import Reductor
 
@@ -83,7 +84,9 @@ class Reduction:
         """
         if self.partial_certificate:
             return self.partial_certificate
-        bounds = self.rom.optimize(self.history[-1].mu).bounds
+        # A grid that is too long for one program was trained on its first steps.
+        steps = self.reductor.workspace.setup.program_steps or self.rom.system.time_grid.steps
+        bounds = Variants(steps).main(self.rom).optimize(self.history[-1].mu).bounds
         assert bounds is not None
         return bounds.method
 

@@ -17,25 +17,28 @@ from pymor_fta.types import Array
 _Model = TypeVar('_Model', bound=OptimalControlModel)
 
 
+def first_steps(model: _Model, steps: int) -> _Model:
+    grid, limits = (
+        model.system.time_grid,
+        mapped_limits(model, lambda lower, upper: (lower[:, :steps], upper[:, :steps])),
+    )
+    return model.with_(time_grid=TimeGrid(grid.points[: steps + 1], grid.theta), **limits)
+
+
 @dataclass(frozen=True, eq=False)
 class Variants:
     """The dense program has room for so many `steps`. A `probe` (d, K) stands for any forecast of the disturbance."""
 
     steps: int
-    probe: Array | None
-    rtol: float
-    atol: float
+    probe: Array | None = None
+    rtol: float = 0.0
+    atol: float = 0.0
 
     def main(self, model: _Model) -> _Model:
         """The `model`, or as many of its first steps as its program can take."""
-        if self.steps == (grid := model.system.time_grid).steps:
+        if self.steps == model.system.time_grid.steps:
             return model
-
-        def shortened() -> _Model:
-            limits = mapped_limits(model, lambda lower, upper: (lower[:, : self.steps], upper[:, : self.steps]))
-            return model.with_(time_grid=TimeGrid(grid.points[: self.steps + 1], grid.theta), **limits)
-
-        return model.discrete_cost.cache.latest('shortened', self.steps, shortened)
+        return model.discrete_cost.cache.latest('shortened', self.steps, lambda: first_steps(model, self.steps))
 
     def measure(self, rom: ReducedControlModel, mu: Mu) -> Measurement:
         """The worse of the `main` problem, and of the plain one: on the whole grid, with the probe and no program."""

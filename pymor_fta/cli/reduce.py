@@ -22,7 +22,6 @@ from pymor_fta.io.rom.rom_file import save_rom
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.parameter_space import Problem
 from pymor_fta.models.posing.arguments import check_tolerance
-from pymor_fta.optimizers.program import size_obstacle
 
 _SEED = 815
 
@@ -90,18 +89,12 @@ def _report_reduction(reduction: Reduction, notices: list[str], quiet: bool) -> 
     if not quiet:
         say_entry('reduced', repr(reduction.rom))
         say_entry('result', f'{"converged" if reduction.converged else "not converged"} in {reduction.seconds:.1f} s')
-        if not _needs_windows(reduction.rom):
-            say_entry('certificate', reduction.certificate)
-
-
-def _needs_windows(rom: OptimalControlModel) -> bool:
-    cost, grid = rom.discrete_cost, rom.system.time_grid
-    return cost.needs_program and bool(size_obstacle(cost, grid.steps, True, grid.exact))
+        say_entry('certificate', reduction.certificate)
 
 
 def _report_errors(fom: OptimalControlModel, reduction: Reduction) -> None:
     """The bound at the hardest parameter, and beside it the error of time that it leaves out."""
-    if _needs_windows(reduction.rom):
+    if 0 < reduction.reductor.workspace.setup.program_steps < fom.system.time_grid.steps:
         say_entry('bound', 'none, since the grid is too long for one program; the model serves a Controller')
         return
     mu = reduction.history[-1].mu

@@ -15,8 +15,11 @@ from pymor_fta.types import UNDERFLOW, Array
 
 # By default an unknown may move the sensors by this share of their noise in each step.
 _DRIFT = 0.3
-# An unknown serves if at least this share of its effect shows for good, beyond what the others explain.
-_DISTINCT = 1e-3
+# What an unknown adds for good to the effect of those before it is also about the rate at which it is learnt. It serves
+# from these rates on: as a load, as a bias, as a load on the inputs, and as a bias where nothing else does.
+_LEAST_RATES = 3e-2, 5e-3, 3e-4, 1e-7
+# A load has no lasting effect on the sensors if no more than this share of its summands is left.
+_UNFELT = 1e-6
 # The inputs have at least the noise that moves the sensors by this share of theirs. Else no unstable mode is corrected.
 _LEAST_NOISE = 1e-6
 _MAX_DOUBLINGS, _CONVERGED = 30, 1e-13
@@ -102,7 +105,7 @@ class SteadyFilter:
         # What a constant value of each unknown leaves of the prediction's error for good.
         of_loads, of_biases = whitening @ C @ by_loads, whitening @ (np.diag(1 / self._noise) - C @ by_outputs)
         lengths = np.linalg.norm(of_loads, axis=0)
-        felt = lengths > _DISTINCT**2 * np.linalg.norm(np.abs(whitening @ C) @ np.abs(by_loads), axis=0)
+        felt = lengths > _UNFELT * np.linalg.norm(np.abs(whitening @ C) @ np.abs(by_loads), axis=0)
         units = _DRIFT * felt / (lengths + UNDERFLOW)
         # A bias has to drift as fast as the noise of the state moves the sensors, or the state takes its place.
         bias_units = self._noise[:, None] * np.linalg.cholesky(_DRIFT**2 * np.eye(len(C)) + seen)
@@ -111,14 +114,16 @@ class SteadyFilter:
             (of_loads[:, :count], np.diag(units[:count] * (rates > 0))),
             (of_biases, bias_units),
             (of_loads[:, count:], np.diag(units[count:])),
+            (of_biases, bias_units),
         ]
         explained, chosen = np.zeros((len(C), 0)), []
-        for effects, scales in kinds:
+        for (effects, scales), least in zip(kinds, _LEAST_RATES, strict=True):
             rest = effects @ scales - explained @ (explained.T @ effects @ scales)
             left, values, right = np.linalg.svd(rest, full_matrices=False)
-            rank = int((values > _DISTINCT * _DRIFT).sum())
+            rank = int((values > least).sum())
             explained = np.hstack([explained, left[:, :rank]])
             chosen.append(scales @ right[:rank].T)
+        chosen[1] = np.hstack([chosen[1], chosen.pop()])
         if drift is not None and drift.ndim:
             chosen[0] = drift[:, None] * _orthonormal(chosen[0] / np.where(drift > 0, drift, 1)[:, None])
         elif drift is not None:

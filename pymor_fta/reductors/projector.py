@@ -25,9 +25,9 @@ from pymor_fta.stepping.system_projector import Basis, SystemProjector, output_s
 from pymor_fta.stepping.unit_sweeps import MAX_LOADS
 from pymor_fta.types import Array
 
-# If the whole grid is too long for the dense program, a window with up to so many unknowns stands in for it. That
-# has room for a basis of the second size.
-_WINDOW_UNKNOWNS, _WINDOW_BASIS = 400, 100
+# If the whole grid is too long for the dense program, a window with up to so many steps and unknowns stands in for it.
+# That has room for a basis of the third size.
+_WINDOW_STEPS, _WINDOW_UNKNOWNS, _WINDOW_BASIS = 100, 400, 100
 
 
 def program_room(system: System, cost: Cost) -> tuple[float, int]:
@@ -58,7 +58,7 @@ def program_room(system: System, cost: Cost) -> tuple[float, int]:
     if message := refusal(1, 1):
         raise ValueError(message)
     if refusal(1, steps) or steps * system.disturbances > MAX_LOADS:
-        steps = max(1, bisect(range(1, steps), False, key=is_dear))
+        steps = max(1, bisect(range(1, min(steps, _WINDOW_STEPS + 1)), False, key=is_dear))
     sizes = range(1, system.rows.free_size + 1)
     fitting = bisect(sizes, False, key=lambda size: bool(refusal(size, steps)))
     return fitting if fitting < len(sizes) else np.inf, steps

@@ -116,6 +116,10 @@ def test_the_coefficients_and_the_rests_enclose_the_outputs():
 def test_the_margins_and_the_share_of_the_gap(theta):
     program, region, data, proposal, evidence = posed(theta)
     rng, ((steps, nodes, outputs), multipliers, soft) = np.random.default_rng(0), proposal.region
+    if theta == 'exact':
+        # At the ends of a piece, a coefficient is a true value already.
+        nodes = np.full(len(nodes), region.nodes - 3)
+        proposal = proposal._replace(region=proposal.region._replace(rows=np.array([steps, nodes, outputs])))
     floors, (errors, pulls) = 1e-6 * rng.random((STEPS, N)), [[1e-6], [0.1]] * rng.random((2, N))
     drift = np.full(2 * STEPS, 1e-7)
     given = evidence._replace(region=RegionErrors(floors, errors, pulls))

@@ -118,6 +118,14 @@ def test_a_load_on_an_integrator_leaves_no_offset(rate, input_noise):
     assert state[0] == approx(1, abs=1e-3) and move.control == approx([-0.5], abs=1e-2)
 
 
+def test_a_very_slow_plant_loses_its_offset_soon():
+    A, B, C = np.array([[1 - 5e-4]]), np.array([[0.1]]), np.eye(1)
+    fom = fta.OptimalControlModel(
+        fta.LTVModel.from_sampled(A, B, C, period=1, steps=5), control_weight=0.1, tracking=fta.Tracking(1)
+    )
+    assert run(regulator(fom, None, 5, input_noise=1), A, B, C, 0.05, 80)[0] == approx([1], abs=1e-4)
+
+
 def test_a_spare_input_takes_over_from_one_at_its_bound():
     A, B, C = np.array([[0.8]]), np.array([[0.2, 0.02]]), np.eye(1)
     system = fta.LTVModel.from_sampled(A, B, C, period=1, steps=5)

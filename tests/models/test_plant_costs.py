@@ -179,7 +179,7 @@ def test_sizes_count_the_window_and_not_the_grid(monkeypatch):
     monkeypatch.setattr(address('_MAX_UNKNOWNS', beside='Program'), 40)
     fom = dense.model(N, 21, 1, disturbed=False, rate_limits=(-40, 40), previous_control=0)
     found = fta.reduce(fom, [MU])
-    assert found.converged
+    assert found.converged and 'product bound' in str(found)
     for model in (fom, found.rom):
         assert fta.Controller(model, MU, horizon=5).solve().bounds.control < 1e-4
         with pytest.raises(ValueError, match=r'42 unknowns.*Controller counts only'):

@@ -12,8 +12,8 @@ TERMS = {
         'RegionTerms.__init__:floors': '_known.floors *INTERPOLATION VALUE_ROUND_OFF region.reach',
         'RegionTerms.__init__:_margins': 'floors errors',
         'RegionTerms.__init__:extremes': 'rests#2',
-        'RegionTerms.share:return': 'gradient known.pulls slack by_errors rounding#1 moved.dot soft violation_error',
-        'ProgramTerms.bounds': 'region.gradient pulled region.rounding region.violation region.moved',
+        'RegionTerms.share:return': 'gradient known.pulls slack#1 by_errors rounding#1 moved.dot soft violation_error',
+        'ProgramTerms.bounds': 'region.gradient pulled region.rounding region.violation',
         'ProgramTerms._stationarity': 'program.aim_rounding',
         'gap_bounds:by_path': '*problem.final_by_path terms.misfit floor gap evidence.output_rounding',
     }
