@@ -7,11 +7,13 @@ import numpy as np
 from pymor.parameters.base import Mu
 
 from pymor_fta.algorithms.reduction import reduce
+from pymor_fta.linalg.blocks import hstack
 from pymor_fta.linalg.matrices import columns_of, dense
-from pymor_fta.linalg.vectors import is_native
+from pymor_fta.linalg.vectors import is_native, to_vectors
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.posing.arguments import as_columns
 from pymor_fta.models.solving.windows import Window
+from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.optimizers.program import Program, ProgramData
 from pymor_fta.stepping.dynamics import Dynamics
 from pymor_fta.stepping.problem import ControlProblem
@@ -20,6 +22,8 @@ from pymor_fta.types import Array, Block
 
 # A full model with more states is reduced for the design, which then only has to be close.
 _MAX_DENSE_STATES = 400
+# The ends of those steps, against the period.
+_LONG_STEPS = np.geomspace(7, 7e7, 6)
 
 
 class Realization(NamedTuple):
@@ -68,10 +72,21 @@ def _small_model(model: OptimalControlModel, mu: Mu) -> tuple[OptimalControlMode
     rows = model.discrete_system.rows.size
     if model.discrete_system.projected or (not is_native(rows) and rows <= _MAX_DENSE_STATES):
         return model, None
-    reduction = reduce(model.with_(output_limits=None), [mu], progress=False)
-    space = reduction.rom.system.solution_space
-    vectors = reduction.reductor.reconstruct(space.from_numpy(np.eye(space.dim)))
-    return reduction.rom, as_columns(vectors, 'basis', model.system.solution_space, rows)
+    reductor = reduce(model.with_(output_limits=None), [mu], progress=False).reductor
+    reductor.extend_basis(to_vectors(model.system.solution_space, _slow_states(model, mu)))
+    space = (rom := reductor.reduce()).system.solution_space
+    vectors = reductor.reconstruct(space.from_numpy(np.eye(space.dim)))
+    return rom, as_columns(vectors, 'basis', model.system.solution_space, rows)
+
+
+def _slow_states(model: OptimalControlModel, mu: Mu) -> Block:
+    """Where the data, each input and each disturbance lead in ever longer steps. The model's grid may end sooner."""
+    system, inputs = model.discrete_system, model.system.dim_input
+    grid = TimeGrid(np.append(0, system.grid.widths[0] * _LONG_STEPS), theta=1)
+    units = np.broadcast_to(np.eye(count := 1 + inputs + system.disturbances), (grid.steps, count, count))
+    dynamics = Dynamics(system.disturbed(None).restarted(grid), mu)
+    sweep = dynamics.sweep(*dynamics.driven(units[:, 1 : 1 + inputs], units[0, :1], units[:, 1 + inputs :]))
+    return hstack([new for _, _, new in sweep])
 
 
 def _law(problem: ControlProblem) -> tuple[Array, Array]:

@@ -134,6 +134,7 @@ class Regulator:
         """Start again from the model's initial state, with no unknown loads."""
         self.steps, self._previous = 0, self._model.previous_control
         self._estimate, self._unknowns = self._tuning.dynamics.initial, np.zeros(self._tuning.filter.unknowns)
+        self._covariance: Array | None = None
         self._drive, inputs = self._tuning.dynamics.drive[:, 0], self._model.system.dim_input
         self._plan = np.zeros((inputs, 1)) if self._previous is None else self._previous[:, None]
 
@@ -202,7 +203,10 @@ class Regulator:
             with suppress(ValueError):
                 state = dynamics.step(0, state, source)[1]
         errors = readings - unknown.biases - (dynamics.C.first @ state)[:, 0]
-        change, of_unknowns = kalman.correction(errors)
+        try:
+            change, of_unknowns, self._covariance = kalman.correction(errors, self._covariance)
+        except np.linalg.LinAlgError:  # An unstable motion has gone unseen for long.
+            change, of_unknowns, self._covariance = kalman.correction(errors, None)
         corrected = state + (change[:, None] if lift is None else lift @ change[:, None])
         if _is_sane(corrected) and np.abs(of_unknowns).max() < _ABSURD:
             self._estimate, self._unknowns = corrected, self._unknowns + of_unknowns

@@ -23,6 +23,8 @@ _UNFELT = 1e-6
 # The inputs have at least the noise that moves the sensors by this share of theirs. Else no unstable mode is corrected.
 _LEAST_NOISE = 1e-6
 _MAX_DOUBLINGS, _CONVERGED = 30, 1e-13
+# A covariance this close to the steady one counts as that.
+_SETTLED = 1e-6
 # Modes that never decay count as decaying at this rate, so that steady states exist.
 _SLOWEST = 1e-12
 
@@ -49,23 +51,25 @@ class SteadyFilter:
         reach = np.linalg.norm(C) * np.linalg.norm(plant.B, axis=0)
         noise = plant.B * np.maximum(input_noise, _LEAST_NOISE / np.where(reach > 0, reach, np.inf))
         covariance = _steady_covariance(plant.A, C, noise)
-        self._plain_gain = plant.A @ np.linalg.solve(np.eye(len(C)) + C @ covariance @ C.T, C @ covariance).T
+        self._plain_gain = plant.A @ _gain(covariance, C)
         self._settling = (1 + _SLOWEST) * np.eye(size) - plant.A + self._plain_gain @ C
 
         self._directions = np.zeros((self._splits[-1] + inputs, 0))
         if drift is None or drift.ndim or drift:
             self._directions = self._drifts(plant, C, covariance, drift)
-        drifts, count = self.split(self._directions), self._directions.shape[1]
-        A = block_diag(plant.A, np.eye(count))
-        A[:size, size:] = loads @ drifts.loads + plant.B @ drifts.inputs
-        C = np.hstack([C, drifts.biases / output_noise[:, None]])
-        self._covariance = _steady_covariance(A, C, block_diag(noise, np.eye(count))) if count else covariance
-        cross = self._covariance @ C.T
-        self._innovations = np.eye(len(C)) + C @ cross
-        self._cross = np.vstack([cross[:size], self._directions @ cross[size:]])
-        self.gain = np.linalg.solve(self._innovations, self._cross.T).T / output_noise
+        # The unknowns follow the state. The Riccati equation takes only their independent drifts.
+        total = size + len(self._directions)
+        self._A, lift = np.eye(total), block_diag(np.eye(size), self._directions)
+        self._A[:size] = np.hstack([plant.A, loads, np.zeros((size, len(C))), plant.B])
+        self._C = np.hstack([C, self.split(np.eye(self.unknowns)).biases / output_noise[:, None]])
+        A, C = block_diag(plant.A, np.eye(count := self._directions.shape[1])), self._C @ lift
+        A[:size], noise = self._A[:size] @ lift, block_diag(noise, np.eye(count))
+        covariance = _steady_covariance(A, C, noise) if count else covariance
+        self._covariance, self._disturbed = lift @ covariance @ lift.T, (lift @ noise) @ (lift @ noise).T
+        gain = _gain(covariance, C)
+        self.gain = lift @ gain / output_noise
         """From the errors of the predicted sensors to the change of the state and of the unknowns."""
-        self.poles = np.linalg.eigvals(A - A @ cross @ np.linalg.solve(self._innovations, C))
+        self.poles = np.linalg.eigvals(A - A @ gain @ C)
 
     @property
     def unknowns(self) -> int:
@@ -75,18 +79,31 @@ class SteadyFilter:
         first, second = self._splits
         return Unknowns(unknowns[:first], unknowns[first:second], unknowns[second:])
 
-    def correction(self, errors: Array) -> tuple[Array, Array]:
-        """Of the state and of the unknowns, for the `errors` of the predicted sensors. One that is NaN is left out."""
-        if (read := ~np.isnan(errors)).all():
+    def correction(self, errors: Array, covariance: Array | None) -> tuple[Array, Array, Array | None]:
+        """Of the state and of the unknowns for the `errors` of the predicted sensors, and the next `covariance`.
+
+        That is None while it is the steady one. A sensor that is NaN is left out. No steady gain need be stable without
+        it, so the covariance is followed from then on, until it is steady again.
+        """
+        read, size = ~np.isnan(errors), self._size
+        if covariance is None and read.all():
             change = self.gain.dot(errors)
-        else:
-            weights = np.linalg.solve(self._innovations[np.ix_(read, read)], (errors / self._noise)[read])
-            change = self._cross[:, read].dot(weights)
-        return change[: self._size], change[self._size :]
+            return change[:size], change[size:], None
+        covariance = self._covariance if covariance is None or covariance.shape != self._A.shape else covariance
+        gain = _gain(covariance, C := self._C[read])
+        change, left = gain.dot((errors / self._noise)[read]), covariance - gain @ (C @ covariance)
+        # Joseph's form keeps it semidefinite.
+        corrected = left - (left @ C.T - gain) @ gain.T
+        following, steady = (
+            symmetric_part(self._A @ corrected @ self._A.T) + self._disturbed,
+            self._covariance.diagonal(),
+        )
+        settled = (np.abs(following.diagonal() - steady) <= _SETTLED * steady).all()
+        return change[:size], change[size:], None if settled or not np.isfinite(following).all() else following
 
     def deviations(self, of_state: Array, of_biases: Array) -> Array:
-        """The standard deviations of some outputs, as they are predicted one step ahead."""
-        rows = np.hstack([of_state, of_biases @ self.split(self._directions).biases])
+        """The steady standard deviations of some outputs, as they are predicted one step ahead."""
+        rows = np.hstack([of_state, of_biases @ self.split(np.eye(self.unknowns)).biases])
         return np.sqrt(np.abs(((rows @ self._covariance) * rows).sum(axis=1)))
 
     def settled(self, loads: Array) -> tuple[Array, Array]:
@@ -129,6 +146,12 @@ class SteadyFilter:
         elif drift is not None:
             chosen = [drift * _orthonormal(part) for part in chosen]
         return block_diag(*chosen)
+
+
+def _gain(covariance: Array, C: Array) -> Array:
+    """For outputs with the noise one."""
+    cross = C @ covariance
+    return np.linalg.solve(np.eye(len(C)) + cross @ C.T, cross).T
 
 
 def _orthonormal(columns: Array) -> Array:

@@ -1,18 +1,21 @@
 """The constant input that holds the outputs at their targets. A cost that weighs u against it leaves no offset."""
 
 import numpy as np
-from scipy.linalg import null_space, solve_triangular
+from scipy.linalg import block_diag, null_space, solve_triangular
 
 from pymor_fta.feedback.realization import Realization
 from pymor_fta.feedback.steady_filter import SteadyFilter
-from pymor_fta.linalg.bases import gram_root
+from pymor_fta.linalg.matrices import symmetric_part
 from pymor_fta.optimizers.least_distance import LeastDistance
+from pymor_fta.stepping.control_metric import weight_root
+from pymor_fta.stepping.cost import FEW_OUTPUTS
 from pymor_fta.stepping.problem import ControlProblem
-from pymor_fta.types import UNDERFLOW, Array, Box
+from pymor_fta.types import EPSILON, Array, Box, Matrix
 
-# Among inputs that meet the targets equally well, this share of weight chooses the cheapest.
-_TIE = 1e-10
-_RANK = 1e-10
+# Among inputs that meet the targets equally well, the cheapest counts with this share of the least gain.
+_TIE = 1e-6
+# Below these shares, a singular value or the steady change of an output is taken for zero.
+_RANK, _UNMOVED = 1e-10, 1e-8
 
 
 class SteadyInput:
@@ -37,22 +40,27 @@ class SteadyInput:
         base_states = states @ base + by_loads[:, inputs:] + plant.start @ np.eye(1, forcing.shape[1])
 
         seen = np.vstack([plant.C, plant.tracker])
-        moved, misses = seen @ states @ space, seen @ base_states
-        weighted = np.vstack([problem.final_weight @ moved[: len(plant.C)] * problem.cost.penalises_final, moved[:0]])
+        moved, sizes = seen @ states @ space, np.abs(seen) @ np.abs(states) @ np.abs(space)
+        passing = np.abs(seen) @ (np.abs(plant.B) + np.abs(plant.A @ plant.B)) @ np.abs(space[:inputs])
+        # Some outputs, such as velocities, are the same in all steady states.
+        moved *= (np.linalg.norm(moved, axis=1) > _UNMOVED * np.linalg.norm(sizes + passing, axis=1))[:, None]
+        weights = [_root_on(problem.final_weight, moved[: len(plant.C)]) * problem.cost.penalises_final]
         if problem.tracked:
-            by_path = problem.grid.widths.sum() * (problem.tracking_weight.first @ moved[len(plant.C) :])
-            weighted = np.vstack([weighted, by_path])
-        hessian, root = moved.T @ weighted, np.linalg.inv(problem.metric.unit_inputs(0))
-        efforts, size = root @ space[:inputs], np.abs(hessian.diagonal()).sum() or 1.0
-        tie = _TIE * size / (np.vdot(efforts, efforts) + UNDERFLOW) * efforts.T
-        factor = gram_root(hessian + tie @ efforts + _TIE**1.5 * size * np.eye(len(hessian)))
+            root = _root_on(problem.tracking_weight.first, moved[len(plant.C) :])
+            weights.append(np.sqrt(problem.grid.widths.sum()) * root)
+        weight = block_diag(*weights)
+        misses, turn, least = _with_null_space(weight @ moved)
 
-        def scaled(block: Array) -> Array:
-            return solve_triangular(factor, block, trans='T')
-
-        self._rows, self._base = scaled(space[:inputs].T).T, base[:inputs]
-        self._of_targets, self._of_wish = scaled(weighted.T), scaled(tie @ root)
-        self._of_drive = -self._of_targets @ misses - self._of_wish @ self._base
+        controls, root = space[:inputs] @ turn, np.linalg.inv(problem.metric.unit_inputs(0))
+        root *= _TIE * least / (np.linalg.norm(root @ controls) or 1.0)
+        rows = np.vstack([misses, root @ controls, _TIE**1.5 * least * np.eye(len(turn))])
+        # Householder's method is accurate row by row if the large ones come first.
+        order = np.argsort(-np.linalg.norm(rows, axis=1))
+        orthogonal, factor = np.linalg.qr(rows[order])
+        of_misses, of_efforts, _ = np.hsplit(orthogonal[np.argsort(order)].T, np.cumsum([len(misses), inputs]))
+        self._rows, self._base = solve_triangular(factor, controls.T, trans='T').T, base[:inputs]
+        self._of_targets, self._of_wish = of_misses @ weight, of_efforts @ root
+        self._of_drive = -self._of_targets @ (seen @ base_states) - self._of_wish @ self._base
         self._solver = LeastDistance(self._rows)
 
     def __call__(self, targets: Array, drive: Array, wish: Array, bounds: Box | None) -> Array:
@@ -68,3 +76,23 @@ class SteadyInput:
                 change = 0.0 if found is None else self._rows.dot(found[0])
             steady[:, k] += change
         return np.clip(steady, *bounds)
+
+
+def _root_on(weight: Matrix, changes: Array) -> Array:
+    """Few rows whose squares add up to those of the `weight`, up to a constant, as outputs vary by the `changes`."""
+    basis = np.eye(len(changes)) if len(changes) <= FEW_OUTPUTS else np.linalg.qr(changes)[0]
+    weighted = (weight @ basis).T
+    return weight_root(symmetric_part(weighted @ basis)).T @ weighted
+
+
+def _with_null_space(misses: Array) -> tuple[Array, Array, float]:
+    """`misses` in coordinates whose last columns are its null space, those coordinates, and its least gain elsewhere.
+
+    The rank is found with all rows alike, so that outputs in small units count.
+    """
+    lengths = np.linalg.norm(misses, axis=1, keepdims=True)
+    values, turn = np.linalg.svd(misses / np.where(lengths > 0, lengths, 1))[1:]
+    rank, turned = int((values > _UNMOVED).sum()), misses @ turn.T
+    turned[:, rank:] = 0
+    gains = np.linalg.svd(turned[:, :rank], compute_uv=False)
+    return turned, turn.T, float(max(gains[-1], EPSILON * gains[0])) if rank else 1.0

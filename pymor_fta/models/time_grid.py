@@ -71,7 +71,8 @@ class TimeGrid(ImmutableObject):
         self.steps: int = len(widths)
         for array in (self.points, self.widths, self.stages, self.ends, self._held_at):
             array.setflags(write=False)
-        self._chosen, self._sampled = theta is not None, False
+        self._chosen = theta is not None
+        self._period: float | None = None
 
     @property
     def held_at(self) -> Array:
@@ -86,7 +87,7 @@ class TimeGrid(ImmutableObject):
     @property
     def sampled(self) -> bool:
         """Whether it is the grid of a sampled system, whose steps have no other width than its period."""
-        return self._sampled
+        return self._period is not None
 
     def subdivided(self, parts: int, theta: Theta, held_alike: bool = False) -> Self:
         """With each step cut into equal `parts`. If they are `held_alike`, those take the coefficients of their step.
@@ -99,13 +100,23 @@ class TimeGrid(ImmutableObject):
             grid._held_at = self._held_at.repeat(parts)  # noqa: SLF001
         return grid
 
-    def settled(self, theta: Theta, chosen: bool = False, sampled: bool = False) -> Self:
-        """The same points with the `theta` that a model takes for them.
+    def settled(self, theta: Theta, chosen: bool = False, period: float | None = None) -> Self:
+        """The same points with the `theta` that a model takes for them. A sampled one gives its exact `period` too.
 
         :meta private:
         """
         grid = type(self)(self.points, theta)
-        grid._chosen, grid._sampled = chosen, sampled  # noqa: SLF001
+        grid._chosen, grid._period = chosen, period  # noqa: SLF001
+        if period is not None:
+            if not (theta == 1 and np.allclose(grid.widths, period, 1e-9, 0)):
+                raise ValueError(
+                    f'A sampled system takes only steps of its period {period}, and no theta, but the time_grid is '
+                    f'{grid!r}. Give TimeGrid.uniform(steps * period, steps).'
+                )
+            # Any other width would change the system.
+            grid.widths.setflags(write=True)
+            grid.widths[:] = period
+            grid.widths.setflags(write=False)
         return grid
 
     def with_(self, new_type: type | None = None, **kwargs: object) -> Self:

@@ -194,14 +194,17 @@ class BetweenSteps:
         return np.pad(operator, [(0, 0), (0, self._loads.shape[1])])
 
     def _typical_arguments(self, k: int, operator: Array) -> tuple[Array, Array]:
-        """How far each row of the `operator` moves, and arguments for step k that do so: unit inputs and the data."""
+        """How far each row of the `operator` moves, and arguments for step k that do so: inputs, data and loads."""
         problem, dynamics, inputs = self._problem, self._problem.dynamics, self._problem.metric.inputs
-        units, shares = np.pad(problem.metric.unit_inputs(k), [(0, 0), (0, 1)]), np.eye(1, inputs + 1, inputs)
-        start = state = dynamics.initial @ shares
-        source, reach = dynamics.B.apply(k, units), np.abs(operator @ start)
-        sizes, drive = [], dynamics.drive[:, k, None]
+        # A column for each input, for the data, and for each disturbance.
+        shares = np.eye(len(dynamics.drive), inputs + len(dynamics.drive), inputs)
+        units, drive = np.pad(problem.metric.unit_inputs(k), [(0, 0), (0, len(shares))]), shares.copy()
+        drive[:, inputs] = dynamics.drive[:, k]
+        start = state = dynamics.initial @ shares[:1]
+        source, reach = dynamics.B.apply(k, units) + dynamics.forcing.apply(k, drive), np.abs(operator @ start)
+        sizes = []
         for count in range(1, 1 + min(_TYPICAL_STEPS, dynamics.steps)):
-            state = dynamics.step(k, state, source + dynamics.forcing.apply(k, drive * shares))[1]
+            state = dynamics.step(k, state, source)[1]
             sizes.append(np.linalg.norm(state, axis=0))
             # A control would not let an unstable mode grow.
             if (sizes[-1] > count**2 * sizes[0]).any():
@@ -209,11 +212,14 @@ class BetweenSteps:
             reach = np.fmax(reach, np.abs(operator @ state))
         masses = np.abs(dynamics.E.first.diagonal())
         lengths = np.linalg.norm(operator / np.sqrt(np.where(masses > 0, masses, 1)), axis=1) + UNDERFLOW
-        motions = np.linalg.norm(reach[:, :-1], axis=1) / lengths
+        motions = np.linalg.norm(reach[:, :inputs], axis=1) / lengths
         scales = lengths * np.maximum(motions, _LEAST_MOTION * motions.max() if 0 < motions.max() < np.inf else 1)
-        arguments = self._arguments(np.full(inputs + 1, k), start, units, 0 * drive)
-        arguments[:, -1:] = self._arguments(np.array([k]), start[:, -1:], units[:, -1:], drive)
-        arguments[:, -1] /= (reach[:, -1] / scales).max() or np.inf
+        arguments, moved = self._arguments(np.full(len(units.T), k), start, units, drive), reach[:, inputs:].T / scales
+        largest = moved.max(axis=1)
+        if self._of_states:
+            # The gauge spreads the rest of the output that moves most to all others.
+            largest = np.maximum(np.median(moved, axis=1), _LEAST_MOTION**2 * largest)
+        arguments[:, inputs:] /= np.where(largest > 0, largest, np.inf)
         return scales, arguments + self._jump(k) @ arguments
 
     def _jump(self, k: int) -> Array:

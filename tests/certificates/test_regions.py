@@ -89,6 +89,18 @@ def test_lower_limits_mirror_upper_ones():
     assert lower.control == approx(upper.control) and lower.bounds.control == approx(upper.bounds.control, rel=1e-3)
 
 
+@pytest.mark.parametrize('diagonal', [-1, -1e12])
+def test_a_forecast_may_make_a_boundary_value_jump(diagonal):
+    A = 400 * (np.eye(N, k=1) + np.eye(N, k=-1) - 2 * np.eye(N))
+    A[0, :2] = diagonal * 1e4, 400 * (diagonal < -1)
+    grid, units = fta.TimeGrid.uniform(0.4, 4), np.eye(N)
+    system = fta.LTVModel(A, 10 * units[20], units[15], time_grid=grid, disturbances=-A[0, 0] * units[0])
+    limits = fta.OutputLimits(upper=0.6, operator=units[1:])
+    fom = fta.OptimalControlModel(system, control_weight=1e-3, tracking=fta.Tracking(1), output_limits=limits)
+    solution = fta.Controller(fom).solve(disturbance=[0, 0.5, 0, 0.5])
+    assert solution.bounds.suboptimality < 0.05 * solution.cost
+
+
 def test_tens_of_thousands_of_rows():
     places = np.linspace(0, N - 1, 30_000)
     weights = np.maximum(1 - np.abs(places[:, None] - np.arange(N)), 0)

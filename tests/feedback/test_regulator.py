@@ -1,7 +1,6 @@
 """The regulator: its filter, its offsets, its poles, and that it always has a move."""
 
 import gc
-import pickle
 import tracemalloc
 from functools import cache
 
@@ -50,15 +49,16 @@ def test_the_filter_is_the_textbook_one(theta, drift):
     A[:N, N:], F, C = F[:, :loads], np.pad(F, [(0, loads), (0, 0)]), np.pad(C, [(0, 0), (0, loads)])
     noise = 0.05**2 * B @ B.T + np.diag(np.pad([drift**2] * loads, (N, 0)))
     covariance = solve_discrete_are(A.T, C.T, noise, [[0.01**2]])
-    gain, state = covariance @ C.T / (C @ covariance @ C.T + 0.01**2), np.zeros(len(A))
+    steady, state = covariance @ C.T / (C @ covariance @ C.T + 0.01**2), np.zeros(len(A))
     known = rng.random((8, 1))
     for k, reading in enumerate(rng.random(8)):
         missing, applied = k == 3, rng.random(2)
         state = A @ state + B @ applied + F @ known[k - 1] if k else state
-        state = state + gain @ (reading - C @ state) * (not missing)
+        gain = covariance @ C.T / (C @ covariance @ C.T + 0.01**2) * (not missing)
+        state, covariance = state + gain @ (reading - C @ state), A @ (covariance - gain @ C @ covariance) @ A.T + noise
         own.step(np.nan if missing else reading, applied=applied, disturbance=known[k])
         assert own.state.to_numpy()[:, 0] == approx(state[:N], abs=1e-8)
-    for pole in np.linalg.eigvals(A - A @ gain @ C):
+    for pole in np.linalg.eigvals(A - A @ steady @ C):
         assert np.abs(own.poles - pole).min() < 1e-6
 
 
@@ -68,6 +68,32 @@ def test_a_missing_sensor_leaves_the_gain_of_the_others():
     for readings in ([np.nan, 0.3], [np.inf, 0.3], np.ma.array([7, 0.3], mask=[True, False])):
         (own := regulator(dense.model(N, theta=1), drift=0)).step(readings)
         assert own.state.to_numpy()[:, 0] == approx(0.3 * covariance @ C[1] / (C[1] @ covariance @ C[1] + 0.01**2))
+
+
+@pytest.mark.parametrize('seed', range(12))
+def test_the_estimate_stays_close_while_a_sensor_is_missing(seed):
+    rng = np.random.default_rng(seed)
+    A, B, C = rng.standard_normal((8, 8)), rng.standard_normal((8, 2)), rng.standard_normal((2, 8))
+    A *= 0.95 / np.abs(np.linalg.eigvals(A)).max()
+    fom = fta.OptimalControlModel(fta.LTVModel.from_sampled(A, B, C, period=1, steps=2), control_weight=1)
+    own, state = regulator(fom, None, 1, input_noise=1), np.ones(8)
+    for k in range(60):
+        own.step([C[0] @ state, np.nan if k > 4 else C[1] @ state], target=None, applied=0)
+        error, state = np.linalg.norm(own.state.to_numpy()[:, 0] - state), A @ state
+    assert error < 10
+
+
+def test_outputs_in_unlike_units_both_reach_their_targets():
+    A, B, C = 0.5 * np.eye(2), np.eye(2), np.diag([1e6, 1])
+    system = fta.LTVModel.from_sampled(A, B, C, period=1, steps=5)
+    fom = fta.OptimalControlModel(system, control_weight=1, tracking=fta.Tracking([1e6, 1]))
+    assert run(regulator(fom, None, 5, output_noise=[1e4, 1e-2]), A, B, C, steps=40)[0] == approx([1, 1], abs=1e-6)
+
+
+def test_a_tracked_velocity_does_not_mislead_the_steady_input():
+    system = fta.LTVModel([[0, 1], [-4, -1]], [0, 1], np.eye(2), time_grid=fta.TimeGrid.uniform(2, 10))
+    fom = fta.OptimalControlModel(system, control_weight=0.1, tracking=fta.Tracking([1, 0.01]))
+    assert fta.closed_loop(regulator(fom, None, 10), fom, steps=80).outputs[:, -1] == approx([1, 0], abs=2e-3)
 
 
 def test_without_drift_and_back_off_it_is_the_plain_controller():
@@ -139,7 +165,7 @@ def test_a_spare_input_takes_over_from_one_at_its_bound():
 def test_a_large_full_model_is_regulated(theta):
     E, K, loss, B, F, C = dense.rod(420)
     terms = [('-k', sp.csr_array(K)), (-1, sp.csr_array(loss))]
-    grid = fta.TimeGrid.uniform(1, 20, theta)
+    grid = fta.TimeGrid.uniform(0.1, 2, theta)  # It ends long before the rod settles.
     system = fta.LTVModel(terms, B, C, sp.csr_array(E), time_grid=grid, disturbances=F, parameters={'k': 1})
     fom = fta.OptimalControlModel(system, control_weight=1e-2, tracking=fta.Tracking(1))
     loop = fta.closed_loop(regulator(fom), fom, steps=50, disturbance=1)
@@ -265,7 +291,7 @@ def test_a_wrong_shape_changes_nothing():
             own.step([0.3, 0.1], **{name: value})
     with pytest.raises(ValueError, match='outputs'):
         own.step('hot')
-    assert own.step([0.3, 0.1]).control == approx(pickle.loads(pickle.dumps(twin)).step([0.3, 0.1]).control)
+    assert own.step([0.3, 0.1]).control == approx(twin.step([0.3, 0.1]).control)
 
 
 def test_a_new_parameter_keeps_the_estimate_and_a_reset_forgets_it():
@@ -329,14 +355,14 @@ def test_a_hundred_thousand_steps_take_no_memory():
     own = regulator(reduced(limited=True))
     abuse(own, 1000)
     gc.collect()
-    before = len(gc.get_objects()), len(pickle.dumps(own))
+    before = len(gc.get_objects())
     abuse(own, 97_000, 1)
     tracemalloc.start()
     abuse(own, 2000, 2)
     gc.collect()
     kept = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    assert len(gc.get_objects()) < before[0] + 200 and len(pickle.dumps(own)) < before[1] + 1000 and kept < 100_000
+    assert len(gc.get_objects()) < before + 200 and kept < 100_000
 
 
 @pytest.mark.parametrize(

@@ -63,6 +63,14 @@ def test_a_sampled_diffusion_is_reduced_and_stored(name, tmp_path):
                 model.with_(time_grid=grid)
 
 
+@pytest.mark.parametrize('points', [np.linspace(0, 13.33333333, 41), 1e6 + np.arange(41) / 3])
+def test_a_grid_that_is_rounded_leaves_the_system_as_it_is(points, tmp_path):
+    fom = posed(fta.LTVModel.from_sampled(0.999, 1, 1, period=1 / 3, steps=40))
+    fta.save_rom(fta.reduce(fom).rom.with_(time_grid=fta.TimeGrid(points)), tmp_path / 'model.rom')
+    for model in (fom.with_(time_grid=fta.TimeGrid(points)), fta.load_rom(tmp_path / 'model.rom')):
+        assert model.certify(1).outputs[0] == approx(np.cumsum(0.999 ** np.arange(40)), rel=1e-13, abs=0)
+
+
 def test_loads_and_parameters_count_once_in_each_step():
     system = fta.LTVModel.from_sampled('a', 2, 1, period=0.1, steps=2, forcing=1, disturbances=3, parameters={'a': 1})
     assert system.output({'a': 0.5}, input=1)[0] == approx([0, 3, 4.5])

@@ -180,7 +180,7 @@ def _migrate(model: Json, version: int) -> None:
         # Nor can it tell what an initial error does to limited outputs for θ < 1.
         _add_fields(model, 'output_factors', limited_terminal=None, tracked_terminal=None, region=None)
         _add_fields(model, 'gap_certificate', jumps=None)
-        _add_fields(model, 'time_grid', chosen=True, sampled=False)
+        _add_fields(model, 'time_grid', chosen=True, period=None)
         _add_fields(model, 'galerkin_model', disturbance=None, control_target=None)
 
 

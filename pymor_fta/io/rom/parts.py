@@ -121,8 +121,8 @@ def affine(label: str, rows: int, columns: int, coefficients: tuple, terms: tupl
     return Affine(label, (rows, columns), coefficients, terms, envelopes)
 
 
-def time_grid(points: Array, theta: float | None, chosen: bool, sampled: bool) -> TimeGrid:
-    return TimeGrid(points).settled('exact' if theta is None else theta, chosen, sampled)
+def time_grid(points: Array, theta: float | None, chosen: bool, period: float | None) -> TimeGrid:
+    return TimeGrid(points).settled('exact' if theta is None else theta, chosen, period)
 
 
 def system(

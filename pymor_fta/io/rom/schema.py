@@ -118,7 +118,7 @@ RECORDS = {
         'points':            ('vector', 'points'),
         'theta':             ('number or null', lambda grid: None if grid.exact else grid.theta),
         'chosen':            ('flag', 'chosen'),
-        'sampled':           ('flag', 'sampled'),
+        'period':            ('number or null', lambda grid: float(grid.widths[0]) if grid.sampled else None),
     }, parts.time_grid),
     'tracking': Record(SimpleNamespace, {
         'operator':          ('affine or null', 'operator'),

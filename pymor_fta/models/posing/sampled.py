@@ -1,29 +1,21 @@
 """Sampled systems. The step M x_k = A x_{k−1} + B u_k is the implicit Euler step of A x' = (A − M) x / τ + B u / τ."""
 
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
-import numpy as np
 from pymor.operators.constructions import IdentityOperator
 
 from pymor_fta.models.posing import arguments
 from pymor_fta.models.time_grid import TimeGrid
 
 
-def sampled_grid(grid: TimeGrid, period: object) -> TimeGrid:
+def sampled_grid(grid: TimeGrid, period: float) -> TimeGrid:
     """The `grid` for a system with that `period`, which is True if any will do."""
     arguments.check_options(grid, None, None)
-    period = grid.widths[0] if period is True else period
-    if not (grid.theta in (None, 1) and isinstance(period, Real) and np.allclose(grid.widths, float(period), 1e-9, 0)):
-        raise ValueError(
-            f'A sampled system takes only steps of its period {period}, and no theta, but the time_grid is {grid!r}. '
-            'Give TimeGrid.uniform(steps * period, steps).'
-        )
-    return grid.settled(1.0, chosen=True, sampled=True)
+    return grid.settled(grid.theta or 1.0, True, float(grid.widths[0] if period is True else period))
 
 
-def sampled_arguments(given: Mapping[str, Any], period: object) -> dict[str, Any]:
+def sampled_arguments(given: Mapping[str, Any], period: float) -> dict[str, Any]:
     """The arguments of `LTVModel`, from those `given` for the sampled system. Their E is M."""
     grid, declared = sampled_grid(given['time_grid'], period), arguments.as_parameters(given.get('parameters'))
     spaces = (arguments.first_space(given[name], name, declared) for name in 'AB')
