@@ -18,7 +18,7 @@ from pymor_fta.messages import logger, progress_bar, warn_caller
 from pymor_fta.models.posing.arguments import check_count
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.solution import replace_lazily
-from pymor_fta.parallel.pools import check_pool, mapper
+from pymor_fta.parallel.pools import batches_of, check_pool, mapper
 from pymor_fta.parallel.resources import single_blas_thread
 from pymor_fta.reductors.base import Reductor
 
@@ -255,8 +255,12 @@ class Greedy:
         with mapper(self.pool, rom) as map_parameters:
 
             def evaluate(parameters: Sequence[Mu]) -> list[Sample]:
-                tick()
-                pairs = zip(parameters, map_parameters(partial(_travelling, measure), parameters), strict=True)
+                results = []
+                # A pool takes all at once. Otherwise the bar's clock goes on after each.
+                for batch in [parameters] if self.pool else batches_of(parameters, 1):
+                    tick()
+                    results += map_parameters(partial(_travelling, measure), batch)
+                pairs = zip(parameters, results, strict=True)
                 return [Sample(mu, review(mu, found) if review else found) for mu, found in pairs]
 
             yield evaluate

@@ -120,9 +120,13 @@ def _optimum_within(
     program: Program, data: ProgramData, terms: ProgramTerms, drawn: Array
 ) -> tuple[Proposal | None, Array | bool]:
     """As `optimum_from_any_start`, for limits that are `drawn` in. It leaves a loop room if it can."""
-    if program.between is not None or data.receding:
-        roomy = program.optimum(_drawn_in(program, data, _with_room(program, terms, drawn)))
-        if roomy is not None:
+    choices = [_with_room(program, terms, drawn)] if program.between is not None or data.receding else []
+    if data.receding:
+        # Earlier windows may have fixed the first rows, as under a delay. A row that is proven need not move.
+        kept = np.where(terms.overshoot + terms.margins <= 0, (terms.margins - terms.overshoot) / 2, np.inf)
+        choices, drawn = [*choices, np.minimum(choices[0], kept)], np.minimum(drawn, kept)
+    for margins in choices:
+        if (roomy := program.optimum(_drawn_in(program, data, margins))) is not None:
             return roomy, False
     return optimum_from_any_start(program, _drawn_in(program, data, drawn))
 
@@ -130,7 +134,8 @@ def _optimum_within(
 def _with_room(program: Program, terms: ProgramTerms, drawn: Array) -> Array:
     """A loop starts its next window at the end of the first step, and needs room for new margins from there on."""
     later = LATER * (terms.evidence.output_errors + RESTS * terms.rests) * (program.row_steps > 0) * (drawn > 0)
-    return np.maximum(drawn, later + 2 * terms.floors * (drawn > 0)) + LATER * terms.next_start
+    floors = 2 * terms.floors * np.where(program.row_steps > 0, LATER, 1)
+    return np.maximum(drawn, later + floors * (drawn > 0)) + LATER * terms.next_start
 
 
 def _drawn_in(program: Program, data: ProgramData, margins: Array) -> ProgramData:

@@ -1,7 +1,7 @@
 """The whole loop for a real plant."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -23,6 +23,8 @@ Status = Literal['certified', 'uncertified', 'relaxed', 'held']
 
 # Readings that take the estimate beyond this are left out. It would overflow in each plan, and never come back.
 _ABSURD = 1e100
+# A relaxed plan aims inside its limits by this share of their size, and by so many of the last margins.
+_LEAST_ROOM, _ROOM = 1e-6, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,11 +77,6 @@ class Regulator:
     back_off
         By how many standard deviations of their estimate the limited outputs stay inside their limits.
 
-    Attributes
-    ----------
-    steps
-        How many moves it has made since its start.
-
     Examples
     --------
     >>> import pymor_fta as fta
@@ -121,6 +118,11 @@ class Regulator:
         return self.controller.mu
 
     @property
+    def steps(self) -> int:
+        """How many moves it has made since its start."""
+        return self._steps
+
+    @property
     def poles(self) -> Array:
         """The eigenvalues of one step of the loop without limits, with those of the filter. The slowest comes first."""
         return self._tuning.poles.copy()
@@ -132,9 +134,10 @@ class Regulator:
 
     def reset(self) -> None:
         """Start again from the model's initial state, with no unknown loads."""
-        self.steps, self._previous = 0, self._model.previous_control
+        self._steps, self._previous = 0, self._model.previous_control
         self._estimate, self._unknowns = self._tuning.dynamics.initial, np.zeros(self._tuning.filter.unknowns)
         self._covariance: Array | None = None
+        self._margin = 0.0
         self._drive, inputs = self._tuning.dynamics.drive[:, 0], self._model.system.dim_input
         self._plan = np.zeros((inputs, 1)) if self._previous is None else self._previous[:, None]
 
@@ -185,7 +188,7 @@ class Regulator:
         plan, status = (None, 'held') if any(void) else self._planned(window)
         self._plan = self._plan[:, min(1, self._plan.shape[1] - 1) :] if plan is None else plan.control
         self._plan = np.hstack([self._admissible(self._plan[:, 0], window)[:, None], self._plan[:, 1:]])
-        self.steps, self._previous = self.steps + 1, self._plan[:, 0]
+        self._steps, self._previous = self._steps + 1, self._plan[:, 0]
         bound = np.inf if plan is None or plan.bounds is None else plan.bounds.control
         return Move(self._previous.copy(), status, bound, plan)
 
@@ -222,17 +225,18 @@ class Regulator:
         shift = tuning.filter.split(self._unknowns).inputs[:, None]
         for relaxation in (None, tuning.relaxation)[: 1 + self._model.discrete_cost.has_hard_output_limits]:
             with suppress(ValueError, OverflowError):
-                outcome = planner.outcome(replace(self._corrected(window), relaxation=relaxation))
+                outcome = planner.outcome(self._corrected(window, relaxation))
                 plan = self._model.solution_of(outcome)
                 if not np.isfinite(plan.control).all():
                     continue
                 plan = replace_lazily(plan, control=plan.control - shift) if shift.any() else plan
                 if plan.bounds is None or np.any(outcome.verdict.excess > tuning.back_off[:, 0]):
                     return plan, 'relaxed'
+                self._margin = plan.bounds.margin
                 return plan, 'certified' if plan.bounds.control < np.inf else 'uncertified'
         return None, 'held'
 
-    def _corrected(self, window: Window) -> Window:
+    def _corrected(self, window: Window, relaxation: float | None) -> Window:
         """The `window` from the estimate, with the unknowns, the steady input and the back-off.
 
         Its control is the move plus the unknown load on the inputs.
@@ -250,9 +254,17 @@ class Regulator:
         limits = None
         if cost.output_limits is not None:
             given = window.output_limits or window.columns(cost.output_limits.limits)
-            limits = _drawn_in(_shifted(given, -tuning.limited_biases.dot(biases)), tuning.back_off)
+            margins = tuning.back_off
+            if relaxation is not None:
+                # A plan that ends on its limit would never be proven again.
+                sizes = np.nan_to_num(np.abs(given), posinf=0).max(axis=0) + tuning.reach
+                margins = (
+                    margins
+                    + (_LEAST_ROOM + _ROOM * self._margin) * sizes * np.isinf(cost.output_limits.penalty)[:, None]
+                )
+            limits = _drawn_in(_shifted(given, -tuning.limited_biases.dot(biases)), margins)
         previous = None if window.previous is None else self._within_reach(window.previous, window) + inputs
-        data = drive[1:] if len(loads) else None, limits, bounds, aim, final
+        data = drive[1:] if len(loads) else None, limits, bounds, aim, final, relaxation
         return Window(window.step, window.horizon, self._estimate, path, previous, window.moves, *data)
 
     def _first_limits(self, window: Window) -> tuple[Box, Box]:

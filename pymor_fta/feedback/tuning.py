@@ -47,7 +47,8 @@ class Tuning:
         deviations = self.filter.deviations(plant.limiter, self.limited_biases)
         self.back_off = back_off * np.outer(deviations, 1 + _RAMP * np.arange(horizon) / horizon)
         """For each limited output and each step of a window."""
-        self.relaxation = _RELAXATION / (problem.grid.widths[0] * _reach(plant) ** 2)
+        self.reach = _reach(plant)
+        self.relaxation = _RELAXATION / (problem.grid.widths[0] * self.reach**2)
         """The penalty for hard limits that cannot be met."""
 
 

@@ -229,6 +229,34 @@ def test_an_exact_loop_is_not_lost_to_its_margins(theta, back_off):
     assert set(loop.statuses) == {'certified'} and 0.89 < loop.limited_outputs.max() <= 0.9
 
 
+def column():
+    """Wood and Berry's distillation column. Each path is a lag behind a delay, and each input has a line of states."""
+    gains, lags, delays = [[12.8, -18.9], [6.6, -19.4]], [[16.7, 21], [10.9, 14.4]], [[1, 3], [7, 3]]
+    A, B, lines = block_diag(np.zeros((4, 4)), np.eye(7, k=-1), np.eye(3, k=-1)), np.eye(14)[:, [4, 11]], (4, 11)
+    for state, (i, j) in enumerate(np.ndindex(2, 2)):
+        A[state, state] = np.exp(-1 / lags[i][j])
+        A[state, lines[j] + delays[i][j] - 1] = gains[i][j] * (1 - A[state, state])
+    system = fta.LTVModel.from_sampled(A, B, np.pad(np.kron(np.eye(2), [1, 1]), [(0, 0), (0, 10)]), period=1, steps=30)
+    limits = {'control_bounds': (-0.5, 0.5), 'rate_limits': (-0.1, 0.1), 'previous_control': 0}
+    cost = {'control_weight': 0.1, 'tracking': fta.Tracking([1, 0.5])}
+    return fta.OptimalControlModel(system, output_limits=fta.OutputLimits(upper=[0.9, 0.45]), **limits, **cost)
+
+
+def test_a_loop_with_delays_rides_its_limits():
+    fom = column()
+    for own in (fta.Controller(fom), regulator(fom, None, 30, back_off=0)):
+        loop = fta.closed_loop(own, fom, steps=40)
+        assert set(loop.statuses) == {'certified'} and (loop.limited_outputs <= [[0.9], [0.45]]).all()
+        assert loop.limited_outputs[:, -1] == approx([0.9, 0.45], abs=1e-3)
+
+
+def test_a_relaxed_loop_is_certified_again():
+    fom = column()
+    fom = fom.with_(system=fom.system.with_(initial_data=np.eye(14)[0]))
+    statuses = fta.closed_loop(regulator(fom, None, 30, back_off=0), fom, steps=30).statuses
+    assert statuses[0] == 'relaxed' and set(statuses[10:]) == {'certified'}
+
+
 @pytest.mark.parametrize('rows', [1, 70])
 def test_impossible_limits_are_passed_as_little_as_can_be(rows):
     C = dense.rod(N)[-1]
