@@ -111,7 +111,7 @@ class RegionSolver:
             polyhedron = _Polyhedron(*map(np.concatenate, zip(base, hard, strict=True)))
             if (found := soft.minimum(polyhedron, step, multipliers)) is None:
                 return None
-            (step, multipliers), control = found, program.controls.dot(free + found[0])
+            (step, multipliers, on_soft), control = found, program.controls.dot(free + found[0])
             if not region.hard.any():
                 break
             if not (new := self._violated_rows(data.origin, control, limits, index, inside)).size:
@@ -125,7 +125,7 @@ class RegionSolver:
         else:
             return None
         multipliers, on_region = np.split(multipliers, [own])
-        active, on_soft = on_region != 0, soft.multipliers(step)
+        active = on_region != 0
         self._starts[inside] = index[:, active], np.append(multipliers, on_region[active])
         pull = on_region.dot(hard.rows) + region.pressure(on_soft).dot(program.controls)
         proposal = program.proposal(program.within_limits(control, multipliers, data), multipliers, data, pull)
@@ -172,18 +172,16 @@ class _SoftLimits:
     def __init__(self, region: Region, controls: Array, unlimited: Array, limits: Box) -> None:
         self._region, self._controls, self._unlimited, self._limits = region, controls, unlimited, limits
 
-    def multipliers(self, point: Array) -> Array:
-        """Of each step and output."""
-        return 0 * self._unlimited if self._region.hard.all() else self._pressed(self._unlimited + self._moved(point))
-
-    def minimum(self, polyhedron: _Polyhedron, point: Array, guess: Array) -> tuple[Array, Array] | None:
-        """As `LeastDistance.solve`, from a `point` that need not be feasible."""
+    def minimum(self, polyhedron: _Polyhedron, point: Array, guess: Array) -> tuple[Array, Array, Array] | None:
+        """As `LeastDistance.solve` from a `point` that need not be feasible, and the multipliers of the soft limits."""
         rows, lower, upper = polyhedron
         if self._region.hard.all():
-            return LeastDistance(rows).solve(lower, upper, guess)
-        outputs, settled = self._unlimited + self._moved(point), 0
+            found = LeastDistance(rows).solve(lower, upper, guess)
+            return None if found is None else (*found, 0 * self._unlimited)
+        # The steps add to the outputs less their limits. A huge penalty would amplify the rounding of the outputs.
+        excesses, settled = self._unlimited + self._moved(point) - np.array(self._limits), 0
         for count in range(_MAX_NEWTON_STEPS):
-            pressed = self._pressed(outputs)
+            pressed = self._pressed(excesses)
             root = gram_root(self._hessian(pressed != 0))
             slope = solve_triangular(root, point + self._region.pressure(pressed).dot(self._controls), trans='T')
             scaled = solve_triangular(root, rows.T, trans='T').T
@@ -192,19 +190,19 @@ class _SoftLimits:
                 return None
             change, guess = solve_triangular(root, found[0] - slope), found[1]
             moved = self._moved(change)
-            same = np.array_equal(np.sign(self._pressed(outputs + moved)), np.sign(pressed))
+            same = np.array_equal(np.sign(self._pressed(excesses + moved)), np.sign(pressed))
             # The first step reaches the polyhedron. One more step on the final piece removes the errors of the root.
-            share = 1.0 if same or not count else self._best_share(point, change, outputs, moved)
-            point, outputs, settled = point + share * change, outputs + share * moved, (settled + 1) * same
+            share = 1.0 if same or not count else self._best_share(point, change, excesses, moved)
+            point, excesses, settled = point + share * change, excesses + share * moved, (settled + 1) * same
             if settled == 2 or not share:
                 break
-        return point, guess
+        return point, guess, self._pressed(excesses)
 
     def _moved(self, point: Array) -> Array:
         return self._region.outputs(self._region.carried(self._controls.dot(point)))
 
-    def _pressed(self, outputs: Array) -> Array:
-        return self._region.penalties * (outputs - np.clip(outputs, *self._limits))
+    def _pressed(self, excesses: Array) -> Array:
+        return self._region.penalties * (np.minimum(excesses[0], 0) + np.maximum(excesses[1], 0))
 
     def _hessian(self, violated: Array) -> Array:
         gram = np.zeros((len(self._controls),) * 2)
@@ -213,11 +211,12 @@ class _SoftLimits:
             gram[: rows.shape[1], : rows.shape[1]] += rows.T @ rows
         return np.eye(self._controls.shape[1]) + self._controls.T @ gram @ self._controls
 
-    def _best_share(self, point: Array, change: Array, outputs: Array, moved: Array) -> float:
+    def _best_share(self, point: Array, change: Array, excesses: Array, moved: Array) -> float:
         """The cost is convex along the step, so its slope has one zero."""
 
         def slope(share: float) -> float:
-            return float((point + share * change).dot(change) + np.vdot(self._pressed(outputs + share * moved), moved))
+            pressed = self._pressed(excesses + share * moved)
+            return float((point + share * change).dot(change) + np.vdot(pressed, moved))
 
         if slope(1) <= 0:
             return 1.0
