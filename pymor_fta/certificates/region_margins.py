@@ -77,10 +77,18 @@ def _undrawn(solver: RegionSolver, data: ProgramData, examine: Examine) -> tuple
         return proposal, excused
     if solver.program.optimum(data) is None:
         explain_conflict(solver.program, data, examine)
-    doubt = ' A projection of the model says so, within its error.' * solver.program.problem.dynamics.system.projected
+    conflict = _describe(solver, data, *_first_conflict(solver, data, limits))
+    # Inner rows ask for a little more than the limits do. So only those at the ends of the steps show a conflict.
+    if solver.region.between is not None and solver.optimum(data, limits, inside=False) is not None:
+        raise InfeasibleError(
+            'The output_limits can be kept at the ends of the steps, but no admissible control provably keeps '
+            f'{conflict} at all times. {SOFTEN}, widen the limits, or take shorter steps.'
+        )
+    projected = solver.program.problem.dynamics.system.projected
+    doubt = ' The reduced model says so, and only the full one can confirm it.' * projected
     raise InfeasibleError(
-        'The output_limits cannot be met: no admissible control keeps '
-        f'{_describe(solver, data, *_first_conflict(solver, data, limits))}.{doubt} {SOFTEN}, or widen the limits.'
+        f'The output_limits cannot be met: no admissible control keeps {conflict}.{doubt} {SOFTEN}, or widen the '
+        'limits.'
     )
 
 
