@@ -171,6 +171,8 @@ def explain_conflict(program: Program, data: ProgramData, examine: Examine) -> N
         program.rates.check_compatible(limits, box, data.previous, data.first_step)
     if program.moves is not None and (data.lower[program.input_rows] > data.upper[program.input_rows]).any():
         raise InfeasibleError('control_bounds leave no constant control in a block of the moves. Take shorter blocks.')
+    if program.moves is not None and (data.lower[program.rate_rows] > data.upper[program.rate_rows]).any():
+        raise InfeasibleError('rate_limits do not let the control rest in a block of the moves. Take shorter blocks.')
     # Inner rows ask for a little more than the limits do. So only those at the ends of the steps show a conflict.
     if program.between is not None:
         at_ends = _drawn_in(
