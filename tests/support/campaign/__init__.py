@@ -7,6 +7,7 @@ In the folder `tests`:
     python -m support.campaign run 0 5000 --families --faults
     python -m support.campaign run 0 2500 --limits --families --faults
     python -m support.campaign run 0 5000 --exact --limits --faults
+    python -m support.campaign run 0 2000 --plants --faults
     python -m support.campaign summary new.jsonl
     python -m support.campaign compare old.jsonl new.jsonl
 
@@ -14,7 +15,8 @@ In the folder `tests`:
 problems, by `generate_in_family`: wide ranges, systems that are not dissipative, structures, a singular E, and
 distributed controls, in turn. With `--limits` either kind gains limits on outputs and rates, its reduced model takes
 new data, and controllers solve windows of it. With `--exact` the seeds give other problems again, which take exact
-steps. Their hard limits hold at all times, and none has a singular E.
+steps. Their hard limits hold at all times, and none has a singular E. `--plants` adds to shorter problems with limits
+what `operation` lists: disturbances, limits on regions, blocks of moves and more.
 """
 
 from support.campaign.families import generate_in_family

@@ -58,7 +58,6 @@ class Flow:
                 rung = self._rungs[0]
                 self._rungs.insert(0, rung + rung + rung[:, : self.n] @ rung)
         self.transition = self._after_jump(identity(self.size)[: self.n] + self._rungs[0])
-        self._checkpoints = {}
 
     def _series(self, matrix):
         """exp(`matrix`) − I, by Horner's rule in the fourth power."""
@@ -94,18 +93,18 @@ class Flow:
         """The row that takes z to `sensor` x at that `share` of the step. Zero is just after the jump."""
         return self._after_jump(self._advanced(np.append(sensor, zeros(self.size - self.n)), share))
 
-    def checkpoints(self, sensor):
-        """Such rows for the start, for 32 even times, and for 18 that crowd towards the start."""
-        if (key := tuple(sensor)) not in self._checkpoints:
-            rows = [np.append(sensor, zeros(self.size - self.n))]
-            for _ in range(32):
-                rows.append(rows[-1] + rows[-1][: self.n] @ self._rungs[5])
-            for j in np.linspace(7, self._depth, 6).round().astype(int):
-                rows.append(rows[0] + sensor @ self._rungs[j])
-                for _ in range(2):
-                    rows.append(rows[-1] + rows[-1][: self.n] @ self._rungs[j - 1])
-            self._checkpoints[key] = self._after_jump(np.array(rows))
-        return self._checkpoints[key]
+    def checkpoints(self, z):
+        """A row of x for the start, for 32 even times, and for 18 that crowd towards the start."""
+        x, held = z[: self.n] + self._jump @ z, z[self.n :]
+
+        def march(rungs):
+            states = [x]
+            for rung in rungs:
+                states.append(states[-1] + self._rungs[rung] @ np.append(states[-1], held))
+            return states[1:]
+
+        early = (march([j, j - 1, j - 1]) for j in np.linspace(7, self._depth, 6).round().astype(int))
+        return np.vstack([x, *march([5] * 32), *early])
 
     @cached_property
     def double_rungs(self):
@@ -160,6 +159,13 @@ class Course:
         for i in range(doublings):
             states = np.concatenate([states, states + states @ self._rungs[rung - i].swapaxes(-1, -2)], axis=-2)
         return states
+
+    def hopes(self, rows):
+        """For each of the `rows`, a value that its `peak` cannot pass, against the size of what is added up."""
+        values = self.states @ rows.T
+        padded = np.vstack([values[1], values, values[-2]])
+        highest = (values + np.maximum(values - np.minimum(padded[:-2], padded[2:]), 0) / 2).max(axis=0)
+        return highest / (np.abs(rows) @ np.abs(self.states).max(axis=0) + 1e-300)
 
     def peak(self, row):
         """The share at which `row` z is largest, or None if that is not positive."""

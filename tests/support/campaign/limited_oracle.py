@@ -23,6 +23,8 @@ _SETTLED = Decimal('1e-11')
 _ROUNDS = 30
 # A smaller share of what is added up in an output may be the error of the exponentials.
 _NOISE = Decimal('1e-38')
+# Doubles tell that a limit is kept if it has this share to spare. A round takes in only so many rows of each step.
+_SPARE, _ROWS_PER_STEP = 1e-12, 6
 
 
 class NoFeasibleControlError(Exception):
@@ -68,9 +70,12 @@ class LimitedOracle(Oracle):
         excesses = [np.maximum(outputs - exact(limits.upper.T), exact(limits.lower.T) - outputs)[:, hard].max()]
         if lasting := self._lasting_limits(late):
             starts = self._starts(exact(control.T))
-            for k, i, sign, limit in lasting:
-                rows = self._flows[k].checkpoints(self._limiter(k)[i])
-                excesses.append((sign * (rows @ starts[k] - limit)).max())
+            for k, own, guides in self._by_step(lasting):
+                states = self._flows[k].checkpoints(starts[k])
+                rough, guides = np.c_[states.astype(float), np.ones(len(states))], guides[:, : self.n + 1]
+                for time, j in np.argwhere(~(rough @ guides.T < -_SPARE * np.abs(rough) @ np.abs(guides.T))):
+                    _, i, sign, limit = own[j]
+                    excesses.append(sign * (self._limiter(k)[i] @ states[time] - limit))
             excesses += [excess for excess, _, _ in self._violations_in_time(exact(control.T), lasting)]
         return float(max(excesses))
 
@@ -89,11 +94,21 @@ class LimitedOracle(Oracle):
         """Rate limits refer to the grid's own widths, which are equal where only rounding tells the steps apart."""
         return exact(fta.TimeGrid(self.problem.points, 1.0).widths)[self.problem.columns]
 
+    def _control_norm(self, control):
+        if not self.problem.rates_alone:
+            return super()._control_norm(control)
+        changes = np.diff(np.vstack([zeros(self.m), control]), axis=0)
+        return root(((changes @ self._at('S')) * changes).sum(axis=1) @ (1 / self._widths))
+
     def _with_previous(self, control):
         return np.vstack([control[0] if self.problem.previous is None else exact(self.problem.previous), control])
 
     def _limiter(self, k):
-        return self._at('L' if 'L' in self._terms else 'C', self.problem.ends[k])
+        return self._limiters[k]
+
+    @cached_property
+    def _limiters(self):
+        return [self._at('L' if 'L' in self._terms else 'C', t) for t in self.problem.ends]
 
     def _outputs(self, states):
         return np.array([self._limiter(k) @ state[:-1] for k, state in enumerate(states[1:])])
@@ -167,6 +182,8 @@ class LimitedOracle(Oracle):
                     softness.append(soft)
 
         for k, width in enumerate(self._widths):
+            for i in range(self.m if problem.moves and k not in np.cumsum([0, *problem.moves]) else 0):
+                add(self._changes[k, i], 0, 0)
             for i in range(self.m if problem.limits else 0):
                 add(self._units[k, i], *(side[i, k] for side in problem.limits))
             for i in range(self.m if problem.rate_limits and (k or problem.previous is not None) else 0):
@@ -211,20 +228,34 @@ class LimitedOracle(Oracle):
         return flat
 
     def _violations_in_time(self, control, limits, room=None):
-        """The largest excess, its step and its row, for each of the `limits` that is broken if drawn in by `room`.
+        """The largest excess, its step and its row, for the worst `limits` that are broken if drawn in by `room`.
 
         Doubles find the time, and decimals the excess.
         """
-        starts, found = self._starts(control), []
-        courses = {k: Course(self._flows[k], starts[k]) for k in {k for k, *_ in limits}}
-        for k, i, sign, value in limits:
-            limit = value if room is None else value - sign * room[i]
-            guide = sign * np.concatenate([self._limiter(k)[i], [-limit], zeros(self.m)]).astype(float)
-            if (share := courses[k].peak(guide)) is not None:
-                row = self._excess_row(k, i, sign, limit, share)
-                if (excess := row @ starts[k]) > _NOISE * (np.abs(row) @ np.abs(starts[k]) + abs(limit)):
-                    found.append((excess, k, row))
-        return found
+        if room is not None:
+            limits = [(k, i, sign, limit - sign * room[i]) for k, i, sign, limit in limits]
+        starts, found = self._starts(control), {}
+        for k, own, guides in self._by_step(limits):
+            course, enough = Course(self._flows[k], starts[k]), len(found) + _ROWS_PER_STEP
+            hopes = course.hopes(guides)
+            for j in np.argsort(-hopes):
+                if hopes[j] < -_SPARE or len(found) == enough:
+                    break
+                if (share := course.peak(guides[j])) is not None:
+                    row, (_, i, sign, limit) = self._excess_row(*own[j], share), own[j]
+                    if (excess := row @ starts[k]) > _NOISE * (np.abs(row) @ np.abs(starts[k]) + abs(limit)):
+                        found[sign, i, k] = excess, k, row
+        return [found[key] for key in sorted(found)]
+
+    def _by_step(self, limits):
+        """Each step that has `limits`, those, and the rows of doubles from its z to their excesses."""
+        for k in sorted({k for k, *_ in limits}):
+            own = [limit for limit in limits if limit[0] == k]
+            _, outputs, signs, values = zip(*own, strict=True)
+            if ('sensors', k) not in self._memory:
+                self._memory['sensors', k] = self._limiter(k).astype(float)
+            rows = np.c_[self._memory['sensors', k][list(outputs)], -np.array(values, float)]
+            yield k, own, np.pad(np.array(signs)[:, None] * rows, [(0, 0), (0, self.m)])
 
     def _feasible(self, points, point, room=None):
         """A control that keeps the limits at all times, or None if none is found. It draws in ever more what breaks."""

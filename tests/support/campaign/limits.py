@@ -73,7 +73,7 @@ class LimitedTrial(Trial):
 
     def _is_feasible_to_rounding(self, control, late):
         problem = self.problem
-        oracle = LimitedOracle(problem.but(output_limits=None, rate_limits=None))
+        oracle = LimitedOracle(problem.but(output_limits=None, rate_limits=None, moves=None))
         oracle.problem = problem
         return oracle.breach(control, late) <= 0 and oracle.rate_breach(control) <= _RATE_ROUNDING
 
@@ -142,7 +142,8 @@ def foreign_control(oracle, rng):
         return perturbed(oracle.control, problem.limits, rng)
     # The feasible set is convex, and another weight leads to another of its points.
     heavier = problem.with_terms(R=[(c, 10 ** rng.uniform(-1, 2) * term) for c, term in problem.terms['R']])
-    control = oracle.control + 10 ** rng.uniform(-6, 0) * (_feasible_control(heavier, oracle.late) - oracle.control)
+    other = _feasible_control(heavier.but(rates_alone=False), oracle.late)
+    control = oracle.control + 10 ** rng.uniform(-6, 0) * (other - oracle.control)
     return control if problem.limits is None else np.clip(control, *problem.limits)
 
 
@@ -159,13 +160,7 @@ def _ask_reduced_models(trial, way, rng):
     if way == 'adaptive':
         _ask_model(trial, 'reduced', fta.AdaptiveControlModel(problem.fom, rtol=rtol), None, rng, windows=True)
         return
-    if way == 'reduce':
-        options = {'rtol': rtol, 'modes': int(rng.choice([1, 2, 5])), 'max_steps': 2, 'progress': False}
-        reductor = fta.reduce(problem.fom, [problem.mu], **options).reductor
-    else:
-        reductor = fta.GalerkinReductor(problem.fom, reference=problem.training)
-        with suppress(ExtensionError):
-            reductor.extend_basis(like(problem.system.solution_space, basis_of(trial.oracle, way, rng)))
+    reductor = reductor_of(trial, way, rtol, rng)
     rom, reconstruct, stored = reductor.reduce(), reductor.reconstruct, rng.choice(4)
     if stored == 0:
         rom, reconstruct = saved_and_loaded(trial, rom, reductor, 'RB')
@@ -182,6 +177,17 @@ def _ask_reduced_models(trial, way, rng):
         if label in trial.record['refusals']:
             return
         _ask_model(trial.variant(problem, None), label, rom, reconstruct, rng, windows=rng.random() < 0.3)
+
+
+def reductor_of(trial, way, rtol, rng):
+    problem = trial.problem
+    if way == 'reduce':
+        options = {'rtol': rtol, 'modes': int(rng.choice([1, 2, 5])), 'max_steps': 2, 'progress': False}
+        return fta.reduce(problem.fom, [problem.mu], **options).reductor
+    reductor = fta.GalerkinReductor(problem.fom, reference=problem.training)
+    with suppress(ExtensionError):
+        reductor.extend_basis(like(problem.system.solution_space, basis_of(trial.oracle, way, rng)))
+    return reductor
 
 
 def basis_of(oracle, way, rng):

@@ -29,7 +29,7 @@ FIELDS = ('control', 'cost', 'suboptimality', 'final_output', 'final_time_adjoin
 
 # The optimality conditions must prove the control right to this share of the root of its cost.
 _ACCURACY = Decimal('1e-30')
-_STEP_PARTS = ('A', 'forcing', 'B')
+_STEP_PARTS = ('A', 'forcing', 'B', 'F', 'w')
 
 
 class Oracle:
@@ -41,7 +41,8 @@ class Oracle:
     @precisely
     def __init__(self, problem, mu=None, guess=None):
         self.problem, self.mu = problem, problem.mu if mu is None else mu
-        self._terms = {name: [(c, exact(matrix)) for c, matrix in part] for name, part in problem.terms.items()}
+        terms = problem.without_tables().terms
+        self._terms = {name: [(c, exact(matrix)) for c, matrix in part] for name, part in terms.items()}
         self._sums, self._memory = {}, {}
         self.n, self.m = problem.terms['B'][0][1].shape
         outputs = len(problem.terms['C'][0][1])
@@ -49,10 +50,15 @@ class Oracle:
         self._terms.setdefault('W', [(1, identity(outputs))])
         self._terms.setdefault('D', self._terms['C'])
         self._terms.setdefault('Q', [(1, identity(len(self._terms['D'][0][1])))])
-        for name in ('initial', 'forcing'):
+        for name in ('initial', 'forcing', 'F'):
             self._terms.setdefault(name, [(1, zeros(self.n, 1))])
+        self._terms.setdefault('w', [(1, zeros(self._terms['F'][0][1].shape[1], 1))])
+        if problem.period:
+            # As `from_sampled` documents its adjoint.
+            self._terms['E'] = self._terms['A']
+            self._terms.setdefault('X', [(1, identity(self.n))])
 
-        self.free = ~dirichlet_rows(problem.terms) | problem.strict
+        self.free = ~dirichlet_rows(problem.terms) | problem.strict | bool(problem.period)
         self._row_weights = None
         if problem.second_order:
             self._adopt_energy_form((problem.origin or problem).system.discrete_system)
@@ -62,7 +68,7 @@ class Oracle:
         held = list(zip(self._widths, problem.held_times, strict=True))
         self._flows = [self._flow(width, t) for width, t in held] if problem.exact else None
         self._transitions = [self._transition(width, t) for width, t in held]
-        self._control_weights = [width * self._at('R', t) for width, t in steps]
+        self._control_weights = [(not problem.rates_alone) * width * self._at('R', t) for width, t in steps]
         self._stage_costs = [self._stage_cost(k) for k in range(len(steps))]
         self._final_cost = zeros(self.n + 1, self.n + 1)
         if 'target' in self._terms:
@@ -164,6 +170,8 @@ class Oracle:
         for k in reversed(range(len(self._widths))):
             t, source = self._times[k], zeros(self.n)
             A = self._widths[k] * self._interior(self._at('A', t)).T
+            if self.problem.period:
+                A = E - identity(self.n)
             if 'path' in self._terms:
                 mean = self._theta * states[k + 1] + (1 - self._theta) * states[k]
                 source = self._widths[k] * (self._miss_cost('D', 'path', 'Q', t) @ mean)[:-1]
@@ -196,10 +204,15 @@ class Oracle:
     def _interior(self, matrix):
         return matrix[np.ix_(self.free, self.free)]
 
+    def _right_side(self, t):
+        """Its matrix for z."""
+        load = self._at('forcing', t) + self._at('F', t) @ self._at('w', t)
+        return np.hstack([self._at('A', t), load, self._at('B', t)])
+
     def _flow(self, width, t):
         key = ('flow', width, *(self._key(name, t) for name in _STEP_PARTS))
         if key not in self._memory:
-            self._memory[key] = flow_of(self._at('E'), width * np.hstack([self._at(name, t) for name in _STEP_PARTS]))
+            self._memory[key] = flow_of(self._at('E'), width * self._right_side(t))
         return self._memory[key]
 
     def _transition(self, width, t):
@@ -208,11 +221,13 @@ class Oracle:
         if key not in self._memory:
             if self.problem.exact:
                 states = self._flow(width, t).transition
+            elif self.problem.period:
+                states = self._right_side(t)
             else:
-                A, forcing, B = (width * self._at(name, t) for name in _STEP_PARTS)
+                A, loads = np.hsplit(width * self._right_side(t), [self.n])
                 implicit = self._at('E') - self._theta * A
                 # A clamped state must stay exactly zero, or limits would be scaled to its rounding.
-                states = solve_keeping_zeros(implicit, np.hstack([implicit + A, forcing, B]))
+                states = solve_keeping_zeros(implicit, np.hstack([implicit + A, loads]))
             self._memory[key] = np.vstack([states, identity(self.n + 1 + self.m)[self.n]])
         return self._memory[key]
 
@@ -235,7 +250,11 @@ class Oracle:
                 form = miss.T @ (self._widths[k] * self._at('Q', t) @ miss)
             else:
                 form = mean.T @ (self._widths[k] * self._miss_cost('D', 'path', 'Q', t) @ mean)
-        form[size:, size:] += self._control_weights[k]
+        if 'v' in self._terms:
+            miss = np.hstack([-self._at('v', t), identity(self.m)])
+            form[self.n :, self.n :] += miss.T @ self._control_weights[k] @ miss
+        else:
+            form[size:, size:] += self._control_weights[k]
         return form
 
     def _simulate(self, control):
@@ -243,7 +262,7 @@ class Oracle:
         states, total = [np.append(self._at('initial'), ONE)], ZERO
         for k, inputs in enumerate(control):
             z = np.append(states[-1], inputs)
-            tracks = 'path' in self._terms
+            tracks = 'path' in self._terms or 'v' in self._terms
             total += z @ (self._stage_costs[k] @ z) if tracks else inputs @ self._control_weights[k] @ inputs
             states.append(self._transitions[k] @ z)
         return states, (total + states[-1] @ self._final_cost @ states[-1]) / 2

@@ -18,6 +18,11 @@ def value_of(coefficient, mu, t=0.0):
     return float(coefficient)
 
 
+def stepwise(table, times):
+    """Terms that have the columns of a `table` at the `times`."""
+    return [(f't == {t!r}', table[:, [k]]) for k, t in enumerate(times.tolist())]
+
+
 def dirichlet_rows(terms):
     """A mask of the rows with only a diagonal entry and no input, but for the observed modes of a diagonal system."""
     size = len(terms['A'][0][1])
@@ -46,7 +51,7 @@ class Problem:
     A, B, C and R are needed. E and W default to the identity, and `initial` and `forcing` to zero. A `target` adds
     the terminal cost, and a `path` the tracking cost, with the operator D (default C) and the weight Q. X is the
     product of the state norm, and a `symmetrizer` goes to the system. L gives the limited outputs (default C), and
-    S weighs the rates.
+    S weighs the rates. F takes in the disturbance w, and v is the control's target. A term of w or v may be a table.
     """
 
     terms: dict
@@ -80,6 +85,12 @@ class Problem:
     output_limits: OutputTables | None = None
     rate_limits: tuple | None = None
     previous: np.ndarray | None = None
+    rates_alone: bool = False
+    """Whether the control weight is zero. R then only gives the inputs their units."""
+    period: float | None = None
+    """Of a sampled system, whose step is x_k = A x_{k−1} + B u_k + F w_k + f."""
+    moves: tuple | None = None
+    """The lengths of the blocks of a window in which the control is constant."""
     window: range | None = None
     """The steps of a controller's window, which only an oracle can pose. The tables then have a column for each."""
     origin: 'Problem | None' = None
@@ -104,6 +115,15 @@ class Problem:
     def held_times(self):
         """The times of A, B and the forcing."""
         return self._stages_of(0.5 if self.exact else self.theta)
+
+    def without_tables(self):
+        """With a term for each step in place of each table."""
+        parts = {name: [] for name in 'wv' if name in self.terms}
+        for name, part in parts.items():
+            times = self.held_times if name == 'w' else self.stages
+            for c, term in self.terms[name]:
+                part += stepwise(term[:, self.columns], times) if term.shape[1] > 1 else [(c, term)]
+        return self.with_terms(**parts)
 
     def _stages_of(self, theta):
         return fta.TimeGrid(self.points, theta).stages[self.columns] + self._beyond_the_grid
@@ -145,15 +165,20 @@ class Problem:
     @cached_property
     def system(self):
         build, operators = fta.LTVModel, map(self._argument, 'ABCE')
+        data = {'initial_data': 'initial', 'forcing': 'forcing', 'disturbances': 'F', 'product': 'X'}
+        data = {key: self._argument(name) for key, name in data.items() if name in self.terms}
+        data['parameters'] = dict.fromkeys(self.mu, 1)
+        if self.period:
+            steps = len(self.points) - 1
+            return build.from_sampled(*map(self._argument, 'ABC'), period=self.period, steps=steps, **data)
         if self.second_order:
             build, operators = fta.LTVModel.from_second_order, self._structure()
+            if 'F' in self.terms:
+                data['disturbances'] = [(c, term[len(term) // 2 :]) for c, term in self.terms['F']]
         return build(
             *operators,
             time_grid=self.grid,
-            initial_data=self._argument('initial'),
-            forcing=self._argument('forcing'),
-            product=self._argument('X'),
-            parameters=dict.fromkeys(self.mu, 1),
+            **data,
             dirichlet_rows='auto' if self.strict or self.second_order else np.flatnonzero(dirichlet_rows(self.terms)),
             symmetrizer=self._argument('symmetrizer'),
             assume_semidefinite=(self.strict or self.assumed) and self.has_semidefinite_terms,
@@ -185,7 +210,16 @@ class Problem:
             'rate_limits': self.rate_limits,
             'rate_weight': self._argument('S'),
             'previous_control': self.previous,
+            'disturbance': self._signal('w'),
+            'control_target': self._signal('v'),
         }
+
+    def _signal(self, name):
+        """A vector or a table as such, and else its terms."""
+        terms = self._argument(name)
+        if terms and len(terms) == 1 and terms[0][0] == 1:
+            return terms[0][1] if terms[0][1].shape[1] > 1 else terms[0][1][:, 0]
+        return terms
 
     def _structure(self):
         """M, D, K, B, Cp and Cv."""
@@ -205,10 +239,10 @@ class Problem:
 
     @property
     def control_weight(self):
-        return self._argument('R')
+        return 0 if self.rates_alone else self._argument('R')
 
     def _argument(self, name):
-        terms, name = self.terms.get(name, ()), name.replace('L', 'D')
+        terms, name = self.terms.get(name, ()), {'L': 'D', 'F': 'B'}.get(name, name)
         sparse = self.sparse and name in ('E', 'A', 'B', 'C', 'D', 'X', 'symmetrizer')
         sparse |= self.sparse_weights and name in ('R', 'W', 'Q')
         convert = sp.csr_array if sparse else np.array

@@ -60,6 +60,9 @@ def summary(records):
     if with_limits := [record for record in records if 'verdicts' in record]:
         lines += _limits_table(with_limits)
 
+    if drawn := Counter(name for record in records for name in record.get('drawn', ())):
+        lines += ['', 'Problems with ' + ', '.join(f'{name}: {count}' for name, count in sorted(drawn.items()))]
+
     refusals = defaultdict(dict)
     for record in records:
         for message in record['refusals'].values():
@@ -163,7 +166,7 @@ def details(problem, record):
     lines = [f'seed {record["seed"]}: {_family(record)}; reduced by {record["way"]}']
     lines += [', '.join(f'{name} {value}' for name, value in problem.recipe.items())]
     lines += [f'mu {problem.mu}, training {problem.training}', f'true sizes: {_numbers(record["sizes"])}']
-    lines += [f'{key}: {record[key]}' for key in ('basis', 'estimator', 'converged') if key in record]
+    lines += [f'{key}: {record[key]}' for key in ('basis', 'estimator', 'converged', 'drawn') if key in record]
     for label, answer in record['answers'].items():
         lines += ['', f'{label}: {answer.get("method", "")}', f'  {_numbers(answer.get("parts", {}))}']
         for name, bound in answer['bounds'].items():

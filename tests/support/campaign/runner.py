@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from support.campaign import limits as with_limits
+from support.campaign import operation
 from support.campaign.families import generate_in_family
 from support.campaign.generator import generate
 from support.campaign.oracle import Oracle
@@ -23,15 +24,16 @@ def problem_of(seed, families=False, exact=False):
     return (generate_in_family if families else generate)(seed, exact)
 
 
-def run(seed, way=None, strict=False, families=False, limits=False, exact=False):
+def run(seed, way=None, strict=False, families=False, limits=False, exact=False, plants=False):
     """The record of a seed: the full model, a foreign control, and one `way` to reduce, by default the seed's own."""
     start, problem, rng = time.process_time(), problem_of(seed, families, exact), np.random.default_rng([seed, 1])
     # The oracle reads the energy form of a structure from its entries.
     problem = problem.but(strict=strict and not problem.second_order)
-    shares = with_limits.WAYS if limits else _shares(problem)
+    shares = with_limits.WAYS if limits or plants else _shares(problem)
     drawn = str(rng.choice(list(shares), p=np.array(list(shares.values())) / sum(shares.values())))
+    ask = operation.examine if plants else with_limits.examine if limits else examine
     with lowered_thresholds(problem):
-        record = (with_limits.examine if limits else examine)(problem, way or drawn, rng)
+        record = ask(problem, way or drawn, rng)
     seconds = round(time.process_time() - start, 4)
     return {'seed': seed, 'family': problem.family, 'features': problem.features, **record, 'seconds': seconds}
 

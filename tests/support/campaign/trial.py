@@ -102,7 +102,7 @@ class Trial:
         try:
             adjoint = solution.final_time_adjoint
         except ValueError as error:
-            if self.problem.family in ('singular E', 'structure') and is_refusal(error):
+            if (self.problem.family in ('singular E', 'structure') or self.problem.period) and is_refusal(error):
                 return None
             raise
         return reveal(adjoint if reconstruct is None else reconstruct(adjoint))[:, 0]
