@@ -109,7 +109,9 @@ class Cost:
 
     def without_program(self) -> 'Cost':
         """Without all that `needs_program`."""
-        return replace(self, rates=None, output_limits=None, control_target=None, moves=None)
+        # Only a program takes limits on inputs that a dense weight couples, as that of the rates may.
+        limits = None if self.has_coupled_limits and not self.sparse else self.limits
+        return replace(self, limits=limits, rates=None, output_limits=None, control_target=None, moves=None)
 
     @property
     def rate_weight(self) -> Affine | None:
