@@ -29,10 +29,11 @@ import pymor_fta as fta
 _BATCH = 25
 
 
-def assert_no_fault(seeds, families=False, limits=False, exact=False):
-    records = [run(seed, families=families, limits=limits, exact=exact) for seed in seeds]
+def assert_no_fault(seeds, families=False, limits=False, exact=False, plants=False):
+    flags = {'families': families, 'limits': limits, 'exact': exact, 'plants': plants}
+    records = [run(seed, **flags) for seed in seeds]
     faults = report.faults(records)
-    command = 'python -m support.campaign run' + ' --families' * families + ' --limits' * limits + ' --exact' * exact
+    command = 'python -m support.campaign run' + ''.join(f' --{name}' for name, given in flags.items() if given)
     assert not faults, '\n'.join([*faults, f'For details, in the folder tests: {command} --seed N'])
     return records
 
@@ -126,6 +127,62 @@ def test_rounding_beside_a_huge_penalty_does_not_add_up_in_the_rests(seed):
 @pytest.mark.slow
 def test_states_that_overflow_inside_a_step_are_refused():
     assert_no_fault([1365], families=True, limits=True, exact=True)
+
+
+@pytest.mark.parametrize(('seed', 'exact'), [(1, False), (2, False), (3, False), (1, True)])
+def test_a_quick_plant_has_no_fault(seed, exact):
+    assert assert_no_fault([seed], exact=exact, plants=True)[0]['answers']
+
+
+@pytest.mark.slow
+def test_a_slice_of_plants_has_all_that_they_add_without_a_fault():
+    records = assert_no_fault(range(4, 48), plants=True) + assert_no_fault(range(2, 14), exact=True, plants=True)
+    assert {name for record in records for name in record['drawn']} == {
+        *('disturbance', 'forecast', 'control target', 'rates alone', 'moves', 'new limits', 'sampled system'),
+        *('region', 'hard region', 'soft region', 'only C tracked', 'stored model'),
+    }
+    counts = report.limit_counts(records)
+    assert all(counts[question]['hard'] for question in ('full', 'full window', 'reduced', 'reduced window'))
+
+
+def test_a_huge_penalty_on_a_region_leaves_the_bound_small():
+    (record,) = assert_no_fault([339], plants=True)
+    assert record['answers']['full']['bounds']['control'] < 1e-3 * record['sizes']['control']
+
+
+def test_a_coarse_model_does_not_speak_for_the_full_one_on_a_region():
+    assert 'only the full one can confirm' in assert_no_fault([48], plants=True)[0]['refusals']['reduced']
+
+
+def test_rate_limits_that_exclude_a_block_of_moves_are_infeasible():
+    assert assert_no_fault([287], plants=True)[0]['verdicts']['full window 0'] == 'infeasible'
+
+
+@pytest.mark.parametrize('seed', [101, pytest.param(175, marks=pytest.mark.slow)])
+def test_a_dense_weight_on_the_rates_alone_is_reduced_under_control_bounds(seed):
+    assert 'build' not in assert_no_fault([seed], families=True, exact=True, plants=True)[0]['refusals']
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize('seed', [27, 100, 161, 194, 255, 458, 464])
+def test_what_is_looser_than_its_plain_twin_has_no_other_fault(seed):
+    """The margins of a region are wider than those of single rows, and the rates alone have a higher floor."""
+    kinds = {fault['kind'] for fault in run(seed, exact=True, plants=True)['faults']}
+    assert kinds <= {'looser than its plain twin'}
+    if kinds:
+        pytest.xfail('The full model is refused, or its bound is true but loose.')
+
+
+def test_the_oracle_has_the_closed_form_of_a_sampled_plant():
+    """x_k = u_k + w_k, so the last input lies halfway between v and −w. A block of both has the cost of two steps."""
+    one = np.ones((1, 1))
+    problem = scalar_problem(0, 2, period=1.0).with_terms(F=[(2.0, one)], w=[(1.0, np.array([[5.0, 1]]))])
+    aimed = problem.with_terms(v=[(4.0, one)])
+    assert LimitedOracle(aimed).control.tolist() == [[4, 1]]
+    assert LimitedOracle(aimed.but(moves=(2,))).control.tolist() == [[2, 2]]
+    alone = LimitedOracle(problem.with_terms(S=[(1.0, one)]).but(rates_alone=True, previous=np.ones(1)))
+    assert alone.control[0] == pytest.approx([0, -1], abs=1e-60)
+    assert alone.control_error(np.array([[3.0, 6]])) == 5
 
 
 def test_two_penalties_in_odd_units_keep_their_pivots():

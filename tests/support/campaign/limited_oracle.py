@@ -16,7 +16,7 @@ import pymor_fta as fta
 from support.campaign.flow import Course
 from support.campaign.oracle import FIELDS, Oracle
 from support.campaign.precise import ONE, ZERO, exact, identity, precisely, root, zeros
-from support.campaign.quadratic_program import QuadraticProgram
+from support.campaign.quadratic_program import QuadraticProgram, UndecidedError
 
 # The exchange ends when a round adds less than this share of the control's square to the cost.
 _SETTLED = Decimal('1e-11')
@@ -25,6 +25,8 @@ _ROUNDS = 30
 _NOISE = Decimal('1e-38')
 # Doubles tell that a limit is kept if it has this share to spare. A round takes in only so many rows of each step.
 _SPARE, _ROWS_PER_STEP = 1e-12, 6
+# Past so many limits times even samples in a step, the search for the peaks takes minutes.
+_MOST_VALUES = 40_000
 
 
 class NoFeasibleControlError(Exception):
@@ -237,6 +239,8 @@ class LimitedOracle(Oracle):
         starts, found = self._starts(control), {}
         for k, own, guides in self._by_step(limits):
             course, enough = Course(self._flows[k], starts[k]), len(found) + _ROWS_PER_STEP
+            if len(own) > _ROWS_PER_STEP and len(own) * 2 ** self._flows[k].resolution > _MOST_VALUES:
+                raise UndecidedError('A region swings too often within a step.')
             hopes = course.hopes(guides)
             for j in np.argsort(-hopes):
                 if hopes[j] < -_SPARE or len(found) == enough:
