@@ -173,6 +173,12 @@ def test_what_is_looser_than_its_plain_twin_has_no_other_fault(seed):
         pytest.xfail('The full model is refused, or its bound is true but loose.')
 
 
+@pytest.mark.slow
+@pytest.mark.xfail(reason='Only a control of 1e23 keeps the limits, and it breaks them once it is rounded to doubles.')
+def test_limits_that_are_met_through_a_penalty_are_not_called_impossible():
+    assert_no_fault([268], families=True, plants=True)
+
+
 def test_the_oracle_has_the_closed_form_of_a_sampled_plant():
     """x_k = u_k + w_k, so the last input lies halfway between v and −w. A block of both has the cost of two steps."""
     one = np.ones((1, 1))
