@@ -102,7 +102,7 @@ class RegionSolver:
 
         def limited(index: Array) -> _Polyhedron:
             values = region.values(unlimited, index[0], index[2])[np.arange(index.shape[1]), index[1]]
-            lower, upper = _SIGNS * limits.at(*index, region.scales) - values
+            lower, upper = _SIGNS * limits.at(index[0], index[1], index[2], region.scales) - values
             return _Polyhedron(region.rows(index) @ program.controls, lower, upper)
 
         hard, step = limited(index), np.zeros(len(free))
