@@ -164,10 +164,12 @@ def test_a_dense_weight_on_the_rates_alone_is_reduced_under_control_bounds(seed)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize('seed', [27, 100, 161, 194, 255, 458, 464])
-def test_what_is_looser_than_its_plain_twin_has_no_other_fault(seed):
+@pytest.mark.parametrize(
+    ('seed', 'families'), [*((seed, False) for seed in (27, 100, 161, 194, 255, 458, 464)), (297, True)]
+)
+def test_what_is_looser_than_its_plain_twin_has_no_other_fault(seed, families):
     """The margins of a region are wider than those of single rows, and the rates alone have a higher floor."""
-    kinds = {fault['kind'] for fault in run(seed, exact=True, plants=True)['faults']}
+    kinds = {fault['kind'] for fault in run(seed, families=families, exact=True, plants=True)['faults']}
     assert kinds <= {'looser than its plain twin'}
     if kinds:
         pytest.xfail('The full model is refused, or its bound is true but loose.')
