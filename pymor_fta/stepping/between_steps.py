@@ -43,8 +43,8 @@ _MAX_PIECES = 128
 # No control moves the start, so a loop has to leave room there for the rest of the first piece. It gets this share.
 _FIRST_REST_SHARE = 1e-5
 _SHARES = _FIRST_REST_SHARE, _REST_SHARE, _HULL_SHARE
-# A gauge overrates each output of a region, whose margins are wider too.
-_REGION_SHARES = 3e-3, 1e-2, 3e-2
+# From so many outputs times states on, each piece is dear. A gauge then overrates the rests, so wider shares do.
+_LARGE_REGION, _REGION_SHARES = 100_000, (3e-3, 1e-2, 3e-2)
 _NOISE = 16 * ROUNDING
 # An output counts as moving at least this share of what the others do, against the lengths of their rows.
 _LEAST_MOTION = 1e-2
@@ -102,7 +102,8 @@ class BetweenSteps:
             self.gauge = np.diag(1 / self.scales)
         levels = self._levels(hardest)
         most = int(np.clip((most_rows // (dynamics.steps * len(self.outputs)) - 1) // DEGREE, 1, _MAX_PIECES))
-        self._pieces = _pieces(levels, typical, self.gauge, most, _REGION_SHARES if self._of_states else _SHARES)
+        dear = self._of_states and longest.size > _LARGE_REGION
+        self._pieces = _pieces(levels, typical, self.gauge, most, _REGION_SHARES if dear else _SHARES)
         self.nodes = DEGREE * len(self._pieces) + 1
         lengths = 0.5 ** np.repeat(self._pieces, DEGREE) / DEGREE
         self.shares = np.minimum(np.cumsum(np.append(0, lengths)), 1)
