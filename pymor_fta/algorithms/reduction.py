@@ -126,15 +126,14 @@ def reduce(
         return reductor.workspace.enrichment(mu, forward, rough=True).add(forward, wanted)
 
     with greedy.running():
-        probe = None
-        if fom.discrete_system.disturbances or not len(reductor.bases['RB']):
+        probe, is_new = None, not len(reductor.bases['RB'])
+        if is_new or fom.discrete_system.disturbances:
             first = reductor.workspace.enrichment(parameters[0], count, rough=True)
-            first.add(count)
+            first.add(count * is_new)
             probe = first.probe
         variants = Variants(reductor.workspace.setup.program_steps, probe, rtol, atol)
-        reduction = greedy.run(
-            parameters, variants.measure, extend, fresh, ControlReview(variants.main(fom), rtol, atol)
-        )
+        review = ControlReview(variants.main(fom), rtol, atol)
+        reduction = greedy.run(parameters, variants.measure, extend, fresh, review)
         reduction = _with_coverage(reduction, variants.main(reduction.rom), parameters, pool)
     if fom.system.time_grid.exact and not reduction.converged:
         dominance = reductor.workspace.split.dominance

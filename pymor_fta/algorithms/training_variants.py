@@ -17,11 +17,9 @@ from pymor_fta.types import Array
 _Model = TypeVar('_Model', bound=OptimalControlModel)
 
 
-def first_steps(model: _Model, steps: int) -> _Model:
-    grid, limits = (
-        model.system.time_grid,
-        mapped_limits(model, lambda lower, upper: (lower[:, :steps], upper[:, :steps])),
-    )
+def _first_steps(model: _Model, steps: int) -> _Model:
+    grid = model.system.time_grid
+    limits = mapped_limits(model, lambda lower, upper: (lower[:, :steps], upper[:, :steps]))
     return model.with_(time_grid=TimeGrid(grid.points[: steps + 1], grid.theta), **limits)
 
 
@@ -38,7 +36,7 @@ class Variants:
         """The `model`, or as many of its first steps as its program can take."""
         if self.steps == model.system.time_grid.steps:
             return model
-        return model.discrete_cost.cache.latest('shortened', self.steps, lambda: first_steps(model, self.steps))
+        return model.discrete_cost.cache.latest('shortened', self.steps, lambda: _first_steps(model, self.steps))
 
     def measure(self, rom: ReducedControlModel, mu: Mu) -> Measurement:
         """The worse of the `main` problem, and of the plain one: on the whole grid, with the probe and no program."""
@@ -49,11 +47,11 @@ class Variants:
             other = measure_control(plain, mu, self.rtol, self.atol)
             # The user did not ask for it, so it counts only where a basis can help.
             other = other if other.improvable and other.bound < np.inf else None
+        # A region is dear to solve for, and waits until the plain problem passes.
         if other is not None and is_region:
             return other
-        found = measure_control(
-            main, mu, self.rtol, self.atol, partial(main.optimize_at_ends, mu) if is_region else None
-        )
+        solve = partial(main.optimize_at_ends if is_region else main.optimize, mu)
+        found = measure_control(main, mu, self.rtol, self.atol, solve)
         return other if other is not None and other.urgency > found.urgency else found
 
     def _plain(self, rom: OptimalControlModel) -> OptimalControlModel:

@@ -23,8 +23,8 @@ Status = Literal['certified', 'uncertified', 'relaxed', 'held']
 
 # Readings that take the estimate beyond this are left out. It would overflow in each plan, and never come back.
 _ABSURD = 1e100
-# A relaxed plan aims inside its limits by this share of their size, and by so many of the last margins.
-_LEAST_ROOM, _ROOM = 1e-6, 3
+# A relaxed plan aims inside its limits by so many of the last margins, but between these shares of their size.
+_MARGINS, _LEAST_ROOM, _MOST_ROOM = 3, 1e-6, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +137,7 @@ class Regulator:
         self._steps, self._previous = 0, self._model.previous_control
         self._estimate, self._unknowns = self._tuning.dynamics.initial, np.zeros(self._tuning.filter.unknowns)
         self._covariance: Array | None = None
-        self._margin = 0.0
+        self._room = _LEAST_ROOM
         self._drive, inputs = self._tuning.dynamics.drive[:, 0], self._model.system.dim_input
         self._plan = np.zeros((inputs, 1)) if self._previous is None else self._previous[:, None]
 
@@ -232,7 +232,7 @@ class Regulator:
                 plan = replace_lazily(plan, control=plan.control - shift) if shift.any() else plan
                 if plan.bounds is None or np.any(outcome.verdict.excess > tuning.back_off[:, 0]):
                     return plan, 'relaxed'
-                self._margin = plan.bounds.margin
+                self._room = min(_LEAST_ROOM + _MARGINS * plan.bounds.margin, _MOST_ROOM)
                 return plan, 'certified' if plan.bounds.control < np.inf else 'uncertified'
         return None, 'held'
 
@@ -258,10 +258,7 @@ class Regulator:
             if relaxation is not None:
                 # A plan that ends on its limit would never be proven again.
                 sizes = np.nan_to_num(np.abs(given), posinf=0).max(axis=0) + tuning.reach
-                margins = (
-                    margins
-                    + (_LEAST_ROOM + _ROOM * self._margin) * sizes * np.isinf(cost.output_limits.penalty)[:, None]
-                )
+                margins = margins + self._room * sizes * np.isinf(cost.output_limits.penalty)[:, None]
             limits = _drawn_in(_shifted(given, -tuning.limited_biases.dot(biases)), margins)
         previous = None if window.previous is None else self._within_reach(window.previous, window) + inputs
         data = drive[1:] if len(loads) else None, limits, bounds, aim, final, relaxation

@@ -22,6 +22,8 @@ from pymor_fta.types import Array, Block
 
 # A bound of this share of √(2 cost) proves the cost to eight digits.
 _NEGLIGIBLE_PRICE = 1e-4
+# The margins of a projection are wider, above all for a region. This share proves it to three.
+_PROJECTED_PRICE = 3e-2
 
 
 class DeferredSweep(partial[Array]):
@@ -66,7 +68,8 @@ def warn_if_worthless(mu: Mu, solution: ControlSolution, bounds: ErrorBounds, sw
         return
     # A system may ride a limit with no control at all. The price of that limit is then measured against the cost.
     size, price = np.sqrt(2 * solution.cost), bounds.parts.get(PRICE, 0)
-    by_limits = min(2 * bounds.parts.get('limits', 0), _NEGLIGIBLE_PRICE * size)
+    share = _PROJECTED_PRICE if bounds.parts.get('adjoint') else _NEGLIGIBLE_PRICE
+    by_limits = min(2 * bounds.parts.get('limits', 0), share * size)
     if bound - price <= max(by_limits, min(price, norm)) and price <= size:
         return
     if sweeps is not None:
