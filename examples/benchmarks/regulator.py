@@ -56,10 +56,15 @@ def under_the_limit(fom: fta.OptimalControlModel, rom: fta.OptimalControlModel, 
     loops = {name: fta.closed_loop(each, fom) for name, each in (('controller', controller), ('regulator', regulator))}
     finer, figures = fom.system.with_(time_grid=fta.TimeGrid.uniform(160, 400)), {}
     for name, loop in loops.items():
-        hottest = limited.apply(finer.solve(MU, input=loop.control.repeat(10, axis=1))).to_numpy().max(axis=0)
+        hottest = (
+            limited.apply(finer.solve(MU, input=loop.control.repeat(10, axis=1), disturbance=22)).to_numpy().max(axis=0)
+        )
         figures[f'{name}: least distance to the limit [K]'] = LIMIT - hottest.max()
         figures[f'{name}: largest distance in the last minute [K]'] = LIMIT - hottest[-150:].min()
-    states, full = fom.system.solve(MU, input=loops['controller'].control), fta.Controller(fom, MU, horizon=HORIZON)
+    states, full = (
+        fom.system.solve(MU, input=loops['controller'].control, disturbance=22),
+        fta.Controller(fom, MU, horizon=HORIZON),
+    )
     projected = [controller.project(state) for state in states]
     own = warm_times(lambda k: controller.solve(projected[k], step=k), range(40))
     figures['median step [s]'], figures['worst step [s]'] = np.median(own), max(own)
@@ -76,7 +81,7 @@ def under_the_limit(fom: fta.OptimalControlModel, rom: fta.OptimalControlModel, 
 def without_it(fom: fta.OptimalControlModel, load: np.ndarray, space: Any, steps: int) -> dict[str, Any]:
     """How far each sensor ends from where a regulator that knew the plant holds it."""
     loaded = fom.with_(system=fom.system.with_(forcing=LOAD * load))
-    rom, told = (fta.reduce(each, space).rom for each in (fom, loaded))
+    rom, told = fta.reduce(fom, space).rom, fta.reduce(loaded, [MU]).rom
     cases = {f'h times {factor}': (fom, rom, MU | {'h': factor * MU['h']}) for factor in (0.85, 1.15)}
     figures = {'bounds.final_output without the limit [K]': rom.optimize(MU).bounds.final_output}
     for name, (plant, knowing, mu) in (cases | {f'a load of {LOAD} W': (loaded, told, MU)}).items():

@@ -13,7 +13,6 @@ from pymor_fta.algorithms.results import Reduction
 from pymor_fta.certificates.prepared.states import ReducedState
 from pymor_fta.feedback.planners import AdaptivePlanner, FullPlanner, ReducedPlanner, State
 from pymor_fta.models.control import OptimalControlModel
-from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.posing import arguments
 from pymor_fta.models.posing.limits import as_pair, as_sides, refuse_crossed
 from pymor_fta.models.reduced import ReducedControlModel
@@ -147,7 +146,7 @@ class Controller:
         """
         path, forecast, limits = None if target is None else self.as_path(target), None, None
         if disturbance is not None:
-            forecast = as_disturbances(disturbance, self._posed.system, self.horizon)
+            forecast = self._posed.system.as_disturbances(disturbance, self.horizon)
         if output_limits is not None:
             if (limited := self._posed.discrete_cost.output_limits) is None:
                 raise ValueError(
@@ -190,13 +189,6 @@ class Controller:
 
     def __repr__(self) -> str:
         return f'<Controller: horizon {self.horizon} at mu = {self.mu}, {self.model!r}>'
-
-
-def as_disturbances(values: ArrayLike, system: LTVModel, steps: int) -> Array:
-    """A checked table for so many `steps` of the `system`."""
-    if not (count := system.discrete_system.disturbances):
-        raise ValueError('disturbance has no way into the system. Give the LTVModel its matrix F as disturbances.')
-    return arguments.as_signal(values, 'disturbance', count, steps, rows='disturbances')
 
 
 def _as_moves(moves: Sequence[int]) -> tuple[int, ...]:

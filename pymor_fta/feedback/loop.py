@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.certificates.gap import ErrorBounds, no_bounds
-from pymor_fta.feedback.controller import Controller, as_disturbances
+from pymor_fta.feedback.controller import Controller
 from pymor_fta.feedback.observer import Observer, as_deviations
 from pymor_fta.feedback.plant import Plant
 from pymor_fta.feedback.regulator import Move, Regulator
@@ -213,8 +213,8 @@ def _disturbance_function(system: LTVModel, disturbance: Target, steps: int) -> 
     if disturbance is None:
         return lambda k: None
     if callable(disturbance):
-        return lambda k: None if (value := disturbance(k)) is None else as_disturbances(value, system, 1)[:, 0]
-    table = as_disturbances(disturbance, system, steps)
+        return lambda k: None if (value := disturbance(k)) is None else system.as_disturbances(value, 1)[:, 0]
+    table = system.as_disturbances(disturbance, steps)
     return lambda k: table[:, k]
 
 

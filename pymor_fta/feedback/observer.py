@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.certificates.prepared.states import ReducedState
-from pymor_fta.feedback.controller import Controller, as_disturbances
+from pymor_fta.feedback.controller import Controller
 from pymor_fta.feedback.planners import State
 from pymor_fta.feedback.schedule import WindowDynamics
 from pymor_fta.linalg.bases import qr, truncated_qr
@@ -107,7 +107,7 @@ class Observer:
         """
         applied = as_entries(control, 'control', len(self.input_noise))
         measured, system = as_readings(outputs, len(self.output_noise)), self.controller.planner.model.system
-        known = None if disturbance is None else as_disturbances(disturbance, system, 1)[:, 0]
+        known = None if disturbance is None else system.as_disturbances(disturbance, 1)[:, 0]
         with single_blas_thread(), np.errstate(all='ignore'):
             predicted, states = self._predicted(applied, known)
             if not (is_finite(states) and np.isfinite(predicted).all()):

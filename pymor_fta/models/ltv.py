@@ -29,6 +29,8 @@ from pymor_fta.stepping.system import System
 from pymor_fta.stepping.trajectory import no_source
 from pymor_fta.types import Array, MuLike, OperatorLike
 
+NO_DISTURBANCES = 'disturbance has no way into the system. Give the LTVModel its matrix F as disturbances.'
+
 # Values, an expression, or a pyMOR Function of t.
 InputLike: TypeAlias = ArrayLike | Function | None
 
@@ -37,7 +39,7 @@ class LTVModel(Model):
     """The system E(μ) x' = A(μ,t) x + B(μ,t) u + F(μ,t) w + f(μ,t), y = C(μ) x, on a time grid.
 
     `solve` gives the K + 1 states, and `output` an array (p, K + 1). Both take an `input` of shape (m, K), a constant
-    one, or a function of `t` as in pyMOR. It defaults to zero, and the disturbance w is zero.
+    one, or a function of `t` as in pyMOR. It defaults to zero. So does their `disturbance`, of shape (d) or (d, K).
 
     Each operator is a pyMOR `Operator`, a matrix, or a list of terms `(coefficient, matrix)`. A coefficient is a
     number, an expression or a `ParameterFunctional`. For a square matrix, a number is a multiple of the identity and a
@@ -295,14 +297,50 @@ class LTVModel(Model):
             adjoints = dynamics.run(dynamics.system.rows.cleared(final), no_source, transposed=True)
         return to_vectors(self.solution_space, side_by_side(adjoints.states))
 
+    def solve(
+        self,
+        mu: MuLike = None,
+        input: InputLike = None,
+        return_error_estimate: bool = False,
+        *,
+        disturbance: ArrayLike | None = None,
+    ) -> Any:
+        """The K + 1 states, as in pyMOR."""
+        return self._quantity('solution', mu, input, disturbance, return_error_estimate)
+
+    def output(
+        self,
+        mu: MuLike = None,
+        input: InputLike = None,
+        return_error_estimate: bool = False,
+        *,
+        disturbance: ArrayLike | None = None,
+    ) -> Any:
+        """Their outputs, as in pyMOR."""
+        return self._quantity('output', mu, input, disturbance, return_error_estimate)
+
+    def _quantity(self, name: str, mu: MuLike, input: InputLike, disturbance: ArrayLike | None, estimated: bool) -> Any:
+        wanted: dict[str, Any] = {name: True, f'{name}_error_estimate': estimated}
+        data = self.compute(mu=mu, input=input, disturbance=disturbance, **wanted)
+        return (data[name], data[f'{name}_error_estimate']) if estimated else data[name]
+
     def compute(
-        self, data: dict[str, Any] | None = None, *, mu: MuLike = None, input: InputLike = None, **quantities: bool
+        self,
+        data: dict[str, Any] | None = None,
+        *,
+        mu: MuLike = None,
+        input: InputLike = None,
+        disturbance: ArrayLike | None = None,
+        **quantities: bool,
     ) -> dict[str, Any]:
         """As `Model.compute`, with `input` also an array (m, K)."""
         arguments.check_quantities(self, quantities)
         if input is None and isinstance(mu, Mu):
             input = mu.time_dependent_values.get('input', mu.get('input'))
-        mu = arguments.parse_mu(self.parameters, mu).with_(input=self._sample_input(input).ravel())
+        signals = self._sample_input(input)
+        if disturbance is not None:
+            signals = np.vstack([signals, self.as_disturbances(disturbance, self.time_grid.steps)])
+        mu = arguments.parse_mu(self.parameters, mu).with_(input=signals.ravel())
         data = super().compute(data, mu=mu, **quantities)
         if 'solution' in data:
             data['solution'].solved_for = self.uid, mu
@@ -317,12 +355,23 @@ class LTVModel(Model):
         super()._compute(quantities - {'solution', 'output'}, data, mu)
 
     def driven_dynamics(self, mu: Mu) -> tuple[Dynamics, Array]:
-        """The dynamics and the inputs (K, m, 1) for a `mu` into which `compute` has put the input.
+        """The dynamics and the inputs (K, m, 1) for a `mu` into which `compute` has put the input and any disturbance.
 
         :meta private:
         """
+        inputs, loads = np.split(mu['input'].reshape(-1, self.time_grid.steps), [self.dim_input])
         dynamics = Dynamics(self.discrete_system, arguments.parse_mu(self.parameters, mu))
-        return dynamics, mu['input'].reshape(self.dim_input, -1).T[:, :, None]
+        dynamics.drive[1 : 1 + len(loads)] = loads
+        return dynamics, inputs.T[:, :, None]
+
+    def as_disturbances(self, values: ArrayLike, steps: int) -> Array:
+        """A checked table for so many `steps`.
+
+        :meta private:
+        """
+        if not (count := self.discrete_system.disturbances):
+            raise ValueError(NO_DISTURBANCES)
+        return arguments.as_signal(values, 'disturbance', count, steps, rows='disturbances')
 
     def _sample_input(self, input: InputLike) -> Array:
         entries = input if isinstance(input, list | tuple) else [input]

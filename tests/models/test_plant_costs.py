@@ -74,6 +74,19 @@ def test_any_forecast_gets_a_useful_bound_and_prepares_nothing(theta):
         assert solution.bounds.control < 1e-2 * solution.control_norm
 
 
+@each_scheme
+def test_a_system_and_its_reduction_are_simulated_under_a_disturbance(theta):
+    system, expected = dense.model(N, STEPS, theta).system, dense.responses(N, theta, LOADS)[:, 0] @ np.append(AIM.T, 1)
+    states = system.solve(MU, AIM, disturbance=LOADS)
+    assert states.to_numpy()[:, 1:] == approx(expected.T)
+    assert system.output(MU, AIM, disturbance=LOADS)[:, 1:] == approx(dense.rod(N)[-1] @ expected.T)
+    reductor = fta.LTVReductor(system)
+    reductor.extend_basis(system.solve(MU, AIM), method='pod', pod_modes=3)
+    found, bounds = reductor.reduce().solve(MU, AIM, True, disturbance=LOADS)
+    errors = (reductor.reconstruct(found) - states).norm(system.product)
+    assert (errors <= bounds).all() and errors.max() > 1e-3
+
+
 def test_a_disturbance_that_no_control_resembles_is_trained_for():
     """The load acts on a part of its own, which only reaches the sensor."""
     rates = -np.tile(np.geomspace(1, 300, 30), 2)

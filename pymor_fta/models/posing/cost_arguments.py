@@ -15,7 +15,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_fta.linalg.actions import OperatorAction, matrix_operator, real_matrix
 from pymor_fta.linalg.matrices import dense, has_entries, is_zero
-from pymor_fta.models.ltv import LTVModel
+from pymor_fta.models.ltv import NO_DISTURBANCES, LTVModel
 from pymor_fta.models.posing import arguments
 from pymor_fta.operators.affine import Affine
 from pymor_fta.operators.splitting import to_affine
@@ -99,7 +99,7 @@ def as_disturbance(disturbance: OperatorLike | None, system: LTVModel) -> Operat
     if disturbance is None:
         return None
     if system.disturbances is None:
-        raise ValueError('disturbance has no way into the system. Give the LTVModel its matrix F as disturbances.')
+        raise ValueError(NO_DISTURBANCES)
     space = NumpyVectorSpace(system.disturbances.source.dim)
     return as_path(disturbance, 'disturbance', space, system.time_grid.held_at, system.parameters)
 
