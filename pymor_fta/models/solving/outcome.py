@@ -22,8 +22,8 @@ from pymor_fta.types import Array, Block
 
 # A bound of this share of √(2 cost) proves the cost to eight digits.
 _NEGLIGIBLE_PRICE = 1e-4
-# The margins of a projection are wider, above all for a region. This share proves it to three.
-_PROJECTED_PRICE = 3e-2
+# The margins of a projection are wider, above all for a region. This share proves it to one percent.
+_PROJECTED_PRICE = 0.1
 
 
 class DeferredSweep(partial[Array]):
@@ -68,14 +68,16 @@ def warn_if_worthless(mu: Mu, solution: ControlSolution, bounds: ErrorBounds, sw
         return
     # A system may ride a limit with no control at all. The price of that limit is then measured against the cost.
     size, price = np.sqrt(2 * solution.cost), bounds.parts.get(PRICE, 0)
-    share = _PROJECTED_PRICE if bounds.parts.get('adjoint') else _NEGLIGIBLE_PRICE
+    projected = bool(bounds.parts.get('adjoint') or bounds.parts.get('primal'))
+    share = _PROJECTED_PRICE if projected else _NEGLIGIBLE_PRICE
     by_limits = min(2 * bounds.parts.get('limits', 0), share * size)
     if bound - price <= max(by_limits, min(price, norm)) and price <= size:
         return
     if sweeps is not None:
         cause = f': {cause_of_floor(sweeps, bound)}. {ROUNDING_REMEDY}'
     else:
-        by_rounding = bound < np.inf and 2 * (price + bounds.parts['adjoint'] + bounds.parts['primal']) < bound
+        others = ('adjoint', 'primal', 'limits') if projected else ()
+        by_rounding = bound < np.inf and 2 * (price + sum(bounds.parts.get(name, 0) for name in others)) < bound
         cause = f'. {ROUNDING_REMEDY}' if by_rounding else f'. It has {bounds.method}'
     warn_caller(f'The error bound of the control, {bound:.2g}, exceeds its norm, {norm:.2g}, at mu = {mu}{cause}')
 
