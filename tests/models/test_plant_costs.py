@@ -50,6 +50,18 @@ def test_a_known_disturbance_and_a_target_for_the_control(theta, tmp_path):
             )
 
 
+def test_a_two_stage_model_takes_a_system_with_disturbances_while_they_are_zero(tmp_path):
+    fom = dense.model(N, STEPS, 1, tracking=None, target_output=1)
+    fta.save_rom(fta.combined_greedy(fom, TRAINING, atol=1e-4).rom, tmp_path / 'model.rom')
+    rom = fta.load_rom(tmp_path / 'model.rom')
+    solution = rom.optimize(MU)
+    assert dense.distance(solution.control, fom.optimize(MU).control.T.ravel()) <= solution.bounds.control < 1e-3
+    with pytest.raises(ValueError, match='disturbance'):
+        rom.with_(disturbance=LOADS)
+    with pytest.raises(ValueError, match='Use reduce'):
+        fta.combined_greedy(fom.with_(disturbance=LOADS), TRAINING, atol=1e-4)
+
+
 @pytest.mark.parametrize(('theta', 'share'), [('exact', 0.5), (1, 1), (0.5, 0.5)])
 def test_an_expression_is_held_as_the_forcing_is(theta, share):
     times = (np.arange(STEPS) + share) * WIDTH

@@ -81,6 +81,7 @@ def check_model(rom: ReducedControlModel) -> None:
             raise ValueError('the adjoint_system must have the parameters of the system, and no adjoint_system')
         check_fit('B of the adjoint_system', dual.discrete_system.B, None, sizes.inputs)
         check_fit('C of the adjoint_system', dual.discrete_system.C, sizes.outputs, None)
+        check_fit('forcing of the adjoint_system', dual.discrete_system.forcing, None, 1)
         check_fit('final_data', rom.final_data, sizes.adjoint, None)
         _check_defect('optimality_defect', cast(Defect, rom.fit), sizes.outputs, sizes.final)
         parts += [rom.final_data, rom.fit]
