@@ -267,11 +267,13 @@ class Regulator:
     def _first_limits(self, window: Window) -> tuple[Box, Box]:
         """Of the move, and of its change."""
         cost, first = self._model.discrete_cost, Window(window.step, 1)
-        box, rates = (
-            np.array([-np.inf, np.inf]) if limits is None else np.array(first.columns(limits))[:, :, 0]
+        free: Box = np.array(-np.inf), np.array(np.inf)
+        (lower, upper), (down, up) = (
+            free if limits is None else [side[:, 0] for side in first.columns(limits)]
             for limits in (cost.limits, cost.rate_limits)
         )
-        return tuple(box), tuple(rates * self._tuning.dynamics.widths[0])
+        width = self._tuning.dynamics.widths[0]
+        return (lower, upper), (down * width, up * width)
 
     def _within_reach(self, previous: Array, window: Window) -> Array:
         """The previous control, or the nearest from which the rate limits allow a move within the bounds."""
