@@ -48,8 +48,7 @@ class FullPlanner:
         self.model, self._mu, self._dynamics = model, mu, WindowDynamics(system, mu)
         self._key = WindowKeys(system, cost)
         unknowns, rows = program_size(cost, horizon)
-        small = unknowns <= _SMALL_PROGRAM[0] and unknowns * max(rows, system.rows.size) <= _SMALL_PROGRAM[1]
-        self._has_program = small
+        self._is_small = unknowns <= _SMALL_PROGRAM[0] and unknowns * max(rows, system.rows.size) <= _SMALL_PROGRAM[1]
         self._cache = Cache()
 
     def prepare(self, window: Window) -> None:
@@ -60,7 +59,7 @@ class FullPlanner:
             return
         if problem.cost.needs_program:
             self._program(window, problem).program(window.previous)
-        elif self._has_program:
+        elif self._is_small:
             with suppress(OverflowingError):
                 self._program(window, problem).program(None)
 
@@ -96,7 +95,7 @@ class FullPlanner:
             problem = self._problem(window)
         if problem.cost.needs_program:
             return self._program(window, problem).solve(problem, certify, step=window.step)
-        if self._has_program:
+        if self._is_small:
             with suppress(OverflowingError, SingularError):
                 outcome = self._program(window, problem).solve(problem, step=window.step)
                 if cast(ErrorBounds, outcome.verdict.bounds).control <= _TRUSTED * np.sqrt(2 * outcome.verdict.cost):

@@ -111,8 +111,7 @@ def _basis(jumps: Array, vectors: Array, norm: Norm) -> Array:
 def _is_near_floor(verdict: Verdict, share: float) -> bool:
     if verdict.bounds is None or not (parts := verdict.bounds.parts):
         return True
-    reduction, size = parts['adjoint'] + parts['primal'], math.sqrt(2 * verdict.cost)
-    return reduction <= parts['round-off'] + share * size
+    return parts['adjoint'] + parts['primal'] <= parts['round-off'] + share * math.sqrt(2 * verdict.cost)
 
 
 def _separable(cost: Cost, mu: Mu, grid: Grid) -> Cost:
