@@ -159,7 +159,9 @@ class ReducedPlanner:
         if state is None:
             state = program.own_state(program.problem.dynamics.initial[:, 0])
         data = self._schedule.data(window, program.problem.cost.region is not None)
-        return program.solve(state, data, certify=window.relaxation is None)
+        outcome = program.solve(state, data, certify=window.relaxation is None)
+        self.model.check_margins(outcome.verdict)
+        return outcome
 
     def _projected(self, state: VectorArray | ArrayLike) -> ReducedState:
         if (full := self.model.full_states) is None:

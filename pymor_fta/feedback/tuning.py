@@ -8,6 +8,7 @@ from pymor_fta.feedback.realization import Realization, realization_of, window_p
 from pymor_fta.feedback.schedule import Schedule
 from pymor_fta.feedback.steady_filter import SteadyFilter
 from pymor_fta.feedback.steady_input import SteadyInput
+from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.solving.windows import Window
 from pymor_fta.stepping.cost import FEW_OUTPUTS
 from pymor_fta.types import Array
@@ -61,6 +62,9 @@ def _check_model(controller: Controller) -> None:
             f'A Regulator on a reduced model reads at most {FEW_OUTPUTS} sensors. Give the system a C with those, and '
             'give a Tracking of more outputs its own operator.'
         )
+    if isinstance(model, ReducedControlModel):
+        # A Controller refuses a plan that the margins spoil. A step of a regulator must not.
+        model.check_margins(None)
     system = model.discrete_system
     if varying := [part.name for part in (*system.varying, *model.discrete_cost.operators) if not part.timeless]:
         raise ValueError(

@@ -12,6 +12,7 @@ from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_fta.certificates.gap import ErrorBounds
+from pymor_fta.certificates.margins import Verdict
 from pymor_fta.certificates.prepared.states import FullStates
 from pymor_fta.certificates.reduced.estimator import ControlEstimator, Need, NoEstimator
 from pymor_fta.certificates.swept.checked_sweeps import CheckedSweeps
@@ -37,8 +38,9 @@ from pymor_fta.stepping.problem import ControlProblem
 from pymor_fta.stepping.system import System
 from pymor_fta.types import Array, LimitsLike, MuLike
 
-# The share of the cost that margins may take, if the basis was not chosen to keep them small.
-_MOST_WASTE = 0.01
+# The share of the cost that margins may take, if the basis was not chosen to keep them small. Where the cost is next
+# to nothing, any margin takes more. So one below the second share of its output always passes.
+_MOST_WASTE, _SMALL_MARGIN = 0.01, 1e-4
 
 
 class ReducedControlModel(OptimalControlModel):
@@ -170,14 +172,26 @@ class ReducedControlModel(OptimalControlModel):
     def _by_program(self, problem: ControlProblem, certify: bool, control: Array | None) -> Outcome:
         program = self.reduced_program(problem, problem.dynamics.initial)
         outcome = program.solve(program.own_state(np.ones(1)), ProgramData.of(problem), certify, control)
-        wasteful = outcome.verdict.cost > (1 + _MOST_WASTE) * outcome.verdict.undrawn_cost
-        if wasteful and problem.grid.exact and self.error_estimator.chosen_for_ends:
+        self.check_margins(outcome.verdict)
+        return outcome
+
+    def check_margins(self, verdict: Verdict | None) -> None:
+        """Raise if a basis that was chosen without the hard limits spoils the `verdict`, or if it may spoil any.
+
+        :meta private:
+        """
+        if verdict is not None:
+            is_small = verdict.bounds is not None and verdict.bounds.margin <= _SMALL_MARGIN
+            if is_small or verdict.cost <= (1 + _MOST_WASTE) * verdict.undrawn_cost:
+                return
+        untrained = self.discrete_cost.has_hard_output_limits and self.error_estimator.chosen_for_ends
+        if untrained and self.system.time_grid.exact:
             raise ValueError(
                 f'{self.name} was reduced without hard limits, and its basis leaves out what happens inside the steps. '
-                f'The margins that prove the limits there would raise the cost by more than {_MOST_WASTE:.0%}. Give '
-                'the limits to the full model and reduce that, or give them a penalty.'
+                f'The margins that prove the limits there {"could" if verdict is None else "would"} raise the cost by '
+                f'more than {_MOST_WASTE:.0%}. Give the limits to the full model and reduce that, or give them a '
+                'penalty.'
             )
-        return outcome
 
     def optimize_at_ends(self, mu: Mu) -> ControlSolution:
         """With the hard limits of a region at the ends of the steps alone. That shows a basis as well, and is quicker.

@@ -58,6 +58,16 @@ def test_a_basis_that_was_chosen_without_hard_limits_refuses_wasteful_margins(tm
     assert rom.with_(output_limits=fta.OutputLimits(upper=0.6, penalty=1e3)).optimize(MU).bounds.control < 1e-2
 
 
+def test_so_does_its_controller():
+    limited = exact.reduction('held', DENSE).rom.with_(output_limits=fta.OutputLimits(upper=0.6))
+    with pytest.raises(ValueError, match='reduced without hard limits'):
+        fta.Controller(limited, MU)
+    controller = fta.Controller(limited.with_(output_limits=fta.OutputLimits(upper=60)), MU)
+    assert controller.solve().bounds.control < 1e-2
+    with pytest.raises(ValueError, match='reduced without hard limits'):
+        controller.solve(output_limits=(None, 0.6))
+
+
 @pytest.mark.parametrize('kind', ['plain', 'held', 'Dirichlet path', 'convection'])
 @pytest.mark.parametrize('size', [8, 10, 12])
 def test_a_coarse_model_keeps_the_limit_or_says_that_it_cannot(kind, size):

@@ -174,6 +174,21 @@ def test_a_limit_is_proven_only_with_its_whole_margin(theta, kind):
         assert bool(RegionTerms(program, region, data, proposal, given, False).obstacle()) == (share > 1)
 
 
+@pytest.mark.parametrize('side', [0, 1])
+def test_a_limit_is_proven_only_with_the_whole_rest(side):
+    program, region, data, proposal, evidence = posed('exact')
+    course, sign = region.course(data.origin, proposal.control.T.ravel()), 2 * side - 1
+    inner = region.inner_errors(data.origin, proposal.control, course)
+    values = sign * region.values(course, *np.indices((STEPS, N)).reshape(2, -1)).reshape(STEPS, N, -1)
+    given, rests = evidence._replace(region=RegionErrors(0.0)), np.full(inner.rests.shape, 1e-3)
+    for share in (0.95, 1.05):
+        limits = np.outer([-1, 1], np.full(STEPS * N, np.inf)).reshape(2, STEPS, N)
+        limits[side, 1:] = sign * (values.max(axis=2) + share * 1e-3 * region.scales)[1:]
+        with mock.patch.object(region, 'inner_errors', return_value=inner._replace(rests=rests)):
+            terms = RegionTerms(program, region, data._replace(region_limits=tuple(limits)), proposal, given, False)
+        assert bool(terms.obstacle()) == (share < 1)
+
+
 def test_the_sweeps_of_a_full_model_check_the_values():
     program, region, data, proposal, evidence = posed(1, full=True)
     given = evidence._replace(region=evidence.region._replace(swept=evidence.region.swept + 1e-3))

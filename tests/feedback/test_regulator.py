@@ -83,6 +83,14 @@ def test_the_estimate_stays_close_while_a_sensor_is_missing(seed):
     assert error < 10
 
 
+def test_a_basis_that_was_chosen_without_the_hard_limits_is_refused_before_any_step():
+    with pytest.raises(ValueError, match=r'reduced without hard limits.*could raise the cost'):
+        regulator(reduced('exact').with_(output_limits=fta.OutputLimits(upper=60)))
+    for theta, penalty in (('exact', 100), (1, None)):
+        limits = fta.OutputLimits(upper=1.2, penalty=penalty)
+        assert regulator(reduced(theta).with_(output_limits=limits)).step([0, 0]).status == 'certified'
+
+
 def test_outputs_in_unlike_units_both_reach_their_targets():
     A, B, C = 0.5 * np.eye(2), np.eye(2), np.diag([1e6, 1])
     system = fta.LTVModel.from_sampled(A, B, C, period=1, steps=5)

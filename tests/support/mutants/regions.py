@@ -11,7 +11,7 @@ TERMS = {
         'Region.reach:return': '=',
         'RegionTerms.__init__:floors': '_known.floors *INTERPOLATION VALUE_ROUND_OFF region.reach',
         'RegionTerms.__init__:_margins': 'floors errors',
-        'RegionTerms.__init__:extremes': 'rests#2',
+        'RegionTerms.__init__:extremes': 'rests',
         'RegionTerms.share:return': 'gradient known.pulls slack#1 by_errors rounding#1 moved.dot soft violation_error',
         'ProgramTerms.bounds': 'region.gradient pulled region.rounding region.violation',
         'ProgramTerms._stationarity': 'program.aim_rounding',
