@@ -16,6 +16,8 @@ from pymor_fta.algorithms.two_stage.strategies import (
     system_then_greedy,
 )
 from pymor_fta.certificates.gap import ErrorBounds
+from pymor_fta.export.c_files import export_c
+from pymor_fta.export.fmu import export_fmu
 from pymor_fta.feedback.controller import Controller
 from pymor_fta.feedback.loop import closed_loop
 from pymor_fta.feedback.observer import Observer
@@ -65,6 +67,8 @@ __all__ = [
     'double_greedy',
     'error_analysis',
     'estimate_time_error',
+    'export_c',
+    'export_fmu',
     'fta_greedy',
     'greedy_then_system',
     'load_problem',

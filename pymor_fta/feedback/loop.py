@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,7 @@ from pymor_fta.certificates.gap import ErrorBounds, no_bounds
 from pymor_fta.feedback.controller import Controller
 from pymor_fta.feedback.observer import Observer, as_deviations
 from pymor_fta.feedback.plant import Plant
-from pymor_fta.feedback.regulator import Move, Regulator
+from pymor_fta.feedback.regulator import Move
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.posing.arguments import check_count
@@ -23,6 +23,18 @@ from pymor_fta.stepping.steps import window_grid
 from pymor_fta.types import Array, Box, MuLike
 
 Target = ArrayLike | Callable[[int], ArrayLike | None] | None
+
+
+@runtime_checkable
+class Regulating(Protocol):
+    """A `Regulator`, in Python or in C."""
+
+    @property
+    def controller(self) -> Controller: ...
+
+    def reset(self) -> None: ...
+
+    def step(self, outputs: ArrayLike | None, *, target: ArrayLike | None = None) -> Move: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +54,7 @@ class ClosedLoop:
     bounds
         The `ErrorBounds` of each window's whole control, for the state that the controller was given.
     control_norms
-        The norms of those controls, in which the bounds are measured.
+        The norms of those controls, in which the bounds are measured. NaN where a `Move` has no `plan`.
     measurements
         The outputs with their noise.
     targets
@@ -89,7 +101,7 @@ class _Step(NamedTuple):
 
 
 def closed_loop(
-    controller: Controller | Regulator,
+    controller: Controller | Regulating,
     plant: OptimalControlModel | LTVModel,
     mu: MuLike | Callable[[int], MuLike] = None,
     *,
@@ -109,7 +121,7 @@ def closed_loop(
     Parameters
     ----------
     controller
-        A `Controller`, or a `Regulator`. That starts anew, and reads the sensors where each step begins.
+        A `Controller`, or a `Regulator`, which may be `compiled`. That starts anew, and reads the sensors where each step begins.
     plant
         A full model or its system, with the controller's inputs, outputs and time steps.
     mu
@@ -142,8 +154,8 @@ def closed_loop(
     >>> bool(0.8999 < loop.outputs.max() <= 0.9)
     True
     """
-    regulator = controller if isinstance(controller, Regulator) else None
-    controller = controller.controller if isinstance(controller, Regulator) else controller
+    regulator = controller if isinstance(controller, Regulating) else None
+    controller = controller.controller if isinstance(controller, Regulating) else controller
     if not isinstance(controller, Controller):
         raise ValueError(f'controller must be a Controller or a Regulator, but is a {type(controller).__name__}.')
     if regulator is not None and observer is not None:
@@ -179,7 +191,7 @@ def closed_loop(
             path, previous = target_at(k), history[-1].control if history else None
             if regulator is not None:
                 move = regulator.step(measured, target=path)
-                path = None if move.plan is None else path
+                path = None if move.status == 'held' else path
             else:
                 given = reached if observer is None else observer.state
                 move = _as_move(controller.solve(given, step=k, target=path, previous_control=previous))
@@ -188,9 +200,8 @@ def closed_loop(
             measured = (outputs if regulator is None else simulated.sensors) + rng.normal(0, deviations[1])
             if observer is not None:
                 observer.update(move.control, measured)
-            bounds = move.plan.bounds if move.plan and move.plan.bounds else no_bounds(f'the move is {move.status}')
             norm, aim = move.plan.control_norm if move.plan else np.nan, _first_target(controller, path, k)
-            history.append(_Step(move.control, bounds, norm, outputs, limited, measured, aim, move.status))
+            history.append(_Step(move.control, _bounds_of(move), norm, outputs, limited, measured, aim, move.status))
             reached = simulated.state
     except (ValueError, KeyboardInterrupt) as error:
         if history:
@@ -222,6 +233,14 @@ def _as_move(solution: ControlSolution) -> Move:
     assert solution.bounds is not None
     bound = solution.bounds.control
     return Move(solution.control[:, 0].copy(), 'certified' if bound < np.inf else 'uncertified', bound, solution)
+
+
+def _bounds_of(move: Move) -> ErrorBounds:
+    if move.plan and move.plan.bounds:
+        return move.plan.bounds
+    if move.bound < np.inf:
+        return ErrorBounds(move.bound, np.inf, move.bound**2 / 2, np.inf, np.inf, 'duality gap, of a regulator in C')
+    return no_bounds(f'the move is {move.status}')
 
 
 def _first_target(controller: Controller, target: ArrayLike | None, step: int) -> Array | None:

@@ -126,7 +126,7 @@ class ReducedPlanner:
 
     def prepare(self, window: Window) -> None:
         # Later steps have a previous control, also where the first has none.
-        self._program(window).program(np.zeros(self.model.system.dim_input))
+        self.program(window).program(np.zeros(self.model.system.dim_input))
         # What the first step would set up is done now, so that it takes no longer than the others.
         with suppress(InfeasibleError, SingularError):
             self.solve(window, None)
@@ -155,7 +155,7 @@ class ReducedPlanner:
         return self._outcome(window, ReducedState(cast(Array, window.state)[:, 0]))
 
     def _outcome(self, window: Window, state: ReducedState | None) -> Outcome:
-        program = self._program(window)
+        program = self.program(window)
         if state is None:
             state = program.own_state(program.problem.dynamics.initial[:, 0])
         data = self._schedule.data(window, program.problem.cost.region is not None)
@@ -173,7 +173,7 @@ class ReducedPlanner:
         projection = self._cache.get('projection', lambda: StateProjection(full, self._mu, self._owner))
         return projection(as_column(state, 'state', full.space, full.vectors.shape[0]))
 
-    def _program(self, window: Window) -> ReducedProgram:
+    def program(self, window: Window) -> ReducedProgram:
         return self._cache.latest(('program', window.relaxation), self._key(window), lambda: self._new_program(window))
 
     @single_blas_thread()

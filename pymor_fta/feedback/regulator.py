@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,12 +19,15 @@ from pymor_fta.models.solving.windows import Window
 from pymor_fta.parallel.resources import single_blas_thread
 from pymor_fta.types import Array, Block, Box, LimitsLike, MuLike
 
+if TYPE_CHECKING:
+    from pymor_fta.export.compiled import CompiledRegulator
+
 Status = Literal['certified', 'uncertified', 'relaxed', 'held']
 
 # Readings that take the estimate beyond this are left out. It would overflow in each plan, and never come back.
-_ABSURD = 1e100
+ABSURD = 1e100
 # A relaxed plan aims inside its limits by so many of the last margins, but between these shares of their size.
-_MARGINS, _LEAST_ROOM, _MOST_ROOM = 3, 1e-6, 1e-3
+ROOM_MARGINS, LEAST_ROOM, MOST_ROOM = 3, 1e-6, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +45,7 @@ class Move:
     bound
         On the error of the plan, in the norm of the control. It is infinite if there is none.
     plan
-        The `ControlSolution` for the whole horizon, or None if the move is held.
+        The `ControlSolution` for the whole horizon, or None if the move is held or comes from C.
 
     Examples
     --------
@@ -104,13 +107,14 @@ class Regulator:
         self.output_noise = as_sensor_noise(output_noise, model.dim_output)
         self.drift = None if drift is None else _as_drift(drift, model.discrete_system.disturbances)
         self.back_off = check_tolerance('back_off', back_off)
-        self._tuning = self._tuned(controller)
+        self.tuning = self._tuned(controller)
+        """:meta private:"""
         self.reset()
 
     @property
     def controller(self) -> Controller:
         """The one for the present parameter."""
-        return self._tuning.controller
+        return self.tuning.controller
 
     @property
     def mu(self) -> Mu:
@@ -125,7 +129,7 @@ class Regulator:
     @property
     def poles(self) -> Array:
         """The eigenvalues of one step of the loop without limits, with those of the filter. The slowest comes first."""
-        return self._tuning.poles.copy()
+        return self.tuning.poles.copy()
 
     @property
     def state(self) -> Any:
@@ -135,18 +139,27 @@ class Regulator:
     def reset(self) -> None:
         """Start again from the model's initial state, with no unknown loads."""
         self._steps, self._previous = 0, self._model.previous_control
-        self._estimate, self._unknowns = self._tuning.dynamics.initial, np.zeros(self._tuning.filter.unknowns)
+        self._estimate, self._unknowns = self.tuning.dynamics.initial, np.zeros(self.tuning.filter.unknowns)
         self._covariance: Array | None = None
-        self._room = _LEAST_ROOM
-        self._drive, inputs = self._tuning.dynamics.drive[:, 0], self._model.system.dim_input
+        self._room = LEAST_ROOM
+        self._drive, inputs = self.tuning.dynamics.drive[:, 0], self._model.system.dim_input
         self._plan = np.zeros((inputs, 1)) if self._previous is None else self._previous[:, None]
 
     def retune(self, mu: MuLike) -> None:
         """Go on at another parameter, with the same estimate. If that is refused, nothing changes."""
         old = self.controller
-        self._tuning = self._tuned(Controller(old.model, mu, horizon=old.horizon, moves=old.moves))
+        self.tuning = self._tuned(Controller(old.model, mu, horizon=old.horizon, moves=old.moves))
         if not self.steps:
             self.reset()
+
+    def compiled(self) -> 'CompiledRegulator':
+        """The C of `export_c`, built and loaded, at the present parameter and from a new start.
+
+        It needs a C compiler: the one that the environment variable `CC` names, or else `cc`, `gcc` or `clang`.
+        """
+        from pymor_fta.export.compiled import CompiledRegulator
+
+        return CompiledRegulator(self)
 
     @np.errstate(all='ignore')
     def step(
@@ -171,20 +184,16 @@ class Regulator:
             What the actuators really did in the last step, if that was not the last move. An entry that is not finite
             stands for that move.
         """
-        readings = as_readings(_finite_or_nan(outputs), len(self.output_noise))
-        previous = self._previous
+        readings, previous = finite_readings(outputs, len(self.output_noise)), self._previous
         if applied is not None:
-            done = as_readings(_finite_or_nan(applied), len(self.input_noise), 'applied')
+            done = finite_readings(applied, len(self.input_noise), 'applied')
             previous = np.where(np.isnan(done), self._plan[:, 0], done)
-        void = _is_void(target), _is_void(disturbance), _has_void_limit(output_limits)
-        values: tuple[Any, ...] = target, disturbance, output_limits
-        given = (None if flag else value for flag, value in zip(void, values, strict=True))
-        window = self.controller.window(self.steps, previous, *given)
+        window, void = usable_window(self.controller, self.steps, previous, target, disturbance, output_limits)
 
         self._observe(readings, previous)
         # Without a forecast that can be used, the last disturbance goes on.
         with suppress(ValueError):
-            self._drive = self._drive if void[1] else self._tuning.schedule.drive(window)[:, 0]
+            self._drive = self._drive if void[1] else self.tuning.schedule.drive(window)[:, 0]
         plan, status = (None, 'held') if any(void) else self._planned(window)
         self._plan = self._plan[:, min(1, self._plan.shape[1] - 1) :] if plan is None else plan.control
         self._plan = np.hstack([self._admissible(self._plan[:, 0], window)[:, None], self._plan[:, 1:]])
@@ -198,7 +207,7 @@ class Regulator:
 
     def _observe(self, readings: Array, applied: Array | None) -> None:
         """Take the estimate over the last step, and correct it by the `readings`."""
-        dynamics, kalman, lift = self._tuning.dynamics, self._tuning.filter, self._tuning.plant.lift
+        dynamics, kalman, lift = self.tuning.dynamics, self.tuning.filter, self.tuning.plant.lift
         state, unknown = self._estimate, kalman.split(self._unknowns)
         if self.steps and applied is not None:
             source = dynamics.B.apply(0, (applied + unknown.inputs)[:, None])
@@ -211,7 +220,7 @@ class Regulator:
         except np.linalg.LinAlgError:  # An unstable motion has gone unseen for long.
             change, of_unknowns, self._covariance = kalman.correction(errors, None)
         corrected = state + (change[:, None] if lift is None else lift @ change[:, None])
-        if _is_sane(corrected) and np.abs(of_unknowns).max() < _ABSURD:
+        if _is_sane(corrected) and np.abs(of_unknowns).max() < ABSURD:
             self._estimate, self._unknowns = corrected, self._unknowns + of_unknowns
         elif _is_sane(state):
             self._estimate = state
@@ -220,7 +229,7 @@ class Regulator:
 
     def _planned(self, window: Window) -> tuple[ControlSolution | None, Status]:
         """The plan within the limits, or else the one that passes them least."""
-        planner, tuning = self.controller.planner, self._tuning
+        planner, tuning = self.controller.planner, self.tuning
         assert isinstance(planner, FullPlanner | ReducedPlanner)
         shift = tuning.filter.split(self._unknowns).inputs[:, None]
         for relaxation in (None, tuning.relaxation)[: 1 + self._model.discrete_cost.has_hard_output_limits]:
@@ -232,7 +241,7 @@ class Regulator:
                 plan = replace_lazily(plan, control=plan.control - shift) if shift.any() else plan
                 if plan.bounds is None or np.any(outcome.verdict.excess > tuning.back_off[:, 0]):
                     return plan, 'relaxed'
-                self._room = min(_LEAST_ROOM + _MARGINS * plan.bounds.margin, _MOST_ROOM)
+                self._room = min(LEAST_ROOM + ROOM_MARGINS * plan.bounds.margin, MOST_ROOM)
                 return plan, 'certified' if plan.bounds.control < np.inf else 'uncertified'
         return None, 'held'
 
@@ -241,7 +250,7 @@ class Regulator:
 
         Its control is the move plus the unknown load on the inputs.
         """
-        tuning, cost = self._tuning, self._model.discrete_cost
+        tuning, cost = self.tuning, self._model.discrete_cost
         schedule, (loads, biases, inputs) = tuning.schedule, tuning.filter.split(self._unknowns)
         drive = schedule.drive(window) + np.append(0, loads)[:, None]
         path = schedule.path(window)[0].T - tuning.tracked_biases.dot(biases)[:, None]
@@ -272,7 +281,7 @@ class Regulator:
             free if limits is None else [side[:, 0] for side in first.columns(limits)]
             for limits in (cost.limits, cost.rate_limits)
         )
-        width = self._tuning.dynamics.widths[0]
+        width = self.tuning.dynamics.widths[0]
         return (lower, upper), (down * width, up * width)
 
     def _within_reach(self, previous: Array, window: Window) -> Array:
@@ -290,6 +299,23 @@ class Regulator:
         return f'<Regulator: before step {self.steps}, {self.controller!r}>'
 
 
+def finite_readings(values: Any, count: int, name: str = 'outputs') -> Array:
+    """As `as_readings`, but an infinity counts as missing too."""
+    with suppress(TypeError, ValueError):  # Anything else than numbers is left to the check that follows.
+        if np.isinf(values).any():
+            values = np.ma.masked_invalid(values)
+    return as_readings(values, count, name)
+
+
+def usable_window(
+    controller: Controller, step: int, previous: Array | None, target: Any, disturbance: Any, output_limits: Any
+) -> tuple[Window, tuple[bool, bool, bool]]:
+    """The window without those of the last three that are void, as by a NaN, and which these are."""
+    void = _is_void(target), _is_void(disturbance), _has_void_limit(output_limits)
+    given = (None if flag else value for flag, value in zip(void, (target, disturbance, output_limits), strict=True))
+    return controller.window(step, previous, *given), void
+
+
 def _as_drift(drift: ArrayLike, disturbances: int) -> Array:
     if np.ndim(drift) and not disturbances:
         raise ValueError('drift must be one number, since the system has no disturbances.')
@@ -297,15 +323,7 @@ def _as_drift(drift: ArrayLike, disturbances: int) -> Array:
 
 
 def _is_sane(state: Block) -> bool:
-    return bool(lengths(state)[0] < _ABSURD)
-
-
-def _finite_or_nan(values: Any) -> Any:
-    """Anything else than numbers is left to the check that follows."""
-    with suppress(TypeError, ValueError):
-        if np.isinf(values).any():
-            return np.ma.masked_invalid(values)
-    return values
+    return bool(lengths(state)[0] < ABSURD)
 
 
 def _is_void(values: Any, sign: float = 0.0) -> bool:

@@ -24,7 +24,7 @@ _UNFELT = 1e-6
 _LEAST_NOISE = 1e-6
 _MAX_DOUBLINGS, _CONVERGED = 30, 1e-13
 # A covariance this close to the steady one counts as that.
-_SETTLED = 1e-6
+SETTLED = 1e-6
 # Modes that never decay count as decaying at this rate, so that steady states exist.
 _SLOWEST = 1e-12
 
@@ -59,13 +59,15 @@ class SteadyFilter:
             self._directions = self._drifts(plant, C, covariance, drift)
         # The unknowns follow the state. The Riccati equation takes only their independent drifts.
         total = size + len(self._directions)
-        self._A, lift = np.eye(total), block_diag(np.eye(size), self._directions)
-        self._A[:size] = np.hstack([plant.A, loads, np.zeros((size, len(C))), plant.B])
-        self._C = np.hstack([C, self.split(np.eye(self.unknowns)).biases / output_noise[:, None]])
-        A, C = block_diag(plant.A, np.eye(count := self._directions.shape[1])), self._C @ lift
-        A[:size], noise = self._A[:size] @ lift, block_diag(noise, np.eye(count))
+        self.A, lift = np.eye(total), block_diag(np.eye(size), self._directions)
+        self.A[:size] = np.hstack([plant.A, loads, np.zeros((size, len(C))), plant.B])
+        self.C = np.hstack([C, self.split(np.eye(self.unknowns)).biases / output_noise[:, None]])
+        A, C = block_diag(plant.A, np.eye(count := self._directions.shape[1])), self.C @ lift
+        A[:size], noise = self.A[:size] @ lift, block_diag(noise, np.eye(count))
         covariance = _steady_covariance(A, C, noise) if count else covariance
-        self._covariance, self._disturbed = lift @ covariance @ lift.T, (lift @ noise) @ (lift @ noise).T
+        self.covariance, self.noise_root = lift @ covariance @ lift.T, lift @ noise
+        """With `A` and `C`, these are the filter's model of the state and the unknowns."""
+        self._disturbed = self.noise_root @ self.noise_root.T
         gain = _gain(covariance, C)
         self.gain = lift @ gain / output_noise
         """From the errors of the predicted sensors to the change of the state and of the unknowns."""
@@ -89,22 +91,22 @@ class SteadyFilter:
         if covariance is None and read.all():
             change = self.gain.dot(errors)
             return change[:size], change[size:], None
-        covariance = self._covariance if covariance is None or covariance.shape != self._A.shape else covariance
-        gain = _gain(covariance, C := self._C[read])
+        covariance = self.covariance if covariance is None or covariance.shape != self.A.shape else covariance
+        gain = _gain(covariance, C := self.C[read])
         change, left = gain.dot((errors / self._noise)[read]), covariance - gain @ (C @ covariance)
         # Joseph's form keeps it semidefinite.
         corrected = left - (left @ C.T - gain) @ gain.T
         following, steady = (
-            symmetric_part(self._A @ corrected @ self._A.T) + self._disturbed,
-            self._covariance.diagonal(),
+            symmetric_part(self.A @ corrected @ self.A.T) + self._disturbed,
+            self.covariance.diagonal(),
         )
-        settled = (np.abs(following.diagonal() - steady) <= _SETTLED * steady).all()
+        settled = (np.abs(following.diagonal() - steady) <= SETTLED * steady).all()
         return change[:size], change[size:], None if settled or not np.isfinite(following).all() else following
 
     def deviations(self, of_state: Array, of_biases: Array) -> Array:
         """The steady standard deviations of some outputs, as they are predicted one step ahead."""
         rows = np.hstack([of_state, of_biases @ self.split(np.eye(self.unknowns)).biases])
-        return np.sqrt(np.abs(((rows @ self._covariance) * rows).sum(axis=1)))
+        return np.sqrt(np.abs(((rows @ self.covariance) * rows).sum(axis=1)))
 
     def settled(self, loads: Array) -> tuple[Array, Array]:
         """A steady state under constant `loads` v with the outputs y is X v + Y y. This gives X and Y.

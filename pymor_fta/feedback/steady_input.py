@@ -58,22 +58,22 @@ class SteadyInput:
         order = np.argsort(-np.linalg.norm(rows, axis=1))
         orthogonal, factor = np.linalg.qr(rows[order])
         of_misses, of_efforts, _ = np.hsplit(orthogonal[np.argsort(order)].T, np.cumsum([len(misses), inputs]))
-        self._rows, self._base = solve_triangular(factor, controls.T, trans='T').T, base[:inputs]
+        self.rows, self._base = solve_triangular(factor, controls.T, trans='T').T, base[:inputs]
         self._of_targets, self._of_wish = of_misses @ weight, of_efforts @ root
         self._of_drive = -self._of_targets @ (seen @ base_states) - self._of_wish @ self._base
-        self._solver = LeastDistance(self._rows)
+        self._solver = LeastDistance(self.rows)
 
     def __call__(self, targets: Array, drive: Array, wish: Array, bounds: Box | None) -> Array:
         """For each column: of the final and the tracked `targets`, of the `drive`, and of the control's own target."""
         point = self._of_targets.dot(targets) + self._of_drive.dot(drive) + self._of_wish.dot(wish)
-        steady = self._rows.dot(point) + self._base.dot(drive)
+        steady = self.rows.dot(point) + self._base.dot(drive)
         if bounds is None:
             return steady
         room, last, change = np.array(bounds) - steady, None, 0.0
         for k in np.flatnonzero(((room[0] > 0) | (room[1] < 0)).any(axis=0)):
             if last is None or not np.array_equal(room[:, :, k], last):
                 found = self._solver.solve(*(last := room[:, :, k]))
-                change = 0.0 if found is None else self._rows.dot(found[0])
+                change = 0.0 if found is None else self.rows.dot(found[0])
             steady[:, k] += change
         return np.clip(steady, *bounds)
 

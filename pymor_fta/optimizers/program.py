@@ -168,11 +168,11 @@ class Program:
         if len(misses) <= _FEW_MISSES:
             self._weights = [self._weigh_blocks(np.eye(len(misses)), envelopes) for envelopes in (False, True)]
         self._misses, self.moves = misses, None if cost.moves is None else Moves(cost.moves, self.inputs)
-        self._basis, self._images = self._orthonormal_controls(misses @ self.inputs)
-        self.controls, self._weighted_images = self.inputs @ self._basis, self.weigh(self._images)
+        self._basis, self.images = self._orthonormal_controls(misses @ self.inputs)
+        self.controls, self._weighted_images = self.inputs @ self._basis, self.weigh(self.images)
         """The first takes the unknown t, in which the cost has the Hessian I, to the control."""
         if not cost.penalises_final:
-            self._images[: problem.outputs] = 0  # A final output that the cost does not see is reported as it is.
+            self.images[: problem.outputs] = 0  # A final output that the cost does not see is reported as it is.
         self.scaled_rows = self.rows @ self.controls
         if self.moves is not None and self.has_rate_limits:
             self.scaled_rows[self.rate_rows][self.moves.later] = 0
@@ -249,7 +249,7 @@ class Program:
         if pull is not None:
             # The observation amplifies the rounding of the control by ‖H‖, and the gradient would do so again.
             slope = (coordinates - data.aim).dot(self._basis) + misses.dot(self._weighted_images)
-            misses = misses - self._images.dot(slope + multipliers.dot(self.scaled_rows) + pull)
+            misses = misses - self.images.dot(slope + multipliers.dot(self.scaled_rows) + pull)
         observation = np.concatenate([misses[:observed], multipliers[self.end_rows]])
         return Proposal(
             table.T.copy(),

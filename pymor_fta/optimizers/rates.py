@@ -9,7 +9,7 @@ from pymor_fta.stepping.problem import ControlProblem
 from pymor_fta.types import EPSILON, Array, Box, InfeasibleError
 
 # A rate counts as within its limits if it passes them by no more than this share of the input's size in one step.
-_TOLERANCE = 1e-12
+RATE_TOLERANCE = 1e-12
 
 
 class Rates:
@@ -48,7 +48,7 @@ class Rates:
     def breaches(self, control: Array, limits: Box, previous: Array | None) -> Array:
         """Where the `excess` is more than rounding."""
         sizes = np.abs(control if previous is None else np.vstack([previous, control])).max(axis=0)
-        return self.excess(control, limits, previous) > _TOLERANCE * sizes
+        return self.excess(control, limits, previous) > RATE_TOLERANCE * sizes
 
     def repaired(self, control: Array, limits: Box, box: Box, previous: Array | None) -> Array:
         """A nearby control in the `box` that keeps the `limits` exactly, where floating-point numbers can."""
@@ -71,7 +71,7 @@ class Rates:
         for k, (down, up) in enumerate(zip(limits[0] * self._widths, limits[1] * self._widths, strict=True)):
             reach = low + down, high + up
             low, high = np.maximum(reach[0], box[0][k]), np.minimum(reach[1], box[1][k])
-            if (crossed := low - high > _TOLERANCE * np.abs(high)).any():
+            if (crossed := low - high > RATE_TOLERANCE * np.abs(high)).any():
                 i = int(np.argmax(crossed))
                 raise InfeasibleError(
                     f'rate_limits and control_bounds cannot both be met: in step {first_step + k}, input {i} can only '

@@ -41,8 +41,8 @@ _REST_SHARE, _HULL_SHARE, _TYPICAL_STEPS = 1e-3, 3e-3, 10
 # A penalty of 1e30 takes a piece for each halving down to its own time.
 _MAX_PIECES = 128
 # No control moves the start, so a loop has to leave room there for the rest of the first piece. It gets this share.
-_FIRST_REST_SHARE = 1e-5
-_SHARES = _FIRST_REST_SHARE, _REST_SHARE, _HULL_SHARE
+FIRST_REST_SHARE = 1e-5
+_SHARES = FIRST_REST_SHARE, _REST_SHARE, _HULL_SHARE
 # From so many outputs times states on, each piece is dear. A gauge then overrates the rests, so wider shares do.
 _LARGE_REGION, _REGION_SHARES = 100_000, (3e-3, 1e-2, 3e-2)
 _NOISE = 16 * ROUNDING
@@ -122,7 +122,7 @@ class BetweenSteps:
         for k, kind in enumerate(self._kinds.tolist()):
             units = np.eye(inputs, delays.swept(k), k * inputs)
             state = np.pad(state, [(0, 0), (0, units.shape[1] - state.shape[1])])
-            coefficients = self._maps(kind)[0] @ self._arguments(np.full(units.shape[1], k), state, units, still)
+            coefficients = self.maps(kind)[0] @ self.arguments(np.full(units.shape[1], k), state, units, still)
             rows[k, :, : (k + 1) * inputs] = delays.widened('rows', coefficients)
             state = dynamics.step(k, state, dynamics.B.apply(k, units))[1]
         return rows.reshape(-1, self._problem.unknowns)
@@ -136,12 +136,12 @@ class BetweenSteps:
     def course(self, states: Array, control: Array, drive: Array) -> Course:
         """For the `states` where the steps begin, a `control` (m, K), and the `drive` of the forcing."""
         dynamics = self._problem.dynamics
-        arguments = self._arguments(np.arange(dynamics.steps), states, control, drive)
+        arguments = self.arguments(np.arange(dynamics.steps), states, control, drive)
         coefficients, sizes = np.empty((2, dynamics.steps, self.nodes * len(self.gauge)))
         rests, coordinates = np.zeros((dynamics.steps, self.nodes)), self._problem.metric.coordinates(control)
-        after_change = _FIRST_REST_SHARE * np.linalg.norm(coordinates.reshape(dynamics.steps, -1), axis=1).max()
+        after_change = FIRST_REST_SHARE * np.linalg.norm(coordinates.reshape(dynamics.steps, -1), axis=1).max()
         for kind in np.unique(self._kinds).tolist():
-            steps, (rows, roots) = self._kinds == kind, self._maps(kind)
+            steps, (rows, roots) = self._kinds == kind, self.maps(kind)
             block = arguments[:, steps]
             magnitudes = self._cache.get(('magnitudes', kind), partial(np.abs, rows))
             coefficients[steps], sizes[steps] = block.T @ rows.T, np.abs(block.T) @ magnitudes.T
@@ -155,10 +155,10 @@ class BetweenSteps:
 
     def coefficients(self, states: Array, control: Array, drive: Array) -> Array:
         """Those of the `course` alone, a row for each step."""
-        arguments = self._arguments(np.arange(len(self._kinds)), states, control, drive).T
+        arguments = self.arguments(np.arange(len(self._kinds)), states, control, drive).T
         coefficients = np.empty((len(arguments), self.nodes * len(self.gauge)))
         for kind in np.unique(self._kinds).tolist():
-            coefficients[self._kinds == kind] = arguments[self._kinds == kind] @ self._maps(kind)[0].T
+            coefficients[self._kinds == kind] = arguments[self._kinds == kind] @ self.maps(kind)[0].T
         return coefficients
 
     def values(self, coefficients: Array, transposed: bool = False) -> Array:
@@ -174,14 +174,14 @@ class BetweenSteps:
         (size, count), B = self._loads.shape, self._problem.dynamics.B
         rows = np.empty((len(steps), size + count))
         for kind, node in np.unique([self._kinds[steps], nodes], axis=1).T.tolist():
-            maps, chosen = self._maps(kind)[0].reshape(self.nodes, size, -1), self._kinds[steps] == kind
+            maps, chosen = self.maps(kind)[0].reshape(self.nodes, size, -1), self._kinds[steps] == kind
             chosen &= nodes == node
             weights = self.evaluation[node] if at_nodes else np.eye(self.nodes)[node]
             rows[chosen] = sum(weights[j] * functionals[chosen] @ maps[j] for j in np.flatnonzero(weights))
         by_term = rows[:, size:][:, : len(B.terms) * B.shape[1]].reshape(len(steps), len(B.terms), B.shape[1])
         return rows[:, :size], (B.table[steps, :, None] * by_term).sum(axis=1)
 
-    def _arguments(self, steps: Array, states: Array, inputs: Array, drive: Array) -> Array:
+    def arguments(self, steps: Array, states: Array, inputs: Array, drive: Array) -> Array:
         """The columns that the maps of their `steps` take: the states, and the factors of the `_loads`."""
         B, forcing = self._problem.dynamics.B.table[steps].T, self._problem.dynamics.forcing.table[steps].T
         loads = B[:, None] * inputs, forcing[:, None] * drive
@@ -215,7 +215,7 @@ class BetweenSteps:
         lengths = np.linalg.norm(operator / np.sqrt(np.where(masses > 0, masses, 1)), axis=1) + UNDERFLOW
         motions = np.linalg.norm(reach[:, :inputs], axis=1) / lengths
         scales = lengths * np.maximum(motions, _LEAST_MOTION * motions.max() if 0 < motions.max() < np.inf else 1)
-        arguments, moved = self._arguments(np.full(len(units.T), k), start, units, drive), reach[:, inputs:].T / scales
+        arguments, moved = self.arguments(np.full(len(units.T), k), start, units, drive), reach[:, inputs:].T / scales
         largest = moved.max(axis=1)
         if self._of_states:
             # The gauge spreads the rest of the output that moves most to all others.
@@ -250,11 +250,11 @@ class BetweenSteps:
             levels.append(_Level(change, offsets, rest))
         return levels[:1:-1]
 
-    def _maps(self, k: int) -> tuple[Array, Array]:
+    def maps(self, k: int) -> tuple[Array, Array]:
+        """From the `arguments` of step k to the flat coefficients, and to the rest of each piece."""
         return self._cache.get(k, lambda: self._maps_of(k, self._levels(k, max(self._pieces))))
 
     def _maps_of(self, k: int, levels: list[_Level]) -> tuple[Array, Array]:
-        """From the arguments of step k to the flat coefficients, and to the rest of each piece."""
         operator, jump = self._operator(k), self._jump(k)
         start = np.eye(len(jump)) + jump
         values, roots = [(operator @ start)[None]], np.zeros((len(self._pieces), *start.shape))

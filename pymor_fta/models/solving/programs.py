@@ -27,7 +27,7 @@ class _Programs:
     """One program for a given previous control, and one for none. Each is built on first use."""
 
     def __init__(self, problem: ControlProblem, response: Array, region: Region | None) -> None:
-        self.problem, self._response, self._region, self._cache = problem, response, region, Cache()
+        self.problem, self._response, self.region, self._cache = problem, response, region, Cache()
 
     def program(self, previous: Array | None) -> Program:
         has_previous = previous is not None and self.problem.cost.rates is not None
@@ -38,7 +38,7 @@ class _Programs:
     ) -> Verdict:
         program = self.program(data.previous)
         data = program.completed(data, offset)
-        if (region := self._region) is not None:
+        if (region := self.region) is not None:
             solver = self._cache.get(program, lambda: RegionSolver(program, region))
             return certified_in_region(solver, data, examine, certify, control)
         if control is None:
@@ -64,7 +64,7 @@ class FullProgram(_Programs):
             last = checked(whole, lambda _: self._with_region_rows(proposal), certify=True).sweeps
             assert last is not None
             evidence, observed = self._certificate.evidence(last), problem.observed
-            if self._region is None:
+            if self.region is None:
                 return evidence
             parts = evidence.output_floors, evidence.observation[observed:]
             floors, swept = (part.reshape(problem.dynamics.steps, -1) for part in parts)
@@ -74,7 +74,7 @@ class FullProgram(_Programs):
             )
 
         data = ProgramData.of(problem, step)._replace(start=problem.dynamics.initial)
-        data = data if self._region is None else data._replace(free=free_response(problem))
+        data = data if self.region is None else data._replace(free=free_response(problem))
         verdict = self._verdict(data, problem.offset[:, 0], examine, certify, control)
         solved = whole if last is None else last.problem
         observation = self._with_region_rows(verdict.proposal).observation
@@ -83,11 +83,11 @@ class FullProgram(_Programs):
 
     def _with_region_rows(self, proposal: Proposal) -> Proposal:
         """With the multipliers at the ends of the steps in its observation, where the sweeps take them."""
-        if self._region is None or proposal.region is None:
+        if self.region is None or proposal.region is None:
             return proposal
         (steps, nodes, outputs), hard, soft = proposal.region
         at_ends = soft.copy()
-        np.add.at(at_ends, (steps, outputs), hard * (nodes == self._region.nodes - 1))
+        np.add.at(at_ends, (steps, outputs), hard * (nodes == self.region.nodes - 1))
         return proposal._replace(observation=np.append(proposal.observation, at_ends))
 
 
@@ -105,9 +105,9 @@ class ReducedProgram(_Programs):
         try:
             self.certificate = estimator.prepare(problem, starts, final_adjoints)
         except NoCertificateError as error:
-            self._reason = str(error)
+            self.obstacle = str(error)
         response = UnitResponse(problem, starts) if self.certificate is None else self.certificate.response
-        matrix, count = response.matrix, response.data_columns
+        self.unit_response, matrix, count = response, response.matrix, response.data_columns
         inputs = problem.metric.inputs
         responses = [states[:, count:][:, : (k + 1) * inputs] for k, states in enumerate(response.states)]
         region = Region(problem, responses) if problem.cost.region else None
@@ -126,13 +126,13 @@ class ReducedProgram(_Programs):
 
         def examine(proposal: Proposal) -> Evidence:
             if self.certificate is None:
-                raise NoCertificateError(self._reason)
+                raise NoCertificateError(self.obstacle)
             return self.certificate.examine(state, data.target_sizes, proposal, disturbance)
 
         disturbance = data.drive[1:].T.ravel()
         known = np.concatenate([state.coefficients, (1.0,), disturbance])
         offset = self._from_known.dot(known) - data.target
-        if self._region is not None:
+        if self.region is not None:
             data = data._replace(free=self._to_states @ known)
         if self.problem.grid.exact:
             data = data._replace(start=self._starts.dot(state.coefficients)[:, None])
