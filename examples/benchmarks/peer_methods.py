@@ -46,7 +46,7 @@ class Condensed:
         self.plate = plate
 
     def at(self, k: float) -> Plan:
-        plate, (free, forced) = self.plate, self._responses(k)
+        plate, (free, forced) = self.plate, self.responses(k)
         steps, inputs = plate.steps, plate.B.shape[1]
         sensors, hot_spot = forced[:, :-1].reshape(-1, steps * inputs), np.ascontiguousarray(forced[:, -1])
         hessian = sensors.T @ sensors + plate.weight * np.eye(steps * inputs)
@@ -66,7 +66,7 @@ class Condensed:
 
         return plan
 
-    def _responses(self, k: float) -> tuple[np.ndarray, np.ndarray]:
+    def responses(self, k: float) -> tuple[np.ndarray, np.ndarray]:
         """Of the outputs in each step: to the first state, and to the controls of all steps."""
         plate, matrix = self.plate, self.plate.step_matrix(k)
         if sparse.issparse(matrix):

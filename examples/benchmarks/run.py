@@ -1,13 +1,14 @@
 """Measure pymor-fta: `python examples/benchmarks/run.py [SECTION ...]`.
 
 Tables go to standard output as Markdown, and raw figures and pictures to the output folder, where separate runs merge.
-It needs Linux or macOS. The section peers needs the extra `benchmarks`, and pool the extra `parallel`.
+It needs Linux or macOS. The sections peers and embedded need the extra `benchmarks`, and pool the extra `parallel`.
 """
 
 import argparse
 import resource
 from pathlib import Path
 
+import embedded
 import extensions
 import feedback
 import field
@@ -42,6 +43,7 @@ SECTIONS = {
         many,
         feedback,
         regulator,
+        embedded,
         public,
     )
 }

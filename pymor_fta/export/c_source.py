@@ -109,7 +109,8 @@ def _literal(value: float) -> str:
 def _packed(matrices: Mapping[str, Array]) -> tuple[Array, list[tuple[int, int, int]], list[str]]:
     """All numbers, the span of each row, and the lines that declare the matrices. Equal rows share their numbers."""
     starts: dict[bytes, int] = {}
-    spans, lines, count = [], [], 0
+    spans: list[tuple[int, int, int]] = []
+    lines, count = [], 0
     for key, matrix in matrices.items():
         lines.append(f'static const matrix {key} = {{{len(spans)}, {len(matrix)}}};')
         for row in matrix:

@@ -2,7 +2,7 @@
 
 A regulator's state lies in the basis, so nothing is missed of it. Each floor is then a fixed combination of the sizes
 |z| of the data, and of the *drift* of each input: how far the control is from one that keeps its rate limits exactly.
-The multipliers w are those of the misses, of the weighted rates, and of the ends of the steps unless they are a region's.
+The multipliers w are those of the misses, of the weighted rates, and then of limited rows at the ends of the steps.
 """
 
 import numpy as np
@@ -42,7 +42,7 @@ def certificate_tables(
         'primal_roundings': np.hstack([certificate.primal_roundings[:2, :width], 3 * np.array(by_drift) @ drifts]),
         'adjoint_root': np.insert(certificate.adjoint_root, of_rates, 0, axis=1),
         'adjoint_roundings': np.insert(
-            certificate.adjoint_roundings[:2], of_rates, [[0], [1]] * rate_roundings, axis=1
+            certificate.adjoint_roundings[:2], of_rates, np.outer([0, 1], rate_roundings), axis=1
         ),
         'miss_gradients': gradients,
         'weight_roots': np.diag(roots),
@@ -61,7 +61,7 @@ def certificate_tables(
 def _output_tables(
     certificate: PreparedCertificate, program: Program, course: CourseTables, drifts: Array
 ) -> dict[str, Array]:
-    """The margin of an output is its gain times Δ_pr, plus its floor. Its pull is that of its row, for a unit control."""
+    """The margin of an output is its gain times Δ_pr, plus its floor. Its pull is the error of its row."""
     steps, count, width = course.carried.shape
     if (region := certificate.region) is not None:
         gains, any_time = certificate.growth * region.norms[None], certificate.growth * region.norms

@@ -61,7 +61,7 @@ class CompiledRegulator:
     def state(self) -> ReducedState:
         """The estimate at the last reading, as `Controller.solve` takes it."""
         estimate = self._state[self._sizes['HORIZON'] * len(self._control) :][: self._sizes['STATES'], None]
-        return self._controller.planner.state_of(estimate)  # type: ignore[return-value]
+        return self._controller.planner.state_of(estimate)
 
     def reset(self) -> None:
         """As for a `Regulator`."""

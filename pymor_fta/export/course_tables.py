@@ -18,7 +18,7 @@ _UNSEEN = 1e-11
 
 
 class CourseTables:
-    """For a `program` of the `reduced` one. Each stack has an entry for each step, with a column for each entry of z."""
+    """For a `program` of the `reduced` one. Each stack has a matrix for each step, which acts on z."""
 
     def __init__(self, reduced: ReducedProgram, program: Program) -> None:
         self._program, problem, response = program, program.problem, reduced.unit_response
@@ -41,9 +41,11 @@ class CourseTables:
 
     def matrices(self) -> dict[str, Array]:
         between, (outputs, count), known = self._between, self.limiter.shape, self._known
-        scales, gauge = np.zeros(outputs), np.zeros((count if between else 0, count))
+        scales, bulges = np.zeros(outputs), np.zeros((1, 0))
         if between is not None:
-            scales[between.outputs], gauge[np.ix_(self.inside, self.inside)] = between.scales, between.gauge
+            scales[between.outputs], nodes = between.scales, self._to_nodes[:, self.inside]
+            chords = nodes[0] + between.shares[:, None, None] * (nodes[-1] - nodes[0])
+            bulges = triangle(np.concatenate(between.gauge @ (nodes - chords)))
         by_unknowns = np.linalg.norm(self.limiter @ self.carried[-1, :, known:] @ self._program.controls, axis=1)
         return {
             'limiter': self.limiter,
@@ -52,9 +54,8 @@ class CourseTables:
             'arguments_by_data': np.concatenate(self.arguments[..., :known]),
             'arguments_by_control': np.concatenate(self.arguments[..., known:]),
             'to_nodes': np.concatenate(self._to_nodes)[: (self.nodes - 1) * count],
-            'node_shares': np.ones(1) if between is None else between.shares,
             'node_values': np.ones(1) if between is None else between.evaluation,
-            'gauge': gauge,
+            'bulge_root': bulges,
             'rest_scales': scales,
             'rest_roots': np.concatenate([np.zeros((0, self._roots.shape[2])), *self._roots]),
             'change_rests': self._changes,
@@ -62,7 +63,7 @@ class CourseTables:
         }
 
     def floors_inside(self, at_ends: Array) -> Array:
-        """From the floors of the carried values at the ends of the steps to those at any time, as in `InnerEvidence`."""
+        """From the floors of the carried values at the ends of the steps to those inside, as in `InnerEvidence`."""
         if self._between is None:
             return at_ends
         mismatches = np.abs(self._to_nodes[-1] @ self.arguments - self.carried)

@@ -1,4 +1,4 @@
-"""All that the runtime reads of a regulator. They are the arrays that its step in Python reads, under the names in C."""
+"""All that the runtime reads of a regulator. They are the arrays of its step in Python, under their names in C."""
 
 import math
 from collections.abc import Mapping
@@ -134,7 +134,7 @@ def _schedule_tables(tuning: Tuning) -> dict[str, Array]:
     """What the model prescribes, with a row for each step until it stays as it is."""
     model = tuning.controller.planner.model
     system, cost, inputs = model.discrete_system, model.discrete_cost, model.system.dim_input
-    paths = {'tracking.target': cost.tracking and cost.tracking.target}
+    paths = {'tracking.target': None if cost.tracking is None else cost.tracking.target}
     paths |= {'disturbance': system.disturbance, 'control_target': cost.control_target}
     end = max(_end_of(path, name) for name, path in paths.items())
     steps = math.ceil(max(end - system.grid.stages[0], 0) / system.grid.widths[0]) + 2

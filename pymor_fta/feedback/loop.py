@@ -121,7 +121,8 @@ def closed_loop(
     Parameters
     ----------
     controller
-        A `Controller`, or a `Regulator`, which may be `compiled`. That starts anew, and reads the sensors where each step begins.
+        A `Controller`, or a `Regulator`, which may be `compiled`. That starts anew, and reads the sensors where each
+        step begins.
     plant
         A full model or its system, with the controller's inputs, outputs and time steps.
     mu

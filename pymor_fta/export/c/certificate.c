@@ -118,18 +118,19 @@ static void add_output_multiplier(limit_terms *terms, int k, int i, int inner, d
 static void add_active(const fta_state *s, fta_limit limit, double multiplier, limit_terms *terms) {
     int k = limit.step, i = limit.index;
     double value = value_of(s, limit), row[CONTROLS] = {0};
+    add_derivative(1, limit, 1, row);
     if (is_inner(limit)) {
         double change[CONTROLS] = {0};
-        add_derivative(-1, limit, change);
+        add_derivative(-1, limit, 0, change);
         double own_length = control_length(change);
+        add(1, row, CONTROLS, change);
+        if (control_length(change) > own_length) return;
         value = 0;
         for (fta_limit other = {OF_OUTPUT, limit.side, k, 0, i}; other.node < NODES; other.node++) {
             double share = entry(node_values, limit.node, other.node);
-            if (share != 0) value += share * value_of(s, other), add_derivative(share, other, row);
+            if (share != 0) value += share * value_of(s, other);
         }
-        add(1, row, CONTROLS, change);
-        if (control_length(change) > own_length) return;
-    } else add_derivative(1, limit, row);
+    }
     add(multiplier, row, CONTROLS, terms->pressure);
 
     double distance;
@@ -149,14 +150,14 @@ static void add_active(const fta_state *s, fta_limit limit, double multiplier, l
 static void add_soft(const fta_state *s, int k, int i, limit_terms *terms) {
     int j = k * LIMITED + i;
     double multiplier = soft_multiplier(s, k, i, 0), penalty = s->penalties[i], slack = 0;
-    double lower = -s->limits[0][j], upper = s->limits[1][j], violation = s->ends[j] - clipped(s->ends[j], lower, upper);
+    double lower = -s->limits[0][j], upper = s->limits[1][j], beyond = s->ends[j] - clipped(s->ends[j], lower, upper);
     for (int side = 0; side < 2; side++) {
         double output = s->ends[j] + sign_of(side) * margin_of(s, k, i), kept = clipped(output, lower, upper);
         double mismatch = output - kept - multiplier / penalty;
         double distance = multiplier > 0 ? upper - kept : multiplier < 0 ? kept - lower : 0;
         slack = larger(slack, penalty * mismatch * mismatch + 2 * fabs(multiplier) * distance);
     }
-    terms->slack += slack, terms->violation_square += penalty * violation * violation;
+    terms->slack += slack, terms->violation_square += penalty * beyond * beyond;
     if (multiplier != 0) add_output_multiplier(terms, k, i, 0, multiplier);
 }
 

@@ -40,7 +40,7 @@ typedef struct {
     /* The course of the limited outputs under the control in `data`. */
     double carried[FTA_HORIZON * FTA_CARRIED + 1], ends[FTA_HORIZON * FTA_LIMITED + 1];
     double arguments[FTA_HORIZON * FTA_ARGUMENTS + 1], nodes[FTA_HORIZON * FTA_NODES * FTA_CARRIED + 1];
-    double starts[FTA_HORIZON * FTA_LIMITED + 1], bulges[FTA_HORIZON];
+    double starts[FTA_HORIZON * FTA_LIMITED + 1], bulges[FTA_HORIZON], followed[FTA_HORIZON * FTA_INPUTS];
     double excesses[2][FTA_HORIZON * FTA_LIMITED + 1], moved[FTA_HORIZON * FTA_LIMITED + 1];
     /* How far the limits are drawn in, and what is proven of them. */
     double drawn[FTA_HORIZON * FTA_LIMITED + 1], widths[FTA_HORIZON * FTA_NODES], first_share;

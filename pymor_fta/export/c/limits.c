@@ -18,20 +18,22 @@ static void follow_ends(const double *control, const double *free, double *carri
 
 /* The nodes, after the ends. No output leaves the chord of a step by more than its scale times the bulge. */
 static void follow_inside(fta_state *s) {
-    multiply(arguments_by_control, s->data + CONTROL_AT, s->free_arguments, s->arguments);
-    for (int k = 0; k < HORIZON; k++) {
-        double *nodes = s->nodes + k * NODES * CARRIED, *end = nodes + LAST_NODE * CARRIED, off_chord[CARRIED + 1];
-        multiply(to_nodes, s->arguments + k * ARGUMENTS, NULL, nodes);
-        copy(s->carried + k * CARRIED, CARRIED, end);
-        multiply(limiter, nodes, NULL, s->starts + k * LIMITED);
-        s->bulges[k] = 0;
-        for (int node = 1; node < LAST_NODE; node++) {
-            double share = entry(node_shares, 0, node);
-            for (int i = 0; i < CARRIED; i++)
-                off_chord[i] = nodes[node * CARRIED + i] - nodes[i] - share * (end[i] - nodes[i]);
-            s->bulges[k] = larger(s->bulges[k], length_of_product(gauge, off_chord));
-        }
+    const double *control = s->data + CONTROL_AT;
+    int same = 0;
+    while (same < CONTROLS && s->followed[same] == control[same]) same++;
+    copy(control, CONTROLS, s->followed);
+    for (int k = same / INPUTS; k < HORIZON; k++) {
+        double *arguments = s->arguments + k * ARGUMENTS;
+        multiply(block_of(arguments_by_control, k, ARGUMENTS), control, s->free_arguments + k * ARGUMENTS, arguments);
+        s->bulges[k] = length_of_product(bulge_root, arguments);
     }
+    /* The table of one node stays in the cache for all steps. */
+    for (int node = 0; node < LAST_NODE; node++)
+        for (int k = same / INPUTS; k < HORIZON; k++) {
+            double *carried = s->nodes + (k * NODES + node) * CARRIED;
+            multiply(block_of(to_nodes, node, CARRIED), s->arguments + k * ARGUMENTS, NULL, carried);
+            if (!node) multiply(limiter, carried, NULL, s->starts + k * LIMITED);
+        }
 }
 
 static double largest(const double *x, int count) {
@@ -67,9 +69,9 @@ static inline double allowed(const fta_state *s, fta_limit limit) {
     return !limit.node && s->excused[side][i] > 0 ? INFINITY : most - s->first_share * drawn + s->excused[side][i];
 }
 
-/* Add the derivative of that value by the control, times a factor. */
-static void add_derivative(double factor, fta_limit limit, double *row) {
-    double functional[CARRIED + 1] = {0}, of_arguments[ARGUMENTS + 1] = {0};
+/* Add the derivative of that value by the control, times a factor. `at_node`, it is that of the output itself where
+ * an inner node is, and not of the Bernstein coefficient. */
+static void add_derivative(double factor, fta_limit limit, int at_node, double *row) {
     int k = limit.step, j = k * INPUTS + limit.index;
     factor *= sign_of(limit.side);
     if (limit.kind != OF_OUTPUT) {
@@ -77,11 +79,15 @@ static void add_derivative(double factor, fta_limit limit, double *row) {
         if (limit.kind == OF_CHANGE && k) row[j - INPUTS] -= factor;
         return;
     }
+    double functional[CARRIED + 1] = {0}, of_arguments[ARGUMENTS + 1] = {0};
     add_row(factor, limiter, limit.index, functional);
-    if (is_inner(limit)) {
-        add_transposed(1, block_of(to_nodes, limit.node, CARRIED), functional, of_arguments);
-        add_transposed(1, block_of(arguments_by_control, k, ARGUMENTS), of_arguments, row);
-    } else add_transposed(1, block_of(carried_by_control, k, CARRIED), functional, row);
+    for (int node = 0; node < NODES; node++) {
+        double share = at_node ? entry(node_values, limit.node, node) : node == limit.node;
+        if (share == 0) continue;
+        if (node < LAST_NODE) add_transposed(share, block_of(to_nodes, node, CARRIED), functional, of_arguments);
+        else add_transposed(share, block_of(carried_by_control, k, CARRIED), functional, row);
+    }
+    add_transposed(1, block_of(arguments_by_control, k, ARGUMENTS), of_arguments, row);
 }
 
 /* The multiplier of a soft limit, if its output moves by so much. It is positive at the upper side. */

@@ -6,6 +6,9 @@
 
 enum { MOST_NEWTON_STEPS = 100, LINE_BISECTIONS = 56, EXCESS_BISECTIONS = 10, MOST_FRAME_AGE = 10000 };
 
+/* Neighbours in a mesh give nearly the same row. So the outputs are searched in at most 24 runs. */
+enum { RUN_LENGTH = LIMITED / 24 + 1, RUNS = (LIMITED - 1 + !LIMITED) / RUN_LENGTH + 1 };
+
 /* A smaller violation is rounding, against the size of the unknowns. */
 static const double VIOLATED = 1e-13;
 
@@ -48,7 +51,7 @@ static void follow(fta_state *s, const double *step) {
 
 static void row_of(const fta_state *s, fta_limit limit, double *row) {
     double derivative[CONTROLS] = {0};
-    add_derivative(1, limit, derivative);
+    add_derivative(1, limit, 0, derivative);
     fill(row, UNKNOWNS, 0);
     add_transposed(1, to_control(s), derivative, row);
 }
@@ -66,7 +69,7 @@ static inline void consider(const fta_state *s, fta_limit limit, violation *wors
     if (distance > worst->distance) *worst = (violation){limit, excess, distance};
 }
 
-/* The worst violation in step k, `inside` it or elsewhere. */
+/* The worst violation of each run in step k, `inside` it or elsewhere. The inputs count with the first run. */
 static void find_worst(const fta_state *s, int k, int inside, violation *worst) {
     double width = inside ? largest(s->widths + k * NODES, NODES) : 0;
     for (int side = 0; side < 2; side++) {
@@ -75,29 +78,28 @@ static void find_worst(const fta_state *s, int k, int inside, violation *worst) 
             if (LIMITS_RATES) consider(s, (fta_limit){OF_CHANGE, side, k, 0, i}, worst);
         }
         for (int i = 0; i < LIMITED; i++) {
+            violation *of_run = worst + i / RUN_LENGTH;
             if (!is_hard(s, i)) continue;
-            if (!inside) consider(s, (fta_limit){OF_OUTPUT, side, k, LAST_NODE, i}, worst);
+            if (!inside) consider(s, (fta_limit){OF_OUTPUT, side, k, LAST_NODE, i}, of_run);
             else if (outer_reach(s, side, k, i, width) + s->drawn[k * LIMITED + i] > s->limits[side][k * LIMITED + i])
                 for (int node = 0; node < LAST_NODE; node++)
-                    consider(s, (fta_limit){OF_OUTPUT, side, k, node, i}, worst);
+                    consider(s, (fta_limit){OF_OUTPUT, side, k, node, i}, of_run);
         }
     }
 }
 
-/* Impose the worst violation of each step, the worst of all first. */
+/* Impose the worst violation of each step and run, the worst of all first. */
 static int impose_violated(fta_state *s, const solver *q, int inside) {
-    violation worst[HORIZON];
+    violation worst[HORIZON * RUNS];
     double seen_at[UNKNOWNS], row[UNKNOWNS], scale = length(s->point, UNKNOWNS) + length(q->x, UNKNOWNS);
     int result = ALREADY_KEPT;
     copy(q->x, UNKNOWNS, seen_at);
-    for (int k = 0; k < HORIZON; k++) {
-        worst[k] = (violation){{0, 0, 0, 0, 0}, 0, VIOLATED * scale};
-        find_worst(s, k, inside, worst + k);
-    }
+    for (int j = 0; j < HORIZON * RUNS; j++) worst[j] = (violation){{0, 0, 0, 0, 0}, 0, VIOLATED * scale};
+    for (int k = 0; k < HORIZON; k++) find_worst(s, k, inside, worst + k * RUNS);
     for (;;) {
         violation *next = NULL;
-        for (int k = 0; k < HORIZON; k++)
-            if (worst[k].excess > 0 && (!next || worst[k].distance > next->distance)) next = worst + k;
+        for (int j = 0; j < HORIZON * RUNS; j++)
+            if (worst[j].excess > 0 && (!next || worst[j].distance > next->distance)) next = worst + j;
         if (!next) return result;
         row_of(s, next->limit, row);
         int own = impose(q, next->limit, row, dot(row, seen_at, UNKNOWNS) - next->excess, scale);

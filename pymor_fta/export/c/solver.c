@@ -33,14 +33,14 @@ static void out_of_frame(const solver *q, int first, const double *coordinates, 
     for (int j = first; j < q->size; j++) add(coordinates[j], q->frame + j * q->size, q->size, x);
 }
 
-/* H += weight row row', while no limit is active. */
-static void add_curvature(const solver *q, double weight, const double *row) {
+/* H += penalty row row', while no limit is active. */
+static void add_curvature(const solver *q, double penalty, const double *row) {
     double coordinates[MOST_SIZE], direction[MOST_SIZE];
     into_frame(q, row, coordinates);
     out_of_frame(q, 0, coordinates, direction);
-    double root = sqrt(1 + weight * dot(coordinates, coordinates, q->size));
+    double root = sqrt(1 + penalty * dot(coordinates, coordinates, q->size));
     for (int j = 0; j < q->size; j++)
-        add(-weight * coordinates[j] / (root * (1 + root)), direction, q->size, q->frame + j * q->size);
+        add(-penalty * coordinates[j] / (root * (1 + root)), direction, q->size, q->frame + j * q->size);
 }
 
 /* From the first coordinates of a row to its coefficients in the active rows, in place. */

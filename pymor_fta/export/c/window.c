@@ -112,6 +112,7 @@ static void pose_window(fta_state *s, const request *r) {
         s->free_misses[OBSERVED + j] = j < INPUTS && s->has_previous ? -s->previous[j] / FTA_PERIOD : 0;
     multiply(carried_by_data, s->data, NULL, s->free_carried);
     multiply(arguments_by_data, s->data, NULL, s->free_arguments);
+    s->followed[0] = NAN;
 }
 
 /* The output limits, with the biases and the back-off. If the window is relaxed, the hard ones get a penalty. */

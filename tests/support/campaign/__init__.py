@@ -8,6 +8,7 @@ In the folder `tests`:
     python -m support.campaign run 0 2500 --limits --families --faults
     python -m support.campaign run 0 5000 --exact --limits --faults
     python -m support.campaign run 0 2000 --plants --faults
+    CFLAGS=-O0 python -m support.campaign run 0 2000 --compiled --faults
     python -m support.campaign summary new.jsonl
     python -m support.campaign compare old.jsonl new.jsonl
 
@@ -16,7 +17,8 @@ problems, by `generate_in_family`: wide ranges, systems that are not dissipative
 distributed controls, in turn. With `--limits` either kind gains limits on outputs and rates, its reduced model takes
 new data, and controllers solve windows of it. With `--exact` the seeds give other problems again, which take exact
 steps. Their hard limits hold at all times, and none has a singular E. `--plants` adds to shorter problems with limits
-what `operation` lists: disturbances, limits on regions, blocks of moves and more.
+what `operation` lists: disturbances, limits on regions, blocks of moves and more. `--compiled` makes such a problem
+constant in time, and runs its regulator in C.
 """
 
 from support.campaign.families import generate_in_family

@@ -22,7 +22,7 @@ def _read(path):
 
 def _run(options):
     families = options.families or options.family is not None
-    flags = (options.way, options.strict, families, options.limits, options.exact, options.plants)
+    flags = (options.way, options.strict, families, options.limits, options.exact, options.plants, options.compiled)
     if options.seed is not None:
         record = campaign.run(options.seed, *flags)
         print(report.details(problem_of(options.seed, families, options.exact), record))
@@ -64,6 +64,7 @@ def main():
     run.add_argument('--family', choices=FAMILIES, help='the same, but skip the problems of the other four')
     run.add_argument('--limits', action='store_true', help='add limits on outputs and rates, new data and windows')
     run.add_argument('--plants', action='store_true', help='add disturbances, regions, moves and more to the limits')
+    run.add_argument('--compiled', action='store_true', help='run a loop of such a plant in C, beside Python')
     run.add_argument('--way', choices=WAYS | limits.WAYS, help="reduce in this way, instead of the seed's own")
     steps = run.add_mutually_exclusive_group()
     steps.add_argument('--exact', action='store_true', help='draw other problems, which take exact steps')

@@ -63,6 +63,14 @@ def summary(records):
     if drawn := Counter(name for record in records for name in record.get('drawn', ())):
         lines += ['', 'Problems with ' + ', '.join(f'{name}: {count}' for name, count in sorted(drawn.items()))]
 
+    moves = defaultdict(list)
+    for record in records:
+        for kind in record.get('moves', ()):
+            moves[kind].append(record['seed'])
+    lines += [
+        f'{len(found):6} moves {kind}: seeds {_first(dict.fromkeys(found))}' for kind, found in sorted(moves.items())
+    ]
+
     refusals = defaultdict(dict)
     for record in records:
         for message in record['refusals'].values():

@@ -5,8 +5,8 @@ import time
 import numpy as np
 import scipy.sparse as sp
 
+from support.campaign import compiled_loops, operation
 from support.campaign import limits as with_limits
-from support.campaign import operation
 from support.campaign.families import generate_in_family
 from support.campaign.generator import generate
 from support.campaign.oracle import Oracle
@@ -24,14 +24,16 @@ def problem_of(seed, families=False, exact=False):
     return (generate_in_family if families else generate)(seed, exact)
 
 
-def run(seed, way=None, strict=False, families=False, limits=False, exact=False, plants=False):
+def run(seed, way=None, strict=False, families=False, limits=False, exact=False, plants=False, compiled=False):
     """The record of a seed: the full model, a foreign control, and one `way` to reduce, by default the seed's own."""
     start, problem, rng = time.process_time(), problem_of(seed, families, exact), np.random.default_rng([seed, 1])
     # The oracle reads the energy form of a structure from its entries.
     problem = problem.but(strict=strict and not problem.second_order)
-    shares = with_limits.WAYS if limits or plants else _shares(problem)
+    shares = with_limits.WAYS if limits or plants or compiled else _shares(problem)
     drawn = str(rng.choice(list(shares), p=np.array(list(shares.values())) / sum(shares.values())))
     ask = operation.examine if plants else with_limits.examine if limits else examine
+    if compiled:
+        ask, problem = compiled_loops.examine, problem.but(many_inputs=False, many_outputs=False)
     with lowered_thresholds(problem):
         record = ask(problem, way or drawn, rng)
     seconds = round(time.process_time() - start, 4)
