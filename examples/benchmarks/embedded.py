@@ -4,6 +4,7 @@ The board needs Debian's gcc-arm-none-eabi, libnewlib-arm-none-eabi and qemu-sys
 """
 
 import re
+import shlex
 import shutil
 import subprocess
 import tempfile
@@ -29,14 +30,12 @@ HERE = Path(__file__).resolve().parent / 'c'
 PLATE_NOISE = {'input_noise': 0.01, 'output_noise': 0.002}
 FOR_HOST = ['cc', '-O2']
 # The tables go into the board's largest memory.
-BOARD_BYTES, FOR_BOARD = (
-    2**24,
-    (
-        'arm-none-eabi-gcc -O2 -mthumb -mfloat-abi=hard -mcpu=cortex-m7 -mfpu=fpv5-d16 --specs=rdimon.specs -DON_BOARD '
-        '-Wl,--section-start=.vectors=0,--section-start=.tables=0x60000000'
-    ).split(),
+BOARD_BYTES = 2**24
+FOR_BOARD = shlex.split(
+    'arm-none-eabi-gcc -O2 -mthumb -mfloat-abi=hard -mcpu=cortex-m7 -mfpu=fpv5-d16 --specs=rdimon.specs -DON_BOARD '
+    '-Wl,--section-start=.vectors=0,--section-start=.tables=0x60000000'
 )
-ON_BOARD = 'qemu-system-arm -M mps2-an500 -nographic -semihosting -icount shift=0 -kernel'.split()
+ON_BOARD = shlex.split('qemu-system-arm -M mps2-an500 -nographic -semihosting -icount shift=0 -kernel')
 
 
 class Loop(NamedTuple):

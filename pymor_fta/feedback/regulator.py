@@ -239,7 +239,8 @@ class Regulator:
                 if not np.isfinite(plan.control).all():
                     continue
                 plan = replace_lazily(plan, control=plan.control - shift) if shift.any() else plan
-                if plan.bounds is None or np.any(outcome.verdict.excess > tuning.back_off[:, 0]):
+                gives_way = np.any(outcome.verdict.excess > tuning.back_off[:, 0])
+                if plan.bounds is None or (gives_way and plan.bounds.control < np.inf):
                     return plan, 'relaxed'
                 self._room = min(LEAST_ROOM + ROOM_MARGINS * plan.bounds.margin, MOST_ROOM)
                 return plan, 'certified' if plan.bounds.control < np.inf else 'uncertified'

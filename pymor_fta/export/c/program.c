@@ -36,8 +36,6 @@ static int find_unlimited(fta_state *s) {
     fill(s->unlimited, UNKNOWNS, 0);
     add_transposed(1, to_control(s), pull, s->unlimited);
     add_transposed(-1, to_misses(s), weighted, s->unlimited);
-    /* The last optimum is the start, unless its rounding would swamp this one. */
-    if (!(length(s->point, UNKNOWNS) <= 100 * length(s->unlimited, UNKNOWNS))) fill(s->point, UNKNOWNS, 0);
     return isfinite(length(s->unlimited, UNKNOWNS));
 }
 
@@ -171,6 +169,8 @@ static double best_share(const fta_state *s, const double *step) {
 /* Move the point to the minimiser under the limits as they are `allowed`. It returns whether there is one. */
 static int optimize(fta_state *s) {
     double step[UNKNOWNS], change[CONTROLS];
+    /* The last optimum is the start, unless its rounding would swamp this one. */
+    if (!(length(s->point, UNKNOWNS) <= 100 * length(s->unlimited, UNKNOWNS))) fill(s->point, UNKNOWNS, 0);
     follow(s, NULL);
     /* The steps add to these. A huge penalty would amplify the rounding of the outputs. */
     for (int side = 0; side < 2 && s->has_soft; side++)

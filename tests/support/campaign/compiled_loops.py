@@ -30,7 +30,7 @@ def examine(problem, way, rng):
             return trial.record
         trial.record['sizes'] = trial.oracle.sizes
         reductor = reductor_of(trial, 'reduce' if way == 'adaptive' else way, pick(rng, 1e-2, 1e-4), rng)
-        regulator, rom = _regulator(trial, rom := reductor.reduce(), rng), rom
+        regulator = _regulator(trial, rom := reductor.reduce(), rng)
         units = rom.system.solution_space.from_numpy(np.eye(rom.system.solution_space.dim))
         loop = _Loop(trial, regulator, reveal(reductor.reconstruct(units)), rng)
         trial.note(*operation.drawn(problem), *_kinds(problem), 'a loop in C')
@@ -86,7 +86,9 @@ class _Loop:
         )
         self.plant, self.view = regulator.tuning.plant, view_of(self.compiled)
         self.state, self.gain = self.plant.start[:, 0], pick(rng, 1, 1, 0.9, 1.2)
-        self.applied, self.largest = None, row_sizes(trial.oracle.control)
+        self.applied, self.largest = None, row_sizes(trial.oracle.control)[:, 0]
+        controller = regulator.controller
+        self.metric = controller.planner.program(controller.window(0, *[None] * 4)).problem.metric
 
     def step(self, k):
         rng, plant, python = self.rng, self.plant, self.python
@@ -130,19 +132,19 @@ class _Loop:
         return arguments
 
     def _compare(self, label, theirs, ours, is_raised):
-        """Bounds for limits that were raised refer to problems of their own."""
-        difference = self.compiled.plan - self.python._plan[:, : self.compiled.plan.shape[1]][:, :1]
-        self.largest = np.maximum(self.largest, np.abs(theirs.control)[:, None])
-        is_alike = (np.abs(difference[:, :1]) <= _ALIKE * self.largest).all()
+        """Bounds for limits that were raised refer to problems of their own, so those plans need not agree."""
         kind = f'{theirs.status} in Python, {ours.status} in C'
-        if max(theirs.bound, ours.bound) < np.inf and not (is_raised or RAISED in theirs.plan.bounds.method):
-            problem = self.python.controller.planner.program(self.python.controller.window(0, *[None] * 4)).problem
-            distance = np.linalg.norm(problem.metric.coordinates(self.compiled.plan - theirs.plan.control))
-            if not distance <= theirs.bound + ours.bound:
+        self.largest = np.maximum(self.largest, np.abs(theirs.control))
+        if max(theirs.bound, ours.bound) < np.inf:
+            distance = np.linalg.norm(self.metric.coordinates(self.compiled.plan - theirs.plan.control))
+            if is_raised or RAISED in theirs.plan.bounds.method:
+                kind += ', raised' + ' and further apart than the bounds' * int(distance > theirs.bound + ours.bound)
+            elif not distance <= theirs.bound + ours.bound:
                 detail = f'{distance:.3g} apart, with the bounds {theirs.bound:.3g} and {ours.bound:.3g}'
                 self.trial.fault('unlike Python', label, detail)
-            kind += ', ten times looser' * (ours.bound > 10 * theirs.bound + 1e-7 * theirs.plan.control_norm)
-        elif not is_alike:
+            elif ours.bound > 10 * theirs.bound + 1e-7 * theirs.plan.control_norm:
+                kind += ', ten times looser'
+        elif (np.abs(ours.control - theirs.control) > _ALIKE * self.largest).any():
             kind += ', unlike moves'
         self.trial.record['moves'].append(kind)
 
@@ -163,8 +165,7 @@ class _Loop:
         if 'F' in problem.terms:
             terms['w'] = stepwise(table(view.data[states + 1 : -horizon * inputs]), window.held_times)
         if not problem.rates_alone:
-            metric = controller.planner.program(controller.window(0, *[None] * 4)).problem.metric
-            terms['v'] = stepwise(metric.control(view.aim), window.stages)
+            terms['v'] = stepwise(self.metric.control(view.aim), window.stages)
         rates = problem.rate_limits and tuple(side[:, window.columns] for side in problem.rate_limits)
         limits = problem.output_limits and OutputTables(
             -table(view.limits[0]), table(view.limits[1]), problem.output_limits.penalty
