@@ -35,6 +35,7 @@ LAYERS = [
     {'feedback'},
     {'io'},
     {'problems'},
+    {'export'},
     {'cli', 'plot', '__init__', '__main__'},
 ]
 LEVELS = {name: level for level, names in enumerate(LAYERS) for name in names}
@@ -63,6 +64,8 @@ def test_imports_point_down_the_layers():
     paths = [path.relative_to(PACKAGE) for path in PACKAGE.rglob('*.py')]
     assert {path.with_suffix('').parts[0] for path in paths} == set(LEVELS)
     found = {str(path): upward_imports((PACKAGE / path).read_text(encoding='utf-8'), path) for path in paths}
+    # `Regulator.compiled` is the one way up. It imports when it is called.
+    assert set(found.pop(str(Path('feedback/regulator.py')))) == {'pymor_fta.export.compiled.CompiledRegulator'}
     assert not {path: names for path, names in found.items() if names}
 
 

@@ -11,6 +11,7 @@ from cyclopts import App, CycloptsError, Parameter
 
 from pymor_fta.cli.console import discard, report
 from pymor_fta.cli.example import example_command
+from pymor_fta.cli.export import export_command
 from pymor_fta.cli.info import info_command
 from pymor_fta.cli.reduce import demo_command, reduce_command
 from pymor_fta.cli.solve import solve_command
@@ -25,6 +26,7 @@ app = App(
 )
 app.command(demo_command, name='demo')
 app.command(example_command, name='example')
+app.command(export_command, name='export')
 app.command(info_command, name='info')
 app.command(reduce_command, name='reduce')
 app.command(solve_command, name='solve')

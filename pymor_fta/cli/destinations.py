@@ -13,9 +13,8 @@ from typing import IO
 import numpy as np
 
 from pymor_fta.io.files import replacing
-from pymor_fta.io.problem_file.loading import read_problem
+from pymor_fta.io.problem_file.loading import LoadedProblem, read_problem
 from pymor_fta.messages import printable
-from pymor_fta.models.parameter_space import Problem
 from pymor_fta.types import Array
 
 STANDARD_OUTPUT = Path('/dev/stdout')
@@ -67,7 +66,7 @@ def check_outputs(inputs: Mapping[str, Path | None], outputs: Mapping[str, Path 
             raise ValueError(f'{option} {path} cannot be written: {error.strerror}') from None
 
 
-def load_problem_for(path: Path, outputs: Mapping[str, Path | None]) -> Problem:
+def load_problem_for(path: Path, outputs: Mapping[str, Path | None]) -> LoadedProblem:
     """The problem in `path`, unless one of the `outputs` would replace a file that it names."""
     problem, files = read_problem(path)
     check_outputs({f'{file}, which the problem reads': file for file in files}, outputs)

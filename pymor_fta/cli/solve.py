@@ -25,11 +25,12 @@ from pymor_fta.cli.destinations import (
     write_signal,
     writing,
 )
+from pymor_fta.cli.settings import check_settings, parse_settings
 from pymor_fta.cli.study import results_of, run_study, write_results
 from pymor_fta.io.matrices.matrix_file import split_key
 from pymor_fta.io.rom.archive import Json
 from pymor_fta.io.rom.rom_file import load_rom
-from pymor_fta.messages import counted, describe_unknown
+from pymor_fta.messages import describe_unknown
 from pymor_fta.models.solution import ControlSolution
 from pymor_fta.optimizers.program import check_size
 from pymor_fta.parameters.names import column_names
@@ -75,7 +76,7 @@ def solve_command(
     table
         Write the cost, the bounds and the final outputs to this file, one line a parameter.
     """
-    mu = _parse_settings(settings or [])
+    mu = parse_settings(settings or [])
     files = {'--csv': csv, '--outputs': outputs, '--plot': image}
     if parameters:
         for option, is_given in {**files, '--json': as_json, '--time-error': time_error}.items():
@@ -92,7 +93,7 @@ def solve_command(
     if is_stored and time_error:
         raise ValueError('--time-error solves the full model on a finer grid, so it needs the problem file')
     model = load_rom(file) if is_stored else load_problem_for(file, files).fom
-    _check_settings(mu, model.parameters, complete=not parameters)
+    check_settings(mu, model.parameters, complete=not parameters)
     if parameters and table:
         if model.discrete_cost.needs_program:  # Or else each row would fail alike.
             check_size(model.discrete_cost, model.system.time_grid.steps, is_stored, model.system.time_grid.exact)
@@ -115,30 +116,6 @@ def solve_command(
     elif not piped:
         for line in _summary(solution, estimate):
             say(line)
-
-
-def _parse_settings(settings: list[str]) -> dict[str, list[float]]:
-    mu: dict[str, list[float]] = {}
-    for setting in settings:
-        name, _, text = (part.strip() for part in setting.partition('='))
-        if name in mu:
-            raise ValueError(f'--set gives {name} twice')
-        try:
-            mu[name] = [float(value) for value in text.strip('[]').split(',')]
-        except ValueError:
-            raise ValueError(f'--set takes a name and numbers, as in mu=100,0.1, but got {setting!r}') from None
-    return mu
-
-
-def _check_settings(mu: Mapping[str, list[float]], parameters: Mapping[str, int], complete: bool) -> None:
-    for name, values in mu.items():
-        if name not in parameters:
-            raise ValueError(f'--set: {describe_unknown("parameter", name, list(parameters))}')
-        if len(values) != parameters[name]:
-            raise ValueError(f'--set: {name} has size {parameters[name]}, but got {counted(len(values), "value")}')
-    missing = [f'--set {name}={",".join(["NUMBER"] * size)}' for name, size in parameters.items() if name not in mu]
-    if complete and missing:
-        raise ValueError(f'a parameter is missing; add {" ".join(missing)}')
 
 
 def _json_text(solution: ControlSolution, estimate: TimeErrorEstimate | None) -> str:

@@ -2,12 +2,17 @@
 
 from typing import Any
 
+from pymor_fta.algorithms.results import Reduction
+from pymor_fta.feedback.controller import Controller
 from pymor_fta.feedback.observer import as_deviations, as_sensor_noise
+from pymor_fta.feedback.regulator import Regulator
 from pymor_fta.io.files import prefix_errors
 from pymor_fta.io.problem_file.values import read_count, read_number, read_numbers, show
+from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.posing.arguments import check_tolerance
 from pymor_fta.models.time_grid import MAX_STEPS
+from pymor_fta.types import MuLike
 
 CONTROLLER_KEYS = ('horizon', 'moves', 'input_noise', 'output_noise', 'drift', 'back_off')
 
@@ -22,6 +27,14 @@ def read_controller(table: dict[str, Any], system: LTVModel) -> dict[str, Any]:
         due = f'the horizon of {settings["horizon"]}' if 'horizon' in settings else f'at most {MAX_STEPS}'
         raise ValueError(f'controller.moves: they must add up to {due} steps, but add up to {steps}')
     return settings
+
+
+def regulator_with(settings: dict[str, Any], model: OptimalControlModel | Reduction, mu: MuLike) -> Regulator:
+    if missing := [key for key in ('input_noise', 'output_noise') if key not in settings]:
+        raise ValueError(f'A regulator needs {" and ".join(missing)} in the table [controller] of the file.')
+    settings = dict(settings)
+    window = {key: settings.pop(key, None) for key in ('horizon', 'moves')}
+    return Regulator(Controller(model, mu, **window), **settings)
 
 
 def _read_setting(key: str, value: object, system: LTVModel) -> Any:

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 
 from pymor_fta.algorithms.results import Reduction
-from pymor_fta.feedback.controller import Controller
 from pymor_fta.feedback.regulator import Regulator
 from pymor_fta.io.files import as_path, decode_text, prefix_errors, read_bytes
 from pymor_fta.io.problem_file.clock import Clock
-from pymor_fta.io.problem_file.controller_section import CONTROLLER_KEYS, read_controller
+from pymor_fta.io.problem_file.controller_section import CONTROLLER_KEYS, read_controller, regulator_with
 from pymor_fta.io.problem_file.cost_section import check_cost_keys, read_cost
 from pymor_fta.io.problem_file.places import Vector
 from pymor_fta.io.problem_file.readings import shape_terms
@@ -44,11 +43,7 @@ class LoadedProblem(Problem):
 
     def regulator(self, mu: MuLike = None, model: OptimalControlModel | Reduction | None = None) -> Regulator:
         """The `Regulator` with these settings at `mu`, for the full model or for a reduced `model` of it."""
-        settings = dict(self.controller)
-        if missing := [key for key in ('input_noise', 'output_noise') if key not in settings]:
-            raise ValueError(f'A regulator needs {" and ".join(missing)} in the table [controller] of the file.')
-        window = {key: settings.pop(key, None) for key in ('horizon', 'moves')}
-        return Regulator(Controller(self.fom if model is None else model, mu, **window), **settings)
+        return regulator_with(self.controller, self.fom if model is None else model, mu)
 
 
 def load_problem(path: str | PathLike) -> LoadedProblem:

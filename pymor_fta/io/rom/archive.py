@@ -28,9 +28,12 @@ _MANIFEST, _CHECKSUMS = 'manifest.json', 'SHA256SUMS'
 _FOREIGN = 'it is not a reduced model written by save_rom'
 
 
-def write_archive(path: Path, model: Json, arrays: Arrays) -> None:
+def write_archive(path: Path, model: Json, arrays: Arrays, controller: Json = None) -> None:
     """Write the record `model` and its `arrays`. Equal content gives equal bytes."""
-    manifest = json.dumps({'format': FORMAT, 'version': VERSION, 'model': model}, allow_nan=False, indent=1).encode()
+    fields: dict[str, Json] = {'format': FORMAT, 'version': VERSION, 'model': model}
+    manifest = json.dumps(
+        fields | ({'controller': controller} if controller else {}), allow_nan=False, indent=1
+    ).encode()
     if len(manifest) > MAX_MANIFEST_BYTES:
         raise ValueError(f'the manifest of {len(manifest)} bytes would be past the limit of {MAX_MANIFEST_BYTES}')
     with _writing(path) as stream:
@@ -87,6 +90,12 @@ def read_archive(path: Path) -> tuple[Json, Arrays]:
                     arrays[name] = read_npy(io.BytesIO(content))
     _migrate(model, version)
     return model, arrays
+
+
+def stored_controller(path: Path) -> Json:
+    """The table `[controller]` of a file that `read_archive` has accepted."""
+    with zipfile.ZipFile(path) as archive:
+        return json.loads(archive.read(_MANIFEST)).get('controller', {})
 
 
 def _parse_manifest(content: bytes) -> tuple[int, Json]:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import cast
 
 import numpy as np
@@ -62,13 +63,18 @@ def save_rom(rom: ReducedControlModel, path: str | os.PathLike[str], *, reductor
     file = as_path(path)
     if reductor is not None:
         rom = _with_bases(rom, reductor)
+    store_rom(rom, file, {})
+
+
+def store_rom(rom: ReducedControlModel, file: Path, controller: dict[str, Json]) -> None:
+    """With the table `[controller]` of its problem file."""
     arrays: Arrays = {}
     with prefix_errors('rom cannot be stored'):
         record = encode(rom, MODEL, arrays)
         # What cannot be loaded must not replace a file that can.
         _build(record, dict(arrays))
     with prefix_errors(file):
-        write_archive(file, record, arrays)
+        write_archive(file, record, arrays, controller)
 
 
 def load_rom(path: str | os.PathLike[str]) -> ReducedControlModel:
