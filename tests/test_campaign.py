@@ -29,8 +29,8 @@ import pymor_fta as fta
 _BATCH = 25
 
 
-def assert_no_fault(seeds, families=False, limits=False, exact=False, plants=False):
-    flags = {'families': families, 'limits': limits, 'exact': exact, 'plants': plants}
+def assert_no_fault(seeds, families=False, limits=False, exact=False, plants=False, compiled=False):
+    flags = {'families': families, 'limits': limits, 'exact': exact, 'plants': plants, 'compiled': compiled}
     records = [run(seed, **flags) for seed in seeds]
     faults = report.faults(records)
     command = 'python -m support.campaign run' + ''.join(f' --{name}' for name, given in flags.items() if given)
@@ -143,6 +143,16 @@ def test_a_slice_of_plants_has_all_that_they_add_without_a_fault():
     }
     counts = report.limit_counts(records)
     assert all(counts[question]['hard'] for question in ('full', 'full window', 'reduced', 'reduced window'))
+
+
+@pytest.mark.slow
+def test_a_slice_of_loops_in_c_has_no_fault_and_the_statuses_of_python(monkeypatch):
+    monkeypatch.setenv('CFLAGS', '-O0')
+    records = assert_no_fault([*range(20), 114, 367], compiled=True)
+    records += assert_no_fault([*range(2, 12), 50], exact=True, compiled=True)
+    statuses = {move.removesuffix(', raised') for record in records for move in record['moves']}
+    assert statuses == {f'{s} in Python, {s} in C' for s in ('certified', 'uncertified', 'relaxed', 'held')}
+    assert 'Rounding swamps the filter' in records[21]['refusals']['build']
 
 
 def test_a_huge_penalty_on_a_region_leaves_the_bound_small():

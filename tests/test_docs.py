@@ -9,6 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy.linalg import eigh, expm
+from support.exported import STRICT, run
 from support.launch import run_on_two_ranks
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -64,8 +65,18 @@ def check_the_rod(n, difference, mu, solution, **_):
     assert 1.499 < hottest <= 1.5
 
 
+def check_the_firmware(loop, **_):
+    """The C of the page builds against the export, and the example agrees."""
+    (code,) = re.findall(r'```c\n(.*?)```', (ROOT / 'docs' / 'embedded.md').read_text(encoding='utf-8'), re.DOTALL)
+    Path('firmware/page.c').write_text(code)
+    run('firmware', 'cc', *STRICT, 'page.c', 'wafer.c', 'wafer_example.c', '-lm')
+    assert run('firmware', './a.out') == '30 of 30 steps agree with Python\n'
+    assert loop.limited_outputs.max() < 111.5 and loop.outputs[:, -1] == pytest.approx(110, abs=1)
+
+
 # They take the variables of a page, and compare its answer with the differential equation.
 CHECKS = {'heat_a_plate.md': check_the_plate, 'structures.md': check_the_beam, 'limits.md': check_the_rod}
+CHECKS['embedded.md'] = check_the_firmware
 
 
 @pytest.mark.filterwarnings('error::RuntimeWarning')  # A reduction that does not converge gives one.

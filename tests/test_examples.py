@@ -138,6 +138,13 @@ def test_peers_find_our_control(tmp_path):
     assert is_picture(tmp_path / 'quick' / 'peers.png')
 
 
+@pytest.mark.needs('osqp')
+def test_the_c_runs_beside_its_peers(tmp_path):
+    assert 'The regulator as C' in run(BENCHMARKS, tmp_path, 'embedded')
+    record = records(tmp_path, 'embedded')['plate-1']
+    assert len(record['microseconds']) == 5 and record['sizes']['TABLE_BYTES'] < 300_000
+
+
 def test_the_regulator_keeps_the_limit_of_the_wafer(tmp_path):
     assert 'hot plate of a wafer' in run(BENCHMARKS, tmp_path, 'regulator')
     figures = records(tmp_path, 'regulator')['wafer']['figures']

@@ -174,7 +174,7 @@ def measured(fom: fta.OptimalControlModel, loop: Loop, with_peers: bool, rounds:
         steps = {
             name: {'median': np.median(each), 'worst': each.max()} for name, each in zip(methods, times, strict=True)
         }
-        return {'sizes': sizes, 'microseconds': steps, 'board': on_board(Path(ours), sizes)}
+        return {'sizes': sizes, 'microseconds': steps, 'board': on_board(Path(ours), sizes) if rounds > 1 else {}}
 
 
 def measure(options: Namespace, store: Store) -> None:

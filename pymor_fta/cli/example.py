@@ -41,6 +41,12 @@ C = "sensor.mtx"
 control_weight = 0.01
 target_output = 1
 control_bounds = [0, 1.5]
+
+# Only a regulator needs this table. The noises are standard deviations.
+[controller]
+horizon = 10
+input_noise = 0.01
+output_noise = 0.005
 """
 _PARAMETERS = 'h,mu[0],mu[1]\n0.2,1.0,1.0\n0.5,1.0,4.0\n0.5,4.0,1.0\n1.5,2.0,0.6\n'
 _COMMANDS = (
@@ -48,6 +54,7 @@ _COMMANDS = (
     'pymor-fta solve problem.toml --set h=0.5 --set mu=1,4 --plot control.png --outputs outputs.csv',
     'pymor-fta reduce problem.toml --output model.rom',
     'pymor-fta solve model.rom --parameters mus.csv --table results.csv',
+    'pymor-fta export model.rom --set h=0.5 --set mu=1,4 --output firmware',
 )
 
 

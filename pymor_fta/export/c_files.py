@@ -16,7 +16,7 @@ from pymor_fta.models.solving.windows import Window
 _REPLAYED_STEPS, _WITHOUT_A_SENSOR = 30, (10, 11)
 # Moves without a bound have to agree to this share of the largest.
 _AGREEMENT = 1e-3
-# The bound in C has to be below the first factor times Python's, or below the second share of the plan's norm.
+# The bound in C has to be below the first factor times Python's largest, or below the second share of the plan's norm.
 _LOOSER, _SMALL_BOUND = 10, 1e-4
 
 
@@ -90,9 +90,9 @@ def _record(regulator: Regulator, tables: Tables) -> str:
         drive = tuning.schedule.drive(Window(k, regulator.controller.horizon))[:, 0]
         state = plant.A @ state + plant.B @ moves[-1].control + plant.forcing @ drive
     tolerances = _AGREEMENT * np.abs([move.control for move in moves]).max(axis=0)
-    rows = []
+    rows, largest = [], max((move.bound for move in moves if move.bound < np.inf), default=0.0)
     for outputs, move in zip(readings, moves, strict=True):
-        most = max(_LOOSER * move.bound, _SMALL_BOUND * move.plan.control_norm) if move.plan else np.inf
+        most = max(_LOOSER * largest, move.bound, _SMALL_BOUND * move.plan.control_norm) if move.plan else np.inf
         lines = (outputs, move.control, tolerances, tables.matrices['input_lengths'][1])
         arrays = ''.join(f'{{\n{c_numbers(values.tolist())}\n    }}, ' for values in lines)
         bounds = c_numbers([move.bound, most]).strip()

@@ -17,8 +17,9 @@ from pymor_fta.types import Array
 MARK = '/* Written by pymor-fta'
 # Each file of the runtime uses those before it. The tables come between the prelude and them.
 _RUNTIME = 'algebra.c', 'solver.c', 'filter.c', 'window.c', 'limits.c', 'program.c', 'certificate.c', 'step.c'
-# A compiler that looks for headers beside the sources would take `NAME.h` for one of these.
-_TAKEN = r'assert|ctype|endian|errno|features|fenv|float|fmi2\w*|limits|math|newlib|std[a-z]+|strings?|time|wchar'
+# A compiler that looks for headers beside the sources would take `NAME.h` for one of these. The last would take the
+# file of another export's example.
+_TAKEN = r'assert|ctype|endian|errno|features|fenv|float|fmi2\w*|limits|math|newlib|std[a-z]+|strings?|time|\w*_example'
 _MEANINGS = {
     'SENSORS': 'The outputs that a step reads.',
     'INPUTS': 'The entries of a move.',
@@ -139,7 +140,7 @@ def _banner(tables: Tables) -> str:
 def _macros(tables: Tables, table_bytes: int) -> str:
     sizes, constants = tables.sizes, tables.constants
     # The arrays along the deepest chain of calls, with room for any order in which a compiler inlines them.
-    per_step = 14 * sizes['INPUTS'] + sizes['NODES'] + 6
+    per_step = 14 * sizes['INPUTS'] + sizes['NODES'] + 5 * min(sizes['LIMITED'], 24) + 6
     stack = sizes['HORIZON'] * per_step + 7 * sizes['MISSES'] + constants['ADJOINT_ENDS'] + 6 * sizes['ESTIMATES']
     stack += 4 * sizes['CARRIED'] + 2 * sizes['ARGUMENTS'] + 2 * (constants['STEADY_UNKNOWNS'] + 4) ** 2
     public = [(key, sizes[key], meaning) for key, meaning in _MEANINGS.items()] + [

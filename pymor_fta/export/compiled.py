@@ -3,7 +3,7 @@
 import ctypes
 import tempfile
 from pathlib import Path
-from typing import get_args
+from typing import NoReturn, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -67,6 +67,7 @@ class CompiledRegulator:
         """As for a `Regulator`."""
         with self._lock:
             self._library.regulator_init(_address(self._state))
+            self._steps = 0
 
     def step(
         self,
@@ -89,11 +90,12 @@ class CompiledRegulator:
                 status = self._library.regulator_step(*self._calls[is_setpoint])
             else:
                 status = self._step_ahead(target, disturbance, output_limits, applied)
+            self._steps += 1
             return Move(self._control.copy(), _STATUSES[status], self._bound.value)
 
     def _step_ahead(self, target: object, disturbance: object, output_limits: object, applied: object) -> int:
         done = None if applied is None else finite_readings(applied, len(self._control), 'applied')
-        window, void = usable_window(self._controller, 0, None, target, disturbance, output_limits)
+        window, void = usable_window(self._controller, self._steps, None, target, disturbance, output_limits)
         tables = [window.target, window.disturbance, *(window.output_limits or (None, None))]
         for index, key in enumerate(('TARGETS', 'DISTURBANCES', 'LIMITED')):
             if void[index]:
@@ -101,6 +103,9 @@ class CompiledRegulator:
         arrays = [None if table is None else np.ascontiguousarray(table.T, float) for table in (*tables, done)]
         addresses = (None if array is None else _address(array) for array in arrays)
         return self._library.regulator_step_ahead(*self._calls[0][:2], *addresses, *self._results)
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError('A compiled regulator cannot be copied or pickled. Call compiled() again.')
 
     def __repr__(self) -> str:
         return f'<CompiledRegulator: {self._controller!r}>'

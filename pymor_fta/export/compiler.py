@@ -9,6 +9,8 @@ from collections.abc import Mapping
 from pathlib import Path
 
 LIBRARY_SUFFIX = {'win32': '.dll', 'darwin': '.dylib'}.get(sys.platform, '.so')
+# Else a library that was loaded earlier, under the same name, could take the calls inside this one.
+_OWN_SYMBOLS = ['-Wl,-Bsymbolic'] * (sys.platform == 'linux')
 
 
 def find_compiler() -> list[str] | None:
@@ -23,7 +25,7 @@ def build_library(compiler: list[str], sources: Mapping[str, str], folder: Path,
         (folder / file).write_text(text, encoding='utf-8')
     library = folder / f'library{LIBRARY_SUFFIX}'
     units = [str(folder / file) for file in sources if file.endswith('.c')]
-    flags = ['-std=c99', '-O2', '-shared', '-fPIC', *options, *_words_of('CFLAGS')]
+    flags = ['-std=c99', '-O2', '-shared', '-fPIC', *_OWN_SYMBOLS, *options, *_words_of('CFLAGS')]
     command = [*compiler, *flags, *units, '-lm', '-o', str(library)]
     result = subprocess.run(command, capture_output=True, text=True, errors='replace')
     if result.returncode:

@@ -22,11 +22,13 @@ from pymor_fta.messages import warn_caller
 from pymor_fta.types import Array
 
 _PLATFORM = {'win32': 'win', 'darwin': 'darwin'}.get(sys.platform, 'linux') + str(8 * struct.calcsize('P'))
+# Beyond this, FMPy would widen the steps of the default experiment.
+_MOST_DEFAULT_STEPS = 1000
 _MEANINGS = {
     'y': 'A sensor. One that is not finite is left out.',
     'target': "The target of a tracked output. Until any is set, the model's own path holds.",
     'w': "A disturbance. Until any is set, the model's own holds.",
-    'u': 'The move for the period that has begun.',
+    'u': 'The move for the period that has begun. Step this FMU before the plant, or in steps far below its period.',
     'bound': 'On the error of the plan. It is infinite if there is none.',
     'status': '0 certified, 1 uncertified, 2 relaxed, 3 held.',
 }
@@ -37,6 +39,7 @@ def export_fmu(regulator: Regulator, path: str | os.PathLike[str], name: str = '
 
     Its inputs are the sensors `y1`, `y2`, …, the targets `target1`, … and the disturbances `w1`, …. Its outputs are the
     move `u1`, …, `status` and `bound`. A `doStep` that begins a period reads the inputs, and gives that period's move.
+    So step it before the plant, or in steps far below the period. It refuses a step that is longer than the period.
 
     Parameters
     ----------
@@ -67,7 +70,9 @@ def export_fmu(regulator: Regulator, path: str | os.PathLike[str], name: str = '
     sources, starts = sources_of(tables, name), _start_values(regulator, tables)
     guid = f'{{{uuid.uuid5(uuid.NAMESPACE_OID, "".join(sources.values()))}}}'
     values = c_numbers(np.concatenate([*starts.values(), [np.inf]]).tolist())
-    sources[f'{name}_fmu.c'] = c_file('fmu.c', name, mark=MARK, guid=guid, start_values=values)
+    sources[f'{name}_fmu.c'] = c_file(
+        'fmu.c', name, mark=MARK, guid=guid, start_values=values, period=f'{tables.period:g}'
+    )
     members = {'modelDescription.xml': _description(tables, name, guid, starts, regulator)}
     members |= {f'sources/{source}': text.encode() for source, text in sources.items()}
     if compiler := find_compiler():
@@ -103,7 +108,7 @@ def _description(tables: Tables, name: str, guid: str, starts: Mapping[str, Arra
     files = add(add(root, 'CoSimulation', abilities, modelIdentifier=name), 'SourceFiles')
     for file in (f'{name}.c', f'{name}_fmu.c'):
         add(files, 'File', name=file)
-    stop = tables.period * regulator.controller.planner.model.system.time_grid.steps
+    stop = tables.period * min(regulator.controller.planner.model.system.time_grid.steps, _MOST_DEFAULT_STEPS)
     add(root, 'DefaultExperiment', startTime='0', stopTime=repr(stop), stepSize=repr(tables.period))
 
     variables, structure = add(root, 'ModelVariables'), add(root, 'ModelStructure')

@@ -35,7 +35,13 @@ class Tuning:
         problem = window_problem(model, mu, window)
         self.dynamics, self.schedule = problem.dynamics, Schedule(model.discrete_system, cost, mu, horizon)
         self.plant = plant = realization_of(model, mu, window)
-        self.filter = SteadyFilter(plant, input_noise, output_noise, drift)
+        try:
+            self.filter = SteadyFilter(plant, input_noise, output_noise, drift)
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                'Rounding swamps the filter, since the state moves the sensors by far more than their noise in one '
+                'step. Raise output_noise, or take shorter steps if the system is unstable.'
+            ) from None
         self.poles = _stable_poles(np.linalg.eigvals(plant.loop), self.filter.poles, horizon)
         self.steady_input = None
         # A cost on the rates alone leaves no offset by itself.

@@ -40,9 +40,10 @@ def test_the_example_notices_a_wrong_table(tmp_path):
 
 
 @pytest.mark.slow
-def test_two_regulators_link_and_need_only_libm(tmp_path):
-    for name, kind in (('left', 'exact'), ('Right_2', 'plain')):
-        fta.export_c(regulator(kind), tmp_path, name)
+@pytest.mark.parametrize(('kind', 'horizon'), [('exact', 4), ('region of ends', 30)])
+def test_two_regulators_link_and_need_only_libm(kind, horizon, tmp_path):
+    fta.export_c(fta.Regulator(fta.Controller(reduction(kind), MU, horizon=horizon), **NOISE), tmp_path, 'left')
+    fta.export_c(regulator('plain'), tmp_path, 'Right_2')
     (tmp_path / 'main.c').write_text(
         '#include "left.h"\n#include "Right_2.h"\nstatic left_state a; static Right_2_state b;\n'
         'int main(void) { double y[2] = {0}, u[LEFT_INPUTS + RIGHT_2_INPUTS]; left_init(&a); Right_2_init(&b);\n'
@@ -71,6 +72,13 @@ def test_two_regulators_link_and_need_only_libm(tmp_path):
     assert tables == pytest.approx(stated['TABLE'], abs=500)
 
 
+@pytest.mark.slow
+def test_the_example_passes_with_a_horizon_of_one(tmp_path):
+    fta.export_c(fta.Regulator(fta.Controller(reduction('exact'), MU, horizon=1), **NOISE), tmp_path)
+    run(tmp_path, 'cc', 'regulator.c', 'regulator_example.c', '-lm')
+    assert '30 of 30' in run(tmp_path, './a.out')
+
+
 @pytest.mark.parametrize('option', ['-ffast-math', '-Ofast', '-ffinite-math-only'])
 def test_the_build_fails_under_fast_math(option, tmp_path):
     fta.export_c(regulator('plain'), tmp_path)
@@ -87,7 +95,7 @@ def test_the_header_states_the_parameter_and_keeps_names_as_text(tmp_path):
 
 
 @pytest.mark.parametrize(
-    'name', ['', '2nd', 'a b', 'a-b', 'ofen_ä', '_a', '../a', 'a' * 49, 'a\n', None, 'Math', 'find']
+    'name', ['', '2nd', 'a b', 'a-b', 'ofen_ä', '_a', '../a', 'a' * 49, 'a\n', None, 'Math', 'find', 'oven_example']
 )
 def test_a_name_that_is_no_safe_prefix_is_refused(name, tmp_path):
     with pytest.raises(ValueError, match=r'^name '):

@@ -1,5 +1,6 @@
 """The C beside Python, and against a dense program."""
 
+import copy
 from functools import cache
 from itertools import product
 
@@ -64,6 +65,7 @@ def test_forecasts_new_limits_and_held_moves_agree_with_python(kind):
         ({'target': np.nan}, 'held'),
         ({'output_limits': (0.5, 0.4)}, 'relaxed'),
         ({}, 'certified'),
+        ({'output_limits': (None, '1.5 - 1.6 * t')}, 'certified'),
     ]
     applied = [1, np.nan]
     for arguments, status in steps:
@@ -112,6 +114,8 @@ def test_a_wrong_shape_raises_and_changes_nothing():
     assert_alike(python, c, np.zeros(2), target=0.7)
     with pytest.raises(ValueError, match='no Tracking'):
         both('plain')[1].step(np.zeros(2), target=1.0)
+    with pytest.raises(TypeError, match='cannot be copied'):
+        copy.copy(c)
 
 
 def test_closed_loop_takes_it():

@@ -1,5 +1,6 @@
 """The FMU, as FMPy imports it."""
 
+import re
 import zipfile
 from xml.etree import ElementTree
 
@@ -63,7 +64,7 @@ def test_it_is_valid_and_closes_the_loop(from_sources, tmp_path):
         if k == 10:
             fmu.setReal([named[key] for key in ('target1', 'target2', 'w1')], [0.6, 0.7, 0.2])
         saved = fmu.getFMUstate()
-        fmu.doStep(time, 5 * WIDTH)
+        fmu.doStep(time, WIDTH)
         fmu.setFMUstate(saved)
         fmu.freeFMUstate(saved)
         # Only the first third of a period takes a step.
@@ -80,6 +81,8 @@ def test_it_is_valid_and_closes_the_loop(from_sources, tmp_path):
     assert fmu.getInteger([named['status']]) == [3] and np.isfinite(fmu.getReal([named['u1']]))
     with pytest.raises(FMICallException):
         fmu.setReal([named['u1']], [1.0])
+    with pytest.raises(FMICallException):
+        fmu.doStep(time + WIDTH, 2 * WIDTH)
     fmu.terminate()
     fmu.freeInstance()
 
@@ -92,6 +95,14 @@ def test_inputs_that_are_never_set_follow_the_model(tmp_path):
     result = fmpy.simulate_fmu(tmp_path / 'rod.fmu')
     assert result['time'] == approx(WIDTH * np.arange(7))
     assert result['u1'][1:] == approx([python.step([0, 0]).control[0] for _ in range(6)], abs=1e-6)
+
+
+@pytest.mark.slow
+def test_no_other_library_can_take_the_calls_inside_the_binary(tmp_path):
+    fta.export_fmu(regulator('plain'), tmp_path / 'rod.fmu')
+    with zipfile.ZipFile(tmp_path / 'rod.fmu') as archive:
+        binary = archive.extract(archive.namelist()[-1], tmp_path)
+    assert not re.search('regulator_|fmi2', run(tmp_path, 'objdump', '-R', binary).partition('RECORDS')[2])
 
 
 def test_without_a_compiler_it_has_sources_and_names_stay_text(tmp_path, monkeypatch):

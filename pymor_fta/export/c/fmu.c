@@ -40,12 +40,13 @@ typedef struct {
 
 typedef struct {
     snapshot now;
+    char label[256];
     void (*logger)(void *, const char *, fmi2Status, const char *, const char *, ...);
     void *(*allocate)(size_t, size_t), (*release)(void *), *environment;
 } instance;
 
 static fmi2Status refuse(const instance *self, const char *reason) {
-    if (self && self->logger) self->logger(self->environment, "$name", fmi2Error, "logStatusError", "%s", reason);
+    if (self && self->logger) self->logger(self->environment, self->label, fmi2Error, "logStatusError", "%s", reason);
     return fmi2Error;
 }
 
@@ -70,11 +71,12 @@ fmi2Status fmi2Reset(void *c) {
 
 void *fmi2Instantiate(const char *label, fmi2Type type, const char *guid, const char *resources,
                       const fmi2CallbackFunctions *calls, int visible, int logs) {
-    (void)label, (void)resources, (void)visible, (void)logs;
+    (void)resources, (void)visible, (void)logs;
     instance *self = calls && calls->allocateMemory && calls->freeMemory ? calls->allocateMemory(1, sizeof *self) : NULL;
     if (!self) return NULL;
     self->logger = calls->logger, self->environment = calls->componentEnvironment;
     self->allocate = calls->allocateMemory, self->release = calls->freeMemory;
+    strncpy(self->label, label ? label : "$name", sizeof self->label - 1);
     fmi2Reset(self);
     if (type == fmi2CoSimulation && guid && !strcmp(guid, "$guid")) return self;
     refuse(self, "This FMU is for co-simulation, with the GUID of its own description.");
@@ -92,16 +94,20 @@ fmi2Status fmi2SetupExperiment(void *c, int has_tolerance, double tolerance, dou
     return fmi2OK;
 }
 
-/* One step of the regulator for each multiple of its period from `time` on, and before the end of the `width`. */
+/* The regulator takes a step if one of its periods begins from `time` on, and before the end of the `width`. */
 fmi2Status fmi2DoStep(void *c, double time, double width, int is_final) {
     snapshot *now = &((instance *)c)->now;
-    double *values = now->values, end = (time + width - now->start_time) / FTA_PERIOD;
-    (void)is_final;
-    if (!(width > 0 && isfinite(end))) return refuse(c, "A step needs a finite time, and a positive width.");
     /* The importer's times have been rounded, and perhaps added up. */
-    for (; now->steps < end - fmin(width / FTA_PERIOD / 2, 1e-3); now->steps++)
-        now->status = fta_step(&now->state, values, now->has_target ? values + TARGET_AT : NULL,
-                               now->has_disturbance ? values + DISTURBANCE_AT : NULL, values + CONTROL_AT, values + BOUND_AT);
+    double end = (time + width - now->start_time) / FTA_PERIOD - fmin(width / FTA_PERIOD / 2, 1e-3);
+    (void)is_final;
+    if (!(width > 0 && end <= now->steps + 1))
+        return refuse(c, "A communication step must be positive, and no longer than the regulator's period of $period.");
+    if (end <= now->steps) return fmi2OK;
+    double *values = now->values;
+    const double *target = now->has_target ? values + TARGET_AT : NULL;
+    const double *disturbance = now->has_disturbance ? values + DISTURBANCE_AT : NULL;
+    now->status = fta_step(&now->state, values, target, disturbance, values + CONTROL_AT, values + BOUND_AT);
+    now->steps++;
     return fmi2OK;
 }
 

@@ -1,6 +1,8 @@
 #ifndef FTA_H
 #define FTA_H
 
+#include <stddef.h>
+
 #ifdef __cplusplus
 extern "C" {
 #endif
@@ -48,7 +50,7 @@ typedef struct {
     double floors[FTA_HORIZON * FTA_LIMITED + 1], spare[FTA_HORIZON * FTA_LIMITED + 1];
     double rests[FTA_HORIZON * FTA_NODES], sizes[FTA_DATA + FTA_INPUTS], primal, hidden_primal;
     fta_limit active[FTA_UNKNOWNS];
-    int steps, has_previous, follows_covariance, is_relaxed, has_soft;
+    int steps, planned_steps, has_previous, follows_covariance, is_relaxed, has_soft;
     int active_count, frame_kind, frame_age, iterations_left;
     signed char pressed[FTA_HORIZON * FTA_LIMITED + 1];
 } fta_state;

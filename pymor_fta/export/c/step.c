@@ -116,7 +116,10 @@ static int regulate(fta_state *s, const double *outputs, request r, const double
     usable = usable && is_usable(&r, r.targets, TRACKED, 0) && is_usable(&r, r.lower, LIMITED, -INFINITY) &&
              is_usable(&r, r.upper, LIMITED, INFINITY);
     int status = usable ? plan(s, &r, &gap) : FTA_HELD;
-    if (status == FTA_HELD) copy(s->plan + INPUTS, CONTROLS - INPUTS, s->plan), gap = INFINITY;
+    if (status != FTA_HELD) s->planned_steps = HORIZON - 1;
+    else gap = INFINITY;
+    /* Once the last plan has run out, the last move stays. */
+    if (status == FTA_HELD && s->planned_steps) copy(s->plan + INPUTS, s->planned_steps-- * INPUTS, s->plan);
 
     /* If the rate limits and the bounds conflict, the bounds win. */
     for (int i = 0; i < INPUTS; i++) {
