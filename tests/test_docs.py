@@ -71,7 +71,7 @@ def check_the_firmware(loop, **_):
     Path('firmware/page.c').write_text(code)
     run('firmware', 'cc', *STRICT, 'page.c', 'wafer.c', 'wafer_example.c', '-lm')
     assert run('firmware', './a.out') == '30 of 30 steps agree with Python\n'
-    assert loop.limited_outputs.max() < 111.5 and loop.outputs[:, -1] == pytest.approx(110, abs=1)
+    assert 109.9 < loop.limited_outputs.max() < 110 and loop.outputs[:, -1] == pytest.approx(110, abs=1)
 
 
 # They take the variables of a page, and compare its answer with the differential equation.

@@ -71,12 +71,13 @@ def _output_tables(
         at_ends, limiter_sizes = certificate.primal_roundings[3:, :width].reshape(steps, count, width), np.eye(count)
         if certificate.anytime is not None:
             any_time = np.where(course.inside, certificate.anytime.errors(1.0, 0.0), 0)
+            gains = np.where(course.inside, any_time, gains)
     floors, controls = course.floors_inside(at_ends), slice(width - len(drifts), width)
     pulls = limiter_sizes @ np.linalg.norm(floors[..., controls].max(axis=0) @ np.abs(program.inputs), axis=1)
     pulls += any_time * certificate.control_gain.safe / certificate.growth + course.row_floors()
     floors = np.concatenate([np.broadcast_to(floors, course.sizes.shape), course.sizes[..., controls] @ drifts], axis=2)
     return {
-        'output_gains': np.maximum(gains, any_time),
+        'output_gains': gains,
         'output_pulls': pulls,
         'carried_floors': floors.max(axis=0) if course.is_region else np.concatenate(floors),
         'limiter_sizes': limiter_sizes,

@@ -1,4 +1,4 @@
-/* Steps a regulator with ordinary, huge and void arguments. Their arrays have exactly the sizes that the header gives. */
+/* Steps a regulator with ordinary, huge and void arguments. Their arrays have exactly the stated sizes. */
 #include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -25,7 +25,8 @@ int main(void) {
                            draw(K * REGULATOR_LIMITED, 1.2), draw(REGULATOR_INPUTS, 1)};
         double control[REGULATOR_INPUTS], bound;
         if (k % 10 == 0) regulator_init(state);
-        int status = k % 2 ? regulator_step_ahead(state, given[0], given[1], given[2], given[3], given[4], given[5], control, &bound)
+        int status = k % 2 ? regulator_step_ahead(state, given[0], given[1], given[2], given[3], given[4], given[5],
+                                                  control, &bound)
                            : regulator_step(state, given[0], given[1], given[2], control, &bound);
         counts[status]++;
         for (int i = 0; i < REGULATOR_INPUTS; i++)

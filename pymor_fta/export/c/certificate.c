@@ -7,14 +7,16 @@ static int make_feasible(fta_state *s) {
     int is_feasible = 1;
     for (int j = 0; j < s->active_count; j++) {
         fta_limit limit = s->active[j];
-        if (limit.kind == OF_INPUT) control[limit.step * INPUTS + limit.index] = sign_of(limit.side) * allowed(s, limit);
+        if (limit.kind != OF_INPUT) continue;
+        control[limit.step * INPUTS + limit.index] = sign_of(limit.side) * allowed(s, limit);
     }
     for (int i = 0; i < INPUTS; i++) {
         double before = s->previous[i], size = fabs(before), worst = 0;
         drifts[i] = 0;
         for (int k = 0, j = i; k < HORIZON; k++, j += INPUTS) {
             double down = s->changes[0][j], up = s->changes[1][j], lower = -s->bounds[0][j], upper = s->bounds[1][j];
-            control[j] = follows_on(k) ? before : clipped(clipped(control[j], before - down, before + up), lower, upper);
+            if (follows_on(k)) control[j] = before;
+            else control[j] = clipped(clipped(control[j], before - down, before + up), lower, upper);
             double excess = larger(0, larger(control[j] - before - up, before - control[j] - down));
             is_feasible &= lower <= control[j] && control[j] <= upper;
             drifts[i] += excess, worst = larger(worst, excess), size = larger(size, fabs(control[j]));
@@ -187,7 +189,8 @@ static double find_bound(const fta_state *s) {
     find_misses(s, misses, target_sizes);
 
     /* The misses amplify the rounding of the control. So their multipliers are the best ones, and not the misses. */
-    double pull[CONTROLS] = {0}, slope[UNKNOWNS] = {0}, misfits[MISSES], weighted[MISSES], *multipliers = terms.multipliers;
+    double pull[CONTROLS] = {0}, slope[UNKNOWNS] = {0}, misfits[MISSES], weighted[MISSES];
+    double *multipliers = terms.multipliers;
     multiply(weight, misses, NULL, weighted);
     add_transposed(1, to_coordinates, own_part, pull);
     add_transposed(1, to_control(s), pull, slope);

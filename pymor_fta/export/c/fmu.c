@@ -72,7 +72,8 @@ fmi2Status fmi2Reset(void *c) {
 void *fmi2Instantiate(const char *label, fmi2Type type, const char *guid, const char *resources,
                       const fmi2CallbackFunctions *calls, int visible, int logs) {
     (void)resources, (void)visible, (void)logs;
-    instance *self = calls && calls->allocateMemory && calls->freeMemory ? calls->allocateMemory(1, sizeof *self) : NULL;
+    if (!calls || !calls->allocateMemory || !calls->freeMemory) return NULL;
+    instance *self = calls->allocateMemory(1, sizeof *self);
     if (!self) return NULL;
     self->logger = calls->logger, self->environment = calls->componentEnvironment;
     self->allocate = calls->allocateMemory, self->release = calls->freeMemory;
@@ -101,7 +102,7 @@ fmi2Status fmi2DoStep(void *c, double time, double width, int is_final) {
     double end = (time + width - now->start_time) / FTA_PERIOD - fmin(width / FTA_PERIOD / 2, 1e-3);
     (void)is_final;
     if (!(width > 0 && end <= now->steps + 1))
-        return refuse(c, "A communication step must be positive, and no longer than the regulator's period of $period.");
+        return refuse(c, "A communication step must be positive, and no longer than the period of $period.");
     if (end <= now->steps) return fmi2OK;
     double *values = now->values;
     const double *target = now->has_target ? values + TARGET_AT : NULL;
@@ -158,7 +159,9 @@ fmi2Status fmi2FreeFMUstate(void *c, void **saved) {
         return (void)values, check(c, references, count, 0, 0); \
     }
 #define NO_STATUS(function, type) \
-    fmi2Status function(void *c, fmi2StatusKind kind, type *value) { return (void)c, (void)kind, (void)value, fmi2Discard; }
+    fmi2Status function(void *c, fmi2StatusKind kind, type *value) { \
+        return (void)c, (void)kind, (void)value, fmi2Discard; \
+    }
 #define NOT_OFFERED refuse(c, "This FMU does not offer that call.")
 
 NO_VARIABLES(fmi2SetInteger, const int)
@@ -181,7 +184,9 @@ fmi2Status fmi2SetDebugLogging(void *c, int logs, size_t count, const char *cons
     return (void)c, (void)logs, (void)count, (void)categories, fmi2OK;
 }
 
-fmi2Status fmi2SerializedFMUstateSize(void *c, void *saved, size_t *size) { return (void)saved, (void)size, NOT_OFFERED; }
+fmi2Status fmi2SerializedFMUstateSize(void *c, void *saved, size_t *size) {
+    return (void)saved, (void)size, NOT_OFFERED;
+}
 
 fmi2Status fmi2SerializeFMUstate(void *c, void *saved, char *bytes, size_t size) {
     return (void)saved, (void)bytes, (void)size, NOT_OFFERED;

@@ -33,7 +33,8 @@ int main(void) {
         int agrees = status == record[k].status && bound <= record[k].most_bound;
         for (int i = 0; i < FTA_INPUTS; i++) {
             double by_bounds = record[k].per_bound[i] * (bound + record[k].bound);
-            agrees &= fabs(control[i] - record[k].control[i]) <= (isfinite(by_bounds) ? by_bounds : record[k].tolerance[i]);
+            double tolerance = isfinite(by_bounds) ? by_bounds : record[k].tolerance[i];
+            agrees &= fabs(control[i] - record[k].control[i]) <= tolerance;
         }
         if (agrees) continue;
         failures++;

@@ -1,7 +1,7 @@
 /* ---- A dual active-set method, after Goldfarb and Idnani. Nothing rests on its accuracy. ----
  *
  * It minimises x'Hx / 2 + gradient'x under limits of the form row'x <= room. The rows of the `frame` are orthonormal in
- * H, and only the first `count` of them move the active limits. Each row of the `triangle` is one of those in the frame.
+ * H, and only the first `count` of them move the active limits. The `triangle` has those limits' rows in the frame.
  */
 
 typedef struct {

@@ -1,4 +1,4 @@
-/* ---- The problem of one window, from the estimate. Its control is the move plus the unknown load on the inputs. ---- */
+/* ---- The window from the estimate. Its control is the move plus the unknown load on the inputs. ---- */
 
 typedef struct {
     const double *targets, *disturbances, *lower, *upper; /* Each is NULL for the model's own. */
