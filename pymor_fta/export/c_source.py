@@ -31,6 +31,8 @@ _MEANINGS = {
 }
 _BYTES = {'double': 8, 'fta_limit': 20, 'int': 4, 'signed char': 1}
 _SPAN_BYTES = 12
+# A compiler needs some twenty times as much memory as the tables.
+MAX_TABLE_BYTES = 2**27
 
 
 def c_file(file: str, name: str = 'fta', /, **parts: str) -> str:
@@ -60,6 +62,11 @@ def c_numbers(values: Iterable[float], count: int = 4) -> str:
 def sources_of(tables: Tables, name: str) -> dict[str, str]:
     """The header and the source, by the names of their files."""
     numbers, spans, matrices = _packed(tables.matrices)
+    if (table_bytes := numbers.nbytes + _SPAN_BYTES * len(spans)) > MAX_TABLE_BYTES:
+        raise ValueError(
+            f'The tables cannot be exported, since their {table_bytes} bytes are past the limit of {MAX_TABLE_BYTES}. '
+            'Limit fewer outputs, shorten the horizon, or reduce with a larger rtol.'
+        )
     constants = [
         f'enum {{ {key} = {value} }};' if isinstance(value, int) else f'static const double {key} = {_literal(value)};'
         for key, value in tables.constants.items()
@@ -72,7 +79,7 @@ def sources_of(tables: Tables, name: str) -> dict[str, str]:
         f'static const double numbers[] = {{\n{c_numbers(numbers.tolist())}\n}};\n',
         *(c_file(file, name) for file in _RUNTIME),
     ]
-    macros = _macros(tables, numbers.nbytes + _SPAN_BYTES * len(spans))
+    macros = _macros(tables, table_bytes)
     header = _banner(tables) + c_file('interface.h', name, sizes=_prefixed(macros, name))
     return {f'{name}.h': header, f'{name}.c': '\n'.join(parts)}
 

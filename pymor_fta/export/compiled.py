@@ -37,6 +37,7 @@ class CompiledRegulator:
             library = build_library(compiler, sources_of(tables, 'regulator'), Path(folder))
             self._library = ctypes.CDLL(str(library))
         self._controller, self._sizes, self._lock = regulator.controller, tables.sizes, Lock()
+        self._to_coordinates = tables.matrices['to_coordinates']
         self._state = np.zeros(state_bytes(tables.sizes) // 8)
         # A call with these arrays converts no argument, which would take as long as the step.
         counts = (tables.sizes[key] for key in ('SENSORS', 'TARGETS', 'INPUTS'))
@@ -56,6 +57,11 @@ class CompiledRegulator:
     def plan(self) -> Array:
         """The last move and those that are planned after it, of the shape (m, horizon)."""
         return self._state[: self._sizes['HORIZON'] * len(self._control)].reshape(-1, len(self._control)).T.copy()
+
+    @property
+    def plan_norm(self) -> float:
+        """The norm of the `plan`, in which the bound is measured."""
+        return float(np.linalg.norm(self._to_coordinates @ self.plan.T.ravel()))
 
     @property
     def state(self) -> ReducedState:

@@ -54,7 +54,7 @@ class ClosedLoop:
     bounds
         The `ErrorBounds` of each window's whole control, for the state that the controller was given.
     control_norms
-        The norms of those controls, in which the bounds are measured. NaN where a `Move` has no `plan`.
+        The norms of those controls, in which the bounds are measured.
     measurements
         The outputs with their noise.
     targets
@@ -201,7 +201,9 @@ def closed_loop(
             measured = (outputs if regulator is None else simulated.sensors) + rng.normal(0, deviations[1])
             if observer is not None:
                 observer.update(move.control, measured)
-            norm, aim = move.plan.control_norm if move.plan else np.nan, _first_target(controller, path, k)
+            # A regulator in C keeps its plan to itself.
+            norm = move.plan.control_norm if move.plan else getattr(regulator, 'plan_norm', np.nan)
+            aim = _first_target(controller, path, k)
             history.append(_Step(move.control, _bounds_of(move), norm, outputs, limited, measured, aim, move.status))
             reached = simulated.state
     except (ValueError, KeyboardInterrupt) as error:

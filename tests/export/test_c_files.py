@@ -9,6 +9,7 @@ import pytest
 from support import dense_plant as dense
 from support.dense_plant import MU
 from support.exported import KINDS, NOISE, SANITIZED, STRICT, quick_compiler, reduction, regulator, run  # noqa: F401
+from support.internals import address
 
 import pymor_fta as fta
 
@@ -116,7 +117,7 @@ def test_only_an_earlier_export_is_replaced(tmp_path):
         fta.export_c(regulator('plain'), tmp_path / 'regulator.h' / 'below')
 
 
-def test_what_cannot_be_exported_is_named(tmp_path):
+def test_what_cannot_be_exported_is_named(tmp_path, monkeypatch):
     def export(model):
         fta.export_c(fta.Regulator(fta.Controller(model, MU, horizon=3), **NOISE), tmp_path)
 
@@ -132,4 +133,7 @@ def test_what_cannot_be_exported_is_named(tmp_path):
             export(rom.with_(**changes))
     with pytest.raises(ValueError, match='must be a Regulator, but is a Controller'):
         fta.export_c(fta.Controller(rom, MU), tmp_path)
+    monkeypatch.setattr(address('MAX_TABLE_BYTES'), 1000)
+    with pytest.raises(ValueError, match='bytes are past the limit of 1000'):
+        export(rom)
     assert not list(tmp_path.iterdir())

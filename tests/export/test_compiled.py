@@ -126,6 +126,7 @@ def test_closed_loop_takes_it():
     assert ours.control == approx(theirs.control, abs=1e-2) and ours.statuses == ['certified'] * 12
     assert ours.limited_outputs[0].max() <= UPPER and (ours.targets == 1.1).all()
     assert 0 < max(bounds.control for bounds in ours.bounds) < 0.1
+    assert ours.control_norms == approx(theirs.control_norms, rel=1e-3)
 
 
 def test_a_cap_on_the_iterations_holds_the_move(monkeypatch):
