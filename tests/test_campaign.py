@@ -148,9 +148,14 @@ def test_a_slice_of_plants_has_all_that_they_add_without_a_fault():
 @pytest.mark.slow
 def test_a_slice_of_loops_in_c_has_no_fault_and_the_statuses_of_python(monkeypatch):
     monkeypatch.setenv('CFLAGS', '-O0')
-    records = assert_no_fault([*range(20), 114, 367], compiled=True)
-    records += assert_no_fault([*range(2, 12), 50], exact=True, compiled=True)
-    statuses = {move.removesuffix(', raised') for record in records for move in record['moves']}
+    records = assert_no_fault([*range(20), 114, 367, 1738], compiled=True)
+    records += assert_no_fault([*range(2, 12), 50, 1352, 1576], exact=True, compiled=True)
+    records += assert_no_fault([1394], families=True, compiled=True)
+    statuses = {
+        move.removesuffix(', raised').removesuffix(', ten times looser')
+        for record in records
+        for move in record['moves']
+    }
     assert statuses == {f'{s} in Python, {s} in C' for s in ('certified', 'uncertified', 'relaxed', 'held')}
     assert 'Rounding swamps the filter' in records[21]['refusals']['build']
 

@@ -69,12 +69,14 @@ class SteadyInput:
         steady = self.rows.dot(point) + self._base.dot(drive)
         if bounds is None:
             return steady
-        room, last, change = np.array(bounds) - steady, None, 0.0
+        room, last, found = np.array(bounds) - steady, None, None
         for k in np.flatnonzero(((room[0] > 0) | (room[1] < 0)).any(axis=0)):
             if last is None or not np.array_equal(room[:, :, k], last):
                 found = self._solver.solve(*(last := room[:, :, k]))
-                change = 0.0 if found is None else self.rows.dot(found[0])
-            steady[:, k] += change
+            if found is not None:
+                # From far outside, the sum has no digits left for an input at its bound.
+                at_bounds = [found[1] < 0, found[1] > 0], [side[:, k] for side in bounds]
+                steady[:, k] = np.select(*at_bounds, steady[:, k] + self.rows.dot(found[0]))
         return np.clip(steady, *bounds)
 
 

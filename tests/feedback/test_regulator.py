@@ -98,6 +98,13 @@ def test_outputs_in_unlike_units_both_reach_their_targets():
     assert run(regulator(fom, None, 5, output_noise=[1e4, 1e-2]), A, B, C, steps=40)[0] == approx([1, 1], abs=1e-6)
 
 
+def test_the_steady_input_for_a_target_far_out_of_reach_is_at_its_bound():
+    own = regulator(reduced(1, limited=True))
+    bounds = np.zeros((2, 2)), np.full((2, 2), 4.0)
+    targets = np.array([[0, 0, 1, 1], [0, 0, -1, -1]]).T * 1e20
+    assert own.tuning.steady_input(targets, np.eye(2, 1).repeat(2, 1), bounds[0], bounds).tolist() == [[4, 0], [4, 0]]
+
+
 def test_a_tracked_velocity_does_not_mislead_the_steady_input():
     system = fta.LTVModel([[0, 1], [-4, -1]], [0, 1], np.eye(2), time_grid=fta.TimeGrid.uniform(2, 10))
     fom = fta.OptimalControlModel(system, control_weight=0.1, tracking=fta.Tracking([1, 0.01]))

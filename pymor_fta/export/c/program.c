@@ -11,14 +11,16 @@ enum { RUN_LENGTH = LIMITED / 24 + 1, RUNS = (LIMITED - 1 + !LIMITED) / RUN_LENG
 
 /* A smaller violation is rounding, against the size of the unknowns. */
 static const double VIOLATED = 1e-13;
+/* The frame lasts for many steps, and gathers rounding up to about this. */
+static const double DEPENDENT = 1e-11;
 
 /* If the rates have a weight, a window without a previous control has another Hessian. */
 static matrix to_control(const fta_state *s) { return s->has_previous ? controls : first_controls; }
 static matrix to_misses(const fta_state *s) { return s->has_previous ? images : first_images; }
 
 static solver solver_of(fta_state *s, double *rooms, double *step) {
-    return (solver){UNKNOWNS, &s->active_count, &s->iterations_left, s->frame, s->triangle, s->multipliers, rooms, step,
-                    s->active};
+    return (solver){UNKNOWNS, &s->active_count, &s->iterations_left, DEPENDENT, s->frame, s->triangle, s->multipliers,
+                    rooms, step, s->active};
 }
 
 static void start_cold(fta_state *s) {

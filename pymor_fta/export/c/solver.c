@@ -6,6 +6,7 @@
 
 typedef struct {
     int size, *count, *iterations_left;
+    double dependent; /* A row depends on the active ones if no more than this share of it is left. */
     double *frame, *triangle, *multipliers, *rooms, *x;
     fta_limit *active;
 } solver;
@@ -13,8 +14,8 @@ typedef struct {
 enum { FAILED, ALREADY_KEPT, ADDED };
 enum { MOST_SIZE = UNKNOWNS + STEADY_UNKNOWNS };
 
-/* A row depends on the active ones if no more than this share of it is left. It is then kept up to the second. */
-static const double DEPENDENT = 1e-11, ACCEPTED = 1e-9;
+/* A limit that depends on the active ones counts as kept up to this share. */
+static const double ACCEPTED = 1e-9;
 
 /* No limit is active, and H is the identity. */
 static void clear(const solver *q) {
@@ -116,7 +117,7 @@ static int impose(const solver *q, fta_limit limit, const double *row, double ro
         into_frame(q, row, coordinates);
         double excess = dot(row, q->x, q->size) - room, whole = dot(coordinates, coordinates, q->size);
         double rest = dot(coordinates + count, coordinates + count, q->size - count), rise = INFINITY;
-        if (rest > DEPENDENT * DEPENDENT * whole) rise = larger(0, excess) / rest;
+        if (rest > q->dependent * q->dependent * whole) rise = larger(0, excess) / rest;
         else if (is_first && excess <= ACCEPTED * scale * length(row, q->size)) return ALREADY_KEPT;
         int moves = isfinite(rise);
 
@@ -124,7 +125,7 @@ static int impose(const solver *q, fta_limit limit, const double *row, double ro
         in_active_rows(q, shares);
         for (int j = 0; j < count; j++) {
             if (!(shares[j] > 0 && q->multipliers[j] < rise * shares[j])) continue;
-            if (moves || shares[j] * length(q->triangle + j * q->size, j + 1) > DEPENDENT * sqrt(whole))
+            if (moves || shares[j] * length(q->triangle + j * q->size, j + 1) > q->dependent * sqrt(whole))
                 rise = larger(0, q->multipliers[j]) / shares[j], blocking = j;
         }
         if (!isfinite(rise)) return FAILED;

@@ -6,10 +6,13 @@ enum { MOST_STEPS = 1000000000 };
  * may have fixed the first outputs, as under a delay. So those that are proven may be `spared`. */
 static void draw_in(fta_state *s, const double *rests, int attempt, double room, int spared) {
     double growth = 1 + SPARE * (1 << attempt), after_change = 0;
+    /* If margins have not been enough, the solver may have missed them by its tolerance. */
+    double missed = attempt ? VIOLATED * length(s->point, UNKNOWNS) : 0;
     s->first_share = growth / larger(room, growth);
     for (int k = 0, j = 0; k < HORIZON; k++)
         for (int i = 0; i < LIMITED; i++, j++) {
-            s->drawn[j] = larger(room, growth) * (margin_of(s, k, i) + (1 << 2 * attempt) * s->floors[j]);
+            double rounding = s->floors[j] + missed * entry(output_lengths, 0, i);
+            s->drawn[j] = larger(room, growth) * (margin_of(s, k, i) + (1 << 2 * attempt) * rounding);
             if (spared && s->spare[j] >= 0) s->drawn[j] = smaller(s->drawn[j], margin_of(s, k, i) + s->spare[j] / 2);
         }
     for (int j = 0; j < HORIZON * NODES; j++) s->widths[j] = (j < LAST_NODE ? 1 : room) * (RESTS + attempt) * rests[j];

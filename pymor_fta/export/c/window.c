@@ -28,9 +28,9 @@ enum {
 static void find_steady_input(const double *setting, double *steady) {
     enum { SIZE = STEADY_UNKNOWNS + 1 };
     double frame[SIZE * SIZE], triangle[SIZE * SIZE], multipliers[SIZE], rooms[SIZE], x[SIZE] = {0}, row[SIZE];
-    fta_limit active[SIZE], unnamed = {0, 0, 0, 0, 0};
+    fta_limit active[SIZE];
     int count, iterations_left = 20 * (SIZE + INPUTS), result = ADDED;
-    solver q = {STEADY_UNKNOWNS, &count, &iterations_left, frame, triangle, multipliers, rooms, x, active};
+    solver q = {STEADY_UNKNOWNS, &count, &iterations_left, 1e-15, frame, triangle, multipliers, rooms, x, active};
     multiply(steady_input, setting, NULL, steady);
     clear(&q);
     while (result == ADDED) {
@@ -39,10 +39,15 @@ static void find_steady_input(const double *setting, double *steady) {
             double sign = sign_of(j / INPUTS), room = setting[BOUNDS_AT + j] - sign * steady[j % INPUTS];
             fill(row, SIZE, 0);
             add_row(sign, steady_rows, j % INPUTS, row);
-            result = impose(&q, unnamed, row, room, length(x, SIZE));
+            result = impose(&q, (fta_limit){0, j / INPUTS, 0, 0, j % INPUTS}, row, room, length(x, SIZE));
         }
     }
     if (result != FAILED) multiply(steady_rows, x, steady, steady);
+    /* From far outside, that sum has no digits left for an input at its bound. */
+    for (int j = 0; j < count && result != FAILED; j++) {
+        int side = active[j].side, i = active[j].index;
+        steady[i] = sign_of(side) * setting[BOUNDS_AT + side * INPUTS + i];
+    }
     for (int i = 0; i < INPUTS; i++)
         steady[i] = clipped(steady[i], -setting[BOUNDS_AT + i], setting[BOUNDS_AT + INPUTS + i]);
 }
