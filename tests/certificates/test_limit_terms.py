@@ -134,7 +134,7 @@ def test_a_control_that_passes_a_rate_limit_by_rounding_pays_for_the_way_back(po
     within = bounds_of(posed, output_floors=np.abs(ROWS[OUTPUTS]) @ drift)
     tight = program, data._replace(lower=lower)
     assert 'breaks its rate_limits' in bounds_of(tight).method
-    with mock.patch(address('_TOLERANCE', beside='Rates'), 1):
+    with mock.patch(address('RATE_TOLERANCE'), 1):
         bounds = bounds_of(tight)
     slack = 2 * max(-MULTIPLIERS[10], 0) * (abs(lower[10] - VALUES[10]) - abs(LOWER[10] - VALUES[10]))
     square = within.control**2 + slack + 2 * np.abs(MULTIPLIERS[EXACT]) @ np.abs(ROWS[EXACT]) @ drift

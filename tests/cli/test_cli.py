@@ -113,6 +113,7 @@ def test_time_error(run):
     assert 'estimate' in run(f'solve problem.toml {SET} --time-error')[0]
 
 
+@pytest.mark.slow
 def test_reduce_stores_a_model_that_solves_alone(run, folder):
     out, _ = run('reduce problem.toml --output model.toml --rtol 1e-3')
     assert re.search(r'30 states(.|\n)*result: +converged', out)
@@ -456,6 +457,7 @@ def test_pipes_and_descriptors_get_what_a_file_gets(folder, capfd, option):
     assert received == [expected] and (folder / 'pipe').is_fifo()
 
 
+@pytest.mark.slow
 def test_the_model_is_stored_before_the_report(run, monkeypatch):
     monkeypatch.setattr(address('_report_reduction'), raising(KeyboardInterrupt()))
     run('reduce problem.toml --output model.rom --rtol 0.1', 130)

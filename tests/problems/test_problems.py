@@ -174,6 +174,7 @@ def test_sizes_of_the_large_problems():
 
 
 @pytest.mark.parametrize(('build', 'mu', 'cells'), [(problems.heat, [0.05, 1, 0.3], 20), (problems.wave, [0.5, 1], 10)])
+@pytest.mark.slow
 def test_cost_converges_at_second_order_in_space(build, mu, cells):
     coarse, middle, fine = (build(k * cells, steps=4).fom.optimize(mu, certify=False).cost for k in (1, 2, 4))
     assert 3 < (coarse - middle) / (middle - fine) < 5
