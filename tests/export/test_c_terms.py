@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from pytest import approx
 from support.c_state import view_of
-from support.exported import HORIZON, KINDS, quick_compiler, regulator  # noqa: F401
-from support.internals import ProgramTerms, RegionTerms, SweepGain, Window
+from support.exported import HORIZON, quick_compiler, regulator  # noqa: F401
+from support.internals import ProgramTerms, RegionTerms, SweepGain, Window, address, c_file
 
 pytestmark = pytest.mark.slow
 
@@ -36,6 +36,10 @@ def at_any_time(certificate):
     return raised('primal_root', 0, 1e-6)(certificate._replace(anytime=gains))
 
 
+def hidden_in_rows(certificate):
+    return raised('output_gains', slice(None), 1)(raised('primal_roundings', 0, 1e-5)(certificate))
+
+
 TERMS = {
     'primal error': ('plain', with_gains(0.0, 3.0, raised('primal_root', 0, 1e-3))),
     'adjoint error': ('plain', with_gains(3.0, 0.0, raised('adjoint_root', 0, 1e-3))),
@@ -48,6 +52,7 @@ TERMS = {
     'adjoints of the limits': ('hard', with_gains(3.0, 0.0, raised('adjoint_root', (0, slice(-2 * HORIZON, None)), 1))),
     'floors of rows': ('hard', raised('primal_roundings', slice(3, None), 1e-5)),
     'gains of rows': ('hard', lambda c: raised('output_gains', slice(None), 1)(raised('primal_root', 0, 1e-5)(c))),
+    'floors that the primal residual hides': ('hard', with_gains(0.0, 0.0, hidden_in_rows)),
     'floors of soft rows': ('tables', raised('primal_roundings', slice(3, None), 1e-4)),
     'floors inside the steps': ('exact', raised('primal_roundings', slice(3, None), 1e-5)),
     'gains at any time': ('exact', at_any_time),
@@ -76,10 +81,27 @@ def test_the_bound_follows(term):
     assert theirs.bound > 4 * regulator(kind, back_off=0).step([0, 0]).bound
     assert ours.status == theirs.status == 'certified'
     # The C draws limits in a little further. Python adds the price of exact steps to the root, and not below it.
-    assert (0.7 if KINDS[kind][1] == 'exact' else 0.95) < ours.bound / theirs.bound < 2.01
+    assert (0.7 if kind in ('exact', 'region') else 0.95) < ours.bound / theirs.bound < 2.01
     if term.startswith(('floors', 'gains')) and kind != 'tables':
         margins = terms.floors + terms.errors if 'region' in kind else terms.margins[: 2 * HORIZON]
         assert (view.drawn >= 1.9 * margins.ravel()).all()
+
+
+@pytest.mark.parametrize('kind', ['plain', 'rates'])
+def test_the_bound_is_the_distance_of_a_wrong_proposal(kind):
+    """The cost has the Hessian I in the unknowns. Stationarity and misfit then add up to their error."""
+    last_line = 'return isfinite(length(s->unlimited, UNKNOWNS));'
+    spoilt = f'for (int j = 0; j < UNKNOWNS; j++) s->unlimited[j] += 0.01; {last_line}'
+    with mock.patch(address('c_file', beside='sources_of'), lambda *a, **k: c_file(*a, **k).replace(last_line, spoilt)):
+        c = regulator(kind).compiled()
+    assert c.step([0, 0]).bound == approx(0.01 * np.sqrt(2 * HORIZON), rel=1e-3)
+
+
+def test_the_rounding_of_the_aim_joins_the_floor():
+    python = regulator('rates')
+    python.controller.planner.program(Window(0, HORIZON)).program(np.zeros(2)).aim_rounding = 0.01
+    theirs = python.step([0, 0]).bound
+    assert python.compiled().step([0, 0]).bound == approx(theirs, rel=1e-2) and theirs > 1e-4
 
 
 @pytest.mark.parametrize('kind', ['exact', 'region'])
