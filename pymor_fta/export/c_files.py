@@ -47,10 +47,11 @@ def export_c(regulator: Regulator, folder: str | os.PathLike[str], name: str = '
     ...     sorted(os.listdir(folder))
     ['oven.c', 'oven.h', 'oven_example.c']
     """
+    check_name(name)
     place = check_folder(folder, name)
     tables = tables_of(regulator)
-    example = c_file('replay.c', name, mark=MARK, record=_record(regulator, tables))
-    sources = sources_of(tables, name) | {f'{name}_example.c': example}
+    sources = sources_of(tables, name)
+    sources[f'{name}_example.c'] = c_file('replay.c', name, mark=MARK, record=_record(regulator, tables))
     place.mkdir(parents=True, exist_ok=True)
     for file, text in sources.items():
         with replacing(place / file) as stream:
@@ -58,8 +59,7 @@ def export_c(regulator: Regulator, folder: str | os.PathLike[str], name: str = '
 
 
 def check_folder(folder: str | os.PathLike[str], name: str) -> Path:
-    """Raise unless an export under that `name` can go there, and would replace only an earlier one."""
-    check_name(name)
+    """Raise unless an export under that checked `name` can go there, and would replace only an earlier one."""
     if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
         raise ValueError(f'folder must be a path, but is {repr(folder)[:80]}.')
     place = Path(folder)

@@ -31,7 +31,7 @@ _MEANINGS = {
 }
 _BYTES = {'double': 8, 'fta_limit': 20, 'int': 4, 'signed char': 1}
 _SPAN_BYTES = 12
-# A compiler needs some twenty times as much memory as the tables.
+# A compiler needs many times as much memory as the tables.
 MAX_TABLE_BYTES = 2**27
 
 
@@ -53,10 +53,10 @@ def check_name(name: object) -> None:
         raise ValueError(f'name {name!r} would clash with a name that C or the runtime has. Take another.')
 
 
-def c_numbers(values: Iterable[float], count: int = 4) -> str:
-    """Lines of `count` numbers. Every compiler reads hexadecimal ones exactly."""
+def c_numbers(values: Iterable[float]) -> str:
+    """Lines of four numbers. Every compiler reads hexadecimal ones exactly."""
     words = [_literal(value) for value in values]
-    return '\n'.join('    ' + ', '.join(words[i : i + count]) + ',' for i in range(0, len(words), count))
+    return '\n'.join('    ' + ', '.join(words[i : i + 4]) + ',' for i in range(0, len(words), 4))
 
 
 def sources_of(tables: Tables, name: str) -> dict[str, str]:

@@ -6,6 +6,7 @@ exact step, the Bernstein coefficients of what is carried, and their rests, foll
 
 import numpy as np
 
+from pymor_fta.cache import lazy_property
 from pymor_fta.certificates.at_all_times import INTERPOLATION, ROW_ROUND_OFF, VALUE_ROUND_OFF
 from pymor_fta.linalg.matrices import dense, triangle
 from pymor_fta.models.solving.programs import ReducedProgram
@@ -59,7 +60,7 @@ class CourseTables:
             'rest_scales': scales,
             'rest_roots': np.concatenate([np.zeros((0, self._roots.shape[2])), *self._roots]),
             'change_rests': self._changes,
-            'output_lengths': np.array([by_unknowns, self._lengths()]) + UNDERFLOW,
+            'output_lengths': np.array([by_unknowns, self._lengths]) + UNDERFLOW,
         }
 
     def floors_inside(self, at_ends: Array) -> Array:
@@ -72,8 +73,9 @@ class CourseTables:
 
     def row_floors(self) -> Array:
         """For each output, the least error of the row of a node."""
-        return ROW_ROUND_OFF * self._lengths() * (self._between is not None)
+        return ROW_ROUND_OFF * self._lengths * (self._between is not None)
 
+    @lazy_property
     def _lengths(self) -> Array:
         """For each output, the most that a control of norm one moves it. The last step has the longest rows."""
         ends, arguments = (part[-1, :, self._known :] @ self._program.inputs for part in (self.carried, self.arguments))
