@@ -22,13 +22,15 @@ from pymor_fta.messages import warn_caller
 from pymor_fta.types import Array
 
 _PLATFORM = {'win32': 'win', 'darwin': 'darwin'}.get(sys.platform, 'linux') + str(8 * struct.calcsize('P'))
-# Beyond this, FMPy would widen the steps of the default experiment.
-_MOST_DEFAULT_STEPS = 1000
+# FMI 2 has no feedthrough. So an importer that steps all FMUs at once hands a move on one of its own steps late.
+_DEFAULT_STEPS_IN_A_PERIOD = 1024
+# FMPy doubles the default step until it has at most this many. It must not pass the period.
+_MOST_DEFAULT_PERIODS = 1000
 _MEANINGS = {
     'y': 'A sensor. One that is not finite is left out.',
     'target': "The target of a tracked output. Until any is set, the model's own path holds.",
     'w': "A disturbance. Until any is set, the model's own holds.",
-    'u': 'The move for the period that has begun. Step this FMU before the plant, or in steps far below its period.',
+    'u': 'The move for the period that has begun. Keep the default step, or step this FMU before the plant.',
     'bound': 'On the error of the plan. It is infinite if there is none.',
     'status': '0 certified, 1 uncertified, 2 relaxed, 3 held.',
 }
@@ -39,7 +41,8 @@ def export_fmu(regulator: Regulator, path: str | os.PathLike[str], name: str = '
 
     Its inputs are the sensors `y1`, `y2`, …, the targets `target1`, … and the disturbances `w1`, …. Its outputs are the
     move `u1`, …, `status` and `bound`. A `doStep` that begins a period reads the inputs, and gives that period's move.
-    So step it before the plant, or in steps far below the period. It refuses a step that is longer than the period.
+    Its default step is far below the period, so the plant gets the move in time in any order of the FMUs. For longer
+    steps, up to the period, step it before the plant.
 
     Parameters
     ----------
@@ -108,8 +111,9 @@ def _description(tables: Tables, name: str, guid: str, starts: Mapping[str, Arra
     files = add(add(root, 'CoSimulation', abilities, modelIdentifier=name), 'SourceFiles')
     for file in (f'{name}.c', f'{name}_fmu.c'):
         add(files, 'File', name=file)
-    stop = tables.period * min(regulator.controller.planner.model.system.time_grid.steps, _MOST_DEFAULT_STEPS)
-    add(root, 'DefaultExperiment', startTime='0', stopTime=repr(stop), stepSize=repr(tables.period))
+    stop = tables.period * min(regulator.controller.planner.model.system.time_grid.steps, _MOST_DEFAULT_PERIODS)
+    step = tables.period / _DEFAULT_STEPS_IN_A_PERIOD
+    add(root, 'DefaultExperiment', startTime='0', stopTime=repr(stop), stepSize=repr(step))
 
     variables, structure = add(root, 'ModelVariables'), add(root, 'ModelStructure')
     outputs = add(structure, 'Outputs'), add(structure, 'InitialUnknowns')

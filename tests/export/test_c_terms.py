@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 from support.c_state import view_of
 from support.exported import HORIZON, quick_compiler, regulator  # noqa: F401
-from support.internals import ProgramTerms, RegionTerms, SweepGain, Window, address, c_file
+from support.internals import CourseTables, ProgramTerms, RegionTerms, SweepGain, Window, address, c_file
 
 pytestmark = pytest.mark.slow
 
@@ -74,6 +74,12 @@ def stepped(kind, change):
     return theirs, c.step([0, 0]), view_of(c), made.call_args.args[0]
 
 
+def compiled_with(python, old, new):
+    """One line of the runtime is replaced."""
+    with mock.patch(address('c_file', beside='sources_of'), lambda *a, **k: c_file(*a, **k).replace(old, new)):
+        return python.compiled()
+
+
 @pytest.mark.parametrize('term', TERMS)
 def test_the_bound_follows(term):
     kind, change = TERMS[term]
@@ -92,8 +98,7 @@ def test_the_bound_is_the_distance_of_a_wrong_proposal(kind):
     """The cost has the Hessian I in the unknowns. Stationarity and misfit then add up to their error."""
     last_line = 'return isfinite(length(s->unlimited, UNKNOWNS));'
     spoilt = f'for (int j = 0; j < UNKNOWNS; j++) s->unlimited[j] += 0.01; {last_line}'
-    with mock.patch(address('c_file', beside='sources_of'), lambda *a, **k: c_file(*a, **k).replace(last_line, spoilt)):
-        c = regulator(kind).compiled()
+    c = compiled_with(regulator(kind), last_line, spoilt)
     assert c.step([0, 0]).bound == approx(0.01 * np.sqrt(2 * HORIZON), rel=1e-3)
 
 
@@ -124,3 +129,48 @@ def test_the_rests_are_those_of_python_and_the_limit_leaves_room_for_them(kind):
     reached = (values + course.rests[..., None] * scales).max(axis=1)
     spare = view.limits[1].reshape(HORIZON, -1)[:, hard] - reached
     assert 0 < spare.min() < 1e-3 and (view.spare.reshape(HORIZON, -1)[:, hard] <= spare + 1e-12).all()
+
+
+def test_the_drift_adds_up_what_each_step_exceeds_of_the_rate_limits():
+    c = compiled_with(regulator('hard'), 'double excess = larger(0,', 'double excess = larger(1e-13,')
+    assert c.step([0, 0]).status == 'certified'
+    assert view_of(c).sizes[-2:] / 1e-13 == approx([HORIZON, HORIZON])
+
+
+@pytest.mark.parametrize('kind', ['hard', 'region of ends'])
+def test_a_drift_counts_against_each_active_limit_and_moves_the_outputs(kind):
+    python, drift = regulator(kind), 1e-3
+    c = compiled_with(python, 'drifts[i] = 0;', f'drifts[i] = {drift};')
+    move, view = c.step([0, 0], applied=[0, 0], target=100.0, output_limits=(None, 100)), view_of(c)
+    assert move.status == 'certified' and move.bound >= np.sqrt(2 * view.multipliers.sum() * 2 * drift) > 0.1
+    program = python.controller.planner.program(Window(0, HORIZON))
+    course = CourseTables(program, program.program(np.zeros(2)))
+    moved = np.abs((course.limiter @ course.carried)[..., -2 * HORIZON :]).sum(axis=2) * drift
+    assert (view.floors >= 0.999 * moved.ravel()).all()
+
+
+def test_the_quick_reach_of_a_step_is_its_chord_with_the_bulge_and_the_rest():
+    python = regulator('exact', back_off=0)
+    (c := python.compiled()).step([0.2, 0.1], output_limits=(-100, 100))
+    view, between = view_of(c), python.controller.planner.program(Window(0, HORIZON)).program(None).between
+    drive = np.array([[1] * HORIZON, view.data[-3 * HORIZON :][:HORIZON]])
+    course = between.swept_course(c.state.coefficients[:, None], view.data[-2 * HORIZON :].reshape(-1, 2).T, drive)
+    values = course.coefficients.reshape(HORIZON, between.nodes)
+    starts, ends = values[:, :1], values[:, -1:]
+    off_chord = np.linalg.norm(values - starts - between.shares * (ends - starts), axis=1)
+    reach = np.maximum(starts, ends)[:, 0] + off_chord + between.scales * course.rests.max(axis=1)
+    assert (view.limits[1] - view.spare)[::2] == approx(reach, abs=1e-3 * off_chord.min() + 1e-8)
+
+
+def test_the_floors_cover_what_the_tables_leave_out_of_the_nodes():
+    program = regulator('exact').controller.planner.program(Window(0, HORIZON))
+
+    def first_step(unseen):
+        with mock.patch(address('_UNSEEN'), unseen), mock.patch(address('INTERPOLATION', beside='CourseTables'), 0):
+            course = CourseTables(program, program.program(None))
+            nodes = course.matrices()['to_nodes'] @ course.arguments[0]
+            return nodes[::2], course.floors_inside(np.zeros(course.carried.shape))[0, 0]
+
+    (whole, _), (cut, floors) = first_step(0), first_step(0.5)
+    errors = np.abs(cut - whole).max(axis=0)
+    assert errors.max() > 1e-3 and (errors <= floors).all()

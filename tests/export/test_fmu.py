@@ -9,7 +9,7 @@ import pytest
 from pytest import approx
 from support import dense_plant as dense
 from support.dense_plant import MU, WIDTH
-from support.exported import NOISE, STRICT, quick_compiler, reduction, regulator, run  # noqa: F401
+from support.exported import NOISE, STRICT, UPPER, quick_compiler, reduction, regulator, run  # noqa: F401
 
 import pymor_fta as fta
 
@@ -93,8 +93,36 @@ def test_inputs_that_are_never_set_follow_the_model(tmp_path):
 
     fta.export_fmu(python := regulator('tables'), tmp_path / 'rod.fmu')
     result = fmpy.simulate_fmu(tmp_path / 'rod.fmu')
-    assert result['time'] == approx(WIDTH * np.arange(7))
-    assert result['u1'][1:] == approx([python.step([0, 0]).control[0] for _ in range(6)], abs=1e-6)
+    moves = np.array([python.step([0, 0]).control[0] for _ in range(6)])
+    assert result['time'][-1] == approx(6 * WIDTH)
+    assert result['u1'][1:] == approx(moves[np.ceil(result['time'][1:] / WIDTH - 1e-6).astype(int) - 1], abs=1e-6)
+
+
+@pytest.mark.needs('fmpy')
+def test_its_default_step_keeps_the_limit_if_the_plant_steps_at_the_same_time(tmp_path):
+    import fmpy
+
+    fta.export_fmu(regulator('exact'), path := tmp_path / 'rod.fmu')
+    width = float(fmpy.read_model_description(path).defaultExperiment.stepSize)
+    fmu, named = started(path, fmpy.extract(path, tmp_path / 'rod'))
+    (A, B, _), C = dense.step_matrices(12, 'exact', width / WIDTH), dense.rod(12)[-1]
+    state, hottest = np.zeros(12), 0.0
+    for k in range(round(20 * WIDTH / width)):
+        control = fmu.getReal([named['u1'], named['u2']])
+        fmu.setReal([0, 1], list(C @ state))
+        fmu.doStep(3 + k * width, width)
+        state = A @ state + B @ control
+        hottest = max(hottest, C[0] @ state)
+    assert UPPER - 0.05 < hottest <= UPPER and fmu.getInteger([named['status']]) == [0]
+
+
+@pytest.mark.needs('fmpy')
+def test_the_default_experiment_of_a_long_grid_stays_within_the_period(tmp_path):
+    import fmpy
+
+    rom = reduction('hard').rom.with_(time_grid=fta.TimeGrid.uniform(1500 * WIDTH, 1500, 1))
+    fta.export_fmu(fta.Regulator(fta.Controller(rom, MU, horizon=2), **NOISE), tmp_path / 'rod.fmu')
+    assert set(fmpy.simulate_fmu(tmp_path / 'rod.fmu')['status'][1:]) == {0}
 
 
 @pytest.mark.slow
