@@ -22,7 +22,7 @@ from pymor_fta.linalg.matrices import dense, triangle
 from pymor_fta.stepping.problem import ControlProblem
 from pymor_fta.stepping.steps import first_uses
 from pymor_fta.stepping.trajectory import Loads
-from pymor_fta.stepping.unit_sweeps import Delays
+from pymor_fta.stepping.unit_sweeps import delayed_responses
 from pymor_fta.types import ROUNDING, UNDERFLOW, Array, OverflowingError
 
 DEGREE = 4
@@ -115,17 +115,15 @@ class BetweenSteps:
 
     def response(self) -> Array:
         """The matrix from a flat control to the flat coefficients."""
-        dynamics, inputs, steady = self._problem.dynamics, self._problem.metric.inputs, self._problem.steady
-        rows = np.zeros((dynamics.steps, self.nodes * len(self.outputs), self._problem.unknowns))
-        state, delays = np.zeros((dynamics.size, 0)), Delays(0, inputs, dynamics.steps, steady)
-        still = 0 * dynamics.drive[:, :1]
-        for k, kind in enumerate(self._kinds.tolist()):
-            units = np.eye(inputs, delays.swept(k), k * inputs)
-            state = np.pad(state, [(0, 0), (0, units.shape[1] - state.shape[1])])
-            coefficients = self.maps(kind)[0] @ self.arguments(np.full(units.shape[1], k), state, units, still)
-            rows[k, :, : (k + 1) * inputs] = delays.widened('rows', coefficients)
-            state = dynamics.step(k, state, dynamics.B.apply(k, units))[1]
-        return rows.reshape(-1, self._problem.unknowns)
+        problem, still = self._problem, 0 * self._problem.dynamics.drive[:, :1]
+
+        def coefficients(k: int, old: Array, inputs: Array, _new: Array) -> Array:
+            return self.maps(int(self._kinds[k]))[0] @ self.arguments(np.full(old.shape[1], k), old, inputs, still)
+
+        rows = np.zeros((problem.dynamics.steps, self.nodes * len(self.outputs), problem.unknowns))
+        for of_step, response in zip(rows, delayed_responses(problem, coefficients), strict=True):
+            of_step[:, : response.shape[1]] = response
+        return rows.reshape(-1, problem.unknowns)
 
     def swept_course(self, start: Array, control: Array, drive: Array) -> Course:
         """From a `start` of one column."""

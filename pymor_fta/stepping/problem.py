@@ -183,14 +183,12 @@ class ControlProblem:
         observations[: self.outputs] = self.dynamics.C.first @ state
         return observations
 
-    def observe_step(self, k: int, mean: Block, new: Block, observations: Array, envelopes: bool = False) -> None:
-        """Fill in the rows of step k, in as many columns as `mean` has."""
+    def observe_step(self, k: int, mean: Block, new: Block, observations: Array) -> None:
+        """Fill in the rows of step k."""
         if self.tracked:
-            tracker = self.tracker.magnitude if envelopes else self.tracker
-            self.split(observations)[1][k, :, : mean.shape[1]] = tracker.apply(k, mean)
+            self.split(observations)[1][k] = self.tracker.apply(k, mean)
         if self.limited:
-            limiter = self.limiter.magnitude if envelopes else self.limiter
-            self.limited_part(observations)[k, :, : new.shape[1]] = limiter.apply(k, new)
+            self.limited_part(observations)[k] = self.limiter.apply(k, new)
 
     def observe(self, trajectory: Trajectory) -> Array:
         """The final, the tracked and the limited outputs of the states, without the targets."""

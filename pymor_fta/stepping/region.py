@@ -85,7 +85,7 @@ class Region:
                 f'{rows} outputs in each step, which is past {MAX_REGION_VALUES:.0e} entries. Use fewer steps, or a '
                 'reduced model.'
             )
-        return cls(problem, delayed_responses(problem, lambda k, state: _carried_of(problem, k, state)))
+        return cls(problem, delayed_responses(problem, lambda k, _old, _inputs, new: _carried_of(problem, k, new)))
 
     def carried(self, control: Array, magnitudes: bool = False) -> Array:
         """What a flat `control` adds to `Origin.free`, or the `magnitudes` of that."""

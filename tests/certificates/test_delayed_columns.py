@@ -4,7 +4,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from support.internals import Dynamics, home
+from support.internals import Dynamics, address, home
 
 import pymor_fta as fta
 
@@ -22,13 +22,15 @@ HELD = np.diag(np.arange(SIZE) > 0) * 1.0
 VARIANTS = {
     'plain': ({}, {}, [True, True]),
     'Crank-Nicolson': ({'time_grid': fta.TimeGrid.uniform(1, STEPS, 0.5)}, {}, [True, True]),
+    'exact steps': ({'time_grid': fta.TimeGrid.uniform(1, STEPS)}, {}, [True, True]),
+    'a disturbance': ({'disturbances': HOT.T}, {}, [True, True]),
     'a forcing in time': ({'forcing': [('sin(3 * t)', 1.0)]}, {}, [True, True]),
     'Dirichlet values': ({'A': -HELD @ STIFFNESS - np.eye(SIZE), 'B': HELD @ B, 'forcing': 1}, {}, [True, True]),
     'a singular E': ({'E': HELD}, {}, [True, True]),
     'no terminal cost': ({}, {'target_output': None}, [True, True]),
-    'a tracking weight in time': ({}, {'tracking': fta.Tracking(1, '1 + t', D)}, [True, False]),
-    'a tracked output in time': ({}, {'tracking': fta.Tracking(1, 1, [('1 + t', D)])}, [True, False]),
-    'a limited output in time': ({}, {'output_limits': fta.OutputLimits(-9, 9, [('1 + t', HOT)])}, [True, False]),
+    'a tracking weight in time': ({}, {'tracking': fta.Tracking(1, '1 + t', D)}, [False, False]),
+    'a tracked output in time': ({}, {'tracking': fta.Tracking(1, 1, [('1 + t', D)])}, [False, False]),
+    'a limited output in time': ({}, {'output_limits': fta.OutputLimits(-9, 9, [('1 + t', HOT)])}, [False, False]),
     'B in time': ({'B': [('1 + t', B)]}, {}, [False, False]),
     'a term in time that the basis misses': ({'A': [(-1, STIFFNESS), ('-t', LAST)]}, {}, [False, False]),
     'uneven steps': ({'time_grid': fta.TimeGrid.graded(1, STEPS, theta=1)}, {}, [False, False]),
@@ -37,13 +39,14 @@ VARIANTS = {
 
 def certificate_of(rom):
     problem = rom.problem_at(None)
-    with mock.patch.object(unit_sweeps, 'Delays', wraps=unit_sweeps.Delays) as spy:
+    with mock.patch.object(unit_sweeps, 'portions_of', wraps=unit_sweeps.portions_of) as spy:
         certificate = rom.reduced_program(problem, np.eye(rom.order)).certificate
-    return certificate, [call.args[3] for call in spy.call_args_list]
+    return certificate, [call.args[4] for call in spy.call_args_list]
 
 
 @pytest.mark.parametrize('variant', VARIANTS)
-def test_delayed_columns_give_the_certificate_of_swept_ones(variant):
+@pytest.mark.parametrize('entries', [130, 10**5])
+def test_delayed_columns_give_the_certificate_of_swept_ones(variant, entries):
     of_system, of_cost, expected = VARIANTS[variant]
     plain = {'A': -STIFFNESS, 'B': B, 'C': C, 'time_grid': fta.TimeGrid.uniform(1, STEPS, theta=1), 'initial_data': 1}
     system = fta.LTVModel(**plain | of_system)
@@ -51,7 +54,8 @@ def test_delayed_columns_give_the_certificate_of_swept_ones(variant):
     fom = fta.OptimalControlModel(system, control_weight='1 + t', **cost | of_cost)
     rom = fta.GalerkinReductor(fom, system.solution_space.from_numpy(BASIS)).reduce()
 
-    delayed, shortcuts = certificate_of(rom)
+    with mock.patch(address('_PORTION', beside='Portion'), entries):
+        delayed, shortcuts = certificate_of(rom)
     with mock.patch.object(Dynamics, 'steady', False):
         swept, none = certificate_of(rom)
     assert shortcuts == expected and not any(none)
@@ -64,4 +68,6 @@ def test_delayed_columns_give_the_certificate_of_swept_ones(variant):
         np.testing.assert_allclose(getattr(delayed, name), getattr(swept, name), rtol=1e-9)
     # These hold measured defects too, which are rounding errors themselves.
     for name in ('primal_roundings', 'adjoint_roundings'):
-        np.testing.assert_allclose(getattr(delayed, name), getattr(swept, name), rtol=0.1)
+        np.testing.assert_allclose(
+            getattr(delayed, name), getattr(swept, name), rtol=0.1, atol=2e-16 * (variant == 'exact steps')
+        )

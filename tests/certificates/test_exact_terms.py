@@ -378,7 +378,8 @@ def test_the_error_of_a_dirichlet_value_follows_its_own_equation(rate):
     dynamics = SimpleNamespace(theta=1, widths=[0.5], size=1, grid=SimpleNamespace(exact=True))
     dynamics.E, dynamics.A = SimpleNamespace(first=np.full((1, 1), 2.0)), SimpleNamespace(apply=lambda k, x: rate * x)
     errors = SimpleNamespace(_dynamics=dynamics, _lifts=1, _lift_errors=np.full((1, 1), 0.3))
-    step = SimpleNamespace(k=0, **dict.fromkeys(['old', 'mean', 'new'], np.full((1, 1), 0.1 / ROUNDING)))
+    states = dict.fromkeys(['old', 'mean', 'new'], np.full((1, 1), 0.1 / ROUNDING))
+    step = SimpleNamespace(k=0, portion=SimpleNamespace(swept=1), **states)
     old, mean, new = np.ravel(ForwardErrors._advance_lift_errors(errors, step, np.full((1, 1), 0.7)))
     growth, response = max(np.exp(rate / 4), 1), np.expm1(rate / 4) / rate
     assert mean == new == approx(growth * (old + 0.7 / (2 + abs(rate) / 2)) + 0.2)

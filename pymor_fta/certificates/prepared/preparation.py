@@ -9,7 +9,13 @@ from pymor_fta.certificates.at_all_times import VALUE_ROUND_OFF
 from pymor_fta.certificates.constants.stability import Constants
 from pymor_fta.certificates.prepared.certificate import AnytimeGains, PreparedCertificate, RegionGains, SweepGain
 from pymor_fta.certificates.prepared.initial_error import initial_errors, start_effects
-from pymor_fta.certificates.prepared.unit_residuals import ForwardErrors, ResidualSum, StepSizes, own_defects
+from pymor_fta.certificates.prepared.unit_residuals import (
+    ForwardErrors,
+    ResidualSum,
+    StepSizes,
+    own_defects,
+    weighs_steps_alike,
+)
 from pymor_fta.certificates.program_terms import OUTPUT_ROUND_OFF
 from pymor_fta.certificates.reduced.sweep_factors import SweepFactors
 from pymor_fta.linalg.matrices import largest_eigenvalue
@@ -111,25 +117,25 @@ def _forward_sweep(
     defects = factors.primal_defects(problem, constants)
     residuals = ResidualSum(defects, dynamics, constants, columns, factors.omits_basis)
     errors = ForwardErrors(problem, residuals, starts, columns)
-    steady = defects.steady and (not dynamics.system.disturbances or defects.forcing.steady)
+    steady = weighs_steps_alike(defects, constants) and (not dynamics.system.disturbances or defects.forcing.steady)
     return UnitResponse(problem, starts, errors, steady), errors
 
 
 def _backward_sweep(factors: SweepFactors, problem: ControlProblem, constants: Constants) -> _Adjoints:
     dual, (defects, coefficients) = problem.dual, factors.adjoint_defects(problem, constants)
-    sweep = UnitAdjoints(problem, defects.steady, coefficients)
+    sweep = UnitAdjoints(problem, weighs_steps_alike(defects, constants), coefficients)
     residuals = ResidualSum(defects, dual, constants, len(sweep.order), factors.omits_basis)
     if factors.terminal is not None:
         units, scale = np.eye(problem.outputs) * problem.cost.penalises_final, 1 / np.sqrt(constants.mass_lower)
         roundings = factors.terminal.roundings(problem.mu, units, sweep.start)
         residuals.add_start(scale * factors.terminal.of(problem.mu, units, sweep.start), scale * roundings)
-    squares = np.zeros((dual.size, len(sweep.order)))
+    squares, initial = np.zeros((2, dual.size, len(sweep.order)))
     for step in sweep:
         motion = dual.motion(step.k, step.old, step.mean, step.new, None)
         residuals.add(step, own_defects(dual, step, motion, True), StepSizes(dual, step.k, *map(np.abs, motion)))
         moduli = np.abs(step.mean) + np.abs(step.new) if dual.grid.exact else step.mean
-        means, initial = step.delays.widened('mean', moduli), step.delays.widened('new', step.new)
-        squares[:, : means.shape[1]] += dual.widths[step.k] * means**2
+        step.portion.accumulate(squares, dual.widths[step.k] * moduli**2)
+        step.portion.place_last(initial, step.new)
     columns = np.argsort(sweep.order)
     return _Adjoints(*(part[..., columns] for part in (*residuals.result(), np.sqrt(squares), np.abs(initial))))
 

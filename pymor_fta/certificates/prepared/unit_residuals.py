@@ -8,10 +8,16 @@ import numpy as np
 from pymor_fta.certificates.constants.stability import Constants
 from pymor_fta.certificates.reduced.residuals import StepResiduals
 from pymor_fta.linalg.bases import gram_root
+from pymor_fta.stepping.delays import Portion, convolution_gram
 from pymor_fta.stepping.dynamics import Dynamics
 from pymor_fta.stepping.problem import ControlProblem
-from pymor_fta.stepping.unit_sweeps import UnitStep
+from pymor_fta.stepping.unit_sweeps import UnitSteps, observe
 from pymor_fta.types import ROUNDING, Array
+
+
+def weighs_steps_alike(defects: StepResiduals, constants: Constants) -> bool:
+    tables = [constants.coercivity] + ([] if constants.reliefs is None else [constants.reliefs])
+    return defects.steady and all((table == table[0]).all() for table in tables)
 
 
 class ResidualSum:
@@ -25,6 +31,7 @@ class ResidualSum:
     ) -> None:
         self._defects, self._dynamics, self._constants, self._omits_basis = defects, dynamics, constants, omits_basis
         self._gram, self._hidden = np.zeros((columns, columns)), np.zeros(columns)
+        self._lags, self._relief_roots = np.zeros(0), np.ones((1, 1))
 
     def add_start(self, defects: Array, roundings: Array) -> None:
         """For the leading columns."""
@@ -32,20 +39,37 @@ class ResidualSum:
         self._gram[:count, :count] += defects.T @ defects
         self._hidden[:count] += roundings**2
 
-    def add(self, step: UnitStep, own_defects: Array, sizes: 'StepSizes') -> None:
-        k, widened = step.k, step.delays.widened
+    def add(self, step: UnitSteps, own_defects: Array, sizes: 'StepSizes') -> None:
+        k, portion = step.k, step.portion
         weight = self._dynamics.widths[k] / self._constants.coercivity[k]
-        rows = widened('residuals', self._defects.of_block(k, step.mean, step.old, step.inputs, step.shares))
-        count = rows.shape[1]
-        if (parts := self._defects.parts) is not None and (choices := self._constants.reliefs) is not None:
-            # Any choice is valid. The columns that joined last are the most like the sweeps that count.
-            typical = (rows[:, count // 2 :] ** 2).sum(axis=1)
-            rows = rows * np.sqrt(parts.reliefs(choices[k : k + 1], typical[None])).T
-        self._gram[:count, :count] += weight * (rows.T @ rows)
-        hidden = self._defects.rounding_of_block(k, sizes.means, sizes.rates, step.inputs, step.shares)
+        rows = self._defects.of_block(step.steps, step.mean, step.old, step.inputs, step.shares)
+        parts, choices = self._defects.parts, self._constants.reliefs
+        # Any choice is valid, but delayed columns keep their first. Those that joined last are the most typical.
+        if parts is not None and choices is not None and not (portion.delayed and portion.done):
+            own, lags = portion.split(rows)
+            typical = ((lags if portion.delayed else own[..., portion.own // 2 :]) ** 2).sum(axis=(1, 2))
+            self._relief_roots = np.sqrt(parts.reliefs(choices[k : k + 1], typical[None])).T
+        self._add_products(portion, rows * (np.sqrt(weight) * self._relief_roots))
+        hidden = self._defects.rounding_of_block(step.steps, sizes.means, sizes.rates, step.inputs, step.shares)
         if self._omits_basis:
             hidden += np.linalg.norm(own_defects[self._dynamics.system.rows.free], axis=0)
-        self._hidden[:count] += weight * widened('hidden', hidden) ** 2
+        portion.accumulate(self._hidden, weight * hidden**2)
+
+    def _add_products(self, portion: Portion, rows: Array) -> None:
+        (own, lags), count, stop = portion.split(rows), portion.own, portion.done + portion.length
+        columns = own.reshape(len(own) * portion.length, count)
+        self._gram[:count, :count] += columns.T @ columns
+        if not portion.delayed:
+            return
+        if not portion.done:
+            self._lags = np.empty((portion.steps, portion.delayed, len(rows)))[::-1]
+        self._lags[portion.done : stop] = lags.transpose(1, 2, 0)
+        for k, of_step in enumerate(own.swapaxes(0, 1), portion.done):
+            joined = self._lags[k::-1].reshape((k + 1) * portion.delayed, len(rows))
+            self._gram[count : count + len(joined), :count] += joined.dot(of_step)
+        if stop == portion.steps:
+            self._gram[:count, count:] = self._gram[count:, :count].T
+            self._gram[count:, count:] = convolution_gram(self._lags)
 
     def result(self) -> tuple[Array, Array]:
         """`root` and `hidden`."""
@@ -70,7 +94,7 @@ class StepSizes:
             self.means = means + ends
 
 
-def own_defects(dynamics: Dynamics, step: UnitStep, motion: tuple[Array, Array, Array], transposed: bool) -> Array:
+def own_defects(dynamics: Dynamics, step: UnitSteps, motion: tuple[Array, Array, Array], transposed: bool) -> Array:
     """What the computed columns leave of the reduced equations."""
     (E, A), (means, old, ends) = dynamics.operators(transposed), motion
     rates = (ends - old) / (dynamics.theta * dynamics.widths[step.k])
@@ -92,11 +116,13 @@ class ForwardErrors:
         self.state_sizes = np.zeros((problem.dynamics.size * bool(problem.cost.region), columns))
         """The same for the states, as the largest of all steps. Only a region needs them."""
 
-    def __call__(self, step: UnitStep) -> None:
-        dynamics, k, widened = self._dynamics, step.k, step.delays.widened
+    def __call__(self, step: UnitSteps) -> None:
+        dynamics, k, portion = self._dynamics, step.k, step.portion
         motion = dynamics.motion(k, step.old, step.mean, step.new, step.source)
         defects = own_defects(dynamics, step, motion, False)
-        loads = dynamics.B.magnitude.apply(k, step.inputs) + dynamics.forcing.magnitude.apply(k, step.shares)
+        loads = dynamics.B.magnitude.apply(k, step.inputs) + dynamics.forcing.magnitude.apply_each(
+            step.shares, step.steps
+        )
         means, old, new = np.abs(motion[0]), np.abs(step.old), np.abs(step.new)
         ends = new if dynamics.grid.exact else means
         if self._lifts:
@@ -109,33 +135,34 @@ class ForwardErrors:
             # The end of such a step is its start plus a change, and is no more accurate than those.
             seen = new = new + old
         self.residuals.add(step, defects, sizes)
-        squares = widened('defects', self._defect_bounds(k, defects, sizes, loads) ** 2)
-        self.defect_squares[:, : squares.shape[1]] += dynamics.widths[k] * squares
-        new = widened('new sizes', new)
-        self._problem.observe_step(k, widened('sizes', seen), new, self.output_sizes, envelopes=True)
-        if len(joined := self.state_sizes[:, : new.shape[1]]):
-            np.maximum(joined, new, out=joined)
-        if k == dynamics.steps - 1:
-            self.output_sizes[: self._problem.outputs] = dynamics.C.magnitude.first @ new
+        squares = self._defect_bounds(k, defects, sizes, loads) ** 2
+        portion.accumulate(self.defect_squares, dynamics.widths[k] * squares)
+        observe(self._problem, portion, k, seen, new, self.output_sizes, envelopes=True)
+        if len(self.state_sizes):
+            portion.accumulate(self.state_sizes, new, np.maximum)
 
     def _defect_bounds(self, k: int, defects: Array, sizes: StepSizes, loads: Array) -> Array:
         E, A = self._dynamics.E.magnitude, self._dynamics.A.magnitude
         return np.abs(defects) + ROUNDING * (A.apply(k, sizes.means) + E.first @ sizes.rates + loads)
 
-    def _advance_lift_errors(self, step: UnitStep, defects: Array) -> tuple[Array, Array, Array]:
+    def _advance_lift_errors(self, step: UnitSteps, defects: Array) -> tuple[Array, Array, Array]:
         """No adjoint sees the Dirichlet values. Their errors follow their scalar recursions: old, average and new."""
-        dynamics, lifts, count = self._dynamics, self._lifts, step.mean.shape[1]
+        dynamics, lifts, count = self._dynamics, self._lifts, step.portion.swept
         theta, reach = dynamics.theta, dynamics.theta * dynamics.widths[step.k]
         mass = dynamics.E.first.diagonal()[:lifts, None]
         pivots = mass - reach * dynamics.A.apply(step.k, np.eye(dynamics.size, lifts)).diagonal()[:, None]
-        old = self._lift_errors[:, :count].copy()
         rounding = ROUNDING * (np.abs(step.old[:lifts]) + np.abs(step.new[:lifts]))
         if dynamics.grid.exact:
             # With z = aτ/e, the factors are exp(z) and (exp(z) − 1) / z ≤ 2 max(1, exp(z)) / (1 + |z|).
             growth = np.exp(np.maximum(1 - np.divide(pivots, mass, out=np.ones(mass.shape), where=mass != 0), 0))
             fresh = 2 * growth * reach * defects / (np.abs(mass) + np.abs(mass - pivots))
-            self._lift_errors[:, :count] = new = growth * old * (mass != 0) + fresh + rounding
-            return old, new, new
-        fresh = reach * defects / np.abs(pivots)
-        self._lift_errors[:, :count] = new = np.abs(1 + (mass / pivots - 1) / theta) * old + fresh / theta + rounding
-        return old, np.abs(mass / pivots) * old + fresh, new
+            kept, gained = growth * (mass != 0), fresh + rounding
+        else:
+            fresh = reach * defects / np.abs(pivots)
+            kept, gained = np.abs(1 + (mass / pivots - 1) / theta), fresh / theta + rounding
+        old, new = np.empty((2, *gained.shape))
+        for start in range(0, gained.shape[1], count):
+            columns = slice(start, start + count)
+            old[:, columns] = self._lift_errors[:, :count]
+            self._lift_errors[:, :count] = new[:, columns] = kept * old[:, columns] + gained[:, columns]
+        return old, new if dynamics.grid.exact else np.abs(mass / pivots) * old + fresh, new

@@ -112,17 +112,17 @@ class FlowResiduals(StepResiduals):
         stack[step] = inputs
         return self.stack(np.arange(len(stack)), trajectory.old, stack).mT
 
-    def of_block(self, k: int, means: Array, old: Array, inputs: Array, shares: Array) -> Array:
-        return self.stack(np.array([k]), old[None], (inputs if self.transposed else np.vstack([inputs, shares]))[None])[
-            0
-        ]
+    def of_block(self, steps: Array, means: Array, old: Array, inputs: Array, shares: Array) -> Array:
+        """The `steps` have to be alike."""
+        arguments = inputs if self.transposed else np.vstack([inputs, shares])
+        return self.stack(steps[:1], old[None], arguments[None])[0]
 
     # The roots include what rounding may hide.
 
     def rounding(self, trajectory: Trajectory, inputs: Array | None = None, drive: Array | None = None) -> Array:
         return np.zeros(len(trajectory.means))
 
-    def rounding_of_block(self, k: int, means: Array, rates: Array, inputs: Array, shares: Array) -> Array:
+    def rounding_of_block(self, steps: Array, means: Array, rates: Array, inputs: Array, shares: Array) -> Array:
         return np.zeros(means.shape[1])
 
     def jump(self, k: int) -> Array:

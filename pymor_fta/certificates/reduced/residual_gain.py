@@ -14,6 +14,7 @@ from pymor_fta.certificates.reduced.flow_residuals import FlowResiduals
 from pymor_fta.certificates.reduced.residuals import StepResiduals, Stretch
 from pymor_fta.linalg.matrices import largest_eigenvalue
 from pymor_fta.operators.affine import Affine
+from pymor_fta.stepping.delays import convolution_gram
 from pymor_fta.stepping.dynamics import Dynamics
 from pymor_fta.stepping.trajectory import Trajectory, first_steps
 from pymor_fta.types import Array
@@ -184,20 +185,14 @@ class ResidualGain:
 
 def _squared_toeplitz_norm(responses: Array) -> float:
     """Of the causal convolution with the `responses` of shape (lags, impulses, rows), over as many steps as lags."""
-    steps, count, rows = responses.shape
+    steps, count, _ = responses.shape
     if not np.isfinite(responses).all():
         return np.inf
     if steps * count > _FEW_IMPULSES:
         # The matrix is a block of a circulant one of twice its size, which the Fourier transform makes block diagonal.
         spectrum = scipy.fft.rfft(responses, scipy.fft.next_fast_len(2 * steps - 1, True), axis=0)
         return float(np.linalg.eigvalsh(spectrum @ spectrum.conj().mT).max())
-    flat = responses.reshape(steps * count, rows)
-    # An impulse one step earlier has one more lag to go. So the blocks add up along each diagonal, here by doubling.
-    gram, shift = flat @ flat.T, count
-    while shift < len(gram):
-        gram[shift:, shift:] += gram[:-shift, :-shift]
-        shift *= 2
-    return largest_eigenvalue(gram)
+    return largest_eigenvalue(convolution_gram(responses))
 
 
 class _Sweep:

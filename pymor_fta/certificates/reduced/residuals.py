@@ -233,18 +233,18 @@ class StepResiduals:
         sizes = [np.linalg.norm(operator.magnitude.apply_each(np.abs(values)), axis=0) for operator, values in parts]
         return ROUNDING * np.sum(sizes, axis=0)
 
-    def of_block(self, k: int, means: Array, old: Array, inputs: Array, shares: Array) -> Array:
-        """The defects of step k as columns, for a block of states with their `inputs` and `shares` of the forcing."""
-        defects = self.of(self.motion(np.full(means.shape[1], k), means.T, old.T)).T
+    def of_block(self, steps: Array, means: Array, old: Array, inputs: Array, shares: Array) -> Array:
+        """The defects as columns, for states in some `steps` with their `inputs` and `shares` of the forcing."""
+        defects = self.of(self.motion(steps, means.T, old.T)).T
         for operator, values in ((self.B, inputs), (self.forcing, shares)):
             if operator.terms:
-                defects += operator.apply(k, values)
+                defects += operator.apply_each(values, steps)
         return defects
 
-    def rounding_of_block(self, k: int, means: Array, rates: Array, inputs: Array, shares: Array) -> Array:
+    def rounding_of_block(self, steps: Array, means: Array, rates: Array, inputs: Array, shares: Array) -> Array:
         """What rounding may hide of the norm of each column of `of_block`, for the sizes of its `means` and `rates`."""
-        parts = (self._E, 0, rates), (self._A, k, means), (self.B, k, np.abs(inputs)), (self.forcing, k, shares)
-        sizes = [operator.magnitude.apply(step, values) for operator, step, values in parts if operator.terms]
+        parts = (self._E, rates), (self._A, means), (self.B, np.abs(inputs)), (self.forcing, shares)
+        sizes = [operator.magnitude.apply_each(values, steps) for operator, values in parts if operator.terms]
         return ROUNDING * sum((np.linalg.norm(size, axis=0) for size in sizes), np.zeros(means.shape[1]))
 
     @property
