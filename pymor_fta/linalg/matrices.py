@@ -151,6 +151,16 @@ def triangle(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix, 'r'))
 
 
+def block_diagonal(*stacks: Array) -> sp.csr_array:
+    """With the matrices of all `stacks` in turn. SciPy's takes a millisecond for each thirty."""
+    heights, widths = np.repeat([stack.shape[1:] for stack in stacks], [len(stack) for stack in stacks], axis=0).T
+    lengths, first_columns = widths.repeat(heights), (widths.cumsum() - widths).repeat(heights)
+    starts = np.append(0, lengths.cumsum())
+    columns = np.arange(starts[-1]) + (first_columns - starts[:-1]).repeat(lengths)
+    entries = np.concatenate([stack.ravel() for stack in stacks])
+    return sp.csr_array((entries, columns, starts), shape=(heights.sum(), widths.sum()))
+
+
 def largest_eigenvalue(gram: Array) -> float:
     """Of a symmetric semidefinite matrix. It is infinite if the entries have overflowed."""
     if not np.isfinite(gram).all():

@@ -10,7 +10,7 @@ What a controller runs in each step multiplies by `dot`, which takes half the ti
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dtrtri
 
 from pymor_fta.cache import lazy_property
 from pymor_fta.linalg.bases import gram_root
@@ -28,6 +28,8 @@ _MAX_UNKNOWNS, _MAX_ENTRIES = 4000, 50_000_000
 # Up to this many misses their weight is one dense matrix, which saves the overhead of its blocks.
 _FEW_MISSES = 500
 _MAX_PASSES = 4
+# A Hessian whose diagonal stays below this loses no digits that count in one pass.
+_MILD = 30
 _USE_WINDOWS = ' Use fewer steps, inputs or outputs. A Controller counts only the steps of its horizon.'
 _USE_FULL_MODEL = ' Or use the full model: only a reduced one has a matrix with the square of those values.'
 _USE_THETA = ' Or give the time_grid a theta, under which hard limits hold at the ends of the steps alone.'
@@ -326,16 +328,17 @@ class Program:
 
         One Cholesky factorisation would lose the square of ‖H‖. Repeating it is as accurate as a QR factorisation.
         """
-        basis = np.eye(images.shape[1])
+        basis = gram = np.eye(images.shape[1])
         if self.moves is not None:
             basis, images = self.moves.span, images @ self.moves.span
-        for _ in range(_MAX_PASSES):
+            gram = basis.T @ basis
+        for done in range(_MAX_PASSES):
             with np.errstate(all='ignore'):
-                hessian = basis.T @ basis + images.T @ self.weigh(images)
+                hessian = (basis.T @ basis if done else gram) + images.T @ self.weigh(images)
             if not np.isfinite(hessian).all():
                 raise OverflowingError(f'A: the states overflow at mu = {self.problem.mu}. Shorten the horizon.')
-            root = gram_root(hessian)
-            basis, images = (solve_triangular(root, part.T, trans='T').T for part in (basis, images))
-            if np.trace(hessian) < 2 * len(hessian) and np.abs(hessian.diagonal() - 1).max() < 1e-3:
+            inverse = dtrtri(gram_root(hessian))[0]
+            basis, images = basis @ inverse, images @ inverse
+            if hessian.diagonal().min() > 1 - 1e-3 and hessian.diagonal().max() < (1 + 1e-3 if done else _MILD):
                 break
         return basis, images

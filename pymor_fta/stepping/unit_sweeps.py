@@ -14,8 +14,8 @@ from pymor_fta.stepping.cost import FEW_OUTPUTS
 from pymor_fta.stepping.delays import Portion, delayed, portions_of
 from pymor_fta.stepping.dynamics import Dynamics
 from pymor_fta.stepping.problem import ControlProblem
-from pymor_fta.stepping.trajectory import Loads, StackedSource, Sweep, stacked
-from pymor_fta.types import Array, Block
+from pymor_fta.stepping.trajectory import Loads, StackedSource, Sweep, Trajectory, stacked
+from pymor_fta.types import ROUNDING, Array, Block
 
 # The most disturbances times steps.
 MAX_LOADS = 4000
@@ -71,7 +71,7 @@ def response_of(problem: ControlProblem) -> Array:
 
 
 def delayed_responses(problem: ControlProblem, read: Callable[[int, Block, Array, Block], Array]) -> list[Array]:
-    """For each step, the matrix from the inputs so far to what is `read` of its old state, its inputs and its new state."""
+    """For each step, the matrix from all inputs so far to what is `read` of its old state, inputs and new state."""
     dynamics, inputs, steady = problem.dynamics, problem.metric.inputs, problem.steady
     state, responses = zeros(dynamics.size, 0), []
     for k in range(dynamics.steps):
@@ -81,6 +81,19 @@ def delayed_responses(problem: ControlProblem, read: Callable[[int, Block, Array
         dynamics.check_finite(state)
         responses.append(read(k, old, units, state))
     return delayed(responses) if steady else responses
+
+
+def _run_alike(dynamics: Dynamics, start: Array, sources: Array, transposed: bool) -> Trajectory:
+    """Most θ-steps need no refinement. To check them all at once takes a tenth of the time."""
+    if dynamics.refines and not dynamics.grid.exact:
+        quick = Dynamics(dynamics.system, dynamics.mu, refine=False).run(start, StackedSource(sources), transposed)
+        old, means, loads = (side_by_side(part) for part in (quick.old, quick.means, sources))
+        (E, A), reach, moduli = dynamics.operators(transposed), dynamics.theta * dynamics.widths[0], np.abs(means)
+        defects = E.first @ (old - means) + reach * (A.first @ means + loads)
+        sizes = E.magnitude.first @ (np.abs(old) + moduli) + reach * (A.magnitude.first @ moduli + np.abs(loads))
+        if (np.abs(defects) <= ROUNDING * sizes)[dynamics.system.rows.free].all():
+            return quick
+    return dynamics.run(start, StackedSource(sources), transposed)
 
 
 def _unit_steps(
@@ -94,7 +107,7 @@ def _unit_steps(
         sources = np.zeros((len(steps), *state.shape))
         if len(portions) == 1:
             sources = sources if (given := stacked(source, sources.shape)) is None else given
-            whole = dynamics.run(state, StackedSource(sources), transposed)
+            whole = _run_alike(dynamics, state, sources, transposed)
             old, means, new, sources = (part[order] for part in (whole.old, whole.means, whole.new, sources))
         else:
             old, means, new = np.empty((3, *sources.shape))

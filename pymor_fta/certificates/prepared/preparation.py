@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy import sparse
 
 from pymor_fta.certificates.at_all_times import VALUE_ROUND_OFF
 from pymor_fta.certificates.constants.stability import Constants
@@ -18,7 +18,7 @@ from pymor_fta.certificates.prepared.unit_residuals import (
 )
 from pymor_fta.certificates.program_terms import OUTPUT_ROUND_OFF
 from pymor_fta.certificates.reduced.sweep_factors import SweepFactors
-from pymor_fta.linalg.matrices import largest_eigenvalue
+from pymor_fta.linalg.matrices import block_diagonal, largest_eigenvalue
 from pymor_fta.stepping.problem import ControlProblem
 from pymor_fta.stepping.unit_sweeps import UnitAdjoints, UnitResponse, unit_columns
 from pymor_fta.types import ROUND_OFF, ROUNDING, Array
@@ -61,7 +61,7 @@ def prepare_certificate(
     (primal_root, primal_hidden), adjoints = forward.residuals.result(), _backward_sweep(factors, problem, constants)
     primal_root, primal_hidden = response.ordered(primal_root), response.ordered(primal_hidden)
     controls = slice(response.data_columns, len(primal_hidden))
-    inputs = problem.metric.inputs_of(np.eye(problem.unknowns)).reshape(problem.unknowns, -1)
+    inputs = block_diagonal(problem.metric.unit_inputs(slice(None)))
     start = start_effects(factors, problem, constants)
 
     # Cauchy–Schwarz over the steps for the defects, and the term φ₀ᵀE e₀ for the leak.
@@ -80,7 +80,7 @@ def prepare_certificate(
     ]
     adjoint_roundings = [
         adjoints.hidden,
-        np.linalg.norm(errors[:, controls] @ np.abs(inputs), axis=1),
+        np.linalg.norm(errors[:, controls] @ abs(inputs), axis=1),
         np.pad(fixed.adjoint_defects, (0, len(errors) - problem.outputs)),
     ]
     initial, remark = initial_errors(factors, problem, constants, start)
@@ -140,11 +140,11 @@ def _backward_sweep(factors: SweepFactors, problem: ControlProblem, constants: C
     return _Adjoints(*(part[..., columns] for part in (*residuals.result(), np.sqrt(squares), np.abs(initial))))
 
 
-def _largest_residual(root: Array, hidden: Array, units: Array, growth: float) -> SweepGain:
+def _largest_residual(root: Array, hidden: Array, units: sparse.sparray, growth: float) -> SweepGain:
     """G S, where S is the largest Δ of any combination of norm one of the orthonormal `units`."""
     columns = root @ units
     plain = float(np.sqrt(largest_eigenvalue(columns.T @ columns)))
-    return SweepGain(growth * plain, growth * (plain + float(np.linalg.norm(hidden @ np.abs(units)))))
+    return SweepGain(growth * plain, growth * (plain + float(np.linalg.norm(hidden @ abs(units)))))
 
 
 def _observation_terms(
@@ -155,9 +155,9 @@ def _observation_terms(
     energy = growth * fixed.output_gain
     if not factors.sees_all_outputs(problem):
         return SweepGain(energy, energy), np.zeros(by_defects.shape[1])
-    units = block_diag(problem.unit_finals(), *problem.unit_paths())
+    units = block_diagonal(problem.unit_finals()[None], problem.unit_paths())
     plain, safe = _largest_residual(adjoints.root[:, rows], adjoints.hidden[rows], units, growth)
-    errors = np.linalg.norm(np.abs(units).T @ by_defects[rows], axis=0)
+    errors = np.linalg.norm(abs(units).T @ by_defects[rows], axis=0)
     return SweepGain(min(plain, energy), min(safe, energy)), errors
 
 
@@ -180,7 +180,7 @@ def _anytime_gains(
 
 
 def _region_gains(
-    factors: SweepFactors, problem: ControlProblem, constants: Constants, state_sizes: Array, inputs: Array
+    factors: SweepFactors, problem: ControlProblem, constants: Constants, state_sizes: Array, inputs: sparse.sparray
 ) -> RegionGains | None:
     if problem.cost.region is None:
         return None
@@ -189,7 +189,7 @@ def _region_gains(
     norms = factors.outputs.region.at(problem.mu, grid.ends).magnitude.stack().max(axis=0)[:, 0]
     # Without mass, the energy holds a state only as that of its step.
     least = (grid.widths * constants.coercivity).min() if factors.algebraic else constants.mass_lower
-    roundings, by_controls = VALUE_ROUND_OFF * envelope, state_sizes[:, -len(inputs) :] @ np.abs(inputs)
+    roundings, by_controls = VALUE_ROUND_OFF * envelope, state_sizes[:, -problem.unknowns :] @ abs(inputs)
     pull_floors = roundings @ np.linalg.norm(by_controls, axis=1)
     return RegionGains(norms / np.sqrt(least), roundings, state_sizes, pull_floors)
 
