@@ -6,6 +6,7 @@ as fast: see `examples/benchmarks/bases.py`. pyMOR's Cholesky QR comes close, bu
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg.lapack import dpotrf
 
 from pymor_fta.linalg import matrices
 from pymor_fta.linalg.blocks import GrowingBlock, entry_sizes, hstack, lengths, zeros
@@ -121,11 +122,11 @@ def gram_root(gram: Array) -> Array:
     """An upper triangular U with UᵀU ⪰ `gram`, and equal up to rounding."""
     gram = symmetric_part(gram)
     margin, used = gram_margin(gram), gram.any(axis=0)
-    try:
-        return np.linalg.cholesky(gram + np.diag(margin + ~used), upper=True) * used
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(gram)
-        return triangle((vectors * np.sqrt(np.abs(values) + margin.max())).T)
+    lower, failed = dpotrf((gram + np.diag(margin + ~used)).T, lower=True, overwrite_a=True)
+    if not failed:
+        return lower.T * used
+    values, vectors = np.linalg.eigh(gram)
+    return triangle((vectors * np.sqrt(np.abs(values) + margin.max())).T)
 
 
 def principal_components(block: Block, norm: Norm, error: float = 0.0) -> tuple[Block, Array]:

@@ -11,8 +11,10 @@ from pymor_fta.types import UNDERFLOW, Array
 
 # DAQP's own infinity. A true one gives NaN after a warm start, along with the flag of success.
 _INFINITY = 1e30
-# The exit flag of an optimum. The others stand for no feasible point, for cycling, and for the limit of iterations.
-_OPTIMAL = 1
+# Two exit flags. The others stand for no feasible point, for cycling, and for the limit of iterations.
+_OPTIMAL, _OUT_OF_TIME = 1, -7
+# DAQP does not hear Ctrl-C. So it returns after so many seconds, and then goes on from its active limits.
+_SECONDS_OF_A_CALL = 0.5
 # Its flags for a row that starts as active.
 _AT_UPPER, _AT_LOWER = 1, 3
 # DAQP's tolerances are absolute. Its rows have length one here, and the origin breaks its worst limit by one.
@@ -30,7 +32,7 @@ class LeastDistance:
         lengths[self._empty] = 1
         self._scales = 1 / lengths
         self._rows = np.ascontiguousarray(rows * self._scales[:, None])
-        self._cache = Cache()
+        self._most_iterations, self._cache = 1000 + 20 * sum(rows.shape), Cache()
 
     def solve(self, lower: Array, upper: Array, guess: Array | None = None) -> tuple[Array, Array] | None:
         """The point t and multipliers ν with t + rowsᵀν = 0, or None if no point was found.
@@ -57,6 +59,11 @@ class LeastDistance:
         # After a refused update, as of crossed limits, DAQP would solve the old problem again.
         if workspace.update(bupper=upper, blower=lower, **start) >= 0:
             point, _, flag, details = workspace.solve()
+            earlier, left = 0.0, self._most_iterations
+            # Each call counts its iterations anew. A point that no longer grows is cycling.
+            while flag == _OUT_OF_TIME and point.dot(point) > earlier and left > details['iterations']:
+                earlier, left = point.dot(point), left - details['iterations']
+                point, _, flag, details = workspace.solve()
             if flag == _OPTIMAL and self._is_solution(point, lower, upper):
                 return point, details['lam']
         self._cache = Cache()
@@ -66,7 +73,7 @@ class LeastDistance:
         count, size = self._rows.shape
         workspace, unlimited = daqp.Model(), np.full(count, _INFINITY)
         workspace.setup(np.eye(size), np.zeros(size), self._rows, unlimited, -unlimited)
-        workspace.settings = _SETTINGS | {'iter_limit': 1000 + 20 * (count + size)}
+        workspace.settings = _SETTINGS | {'iter_limit': self._most_iterations, 'time_limit': _SECONDS_OF_A_CALL}
         return workspace
 
     def _by_nonnegative_least_squares(self, lower: Array, upper: Array) -> tuple[Array, Array] | None:

@@ -4,7 +4,7 @@ A control is flat here, step after step. The cost is ½‖u‖² plus the weight
 and the rates if they have a weight. The limits apply to *rows*: the limited outputs, the inputs, and the rates. In
 exact steps, the outputs at the ends of the steps are followed by *inner* rows, which keep hard limits in between.
 
-What a controller runs in each step multiplies by `dot`, which takes half the time of `@` on such short vectors.
+`dot` takes half the time of `@` on the short vectors of a controller, and Python hears Ctrl-C after each large one.
 """
 
 from typing import NamedTuple, Self
@@ -170,12 +170,12 @@ class Program:
         if len(misses) <= _FEW_MISSES:
             self._weights = [self._weigh_blocks(np.eye(len(misses)), envelopes) for envelopes in (False, True)]
         self._misses, self.moves = misses, None if cost.moves is None else Moves(cost.moves, self.inputs)
-        self._basis, self.images = self._orthonormal_controls(misses @ self.inputs)
-        self.controls, self._weighted_images = self.inputs @ self._basis, self.weigh(self.images)
+        self._basis, self.images = self._orthonormal_controls(misses.dot(self.inputs))
+        self.controls, self._weighted_images = self.inputs.dot(self._basis), self.weigh(self.images)
         """The first takes the unknown t, in which the cost has the Hessian I, to the control."""
         if not cost.penalises_final:
             self.images[: problem.outputs] = 0  # A final output that the cost does not see is reported as it is.
-        self.scaled_rows = self.rows @ self.controls
+        self.scaled_rows = self.rows.dot(self.controls)
         if self.moves is not None and self.has_rate_limits:
             self.scaled_rows[self.rate_rows][self.moves.later] = 0
         # Each soft limit gets an unknown of its own: its violation, in the norm of its penalty.
@@ -338,7 +338,7 @@ class Program:
             if not np.isfinite(hessian).all():
                 raise OverflowingError(f'A: the states overflow at mu = {self.problem.mu}. Shorten the horizon.')
             inverse = dtrtri(gram_root(hessian))[0]
-            basis, images = basis @ inverse, images @ inverse
+            basis, images = basis.dot(inverse), images.dot(inverse)
             if hessian.diagonal().min() > 1 - 1e-3 and hessian.diagonal().max() < (1 + 1e-3 if done else _MILD):
                 break
         return basis, images

@@ -1,5 +1,6 @@
 """From the factors of a reduced model to the `PreparedCertificate` of one problem."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +20,13 @@ from pymor_fta.certificates.prepared.unit_residuals import (
 from pymor_fta.certificates.program_terms import OUTPUT_ROUND_OFF
 from pymor_fta.certificates.reduced.sweep_factors import SweepFactors
 from pymor_fta.linalg.matrices import block_diagonal, largest_eigenvalue
+from pymor_fta.linalg.spectra import Norm
 from pymor_fta.stepping.problem import ControlProblem
 from pymor_fta.stepping.unit_sweeps import UnitAdjoints, UnitResponse, unit_columns
 from pymor_fta.types import ROUND_OFF, ROUNDING, Array
+
+# More take seconds, in which Ctrl-C is not heard. A verified bound on the largest one is within a few percent.
+_MOST_EIGENVALUES = 2500
 
 
 class FixedTerms(NamedTuple):
@@ -143,7 +148,9 @@ def _backward_sweep(factors: SweepFactors, problem: ControlProblem, constants: C
 def _largest_residual(root: Array, hidden: Array, units: sparse.sparray, growth: float) -> SweepGain:
     """G S, where S is the largest Δ of any combination of norm one of the orthonormal `units`."""
     columns = root @ units
-    plain = float(np.sqrt(largest_eigenvalue(columns.T @ columns)))
+    gram = columns.T @ columns
+    by_lanczos = len(gram) > _MOST_EIGENVALUES and np.isfinite(gram).all()
+    plain = math.sqrt(Norm(sparse.eye_array(len(gram))).upper_bound(gram) if by_lanczos else largest_eigenvalue(gram))
     return SweepGain(growth * plain, growth * (plain + float(np.linalg.norm(hidden @ abs(units)))))
 
 

@@ -26,7 +26,7 @@ _MAX_ENTRIES, _MAX_SUMMANDS = 2**23, 48
 # Past this norm of P, the forms would amplify the rounding of a sweep too much.
 _MAX_AMPLIFICATION = 1e4
 # The forms of so many entries are made together.
-_PORTION = 2**18
+_PORTION = 2**16
 # Weights that vary in time by less than this factor are raised to their peak, which saves summands.
 _FLAT = 1.02
 
