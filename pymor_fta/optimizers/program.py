@@ -25,7 +25,7 @@ from pymor_fta.stepping.region import MAX_REGION_VALUES, Origin
 from pymor_fta.types import ROUND_OFF, ROUNDING, Array, Box, OverflowingError
 
 _MAX_UNKNOWNS, _MAX_ENTRIES = 4000, 50_000_000
-# Up to this many misses their weight is one dense matrix, which saves the overhead of its blocks.
+# For one vector of up to this many misses, a dense weight saves the overhead of its blocks.
 _FEW_MISSES = 500
 _MAX_PASSES = 4
 # A Hessian whose diagonal stays below this loses no digits that count in one pass.
@@ -185,7 +185,7 @@ class Program:
 
     def weigh(self, misses: Array, envelopes: bool = False) -> Array:
         """Apply the weights, or their `envelopes`, to flat misses or to a block of them."""
-        if self._weights is not None:
+        if self._weights is not None and misses.ndim == 1:
             return self._weights[envelopes].dot(misses)
         return self._weigh_blocks(misses.reshape(len(misses), -1), envelopes).reshape(misses.shape)
 

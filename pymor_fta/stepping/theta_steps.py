@@ -108,10 +108,12 @@ class Recursion:
     def _transformed(self, loads: Array) -> Array:
         steps, size, columns = loads.shape
         rows = loads.mT.reshape(steps * columns, size)
-        rows = (
-            self._factors[0].solve(rows.T, self._transposed).T if self._congruence is None else rows @ self._congruence
-        )
-        return np.ascontiguousarray(rows).reshape(steps, columns, size)
+        if self._congruence is not None:
+            return (rows @ self._congruence).reshape(steps, columns, size)
+        solved, loaded = np.zeros(rows.shape), rows.any(axis=1)
+        if loaded.any():
+            solved[loaded] = self._factors[0].solve(rows[loaded].T, self._transposed).T
+        return solved.reshape(steps, columns, size)
 
 
 class ThetaSteps(Steps):

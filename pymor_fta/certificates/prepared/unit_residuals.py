@@ -62,21 +62,20 @@ class ResidualSum:
         if not portion.delayed:
             return
         if not portion.done:
+            # Reversed in memory, so that the lags so far are one matrix in the order of their columns.
             self._lags = np.empty((portion.steps, portion.delayed, len(rows)))[::-1]
         self._lags[portion.done : stop] = lags.transpose(1, 2, 0)
-        for k, of_step in enumerate(own.swapaxes(0, 1), portion.done):
-            joined = self._lags[k::-1].reshape((k + 1) * portion.delayed, len(rows))
-            self._gram[count : count + len(joined), :count] += joined.dot(of_step)
+        for j in np.flatnonzero(own.any(axis=(0, 2))).tolist():
+            joined = self._lags[portion.done + j :: -1].reshape(-1, len(rows))
+            self._gram[count : count + len(joined), :count] += joined.dot(own[:, j])
         if stop == portion.steps:
             self._gram[:count, count:] = self._gram[count:, :count].T
             self._gram[count:, count:] = convolution_gram(self._lags)
 
     def result(self) -> tuple[Array, Array]:
         """`root` and `hidden`."""
-        used = np.flatnonzero(self._gram.diagonal())
-        root = np.zeros((len(used), len(self._gram)))
-        root[:, used] = gram_root(self._gram[np.ix_(used, used)])
-        return root, np.sqrt(self._hidden)
+        root = gram_root(self._gram)
+        return root[root.any(axis=1)], np.sqrt(self._hidden)
 
 
 class StepSizes:
