@@ -15,7 +15,6 @@ from pymor_fta.export.fmu import export_fmu
 from pymor_fta.io.files import prefix_errors
 from pymor_fta.io.problem_file.controller_section import CONTROLLER_KEYS, read_controller, regulator_with
 from pymor_fta.io.problem_file.values import check_table
-from pymor_fta.io.rom.archive import stored_controller
 from pymor_fta.io.rom.rom_file import load_rom
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.posing.arguments import check_tolerance
@@ -68,7 +67,7 @@ def export_command(
             raise ValueError(f'--rtol is for a problem file, but {file} is reduced already')
         model = load_rom(file)
         with prefix_errors(file):
-            table = check_table(stored_controller(file), (), CONTROLLER_KEYS)
+            table = dict(check_table(model.controller_table or {}, (), CONTROLLER_KEYS))
     else:
         model, table = (problem := load_problem_for(file, outputs)).fom, dict(problem.controller)
     check_settings(mu, model.parameters, complete=True)

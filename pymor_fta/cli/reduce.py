@@ -18,7 +18,7 @@ from pymor_fta.algorithms.results import Reduction
 from pymor_fta.algorithms.time_error import estimate_time_error, has_time_error
 from pymor_fta.cli.console import report, say_entry
 from pymor_fta.cli.destinations import check_outputs, is_stored_model, is_stream, load_problem_for
-from pymor_fta.io.rom.rom_file import store_rom
+from pymor_fta.io.rom.rom_file import save_rom
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.parameter_space import Problem
 from pymor_fta.models.posing.arguments import check_tolerance
@@ -60,7 +60,7 @@ def reduce_command(
     posed = load_problem_for(problem, {'--output': output})
     reduction, notices = _reduce_problem(posed, rtol, atol, quiet)
     # The model comes first, since the report can fail or be held up.
-    store_rom(reduction.rom, output, posed.controller)
+    save_rom(reduction.rom.with_(controller_table=posed.controller), output)
     _report_reduction(reduction, notices, quiet)
     if not quiet:
         say_entry('stored', f'{output} ({output.stat().st_size / 1e6:.3g} MB)')

@@ -73,10 +73,13 @@ class ReducedControlModel(OptimalControlModel):
         control_target: Operator | None = None,
         compressed_tracking: bool = False,
         full_states: FullStates | None = None,
+        controller_table: object = None,
         name: str | None = None,
     ) -> None:
         self.compressed_tracking, self.full_states = compressed_tracking and tracking is not None, full_states
         self.twice_reduced, self.input_compression = twice_reduced, input_compression
+        # The table [controller] of its problem file. The model only carries it from file to file.
+        self.controller_table = controller_table
         self.error_estimator, self.output_basis, self.stored_bases = error_estimator, output_basis, stored_bases
         super().__init__(
             system,
@@ -113,7 +116,7 @@ class ReducedControlModel(OptimalControlModel):
         what they mean for the full model. The only operator that a new `Tracking` or new `OutputLimits` may name is the
         model's `system.C`.
         """
-        refuse_changes(self, kwargs, ['name', 'stored_bases', 'full_states', *NEW_DATA])
+        refuse_changes(self, kwargs, ['name', 'stored_bases', 'full_states', 'controller_table', *NEW_DATA])
         check_operators(self, kwargs)
         if 'time_grid' in kwargs:
             self._require('envelopes', 'another time_grid')

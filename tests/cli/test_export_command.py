@@ -53,11 +53,22 @@ def test_a_stored_model_keeps_the_table_of_its_problem(command):
     command('export model.rom --set k=1 -o Oven.FMU')
     assert 'REGULATOR_UNKNOWNS 2' in zipfile.Path('Oven.FMU', 'sources/regulator.h').read_text()
 
-    fta.save_rom(fta.load_rom('model.rom'), 'bare.rom')
+    command('reduce plain.toml -o bare.rom --quiet')
     assert 'add --input-noise NUMBER' in command('export bare.rom --set k=1 -o out', 1)
     command('export bare.rom --set k=1 -o out --input-noise 0.1 --output-noise 0.01 --horizon 5')
     assert 'REGULATOR_HORIZON 5' in Path('out/regulator.h').read_text()
     assert '--rtol is for a problem file' in command('export model.rom --set k=1 -o out --rtol 1e-3', 1)
+
+
+def test_the_table_survives_when_a_loaded_model_is_saved_again(command):
+    command('reduce problem.toml -o model.rom --quiet')
+    rom = fta.load_rom('model.rom')
+    fta.save_rom(rom, 'same.rom')
+    assert Path('same.rom').read_bytes() == Path('model.rom').read_bytes()
+
+    fta.save_rom(rom.with_(target_output=0.5, terminal_weight=2), 'model.rom')
+    command('export model.rom --set k=1 -o out')
+    assert 'REGULATOR_UNKNOWNS 2' in Path('out/regulator.h').read_text()
 
 
 @pytest.mark.parametrize(

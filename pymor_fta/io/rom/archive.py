@@ -28,12 +28,10 @@ _MANIFEST, _CHECKSUMS = 'manifest.json', 'SHA256SUMS'
 _FOREIGN = 'it is not a reduced model written by save_rom'
 
 
-def write_archive(path: Path, model: Json, arrays: Arrays, controller: Json = None) -> None:
-    """Write the record `model` and its `arrays`. Equal content gives equal bytes."""
-    fields: dict[str, Json] = {'format': FORMAT, 'version': VERSION, 'model': model}
-    manifest = json.dumps(
-        fields | ({'controller': controller} if controller else {}), allow_nan=False, indent=1
-    ).encode()
+def write_archive(path: Path, model: Json, arrays: Arrays, controller: object) -> None:
+    """Write the record `model`, its `arrays` and any table `[controller]`. Equal content gives equal bytes."""
+    fields = {'format': FORMAT, 'version': VERSION, 'model': model} | ({'controller': controller} if controller else {})
+    manifest = json.dumps(fields, allow_nan=False, indent=1).encode()
     if len(manifest) > MAX_MANIFEST_BYTES:
         raise ValueError(f'the manifest of {len(manifest)} bytes would be past the limit of {MAX_MANIFEST_BYTES}')
     with _writing(path) as stream:
@@ -48,8 +46,8 @@ def write_archive(path: Path, model: Json, arrays: Arrays, controller: Json = No
             raise ValueError(f'its {stream.tell()} bytes would be past the limit of {MAX_ROM_BYTES}')
 
 
-def read_archive(path: Path) -> tuple[Json, Arrays]:
-    """The model's record in the current version, and its arrays, once all checksums agree."""
+def read_archive(path: Path) -> tuple[Json, Arrays, Json]:
+    """The model's record in the current version, its arrays and any table `[controller]`, once all checksums agree."""
     data = read_bytes(path, MAX_ROM_BYTES)
     if not data.startswith(b'PK\x03\x04'):
         raise ValueError(_FOREIGN if data else 'it is empty')
@@ -75,7 +73,7 @@ def read_archive(path: Path) -> tuple[Json, Arrays]:
         if archive.getinfo(_MANIFEST).file_size > MAX_MANIFEST_BYTES:
             raise ValueError(f'its manifest is past the limit of {MAX_MANIFEST_BYTES} bytes')
         # The version comes first, since a later one may change everything else.
-        version, model = _parse_manifest(read(_MANIFEST))
+        version, manifest = _parse_manifest(read(_MANIFEST))
         checksums = set(read(_CHECKSUMS).splitlines(keepends=True))
         if len(set(names)) != len(names) or len(checksums) != len(names) - 1:
             raise ValueError(f'it is damaged: its members are not those that {_CHECKSUMS} lists')
@@ -88,18 +86,12 @@ def read_archive(path: Path) -> tuple[Json, Arrays]:
             if name != _MANIFEST:
                 with _damage(f'its array {name!r} is damaged'):
                     arrays[name] = read_npy(io.BytesIO(content))
-    _migrate(model, version)
-    return model, arrays
+    _migrate(model := manifest.get('model'), version)
+    return model, arrays, manifest.get('controller')
 
 
-def stored_controller(path: Path) -> Json:
-    """The table `[controller]` of a file that `read_archive` has accepted."""
-    with zipfile.ZipFile(path) as archive:
-        return json.loads(archive.read(_MANIFEST)).get('controller', {})
-
-
-def _parse_manifest(content: bytes) -> tuple[int, Json]:
-    """The version and the model's record."""
+def _parse_manifest(content: bytes) -> tuple[int, dict[str, Json]]:
+    """The version and all fields."""
     with _damage('its manifest is not valid JSON'):
         manifest = json.loads(content.decode(), parse_constant=_refuse_constant)
     if not isinstance(manifest, dict) or manifest.get('format') != FORMAT:
@@ -112,7 +104,7 @@ def _parse_manifest(content: bytes) -> tuple[int, Json]:
             f'it has the newer format version {version}, and this release reads up to version {VERSION}; '
             'upgrade pymor-fta'
         )
-    return version, manifest.get('model')
+    return version, manifest
 
 
 def _refuse_constant(name: str) -> None:

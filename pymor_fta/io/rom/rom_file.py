@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import cast
 
 import numpy as np
@@ -63,18 +62,13 @@ def save_rom(rom: ReducedControlModel, path: str | os.PathLike[str], *, reductor
     file = as_path(path)
     if reductor is not None:
         rom = _with_bases(rom, reductor)
-    store_rom(rom, file, {})
-
-
-def store_rom(rom: ReducedControlModel, file: Path, controller: dict[str, Json]) -> None:
-    """With the table `[controller]` of its problem file."""
     arrays: Arrays = {}
     with prefix_errors('rom cannot be stored'):
         record = encode(rom, MODEL, arrays)
         # What cannot be loaded must not replace a file that can.
         _build(record, dict(arrays))
     with prefix_errors(file):
-        write_archive(file, record, arrays, controller)
+        write_archive(file, record, arrays, rom.controller_table)
 
 
 def load_rom(path: str | os.PathLike[str]) -> ReducedControlModel:
@@ -84,9 +78,10 @@ def load_rom(path: str | os.PathLike[str]) -> ReducedControlModel:
     """
     file = as_path(path)
     with prefix_errors(file):
-        record, arrays = read_archive(file)
+        record, arrays, controller = read_archive(file)
         with prefix_errors('it holds no valid model'):
-            return _build(record, arrays)
+            rom = _build(record, arrays)
+            return rom.with_(controller_table=controller) if controller else rom
 
 
 def _build(record: Json, arrays: Arrays) -> ReducedControlModel:
