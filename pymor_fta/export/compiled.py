@@ -13,7 +13,8 @@ from pymor_fta.export.c_source import sources_of, state_bytes
 from pymor_fta.export.compiler import build_library, find_compiler
 from pymor_fta.export.tables import tables_of
 from pymor_fta.feedback.controller import Controller
-from pymor_fta.feedback.regulator import Move, Regulator, Status, finite_readings, usable_window
+from pymor_fta.feedback.regulator import Move, Regulator, Status
+from pymor_fta.feedback.step_arguments import finite_readings, usable_window
 from pymor_fta.parallel.resources import Lock
 from pymor_fta.types import Array, LimitsLike
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import cast
 
-import numpy as np
 from numpy.typing import ArrayLike
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
@@ -11,6 +10,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_fta.algorithms.adaptive import AdaptiveControlModel
 from pymor_fta.algorithms.results import Reduction
 from pymor_fta.certificates.prepared.states import ReducedState
+from pymor_fta.feedback.options import as_moves
 from pymor_fta.feedback.planners import AdaptivePlanner, FullPlanner, ReducedPlanner, State
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.posing import arguments
@@ -74,11 +74,9 @@ class Controller:
         posed = model.fom if isinstance(model, AdaptiveControlModel) else model
         _check_kind(posed)
         self.mu = arguments.parse_mu(model.parameters, mu)
-        self.moves = None if moves is None else _as_moves(moves)
-        steps = posed.system.time_grid.steps if self.moves is None else sum(self.moves)
-        self.horizon = arguments.check_count('horizon', steps if horizon is None else horizon, 1, MAX_STEPS)
-        if self.moves is not None and steps != self.horizon:
-            raise ValueError(f'moves must add up to the horizon of {horizon} steps, but add up to {steps}.')
+        horizon = None if horizon is None else arguments.check_count('horizon', horizon, 1, MAX_STEPS)
+        self.moves = None if moves is None else as_moves(moves, horizon)
+        self.horizon = sum(self.moves) if self.moves else horizon or posed.system.time_grid.steps
         self._posed, self._lock = posed, Lock()
         with single_blas_thread():
             self.planner = _planner_for(model, self.mu, self.horizon)
@@ -189,12 +187,6 @@ class Controller:
 
     def __repr__(self) -> str:
         return f'<Controller: horizon {self.horizon} at mu = {self.mu}, {self.model!r}>'
-
-
-def _as_moves(moves: Sequence[int]) -> tuple[int, ...]:
-    if isinstance(moves, str) or np.ndim(moves) != 1 or not len(moves):
-        raise ValueError(f'moves must list the lengths of blocks of steps, such as [1, 1, 2, 4], but is {moves!r}.')
-    return tuple(arguments.check_count('each of the moves', length, 1, MAX_STEPS) for length in moves)
 
 
 def _check_kind(model: object) -> None:

@@ -10,7 +10,8 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.certificates.gap import ErrorBounds, no_bounds
 from pymor_fta.feedback.controller import Controller
-from pymor_fta.feedback.observer import Observer, as_deviations
+from pymor_fta.feedback.observer import Observer
+from pymor_fta.feedback.options import as_deviations
 from pymor_fta.feedback.plant import Plant
 from pymor_fta.feedback.regulator import Move
 from pymor_fta.models.control import OptimalControlModel

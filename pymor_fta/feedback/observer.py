@@ -6,8 +6,10 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_fta.certificates.prepared.states import ReducedState
 from pymor_fta.feedback.controller import Controller
+from pymor_fta.feedback.options import as_deviations, as_sensor_noise
 from pymor_fta.feedback.planners import State
 from pymor_fta.feedback.schedule import WindowDynamics
+from pymor_fta.feedback.step_arguments import as_readings
 from pymor_fta.linalg.bases import qr, truncated_qr
 from pymor_fta.linalg.blocks import hstack, is_finite, zeros
 from pymor_fta.models.posing.arguments import as_entries, check_count
@@ -17,18 +19,6 @@ from pymor_fta.types import UNDERFLOW, Array, Block, OverflowingError
 
 # A direction of the covariance is dropped if it changes the standard deviation of no state by more than rounding.
 _NEGLIGIBLE = 1e-15
-
-
-def as_deviations(noise: ArrayLike, name: str, count: int) -> Array:
-    if ((deviations := as_entries(noise, name, count)) < 0).any():
-        raise ValueError(f'{name} is a standard deviation, and cannot be negative.')
-    return deviations
-
-
-def as_sensor_noise(noise: ArrayLike, count: int) -> Array:
-    if not (deviations := as_deviations(noise, 'output_noise', count)).all():
-        raise ValueError('output_noise must be positive. For an exact sensor give a small number.')
-    return deviations
 
 
 class Observer:
@@ -134,17 +124,6 @@ class Observer:
 
     def __repr__(self) -> str:
         return f'<Observer: before step {self._step}, {self.controller!r}>'
-
-
-def as_readings(outputs: ArrayLike | None, count: int, name: str = 'outputs') -> Array:
-    """A number for each sensor, or NaN if it is missing."""
-    if outputs is None:
-        return np.full(count, np.nan)
-    # NumPy keeps the masks of a list's items only if it stacks them.
-    readings = np.ma.stack(outputs) if isinstance(outputs, list | tuple) and outputs else np.ma.asarray(outputs)
-    missing = np.ma.filled(readings != readings, True)
-    values = as_entries(np.where(missing, 0, readings.data) if missing.any() else readings.data, name, count)
-    return np.where(np.ravel(missing), np.nan, values)
 
 
 def _compressed(spread: Block) -> Block:

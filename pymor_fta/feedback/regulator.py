@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 from pymor.parameters.base import Mu
 
 from pymor_fta.feedback.controller import Controller
-from pymor_fta.feedback.observer import as_deviations, as_readings, as_sensor_noise
+from pymor_fta.feedback.options import as_deviations, as_drift, as_sensor_noise
 from pymor_fta.feedback.planners import FullPlanner, ReducedPlanner
+from pymor_fta.feedback.step_arguments import finite_readings, usable_window
 from pymor_fta.feedback.tuning import Tuning
 from pymor_fta.linalg.blocks import lengths
 from pymor_fta.models.posing.arguments import check_tolerance
@@ -105,7 +106,7 @@ class Regulator:
         self._model = model = controller.planner.model
         self.input_noise = as_deviations(input_noise, 'input_noise', model.system.dim_input)
         self.output_noise = as_sensor_noise(output_noise, model.dim_output)
-        self.drift = None if drift is None else _as_drift(drift, model.discrete_system.disturbances)
+        self.drift = None if drift is None else as_drift(drift, model.discrete_system.disturbances)
         self.back_off = check_tolerance('back_off', back_off)
         self.tuning = self._tuned(controller)
         """:meta private:"""
@@ -300,46 +301,8 @@ class Regulator:
         return f'<Regulator: before step {self.steps}, {self.controller!r}>'
 
 
-def finite_readings(values: Any, count: int, name: str = 'outputs') -> Array:
-    """As `as_readings`, but an infinity counts as missing too."""
-    with suppress(TypeError, ValueError):  # Anything else than numbers is left to the check that follows.
-        if np.isinf(values).any():
-            values = np.ma.masked_invalid(values)
-    return as_readings(values, count, name)
-
-
-def usable_window(
-    controller: Controller, step: int, previous: Array | None, target: Any, disturbance: Any, output_limits: Any
-) -> tuple[Window, tuple[bool, bool, bool]]:
-    """The window without those of the last three that are void, as by a NaN, and which these are."""
-    void = _is_void(target), _is_void(disturbance), _has_void_limit(output_limits)
-    given = (None if flag else value for flag, value in zip(void, (target, disturbance, output_limits), strict=True))
-    return controller.window(step, previous, *given), void
-
-
-def _as_drift(drift: ArrayLike, disturbances: int) -> Array:
-    if np.ndim(drift) and not disturbances:
-        raise ValueError('drift must be one number, since the system has no disturbances.')
-    return as_deviations(drift, 'drift', disturbances) if np.ndim(drift) else as_deviations(drift, 'drift', 1)[0]
-
-
 def _is_sane(state: Block) -> bool:
     return bool(lengths(state)[0] < ABSURD)
-
-
-def _is_void(values: Any, sign: float = 0.0) -> bool:
-    """Whether some numbers have a NaN, a masked one, or an infinity that has not the given `sign`."""
-    if values is None:
-        return False
-    with suppress(TypeError, ValueError):
-        return bool(np.ma.is_masked(values) or not (np.isfinite(values) | np.equal(values, sign * np.inf)).all())
-    return False
-
-
-def _has_void_limit(limits: Any) -> bool:
-    with suppress(TypeError, LookupError):
-        return _is_void(limits[0], -1) or _is_void(limits[1], 1)
-    return False
 
 
 def _shifted(limits: Box, shift: Array) -> Box:

@@ -4,10 +4,10 @@ from typing import Any
 
 from pymor_fta.algorithms.results import Reduction
 from pymor_fta.feedback.controller import Controller
-from pymor_fta.feedback.observer import as_deviations, as_sensor_noise
+from pymor_fta.feedback.options import as_deviations, as_drift, as_moves, as_sensor_noise
 from pymor_fta.feedback.regulator import Regulator
 from pymor_fta.io.files import prefix_errors
-from pymor_fta.io.problem_file.values import read_count, read_number, read_numbers, show
+from pymor_fta.io.problem_file.values import read_count, read_number, read_numbers
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.ltv import LTVModel
 from pymor_fta.models.posing.arguments import check_tolerance
@@ -19,13 +19,13 @@ CONTROLLER_KEYS = ('horizon', 'moves', 'input_noise', 'output_noise', 'drift', '
 
 def read_controller(table: dict[str, Any], system: LTVModel) -> dict[str, Any]:
     """The keywords of `Controller` and `Regulator` that a table with checked keys gives. Nothing is prepared yet."""
-    settings = {}
+    settings: dict[str, Any] = {}
     for key, value in table.items():
         with prefix_errors(f'controller.{key}'):
             settings[key] = _read_setting(key, value, system)
-    if 'moves' in settings and (steps := sum(settings['moves'])) != settings.get('horizon', min(steps, MAX_STEPS)):
-        due = f'the horizon of {settings["horizon"]}' if 'horizon' in settings else f'at most {MAX_STEPS}'
-        raise ValueError(f'controller.moves: they must add up to {due} steps, but add up to {steps}')
+    if 'moves' in settings:
+        with prefix_errors('controller.moves'):
+            as_moves(settings['moves'], settings.get('horizon'))
     return settings
 
 
@@ -41,17 +41,14 @@ def _read_setting(key: str, value: object, system: LTVModel) -> Any:
     if key == 'horizon':
         return read_count(value, MAX_STEPS)
     if key == 'moves':
-        if not isinstance(value, list) or not value:
-            raise ValueError(f'must list the lengths of blocks of steps, such as [1, 1, 2, 4], not {show(value)}')
-        return [read_count(length, MAX_STEPS) for length in value]
+        return [read_count(length, MAX_STEPS) for length in value] if isinstance(value, list) else value
     if key == 'back_off':
         return check_tolerance('it', read_number(value))
-    noise, disturbances = read_numbers(value, infinite=False), system.discrete_system.disturbances
-    if key == 'output_noise':
+    noise = read_numbers(value, infinite=False)
+    if key == 'input_noise':
+        as_deviations(noise, 'it', system.dim_input)
+    elif key == 'output_noise':
         as_sensor_noise(noise, system.dim_output)
-    elif key == 'drift' and noise.ndim and not disturbances:
-        raise ValueError('it must be one number, since [system] has no disturbances')
     else:
-        as_deviations(noise, 'it', system.dim_input if key == 'input_noise' else disturbances or 1)
-    # One number is not spread, since as a drift it holds for the biases of the sensors too.
+        as_drift(noise, system.discrete_system.disturbances)
     return noise.tolist()
