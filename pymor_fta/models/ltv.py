@@ -17,10 +17,9 @@ from pymor_fta.linalg.blocks import side_by_side
 from pymor_fta.linalg.vectors import to_vectors
 from pymor_fta.messages import counted
 from pymor_fta.models.posing import arguments
-from pymor_fta.models.posing.conversion import lti_of, ltv_arguments
-from pymor_fta.models.posing.sampled import sampled_arguments, sampled_grid
+from pymor_fta.models.posing.conversion import lti_of, ltv_arguments, sampled_arguments, sampled_grid
+from pymor_fta.models.posing.second_order import first_order_arguments
 from pymor_fta.models.posing.system_arguments import settled_grid, split_system, with_product
-from pymor_fta.models.second_order import first_order_arguments
 from pymor_fta.models.time_grid import MAX_STEPS, TimeGrid
 from pymor_fta.operators.copies import MatrixHook
 from pymor_fta.parallel.resources import single_blas_thread
@@ -122,8 +121,7 @@ class LTVModel(Model):
         if not isinstance(assume_semidefinite, bool | np.bool_):
             raise ValueError(f'assume_semidefinite must be True or False, but is {assume_semidefinite!r}.')
         declared = arguments.as_parameters(parameters)
-        spaces = (arguments.first_space(v, n, declared) for n, v in (('A', A), ('E', E), ('B', B)) if v is not None)
-        space = next(filter(None, spaces), arguments.SCALARS)
+        space = arguments.state_space({'A': A, 'E': E, 'B': B}, declared)
         self.A = arguments.as_operator(A, 'A', space, space, declared)
         self.B = arguments.as_operator(B, 'B', space, None, declared)
         self.C = arguments.as_operator(C, 'C', None, space, declared, timeless=True)
@@ -217,8 +215,8 @@ class LTVModel(Model):
         >>> spring.output({'k': 4}).round(6)
         array([[ 1., -1.,  1.]])
         """
-        data = {'initial_data': initial_data, 'forcing': forcing}
-        return cls(**first_order_arguments(M, D, K, B, Cp, Cv, time_grid=time_grid, **data, **options))
+        parts = {'M': M, 'D': D, 'K': K, 'B': B, 'Cp': Cp, 'Cv': Cv, 'initial_data': initial_data, 'forcing': forcing}
+        return cls(**first_order_arguments({**parts, 'time_grid': time_grid, **options}))
 
     @classmethod
     def from_sampled(

@@ -95,8 +95,6 @@ def cookie3d(cells: int = 48, *, steps: int = 50, solver: Solver | None = None) 
     cells = check_count('cells', cells, 8, 120)
     if cells % 8:
         raise ValueError(f'cells must be a multiple of 8, so that the mesh follows the inclusions, not {cells}.')
-    if solver is not None and not isinstance(solver, Solver):
-        raise ValueError(f'solver must be a pyMOR Solver or None, not {solver!r}.')
     time_grid = uniform_grid(1.0, steps, theta=1)
 
     mesh = unit_box(3, cells)

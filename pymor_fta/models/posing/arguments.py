@@ -191,16 +191,17 @@ def _is_term(item: object) -> bool:
     )
 
 
-def first_space(value: OperatorLike, name: str, parameters: Mapping[str, int]) -> VectorSpace | None:
-    """The space that `value` maps to, unless it consists of numbers only."""
-    for _, part in terms_of(value, name, parameters):
-        if isinstance(part, Operator):
-            return part.range
-        if isinstance(part, VectorArray):
-            return part.space
-        if part.ndim:
-            return NumpyVectorSpace(part.shape[0])
-    return None
+def state_space(values: Mapping[str, OperatorLike | None], parameters: Mapping[str, int]) -> VectorSpace:
+    """The space that the first of the named `values` maps to. A number does not tell it, and None is passed over."""
+    for name, value in values.items():
+        for _, part in () if value is None else terms_of(value, name, parameters):
+            if isinstance(part, Operator):
+                return part.range
+            if isinstance(part, VectorArray):
+                return part.space
+            if part.ndim:
+                return NumpyVectorSpace(part.shape[0])
+    return SCALARS
 
 
 def as_operator(
@@ -282,7 +283,7 @@ def as_columns(value: VectorArray | ArrayLike, name: str, space: VectorSpace, ro
             if not is_finite(value):
                 raise ValueError(f'{name}: the entries must be finite, but there is a NaN or an infinity.')
             return value
-    array = dense(real_matrix(value, name))
+    array = as_numbers(value, name)
     if array.ndim not in (1, 2) or len(array) != rows:
         raise ValueError(f'{name} must have the dimension {rows}, but has the shape {array.shape}.')
     array = array if array.ndim == 2 else array[:, None]

@@ -1,4 +1,4 @@
-"""From the models of other libraries to the arguments of an `LTVModel`, and from that to pyMOR's `LTIModel`."""
+"""From other kinds of models to the arguments of an `LTVModel`, and from that to pyMOR's `LTIModel`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -21,9 +21,8 @@ from pymor_fta.linalg.actions import matrix_operator
 from pymor_fta.linalg.blocks import lengths
 from pymor_fta.linalg.matrices import columns_of, has_entries, is_zero
 from pymor_fta.linalg.vectors import to_vectors
-from pymor_fta.models.posing.arguments import as_parameters
-from pymor_fta.models.posing.sampled import sampled_arguments
-from pymor_fta.models.second_order import first_order_arguments
+from pymor_fta.models.posing import arguments
+from pymor_fta.models.posing.second_order import first_order_arguments
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.operators.expansion import acts_as, expand, negated
 from pymor_fta.operators.splitting import to_affine
@@ -61,8 +60,32 @@ def ltv_arguments(model: object, given: Mapping[str, object]) -> dict[str, Any]:
     return sampled_arguments(found, period) if (period := getattr(model, 'sampling_time', 0)) else found
 
 
+def sampled_grid(grid: TimeGrid, period: float) -> TimeGrid:
+    """The `grid` for a system with that `period`, which is True if any will do."""
+    arguments.check_options(grid, None, None)
+    return grid.settled(grid.theta or 1.0, True, float(grid.widths[0] if period is True else period))
+
+
+def sampled_arguments(given: Mapping[str, Any], period: float) -> dict[str, Any]:
+    """The arguments of `LTVModel`, from those `given` for the sampled system. Their E is M.
+
+    The step M x_k = A x_{k−1} + B u_k is the implicit Euler step of A x' = (A − M) x / τ + B u / τ.
+    """
+    grid, declared = sampled_grid(given['time_grid'], period), arguments.as_parameters(given.get('parameters'))
+    space, rate = arguments.state_space({name: given[name] for name in 'AB'}, declared), 1 / float(grid.widths[0])
+    A, identity = arguments.as_operator(given['A'], 'A', space, space, declared, timeless=True), IdentityOperator(space)
+    M = identity if given.get('E') is None else arguments.as_operator(given['E'], 'E', space, space, declared, True)
+    loads = {'forcing': arguments.as_vector(given.get('forcing'), 'forcing', space, declared)}
+    for name in ('B', 'disturbances'):
+        if given.get(name) is not None:
+            loads[name] = arguments.as_operator(given[name], name, space, None, declared)
+    defaults = {'dirichlet_rows': [], 'product': identity}
+    own = {'A': [(rate, A), (-rate, M)], 'E': A, 'time_grid': grid}
+    return defaults | dict(given) | own | {name: [(rate, load)] for name, load in loads.items()}
+
+
 def _parameters_of(model: Model, given: Mapping[str, int] | None) -> Parameters:
-    declared = as_parameters(given)
+    declared = arguments.as_parameters(given)
     return DeclaredParameters(dict(model.parameters) | dict(declared), declared_order(declared))
 
 
@@ -134,7 +157,7 @@ def _from_second_order(model: SecondOrderModel, given: Mapping[str, object]) -> 
     if 'time_grid' not in found:
         raise ValueError('A SecondOrderModel has no time stepper. Give the argument time_grid.')
     found['parameters'] = _parameters_of(model, found.get('parameters'))
-    return first_order_arguments(**found)
+    return first_order_arguments(found)
 
 
 def _from_instationary(model: InstationaryModel) -> dict[str, OperatorLike]:

@@ -19,7 +19,6 @@ from pymor_fta.linalg.matrices import combine, dense, has_entries, is_zero, with
 from pymor_fta.linalg.vectors import is_native
 from pymor_fta.models.posing import arguments
 from pymor_fta.models.posing.energy_form import energy_form_of_matrices, energy_form_of_operators
-from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.operators.affine import Affine
 from pymor_fta.operators.boundary_rows import check_cleared_alike, clamped_rows
 from pymor_fta.operators.copies import MatrixHook
@@ -32,25 +31,15 @@ from pymor_fta.types import Array, OperatorLike
 _DISPLACEMENT, _VELOCITY = 0, 1
 
 
-def first_order_arguments(
-    M: OperatorLike,
-    D: OperatorLike | None,
-    K: OperatorLike,
-    B: OperatorLike,
-    Cp: OperatorLike | None,
-    Cv: OperatorLike | None = None,
-    *,
-    time_grid: TimeGrid,
-    initial_data: OperatorLike | None = None,
-    forcing: OperatorLike | None = None,
-    **options: Any,
-) -> dict[str, Any]:
+def first_order_arguments(keywords: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments of `LTVModel` for those of `LTVModel.from_second_order`."""
+    options, time_grid = dict(keywords), keywords['time_grid']
+    parts = {name: options.pop(name) for name in ('M', 'D', 'K', 'B', 'Cp', 'Cv')}
     if clash := sorted(options.keys() & {'A', 'C', 'E'}):
         raise ValueError(f'{clash[0]} belongs to a first-order system. A structure has M, D, K, B, Cp and Cv.')
     hook, declared = options.get('to_matrix'), arguments.as_parameters(options.get('parameters'))
     arguments.check_options(time_grid, options.get('solver'), hook)
-    given = _operators({'M': M, 'D': D, 'K': K, 'B': B, 'Cp': Cp, 'Cv': Cv}, declared)
+    given = _operators(parts, declared)
     # A parameter stays one even if its term turns out to be zero.
     parameters = arguments.collect_parameters(declared, given)
     space = given['M'].source
@@ -59,8 +48,8 @@ def first_order_arguments(
     flat = not is_native(size) and all(has_entries(term) for name in 'MDK' for term in split[name].terms)
     states = _FlatStates(space, constrained) if flat else _BlockStates(space)
 
-    start = _state_vector(initial_data, 'initial_data', _DISPLACEMENT, states, declared)
-    load = _state_vector(forcing, 'forcing', _VELOCITY, states, declared)
+    start = _state_vector(options.get('initial_data'), 'initial_data', _DISPLACEMENT, states, declared)
+    load = _state_vector(options.get('forcing'), 'forcing', _VELOCITY, states, declared)
     parameters = arguments.collect_parameters(parameters, {'initial_data': start, 'forcing': load})
     if (loads := options.get('disturbances')) is not None:
         loads = states.column(arguments.as_operator(loads, 'disturbances', space, None, declared), _VELOCITY)
@@ -84,7 +73,6 @@ def first_order_arguments(
         'B': states.column(given['B'], _VELOCITY),
         'C': states.row(given['Cp'], given['Cv']),
         'E': E,
-        'time_grid': time_grid,
         'initial_data': start,
         'forcing': _with_weighted_drift(load, E, states, hook),
         'disturbances': loads,
@@ -100,8 +88,7 @@ def _operators(values: Mapping[str, OperatorLike | None], declared: Mapping[str,
     present = {name: value for name, value in values.items() if name in 'MKB' or not _is_absent(value)}
     if not present.keys() & {'Cp', 'Cv'}:
         raise ValueError('The structure has no output. Give Cp, Cv or both.')
-    spaces = (arguments.first_space(present[name], name, declared) for name in 'MKDB' if name in present)
-    space = next(filter(None, spaces), arguments.SCALARS)
+    space = arguments.state_space({name: present.get(name) for name in 'MKDB'}, declared)
     sides = {'B': (space, None), 'Cp': (None, space), 'Cv': (None, space)}
     found = {
         name: arguments.as_operator(value, name, *sides.get(name, (space, space)), declared, name not in 'DB')
