@@ -11,6 +11,7 @@ from pymor_fta.algorithms.adaptive import AdaptiveControlModel
 from pymor_fta.feedback.loop import ClosedLoop
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.posing.arguments import as_signal, check_count
+from pymor_fta.models.posing.limits import as_pair
 from pymor_fta.models.solution import ControlSolution
 from pymor_fta.plot.axes import axes_or_new, labelled, log_curve, relative_bound
 from pymor_fta.types import Array, LimitsLike, MuLike
@@ -106,7 +107,7 @@ def outputs(
     count = len(values)
     if indices is None:
         indices = _evenly_spaced(count, _COLOURS)
-    elif not _length(indices):
+    elif not (isinstance(indices, Sized) and np.iterable(indices) and len(indices)):
         raise ValueError(f'indices must be a list of integers from 0 to {count - 1}, not {indices!r}.')
     indices = [check_count('each of the indices', index, 0, count - 1) for index in indices]
 
@@ -151,12 +152,5 @@ def _limit_curves(limits: LimitsLike, shape: tuple[int, int]) -> list[Array]:
     """The limits that are given, as arrays (m, K) with NaN where they are infinite."""
     if limits is None:
         return []
-    if not isinstance(limits, tuple | list | np.ndarray) or _length(limits) != 2:
-        raise ValueError(f'limits must be a pair (lower, upper), not {limits!r}.')
-    sides = [as_signal(side, 'limits', *shape, infinite=True) for side in limits if side is not None]
+    sides = [as_signal(side, 'limits', *shape, infinite=True) for side in as_pair(limits, 'limits') if side is not None]
     return [np.where(np.isfinite(side), side, np.nan) for side in sides]
-
-
-def _length(value: object) -> int:
-    """Zero for what has none, such as a generator or an array without dimensions."""
-    return len(value) if isinstance(value, Sized) and np.iterable(value) else 0

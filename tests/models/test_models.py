@@ -102,6 +102,8 @@ def test_bad_systems_are_refused_by_name(system, message):
         ({'control_bounds': (np.nan, 1)}, 'control_bounds.*NaN'),
         ({'control_bounds': (np.zeros(3), 1)}, 'control_bounds must have the shape'),
         ({'control_bounds': 1}, 'control_bounds must be a pair'),
+        ({'control_bounds': np.array(1.0)}, 'control_bounds must be a pair'),
+        ({'control_bounds': {0, 1}}, 'control_bounds must be a pair'),
         ({'control_bounds': (0, 1), 'control_weight': [[2, 1], [1, 2]]}, 'diagonal control_weight'),
         ({'adjoint': 'other'}, 'adjoint must be'),
         ({'system': IMPLICIT, 'adjoint': 'continuous', 'control_bounds': (0, 1)}, 'continuous'),

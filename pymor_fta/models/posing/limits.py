@@ -1,6 +1,7 @@
 """The arguments that limit a control, its rates and the outputs."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
@@ -53,9 +54,10 @@ class OutputLimits:
 
 
 def as_pair(bounds: Any, name: str) -> tuple[Any, Any]:
-    if isinstance(bounds, str | Mapping) or not hasattr(bounds, '__len__') or len(bounds) != 2:
-        raise ValueError(f'{name} must be a pair (lower, upper), but is {bounds!r}.')
-    return bounds[0], bounds[1]
+    with suppress(TypeError, LookupError):
+        if not isinstance(bounds, str | Mapping) and len(bounds) == 2:
+            return bounds[0], bounds[1]
+    raise ValueError(f'{name} must be a pair (lower, upper), but is {bounds!r}.')
 
 
 def as_limits(bounds: LimitsLike, name: str, system: LTVModel) -> tuple[Array, Array] | None:
