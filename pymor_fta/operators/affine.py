@@ -90,11 +90,15 @@ class Affine:
     def constant(self) -> bool:
         return not any(self.coefficients) and self.separable
 
+    @lazy_property
+    def variables(self) -> frozenset[str]:
+        """The parameters that it depends on, and 't' if it depends on time."""
+        actions = (term.operator for term in self.terms if hasattr(term, 'bind'))
+        return frozenset(name for part in chain(actions, *self.coefficients) for name in part.parameters)
+
     @property
     def timeless(self) -> bool:
-        """Whether it does not depend on time."""
-        actions = (term.operator for term in self.terms if hasattr(term, 'bind'))
-        return not any('t' in part.parameters for part in chain(actions, *self.coefficients))
+        return 't' not in self.variables
 
     def map(self, function: Callable[[Matrix], Matrix], shape: tuple[int, int]) -> 'Affine':
         """The sum with a linear `function` applied to each term. It has no envelopes."""

@@ -97,11 +97,7 @@ class Copier:
 
     def plain(self, operator: Operator, mu: Mu | None = None) -> Entries | Operator:
         """What `apply` alone gives: the images of the unit vectors, or the bare action if they are too many."""
-        action = OperatorAction(operator, mu=mu, name=self._name)
-        if (read := self._read(action)) is not None:
-            return read
-        self._check_adjoint(action)
-        return _Opaque(operator, mu)
+        return self._read(OperatorAction(operator, mu=mu, name=self._name)) or _Opaque(operator, mu)
 
     def _from_hook(self, entries: Entries, action: OperatorAction, by_user: bool) -> Entries | Operator:
         described = f'{self._name}: the matrix of {name_of(action.operator)}'
@@ -116,9 +112,7 @@ class Copier:
             )
         if (read := self._read(action)) is not None:
             return read
-        self._check_adjoint(action)
-        message = f'{described} differs from its apply by more than rounding in some entries, so it is not used.'
-        warn_caller(message)
+        warn_caller(f'{described} differs from its apply by more than rounding in some entries, so it is not used.')
         return action.operator
 
     def _hidden(self, action: OperatorAction, sealed: bool) -> Entries | Operator:
@@ -134,7 +128,6 @@ class Copier:
         if action.shape[1] < THIN or not comparison.has_transpose(action):
             if (read := self._read(action)) is not None:
                 return read
-            self._check_adjoint(action)
         elif action.shape[0] < THIN:
             rows = self._columns(action.T).T
             found = rows if comparison.agrees(rows, action) else self._read(action) or self._widened(rows, action)
@@ -142,17 +135,16 @@ class Copier:
                 return found
         return _Opaque(operator) if sealed or not comparison.is_assembly(operator.assemble(), action) else operator
 
-    def _check_adjoint(self, action: OperatorAction) -> None:
+    def _read(self, action: OperatorAction) -> Entries | None:
+        """The images of the unit vectors. If they are too many, the action has to serve, so its adjoint is checked."""
+        is_readable = action.shape[1] < THIN or action.shape[1] * max(action.shape) <= _READABLE**2
+        if is_readable and (entries := self._widened(self._columns(action), action)) is not None:
+            return entries
         # A missing one is reported when it is needed: a simulation, for one, does without.
         with suppress(NoAdjointError):
             if not comparison.adjoint_defect(action) <= comparison.WRONG_ACTION:
                 raise wrong_transpose(action)
-
-    def _read(self, action: OperatorAction) -> Entries | None:
-        """The images of the unit vectors, unless they are too many."""
-        if action.shape[1] >= THIN and action.shape[1] * max(action.shape) > _READABLE**2:
-            return None
-        return self._widened(self._columns(action), action)
+        return None
 
     def _columns(self, action: Matrix) -> Entries:
         rows, columns = action.shape

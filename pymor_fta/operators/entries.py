@@ -180,8 +180,7 @@ def _invert(matrix: Matrix) -> Matrix:
     try:
         if not sp.issparse(matrix) or matrix.shape[0] == 1:
             return np.linalg.inv(dense(matrix))
-        with warnings.catch_warnings():
-            warnings.simplefilter('ignore')
+        with warnings.catch_warnings(action='ignore'):
             inverse = sp.csr_array(sparse_inverse(sp.csc_array(matrix)))
     except (np.linalg.LinAlgError, RuntimeError):
         raise NoEntriesError from None

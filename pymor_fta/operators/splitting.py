@@ -31,13 +31,6 @@ class _SplitOperator(LincombOperator):
 
     _origin: Affine | None = None
 
-    @property
-    def origin(self) -> Affine | None:
-        return self._origin
-
-    def remember(self, origin: Affine) -> None:
-        self._origin = origin
-
 
 def to_operator(affine: Affine) -> Operator:
     """A separable sum as an Operator. `to_affine` gives it back."""
@@ -45,7 +38,7 @@ def to_operator(affine: Affine) -> Operator:
         return ZeroOperator(*map(space_of, affine.shape))
     terms, coefficients = map(matrix_operator, affine.terms), map(as_functional, affine.coefficients)
     operator = _SplitOperator(list(terms), list(coefficients), name='LincombOperator')
-    operator.remember(affine)
+    operator._origin = affine  # noqa: SLF001
     return operator
 
 
@@ -68,8 +61,8 @@ def to_affine(
 
     `rows` and `columns` are given for the sides that lie in the state space, as `dimension_of` found it.
     """
-    if isinstance(operator, _SplitOperator) and operator.origin is not None:
-        return operator.origin.renamed(name)
+    if isinstance(operator, _SplitOperator) and (origin := operator._origin) is not None:  # noqa: SLF001
+        return origin.renamed(name)
     shape = (rows or operator.range.dim, columns or operator.source.dim)
     copier, summands = Copier(name, hook, _ngsolve_entries), []
     for factors, part in expand(operator):

@@ -3,11 +3,13 @@
 import ast
 import functools
 import keyword
+import math
 import operator
 import re
 import textwrap
 import warnings
 from collections.abc import Callable, Mapping
+from itertools import pairwise
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -104,11 +106,8 @@ class Expression(ParameterFunctional):
 
     def tabulate(self, mu: Mu | None, times: np.ndarray) -> np.ndarray:
         """The values at all `times`, as a new array of their shape. They may be NaN or infinite."""
-        times = np.asarray(times, dtype=float)
-        values = np.empty(times.shape)
         with np.errstate(all='ignore'):
-            values[...] = self.formula(mu, times)
-        return values
+            return np.full(np.shape(times), self.formula(mu, np.asarray(times, dtype=float)), dtype=float)
 
     def __reduce__(self) -> tuple:
         return type(self), (self.text, self.declared)
@@ -152,8 +151,7 @@ class _Compiler:
         source = re.sub(r'\.(?=[*/^])', '', source).replace('^', '**')
         source = re.sub(r'(?<![\w.])[^\W\d]\w*', self.escape, source)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter('ignore')
+            with warnings.catch_warnings(action='ignore'):
                 return ast.parse(source, mode='eval').body
         except SyntaxError as error:
             if 'too many nested' in error.msg:
@@ -195,8 +193,8 @@ class _Compiler:
                 return ast.BinOp(left, node.op, right), _apply(_ARITHMETIC[type(node.op)], first, second)
             case ast.Compare() if all(type(op) in _COMPARISONS for op in node.ops):
                 trees, sides = zip(*[self.visit(n, depth + 1) for n in (node.left, *node.comparators)], strict=True)
-                tests = [_COMPARISONS[type(op)] for op in node.ops]
-                return ast.Compare(trees[0], node.ops, list(trees[1:])), _apply(_comparison(tests), *sides)
+                compare = functools.partial(_compare, [_COMPARISONS[type(op)] for op in node.ops])
+                return ast.Compare(trees[0], node.ops, list(trees[1:])), _apply(compare, *sides)
             case ast.Call(func=ast.Name(), keywords=[]):
                 return self.call(self.name_of(node.func), node.args, depth + 1)
             case ast.Attribute() | ast.Call(func=ast.Attribute()):
@@ -265,14 +263,8 @@ def _apply(function: Callable, *arguments: _Formula) -> _Formula:
     return lambda mu, t: function(*[argument(mu, t) for argument in arguments])
 
 
-def _comparison(tests: list[Callable]) -> Callable:
-    def compare(*sides: _Values) -> _Values:
-        result: _Values = np.float64(1)
-        for test, left, right in zip(tests, sides, sides[1:], strict=False):
-            result = result * test(left, right)
-        return result
-
-    return compare
+def _compare(tests: list[Callable], *sides: _Values) -> _Values:
+    return math.prod((test(*pair) for test, pair in zip(tests, pairwise(sides), strict=True)), start=_ONE)
 
 
 def _index(node: ast.expr) -> int:

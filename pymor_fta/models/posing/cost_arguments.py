@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -178,7 +177,7 @@ def check_weights(cost: Cost, grid: Grid, mu: Mu) -> None:
     """Raise unless the weights with parameters are definite at `mu`. An empty `mu` checks the others instead."""
 
     def is_due(weight: Affine) -> bool:
-        return bool(variables_of(weight) - {'t'}) == bool(mu)
+        return bool(weight.variables - {'t'}) == bool(mu)
 
     if is_due(cost.control_weight):
         cost.metric_at(mu, grid)
@@ -188,12 +187,6 @@ def check_weights(cost: Cost, grid: Grid, mu: Mu) -> None:
         cost.tracking.weight_at(mu, grid.stages)
     if cost.rate_weight and is_due(cost.rate_weight):
         check_semidefinite(cost.rate_weight.at(mu, grid.stages), 'rate_weight', False)
-
-
-def variables_of(affine: Affine) -> set[str]:
-    """The parameters that it depends on, and 't' if it depends on time."""
-    operators = (term.operator for term in affine.terms if hasattr(term, 'bind'))
-    return {name for part in chain(operators, *affine.coefficients) for name in part.parameters}
 
 
 def _rate_terms(model: Model) -> RateTerms | None:

@@ -16,7 +16,7 @@ from pymor.parameters.base import Mu, Parameters
 
 from pymor_fta.messages import progress_bar
 from pymor_fta.models.posing.arguments import parse_mu
-from pymor_fta.models.posing.cost_arguments import check_weights, variables_of
+from pymor_fta.models.posing.cost_arguments import check_weights
 from pymor_fta.models.solution import ControlSolution, replace_lazily
 from pymor_fta.models.solving.outcome import DeferredSweep
 from pymor_fta.operators.affine import Affine
@@ -45,7 +45,7 @@ class RowCheck:
         records = (full.discrete_system, self._grid.held_at), (self._cost, self._grid.stages)
         sums = ((part, times) for record, times in records for part in _sums_in(record))
         self._parametric = [
-            (part, ANY_TIME if part.timeless else times) for part, times in sums if variables_of(part) - {'t'}
+            (part, ANY_TIME if part.timeless else times) for part, times in sums if part.variables - {'t'}
         ]
 
     def parsed(self, values: MuLike) -> Mu:
