@@ -1,13 +1,10 @@
 """`pymor-fta solve`."""
 
-import dataclasses
 import io
 import json
 import math
-from collections.abc import Mapping
-from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, TypeAlias, cast
+from typing import Annotated, cast
 
 import numpy as np
 from cyclopts import Parameter
@@ -28,15 +25,12 @@ from pymor_fta.cli.destinations import (
 from pymor_fta.cli.settings import check_settings, parse_settings
 from pymor_fta.cli.study import results_of, run_study, write_results
 from pymor_fta.io.matrices.matrix_file import split_key
-from pymor_fta.io.rom.archive import Json
 from pymor_fta.io.rom.rom_file import load_rom
 from pymor_fta.messages import describe_unknown
 from pymor_fta.models.solution import ControlSolution
 from pymor_fta.optimizers.program import check_size
 from pymor_fta.parameters.names import column_names
 from pymor_fta.types import LimitsLike
-
-_Result: TypeAlias = 'Mapping[str, _Result] | ErrorBounds | np.ndarray | str | float'
 
 
 def solve_command(
@@ -119,22 +113,13 @@ def solve_command(
 
 
 def _json_text(solution: ControlSolution, estimate: TimeErrorEstimate | None) -> str:
-    left_out = ('final_time_adjoint', 'outputs')
-    names = (field.name for field in dataclasses.fields(solution) if field.name not in left_out)
-    fields = {name: getattr(solution, name) for name in names}
+    names = 'times', 'control', 'control_norm', 'cost', 'final_output'
+    fields = {name: np.asarray(getattr(solution, name)).tolist() for name in names}
+    fields['bounds'] = vars(solution.bounds)
     if estimate is not None:
-        fields['time_error'] = asdict(estimate)
-    return json.dumps(_to_json(fields), allow_nan=False)
-
-
-def _to_json(value: _Result) -> Json:
-    if isinstance(value, ErrorBounds):
-        value = vars(value)
-    if isinstance(value, Mapping):
-        return {key: _to_json(entry) for key, entry in value.items()}
-    if isinstance(value, np.ndarray):
-        return [_to_json(entry) for entry in value]
-    return value if isinstance(value, str) else float(value) if math.isfinite(value) else None
+        fields['time_error'] = vars(estimate)
+    # JSON has no infinity, so a bound that cannot be had becomes null.
+    return json.dumps(json.loads(json.dumps(fields, default=dict), parse_constant=lambda _: None))
 
 
 def _summary(solution: ControlSolution, estimate: TimeErrorEstimate | None) -> list[str]:

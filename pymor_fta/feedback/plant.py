@@ -61,7 +61,7 @@ class Plant:
                 f'{model.system.time_grid!r}. Give one of them the grid of the other, by with_(time_grid=...).'
             )
 
-    def advance(self, step: int, control: Array, disturbance: Array | None = None) -> Array:
+    def advance(self, step: int, control: Array, disturbance: Array | None) -> Array:
         """Take the `step`, and return its outputs. A `disturbance` of None is the model's own."""
         if step and self._parameter_at is not None:
             mu = parse_mu(self._model.parameters, self._parameter_at(step))

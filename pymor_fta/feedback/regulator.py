@@ -17,7 +17,6 @@ from pymor_fta.linalg.blocks import lengths
 from pymor_fta.models.posing.arguments import check_tolerance
 from pymor_fta.models.solution import ControlSolution, replace_lazily
 from pymor_fta.models.solving.windows import Window
-from pymor_fta.parallel.resources import single_blas_thread
 from pymor_fta.types import Array, Block, Box, LimitsLike, MuLike
 
 if TYPE_CHECKING:
@@ -108,7 +107,7 @@ class Regulator:
         self.output_noise = as_sensor_noise(output_noise, model.dim_output)
         self.drift = None if drift is None else as_drift(drift, model.discrete_system.disturbances)
         self.back_off = check_tolerance('back_off', back_off)
-        self.tuning = self._tuned(controller)
+        self.tuning = Tuning(controller, self.input_noise, self.output_noise, self.drift, self.back_off)
         """:meta private:"""
         self.reset()
 
@@ -149,7 +148,8 @@ class Regulator:
     def retune(self, mu: MuLike) -> None:
         """Go on at another parameter, with the same estimate. If that is refused, nothing changes."""
         old = self.controller
-        self.tuning = self._tuned(Controller(old.model, mu, horizon=old.horizon, moves=old.moves))
+        controller = Controller(old.model, mu, horizon=old.horizon, moves=old.moves)
+        self.tuning = Tuning(controller, self.input_noise, self.output_noise, self.drift, self.back_off)
         if not self.steps:
             self.reset()
 
@@ -201,10 +201,6 @@ class Regulator:
         self._steps, self._previous = self._steps + 1, self._plan[:, 0]
         bound = np.inf if plan is None or plan.bounds is None else plan.bounds.control
         return Move(self._previous.copy(), status, bound, plan)
-
-    def _tuned(self, controller: Controller) -> Tuning:
-        with single_blas_thread():
-            return Tuning(controller, self.input_noise, self.output_noise, self.drift, self.back_off)
 
     def _observe(self, readings: Array, applied: Array | None) -> None:
         """Take the estimate over the last step, and correct it by the `readings`."""

@@ -10,6 +10,7 @@ from pymor_fta.feedback.steady_filter import SteadyFilter
 from pymor_fta.feedback.steady_input import SteadyInput
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.solving.windows import Window
+from pymor_fta.parallel.resources import single_blas_thread
 from pymor_fta.stepping.cost import FEW_OUTPUTS
 from pymor_fta.types import Array
 
@@ -26,6 +27,7 @@ _RELAXATION = 1e8
 class Tuning:
     """For a `controller`, and the settings of a `Regulator`."""
 
+    @single_blas_thread()
     def __init__(
         self, controller: Controller, input_noise: Array, output_noise: Array, drift: Array | None, back_off: float
     ) -> None:

@@ -37,8 +37,7 @@ MAX_WORKBOOK_BYTES = 2**28
 
 def read_npy(stream: IO[bytes]) -> np.ndarray:
     """The read-only array in `stream`, whose declared size is checked before it is read."""
-    with warnings.catch_warnings():
-        warnings.simplefilter('ignore')
+    with warnings.catch_warnings(action='ignore'):
         major, _ = np.lib.format.read_magic(stream)
         read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
         shape, fortran_order, dtype = read_header(stream)

@@ -5,10 +5,6 @@ import gzip
 import io
 import os
 import re
-import struct
-import tokenize
-import zipfile
-import zlib
 from collections.abc import Collection
 from pathlib import Path
 
@@ -26,11 +22,6 @@ from pymor_fta.io.matrices.text_formats import CONVERT_OCTAVE, read_text
 MAX_UNPACKED_BYTES = 2**26
 MAX_UNPACKED_RATIO = 100
 
-# What the parsers of Python, NumPy and SciPy raise on damaged content, beside ValueError.
-_PARSER_ERRORS = (
-    ArithmeticError, EOFError, LookupError, OSError, RuntimeError, SyntaxError, TypeError,
-    struct.error, tokenize.TokenError, zipfile.BadZipFile, zlib.error,
-)  # fmt: skip
 # The start of each file that is known but not read, and what to say.
 _OTHER_FORMATS = {
     rb'MATLAB \d\.\d MAT-file': 'the header of the MATLAB file is damaged or cut short',
@@ -68,7 +59,9 @@ def read_file(path: Path, key: str | None = None, *, decimal: str | None = None,
         try:
             with np.errstate(all='ignore'):
                 content = _parse(_unpacked(data), key, decimal, names)
-        except _PARSER_ERRORS as error:
+        except (ValueError, ImportError, MemoryError):
+            raise
+        except Exception as error:  # The parsers of Python, NumPy and openpyxl raise many kinds on damaged content.
             raise ValueError(f'it is damaged or cut short ({error})') from None
         if isinstance(content, np.ndarray):
             check_shape(content.shape, dense=True)
