@@ -13,7 +13,6 @@ from typing import IO
 import numpy as np
 
 from pymor_fta.io.files import replacing
-from pymor_fta.io.problem_file.loading import LoadedProblem, read_problem
 from pymor_fta.messages import printable
 from pymor_fta.types import Array
 
@@ -25,14 +24,6 @@ _TRUTH_OR_DATE = re.compile(
     r'nov(ember)?|dec(ember)?)[- /]?\d+',
     re.IGNORECASE,
 )
-
-
-def is_stored_model(path: Path) -> bool:
-    """Whether the file begins as a zip archive, which no problem file does."""
-    if not path.is_file():
-        return False
-    with path.open('rb') as file:
-        return file.read(4) == b'PK\3\4'
 
 
 def is_stream(path: Path) -> bool:
@@ -64,13 +55,6 @@ def check_outputs(inputs: Mapping[str, Path | None], outputs: Mapping[str, Path 
             _try_writing(path)
         except OSError as error:
             raise ValueError(f'{option} {path} cannot be written: {error.strerror}') from None
-
-
-def load_problem_for(path: Path, outputs: Mapping[str, Path | None]) -> LoadedProblem:
-    """The problem in `path`, unless one of the `outputs` would replace a file that it names."""
-    problem, files = read_problem(path)
-    check_outputs({f'{file}, which the problem reads': file for file in files}, outputs)
-    return problem
 
 
 @contextmanager

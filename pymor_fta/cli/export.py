@@ -7,8 +7,15 @@ from cyclopts import Parameter
 
 from pymor_fta.algorithms.reduction import reduce
 from pymor_fta.cli.console import say_entry
-from pymor_fta.cli.destinations import check_outputs, is_stored_model, is_stream, load_problem_for
-from pymor_fta.cli.settings import check_settings, parse_numbers, parse_settings
+from pymor_fta.cli.destinations import check_outputs, is_stream
+from pymor_fta.cli.inputs import (
+    Settings,
+    check_settings,
+    is_stored_model,
+    load_problem_for,
+    parse_numbers,
+    parse_settings,
+)
 from pymor_fta.export.c_files import check_folder, export_c
 from pymor_fta.export.c_source import check_name
 from pymor_fta.export.fmu import export_fmu
@@ -25,7 +32,7 @@ def export_command(
     /,
     *,
     output: Annotated[Path, Parameter(name=['--output', '-o'])],
-    settings: Annotated[list[str] | None, Parameter(name='--set', consume_multiple=False)] = None,
+    settings: Settings = None,
     name: str = 'regulator',
     horizon: int | None = None,
     input_noise: str | None = None,
@@ -53,7 +60,7 @@ def export_command(
     rtol
         The tolerance to which a problem file is reduced. The default is 1e-4.
     """
-    mu, is_fmu = parse_settings(settings or []), output.suffix.lower() == '.fmu'
+    mu, is_fmu = parse_settings(settings), output.suffix.lower() == '.fmu'
     check_name(name)
     if not is_fmu:
         check_folder(output, name)

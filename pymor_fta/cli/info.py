@@ -9,7 +9,7 @@ from pymor.parameters.base import Parameters
 from pymor_fta.certificates.reduced.estimator import NoEstimator
 from pymor_fta.certificates.reduced.gap_estimator import GapEstimator
 from pymor_fta.cli.console import say_entry
-from pymor_fta.cli.destinations import is_stored_model
+from pymor_fta.cli.inputs import is_stored_model
 from pymor_fta.io.problem_file.loading import load_problem
 from pymor_fta.io.rom.rom_file import load_rom
 from pymor_fta.messages import counted

@@ -17,7 +17,8 @@ from pymor_fta.algorithms.reduction import reduce
 from pymor_fta.algorithms.results import Reduction
 from pymor_fta.algorithms.time_error import estimate_time_error, has_time_error
 from pymor_fta.cli.console import report, say_entry
-from pymor_fta.cli.destinations import check_outputs, is_stored_model, is_stream, load_problem_for
+from pymor_fta.cli.destinations import check_outputs, is_stream
+from pymor_fta.cli.inputs import is_stored_model, load_problem_for
 from pymor_fta.io.rom.rom_file import save_rom
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.parameter_space import Problem

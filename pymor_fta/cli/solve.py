@@ -13,16 +13,8 @@ from pymor_fta import plot
 from pymor_fta.algorithms.time_error import TimeErrorEstimate, estimate_time_error
 from pymor_fta.certificates.gap import ErrorBounds
 from pymor_fta.cli.console import say
-from pymor_fta.cli.destinations import (
-    STANDARD_OUTPUT,
-    check_outputs,
-    is_standard_output,
-    is_stored_model,
-    load_problem_for,
-    write_signal,
-    writing,
-)
-from pymor_fta.cli.settings import check_settings, parse_settings
+from pymor_fta.cli.destinations import STANDARD_OUTPUT, check_outputs, is_standard_output, write_signal, writing
+from pymor_fta.cli.inputs import Settings, check_settings, is_stored_model, load_problem_for, parse_settings
 from pymor_fta.cli.study import results_of, run_study, write_results
 from pymor_fta.io.matrices.matrix_file import split_key
 from pymor_fta.io.rom.rom_file import load_rom
@@ -37,7 +29,7 @@ def solve_command(
     file: Path,
     /,
     *,
-    settings: Annotated[list[str] | None, Parameter(name='--set', consume_multiple=False)] = None,
+    settings: Settings = None,
     as_json: Annotated[bool, Parameter(name='--json')] = False,
     csv: Path | None = None,
     image: Annotated[Path | None, Parameter(name='--plot')] = None,
@@ -70,7 +62,7 @@ def solve_command(
     table
         Write the cost, the bounds and the final outputs to this file, one line a parameter.
     """
-    mu = parse_settings(settings or [])
+    mu = parse_settings(settings)
     files = {'--csv': csv, '--outputs': outputs, '--plot': image}
     if parameters:
         for option, is_given in {**files, '--json': as_json, '--time-error': time_error}.items():
@@ -119,7 +111,7 @@ def _json_text(solution: ControlSolution, estimate: TimeErrorEstimate | None) ->
     if estimate is not None:
         fields['time_error'] = vars(estimate)
     # JSON has no infinity, so a bound that cannot be had becomes null.
-    return json.dumps(json.loads(json.dumps(fields, default=dict), parse_constant=lambda _: None))
+    return json.dumps(json.loads(json.dumps(fields, default=float), parse_constant=lambda _: None))
 
 
 def _summary(solution: ControlSolution, estimate: TimeErrorEstimate | None) -> list[str]:

@@ -190,14 +190,12 @@ class Controller:
 
 
 def _check_kind(model: object) -> None:
-    if type(model) in (OptimalControlModel, ReducedControlModel):
-        return
     if not isinstance(model, OptimalControlModel):
         raise ValueError(
             'model must be an OptimalControlModel, a Reduction, a reduced model or an AdaptiveControlModel, but is a '
             f'{type(model).__name__}.'
         )
-    if isinstance(model, ReducedControlModel):
+    if isinstance(model, ReducedControlModel) and type(model) is not ReducedControlModel:
         raise ValueError(
             f'A {type(model).__name__} is built for one initial state and one final time, and cannot serve a '
             'Controller. Use reduce.'

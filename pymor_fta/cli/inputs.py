@@ -1,8 +1,31 @@
-"""The option `--set`, which gives the parameter."""
+"""What a command is given: a problem file or a stored model, and the parameter by `--set`."""
 
 from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated
 
+from cyclopts import Parameter
+
+from pymor_fta.cli.destinations import check_outputs
+from pymor_fta.io.problem_file.loading import LoadedProblem, read_problem
 from pymor_fta.messages import counted, describe_unknown
+
+Settings = Annotated[list[str] | None, Parameter(name='--set', consume_multiple=False)]
+
+
+def is_stored_model(path: Path) -> bool:
+    """Whether the file begins as a zip archive, which no problem file does."""
+    if not path.is_file():
+        return False
+    with path.open('rb') as file:
+        return file.read(4) == b'PK\3\4'
+
+
+def load_problem_for(path: Path, outputs: Mapping[str, Path | None]) -> LoadedProblem:
+    """The problem in `path`, unless one of the `outputs` would replace a file that it names."""
+    problem, files = read_problem(path)
+    check_outputs({f'{file}, which the problem reads': file for file in files}, outputs)
+    return problem
 
 
 def parse_numbers(text: str, complaint: str) -> list[float]:
@@ -12,9 +35,9 @@ def parse_numbers(text: str, complaint: str) -> list[float]:
         raise ValueError(complaint) from None
 
 
-def parse_settings(settings: list[str]) -> dict[str, list[float]]:
+def parse_settings(settings: list[str] | None) -> dict[str, list[float]]:
     mu: dict[str, list[float]] = {}
-    for setting in settings:
+    for setting in settings or ():
         name, _, text = (part.strip() for part in setting.partition('='))
         if name in mu:
             raise ValueError(f'--set gives {name} twice')
