@@ -7,15 +7,21 @@ from cyclopts import Parameter
 
 from pymor_fta.algorithms.reduction import reduce
 from pymor_fta.cli.console import say_entry
-from pymor_fta.cli.destinations import check_outputs, is_stored_model, is_stream, load_problem_for
-from pymor_fta.cli.settings import check_settings, parse_numbers, parse_settings
+from pymor_fta.cli.destinations import check_outputs, is_stream
+from pymor_fta.cli.inputs import (
+    Settings,
+    check_settings,
+    is_stored_model,
+    load_problem_for,
+    parse_numbers,
+    parse_settings,
+)
 from pymor_fta.export.c_files import check_folder, export_c
 from pymor_fta.export.c_source import check_name
 from pymor_fta.export.fmu import export_fmu
 from pymor_fta.io.files import prefix_errors
 from pymor_fta.io.problem_file.controller_section import CONTROLLER_KEYS, read_controller, regulator_with
 from pymor_fta.io.problem_file.values import check_table
-from pymor_fta.io.rom.archive import stored_controller
 from pymor_fta.io.rom.rom_file import load_rom
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.posing.arguments import check_tolerance
@@ -26,7 +32,7 @@ def export_command(
     /,
     *,
     output: Annotated[Path, Parameter(name=['--output', '-o'])],
-    settings: Annotated[list[str] | None, Parameter(name='--set', consume_multiple=False)] = None,
+    settings: Settings = None,
     name: str = 'regulator',
     horizon: int | None = None,
     input_noise: str | None = None,
@@ -54,7 +60,7 @@ def export_command(
     rtol
         The tolerance to which a problem file is reduced. The default is 1e-4.
     """
-    mu, is_fmu = parse_settings(settings or []), output.suffix.lower() == '.fmu'
+    mu, is_fmu = parse_settings(settings), output.suffix.lower() == '.fmu'
     check_name(name)
     if not is_fmu:
         check_folder(output, name)
@@ -68,7 +74,7 @@ def export_command(
             raise ValueError(f'--rtol is for a problem file, but {file} is reduced already')
         model = load_rom(file)
         with prefix_errors(file):
-            table = check_table(stored_controller(file), (), CONTROLLER_KEYS)
+            table = dict(check_table(model.controller_table or {}, (), CONTROLLER_KEYS))
     else:
         model, table = (problem := load_problem_for(file, outputs)).fom, dict(problem.controller)
     check_settings(mu, model.parameters, complete=True)
