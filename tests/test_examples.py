@@ -130,11 +130,14 @@ def test_rivals_find_our_control(tmp_path, problem_file):
 def test_peers_find_our_control(tmp_path):
     assert 'Closed loop, n = 49' in run(BENCHMARKS, tmp_path, 'peers')
     found = records(tmp_path, 'peers')
-    assert len(found) == 18 or not os.environ.get('CI')
+    assert len(found) == 20 or not os.environ.get('CI')
     for name, record in found.items():
         assert record['status'] == 'done', name
-        assert record['error'] < (0.5 if 'truncation' in name else 1e-2), name
-        assert record['bound'] is None or record['excess'] <= 0, name
+        assert record['error'] < (0.5 if 'truncation' in name or 'euler' in name else 1e-2), name
+        assert record['method'] not in ('full', 'reduced', 'compiled') or record['excess'] <= 0, name
+    # Those that take the same steps agree.
+    for name in {'closed-6-reduced-euler', 'closed-6-casadi-euler', 'closed-6-do-mpc-euler'} & set(found):
+        assert found[name]['error'] == pytest.approx(found['closed-6-condensed-euler']['error'], abs=1e-2)
     assert is_picture(tmp_path / 'quick' / 'peers.png')
 
 
@@ -154,6 +157,11 @@ def test_the_regulator_keeps_the_limit_of_the_wafer(tmp_path):
 def test_rival_over_the_limit_has_no_time(tmp_path):
     text = run(BENCHMARKS, tmp_path, 'rivals', '--rivals', 'bicgstab', '--time-limit', '1e-9')
     assert 'over the limit' in text and 'seconds' not in records(tmp_path, 'rivals-built-in')['bicgstab']
+
+
+def test_growth(tmp_path):
+    assert 'as it grows' in run(BENCHMARKS, tmp_path, 'growth')
+    assert [record['converged'] for record in records(tmp_path, 'growth').values()] == [True, True]
 
 
 def test_field(tmp_path):

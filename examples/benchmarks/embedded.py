@@ -19,15 +19,13 @@ import feedback
 import numpy as np
 import regulator as wafer
 from measuring import RTOL, announce
-from peer_methods import Condensed
-from peers import POWER, matrices_of
+from peer_methods import Condensed, DenseProgram
+from peers import NOISE, POWER, matrices_of
 from reporting import Record, Store, print_heading, print_table
-from scipy import sparse
 
 import pymor_fta as fta
 
 HERE = Path(__file__).resolve().parent / 'c'
-PLATE_NOISE = {'input_noise': 0.01, 'output_noise': 0.002}
 FOR_HOST = ['cc', '-O2']
 # The tables go into the board's largest memory.
 BOARD_BYTES = 2**24
@@ -78,9 +76,9 @@ def python_steps(start: Callable[[], Callable[[int], object]], steps: int) -> Ca
     return one_round
 
 
-def c_steps(folder: Path, sources: list, options: list) -> Callable[[], np.ndarray]:
+def c_steps(folder: Path, arguments: list) -> Callable[[], np.ndarray]:
     """The same for the `loop.h` in the `folder`."""
-    run([*FOR_HOST, '-I.', *options, HERE / 'timing.c', *sources, '-lm', '-o', 'timing'], folder)
+    run([*FOR_HOST, '-I.', HERE / 'timing.c', *arguments, '-lm', '-o', 'timing'], folder)
     return lambda: costs_of(run([folder / 'timing'], folder)) / 1e3
 
 
@@ -111,7 +109,7 @@ def our_methods(loop: Loop, folder: Path) -> dict[str, Callable[[], np.ndarray]]
     return {
         'Regulator.step': steps_of(loop.regulator),
         'compiled().step': steps_of(loop.regulator.compiled()),
-        'C': c_steps(folder, ['regulator.c'], []),
+        'C': c_steps(folder, ['regulator.c']),
     }
 
 
@@ -128,25 +126,14 @@ def peer_methods(fom: fta.OptimalControlModel, loop: Loop, folder: Path) -> dict
     if find_spec('osqp') is None:
         announce('OSQP is left out, and comes with the extra "benchmarks".')
         return methods
-    import osqp
-
-    free, forced = Condensed(plate).responses(k)
-    sensors, size = forced[:, :-1].reshape(-1, forced.shape[2]), forced.shape[2]
-    outputs = np.einsum('kpn,sn->skp', free, states)
-    slopes = (outputs[..., :-1] - np.reshape(loop.targets, (-1, 1, 1))).reshape(len(states), -1) @ sensors
-    upper = np.hstack([np.full(slopes.shape, POWER), plate.limit - outputs[..., -1]])
-    hessian = sparse.csc_matrix(np.triu(sensors.T @ sensors + plate.weight * np.eye(size)))
-    rows, lower = sparse.csc_matrix(np.vstack([np.eye(size), forced[:, -1]])), np.repeat([0, -1e30], [size, len(free)])
-    (solver := osqp.OSQP()).setup(hessian, slopes[0], rows, lower, upper[0], eps_abs=1e-6, eps_rel=1e-6, verbose=False)
-    solver.codegen(str(folder), extension_name=None, force_rewrite=True)
+    program = DenseProgram(plate, Condensed(plate).responses(k))
+    slopes, upper = map(np.array, zip(*map(program.vectors, states, loop.targets), strict=True))
     (folder / 'loop.h').write_text(
-        f'#include "osqp.h"\n#include "workspace.h"\n#define STEPS {len(states)}\n{c_table("slopes", slopes)}'
-        f'{c_table("upper", upper)}static void start(void) {{}}\nstatic int step(int k) {{\n'
-        'osqp_update_data_vec(&solver, slopes[k], 0, upper[k]);\nosqp_solve(&solver);\n'
-        'return solver.info->status_val != OSQP_SOLVED;\n}\n'
+        f'#define STEPS {len(states)}\n{c_table("slopes", slopes)}{c_table("upper", upper)}'
+        'int osqp_step(const double *, const double *, double *, int);\nstatic void start(void) {}\n'
+        'static int step(int k) { return osqp_step(slopes[k], upper[k], 0, 0); }\n'
     )
-    sources = ['workspace.c', *folder.glob('src/*.c')]
-    return methods | {"OSQP's generated C": c_steps(folder, sources, ['-Iinc/public', '-Iinc/private'])}
+    return methods | {"OSQP's generated C": c_steps(folder, program.generate_osqp(folder))}
 
 
 def on_board(folder: Path, sizes: Record) -> Record:
@@ -182,7 +169,7 @@ def measure(options: Namespace, store: Store) -> None:
         announce(name)
         fom = feedback.heated_plate(6 if options.quick else 30, POWER, limited=True, theta=theta)
         rom = fta.reduce(fom, [feedback.MU] if options.quick else feedback.TRAINING, rtol=RTOL).rom
-        regulator = fta.Regulator(fta.Controller(rom, feedback.MU, horizon=feedback.HORIZON), **PLATE_NOISE)
+        regulator = fta.Regulator(fta.Controller(rom, feedback.MU, horizon=feedback.HORIZON), **NOISE)
         record = measured(fom, recorded(fom, regulator, feedback.setpoint), theta == 1, 1 if options.quick else 20)
         store.save('embedded', f'plate-{theta}', record | {'name': name})
     for cells in options.cells or ([] if options.quick else [12, 70]):

@@ -1,23 +1,29 @@
-"""The heated plate beside CasADi, do-mpc and balanced truncation, in open and in closed loop."""
+"""The heated plate beside CasADi, do-mpc, balanced truncation and OSQP, in open and in closed loop.
+
+The judge is the differential equation: all modes of the plate, with the limit at many times of each step.
+"""
 
 import time
 from argparse import Namespace
-from collections.abc import Iterable, Iterator
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import cache, partial
 from importlib.util import find_spec
 from itertools import takewhile
+from typing import NamedTuple
 
 import numpy as np
+import peer_methods as theirs
 from feedback import HORIZON, HOT_SPOT_LIMIT, MU, STEPS, TRAINING, heated_plate, setpoint
-from measuring import announce, in_fresh_process, matrix_at
-from peer_methods import BalancedTruncation, CasadiSparse, Condensed, DoMpc, Plan, Plate
+from measuring import RTOL, announce, in_fresh_process, matrix_at
+from peer_methods import DenseProgram, Modes, Plan, Plate
 from pymor.parameters.base import Mu
 from reporting import Record, Store, print_heading, print_table, ratio
-from scipy.sparse.linalg import factorized
 
 import pymor_fta as fta
 
 POWER, QUERIES, CLOSED_LOOP_CELLS = 3, (0.12, 0.13, 0.07, 0.18), (10, 30)
+SAMPLES, NOISE = 128, {'input_noise': 0.01, 'output_noise': 0.002}
 IPOPT = {
     'hessian_constant': 'yes',
     'jac_c_constant': 'yes',
@@ -40,14 +46,17 @@ OSQP = {
 class Ours:
     """The full model, or a reduced one for the tolerance `rtol`. It notes the largest relative bound."""
 
-    def __init__(self, fom: fta.OptimalControlModel, steps: int, rtol: float | None) -> None:
+    def __init__(
+        self, fom: fta.OptimalControlModel, plate: Plate, rtol: float | None, theta: float | None = None
+    ) -> None:
+        fom = fom.with_(time_grid=fta.TimeGrid(fom.system.time_grid.points, theta))
         self._model = fom if rtol is None else fta.reduce(fom, TRAINING, rtol=rtol).rom
-        self._space, self._steps, self.bound = fom.solution_space, steps, 0.0
+        self._space, self._plate, self.bound = fom.solution_space, plate, 0.0
 
     def at(self, k: float) -> Plan:
-        if self._steps == STEPS:
+        if self._plate.steps == STEPS:
             return lambda *_: self._noted(self._model.optimize({'k': k}))
-        controller = fta.Controller(self._model, {'k': k}, horizon=self._steps)
+        controller = fta.Controller(self._model, {'k': k}, horizon=self._plate.steps)
         return lambda state, target: self._noted(
             controller.solve(self._space.from_numpy(state[:, None]), target=target)
         )
@@ -57,30 +66,47 @@ class Ours:
         return solution.control
 
 
-# Each method's family, its variant, the module that it needs, and how it is made from the model and its matrices.
+class Compiled(Ours):
+    """The regulator as C. It sees only the sensors, and backs off for no noise."""
+
+    def at(self, k: float) -> Plan:
+        controller = fta.Controller(self._model, {'k': k}, horizon=self._plate.steps)
+        regulator, sensors = fta.Regulator(controller, **NOISE, back_off=0).compiled(), self._plate.outputs[:-1]
+        self.bound = None
+        return lambda state, target: regulator.step(sensors @ state, target=target).control[:, None]
+
+
+class Method(NamedTuple):
+    family: str
+    variant: str
+    module: str
+    """What it needs."""
+    make: Callable
+    """From the model and its matrices."""
+    is_compiled: bool = False
+    """Then it is for one parameter, and so for the closed loop alone."""
+
+
+def _peer(kind: type, *arguments: object) -> Callable:
+    return lambda _, plate: kind(plate, *arguments)
+
+
 METHODS = {
-    'full': ('pymor-fta', 'full model', 'pymor_fta', lambda fom, plate: Ours(fom, plate.steps, None)),
+    'full': Method('pymor-fta', 'full model', 'pymor_fta', partial(Ours, rtol=None)),
+    'reduced': Method('pymor-fta', 'reduced', 'pymor_fta', partial(Ours, rtol=RTOL)),
+    'reduced-euler': Method('pymor-fta', 'reduced, θ = 1', 'pymor_fta', partial(Ours, rtol=RTOL, theta=1)),
+    'compiled': Method('pymor-fta', 'as C', 'pymor_fta', partial(Compiled, rtol=RTOL), True),
+    'condensed-euler': Method('condensed by hand', 'θ = 1', 'daqp', _peer(theirs.Condensed)),
+    'condensed': Method('condensed by hand', 'exact', 'daqp', _peer(theirs.CondensedExactly)),
+    'generated': Method('OSQP', 'generated C', 'osqp', _peer(theirs.GeneratedOsqp), True),
     **{
-        f'reduced-{digits}': (
-            'pymor-fta, reduced',
-            f'rtol 1e-{digits}',
-            'pymor_fta',
-            lambda fom, plate, digits=digits: Ours(fom, plate.steps, 10.0**-digits),
+        f'truncation-{order}': Method(
+            'balanced truncation', f'order {order}', 'pymor', _peer(theirs.BalancedTruncation, order)
         )
-        for digits in (2, 4)
+        for order in (4, 16)
     },
-    'osqp': ('CasADi', 'OSQP', 'casadi', lambda _, plate: CasadiSparse(plate, 'osqp', OSQP)),
-    'do-mpc': ('do-mpc', 'IPOPT', 'do_mpc', lambda _, plate: DoMpc(plate, IPOPT)),
-    'condensed': ('condensed by hand', 'DAQP', 'daqp', lambda _, plate: Condensed(plate)),
-    **{
-        f'truncation-{order}': (
-            'balanced truncation',
-            f'order {order}',
-            'pymor',
-            lambda _, plate, order=order: BalancedTruncation(plate, order),
-        )
-        for order in (4, 8, 16)
-    },
+    'casadi-euler': Method('CasADi', 'OSQP, θ = 1', 'casadi', _peer(theirs.CasadiSparse, 'osqp', OSQP)),
+    'do-mpc-euler': Method('do-mpc', 'IPOPT, θ = 1', 'do_mpc', _peer(theirs.DoMpc, IPOPT)),
 }
 
 
@@ -95,26 +121,42 @@ def matrices_of(fom: fta.OptimalControlModel, steps: int) -> Plate:
     return Plate(at(system.E), conduction, -at(system.A), B, outputs, width, steps, weight, POWER, HOT_SPOT_LIMIT)
 
 
-def run_plant(plate: Plate, k: float, steps: Iterable[int], control_at) -> tuple[np.ndarray, float]:
-    """The controls that `control_at(step, state)` gives, and by what share the hot spot passes its limit."""
-    solve, state, controls, hottest = factorized(plate.step_matrix(k).tocsc()), np.zeros(len(plate.B)), [], 0.0
+def run_plant(modes: Modes, plate: Plate, steps: Iterable[int], control_at: Callable) -> tuple[np.ndarray, float]:
+    """The controls that `control_at(step, z)` gives, and by what share the hot spot passes its limit."""
+    (decay, gain), inside = modes.flow(plate.width), modes.responses(replace(plate, steps=1), SAMPLES)
+    z, controls, hottest = np.zeros(len(decay)), [], 0.0
     for step in steps:
-        controls.append(control_at(step, state))
-        state = solve(plate.E @ state + plate.width * plate.B @ controls[-1])
-        hottest = max(hottest, plate.outputs[-1] @ state)
+        controls.append(control_at(step, z))
+        hottest = max(hottest, (inside.free[0] @ z + inside.impulses[0] @ controls[-1])[-SAMPLES:].max())
+        z = decay * z + gain @ controls[-1]
     return np.transpose(controls), hottest / plate.limit - 1
 
 
-def open_loop(method: Condensed, plate: Plate) -> Iterator[Record]:
+@cache
+def judges(cells: int, closed: bool) -> dict[float, tuple[Modes, np.ndarray]]:
+    """For each parameter, all modes and the best control. Only a closed loop needs their coordinates."""
+    plate, found = matrices_of(heated_plate(cells, POWER, limited=True), HORIZON if closed else STEPS), {}
+    for k in [MU['k']] if closed else QUERIES:
+        modes = Modes.on(np.eye(len(plate.B)), plate, k)
+        responses = modes.responses(plate, SAMPLES)._replace(coordinates=np.asarray)
+        plan = DenseProgram(plate, responses).by_daqp(primal_tol=1e-9)
+        if closed:
+            best, _ = run_plant(modes, plate, range(STEPS), lambda step, z, plan=plan: plan(z, setpoint(step))[:, 0])
+            found[k] = modes, best
+        else:
+            found[k] = modes._replace(coordinates=np.zeros(0)), plan(np.zeros(len(plate.B)), 1.0)
+    return found
+
+
+def open_loop(method: theirs.Condensed, plate: Plate, truths: dict) -> Iterator[Record]:
     """One parameter after the other. The first has no warm start, and counts only if it is the only one."""
     times, errors, excesses = [], [], []
-    for k in QUERIES:
+    for k, (modes, best) in truths.items():
         start = time.perf_counter()
         control = method.at(k)(np.zeros(len(plate.B)), 1.0)
         times.append(time.perf_counter() - start)
-        exact = Condensed(plate).at(k)(np.zeros(len(plate.B)), 1.0)
-        errors.append(np.linalg.norm(control - exact) / np.linalg.norm(exact))
-        excesses.append(run_plant(plate, k, range(STEPS), lambda step, _, control=control: control[:, step])[1])
+        errors.append(np.linalg.norm(control - best) / np.linalg.norm(best))
+        excesses.append(run_plant(modes, plate, range(STEPS), lambda step, _, control=control: control[:, step])[1])
         yield {
             'seconds': np.median(times[1:] or times),
             'error': max(errors),
@@ -123,33 +165,34 @@ def open_loop(method: Condensed, plate: Plate) -> Iterator[Record]:
         }
 
 
-def closed_loop(plan: Plan, plate: Plate, steps: int, time_limit: float) -> Iterator[Record]:
+def closed_loop(plan: Plan, plate: Plate, truths: dict, steps: int, time_limit: float) -> Iterator[Record]:
     """A slow method ends early, after the step that takes it past the time limit."""
-    times, exact = [], Condensed(plate).at(MU['k'])
+    (modes, best), times = truths[MU['k']], []
+    vectors = np.linalg.inv(modes.coordinates)
 
-    def timed(step: int, state: np.ndarray) -> np.ndarray:
+    def timed(step: int, z: np.ndarray) -> np.ndarray:
+        state = vectors @ z
         start = time.perf_counter()
         control = plan(state, setpoint(step))
         times.append(time.perf_counter() - start)
         return control[:, 0]
 
-    control, excess = run_plant(plate, MU['k'], takewhile(lambda _: sum(times) < time_limit, range(steps)), timed)
-    best, _ = run_plant(plate, MU['k'], range(len(times)), lambda step, state: exact(state, setpoint(step))[:, 0])
-    error = np.linalg.norm(control - best) / np.linalg.norm(best)
+    control, excess = run_plant(modes, plate, takewhile(lambda _: sum(times) < time_limit, range(steps)), timed)
+    error = np.linalg.norm(control - best[:, : len(times)]) / np.linalg.norm(best[:, : len(times)])
     yield {'seconds': np.median(times), 'error': error, 'excess': excess, 'count': len(times)}
 
 
-def stages(name: str, cells: int, closed: bool, options: Namespace) -> Iterator[Record]:
-    fom = heated_plate(cells, POWER, limited=True, theta=1)
+def stages(name: str, cells: int, closed: bool, truths: dict, options: Namespace) -> Iterator[Record]:
+    fom = heated_plate(cells, POWER, limited=True)
     plate = matrices_of(fom, HORIZON if closed else STEPS)
-    __import__(METHODS[name][2])
+    __import__(METHODS[name].module)
     yield {'n': fom.order}
     start = time.perf_counter()
-    method = METHODS[name][3](fom, plate)
+    method = METHODS[name].make(fom, plate)
     plan = method.at(MU['k']) if closed else None
     yield {'setup_seconds': time.perf_counter() - start}
-    steps = 10 if options.quick else STEPS
-    for figures in closed_loop(plan, plate, steps, 3 * options.time_limit) if closed else open_loop(method, plate):
+    steps, limit = 10 if options.quick else STEPS, options.time_limit
+    for figures in closed_loop(plan, plate, truths, steps, limit) if closed else open_loop(method, plate, truths):
         yield figures | {'bound': getattr(method, 'bound', None)}
 
 
@@ -158,14 +201,14 @@ def measure(options: Namespace, store: Store) -> None:
     loops = [(cells, False) for cells in sizes]
     loops += [(cells, True) for cells in ([6] if options.quick else CLOSED_LOOP_CELLS)]
     for cells, closed in loops:
-        for name in options.peers or METHODS:
+        for name in (name for name in options.peers or METHODS if closed or not METHODS[name].is_compiled):
             announce(f'peers: {name} with {cells} cells, {"closed" if closed else "open"} loop')
-            if find_spec(METHODS[name][2]) is None:
+            if find_spec(METHODS[name].module) is None:
                 announce('It is left out, and comes with the extra "benchmarks".')
                 continue
             # A whole closed loop is one stage.
-            limit = options.time_limit * (5 if closed else 1)
-            for record in in_fresh_process(stages, name, cells, closed, options, time_limit=limit):
+            limit, truths = options.time_limit * (2 if closed else 1), judges(cells, closed)
+            for record in in_fresh_process(stages, name, cells, closed, truths, options, time_limit=limit):
                 record |= {'method': name, 'closed': closed, 'time_limit': limit}
                 store.save('peers', f'{"closed" if closed else "open"}-{cells}-{name}', record)
 

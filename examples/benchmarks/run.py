@@ -13,6 +13,7 @@ import extensions
 import feedback
 import field
 import figures
+import growth
 import many
 import peers
 import pool
@@ -34,6 +35,7 @@ SECTIONS = {
         peers,
         rivals,
         scale,
+        growth,
         three_d,
         unsymmetric,
         steps,
