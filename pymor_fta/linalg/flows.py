@@ -11,6 +11,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 from scipy.linalg import block_diag, lu, schur
 from scipy.linalg.lapack import dgebal, dsygvd, dtrtri
+from scipy.special import exprel
 
 from pymor_fta.cache import Cache, lazy_property
 from pymor_fta.linalg.matrices import triangle
@@ -255,7 +256,7 @@ class ModalFlow:
     def changes(self, width: float, halvings: int, loads: Array) -> Iterator[Array]:
         drive = self._modes.T @ loads / self._masses[:, None]
         for part in width / 2.0 ** np.arange(halvings, -1, -1):
-            change, response = np.expm1(part * self._rates), part * _mean_of_exponential(part * self._rates)
+            change, response = np.expm1(part * self._rates), part * exprel(part * self._rates)
             yield self._modes @ np.hstack([change[:, None] * self._inverse, response[:, None] * drive])
 
     def root(self, function: Combination, width: float) -> Array:
@@ -294,9 +295,9 @@ class ModalFlow:
     def _gains(self, width: float) -> Array:
         """Columns for the end and the mean that a momentum leads to, and for the mean that an impulse h s does."""
         reach = width * self._rates
-        mean, slow = _mean_of_exponential(reach), np.abs(reach) < 1
+        mean, slow = exprel(reach), np.abs(reach) < 1
         mean_response = (mean - 1) / np.where(slow, 1, reach)
-        mean_response[slow] = _mean_of_exponential(np.outer(reach[slow], _NODES)) @ (_NODES * _WEIGHTS)
+        mean_response[slow] = exprel(np.outer(reach[slow], _NODES)) @ (_NODES * _WEIGHTS)
         return (np.array([np.exp(reach), mean, mean_response]) / self._masses)[:, :, None]
 
     def _samples(self, width: float) -> tuple[Array, Array, Array]:
@@ -306,10 +307,4 @@ class ModalFlow:
         times, roots = width * (ends - lengths * _NODES).reshape(-1, 1), np.sqrt(lengths * _WEIGHTS).reshape(-1, 1)
         # Numbers that are too small to matter would slow the products down.
         decays = np.exp(np.maximum(times * self._rates, -100))
-        return roots[:, 0], roots * decays, roots * times * _mean_of_exponential(times * self._rates)
-
-
-def _mean_of_exponential(reach: Array) -> Array:
-    """(exp(z) − 1) / z. SciPy's `exprel` takes several times as long."""
-    reach = np.where(reach == 0, 1e-300, reach)
-    return np.expm1(reach) / reach
+        return roots[:, 0], roots * decays, roots * times * exprel(times * self._rates)

@@ -14,7 +14,6 @@ import pymor_fta as fta
 
 SIZE, CASE = 12, Case(4)
 MASS, STIFFNESS = CASE.definite('E', SIZE), CASE.definite('S', SIZE)
-# The congruence gives tridiagonal matrices for the first count, and diagonal ones for the second.
 COUNTS = [2 * SIZE - 1, 2 * SIZE]
 
 
@@ -29,7 +28,7 @@ def test_each_factor_of_a_congruence_solves_its_own_matrix(count, order):
         np.testing.assert_allclose(factor.congruence @ transformed, exact, atol=1e-12)
         np.testing.assert_allclose(factor.solve(rhs), exact, atol=1e-12)
     reduced = factors[0].congruence.T @ STIFFNESS @ factors[0].congruence
-    assert np.allclose(np.tril(reduced, -1), 0) == (count == 2 * SIZE)
+    assert np.allclose(np.tril(reduced, -2), 0)
 
 
 @pytest.mark.parametrize('count', COUNTS)

@@ -5,7 +5,7 @@ from itertools import repeat
 
 import numpy as np
 from scipy.linalg.blas import dtrmm
-from scipy.linalg.lapack import dgetrf, dgetrs, dormqr, dpotrf, dpotrs, dpttrf, dpttrs, dsyevd, dsytrd, dtrtri
+from scipy.linalg.lapack import dgetrf, dgetrs, dormqr, dpotrf, dpotrs, dpttrf, dpttrs, dsytrd, dtrtri
 
 from pymor_fta.linalg.factors.condition import SAFE_PIVOT, Balanced, balancing_scales, check_pivots
 from pymor_fta.linalg.matrices import is_symmetric
@@ -13,8 +13,6 @@ from pymor_fta.types import Array, Factor
 
 # One reduction to tridiagonal form costs about as much as this many Cholesky factorisations.
 _TRIDIAGONAL_FROM = 16
-# From this many matrices for each unknown on, their quicker solves pay for a diagonal form.
-_DIAGONAL_FROM = 2
 # The work space that LAPACK needs to apply reflectors in blocks, and the size from which that is faster.
 _REFLECTOR_BLOCK, _BLOCKED_FROM = 65 * 64, 128
 
@@ -50,9 +48,9 @@ class _LU:
 
 
 class CongruentFactor:
-    """Solves with a symmetric M from the factors of CᵀMC, which the `congruence` C makes tridiagonal or diagonal."""
+    """Solves with a symmetric M from the factors of CᵀMC, which the `congruence` C makes tridiagonal."""
 
-    def __init__(self, congruence: Array, diagonal: Array, below: Array | None = None) -> None:
+    def __init__(self, congruence: Array, diagonal: Array, below: Array) -> None:
         self.congruence, self._diagonal, self._below = congruence, diagonal, below
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
@@ -61,9 +59,7 @@ class CongruentFactor:
 
     def solve_transformed(self, rhs: Array) -> None:
         """Overwrite `rhs` = Cᵀb with C⁻¹M⁻¹b."""
-        if self._below is None:
-            rhs /= self._diagonal[:, None]
-        elif rhs.size and (solution := dpttrs(self._diagonal, self._below, rhs, 1)[0]) is not rhs:
+        if rhs.size and (solution := dpttrs(self._diagonal, self._below, rhs, 1)[0]) is not rhs:
             rhs[...] = solution
 
 
@@ -113,7 +109,7 @@ class DensePencil:
         return factors
 
     def _congruent_factors(self, weights: Array) -> list[Factor] | None:
-        """If all matrices lie between two definite ones, one congruence makes them all tridiagonal, or diagonal."""
+        """If all matrices lie between two definite ones, one congruence makes them all tridiagonal."""
         if (found := segment(weights)) is None:
             return None
         ends, mixes = weights[found[0]], found[1]
@@ -125,27 +121,11 @@ class DensePencil:
             return None
         inverse = dtrtri(first, 1, 0, 1)[0]
         last = dtrmm(1.0, inverse, dtrmm(1.0, inverse, last, lower=1), side=1, lower=1, trans_a=1)
-        if len(weights) >= _DIAGONAL_FROM * self.size:
-            return _diagonal_factors(inverse.T, last, mixes)
         return _tridiagonal_factors(inverse.T, last, mixes)
 
 
-def _diagonal_factors(congruence: Array, last: Array, mixes: Array) -> list[Factor] | None:
-    """For a `congruence` that makes the first matrix the identity. The others are `mixes` of it and the `last`."""
-    values, vectors, failed = dsyevd(last, lower=1)
-    pivots = mixes @ np.array([np.ones(len(values)), values])
-    if failed or not _are_alike(pivots):
-        return None
-    return list(map(CongruentFactor, repeat(congruence @ vectors), pivots))
-
-
-def _are_alike(pivots: Array) -> bool:
-    """A congruence is accurate against the largest eigenvalue, so the two ends must be of like size."""
-    return bool(pivots.max() <= 1e4 * pivots.min())
-
-
 def _tridiagonal_factors(congruence: Array, last: Array, mixes: Array) -> list[Factor] | None:
-    """As `_diagonal_factors`, for a third of the work."""
+    """For a `congruence` that makes the first matrix the identity. The others are `mixes` of it and the `last`."""
     size = len(last)
     reflectors, diagonal, below, scalars, _ = dsytrd(last, 1, 8 * size, 1)
     congruence = np.asfortranarray(congruence)
@@ -157,6 +137,7 @@ def _tridiagonal_factors(congruence: Array, last: Array, mixes: Array) -> list[F
     pivots, belows = mixes @ ends
     diagonals, subdiagonals = pivots.ravel(), belows.ravel()[:-1]
     diagonals[:], subdiagonals[:], failed = dpttrf(diagonals, subdiagonals, 1, 1)
-    if failed or not _are_alike(pivots):
+    # A congruence is accurate against the largest eigenvalue, so the two ends must be of like size.
+    if failed or not pivots.max() <= 1e4 * pivots.min():
         return None
     return list(map(CongruentFactor, repeat(congruence), pivots, belows[:, :-1]))
