@@ -10,7 +10,7 @@ from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 from scipy.linalg import lstsq
 
-from pymor_fta.certificates.gap import ErrorBounds, Sensitivity, reported_cost, with_parts_of_adjoint
+from pymor_fta.certificates.gap import ErrorBounds, Sensitivity, with_parts_of_adjoint
 from pymor_fta.certificates.margins import Verdict
 from pymor_fta.certificates.reduced.adjoint_estimators import residual_bounds
 from pymor_fta.certificates.reduced.estimator import ControlEstimator
@@ -91,10 +91,7 @@ class FTAModel(AdjointBasisModel):
             control_weight=control_weight,
             target_output=target_output,
             terminal_weight=terminal_weight,
-            tracking=None,
-            control_bounds=None,
             error_estimator=ControlEstimator(),
-            output_basis=None,
             twice_reduced=system.discrete_system.projected,
             name=name,
         )
@@ -123,7 +120,7 @@ class FTAModel(AdjointBasisModel):
         proposal = self._propose(problem) if control is None else evaluated(problem, control)
         adjoint = self.adjoint_of(problem, proposal)
         if not certify:
-            return Outcome.swept(problem, Verdict(proposal, reported_cost(problem, proposal), None), adjoint, None)
+            return Outcome.of(problem, proposal, adjoint)
         if (outcome := super().by_projection(problem, True, proposal.control)) is None:
             return None
         judged, cost, bounds = outcome.verdict[:3]
@@ -165,8 +162,6 @@ class TwoStageModel(AdjointBasisModel):
             control_weight=control_weight,
             target_output=target_output,
             terminal_weight=terminal_weight,
-            tracking=None,
-            control_bounds=None,
             error_estimator=error_estimator,
             output_basis=output_basis,
             stored_bases=stored_bases,

@@ -1,9 +1,6 @@
 """The optimal control problem."""
 
-import math
-from dataclasses import replace
-from functools import partial
-from typing import Any, Literal, Self, cast
+from typing import Literal, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,16 +8,8 @@ from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
-from pymor_fta.certificates.constants.gains import adjoint_gain
-from pymor_fta.certificates.gap import ErrorBounds, no_bounds, reported_cost
-from pymor_fta.certificates.margins import Verdict
-from pymor_fta.certificates.reduced.estimator import ControlEstimator
 from pymor_fta.certificates.swept.checked_sweeps import CheckedSweeps, checked
-from pymor_fta.certificates.swept.full_model import FullCertificate, bounds_of_control
-from pymor_fta.linalg.blocks import zeros
-from pymor_fta.linalg.vectors import to_vectors
 from pymor_fta.messages import counted
-from pymor_fta.models.base import ControlModel
 from pymor_fta.models.ltv import LTVModel, describe_sizes
 from pymor_fta.models.posing import arguments
 from pymor_fta.models.posing.changes import changed_arguments, dropped_operators
@@ -33,30 +22,21 @@ from pymor_fta.models.posing.cost_arguments import (
     check_cost,
     split_cost,
 )
-from pymor_fta.models.posing.limits import OutputLimits, as_limits, as_output_limits, check_within, refuse_unproven
+from pymor_fta.models.posing.limits import OutputLimits, as_limits, as_output_limits, check_within
 from pymor_fta.models.solution import ControlSolution
-from pymor_fta.models.solving.by_projection import projected_outcome
 from pymor_fta.models.solving.cost_gradient import Optimum, cost_gradient
-from pymor_fta.models.solving.outcome import Outcome, warn_if_worthless
-from pymor_fta.models.solving.programs import FullProgram
+from pymor_fta.models.solving.pipeline import PipelineModel
 from pymor_fta.models.sweep_operator import SweepOperator
 from pymor_fta.operators.splitting import to_affine
-from pymor_fta.optimizers.continuous_adjoint import ContinuousAdjointProblem
 from pymor_fta.optimizers.coupled_limits import nearest_feasible
-from pymor_fta.optimizers.optimum import find_optimum, takes_one_sweep
-from pymor_fta.optimizers.program import check_size
-from pymor_fta.optimizers.proposal import Proposal, evaluated, feasible_control
+from pymor_fta.optimizers.proposal import feasible_control
 from pymor_fta.parallel.resources import single_blas_thread
-from pymor_fta.stepping.dynamics import Dynamics
 from pymor_fta.stepping.problem import ControlProblem
 from pymor_fta.stepping.trajectory import no_source
 from pymor_fta.types import Array, Block, LimitsLike, MuLike, OperatorLike
 
-_OF_REDUCED_SYSTEM = 'These bounds refer to the reduced system that the cost was put on, and not to its full model'
-_NO_MINIMISER = "adjoint='continuous' does not minimise the discrete cost. Use the default, or certify the control."
 
-
-class OptimalControlModel(ControlModel):
+class OptimalControlModel(PipelineModel):
     """Minimise ½ (C x_K − y_T)ᵀ W (C x_K − y_T) + ½ Σ τ_k u_kᵀ R_k u_k, plus an optional tracking cost.
 
     As a pyMOR model, `solve` gives the final time adjoint and `output` the final output of shape (p, 1). Their
@@ -106,9 +86,6 @@ class OptimalControlModel(ControlModel):
     >>> solution.control.round(12), round(solution.cost, 12), solution.bounds.control < 1e-9
     (array([[0.5, 0.5]]), 0.25, True)
     """
-
-    # A reduced model sets its own before it calls `__init__`.
-    error_estimator: Any = None
 
     def __init__(
         self,
@@ -255,120 +232,6 @@ class OptimalControlModel(ControlModel):
         model._dropped_operators = dropped_operators(self, model, self._dropped_operators)  # noqa: SLF001
         return model
 
-    # The pipeline: the problem at one parameter, a proposal, its evidence, the gap, and the solution.
-
-    def _outcome(self, mu: MuLike, certify: bool, control: Array | None = None) -> Outcome:
-        """For the optimum, or for the given `control`."""
-        if self.discrete_cost.needs_program:
-            grid = self.system.time_grid
-            check_size(self.discrete_cost, grid.steps, isinstance(self.error_estimator, ControlEstimator), grid.exact)
-            return self._by_program(self.problem_at(mu), certify, control)
-        if control is not None:
-            return self.by_sweeps(self.problem_at(mu, discrete=True, refine=False), certify, control)
-        if self.minimises_steps:
-            return self.by_sweeps(self._quick_problem(mu), certify)
-        problem = cast(ContinuousAdjointProblem, self.problem_at(mu))
-        proposal, bounds = problem.optimum(), no_bounds(_NO_MINIMISER) if certify else None
-        verdict = Verdict(proposal, reported_cost(problem, proposal), bounds)
-        return Outcome.swept(problem, verdict, self.adjoint_of(problem, proposal), None)
-
-    def by_sweeps(self, problem: ControlProblem, certify: bool = True, control: Array | None = None) -> Outcome:
-        """For a variant of the model's problem that needs no program.
-
-        :meta private:
-        """
-        propose = self._propose if control is None else partial(evaluated, control=control)
-        if not problem.dynamics.projects:
-            problem, proposal, sweeps = checked(problem, propose, certify)
-        elif not certify and takes_one_sweep(problem) and not (proposal := propose(problem)).doubtful:
-            sweeps = None
-        else:
-            return self.by_projection(problem, certify, control) or self.by_sweeps(problem.refined(), certify, control)
-        adjoint = self.adjoint_of(problem, proposal)
-        bounds = None if sweeps is None else self._bounds(sweeps, adjoint)
-        return Outcome.swept(problem, Verdict(proposal, reported_cost(problem, proposal), bounds), adjoint, sweeps)
-
-    def by_projection(
-        self, problem: ControlProblem, certify: bool, control: Array | None = None, step: int | None = None
-    ) -> Outcome | None:
-        """For a large variant of the model's problem in exact steps. None where its `refined` twin serves better.
-
-        :meta private:
-        """
-        return projected_outcome(problem, self.adjoint_gain(problem), certify, control, step)
-
-    def solution_of(self, outcome: Outcome) -> ControlSolution:
-        """:meta private:"""
-        problem, (proposal, cost, bounds, unproven, *_), dual = outcome.problem, outcome.verdict, outcome.problem.dual
-        if unproven:
-            refuse_unproven(problem.mu, unproven)
-        if bounds is not None and self._of_reduced_system:
-            bounds = replace(bounds, method=f'{_OF_REDUCED_SYSTEM}: {bounds.method}')
-        adjoint = partial(to_vectors, self.solution_space, outcome.adjoint)
-        return ControlSolution(
-            times=outcome.times.copy(),
-            control=proposal.control,
-            control_norm=math.sqrt(proposal.coordinates.dot(proposal.coordinates)),
-            cost=cost,
-            final_output=proposal.observation[: problem.outputs] + outcome.target[: problem.outputs],
-            final_time_adjoint=dual.missing_final_adjoint if dual.algebraic else adjoint,
-            bounds=bounds,
-            outputs=cast(Array, outcome.outputs),
-        )
-
-    def optimize_quietly(self, mu: Mu) -> ControlSolution:
-        """As `optimize`, for a caller that judges the bound itself.
-
-        :meta private:
-        """
-        with single_blas_thread():
-            return self.solution_of(self._outcome(mu, True))
-
-    # The steps of that pipeline. Subclasses replace some of them, and `solution_of`.
-
-    def problem_at(self, mu: MuLike, discrete: bool = False, refine: bool | None = None) -> ControlProblem:
-        """The discrete problem at `mu`. `refine` is as for `Dynamics`.
-
-        :meta private:
-        """
-        kind = ControlProblem if discrete or self.minimises_steps else ContinuousAdjointProblem
-        dynamics = Dynamics(self.discrete_system, arguments.parse_mu(self.parameters, mu), refine)
-        return kind(dynamics, self.discrete_cost)
-
-    def _quick_problem(self, mu: MuLike) -> ControlProblem:
-        """With all shortcuts to the optimum. The check of its sweeps decides whether they stand."""
-        return self.problem_at(mu, refine=False)
-
-    def _propose(self, problem: ControlProblem) -> Proposal:
-        return find_optimum(problem)
-
-    def _bounds(self, sweeps: CheckedSweeps, adjoint: Block) -> ErrorBounds:
-        return sweeps.bounds(FullCertificate(sweeps.problem, self.adjoint_gain).evidence(sweeps))
-
-    def _by_program(self, problem: ControlProblem, certify: bool, control: Array | None) -> Outcome:
-        if problem.dynamics.projects:
-            return self.by_projection(problem, certify, control) or self._by_program(
-                problem.refined(), certify, control
-            )
-        return FullProgram(problem, self.adjoint_gain).solve(problem, certify, control)
-
-    def adjoint_of(self, problem: ControlProblem, proposal: Proposal) -> Block:
-        """The final time adjoint that belongs to the proposal, in the model's own space. Zero if there is none.
-
-        :meta private:
-        """
-        if problem.dual.algebraic:
-            return zeros(self._adjoint_rows, 1)
-        return problem.final_adjoint(proposal.observation)
-
-    def _warn_if_worthless(self, outcome: Outcome, solution: ControlSolution) -> None:
-        problem, (proposal, _, bounds, *_) = outcome.problem, outcome.verdict
-        sweeps = None if self.discrete_cost.needs_program else outcome.sweeps
-        if bounds is None and proposal.doubtful:
-            bounds = bounds_of_control(sweeps := CheckedSweeps(problem, proposal))
-        if bounds is not None and self.minimises_steps:
-            warn_if_worthless(problem.mu, solution, bounds, sweeps)
-
     def _spaces(self) -> tuple[VectorSpace, int]:
         """The space of the final time adjoint, and the number of outputs."""
         return self.system.solution_space, self.system.dim_output
@@ -383,24 +246,9 @@ class OptimalControlModel(ControlModel):
         return adjoints
 
     @property
-    def minimises_steps(self) -> bool:
-        """Whether the adjoint is that of the steps. In exact steps, the continuous one is.
-
-        :meta private:
-        """
-        return self.adjoint == 'discrete' or self.system.time_grid.exact
-
-    @property
     def _minimises_cost(self) -> bool:
         """Whether the control is the optimum of the model's own discrete problem."""
         return self.minimises_steps
-
-    @property
-    def _of_reduced_system(self) -> bool:
-        """Whether the problem that the bounds refer to was posed on a projection of the user's system."""
-        return self.system.discrete_system.projected
-
-    # The rest serves all models.
 
     def _optimal_sweeps(self, mu: Mu) -> CheckedSweeps:
         """For a cost that needs no program."""
@@ -439,16 +287,6 @@ class OptimalControlModel(ControlModel):
         problem = self.problem_at(mu)
         states = -problem.final_state(self._controls(problem, problem.dual.adjoint_state(functionals)))
         return problem.dynamics.E.first @ states
-
-    def adjoint_gain(self, problem: ControlProblem) -> float:
-        """‖Z‖ of the model's own system.
-
-        :meta private:
-        """
-        final = self.discrete_cost.final
-        if self.system.discrete_system.E.constant and final.operator.constant and final.weight.constant:
-            return self.discrete_cost.cache.get('adjoint gain', lambda: adjoint_gain(problem))
-        return adjoint_gain(problem)
 
     def _as_control(self, control: ArrayLike) -> Array:
         return arguments.as_signal(control, 'control', self.system.dim_input, self.system.time_grid.steps)

@@ -74,6 +74,4 @@ class ControlSolution:
 
 def replace_lazily(solution: ControlSolution, **changes: object) -> ControlSolution:
     """As `replace`, but the fields of full size are copied as they are stored, and so are not computed."""
-    fields = vars(solution).copy()
-    fields.update(changes)
-    return ControlSolution(**fields)
+    return ControlSolution(**vars(solution) | changes)

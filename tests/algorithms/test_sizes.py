@@ -81,7 +81,7 @@ def test_a_reduced_answer_with_too_many_outputs_is_refused_before_any_work():
 def room_for(monkeypatch):
     """Shrinks the dense program to the two final outputs, and so many tracked ones in each step."""
     limit = address('_MAX_ENTRIES', beside='Program')
-    monkeypatch.setattr(address('check_size', beside='OptimalControlModel'), lambda *_: None)
+    monkeypatch.setattr(address('check_size', beside='PipelineModel'), lambda *_: None)
     return lambda outputs: monkeypatch.setattr(limit, (2 + STEPS * outputs) ** 2)
 
 

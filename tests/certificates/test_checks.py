@@ -171,5 +171,5 @@ def test_a_doubtful_control_without_bounds_needs_no_gain_of_the_final_output():
 
 
 def test_a_program_that_proves_nothing_needs_no_gain_of_the_final_time_adjoint():
-    with mock.patch(address('adjoint_gain', beside='OptimalControlModel'), side_effect=AssertionError):
+    with mock.patch(address('adjoint_gain', beside='PipelineModel'), side_effect=AssertionError):
         assert rod.model(rate_weight=0.1).optimize(rod.MU, certify=False).bounds is None

@@ -13,7 +13,6 @@ from pymor.parameters.base import Mu
 
 from pymor_fta.certificates.constants.energy import TOLERABLE_GROWTH
 from pymor_fta.certificates.constants.norms import Norms
-from pymor_fta.certificates.gap import reported_cost
 from pymor_fta.certificates.margins import Verdict
 from pymor_fta.certificates.reduced.assembly import Assembler, Bases
 from pymor_fta.certificates.reduced.estimator import ControlEstimator, NoEstimator
@@ -184,9 +183,7 @@ def _solved(
     )
     assert sweeps is not None
     adjoint = small.final_adjoint(proposal.observation)
-    bounds = estimator().bounds(sweeps, adjoint) if certify else None
-    verdict = Verdict(proposal, reported_cost(small, proposal), bounds)
-    return Outcome.swept(small, verdict, adjoint, sweeps)
+    return Outcome.of(small, proposal, adjoint, estimator().bounds(sweeps, adjoint) if certify else None, sweeps)
 
 
 def _for_full_model(

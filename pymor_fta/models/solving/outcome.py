@@ -7,12 +7,13 @@ from typing import NamedTuple, Self
 import numpy as np
 from pymor.parameters.base import Mu
 
-from pymor_fta.certificates.gap import PRICE, ROUNDING_REMEDY, ErrorBounds
+from pymor_fta.certificates.gap import PRICE, ROUNDING_REMEDY, ErrorBounds, reported_cost
 from pymor_fta.certificates.margins import Verdict
 from pymor_fta.certificates.swept.checked_sweeps import CheckedSweeps
 from pymor_fta.certificates.swept.full_model import cause_of_floor
 from pymor_fta.messages import warn_caller
 from pymor_fta.models.solution import ControlSolution
+from pymor_fta.optimizers.proposal import Proposal
 from pymor_fta.parallel.resources import single_blas_thread
 from pymor_fta.stepping.cost import FEW_OUTPUTS
 from pymor_fta.stepping.dynamics import Dynamics
@@ -58,6 +59,18 @@ class Outcome(NamedTuple):
         else:
             outputs = DeferredSweep(_swept_outputs, dynamics.system, dynamics.mu, proposal.control.copy())
         return cls(problem, verdict, adjoint, outputs, problem.grid.stages, problem.target[:, 0], sweeps)
+
+    @classmethod
+    def of(
+        cls,
+        problem: ControlProblem,
+        proposal: Proposal,
+        adjoint: Block,
+        bounds: ErrorBounds | None = None,
+        sweeps: CheckedSweeps | None = None,
+    ) -> Self:
+        """The same for a `proposal` that is not that of a `Program`, and so has no verdict yet."""
+        return cls.swept(problem, Verdict(proposal, reported_cost(problem, proposal), bounds), adjoint, sweeps)
 
 
 def warn_if_worthless(mu: Mu, solution: ControlSolution, bounds: ErrorBounds, sweeps: CheckedSweeps | None) -> None:
