@@ -74,7 +74,9 @@ class Reductor(BasicObject):
         key = [(basis.name, sizes[name]) for name, basis in bases.items()]
         leading = {name: basis.first(sizes[name]) for name, basis in bases.items()}
         with single_blas_thread():
-            return self.workspace.cache.latest('rom', key, lambda: self._build(leading))
+            rom = self.workspace.cache.latest('rom', key, lambda: self._build(leading))
+        rom.disable_logging()
+        return rom
 
     def reconstruct(self, u: VectorArray, basis: str | None = None) -> VectorArray:
         """The full vectors for the coefficients `u`. By default, those that the reduced model's `solve` returns."""

@@ -61,15 +61,13 @@ class FTAReductor(Reductor):
 
     def _build(self, bases: dict[str, Basis]) -> FTAModel:
         fom, target = self.fom, self.fom.target_output
-        rom = FTAModel(
+        return FTAModel(
             fom.system,
             control_weight=fom.control_weight,
             target_output=ConcatenationOperator([fom.system.C, fom.target_state]) if target is None else target,
             terminal_weight=fom.terminal_weight,
             basis=to_vectors(fom.solution_space, bases['RB'].vectors),
         )
-        rom.disable_logging()
-        return rom
 
     def _adapt(self, mu: Mu, solution: VectorArray | None) -> None:
         adjoint = self.fom.solve(mu) if solution is None else solution

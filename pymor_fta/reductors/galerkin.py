@@ -23,7 +23,7 @@ from pymor_fta.operators.splitting import to_operator
 from pymor_fta.reductors.base import Reductor, check_control_model
 from pymor_fta.reductors.enrichment import Enrichment
 from pymor_fta.reductors.input_basis import InputCompressor, compression_weight
-from pymor_fta.reductors.projector import check_separable, program_room
+from pymor_fta.reductors.projector import check_separable, path_arguments, program_room, terminal_arguments
 from pymor_fta.reductors.workspace import Setup, Workspace
 from pymor_fta.stepping.cost import FEW_OUTPUTS
 from pymor_fta.stepping.dynamics import Dynamics
@@ -197,36 +197,29 @@ class GalerkinReductor(Reductor):
     def _build(self, bases: dict[str, Basis]) -> ReducedControlModel:
         basis, workspace = bases['RB'], self.workspace
         projector, compressor, test = workspace.projector, workspace.compressor, workspace.test_basis(basis)
-        (C,), cost = projector.cost(basis)
-        tracking, tracked = projector.tracking(basis)
+        assert workspace.split.cost is not None
+        cost, outputs, tracked = projector.projected_cost(workspace.split.cost, basis)
         controls = inputs = compression = None
-        given = self.fom.discrete_cost
-        disturbance, aim, rate_weight = self.fom.discrete_system.disturbance, given.control_target, given.rate_weight
         if compressor is not None:
             controls = compressor.extend(test.vectors)
             compression = compressor.compression(projector.test_columns(basis, test))
             if (energy := workspace.norms.certificate) is not None:
                 inputs = compressor.bounds(energy, basis.lifts.shape[1], basis.vectors.shape[1])
-        spanned = Bases(basis, test, basis, cost['output_basis'], tracked, controls)
+        spanned, disturbance = Bases(basis, test, basis, outputs, tracked, controls), workspace.given_system.disturbance
         estimator = workspace.assembler.gap_estimator(spanned, galerkin=True, inputs=inputs)
-        rom = ReducedControlModel(
-            workspace.project(basis, C),
-            input_compression=compression,
-            tracking=tracking,
-            control_bounds=self.fom.control_bounds,
-            output_limits=projector.output_limits(basis),
-            rate_limits=self.fom.rate_limits,
-            rate_weight=rate_weight and to_operator(rate_weight),
+        return ReducedControlModel(
+            workspace.project(basis, cost.final.operator),
+            **terminal_arguments(cost),
+            **path_arguments(cost),
             previous_control=self.fom.previous_control,
             disturbance=disturbance and to_operator(disturbance),
-            control_target=aim and to_operator(aim),
+            output_basis=outputs,
             compressed_tracking=tracked is not None,
+            input_compression=compression,
+            twice_reduced=workspace.system.projected,
             full_states=workspace.full_states(basis),
             error_estimator=estimator,
-            **cost,
         )
-        rom.disable_logging()
-        return rom
 
     def _add_sweeps(self, mu: Mu, modes: int | None) -> int:
         modes = modes or _ADAPT_MODES

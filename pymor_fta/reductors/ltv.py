@@ -88,15 +88,13 @@ class LTVReductor(Reductor):
     def _build(self, bases: dict[str, Basis]) -> ReducedLTVModel:
         primal, adjoint, test = bases['primal'], bases['adjoint'], bases['adjoint_test']
         C, dual_C = (project_affine(self.workspace.system.C, None, basis.columns) for basis in (primal, test))
-        rom = self.workspace.projector.system(
+        return self.workspace.projector.system(
             primal,
             bases['primal_test'],
             C,
             adjoint_system=self.workspace.projector.system(test, adjoint, dual_C, with_data=False),
             error_estimator=self.workspace.assembler.state_estimator(Bases(primal, adjoint, adjoint), self._transition),
         )
-        rom.disable_logging()
-        return rom
 
     def _add_sweeps(self, mu: Mu, modes: int | None) -> int:
         dynamics, inputs = self.fom.driven_dynamics(mu)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from pymor.operators.interface import Operator
 
 from pymor_fta.linalg.matrices import has_entries
 from pymor_fta.linalg.spectra import Norm
@@ -16,14 +17,12 @@ from pymor_fta.models.reduced_ltv import ReducedLTVModel
 from pymor_fta.models.time_grid import TimeGrid
 from pymor_fta.operators.affine import Affine
 from pymor_fta.operators.dirichlet import lifting
-from pymor_fta.operators.projection import project_affine
 from pymor_fta.operators.splitting import to_operator
 from pymor_fta.optimizers.program import program_size, size_obstacle
 from pymor_fta.stepping.cost import FEW_OUTPUTS, Cost
 from pymor_fta.stepping.system import System
 from pymor_fta.stepping.system_projector import Basis, SystemProjector, output_span
 from pymor_fta.stepping.unit_sweeps import MAX_LOADS
-from pymor_fta.types import Array
 
 # If the whole grid is too long for the dense program, a window with up to so many steps and unknowns stands in for it.
 # That has room for a basis of the third size.
@@ -82,13 +81,12 @@ def check_separable(system: System, cost: Cost | None) -> None:
             raise ValueError(f'{weight.name}: with more than {FEW_OUTPUTS} outputs, each term must be semidefinite.')
 
 
-class Projector:
-    """Makes the arguments of reduced models from the projections of a system and of its cost."""
+class Projector(SystemProjector):
+    """Makes a model of each projection of the `system`."""
 
-    def __init__(self, grid: TimeGrid, parameters: Mapping[str, int], system: System, cost: Cost | None) -> None:
-        self._time_grid, self._parameters, self._system, self._cost = grid, parameters, system, cost
-        self._projector = SystemProjector(system)
-        self.lifts, self.test_columns = self._projector.lifts, self._projector.test_columns
+    def __init__(self, grid: TimeGrid, parameters: Mapping[str, int], system: System) -> None:
+        super().__init__(system)
+        self._time_grid, self._parameters = grid, parameters
 
     def system(
         self,
@@ -99,8 +97,8 @@ class Projector:
         energy: Norm | None = None,
         **attachments: Any,
     ) -> ReducedLTVModel:
-        """The model of `SystemProjector.projected`."""
-        small = self._projector.projected(trial, test, C, with_data, energy)
+        """The `projected` system as a model."""
+        small = self.projected(trial, test, C, with_data, energy)
         return ReducedLTVModel(
             to_operator(small.A),
             to_operator(small.B),
@@ -116,29 +114,30 @@ class Projector:
             **attachments,
         )
 
-    def cost(self, *bases: Basis) -> tuple[list[Affine], dict[str, Any]]:
-        """The output operator on each of the `bases`, and the reduced model's arguments for the terminal cost."""
-        assert self._cost is not None
-        operators, target, weight, outputs = self._projector.miss('final', self._cost.final, *bases)
-        return operators, {
-            'control_weight': to_operator(self._cost.given_control_weight),
-            'target_output': to_operator(target) if self._cost.penalises_final else None,
-            'terminal_weight': KeptWeight(to_operator(weight)),
-            'output_basis': outputs,
-            'twice_reduced': self._system.projected,
-        }
 
-    def tracking(self, basis: Basis) -> tuple[Tracking | None, Array | None]:
-        """The reduced tracking cost, and the basis of the tracked outputs if they have one."""
-        if self._cost is None or self._cost.tracking is None:
-            return None, None
-        (operator,), target, weight, tracked = self._projector.miss('tracking', self._cost.tracking, basis)
-        own = self._cost.tracking.operator is not self._system.C or tracked is not None
-        return Tracking(to_operator(target), to_operator(weight), to_operator(operator) if own else None), tracked
+def terminal_arguments(cost: Cost) -> dict[str, Any]:
+    """Those of a reduced model for the control weight and the terminal part of a projected `cost`."""
+    return {
+        'control_weight': to_operator(cost.given_control_weight),
+        'target_output': to_operator(cost.final.target) if cost.penalises_final else None,
+        'terminal_weight': KeptWeight(to_operator(cost.final.weight)),
+    }
 
-    def output_limits(self, basis: Basis) -> OutputLimits | None:
-        if self._cost is None or (limited := self._cost.output_limits) is None:
-            return None
-        own = limited.operator is not self._system.C or limited.is_region
-        operator = to_operator(project_affine(limited.operator, None, basis.columns)) if own else None
-        return OutputLimits(*limited.limits, operator, limited.penalty if np.isfinite(limited.penalty).any() else None)
+
+def path_arguments(cost: Cost) -> dict[str, Any]:
+    """Those for its other parts."""
+    tracking, limited = cost.tracking, cost.output_limits
+
+    def own(operator: Affine) -> Operator | None:
+        return None if operator is cost.final.operator else to_operator(operator)
+
+    penalty = limited.penalty if limited and np.isfinite(limited.penalty).any() else None
+    return {
+        'tracking': tracking
+        and Tracking(to_operator(tracking.target), to_operator(tracking.weight), own(tracking.operator)),
+        'control_bounds': cost.limits,
+        'output_limits': limited and OutputLimits(*limited.limits, own(limited.operator), penalty),
+        'rate_limits': cost.rate_limits,
+        'rate_weight': cost.rate_weight and to_operator(cost.rate_weight),
+        'control_target': cost.control_target and to_operator(cost.control_target),
+    }

@@ -1,6 +1,7 @@
 """Both reductions together."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -17,7 +18,7 @@ from pymor_fta.optimizers.optimum import find_optimum
 from pymor_fta.optimizers.proposal import Proposal
 from pymor_fta.reductors.base import Reductor, check_control_model
 from pymor_fta.reductors.input_basis import check_whole_inputs
-from pymor_fta.reductors.projector import check_separable
+from pymor_fta.reductors.projector import check_separable, terminal_arguments
 from pymor_fta.stepping.problem import ControlProblem
 from pymor_fta.stepping.system_projector import Basis
 from pymor_fta.stepping.trajectory import Sweep
@@ -112,20 +113,26 @@ class TwoStageReductor(Reductor):
     def _build(self, bases: dict[str, Basis]) -> TwoStageModel:
         projector, assembler = self.workspace.projector, self.workspace.assembler
         primal, adjoint, test = bases['primal'], bases['adjoint'], bases['adjoint_test']
-        (C, dual_C), cost = projector.cost(primal, test)
-        dual = projector.system(test, adjoint, dual_C, with_data=False)
-        system = projector.system(primal, bases['primal_test'], C, adjoint_system=dual)
+        cost = self.fom.discrete_cost
+        (final, dual_final), outputs = projector.miss('final', cost.final, primal, test)
+        dual = projector.system(test, adjoint, dual_final.operator, with_data=False)
+        system = projector.system(primal, bases['primal_test'], final.operator, adjoint_system=dual)
         final_data = project_affine(self.workspace.system.E.T, test.vectors, bases['fta'].vectors)
-        trial = Bases(primal, adjoint, bases['fta'], cost['output_basis'])
+        trial = Bases(primal, adjoint, bases['fta'], outputs)
         estimator: ControlEstimator
         if self.estimator == 'gap':
             estimator = assembler.gap_estimator(trial, galerkin=False)
         else:
             estimator = assembler.gramian_estimator(trial, self._transition, final_data)
-        fit = assembler.adjoint_fit(trial).defect
-        rom = TwoStageModel(system, error_estimator=estimator, final_data=final_data, fit=fit, **cost)
-        rom.disable_logging()
-        return rom
+        return TwoStageModel(
+            system,
+            **terminal_arguments(replace(cost, final=final)),
+            error_estimator=estimator,
+            output_basis=outputs,
+            final_data=final_data,
+            fit=assembler.adjoint_fit(trial).defect,
+            twice_reduced=self.workspace.system.projected,
+        )
 
     def _add_sweeps(self, mu: Mu, modes: int | None) -> int:
         problem = self.fom.problem_at(mu)

@@ -124,7 +124,7 @@ class Workspace:
     @property
     def projector(self) -> Projector:
         grid = self.model.time_grid
-        return self.cache.get('projector', lambda: Projector(grid, self._parameters, self.system, self.split.cost))
+        return self.cache.get('projector', lambda: Projector(grid, self._parameters, self.system))
 
     # Reading the bases
 

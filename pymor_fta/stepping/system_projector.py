@@ -1,6 +1,7 @@
-"""The projection of a `System` and of the outputs of its cost. A reductor makes models of them."""
+"""The projection of a `System` and of its `Cost`. A reductor makes models of them."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from pymor_fta.operators.affine import Affine, Summand
 from pymor_fta.operators.dirichlet import DirichletRows, lifting
 from pymor_fta.operators.projection import GrowingProjection, project_affine
 from pymor_fta.operators.span import Span
-from pymor_fta.stepping.cost import FEW_OUTPUTS, OutputCost
+from pymor_fta.stepping.cost import FEW_OUTPUTS, Cost, OutputCost
 from pymor_fta.stepping.system import System
 from pymor_fta.types import ROUNDING, Array, Block, Matrix, SingularError
 
@@ -31,6 +32,14 @@ class Basis:
 
     def first(self, count: int) -> 'Basis':
         return Basis(self.name, self.vectors[:, :count], self.lifts)
+
+
+class ProjectedCost(NamedTuple):
+    """A `cost`, with the bases of its final and of its tracked outputs if they are compressed."""
+
+    cost: Cost
+    outputs: Array | None
+    tracked: Array | None
 
 
 def with_skew_envelopes(system: System) -> System:
@@ -128,18 +137,34 @@ class SystemProjector:
         growing = self._cache.get((name, trial.name, test.name), lambda: GrowingProjection(affine, mirrored))
         return growing.on(left, trial.vectors)
 
-    def miss(self, name: str, miss: OutputCost, *bases: Basis) -> tuple[list[Affine], Affine, Affine, Array | None]:
-        """The operator on each of the `bases`, the target, the weight, and the outputs' basis if they have one."""
+    def projected_cost(self, cost: Cost, basis: Basis) -> ProjectedCost:
+        """A part that sees the system's C gets the reduced C itself, unless its outputs are many."""
+        (final,), outputs = self.miss('final', cost.final, basis)
+        tracking, tracked, limits = None, None, cost.output_limits
+        if cost.tracking is not None:
+            (tracking,), tracked = self.miss('tracking', cost.tracking, basis)
+            if cost.tracking.operator is self._system.C and tracked is None:
+                tracking = replace(tracking, operator=final.operator)
+        if limits is not None:
+            is_C = limits.operator is self._system.C and outputs is None and not limits.is_region
+            operator = final.operator if is_C else project_affine(limits.operator, None, basis.columns)
+            limits = replace(limits, operator=operator)
+        return ProjectedCost(replace(cost, final=final, tracking=tracking, output_limits=limits), outputs, tracked)
+
+    def miss(self, name: str, miss: OutputCost, *bases: Basis) -> tuple[list[OutputCost], Array | None]:
+        """That part of a cost on each of the `bases`, and the basis of its outputs if they are compressed."""
         if miss.operator.shape[0] <= FEW_OUTPUTS:
-            operators = [project_affine(miss.operator, None, basis.columns) for basis in bases]
-            return operators, project_affine(miss.target, None, None), project_affine(miss.weight, None, None), None
-        span = self._cache.get(name, lambda: output_span(miss))
-        parts = [span.add('target', miss.target)]
-        parts += [span.add((basis.name, basis.lifts.shape[1]), miss.operator, basis.columns) for basis in bases]
-        target, *operators = (_for_each_row(span.complete(part)) for part in parts)
-        outputs = span.vectors
-        weight = project_affine(miss.weight, outputs, outputs)
-        return operators, target, weight.rotated(_semidefinite_part, weight.shape), outputs
+            target, weight = project_affine(miss.target, None, None), project_affine(miss.weight, None, None)
+            operators, outputs = [project_affine(miss.operator, None, basis.columns) for basis in bases], None
+        else:
+            span = self._cache.get(name, lambda: output_span(miss))
+            parts = [span.add('target', miss.target)]
+            parts += [span.add((basis.name, basis.lifts.shape[1]), miss.operator, basis.columns) for basis in bases]
+            target, *operators = (_for_each_row(span.complete(part)) for part in parts)
+            outputs = span.vectors
+            weight = project_affine(miss.weight, outputs, outputs)
+            weight = weight.rotated(_semidefinite_part, weight.shape)
+        return [OutputCost(operator, target, weight) for operator in operators], outputs
 
     def _restore_symmetry(self, E: Affine, A: Affine, lifts: int) -> None:
         """Symmetric steps are much faster. A hidden term may lose a skew part that its envelope then covers."""

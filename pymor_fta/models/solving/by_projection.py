@@ -22,7 +22,6 @@ from pymor_fta.linalg.spectra import Norm
 from pymor_fta.models.solving.outcome import Outcome, expanded
 from pymor_fta.models.solving.programs import ReducedProgram
 from pymor_fta.operators.affine import Affine, frozen
-from pymor_fta.operators.projection import project_affine
 from pymor_fta.optimizers.optimum import find_optimum
 from pymor_fta.optimizers.program import ProgramData, size_obstacle
 from pymor_fta.optimizers.proposal import evaluated
@@ -82,7 +81,10 @@ def projected_outcome(
             starts = np.hstack([*(sweep.start for sweep in sweeps), *whole.sampled_adjoints()])
             vectors = np.hstack([vectors, orthonormal_extension(vectors, starts[free], norms.energy)])
         vectors = norms.system.rows.embed(vectors)
-        small, bases = _projected(projector, norms, split.cost, Basis('RB', vectors, projector.lifts.trial), mu)
+        basis = Basis('RB', vectors, projector.lifts.trial)
+        cost, outputs, tracked = projector.projected_cost(split.cost, basis)
+        dynamics = Dynamics(projector.projected(basis, basis, cost.final.operator, energy=norms.energy), mu)
+        small, bases = ControlProblem(dynamics, cost), Bases(basis, basis, basis, outputs, tracked)
         if obstacle := small.cost.needs_program and size_obstacle(small.cost, small.dynamics.steps, reduced=True):
             if scheme.has_fallback:
                 return None
@@ -93,7 +95,7 @@ def projected_outcome(
         # Without enough vectors, only the bound can tell how good the answer is.
         outcome = _solved(small, estimator, certify or not resolved, control, step)
         method = _METHOD.format(vectors.shape[1]) + '{}' + _UNRESOLVED * (not resolved)
-        found = _for_full_model(problem, outcome, bases.outputs, adjoint_gain, method)
+        found = _for_full_model(problem, outcome, outputs, adjoint_gain, method)
         share = _DEAR_SHARE if vectors.size * vectors.shape[1] > _DEAR else _NEAR_FLOOR
         if not resolved or _is_near_floor(outcome.verdict, share) or flows * vectors.shape[1] ** 3 > _MAX_WORK:
             break
@@ -146,23 +148,6 @@ def _unit_sweeps(problem: ControlProblem) -> list[Sweep]:
             part[...] = np.eye(count) * (1 + rng.standard_normal((*part.shape[:-2], 1, 1)) * (which > 0))
             sweeps.append(Sweep(*problem.backward_data(multipliers), True))
     return sweeps
-
-
-def _projected(
-    projector: SystemProjector, norms: Norms, cost: Cost, basis: Basis, mu: Mu
-) -> tuple[ControlProblem, Bases]:
-    (C,), *parts, outputs = projector.miss('final', cost.final, basis)
-    tracking = tracked = limits = None
-    if cost.tracking is not None:
-        (operator,), target, weight, tracked = projector.miss('tracking', cost.tracking, basis)
-        is_C = cost.tracking.operator is norms.system.C and tracked is None
-        tracking = OutputCost(C if is_C else operator, target, weight)
-    if (limits := cost.output_limits) is not None:
-        is_C = limits.operator is norms.system.C and outputs is None and not limits.is_region
-        limits = replace(limits, operator=C if is_C else project_affine(limits.operator, None, basis.columns))
-    system = projector.projected(basis, basis, C, energy=norms.energy)
-    cost = replace(cost, final=OutputCost(C, *parts), tracking=tracking, output_limits=limits)
-    return ControlProblem(Dynamics(system, mu), cost), Bases(basis, basis, basis, outputs, tracked)
 
 
 def _solved(
