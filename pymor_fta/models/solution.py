@@ -72,6 +72,6 @@ class ControlSolution:
         return f'<ControlSolution: cost {self.cost:.8g}, {control}, {bound}>'
 
 
-def replace_lazily(solution: ControlSolution, **changes: object) -> ControlSolution:
+def replace_lazily(solution: ControlSolution, **changes: Any) -> ControlSolution:
     """As `replace`, but the fields of full size are copied as they are stored, and so are not computed."""
     return ControlSolution(**vars(solution) | changes)

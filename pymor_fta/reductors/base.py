@@ -73,10 +73,14 @@ class Reductor(BasicObject):
         sizes = self._sizes(dims)
         key = [(basis.name, sizes[name]) for name, basis in bases.items()]
         leading = {name: basis.first(sizes[name]) for name, basis in bases.items()}
-        with single_blas_thread():
-            rom = self.workspace.cache.latest('rom', key, lambda: self._build(leading))
-        rom.disable_logging()
-        return rom
+
+        @single_blas_thread()
+        def build() -> Model:
+            rom = self._build(leading)
+            rom.disable_logging()
+            return rom
+
+        return self.workspace.cache.latest('rom', key, build)
 
     def reconstruct(self, u: VectorArray, basis: str | None = None) -> VectorArray:
         """The full vectors for the coefficients `u`. By default, those that the reduced model's `solve` returns."""

@@ -126,17 +126,20 @@ def terminal_arguments(cost: Cost) -> dict[str, Any]:
 
 def path_arguments(cost: Cost) -> dict[str, Any]:
     """Those for its other parts."""
-    tracking, limited = cost.tracking, cost.output_limits
 
     def own(operator: Affine) -> Operator | None:
         return None if operator is cost.final.operator else to_operator(operator)
 
-    penalty = limited.penalty if limited and np.isfinite(limited.penalty).any() else None
+    tracking = output_limits = None
+    if (miss := cost.tracking) is not None:
+        tracking = Tracking(to_operator(miss.target), to_operator(miss.weight), own(miss.operator))
+    if (limited := cost.output_limits) is not None:
+        penalty = limited.penalty if np.isfinite(limited.penalty).any() else None
+        output_limits = OutputLimits(*limited.limits, own(limited.operator), penalty)
     return {
-        'tracking': tracking
-        and Tracking(to_operator(tracking.target), to_operator(tracking.weight), own(tracking.operator)),
+        'tracking': tracking,
         'control_bounds': cost.limits,
-        'output_limits': limited and OutputLimits(*limited.limits, own(limited.operator), penalty),
+        'output_limits': output_limits,
         'rate_limits': cost.rate_limits,
         'rate_weight': cost.rate_weight and to_operator(cost.rate_weight),
         'control_target': cost.control_target and to_operator(cost.control_target),

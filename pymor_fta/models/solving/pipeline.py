@@ -73,7 +73,8 @@ class PipelineModel(ControlModel):
         propose = self._propose if control is None else partial(evaluated, control=control)
         problem, proposal, sweeps = checked(problem, propose, certify)
         adjoint = self.adjoint_of(problem, proposal)
-        return Outcome.of(problem, proposal, adjoint, sweeps and self._bounds(sweeps, adjoint), sweeps)
+        bounds = None if sweeps is None else self._bounds(sweeps, adjoint)
+        return Outcome.of(problem, proposal, adjoint, bounds, sweeps)
 
     def by_projection(
         self, problem: ControlProblem, certify: bool, control: Array | None = None, step: int | None = None
