@@ -19,14 +19,14 @@ from pymor_fta.messages import progress_bar
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.posing.arguments import check_tolerance
 from pymor_fta.parallel.pools import batches_of, mapper
-from pymor_fta.reductors.base import Reductor
-from pymor_fta.types import Block
+from pymor_fta.reductors.workspace import Workspace
+from pymor_fta.types import Array, Block
 
 Estimator = Literal['gap', 'gramian']
 SystemMethod = Literal['hapod', 'pod-greedy']
 AdjointMethod = Literal['greedy', 'pod']
 
-SYSTEM_BASES = ('primal', 'adjoint')
+_SYSTEM_BASES = ('primal', 'adjoint')
 
 # Below this share, what a full solution adds to the adjoint basis is the rounding error of its solve.
 ADJOINT_INDEPENDENCE = 1e-10
@@ -57,31 +57,31 @@ def _system_part(parts: Mapping[str, float]) -> float:
     return sum(value for name, value in parts.items() if name not in ('residual', 'round-off')) if parts else np.inf
 
 
-class _TrajectoryModes:
-    """What the bases miss of one parameter's trajectories, as at most `limit` modes for each. They wait to be added."""
+class _WaitingModes:
+    """POD modes that join their bases as the tolerance falls, at most `limit` of them for each.
 
-    def __init__(self, reductor: Reductor, blocks: Mapping[str, Block], limit: int | None) -> None:
-        self._reductor, self._limit = reductor, limit
-        self._components = {name: reductor.workspace.new_components(name, block) for name, block in blocks.items()}
-        self._counts = {name: block.shape[1] for name, block in blocks.items()}
-        self._taken = dict.fromkeys(blocks, 0)
+    For each basis, `modes` holds their columns and their singular values over the root of the number of snapshots.
+    """
+
+    def __init__(
+        self, workspace: Workspace, modes: Mapping[str, tuple[Block, Array]], limit: int | None = None
+    ) -> None:
+        self._workspace, self._modes, self._taken = workspace, modes, dict.fromkeys(modes, 0)
+        self._most = {name: len(sizes[:limit]) for name, (_, sizes) in modes.items()}
 
     @property
     def waiting(self) -> list[str]:
         """The bases for which modes are left."""
-        return [name for name, (_, values) in self._components.items() if self._taken[name] < self._cap(len(values))]
+        return [name for name in self._modes if self._taken[name] < self._most[name]]
 
     def add(self, tolerances: Mapping[str, float]) -> int:
         """Add the modes that the mean errors `tolerances` call for."""
         added = 0
-        for name, (vectors, values) in self._components.items():
-            count = self._cap(modes_needed(values, tolerances[name] * np.sqrt(self._counts[name])))
-            added += self._reductor.workspace.extend(name, vectors[:, self._taken[name] : count])
+        for name, (vectors, sizes) in self._modes.items():
+            count = min(modes_needed(sizes, tolerances[name]), self._most[name])
+            added += self._workspace.extend(name, vectors[:, self._taken[name] : count])
             self._taken[name] = count
         return added
-
-    def _cap(self, count: int) -> int:
-        return count if self._limit is None else min(count, self._limit)
 
 
 class TwoStageBuild:
@@ -100,7 +100,7 @@ class TwoStageBuild:
         argument: str = 'system_training',
     ) -> None:
         self.greedy, self.reductor, self.atol = greedy, greedy.reductor, check_tolerance('atol', atol)
-        self._tolerances = dict.fromkeys(SYSTEM_BASES, check_tolerance('system_tol', system_tol))
+        self._tolerances = dict.fromkeys(_SYSTEM_BASES, check_tolerance('system_tol', system_tol))
         parameters = self.reductor.fom.parameters
         self.training, self._fresh = training_set(parameters, training)
         self.system_training = self.training
@@ -108,8 +108,7 @@ class TwoStageBuild:
             self.system_training = training_set(parameters, system_training, argument)[0]
         self.reductor.workspace.suggest_reference(self.training + self.system_training)
         self.snapshots = Snapshots(self.reductor.fom)
-        self._reserve: list[Block] = []
-        self._snapshot_count = 0
+        self._reserve = _WaitingModes(self.reductor.workspace, {})
 
     def search(self, extend: Extend) -> Reduction:
         """The greedy loop on the bound of the fully reduced model, or on the exact gap where that has none."""
@@ -118,7 +117,7 @@ class TwoStageBuild:
 
     def system_then_search(self, system_method: SystemMethod, adjoint_method: AdjointMethod) -> Reduction:
         """Algorithm 1. A resumed build that has its system bases goes on from them."""
-        if not all(len(self.reductor.bases[name]) for name in SYSTEM_BASES):
+        if not all(len(self.reductor.bases[name]) for name in _SYSTEM_BASES):
             if system_method == 'pod-greedy':
                 self._pod_greedy(self.system_training)
             else:
@@ -161,9 +160,11 @@ class TwoStageBuild:
                 return batch
 
             tolerance = _RESERVE * min(self._tolerances.values())
-            self._reserve = self._compress('trajectories', batches, trajectories, tolerance)
-        self._snapshot_count = len(training) * points
-        self._release_modes()
+            compressed = self._compress('trajectories', batches, trajectories, tolerance)
+        workspace, root = self.reductor.workspace, np.sqrt(len(training) * points)
+        modes = [(block, workspace.basis_norm.of(block) / root) for block in compressed]
+        self._reserve = _WaitingModes(workspace, dict(zip(_SYSTEM_BASES, modes, strict=True)))
+        self._reserve.add(self._tolerances)
 
     def _compress(
         self, name: str, batches: Sequence[Sequence[Mu]], snapshots: Callable[[int], list[Block]], tolerance: float
@@ -191,23 +192,28 @@ class TwoStageBuild:
         added = self.extend_adjoint(mu)
         if added and _system_part(found.parts) <= max(found.parts.get('residual', 0), found.goal):
             return added
-        while any(modes.shape[1] for modes in self._reserve):
-            self._tighten(SYSTEM_BASES)
-            if released := self._release_modes():
+        while self._reserve.waiting:
+            self._tighten(_SYSTEM_BASES)
+            if released := self._reserve.add(self._tolerances):
                 return added + released
         return added + self.extend_system(mu, self.atol / 2)
 
-    def _modes(self, mu: Mu, names: Sequence[str] = SYSTEM_BASES, limit: int | None = None) -> _TrajectoryModes:
-        blocks = dict(zip(SYSTEM_BASES, self.snapshots.trajectories(mu), strict=True))
-        return _TrajectoryModes(self.reductor, {name: blocks[name] for name in names}, limit)
+    def _modes(self, mu: Mu, names: Sequence[str] = _SYSTEM_BASES, limit: int | None = None) -> _WaitingModes:
+        """What the bases `names` miss of the optimal trajectories of `mu`."""
+        workspace, modes = self.reductor.workspace, {}
+        for name, block in zip(_SYSTEM_BASES, self.snapshots.trajectories(mu), strict=True):
+            if name in names:
+                vectors, values = workspace.new_components(name, block)
+                modes[name] = vectors, values / np.sqrt(block.shape[1])
+        return _WaitingModes(workspace, modes, limit)
 
-    def _add_any(self, modes: _TrajectoryModes) -> int:
+    def _add_any(self, modes: _WaitingModes) -> int:
         """Tighten the system tolerance until it calls for any of the `modes`."""
         while not (added := modes.add(self._tolerances)) and modes.waiting:
             self._tighten(modes.waiting)
         return added
 
-    def _add_until(self, modes: _TrajectoryModes, mu: Mu, target: float) -> int:
+    def _add_until(self, modes: _WaitingModes, mu: Mu, target: float) -> int:
         """Tighten the system tolerance until the bound for the optimal control at `mu` meets `target`."""
         added = 0
         while (waiting := modes.waiting) and (lacking := [n for n in self._lacking_bases(mu, target) if n in waiting]):
@@ -223,21 +229,11 @@ class TwoStageBuild:
         """The system bases that keep the bound for the optimal control at `mu` above `target`."""
         outcome = attempt(lambda: self.reductor.reduce().certify(self.snapshots.optimum(mu).control, mu))
         if isinstance(outcome, Measurement) or outcome.bounds is None:
-            return SYSTEM_BASES
+            return _SYSTEM_BASES
         parts = outcome.bounds.parts
         if _system_part(parts) <= target:
             return ()
-        return [name for name in SYSTEM_BASES if parts.get(name, np.inf) > target / 2]
-
-    def _release_modes(self) -> int:
-        """Move the modes that the system tolerance calls for from the reserve to the bases."""
-        added = 0
-        for i, name in enumerate(SYSTEM_BASES):
-            values = self.reductor.workspace.basis_norm.of(self._reserve[i])
-            count = modes_needed(values, self._tolerances[name] * np.sqrt(self._snapshot_count))
-            added += self.reductor.workspace.extend(name, self._reserve[i][:, :count])
-            self._reserve[i] = self._reserve[i][:, count:]
-        return added
+        return [name for name in _SYSTEM_BASES if parts.get(name, np.inf) > target / 2]
 
     def _pod_greedy(self, training: Sequence[Mu]) -> None:
         """The estimators need a control to judge the bases by, so the final time adjoints come along for the while."""

@@ -26,7 +26,7 @@ from pymor_fta.reductors.fta import FTAReductor
 from pymor_fta.reductors.two_stage import TwoStageReductor
 
 # Each measurement costs a full solve, so this many parameters stand for the others until they meet the tolerance.
-SURVEY = 32
+_SURVEY = 32
 _BASIS_OF_PART = {'primal': 'primal', 'free dynamics': 'primal', 'adjoint': 'adjoint'}
 
 
@@ -48,13 +48,13 @@ def fta_greedy(
     greedy = Greedy(reductor_for(FTAReductor, fom, reductor), 'G', pool, progress, max_steps, max_size)
     parameters, fresh = training_set(fom.parameters, training)
     measure = partial(measure_adjoint, atol=check_tolerance('atol', atol))
-    extend = partial(add_adjoint, greedy.reductor, Snapshots(fom))
+    extend = partial(_add_adjoint, greedy.reductor, Snapshots(fom))
     with greedy.running():
-        reduction = greedy.run(parameters, measure, extend, fresh, survey=SURVEY)
+        reduction = greedy.run(parameters, measure, extend, fresh, survey=_SURVEY)
     return warn_unless_converged(reduction, 'fta_greedy')
 
 
-def add_adjoint(reductor: Reductor, snapshots: Snapshots, mu: Mu, _: Measurement) -> int:
+def _add_adjoint(reductor: Reductor, snapshots: Snapshots, mu: Mu, _: Measurement) -> int:
     return reductor.workspace.extend('RB', snapshots.final_adjoint(mu), ADJOINT_INDEPENDENCE)
 
 
@@ -125,9 +125,9 @@ def _adjoint_stage(build: TwoStageBuild) -> None:
     """`fta_greedy` as a part of the build: it adds to its history and its adjoint basis, even if it is interrupted."""
     greedy, two_stage = build.greedy, build.reductor
     greedy.reductor = FTAReductor(two_stage.fom, two_stage.bases['fta'])
-    extend = partial(add_adjoint, greedy.reductor, build.snapshots)
+    extend = partial(_add_adjoint, greedy.reductor, build.snapshots)
     try:
-        greedy.enrich(build.training, partial(measure_adjoint, atol=build.atol), extend, SURVEY)
+        greedy.enrich(build.training, partial(measure_adjoint, atol=build.atol), extend, _SURVEY)
     finally:
         two_stage.workspace.extend('fta', greedy.reductor.workspace.columns('RB'))
         greedy.reductor = two_stage
