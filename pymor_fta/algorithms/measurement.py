@@ -146,12 +146,6 @@ def _under_hard_limits(found: Measurement, solution: ControlSolution, rtol: floa
     return max(measures, key=lambda measure: measure.urgency)
 
 
-def has_zero_control(fom: OptimalControlModel, mu: Mu) -> bool:
-    """Settles a measurement that is `near_zero`, since a reduced control is only as close to zero as its basis lets."""
-    solution = fom.optimize(mu, certify=False)
-    return solution.control_norm <= _ZERO_NORM * _scale(solution, fom, mu)
-
-
 def measure_adjoint(rom: OptimalControlModel, mu: Mu, atol: float) -> Measurement:
     """The bound on the final time adjoint that `rom` finds."""
     outcome = attempt(lambda: rom.optimize(mu))
@@ -194,9 +188,11 @@ class ControlReview:
         return replace(found, zero=self._is_zero(mu)) if found.near_zero and not found.zero else found
 
     def _is_zero(self, mu: Mu) -> bool:
+        """The full model decides, since a reduced control is only as close to zero as its basis lets it be."""
         # One control that is lost below its floor rules out convergence, so the others are not worth a full solve.
         if key_of(mu) not in self._zero and all(self._zero.values()):
-            self._zero[key_of(mu)] = has_zero_control(self._fom, mu)
+            solution = self._fom.optimize(mu, certify=False)
+            self._zero[key_of(mu)] = solution.control_norm <= _ZERO_NORM * _scale(solution, self._fom, mu)
         return self._zero.get(key_of(mu), False)
 
 

@@ -153,8 +153,8 @@ class MatrixOperator(Operator):
 
     linear = True
 
-    def __init__(self, matrix: Matrix, range: VectorSpace, source: VectorSpace, name: str | None = None) -> None:
-        self.matrix, self.range, self.source, self.name = matrix, range, source, name
+    def __init__(self, matrix: Matrix, range: VectorSpace, source: VectorSpace) -> None:
+        self.matrix, self.range, self.source = matrix, range, source
 
     def apply(self, U: VectorArray, mu: Mu | None = None) -> VectorArray:
         return to_vectors(self.range, self.matrix @ to_block(U, self.matrix.shape[1]))

@@ -128,6 +128,12 @@ def gram_root(gram: Array) -> Array:
         return triangle((vectors * np.sqrt(np.abs(values) + margin.max())).T)
 
 
+def inverse_root(gram: Array, least: float) -> Array:
+    """The combinations of some columns that are orthonormal, without the directions whose length is below `least`."""
+    energies, directions = np.linalg.eigh(symmetric_part(gram))
+    return directions[:, energies > least**2] / np.sqrt(energies[energies > least**2])
+
+
 def principal_components(block: Block, norm: Norm, error: float = 0.0) -> tuple[Block, Array]:
     """The POD modes times their singular values, and those values, down to a root sum of squares `error` of the rest.
 

@@ -88,6 +88,11 @@ def is_diagonal(matrix: Matrix) -> bool:
     return bool(entries == np.count_nonzero(matrix.diagonal()))
 
 
+def diagonals_in(terms: Sequence[Matrix], rows: Array) -> Array:
+    """Their diagonal entries in the `rows`, a row for each of the `terms`."""
+    return np.reshape([term.diagonal()[rows] for term in terms], (len(terms), len(rows)))
+
+
 def multiple_of(matrix: Matrix, other: Matrix) -> float | None:
     """The c for which each entry of `matrix` is c times that of the definite `other` to rounding, if there is one."""
     if not has_entries(matrix):
@@ -156,3 +161,16 @@ def largest_eigenvalue(gram: Array) -> float:
     if not np.isfinite(gram).all():
         return np.inf
     return float(np.linalg.eigvalsh(gram).max(initial=0))
+
+
+def segment(weights: Array) -> tuple[Array, Array] | None:
+    """If the rows of `weights` lie between two of them, as when one coefficient varies in time: those two, and the
+    shares of both in each row."""
+    low, high = weights.min(axis=0), weights.max(axis=0)
+    sizes = np.maximum(-low, high)
+    leading = np.argmax((high - low) / np.where(sizes > 0, sizes, 1))
+    if low[leading] == high[leading]:
+        return None
+    shares = (weights[:, leading] - low[leading]) / (high[leading] - low[leading])
+    ends, mixes = np.array([shares.argmin(), shares.argmax()]), np.array([1 - shares, shares]).T
+    return (ends, mixes) if (np.abs(mixes @ weights[ends] - weights) <= 1e-14 * np.abs(weights)).all() else None

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from pymor.solvers.interface import Solver
 from scipy.linalg.lapack import dpotrf
 
-from pymor_fta.cache import Cache
+from pymor_fta.cache import Cache, lazy_property
 from pymor_fta.linalg.blocks import lengths, pairwise_inner
 from pymor_fta.linalg.factors.choice import factorized, has_cholesky_factor
 from pymor_fta.linalg.matrices import (
@@ -96,12 +96,9 @@ class Norm:
         """The norms of the unit vectors as a column, or a single one where they cannot be had."""
         return np.sqrt(self.matrix.diagonal())[:, None] if self.knows_scales else np.ones((1, 1))
 
-    @property
+    @lazy_property
     def diagonal_gain(self) -> float:
         """A bound on ‖v‖ in the norm of the diagonal alone, over ‖v‖."""
-        return self._cache.get('diagonal_gain', self._diagonal_gain)
-
-    def _diagonal_gain(self) -> float:
         return float(np.sqrt(self.upper_bound(sp.diags_array(self.matrix.diagonal(), format='csr'))))
 
     def solve_with(self, factor: Factor) -> None:

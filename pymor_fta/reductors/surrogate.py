@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.blas import dgemm
 
+from pymor_fta.linalg.bases import inverse_root
 from pymor_fta.linalg.blocks import pairwise_inner, side_by_side
 from pymor_fta.linalg.factors.choice import make_pencil
 from pymor_fta.linalg.matrices import dense, symmetric_part
@@ -116,7 +117,9 @@ class Surrogate:
         projected = Dynamics(self._projected_system(), dynamics.mu, refine=False)
         roots = np.sqrt(dynamics.widths)[:, None, None]
         for sweep in sweeps:
-            source, loads = np.zeros((dynamics.steps, space.size, sweep.start.shape[1])), self._loads(sweep)
+            parts = sweep.source.factored() if isinstance(sweep.source, Loads) else []
+            loads = [(columns[self._free], coefficients) for columns, coefficients in parts]
+            source = np.zeros((dynamics.steps, space.size, sweep.start.shape[1]))
             for columns, coefficients in loads:
                 source += space.tested(columns) @ coefficients
             states = projected.run(space.coordinates(sweep.start[self._free]), StackedSource(source), sweep.transposed)
@@ -126,13 +129,6 @@ class Surrogate:
             loads = [(columns, roots * coefficients) for columns, coefficients in loads]
             runs.append(_Run(sweep.transposed, side_by_side(states.means * roots), arguments, loads))
         return runs
-
-    def _loads(self, sweep: Sweep) -> list[tuple[Array, Array]]:
-        return [
-            (dense(term)[self._free], table[:, None, None] * arguments)
-            for operator, arguments in (sweep.source.parts if isinstance(sweep.source, Loads) else ())
-            for term, table in zip(operator.terms, operator.table.T, strict=True)
-        ]
 
     def _refine(self, pencil: Pencil, runs: Sequence[_Run]) -> None:
         """One factorisation, for the step and the rate of change of the residual that is largest against its states."""
@@ -213,12 +209,12 @@ class _TrialSpace:
         sizes = np.sqrt(np.abs(pairwise_inner(block, images))) + UNDERFLOW
         block -= self.expanded(self.tested(images))
         images = self._norm.apply(block)
-        mix = _inverse_root(block.T @ images / sizes / sizes[:, None], _INDEPENDENCE) / sizes[:, None]
+        mix = inverse_root(block.T @ images / sizes / sizes[:, None], _INDEPENDENCE) / sizes[:, None]
         # After cancellation, the rounding errors in the direction of the old vectors stand out.
         images = images @ mix
         block = block @ mix
         block -= self.expanded(self.tested(images))
-        block = block @ _inverse_root(block.T @ images, 0.5)
+        block = block @ inverse_root(block.T @ images, 0.5)
         del images
         if block.shape[1]:
             self._further.append(block)
@@ -235,12 +231,6 @@ class _TrialSpace:
             self.projections[q] = symmetric_part(projection) if symmetric else projection
             for sketches, part in zip(self.sketches, (sketched[0], sketched[-1]), strict=True):
                 sketches[q] = np.hstack([sketches[q], part])
-
-
-def _inverse_root(gram: Array, least: float) -> Array:
-    """The combinations of some columns that are orthonormal, without the directions whose length is below `least`."""
-    energies, directions = np.linalg.eigh(symmetric_part(gram))
-    return directions[:, energies > least**2] / np.sqrt(energies[energies > least**2])
 
 
 def _leading_modes(snapshots: Array, count: int) -> Array:

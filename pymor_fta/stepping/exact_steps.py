@@ -16,7 +16,7 @@ from pymor_fta.linalg.blocks import side_by_side
 from pymor_fta.linalg.contour import few_samples
 from pymor_fta.linalg.factors.dense import DensePencil
 from pymor_fta.linalg.flows import DoublingFlow, Flow, ModalFlow, Modes, halvings_to
-from pymor_fta.linalg.matrices import dense
+from pymor_fta.linalg.matrices import dense, diagonals_in
 from pymor_fta.operators.affine import AffineTable
 from pymor_fta.operators.dirichlet import DirichletRows
 from pymor_fta.stepping.steps import Steps, first_uses
@@ -212,8 +212,7 @@ class ExactSteps(Steps):
         return self.within(0, identity if whole else self._rows.cleared(identity), None, transposed)[1]
 
     def _boundary_values(self, k: int, loads: Array) -> Array:
-        diagonals = np.reshape([term.diagonal()[self.massless] for term in self._A.terms], (-1, len(self.massless)))
-        if not (reactions := self._A.table[k] @ diagonals).all():
+        if not (reactions := self._A.table[k] @ diagonals_in(self._A.terms, self.massless)).all():
             raise SingularError('A and E are both zero in a Dirichlet row, so the equations do not determine it.')
         return -loads[self.massless] / reactions[:, None]
 

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
 from pymor_fta.cache import Cache
+from pymor_fta.linalg.bases import inverse_root
 from pymor_fta.linalg.blocks import GrowingBlock, pairwise_inner, side_by_side
 from pymor_fta.linalg.matrices import symmetric_part
 from pymor_fta.operators.affine import AffineTable, frozen
@@ -278,8 +279,7 @@ class KrylovSpace:
         # After cancellation, the rounding errors in the direction of the old vectors stand out.
         block = self._outside(block)
         for smallest in (_INDEPENDENCE, 0.5):
-            energies, directions = np.linalg.eigh(symmetric_part(block.T @ (self._measures.energy @ block)))
-            block = block @ (directions / np.sqrt(np.abs(energies) + UNDERFLOW))[:, energies > smallest**2]
+            block = block @ inverse_root(block.T @ (self._measures.energy @ block), smallest)
         self._append(block[:, : self._rows.free_size + self._lifted - self.columns.shape[1]])
 
     def _continue(self, size: int, factor: Factor) -> None:

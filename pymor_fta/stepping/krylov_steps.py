@@ -208,11 +208,7 @@ def _loads(source: Source, shape: tuple[int, ...]) -> list[tuple[Array, Array]]:
     """A source as few long columns, and the stacks of their coefficients."""
     count, _, columns = shape
     if isinstance(source, Loads) and all(operator.shape[1] <= count * columns for operator, _ in source.parts):
-        return [
-            (dense(term), table[:, None, None] * arguments)
-            for operator, arguments in source.parts
-            for term, table in zip(operator.terms, operator.table.T, strict=True)
-        ]
+        return source.factored()
     blocks = {k: block for k in range(count) if (block := source(k)) is not None}
     units = np.eye(count)[:, :, None, None]
     return [(block, units[k] * np.eye(columns)[columns - block.shape[1] :]) for k, block in blocks.items()]

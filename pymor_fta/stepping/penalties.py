@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
 from pymor_fta.linalg.factors.choice import factorized
-from pymor_fta.linalg.matrices import combine, dense, has_entries, submatrix
+from pymor_fta.linalg.matrices import combine, dense, diagonals_in, has_entries, submatrix
 from pymor_fta.linalg.spectra import Norm
 from pymor_fta.operators.affine import Affine, Summand
 from pymor_fta.operators.dirichlet import DirichletRows
@@ -103,7 +103,7 @@ def split_penalties(system: System, cost: Cost, reference: Sequence[Mu]) -> Pena
     dominance = dominance[system.rows.free]
     loaded = [dense(term)[rows].any(axis=1) for term in system.forcing.terms + system.initial.terms]
     chosen = rows[np.any(loaded, axis=0) & ~_grow(system, rows, reference[0])] if loaded else rows[:0]
-    diagonals = np.column_stack([term.diagonal()[chosen] for term in terms])
+    diagonals = diagonals_in(terms, chosen).T
     slack = np.sqrt(sizes.diagonal() * (sizes - sp.diags_array(sizes.diagonal())).sum(axis=1))[chosen]
     recursions, scales = _common_recursions(diagonals, weights, slack)
     if not (found := scales != 0).any():
@@ -138,9 +138,7 @@ def _are_instant(system: System, recursions: Array, reference: Sequence[Mu]) -> 
 def _grow(system: System, rows: Array, mu: Mu) -> Array:
     """Which `rows` are unstable by themselves. Where the control holds such a state, z would have to cancel g."""
     mass, rates = (
-        part.table(mu, system.grid.held_at)
-        @ np.reshape([term.diagonal()[rows] for term in part.terms], (-1, len(rows)))
-        for part in (system.E, system.A)
+        part.table(mu, system.grid.held_at) @ diagonals_in(part.terms, rows) for part in (system.E, system.A)
     )
     return np.sign(mass[0]) * (system.grid.widths @ rates) > np.abs(mass[0])
 

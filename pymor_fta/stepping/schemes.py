@@ -4,8 +4,7 @@ import numpy as np
 from pymor.parameters.base import Mu
 
 from pymor_fta.cache import Cache
-from pymor_fta.linalg.factors.dense import segment
-from pymor_fta.linalg.matrices import combine, has_entries, is_nearly_symmetric, symmetric_part
+from pymor_fta.linalg.matrices import combine, has_entries, is_nearly_symmetric, segment, symmetric_part
 from pymor_fta.linalg.spectra import is_definite
 from pymor_fta.linalg.vectors import is_native
 from pymor_fta.operators.affine import AffineTable

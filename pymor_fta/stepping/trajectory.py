@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymor_fta.linalg.blocks import stack_times
+from pymor_fta.linalg.matrices import dense
 from pymor_fta.operators.affine import AffineTable
 from pymor_fta.types import Array, Block
 
@@ -31,6 +32,14 @@ class Loads:
     @property
     def stack(self) -> Array:
         return reduce(add, (operator.apply_steps(arguments) for operator, arguments in self.parts))
+
+    def factored(self) -> list[tuple[Array, Array]]:
+        """The columns of each term, with the stack of their coefficients."""
+        return [
+            (dense(term), table[:, None, None] * arguments)
+            for operator, arguments in self.parts
+            for term, table in zip(operator.terms, operator.table.T, strict=True)
+        ]
 
 
 class StackedSource:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from pymor_fta.linalg.factors.dense import segment
 from pymor_fta.linalg.matrices import (
     columns_of,
     combine,
@@ -14,6 +13,7 @@ from pymor_fta.linalg.matrices import (
     is_nearly_symmetric,
     is_symmetric,
     largest_eigenvalue,
+    segment,
     submatrix,
     symmetric_part,
 )

@@ -8,26 +8,13 @@ from scipy.linalg.blas import dtrmm
 from scipy.linalg.lapack import dgetrf, dgetrs, dormqr, dpotrf, dpotrs, dpttrf, dpttrs, dsytrd, dtrtri
 
 from pymor_fta.linalg.factors.condition import SAFE_PIVOT, Balanced, balancing_scales, check_pivots
-from pymor_fta.linalg.matrices import is_symmetric
+from pymor_fta.linalg.matrices import is_symmetric, segment
 from pymor_fta.types import Array, Factor
 
 # One reduction to tridiagonal form costs about as much as this many Cholesky factorisations.
 _TRIDIAGONAL_FROM = 16
 # The work space that LAPACK needs to apply reflectors in blocks, and the size from which that is faster.
 _REFLECTOR_BLOCK, _BLOCKED_FROM = 65 * 64, 128
-
-
-def segment(weights: Array) -> tuple[Array, Array] | None:
-    """If the rows of `weights` lie between two of them, as when one coefficient varies in time: those two, and the
-    shares of both in each row."""
-    low, high = weights.min(axis=0), weights.max(axis=0)
-    sizes = np.maximum(-low, high)
-    leading = np.argmax((high - low) / np.where(sizes > 0, sizes, 1))
-    if low[leading] == high[leading]:
-        return None
-    shares = (weights[:, leading] - low[leading]) / (high[leading] - low[leading])
-    ends, mixes = np.array([shares.argmin(), shares.argmax()]), np.array([1 - shares, shares]).T
-    return (ends, mixes) if (np.abs(mixes @ weights[ends] - weights) <= 1e-14 * np.abs(weights)).all() else None
 
 
 class CholeskyFactor:

@@ -13,9 +13,8 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from pymor_fta.cache import Cache
 from pymor_fta.linalg.factors.condition import SAFE_PIVOT, Balanced, balancing_scales, check_pivots
-from pymor_fta.linalg.factors.dense import segment
 from pymor_fta.linalg.factors.pardiso import PardisoCholesky, PardisoLU
-from pymor_fta.linalg.matrices import is_symmetric
+from pymor_fta.linalg.matrices import is_symmetric, segment
 from pymor_fta.parallel.resources import usable_cores
 from pymor_fta.types import Array, Factor, Matrix, SingularError
 

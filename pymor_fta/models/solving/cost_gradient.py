@@ -16,8 +16,9 @@ import numpy as np
 from pymor.parameters.base import Mu
 
 from pymor_fta.linalg.blocks import pairwise_inner, side_by_side
+from pymor_fta.linalg.matrices import diagonals_in
 from pymor_fta.models.solving.many_parameters import Optimizer
-from pymor_fta.operators.affine import Affine, AffineTable
+from pymor_fta.operators.affine import Affine
 from pymor_fta.optimizers.proposal import Proposal
 from pymor_fta.parameters.coefficients import ANY_TIME
 from pymor_fta.parameters.derivatives import STEP, coefficient_slopes, difference_slopes, parts_of
@@ -81,7 +82,7 @@ class _Pairing(NamedTuple):
 
 
 def _lagrangian(optimum: Optimum) -> Iterator[_Pairing]:
-    multipliers = step_multipliers(optimum)
+    multipliers = _step_multipliers(optimum)
     yield from _cost(optimum)
     yield from _limits(optimum)
     yield from _steps(optimum, multipliers)
@@ -134,13 +135,13 @@ def _steps(optimum: Optimum, multipliers: Block) -> Iterator[_Pairing]:
 
 def _initial_state(optimum: Optimum, multipliers: Block) -> Iterator[_Pairing]:
     """A reduced initial state solves a system with its `initial_mass`."""
-    system, multiplier = optimum.problem.dynamics.system, initial_multiplier(optimum, multipliers)
+    system, multiplier = optimum.problem.dynamics.system, _initial_multiplier(optimum, multipliers)
     yield _Pairing(multiplier, system.initial, np.ones((1, 1)))
     if system.initial_mass is not None:
         yield _Pairing(-multiplier, system.initial_mass, optimum.states.states[0])
 
 
-def step_multipliers(optimum: Optimum) -> Block:
+def _step_multipliers(optimum: Optimum) -> Block:
     """The p_k as columns. The adjoint leaves out the Dirichlet rows, since the control does not reach them."""
     adjoints, fixed = side_by_side(optimum.adjoints.means), optimum.problem.dynamics.system.rows.fixed
     if len(fixed):
@@ -149,7 +150,7 @@ def step_multipliers(optimum: Optimum) -> Block:
     return adjoints
 
 
-def initial_multiplier(optimum: Optimum, multipliers: Block) -> Block:
+def _initial_multiplier(optimum: Optimum, multipliers: Block) -> Block:
     """The derivative of the cost by the initial data. That by x₀ is Eᵀp₁ + (1 − θ) τ₁ (A₁ᵀp₁ + source₁).
 
     The limited outputs do not see x₀, so their part of the source is taken out again.
@@ -180,7 +181,8 @@ def _dirichlet_multipliers(optimum: Optimum, adjoints: Array) -> Array:
     fixed, theta, widths = dynamics.system.rows.fixed, dynamics.theta, dynamics.widths
     by_means = np.hstack([slope[fixed] for slope in _slopes_by_means(optimum, adjoints)])
     by_changes = -(dynamics.E.T.first @ adjoints)[fixed]
-    mass, reaction = _diagonals(dynamics.E, fixed)[:, 0], _diagonals(dynamics.A, fixed) * widths
+    mass, reaction = (part.table @ diagonals_in(part.terms, fixed) for part in (dynamics.E, dynamics.A))
+    mass, reaction = mass[0], reaction.T * widths
     multipliers, from_later = np.empty_like(by_means), np.zeros(len(fixed))
     # With a singular E, the terminal cost is among the sources.
     if not dynamics.algebraic:
@@ -191,8 +193,3 @@ def _dirichlet_multipliers(optimum: Optimum, adjoints: Array) -> Array:
         multipliers[:, k] = own
         from_later = (1 - theta) * (by_means[:, k] + reaction[:, k] * own) - by_changes[:, k] + mass * own
     return multipliers
-
-
-def _diagonals(operator: AffineTable, rows: Array) -> Array:
-    """The diagonal entries in the `rows`, a column for each time."""
-    return np.reshape([term.diagonal()[rows] for term in operator.terms], (-1, len(rows))).T @ operator.table.T
