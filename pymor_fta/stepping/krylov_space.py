@@ -19,7 +19,7 @@ from pymor_fta.linalg.matrices import symmetric_part
 from pymor_fta.operators.affine import AffineTable, frozen
 from pymor_fta.operators.dirichlet import DirichletRows, Lifts
 from pymor_fta.stepping.exact_steps import ExactSteps, window_shares
-from pymor_fta.stepping.krylov_measures import KrylovMeasures
+from pymor_fta.stepping.krylov_measures import Excitation, KrylovMeasures
 from pymor_fta.stepping.steps import window_grid
 from pymor_fta.stepping.system import System
 from pymor_fta.stepping.trajectory import StackedSource, Sweep, Trajectory
@@ -42,17 +42,6 @@ _GROWTH, _UNRESOLVED = 0.25, 0.1
 _INDEPENDENCE = 1e-7
 # An error that the space cannot mend counts from so many times the tolerance on.
 _EXCESS = 1e3
-
-
-class Excitation(NamedTuple):
-    """A sweep as the space takes it."""
-
-    start: Array
-    momenta: Array
-    """E or its transpose, times the start."""
-    loads: list[tuple[Array, Array]]
-    """The source, as some long columns and the stacks of their coefficients."""
-    transposed: bool
 
 
 class _Window(NamedTuple):

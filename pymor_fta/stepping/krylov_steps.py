@@ -15,8 +15,8 @@ from pymor_fta.linalg.matrices import dense, without_rows
 from pymor_fta.operators.affine import Affine, frozen
 from pymor_fta.operators.dirichlet import lifting
 from pymor_fta.stepping.exact_steps import ExactSteps
-from pymor_fta.stepping.krylov_parts import Parts
-from pymor_fta.stepping.krylov_space import Excitation, KrylovSpace
+from pymor_fta.stepping.krylov_measures import Excitation, Parts
+from pymor_fta.stepping.krylov_space import KrylovSpace
 from pymor_fta.stepping.steps import Steps, window_grid
 from pymor_fta.stepping.system import System
 from pymor_fta.stepping.trajectory import Loads, Source, Sweep, Trajectory
