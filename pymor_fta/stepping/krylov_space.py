@@ -13,12 +13,13 @@ import scipy.sparse as sp
 from pymor.parameters.base import Mu
 
 from pymor_fta.cache import Cache
+from pymor_fta.linalg.bases import inverse_root
 from pymor_fta.linalg.blocks import GrowingBlock, pairwise_inner, side_by_side
 from pymor_fta.linalg.matrices import symmetric_part
 from pymor_fta.operators.affine import AffineTable, frozen
 from pymor_fta.operators.dirichlet import DirichletRows, Lifts
 from pymor_fta.stepping.exact_steps import ExactSteps, window_shares
-from pymor_fta.stepping.krylov_measures import KrylovMeasures
+from pymor_fta.stepping.krylov_measures import Excitation, KrylovMeasures
 from pymor_fta.stepping.steps import window_grid
 from pymor_fta.stepping.system import System
 from pymor_fta.stepping.trajectory import StackedSource, Sweep, Trajectory
@@ -41,17 +42,6 @@ _GROWTH, _UNRESOLVED = 0.25, 0.1
 _INDEPENDENCE = 1e-7
 # An error that the space cannot mend counts from so many times the tolerance on.
 _EXCESS = 1e3
-
-
-class Excitation(NamedTuple):
-    """A sweep as the space takes it."""
-
-    start: Array
-    momenta: Array
-    """E or its transpose, times the start."""
-    loads: list[tuple[Array, Array]]
-    """The source, as some long columns and the stacks of their coefficients."""
-    transposed: bool
 
 
 class _Window(NamedTuple):
@@ -278,8 +268,7 @@ class KrylovSpace:
         # After cancellation, the rounding errors in the direction of the old vectors stand out.
         block = self._outside(block)
         for smallest in (_INDEPENDENCE, 0.5):
-            energies, directions = np.linalg.eigh(symmetric_part(block.T @ (self._measures.energy @ block)))
-            block = block @ (directions / np.sqrt(np.abs(energies) + UNDERFLOW))[:, energies > smallest**2]
+            block = block @ inverse_root(block.T @ (self._measures.energy @ block), smallest)
         self._append(block[:, : self._rows.free_size + self._lifted - self.columns.shape[1]])
 
     def _continue(self, size: int, factor: Factor) -> None:

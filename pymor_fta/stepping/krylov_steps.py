@@ -15,8 +15,8 @@ from pymor_fta.linalg.matrices import dense, without_rows
 from pymor_fta.operators.affine import Affine, frozen
 from pymor_fta.operators.dirichlet import lifting
 from pymor_fta.stepping.exact_steps import ExactSteps
-from pymor_fta.stepping.krylov_parts import Parts
-from pymor_fta.stepping.krylov_space import Excitation, KrylovSpace
+from pymor_fta.stepping.krylov_measures import Excitation, Parts
+from pymor_fta.stepping.krylov_space import KrylovSpace
 from pymor_fta.stepping.steps import Steps, window_grid
 from pymor_fta.stepping.system import System
 from pymor_fta.stepping.trajectory import Loads, Source, Sweep, Trajectory
@@ -208,11 +208,7 @@ def _loads(source: Source, shape: tuple[int, ...]) -> list[tuple[Array, Array]]:
     """A source as few long columns, and the stacks of their coefficients."""
     count, _, columns = shape
     if isinstance(source, Loads) and all(operator.shape[1] <= count * columns for operator, _ in source.parts):
-        return [
-            (dense(term), table[:, None, None] * arguments)
-            for operator, arguments in source.parts
-            for term, table in zip(operator.terms, operator.table.T, strict=True)
-        ]
+        return source.factored()
     blocks = {k: block for k in range(count) if (block := source(k)) is not None}
     units = np.eye(count)[:, :, None, None]
     return [(block, units[k] * np.eye(columns)[columns - block.shape[1] :]) for k, block in blocks.items()]
