@@ -53,7 +53,7 @@ def solve_command(
     image
         Draw the control to this file, such as control.png.
     time_error
-        Also estimate the error against continuous time. This needs a problem file.
+        Also estimate the error of the time steps. This needs a problem file.
     outputs
         Write the outputs to this file, one line a time step.
     parameters

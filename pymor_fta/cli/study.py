@@ -17,7 +17,7 @@ from pymor_fta.io.matrices.tables.table import INDEX_NAME, counts_up
 from pymor_fta.messages import counted
 from pymor_fta.models.control import OptimalControlModel
 from pymor_fta.models.solution import ControlSolution
-from pymor_fta.models.solving.many_parameters import Outcome, RowCheck, outcomes_of
+from pymor_fta.models.solving.many_parameters import RowCheck, RowOutcome, outcomes_of
 from pymor_fta.parameters.names import by_name, column_names, column_positions, component_named
 from pymor_fta.types import Array
 
@@ -37,7 +37,7 @@ def run_study(model: OptimalControlModel, source: Path, settings: Mapping[str, S
         rows = _checked_rows(model, values[:, column_positions(model.parameters, header)])
     finished: list[Results] = []
 
-    def results(outcomes: Iterable[Outcome]) -> Iterator[Results]:
+    def results(outcomes: Iterable[RowOutcome]) -> Iterator[Results]:
         for row, outcome in enumerate(outcomes, 1):
             if isinstance(outcome, ValueError):
                 report('warning', f'{source}: row {row}: {outcome}')

@@ -60,8 +60,8 @@ class OptimalControlModel(PipelineModel):
     tracking
         A `Tracking` cost.
     control_bounds
-        A pair (lower, upper). Each is None, a number, or an array (m) or (m, K). R must then be diagonal or
-        a sparse matrix.
+        A pair (lower, upper). Each is None, a number, an expression in `t`, or an array (m) or (m, K). R must then be
+        diagonal or a sparse matrix.
     output_limits
         `OutputLimits`, hard or soft.
     rate_limits

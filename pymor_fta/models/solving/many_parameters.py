@@ -33,7 +33,7 @@ _PORTION_SECONDS, _ROUND_SECONDS = 0.4, 2.0
 _SECONDS_PER_HELPER, _MAX_HELPERS = 3.0, 7
 
 # The solution at a parameter, or why there is none.
-Outcome: TypeAlias = ControlSolution | ValueError
+RowOutcome: TypeAlias = ControlSolution | ValueError
 
 
 class RowCheck:
@@ -120,7 +120,7 @@ def optimize_many(
 
 def outcomes_of(
     model: Optimizer, rows: Sequence[Mu], certify: bool, pool: WorkerPool | None, progress: bool | None
-) -> Generator[Outcome, None, None]:
+) -> Generator[RowOutcome, None, None]:
     """The outcome of each row, in order and as they come. Closing it ends the work."""
     query = _Query(model, certify)
     portions = _on_pool(query, rows, pool) if pool else _on_this_machine(query, rows)
@@ -137,7 +137,7 @@ class _Query:
     model: Optimizer
     certify: bool
 
-    def answer(self, rows: Sequence[Mu]) -> list[Outcome]:
+    def answer(self, rows: Sequence[Mu]) -> list[RowOutcome]:
         return [self._outcome(mu) for mu in rows]
 
     def answer_remotely(self, rows: Sequence[Mu]) -> bytes:
@@ -149,20 +149,20 @@ class _Query:
             ]
         return pack(self.model, (outcomes, [warning.message for warning in caught or ()]))
 
-    def receive(self, packed: bytes) -> list[Outcome]:
+    def receive(self, packed: bytes) -> list[RowOutcome]:
         outcomes, messages = unpack(self.model, packed)
         for message in messages:
             warnings.warn(message, stacklevel=1)
         return outcomes
 
-    def _outcome(self, mu: Mu) -> Outcome:
+    def _outcome(self, mu: Mu) -> RowOutcome:
         try:
             return self.model.optimize(mu, self.certify)
         except ValueError as error:
             return error
 
 
-def _on_this_machine(query: _Query, rows: Sequence[Mu]) -> Generator[list[Outcome], None, None]:
+def _on_this_machine(query: _Query, rows: Sequence[Mu]) -> Generator[list[RowOutcome], None, None]:
     """The first rows show how long one takes, and so whether helpers pay."""
     done, seconds = 0, 0.0
     while done < len(rows) and seconds < _PORTION_SECONDS:
@@ -185,7 +185,7 @@ def _useful_helpers(model: Optimizer, seconds: float) -> int:
     return min(usable_cores() - 1, _MAX_HELPERS, int(seconds / _SECONDS_PER_HELPER))
 
 
-def _on_pool(query: _Query, rows: Sequence[Mu], pool: WorkerPool) -> Generator[list[Outcome], None, None]:
+def _on_pool(query: _Query, rows: Sequence[Mu], pool: WorkerPool) -> Generator[list[RowOutcome], None, None]:
     """Rounds with a portion for each worker. They grow until they hide the time that the messages take."""
     done, size = 0, 1
     with mapper(pool, query) as map_portions:
