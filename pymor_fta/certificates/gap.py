@@ -30,7 +30,7 @@ ROUNDING_REMEDY = (
 
 @dataclass(frozen=True)
 class ErrorBounds:
-    """Absolute bounds on the distance to the optimum of the full model, in its own steps. What cannot be had is infinite.
+    """Absolute bounds on the distance to the optimum of the full model. What cannot be had is infinite.
 
     Attributes
     ----------
