@@ -28,8 +28,6 @@ _MAX_UNKNOWNS, _MAX_ENTRIES = 4000, 50_000_000
 # For one vector of up to this many misses, a dense weight saves the overhead of its blocks.
 _FEW_MISSES = 500
 _MAX_PASSES = 4
-# A Hessian whose diagonal stays below this loses no digits that count in one pass.
-_MILD = 30
 _USE_WINDOWS = ' Use fewer steps, inputs or outputs. A Controller counts only the steps of its horizon.'
 _USE_FULL_MODEL = ' Or use the full model: only a reduced one has a matrix with the square of those values.'
 _USE_THETA = ' Or give the time_grid a theta, under which hard limits hold at the ends of the steps alone.'
@@ -339,6 +337,6 @@ class Program:
                 raise OverflowingError(f'A: the states overflow at mu = {self.problem.mu}. Shorten the horizon.')
             inverse = dtrtri(gram_root(hessian))[0]
             basis, images = basis.dot(inverse), images.dot(inverse)
-            if hessian.diagonal().min() > 1 - 1e-3 and hessian.diagonal().max() < (1 + 1e-3 if done else _MILD):
+            if np.abs(hessian.diagonal() - 1).max() < 1e-3:
                 break
         return basis, images
