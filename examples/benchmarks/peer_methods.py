@@ -27,7 +27,7 @@ from scipy.signal import cont2discrete
 from scipy.sparse.linalg import splu
 
 Plan = Callable[[np.ndarray, float], np.ndarray]
-# They give the plate's outputs to eight digits.
+# They give the plate's outputs to about six digits.
 KRYLOV_BLOCKS = 16
 
 

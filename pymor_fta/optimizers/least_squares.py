@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Protocol, TypeVar
 
 import numpy as np
-from scipy.linalg.lapack import dgesv
+from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.optimize import brentq
 
 from pymor_fta.linalg.blocks import GrowingBlock
@@ -158,29 +158,28 @@ class ExplicitLeastSquares:
         rows, columns = matrix.shape
         if columns < rows:
             hessian = np.eye(columns) + matrix.T @ weighted if self._hessian is None else self._hessian[free][:, free]
+            solve = _solver(hessian)
             for _ in range(2):
-                step = -_solve(hessian, control[free] + weighted.T @ observation)
+                step = -solve(control[free] + weighted.T @ observation)
                 control[free] += step
                 observation = observation + matrix @ step
             return control, observation
-        hessian = np.eye(rows) + matrix @ weighted.T
+        solve = _solver(np.eye(rows) + matrix @ weighted.T)
         multiplier = np.zeros_like(observation)
         for _ in range(2):
-            change = _solve(hessian, observation - multiplier)
+            change = solve(observation - multiplier)
             step = -weighted.T @ change
             control[free] += step
             multiplier, observation = multiplier + change, observation + matrix @ step
         return control, multiplier
 
 
-def _solve(matrix: Array, rhs: Array) -> Array:
-    if not np.isfinite(matrix).all():
-        return np.full(rhs.shape, np.nan)
-    if not rhs.size:
-        return rhs
-    *_, solution, singular = dgesv(matrix, rhs)
+def _solver(matrix: Array) -> Callable[[Array], Array]:
+    if not (matrix.size and np.isfinite(matrix).all()):
+        return lambda rhs: np.full(rhs.shape, np.nan)
+    packed, swaps, singular = dgetrf(matrix)
     # Beside a huge H of low rank, the identity is lost to rounding.
-    return np.linalg.lstsq(matrix, rhs)[0] if singular else solution
+    return lambda rhs: np.linalg.lstsq(matrix, rhs)[0] if singular else dgetrs(packed, swaps, rhs)[0]
 
 
 class IterativeLeastSquares:

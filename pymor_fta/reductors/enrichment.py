@@ -54,6 +54,8 @@ class Enrichment:
         for adjoints in problem.sampled_adjoints():
             self._add_final_adjoints(adjoints[self._free])
         self._modes = (rough and self._rough_modes(modes)) or self._exact_modes(modes)
+        # The modes may wait while the next parameter is solved, which needs the room.
+        problem.dynamics.scheme.release()
 
     def add(self, modes: int, backward: int | None = None) -> int:
         """Add the next `modes` of each sweep, or so many of the `backward` ones.
