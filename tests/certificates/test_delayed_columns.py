@@ -4,7 +4,8 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from support.internals import Dynamics, address, home
+from scipy.linalg import block_diag
+from support.internals import Dynamics, Recursion, address, block_diagonal, home
 
 import pymor_fta as fta
 
@@ -71,3 +72,37 @@ def test_delayed_columns_give_the_certificate_of_swept_ones(variant, entries):
         np.testing.assert_allclose(
             getattr(delayed, name), getattr(swept, name), rtol=0.1, atol=2e-16 * (variant == 'exact steps')
         )
+
+
+def plain_model():
+    system = fta.LTVModel(-STIFFNESS, B, C, time_grid=fta.TimeGrid.uniform(1, STEPS, theta=1), initial_data=1)
+    fom = fta.OptimalControlModel(system, control_weight=1, tracking=fta.Tracking(1, 2, D))
+    return fta.GalerkinReductor(fom, system.solution_space.from_numpy(BASIS)).reduce()
+
+
+def test_a_quick_sweep_that_misses_its_equations_is_taken_again():
+    def spoilt(recursion, trajectory, sources, fill=Recursion.fill):
+        fill(recursion, trajectory, sources)
+        trajectory.means[...] *= 1 + 1e-12
+
+    sound, _ = certificate_of(rom := plain_model())
+    with mock.patch.object(Recursion, 'fill', autospec=True, side_effect=spoilt) as fill:
+        mended, _ = certificate_of(rom)
+    assert fill.call_count == 2
+    np.testing.assert_allclose(mended.response.matrix, sound.response.matrix, atol=1e-14, rtol=0)
+
+
+def test_the_gains_of_a_large_program_are_verified_and_nearly_sharp():
+    sharp, _ = certificate_of(rom := plain_model())
+    with mock.patch(address('_MOST_EIGENVALUES'), 0):
+        verified, _ = certificate_of(rom)
+    for name in ('control_gain', 'observation_gain'):
+        assert 1 <= getattr(verified, name).plain / getattr(sharp, name).plain < 1.02
+
+
+@pytest.mark.parametrize('shapes', [[(1, 2, 0), (3, 2, 2)], [(1, 2, 2), (3, 0, 0)], [(2, 3, 1)]])
+def test_a_block_diagonal_matrix_is_that_of_scipy(shapes):
+    stacks = [np.random.default_rng(0).standard_normal(shape) for shape in shapes]
+    assert np.array_equal(
+        block_diagonal(*stacks).toarray(), block_diag(*(block for stack in stacks for block in stack))
+    )

@@ -55,7 +55,7 @@ TERMS = {
         'Sensitivity.bound': 'amplified offset',
     },
     'test_prepared_terms.py': {
-        'PreparedCertificate.examine': '*ROUNDING_BIAS leak#1 hidden_primal hidden_adjoint observation_rounding '
+        'PreparedCertificate.examine': '*ROUNDING_BIAS leak#1 hidden_primal#1 hidden_adjoint observation_rounding '
         'gradient_rounding lengths',
         'PreparedCertificate.examine:sizes': 'slack',
         'PreparedCertificate.examine:final_adjoint': 'adjoint_gain adjoint_defect',

@@ -4,6 +4,7 @@ TERMS = {
     'test_region_terms.py': {
         'row_norms:return': '*norm.diagonal_gain#1 squares norm.dual_of',
         '_region_gains:return': 'norms *least roundings state_sizes pull_floors',
+        'PreparedCertificate.examine': 'hidden_primal#2',
         'PreparedCertificate.examine:reach': '*growth',
         'PreparedCertificate.examine:region': 'floors primal control_gain.safe gains.pull_floors',
         '_common_gauge:return': 'root lengths',

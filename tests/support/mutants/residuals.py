@@ -32,7 +32,7 @@ TERMS = {
     },
     'test_gain_terms.py': {
         '_squared_toeplitz_norm': 'max',
-        '_squared_toeplitz_norm:gram': 'gram',
+        'convolution_gram': 'last.T',
         '_Squares.bound': 'head rest dropped',
         '_Sweep._advance': '_extent',
         '_Sweep._advance:_extent': 'states',
@@ -104,6 +104,10 @@ TERMS = {
     },
     'test_compressed_inputs.py': {
         'SweepFactors._residual': 'unseen',
+    },
+    'test_delayed_columns.py': {
+        'ResidualSum._add_products': 'columns.T joined.dot convolution_gram',
+        'Portion.accumulate': 'combine.reduce combine.accumulate',
     },
     'test_prepared_terms.py': {
         '_backward_sweep': '*scale',
