@@ -6,6 +6,13 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
+from pymor_fta.certificates.conflicts import (
+    BY_REDUCED_MODEL,
+    cannot_be_met,
+    conflict_of,
+    kept_only_at_ends,
+    margin_at_fault,
+)
 from pymor_fta.certificates.gap import ErrorBounds, Evidence, no_bounds
 from pymor_fta.certificates.program_terms import ProgramTerms, cost_of, rate_obstacle, running_maximum
 from pymor_fta.optimizers.least_excess import optimum_from_any_start, without_first_step
@@ -18,7 +25,6 @@ MAX_ATTEMPTS = 8
 SPARE = 0.05
 # The rests of inner rows change more. After the first step, all margins get the second factor if there is room.
 RESTS, LATER = 1.25, 2.0
-SOFTEN = 'Give the OutputLimits a penalty to make them soft'
 _MOVE_OUT = 'move that limit out a little: without control the output rests on it, which leaves no room for a margin'
 _WITHIN_ERROR = " That is within the reduced model's error, so the full model or a larger basis may meet them."
 
@@ -160,9 +166,8 @@ def _first_conflict(program: Program, data: ProgramData) -> tuple[int, int]:
 
 
 def _describe(program: Program, data: ProgramData, row: int) -> str:
-    step, output = program.row_steps[row], program.row_outputs[row]
-    where = f' at mu = {program.problem.mu}' if program.problem.mu else ''
-    return f'output {output} within [{data.lower[row]:g}, {data.upper[row]:g}] in step {data.first_step + step}{where}'
+    step = data.first_step + program.row_steps[row]
+    return conflict_of(program.row_outputs[row], data.lower[row], data.upper[row], step, program.problem.mu)
 
 
 def _rests_on_limit(program: Program, data: ProgramData, row: int, margin: float) -> bool:
@@ -184,11 +189,7 @@ def explain_conflict(program: Program, data: ProgramData, examine: Examine) -> N
             program, data, np.where(np.arange(len(program.penalties)) < program.end_rows.stop, 0, -np.inf)
         )
         if program.optimum(at_ends) is not None:
-            raise InfeasibleError(
-                'The output_limits can be kept at the ends of the steps, but no admissible control provably keeps '
-                f'{_describe(program, data, _first_conflict(program, data)[1])} at all times. {SOFTEN}, widen the '
-                'limits, or take shorter steps.'
-            )
+            raise kept_only_at_ends(_describe(program, data, _first_conflict(program, data)[1]))
         data = at_ends
     count, row = _first_conflict(program, data)
     if count < 0 or (nearest := program.optimum(_up_to(program, data, count))) is None:
@@ -196,7 +197,7 @@ def explain_conflict(program: Program, data: ProgramData, examine: Examine) -> N
             f'The quadratic program is too ill-conditioned to be solved at mu = {program.problem.mu}. Raise a tiny '
             'control_weight, lower a huge penalty, or shorten the horizon of an unstable system.'
         )
-    doubt, remedy = '', 'widen the limits'
+    doubt = remedy = ''
     if program.problem.dynamics.system.projected:
         try:
             margins = ProgramTerms(program, data, nearest, examine(nearest)).margins
@@ -204,11 +205,8 @@ def explain_conflict(program: Program, data: ProgramData, examine: Examine) -> N
             remedy = _MOVE_OUT if in_doubt and _rests_on_limit(program, data, row, margins[row]) else remedy
         except NoCertificateError:
             in_doubt = True
-        doubt = _WITHIN_ERROR if in_doubt else ' The reduced model says so, and only the full one can confirm it.'
-    raise InfeasibleError(
-        f'The output_limits cannot be met: no admissible control keeps {_describe(program, data, row)}.{doubt} '
-        f'{SOFTEN}, or {remedy}.'
-    )
+        doubt = _WITHIN_ERROR if in_doubt else BY_REDUCED_MODEL
+    raise cannot_be_met(_describe(program, data, row), doubt, remedy)
 
 
 def _blame_margin(program: Program, data: ProgramData, terms: ProgramTerms, margins: Array) -> NoReturn:
@@ -217,13 +215,7 @@ def _blame_margin(program: Program, data: ProgramData, terms: ProgramTerms, marg
     row = int(narrow[0]) if len(narrow) else _first_conflict(program, _drawn_in(program, data, margins))[1]
     if len(narrow):
         remedy = 'move the two limits apart: no model proves that an output has exactly one value'
-    elif _rests_on_limit(program, data, row, margins[row]):
-        remedy = _MOVE_OUT
-    elif np.sum(terms.evidence.output_errors) > terms.floors.sum():
-        remedy = 'reduce with a smaller rtol, for these limits and starts'
     else:
-        remedy = 'leave more room within the limits'
-    raise InfeasibleError(
-        f'Only the margin is at fault: the model can meet the output_limits, but no admissible control keeps '
-        f'{_describe(program, data, row)} with the margin of {margins[row]:.2g} that proves it. {SOFTEN}, or {remedy}.'
-    )
+        remedy = _MOVE_OUT * _rests_on_limit(program, data, row, margins[row])
+    is_coarse = bool(np.sum(terms.evidence.output_errors) > terms.floors.sum())
+    raise margin_at_fault(_describe(program, data, row), margins[row], is_coarse, remedy)

@@ -4,11 +4,17 @@ from bisect import bisect_left
 
 import numpy as np
 
+from pymor_fta.certificates.conflicts import (
+    BY_REDUCED_MODEL,
+    cannot_be_met,
+    conflict_of,
+    kept_only_at_ends,
+    margin_at_fault,
+)
 from pymor_fta.certificates.margins import (
     LATER,
     MAX_ATTEMPTS,
     RESTS,
-    SOFTEN,
     SPARE,
     Examine,
     Verdict,
@@ -20,7 +26,7 @@ from pymor_fta.certificates.region_terms import RegionTerms, violations
 from pymor_fta.optimizers.program import ProgramData
 from pymor_fta.optimizers.proposal import Proposal, RegionMultipliers
 from pymor_fta.optimizers.region_solver import HardLimits, RegionSolver
-from pymor_fta.types import Array, InfeasibleError, NoCertificateError
+from pymor_fta.types import Array, NoCertificateError
 
 
 def certified_in_region(
@@ -80,16 +86,8 @@ def _undrawn(solver: RegionSolver, data: ProgramData, examine: Examine) -> tuple
     conflict = _describe(solver, data, *_first_conflict(solver, data, limits))
     # Inner rows ask for a little more than the limits do. So only those at the ends of the steps show a conflict.
     if solver.region.between is not None and solver.optimum(data, limits, inside=False) is not None:
-        raise InfeasibleError(
-            'The output_limits can be kept at the ends of the steps, but no admissible control provably keeps '
-            f'{conflict} at all times. {SOFTEN}, widen the limits, or take shorter steps.'
-        )
-    projected = solver.program.problem.dynamics.system.projected
-    doubt = ' The reduced model says so, and only the full one can confirm it.' * projected
-    raise InfeasibleError(
-        f'The output_limits cannot be met: no admissible control keeps {conflict}.{doubt} {SOFTEN}, or widen the '
-        'limits.'
-    )
+        raise kept_only_at_ends(conflict)
+    raise cannot_be_met(conflict, BY_REDUCED_MODEL * solver.program.problem.dynamics.system.projected)
 
 
 def _cost(solver: RegionSolver, data: ProgramData, proposal: Proposal) -> float:
@@ -116,13 +114,8 @@ def _optimum_within(
     _undrawn(solver, data, examine)
     step, output = _first_conflict(solver, data, limits)
     margin = errors[output] + floors[step, output] + widths[step].max() * solver.region.scales[output]
-    coarse = terms.errors[output] > terms.floors[step, output]
-    remedy = 'reduce with a smaller rtol, for these limits and starts' if coarse else 'leave more room within them'
-    raise InfeasibleError(
-        f'Only the margin is at fault: the model can meet the output_limits, but no admissible control keeps '
-        f'{_describe(solver, data, step, output)} with the margin of {margin:.2g} that proves '
-        f'it. {SOFTEN}, or {remedy}.'
-    )
+    is_coarse = terms.errors[output] > terms.floors[step, output]
+    raise margin_at_fault(_describe(solver, data, step, output), margin, is_coarse)
 
 
 def _first_conflict(solver: RegionSolver, data: ProgramData, limits: HardLimits) -> tuple[int, int]:
@@ -143,5 +136,4 @@ def _first_conflict(solver: RegionSolver, data: ProgramData, limits: HardLimits)
 
 def _describe(solver: RegionSolver, data: ProgramData, step: int, output: int) -> str:
     lower, upper = (side[step, output] for side in data.region_limits)
-    where = f' at mu = {mu}' if (mu := solver.program.problem.mu) else ''
-    return f'output {output} within [{lower:g}, {upper:g}] in step {data.first_step + step}{where}'
+    return conflict_of(output, lower, upper, data.first_step + step, solver.program.problem.mu)

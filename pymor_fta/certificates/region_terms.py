@@ -36,7 +36,7 @@ class RegionTerms:
         excused: Array | bool,
     ) -> None:
         assert evidence.region is not None and proposal.region is not None
-        self._program, self._region, self._data, self._evidence = program, region, data, evidence
+        self._program, self._region, self._data = program, region, data
         self._known, self._multipliers = evidence.region, proposal.region
         self._course = course = region.course(data.origin, proposal.control.T.ravel())
         self._ends = ends = course.ends

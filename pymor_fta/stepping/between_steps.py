@@ -299,7 +299,7 @@ def _pieces(levels: list[_Level], typical: Array, gauge: Array, most: int, share
 
     def piece(halvings: int, start: Array) -> tuple[float, int, Array]:
         values = (gauge @ (levels[halvings].offsets @ start)).reshape(DEGREE + 1, -1)
-        distance = np.abs(np.linalg.solve(_EVALUATION, values) - values).max()
+        distance = np.abs(np.linalg.solve(_EVALUATION, values) - values).max(initial=0)
         share = shares[0] if start is typical else shares[1]
         excess = max(np.linalg.norm(levels[halvings].rest @ start) / share, distance / shares[2])
         return excess if halvings < len(levels) - 1 else 0, halvings, start

@@ -16,7 +16,7 @@ import numpy as np
 
 from pymor_fta.cache import lazy_property
 from pymor_fta.linalg.blocks import hstack, zeros
-from pymor_fta.linalg.matrices import columns_of, dense, largest_eigenvalue
+from pymor_fta.linalg.matrices import columns_of, dense, diagonals_in, largest_eigenvalue
 from pymor_fta.linalg.spectra import is_definite
 from pymor_fta.operators.affine import AffineTable
 from pymor_fta.stepping.control_metric import symmetric_stack, weight_root
@@ -93,8 +93,7 @@ class ControlProblem:
         if not self.grid.exact or self.cost.has_hard_output_limits or not system.symmetric:
             return False
         fixed, A = system.rows.fixed, dynamics.A
-        diagonals = np.reshape([term.diagonal()[fixed] for term in A.terms], (len(A.terms), len(fixed)))
-        return not (A.table @ diagonals * dynamics.E.first.diagonal()[fixed] > 0).any()
+        return not (A.table @ diagonals_in(A.terms, fixed) * dynamics.E.first.diagonal()[fixed] > 0).any()
 
     def split(self, observations: Array) -> tuple[Array, Array]:
         """Views of the final part (p, columns) and of the tracking part (K, q, columns)."""

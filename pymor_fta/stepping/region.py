@@ -4,6 +4,7 @@ A value has the index (step, node, output). The last node is the end of the step
 steps, the nodes before it are the Bernstein coefficients of `BetweenSteps`.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -97,7 +98,7 @@ class Region:
         if self._operators is None:
             return carried
         operators = np.abs(self._operators) if magnitudes else self._operators
-        flat = carried.reshape(len(operators), -1, carried.shape[-1])
+        flat = carried.reshape(len(operators), math.prod(carried.shape[:-1]) // len(operators), carried.shape[-1])
         return (flat @ operators.mT).reshape(*carried.shape[:-1], -1)
 
     def course(self, origin: Origin, control: Array) -> RegionCourse:
@@ -109,7 +110,7 @@ class Region:
         states = states.reshape(len(ends), self.nodes, -1)
         states[:, -1] = ends
         chords = states[:, :1] + between.shares[:, None] * (states[:, -1:] - states[:, :1])
-        bulges = np.linalg.norm((states - chords).reshape(-1, states.shape[2]) @ between.gauge.T, axis=1)
+        bulges = np.linalg.norm(np.concatenate(states - chords) @ between.gauge.T, axis=1)
         return RegionCourse(states, self.outputs(states[:, [0, -1]]), bulges.reshape(len(ends), -1).max(axis=1))
 
     def extremes(self, course: RegionCourse, widths: Array) -> Array:

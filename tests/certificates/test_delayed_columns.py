@@ -25,6 +25,7 @@ VARIANTS = {
     'Crank-Nicolson': ({'time_grid': fta.TimeGrid.uniform(1, STEPS, 0.5)}, {}, [True, True]),
     'exact steps': ({'time_grid': fta.TimeGrid.uniform(1, STEPS)}, {}, [True, True]),
     'a disturbance': ({'disturbances': HOT.T}, {}, [True, True]),
+    'a region': ({}, {'output_limits': fta.OutputLimits(-9, 9, np.tile(D, (30, 1)))}, [True, True]),
     'a forcing in time': ({'forcing': [('sin(3 * t)', 1.0)]}, {}, [True, True]),
     'Dirichlet values': ({'A': -HELD @ STIFFNESS - np.eye(SIZE), 'B': HELD @ B, 'forcing': 1}, {}, [True, True]),
     'a singular E': ({'E': HELD}, {}, [True, True]),
@@ -67,6 +68,9 @@ def test_delayed_columns_give_the_certificate_of_swept_ones(variant, entries):
         np.testing.assert_allclose(first.T @ first, second.T @ second, atol=1e-12)
     for name in ('control_gain', 'observation_gain', 'output_gains'):
         np.testing.assert_allclose(getattr(delayed, name), getattr(swept, name), rtol=1e-9)
+    if swept.region is not None:
+        np.testing.assert_allclose(delayed.region.state_sizes, swept.region.state_sizes, atol=1e-13)
+        np.testing.assert_allclose(delayed.response.states, swept.response.states, atol=1e-13)
     # These hold measured defects too, which are rounding errors themselves.
     for name in ('primal_roundings', 'adjoint_roundings'):
         np.testing.assert_allclose(
@@ -106,3 +110,12 @@ def test_a_block_diagonal_matrix_is_that_of_scipy(shapes):
     assert np.array_equal(
         block_diagonal(*stacks).toarray(), block_diag(*(block for stack in stacks for block in stack))
     )
+
+
+@pytest.mark.parametrize('theta', [None, 1])
+@pytest.mark.parametrize('copies', [1, 100])
+def test_an_empty_basis_bounds_the_control_under_hard_limits(theta, copies):
+    system = fta.LTVModel(-STIFFNESS, B, C, time_grid=fta.TimeGrid.uniform(1, 3, theta))
+    limits = fta.OutputLimits(-9, 9, np.tile(D, (copies, 1)))
+    fom = fta.OptimalControlModel(system, control_weight=1, target_output=1, output_limits=limits)
+    assert fom.optimize().control_norm <= fta.GalerkinReductor(fom).reduce().optimize().bounds.control < np.inf

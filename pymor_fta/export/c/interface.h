@@ -72,7 +72,8 @@ int fta_step(fta_state *state, const double *outputs, const double *target, cons
 /* The same with forecasts. Each of the next four arguments has a row for each of the FTA_HORIZON steps, or is NULL.
  *
  * targets, disturbances  as above.
- * lower, upper           FTA_LIMITED new limits of the outputs. An infinity of the right sign is no limit.
+ * lower, upper           FTA_LIMITED new limits of the outputs. An infinity of the right sign is no limit, and limits
+ *                        that cross meet halfway.
  * applied                What the actuators really did in the last step. An entry that is not finite, or NULL, stands
  *                        for the last move.
  */
