@@ -13,6 +13,7 @@ from pymor_fta.models.posing.limits import mapped_limits
 from pymor_fta.models.reduced import ReducedControlModel
 from pymor_fta.models.solution import ControlSolution
 from pymor_fta.models.time_grid import Theta, TimeGrid
+from pymor_fta.stepping.schemes import MAX_DENSE_STATES
 from pymor_fta.types import Array, MuLike
 
 # Richardson's weights for the results with each step cut into so many parts.
@@ -56,8 +57,9 @@ class TimeErrorEstimate(float):
 def estimate_time_error(fom: OptimalControlModel, mu: MuLike = None) -> TimeErrorEstimate:
     """Estimate the error of time, which no bound covers. A tolerance far below it buys nothing.
 
-    θ-steps are compared with finer exact steps, or with finer θ-steps where the system cannot take those. The control
-    and the cost are measured against the optimum in continuous time.
+    θ-steps are compared with finer exact steps, or with finer θ-steps where the system cannot take those, or is large
+    and has an A that varies in time and no limited outputs. The control and the cost are measured against the optimum
+    in continuous time.
 
     Exact steps leave only the error of holding coefficients that vary in time. Without those, all is zero.
 
@@ -76,9 +78,11 @@ def estimate_time_error(fom: OptimalControlModel, mu: MuLike = None) -> TimeErro
     solution = fom.optimize(mu, certify=False)
     if grid.exact:
         return _of_held_coefficients(fom, mu, solution)
-    with suppress(ValueError):
-        # The cost of exact steps is of the first order. An error of the second shows only if both are removed.
-        return _against_finer_steps(fom, mu, solution, 'exact', _FIRST_ORDER if grid.theta == 1 else _BOTH_ORDERS)
+    # Exact steps of a large system take minutes if each has its own A. Only they show a peak between two ends.
+    if fom.order <= MAX_DENSE_STATES or fom.discrete_system.A.timeless or fom.output_limits is not None:
+        with suppress(ValueError):
+            # The cost of exact steps is of the first order. An error of the second shows only if both are removed.
+            return _against_finer_steps(fom, mu, solution, 'exact', _FIRST_ORDER if grid.theta == 1 else _BOTH_ORDERS)
     return _against_finer_steps(fom, mu, solution, grid.theta, _SECOND_ORDER if grid.theta == 0.5 else _FIRST_ORDER)
 
 

@@ -111,7 +111,7 @@ class TimeGrid(ImmutableObject):
             if not (theta == 1 and np.allclose(grid.widths, period, 1e-9, 0)):
                 raise ValueError(
                     f'A sampled system takes only steps of its period {period}, and no theta, but the time_grid is '
-                    f'{grid!r}. Give TimeGrid.uniform(steps * period, steps).'
+                    f'{self!r}. Give TimeGrid.uniform(steps * period, steps).'
                 )
             # Any other width would change the system.
             grid.widths.setflags(write=True)

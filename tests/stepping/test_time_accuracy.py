@@ -1,10 +1,13 @@
 """The discrete optimum against the one in continuous time, which a differential Riccati equation gives."""
 
 from functools import cache
+from unittest import mock
 
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from support import dense_plant
+from support.internals import address
 from support.systems import Case
 
 import pymor_fta as fta
@@ -88,3 +91,14 @@ def test_time_error_estimate_is_near_the_true_error(problem, theta, grading):
     case, grid = PROBLEMS[problem], fta.TimeGrid.graded(1, 50, grading, theta)
     estimate = fta.estimate_time_error(on_grid(case, grid), case.mu)
     np.testing.assert_allclose([estimate.control, estimate.cost], time_errors(case, grid, in_the_mean=True), rtol=0.25)
+
+
+@pytest.mark.slow
+def test_a_large_system_whose_steps_differ_is_compared_with_theta_steps():
+    fom = dense_plant.model(250, steps=20, theta=1, disturbed=False)
+    _, conduction, loss, *_ = dense_plant.rod(250)
+    fom = fom.with_(system=fom.system.with_(A=[('-k * (1 + t)', conduction), (-1, loss)]))
+    with mock.patch(address('KrylovSteps', beside='steps_of'), side_effect=AssertionError):
+        quick = fta.estimate_time_error(fom, dense_plant.MU)
+    with mock.patch(address('MAX_DENSE_STATES', beside='estimate_time_error'), 1000):
+        assert quick.control == pytest.approx(fta.estimate_time_error(fom, dense_plant.MU).control, rel=0.3)

@@ -270,7 +270,8 @@ def _wrap(part: Matrix, name: str, range: VectorSpace | None, source: VectorSpac
 def _check_shape(name: str, shape: tuple[int, int], range: VectorSpace | None, source: VectorSpace | None) -> None:
     expected = tuple(size if space is None else space.dim for size, space in zip(shape, (range, source), strict=True))
     if shape != expected:
-        raise ValueError(f'{name} must have the shape {expected}, but has the shape {shape}.')
+        free = f'{expected[1]} columns' if range is None else f'{expected[0]} rows' if source is None else ''
+        raise ValueError(f'{name} must have {free or f"the shape {expected}"}, but has the shape {shape}.')
 
 
 def as_columns(value: VectorArray | ArrayLike, name: str, space: VectorSpace, rows: int) -> Block:

@@ -70,7 +70,7 @@ def check_operators(rom: Model, changes: Mapping[str, Any]) -> None:
         if not any(new is known for known in (None, own, rom.system.C)):
             raise ValueError(
                 f'The bounds of {rom.name} would not hold with another {name}.operator. Leave it out to keep the '
-                f'one that the model has, or give its system.C. {_REDUCE_AGAIN}'
+                f'one that the model has, or give its system.C. For another, reduce the changed full model.'
             )
         on_outputs = own is None or new is rom.system.C
         if (on_outputs and rom.output_basis is not None) or (name == 'tracking' and rom.compressed_tracking):
