@@ -16,6 +16,7 @@ from pymor_fta.types import ROUNDING, Array
 
 
 def weighs_steps_alike(defects: StepResiduals, constants: Constants) -> bool:
+    """Whether a `ResidualSum` may take delayed columns."""
     tables = [constants.coercivity] + ([] if constants.reliefs is None else [constants.reliefs])
     return defects.steady and all((table == table[0]).all() for table in tables)
 
@@ -119,9 +120,8 @@ class ForwardErrors:
         dynamics, k, portion = self._dynamics, step.k, step.portion
         motion = dynamics.motion(k, step.old, step.mean, step.new, step.source)
         defects = own_defects(dynamics, step, motion, False)
-        loads = dynamics.B.magnitude.apply(k, step.inputs) + dynamics.forcing.magnitude.apply_each(
-            step.shares, step.steps
-        )
+        loads = dynamics.B.magnitude.apply(k, step.inputs)
+        loads += dynamics.forcing.magnitude.apply_each(step.shares, step.steps)
         means, old, new = np.abs(motion[0]), np.abs(step.old), np.abs(step.new)
         ends = new if dynamics.grid.exact else means
         if self._lifts:
