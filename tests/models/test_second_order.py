@@ -264,7 +264,10 @@ def test_a_stiffness_that_is_not_separable():
     ('changes', 'message'),
     [
         *[({name: [('t', CHAIN[name])]}, f'^{name} may depend .* not on the time') for name in ('M', 'K', 'Cp', 'Cv')],
-        *[({name: np.ones((3, 3))}, f'^{name} must have the shape') for name in ('D', 'K', 'B', 'Cp', 'Cv')],
+        *[
+            ({name: np.ones((3, 3))}, f'^{name} must have .*8.*, but has the shape')
+            for name in ('D', 'K', 'B', 'Cp', 'Cv')
+        ],
         *[({name: NumpyMatrixOperator(np.nan * CHAIN[name])}, f'^{name}: .* finite') for name in ('M', 'B', 'Cv')],
         *[({name: None}, f'^{name} must be') for name in ('M', 'K', 'B', 'time_grid')],
         *[({name: np.ones(3)}, f'^{name} must be a vector of 8 or 16') for name in ('initial_data', 'forcing')],
