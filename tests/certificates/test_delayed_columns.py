@@ -5,7 +5,7 @@ from unittest import mock
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
-from support.internals import Dynamics, Recursion, address, block_diagonal, home
+from support.internals import Dynamics, ForwardErrors, Recursion, StepResiduals, address, block_diagonal, home
 
 import pymor_fta as fta
 
@@ -119,3 +119,18 @@ def test_an_empty_basis_bounds_the_control_under_hard_limits(theta, copies):
     limits = fta.OutputLimits(-9, 9, np.tile(D, (copies, 1)))
     fom = fta.OptimalControlModel(system, control_weight=1, target_output=1, output_limits=limits)
     assert fom.optimize().control_norm <= fta.GalerkinReductor(fom).reduce().optimize().bounds.control < np.inf
+
+
+def test_hidden_residuals_and_defects_are_summed_with_the_weights_of_their_steps():
+    rom = plain_model()
+    with (
+        mock.patch.object(StepResiduals, 'rounding_of_block', lambda _, steps, *rest: np.ones(len(steps))),
+        mock.patch.object(ForwardErrors, '_defect_bounds', autospec=True) as bounds,
+    ):
+        bounds.side_effect = lambda _, k, defects, *rest: np.ones(defects.shape)
+        certificate, _ = certificate_of(rom)
+    problem, errors = rom.problem_at(None), bounds.call_args.args[0]
+    coercivity = rom.error_estimator.stability.at(problem.mu, problem.grid).coercivity[0]
+    times = np.append(np.ones(rom.order + 1), 1 - np.arange(STEPS).repeat(2) / STEPS)
+    assert errors.defect_squares[0] == pytest.approx(times)
+    assert certificate.primal_roundings[0, : len(times)] ** 2 == pytest.approx(times / coercivity)
