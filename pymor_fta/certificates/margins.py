@@ -166,8 +166,8 @@ def _first_conflict(program: Program, data: ProgramData) -> tuple[int, int]:
 
 
 def _describe(program: Program, data: ProgramData, row: int) -> str:
-    step = data.first_step + program.row_steps[row]
-    return conflict_of(program.row_outputs[row], data.lower[row], data.upper[row], step, program.problem.mu)
+    output, step = int(program.row_outputs[row]), data.first_step + int(program.row_steps[row])
+    return conflict_of(output, data.lower[row], data.upper[row], step, program.problem.mu)
 
 
 def _rests_on_limit(program: Program, data: ProgramData, row: int, margin: float) -> bool:

@@ -32,7 +32,8 @@ class ResidualSum:
     ) -> None:
         self._defects, self._dynamics, self._constants, self._omits_basis = defects, dynamics, constants, omits_basis
         self._gram, self._hidden = np.zeros((columns, columns)), np.zeros(columns)
-        self._lags, self._relief_roots = np.zeros(0), np.ones((1, 1))
+        self._lags: Array = np.zeros((0, 0, 0))
+        self._relief_roots: Array = np.ones((1, 1))
 
     def add_start(self, defects: Array, roundings: Array) -> None:
         """For the leading columns."""
