@@ -19,6 +19,7 @@ from pymor_fta.linalg.matrices import symmetric_part
 from pymor_fta.operators.affine import AffineTable, frozen
 from pymor_fta.operators.dirichlet import DirichletRows, Lifts
 from pymor_fta.stepping.exact_steps import ExactSteps, window_shares
+from pymor_fta.stepping.krylov_factors import KrylovFactors
 from pymor_fta.stepping.krylov_measures import Excitation, KrylovMeasures
 from pymor_fta.stepping.steps import window_grid
 from pymor_fta.stepping.system import System
@@ -169,7 +170,7 @@ class KrylovSpace:
                 # The modes would mix the vectors of the penalties with the others.
                 self._has_modes &= part is parts[-1] or self.columns.shape[1] == before
             if stalled and not self._symmetric and (self._has_undamped_rows or history[-1] > _UNRESOLVED):
-                self._continue(size, factors[-1])
+                self._continue(size, factors)
             if self.columns.shape[1] == size:
                 return [run[0] for run in runs] if sound and is_noise else None
 
@@ -198,17 +199,10 @@ class KrylovSpace:
             for share, length in kinds
         ]
 
-    def _factors_of(self, windows: Sequence[_Window], grid: Grid) -> list[Factor]:
+    def _factors_of(self, windows: Sequence[_Window], grid: Grid) -> KrylovFactors:
         E, A = self._system.E.at(self._mu), self._system.A.at(self._mu, grid.held_at)
-        weights = [np.append(E.table[0], -window.length * A.table[window.k]) for window in windows]
-        keys = {row.tobytes(): row for row in weights}
-        if missing := [key for key in keys if key not in self._factors]:
-            pencil = self._system.pencil(E, A, share=False)
-            if (len(self._factors) + len(missing)) * pencil.factor_bytes > self._system.factor_budget:
-                for key in self._factors.keys() - keys.keys():
-                    del self._factors[key]
-            self._factors.update(zip(missing, pencil.factorize(np.array([keys[key] for key in missing])), strict=True))
-        return [self._factors[row.tobytes()] for row in weights]
+        steps, lengths = [window.k for window in windows], [window.length for window in windows]
+        return KrylovFactors(self._system, E, A, steps, lengths, self._factors)
 
     def _corrections(
         self,
@@ -217,7 +211,7 @@ class KrylovSpace:
         sources: Array,
         grid: Grid,
         windows: Sequence[_Window],
-        factors: Sequence[Factor],
+        factors: KrylovFactors,
     ) -> Array:
         """For random mixes of the steps of each window, against the size of their column of the sweep."""
         steps, transposed, widths = self.steps(grid), excitation.transposed, grid.widths
@@ -250,8 +244,7 @@ class KrylovSpace:
             residuals += (term.T if transposed else term) @ block
         for block, stack in excitation.loads:
             residuals += block @ mixed(mixes * (widths if transposed else spans), [stack] * len(windows))
-        pairs = zip(factors, np.hsplit(self._rows.cleared(residuals), len(windows)), strict=True)
-        corrections = np.hstack([factor.solve(residual, transposed) for factor, residual in pairs])
+        corrections = np.hstack(factors.solve_each(np.hsplit(self._rows.cleared(residuals), len(windows)), transposed))
 
         sizes = squares.max(axis=0)
         own = (self._measures.masses * corrections**2).sum(axis=0).reshape(-1, len(sizes)).max(axis=0)
@@ -271,11 +264,11 @@ class KrylovSpace:
             block = block @ inverse_root(block.T @ (self._measures.energy @ block), smallest)
         self._append(block[:, : self._rows.free_size + self._lifted - self.columns.shape[1]])
 
-    def _continue(self, size: int, factor: Factor) -> None:
+    def _continue(self, size: int, factors: KrylovFactors) -> None:
         """Waves need many vectors. They come without new sweeps, from those that were added since `size`."""
         start = size
         while start < (stop := self.columns.shape[1]) < min((1 + _GROWTH) * size, self._capacity):
-            block = factor.solve(self._rows.cleared(self._terms[0] @ self.columns[:, start:]))
+            block = factors.solve_last(self._rows.cleared(self._terms[0] @ self.columns[:, start:]))
             block /= np.sqrt((self._measures.masses * block**2).sum(axis=0)) + UNDERFLOW
             self._extend(self._outside(block), _INDEPENDENCE)
             start = stop

@@ -131,7 +131,9 @@ class KrylovSteps(Steps):
         def build() -> KrylovSteps:
             Q = sp.diags_array(weights, format='csr')
             Q = Q if self._symmetrizer is None else self._symmetrizer @ Q
-            changed = replace(self._system, symmetrizer=Affine.fixed('symmetrizer', Q))
+            # The adjoint has other weights, and so other factors.
+            budget = self._system.factor_budget / 2
+            changed = replace(self._system, symmetrizer=Affine.fixed('symmetrizer', Q), memory_budget=budget)
             return KrylovSteps(changed, mu, weighted=True)
 
         key = weights.tobytes(), self._grid.held_at.tobytes(), self.widths.tobytes()

@@ -117,6 +117,10 @@ class System:
         # The larger the system, the more its bases and snapshots need. So do the sweeps, of a process that has little.
         return self.cache.get('budget', lambda: min(max(4e9 - 30_000 * self.rows.size, 1.5e9), spare_memory() / 4))
 
+    def factor_capacity(self, pencil: Pencil) -> int:
+        """How many factors of the `pencil` the budget holds. One is always kept."""
+        return max(1, int(self.factor_budget // max(pencil.factor_bytes, 1)))
+
     def pencil(self, E: AffineTable, A: AffineTable, share: bool) -> Pencil:
         """For the terms of E and A at a parameter. With `share`, dense steps may share a factorisation."""
         if not (self.E.separable and self.A.separable):

@@ -129,7 +129,8 @@ class ThetaSteps(Steps):
             raise SingularError('A and E are both zero, so the equations determine no state.')
         self._theta, self._reaches = system.grid.implicitness, system.grid.implicitness * self.widths
         self._masses = E.first, E.first.T
-        self._weights = np.hstack([E.table.repeat(len(self._reaches), 0), A.table * -self._reaches[:, None]])
+        of_mass, of_dynamics = E.table.repeat(len(self._reaches), 0), A.table * -self._reaches[:, None]
+        self._weights = np.hstack([of_mass, of_dynamics])
         # The slot of a step is the first step that has its matrix.
         self._slots = first_uses(self._weights)
         self.distinct = len(set(self._slots))
@@ -218,8 +219,7 @@ class ThetaSteps(Steps):
 
     @property
     def _capacity(self) -> int:
-        """How many factors the budget holds."""
-        return max(1, int(self._system.factor_budget // max(self._pencil.factor_bytes, 1)))
+        return self._system.factor_capacity(self._pencil)
 
     def _factor(self, k: int, backwards: bool = False) -> Factor:
         return self._factors.get(self._slots[k]) or self._factorize(k, backwards)

@@ -65,7 +65,7 @@ def drift(matrix):
     return sp.eye_array(matrix.shape[0], k=1, format='csr')
 
 
-def heat(*sides, convection=0, steps=12, **options):
+def heat(*sides, convection=0, steps=12, theta=1, **options):
     """Each step has a matrix of its own."""
     stiffness = laplacian(*sides)
     position = np.linspace(0, 1, stiffness.shape[0])
@@ -73,7 +73,7 @@ def heat(*sides, convection=0, steps=12, **options):
         [('-k * (1 + t)', 10 * (stiffness + convection * drift(stiffness)))],
         np.exp(-4 * position),
         np.array([position, np.cos(3 * position)]) / len(position),
-        time_grid=fta.TimeGrid.uniform(1, steps, theta=1),
+        time_grid=fta.TimeGrid.uniform(1, steps, theta=theta),
         parameters={'k': 1},
         **options,
     )
@@ -298,6 +298,18 @@ def test_the_memory_budget_holds_and_changes_no_result(kind, allowed, monkeypatc
     del fom
     gc.collect()
     assert not census.alive
+
+
+@pytest.mark.parametrize(('allowed', 'convection'), [(1, 0), (3, 0), pytest.param(3, 0.3, marks=pytest.mark.slow)])
+def test_the_memory_budget_holds_in_exact_steps(allowed, convection, monkeypatch):
+    options = {'convection': convection, 'steps': 3, 'theta': 'exact'}
+    unlimited = heat(16, 15, **options)
+    control = unlimited.optimize(1, certify=False).control
+    fom = heat(16, 15, memory_budget=(allowed + 0.5) * factor_bytes(unlimited.system), **options)
+    census = Census(monkeypatch)
+    np.testing.assert_allclose(fom.optimize(1, certify=False).control, control, rtol=1e-9)
+    # E has a factor of its own, and so has each test for definiteness while it runs.
+    assert allowed <= census.peak <= allowed + 2
 
 
 def test_a_solve_frees_its_factors_without_the_collector(monkeypatch):
