@@ -6,6 +6,7 @@ from dataclasses import replace
 from decimal import Decimal
 from fractions import Fraction
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -21,7 +22,7 @@ from support.campaign.quadratic_program import QuadraticProgram
 from support.campaign.runner import check_states, problem_of
 from support.campaign.thresholds import lowered_thresholds
 from support.campaign.trial import Trial
-from support.internals import replace_lazily
+from support.internals import LeastDistance, address, replace_lazily
 from support.systems import Case
 
 import pymor_fta as fta
@@ -206,6 +207,19 @@ def test_the_oracle_has_the_closed_form_of_a_sampled_plant():
     alone = LimitedOracle(problem.with_terms(S=[(1.0, one)]).but(rates_alone=True, previous=np.ones(1)))
     assert alone.control[0] == pytest.approx([0, -1], abs=1e-60)
     assert alone.control_error(np.array([[3.0, 6]])) == 5
+
+
+@pytest.mark.slow
+def test_rounding_does_not_draw_all_rows_of_a_region_into_its_program():
+    """The loop runs away to 1e24, where each of thousands of rows is broken within the accuracy of the solver."""
+
+    def small(rows):
+        assert len(rows) < 500
+        return LeastDistance(rows)
+
+    with mock.patch(address('LeastDistance', 'RegionSolver'), side_effect=small) as solver:
+        assert not assert_no_fault([1107], exact=True, compiled=True)[0]['refusals']
+    assert solver.called
 
 
 def test_two_penalties_in_odd_units_keep_their_pivots():

@@ -52,6 +52,10 @@ class _Polyhedron(NamedTuple):
     lower: Array
     upper: Array
 
+    def largest_breach(self, point: Array) -> float:
+        values = self.rows.dot(point)
+        return float(np.maximum(values - self.upper, self.lower - values).max(initial=0))
+
 
 class RegionSolver:
     """Each solve starts from the rows that were active in the last, and from those of a step earlier."""
@@ -114,7 +118,10 @@ class RegionSolver:
             (step, multipliers, on_soft), control = found, program.controls.dot(free + found[0])
             if not region.hard.any():
                 break
-            if not (new := self._violated_rows(data.origin, control, limits, index, inside)).size:
+            # What the solver misses of its own rows, it would miss of each neighbour too, and they would all join.
+            missed = hard.largest_breach(step) if count >= _DROPPING_PASSES else 0.0
+            checked = limits._replace(sides=limits.sides + 2 * missed)
+            if not (new := self._violated_rows(data.origin, control, checked, index, inside)).size:
                 break
             kept = (multipliers[own:] != 0) | (count >= _DROPPING_PASSES)
             index = np.hstack([index[:, kept], new])
