@@ -1,12 +1,14 @@
 """The nearest point of a polyhedron. Each of our dense quadratic programs takes this form, and DAQP solves it."""
 
 import math
+import operator
 
 import daqp
 import numpy as np
 from scipy.optimize import nnls
 
 from pymor_fta.cache import Cache
+from pymor_fta.parallel.processes import call_in_helper
 from pymor_fta.types import UNDERFLOW, Array
 
 # DAQP's own infinity. A true one gives NaN after a warm start, along with the flag of success.
@@ -15,7 +17,9 @@ _INFINITY = 1e30
 _OPTIMAL, _OUT_OF_TIME = 1, -7
 # DAQP does not hear Ctrl-C. So it returns after so many seconds, and then goes on from its active limits.
 _SECONDS_OF_A_CALL = 0.5
-# Its flags for a row that starts as active.
+# Nor does SciPy, which cannot go on. It takes about a second for so many multiplications.
+_LONG_CALL = 1e9
+# DAQP's flags for a row that starts as active.
 _AT_UPPER, _AT_LOWER = 1, 3
 # DAQP's tolerances are absolute. Its rows have length one here, and the origin breaks its worst limit by one.
 _SETTINGS = {'primal_tol': 1e-13, 'dual_tol': 1e-14, 'progress_tol': 1e-18, 'cycle_tol': 100}
@@ -84,19 +88,19 @@ class LeastDistance:
         # NaN leaves no limit, and SciPy aborts the process on a matrix without columns.
         if not (len(limits) and np.isfinite(limits).all() and np.isfinite(rows).all()):
             return None
-        scale = 1.0
+        scale, call = 1.0, call_in_helper if rows.size * min(rows.shape) > _LONG_CALL else operator.call
         # The method loses the square of the point's length, so the second pass knows that length.
         for _ in range(2):
             matrix, unit = np.vstack([rows.T, limits / scale]), np.eye(1, rows.shape[1] + 1, rows.shape[1])[0]
             try:
-                weights, distance = nnls(matrix, unit, maxiter=20 * len(limits))
+                weights, distance = call(nnls, matrix, unit, maxiter=20 * len(limits))
             except RuntimeError:
                 return None
             if not distance > 1e-15:
                 return None
             weights *= scale / distance**2
             scale = max(scale / distance, 1.0)
-        point = np.linalg.lstsq(rows[weights > 0], limits[weights > 0])[0]
+        point = call(np.linalg.lstsq, rows[weights > 0], limits[weights > 0])[0]
         multipliers = np.zeros(len(lower))
         multipliers[above] += weights[: len(above)]
         multipliers[below] -= weights[len(above) :]

@@ -1,7 +1,7 @@
 """Helper processes on this machine, which take over a part of the caller's work.
 
-They are loky's, since `multiprocessing` would fork a process that has threads, or run the user's script again. The
-caller works too and never waits, so it loses no time while they start, and no result if they fail.
+They are loky's, since `multiprocessing` would fork a process that has threads, or run the user's script again. If one
+fails, the caller does its work.
 """
 
 import io
@@ -11,6 +11,7 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
+from contextlib import suppress
 from types import BuiltinFunctionType, FunctionType
 from typing import Any, TypeVar
 
@@ -47,7 +48,8 @@ def map_with_helpers(
 ) -> Iterator[_Result]:
     """Yield `here(item)` for the `items`, in order. For those that a helper has done, it is `unpack(there(item))`.
 
-    No helper starts if `there` holds code of the user's, which might act differently in another process.
+    The caller works too and never waits, so it loses no time while they start. No helper starts if `there` holds code
+    of the user's, which might act differently in another process.
     """
     # The executable of a frozen program is that program.
     if not helpers or getattr(sys, 'frozen', False) or (executor := _executor(there, helpers)) is None:
@@ -72,6 +74,20 @@ def map_with_helpers(
                 yield here(item) if reply.exception() else unpack(reply.result())
     finally:
         executor.shutdown(kill_workers=True)
+
+
+def call_in_helper(function: Callable[..., _Result], *arguments: object, **options: object) -> _Result:
+    """A long call of NumPy or SciPy. It does not hear Ctrl-C, but a caller that waits for it does, and ends it."""
+    from loky import ProcessPoolExecutor
+
+    if not getattr(sys, 'frozen', False):
+        with suppress(Exception):
+            executor = ProcessPoolExecutor(1, timeout=_IDLE_SECONDS)
+            try:
+                return executor.submit(function, *arguments, **options).result()
+            finally:
+                executor.shutdown(kill_workers=True)
+    return function(*arguments, **options)
 
 
 def _executor(function: object, helpers: int) -> Any:
