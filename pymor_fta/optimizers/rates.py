@@ -57,8 +57,8 @@ class Rates:
         down, up = self._allowed_changes(limits)
         low, high = box[0].copy(), box[1].copy()
         for k in range(len(control) - 1, 0, -1):
-            low[k - 1] = np.minimum(np.maximum(low[k - 1], low[k] - up[k]), box[1][k - 1])
-            high[k - 1] = np.maximum(np.minimum(high[k - 1], high[k] - down[k]), box[0][k - 1])
+            reach = low[k] - up[k], high[k] - down[k]
+            low[k - 1], high[k - 1] = np.clip(reach, box[0][k - 1], box[1][k - 1])
         control, last = control.copy(), control[0] if previous is None else previous
         for k, values in enumerate(control):
             least, most = _sum_rounded(last, down[k], np.inf), _sum_rounded(last, up[k], -np.inf)

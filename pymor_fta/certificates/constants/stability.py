@@ -95,7 +95,8 @@ class Enclosure:
         A term beyond the splitting's share of the reference has that much of its own part to spare.
         """
         shares, least = self._splittings(table)
-        spare = np.maximum((table[:, parts] / self.reference[parts])[:, None, :] - shares[:, :, None], 0)
+        ratios = table[:, parts] / self.reference[parts]
+        spare = np.maximum(ratios[:, None, :] - shares[:, :, None], 0)
         return least[:, :, None] + self.whole * spare
 
     @property

@@ -82,7 +82,8 @@ class FlowResiduals(StepResiduals):
         # The split norm has to be chosen before the rows are summed up, and is then part of them.
         self.parts, self._cache = None, Cache()
         tables = [np.array(self._scheme.kinds)[:, None], self._tables[1].table]
-        self._kinds = np.array(first_uses(np.hstack(tables + ([constants.coercivity[:, None]] if constants else []))))
+        tables += [constants.coercivity[:, None]] if constants else []
+        self._kinds = np.array(first_uses(np.hstack(tables)))
 
     @property
     def steady(self) -> bool:

@@ -130,4 +130,5 @@ def input_gains(B: AffineTable, metric: ControlMetric) -> Array:
     """‖B R^(−½)‖ in every step, for the small factor of B in some norm."""
     stack = B.stack()
     gram = metric.scaled(metric.scaled(stack.transpose(0, 2, 1) @ stack).transpose(0, 2, 1))
-    return np.sqrt(np.maximum(np.linalg.eigvalsh(gram)[:, -1], 0))
+    largest = np.linalg.eigvalsh(gram)[:, -1]
+    return np.sqrt(np.maximum(largest, 0))
