@@ -170,6 +170,23 @@ def test_a_coarse_model_does_not_speak_for_the_full_one_on_a_region():
     assert 'only the full one can confirm' in assert_no_fault([48], plants=True)[0]['refusals']['reduced']
 
 
+@pytest.mark.parametrize(
+    ('seed', 'kind', 'words'),
+    [
+        (64, 'plants', 'rescale them'),
+        (98, 'plants', "within the model's round-off"),
+        (98, 'limits', "within the model's round-off"),
+        pytest.param(39, 'plants', ']}. Give the OutputLimits a penalty', marks=pytest.mark.slow),
+        pytest.param(26, 'plants', ']}. Give the OutputLimits a penalty', marks=pytest.mark.slow),
+    ],
+)
+def test_a_full_model_calls_limits_impossible_only_beyond_its_round_off(seed, kind, words):
+    """In the first three, hidden entries of very unlike size leave the steps no digit. The others have a conflict."""
+    record = run(seed, strict=True, **{kind: True})
+    assert not record['faults']
+    assert any(words in message for label, message in record['refusals'].items() if label.startswith('full'))
+
+
 def test_rate_limits_that_exclude_a_block_of_moves_are_infeasible():
     assert assert_no_fault([287], plants=True)[0]['verdicts']['full window 0'] == 'infeasible'
 

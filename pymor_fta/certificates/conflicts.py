@@ -5,7 +5,9 @@ from pymor.parameters.base import Mu
 from pymor_fta.types import InfeasibleError
 
 _SOFTEN = 'Give the OutputLimits a penalty to make them soft'
-BY_REDUCED_MODEL = ' The reduced model says so, and only the full one can confirm it.'
+_BY_REDUCED_MODEL = ' The reduced model says so, and only the full one can confirm it.'
+_WITHIN_ERROR = " That is within the reduced model's error, so the full model or a larger basis may meet them."
+_WITHIN_ROUND_OFF = " That is within the model's round-off, so they may yet be met. Very unlike units make it large."
 
 
 def conflict_of(output: int, lower: float, upper: float, step: int, mu: Mu) -> str:
@@ -19,7 +21,10 @@ def kept_only_at_ends(conflict: str) -> InfeasibleError:
     )
 
 
-def cannot_be_met(conflict: str, doubt: str, remedy: str = '') -> InfeasibleError:
+def cannot_be_met(conflict: str, is_reduced: bool, in_doubt: bool, remedy: str = '') -> InfeasibleError:
+    """A conflict is `in_doubt` if it vanishes once the limits are widened by the errors of the model."""
+    of_reduced_model = _WITHIN_ERROR if in_doubt else _BY_REDUCED_MODEL
+    doubt = of_reduced_model if is_reduced else _WITHIN_ROUND_OFF * in_doubt
     return InfeasibleError(
         f'The output_limits cannot be met: no admissible control keeps {conflict}.{doubt} {_SOFTEN}, or '
         f'{remedy or "widen the limits"}.'

@@ -6,13 +6,7 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from pymor_fta.certificates.conflicts import (
-    BY_REDUCED_MODEL,
-    cannot_be_met,
-    conflict_of,
-    kept_only_at_ends,
-    margin_at_fault,
-)
+from pymor_fta.certificates.conflicts import cannot_be_met, conflict_of, kept_only_at_ends, margin_at_fault
 from pymor_fta.certificates.gap import ErrorBounds, Evidence, no_bounds
 from pymor_fta.certificates.program_terms import ProgramTerms, cost_of, rate_obstacle, running_maximum
 from pymor_fta.optimizers.least_excess import optimum_from_any_start, without_first_step
@@ -26,7 +20,6 @@ SPARE = 0.05
 # The rests of inner rows change more. After the first step, all margins get the second factor if there is room.
 RESTS, LATER = 1.25, 2.0
 _MOVE_OUT = 'move that limit out a little: without control the output rests on it, which leaves no room for a margin'
-_WITHIN_ERROR = " That is within the reduced model's error, so the full model or a larger basis may meet them."
 
 # It raises `NoCertificateError` where the model has no bound.
 Examine = Callable[[Proposal], Evidence]
@@ -197,16 +190,14 @@ def explain_conflict(program: Program, data: ProgramData, examine: Examine) -> N
             f'The quadratic program is too ill-conditioned to be solved at mu = {program.problem.mu}. Raise a tiny '
             'control_weight, lower a huge penalty, or shorten the horizon of an unstable system.'
         )
-    doubt = remedy = ''
-    if program.problem.dynamics.system.projected:
-        try:
-            margins = ProgramTerms(program, data, nearest, examine(nearest)).margins
-            in_doubt = not np.isfinite(margins).all() or program.optimum(_drawn_in(program, data, -margins)) is not None
-            remedy = _MOVE_OUT if in_doubt and _rests_on_limit(program, data, row, margins[row]) else remedy
-        except NoCertificateError:
-            in_doubt = True
-        doubt = _WITHIN_ERROR if in_doubt else BY_REDUCED_MODEL
-    raise cannot_be_met(_describe(program, data, row), doubt, remedy)
+    is_reduced, remedy = program.problem.dynamics.system.projected, ''
+    try:
+        margins = ProgramTerms(program, data, nearest, examine(nearest)).margins
+        in_doubt = not np.isfinite(margins).all() or program.optimum(_drawn_in(program, data, -margins)) is not None
+        remedy = _MOVE_OUT if in_doubt and _rests_on_limit(program, data, row, margins[row]) else remedy
+    except NoCertificateError:
+        in_doubt = True
+    raise cannot_be_met(_describe(program, data, row), is_reduced, in_doubt, remedy)
 
 
 def _blame_margin(program: Program, data: ProgramData, terms: ProgramTerms, margins: Array) -> NoReturn:

@@ -4,13 +4,7 @@ from bisect import bisect_left
 
 import numpy as np
 
-from pymor_fta.certificates.conflicts import (
-    BY_REDUCED_MODEL,
-    cannot_be_met,
-    conflict_of,
-    kept_only_at_ends,
-    margin_at_fault,
-)
+from pymor_fta.certificates.conflicts import cannot_be_met, conflict_of, kept_only_at_ends, margin_at_fault
 from pymor_fta.certificates.margins import (
     LATER,
     MAX_ATTEMPTS,
@@ -87,7 +81,18 @@ def _undrawn(solver: RegionSolver, data: ProgramData, examine: Examine) -> tuple
     # Inner rows ask for a little more than the limits do. So only those at the ends of the steps show a conflict.
     if solver.region.between is not None and solver.optimum(data, limits, inside=False) is not None:
         raise kept_only_at_ends(conflict)
-    raise cannot_be_met(conflict, BY_REDUCED_MODEL * solver.program.problem.dynamics.system.projected)
+    is_reduced = solver.program.problem.dynamics.system.projected
+    raise cannot_be_met(conflict, is_reduced, not is_reduced and _is_within_floors(solver, data, examine))
+
+
+def _is_within_floors(solver: RegionSolver, data: ProgramData, examine: Examine) -> bool:
+    """Whether the limits can be met once they are widened by the round-off of a control that ignores them."""
+    limits = solver.hard_limits(data)
+    if (proposal := solver.optimum(data, limits._replace(sides=limits.sides + np.inf), inside=False)) is None:
+        return True
+    floors = RegionTerms(solver.program, solver.region, data, proposal, examine(proposal), False).floors
+    wider = limits._replace(sides=limits.sides + floors)
+    return not np.isfinite(floors).all() or solver.optimum(data, wider, inside=False) is not None
 
 
 def _cost(solver: RegionSolver, data: ProgramData, proposal: Proposal) -> float:

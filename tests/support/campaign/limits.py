@@ -83,7 +83,8 @@ class LimitedTrial(Trial):
         verdict = 'infeasible' if oracle is None else 'tight'
         if oracle is not None and (self.problem.output_limits is None or oracle.has_room(ROOM)):
             verdict = 'room'
-            if 'cannot' in message and 'be met' in message and 'reduced model' not in message:
+            in_doubt = 'reduced model' in message or "within the model's round-off" in message
+            if 'cannot' in message and 'be met' in message and not in_doubt:
                 self.fault('feasible limits called impossible', label, message)
         self.record['verdicts'][label] = verdict
 
