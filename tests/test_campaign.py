@@ -176,7 +176,7 @@ def test_a_coarse_model_does_not_speak_for_the_full_one_on_a_region():
         (64, 'plants', 'rescale them'),
         (98, 'plants', "within the model's round-off"),
         (98, 'limits', "within the model's round-off"),
-        pytest.param(39, 'plants', ']}. Give the OutputLimits a penalty', marks=pytest.mark.slow),
+        pytest.param(57, 'plants', ']}. Give the OutputLimits a penalty', marks=pytest.mark.slow),
         pytest.param(26, 'plants', ']}. Give the OutputLimits a penalty', marks=pytest.mark.slow),
     ],
 )
