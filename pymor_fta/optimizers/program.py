@@ -173,7 +173,8 @@ class Program:
         """The first takes the unknown t, in which the cost has the Hessian I, to the control."""
         if not cost.penalises_final:
             self.images[: problem.outputs] = 0  # A final output that the cost does not see is reported as it is.
-        self.scaled_rows = self.rows.dot(self.controls)
+        of_outputs, of_rates = blocks[0].dot(self.controls), blocks[2].dot(self.controls)
+        self.scaled_rows = np.vstack([of_outputs, self.controls[:inputs], of_rates])
         if self.moves is not None and self.has_rate_limits:
             self.scaled_rows[self.rate_rows][self.moves.later] = 0
         # Each soft limit gets an unknown of its own: its violation, in the norm of its penalty.
