@@ -16,6 +16,8 @@ from pymor_fta.types import EPSILON, Array, Box, Matrix
 _TIE = 1e-6
 # Below these shares, a singular value or the steady change of an output is taken for zero.
 _RANK, _UNMOVED = 1e-10, 1e-8
+# Against this share of a sum's terms, its rounding is still far below those.
+_CANCELLED = 1e-5
 
 
 class SteadyInput:
@@ -49,7 +51,7 @@ class SteadyInput:
             root = _root_on(problem.tracking_weight.first, moved[len(plant.C) :])
             weights.append(np.sqrt(problem.grid.widths.sum()) * root)
         weight = block_diag(*weights)
-        misses, turn, least = _with_null_space(weight @ moved)
+        misses, turn, least = _with_null_space(weight @ moved, np.abs(weight) @ np.abs(moved))
 
         controls, root = space[:inputs] @ turn, np.linalg.inv(problem.metric.unit_inputs(0))
         root *= _TIE * least / (np.linalg.norm(root @ controls) or 1.0)
@@ -87,12 +89,13 @@ def _root_on(weight: Matrix, changes: Array) -> Array:
     return weight_root(symmetric_part(weighted @ basis)).T @ weighted
 
 
-def _with_null_space(misses: Array) -> tuple[Array, Array, float]:
+def _with_null_space(misses: Array, sizes: Array) -> tuple[Array, Array, float]:
     """`misses` in coordinates whose last columns are its null space, those coordinates, and its least gain elsewhere.
 
-    The rank is found with all rows alike, so that outputs in small units count.
+    The rank is found with all rows alike, so that outputs in small units count. But a row that has cancelled against
+    the `sizes` of its summands, as the difference of two like sensors does, is not scaled up to show its rounding.
     """
-    lengths = np.linalg.norm(misses, axis=1, keepdims=True)
+    lengths = np.linalg.norm(np.maximum(np.abs(misses), _CANCELLED * sizes), axis=1, keepdims=True)
     values, turn = np.linalg.svd(misses / np.where(lengths > 0, lengths, 1))[1:]
     rank, turned = int((values > _UNMOVED).sum()), misses @ turn.T
     turned[:, rank:] = 0

@@ -105,6 +105,19 @@ def test_the_steady_input_for_a_target_far_out_of_reach_is_at_its_bound():
     assert own.tuning.steady_input(targets, np.eye(2, 1).repeat(2, 1), bounds[0], bounds).tolist() == [[4, 0], [4, 0]]
 
 
+@pytest.mark.parametrize('gain', [0.7, 1.3, 3.1])
+def test_twin_sensors_under_a_dense_weight_do_not_mislead_the_steady_input(gain):
+    """The weight sees their difference, which only rounding moves. Their targets differ, so they meet in the middle."""
+    A, B, C = np.array([[0.6]]), np.array([[1.0, 0.3]]), np.array([[gain], [gain]])
+    system = fta.LTVModel.from_sampled(A, B, C, period=1, steps=10)
+    cost = {'terminal_weight': [[2, 1], [1, 2]], 'target_output': [0.5, 1.5], 'control_bounds': (-5, 5)}
+    own, state = regulator(fta.OptimalControlModel(system, control_weight=1, **cost), None), np.zeros(1)
+    for _ in range(100):
+        state = A @ state + B @ (control := own.step(C @ state).control)
+    assert C @ state == approx([1, 1], abs=1e-6)
+    assert control == approx(0.4 / gain * B[0] / (B[0] @ B[0]), abs=1e-4)
+
+
 def test_a_tracked_velocity_does_not_mislead_the_steady_input():
     system = fta.LTVModel([[0, 1], [-4, -1]], [0, 1], np.eye(2), time_grid=fta.TimeGrid.uniform(2, 10))
     fom = fta.OptimalControlModel(system, control_weight=0.1, tracking=fta.Tracking([1, 0.01]))
