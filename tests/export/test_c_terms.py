@@ -149,6 +149,15 @@ def test_a_drift_counts_against_each_active_limit_and_moves_the_outputs(kind):
     assert (view.floors >= 0.999 * moved.ravel()).all()
 
 
+def test_the_rounding_of_a_change_counts_against_its_active_limit():
+    """Only the rate limits are active. The gap is twice their multipliers times their distances."""
+    rounding = 1e-3
+    c = compiled_with(regulator('region of ends'), 'ROUNDING * fabs(value);', f'{rounding} * fabs(value);')
+    move, view = c.step([0, 0], applied=[0, 0], target=100.0, output_limits=(None, 100)), view_of(c)
+    distance = 2 * rounding * view.changes.max()
+    assert move.bound == approx(np.sqrt(2 * view.multipliers.sum() * distance), rel=1e-2)
+
+
 def test_the_quick_reach_of_a_step_is_its_chord_with_the_bulge_and_the_rest():
     python = regulator('exact', back_off=0)
     (c := python.compiled()).step([0.2, 0.1], output_limits=(-100, 100))
