@@ -82,12 +82,11 @@ def _undrawn(solver: RegionSolver, data: ProgramData, examine: Examine) -> tuple
     if solver.region.between is not None and solver.optimum(data, limits, inside=False) is not None:
         raise kept_only_at_ends(conflict)
     is_reduced = solver.program.problem.dynamics.system.projected
-    raise cannot_be_met(conflict, is_reduced, not is_reduced and _is_within_floors(solver, data, examine))
+    raise cannot_be_met(conflict, is_reduced, not is_reduced and _is_within_floors(solver, data, limits, examine))
 
 
-def _is_within_floors(solver: RegionSolver, data: ProgramData, examine: Examine) -> bool:
+def _is_within_floors(solver: RegionSolver, data: ProgramData, limits: HardLimits, examine: Examine) -> bool:
     """Whether the limits can be met once they are widened by the round-off of a control that ignores them."""
-    limits = solver.hard_limits(data)
     if (proposal := solver.optimum(data, limits._replace(sides=limits.sides + np.inf), inside=False)) is None:
         return True
     floors = RegionTerms(solver.program, solver.region, data, proposal, examine(proposal), False).floors

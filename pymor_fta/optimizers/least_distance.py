@@ -107,8 +107,13 @@ class LeastDistance:
         return (point, multipliers) if self._is_solution(point, lower, upper) else None
 
     def _is_solution(self, point: Array, lower: Array, upper: Array) -> bool:
-        values = self._rows.dot(point)
-        return _largest(np.maximum(values - upper, lower - values)) <= _ACCEPTED * math.sqrt(point.dot(point))
+        return largest_breach(self._rows, lower, upper, point) <= _ACCEPTED * math.sqrt(point.dot(point))
+
+
+def largest_breach(rows: Array, lower: Array, upper: Array, point: Array) -> float:
+    """Of lower ≤ `rows` `point` ≤ upper. It is negative if all have room."""
+    values = rows.dot(point)
+    return _largest(np.maximum(values - upper, lower - values))
 
 
 def _largest(values: Array) -> float:

@@ -11,7 +11,7 @@ from scipy.linalg import solve_triangular
 from scipy.optimize import brentq
 
 from pymor_fta.linalg.bases import gram_root
-from pymor_fta.optimizers.least_distance import LeastDistance
+from pymor_fta.optimizers.least_distance import LeastDistance, largest_breach
 from pymor_fta.optimizers.program import Program, ProgramData
 from pymor_fta.optimizers.proposal import Proposal, RegionMultipliers
 from pymor_fta.stepping.region import Origin, Region, RegionCourse
@@ -51,10 +51,6 @@ class _Polyhedron(NamedTuple):
     rows: Array
     lower: Array
     upper: Array
-
-    def largest_breach(self, point: Array) -> float:
-        values = self.rows.dot(point)
-        return float(np.maximum(values - self.upper, self.lower - values).max(initial=0))
 
 
 class RegionSolver:
@@ -118,9 +114,11 @@ class RegionSolver:
             (step, multipliers, on_soft), control = found, program.controls.dot(free + found[0])
             if not region.hard.any():
                 break
-            # What the solver misses of its own rows, it would miss of each neighbour too, and they would all join.
-            missed = hard.largest_breach(step) if count >= _DROPPING_PASSES else 0.0
-            checked = limits._replace(sides=limits.sides + 2 * missed)
+            checked = limits
+            if count >= _DROPPING_PASSES:
+                # What the solver misses of its own rows, it would miss of each neighbour too, and they would all join.
+                missed = largest_breach(hard.rows, hard.lower, hard.upper, step)
+                checked = limits._replace(sides=limits.sides + 2 * max(missed, 0))
             if not (new := self._violated_rows(data.origin, control, checked, index, inside)).size:
                 break
             kept = (multipliers[own:] != 0) | (count >= _DROPPING_PASSES)

@@ -10,7 +10,7 @@ import pickle
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future
+from concurrent.futures import BrokenExecutor, Future
 from contextlib import suppress
 from types import BuiltinFunctionType, FunctionType
 from typing import Any, TypeVar
@@ -81,7 +81,8 @@ def call_in_helper(function: Callable[..., _Result], *arguments: object, **optio
     from loky import ProcessPoolExecutor
 
     if not getattr(sys, 'frozen', False):
-        with suppress(Exception):
+        # A daemon may start no process, and asserts that. The errors of the function itself go to the caller.
+        with suppress(OSError, NotImplementedError, AssertionError, BrokenExecutor):
             executor = ProcessPoolExecutor(1, timeout=_IDLE_SECONDS)
             try:
                 return executor.submit(function, *arguments, **options).result()

@@ -69,6 +69,16 @@ def test_ctrl_c_ends_the_helper(tmp_path):
     assert not psutil.pid_exists(int((tmp_path / 'helper').read_text()))
 
 
+@pytest.mark.slow
+def test_only_a_call_whose_helper_dies_is_repeated():
+    def fail(caller):
+        raise RuntimeError(f'repeated: {os.getpid() == caller}')
+
+    with pytest.raises(RuntimeError, match='repeated: False'):
+        call_in_helper(fail, os.getpid())
+    assert call_in_helper(lambda caller: os.getpid() == caller or os._exit(1), os.getpid()) is True
+
+
 def test_a_caller_that_may_start_no_process_does_the_work_itself():
     with mock.patch.dict(multiprocessing.current_process()._config, daemon=True):
         assert call_in_helper(os.getpid) == os.getpid()
